@@ -1,0 +1,50 @@
+// Turns each src/*/schema.ts into its published JSON Schemas and into validators that need no compiling at run time.
+import { existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { Ajv, type Options } from "ajv";
+import standaloneCode from "ajv/dist/standalone/index.js";
+import { buildSync } from "esbuild";
+
+export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
+
+interface SchemaModule {
+  /** By name: each becomes schemas/NAME.schema.json. */
+  published: Record<string, object>;
+  /** By function name: each becomes an export of validators.generated.js beside the schema. */
+  validators: Record<string, object>;
+  ajvOptions?: Options;
+}
+
+/** Never leaves a half-written file for a test run or build that is reading it. */
+export function writeIfChanged(path: string, text: string): void {
+  if (existsSync(path) && readFileSync(path, "utf8") === text) return;
+  writeFileSync(`${path}.${process.pid}`, text);
+  renameSync(`${path}.${process.pid}`, path);
+}
+
+function compileValidators({ validators, ajvOptions }: SchemaModule): string {
+  const ajv = new Ajv({ allErrors: true, ...ajvOptions, code: { source: true, esm: true } });
+  for (const [name, schema] of Object.entries(validators)) ajv.addSchema(schema, name);
+  const contents = standaloneCode(ajv, Object.fromEntries(Object.keys(validators).map((name) => [name, name])));
+  // Bundling folds in the few run-time helpers of ajv, which its output would otherwise `require`.
+  const { outputFiles } = buildSync({
+    stdin: { contents, resolveDir: ROOT },
+    bundle: true,
+    format: "esm",
+    write: false,
+  });
+  return outputFiles.map((file) => file.text).join("");
+}
+
+export async function generate(): Promise<void> {
+  for (const folder of readdirSync(join(ROOT, "src"))) {
+    const source = join(ROOT, "src", folder, "schema.ts");
+    if (!existsSync(source)) continue;
+    const module = (await import(source)) as SchemaModule;
+    for (const [name, schema] of Object.entries(module.published)) {
+      writeIfChanged(join(ROOT, "schemas", `${name}.schema.json`), `${JSON.stringify(schema, null, 2)}\n`);
+    }
+    writeIfChanged(join(ROOT, "src", folder, "validators.generated.js"), compileValidators(module));
+  }
+}

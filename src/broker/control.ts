@@ -1,0 +1,95 @@
+import type { Failure } from "../common/failure.ts";
+import type { VmType } from "../config/config.ts";
+import type { Device, DeviceKind, UsbDevice } from "../devices/device.ts";
+import type { Answer, RememberedAnswer } from "../policy/answers.ts";
+import type { Risk } from "../policy/risk.ts";
+import type { Verdict } from "../policy/verdict.ts";
+
+export const DEVICE_STATES = [
+  "host",
+  "blocked",
+  "asking",
+  "choosing",
+  "waiting",
+  "attaching",
+  "attached",
+  "detaching",
+  "detached",
+  "suspended",
+  "isolated",
+  "failed",
+] as const;
+
+/** `asking`: for permission. `choosing`: the user is to pick a VM. `waiting`: for its VM. `detached`: by the user. */
+export type DeviceState = (typeof DEVICE_STATES)[number];
+
+export interface DeviceView {
+  device: Device;
+  state: DeviceState;
+  reason: string;
+  verdict: Verdict;
+  /** The VM whose hypervisor confirmed that it has the device. */
+  vm: string | null;
+  /** The user detached it, and it stays out until they attach it. */
+  detached: boolean;
+}
+
+export interface VmView {
+  name: string;
+  type: VmType;
+  state: "unknown" | "running" | "down" | "unresponsive";
+  reason: string;
+}
+
+export interface Prompt {
+  nonce: string;
+  device: UsbDevice;
+  risk: Risk;
+  /** Milliseconds since the epoch. */
+  expiresAt: number;
+}
+
+export type BrokerEvent =
+  | { type: "connected" | "disconnected"; device: Device }
+  | { type: "attached" | "detached"; device: Device; vm: string }
+  | { type: "select_vm"; device: Device; vms: string[] }
+  | { type: "attach_failed"; device: Device; vm: string; failure: Failure }
+  | { type: "prompt"; prompt: Prompt }
+  | { type: "prompt_closed"; prompt: Prompt; outcome: "answered" | "timeout" | "unplugged" | "withdrawn" }
+  | { type: "device_state"; view: DeviceView }
+  | { type: "vm_state"; view: VmView }
+  /** Remembered answers, the pause or the config changed. */
+  | { type: "settings" };
+
+/**
+ * What the API and other clients inside the daemon can ask of the broker. Devices are named by `Device.id`.
+ * A promise resolves when the hypervisor has confirmed the result, and otherwise rejects with a `Failure`.
+ */
+export interface Control {
+  devices(): DeviceView[];
+  vms(): VmView[];
+  subscribe(listener: (event: BrokerEvent) => void): () => void;
+
+  /** Without `vm`: where it is, else the remembered VM, else the rule's first. A failure undoes the choice. */
+  attach(id: string, vm: string | null): Promise<void>;
+  /** Remembered until an attach, even when the guest has not let go yet. Takes the device's IOMMU group along. */
+  detach(id: string): Promise<void>;
+  /** Detaches, and gives the device back to its host driver. */
+  release(id: string): Promise<void>;
+  suspend(ids: readonly string[]): Promise<void>;
+  /** Brings in those of the devices that the user has not detached, suspended or not. */
+  resume(ids: readonly string[]): Promise<void>;
+  /** Takes the PCI devices of a VM that is about to start from the host, except those that the user detached. */
+  reserve(vm: string): Promise<void>;
+  resetUsb(id: string): Promise<void>;
+
+  prompts(): Prompt[];
+  respond(nonce: string, answer: Answer): Promise<void>;
+  /** Answers for a connected device that no rule covers, with or without a pending prompt. */
+  rule(id: string, answer: Answer): Promise<void>;
+  rememberedAnswers(): RememberedAnswer[];
+  forgetAnswer(answerId: string): Promise<void>;
+  /** For this long, lets in devices that would get a prompt. 0 ends the pause. */
+  pauseProtection(seconds: number): void;
+  protection(): { enabled: boolean; pausedUntil: number | null };
+}

@@ -1,0 +1,55 @@
+/** Clients branch on these, so a code keeps its name and meaning for good. */
+export const FAILURE_CODES = [
+  "bad_request",
+  "unknown_action",
+  "permission_denied",
+  "limit_exceeded",
+  "not_found",
+  "ambiguous",
+  "no_rule",
+  "not_allowed",
+  "protected",
+  "in_use",
+  "device_gone",
+  "unknown_vm",
+  "vm_down",
+  "vm_not_ready",
+  "vm_unresponsive",
+  "vm_refused",
+  "no_free_port",
+  "unsupported",
+  "host_error",
+  "hook_failed",
+  "state_error",
+  "config_error",
+  "superseded",
+  "timeout",
+  "internal",
+] as const;
+
+export type FailureCode = (typeof FAILURE_CODES)[number];
+
+/** An expected error. Its message is shown to people as it is, so it names the cause and, if there is one, the fix. */
+export class Failure extends Error {
+  constructor(
+    readonly code: FailureCode,
+    message: string,
+    /** Extra fields for an API reply, such as the candidates of an ambiguous request. */
+    readonly details: Readonly<Record<string, unknown>> = {},
+  ) {
+    super(message);
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function asFailure(error: unknown, fallback: FailureCode = "internal"): Failure {
+  return error instanceof Failure ? error : new Failure(fallback, messageOf(error));
+}
+
+/** The `code` of a system error, such as "ENOENT". */
+export function errnoOf(error: unknown): string | undefined {
+  return error instanceof Error ? (error as NodeJS.ErrnoException).code : undefined;
+}

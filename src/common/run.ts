@@ -1,0 +1,68 @@
+import { spawn } from "node:child_process";
+import { Failure } from "./failure.ts";
+
+const MAX_OUTPUT_CHARACTERS = 1 << 20;
+/** How long to wait for the last output of a program whose own children keep its pipes open. */
+const DRAIN_MS = 100;
+
+export interface RunOptions {
+  timeoutMs: number;
+  env?: Readonly<Record<string, string>>;
+  input?: string;
+}
+
+export interface RunResult {
+  /** Null when a signal ended it. */
+  exitCode: number | null;
+  timedOut: boolean;
+  stdout: string;
+  stderr: string;
+}
+
+/**
+ * Runs a program without a shell, in the C locale. On timeout it is killed with everything it started.
+ * Rejects only when the program cannot be started.
+ */
+export function run(program: string, args: readonly string[], options: RunOptions): Promise<RunResult> {
+  return new Promise((resolve, reject) => {
+    const child = spawn(program, args, { env: { ...process.env, LC_ALL: "C", ...options.env }, detached: true });
+    const result: RunResult = { exitCode: null, timedOut: false, stdout: "", stderr: "" };
+    for (const name of ["stdout", "stderr"] as const) {
+      child[name].setEncoding("utf8").on("data", (text: string) => {
+        if (result[name].length < MAX_OUTPUT_CHARACTERS) result[name] += text;
+      });
+    }
+    child.stdin.on("error", () => {}).end(options.input);
+
+    const finish = (): void => {
+      clearTimeout(timer);
+      resolve({ ...result });
+    };
+    let timer = setTimeout(() => {
+      result.timedOut = true;
+      if (child.pid !== undefined) killGroup(child.pid);
+      timer = setTimeout(finish, DRAIN_MS);
+    }, options.timeoutMs);
+
+    child.on("error", (error: NodeJS.ErrnoException) => {
+      clearTimeout(timer);
+      const cause = error.code === "ENOENT" ? "it is not installed, or not on PATH" : error.message;
+      reject(new Failure("host_error", `cannot run ${program}: ${cause}`));
+    });
+    child.on("exit", (exitCode) => {
+      result.exitCode = exitCode;
+      clearTimeout(timer);
+      // The immediate lets pending output be read first when the event loop ran late.
+      timer = setTimeout(() => setImmediate(finish), DRAIN_MS);
+    });
+    child.on("close", finish);
+  });
+}
+
+function killGroup(pid: number): void {
+  try {
+    process.kill(-pid, "SIGKILL");
+  } catch {
+    // It ended by itself in the meantime.
+  }
+}

@@ -1,0 +1,21 @@
+// Controls, line separators and the marks that reorder text: all can make output say something else.
+// biome-ignore lint/suspicious/noControlCharactersInRegex: they are what this is for
+const UNPRINTABLE = /[\u0000-\u001f\u007f-\u009f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/g;
+
+function escapeCharacter(character: string): string {
+  return `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`;
+}
+
+/** Makes text from a device or a client safe for one line of a terminal or log. */
+export function printable(text: string): string {
+  return text.replace(UNPRINTABLE, escapeCharacter);
+}
+
+/** JSON in plain ASCII: safe in a terminal, and for clients that decode each read on its own. */
+export function asciiJson(value: unknown, indent?: number): string {
+  return JSON.stringify(value, null, indent).replace(/[\u007f-\uffff]/g, escapeCharacter);
+}
+
+export function hex(value: number, digits: number): string {
+  return value.toString(16).padStart(digits, "0");
+}

@@ -1,0 +1,104 @@
+export const DEVICE_KINDS = ["usb", "pci", "evdev", "block"] as const;
+
+export type DeviceKind = (typeof DEVICE_KINDS)[number];
+
+/** Facts about one device: plain data that survives JSON. */
+export type Device = UsbDevice | PciDevice | EvdevDevice | BlockDevice;
+
+export type DeviceOf<K extends DeviceKind> = Extract<Device, { kind: K }>;
+
+interface DeviceBase {
+  /**
+   * Names one plug of one device, such as `usb-1-2_3-40123`: kind, sysfs name and the inode of its sysfs folder.
+   * It is the same for a restarted daemon, differs after a replug, and holds only letters, digits, `-` and `_`.
+   */
+  id: string;
+  /** Devices of one unit are handled together, one step at a time: a USB port, an IOMMU group, a disk. */
+  unit: string;
+  /** What the user's choices are stored under, the same across boots. Twins may share it. */
+  identity: string;
+  /** Where it is plugged in, the same across boots; tells twins apart. Null where that has no meaning. */
+  socket: string | null;
+  /** For people, such as `046d:c52b Logitech Unifying Receiver at 1-2.3`. It quotes the device. */
+  label: string;
+  sysPath: string;
+  sysName: string;
+}
+
+export interface UsbInterface {
+  class: number;
+  subclass: number;
+  protocol: number;
+}
+
+export interface UsbDevice extends DeviceBase {
+  kind: "usb";
+  node: string;
+  bus: number;
+  devnum: number;
+  /** Ports from the root hub down: [2, 3] for 1-2.3. */
+  ports: number[];
+  /** Four lower-case hex digits. */
+  vendorId: string;
+  productId: string;
+  /** From udev's database, else udev's cleaned-up form of the device's string. */
+  vendorName: string | null;
+  productName: string | null;
+  /** The device's own strings. */
+  manufacturer: string | null;
+  product: string | null;
+  /** As udev's ID_SERIAL_SHORT has it. */
+  serial: string | null;
+  deviceClass: number;
+  deviceSubclass: number;
+  deviceProtocol: number;
+  /** The distinct interfaces of every configuration and alternate setting. */
+  interfaces: UsbInterface[];
+  /** True when the descriptors are cut short or inconsistent, so that `interfaces` may not be all of them. */
+  malformed: boolean;
+  removable: "fixed" | "removable" | "unknown";
+  /** In Mbit/s. */
+  speed: number;
+  /** Module files that would drive it. Looked up only when a `driverPath` selector could use them. */
+  driverPaths: string[];
+}
+
+export interface PciDevice extends DeviceBase {
+  kind: "pci";
+  address: string;
+  /** Four lower-case hex digits. */
+  vendorId: string;
+  deviceId: string;
+  subsystemVendorId: string | null;
+  subsystemId: string | null;
+  vendorName: string | null;
+  deviceName: string | null;
+  deviceClass: number;
+  deviceSubclass: number;
+  deviceProgIf: number;
+  /** It has a bridge's header type, which VFIO cannot take. An ISA bridge is an ordinary endpoint. */
+  bridge: boolean;
+  driver: string | null;
+  iommuGroup: number | null;
+}
+
+export interface EvdevDevice extends DeviceBase {
+  kind: "evdev";
+  node: string;
+  name: string;
+  pathTag: string | null;
+  properties: Record<string, string>;
+}
+
+export interface BlockDevice extends DeviceBase {
+  kind: "block";
+  node: string;
+  /** Null for a whole disk. */
+  partition: number | null;
+  fsLabel: string | null;
+  fsUuid: string | null;
+  sizeBytes: number;
+  /** The medium itself is write-protected. */
+  readOnly: boolean;
+  usbParent: UsbDevice | null;
+}

@@ -1,0 +1,50 @@
+import type { Config } from "../config/config.ts";
+import type { Device, UsbDevice } from "./device.ts";
+
+/** All that the broker sees of this machine, and all that it can do to it. */
+export interface Host {
+  /** Returns what is there now and reports every later change. */
+  start(listener: HostListener): Promise<Device[]>;
+  /** Takes a new config, and reports the devices whose facts differ under it. */
+  configure(config: Config): Promise<void>;
+  /** Why the host must keep this device at this moment, such as "it backs the mount /home", or null. */
+  protection(device: Device): string | null;
+  handovers: Record<HandoverName, Handover>;
+  usbGuard: UsbGuard;
+  resetUsb(device: UsbDevice): Promise<void>;
+  close(): void;
+}
+
+export interface HostListener {
+  /** A new device, or new facts about a known one. A predecessor in the same place is reported gone first. */
+  present(device: Device): void;
+  gone(id: string): void;
+  /** Mounts, swap or stacked block devices changed, so protections may have. */
+  usageChanged(): void;
+}
+
+export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain";
+
+/**
+ * One way to make a device ready for a hypervisor. Both steps can be repeated, also by a later daemon, and never
+ * touch another device that has taken this one's place.
+ */
+export interface Handover<D extends Device = Device> {
+  /** The device stays taken when it leaves a guest, until it is meant for the host again. */
+  readonly sticky: boolean;
+  /** `live` means that a guest already has the device and must not notice. */
+  take(device: D, options: { live: boolean }): Promise<void>;
+  /** Undoes `take`, even half of one. The device may be gone. */
+  release(device: D): Promise<void>;
+}
+
+/** The kernel's USB authorization. */
+export interface UsbGuard {
+  /** Blocks new devices on every controller, present or future. It stays that way when the daemon ends. */
+  enable(): void;
+  /** Puts back the earlier defaults and lets in what was held back. Does nothing if `enable` never ran. */
+  restore(): Promise<void>;
+  isAuthorized(device: UsbDevice): boolean;
+  /** Does nothing when it is so already. */
+  setAuthorized(device: UsbDevice, authorized: boolean): Promise<void>;
+}

@@ -1,0 +1,26 @@
+import type { Config } from "../config/config.ts";
+import type { Device } from "./device.ts";
+
+/** A device as udev describes it. */
+export interface UdevRecord {
+  sysPath: string;
+  sysName: string;
+  subsystem: string;
+  properties: Readonly<Record<string, string>>;
+}
+
+export interface ReadContext {
+  /** Null when there is none, as for `vhotplug init`. */
+  config: Config | null;
+  /** Another device's record, such as a parent's; null when it is gone. */
+  lookUp(sysPath: string): UdevRecord | null;
+}
+
+/** How one kind of device is found on the host. */
+export interface DeviceReader<D extends Device = Device> {
+  subsystem: string;
+  /** Null for a record that is not a device of this kind. Throws while facts are missing; it is then tried again. */
+  read(record: UdevRecord, context: ReadContext): D | null | Promise<D | null>;
+  /** The sysfs paths of devices that must be read along with this one, because they are decided together. */
+  companions?(device: D): string[];
+}

@@ -1,0 +1,56 @@
+import type { Log } from "../common/log.ts";
+import type { GeneralConfig, VmConfig } from "../config/config.ts";
+import type { Device, DeviceKind } from "../devices/device.ts";
+import type { HandoverName } from "../devices/host.ts";
+import type { OpenJournal } from "../state/journal.ts";
+
+/**
+ * One VM, as its hypervisor sees it. The broker makes one call at a time, and every call ends within a timeout.
+ *
+ * Calls reject with a `Failure`: `vm_down` when the VM does not run, `vm_unresponsive` when no answer came,
+ * `vm_not_ready` when the guest is not up yet, `no_free_port` or `unsupported` when trying again cannot help until
+ * something changes, and `vm_refused` otherwise. The broker calls `list` after any of them to learn what happened.
+ */
+export interface Backend {
+  /** How a device of this kind must be made ready on the host before `attach`. */
+  handover(kind: DeviceKind): HandoverName;
+  /**
+   * What the VM holds, or null when it certainly does not run. Has every entry that is one of the `present` devices,
+   * whoever made it, and every dead entry of ours. Other people's other entries are left out.
+   */
+  list(present: readonly Device[]): Promise<Holding[] | null>;
+  /** Resolves once the hypervisor has confirmed that the device is there. */
+  attach(device: Device, options: AttachOptions): Promise<Holding>;
+  /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
+  detach(holding: Holding): Promise<void>;
+  /** Stops watching. Devices stay where they are. */
+  close(): void;
+}
+
+/** One host device in a VM. */
+export interface Holding {
+  /** The back end's own name for the entry. */
+  handle: string;
+  kind: DeviceKind;
+  /** Null for a dead entry: its device was unplugged, or the hypervisor lost hold of it. */
+  deviceId: string | null;
+  /** False when somebody else put it there. */
+  ours: boolean;
+  /** Something the user should know although it works, such as a reduced speed. */
+  caveat?: string;
+}
+
+export interface AttachOptions {
+  guestReset?: boolean;
+  readOnly?: boolean;
+  qemuUseRootBus?: boolean;
+}
+
+export interface BackendContext {
+  vm: VmConfig;
+  general: GeneralConfig;
+  log: Log;
+  openJournal: OpenJournal;
+  /** To be called, without polling, whenever the VM may have started, stopped or changed what it holds. */
+  changed(): void;
+}
