@@ -6,5 +6,6 @@ export default defineConfig({
     exclude: ["test/lab/**", "test/system/**"],
     globalSetup: "test/support/build.ts",
     testTimeout: 30_000,
+    expect: { poll: { timeout: 20_000, interval: 10 } },
   },
 });

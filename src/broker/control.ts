@@ -1,6 +1,6 @@
 import type { Failure } from "../common/failure.ts";
 import type { VmType } from "../config/config.ts";
-import type { Device, DeviceKind, UsbDevice } from "../devices/device.ts";
+import type { Device, UsbDevice } from "../devices/device.ts";
 import type { Answer, RememberedAnswer } from "../policy/answers.ts";
 import type { Risk } from "../policy/risk.ts";
 import type { Verdict } from "../policy/verdict.ts";

@@ -1,4 +1,6 @@
-import type { Config } from "../config/config.ts";
+import type { Log } from "../common/log.ts";
+import type { Config, GeneralConfig } from "../config/config.ts";
+import type { OpenJournal } from "../state/journal.ts";
 import type { Device, UsbDevice } from "./device.ts";
 
 /** All that the broker sees of this machine, and all that it can do to it. */
@@ -36,6 +38,12 @@ export interface Handover<D extends Device = Device> {
   take(device: D, options: { live: boolean }): Promise<void>;
   /** Undoes `take`, even half of one. The device may be gone. */
   release(device: D): Promise<void>;
+}
+
+export interface HandoverContext {
+  general(): GeneralConfig;
+  log: Log;
+  openJournal: OpenJournal;
 }
 
 /** The kernel's USB authorization. */
