@@ -1,0 +1,32 @@
+import { dirname } from "node:path";
+import type { EvdevDevice } from "../device.ts";
+import type { DeviceReader, UdevRecord } from "../reader.ts";
+import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
+
+export const evdevReader: DeviceReader<EvdevDevice> = { subsystem: "input", read: readEvdevDevice };
+
+function readEvdevDevice({ sysPath, sysName, properties }: UdevRecord): EvdevDevice | null {
+  if (!/^event\d+$/.test(sysName) || properties.ID_INPUT !== "1" || properties.ID_BUS === "usb") return null;
+  const input = dirname(sysPath);
+  const name = requireAttribute(input, "name");
+  // Event numbers change between boots. A Bluetooth device's `uniq` is its own address.
+  const uniq = readAttribute(input, "uniq");
+  const pathTag = properties.ID_PATH_TAG || null;
+  const node = `/dev/input/${sysName}`;
+  // These two describe the event that brought the record, not the device.
+  const { ACTION: _action, SEQNUM: _seqnum, ...lasting } = properties;
+  return {
+    kind: "evdev",
+    id: deviceId("evdev", sysPath),
+    unit: `evdev-${sysName}`,
+    identity: uniq ? `evdev-${name}:${uniq}` : `evdev-${name}`,
+    socket: pathTag ?? (readAttribute(input, "phys") || null),
+    label: `${name} at ${node}`,
+    sysPath,
+    sysName,
+    node,
+    name,
+    pathTag,
+    properties: lasting,
+  };
+}
