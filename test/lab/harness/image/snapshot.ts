@@ -1,0 +1,78 @@
+// The last stage: the lab booted, warmed up and saved, so that a run only resumes it.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Agent } from "../agent/client.ts";
+import { ensureHostPackages, runOnHost } from "../host.ts";
+import { launchQemu, makeTempDir } from "../qemu.ts";
+import { buildBase } from "./base.ts";
+import { buildInitrd } from "./boot.ts";
+import { cached } from "./cache.ts";
+import { buildGuest, guestDir, processor } from "./guest.ts";
+import { kernelArgs, labArgs, type Variant } from "./hardware.ts";
+
+export interface Snapshot {
+  ram: string;
+  disk: string;
+  state: string;
+  kernelArgs: string[];
+}
+
+const common = `
+	systemctl is-system-running --wait || true
+	modprobe -a 9p 9pnet_virtio usbhid hid_generic evdev usb_storage uas sd_mod e1000 dummy_hcd \
+		libcomposite usb_f_hid usb_f_mass_storage usb_f_fs vfio_pci vfio_iommu_type1 dm_mod
+	mkdir -p ${guestDir} /run/lab
+	mount -t 9p -o ro,msize=512000 product /mnt
+	cp --sparse=always /mnt/* ${guestDir}
+	umount /mnt
+	chmod -R a+rX ${guestDir}
+	qemu-system-x86_64 -version`;
+
+const warmUp: Record<Variant, string> = {
+  linux: common,
+  xen: `${common}
+		modprobe -a xen_blkback xen_pciback
+		xl list`,
+};
+
+const settle = "udevadm settle; sync";
+
+/** Builds whichever stages are not in the cache. */
+export async function buildImage(variant: Variant): Promise<Snapshot> {
+  await ensureHostPackages();
+  const base = await buildBase();
+  const [guest, initrd] = await Promise.all([buildGuest(base), buildInitrd(base)]);
+  const kernel = kernelArgs(variant, base, initrd);
+  const filesIn = (dir: string) => ({
+    ram: join(dir, "ram"),
+    disk: join(dir, "disk.qcow2"),
+    state: join(dir, "state"),
+  });
+  const shares = { product: guest, modules: guest, repo: guest, peer: guest };
+  const argv = (dir: string, temp: string) => [
+    ...labArgs({ ...filesIn(dir), dir: temp, writable: true, shares }),
+    ...kernel,
+  ];
+  const script = `${warmUp[variant]}\n${settle}`;
+  const version = await runOnHost(["qemu-system-x86_64", "-version"]);
+
+  const recipe = [argv("", ""), script, version, processor];
+  const dir = await cached(variant, recipe, async (dir) => {
+    const { disk, state } = filesIn(dir);
+    await runOnHost(["qemu-img", "create", "-fqcow2", "-Fraw", "-b", base.disk, disk]);
+    const temp = makeTempDir();
+    const qemu = await launchQemu(temp, argv(dir, temp));
+    try {
+      const agent = new Agent();
+      await agent.attach(join(temp, "agent.sock"), 600_000);
+      await agent.run(script, { timeoutMs: 600_000 });
+      await qemu.qmp.saveState(state);
+    } catch (cause) {
+      const log = readFileSync(join(temp, "console.log"), "utf8").slice(-4000);
+      throw new Error(`The lab did not boot. Its console:\n${log}`, { cause });
+    } finally {
+      await qemu.stop();
+    }
+  });
+  return { ...filesIn(dir), kernelArgs: kernel };
+}
