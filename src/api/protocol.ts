@@ -1,0 +1,215 @@
+// What goes over the wire. Types only, so that any client can import them.
+import type { DeviceState, VmView } from "../broker/control.ts";
+import type { FailureCode } from "../common/failure.ts";
+import type { DeviceKind, UsbInterface } from "../devices/device.ts";
+import type { AnswerScope } from "../policy/answers.ts";
+import type { Hazard, Risk } from "../policy/risk.ts";
+import type { ActionName } from "./schema.ts";
+
+export type { ActionName, Fields, Request } from "./schema.ts";
+
+export interface WireUsbDevice {
+  device_node: string;
+  vid: string;
+  pid: string;
+  vendor_name: string | null;
+  product_name: string | null;
+  /** As udev spells them: `:030101:080650:`. */
+  interfaces: string | null;
+  device_class: number;
+  device_subclass: number;
+  device_protocol: number;
+  busnum: number;
+  devnum: number;
+  portnum: number | null;
+  serial: string | null;
+  sys_name: string;
+}
+
+export interface WirePciDevice {
+  address: string;
+  driver: string | null;
+  vendor_id: number;
+  device_id: number;
+  vid: string;
+  did: string;
+  vendor_name: string | null;
+  device_name: string | null;
+  pci_class: number;
+  pci_subclass: number;
+  pci_prog_if: number;
+  pci_subsystem_vendor_id: string | null;
+  pci_subsystem_id: string | null;
+}
+
+export interface WireEvdevDevice {
+  device_node: string;
+  name: string;
+  path_tag: string | null;
+  sys_name: string;
+}
+
+export interface WireBlockDevice {
+  device_node: string;
+  name: string;
+  partition: number | null;
+  label: string | null;
+  uuid: string | null;
+  size_bytes: number;
+  sys_name: string;
+}
+
+export interface WireDevices {
+  usb: WireUsbDevice;
+  pci: WirePciDevice;
+  evdev: WireEvdevDevice;
+  block: WireBlockDevice;
+}
+
+export type Listed<K extends DeviceKind> = WireDevices[K] & {
+  iommu_member?: true;
+  allowed_vms: string[];
+  vm: string | null;
+};
+
+export interface DeviceStatus {
+  /** Names this plug of the device in the `device` field of a request. */
+  id: string;
+  kind: DeviceKind;
+  sys_name: string;
+  /** Vendor and product, or the like. It quotes the device. */
+  name: string;
+  /** `VID:PID` of a USB or PCI device. */
+  ids: string | null;
+  state: DeviceState;
+  reason: string;
+  /** The passthrough rule that covers it. */
+  rule: string | null;
+  tag: string | null;
+  /** Where it may be attached; empty when nowhere. */
+  allowed_vms: string[];
+  /** The VM that has it now. */
+  vm: string | null;
+  /** The user detached it. */
+  disconnected: boolean;
+  /** No rule covers it, so `usb_allow` and `usb_block` apply. */
+  answerable: boolean;
+}
+
+export interface WirePrompt {
+  nonce: string;
+  /** The device's id. */
+  device: string;
+  usb_device: WireUsbDevice;
+  risk: Risk;
+  /** Seconds left when this was sent, as the client's clock may differ. */
+  expires_in: number;
+  /** What an answer's `vm` may name. */
+  vms: string[];
+}
+
+export interface WireAnswer {
+  id: string;
+  verdict: "allow" | "block";
+  scope: AnswerScope;
+  vm: string | null;
+  vid: string;
+  pid: string | null;
+  serial: string | null;
+  socket: string | null;
+  hazards: Hazard[];
+  name: string;
+  /** ISO 8601. */
+  added: string;
+  last_seen: string;
+}
+
+export interface Protection {
+  enabled: boolean;
+  /** Seconds of the pause that are left; 0 when there is none. */
+  paused_for: number;
+}
+
+export interface Status {
+  devices: DeviceStatus[];
+  vms: VmView[];
+  /** The nonce is null for a client that may not answer. */
+  prompts: (Omit<WirePrompt, "nonce"> & { nonce: string | null })[];
+  protection: Protection;
+}
+
+export interface UsbDetails extends WireUsbDevice {
+  manufacturer: string | null;
+  product: string | null;
+  socket: string | null;
+  removable: string;
+  /** In Mbit/s. */
+  speed: number;
+  interface_list: UsbInterface[];
+  malformed: boolean;
+}
+
+interface Payloads {
+  usb_list: { usb_devices: Listed<"usb">[] };
+  pci_list: { pci_devices: Listed<"pci">[] };
+  evdev_list: { evdev_devices: Listed<"evdev">[] };
+  block_list: { block_devices: Listed<"block">[] };
+  usb_inspect: { device: DeviceStatus; usb_device: UsbDetails; risk: Risk };
+  vmm_args: { vmm_args: string[] };
+  status: Status;
+  reload: { warnings: string[] };
+  answers_list: { answers: WireAnswer[] };
+  pause_protection: { protection: Protection };
+  console_link: { link: string };
+}
+
+/** What the reply to an action has besides `result` and `id`. */
+export type Payload<A extends ActionName> = A extends keyof Payloads ? Payloads[A] : object;
+
+export type RequestId = string | number;
+
+export interface FailedReply {
+  result: "failed";
+  error: string;
+  code: FailureCode;
+  id?: RequestId;
+  /** With the code `ambiguous`. */
+  candidates?: Pick<DeviceStatus, "id" | "sys_name" | "name">[];
+}
+
+export type OkReply<A extends ActionName = ActionName> = { result: "ok"; id?: RequestId } & Payload<A>;
+
+export type Reply<A extends ActionName = ActionName> = OkReply<A> | FailedReply;
+
+type Move<K extends DeviceKind> = { event: `${K}_attached` | `${K}_detached`; vm: string } & {
+  [Key in `${K}_device`]: WireDevices[K];
+};
+
+/** What every subscriber gets: the Python tool's events. */
+export type ClassicEvent =
+  | { event: "usb_connected" | "usb_disconnected"; usb_device: WireUsbDevice }
+  | { event: "usb_select_vm"; usb_device: WireUsbDevice; allowed_vms: string[] }
+  | Move<"usb">
+  | Move<"pci">;
+
+/** For subscribers with the `answer` permission; the second only with `all`. Pending ones follow the subscription. */
+export type PromptEvent =
+  | ({ event: "usb_request" } & WirePrompt)
+  | {
+      event: "usb_request_closed";
+      nonce: string;
+      usb_device: WireUsbDevice;
+      outcome: "answered" | "timeout" | "unplugged" | "withdrawn";
+    };
+
+/** For subscribers with `all` and the `status` permission. They keep a `status` reply current. */
+export type StateEvent =
+  | Move<"evdev">
+  | Move<"block">
+  | { event: "device_state" | "device_gone"; device: DeviceStatus }
+  | { event: "attach_failed"; device: DeviceStatus; vm: string; code: FailureCode; error: string }
+  | { event: "vm_state"; vm: VmView }
+  /** The pause, the remembered answers or the config changed: ask again for what you show of them. */
+  | { event: "settings_changed"; protection: Protection };
+
+export type ApiEvent = ClassicEvent | PromptEvent | StateEvent;

@@ -1,0 +1,125 @@
+// Runs at build time only. Each description completes "FIELD must be ...", as error replies quote it.
+import { type Static, type TObject, type TOptional, type TProperties, type TUnsafe, Type } from "@sinclair/typebox";
+import type { Options } from "ajv";
+import { ANSWER_SCOPES, type AnswerScope } from "../policy/answers.ts";
+
+type Field<T> = TOptional<TUnsafe<T | null>>;
+
+/** Clients of the Python tool send null for what they leave out. */
+function optional<T>(types: string[], description: string, rest: object = {}): Field<T> {
+  return Type.Optional(Type.Unsafe<T | null>({ type: [...types, "null"], description, ...rest }));
+}
+
+const text = (description: string): Field<string> => optional(["string"], description, { maxLength: 256 });
+const flag = (meaning: string): Field<boolean> => optional(["boolean"], `true or false: ${meaning}`);
+const count = (description: string): Field<number | string> =>
+  optional(["integer", "string"], description, { minimum: 0, maximum: 999_999, pattern: "^[0-9]{0,6}$" });
+const hexId = (what: string): Field<string> =>
+  optional(["string"], `a ${what} id in hex, such as "046d"`, { pattern: "^((0[xX])?[0-9a-fA-F]{1,4})?$" });
+const required = (description: string): TUnsafe<string> =>
+  Type.Unsafe<string>({ type: "string", minLength: 1, maxLength: 256, description });
+
+const envelope = {
+  id: optional<string | number>(["string", "number"], "a number or short string, which the reply repeats", {
+    maxLength: 256,
+  }),
+  token: optional<string>(["string"], "the API token"),
+};
+
+const vm = text("the name of a VM");
+const tag = text("the tag of a rule");
+const device = text("a device's id, sysfs name, node or VID:PID");
+const filter = { disconnected: flag("whether the user detached the device"), tag };
+const byNode = { device, device_node: text("the path of a device node") };
+const oneUsb = {
+  ...byNode,
+  bus: count("a USB bus number"),
+  port: count("a root port number"),
+  vid: hexId("vendor"),
+  pid: hexId("product"),
+};
+const pci = { device, address: text("a PCI address"), tag, vid: hexId("vendor"), did: hexId("device") };
+const reach = {
+  scope: optional<AnswerScope>(["string"], '"device", "model" or "vendor"', { enum: [...ANSWER_SCOPES, null] }),
+  permanent: flag("whether to remember the answer"),
+};
+
+function request<P extends TProperties>(fields: P): TObject<P & typeof envelope> {
+  return Type.Object({ ...fields, ...envelope });
+}
+
+const REQUESTS = {
+  enable_notifications: request({ all: flag("whether to get the events that the Python tool lacks") }),
+  usb_list: request(filter),
+  usb_attach: request({ ...oneUsb, tag, vm }),
+  usb_detach: request({ ...oneUsb, tag }),
+  usb_suspend: request({ vm }),
+  usb_resume: request({ vm }),
+  usb_reset: request(oneUsb),
+  usb_inspect: request(oneUsb),
+  usb_allow: request({ ...oneUsb, ...reach, vm }),
+  usb_block: request({ ...oneUsb, ...reach }),
+  usb_response: request({
+    nonce: required("the nonce of a usb_request"),
+    verdict: Type.Unsafe<"allow" | "block">({ enum: ["allow", "block"], description: '"allow" or "block"' }),
+    ...reach,
+    vm,
+  }),
+  pci_list: request(filter),
+  pci_attach: request({ ...pci, vm }),
+  pci_detach: request(pci),
+  pci_release: request(pci),
+  pci_suspend: request({ vm }),
+  pci_resume: request({ vm }),
+  evdev_list: request(filter),
+  evdev_attach: request({ ...byNode, tag, vm }),
+  evdev_detach: request({ ...byNode, tag }),
+  block_list: request(filter),
+  block_attach: request({ ...byNode, tag, vm }),
+  block_detach: request({ ...byNode, tag }),
+  vmm_args: request({
+    vm: required("the name of a VM"),
+    qemu_bus_prefix: text("the start of the ids of QEMU's root ports"),
+    qemu_bus_start_index: count("the number of the first root port"),
+    require_pci: flag("whether to fail when no PCI device matches"),
+  }),
+  status: request({}),
+  reload: request({}),
+  answers_list: request({}),
+  answers_delete: request({ answer: required("the id of a remembered answer") }),
+  pause_protection: request({
+    seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
+  }),
+  console_link: request({}),
+};
+
+export type ActionName = keyof typeof REQUESTS;
+
+/** The fields of a request, besides `action`. */
+export type Fields<A extends ActionName> = Static<(typeof REQUESTS)[A]>;
+
+export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName];
+
+const anyRequest = {
+  type: "object",
+  required: ["action"],
+  oneOf: Object.entries(REQUESTS).map(([action, schema]) => ({
+    ...schema,
+    properties: { action: { const: action }, ...schema.properties },
+  })),
+};
+
+export const published: Record<string, object> = {
+  api: { $schema: "http://json-schema.org/draft-07/schema#", title: "A request to vhotplug", ...anyRequest },
+};
+
+export const validators: Record<string, object> = {
+  validateRequest: { ...anyRequest, discriminator: { propertyName: "action" } },
+};
+
+export const ajvOptions: Options = {
+  discriminator: true,
+  allowUnionTypes: true,
+  verbose: true,
+  messages: false,
+};

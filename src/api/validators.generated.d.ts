@@ -1,0 +1,4 @@
+import type { ValidateFunction } from "ajv";
+import type { Request } from "./schema.ts";
+
+export const validateRequest: ValidateFunction<Request>;

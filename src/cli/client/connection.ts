@@ -1,0 +1,83 @@
+import type { Duplex } from "node:stream";
+import { LineSplitter } from "../../api/framing.ts";
+import type { ActionName, ApiEvent, Fields, OkReply, Reply } from "../../api/protocol.ts";
+import { Failure } from "../../common/failure.ts";
+
+const MAX_REPLY_BYTES = 16 * 1024 * 1024;
+
+/** Opens a new connection with the user's global flags. Rejects with `Unreachable`. */
+export type Connect = () => Promise<Connection>;
+
+/** The daemon is not there or went away, so a later try may work. */
+export class Unreachable extends Error {}
+
+export interface ConnectionOptions {
+  token?: string;
+  debug?(message: string): void;
+}
+
+interface Waiter {
+  resolve(reply: Reply): void;
+  reject(error: Error): void;
+}
+
+/** The client's end of the API. Replies come in the order of the requests, with events between them. */
+export class Connection {
+  /** Resolves when either side has ended the connection. */
+  readonly closed: Promise<void>;
+  private readonly waiters: Waiter[] = [];
+  private readonly listeners: ((event: ApiEvent) => void)[] = [];
+  private ending: Error | null = null;
+
+  constructor(
+    private readonly stream: Duplex,
+    private readonly options: ConnectionOptions = {},
+  ) {
+    const splitter = new LineSplitter(MAX_REPLY_BYTES);
+    stream.on("data", (chunk: Buffer) => {
+      for (const line of splitter.push(chunk)) this.receive(line);
+    });
+    stream.on("end", () => this.close()).on("error", () => this.close());
+    this.closed = new Promise((resolve) => stream.on("close", resolve));
+    void this.closed.then(() => this.close());
+  }
+
+  /** Rejects with the daemon's `Failure`, or with `Unreachable` when the connection ends first. */
+  async request<A extends ActionName>(action: A, fields: Fields<A>): Promise<OkReply<A>> {
+    if (this.ending) throw this.ending;
+    this.options.debug?.(`Sending: ${JSON.stringify({ action, ...fields })}`);
+    this.stream.write(`${JSON.stringify({ action, token: this.options.token, ...fields })}\n`);
+    const reply = await new Promise<Reply>((resolve, reject) => this.waiters.push({ resolve, reject }));
+    if (reply.result === "ok") return reply as OkReply<A>;
+    const { result: _, code, error, ...details } = reply;
+    throw new Failure(code, error, details);
+  }
+
+  /** Add listeners before requesting `enable_notifications`: pending prompts follow its reply at once. */
+  onEvent(listener: (event: ApiEvent) => void): void {
+    this.listeners.push(listener);
+  }
+
+  close(reason: Error = new Unreachable("the daemon closed the connection; its log may say why")): void {
+    this.ending ??= reason;
+    for (const waiter of this.waiters.splice(0)) waiter.reject(this.ending);
+    this.stream.destroy();
+  }
+
+  private receive(line: string | null): void {
+    this.options.debug?.(`Received: ${line}`);
+    const message = parseMessage(line);
+    if (message === null) this.close(new Failure("unsupported", "what answers at that address is not vhotplug"));
+    else if ("event" in message) for (const listener of this.listeners) listener(message);
+    else this.waiters.shift()?.resolve(message);
+  }
+}
+
+function parseMessage(line: string | null): Reply | ApiEvent | null {
+  try {
+    const message = JSON.parse(line ?? "") as Reply | ApiEvent;
+    return "event" in message || "result" in message ? message : null;
+  } catch {
+    return null;
+  }
+}
