@@ -1,0 +1,70 @@
+import { closeSync } from "node:fs";
+import koffi from "koffi";
+import { CLOEXEC, libcFunction } from "./libc.ts";
+
+const EPOLL_CTL_ADD = 1;
+const EPOLLPRI = 2;
+
+const epollCreate = libcFunction("int epoll_create1(int)");
+const epollControl = libcFunction("int epoll_ctl(int, int, int, void *)");
+
+export interface FdWatch {
+  /** Stops the calls. The descriptor stays open, and may be closed right after. */
+  close(): void;
+}
+
+/** A handle that is collected stops polling. */
+const liveHandles = new Set<object>();
+
+/**
+ * Calls `ready` for as long as `fd` has something to read or an error to report, so `ready` must read it or close
+ * the watch. Makes `fd` non-blocking, and keeps the process alive.
+ */
+export function watchReadable(fd: number, ready: () => void): FdWatch {
+  let pending: NodeJS.Immediate | undefined;
+  const onPoll = (): void => {
+    // koffi calls from outside Node's callback scope, where promises would not settle and exceptions would be lost.
+    pending ??= setImmediate(() => {
+      pending = undefined;
+      // libuv stops polling after an error, such as the overflow of a netlink socket.
+      handle.start({ readable: true }, onPoll);
+      ready();
+    });
+  };
+  const handle = koffi.node.poll(fd, { readable: true }, onPoll);
+  liveHandles.add(handle);
+  return {
+    close() {
+      clearImmediate(pending);
+      if (liveHandles.delete(handle)) handle.close();
+    },
+  };
+}
+
+/**
+ * Calls `changed` when a file such as /proc/self/mountinfo or /proc/swaps signals a change by POLLPRI, and once soon
+ * after the start, as setting up the watch swallows a change that happens meanwhile.
+ */
+export function watchPriority(fd: number, changed: () => void): FdWatch {
+  // koffi cannot ask for POLLPRI, but an epoll descriptor that does becomes readable.
+  const epoll = epollCreate(CLOEXEC);
+  try {
+    epollControl(epoll, EPOLL_CTL_ADD, fd, Uint32Array.of(EPOLLPRI, 0, 0, 0));
+  } catch (error) {
+    closeSync(epoll);
+    throw error;
+  }
+  const watch = watchReadable(epoll, changed);
+  let first = setImmediate(() => {
+    first = setImmediate(changed);
+  });
+  let open = true;
+  return {
+    close() {
+      clearImmediate(first);
+      watch.close();
+      if (open) closeSync(epoll);
+      open = false;
+    },
+  };
+}
