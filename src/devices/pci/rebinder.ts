@@ -1,0 +1,151 @@
+import { constants, existsSync } from "node:fs";
+import { readFile, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { withTimeout } from "../../common/wait.ts";
+import type { Journal } from "../../state/journal.ts";
+import type { PciDevice } from "../device.ts";
+import type { HandoverContext } from "../host.ts";
+import { isPresent, readLinkName, withPinnedPath } from "../sysfs.ts";
+
+const MODPROBE_TIMEOUT_MS = 20_000;
+/** A graphics driver takes seconds to let go, and some wait for as long as a program uses the card. */
+const DRIVER_TIMEOUT_MS = 30_000;
+
+/** A driver whose only job is to keep cards for guests. */
+export interface StubDriver {
+  /** As under /sys/bus/pci/drivers. */
+  name: string;
+  module: string;
+}
+
+interface Binding {
+  driver: string | null;
+  override: string | null;
+}
+
+/** Moves cards between their host drivers and one stub driver, and remembers the way back. */
+export class PciRebinder {
+  private readonly originals: Journal<Binding>;
+  /** Cards with a write that the kernel has not finished. Another would only block one more thread. */
+  private readonly busy = new Set<string>();
+
+  constructor(
+    private readonly stub: StubDriver,
+    private readonly context: HandoverContext,
+    private readonly bus = "/sys/bus/pci",
+  ) {
+    this.originals = context.openJournal(`pci-${stub.name}`);
+  }
+
+  /** Whether the card is, or was about to be, on the stub driver by our doing. */
+  moved(card: PciDevice): boolean {
+    return this.originals.get(card.id) !== undefined;
+  }
+
+  /** Binds the stub driver and runs `finish`. If either fails, the card goes back to where it was. */
+  async take(card: PciDevice, finish: () => Promise<void> = async () => {}): Promise<void> {
+    await this.loadStub();
+    if (!this.moved(card)) this.originals.set(card.id, await this.bindingOf(card));
+    try {
+      await this.rebind(card, { driver: this.stub.name, override: this.stub.name });
+      await finish();
+    } catch (error) {
+      await this.restore(card).catch((cause: unknown) => {
+        this.context.log.error(`${card.label} cannot go back to its host driver: ${messageOf(cause)}`);
+      });
+      throw error;
+    }
+  }
+
+  /** Undoes `take`. No guest may have the card, or the stub driver would not let go. */
+  async restore(card: PciDevice): Promise<void> {
+    const original = this.originals.get(card.id);
+    if (original === undefined) return;
+    if (isPresent(card)) await this.rebind(card, { ...original, driver: this.wayBack(card, original.driver) });
+    this.originals.delete(card.id);
+  }
+
+  /** Lets the kernel choose a host driver where none is on record. If it finds none, the card stays as it was. */
+  async offerToHost(card: PciDevice): Promise<void> {
+    const before = await this.bindingOf(card);
+    try {
+      await this.rebind(card, { driver: null, override: null });
+      await this.write(card, join(this.bus, "drivers_probe"), card.address, "look for a driver");
+    } finally {
+      if ([null, before.driver].includes(driverOf(card))) await this.rebind(card, before);
+    }
+  }
+
+  private wayBack(card: PciDevice, original: string | null): string | null {
+    const current = driverOf(card);
+    if (current !== null && current !== this.stub.name) return current;
+    if (original === null || this.isLoaded(original)) return original;
+    this.context.log.warn(`${card.label} has no driver until ${original} is loaded again`);
+    return null;
+  }
+
+  private rebind(card: PciDevice, { driver, override }: Binding): Promise<void> {
+    return withPinnedPath(card, async (sysPath) => {
+      // First, so that no other driver can step in between the two.
+      await this.write(card, join(sysPath, "driver_override"), `${override ?? ""}\n`, "set driver_override");
+      const current = driverOf(card);
+      if (current === driver) return;
+      if (current !== null) await this.write(card, join(sysPath, "driver/unbind"), card.address, `unbind ${current}`);
+      if (driver === null || driverOf(card) === driver) return;
+      await this.write(card, join(this.bus, "drivers", driver, "bind"), card.address, `bind ${driver}`);
+    });
+  }
+
+  private bindingOf(card: PciDevice): Promise<Binding> {
+    return withPinnedPath(card, async (sysPath) => {
+      const text = await this.access(card, "read driver_override", () => readFile(join(sysPath, "driver_override")));
+      const override = text.toString().trim();
+      return { driver: driverOf(card), override: override === "(null)" || override === "" ? null : override };
+    });
+  }
+
+  private write(card: PciDevice, path: string, value: string, purpose: string): Promise<void> {
+    return this.access(card, purpose, () => writeFile(path, value, { flag: constants.O_WRONLY }));
+  }
+
+  /** These attributes all wait for the card's lock, which a driver holds while it binds or unbinds. */
+  private async access<T>(card: PciDevice, purpose: string, start: () => Promise<T>): Promise<T> {
+    const prefix = `cannot ${purpose} for ${card.label}`;
+    const stuck = (): Failure => new Failure("timeout", `${prefix}: its driver is busy; stop the programs that use it`);
+    if (this.busy.has(card.id)) throw stuck();
+    this.busy.add(card.id);
+    const work = start()
+      .catch((error: unknown) => {
+        throw new Failure("host_error", `${prefix}: ${errnoOf(error) ?? messageOf(error)}; see the kernel log`);
+      })
+      .finally(() => this.busy.delete(card.id));
+    return withTimeout(work, DRIVER_TIMEOUT_MS, stuck);
+  }
+
+  private isLoaded(driver: string): boolean {
+    return existsSync(join(this.bus, "drivers", driver));
+  }
+
+  private async loadStub(): Promise<void> {
+    const { name, module } = this.stub;
+    if (this.isLoaded(name)) return;
+    const { run } = await import("../../common/run.ts");
+    const { modprobe } = this.context.general();
+    const said = await run(modprobe, [module], { timeoutMs: MODPROBE_TIMEOUT_MS }).then(
+      ({ stderr }) => stderr.trim(),
+      messageOf,
+    );
+    if (this.isLoaded(name)) return;
+    throw new Failure(
+      "host_error",
+      `the ${name} driver is not loaded, and "${modprobe} ${module}" did not load it${said && ` (${said})`}; ` +
+        `load the ${module} module at boot, or correct general.modprobe`,
+    );
+  }
+}
+
+/** The driver at this moment, where `card.driver` is the one at the last udev event. */
+export function driverOf(card: PciDevice): string | null {
+  return readLinkName(card.sysPath, "driver");
+}

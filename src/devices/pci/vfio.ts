@@ -1,0 +1,49 @@
+import { join } from "node:path";
+import { Failure } from "../../common/failure.ts";
+import type { PciDevice } from "../device.ts";
+import type { Handover, HandoverContext } from "../host.ts";
+import { isPresent } from "../sysfs.ts";
+import { driverOf, PciRebinder } from "./rebinder.ts";
+import { LINUX_VFIO, requireUnusedGroup, type VfioSystem, waitForGroupNode } from "./vfio-group.ts";
+
+const VFIO_PCI = { name: "vfio-pci", module: "vfio-pci" };
+
+export function vfioHandover(context: HandoverContext, system: VfioSystem = LINUX_VFIO): Handover<PciDevice> {
+  const rebinder = new PciRebinder(VFIO_PCI, context, join(system.sys, "bus/pci"));
+
+  async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
+    // VFIO takes a group without its bridges.
+    if (live || card.bridge) return;
+    if (!isPresent(card)) throw new Failure("device_gone", `${card.label} was unplugged`);
+    if (card.iommuGroup === null) throw noIommu(card);
+    const waitForNode = (): Promise<void> => waitForGroupNode(card, system);
+    if (isOnVfio(card)) return waitForNode();
+    const previous = driverOf(card) ?? "no driver";
+    await rebinder.take(card, waitForNode);
+    context.log.info(`Moved ${card.label} from ${previous} to vfio-pci`);
+  }
+
+  async function release(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {
+    if (!isPresent(card)) return rebinder.restore(card);
+    if (card.bridge || !(byUser || rebinder.moved(card))) return;
+    if (isOnVfio(card)) await requireUnusedGroup(card, system);
+    await rebinder.restore(card);
+    if (byUser && (driverOf(card) === null || isOnVfio(card))) await rebinder.offerToHost(card);
+    if (isOnVfio(card)) context.log.warn(`${card.label} stays on vfio-pci, as before: no host driver takes it`);
+    else context.log.info(`Gave ${card.label} back to the host, with ${driverOf(card) ?? "no driver"}`);
+  }
+
+  return { sticky: true, take, release };
+}
+
+/** Vendors' variants, such as mlx5_vfio_pci, count too. */
+function isOnVfio(card: PciDevice): boolean {
+  return /vfio[-_]pci$/.test(driverOf(card) ?? "");
+}
+
+function noIommu(card: PciDevice): Failure {
+  return new Failure(
+    "unsupported",
+    `${card.label} is in no IOMMU group; turn on VT-d or AMD-Vi in the firmware, and on Intel boot with intel_iommu=on`,
+  );
+}
