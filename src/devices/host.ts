@@ -52,6 +52,7 @@ export interface UsbGuard {
   enable(): void;
   /** Puts back the earlier defaults and lets in what was held back. Does nothing if `enable` never ran. */
   restore(): Promise<void>;
+  /** For the host: false for a device that is sealed for a VM. */
   isAuthorized(device: UsbDevice): boolean;
   /** Does nothing when it is so already. */
   setAuthorized(device: UsbDevice, authorized: boolean): Promise<void>;

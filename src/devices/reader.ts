@@ -19,6 +19,14 @@ export interface ReadContext {
 /** How one kind of device is found on the host. */
 export interface DeviceReader<D extends Device = Device> {
   subsystem: string;
+  /** The only DEVTYPE worth an event. */
+  devtype?: string;
+  /** Its facts stay the same until it is unplugged or the config changes, so later events need not read it again. */
+  constant?: boolean;
+  /** False for a path that cannot be a device of this kind, which spares asking udev about it. */
+  accepts?(sysPath: string): boolean;
+  /** True when the record describes a predecessor of what is there now, whose own event is still to come. */
+  outdated?(record: UdevRecord): boolean;
   /** Null for a record that is not a device of this kind. Throws while facts are missing; it is then tried again. */
   read(record: UdevRecord, context: ReadContext): D | null | Promise<D | null>;
   /** The sysfs paths of devices that must be read along with this one, because they are decided together. */

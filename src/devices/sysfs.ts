@@ -1,4 +1,4 @@
-import { closeSync, constants, fstatSync, openSync, readFileSync, readlinkSync, statSync } from "node:fs";
+import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
@@ -29,6 +29,15 @@ export function readLinkName(sysPath: string, name: string): string | null {
     return basename(readlinkSync(join(sysPath, name)));
   } catch {
     return null;
+  }
+}
+
+/** The names in a folder; none when it does not exist. */
+export function listFolder(path: string): string[] {
+  try {
+    return readdirSync(path);
+  } catch {
+    return [];
   }
 }
 

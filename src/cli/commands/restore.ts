@@ -1,0 +1,74 @@
+import { existsSync } from "node:fs";
+import { basename } from "node:path";
+import { Failure, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { run } from "../../common/run.ts";
+import { printable } from "../../common/text.ts";
+import { loadConfig } from "../../config/load.ts";
+import { openLog } from "../../daemon/log.ts";
+import { AuthorizationDefaults, type Restored } from "../../devices/usb/defaults.ts";
+import { journalsIn } from "../../state/journal.ts";
+
+const DEFAULT_RUNTIME_DIR = "/run/vhotplug";
+const UNIT = "vhotplug.service";
+const SYSTEMCTL_TIMEOUT_MS = 60_000;
+
+/** Undoes USB authorization. It is for emergencies, so it needs neither a usable config nor the daemon's notes. */
+export async function restore({ config }: { config?: string }): Promise<number> {
+  if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
+  const log = openLog({ debug: false, json: false });
+  const defaults = new AuthorizationDefaults(journalsIn(await runtimeDir(config, log), log));
+  await freeClaimedPorts(log);
+  const recorded = defaults.isRecorded();
+  const restored = await defaults.restore();
+  for (const line of summary(restored, recorded)) process.stdout.write(`${printable(line)}\n`);
+  for (const problem of restored.problems) log.error(problem);
+  return restored.problems.length === 0 ? 0 : 1;
+}
+
+async function runtimeDir(config: string | undefined, log: Log): Promise<string> {
+  try {
+    if (config !== undefined) return (await loadConfig(config)).config.general.runtimeDir;
+  } catch (error) {
+    log.warn(`Going on without the config: ${messageOf(error)}`);
+  }
+  return DEFAULT_RUNTIME_DIR;
+}
+
+/** systemd keeps a dead daemon's port claims, and nothing that is plugged into such a port would get a driver. */
+async function freeClaimedPorts(log: Log): Promise<void> {
+  if (!existsSync("/run/systemd/system")) return;
+  const unit = await systemctl(["show", "--property=ActiveState,NFileDescriptorStore"], log);
+  if (/^ActiveState=(active|reloading)$/m.test(unit)) {
+    const fix = `turn usbAuthorization off and reload, or first run "systemctl stop ${UNIT}"`;
+    throw new Failure("in_use", `the daemon is running and would block devices again; ${fix}`);
+  }
+  // A daemon that crashes again and again would undo this at its next start.
+  if (/^ActiveState=activating$/m.test(unit)) await systemctl(["stop"], log);
+  if (/^NFileDescriptorStore=[1-9]/m.test(unit)) await systemctl(["clean", "--what=fdstore"], log);
+}
+
+async function systemctl(args: readonly string[], log: Log): Promise<string> {
+  try {
+    const { exitCode, stdout, stderr } = await run("systemctl", [...args, UNIT], { timeoutMs: SYSTEMCTL_TIMEOUT_MS });
+    if (exitCode === 0) return stdout;
+    throw new Error(stderr.trim() || "it did not finish");
+  } catch (error) {
+    log.warn(`"systemctl ${args.join(" ")} ${UNIT}" failed, so some ports may stay claimed: ${messageOf(error)}`);
+    return "";
+  }
+}
+
+function summary({ controllers, admitted }: Restored, recorded: boolean): string[] {
+  if (controllers.size === 0) return ["This machine has no USB controller to restore."];
+  const lines = [
+    ...(recorded ? [] : ["No earlier defaults are on record, so those that the kernel booted with apply."]),
+    ...[...controllers].map(([hub, value]) => `${basename(hub)}: authorized_default is ${value}`),
+    ...admitted.map((device) => `${basename(device)}: authorized`),
+  ];
+  if (![...controllers.values()].includes("0")) return lines;
+  const next = recorded
+    ? "Run this again for the kernel's boot default."
+    : "See usbcore.authorized_default in /proc/cmdline.";
+  return [...lines, `Controllers at 0 blocked new devices before vhotplug did, and still do. ${next}`];
+}

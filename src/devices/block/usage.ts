@@ -1,0 +1,107 @@
+import { realpathSync } from "node:fs";
+import { basename, join } from "node:path";
+import { listFolder, readAttribute } from "../sysfs.ts";
+
+export interface Roots {
+  sys: string;
+  proc: string;
+  dev: string;
+}
+
+/** What the host does with its block devices at one moment. They go by kernel name, such as `sda1` or `dm-0`. */
+export class BlockUsage {
+  private readonly mountsByNumber = new Map<string, string>();
+  private readonly mountsByName = new Map<string, string>();
+  private readonly swaps: Set<string | null>;
+  private readonly loops: [loop: string, backing: string | null][];
+
+  constructor(private readonly roots: Roots) {
+    this.readMounts();
+    this.swaps = new Set(this.readTable("swaps").map(([path = ""]) => this.nameOf(unescapePath(path))));
+    this.loops = listFolder(join(roots.sys, "block"))
+      .filter((name) => name.startsWith("loop"))
+      .map((loop) => [loop, this.nameOf(readAttribute(this.folderOf(loop), "loop/backing_file") ?? "")]);
+  }
+
+  /**
+   * Such as "the mount /home", for the device, a partition of it or anything stacked on these. A file that is used
+   * as swap or for a loop device needs no rule of its own, since its file system is mounted.
+   */
+  useOf(name: string): string | null {
+    for (const layer of this.stackOn(name)) {
+      const number = readAttribute(this.folderOf(layer), "dev") ?? "";
+      const mount = this.mountsByNumber.get(number) ?? this.mountsByName.get(layer);
+      if (mount !== undefined) return `the mount ${mount}`;
+      if (this.swaps.has(layer)) return `the swap space /dev/${layer}`;
+    }
+    return null;
+  }
+
+  /** A device-mapper, RAID or loop device that is built on it or on a partition of it, mounted or not. */
+  holderOf(name: string): string | null {
+    const holder = [name, ...this.partitionsOf(name)].flatMap((part) => this.holdersOf(part))[0];
+    if (holder === undefined) return null;
+    const mapped = readAttribute(this.folderOf(holder), "dm/name");
+    return mapped === null ? `/dev/${holder}` : `/dev/mapper/${mapped}`;
+  }
+
+  partitionsOf(name: string): string[] {
+    return listFolder(this.folderOf(name)).filter((entry) => entry.startsWith(name) && /\d$/.test(entry));
+  }
+
+  private stackOn(name: string): Set<string> {
+    const layers = new Set([name]);
+    for (const layer of layers) {
+      for (const above of [...this.partitionsOf(layer), ...this.holdersOf(layer)]) layers.add(above);
+    }
+    return layers;
+  }
+
+  private holdersOf(name: string): string[] {
+    const loops = this.loops.filter(([, backing]) => backing === name).map(([loop]) => loop);
+    return [...listFolder(join(this.folderOf(name), "holders")), ...loops];
+  }
+
+  private readMounts(): void {
+    // Backwards, so that a device's first mount is the one that stays.
+    for (const fields of this.readTable("self/mountinfo").reverse()) {
+      const [, , number = "", , path = ""] = fields;
+      const [type, source = ""] = fields.slice(fields.indexOf("-", 6) + 1);
+      const mount = unescapePath(path);
+      this.mountsByNumber.set(number, mount);
+      // btrfs and bcachefs have numbers of their own. The source of a plain FUSE mount is whatever a user says.
+      if (!number.startsWith("0:") || /^fuse(\.|$)/.test(type ?? "")) continue;
+      for (const name of source.split(":").flatMap((node) => this.nameOf(unescapePath(node)) ?? [])) {
+        for (const member of type === "btrfs" ? this.btrfsMembers(name) : [name]) this.mountsByName.set(member, mount);
+      }
+    }
+  }
+
+  /** A mount names only one of its file system's devices. */
+  private btrfsMembers(name: string): string[] {
+    const folder = join(this.roots.sys, "fs/btrfs");
+    const fileSystems = listFolder(folder).map((uuid) => listFolder(join(folder, uuid, "devices")));
+    return fileSystems.find((members) => members.includes(name)) ?? [name];
+  }
+
+  private nameOf(node: string): string | null {
+    if (!node.startsWith("/dev/")) return null;
+    try {
+      return basename(realpathSync.native(join(this.roots.dev, node.slice("/dev/".length))));
+    } catch {
+      return basename(node);
+    }
+  }
+
+  private readTable(file: string): string[][] {
+    return (readAttribute(this.roots.proc, file) ?? "").split("\n").map((line) => line.split(/[ \t]+/));
+  }
+
+  private folderOf(name: string): string {
+    return join(this.roots.sys, "class/block", name);
+  }
+}
+
+function unescapePath(path: string): string {
+  return path.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(Number.parseInt(octal, 8)));
+}

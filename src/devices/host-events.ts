@@ -1,0 +1,69 @@
+import { closeSync, existsSync, openSync } from "node:fs";
+import { messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import { type FdWatch, watchPriority, watchReadable } from "../linux/poll.ts";
+import { Udev, type UdevFilter, type UdevMonitor } from "../linux/udev.ts";
+import type { UdevRecord } from "./reader.ts";
+
+/** After this many, API clients and hypervisors get a turn. */
+const EVENTS_PER_TURN = 64;
+const USAGE_FILES = ["/proc/self/mountinfo", "/proc/swaps"];
+
+export interface EventHandlers {
+  event(record: UdevRecord): void;
+  /** A run of events has ended. `lost` when the kernel dropped some. */
+  drained(lost: boolean): void;
+  mountsChanged(): void;
+}
+
+/** What udev, the mount table and the swap table announce. Events are queued from construction on. */
+export class HostEvents {
+  private udev?: Udev;
+  private monitor?: UdevMonitor;
+  private watches: FdWatch[] = [];
+  private files: number[] = [];
+
+  constructor(filters: readonly UdevFilter[], log: Log) {
+    if (!existsSync("/sys/bus/usb")) log.warn("This machine has no USB bus; USB devices will be seen once it has one");
+    try {
+      this.udev = new Udev();
+      this.monitor = this.udev.monitor(filters);
+    } catch (error) {
+      const fix = this.udev ? "allow netlink sockets" : "install libudev, or set VHOTPLUG_LIBUDEV to its path,";
+      log.error(`Cannot watch for devices (${messageOf(error)}); ${fix} and restart`);
+      return;
+    }
+    if (!existsSync("/run/udev/control")) {
+      log.warn("udevd is not running; devices will be seen once it has started and processed them");
+    }
+  }
+
+  lookUp(sysPath: string): UdevRecord | null {
+    return this.udev?.lookUp(sysPath) ?? null;
+  }
+
+  deliverTo(handlers: EventHandlers): void {
+    const { monitor } = this;
+    if (monitor) this.watches.push(watchReadable(monitor.fd, () => this.drain(handlers)));
+    this.files = USAGE_FILES.filter((path) => existsSync(path)).map((path) => openSync(path, "r"));
+    for (const fd of this.files) this.watches.push(watchPriority(fd, handlers.mountsChanged));
+  }
+
+  close(): void {
+    for (const watch of this.watches.splice(0)) watch.close();
+    for (const fd of this.files.splice(0)) closeSync(fd);
+    this.monitor?.close();
+    this.monitor = undefined;
+  }
+
+  private drain(handlers: EventHandlers): void {
+    let lost = false;
+    for (let count = 0; count < EVENTS_PER_TURN; count++) {
+      const received = this.monitor?.receive();
+      if (!received) break;
+      if (received === "lost") lost = true;
+      else handlers.event(received);
+    }
+    handlers.drained(lost);
+  }
+}

@@ -1,0 +1,162 @@
+import { existsSync } from "node:fs";
+import { messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import type { Device } from "./device.ts";
+import type { HostListener } from "./host.ts";
+import type { DeviceReader, ReadContext, UdevRecord } from "./reader.ts";
+import { listCandidates } from "./records.ts";
+import { isPresent } from "./sysfs.ts";
+
+/** The pauses double, to about ten seconds in all. */
+const FIRST_RETRY_MS = 10;
+const MAX_RETRIES = 10;
+
+export interface InventoryOptions {
+  sysRoot: string;
+  readers: readonly DeviceReader[];
+  context: ReadContext;
+  log: Log;
+  listener: Pick<HostListener, "present" | "gone">;
+}
+
+/** One try at reading one path. A newer one for the same path makes it void. */
+interface Attempt {
+  reader: DeviceReader;
+  sysPath: string;
+  retries: number;
+  timer?: NodeJS.Timeout;
+}
+
+/** The devices that are there now. Events are only hints: sysfs decides what is present. */
+export class Inventory {
+  private readonly known = new Map<string, Device>();
+  private readonly attempts = new Map<string, Attempt>();
+
+  constructor(private readonly options: InventoryOptions) {}
+
+  devices(): Device[] {
+    return [...this.known.values()];
+  }
+
+  /** Compares everything with sysfs. `reread` includes facts that only a new config can change. */
+  async scan({ reread = false } = {}): Promise<void> {
+    const { sysRoot, readers } = this.options;
+    for (const sysPath of [...this.known.keys()].reverse()) this.dropIfUnplugged(sysPath);
+    const reads = readers.flatMap((reader) =>
+      listCandidates(sysRoot, reader)
+        .filter((sysPath) => reread || !(reader.constant && this.known.has(sysPath)))
+        .map((sysPath) => this.refresh(reader, sysPath)),
+    );
+    await Promise.all(reads);
+  }
+
+  /** Takes one event. Returns false when it shows that an earlier one was lost. */
+  handle(event: UdevRecord): boolean {
+    const { sysPath, subsystem, properties } = event;
+    const reader = this.options.readers.find((candidate) => candidate.subsystem === subsystem);
+    if (!reader || reader.accepts?.(sysPath) === false) return true;
+    const displaced = this.dropIfUnplugged(sysPath);
+    if (properties.ACTION === "remove" || (reader.constant && this.known.has(sysPath))) return true;
+    void this.refresh(reader, sysPath, event);
+    if (properties.ACTION === "add") return !displaced;
+    return !(reader.constant && this.known.has(sysPath));
+  }
+
+  close(): void {
+    for (const sysPath of this.attempts.keys()) this.cancel(sysPath);
+  }
+
+  /** Synchronous unless the reader is not. Never throws or rejects for a device that cannot be read. */
+  private refresh(reader: DeviceReader, sysPath: string, event?: UdevRecord, retries = 0): void | Promise<void> {
+    const attempt: Attempt = { reader, sysPath, retries };
+    this.cancel(sysPath);
+    this.attempts.set(sysPath, attempt);
+    let found: Found | Promise<Found>;
+    try {
+      const record = event ?? this.options.context.lookUp(sysPath);
+      if (record === null || reader.outdated?.(record)) return this.cancel(sysPath);
+      found = this.readWithCompanions(reader, record);
+    } catch (error) {
+      return this.retry(attempt, error);
+    }
+    if (!(found instanceof Promise)) return this.settle(attempt, found);
+    return found.then(
+      (devices) => this.settle(attempt, devices),
+      (error: unknown) => this.retry(attempt, error),
+    );
+  }
+
+  private readWithCompanions(reader: DeviceReader, record: UdevRecord): Found | Promise<Found> {
+    const { context } = this.options;
+    const addCompanions = (device: Device | null): Found | Promise<Found> => {
+      const companions = (device === null ? [] : (reader.companions?.(device) ?? []))
+        .filter((sysPath) => !this.known.has(sysPath))
+        .flatMap((sysPath) => context.lookUp(sysPath) ?? []);
+      const reads = [device, ...companions.map((companion) => reader.read(companion, context))];
+      return reads.some((read) => read instanceof Promise) ? Promise.all(reads) : (reads as Found);
+    };
+    const read = reader.read(record, context);
+    return read instanceof Promise ? read.then(addCompanions) : addCompanions(read);
+  }
+
+  private settle(attempt: Attempt, found: Found): void {
+    if (this.attempts.get(attempt.sysPath) !== attempt) return;
+    this.attempts.delete(attempt.sysPath);
+    const previous = this.known.get(attempt.sysPath);
+    if (previous && previous.id !== found[0]?.id) {
+      // A disk's partitions leave with its medium.
+      const parts = this.devices().filter((other) => other.unit === previous.unit && isBelow(other, previous));
+      for (const device of [...parts, previous]) this.drop(device);
+      for (const part of parts) void this.refresh(attempt.reader, part.sysPath);
+    }
+    for (const device of found) {
+      // A device that left while it was read may have lent some of its facts from its successor.
+      if (device !== null && isPresent(device)) this.keep(device);
+    }
+  }
+
+  private retry(attempt: Attempt, error: unknown): void {
+    const { reader, sysPath, retries } = attempt;
+    if (this.attempts.get(sysPath) !== attempt) return;
+    if (retries < MAX_RETRIES && existsSync(sysPath)) {
+      const again = (): void => void this.refresh(reader, sysPath, undefined, retries + 1);
+      attempt.timer = setTimeout(again, FIRST_RETRY_MS * 2 ** retries).unref();
+      return;
+    }
+    this.attempts.delete(sysPath);
+    if (retries === MAX_RETRIES)
+      this.options.log.warn(`Leaving ${sysPath} alone until its next event: ${messageOf(error)}`);
+  }
+
+  private cancel(sysPath: string): void {
+    clearTimeout(this.attempts.get(sysPath)?.timer);
+    this.attempts.delete(sysPath);
+  }
+
+  private keep(device: Device): void {
+    const previous = this.known.get(device.sysPath);
+    if (previous && JSON.stringify(previous) === JSON.stringify(device)) return;
+    this.known.set(device.sysPath, device);
+    this.options.listener.present(device);
+  }
+
+  private dropIfUnplugged(sysPath: string): boolean {
+    const device = this.known.get(sysPath);
+    // The kernel takes `uevent` away before it announces a removal, and the folder only afterwards.
+    if (!device || (isPresent(device) && existsSync(`${sysPath}/uevent`))) return false;
+    this.drop(device);
+    return true;
+  }
+
+  private drop(device: Device): void {
+    this.known.delete(device.sysPath);
+    this.options.listener.gone(device.id);
+  }
+}
+
+/** The device that was asked for, then its companions. */
+type Found = (Device | null)[];
+
+function isBelow(device: Device, parent: Device): boolean {
+  return device.sysPath.startsWith(`${parent.sysPath}/`);
+}

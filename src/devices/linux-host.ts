@@ -1,0 +1,169 @@
+import type { Log } from "../common/log.ts";
+import type { Config } from "../config/config.ts";
+import { Udev } from "../linux/udev.ts";
+import type { Journal, OpenJournal } from "../state/journal.ts";
+import { protectionOf } from "./block/protection.ts";
+import { blockReader } from "./block/reader.ts";
+import type { Device } from "./device.ts";
+import { evdevReader } from "./evdev/reader.ts";
+import type { Handover, HandoverContext, HandoverName, Host, HostListener } from "./host.ts";
+import { HostEvents } from "./host-events.ts";
+import { Inventory } from "./inventory.ts";
+import { pcibackHandover } from "./pci/pciback.ts";
+import { pciReader } from "./pci/reader.ts";
+import { vfioHandover } from "./pci/vfio.ts";
+import type { DeviceReader, ReadContext, UdevRecord } from "./reader.ts";
+import { kernelRecord } from "./records.ts";
+import { AuthorizationDefaults } from "./usb/defaults.ts";
+import { KernelUsbGuard } from "./usb/guard.ts";
+import { PortClaims } from "./usb/port-claims.ts";
+import { usbReader } from "./usb/reader.ts";
+import { resetUsb } from "./usb/reset.ts";
+import { isRootHubPath } from "./usb/topology.ts";
+import { usbfsHandover } from "./usb/usbfs-handover.ts";
+import { usbipHandover } from "./usb/usbip-host.ts";
+
+const READERS: readonly DeviceReader[] = [usbReader, pciReader, evdevReader, blockReader];
+
+export interface HostOptions {
+  config: Config;
+  log: Log;
+  openJournal: OpenJournal;
+}
+
+export function openHost(options: HostOptions): Host {
+  return new LinuxHost(options);
+}
+
+/** One look at this machine that changes nothing, and needs neither root nor udev. */
+export async function inspectHost(
+  config: Config | null,
+  log: Log,
+): Promise<{ devices: Device[]; protection(device: Device): string | null }> {
+  let udev: Udev | undefined;
+  try {
+    udev = new Udev();
+  } catch {
+    log.warn("libudev is not installed, so names and file system labels may be missing");
+  }
+  const context: ReadContext = { config, lookUp: (sysPath) => udev?.lookUp(sysPath) ?? kernelRecord(sysPath) };
+  const inventory = new Inventory({
+    sysRoot: "/sys",
+    readers: READERS,
+    context,
+    log,
+    listener: { present() {}, gone() {} },
+  });
+  await inventory.scan();
+  inventory.close();
+  return { devices: inventory.devices(), protection: (device) => protectionOf(device, () => []) };
+}
+
+class LinuxHost implements Host {
+  readonly handovers: Record<HandoverName, Handover>;
+  readonly usbGuard: KernelUsbGuard;
+  readonly resetUsb = resetUsb;
+  private readonly log: Log;
+  private readonly context: ReadContext & { config: Config };
+  private readonly inventory: Inventory;
+  private readonly claims: PortClaims;
+  /** The sysfs paths of the block devices that VMs have, by id. */
+  private readonly lent: Journal<string>;
+  private events?: HostEvents;
+  private listener?: HostListener;
+  private suspectsLoss = false;
+  private blockEventSeen = false;
+
+  constructor({ config, log, openJournal }: HostOptions) {
+    this.log = log;
+    this.context = { config, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
+    this.claims = new PortClaims(log);
+    this.lent = openJournal("lent-disks");
+    this.inventory = new Inventory({
+      sysRoot: "/sys",
+      readers: READERS,
+      context: this.context,
+      log,
+      listener: { present: (device) => this.listener?.present(device), gone: (id) => this.forget(id) },
+    });
+    this.usbGuard = new KernelUsbGuard(new AuthorizationDefaults(openJournal), this.claims, log);
+    const shared: HandoverContext = { general: () => this.context.config.general, log, openJournal };
+    this.handovers = {
+      usbfs: usbfsHandover(this.claims, () => this.context.config.usbAuthorization.enable),
+      usbip: usbipHandover(shared),
+      vfio: vfioHandover(shared),
+      pciback: pcibackHandover(shared),
+      plain: plainHandover(this.lent),
+    };
+  }
+
+  async start(listener: HostListener): Promise<Device[]> {
+    this.events = new HostEvents(READERS, this.log);
+    this.usbGuard.controllersChanged();
+    await this.inventory.scan();
+    const devices = this.inventory.devices();
+    const isGone = (id: string): boolean => !devices.some((device) => device.id === id);
+    for (const [id] of this.lent.entries()) if (isGone(id)) this.lent.delete(id);
+    for (const id of this.claims.deviceIds()) if (isGone(id)) void this.claims.free(id);
+    this.listener = listener;
+    this.events.deliverTo({
+      event: (record) => this.handle(record),
+      drained: (lost) => this.afterEvents(lost),
+      mountsChanged: () => listener.usageChanged(),
+    });
+    return devices;
+  }
+
+  configure(config: Config): Promise<void> {
+    this.context.config = config;
+    return this.inventory.scan({ reread: true });
+  }
+
+  protection(device: Device): string | null {
+    return protectionOf(device, () => this.lent.entries().map(([, sysPath]) => sysPath));
+  }
+
+  close(): void {
+    this.listener = undefined;
+    this.events?.close();
+    this.inventory.close();
+    this.claims.close();
+  }
+
+  private handle(event: UdevRecord): void {
+    if (event.subsystem === "block") this.blockEventSeen = true;
+    else if (isRootHubPath(event.sysPath)) this.usbGuard.controllersChanged();
+    if (!this.inventory.handle(event)) this.suspectsLoss = true;
+  }
+
+  private afterEvents(lost: boolean): void {
+    if (lost) this.log.warn("Some udev events were lost; looking at every device again");
+    const rescan = lost || this.suspectsLoss;
+    const usageChanged = rescan || this.blockEventSeen;
+    this.suspectsLoss = this.blockEventSeen = false;
+    if (rescan) {
+      this.usbGuard.controllersChanged();
+      void this.inventory.scan();
+    }
+    if (usageChanged) this.listener?.usageChanged();
+  }
+
+  private forget(id: string): void {
+    // Now, as the broker's release may be waiting for a stuck VM when the next device arrives in that port.
+    if (this.claims.has(id)) void this.claims.free(id);
+    this.listener?.gone(id);
+  }
+}
+
+/** Changes nothing on the host. It only notes which disks are held by a hypervisor rather than by the host. */
+function plainHandover(lent: Journal<string>): Handover {
+  return {
+    sticky: false,
+    async take({ kind, id, sysPath }) {
+      if (kind === "block" && lent.get(id) === undefined) lent.set(id, sysPath);
+    },
+    async release({ id }) {
+      lent.delete(id);
+    },
+  };
+}

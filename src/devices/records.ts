@@ -1,0 +1,30 @@
+import { existsSync, readlinkSync } from "node:fs";
+import { basename, join, resolve } from "node:path";
+import type { DeviceReader, UdevRecord } from "./reader.ts";
+import { listFolder, readAttribute, readLinkName } from "./sysfs.ts";
+
+/** The sysfs paths of the devices that a reader may want. */
+export function listCandidates(sysRoot: string, reader: Pick<DeviceReader, "subsystem" | "accepts">): string[] {
+  const bus = join(sysRoot, "bus", reader.subsystem, "devices");
+  const folder = existsSync(bus) ? bus : join(sysRoot, "class", reader.subsystem);
+  return listFolder(folder)
+    .flatMap((name) => followLink(folder, name) ?? [])
+    .filter((sysPath) => reader.accepts?.(sysPath) ?? true);
+}
+
+/** Where a link in sysfs leads, at a fraction of the cost of realpath. `folder` must have no link in its own path. */
+export function followLink(folder: string, name: string): string | null {
+  try {
+    return resolve(folder, readlinkSync(`${folder}/${name}`));
+  } catch {
+    return null;
+  }
+}
+
+/** What the kernel alone says about a device, for machines without udev. */
+export function kernelRecord(sysPath: string): UdevRecord | null {
+  const uevent = readAttribute(sysPath, "uevent");
+  if (uevent === null) return null;
+  const properties = Object.fromEntries([...uevent.matchAll(/^(\w+)=(.*)$/gm)].map(([, key, value]) => [key, value]));
+  return { sysPath, sysName: basename(sysPath), subsystem: readLinkName(sysPath, "subsystem") ?? "", properties };
+}

@@ -1,0 +1,8 @@
+import { listFolder, readLinkName } from "../sysfs.ts";
+
+/** The interfaces of the active configuration, such as `1-2:1.0`, and their drivers. */
+export function activeInterfaces(sysPath: string): { name: string; driver: string | null }[] {
+  return listFolder(sysPath)
+    .filter((name) => /^\d+-[\d.]+:\d+\.\d+$/.test(name))
+    .map((name) => ({ name, driver: readLinkName(sysPath, `${name}/driver`) }));
+}

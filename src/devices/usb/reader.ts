@@ -1,0 +1,99 @@
+import { readFileSync } from "node:fs";
+import { Failure } from "../../common/failure.ts";
+import { hex } from "../../common/text.ts";
+import type { UsbDevice } from "../device.ts";
+import type { DeviceReader, ReadContext, UdevRecord } from "../reader.ts";
+import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
+import { type Descriptors, distinctInterfaces, parseDescriptors } from "./descriptors.ts";
+import { driverPaths } from "./driver-paths.ts";
+import { isUsbDevicePath, portsOf, socketOf } from "./topology.ts";
+
+const CLASSLESS = [0x00, 0xff];
+
+/** Uses nothing that an unauthorized device lacks. Root hubs are not devices. */
+export const usbReader = {
+  subsystem: "usb",
+  devtype: "usb_device",
+  constant: true,
+  accepts: isUsbDevicePath,
+  outdated: ({ sysPath, properties }) => Number(properties.DEVNUM) !== Number(requireAttribute(sysPath, "devnum")),
+  read: readUsbDevice,
+} satisfies DeviceReader<UsbDevice>;
+
+export function readDescriptors(sysPath: string): Descriptors {
+  const descriptors = parseDescriptors(readFileSync(`${sysPath}/descriptors`));
+  if (descriptors === null) throw new Failure("host_error", `${sysPath}/descriptors is incomplete`);
+  return descriptors;
+}
+
+export function usbNode(bus: number, devnum: number): string {
+  return `/dev/bus/usb/${String(bus).padStart(3, "0")}/${String(devnum).padStart(3, "0")}`;
+}
+
+function readUsbDevice(record: UdevRecord, { config }: ReadContext): UsbDevice | Promise<UsbDevice> {
+  const id = deviceId("usb", record.sysPath);
+  const descriptors = readDescriptors(record.sysPath);
+  const device = describe(id, record, descriptors);
+  if (!config?.policy.usesDriverPath) return device;
+  if (!device.interfaces.every((entry) => CLASSLESS.includes(entry.class))) return device;
+  const paths = driverPaths(descriptors, config.general);
+  const complete = (found: string[]): UsbDevice => ({ ...device, driverPaths: found });
+  return paths instanceof Promise ? paths.then(complete) : complete(paths);
+}
+
+function describe(id: string, { sysPath, sysName, properties }: UdevRecord, descriptors: Descriptors): UsbDevice {
+  const ownString = (name: keyof Descriptors["strings"]): string | null =>
+    descriptors.strings[name] ? readAttribute(sysPath, name) : null;
+  const vendorId = hex(descriptors.vendor, 4);
+  const productId = hex(descriptors.product, 4);
+  const manufacturer = ownString("manufacturer");
+  const product = ownString("product");
+  const vendorName = properties.ID_VENDOR_FROM_DATABASE || properties.ID_VENDOR || asUdevName(manufacturer ?? vendorId);
+  const productName = properties.ID_MODEL_FROM_DATABASE || properties.ID_MODEL || asUdevName(product ?? productId);
+  const serial = properties.ID_SERIAL_SHORT || asUdevSerial(ownString("serial"));
+  const names = [manufacturer ?? properties.ID_VENDOR_FROM_DATABASE, product ?? properties.ID_MODEL_FROM_DATABASE];
+  const bus = Number.parseInt(sysName, 10);
+  const devnum = Number(properties.DEVNUM);
+  const speed = Number(requireAttribute(sysPath, "speed")) || 0;
+  const removable = requireAttribute(sysPath, "removable");
+  return {
+    kind: "usb",
+    id,
+    unit: `usb-${sysName}`,
+    identity: `usb-${vendorId}:${productId}:${serial ?? "None"}`,
+    socket: socketOf(sysPath, speed),
+    label: [`${vendorId}:${productId}`, ...names.map((name) => name?.trim()), "at", sysName].filter(Boolean).join(" "),
+    sysPath,
+    sysName,
+    node: usbNode(bus, devnum),
+    bus,
+    devnum,
+    ports: portsOf(sysName),
+    vendorId,
+    productId,
+    vendorName,
+    productName,
+    manufacturer,
+    product,
+    serial,
+    deviceClass: descriptors.class,
+    deviceSubclass: descriptors.subclass,
+    deviceProtocol: descriptors.protocol,
+    interfaces: distinctInterfaces(descriptors.interfaces),
+    malformed: descriptors.malformed,
+    removable: removable === "fixed" || removable === "removable" ? removable : "unknown",
+    speed,
+    driverPaths: [],
+  };
+}
+
+/** What udev makes of a device's string, for when it has not run. */
+function asUdevName(text: string): string | null {
+  const words = text.split(/[ \t\r\n]+/).filter(Boolean);
+  return words.join("_").replace(/[^\w#+\-.:=@\u0080-\uffff]/g, "_") || null;
+}
+
+/** udev discards a serial number with a comma or anything but printable ASCII. */
+function asUdevSerial(text: string | null): string | null {
+  return text === null || /[^ -\u007f]|,/.test(text) ? null : asUdevName(text);
+}

@@ -1,0 +1,40 @@
+import { Failure } from "../../common/failure.ts";
+import type { UsbDevice } from "../device.ts";
+import type { Handover } from "../host.ts";
+import { readAttribute, withPinnedPath, writeAttribute } from "../sysfs.ts";
+import { writeAuthorized } from "./guard.ts";
+import { activeInterfaces } from "./interfaces.ts";
+import type { PortClaims } from "./port-claims.ts";
+import { readDescriptors } from "./reader.ts";
+
+/** For hypervisors that open the device's node. While `sealed`, no host driver binds between `take` and `release`. */
+export function usbfsHandover(claims: PortClaims, sealed: () => boolean): Handover<UsbDevice> {
+  return {
+    sticky: false,
+    async take(device, { live }) {
+      if (sealed()) await claims.claim(device);
+      if (live) return;
+      await writeAuthorized(device, true);
+      if (claims.has(device.id)) await withPinnedPath(device, configureWithoutDrivers);
+    },
+    async release(device) {
+      if (!sealed() && !claims.has(device.id)) return;
+      // In this order, or the hypervisor's last close could still bring a host driver.
+      await writeAuthorized(device, false).catch((error: unknown) => {
+        if (!(error instanceof Failure && error.code === "device_gone")) throw error;
+      });
+      await claims.free(device.id);
+    },
+  };
+}
+
+/**
+ * The kernel leaves a device on a claimed port unconfigured, and QEMU configures only those that offer a choice.
+ * Configuring also sheds any driver from before the claim.
+ */
+async function configureWithoutDrivers(sysPath: string): Promise<void> {
+  const current = readAttribute(sysPath, "bConfigurationValue");
+  if (current && activeInterfaces(sysPath).every(({ driver }) => driver === null || driver === "usbfs")) return;
+  const value = current || readDescriptors(sysPath).configurations[0];
+  if (value !== undefined) await writeAttribute(sysPath, "bConfigurationValue", String(value));
+}

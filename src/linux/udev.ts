@@ -1,0 +1,105 @@
+import { basename } from "node:path";
+import koffi, { type LibraryHandle } from "koffi";
+import type { UdevRecord } from "../devices/reader.ts";
+import { libcFunction, systemError } from "./libc.ts";
+
+/** What systemd asks for. The kernel only uses what is queued. */
+const RECEIVE_BUFFER_BYTES = 128 << 20;
+const SOL_NETLINK = 270;
+const NETLINK_ADD_MEMBERSHIP = 1;
+const UDEVD_GROUP = 2;
+
+const setsockopt = libcFunction("int setsockopt(int, int, int, void *, int)");
+
+const PROTOTYPES = {
+  open: "void *udev_new()",
+  device: "void *udev_device_new_from_syspath(void *, const char *)",
+  freeDevice: "void *udev_device_unref(void *)",
+  isInitialized: "int udev_device_get_is_initialized(void *)",
+  properties: "void *udev_device_get_properties_list_entry(void *)",
+  next: "void *udev_list_entry_get_next(void *)",
+  name: "const char *udev_list_entry_get_name(void *)",
+  value: "const char *udev_list_entry_get_value(void *)",
+  monitor: "void *udev_monitor_new_from_netlink(void *, const char *)",
+  freeMonitor: "void *udev_monitor_unref(void *)",
+  filter: "int udev_monitor_filter_add_match_subsystem_devtype(void *, const char *, const char *)",
+  setBuffer: "int udev_monitor_set_receive_buffer_size(void *, int)",
+  listen: "int udev_monitor_enable_receiving(void *)",
+  fd: "int udev_monitor_get_fd(void *)",
+  receive: "void *udev_monitor_receive_device(void *)",
+} as const;
+
+type Functions = Record<keyof typeof PROTOTYPES, ReturnType<LibraryHandle["func"]>>;
+
+export interface UdevMonitor {
+  /** Readable while `receive` has something. */
+  fd: number;
+  /** The next event, which has an ACTION property; "lost" where some are missing; null when none is waiting. */
+  receive(): UdevRecord | "lost" | null;
+  close(): void;
+}
+
+export interface UdevFilter {
+  subsystem: string;
+  devtype?: string;
+}
+
+/** libudev. The constructor throws when it is not installed. */
+export class Udev {
+  private readonly call: Functions;
+  private readonly context: unknown;
+
+  constructor(path: string = process.env.VHOTPLUG_LIBUDEV || "libudev.so.1") {
+    const library = koffi.load(path);
+    const functions = Object.entries(PROTOTYPES).map(([name, prototype]) => [name, library.func(prototype)]);
+    this.call = Object.fromEntries(functions) as Functions;
+    this.context = this.call.open();
+  }
+
+  /** Null when the device is gone, or udevd has yet to run its rules on it. */
+  lookUp(sysPath: string): UdevRecord | null {
+    const device: unknown = this.call.device(this.context, sysPath);
+    if (device === null) return null;
+    const initialized = this.call.isInitialized(device) > 0;
+    const record = this.consume(device);
+    // udevd need not keep an entry for a device without a node.
+    return initialized || record.properties.DEVNAME === undefined ? record : null;
+  }
+
+  /** Events are queued from now on. */
+  monitor(filters: readonly UdevFilter[]): UdevMonitor {
+    const { call } = this;
+    const monitor: unknown = call.monitor(this.context, "udev");
+    if (monitor === null) throw systemError("udev_monitor_new_from_netlink", koffi.errno());
+    try {
+      for (const { subsystem, devtype } of filters) call.filter(monitor, subsystem, devtype ?? null);
+      call.setBuffer(monitor, RECEIVE_BUFFER_BYTES);
+      const result: number = call.listen(monitor);
+      if (result < 0) throw systemError("udev_monitor_enable_receiving", -result);
+      const fd: number = call.fd(monitor);
+      // Where udevd does not run yet, libudev joins no group and would stay deaf for good.
+      setsockopt(fd, SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, Int32Array.of(UDEVD_GROUP), Int32Array.BYTES_PER_ELEMENT);
+      return { fd, receive: () => this.receive(monitor), close: () => void call.freeMonitor(monitor) };
+    } catch (error) {
+      call.freeMonitor(monitor);
+      throw error;
+    }
+  }
+
+  private receive(monitor: unknown): UdevRecord | "lost" | null {
+    const device: unknown = this.call.receive(monitor);
+    if (device !== null) return this.consume(device);
+    return koffi.errno() === koffi.os.errno.ENOBUFS ? "lost" : null;
+  }
+
+  private consume(device: unknown): UdevRecord {
+    const { call } = this;
+    const properties: Record<string, string> = {};
+    for (let entry: unknown = call.properties(device); entry !== null; entry = call.next(entry)) {
+      properties[call.name(entry)] = call.value(entry) ?? "";
+    }
+    call.freeDevice(device);
+    const sysPath = `/sys${properties.DEVPATH}`;
+    return { sysPath, sysName: basename(sysPath), subsystem: properties.SUBSYSTEM ?? "", properties };
+  }
+}
