@@ -1,0 +1,67 @@
+import { spawn } from "node:child_process";
+import type { EventEmitter } from "node:events";
+import { Message, MessageType, systemBus } from "@jellybrick/dbus-next";
+import { messageOf } from "../common/failure.ts";
+
+const MANAGER = "org.freedesktop.login1.Manager";
+const SLEEP_SIGNAL = `type=signal,sender=org.freedesktop.login1,interface=${MANAGER},member=PrepareForSleep`;
+
+export interface SleepListener {
+  subscribed(): void;
+  /** True before the host sleeps, and false once it is awake or the sleep has failed. */
+  signal(sleeping: boolean): void;
+  /** Called at most once, and nothing follows it. */
+  lost(reason: string): void;
+}
+
+/** Listens to logind on the system bus, until the returned function is called. */
+export function listenForSleep(listener: SleepListener): () => void {
+  const bus = systemBus();
+  let open = true;
+  const close = (): void => {
+    open = false;
+    bus.disconnect();
+  };
+  const lose = (error: unknown): void => {
+    if (!open) return;
+    close();
+    listener.lost(messageOf(error));
+  };
+  // The library's types leave out its errors, and only the connection reports its own end.
+  const emitter = bus as unknown as EventEmitter & { _connection: EventEmitter };
+  emitter.on("error", lose);
+  emitter._connection.on("end", () => lose("the connection closed"));
+  bus.on("message", (message: Message) => {
+    // Anyone may address a signal to us; only broadcasts are filtered by sender.
+    const fromLogind = message.type === MessageType.SIGNAL && !message.destination && message.interface === MANAGER;
+    if (open && fromLogind) listener.signal(message.body[0] === true);
+  });
+  const addMatch = new Message({
+    destination: "org.freedesktop.DBus",
+    path: "/org/freedesktop/DBus",
+    interface: "org.freedesktop.DBus",
+    member: "AddMatch",
+    signature: "s",
+    body: [SLEEP_SIGNAL],
+  });
+  bus.call(addMatch).then(() => open && listener.subscribed(), lose);
+  return close;
+}
+
+/**
+ * Makes logind wait before a sleep, until the returned function is called or the daemon dies.
+ * The lock is a descriptor, which the D-Bus library cannot receive, so a child holds it.
+ */
+export function delaySleep(failed: (reason: string) => void): () => void {
+  const args = ["--what=sleep", "--mode=delay", "--who=vhotplug", "--why=Taking devices out of virtual machines"];
+  const holder = spawn("systemd-inhibit", [...args, "cat"], { stdio: ["pipe", "ignore", "pipe"] });
+  let said = "";
+  holder.stderr.setEncoding("utf8").on("data", (text: string) => {
+    said += text;
+  });
+  holder.on("error", (error) => {
+    said = error.message;
+  });
+  holder.on("close", (code) => code !== 0 && failed(said.trim() || "systemd-inhibit was killed"));
+  return () => void holder.stdin.destroy();
+}
