@@ -1,0 +1,2 @@
+/** Also needed by commands that run without a config. */
+export const DEFAULT_RUNTIME_DIR = "/run/vhotplug";

@@ -1,0 +1,152 @@
+// Warnings about selectors that load, but probably do not do what was meant.
+import type { Device } from "../devices/device.ts";
+import { namesVolume, VOLUME_FIELDS } from "../policy/conditions.ts";
+import { hasNewerFields, legacyClauses } from "../policy/legacy.ts";
+import type { Policy, RuleEntry } from "../policy/policy.ts";
+import { describeFields, type Fields, type Selector } from "../policy/selector.ts";
+import { USB_CLASSES } from "../policy/usb-classes.ts";
+import type { Places } from "./places.ts";
+import type { Origin } from "./rules.ts";
+
+type AnySelector = Selector<never>;
+
+/** `matching` is what the file says: to ask for strict matching is to have no more use for comparisons. */
+export function lintSelectors(
+  policy: Policy,
+  origins: ReadonlyMap<AnySelector, Origin>,
+  places: Places,
+  matching: string | undefined,
+): void {
+  const warn = (selector: AnySelector, message: string | null): void => {
+    const origin = origins.get(selector);
+    if (origin && message) places.warn(origin.written, null, `${selector.name} ${message}`);
+  };
+  for (const [selector, origin] of origins) {
+    const difference = matching === "strict" ? null : legacyDifference(origin, places);
+    warn(selector, difference ?? whyNothingMatches(selector, origin));
+    if (origin.kind === "block" && !origin.context.denies) warn(selector, diskHazard(origin.fields, policy));
+  }
+  const usbWinners = findShadowed(policy.usb.entries, warn);
+  findShadowed(policy.pci.entries, warn);
+  findShadowed(policy.evdev.entries, warn);
+  findShadowed(policy.block.entries, warn);
+  for (const list of [policy.hostDeny, policy.hostAllow]) {
+    for (const selector of list.selectors) warn(selector, usbWinners.shadowOver(selector));
+    usbWinners.add(list.selectors);
+  }
+}
+
+function whyNothingMatches({ name, clauses }: AnySelector, { kind, fields, context }: Origin): string | null {
+  if (Object.keys(fields).length === 0) return "matches nothing, as it has no field with a value";
+  if (clauses.length === 0) return "matches nothing in legacy matching";
+  const emptyList = Object.entries(fields).find(([, value]) => Array.isArray(value) && value.length === 0)?.[0];
+  if (emptyList) return `matches nothing, as its ${emptyList} list is empty`;
+  if (clauses.length > 1) return null;
+  const { interfaceClass, deviceClass, onlyInterfaces, driverPath, property, value } = fields;
+  if (value !== undefined && property === undefined && !context.legacy)
+    return 'matches nothing, as "value" needs "property"';
+  if (interfaceClass !== undefined && onlyInterfaces?.includes(interfaceClass) === false) {
+    return "matches nothing, as its interfaceClass is not among its onlyInterfaces";
+  }
+  if (driverPath && interfaceClass && interfaceClass !== USB_CLASSES["vendor-specific"]) {
+    return "matches nothing, as driverPath is tried only when every interface has class 0 or 255";
+  }
+  const wantsHub = kind === "usb" && [interfaceClass, deviceClass].includes(USB_CLASSES.hub);
+  return wantsHub && /^usbPassthrough.*allow/.test(name)
+    ? "matches nothing, as hubs stay with the host; use path or socket for what is behind one"
+    : null;
+}
+
+function legacyDifference({ kind, fields, written, context }: Origin, places: Places): string | null {
+  const count = Object.keys(fields).length;
+  // A selector with fields that the Python tool lacked was not written for it.
+  if (kind === "block" || count === 0 || (hasNewerFields(fields) && !context.legacy)) return null;
+  const nullRemovable = !fields.removable && places.source(written, "removable");
+  const groups = nullRemovable ? [] : legacyClauses(kind, fields);
+  const advice = context.legacy ? "" : '; set general.matching to "strict" or "legacy" to say which you mean';
+  if (groups.length === 1 && Object.keys(groups[0] ?? {}).length === count) {
+    const named = fields.vendorName ?? fields.productName;
+    return named
+      ? `can differ: strict matching tries the device's own name too, legacy matching only udev's${advice}`
+      : null;
+  }
+  const legacy =
+    groups.length === 0
+      ? "matches nothing"
+      : `needs only ${groups.map((group) => describeFields(group)).join(", or ")}`;
+  return `${legacy} in legacy matching, but needs ${describeFields(fields)} in strict matching${advice}`;
+}
+
+function diskHazard(fields: Fields, policy: Policy): string | null {
+  const names = Object.keys(fields);
+  if (names.length === 0 || names.some((name) => !VOLUME_FIELDS.includes(name))) return null;
+  if (names.join() === "partition") return "matches every idle disk, internal ones too; add a USB field, label or uuid";
+  return policy.authorization
+    ? "has no USB field, so a stick with that filesystem must be authorized in some other way"
+    : null;
+}
+
+/** Returns the selectors that win whenever they match. */
+function findShadowed<D extends Device>(
+  entries: readonly RuleEntry<D>[],
+  warn: (selector: AnySelector, message: string | null) => void,
+): Coverage {
+  const winners = new Coverage();
+  for (const { rule, allow, deny } of entries) {
+    const denied = new Coverage();
+    denied.add(deny.selectors);
+    for (const selector of allow) {
+      // A selector for a whole disk takes none of its partitions.
+      const forVolume = rule.kind === "block" && selector.clauses.some((clause) => namesVolume(clause.fields));
+      warn(selector, denied.shadowOver(selector) ?? winners.shadowOver(selector, forVolume ? namesVolume : undefined));
+    }
+    if (deny.selectors.length === 0) winners.add(allow);
+  }
+  return winners;
+}
+
+/** Finds a selector that asks for no more than another does. Lookups go by sets of field names, which are few. */
+class Coverage {
+  private readonly byNames = new Map<string, { sample: Fields; selectors: Map<string, AnySelector> }>();
+
+  add(selectors: readonly AnySelector[]): void {
+    for (const selector of selectors) {
+      for (const { fields } of selector.clauses) {
+        const names = Object.keys(fields).sort().join();
+        const group = this.byNames.get(names) ?? { sample: fields, selectors: new Map() };
+        const key = valuesOf(fields, group.sample);
+        if (!group.selectors.has(key)) group.selectors.set(key, selector);
+        this.byNames.set(names, group);
+      }
+    }
+  }
+
+  shadowOver({ clauses }: AnySelector, eligible: (fields: Fields) => boolean = () => true): string | null {
+    const covers = clauses.map(({ fields }) => this.find(fields, eligible)?.name);
+    if (covers.length === 0 || covers.includes(undefined)) return null;
+    return `is shadowed by ${[...new Set(covers)].join(" and ")}, which gets all of its devices first; reorder or remove one`;
+  }
+
+  private find(fields: Fields, eligible: (fields: Fields) => boolean): AnySelector | undefined {
+    for (const { sample, selectors } of this.byNames.values()) {
+      if (!eligible(sample)) continue;
+      for (const path of withSubtrees(fields.path)) {
+        for (const socket of withSubtrees(fields.socket)) {
+          const found = selectors.get(valuesOf({ ...fields, path, socket }, sample));
+          if (found) return found;
+        }
+      }
+    }
+    return undefined;
+  }
+}
+
+function valuesOf(fields: Fields, sample: Fields): string {
+  return JSON.stringify(Object.keys(sample).map((name) => fields[name as keyof Fields]));
+}
+
+/** For 1-2.4: itself, 1-* and 1-2.*. */
+function withSubtrees(place: string | undefined): (string | undefined)[] {
+  const separators = [...(place?.matchAll(/[-./](?=[\d.*]+$)/g) ?? [])];
+  return [place, ...separators.map(({ index }) => `${place?.slice(0, index + 1)}*`)];
+}

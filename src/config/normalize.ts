@@ -1,0 +1,123 @@
+// Walks the file beside the schema: settles spellings, drops what is null or switched off, and reports stray keys.
+import type { Entry, Mapping, Tree } from "./document.ts";
+import type { Places } from "./places.ts";
+import { quote } from "./problems.ts";
+import { readFlag, readValue, type Shape } from "./spelling.ts";
+import { closest, suggestion } from "./suggest.ts";
+
+/** Undefined stands for an absent value. One of the wrong kind is passed on, for the validator to refuse. */
+export function normalize(tree: Tree, shape: Shape, path: string, places: Places): unknown {
+  if (tree.kind === "leaf" && !tree.text) return undefined;
+  if (shape.items) return normalizeList(tree, shape.items, path, places);
+  if (tree.kind === "leaf") return readValue(tree.text ?? "", shape);
+  if (tree.kind === "list") return tree.items.length === 0 && shape.properties ? undefined : [];
+  return shape.properties ? normalizeMapping(tree, shape, path, places) : {};
+}
+
+function normalizeList(tree: Tree, shape: Shape, path: string, places: Places): unknown[] {
+  const list: unknown[] = [];
+  const sources = new Map<string, Tree>();
+  for (const [index, item] of (tree.kind === "list" ? tree.items : [tree]).entries()) {
+    const value = normalize(item, shape, `${path}[${index}]`, places);
+    if (value !== undefined) sources.set(String(list.push(value) - 1), item);
+  }
+  places.record(list, { path, tree, sources });
+  return list;
+}
+
+function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Places): object | undefined {
+  const properties = shape.properties ?? {};
+  // A section that can be on or off keeps its settings either way. Anything else that is off is as good as absent.
+  const switchable = properties.enable?.default !== undefined;
+  const enabled = isEnabled(tree, switchable);
+  if (enabled === false && !switchable) return undefined;
+
+  const result: Record<string, unknown> = {};
+  const sources = new Map<string, Tree>();
+  for (const entry of tree.entries) {
+    const { key } = entry;
+    const known = Object.hasOwn(properties, key) ? properties[key] : undefined;
+    if (!known) {
+      reportUnknown(entry, shape, path, places);
+      continue;
+    }
+    if (sources.has(key) && key !== "description") {
+      places.problems.error(
+        entry.offset,
+        `"${key}" appears twice in ${path || "the file"}; merge the two or remove one`,
+      );
+    }
+    sources.set(key, entry.value);
+    const value = normalize(entry.value, known, path ? `${path}.${key}` : key, places);
+    if (value !== undefined) result[key] = value;
+  }
+  if (switchable && enabled !== undefined) result.enable = enabled;
+  places.record(result, { path, tree, sources });
+  return result;
+}
+
+/** Given both keys, the Python tool goes by `enable` in a section and by `disable` elsewhere. */
+function isEnabled(tree: Mapping, switchable: boolean): boolean | undefined {
+  const [enable, disable] = ["enable", "disable"].map((name) => {
+    const value = tree.entries.findLast((entry) => entry.key === name)?.value;
+    const flag = value?.kind === "leaf" ? readFlag(value.text?.trim() ?? "") : undefined;
+    return typeof flag === "boolean" ? flag : undefined;
+  });
+  const notDisabled = disable === undefined ? undefined : !disable;
+  return switchable ? (enable ?? notDisabled) : (notDisabled ?? enable);
+}
+
+/** What other tools call the same thing. */
+const SYNONYMS: Record<string, string> = {
+  vid: "vendorId",
+  idvendor: "vendorId",
+  pid: "productId",
+  idproduct: "productId",
+  did: "deviceId",
+  vm: "targetVm",
+  comment: "description",
+};
+
+function reportUnknown({ key, offset, value }: Entry, shape: Shape, path: string, { problems }: Places): void {
+  const properties = shape.properties ?? {};
+  const keys = Object.keys(properties);
+  const likely = keys.find((known) => known === SYNONYMS[key.toLowerCase()]) ?? closest(key, keys);
+  const unknown = `unknown key ${quote(key)}${path && ` in ${path}`}`;
+  const selectorLists = keys.filter((known) => properties[known]?.items?.["x-form"] === "selector");
+  if (shape["x-form"] === "selector") {
+    problems.error(offset, `${unknown}; ${suggestion(likely ?? key, keys)}`);
+  } else if (key.startsWith("x-")) {
+    return;
+  } else if (
+    selectorLists.some(
+      (list) => (list === likely && value.kind !== "leaf") || holdsSelectors(value, properties[list]?.items),
+    )
+  ) {
+    problems.error(offset, `${unknown}; ${suggestion(likely ?? key, selectorLists)}`);
+  } else {
+    problems.warn(
+      offset,
+      `${unknown} is ignored; ${likely ? suggestion(likely, keys) : 'start it with "x-" if it is your own'}`,
+    );
+  }
+}
+
+function holdsSelectors(value: Tree, selector: Shape | undefined): boolean {
+  const isField = ({ key }: Entry): boolean => key !== "description" && Object.hasOwn(selector?.properties ?? {}, key);
+  return (value.kind === "list" ? value.items : [value]).some(
+    (item) => item.kind === "map" && item.entries.some(isField),
+  );
+}
+
+/** A section's settings, with the schema's defaults for those that are absent. */
+export function withDefaults(section: object | undefined, shape: Shape | undefined): object {
+  const values: Record<string, unknown> = { ...section };
+  const settings = Object.entries(shape?.properties ?? {}).flatMap(([key, known]) => {
+    if (["description", "enable", "disable"].includes(key) && known.default === undefined) return [];
+    const value = known.properties
+      ? withDefaults(values[key] as object | undefined, known)
+      : (values[key] ?? structuredClone(known.default));
+    return value === undefined ? [] : [[key, value]];
+  });
+  return Object.fromEntries(settings);
+}

@@ -1,0 +1,31 @@
+// Checks of settings that depend on one another.
+import type { Places } from "./places.ts";
+import type { ConfigFile } from "./schema.ts";
+
+const MAX_TCP_PORT = 65535;
+
+export function checkSettings(file: ConfigFile, places: Places): void {
+  const { general, usbAuthorization: authorization } = file;
+  const api = general?.api;
+  if (api && api.enable !== false) {
+    if (api.transports?.includes("vsock") && !api.allowedCids) {
+      places.warn(api, "transports", "every guest may use the API over vsock; list those that should in allowedCids");
+    }
+    if (api.transports?.includes("tcp") && (api.port ?? 0) > MAX_TCP_PORT) {
+      places.error(api, "port", `general.api.port must be at most ${MAX_TCP_PORT} for TCP`);
+    }
+    if (api.token && api.tokenFile)
+      places.error(api, "tokenFile", "general.api has both token and tokenFile; remove one");
+  }
+  if (authorization?.hostDeny?.length && !authorization.enable) {
+    places.warn(authorization, "hostDeny", "hostDeny blocks nothing until usbAuthorization.enable is true");
+  }
+  file.pciPassthrough?.forEach((rule) => {
+    if (rule.autoOvmf && !(general?.ovmfCode && general.ovmfVars)) {
+      places.warn(rule, "autoOvmf", "autoOvmf needs general.ovmfCode and general.ovmfVars");
+    }
+    if (rule.pciIommuAddAll && rule.pciIommuSkipIfShared) {
+      places.warn(rule, "pciIommuAddAll", "pciIommuAddAll has no effect beside pciIommuSkipIfShared; remove one");
+    }
+  });
+}

@@ -1,0 +1,85 @@
+import type { PciDevice } from "../devices/device.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
+import type { Match, Policy } from "./policy.ts";
+import { describeMiss, satisfies } from "./selector.ts";
+import type { Circumstances, HostVerdict, Rule, Verdict } from "./verdict.ts";
+
+/** A rule's wish to have one member of an IOMMU group. */
+interface Claim {
+  card: PciDevice;
+  match: Match<PciDevice>;
+}
+
+const ruleOf = (claim: Claim): Rule => claim.match.entry.rule;
+
+const staysBecause = (reason: string): HostVerdict => ({ to: "host", cause: "rule", reason });
+
+export function decidePci(policy: Policy, device: PciDevice, circumstances: Circumstances): Verdict {
+  const isolated = policy.isolatedPci.has(device.address);
+  if (device.bridge) {
+    return isolated || policy.pci.match(device) ? protectedBy("it is a bridge, which no VM can take") : UNMATCHED;
+  }
+  const verdict = decideInGroup(policy, device, circumstances);
+  if (verdict.to === "host" && verdict.cause !== "protected" && !isolated) return verdict;
+  const kept = protectionOf(device, circumstances);
+  if (kept || !isolated) return kept ?? verdict;
+  if (verdict.to === "vm") return { ...verdict, isolated };
+  const besides = verdict === UNMATCHED ? "" : `, and ${verdict.reason}`;
+  return { to: "isolated", cause: "rule", reason: `it is in isolatedPciDevices${besides}` };
+}
+
+/** Every member of a group works from the same claims, so the group moves as a whole or not at all. */
+function decideInGroup(policy: Policy, device: PciDevice, circumstances: Circumstances): Verdict {
+  const siblings = (circumstances.siblings ?? []).filter(
+    (sibling): sibling is PciDevice => sibling.kind === "pci" && sibling.address !== device.address,
+  );
+  const cards = siblings.filter((sibling) => !sibling.bridge);
+  const matched = [device, ...cards].flatMap((card) => {
+    const match = policy.pci.match(card);
+    return match ? [{ card, match }] : [];
+  });
+  const claims = matched
+    .filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0))
+    .sort((a, b) => a.match.order - b.match.order || a.card.address.localeCompare(b.card.address));
+  const [first] = claims;
+  if (first) return obstacle(first, claims, cards, circumstances) ?? moveWithGroup(device, first, claims);
+
+  const skipped = matched.find((claim) => claim.card === device);
+  if (!skipped) return changedCard(policy, device) ?? UNMATCHED;
+  const addresses = siblings.map((sibling) => sibling.address).join(", ");
+  return staysBecause(
+    `it shares its IOMMU group with ${addresses}, and ${ruleOf(skipped).name} has pciIommuSkipIfShared`,
+  );
+}
+
+function obstacle(first: Claim, claims: Claim[], cards: PciDevice[], circumstances: Circumstances): HostVerdict | null {
+  for (const card of cards) {
+    const reason = circumstances.protection(card);
+    if (reason !== null)
+      return protectedBy(`it shares its IOMMU group with ${card.address}, which the host keeps because ${reason}`);
+  }
+  const rival = claims.find((claim) => ruleOf(claim).vms[0] !== ruleOf(first).vms[0]);
+  if (!rival) return null;
+  const describe = (claim: Claim): string => `${claim.card.address} is meant for ${ruleOf(claim).vms[0]}`;
+  return staysBecause(`its IOMMU group cannot be split, yet ${describe(first)} and ${describe(rival)}`);
+}
+
+function moveWithGroup(device: PciDevice, first: Claim, claims: Claim[]): Verdict {
+  const own = claims.find((claim) => claim.card === device);
+  if (own) return byRule(own.match);
+  const taker = claims.find((claim) => ruleOf(claim).pciIommuAddAll);
+  const { card, match } = taker ?? first;
+  const reason = `it shares its IOMMU group with ${card.address}, which matches ${match.entry.rule.name}`;
+  return taker ? { ...byRule(match), reason, iommuMember: true } : { to: "reserved", cause: "rule", reason };
+}
+
+/** A selector names this address, but describes another card. */
+function changedCard(policy: Policy, device: PciDevice): HostVerdict | null {
+  for (const { name, clauses } of policy.pciByAddress.get(device.address) ?? []) {
+    const [clause] = clauses;
+    if (clause && !clauses.some((candidate) => satisfies(candidate, device))) {
+      return staysBecause(`another card is at the address in ${name}, which ${describeMiss(clause, device)}`);
+    }
+  }
+  return null;
+}

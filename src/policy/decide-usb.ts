@@ -1,0 +1,58 @@
+import type { UsbDevice } from "../devices/device.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
+import type { Policy } from "./policy.ts";
+import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "./usb-classes.ts";
+import type { Circumstances, Ruling, Verdict } from "./verdict.ts";
+
+const HUBS_STAY = "it is a hub, and hubs stay with the host";
+
+export function decideUsb(policy: Policy, device: UsbDevice, circumstances: Circumstances): Verdict {
+  const hub = isHub(device);
+  if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
+  const passthrough = hub ? null : (followed(policy, device, circumstances) ?? passedThrough(policy, device));
+  const verdict = passthrough ?? (policy.authorization ? authorize(policy, device, circumstances.ruling) : UNMATCHED);
+  return verdict.to === "host" ? verdict : (protectionOf(device, circumstances) ?? verdict);
+}
+
+function followed(policy: Policy, device: UsbDevice, { follows }: Circumstances): Verdict | null {
+  const match = follows && policy.usb.match(follows.origin);
+  if (!match) return null;
+  const { rule, deny } = match.entry;
+  if (!rule.follow || !rule.vms.includes(follows.vm) || deny.first(device)) return null;
+  const reason = `it took the place of ${follows.origin.label}, and ${rule.name} follows that socket`;
+  return { ...byRule(match), vms: [follows.vm], reason };
+}
+
+function passedThrough(policy: Policy, device: UsbDevice): Verdict | null {
+  const match = policy.usb.match(device);
+  return match ? byRule(match) : null;
+}
+
+function authorize(policy: Policy, device: UsbDevice, ruling: Ruling | undefined): Verdict {
+  const denied = policy.hostDeny.first(device);
+  if (denied) return { to: "blocked", cause: "rule", reason: `it matches ${denied.selector.name}` };
+  const allowed = policy.hostAllow.first(device);
+  if (allowed) return { to: "host", cause: "rule", reason: `it matches ${allowed.selector.name}` };
+  const carrier =
+    !isHub(device) && hasOnlyClasses(device, [USB_CLASSES["mass-storage"]]) && policy.diskCarriers.match(device);
+  if (carrier)
+    return { to: "host", cause: "rule", reason: `${carrier.entry.rule.name} needs the host to see its disk` };
+  if (ruling) return byRuling(device, ruling);
+  return { to: "ask", cause: "unmatched", reason: "no rule or remembered answer covers it" };
+}
+
+function byRuling(device: UsbDevice, { verdict, vm, reason }: Ruling): Verdict {
+  if (verdict === "block") return { to: "blocked", cause: "answer", reason };
+  if (vm === null) return { to: "host", cause: "answer", reason };
+  if (isHub(device))
+    return { to: "blocked", cause: "answer", reason: `it was allowed only for ${vm}, and a hub cannot go to a VM` };
+  return {
+    to: "vm",
+    reason,
+    vms: [vm],
+    rule: null,
+    order: Number.MAX_SAFE_INTEGER,
+    iommuMember: false,
+    isolated: false,
+  };
+}

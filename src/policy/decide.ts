@@ -1,0 +1,36 @@
+import type { BlockDevice, Device, EvdevDevice } from "../devices/device.ts";
+import { decidePci } from "./decide-pci.ts";
+import { decideUsb } from "./decide-usb.ts";
+import { byRule, protectionOf, UNMATCHED } from "./outcomes.ts";
+import type { Policy } from "./policy.ts";
+import type { Circumstances, Verdict } from "./verdict.ts";
+
+/** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
+export function decide(policy: Policy, device: Device, circumstances: Circumstances): Verdict {
+  switch (device.kind) {
+    case "usb":
+      return decideUsb(policy, device, circumstances);
+    case "pci":
+      return decidePci(policy, device, circumstances);
+    case "evdev":
+      return decideEvdev(policy, device, circumstances);
+    case "block":
+      return decideBlock(policy, device, circumstances);
+  }
+}
+
+function decideEvdev(policy: Policy, device: EvdevDevice, circumstances: Circumstances): Verdict {
+  const match = policy.evdev.match(device);
+  return match ? (protectionOf(device, circumstances) ?? byRule(match)) : UNMATCHED;
+}
+
+function decideBlock(policy: Policy, device: BlockDevice, circumstances: Circumstances): Verdict {
+  const match = policy.block.match(device);
+  if (!match) return UNMATCHED;
+  const parent =
+    device.usbParent && decideUsb(policy, device.usbParent, { protection: (usb) => circumstances.protection(usb) });
+  if (parent?.to === "vm") {
+    return { to: "host", cause: "rule", reason: `its whole USB device goes to a VM, as ${parent.reason}` };
+  }
+  return protectionOf(device, circumstances) ?? byRule(match);
+}

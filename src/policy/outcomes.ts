@@ -1,0 +1,20 @@
+// The verdicts that all kinds of device share.
+import type { Device } from "../devices/device.ts";
+import type { Match } from "./policy.ts";
+import type { Circumstances, HostVerdict, VmVerdict } from "./verdict.ts";
+
+export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: "no rule matches it" };
+
+export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): VmVerdict {
+  const reason = `it matches ${rule.name}`;
+  return { to: "vm", reason, vms: rule.vms, rule, order, iommuMember: false, isolated: false };
+}
+
+export function protectedBy(reason: string): HostVerdict {
+  return { to: "host", cause: "protected", reason };
+}
+
+export function protectionOf(device: Device, circumstances: Circumstances): HostVerdict | null {
+  const reason = circumstances.protection(device);
+  return reason === null ? null : protectedBy(reason);
+}

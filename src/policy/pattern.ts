@@ -1,0 +1,68 @@
+import { translatePython } from "./python-regex.ts";
+
+/** Null means that matching was given up, as it went past a limit. */
+export type Pattern = (text: string) => boolean | null;
+
+const MAX_PATTERN_LENGTH = 1024;
+const MAX_TEXT_LENGTH = 512;
+const TIME_LIMIT_MS = 100;
+const REMEMBERED_TEXTS = 256;
+/** Two `.*` and a few alternatives: whatever a device calls itself, the built-in engine is done at once. */
+const HARMLESS_PATHS = 2 ** 18;
+
+/**
+ * Compiles a Python regular expression that ignores case and is anchored at the start, or throws a SyntaxError.
+ * Devices write the text, so no pattern may take long on any text.
+ */
+export async function compilePattern(python: string): Promise<Pattern> {
+  if (python.length > MAX_PATTERN_LENGTH) throw new SyntaxError(`it is longer than ${MAX_PATTERN_LENGTH} characters`);
+  const translation = translatePython(python);
+  const source = `^(?:${translation.source})`;
+  const { needsBacktracking, needsRe2, paths } = translation;
+  if (needsRe2 && needsBacktracking) throw new SyntaxError("(?-i:) cannot be used with lookaround or back-references");
+  if (needsRe2) return linear(source);
+  const expression = builtIn(source);
+  if (paths <= HARMLESS_PATHS) return (text) => (text.length > MAX_TEXT_LENGTH ? null : expression.test(text));
+  return remembering(await (needsBacktracking ? timeLimited(expression) : linear(source)));
+}
+
+function builtIn(source: string): RegExp {
+  try {
+    return new RegExp(source, "iu");
+  } catch (error) {
+    // V8 quotes the translation, which the user never saw.
+    throw new SyntaxError(String(error).split(": ").at(-1)?.toLowerCase());
+  }
+}
+
+async function linear(source: string): Promise<Pattern> {
+  const { RE2JS } = await import("re2js");
+  const expression = RE2JS.compile(source, RE2JS.CASE_INSENSITIVE);
+  return (text) => expression.test(text);
+}
+
+async function timeLimited(expression: RegExp): Promise<Pattern> {
+  const { Script } = await import("node:vm");
+  const script = new Script("expression.test(text)");
+  return (text) => {
+    if (text.length > MAX_TEXT_LENGTH) return null;
+    try {
+      return script.runInNewContext({ expression, text }, { timeout: TIME_LIMIT_MS }) === true;
+    } catch {
+      return null;
+    }
+  };
+}
+
+/** A device is judged several times per event, and must get the same answer each time. */
+function remembering(pattern: Pattern): Pattern {
+  const results = new Map<string, boolean | null>();
+  return (text) => {
+    const known = results.get(text);
+    if (known !== undefined) return known;
+    if (results.size >= REMEMBERED_TEXTS) results.clear();
+    const result = pattern(text);
+    results.set(text, result);
+    return result;
+  };
+}

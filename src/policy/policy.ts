@@ -1,0 +1,55 @@
+import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../devices/device.ts";
+import { type Hit, type Selector, SelectorList } from "./selector.ts";
+import type { Rule } from "./verdict.ts";
+
+export interface RuleEntry<D extends Device> {
+  rule: Rule;
+  allow: Selector<D>[];
+  deny: SelectorList<D>;
+}
+
+export interface Match<D extends Device> extends Hit<D> {
+  entry: RuleEntry<D>;
+}
+
+/** The rules of one kind of device, in order. */
+export class RuleList<D extends Device> {
+  private readonly allow: SelectorList<D>;
+  private readonly entryByOrder: RuleEntry<D>[];
+
+  constructor(readonly entries: readonly RuleEntry<D>[]) {
+    this.allow = new SelectorList(entries.flatMap((entry) => entry.allow));
+    this.entryByOrder = entries.flatMap((entry) => entry.allow.map(() => entry));
+  }
+
+  /** The first rule whose `allow` matches and whose `deny` does not. */
+  match(device: D): Match<D> | undefined {
+    let denied: RuleEntry<D> | undefined;
+    const hit = this.allow.first(device, ({ order }) => {
+      const entry = this.entryByOrder[order];
+      if (entry !== denied && entry?.deny.first(device)) denied = entry;
+      return entry !== denied;
+    });
+    const entry = hit && this.entryByOrder[hit.order];
+    return entry && { selector: hit.selector, order: hit.order, entry };
+  }
+}
+
+/** All of a config that bears on where a device belongs, ready for `decide`. */
+export interface Policy {
+  usb: RuleList<UsbDevice>;
+  pci: RuleList<PciDevice>;
+  evdev: RuleList<EvdevDevice>;
+  block: RuleList<BlockDevice>;
+  /** The block rules as far as they can be told from a USB device, before it has a disk. */
+  diskCarriers: RuleList<UsbDevice>;
+  /** USB authorization is on. */
+  authorization: boolean;
+  hostAllow: SelectorList<UsbDevice>;
+  hostDeny: SelectorList<UsbDevice>;
+  isolatedPci: ReadonlySet<string>;
+  /** The `allow` selectors that name each address. */
+  pciByAddress: ReadonlyMap<string, Selector<PciDevice>[]>;
+  /** Some selector needs `UsbDevice.driverPaths`. */
+  usesDriverPath: boolean;
+}
