@@ -1,0 +1,50 @@
+import { Failure, messageOf } from "../../common/failure.ts";
+import type { PciDevice } from "../device.ts";
+import type { Handover, HandoverContext } from "../host.ts";
+import { isPresent } from "../sysfs.ts";
+import { driverOf, PciRebinder } from "./rebinder.ts";
+
+const PCIBACK = { name: "pciback", module: "xen-pciback" };
+
+/** `bus` stands in for /sys/bus/pci. */
+export function pcibackHandover(context: HandoverContext, bus?: string): Handover<PciDevice> {
+  const rebinder = new PciRebinder(PCIBACK, context, bus);
+
+  async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
+    if (live || card.bridge) return;
+    if (!isPresent(card)) throw new Failure("device_gone", `${card.label} was unplugged`);
+    // It may be in a domain, and the way back from a failure would pull it out.
+    if (isOnPciback(card)) return;
+    const previous = driverOf(card) ?? "no driver";
+    // For a card that is on pciback already, xl only puts it in quarantine, where its DMA cannot reach dom0.
+    await rebinder.take(card, async () => void (await xl("pci-assignable-add", card.address)));
+    context.log.info(`Moved ${card.label} from ${previous} to pciback`);
+  }
+
+  async function release(card: PciDevice): Promise<void> {
+    if (!rebinder.moved(card)) return;
+    if (!isPresent(card)) return rebinder.restore(card);
+    if (isOnPciback(card)) await leaveQuarantine(card);
+    await rebinder.restore(card);
+    context.log.info(`Gave ${card.label} back to the host, with ${driverOf(card) ?? "no driver"}`);
+  }
+
+  async function leaveQuarantine(card: PciDevice): Promise<void> {
+    // The list leaves out the cards that are in a domain.
+    if (!(await xl("pci-assignable-list")).includes(card.address)) {
+      throw new Failure("in_use", `${card.label} is still in a Xen domain`);
+    }
+    // It fails for a card that never got there, after half a `take`.
+    await xl("pci-assignable-remove", card.address).catch((error: unknown) => context.log.warn(messageOf(error)));
+  }
+
+  return { sticky: true, take, release };
+}
+
+function isOnPciback(card: PciDevice): boolean {
+  return driverOf(card) === PCIBACK.name;
+}
+
+async function xl(...args: string[]): Promise<string> {
+  return (await import("../../vmm/xen/xl.ts")).xenTool("xl", args, "host_error");
+}

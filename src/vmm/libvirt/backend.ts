@@ -1,0 +1,156 @@
+import { mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { Failure, messageOf } from "../../common/failure.ts";
+import type { Device, DeviceKind } from "../../devices/device.ts";
+import type { HandoverName } from "../../devices/host.ts";
+import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import { followEvents } from "../event-feed.ts";
+import { nodeBehind } from "../host-path.ts";
+import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
+import type { Entry, LiveDomain } from "./domain-xml.ts";
+import { refusal } from "./refusal.ts";
+import { connectionArgs, Virsh } from "./virsh.ts";
+
+const RELEASE_TIMEOUT_MS = 10_000;
+const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
+/** `event` prints nothing when it starts, so `uri` goes first to say that there is a connection. */
+const WATCH = "uri; event --all --loop";
+const TELLING_EVENTS = ["lifecycle", "device-added", "device-removed", "device-removal-failed"];
+
+export function openBackend(context: BackendContext): Backend {
+  return new LibvirtBackend(context);
+}
+
+class LibvirtBackend implements Backend {
+  private readonly name: string;
+  private readonly virsh: Virsh;
+  private readonly unfollow: () => void;
+  /** Ends the wait of a `detach`. */
+  private wake?: () => void;
+
+  constructor(private readonly context: BackendContext) {
+    const { vm, log } = context;
+    this.name = vm.domain ?? vm.name;
+    this.virsh = new Virsh(this.name, vm.uri);
+    const changed = (): void => {
+      this.wake?.();
+      context.changed();
+    };
+    const telling = TELLING_EVENTS.map((event) => `event '${event}' for domain '${this.name}':`);
+    this.unfollow = followEvents("virsh", [...connectionArgs(vm.uri), WATCH], log, {
+      line(text: string): void {
+        const connected = /^[\w+]+:\/\//.test(text);
+        if (connected || telling.some((start) => text.startsWith(start))) changed();
+      },
+      lost: changed,
+    });
+  }
+
+  handover(kind: DeviceKind): HandoverName {
+    return HANDOVERS[kind];
+  }
+
+  async list(present: readonly Device[]): Promise<Holding[] | null> {
+    const { domain } = await this.virsh.inspect();
+    const holdings = domain?.entries.map((entry) => holdingOf(entry, present));
+    return holdings?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
+  }
+
+  async attach(device: Device, options: AttachOptions): Promise<Holding> {
+    const diskTargets = device.kind === "block" ? this.running((await this.virsh.inspect()).domain).diskTargets : [];
+    const file = this.writeRequest(deviceXml(device, options, diskTargets));
+    const { domain, complaint } = await this.virsh
+      .inspect("attach-device", "--live", `--file=${file}`)
+      .finally(() => rmSync(file, { force: true }));
+    const entry = this.running(domain).entries.find(({ alias }) => alias === aliasOf(device));
+    if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
+    const holding = holdingOf(entry, [device]);
+    if (holding.deviceId === null) throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
+    return holding;
+  }
+
+  async detach({ handle, ours }: Holding): Promise<void> {
+    const find = (domain: LiveDomain | null): Entry | undefined =>
+      domain?.entries.find((entry) => handleOf(entry) === handle);
+    // libvirt's own aliases, such as hostdev0, pass from one device to another.
+    const alias = ours ? handle : find((await this.virsh.inspect()).domain)?.alias;
+    if (alias === undefined) return;
+
+    let news = this.nextEvent();
+    const { domain, complaint } = await this.virsh.inspect("detach-device-alias", "--live", `--alias=${alias}`);
+    if (!find(domain)) return;
+    if (complaint && !/already in the process of unplug/.test(complaint)) {
+      throw refusal(this.name, `remove ${alias}`, complaint);
+    }
+
+    let late = false;
+    const timer = setTimeout(() => {
+      late = true;
+      this.wake?.();
+    }, RELEASE_TIMEOUT_MS);
+    try {
+      while (!late) {
+        await news;
+        news = this.nextEvent();
+        if (!find((await this.virsh.inspect()).domain)) return;
+      }
+    } finally {
+      clearTimeout(timer);
+    }
+    throw new Failure(
+      "vm_refused",
+      `the guest in domain ${this.name} has not let go of the device; it must be running and support PCI hot-unplug`,
+    );
+  }
+
+  close(): void {
+    this.unfollow();
+  }
+
+  private nextEvent(): Promise<void> {
+    return new Promise((resolve) => {
+      this.wake = resolve;
+    });
+  }
+
+  private running(domain: LiveDomain | null): LiveDomain {
+    if (domain) return domain;
+    throw new Failure("vm_down", `libvirt domain ${this.name} does not run`);
+  }
+
+  /** virsh reads a device only from a file, and cannot open the socket that Node gives it as standard input. */
+  private writeRequest(xml: string): string {
+    const { general, vm } = this.context;
+    const path = join(general.runtimeDir, `libvirt-${encodeURIComponent(vm.name)}.xml`);
+    try {
+      mkdirSync(general.runtimeDir, { recursive: true, mode: 0o700 });
+      writeFileSync(path, xml, { mode: 0o600 });
+    } catch (error) {
+      throw new Failure("state_error", `cannot write ${path}: ${messageOf(error)}`);
+    }
+    return path;
+  }
+}
+
+function isOurs({ alias }: Entry): boolean {
+  return alias.startsWith(ALIAS_PREFIX);
+}
+
+function handleOf(entry: Entry): string {
+  return isOurs(entry) ? entry.alias : `${entry.alias} ${entry.source}`;
+}
+
+/** An entry of ours must match by alias too: a newer device may have got the number or node of an unplugged one. */
+function holdingOf(entry: Entry, present: readonly Device[]): Holding {
+  const ours = isOurs(entry);
+  const source = entry.source && nodeBehind(entry.source);
+  const device = present.find(
+    (candidate) => sourceOf(candidate) === source && (!ours || aliasOf(candidate) === entry.alias),
+  );
+  return { handle: handleOf(entry), kind: entry.kind, deviceId: device?.id ?? null, ours };
+}
+
+function sourceOf(device: Device): string {
+  if (device.kind === "usb") return `${device.bus}:${device.devnum}`;
+  return device.kind === "pci" ? device.address : device.node;
+}

@@ -1,0 +1,61 @@
+import type { Device } from "../../devices/device.ts";
+import type { AttachOptions } from "../backend.ts";
+import { diskLetters } from "../disk-name.ts";
+
+/** libvirt keeps only aliases that start with `ua-`. */
+export const ALIAS_PREFIX = "ua-vhp-";
+
+export function aliasOf(device: Device): string {
+  return ALIAS_PREFIX + device.id;
+}
+
+/** What `virsh attach-device` reads. A disk gets a name that is not among `diskTargets`. */
+export function deviceXml(device: Device, options: AttachOptions, diskTargets: readonly string[]): string {
+  const alias = element("alias", { name: aliasOf(device) });
+  switch (device.kind) {
+    case "usb": {
+      // Plain numbers, since libvirt reads a leading zero as octal.
+      const address = element("address", { bus: device.bus, device: device.devnum });
+      // Optional, so that a domain saved with the device can be restored without it.
+      const source = { startupPolicy: "optional", guestReset: options.guestReset === false ? "off" : undefined };
+      return element("hostdev", { mode: "subsystem", type: "usb" }, element("source", source, address), alias);
+    }
+    case "pci": {
+      const [domain, bus, slot, func] = device.address.split(/[:.]/).map((digits) => `0x${digits}`);
+      const source = element("source", {}, element("address", { domain, bus, slot, function: func }));
+      // Not managed: the daemon swaps the drivers itself, with the card's whole IOMMU group in view.
+      return element("hostdev", { mode: "subsystem", type: "pci", managed: "no" }, source, alias);
+    }
+    case "evdev":
+      return element("input", { type: "passthrough", bus: "virtio" }, element("source", { evdev: device.node }), alias);
+    case "block":
+      return element(
+        "disk",
+        { type: "block", device: "disk" },
+        // An unplug must give the guest I/O errors, not pause it.
+        element("driver", { name: "qemu", type: "raw", cache: "none", error_policy: "report" }),
+        element("source", { dev: device.node }),
+        element("target", { dev: freeTarget(diskTargets), bus: "virtio" }),
+        options.readOnly || device.readOnly ? element("readonly", {}) : "",
+        alias,
+      );
+  }
+}
+
+function freeTarget(taken: readonly string[]): string {
+  for (let index = 0; ; index++) {
+    const name = `vd${diskLetters(index)}`;
+    if (!taken.includes(name)) return name;
+  }
+}
+
+function element(name: string, attributes: Record<string, string | number | undefined>, ...children: string[]): string {
+  const pairs = Object.entries(attributes).map(([key, value]) =>
+    value === undefined ? "" : ` ${key}='${escapeXml(String(value))}'`,
+  );
+  return `<${name}${pairs.join("")}>${children.join("")}</${name}>`;
+}
+
+function escapeXml(text: string): string {
+  return text.replace(/[<>&'"\t\n\r]/g, (character) => `&#${character.charCodeAt(0)};`);
+}

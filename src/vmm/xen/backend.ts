@@ -1,0 +1,136 @@
+import { Failure } from "../../common/failure.ts";
+import type { Device, DeviceKind } from "../../devices/device.ts";
+import type { HandoverName } from "../../devices/host.ts";
+import type { Journal } from "../../state/journal.ts";
+import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import { followEvents } from "../event-feed.ts";
+import { blockBus } from "./block.ts";
+import type { Bus, DomainView, Entry } from "./bus.ts";
+import { type Domain, findDomain, type Hardware, readHardware } from "./domain.ts";
+import { pciBus } from "./pci.ts";
+import { usbBus } from "./usb.ts";
+
+const BUSES = new Map<DeviceKind, Bus>([
+  ["usb", usbBus],
+  ["pci", pciBus],
+  ["block", blockBus],
+]);
+const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "pciback", evdev: "plain", block: "plain" };
+const BACKENDS = ["qusb", "vusb", "pci"].map((name) => `/local/domain/0/backend/${name}`);
+const WATCHED = ["@introduceDomain", "@releaseDomain", "/libxl", ...BACKENDS];
+/** A port, disk or card that came or went, or a controller's state. The group is the domain's id. */
+const DEVICE_CHANGE =
+  /^\/(?:libxl|local\/domain\/0\/backend\/\w+)\/(\d+)\/(?:.*\/port\/\d+|.*vbd\/\d+|0\/num_devs|\d+\/state)$/;
+
+export function openBackend(context: BackendContext): Backend {
+  return new XenBackend(context);
+}
+
+class XenBackend implements Backend {
+  private readonly name: string;
+  /** Xen keeps no label with a device, and knows it only by a name that the next one in its place inherits. */
+  private readonly placed: Journal<Device>;
+  private readonly unfollow: () => void;
+  private lastId?: number;
+
+  constructor({ vm, log, openJournal, changed }: BackendContext) {
+    this.name = vm.domain ?? vm.name;
+    this.placed = openJournal(`xen-${this.name}`);
+    // The first two paths do not say which domain they are about, and fire once when the watch begins.
+    this.unfollow = followEvents("xenstore-watch", WATCHED, log, {
+      line: (path) => {
+        if (path.startsWith("@") || Number(DEVICE_CHANGE.exec(path)?.[1]) === this.lastId) changed();
+      },
+      lost: changed,
+    });
+  }
+
+  handover(kind: DeviceKind): HandoverName {
+    return HANDOVERS[kind];
+  }
+
+  list(present: readonly Device[]): Promise<Holding[] | null> {
+    return this.inDomain(async (domain) => {
+      const lists = [...BUSES].map(async ([kind, bus]) =>
+        (await bus.entries(domain)).map((entry) => this.holdingOf(domain, kind, entry, present)),
+      );
+      const holdings = (await Promise.all(lists)).flat();
+      const keys = holdings.map(({ handle }) => keyOf(domain, handle));
+      for (const [key] of this.placed.entries()) if (!keys.includes(key)) this.placed.delete(key);
+      return holdings.filter(({ ours, deviceId }) => ours || deviceId !== null);
+    });
+  }
+
+  async attach(device: Device, options: AttachOptions): Promise<Holding> {
+    const bus = busFor(device.kind);
+    const holding = await this.inDomain(async (domain) => {
+      const { handle, attach } = await bus.plan(domain, device, options);
+      this.placed.set(keyOf(domain, handle), device);
+      await attach();
+      const entry = await findEntry(bus, viewOf(domain), handle);
+      if (!entry)
+        throw new Failure("vm_refused", `xl reported success, but ${this.name} does not have ${device.label}`);
+      return this.holdingOf(domain, device.kind, entry, [device]);
+    });
+    if (holding) return holding;
+    throw new Failure("vm_down", `Xen domain ${this.name} does not run`);
+  }
+
+  async detach({ kind, handle, deviceId }: Holding): Promise<void> {
+    const bus = busFor(kind);
+    await this.inDomain(async (domain) => {
+      const key = keyOf(domain, handle);
+      const entry = await findEntry(bus, domain, handle);
+      await entry?.remove({ dead: deviceId === null, placed: this.placed.get(key) });
+      if (entry && (await findEntry(bus, viewOf(domain), handle))) {
+        throw new Failure("vm_refused", `the guest in Xen domain ${this.name} has not let go of the device`);
+      }
+      this.placed.delete(key);
+    });
+  }
+
+  close(): void {
+    this.unfollow();
+  }
+
+  /** Null when the domain does not run, or ended during the work. */
+  private async inDomain<T>(work: (domain: DomainView) => Promise<T>): Promise<T | null> {
+    const domain = await findDomain(this.name);
+    this.lastId = domain?.id;
+    if (!domain) return null;
+    try {
+      return await work(viewOf(domain));
+    } catch (error) {
+      if ((await findDomain(this.name)) === null) return null;
+      throw error;
+    }
+  }
+
+  private holdingOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Holding {
+    const { handle, source, caveat } = entry;
+    const placed = this.placed.get(keyOf(domain, handle));
+    const device = present.find((candidate) =>
+      placed ? candidate.id === placed.id : candidate.kind === kind && busFor(kind).sourceOf(candidate) === source,
+    );
+    return { handle, kind, deviceId: device?.id ?? null, ours: placed !== undefined, ...(caveat && { caveat }) };
+  }
+}
+
+function busFor(kind: DeviceKind): Bus {
+  const bus = BUSES.get(kind);
+  if (bus) return bus;
+  throw new Failure("unsupported", `Xen cannot take ${kind} devices`);
+}
+
+function keyOf({ uuid }: Domain, handle: string): string {
+  return `${uuid} ${handle}`;
+}
+
+function viewOf({ id, uuid }: Domain): DomainView {
+  let hardware: Promise<Hardware> | undefined;
+  return { id, uuid, hardware: () => (hardware ??= readHardware({ id, uuid })) };
+}
+
+async function findEntry(bus: Bus, domain: DomainView, handle: string): Promise<Entry | undefined> {
+  return (await bus.entries(domain)).find((entry) => entry.handle === handle);
+}

@@ -1,0 +1,92 @@
+import { Failure } from "../../common/failure.ts";
+import type { Device, UsbDevice } from "../../devices/device.ts";
+import type { Bus, DomainView } from "./bus.ts";
+import { type Controller, readHardware } from "./domain.ts";
+import { xenTool, xl } from "./xl.ts";
+
+const HIGH_SPEED = 480;
+const NO_GUEST_DRIVER = "the guest has not connected to its paravirtual USB controller; it needs the xen-hcd driver";
+
+export const usbBus: Bus<UsbDevice> = {
+  sourceOf: (device) => device.sysName,
+
+  async entries(domain) {
+    const { controllers } = await domain.hardware();
+    return controllers.flatMap((controller) =>
+      controller.ports.flatMap((source, index) => {
+        if (source === "") return [];
+        const port = index + 1;
+        return {
+          handle: handleOf(controller, port, source),
+          source,
+          caveat: controller.connected ? undefined : NO_GUEST_DRIVER,
+          async remove({ dead, placed }) {
+            // Bare numbers: xl reads the "controller=N" of its manual as 0.
+            if (!dead && (await succeeds(xl("usbdev-detach", domain.id, controller.id, port)))) return;
+            await freePort(domain, controller, port, placed);
+          },
+        };
+      }),
+    );
+  },
+
+  async plan(domain, device) {
+    const { hvm, controllers } = await domain.hardware();
+    const controller = withRoomFor(device, controllers) ?? (await addController(domain, hvm, device));
+    const port = controller.ports.indexOf("") + 1;
+    // No padding: xl reads a leading zero as octal.
+    const place = [`hostbus=${device.bus}`, `hostaddr=${device.devnum}`, `controller=${controller.id}`, `port=${port}`];
+    return {
+      handle: handleOf(controller, port, device.sysName),
+      attach: () => xl("usbdev-attach", domain.id, ...place),
+    };
+  },
+};
+
+function handleOf(controller: Controller, port: number, sysName: string): string {
+  return `usb ${controller.id}/${port} ${sysName}`;
+}
+
+/** The newest kind of controller that has a free port and suits the device's speed. */
+function withRoomFor(device: UsbDevice, controllers: readonly Controller[]): Controller | undefined {
+  const usable = controllers.filter((controller) => controller.ports.includes("") && suits(controller, device.speed));
+  return usable.sort((a, b) => b.version - a.version)[0];
+}
+
+/** xl does not check this, and lists a device that QEMU has dropped for its speed. */
+function suits({ type, version }: Controller, speed: number): boolean {
+  if (version === 1) return speed < HIGH_SPEED;
+  // An emulated EHCI has no companions for slower devices.
+  return type === "devicemodel" && version === 2 ? speed === HIGH_SPEED : true;
+}
+
+/** `usbdev-attach` would add one by itself, but for an HVM domain only to xenstore and not to QEMU. */
+async function addController(domain: DomainView, hvm: boolean, device: UsbDevice): Promise<Controller> {
+  const options = hvm ? ["type=devicemodel", "version=3", "ports=15"] : ["type=auto", "version=2", "ports=8"];
+  await xl("usbctrl-attach", domain.id, ...options);
+  const controller = withRoomFor(device, (await readHardware(domain)).controllers);
+  if (controller) return controller;
+  throw new Failure("vm_refused", "xl usbctrl-attach succeeded, but the domain has no new USB controller");
+}
+
+/** False when the device was unplugged a moment ago. */
+async function succeeds(detach: Promise<unknown>): Promise<boolean> {
+  try {
+    await detach;
+    return true;
+  } catch (error) {
+    if (error instanceof Failure && error.message.includes("Unknown device at controller")) return false;
+    throw error;
+  }
+}
+
+/**
+ * Does what `usbdev-detach` refuses to do for an unplugged device. Until then the port belongs to whatever is plugged
+ * into that socket next, and no domain at all can be given a USB device.
+ */
+async function freePort(domain: DomainView, controller: Controller, port: number, placed?: Device): Promise<void> {
+  if (controller.type === "devicemodel" && placed?.kind === "usb") {
+    await xl("qemu-monitor-command", domain.id, `device_del xenusb-${placed.bus}-${placed.devnum}`);
+  }
+  await xenTool("xenstore-write", [`${controller.path}/port/${port}`, ""], "vm_refused");
+}
