@@ -1,10 +1,12 @@
-// Turns each src/*/schema.ts into its published JSON Schemas and into validators that need no compiling at run time.
+// Turns each src/*/schema.ts into its published JSON Schemas and into validators that need no compiling at run time,
+// and the console's page into a module.
 import { existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Ajv, type Options } from "ajv";
 import standaloneCode from "ajv/dist/standalone/index.js";
 import { buildSync } from "esbuild";
+import { bundlePage } from "./bundle-page.ts";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 
@@ -47,4 +49,5 @@ export async function generate(): Promise<void> {
     }
     writeIfChanged(join(ROOT, "src", folder, "validators.generated.js"), compileValidators(module));
   }
+  writeIfChanged(join(ROOT, "src/console/assets.generated.js"), bundlePage(ROOT));
 }

@@ -1,0 +1,53 @@
+import type { JSX } from "preact";
+import { useRef, useState } from "preact/hooks";
+import { ChallengeDialog } from "./challenge-dialog.tsx";
+import { type Task, useDaemon } from "./context.ts";
+import { useSettling, wasSteadyWhenPressed } from "./steady.ts";
+
+interface Props {
+  label: string;
+  /** The id of the element that names what it acts on. */
+  about?: string;
+  look?: "primary" | "danger";
+  /** Marks an action that lets a device in. Without a pointer, it is confirmed with a code under this heading. */
+  question?: string;
+  task: Task;
+  work(): Promise<unknown>;
+}
+
+/** A button that sends a request. It is never `disabled`, which would cost it the focus. */
+export function Action({ label, about, look, question, task, work }: Props): JSX.Element {
+  const button = useRef<HTMLButtonElement>(null);
+  const settling = useSettling(button);
+  const [challenging, setChallenging] = useState(false);
+  const unavailable = useDaemon().model.link !== "online" || task.pending !== null;
+
+  const press = (event: MouseEvent): void => {
+    const byPointer = event.detail > 0;
+    if (unavailable || (byPointer && !wasSteadyWhenPressed(event.currentTarget as Element))) return;
+    if (byPointer || question === undefined) task.run(label, work);
+    else setChallenging(true);
+  };
+  const finishChallenge = (confirmed: boolean): void => {
+    setChallenging(false);
+    if (confirmed) task.run(label, work);
+  };
+
+  const classes = [look, unavailable && "unavailable", settling && question && "unavailable"];
+  return (
+    <>
+      <button
+        ref={button}
+        type="button"
+        class={classes.filter(Boolean).join(" ")}
+        aria-describedby={about}
+        aria-disabled={unavailable || settling}
+        aria-busy={task.pending === label}
+        onClick={press}
+      >
+        {label}
+      </button>
+      {challenging && question && <ChallengeDialog question={question} onDone={finishChallenge} />}
+    </>
+  );
+}

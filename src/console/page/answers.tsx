@@ -1,0 +1,69 @@
+import type { JSX } from "preact";
+import { useId } from "preact/hooks";
+import type { WireAnswer } from "../../api/protocol.ts";
+import { Action } from "./action.tsx";
+import { useDaemon, useTask } from "./context.ts";
+import { Problem, Quoted } from "./text.tsx";
+
+function reachOf({ scope, vid, pid, serial, socket }: WireAnswer): string {
+  if (scope === "vendor") return `Anything from vendor ${vid}`;
+  if (scope === "model") return `Any ${vid}:${pid}`;
+  return serial === null ? `${vid}:${pid} in socket ${socket}` : `${vid}:${pid}, serial ${serial}`;
+}
+
+function day(time: string): string {
+  return new Date(time).toLocaleDateString(undefined, { dateStyle: "medium" });
+}
+
+function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
+  const { request } = useDaemon();
+  const task = useTask();
+  const id = useId();
+  const blocks = answer.verdict === "block";
+  // A block may be all that stands between a device and a wider approval.
+  const question = blocks ? "Delete this block?" : undefined;
+  return (
+    <li class="answer" aria-labelledby={id}>
+      <div class="names">
+        <h3 id={id}>
+          <Quoted text={answer.name} />
+        </h3>
+        <p class="state">
+          <span class={`pill ${blocks ? "bad" : "good"}`}>
+            {blocks ? "Blocked" : `Allowed for ${answer.vm ?? "the host"}`}
+          </span>{" "}
+          <Quoted text={reachOf(answer)} />
+        </p>
+        <p class="facts">
+          Added {day(answer.added)} · last seen {day(answer.last_seen)}
+        </p>
+        <Problem error={task.error} />
+      </div>
+      <Action
+        label="Delete"
+        about={id}
+        task={task}
+        question={question}
+        work={() => request("answers_delete", { answer: answer.id })}
+      />
+    </li>
+  );
+}
+
+export function Answers(): JSX.Element {
+  const { answers } = useDaemon().model;
+  return (
+    <section aria-labelledby="answers" data-anchor="answers" tabIndex={-1}>
+      <h2 id="answers">Remembered answers</h2>
+      {answers.length === 0 ? (
+        <p class="empty">Answers given with “Always” appear here</p>
+      ) : (
+        <ul class="panel">
+          {answers.map((answer) => (
+            <AnswerRow key={answer.id} answer={answer} />
+          ))}
+        </ul>
+      )}
+    </section>
+  );
+}

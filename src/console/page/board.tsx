@@ -1,0 +1,117 @@
+import type { ComponentChildren, JSX } from "preact";
+import { useId } from "preact/hooks";
+import type { DeviceStatus } from "../../api/protocol.ts";
+import type { VmView } from "../../broker/control.ts";
+import { type Task, useDaemon, useTasks } from "./context.ts";
+import { DeviceCard } from "./device-card.tsx";
+import { Icon, type IconName } from "./icons.tsx";
+import { Reason } from "./text.tsx";
+
+const VM_STATES: Record<VmView["state"], [tone: string, label: string]> = {
+  unknown: ["plain", "Unknown"],
+  running: ["good", "Running"],
+  down: ["plain", "Down"],
+  unresponsive: ["bad", "Not responding"],
+};
+
+interface ListProps {
+  devices: DeviceStatus[];
+  taskOf(id: string): Task;
+}
+
+function DeviceList({ devices, taskOf }: ListProps): JSX.Element {
+  if (devices.length === 0) return <p class="empty">No devices</p>;
+  return (
+    <ul class="devices">
+      {devices.map((device) => (
+        <DeviceCard key={device.id} device={device} task={taskOf(device.id)} />
+      ))}
+    </ul>
+  );
+}
+
+function Place(props: { icon: IconName; name: string; note?: JSX.Element; children: ComponentChildren }): JSX.Element {
+  const id = useId();
+  return (
+    <section
+      class={`place ${props.icon}`}
+      aria-labelledby={id}
+      data-anchor={`${props.icon} ${props.name}`}
+      tabIndex={-1}
+    >
+      <header>
+        <Icon name={props.icon} />
+        <h3 id={id}>{props.name}</h3>
+        {props.note}
+      </header>
+      {props.children}
+    </section>
+  );
+}
+
+/** A machine has dozens of these, and there is nothing to do about them. */
+function isFixture({ kind, state, allowed_vms }: DeviceStatus): boolean {
+  return kind !== "usb" && state === "host" && allowed_vms.length === 0;
+}
+
+function HostPlace({ devices, taskOf }: ListProps): JSX.Element {
+  const fixtures = devices.filter(isFixture);
+  const others = devices.filter((device) => !isFixture(device));
+  return (
+    <Place icon="host" name="Host">
+      {(others.length > 0 || fixtures.length === 0) && <DeviceList devices={others} taskOf={taskOf} />}
+      {fixtures.length > 0 && (
+        <details>
+          <summary>PCI, input and disk devices that stay here ({fixtures.length})</summary>
+          <DeviceList devices={fixtures} taskOf={taskOf} />
+        </details>
+      )}
+    </Place>
+  );
+}
+
+function VmPlace({ vm, ...list }: ListProps & { vm: VmView }): JSX.Element {
+  const [tone, label] = VM_STATES[vm.state];
+  const note = (
+    <>
+      <span class="facts">{vm.type}</span>
+      <span class={`pill ${tone}`}>{label}</span>
+    </>
+  );
+  return (
+    <Place icon="vm" name={vm.name} note={note}>
+      {vm.state !== "running" && vm.reason && (
+        <p class="quiet">
+          <Reason text={vm.reason} />
+        </p>
+      )}
+      <DeviceList {...list} />
+    </Place>
+  );
+}
+
+export function Board(): JSX.Element {
+  const { devices, vms } = useDaemon().model;
+  // Kept here, as a card is made anew when its device moves, and must still show how the move ended.
+  const taskOf = useTasks();
+  const outside = devices.filter((device) => !vms.some(({ name }) => name === device.vm));
+  return (
+    <section aria-labelledby="devices">
+      <h2 id="devices">Devices</h2>
+      <div class="board">
+        <HostPlace devices={outside} taskOf={taskOf} />
+        <div class="guests">
+          {vms.map((vm) => (
+            <VmPlace
+              key={vm.name}
+              vm={vm}
+              devices={devices.filter((device) => device.vm === vm.name)}
+              taskOf={taskOf}
+            />
+          ))}
+          {vms.length === 0 && <p class="empty">The config names no VMs</p>}
+        </div>
+      </div>
+    </section>
+  );
+}

@@ -1,0 +1,105 @@
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import type { WireUsbDevice } from "../../api/protocol.ts";
+import type { Answer, AnswerScope } from "../../policy/answers.ts";
+import type { Risk } from "../../policy/risk.ts";
+import { Action } from "./action.tsx";
+import { useDaemon, useTask } from "./context.ts";
+import { Icon } from "./icons.tsx";
+import { Problem } from "./text.tsx";
+
+const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
+  high: ["bad", "High risk"],
+  medium: ["caution", "Medium risk"],
+  low: ["plain", "Low risk"],
+};
+
+function RiskNote({ risk }: { risk: Risk }): JSX.Element {
+  const [tone, title] = RISKS[risk.level];
+  return (
+    <div class={`risk ${tone}`}>
+      <Icon name={risk.level === "low" ? "shield" : "warning"} />
+      <div>
+        <strong>{title}</strong>
+        <ul>
+          {risk.reasons.map((reason) => (
+            <li key={reason}>{reason}</li>
+          ))}
+        </ul>
+      </div>
+    </div>
+  );
+}
+
+interface Props {
+  device: WireUsbDevice;
+  risk: Risk;
+  /** The id of the element that names the device. */
+  about: string;
+  send(answer: Answer): Promise<unknown>;
+}
+
+/** The risk of a device and the four ways to answer for it. */
+export function Decision({ device, risk, about, send }: Props): JSX.Element {
+  const { vms } = useDaemon().model;
+  const task = useTask();
+  const [scope, setScope] = useState<AnswerScope>("device");
+  const [vm, setVm] = useState("");
+  const ids = `${device.vid}:${device.pid}`;
+  const scopes: Record<AnswerScope, string> = {
+    device: device.serial === null ? "this model in this socket" : "this device",
+    model: `any ${ids}`,
+    vendor: `anything from vendor ${device.vid}`,
+  };
+  const answer = (verdict: Answer["verdict"], permanent: boolean) => () =>
+    send({ verdict, permanent, scope: permanent ? scope : "device", vm: (verdict === "allow" && vm) || null });
+  const place = vm ? `in ${vm}` : "on the host";
+  const common = { task, about };
+
+  return (
+    <div class="decision">
+      <RiskNote risk={risk} />
+      <div class="choices">
+        <label>
+          Allow it for
+          <select value={vm} onChange={(event) => setVm(event.currentTarget.value)}>
+            <option value="">the host</option>
+            {vms.map(({ name }) => (
+              <option key={name} value={name}>
+                {name}
+              </option>
+            ))}
+          </select>
+        </label>
+        <label>
+          “Always” covers
+          <select value={scope} onChange={(event) => setScope(event.currentTarget.value as AnswerScope)}>
+            {Object.entries(scopes).map(([value, text]) => (
+              <option key={value} value={value}>
+                {text}
+              </option>
+            ))}
+          </select>
+        </label>
+      </div>
+      <div class="verdicts">
+        <Action {...common} label="Block once" look="danger" work={answer("block", false)} />
+        <Action {...common} label="Always block" work={answer("block", true)} />
+        <Action
+          {...common}
+          label="Allow once"
+          look="primary"
+          work={answer("allow", false)}
+          question={`Allow ${ids} at ${device.sys_name} ${place}?`}
+        />
+        <Action
+          {...common}
+          label="Always allow"
+          work={answer("allow", true)}
+          question={`Always allow ${scope === "device" ? `${ids} at ${device.sys_name}` : scopes[scope]} ${place}?`}
+        />
+      </div>
+      <Problem error={task.error} />
+    </div>
+  );
+}

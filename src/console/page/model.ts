@@ -1,0 +1,62 @@
+import type { DeviceStatus, Protection, WireAnswer, WirePrompt } from "../../api/protocol.ts";
+import type { VmView } from "../../broker/control.ts";
+import { type Activity, MAX_ACTIVITY } from "../handshake.ts";
+import type { PageEvent } from "./connection.ts";
+
+/** Times are on this browser's clock. */
+export type TimedPrompt = WirePrompt & { endsAt: number };
+
+export interface Model {
+  link: "connecting" | "online" | "offline" | "crowded" | "no token" | "bad token";
+  /** The daemon has been heard from, so the lists below are what it said last. */
+  loaded: boolean;
+  devices: DeviceStatus[];
+  vms: VmView[];
+  prompts: TimedPrompt[];
+  answers: WireAnswer[];
+  /** Newest first. */
+  activity: Activity[];
+  protection: { enabled: boolean; pausedUntil: number };
+}
+
+export const EMPTY: Model = {
+  link: "connecting",
+  loaded: false,
+  devices: [],
+  vms: [],
+  prompts: [],
+  answers: [],
+  activity: [],
+  protection: { enabled: false, pausedUntil: 0 },
+};
+
+export function timedProtection({ enabled, paused_for }: Protection): Model["protection"] {
+  return { enabled, pausedUntil: paused_for > 0 ? Date.now() + paused_for * 1000 : 0 };
+}
+
+/** In its old place or else last, so that an update moves nothing else. */
+function put<T>(list: readonly T[], item: T, key: keyof T): T[] {
+  const index = list.findIndex((other) => other[key] === item[key]);
+  return index < 0 ? [...list, item] : list.map((other, at) => (at === index ? item : other));
+}
+
+/** The parts of the model that an event changes. */
+export function changesFrom(event: PageEvent, model: Model): Partial<Model> {
+  switch (event.event) {
+    case "device_state":
+      return { devices: put(model.devices, event.device, "id") };
+    case "device_gone":
+      return { devices: model.devices.filter(({ id }) => id !== event.device.id) };
+    case "vm_state":
+      return { vms: put(model.vms, event.vm, "name") };
+    case "usb_request": {
+      return { prompts: put(model.prompts, { ...event, endsAt: Date.now() + event.expires_in * 1000 }, "nonce") };
+    }
+    case "usb_request_closed":
+      return { prompts: model.prompts.filter(({ nonce }) => nonce !== event.nonce) };
+    case "console_activity":
+      return { activity: [...event.entries.toReversed(), ...model.activity].slice(0, MAX_ACTIVITY) };
+    default:
+      return {};
+  }
+}

@@ -1,0 +1,73 @@
+import type { JSX } from "preact";
+import { useId } from "preact/hooks";
+import { usbFacts, usbName } from "../wording.ts";
+import { useDaemon, useSecondsUntil } from "./context.ts";
+import { Decision } from "./decision.tsx";
+import { Icon } from "./icons.tsx";
+import type { TimedPrompt } from "./model.ts";
+import { clock, Quoted } from "./text.tsx";
+
+function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
+  const seconds = useSecondsUntil(prompt.endsAt);
+  return (
+    <div class="countdown">
+      <span role="timer">
+        Blocked in <strong>{clock(seconds)}</strong>
+      </span>
+      <progress aria-hidden="true" max={prompt.expires_in} value={seconds} />
+    </div>
+  );
+}
+
+function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
+  const { request } = useDaemon();
+  const { nonce, usb_device: device, risk } = prompt;
+  const id = useId();
+  return (
+    <article class="prompt" aria-labelledby={id} data-anchor={nonce} tabIndex={-1}>
+      <div class="heading">
+        <span class="badge">
+          <Icon name="usb" />
+        </span>
+        <div class="names">
+          <h3 id={id}>
+            <Quoted text={usbName(device)} />
+          </h3>
+          <p class="facts">
+            <Quoted text={usbFacts(device)} />
+          </p>
+        </div>
+        <Countdown prompt={prompt} />
+      </div>
+      <Decision
+        device={device}
+        risk={risk}
+        about={id}
+        send={(answer) => request("usb_response", { nonce, ...answer })}
+      />
+    </article>
+  );
+}
+
+/** Oldest first, so that a new one never takes the place of one that the user is reading. */
+export function Prompts(): JSX.Element {
+  const { prompts } = useDaemon().model;
+  const newest = prompts.at(-1);
+  return (
+    <>
+      <p class="unseen" role="alert">
+        {newest && `${usbName(newest.usb_device)} needs your answer. Its risk is ${newest.risk.level}.`}
+      </p>
+      {newest && (
+        <section aria-labelledby="prompts" data-anchor="prompts" tabIndex={-1}>
+          <h2 id="prompts">Needs your answer</h2>
+          <div class="prompts">
+            {prompts.map((prompt) => (
+              <PromptCard key={prompt.nonce} prompt={prompt} />
+            ))}
+          </div>
+        </section>
+      )}
+    </>
+  );
+}

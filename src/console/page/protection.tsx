@@ -1,0 +1,65 @@
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import { Action } from "./action.tsx";
+import { useDaemon, useSecondsUntil, useTask } from "./context.ts";
+import { Icon } from "./icons.tsx";
+import { clock, Problem } from "./text.tsx";
+
+const PAUSE_MINUTES = [1, 5, 15, 60];
+
+function PauseControls({ paused }: { paused: boolean }): JSX.Element {
+  const { request } = useDaemon();
+  const task = useTask();
+  const [minutes, setMinutes] = useState(5);
+  const pause = (seconds: number) => () => request("pause_protection", { seconds });
+  return (
+    <>
+      {paused ? (
+        <Action key="resume" label="Resume now" look="primary" task={task} work={pause(0)} />
+      ) : (
+        <div class="actions">
+          <Action
+            label="Pause"
+            task={task}
+            question={`Let in unknown USB devices for ${minutes} min?`}
+            work={pause(minutes * 60)}
+          />
+          <select
+            aria-label="Length of the pause"
+            value={minutes}
+            onChange={(event) => setMinutes(Number(event.currentTarget.value))}
+          >
+            {PAUSE_MINUTES.map((value) => (
+              <option key={value} value={value}>{`for ${value} min`}</option>
+            ))}
+          </select>
+        </div>
+      )}
+      <Problem error={task.error} />
+    </>
+  );
+}
+
+function wording(enabled: boolean, secondsPaused: number): [tone: string, title: string, meaning: string] {
+  if (!enabled) return ["plain", "Protection is off", "Set usbAuthorization.enable to be asked"];
+  if (secondsPaused === 0) return ["good", "Protection is on", "Unknown USB devices wait for you"];
+  return ["caution", `Paused for ${clock(secondsPaused)}`, "Unknown USB devices are let in"];
+}
+
+export function Protection(): JSX.Element {
+  const { enabled, pausedUntil } = useDaemon().model.protection;
+  const seconds = useSecondsUntil(pausedUntil);
+  const [tone, title, meaning] = wording(enabled, seconds);
+  return (
+    <section class="protection" aria-label="Protection" data-anchor="protection" tabIndex={-1}>
+      <span class={`badge ${tone}`}>
+        <Icon name={tone === "caution" ? "warning" : "shield"} />
+      </span>
+      <div class="names">
+        <strong>{title}</strong>
+        <p class="facts">{meaning}</p>
+      </div>
+      {enabled && <PauseControls paused={seconds > 0} />}
+    </section>
+  );
+}

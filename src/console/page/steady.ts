@@ -1,0 +1,63 @@
+// A click is aimed at what was there a moment ago. A button that has just appeared or moved must not take it.
+import type { RefObject } from "preact";
+import { useLayoutEffect, useState } from "preact/hooks";
+
+const SETTLE_MS = 600;
+const TOLERANCE_PX = 3;
+
+interface Watched {
+  x: number;
+  y: number;
+  settledAt: number;
+  onMove(): void;
+}
+
+const watched = new Map<Element, Watched>();
+let pressedAt = 0;
+
+function positionOf(element: Element): { x: number; y: number } {
+  const { left, top } = element.getBoundingClientRect();
+  return { x: left + scrollX, y: top + scrollY };
+}
+
+function noteMoves(): void {
+  for (const [element, entry] of watched) {
+    const { x, y } = positionOf(element);
+    if (Math.hypot(x - entry.x, y - entry.y) <= TOLERANCE_PX) continue;
+    Object.assign(entry, { x, y, settledAt: performance.now() + SETTLE_MS });
+    entry.onMove();
+  }
+}
+
+export function watchLayout(root: Element): void {
+  new MutationObserver(noteMoves).observe(root, { childList: true, characterData: true, subtree: true });
+  addEventListener("resize", noteMoves);
+  addEventListener("pointerdown", () => (pressedAt = performance.now()), { capture: true });
+}
+
+/** Whether the element had been still for a while when the pointer went down. */
+export function wasSteadyWhenPressed(element: Element): boolean {
+  return pressedAt >= (watched.get(element)?.settledAt ?? Number.POSITIVE_INFINITY);
+}
+
+/** Watches an element. True while it is new or has just moved. */
+export function useSettling(ref: RefObject<Element | null>): boolean {
+  const [settling, setSettling] = useState(true);
+  useLayoutEffect(() => {
+    const element = ref.current;
+    if (element === null) return undefined;
+    let timer: number | undefined;
+    const onMove = (): void => {
+      setSettling(true);
+      clearTimeout(timer);
+      timer = window.setTimeout(() => setSettling(false), SETTLE_MS + 1);
+    };
+    watched.set(element, { ...positionOf(element), settledAt: performance.now() + SETTLE_MS, onMove });
+    onMove();
+    return () => {
+      clearTimeout(timer);
+      watched.delete(element);
+    };
+  }, [ref]);
+  return settling;
+}

@@ -1,0 +1,30 @@
+import type { JSX } from "preact";
+import { shortened } from "../wording.ts";
+
+const MAX_SENTENCE = 400;
+
+/** Text that a device wrote. It cannot reorder or crowd out the words around it. */
+export function Quoted({ text }: { text: string }): JSX.Element {
+  return <bdi>{shortened(text)}</bdi>;
+}
+
+/** A reason or an error from the daemon, which may quote a device. */
+export function Reason({ text }: { text: string }): JSX.Element {
+  return <bdi dir="ltr">{shortened(text, MAX_SENTENCE)}</bdi>;
+}
+
+export function Problem({ error }: { error: string | null }): JSX.Element | null {
+  return error === null ? null : (
+    <p class="problem" role="alert">
+      <Reason text={error} />
+    </p>
+  );
+}
+
+/** Minutes and seconds, with hours if there are any. */
+export function clock(seconds: number): string {
+  return new Date(seconds * 1000)
+    .toISOString()
+    .slice(11, 19)
+    .replace(/^(00:)?0?/, "");
+}

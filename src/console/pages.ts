@@ -1,0 +1,85 @@
+import type { IncomingMessage } from "node:http";
+import type { Duplex } from "node:stream";
+import { type WebSocket, WebSocketServer } from "ws";
+import { ALL_PERMISSIONS, type SessionSource } from "../api/client.ts";
+import { MAX_BACKLOG_BYTES, MAX_LINE_BYTES } from "../api/limits.ts";
+import { asciiJson } from "../common/text.ts";
+import { ActivityLog } from "./activity.ts";
+import {
+  type Activity,
+  type ActivityEvent,
+  CLOSE_BAD_TOKEN,
+  CLOSE_TOO_MANY,
+  SUBPROTOCOL,
+  TOKEN_PREFIX,
+} from "./handshake.ts";
+import { isToken } from "./token.ts";
+
+export const MAX_PAGES = 16;
+
+function offeredToken(request: IncomingMessage): string {
+  const offers = request.headers["sec-websocket-protocol"]?.split(",").map((offer) => offer.trim());
+  return offers?.find((offer) => offer.startsWith(TOKEN_PREFIX))?.slice(TOKEN_PREFIX.length) ?? "";
+}
+
+function sendActivity(page: WebSocket, entries: Activity[]): void {
+  if (page.bufferedAmount > MAX_BACKLOG_BYTES) page.terminate();
+  else page.send(asciiJson({ event: "console_activity", entries } satisfies ActivityEvent));
+}
+
+/** The pages that are open, each with an API session of its own. */
+export class Pages {
+  private readonly open = new Set<WebSocket>();
+  private readonly activity: ActivityLog;
+  private readonly upgrader = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    maxPayload: MAX_LINE_BYTES,
+    handleProtocols: () => SUBPROTOCOL,
+  });
+
+  constructor(
+    private readonly api: SessionSource,
+    private readonly token: string,
+  ) {
+    this.activity = new ActivityLog(api, (entry) => {
+      for (const page of this.open) sendActivity(page, [entry]);
+    });
+  }
+
+  /** Calls `onAdmitted` if the request has the token and there is room. */
+  upgrade(request: IncomingMessage, socket: Duplex, head: Buffer, onAdmitted: () => void): void {
+    this.upgrader.handleUpgrade(request, socket, head, (page) => {
+      // `ws` closes the connection by itself after an error, such as a message that is too long.
+      page.on("error", () => {});
+      if (!isToken(offeredToken(request), this.token)) page.close(CLOSE_BAD_TOKEN);
+      else if (this.open.size >= MAX_PAGES) page.close(CLOSE_TOO_MANY);
+      else {
+        onAdmitted();
+        this.serve(page, `the console at ${request.socket.remoteAddress}`);
+      }
+    });
+  }
+
+  close(): void {
+    this.activity.close();
+    for (const page of this.open) page.terminate();
+  }
+
+  private serve(page: WebSocket, name: string): void {
+    const session = this.api.openSession({
+      name,
+      access: () => ({ permissions: ALL_PERMISSIONS }),
+      send: (line) => page.send(line),
+      backlog: () => page.bufferedAmount,
+      drop: () => page.terminate(),
+    });
+    this.open.add(page);
+    page.on("message", (data) => void session.receive(data.toString()));
+    page.on("close", () => {
+      this.open.delete(page);
+      session.close();
+    });
+    sendActivity(page, this.activity.entries());
+  }
+}

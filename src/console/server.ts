@@ -1,0 +1,94 @@
+import { once } from "node:events";
+import { createServer, type IncomingMessage, type Server } from "node:http";
+import type { AddressInfo } from "node:net";
+import type { SessionSource } from "../api/client.ts";
+import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import type { Config } from "../config/config.ts";
+import { sendText, serveAsset } from "./assets.ts";
+import { SOCKET_PATH } from "./handshake.ts";
+import { hasKnownHost, isFromOwnPage, urlHost } from "./origin.ts";
+import { Pages } from "./pages.ts";
+import { Strangers } from "./strangers.ts";
+import { tokenOfThisBoot } from "./token.ts";
+
+const KEEP_ALIVE_MS = 60_000;
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const UNKNOWN_HOST = "The console does not answer to this name. Add it to general.console.allowedHosts.\n";
+const FORBIDDEN = "HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
+
+export interface ConsoleContext {
+  config: Config;
+  api: SessionSource;
+  log: Log;
+}
+
+export interface ConsoleServer {
+  /** With the token, so never for the log. */
+  link(): string;
+  close(): Promise<void>;
+}
+
+export async function startConsole({ config, api, log }: ConsoleContext): Promise<ConsoleServer> {
+  const { host, port, allowedHosts } = config.general.console;
+  const token = tokenOfThisBoot(config.general.runtimeDir, log);
+  const pages = new Pages(api, token);
+  const strangers = new Strangers();
+  const server = route(pages, strangers, [host, ...allowedHosts]);
+  const close = async (): Promise<void> => {
+    pages.close();
+    strangers.dropAll();
+    await new Promise((resolve) => server.close(resolve));
+  };
+
+  try {
+    await once(server.listen(port, host), "listening");
+  } catch (error) {
+    await close();
+    const cause = errnoOf(error) === "EADDRINUSE" ? "another program has that port" : messageOf(error);
+    throw new Failure(
+      "host_error",
+      `cannot serve the console on ${urlHost(host)}:${port}: ${cause}; see general.console`,
+    );
+  }
+  server.on("error", (error) => log.warn(`The console cannot take a connection: ${messageOf(error)}`));
+
+  const bound = server.address() as AddressInfo;
+  const url = urlOf(bound);
+  log.info(`The console is at ${url}; \`vhotplugcli console\` prints the link that opens it`);
+  if (!/^(127\.|\[::1\]$)/.test(urlHost(bound.address))) {
+    log.warn(
+      `The console listens on ${host}, which is not loopback. It has no encryption, so whoever can read its ` +
+        "traffic gets its token; prefer an SSH tunnel or a TLS proxy",
+    );
+  }
+  return { link: () => `${url}#token=${token}`, close };
+}
+
+function route(pages: Pages, strangers: Strangers, names: readonly string[]): Server {
+  // `Strangers` sets the deadlines, so Node's own sweep need not wake an idle daemon.
+  const options = {
+    keepAlive: true,
+    keepAliveInitialDelay: KEEP_ALIVE_MS,
+    connectionsCheckingInterval: LONGEST_TIMER_MS,
+  };
+  const mayUpgrade = (request: IncomingMessage): boolean =>
+    request.url === SOCKET_PATH && hasKnownHost(request, names) && isFromOwnPage(request);
+
+  return createServer(options)
+    .on("connection", (socket) => strangers.add(socket))
+    .on("request", (request, response) => {
+      if (hasKnownHost(request, names)) serveAsset(request, response);
+      else sendText(response, 403, UNKNOWN_HOST);
+    })
+    .on("upgrade", (request, socket, head) => {
+      socket.on("error", () => socket.destroy());
+      if (mayUpgrade(request)) pages.upgrade(request, socket, head, () => strangers.forget(socket));
+      else socket.end(FORBIDDEN);
+    });
+}
+
+function urlOf({ address, port }: AddressInfo): string {
+  const everywhere = address === "0.0.0.0" || address === "::";
+  return `http://${everywhere ? "127.0.0.1" : urlHost(address)}:${port}/`;
+}

@@ -1,0 +1,19 @@
+// How a device is named wherever the user is asked about it.
+import type { WireUsbDevice } from "../api/protocol.ts";
+import { printable } from "../common/text.ts";
+
+const MAX_NAME = 80;
+
+/** Text from a device, fit for one line and too short to push a warning out of sight. */
+export function shortened(text: string, most: number = MAX_NAME): string {
+  const characters = [...printable(text).replace(/\s+/g, " ").trim()];
+  return characters.length > most ? `${characters.slice(0, most - 1).join("")}…` : characters.join("");
+}
+
+export function usbName({ vendor_name, product_name }: WireUsbDevice): string {
+  return shortened(`${vendor_name ?? ""} ${product_name ?? ""}`) || "Unnamed device";
+}
+
+export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string {
+  return `${vid}:${pid} at ${sys_name}${serial ? `, serial ${shortened(serial, 32)}` : ""}`;
+}
