@@ -1,0 +1,88 @@
+import { constants } from "node:fs";
+import { dirname } from "node:path";
+import { Failure } from "../../common/failure.ts";
+import { waitUntil } from "../../common/wait.ts";
+import type { BlockDevice } from "../../devices/device.ts";
+import { readAttribute } from "../../devices/sysfs.ts";
+import type { AttachOptions, Holding } from "../backend.ts";
+import { lend, openNode } from "./descriptors.ts";
+import { type Entry, handleFor, holdingFor } from "./entries.ts";
+import { addToFirstBus, openBuses } from "./pci.ts";
+import { type Qmp, refusalOf } from "./qmp.ts";
+
+const NODE_PREFIX = "vhp-disk-";
+const MAX_NODE_NAME_LENGTH = 31;
+/** QEMU lets go of a removed device's disk a moment after the device. */
+const RELEASE_TIMEOUT_MS = 2_000;
+
+/** Keeps the end of the handle, which has the part that makes it unique. */
+function nodeNameFor(handle: string): string {
+  return NODE_PREFIX + handle.slice(NODE_PREFIX.length - MAX_NODE_NAME_LENGTH);
+}
+
+function isReadOnly(device: BlockDevice, options: AttachOptions): boolean {
+  return options.readOnly === true || device.readOnly;
+}
+
+/**
+ * The kernel enforces both promises for as long as QEMU has the descriptor: a read-only one cannot write, and an
+ * exclusive one keeps the host from mounting the disk.
+ */
+export function openBlockNode(device: BlockDevice, options: AttachOptions): Promise<number> {
+  return openNode(device, (isReadOnly(device, options) ? constants.O_RDONLY : constants.O_RDWR) | constants.O_EXCL);
+}
+
+export async function attachBlock(qmp: Qmp, device: BlockDevice, options: AttachOptions, fd: number): Promise<Holding> {
+  const id = handleFor(device);
+  const drive = nodeNameFor(id);
+  const buses = await openBuses(qmp);
+  // The format is stated, since a probe would trust a header that a guest may have written.
+  const node = { driver: "raw", "node-name": drive, "read-only": isReadOnly(device, options) };
+  const [lent, added] = await lend(qmp, fd, (filename) =>
+    qmp.send("blockdev-add", { ...node, file: { driver: "host_device", filename } }),
+  );
+  if (lent.error) {
+    throw new Failure("vm_refused", `QEMU takes no descriptor: ${refusalOf(lent)}; use its own socket, not a proxy`);
+  }
+  if (added.error) throw new Failure("vm_refused", `QEMU refused the disk: ${refusalOf(added)}`);
+  try {
+    // By default a failed write can pause the whole VM.
+    const errors = { werror: "report", rerror: "report" };
+    await addToFirstBus(qmp, buses, { driver: "virtio-blk-pci", id, drive, ...errors, ...sectorSizes(device) });
+  } catch (error) {
+    if (!qmp.stalled) await removeDisk(qmp, id);
+    throw error;
+  }
+  return holdingFor(device);
+}
+
+/** A partition table counts in the disk's own sectors, so the guest must see the same size. */
+function sectorSizes(device: BlockDevice): object {
+  const disk = device.partition === null ? device.sysPath : dirname(device.sysPath);
+  const bytes = Number(readAttribute(disk, "queue/logical_block_size"));
+  return bytes > 512 ? { logical_block_size: bytes, physical_block_size: bytes } : {};
+}
+
+/** Closes the disk behind a device that is gone. */
+export async function removeDisk(qmp: Qmp, handle: string): Promise<void> {
+  await removeNode(qmp, nodeNameFor(handle));
+}
+
+/** Closes our disks that no device uses: after a crash, or when the guest let go while nobody was looking. */
+export async function removeLeftoverDisks(qmp: Qmp, entries: readonly Entry[]): Promise<void> {
+  const nodes = (await qmp.send("query-named-block-nodes", { flat: true })).return;
+  if (!Array.isArray(nodes)) return;
+  const used = new Set(entries.map(({ handle }) => nodeNameFor(handle)));
+  for (const { "node-name": name } of nodes as { "node-name": string }[]) {
+    if (name.startsWith(NODE_PREFIX) && !used.has(name)) await removeNode(qmp, name);
+  }
+}
+
+async function removeNode(qmp: Qmp, name: string): Promise<void> {
+  let refusal: string | null = null;
+  const removed = await waitUntil(async () => {
+    refusal = refusalOf(await qmp.send("blockdev-del", { "node-name": name }));
+    return refusal === null || /(Failed to|Cannot) find node/.test(refusal);
+  }, RELEASE_TIMEOUT_MS);
+  if (!removed) throw new Failure("vm_refused", `QEMU keeps the disk open: ${refusal}`);
+}

@@ -1,0 +1,143 @@
+import { readFileSync } from "node:fs";
+import { asFailure, errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { peerCredentials } from "../../linux/peer.ts";
+import { type ExitWatch, watchExit } from "../../linux/process-exit.ts";
+import { type SocketWatch, watchSocket } from "../socket-watch.ts";
+import { Qmp, type QmpTimeouts } from "./qmp.ts";
+
+/** Long enough for the next of a burst of devices, too short for another client to mind. */
+const LINGER_MS = 50;
+
+/** One run of QEMU. A new object stands for each, so what is known about a run can be kept under it. */
+export interface QemuProcess {
+  /** Of the process that listens on the socket; 0 when it cannot be seen from here. */
+  pid: number;
+}
+
+/** A VM's QMP socket: connects for as long as there is work, and tells when the VM may have started or died. */
+export class Monitor {
+  private readonly socketWatch: SocketWatch;
+  private exitWatch: ExitWatch | undefined;
+  private process: QemuProcess | null = null;
+  private qmp: Qmp | null = null;
+  private socketChanged = false;
+  private linger: NodeJS.Timeout | undefined;
+  private queue: Promise<unknown> = Promise.resolve();
+  private closed = false;
+
+  constructor(
+    private readonly path: string,
+    private readonly timeouts: QmpTimeouts,
+    private readonly log: Log,
+    private readonly changed: () => void,
+  ) {
+    const onSocketChange = (): void => {
+      this.socketChanged = true;
+      changed();
+    };
+    this.socketWatch = watchSocket(path, onSocketChange, log);
+  }
+
+  /** Runs `work` once earlier work is done. Rejects only with a `Failure`. */
+  use<T>(work: (qmp: Qmp, process: QemuProcess) => Promise<T>): Promise<T> {
+    const result = this.queue.then(async () => {
+      clearTimeout(this.linger);
+      try {
+        const qmp = await this.connection();
+        const process = this.process as QemuProcess;
+        await qmp.greeted;
+        return await work(qmp, process);
+      } catch (error) {
+        throw asFailure(error, "vm_refused");
+      } finally {
+        this.hangUpSoon();
+      }
+    });
+    this.queue = result.catch(() => {});
+    return result;
+  }
+
+  close(): void {
+    this.closed = true;
+    clearTimeout(this.linger);
+    this.socketWatch.close();
+    this.exitWatch?.close();
+    this.qmp?.close();
+  }
+
+  /** A stalled connection stays, since its answer is the only sign of a thaw. */
+  private hangUpSoon(): void {
+    const { qmp } = this;
+    clearTimeout(this.linger);
+    if (qmp && !qmp.failure && !qmp.stalled) this.linger = setTimeout(() => this.hangUp(), LINGER_MS);
+  }
+
+  private hangUp(): void {
+    this.qmp?.close();
+    this.qmp = null;
+  }
+
+  private async connection(): Promise<Qmp> {
+    if (this.qmp && !this.qmp.failure && !this.qmp.stalled && !this.socketChanged) return this.qmp;
+    const qmp = await Qmp.connect(this.path, this.timeouts).catch((error: unknown) => {
+      throw this.explain(error);
+    });
+    this.hangUp();
+    this.qmp = qmp;
+    if (this.closed) {
+      qmp.close();
+      return qmp;
+    }
+    qmp.onRecovered = () => {
+      this.hangUp();
+      this.changed();
+    };
+    const { pid } = peerCredentials(qmp.socket);
+    if (this.socketChanged || this.process?.pid !== pid) this.follow(pid);
+    this.socketChanged = false;
+    return qmp;
+  }
+
+  private follow(pid: number): void {
+    this.exitWatch?.close();
+    this.process = { pid };
+    try {
+      this.exitWatch = watchExit(pid, () => {
+        this.process = null;
+        this.hangUp();
+        this.changed();
+      });
+    } catch (error) {
+      this.log.debug(
+        `Cannot watch the process behind ${this.path}, so only the socket is watched: ${messageOf(error)}`,
+      );
+    }
+  }
+
+  private explain(error: unknown): Failure {
+    const errno = errnoOf(error);
+    if (errno === "EAGAIN") {
+      return new Failure("vm_unresponsive", `QEMU accepts no connection on ${this.path}; it is frozen or busy`);
+    }
+    if (errno !== "ENOENT" && errno !== "ENOTDIR" && errno !== "ECONNREFUSED") {
+      const fix = errno === "EACCES" ? "; let vhotplug's user write to the socket" : "";
+      return new Failure("vm_refused", `cannot connect to ${this.path}: ${errno ?? messageOf(error)}${fix}`);
+    }
+    if (errno === "ECONNREFUSED") this.socketWatch.refused();
+    else if (this.process && stillListens(this.path)) {
+      return new Failure("vm_unresponsive", `QEMU still runs, but its socket ${this.path} was deleted; restart the VM`);
+    }
+    return new Failure("vm_down", `nothing listens on ${this.path}`);
+  }
+}
+
+/** The kernel lists a listening socket under the name it was bound to, even when that file is gone. */
+function stillListens(path: string): boolean {
+  try {
+    const sockets = readFileSync("/proc/net/unix", "utf8").split("\n");
+    return sockets.some((line) => line.endsWith(` ${path}`) && line.includes(" 00010000 "));
+  } catch {
+    return false;
+  }
+}

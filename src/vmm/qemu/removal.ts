@@ -1,0 +1,37 @@
+import { Failure } from "../../common/failure.ts";
+import type { Holding } from "../backend.ts";
+import { hasEntry, pathOf } from "./entries.ts";
+import { type Qmp, refusalOf } from "./qmp.ts";
+
+const ALREADY_ASKED = /already in the process of unplug|guest is busy/;
+
+/** Asks for a device back. False when the guest has not let go after `patienceMs`; it may still do so. */
+export async function removeEntry(qmp: Qmp, { handle, kind }: Holding, patienceMs: number): Promise<boolean> {
+  // The event can come before the reply.
+  const deleted = new Promise<true>((resolve) => {
+    qmp.onDeviceDeleted = (path) => path === pathOf(handle) && resolve(true);
+  });
+  const reply = await qmp.send("device_del", { id: handle });
+  const refusal = refusalOf(reply);
+  if (reply.error?.class === "DeviceNotFound") return true;
+  if (refusal !== null && !ALREADY_ASKED.test(refusal)) throw explain(refusal);
+  // Everything else sits on PCI, where only the event says that QEMU has closed the host's device too.
+  if (kind === "usb" && (await Promise.race([deleted, isGone(qmp, handle)]))) return true;
+
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<false>((resolve) => {
+    timer = setTimeout(resolve, patienceMs, false);
+  });
+  const announced = await Promise.race([deleted, late, qmp.ended]).finally(() => clearTimeout(timer));
+  return announced || isGone(qmp, handle);
+}
+
+async function isGone(qmp: Qmp, handle: string): Promise<boolean> {
+  return !(await hasEntry(qmp, handle));
+}
+
+function explain(refusal: string): Failure {
+  const said = `QEMU refused to remove the device: ${refusal}`;
+  if (!/not support hot|Hot-unplug failed|not hotpluggable/.test(refusal)) return new Failure("vm_refused", said);
+  return new Failure("unsupported", `${said}; it stays until the VM stops, unless it is put on a pcie-root-port`);
+}

@@ -1,0 +1,147 @@
+import { Failure } from "../../common/failure.ts";
+import type { UsbDevice } from "../../devices/device.ts";
+import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
+import { type Entry, pathOf, readEntries } from "./entries.ts";
+import type { Qmp } from "./qmp.ts";
+
+// In Mbit/s.
+const LOW = 1.5;
+const FULL = 12;
+const HIGH = 480;
+const SUPER = 5000;
+
+const XHCI_DEFAULT_PORTS = 4;
+const EHCI_PORTS = 6;
+const UHCI_PORTS = 2;
+
+export const BEST_CONTROLLER = "-device qemu-xhci,p2=15,p3=15";
+
+export interface UsbPort {
+  bus: string;
+  /** Such as `2`, or `4.1` behind a hub. */
+  name: string;
+  slowest: number;
+  fastest: number;
+  /** The id of the device in it (empty if it has none), or null when it is free. */
+  holder: string | null;
+}
+
+/** The VM's USB ports, kept between calls so that an attach need not ask first. */
+export class UsbPorts {
+  private constructor(
+    /** Null when QEMU does not tell. */
+    private readonly ports: UsbPort[] | null,
+    private readonly handles: Set<string>,
+  ) {}
+
+  static async read(qmp: Qmp): Promise<UsbPorts> {
+    const [buses, entries] = await Promise.all([readBuses(qmp), readEntries(qmp)]);
+    const usbBuses = buses?.filter(({ type }) => type === "usb-bus");
+    const ports = usbBuses && (await Promise.all(usbBuses.map((bus) => portsOf(qmp, bus, buses ?? [], entries))));
+    return new UsbPorts(ports?.flat() ?? null, new Set(entries.map(({ handle }) => handle)));
+  }
+
+  /** False once somebody else has added or removed a device. */
+  describes(entries: readonly Entry[]): boolean {
+    return entries.length === this.handles.size && entries.every(({ handle }) => this.handles.has(handle));
+  }
+
+  /** The best free port, or null to leave the choice to QEMU. Throws when there is none. */
+  choose(device: UsbDevice): UsbPort | null {
+    if (this.ports === null) return null;
+    if (this.ports.length === 0)
+      throw new Failure("unsupported", `the VM has no USB controller; add ${BEST_CONTROLLER}`);
+    const speed = Math.min(Math.max(device.speed, LOW), SUPER);
+    const usable = this.ports.filter((port) => speed >= port.slowest && !(isBehindHub(port) && speed > FULL));
+    const free = usable.filter(({ holder }) => holder === null).sort((one, other) => other.fastest - one.fastest);
+    if (free[0]) return free[0];
+    const cause = `the VM has no free USB port for a device of ${device.speed} Mbit/s`;
+    throw new Failure("no_free_port", `${cause}; give it more with ${BEST_CONTROLLER}`);
+  }
+
+  added(handle: string, port: UsbPort | null): void {
+    this.handles.add(handle);
+    if (port) port.holder = handle;
+  }
+
+  removed(handle: string): void {
+    this.handles.delete(handle);
+    for (const port of this.ports ?? []) if (port.holder === handle) port.holder = null;
+  }
+
+  /** What to tell the user about the place where this device sits, if anything. */
+  caveat(handle: string, device: UsbDevice): string | undefined {
+    if (this.ports === null && device.speed > FULL) {
+      return `QEMU does not tell its USB ports, so the device may be behind a ${FULL} Mbit/s hub`;
+    }
+    const port = this.ports?.find(({ holder }) => holder === handle);
+    if (!port || !slowsDown(port, device)) return undefined;
+    const place = isBehindHub(port) ? "behind QEMU's hub" : `on ${port.bus}`;
+    return `it runs at ${port.fastest} instead of ${device.speed} Mbit/s ${place}; use ${BEST_CONTROLLER}`;
+  }
+}
+
+export function slowsDown(port: UsbPort, device: UsbDevice): boolean {
+  return port.fastest < Math.min(device.speed, SUPER);
+}
+
+function isBehindHub(port: UsbPort): boolean {
+  return port.name.includes(".");
+}
+
+type Speeds = Pick<UsbPort, "slowest" | "fastest">;
+
+async function portsOf(qmp: Qmp, bus: TreeBus, buses: TreeBus[], entries: Entry[]): Promise<UsbPort[]> {
+  const numbered = (prefix: string, ports: Speeds[]): UsbPort[] =>
+    ports.map((speeds, index) => {
+      const name = `${prefix}${index + 1}`;
+      return {
+        bus: bus.name,
+        name,
+        ...speeds,
+        holder: bus.devices.find(({ usbPort }) => usbPort === name)?.id ?? null,
+      };
+    });
+  const hubs = bus.devices.filter(({ driver }) => driver === "usb-hub");
+  return [
+    ...numbered("", await rootPorts(qmp, bus, buses, entries)),
+    ...hubs.flatMap((hub) => numbered(`${hub.usbPort}.`, alike(Number(hub.properties.get("ports") ?? 8), LOW, FULL))),
+  ];
+}
+
+async function rootPorts(qmp: Qmp, bus: TreeBus, buses: TreeBus[], entries: Entry[]): Promise<Speeds[]> {
+  const { driver, properties } = bus.owner as TreeDevice;
+  if (driver.includes("xhci")) {
+    const [usb2, usb3] = await xhciPortCounts(qmp, bus, entries);
+    return Array.from({ length: Math.max(usb2, usb3) }, (_, index) => ({
+      slowest: index < usb2 ? LOW : SUPER,
+      fastest: index < usb3 ? SUPER : HIGH,
+    }));
+  }
+  if (driver.includes("ehci")) {
+    // EHCI passes slower devices on to companion controllers, if it has any.
+    const companions = buses.some(({ devices }) => devices.some((one) => one.properties.get("masterbus") === bus.name));
+    return alike(EHCI_PORTS, companions ? LOW : HIGH, HIGH);
+  }
+  if (/[uo]hci/.test(driver)) return alike(Number(properties.get("num-ports") ?? UHCI_PORTS), LOW, FULL);
+  return alike(1, LOW, HIGH);
+}
+
+/** The tree leaves out `p2` and `p3`, so they are read from the controller whose bus this is. */
+async function xhciPortCounts(qmp: Qmp, bus: TreeBus, entries: Entry[]): Promise<[number, number]> {
+  for (const { handle } of entries.filter(({ driver }) => driver === bus.owner?.driver)) {
+    const path = pathOf(handle);
+    const [ownsBus, usb2, usb3] = await Promise.all([bus.name, "p2", "p3"].map((name) => qmp.property(path, name)));
+    if (ownsBus !== undefined) return [portCount(Number(usb2)), portCount(Number(usb3))];
+  }
+  return [XHCI_DEFAULT_PORTS, XHCI_DEFAULT_PORTS];
+}
+
+/** No controller or hub of QEMU has more than 15. */
+function portCount(claimed: number): number {
+  return Math.min(claimed || 0, 15);
+}
+
+function alike(count: number, slowest: number, fastest: number): Speeds[] {
+  return Array.from({ length: portCount(count) }, () => ({ slowest, fastest }));
+}

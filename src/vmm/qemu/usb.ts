@@ -1,0 +1,98 @@
+import { constants } from "node:fs";
+import { Failure } from "../../common/failure.ts";
+import type { UsbDevice } from "../../devices/device.ts";
+import type { AttachOptions, Holding } from "../backend.ts";
+import { lend, openNode, requirePresent } from "./descriptors.ts";
+import { handleFor, holdingFor, pathOf } from "./entries.ts";
+import { type Qmp, refusalOf } from "./qmp.ts";
+import { BEST_CONTROLLER, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
+
+/** What QEMU says when a port or a bus is not as it was last seen. */
+const PLACE_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;
+
+export interface UsbRequest {
+  device: UsbDevice;
+  options: AttachOptions;
+  /** Null when only QEMU may open the node. */
+  fd: number | null;
+}
+
+export async function openUsbNode(device: UsbDevice): Promise<number | null> {
+  try {
+    return await openNode(device, constants.O_RDWR);
+  } catch (error) {
+    if (error instanceof Failure && error.details.errno === "EACCES") return null;
+    throw error;
+  }
+}
+
+/** Tries with the ports as they were last seen, and looks again only if those will not do. */
+export async function attachUsb(qmp: Qmp, known: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Holding> {
+  if (known.usbPorts) {
+    try {
+      return await plug(qmp, known.usbPorts, request);
+    } catch (error) {
+      if (!mayBeOutdated(error)) throw error;
+    }
+  }
+  known.usbPorts = await UsbPorts.read(qmp);
+  return plug(qmp, known.usbPorts, request);
+}
+
+function mayBeOutdated(error: unknown): boolean {
+  if (!(error instanceof Failure) || error.details.tried) return false;
+  return error.code === "no_free_port" || error.code === "unsupported" || PLACE_REFUSED.test(error.message);
+}
+
+async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Holding> {
+  const { device } = request;
+  const handle = handleFor(device);
+  const port = ports.choose(device);
+  const { refusal, attached } = await addUsbHost(qmp, port, request);
+  if (refusal === null && attached === false) await qmp.send("device_del", { id: handle });
+  requirePresent(device);
+  if (refusal !== null) throw explain(refusal, port, device);
+  if (attached === false) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
+  ports.added(handle, port);
+  const caveat = ports.caveat(handle, device);
+  return { ...holdingFor(device), ...(caveat && { caveat }) };
+}
+
+interface Outcome {
+  refusal: string | null;
+  attached: boolean;
+}
+
+/** Names the device in the most exact way that this QEMU takes, and never by ids that a twin would share. */
+async function addUsbHost(qmp: Qmp, port: UsbPort | null, { device, options, fd }: UsbRequest): Promise<Outcome> {
+  const id = handleFor(device);
+  const common = { driver: "usb-host", id, bus: port?.bus, port: port?.name, "guest-reset": options.guestReset };
+  const add = async (source: object): Promise<Outcome> => {
+    const [reply, attached] = await Promise.all([
+      qmp.send("device_add", { ...common, ...source }),
+      qmp.property(pathOf(id), "attached"),
+    ]);
+    return { refusal: refusalOf(reply), attached: attached === true };
+  };
+
+  const [lent, byFd] = fd === null ? [] : await lend(qmp, fd, (hostdevice) => add({ hostdevice }));
+  const outcome = byFd && !lent?.error ? byFd : await add({ hostdevice: device.node });
+  return outcome.refusal?.includes("hostdevice") ? add({ hostbus: device.bus, hostaddr: device.devnum }) : outcome;
+}
+
+function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Failure {
+  const said = `QEMU refused the device: ${refusal}`;
+  const hopeless = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`, { tried: true });
+  if (refusal.includes("not a valid device model")) return hopeless("use a QEMU that was built with libusb");
+  if (refusal.includes("No 'usb-bus' bus")) return hopeless(`add ${BEST_CONTROLLER}`);
+  if (/failed to open host usb|speed mismatch/.test(refusal) && (!port || slowsDown(port, device))) {
+    return hopeless(`a device of ${device.speed} Mbit/s needs a port as fast, so add ${BEST_CONTROLLER}`);
+  }
+  if (refusal.includes("Permission denied")) {
+    return new Failure("vm_refused", `${said}; QEMU could not be passed a descriptor, so its user needs the node`);
+  }
+  if (refusal.includes("failed to init libusb")) {
+    return new Failure("vm_refused", `${said}; QEMU's sandbox must let it see /dev/bus/usb and use netlink`);
+  }
+  return new Failure("vm_refused", said);
+}
