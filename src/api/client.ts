@@ -14,8 +14,6 @@ export interface Client {
   name: string;
   /** Asked for each request and event, so that a reload takes effect on open connections. */
   access(): Access;
-  /** Requests run side by side, and the client tells the replies apart by `id`. */
-  unordered?: boolean;
   /** One reply or event: JSON in ASCII, without a newline. */
   send(line: string): void;
   /** Bytes that were sent and have not left the daemon yet. */
@@ -25,11 +23,12 @@ export interface Client {
 }
 
 export interface Session {
-  /** One request. Null stands for one that was too long to keep. */
-  receive(line: string | null): void;
-  /** Resolves when every request so far has its reply. */
-  idle(): Promise<void>;
-  /** The client is gone. Requests that have arrived still run. */
+  /**
+   * Starts one request, and resolves once its reply is sent; wait for that to keep replies in order.
+   * Null stands for a line that was too long to keep.
+   */
+  receive(line: string | null): Promise<void>;
+  /** The client is gone: it gets no more events. */
   close(): void;
 }
 

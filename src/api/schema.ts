@@ -1,5 +1,5 @@
 // Runs at build time only. Each description completes "FIELD must be ...", as error replies quote it.
-import { type Static, type TObject, type TOptional, type TProperties, type TUnsafe, Type } from "@sinclair/typebox";
+import { type Static, type TOptional, type TUnsafe, Type } from "@sinclair/typebox";
 import type { Options } from "ajv";
 import { ANSWER_SCOPES, type AnswerScope } from "../policy/answers.ts";
 
@@ -19,12 +19,12 @@ const hexId = (what: string): Field<string> =>
 const required = (description: string): TUnsafe<string> =>
   Type.Unsafe<string>({ type: "string", minLength: 1, maxLength: 256, description });
 
-const envelope = {
+const envelope = Type.Object({
   id: optional<string | number>(["string", "number"], "a number or short string, which the reply repeats", {
     maxLength: 256,
   }),
   token: optional<string>(["string"], "the API token"),
-};
+});
 
 const vm = text("the name of a VM");
 const tag = text("the tag of a rule");
@@ -44,82 +44,90 @@ const reach = {
   permanent: flag("whether to remember the answer"),
 };
 
-function request<P extends TProperties>(fields: P): TObject<P & typeof envelope> {
-  return Type.Object({ ...fields, ...envelope });
-}
-
 const REQUESTS = {
-  enable_notifications: request({ all: flag("whether to get the events that the Python tool lacks") }),
-  usb_list: request(filter),
-  usb_attach: request({ ...oneUsb, tag, vm }),
-  usb_detach: request({ ...oneUsb, tag }),
-  usb_suspend: request({ vm }),
-  usb_resume: request({ vm }),
-  usb_reset: request(oneUsb),
-  usb_inspect: request(oneUsb),
-  usb_allow: request({ ...oneUsb, ...reach, vm }),
-  usb_block: request({ ...oneUsb, ...reach }),
-  usb_response: request({
+  enable_notifications: Type.Object({ all: flag("whether to get the events that the Python tool lacks") }),
+  usb_list: Type.Object(filter),
+  usb_attach: Type.Object({ ...oneUsb, tag, vm }),
+  usb_detach: Type.Object({ ...oneUsb, tag }),
+  usb_suspend: Type.Object({ vm }),
+  usb_resume: Type.Object({ vm }),
+  usb_reset: Type.Object(oneUsb),
+  usb_inspect: Type.Object(oneUsb),
+  usb_allow: Type.Object({ ...oneUsb, ...reach, vm }),
+  usb_block: Type.Object({ ...oneUsb, ...reach }),
+  usb_response: Type.Object({
     nonce: required("the nonce of a usb_request"),
     verdict: Type.Unsafe<"allow" | "block">({ enum: ["allow", "block"], description: '"allow" or "block"' }),
     ...reach,
     vm,
   }),
-  pci_list: request(filter),
-  pci_attach: request({ ...pci, vm }),
-  pci_detach: request(pci),
-  pci_release: request(pci),
-  pci_suspend: request({ vm }),
-  pci_resume: request({ vm }),
-  evdev_list: request(filter),
-  evdev_attach: request({ ...byNode, tag, vm }),
-  evdev_detach: request({ ...byNode, tag }),
-  block_list: request(filter),
-  block_attach: request({ ...byNode, tag, vm }),
-  block_detach: request({ ...byNode, tag }),
-  vmm_args: request({
+  pci_list: Type.Object(filter),
+  pci_attach: Type.Object({ ...pci, vm }),
+  pci_detach: Type.Object(pci),
+  pci_release: Type.Object(pci),
+  pci_suspend: Type.Object({ vm }),
+  pci_resume: Type.Object({ vm }),
+  evdev_list: Type.Object(filter),
+  evdev_attach: Type.Object({ ...byNode, tag, vm }),
+  evdev_detach: Type.Object({ ...byNode, tag }),
+  block_list: Type.Object(filter),
+  block_attach: Type.Object({ ...byNode, tag, vm }),
+  block_detach: Type.Object({ ...byNode, tag }),
+  vmm_args: Type.Object({
     vm: required("the name of a VM"),
     qemu_bus_prefix: text("the start of the ids of QEMU's root ports"),
     qemu_bus_start_index: count("the number of the first root port"),
     require_pci: flag("whether to fail when no PCI device matches"),
   }),
-  status: request({}),
-  reload: request({}),
-  answers_list: request({}),
-  answers_delete: request({ answer: required("the id of a remembered answer") }),
-  pause_protection: request({
+  status: Type.Object({}),
+  reload: Type.Object({}),
+  answers_list: Type.Object({}),
+  answers_delete: Type.Object({ answer: required("the id of a remembered answer") }),
+  pause_protection: Type.Object({
     seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
   }),
-  console_link: request({}),
+  console_link: Type.Object({}),
 };
 
 export type ActionName = keyof typeof REQUESTS;
 
-/** The fields of a request, besides `action`. */
+/** The fields of one action. */
 export type Fields<A extends ActionName> = Static<(typeof REQUESTS)[A]>;
 
-export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName];
+/** What any request may have besides them. */
+export type Envelope = Static<typeof envelope>;
 
-const anyRequest = {
-  type: "object",
-  required: ["action"],
-  oneOf: Object.entries(REQUESTS).map(([action, schema]) => ({
+export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName] & Envelope;
+
+function anyAction(options: object): object {
+  const oneOf = Object.entries(REQUESTS).map(([action, schema]) => ({
     ...schema,
+    ...options,
     properties: { action: { const: action }, ...schema.properties },
-  })),
-};
+  }));
+  return { type: "object", required: ["action"], oneOf };
+}
 
 export const published: Record<string, object> = {
-  api: { $schema: "http://json-schema.org/draft-07/schema#", title: "A request to vhotplug", ...anyRequest },
+  api: {
+    $schema: "http://json-schema.org/draft-07/schema#",
+    title: "A request to vhotplug",
+    ...envelope,
+    ...anyAction({}),
+  },
 };
 
 export const validators: Record<string, object> = {
-  validateRequest: { ...anyRequest, discriminator: { propertyName: "action" } },
+  validateEnvelope: envelope,
+  // Fields that an action does not have are removed, so that no handler can read an unchecked one.
+  validateFields: { ...anyAction({ additionalProperties: false }), discriminator: { propertyName: "action" } },
 };
 
 export const ajvOptions: Options = {
   discriminator: true,
+  removeAdditional: true,
   allowUnionTypes: true,
+  allErrors: false,
   verbose: true,
   messages: false,
 };

@@ -1,4 +1,5 @@
 import type { ValidateFunction } from "ajv";
-import type { Request } from "./schema.ts";
+import type { Envelope, Request } from "./schema.ts";
 
-export const validateRequest: ValidateFunction<Request>;
+export const validateEnvelope: ValidateFunction<Envelope>;
+export const validateFields: ValidateFunction<Request>;

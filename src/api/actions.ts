@@ -1,0 +1,73 @@
+import { Failure } from "../common/failure.ts";
+import type { Permission } from "../config/config.ts";
+import { type Call, perform } from "./call.ts";
+import { answerLater, consoleLink, inspect, pause, reset, respond, status, vmmArgs } from "./daemon-actions.ts";
+import { attach, list, resume, suspend, takeOut } from "./device-actions.ts";
+import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
+import { wireAnswer } from "./wire.ts";
+
+// biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
+type Outcome<A extends ActionName> = object extends Payload<A> ? void : Payload<A>;
+
+type Action<A extends ActionName> = [
+  permission: Permission,
+  run: (call: Call, fields: Fields<A>) => Outcome<A> | Promise<Outcome<A>>,
+  /** `host`: it reaches beyond one VM's devices, so a guest with `ownDevicesOnly` is refused. */
+  reach?: "host",
+];
+
+const ACTIONS: { [A in ActionName]: Action<A> } = {
+  enable_notifications: ["listen", (call, { all }) => call.subscribe(all ?? false)],
+
+  usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
+  usb_attach: ["control", (call, fields) => attach(call, "usb", fields)],
+  usb_detach: ["control", (call, fields) => takeOut(call, "detach", "usb", fields)],
+  usb_suspend: ["control", (call, fields) => suspend(call, "usb", fields)],
+  usb_resume: ["control", (call, fields) => resume(call, "usb", fields)],
+  usb_inspect: ["status", inspect],
+  usb_reset: ["admin", reset],
+
+  pci_list: ["list", (call, fields) => ({ pci_devices: list(call, "pci", fields) })],
+  pci_attach: ["control", (call, fields) => attach(call, "pci", fields)],
+  pci_detach: ["control", (call, fields) => takeOut(call, "detach", "pci", fields)],
+  pci_suspend: ["control", (call, fields) => suspend(call, "pci", fields)],
+  pci_resume: ["control", (call, fields) => resume(call, "pci", fields)],
+  pci_release: ["admin", (call, fields) => takeOut(call, "release", "pci", fields), "host"],
+
+  evdev_list: ["status", (call, fields) => ({ evdev_devices: list(call, "evdev", fields) })],
+  evdev_attach: ["admin", (call, fields) => attach(call, "evdev", fields)],
+  evdev_detach: ["admin", (call, fields) => takeOut(call, "detach", "evdev", fields)],
+
+  block_list: ["status", (call, fields) => ({ block_devices: list(call, "block", fields) })],
+  block_attach: ["admin", (call, fields) => attach(call, "block", fields)],
+  block_detach: ["admin", (call, fields) => takeOut(call, "detach", "block", fields)],
+
+  usb_response: ["answer", respond, "host"],
+  usb_allow: ["answer", (call, fields) => answerLater(call, "allow", fields), "host"],
+  usb_block: ["answer", (call, fields) => answerLater(call, "block", fields), "host"],
+  answers_list: ["answer", ({ control }) => ({ answers: control.rememberedAnswers().map(wireAnswer) }), "host"],
+  answers_delete: [
+    "answer",
+    (call, { answer }) => perform(call, `forget the answer ${answer}`, () => call.control.forgetAnswer(answer)),
+    "host",
+  ],
+  pause_protection: ["admin", pause, "host"],
+
+  vmm_args: ["control", vmmArgs],
+  status: ["status", status],
+  reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
+  console_link: ["admin", consoleLink, "host"],
+};
+
+/** The only way to a handler, and so the one place where permissions are checked. */
+export async function dispatch(call: Call, request: Request): Promise<object> {
+  const [permission, run, reach] = ACTIONS[request.action] as Action<ActionName>;
+  if (!call.access.permissions.includes(permission)) {
+    const message = `${request.action} needs the permission "${permission}", which ${call.clientName} lacks`;
+    throw new Failure("permission_denied", `${message}; use root, the socket's group, the token or a grant`);
+  }
+  if (reach === "host" && call.access.onlyVm !== undefined) {
+    throw new Failure("permission_denied", `${request.action} is not for a guest with ownDevicesOnly`);
+  }
+  return (await run(call, request)) ?? {};
+}

@@ -1,0 +1,90 @@
+// The handlers that are more than a line, and not about moving devices.
+import type { DeviceView } from "../broker/control.ts";
+import { Failure } from "../common/failure.ts";
+import { DEVICE_KINDS, type UsbDevice } from "../devices/device.ts";
+import type { Answer } from "../policy/answers.ts";
+import { assessRisk } from "../policy/risk.ts";
+import { type Call, perform, visibleDevices } from "./call.ts";
+import { movable } from "./device-actions.ts";
+import { vmFor } from "./own-devices.ts";
+import type { Fields, Payload } from "./protocol.ts";
+import { select } from "./select.ts";
+import { deviceStatus, protectionOf, usbDetails, wirePrompt } from "./wire.ts";
+
+export function status(call: Call): Payload<"status"> {
+  const { control, access } = call;
+  const { onlyVm } = access;
+  const mayAnswer = access.permissions.includes("answer");
+  const prompts = onlyVm === undefined ? control.prompts().map((prompt) => wirePrompt(prompt, control)) : [];
+  return {
+    devices: visibleDevices(call).sort(byKindAndPlace).map(deviceStatus),
+    vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
+    prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
+    protection: protectionOf(control),
+  };
+}
+
+function byKindAndPlace(a: DeviceView, b: DeviceView): number {
+  const place = ({ device }: DeviceView): string =>
+    device.kind === "pci" ? device.address : device.sysName.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
+  return DEVICE_KINDS.indexOf(a.device.kind) - DEVICE_KINDS.indexOf(b.device.kind) || (place(a) < place(b) ? -1 : 1);
+}
+
+export function inspect(call: Call, fields: Fields<"usb_inspect">): Payload<"usb_inspect"> {
+  const [view] = select(visibleDevices(call), "usb", fields) as [DeviceView];
+  const device = view.device as UsbDevice;
+  return { device: deviceStatus(view), usb_device: usbDetails(device), risk: assessRisk(device) };
+}
+
+export function reset(call: Call, fields: Fields<"usb_reset">): Promise<void> {
+  const [{ device }] = movable(call, "usb", fields) as [DeviceView];
+  return perform(call, `reset ${device.label}`, () => call.control.resetUsb(device.id));
+}
+
+function answerOf(verdict: Answer["verdict"], { scope, permanent, vm }: Fields<"usb_allow">): Answer {
+  if (verdict === "block" && vm) throw new Failure("bad_request", '"vm" goes only with the verdict "allow"');
+  return { verdict, scope: scope ?? "device", permanent: permanent ?? false, vm: vm || null };
+}
+
+function describe({ verdict, scope, permanent, vm }: Answer, subject: string): string {
+  return `${verdict} ${subject}${vm ? ` for ${vm}` : ""} ${permanent ? `always (scope: ${scope})` : "once"}`;
+}
+
+export function respond(call: Call, fields: Fields<"usb_response">): Promise<void> {
+  const answer = answerOf(fields.verdict, fields);
+  const prompt = call.control.prompts().find(({ nonce }) => nonce === fields.nonce);
+  const what = describe(answer, prompt?.device.label ?? "a device that is not asked about");
+  return perform(call, what, () => call.control.respond(fields.nonce, answer));
+}
+
+export function answerLater(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
+  const answer = answerOf(verdict, fields);
+  const [{ device }] = movable(call, "usb", fields) as [DeviceView];
+  return perform(call, describe(answer, device.label), () => call.control.rule(device.id, answer));
+}
+
+export async function pause(call: Call, { seconds }: Fields<"pause_protection">): Promise<Payload<"pause_protection">> {
+  const what = seconds > 0 ? `pause protection for ${seconds} s` : "end the pause of protection";
+  await perform(call, what, () => call.control.pauseProtection(seconds));
+  return { protection: protectionOf(call.control) };
+}
+
+export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
+  const vm = vmFor(call.access, fields.vm) as string;
+  const { launchArgs } = await import("../vmm/launch-args.ts");
+  const options = {
+    vm,
+    qemuBusPrefix: fields.qemu_bus_prefix || null,
+    qemuBusStartIndex: Number(fields.qemu_bus_start_index ?? 0),
+    requirePci: fields.require_pci ?? false,
+  };
+  const context = { config: call.config(), control: call.control, log: call.log };
+  return { vmm_args: await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options)) };
+}
+
+export function consoleLink(call: Call): Payload<"console_link"> {
+  const link = call.consoleLink();
+  if (link === null) throw new Failure("unsupported", "the console is off; set general.console.enable to true");
+  call.log.info(`${call.clientName} gets the link to the console`);
+  return { link };
+}

@@ -1,0 +1,106 @@
+// Listing and moving, which work alike for every kind of device.
+import type { DeviceView } from "../broker/control.ts";
+import { asFailure, Failure } from "../common/failure.ts";
+import type { DeviceKind } from "../devices/device.ts";
+import { type Call, perform, visibleDevices } from "./call.ts";
+import { isElsewhere, vmFor } from "./own-devices.ts";
+import type { Fields, Listed } from "./protocol.ts";
+import { KIND_NAMES, type Naming, select } from "./select.ts";
+import { allowedVms, listed, ruleOf } from "./wire.ts";
+
+type ForVm = Fields<"usb_suspend">;
+
+function passedThrough(call: Call, kind: DeviceKind): DeviceView[] {
+  return visibleDevices(call).filter((view) => view.device.kind === kind && view.verdict.to === "vm");
+}
+
+/** The Python tool's order: PCI by selector and then address, the rest as udev lists them. */
+function inListOrder(a: DeviceView, b: DeviceView): number {
+  const rank = ({ device, verdict }: DeviceView): number =>
+    device.kind === "pci" && verdict.to === "vm" ? verdict.order : 0;
+  const place = ({ device }: DeviceView): string => (device.kind === "pci" ? device.address : device.sysPath);
+  return rank(a) - rank(b) || (place(a) < place(b) ? -1 : 1);
+}
+
+export function list<K extends DeviceKind>(
+  call: Call,
+  kind: K,
+  { disconnected, tag }: Fields<"usb_list">,
+): Listed<K>[] {
+  return passedThrough(call, kind)
+    .filter((view) => view.detached === (disconnected ?? view.detached) && (!tag || ruleOf(view)?.tag === tag))
+    .sort(inListOrder)
+    .map((view) => listed<K>(view));
+}
+
+/** The devices that a request names, provided that this client may move them. */
+export function movable(call: Call, kind: DeviceKind, naming: Naming): DeviceView[] {
+  const views = select(visibleDevices(call), kind, naming);
+  const { onlyVm } = call.access;
+  if (onlyVm === undefined) return views;
+  const taken = call.control.devices().filter((view) => isElsewhere(view, onlyVm));
+  const free = views.filter((view) => !taken.some(({ device }) => device.id === view.device.id));
+  if (free.length === 0 && views[0]) throw new Failure("in_use", `${views[0].device.label} is in use elsewhere`);
+  return free;
+}
+
+/** One failure does not stop the others, and all are reported. */
+async function settleAll(work: Promise<void>[]): Promise<void> {
+  const results = await Promise.allSettled(work);
+  const failures = results.flatMap((result) => (result.status === "rejected" ? asFailure(result.reason) : []));
+  const [first] = failures;
+  if (first) throw new Failure(first.code, [...new Set(failures.map(({ message }) => message))].join("; "));
+}
+
+export function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<void> {
+  const vm = vmFor(call.access, fields.vm);
+  return settleAll(
+    movable(call, kind, fields).map(({ device }) =>
+      perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () => call.control.attach(device.id, vm)),
+    ),
+  );
+}
+
+export function takeOut(call: Call, how: "detach" | "release", kind: DeviceKind, naming: Naming): Promise<void> {
+  return settleAll(
+    movable(call, kind, naming).map(({ device }) =>
+      perform(call, `${how} ${device.label}`, () => call.control[how](device.id)),
+    ),
+  );
+}
+
+export function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
+  const vm = vmFor(call.access, fields.vm);
+  const ids = passedThrough(call, kind)
+    .filter((view) => {
+      const holder = view.state === "attaching" ? view.target : view.vm;
+      return holder !== null && holder === (vm ?? holder) && !ruleOf(view)?.skipOnSuspend;
+    })
+    .map((view) => view.device.id);
+  return perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids));
+}
+
+export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
+  const vm = vmFor(call.access, fields.vm);
+  const units = new Map<string, DeviceView[]>();
+  for (const view of call.control.devices()) {
+    const destination = view.target ?? allowedVms(view)[0];
+    if (view.device.kind !== kind || view.verdict.to !== "vm" || view.detached) continue;
+    if (vm !== null && destination !== vm) continue;
+    units.set(view.device.unit, [...(units.get(view.device.unit) ?? []), view]);
+  }
+  const resumeUnit = async (views: DeviceView[]): Promise<void> => {
+    try {
+      await call.control.resume(views.map((view) => view.device.id));
+    } catch (error) {
+      // A VM that nobody asked about, and that had nothing taken from it, need not be running.
+      const expected = vm !== null || views.some((view) => view.state === "suspended");
+      if (expected || asFailure(error).code !== "vm_down") throw error;
+    }
+  };
+  return perform(call, `resume ${describe(kind, vm)}`, () => settleAll([...units.values()].map(resumeUnit)));
+}
+
+function describe(kind: DeviceKind, vm: string | null): string {
+  return `the ${KIND_NAMES[kind]} devices of ${vm ?? "every VM"}`;
+}

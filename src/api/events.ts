@@ -1,0 +1,118 @@
+import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
+import type { Device } from "../devices/device.ts";
+import type { Access } from "./client.ts";
+import { seenBy, withoutDetails } from "./own-devices.ts";
+import type { ApiEvent } from "./protocol.ts";
+import { deviceStatus, protectionOf, wireDevice, wirePrompt } from "./wire.ts";
+
+export interface Subscriber {
+  access(): Access;
+  /** It also wants the events that the Python tool lacks. */
+  all: boolean;
+  send(event: ApiEvent): void;
+}
+
+/** Tells each subscriber as much of the broker's events as it asked for and may know. */
+export class EventHub {
+  readonly close: () => void;
+  private readonly subscribers = new Set<Subscriber>();
+  /** Who may hear of an unplug depends on a verdict that the broker has dropped by then. */
+  private readonly lastViews = new Map<string, DeviceView>();
+
+  constructor(private readonly control: Control) {
+    for (const view of control.devices()) this.lastViews.set(view.device.id, view);
+    this.close = control.subscribe((event) => this.publish(event));
+  }
+
+  add(subscriber: Subscriber): void {
+    this.subscribers.add(subscriber);
+    for (const prompt of this.control.prompts()) this.tell(subscriber, { type: "prompt", prompt });
+  }
+
+  remove(subscriber: Subscriber): void {
+    this.subscribers.delete(subscriber);
+  }
+
+  private publish(event: BrokerEvent): void {
+    if (event.type === "device_state") this.lastViews.set(event.view.device.id, event.view);
+    for (const subscriber of this.subscribers) this.tell(subscriber, event);
+    if (event.type === "disconnected") this.lastViews.delete(event.device.id);
+  }
+
+  private tell(subscriber: Subscriber, event: BrokerEvent): void {
+    const access = subscriber.access();
+    const { permissions, onlyVm } = access;
+    if (!permissions.includes("listen")) return;
+    const messages = [
+      this.classicEvent(event, access),
+      permissions.includes("answer") && onlyVm === undefined && this.promptEvent(event, subscriber.all),
+      permissions.includes("status") && subscriber.all && this.stateEvent(event, access),
+    ];
+    for (const message of messages) if (message) subscriber.send(message);
+  }
+
+  private viewOf({ id }: Device, access: Access): DeviceView | null {
+    const view = this.control.devices().find(({ device }) => device.id === id) ?? this.lastViews.get(id);
+    return view ? seenBy(access, view) : null;
+  }
+
+  private classicEvent(event: BrokerEvent, access: Access): ApiEvent | null {
+    if (event.type === "attached" || event.type === "detached") {
+      return isClassic(event.device) ? moveEvent(event.type, event.device, event.vm, access) : null;
+    }
+    if (!("device" in event) || event.device.kind !== "usb" || event.type === "attach_failed") return null;
+    if (access.onlyVm !== undefined && !this.viewOf(event.device, access)) return null;
+    const usb_device = wireDevice<"usb">(event.device);
+    if (event.type === "select_vm") {
+      return { event: "usb_select_vm", usb_device, allowed_vms: event.vms.filter((vm) => isOwn(vm, access)) };
+    }
+    return { event: event.type === "connected" ? "usb_connected" : "usb_disconnected", usb_device };
+  }
+
+  private promptEvent(event: BrokerEvent, all: boolean): ApiEvent | null {
+    if (event.type === "prompt") return { event: "usb_request", ...wirePrompt(event.prompt, this.control) };
+    if (event.type !== "prompt_closed" || !all) return null;
+    const { nonce, device } = event.prompt;
+    return { event: "usb_request_closed", nonce, usb_device: wireDevice<"usb">(device), outcome: event.outcome };
+  }
+
+  private stateEvent(event: BrokerEvent, access: Access): ApiEvent | null {
+    switch (event.type) {
+      case "attached":
+      case "detached":
+        return isClassic(event.device) ? null : moveEvent(event.type, event.device, event.vm, access);
+      case "device_state": {
+        const view = seenBy(access, event.view);
+        return view && { event: "device_state", device: deviceStatus(view) };
+      }
+      case "disconnected": {
+        const view = this.viewOf(event.device, access);
+        return view && { event: "device_gone", device: deviceStatus(view) };
+      }
+      case "attach_failed": {
+        const view = isOwn(event.vm, access) ? this.viewOf(event.device, access) : null;
+        const { code, message } = access.onlyVm === undefined ? event.failure : withoutDetails(event.failure);
+        return view && { event: "attach_failed", device: deviceStatus(view), vm: event.vm, code, error: message };
+      }
+      case "vm_state":
+        return isOwn(event.view.name, access) ? { event: "vm_state", vm: event.view } : null;
+      case "settings":
+        return { event: "settings_changed", protection: protectionOf(this.control) };
+      default:
+        return null;
+    }
+  }
+}
+
+function isClassic({ kind }: Device): boolean {
+  return kind === "usb" || kind === "pci";
+}
+
+function isOwn(vm: string, { onlyVm }: Access): boolean {
+  return onlyVm === undefined || vm === onlyVm;
+}
+
+function moveEvent(move: "attached" | "detached", device: Device, vm: string, access: Access): ApiEvent | null {
+  const event = { event: `${device.kind}_${move}`, [`${device.kind}_device`]: wireDevice(device), vm };
+  return isOwn(vm, access) ? (event as ApiEvent) : null;
+}

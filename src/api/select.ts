@@ -1,0 +1,64 @@
+import type { DeviceView } from "../broker/control.ts";
+import { Failure } from "../common/failure.ts";
+import type { Device, DeviceKind } from "../devices/device.ts";
+import type { Fields } from "./schema.ts";
+import { deviceStatus, idsOf, isIommuMember, ruleOf } from "./wire.ts";
+
+/** Every way in which a request can name devices. */
+export type Naming = Fields<"usb_detach"> & Fields<"pci_detach">;
+
+const HUB_CLASS = 9;
+
+export const KIND_NAMES: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "Input", block: "Block" };
+
+const HOW_TO_NAME: Record<DeviceKind, string> = {
+  usb: '"device", "device_node", "bus" and "port", or "vid" and "pid"',
+  pci: '"device", "address", or "vid" and "did"',
+  evdev: '"device" or "device_node"',
+  block: '"device" or "device_node"',
+};
+
+/** All devices with a tag, of which there may be none, or else exactly one. Precedence is the Python tool's. */
+export function select(views: DeviceView[], kind: DeviceKind, naming: Naming): DeviceView[] {
+  const ofKind = views.filter((view) => view.device.kind === kind);
+  const only = (description: string, matches: (device: Device) => boolean): DeviceView[] => {
+    const found = ofKind.filter((view) => matches(view.device));
+    return [theOne(found, `${KIND_NAMES[kind]} device ${description}`)];
+  };
+  const name = naming.device || naming.device_node || naming.address;
+  const [bus, port, product] = [Number(naming.bus), Number(naming.port), naming.pid || naming.did];
+
+  if (name) return only(name, (device) => isCalled(device, name));
+  if (bus && port) return only(`with bus ${bus} and port ${port}`, (device) => isAtRootPort(device, bus, port));
+  if (naming.tag) return ofKind.filter((view) => ruleOf(view)?.tag === naming.tag && !isIommuMember(view));
+  if (naming.vid && product) {
+    const ids = [naming.vid, product].map((id) => id.toLowerCase().replace("0x", "").padStart(4, "0")).join(":");
+    return only(ids, (device) => idsOf(device) === ids);
+  }
+  throw new Failure("bad_request", `no device is named: give ${HOW_TO_NAME[kind]}`);
+}
+
+function isCalled(device: Device, name: string): boolean {
+  if (name === device.id) return true;
+  if (device.kind === "pci") return [device.address, idsOf(device)].some((known) => isPciName(known, name));
+  return [device.sysName, device.node].includes(name) || idsOf(device) === name.toLowerCase();
+}
+
+/** lspci leaves out domain 0. */
+function isPciName(known: string | null, name: string): boolean {
+  return known === name.toLowerCase() || known === `0000:${name.toLowerCase()}`;
+}
+
+/** A hub shares its root port with everything behind it, and is never what is meant. */
+function isAtRootPort(device: Device, bus: number, port: number): boolean {
+  return device.kind === "usb" && device.deviceClass !== HUB_CLASS && device.bus === bus && device.ports[0] === port;
+}
+
+function theOne(found: DeviceView[], description: string): DeviceView {
+  const [first] = found;
+  if (!first) throw new Failure("not_found", `${description} not found in the system`);
+  if (found.length === 1) return first;
+  const candidates = found.map(deviceStatus).map(({ id, sys_name, name }) => ({ id, sys_name, name }));
+  const names = candidates.map(({ sys_name, name }) => `${sys_name} (${name})`).join(", ");
+  throw new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
+}

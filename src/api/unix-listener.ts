@@ -1,0 +1,111 @@
+import { once } from "node:events";
+import { chmodSync, chownSync, lstatSync, mkdirSync, rmSync } from "node:fs";
+import { connect, createServer, type Server } from "node:net";
+import { dirname } from "node:path";
+import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import type { ApiConfig } from "../config/config.ts";
+import { groupId, userId } from "../linux/accounts.ts";
+import { peerCredentials, peerGroups } from "../linux/peer.ts";
+import type { Listener, ListenerContext } from "./listener.ts";
+
+/** Node would cut a longer path short without a word. */
+const MAX_PATH_BYTES = 107;
+const PRIVATE = 0o600;
+const WITH_GROUP = 0o660;
+
+interface Owner {
+  uid: number;
+  gid: number;
+}
+
+export async function listenUnix(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener> {
+  const path = api.unixSocket;
+  if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
+    throw new Failure("config_error", `general.api.unixSocket may have ${MAX_PATH_BYTES} bytes at most: ${path}`);
+  }
+  mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+  await removeIfStale(path);
+
+  let owner: Owner;
+  const server = createServer({ allowHalfOpen: true }, (socket) => {
+    const { uid, gid, pid } = peerCredentials(socket);
+    accept(socket, { transport: "unix", uid, pid, groups: [gid, ...peerGroups(socket)], socketOwner: () => owner });
+  });
+  const configure = (settings: ApiConfig): void => {
+    owner = setAccess(path, settings, log);
+  };
+  try {
+    await bindPrivately(server, path);
+    configure(api);
+  } catch (error) {
+    server.close();
+    throw error;
+  }
+  server.on("error", (error) => log.warn(`Cannot accept a client on ${path}: ${error.message}`));
+  log.info(`API listening on the Unix socket ${path}`);
+  return { configure, close: () => server.close() };
+}
+
+async function bindPrivately(server: Server, path: string): Promise<void> {
+  // The file is made during this very call, so it never exists with a wider mode.
+  const umask = process.umask(0o777 & ~PRIVATE);
+  try {
+    server.listen({ path });
+  } finally {
+    process.umask(umask);
+  }
+  await once(server, "listening");
+}
+
+async function removeIfStale(path: string): Promise<void> {
+  const found = lstatSync(path, { throwIfNoEntry: false });
+  if (!found) return;
+  if (!found.isSocket()) {
+    throw new Failure("config_error", `${path} exists and is not a socket; remove it or change general.api.unixSocket`);
+  }
+  if (await isServed(path)) {
+    throw new Failure("in_use", `another daemon is already listening on ${path}; stop it first`);
+  }
+  rmSync(path, { force: true });
+}
+
+async function isServed(path: string): Promise<boolean> {
+  const probe = connect({ path });
+  try {
+    await once(probe, "connect");
+    return true;
+  } catch (error) {
+    if (errnoOf(error) === "ECONNREFUSED" || errnoOf(error) === "ENOENT") return false;
+    // A full queue has a listener too.
+    if (errnoOf(error) === "EAGAIN") return true;
+    throw error;
+  } finally {
+    probe.destroy();
+  }
+}
+
+function setAccess(path: string, api: ApiConfig, log: Log): Owner {
+  const resolve = (name: string | undefined, what: string, lookUp: typeof userId): number | null => {
+    const id = name === undefined ? null : lookUp(name);
+    if (name !== undefined && id === null) log.warn(`There is no ${what} "${name}" to give ${path} to`);
+    return id;
+  };
+  const uid = resolve(api.unixSocketUser, "user", userId) ?? (process.geteuid?.() as number);
+  const group = resolve(api.unixSocketGroup, "group", groupId);
+  const gid = group ?? (process.getegid?.() as number);
+  const mode = api.unixSocketMode ? Number.parseInt(api.unixSocketMode, 8) : group === null ? PRIVATE : WITH_GROUP;
+
+  const before = lstatSync(path);
+  try {
+    if (before.uid !== uid || before.gid !== gid) {
+      // Or the new owners would have the old mode for a moment.
+      chmodSync(path, PRIVATE);
+      chownSync(path, uid, gid);
+    }
+    chmodSync(path, mode);
+  } catch (error) {
+    throw new Failure("host_error", `cannot set the owner and mode of ${path}: ${messageOf(error)}`);
+  }
+  return { uid, gid };
+}

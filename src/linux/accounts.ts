@@ -1,0 +1,19 @@
+import koffi from "koffi";
+
+/** In both `struct passwd` and `struct group`, the id follows a name and a password. */
+const ID_OFFSET = 2 * koffi.sizeof("void *");
+
+function lookUp(libcName: string, name: string): number | null {
+  const entry: unknown = koffi.load(null).func(`void *${libcName}(const char *)`)(name);
+  if (entry) return koffi.decode(entry, ID_OFFSET, "uint32_t") as number;
+  return /^\d{1,9}$/.test(name) ? Number(name) : null;
+}
+
+/** Takes a name or a number, as chown does. Null when there is no such user. */
+export function userId(name: string): number | null {
+  return lookUp("getpwnam", name);
+}
+
+export function groupId(name: string): number | null {
+  return lookUp("getgrnam", name);
+}

@@ -1,0 +1,137 @@
+// AF_VSOCK, which Node lacks. Connections are plain non-blocking descriptors, since USB/IP gives them to the kernel.
+import { closeSync, openSync } from "node:fs";
+import { Socket } from "node:net";
+import { constants } from "node:os";
+import { errnoOf } from "../common/failure.ts";
+import { waitUntil } from "../common/wait.ts";
+import { SOL_SOCKET } from "./fd-passing.ts";
+import { CLOEXEC, libcFunction, systemError } from "./libc.ts";
+import { type FdWatch, watchReadable } from "./poll.ts";
+
+const AF_UNIX = 1;
+const AF_VSOCK = 40;
+const SOCK_STREAM = 1;
+const SOCK_NONBLOCK = 0x800;
+const SO_ERROR = 4;
+const POLLOUT = 4;
+const CID_ANY = 0xffffffff;
+const GET_LOCAL_CID = 0x7b9;
+const LISTEN_BACKLOG = 128;
+const ACCEPT_RETRY_MS = 1000;
+
+const socket = libcFunction("int socket(int, int, int)");
+const bind = libcFunction("int bind(int, void *, unsigned int)");
+const listen = libcFunction("int listen(int, int)");
+const accept = libcFunction("int accept4(int, void *, void *, int)");
+const connect = libcFunction("int connect(int, void *, unsigned int)");
+const duplicate = libcFunction("int dup3(int, int, int)");
+const ioctl = libcFunction("int ioctl(int, unsigned long, void *)");
+const poll = libcFunction("int poll(void *, unsigned long, int)");
+const getsockopt = libcFunction("int getsockopt(int, int, int, void *, void *)");
+
+/** A `struct sockaddr_vm`. */
+function socketAddress(cid: number, port: number): Uint32Array {
+  return Uint32Array.of(AF_VSOCK, port, cid, 0);
+}
+
+function openSocket(family: number): number {
+  return socket(family, SOCK_STREAM | SOCK_NONBLOCK | CLOEXEC, 0);
+}
+
+/** `accepted` owns each descriptor that it gets. Throws EAFNOSUPPORT when the kernel has no vsock. */
+export function listenVsock(
+  port: number,
+  accepted: (fd: number, cid: number) => void,
+  failed: (error: unknown) => void,
+): FdWatch {
+  const fd = openSocket(AF_VSOCK);
+  try {
+    const address = socketAddress(CID_ANY, port);
+    bind(fd, address, address.byteLength);
+    listen(fd, LISTEN_BACKLOG);
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+
+  let retry: NodeJS.Timeout | undefined;
+  const acceptOne = (): void => {
+    const peer = socketAddress(0, 0);
+    try {
+      accepted(accept(fd, peer, Uint32Array.of(peer.byteLength), SOCK_NONBLOCK | CLOEXEC), peer[2] as number);
+    } catch (error) {
+      if (errnoOf(error) === "EAGAIN") return;
+      failed(error);
+      // Out of descriptors, the connection stays queued and would wake us without end.
+      watch.close();
+      retry = setTimeout(() => {
+        watch = watchReadable(fd, acceptOne);
+      }, ACCEPT_RETRY_MS);
+    }
+  };
+  let watch = watchReadable(fd, acceptOne);
+  return {
+    close() {
+      clearTimeout(retry);
+      watch.close();
+      closeSync(fd);
+    },
+  };
+}
+
+/** Resolves to a connected descriptor, which the caller owns. */
+export async function connectVsock(cid: number, port: number, timeoutMs: number): Promise<number> {
+  const fd = openSocket(AF_VSOCK);
+  try {
+    startConnecting(fd, socketAddress(cid, port));
+    const settled = await waitUntil(() => poll(Int32Array.of(fd, POLLOUT), 1, 0) > 0, timeoutMs);
+    const errno = settled ? pendingError(fd) : constants.errno.ETIMEDOUT;
+    if (errno !== 0) throw systemError("connect", errno);
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+}
+
+function startConnecting(fd: number, address: Uint32Array): void {
+  try {
+    connect(fd, address, address.byteLength);
+  } catch (error) {
+    if (errnoOf(error) !== "EINPROGRESS") throw error;
+  }
+}
+
+function pendingError(fd: number): number {
+  const errno = new Int32Array(1);
+  getsockopt(fd, SOL_SOCKET, SO_ERROR, errno, Uint32Array.of(errno.byteLength));
+  return errno[0] as number;
+}
+
+/** Makes a Node socket of a connection, and closes `fd`. It stays writable when the peer has finished sending. */
+export function streamOf(fd: number): Socket {
+  try {
+    // Node takes only families that it knows, but looks just once: so it gets a Unix socket, which is then replaced.
+    const standIn = openSocket(AF_UNIX);
+    const stream = new Socket({ fd: standIn, readable: true, writable: true, allowHalfOpen: true });
+    duplicate(fd, standIn, CLOEXEC);
+    return stream;
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** This machine's own address, which is 3 or more in a guest. Null when it has none. */
+export function localCid(): number | null {
+  let fd: number | undefined;
+  try {
+    fd = openSync("/dev/vsock", "r");
+    const cid = new Uint32Array(1);
+    ioctl(fd, GET_LOCAL_CID, cid);
+    return cid[0] === CID_ANY ? null : (cid[0] as number);
+  } catch {
+    return null;
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
+}
