@@ -4,12 +4,12 @@ import { Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
 import { printable } from "../../common/text.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../config/defaults.ts";
 import { loadConfig } from "../../config/load.ts";
 import { openLog } from "../../daemon/log.ts";
 import { AuthorizationDefaults, type Restored } from "../../devices/usb/defaults.ts";
 import { journalsIn } from "../../state/journal.ts";
 
-const DEFAULT_RUNTIME_DIR = "/run/vhotplug";
 const UNIT = "vhotplug.service";
 const SYSTEMCTL_TIMEOUT_MS = 60_000;
 

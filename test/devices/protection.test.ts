@@ -1,0 +1,96 @@
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { protectionOf } from "../../src/devices/block/protection.ts";
+import { fakeMachine } from "./fake-machine.ts";
+
+function setUp() {
+  const machine = fakeMachine();
+  const hub = machine.plug(machine.rootHub(1), 1);
+  const stick = (port, name) => {
+    const usb = machine.plug(hub, port);
+    return { usb, disk: machine.disk(join(usb, "host0"), name) };
+  };
+  const why = (kind, sysPath) => protectionOf({ kind, sysPath }, () => [], machine.roots);
+  return { machine, hub, stick, why };
+}
+
+test("a mount protects everything that it rests on, through LVM, LUKS and RAID, and nothing else", () => {
+  const { machine, hub, stick, why } = setUp();
+  const [first, mirror, idle] = [stick(1, "sda"), stick(2, "sdb"), stick(10, "sdaa")];
+  const [used, spare] = [machine.partition(first.disk, 1), machine.partition(first.disk, 2)];
+  const [raid, luks, volume] = ["md0", "dm-0", "dm-1"].map((name) => machine.disk(null, name));
+  machine.hold(used, raid);
+  machine.hold(mirror.disk, raid);
+  machine.hold(machine.partition(raid, 1), luks);
+  machine.hold(luks, volume);
+  machine.mount(volume, "/my\\040home", { source: "/dev/root" });
+  machine.mount(volume, "/srv/bound");
+  const kept = [
+    ...[first.usb, mirror.usb, hub].map((sysPath) => why("usb", sysPath)),
+    ...[first.disk, used].map((sysPath) => why("block", sysPath)),
+    why("pci", machine.pci("0000:00:14.0")),
+  ];
+  expect(new Set(kept)).toEqual(new Set(["it backs the mount /my home"]));
+  expect([why("usb", idle.usb), why("block", spare), why("pci", machine.pci("0000:00:1f.0"))]).toEqual([
+    null,
+    null,
+    null,
+  ]);
+});
+
+test("swap protects its disk, under whatever name it was turned on", () => {
+  const { machine, stick, why } = setUp();
+  const { usb, disk } = stick(1, "sda");
+  machine.hold(disk, machine.disk(null, "dm-0"));
+  machine.link(join(machine.roots.dev, "mapper/swap"), join(machine.roots.dev, "dm-0"));
+  machine.swap("/dev/mapper/swap");
+  expect(why("usb", usb)).toBe("it backs the swap space /dev/dm-0");
+});
+
+test("every device of a mounted btrfs is protected", () => {
+  const { machine, stick, why } = setUp();
+  const sticks = [stick(1, "sda"), stick(2, "sdb"), stick(3, "sdc")];
+  for (const [index, name] of ["sda", "sdb"].entries()) {
+    machine.link(join(machine.roots.sys, "fs/btrfs/1234/devices", name), sticks[index].disk);
+  }
+  machine.mount(sticks[0].disk, "/data", { type: "btrfs", number: "0:45" });
+  expect(sticks.map(({ usb }) => why("usb", usb))).toEqual([
+    "it backs the mount /data",
+    "it backs the mount /data",
+    null,
+  ]);
+});
+
+test("a loop device protects the disk below it, mounted or not", () => {
+  const { machine, stick, why } = setUp();
+  const { usb } = stick(1, "sda");
+  const loop = machine.disk(null, "loop3", { "loop/backing_file": "/dev/sda" });
+  expect(why("usb", usb)).toBe("it backs /dev/loop3");
+  machine.mount(loop, "/mnt");
+  expect(why("usb", usb)).toBe("it backs the mount /mnt");
+});
+
+test("an open volume that is not mounted is named", () => {
+  const { machine, stick, why } = setUp();
+  const { usb, disk } = stick(1, "sda");
+  machine.hold(machine.partition(disk, 1), machine.disk(null, "dm-0", { "dm/name": "vault" }));
+  expect(why("usb", usb)).toBe("it backs /dev/mapper/vault");
+});
+
+test("an NVMe controller is protected although multipath files its disk elsewhere", () => {
+  const { machine, why } = setUp();
+  const card = machine.pci("0000:02:00.0");
+  const subsystem = join(machine.roots.sys, "devices/virtual/nvme-subsystem/nvme-subsys0");
+  const disk = machine.write(join(subsystem, "nvme0n1"), { dev: "259:0" });
+  machine.link(join(subsystem, "nvme0"), machine.write(join(card, "nvme/nvme0"), {}));
+  for (const index of ["block", "class/block"]) machine.link(join(machine.roots.sys, index, "nvme0n1"), disk);
+  machine.mount(machine.partition(disk, 2), "/");
+  expect(why("pci", card)).toBe("it backs the mount /");
+});
+
+test("a user cannot pin a disk to the host by naming it as the source of a FUSE mount", () => {
+  const { machine, stick, why } = setUp();
+  const { usb, disk } = stick(1, "sda");
+  machine.mount(disk, "/home/user/mnt", { type: "fuse.sshfs", number: "0:50" });
+  expect(why("usb", usb)).toBeNull();
+});
