@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import { defineConfig } from "vitest/config";
 
@@ -6,8 +7,8 @@ export default defineConfig({
   test: {
     include: ["test/lab/**/*.test.ts"],
     globalSetup: "test/lab/harness/global-setup.ts",
-    // The files take turns on one machine.
-    fileParallelism: false,
+    // Each worker has a machine of its own, which keeps about one core busy.
+    maxWorkers: Math.min(availableParallelism(), 4),
     testTimeout: 600_000,
     hookTimeout: 600_000,
     expect: { poll: { timeout: 120_000, interval: 250 } },

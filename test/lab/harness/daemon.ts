@@ -21,10 +21,7 @@ export interface DaemonOptions {
 }
 
 export async function installUnit(agent: Agent): Promise<void> {
-  const shipped = `/opt/vhotplug/systemd/${unit}`;
-  const fallback = "[Service]\nStateDirectory=vhotplug\n";
-  const text = (await agent.exists(shipped)) ? await agent.readFile(shipped) : fallback;
-  await agent.writeFile(unitPath, text);
+  await agent.writeFile(unitPath, await agent.readFile(`/opt/vhotplug/systemd/${unit}`));
   await agent.writeFile(`${unitPath}.d/lab.conf`, `[Service]\nExecStart=\nExecStart=${launcher}\nRestart=no\n`);
 }
 

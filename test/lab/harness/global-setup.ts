@@ -1,5 +1,5 @@
 // Owns the machines for a whole vitest run. Test files, each in a process of its own, ask for
-// one on a socket, so a variant starts only if a selected file needs it.
+// one on a socket. Each worker keeps its machine from file to file, since QEMU's translated code is worth keeping.
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { join } from "node:path";
@@ -17,20 +17,32 @@ declare module "vitest" {
   }
 }
 
+interface MachineRequest {
+  worker: string;
+  variant: Variant;
+  fresh: boolean;
+}
+
 export default async function setUp(project: TestProject) {
   await ensureHostPackages();
   const shares = await stageProduct();
-  const machines: Record<Variant, Machine> = {
-    linux: new Machine("linux", shares),
-    xen: new Machine("xen", shares),
-  };
+  const machines = new Map<string, Machine>();
+
+  async function provide({ worker, variant, fresh }: MachineRequest): Promise<string> {
+    let machine = machines.get(worker);
+    if (machine?.variant !== variant) {
+      await machine?.stop();
+      machine = new Machine(variant, shares);
+      machines.set(worker, machine);
+    }
+    return machine.provide(fresh);
+  }
 
   const server = createServer((socket) => {
     createInterface(socket)
       .on("error", () => {})
       .once("line", async (line) => {
-        const request: { variant: Variant; fresh: boolean } = JSON.parse(line);
-        const reply = await machines[request.variant].provide(request.fresh).then(
+        const reply = await provide(JSON.parse(line)).then(
           (dir) => ({ dir }),
           (error) => ({ error: `${error}\n${error.cause ?? ""}` }),
         );
@@ -43,6 +55,6 @@ export default async function setUp(project: TestProject) {
 
   return async () => {
     server.close();
-    await Promise.all(Object.values(machines).map((machine) => machine.stop()));
+    await Promise.all([...machines.values()].map((machine) => machine.stop()));
   };
 }

@@ -12,13 +12,13 @@ export type MachineSource = (fresh: boolean) => Promise<string>;
 
 /** Owns the QEMU process of one host under test. */
 export class Machine {
-  #variant: Variant;
+  readonly variant: Variant;
   #shares: Shares;
   #dir = makeTempDir();
   #qemu?: Qemu;
 
   constructor(variant: Variant, shares: Shares) {
-    this.#variant = variant;
+    this.variant = variant;
     this.#shares = shares;
   }
 
@@ -35,7 +35,7 @@ export class Machine {
 
   async #resume(): Promise<Qemu> {
     const dir = this.#dir;
-    const snapshot = await buildImage(this.#variant);
+    const snapshot = await buildImage(this.variant);
     const qemu = await launchQemu(dir, [
       ...labArgs({ ...snapshot, dir, writable: false, shares: this.#shares }),
       ...snapshot.kernelArgs,

@@ -38,11 +38,11 @@ const mount = (tag: keyof Shares, path: string, cache: string) =>
 
 /** Puts the shares in place inside the lab. */
 export const installProduct = `
-	${mount("product", "/opt/vhotplug", "loose")}
-	${mount("modules", "/opt/vhotplug/node_modules", "loose")}
-	${mount("repo", "/opt/repo", "mmap")}
-	${mount("peer", "/opt/peer", "loose")}
-	for name in vhotplug vhotplugcli; do
-		printf '#!/bin/sh\\nexec node /opt/vhotplug/dist/%s.cjs "$@"\\n' $name > /usr/local/bin/$name
-	done
-	chmod 755 /usr/local/bin/vhotplug*`;
+  ${mount("product", "/opt/vhotplug", "loose")}
+  ${mount("modules", "/opt/vhotplug/node_modules", "loose")}
+  ${mount("repo", "/opt/repo", "mmap")}
+  ${mount("peer", "/opt/peer", "loose")}
+  for name in vhotplug vhotplugcli; do
+    printf '#!/bin/sh\\nexec node /opt/vhotplug/dist/%s.cjs "$@"\\n' $name > /usr/local/bin/$name
+  done
+  chmod 755 /usr/local/bin/vhotplug*`;

@@ -14,7 +14,7 @@ export function useLab({ shared = false } = {}): Lab {
   const isXen = expect.getState().testPath?.endsWith(".xen.test.ts");
   const lab = new Lab(async (fresh) => {
     const control = await connectLocal(inject("labControl"));
-    control.send({ variant: isXen ? "xen" : "linux", fresh });
+    control.send({ worker: process.env.VITEST_POOL_ID, variant: isXen ? "xen" : "linux", fresh });
     const { dir, error } = await control.nextJson(undefined, startTimeoutMs);
     if (error) throw new Error(error);
     return dir;

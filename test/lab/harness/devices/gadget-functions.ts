@@ -35,10 +35,10 @@ export function addFunction(kind: GadgetInterface, name: string, scratch: string
     add(
       "hid",
       (dir) => `
-			echo 1 > ${dir}/subclass
-			echo ${protocol} > ${dir}/protocol
-			echo ${length} > ${dir}/report_length
-			${printBytes(report)} > ${dir}/report_desc`,
+      echo 1 > ${dir}/subclass
+      echo ${protocol} > ${dir}/protocol
+      echo ${length} > ${dir}/report_length
+      ${printBytes(report)} > ${dir}/report_desc`,
     );
   const file = `${scratch}/${name}`;
   switch (kind) {
@@ -50,8 +50,8 @@ export function addFunction(kind: GadgetInterface, name: string, scratch: string
       return add(
         "mass_storage",
         (dir) => `
-				truncate -s 16M ${file}.img
-				echo ${file}.img > ${dir}/lun.0/file`,
+        truncate -s 16M ${file}.img
+        echo ${file}.img > ${dir}/lun.0/file`,
       );
     case "serial":
       return add("acm");
@@ -62,13 +62,13 @@ export function addFunction(kind: GadgetInterface, name: string, scratch: string
       return add(
         "ffs",
         () => `
-				mount --mkdir -t functionfs ${name} ${file}.ffs
-				{
-					${printBytes(descriptors(kind))} >&3
-					${printBytes(littleEndian(2, 16, 0, 0))} >&3
-					sleep infinity >/dev/null 2>&1 &
-					echo $! > ${file}.pid
-				} 3<>${file}.ffs/ep0`,
+        mount --mkdir -t functionfs ${name} ${file}.ffs
+        {
+          ${printBytes(descriptors(kind))} >&3
+          ${printBytes(littleEndian(2, 16, 0, 0))} >&3
+          sleep infinity >/dev/null 2>&1 &
+          echo $! > ${file}.pid
+        } 3<>${file}.ffs/ep0`,
       );
   }
 }

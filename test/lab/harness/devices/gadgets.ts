@@ -29,19 +29,19 @@ const scratch = "/run/lab-gadgets";
 
 /** Removes the gadgets on the ports that match a shell pattern, even half-made ones. */
 export const removeGadgets = (pattern: string) => `
-	for gadget in ${configfs}/${pattern}; do
-		[ -d $gadget ] || continue
-		echo > $gadget/UDC 2>/dev/null || true
-		files=${scratch}/\${gadget##*/}
-		rm -f $gadget/configs/c.1/*.*
-		for mount in $files/*.ffs; do
-			[ -d $mount ] || continue
-			read pid < \${mount%.ffs}.pid && kill -9 $pid 2>/dev/null || true
-			until ! mountpoint -q $mount || umount $mount 2>/dev/null; do sleep 0.05; done
-		done
-		rmdir $gadget/functions/* $gadget/configs/* $gadget/strings/* $gadget 2>/dev/null || [ ! -d $gadget ]
-		rm -rf $files
-	done`;
+  for gadget in ${configfs}/${pattern}; do
+    [ -d $gadget ] || continue
+    echo > $gadget/UDC 2>/dev/null || true
+    files=${scratch}/\${gadget##*/}
+    rm -f $gadget/configs/c.1/*.*
+    for mount in $files/*.ffs; do
+      [ -d $mount ] || continue
+      read pid < \${mount%.ffs}.pid && kill -9 $pid 2>/dev/null || true
+      until ! mountpoint -q $mount || umount $mount 2>/dev/null; do sleep 0.05; done
+    done
+    rmdir $gadget/functions/* $gadget/configs/* $gadget/strings/* $gadget 2>/dev/null || [ ! -d $gadget ]
+    rm -rf $files
+  done`;
 
 export class Gadgets {
   #agent: Agent;

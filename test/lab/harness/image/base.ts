@@ -7,12 +7,12 @@ import { cached } from "./cache.ts";
 const suite = "trixie";
 
 const packages = `
-	systemd-sysv udev dbus kmod linux-image-amd64 busybox-static
-	qemu-system-x86 ovmf nodejs python3 python3-pyudev python3-psutil
-	lvm2 cryptsetup-bin mdadm fdisk e2fsprogs dosfstools
-	socat procps iproute2 pciutils usbutils strace
-	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
-	xen-hypervisor-4.20-amd64 xen-utils-4.20 qemu-system-xen`
+  systemd-sysv udev dbus kmod linux-image-amd64 busybox-static
+  qemu-system-x86 ovmf nodejs python3 python3-pyudev python3-psutil
+  lvm2 cryptsetup-bin mdadm fdisk e2fsprogs dosfstools
+  socat procps iproute2 pciutils usbutils strace
+  libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
+  xen-hypervisor-4.20-amd64 xen-utils-4.20 qemu-system-xen`
   .trim()
   .split(/\s+/);
 
@@ -37,10 +37,10 @@ const options = [
 ];
 
 const makeDisk = `
-	mkdir root
-	tar -xf root.tar -C root --numeric-owner --exclude='./dev/*'
-	mke2fs -q -t ext4 -O ^has_journal,^metadata_csum -d root disk.raw 4G
-	gzip -dc root/boot/xen-*-amd64.gz > xen`;
+  mkdir root
+  tar -xf root.tar -C root --numeric-owner --exclude='./dev/*'
+  mke2fs -q -t ext4 -O ^has_journal,^metadata_csum -d root disk.raw 4G
+  gzip -dc root/boot/xen-*-amd64.gz > xen`;
 
 export interface Base {
   /** The unpacked system, from which later stages take programs and modules. */

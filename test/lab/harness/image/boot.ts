@@ -9,9 +9,9 @@ import { cached } from "./cache.ts";
 import { type Initramfs, writeInitramfs } from "./initramfs.ts";
 
 const maskedUnits = words(`
-	getty.target timers.target systemd-firstboot.service ldconfig.service
-	systemd-hwdb-update.service systemd-journal-catalog-update.service systemd-sysusers.service
-	e2scrub_reap.service lvm2-monitor.service xendomains.service`);
+  getty.target timers.target systemd-firstboot.service ldconfig.service
+  systemd-hwdb-update.service systemd-journal-catalog-update.service systemd-sysusers.service
+  e2scrub_reap.service lvm2-monitor.service xendomains.service`);
 
 const settings = {
   "etc/hostname": "lab\n",
@@ -20,10 +20,9 @@ const settings = {
   "etc/modprobe.d/lab.conf": [
     "options dummy_hcd num=4 is_super_speed=1",
     "options usb_storage delay_use=0",
-    // A guest on nested KVM hangs the lab.
-    "install kvm_intel /bin/false",
-    "install kvm_amd /bin/false\n",
+    "options kvm halt_poll_ns=0\n",
   ].join("\n"),
+  "etc/udev/rules.d/90-lab.rules": 'KERNEL=="kvm", MODE="0666"\n',
   "etc/systemd/system.conf.d/lab.conf": "[Manager]\nDefaultStartLimitIntervalSec=0\n",
   "etc/systemd/journald.conf.d/lab.conf": "[Journal]\nStorage=volatile\nRateLimitBurst=0\nCompress=no\nReadKMsg=no\n",
   "etc/systemd/system/lab-agent.service": [
@@ -38,14 +37,14 @@ const settings = {
 };
 
 const init = `
-	until mount -t ext4 -o noatime /dev/vda /mnt; do sleep 0.1; done
-	cp -r /overlay/. /mnt
-	cd /mnt/etc/systemd/system
-	rm -f *.wants/libvirt* *.wants/virt*
-	for unit in ${maskedUnits.join(" ")}; do ln -sf /dev/null $unit; done
-	ln -s ../lab-agent.service multi-user.target.wants/
-	cd /
-	exec switch_root /mnt /sbin/init`;
+  until mount -t ext4 -o noatime /dev/vda /mnt; do sleep 0.1; done
+  cp -r /overlay/. /mnt
+  cd /mnt/etc/systemd/system
+  rm -f *.wants/libvirt* *.wants/virt*
+  for unit in ${maskedUnits.join(" ")}; do ln -sf /dev/null $unit; done
+  ln -s ../lab-agent.service multi-user.target.wants/
+  cd /
+  exec switch_root /mnt /sbin/init`;
 
 export async function buildInitrd(base: Base): Promise<string> {
   const files = { ...settings, "usr/local/lib/lab-agent.cjs": bundleAgent() };

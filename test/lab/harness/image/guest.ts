@@ -1,5 +1,4 @@
-// The booted guest. Booting it inside the lab, under two layers of emulation, takes minutes,
-// so it is booted once out here with the image's own QEMU and only resumed in there.
+// The booted guest. It is booted once out here with the image's own QEMU, and only resumed inside the lab.
 import { copyFileSync } from "node:fs";
 import { cpus } from "node:os";
 import { join } from "node:path";
@@ -32,9 +31,9 @@ export const rootPortArgs = (count: number) =>
 export function guestArgs(ramOptions: string, shellSocket: string): string[] {
   return [
     ...words(`
-			-nodefaults -display none -accel tcg,tb-size=64 -cpu qemu64 -m ${guestMemoryMiB}
-			-machine q35,memory-backend=ram,sata=off,smbus=off,i8042=off,vmport=off,smm=off
-			-device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=shell,nr=1`),
+      -nodefaults -display none -cpu qemu64 -m ${guestMemoryMiB}
+      -machine q35,memory-backend=ram,sata=off,smbus=off,i8042=off,vmport=off,smm=off
+      -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=shell,nr=1`),
     ...xhciArgs(15),
     ...rootPortArgs(4),
     "-object",
@@ -46,22 +45,22 @@ export function guestArgs(ramOptions: string, shellSocket: string): string[] {
 
 const initramfs: Initramfs = {
   modules: words(`
-		virtio_pci virtio_console xhci_pci usbhid hid_generic evdev virtio_input virtio_blk
-		virtio_scsi sd_mod usb_storage e1000 crc32c_generic ext4 vfat nls_cp437 nls_ascii
-		xen_blkfront`),
+    virtio_pci virtio_console xhci_pci usbhid hid_generic evdev virtio_input virtio_blk
+    virtio_scsi sd_mod usb_storage e1000 crc32c_generic ext4 vfat nls_cp437 nls_ascii
+    xen_blkfront`),
   // Reads "ID QUOTED-SCRIPT" and answers "ID CODE STDOUT STDERR", the last two in base64.
   init: `
-		encode() { [ -s $1 ] && base64 -w0 $1; }
-		while [ -d /sys/hypervisor/version ]; do sleep 3600; done
-		until [ -e /dev/vport0p1 ]; do sleep 0.1; done
-		exec 3<>/dev/vport0p1
-		while :; do
-			read -r id script <&3 || { sleep 0.2; continue; }
-			{
-				(set -e; eval "eval $script") >/tmp/.$id.1 2>/tmp/.$id.2 3>&-
-				echo "$id $? $(encode /tmp/.$id.1) $(encode /tmp/.$id.2)" >&3
-			} &
-		done`,
+    encode() { [ -s $1 ] && base64 -w0 $1; }
+    while [ -d /sys/hypervisor/version ]; do sleep 3600; done
+    until [ -e /dev/vport0p1 ]; do sleep 0.1; done
+    exec 3<>/dev/vport0p1
+    while :; do
+      read -r id script <&3 || { sleep 0.2; continue; }
+      {
+        (set -e; eval "eval $script") >/tmp/.$id.1 2>/tmp/.$id.2 3>&-
+        echo "$id $? $(encode /tmp/.$id.1) $(encode /tmp/.$id.2)" >&3
+      } &
+    done`,
 };
 
 export function buildGuest(base: Base): Promise<string> {
@@ -80,7 +79,7 @@ export function buildGuest(base: Base): Promise<string> {
       ...["-L", join(base.root, "usr/share/qemu")],
       ...["-L", join(base.root, "usr/share/seabios")],
       ...guestArgs(`mem-path=${join(dir, "ram")},share=on`, socket),
-      ...["-kernel", base.kernel, "-initrd", join(dir, "initrd")],
+      ...["-accel", "tcg", "-kernel", base.kernel, "-initrd", join(dir, "initrd")],
       ...["-append", fastKernel],
     ];
     const env = { QEMU_MODULE_DIR: join(libraries, "qemu") };

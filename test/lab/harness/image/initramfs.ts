@@ -23,15 +23,15 @@ export async function writeInitramfs(base: Base, recipe: Initramfs, output: stri
     copyFileSync(path, join(tree, "modules", basename(path)));
   }
   const init = `#!/bin/busybox sh
-		/bin/busybox --install -s /bin
-		mount -t devtmpfs dev /dev
-		mount -t proc proc /proc
-		mount -t sysfs sys /sys
-		for module in ${modules.map((path) => basename(path, ".xz")).join(" ")}; do
-			insmod /modules/$module 2>/dev/null
-		done
-		rm -r /modules
-		${recipe.init}\n`;
+    /bin/busybox --install -s /bin
+    mount -t devtmpfs dev /dev
+    mount -t proc proc /proc
+    mount -t sysfs sys /sys
+    for module in ${modules.map((path) => basename(path, ".xz")).join(" ")}; do
+      insmod /modules/$module 2>/dev/null
+    done
+    rm -r /modules
+    ${recipe.init}\n`;
   writeFileSync(join(tree, "init"), init, { mode: 0o755 });
   for (const [path, text] of Object.entries(recipe.files ?? {})) {
     mkdirSync(dirname(join(tree, path)), { recursive: true });

@@ -1,6 +1,6 @@
 // The last stage: the lab booted, warmed up and saved, so that a run only resumes it.
 import { readFileSync } from "node:fs";
-import { join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { Agent } from "../agent/client.ts";
 import { ensureHostPackages, runOnHost } from "../host.ts";
 import { launchQemu, makeTempDir } from "../qemu.ts";
@@ -18,24 +18,31 @@ export interface Snapshot {
 }
 
 const common = `
-	systemctl is-system-running --wait || true
-	modprobe -a 9p 9pnet_virtio usbhid hid_generic evdev usb_storage uas sd_mod e1000 dummy_hcd \
-		libcomposite usb_f_hid usb_f_mass_storage usb_f_fs vfio_pci vfio_iommu_type1 dm_mod
-	mkdir -p ${guestDir} /run/lab
-	mount -t 9p -o ro,msize=512000 product /mnt
-	cp --sparse=always /mnt/* ${guestDir}
-	umount /mnt
-	chmod -R a+rX ${guestDir}
-	qemu-system-x86_64 -version`;
+  systemctl is-system-running --wait || true
+  modprobe -a 9p 9pnet_virtio usbhid hid_generic evdev usb_storage uas sd_mod e1000 dummy_hcd \
+    libcomposite usb_f_hid usb_f_mass_storage usb_f_fs vfio_pci vfio_iommu_type1 dm_mod
+  mkdir -p ${guestDir} /run/lab
+  mount -t 9p -o ro,msize=512000 modules /mnt
+  # The machine's own Node starts several times faster than Debian's, where it runs here at all.
+  install /mnt/${basename(process.execPath)} /usr/local/bin/node
+  /usr/local/bin/node --version || rm /usr/local/bin/node
+  umount /mnt
+  mount -t 9p -o ro,msize=512000 product /mnt
+  cp /mnt/vmlinuz /mnt/initrd ${guestDir}`;
 
 const warmUp: Record<Variant, string> = {
-  linux: common,
+  linux: `${common}
+    cp --sparse=always /mnt/ram /mnt/state ${guestDir}
+    modprobe -a kvm_amd vsock_loopback sg
+    cd /usr/lib/x86_64-linux-gnu
+    cat /usr/bin/qemu-system-x86_64 qemu/hw-usb-host.so /usr/bin/journalctl > /dev/null
+    qemu-system-x86_64 -version`,
   xen: `${common}
-		modprobe -a xen_blkback xen_pciback
-		xl list`,
+    modprobe -a xen_blkback xen_pciback
+    xl list`,
 };
 
-const settle = "udevadm settle; sync";
+const settle = `umount /mnt; chmod -R a+rX ${guestDir}; udevadm settle; sync`;
 
 /** Builds whichever stages are not in the cache. */
 export async function buildImage(variant: Variant): Promise<Snapshot> {
@@ -48,7 +55,7 @@ export async function buildImage(variant: Variant): Promise<Snapshot> {
     disk: join(dir, "disk.qcow2"),
     state: join(dir, "state"),
   });
-  const shares = { product: guest, modules: guest, repo: guest, peer: guest };
+  const shares = { product: guest, modules: dirname(process.execPath), repo: guest, peer: guest };
   const argv = (dir: string, temp: string) => [
     ...labArgs({ ...filesIn(dir), dir: temp, writable: true, shares }),
     ...kernel,
@@ -56,7 +63,7 @@ export async function buildImage(variant: Variant): Promise<Snapshot> {
   const script = `${warmUp[variant]}\n${settle}`;
   const version = await runOnHost(["qemu-system-x86_64", "-version"]);
 
-  const recipe = [argv("", ""), script, version, processor];
+  const recipe = [argv("", ""), script, version, process.version, processor];
   const dir = await cached(variant, recipe, async (dir) => {
     const { disk, state } = filesIn(dir);
     await runOnHost(["qemu-img", "create", "-fqcow2", "-Fraw", "-b", base.disk, disk]);

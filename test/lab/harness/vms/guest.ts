@@ -23,7 +23,10 @@ export class Guest extends Vm {
   constructor(agent: Agent, name: string, options: Omit<LaunchOptions, "args">) {
     const shellSocket = `/run/lab/${name}.shell`;
     const ram = `mem-path=${guestDir}/ram,share=off,readonly=on,rom=off`;
-    const hardware = [...guestArgs(ram, shellSocket), ...["-kernel", `${guestDir}/vmlinuz`, "-incoming", "defer"]];
+    const hardware = [
+      ...guestArgs(ram, shellSocket),
+      ...["-accel", "kvm", "-kernel", `${guestDir}/vmlinuz`, "-incoming", "defer"],
+    ];
     super(agent, name, hardware, options);
     this.#shellSocket = shellSocket;
   }

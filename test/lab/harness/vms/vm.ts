@@ -31,8 +31,8 @@ export function vmSocket(name: string): string {
 export function kernelLessArgs({ usbPorts = 15, rootPorts = 0 }: VmOptions) {
   return [
     ...words(`
-			-nodefaults -display none -accel tcg,tb-size=4 -m 16 -bios qboot.rom
-			-machine q35,sata=off,smbus=off,i8042=off,vmport=off,smm=off`),
+      -nodefaults -display none -accel kvm -accel tcg,tb-size=4 -m 16 -bios qboot.rom
+      -machine q35,sata=off,smbus=off,i8042=off,vmport=off,smm=off`),
     ...(usbPorts > 0 ? xhciArgs(usbPorts) : []),
     ...rootPortArgs(rootPorts),
   ];
