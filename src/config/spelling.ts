@@ -1,5 +1,6 @@
 // From values as people type them to the one form that the schema checks. What cannot be read is returned as it is.
 import { USB_CLASSES } from "../policy/usb-classes.ts";
+import { simplified } from "./suggest.ts";
 
 /** The parts of the published JSON Schema that guide reading. */
 export interface Shape {
@@ -34,13 +35,13 @@ export function readAddress(text: string): string {
 }
 
 /** Digits alone are decimal; `0e` and `ff`, as lsusb and sysfs print them, can only be hex. */
-function readCode(text: string): number | string {
+export function readCode(text: string): number | string {
   return /^(?:[a-f][\da-f]|\d[a-f])$/i.test(text) ? Number.parseInt(text, 16) : readNumber(text);
 }
 
 function readUsbClass(text: string): number | string {
-  const name = text.toLowerCase().replace(/[-_ ]/g, "");
-  return Object.entries(USB_CLASSES).find(([known]) => known.replaceAll("-", "") === name)?.[1] ?? readCode(text);
+  const name = simplified(text);
+  return Object.entries(USB_CLASSES).find(([known]) => simplified(known) === name)?.[1] ?? readCode(text);
 }
 
 const READERS: Record<string, (text: string) => unknown> = {

@@ -1,6 +1,6 @@
 const MAX_WORD_LENGTH = 64;
 
-const simplified = (word: string): string => word.toLowerCase().replace(/[-_\s]/g, "");
+export const simplified = (word: string): string => word.toLowerCase().replace(/[-_\s]/g, "");
 
 /** Edits from one word to the other, where swapping two neighbours counts as one. */
 function distance(a: string, b: string): number {

@@ -21,6 +21,11 @@ const UNICODE_SETS: Record<string, string> = { d: "\\p{Nd}", s: "\\t-\\r\\p{Z}",
 
 const single = (source: string): Piece => ({ source, paths: 1 });
 
+/** A pattern for this very text, in any of the three syntaxes. */
+export function escapePattern(text: string): string {
+  return text.replace(/[$()*+.?[\\\]^{|}]/g, "\\$&");
+}
+
 /** Throws a SyntaxError where Python's `re` would refuse the pattern. */
 export function translatePython(pattern: string): Translation {
   return new Translator(pattern).run();
@@ -109,7 +114,7 @@ class Translator {
     if (this.take(/\(/y)) return this.group();
     const set = this.take(/\\([dsw])/iy)?.[1];
     if (set) return single(`[${/[DSW]/.test(set) ? "^" : ""}${this.members(set.toLowerCase())}]`);
-    return single(this.character().replace(/[$()*+.?[\\\]^{|}]/, "\\$&"));
+    return single(escapePattern(this.character()));
   }
 
   private reference(group: number): Piece {

@@ -1,0 +1,23 @@
+# yaml-language-server: $schema=../schemas/config.schema.json
+# Start the VM with: crosvm run --socket /run/vms/guest.sock ...
+
+vms:
+  - { name: guest, type: crosvm, socket: /run/vms/guest.sock }
+
+usbPassthrough:
+  - description: Security keys
+    targetVm: guest
+    allow:
+      - vendorId: "1050"
+
+pciPassthrough:
+  - description: The second network card
+    targetVm: guest
+    allow:
+      - { address: "0000:03:00.0", vendorId: "8086", deviceId: "1533" }
+
+general:
+  matching: strict
+  api:
+    transports: [unix]
+  crosvm: /usr/local/bin/crosvm

@@ -1,0 +1,33 @@
+// What the commands that need no daemon know of the devices.
+import type { Log } from "../../common/log.ts";
+import { printable } from "../../common/text.ts";
+import type { Config } from "../../config/config.ts";
+import { readTextFile } from "../../config/text-file.ts";
+import { DEVICE_KINDS, type Device } from "../../devices/device.ts";
+import { decide } from "../../policy/decide.ts";
+import type { Policy } from "../../policy/policy.ts";
+import type { Verdict } from "../../policy/verdict.ts";
+import { type Machine, parseDeviceList } from "./device-list.ts";
+
+function warn(message: string): void {
+  console.error(`warning: ${printable(message)}`);
+}
+
+const WARNINGS_ONLY: Log = { debug() {}, info() {}, warn, error: warn };
+
+/** The devices in a file, in its order, or else those that are connected. */
+export async function openMachine(config: Config | null, listFile?: string): Promise<Machine> {
+  if (listFile !== undefined) return parseDeviceList(readTextFile(listFile), listFile);
+  const { inspectHost } = await import("../../devices/linux-host.ts");
+  const { devices, protection } = await inspectHost(config, WARNINGS_ONLY);
+  const byPlace = (a: Device, b: Device): number =>
+    DEVICE_KINDS.indexOf(a.kind) - DEVICE_KINDS.indexOf(b.kind) ||
+    a.sysName.localeCompare(b.sysName, "en", { numeric: a.kind !== "pci" });
+  return { devices: devices.toSorted(byPlace), protection };
+}
+
+/** The verdict for a device that the user has said nothing about. */
+export function verdictOn(machine: Machine, policy: Policy, device: Device): Verdict {
+  const siblings = machine.devices.filter((other) => other !== device && other.unit === device.unit);
+  return decide(policy, device, { protection: machine.protection, siblings });
+}

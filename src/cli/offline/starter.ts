@@ -1,0 +1,112 @@
+// The config that `init` prints. It takes no device until the user switches a selector on.
+import { printable } from "../../common/text.ts";
+import type { Device, DeviceKind, UsbDevice } from "../../devices/device.ts";
+import { escapePattern } from "../../policy/python-regex.ts";
+import type { Fields } from "../../policy/selector.ts";
+import { isHub, isPlainHub, USB_CLASSES } from "../../policy/usb-classes.ts";
+import type { Machine } from "./device-list.ts";
+
+const VM = "my-vm";
+
+const INTRODUCTION = `# A starter config for vhotplug. As it stands, it moves nothing.
+#   1. Describe your VM under "vms".
+#   2. Delete "disable: true" from each device that the VM should get.
+#   3. Try it with "vhotplug check -c FILE" and "vhotplug explain -c FILE".
+# The first rule that matches a device wins, and every field of a selector must match.
+
+vms:
+  # Start QEMU with: -qmp unix:/run/${VM}.qmp,server=on,wait=off -device qemu-xhci
+  - name: ${VM}
+    type: qemu # or crosvm, cloud-hypervisor, libvirt, xen
+    socket: /run/${VM}.qmp`;
+
+const GENERAL = `general:
+  matching: strict
+  api:
+    transports: [unix] # for vhotplugcli`;
+
+const SECTION_NOTES: Record<DeviceKind, string> = {
+  usb: "USB devices. Hubs, and disks that the host uses, always stay with the host.",
+  pci: "PCI cards. They need an IOMMU, and a card takes its whole IOMMU group from the host.",
+  evdev: "Input devices that are not on USB. The host gets no input from one that a VM has.",
+  block: "Disks and partitions, which the guest sees as virtio disks.",
+};
+
+/** A JSON string is a YAML string too, and cannot break out of its line. */
+const scalar = (value: unknown): string => printable(JSON.stringify(value));
+
+export function starterConfig(machine: Machine): string {
+  const kinds = Object.keys(SECTION_NOTES) as DeviceKind[];
+  const sections = kinds.map((kind) => ruleSection(kind, machine));
+  return [INTRODUCTION, ...sections, authorizationSection(machine.devices), GENERAL].join("\n\n");
+}
+
+function ruleSection(kind: DeviceKind, { devices, protection }: Machine): string {
+  const notes = [`# ${SECTION_NOTES[kind]}`];
+  const selectors: string[] = [];
+  for (const device of devices.filter((candidate) => candidate.kind === kind)) {
+    const fields = fieldsFor(device, devices);
+    const kept = fields && protection(device);
+    if (kept) notes.push(printable(`# ${device.label} stays with the host, because ${kept}.`));
+    else if (fields) selectors.push(...selectorLines(device, { ...fields, disable: true }));
+  }
+  return [...notes, `${kind}Passthrough:`, `  - targetVm: ${VM}`, ...listLines("allow", selectors, "    ")].join("\n");
+}
+
+function authorizationSection(devices: Device[]): string {
+  const needed = (device: Device): device is UsbDevice =>
+    device.kind === "usb" &&
+    !isPlainHub(device) &&
+    (isHub(device) || device.interfaces.some((entry) => entry.class === USB_CLASSES.hid));
+  const models = new Map(devices.filter(needed).map((device) => [device.vendorId + device.productId, device]));
+  const selectors = [...models.values()].flatMap((device) =>
+    selectorLines(device, { vendorId: device.vendorId, productId: device.productId }),
+  );
+  return [
+    "# With enable: true, any other USB device is blocked until you allow it.",
+    "# The input devices that are connected now are listed, so that you keep your keyboard.",
+    "usbAuthorization:",
+    "  enable: false",
+    ...listLines("hostAllow", selectors, "  "),
+  ].join("\n");
+}
+
+function listLines(key: string, lines: string[], indent: string): string[] {
+  return lines.length > 0
+    ? [`${indent}${key}:`, ...lines.map((line) => `${indent}  ${line}`)]
+    : [`${indent}${key}: []`];
+}
+
+function selectorLines(device: Device, fields: object): string[] {
+  return [
+    `- description: ${scalar(device.label)}`,
+    ...Object.entries(fields).map(([key, value]) => `  ${key}: ${scalar(value)}`),
+  ];
+}
+
+/** What picks out this device, or null for one that is no use to a VM. */
+function fieldsFor(device: Device, all: Device[]): Fields | null {
+  switch (device.kind) {
+    case "usb":
+      return isHub(device) ? null : usbFields(device, all);
+    case "pci":
+      return device.bridge ? null : { address: device.address, vendorId: device.vendorId, deviceId: device.deviceId };
+    case "evdev":
+      return device.name ? { name: `${escapePattern(device.name)}$` } : null;
+    case "block": {
+      const { usbParent, partition, fsUuid } = device;
+      if (fsUuid) return { uuid: fsUuid };
+      return usbParent && { ...usbFields(usbParent, all), ...(partition !== null && { partition }) };
+    }
+  }
+}
+
+function usbFields({ vendorId, productId, serial, socket, sysName }: UsbDevice, all: Device[]): Fields {
+  const twins = all.filter(
+    (other): other is UsbDevice =>
+      other.kind === "usb" && other.vendorId === vendorId && other.productId === productId && other.sysName !== sysName,
+  );
+  if (twins.length === 0) return { vendorId, productId };
+  if (serial && twins.every((twin) => twin.serial !== serial)) return { vendorId, productId, serial };
+  return { vendorId, productId, ...(socket ? { socket } : { path: sysName }) };
+}

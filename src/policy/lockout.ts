@@ -1,0 +1,27 @@
+import type { Device, UsbDevice } from "../devices/device.ts";
+import { hazardsOf } from "./risk.ts";
+import type { Verdict } from "./verdict.ts";
+
+function isKeyboard(device: Device): boolean {
+  if (device.kind === "usb") return hazardsOf(device).includes("keyboard");
+  return device.kind === "evdev" && device.properties.ID_INPUT_KEYBOARD === "1";
+}
+
+/** A warning if authorization would hold back a keyboard and leave the host with no other to answer a prompt on. */
+export function keyboardLockout(devices: readonly Device[], verdictOf: (device: Device) => Verdict): string | null {
+  const heldBack = devices.filter(
+    (device): device is UsbDevice => device.kind === "usb" && ["ask", "blocked"].includes(verdictOf(device).to),
+  );
+  const obstacleTo = ({ sysName }: Device): UsbDevice | undefined =>
+    heldBack.find((held) => `${sysName}.`.startsWith(`${held.sysName}.`));
+  const keyboards = devices.filter(isKeyboard);
+  if (keyboards.some((keyboard) => verdictOf(keyboard).to === "host" && !obstacleTo(keyboard))) return null;
+  for (const keyboard of keyboards) {
+    const obstacle = obstacleTo(keyboard);
+    if (!obstacle) continue;
+    const selector = `{"vendorId": "${obstacle.vendorId}", "productId": "${obstacle.productId}"}`;
+    const fix = verdictOf(obstacle).to === "ask" ? `add ${selector} to hostAllow` : `take ${selector} out of hostDeny`;
+    return `USB authorization would lock out this machine's only keyboard, ${keyboard.label}; ${fix}`;
+  }
+  return null;
+}
