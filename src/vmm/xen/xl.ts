@@ -21,6 +21,11 @@ const KNOWN: { said: RegExp; code: FailureCode; fix: string }[] = [
     fix: "a USB port of some domain is still reserved for an unplugged device (see the Xen page of the manual)",
   },
   {
+    said: /disk_safe_remove failed/,
+    code: "vm_refused",
+    fix: "the guest has not let go of the disk; it must be running, with the disk unmounted",
+  },
+  {
     said: /xc_assign_device failed: Operation not supported/,
     code: "unsupported",
     fix: 'add passthrough = "enabled" to the domain\'s config and restart it; the host needs an IOMMU',

@@ -1,0 +1,222 @@
+import { beforeEach, describe, expect, test, vi } from "vitest";
+import { run } from "../../../src/common/run.ts";
+import type { Backend } from "../../../src/vmm/backend.ts";
+import { followEvents } from "../../../src/vmm/event-feed.ts";
+import { openBackend } from "../../../src/vmm/xen/backend.ts";
+import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../support/devices.ts";
+import { memoryJournals, memoryLog } from "../../support/memory.ts";
+import { ScriptedXen } from "./scripted-xen.ts";
+
+vi.mock("../../../src/common/run.ts");
+vi.mock("../../../src/vmm/event-feed.ts");
+
+let xen: ScriptedXen;
+let domain: ReturnType<ScriptedXen["create"]>;
+let backend: Backend;
+const changed = vi.fn();
+let openJournal = memoryJournals();
+
+const open = (name) =>
+  openBackend({ vm: { name: "vm", type: "xen", domain: name }, general: {}, log: memoryLog(), openJournal, changed });
+const failure = (code, words = "") => ({ code, message: expect.stringContaining(words) });
+
+function plug(facts = {}) {
+  const device = usbDevice(facts);
+  xen.plugged = [...xen.plugged.filter(({ sysName }) => sysName !== device.sysName), device];
+  return device;
+}
+
+beforeEach(() => {
+  xen = new ScriptedXen();
+  vi.mocked(run).mockImplementation(xen.run);
+  vi.mocked(followEvents).mockImplementation(xen.follow);
+  domain = xen.create("work");
+  changed.mockClear();
+  openJournal = memoryJournals();
+  backend = open("work");
+});
+
+describe.each([
+  ["USB device", () => plug({ sysName: "8-1", devnum: 10 })],
+  ["card", pciDevice],
+  ["disk", blockDevice],
+])("a %s", (_, make) => {
+  test("comes, is known to a later daemon, and goes", async () => {
+    const device = make();
+    const holding = await backend.attach(device, {});
+    expect(holding).toMatchObject({ kind: device.kind, deviceId: device.id, ours: true });
+    expect(await open("work").list([device])).toEqual([holding]);
+    await backend.detach(holding);
+    await backend.detach(holding);
+    expect(await backend.list([device])).toEqual([]);
+    expect(openJournal("xen-work").entries()).toEqual([]);
+  });
+
+  test("is dead once another has taken its place on the host", async () => {
+    await backend.attach(make(), {});
+    const successor = make();
+    const holdings = await backend.list([successor]);
+    expect(holdings).toMatchObject([{ deviceId: null, ours: true }]);
+    await backend.detach(holdings[0]);
+    expect(await backend.list([successor])).toEqual([]);
+  });
+
+  test("is still ours after a reboot, but not in a new domain whose config has it", async () => {
+    const device = make();
+    const holding = await backend.attach(device, {});
+    domain = xen.reboot(domain);
+    expect(await backend.list([device])).toEqual([holding]);
+    xen.destroy(domain);
+    xen.create("work", { controllers: domain.controllers, disks: domain.disks, cards: domain.cards });
+    expect(await backend.list([device])).toEqual([{ ...holding, ours: false }]);
+    expect(await backend.list([])).toEqual([]);
+  });
+
+  test("is not taken on xl's word", async () => {
+    const device = make();
+    xen.addController(domain, "qusb", 2, 1);
+    domain.ignores = true;
+    await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_refused", "does not have"));
+    domain.ignores = false;
+    const holding = await backend.attach(device, {});
+    domain.ignores = true;
+    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+  });
+});
+
+describe("USB", () => {
+  const layout = () => domain.controllers.map(({ type, version, ports }) => [type, version, ...ports.filter(Boolean)]);
+
+  test("a controller is added when none has a free port, and a device leaves the right one", async () => {
+    xen.addController(domain, "qusb", 2, 1);
+    await backend.attach(plug({ sysName: "1-1" }), {});
+    const second = await backend.attach(plug({ sysName: "1-2" }), {});
+    await backend.attach(plug({ sysName: "1-3" }), {});
+    await backend.detach(second);
+    expect(layout()).toEqual([
+      ["qusb", 2, "1-1"],
+      ["qusb", 2, "1-3"],
+    ]);
+  });
+
+  test("an emulated controller must suit the device's speed", async () => {
+    domain.type = "hvm";
+    xen.addController(domain, "devicemodel", 1, 2);
+    xen.addController(domain, "devicemodel", 2, 6);
+    for (const [sysName, speed] of Object.entries({ "1-1": 1.5, "1-2": 480, "2-1": 5000 })) {
+      await backend.attach(plug({ sysName, speed }), {});
+    }
+    expect(layout()).toEqual([
+      ["devicemodel", 1, "1-1"],
+      ["devicemodel", 2, "1-2"],
+      ["devicemodel", 3, "2-1"],
+    ]);
+  });
+
+  test("a PV domain with no device model is told what to add", async () => {
+    domain.deviceModel = false;
+    await expect(backend.attach(plug(), {})).rejects.toMatchObject(failure("no_free_port", "usbctrl = ["));
+    expect(xen.commands.join()).not.toContain("usbdev-");
+  });
+
+  test("a controller that no guest driver uses is a caveat", async () => {
+    xen.addController(domain, "qusb", 2, 4).state = 2;
+    expect((await backend.attach(plug(), {})).caveat).toContain("xen-hcd");
+  });
+
+  test.each(["pv", "hvm"])("the reserved port of an unplugged device is freed in a %s domain", async (type) => {
+    domain.type = type;
+    const stale = await backend.attach(plug({ sysName: "1-1" }), {});
+    xen.plugged = [];
+    const next = plug({ sysName: "1-2" });
+    await expect(backend.attach(next, {})).rejects.toMatchObject(failure("vm_refused", "still reserved"));
+    await backend.detach(stale);
+    expect(domain.qemu).toEqual([]);
+    await backend.attach(next, {});
+    expect(domain.controllers[0].ports[0]).toBe("1-2");
+  });
+
+  test("QEMU loses the old device when a new one is in its socket already", async () => {
+    domain.type = "hvm";
+    await backend.attach(plug({ devnum: 10 }), {});
+    await backend.detach((await backend.list([plug({ devnum: 11 })]))[0]);
+    expect(domain.qemu).toEqual([]);
+  });
+});
+
+describe("a disk", () => {
+  const attachCommands = () => xen.commands.filter((command) => command.includes("block-attach"));
+
+  test("is raw, read-only by rule or by its medium, and avoids names in use", async () => {
+    domain.disks.set(51777, "/images/xvde1");
+    await backend.attach(blockDevice({ disk: "sdb" }), { readOnly: true });
+    await backend.attach(blockDevice({ disk: "sdc" }), {});
+    for (let index = 7; index < 16; index++) domain.disks.set(51712 + index * 16, "/images/more");
+    await backend.attach(blockDevice({ disk: "sdd", readOnly: true }), {});
+    expect(attachCommands()).toEqual([
+      "xl block-attach 1 backendtype=phy format=raw vdev=xvdf access=ro target=/dev/sdb",
+      "xl block-attach 1 backendtype=phy format=raw vdev=xvdg access=rw target=/dev/sdc",
+      "xl block-attach 1 backendtype=phy format=raw vdev=xvdq access=ro target=/dev/sdd",
+    ]);
+  });
+
+  test("that the guest has mounted is taken by force only once it is unplugged", async () => {
+    const holding = await backend.attach(blockDevice(), {});
+    domain.mounted = true;
+    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "unmounted"));
+    await backend.detach((await backend.list([]))[0]);
+    expect(domain.disks.size).toBe(0);
+  });
+});
+
+describe("the domain", () => {
+  test.each(["1", "--help", "two  words 7", "x".repeat(50)])("%s is a name", async (name) => {
+    expect(await open(name).list([])).toBeNull();
+    const named = xen.create(name);
+    await open(name).attach(pciDevice(), {});
+    expect([domain.cards.length, named.cards.length]).toEqual([0, 1]);
+  });
+
+  test("does not run when it is gone or dying", async () => {
+    const holding = await backend.attach(pciDevice(), {});
+    domain.state = "--p--d";
+    expect(await backend.list([])).toBeNull();
+    xen.destroy(domain);
+    await expect(backend.attach(pciDevice(), {})).rejects.toMatchObject(failure("vm_down"));
+    await expect(backend.detach(holding)).resolves.toBeUndefined();
+  });
+
+  test("does not run when it ends while it is being read", async () => {
+    const listing = backend.list([]);
+    xen.destroy(domain);
+    expect(await listing).toBeNull();
+  });
+
+  test("is left alone until it is built", async () => {
+    Object.assign(domain, { state: "--p---", seconds: "0.0", built: false });
+    await expect(backend.attach(plug(), {})).rejects.toMatchObject(failure("vm_not_ready"));
+    expect(domain.controllers).toEqual([]);
+    domain.built = true;
+    expect(await backend.list([])).toEqual([]);
+  });
+
+  test("may still hold its devices when xl hangs", async () => {
+    xen.frozen = true;
+    await expect(backend.list([])).rejects.toMatchObject(failure("vm_unresponsive"));
+  });
+
+  test("cannot be dom0, nor take an input device", async () => {
+    await expect(open("Domain-0").attach(plug(), {})).rejects.toMatchObject(failure("unsupported", "dom0"));
+    await expect(backend.attach(evdevDevice(), {})).rejects.toMatchObject(failure("unsupported", "evdev"));
+  });
+
+  test("is looked at again when a domain or one of its own devices comes or goes", async () => {
+    await backend.list([]);
+    const backends = "/local/domain/0/backend";
+    for (const path of ["/libxl", "/libxl/1/device/vbd/51776/mode", `${backends}/qusb/11/0/port/1`]) xen.fire(path);
+    expect(changed).not.toHaveBeenCalled();
+    const paths = ["@releaseDomain", "/libxl/1/device/vbd/51776", "/libxl/1/device/vusb/0/port/2"];
+    for (const path of [...paths, `${backends}/qusb/1/0/port/1`, `${backends}/pci/1/0/num_devs`]) xen.fire(path);
+    expect(changed).toHaveBeenCalledTimes(5);
+  });
+});
