@@ -16,11 +16,13 @@ import { UsbPorts } from "./usb-ports.ts";
 export interface Timeouts extends QmpTimeouts {
   /** For the guest to give up a PCI device. Linux waits 5 s by itself on a native PCIe slot. */
   releaseMs: number;
-  /** Between looks at a guest that has not, and for a repeated request. */
+  /** The same, when it is asked again. */
+  repeatMs: number;
+  /** Between looks at a guest that has not let go. */
   recheckMs: number;
 }
 
-const TIMEOUTS: Timeouts = { greetingMs: 3_000, replyMs: 10_000, releaseMs: 10_000, recheckMs: 1_000 };
+const TIMEOUTS: Timeouts = { greetingMs: 3_000, replyMs: 10_000, releaseMs: 10_000, repeatMs: 250, recheckMs: 2_000 };
 const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
 
 /** What is known about one run of QEMU. */
@@ -75,9 +77,11 @@ class QemuBackend implements Backend {
       case "usb":
         return this.withNode(openUsbNode(device), (qmp, known, fd) => attachUsb(qmp, known, { device, options, fd }));
       case "block":
-        return this.withNode(openBlockNode(device, options), (qmp, _known, fd) =>
-          attachBlock(qmp, device, options, fd),
-        );
+        return this.withNode(openBlockNode(device, options), (qmp, known, fd) => {
+          // Anybody may remove the device again, and would leave its disk behind.
+          known.tidy = false;
+          return attachBlock(qmp, device, options, fd);
+        });
       case "pci":
         return this.use((qmp) => attachPci(qmp, device, options));
       case "evdev":
@@ -89,12 +93,12 @@ class QemuBackend implements Backend {
     const { handle } = holding;
     await this.unlessDown(async (qmp, known) => {
       // Waiting keeps the socket from its other users, so a guest gets the long wait only once.
-      const patienceMs = this.leaving.has(handle) ? this.timeouts.recheckMs : this.timeouts.releaseMs;
+      const patienceMs = this.leaving.has(handle) ? this.timeouts.repeatMs : this.timeouts.releaseMs;
       if (!(await removeEntry(qmp, holding, patienceMs))) {
         this.leaving.add(handle);
         this.recheckLater();
         throw new Failure(
-          "vm_unresponsive",
+          "vm_refused",
           "the guest has not released the device; it leaves when the guest does, or stops",
         );
       }

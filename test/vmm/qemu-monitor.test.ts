@@ -1,0 +1,101 @@
+import { closeSync, mkdirSync, renameSync } from "node:fs";
+import { dirname } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { usbDevice } from "../support/devices.ts";
+import { failure, qemuBackend, scriptedQemuBackend } from "../support/qemu-backend.ts";
+import { bindUnix, SOCK_STREAM } from "../support/unix-socket.ts";
+
+const impatient = { greetingMs: 100, replyMs: 100 };
+
+test("a VM without a socket is down", async () => {
+  const { backend, plug } = qemuBackend();
+  expect(await backend.list([])).toBeNull();
+  await expect(backend.attach(plug(usbDevice()), {})).rejects.toMatchObject(failure("vm_down"));
+  await expect(backend.detach({ handle: "gone", kind: "usb" })).resolves.toBeUndefined();
+});
+
+test("a socket that does not listen yet is looked at again", async () => {
+  const { backend, socket, changed } = qemuBackend();
+  mkdirSync(dirname(socket));
+  const fd = bindUnix(socket, SOCK_STREAM);
+  onTestFinished(() => closeSync(fd));
+  await expect.poll(() => changed.mock.calls.length).toBe(1);
+  expect(await backend.list([])).toBeNull();
+  await expect.poll(() => changed.mock.calls.length).toBe(2);
+});
+
+test("the socket is left free once the work is done", async () => {
+  const { backend, qemu, plug } = await scriptedQemuBackend();
+  await backend.attach(plug(usbDevice()), {});
+  await expect.poll(() => qemu.clients.length).toBe(0);
+});
+
+test("a VM that still runs is not called down because its socket is gone", async () => {
+  const { backend, qemu, socket } = await scriptedQemuBackend();
+  await backend.list([]);
+  renameSync(socket, `${socket}.moved`);
+  await expect.poll(() => qemu.clients.length).toBe(0);
+  await expect(backend.list([])).rejects.toMatchObject(failure("vm_unresponsive", "socket .* was deleted"));
+  qemu.stop();
+  expect(await backend.list([])).toBeNull();
+});
+
+test("a frozen VM is sent nothing, and its thaw is reported", async () => {
+  const { backend, qemu, plug, changed } = await scriptedQemuBackend({}, impatient);
+  qemu.freeze();
+  await expect(backend.attach(plug(usbDevice()), {})).rejects.toMatchObject(failure("vm_unresponsive", "own -qmp"));
+  qemu.thaw();
+  await expect.poll(() => changed.mock.calls.length).toBe(1);
+  await expect.poll(() => qemu.clients.length).toBe(0);
+  expect(qemu.sent("device_add")).toEqual([]);
+});
+
+test("an attach that ends after its timeout is reported and listed", async () => {
+  const { backend, qemu, plug, changed, reopen } = await scriptedQemuBackend({}, { replyMs: 300 });
+  const device = plug(usbDevice());
+  qemu.overrides.device_add = (_args, usual) => {
+    qemu.freeze();
+    return usual();
+  };
+  await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_unresponsive"));
+  qemu.thaw();
+  await expect.poll(() => changed.mock.calls.length).toBe(1);
+  expect(qemu.machine.fdsets.size).toBe(0);
+  expect(await reopen().list([device])).toMatchObject([{ deviceId: device.id }]);
+});
+
+test("events and a reply that was meant for an earlier client are passed over", async () => {
+  const { backend, qemu } = await scriptedQemuBackend();
+  qemu.overrides["qom-list"] = (_args, usual) => {
+    qemu.send({ event: "RTC_CHANGE" });
+    qemu.send({ error: { class: "GenericError", desc: "late" }, id: -1 });
+    return usual();
+  };
+  expect(await backend.list([])).toEqual([]);
+});
+
+test.each([
+  [
+    "a human monitor",
+    "QEMU 7.2.22 monitor - type 'help' for more information\r\n(qemu) ",
+    "does not speak QMP.*-qmp unix:",
+  ],
+  ["a bare value", "null\n", "does not speak QMP"],
+  ["an endless line", "x".repeat(9 << 20), "over 8 MiB"],
+])("%s is refused", async (_name, greeting, message) => {
+  const { backend } = await scriptedQemuBackend({ greeting });
+  await expect(backend.list([])).rejects.toMatchObject(failure("vm_refused", message));
+});
+
+test("an answer of the wrong shape is not taken for an empty VM", async () => {
+  const { backend, qemu } = await scriptedQemuBackend();
+  qemu.overrides["qom-list"] = () => "nothing";
+  await expect(backend.list([])).rejects.toMatchObject(failure("vm_refused", "does not list"));
+});
+
+test("a VM that is loading its state gets no device", async () => {
+  const { backend, qemu, plug } = await scriptedQemuBackend();
+  qemu.machine.status = "inmigrate";
+  await expect(backend.attach(plug(usbDevice()), {})).rejects.toMatchObject(failure("vm_not_ready"));
+  expect(qemu.sent("device_add")).toEqual([]);
+});
