@@ -1,36 +1,31 @@
-import { cpSync, existsSync, mkdirSync, realpathSync } from "node:fs";
+import { chmodSync, cpSync, existsSync, mkdirSync, realpathSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { repoRoot, runOnHost } from "./host.ts";
 import type { Shares } from "./image/hardware.ts";
 import { makeTempDir } from "./qemu.ts";
 
-/** Builds a private copy of the product, which later edits to the tree do not disturb. */
-export async function stageProduct(): Promise<Shares> {
-  const temp = makeTempDir();
-  const product = join(temp, "product");
-  const noPeer = join(temp, "peer");
-  mkdirSync(join(product, "node_modules"), { recursive: true });
-  mkdirSync(noPeer);
+export const nodeModules = join(repoRoot, "node_modules");
 
-  const dist = join(product, "dist");
-  const { VHOTPLUG_LAB_DIST: prebuilt, VHOTPLUG_LAB_PEER: peer } = process.env;
-  if (prebuilt) {
-    cpSync(prebuilt, dist, { recursive: true });
-  } else {
-    const build = ["npx", "tsx", "scripts/build.ts", "--outdir", dist];
-    await runOnHost(build, { cwd: repoRoot });
-  }
+/** Puts a private copy of the product into a folder, where later edits to the tree do not disturb it. */
+export async function buildProduct(dir: string): Promise<void> {
+  const dist = join(dir, "dist");
+  const prebuilt = process.env.VHOTPLUG_LAB_DIST;
+  if (prebuilt) cpSync(prebuilt, dist, { recursive: true });
+  else await runOnHost([process.execPath, "--import=tsx", "scripts/build.ts", "--outdir", dist], { cwd: repoRoot });
   for (const name of ["package.json", "schemas", "examples", "systemd"]) {
-    const source = join(repoRoot, name);
-    if (!existsSync(source)) continue;
-    cpSync(source, join(product, name), { recursive: true });
+    if (existsSync(join(repoRoot, name))) cpSync(join(repoRoot, name), join(dir, name), { recursive: true });
   }
-  return {
-    product,
-    modules: realpathSync(join(repoRoot, "node_modules")),
-    repo: repoRoot,
-    peer: peer ? resolve(peer) : noPeer,
-  };
+}
+
+export async function stageProduct(): Promise<Shares> {
+  const product = makeTempDir();
+  await buildProduct(product);
+  mkdirSync(join(product, "node_modules"));
+  // The lab's unprivileged users run it too.
+  chmodSync(product, 0o755);
+  const peer = process.env.VHOTPLUG_LAB_PEER;
+  if (peer && !existsSync(peer)) throw new Error(`The peer's folder ${peer} does not exist`);
+  return { product, modules: realpathSync(nodeModules), repo: repoRoot, peer: resolve(peer || makeTempDir()) };
 }
 
 const mount = (tag: keyof Shares, path: string, cache: string) =>
