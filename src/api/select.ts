@@ -1,13 +1,12 @@
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../devices/device.ts";
+import { isHub } from "../policy/usb-classes.ts";
 import type { Fields } from "./schema.ts";
 import { deviceStatus, idsOf, isIommuMember, ruleOf } from "./wire.ts";
 
 /** Every way in which a request can name devices. */
 export type Naming = Fields<"usb_detach"> & Fields<"pci_detach">;
-
-const HUB_CLASS = 9;
 
 export const KIND_NAMES: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "Input", block: "Block" };
 
@@ -51,7 +50,7 @@ function isPciName(known: string | null, name: string): boolean {
 
 /** A hub shares its root port with everything behind it, and is never what is meant. */
 function isAtRootPort(device: Device, bus: number, port: number): boolean {
-  return device.kind === "usb" && device.deviceClass !== HUB_CLASS && device.bus === bus && device.ports[0] === port;
+  return device.kind === "usb" && !isHub(device) && device.bus === bus && device.ports[0] === port;
 }
 
 function theOne(found: DeviceView[], description: string): DeviceView {

@@ -58,7 +58,7 @@ export class Connection {
     this.listeners.push(listener);
   }
 
-  close(reason: Error = new Unreachable("the daemon closed the connection; its log may say why")): void {
+  close(reason: Error = new Unreachable("The daemon closed the connection")): void {
     this.ending ??= reason;
     for (const waiter of this.waiters.splice(0)) waiter.reject(this.ending);
     this.stream.destroy();

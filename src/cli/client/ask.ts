@@ -1,0 +1,42 @@
+import type { ActionName, Fields, OkReply } from "../../api/protocol.ts";
+import type { Invocation } from "./command.ts";
+import { note, print, printJson } from "./output.ts";
+
+/** One request on a connection of its own. */
+export async function ask<A extends ActionName>(
+  { connect }: Pick<Invocation, "connect">,
+  action: A,
+  fields: Fields<A>,
+): Promise<OkReply<A>> {
+  const connection = await connect();
+  try {
+    return await connection.request(action, fields);
+  } finally {
+    connection.close();
+  }
+}
+
+/** Prints the reply itself with `--json`, and otherwise the lines that `format` makes of it. */
+export async function show<A extends ActionName>(
+  invocation: Invocation,
+  action: A,
+  fields: Fields<A>,
+  format: (reply: OkReply<A>) => string[],
+): Promise<void> {
+  const reply = await ask(invocation, action, fields);
+  if (invocation.values.json) printJson(reply);
+  else print(...format(reply));
+}
+
+/** For a request whose only result is that it worked. */
+export function order<A extends ActionName>(
+  invocation: Invocation,
+  action: A,
+  fields: Fields<A>,
+  done: string,
+): Promise<void> {
+  return show(invocation, action, fields, () => {
+    note("INFO", `Successfully ${done}`);
+    return [];
+  });
+}

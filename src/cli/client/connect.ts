@@ -1,0 +1,92 @@
+import { existsSync, statSync } from "node:fs";
+import { connect, type NetConnectOpts, type Socket } from "node:net";
+import { errnoOf, messageOf } from "../../common/failure.ts";
+import type { Invocation, Values } from "./command.ts";
+import { Connection, Unreachable } from "./connection.ts";
+import { note } from "./output.ts";
+
+export const DEFAULT_SOCKET = "/var/lib/vhotplug/vhotplug.sock";
+export const DEFAULT_HOST = "127.0.0.1";
+export const DEFAULT_PORT = 2000;
+export const HOST_CID = 2;
+const CONNECT_TIMEOUT_MS = 10_000;
+
+interface Address {
+  transport: string;
+  description: string;
+  open(): Promise<Socket>;
+}
+
+/** Its `connect` follows the global flags. */
+export function invocationOf(values: Values): Invocation {
+  return { values, connect: () => connectTo(values) };
+}
+
+async function connectTo(values: Values): Promise<Connection> {
+  const debug = values.debug ? (message: string): void => note("DEBUG", message) : undefined;
+  const token = await tokenOf(values);
+  const address = addressOf(values.transport ?? (await guessTransport(values)), values);
+  debug?.(`Connecting to ${address.description}`);
+  try {
+    return new Connection(await address.open(), { token, debug });
+  } catch (error) {
+    throw new Unreachable(`Failed to connect to ${address.description}: ${explain(error, address.transport)}`);
+  }
+}
+
+async function tokenOf({ "token-file": path }: Values): Promise<string | undefined> {
+  if (path === undefined) return process.env.VHOTPLUG_TOKEN?.trim() || undefined;
+  return (await import("../../api/token-file.ts")).readTokenFile(path);
+}
+
+/** The daemon may itself run in a VM, so its socket counts for more than being a guest. */
+async function guessTransport({ path }: Values): Promise<string> {
+  if (path !== undefined || mayExist(DEFAULT_SOCKET) || !existsSync("/dev/vsock")) return "unix";
+  const { localCid } = await import("../../linux/vsock.ts");
+  return (localCid() ?? HOST_CID) > HOST_CID ? "vsock" : "unix";
+}
+
+function mayExist(path: string): boolean {
+  try {
+    return statSync(path).isSocket();
+  } catch (error) {
+    return errnoOf(error) === "EACCES";
+  }
+}
+
+function addressOf(transport: string, values: Values): Address {
+  const { path = DEFAULT_SOCKET, host = DEFAULT_HOST } = values;
+  const [port, cid] = [Number(values["net-port"] ?? DEFAULT_PORT), Number(values.cid ?? HOST_CID)];
+  if (transport === "unix") return { transport, description: path, open: () => openSocket({ path }) };
+  if (transport === "tcp") {
+    return { transport, description: `${host} port ${port}`, open: () => openSocket({ host, port, noDelay: true }) };
+  }
+  const open = async (): Promise<Socket> => {
+    const { connectVsock, streamOf } = await import("../../linux/vsock.ts");
+    return streamOf(await connectVsock(cid, port, CONNECT_TIMEOUT_MS));
+  };
+  return { transport, description: `vsock CID ${cid} port ${port}`, open };
+}
+
+function openSocket(options: NetConnectOpts): Promise<Socket> {
+  return new Promise((resolve, reject) => {
+    const socket = connect(options, () => resolve(socket.setTimeout(0))).on("error", reject);
+    if ("port" in options) socket.setTimeout(CONNECT_TIMEOUT_MS, () => socket.destroy(new Error("no answer")));
+  });
+}
+
+function explain(error: unknown, transport: string): string {
+  switch (errnoOf(error)) {
+    case "ENOENT":
+    case "ECONNREFUSED":
+    case "ECONNRESET":
+      return `nothing listens there. Start vhotplug, with "${transport}" in general.api.transports`;
+    case "EACCES":
+      return "permission denied. Run as root, or join the group in general.api.unixSocketGroup";
+    case "EAFNOSUPPORT":
+    case "ENODEV":
+      return `this machine has no such ${transport} address. Choose another transport with -t`;
+    default:
+      return messageOf(error);
+  }
+}

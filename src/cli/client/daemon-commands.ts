@@ -1,0 +1,151 @@
+import type { OkReply } from "../../api/protocol.ts";
+import { Failure } from "../../common/failure.ts";
+import { withTimeout } from "../../common/wait.ts";
+import { ask, order, show } from "./ask.ts";
+import { type Command, type Invocation, WHOLE_NUMBER } from "./command.ts";
+import type { Connection } from "./connection.ts";
+import { vmFlag } from "./device-commands.ts";
+import { note, printJson } from "./output.ts";
+import { pythonRepr } from "./python-format.ts";
+import { stayConnected, whileUnreachable } from "./reconnect.ts";
+import { answersReport, protectionLine, statusReport } from "./reports.ts";
+
+const SECONDS_PER: Record<string, number> = { m: 60, h: 3600 };
+
+async function vmmArgs(invocation: Invocation): Promise<void> {
+  const { vm, json, timeout, ...values } = invocation.values;
+  if (!vm) throw new Error("You must specify --vm");
+  const fields = {
+    vm,
+    qemu_bus_prefix: values["qemu-bus-prefix"],
+    qemu_bus_start_index: Number(values["qemu-bus-start-index"] ?? 0),
+    require_pci: Boolean(values["require-pci"]),
+  };
+  const reply = await patiently(() => ask(invocation, "vmm_args", fields), Number(timeout ?? Infinity));
+  if (json) printJson(reply);
+  else process.stdout.write(reply.vmm_args.join(" "));
+}
+
+function patiently(attempt: () => Promise<OkReply<"vmm_args">>, seconds: number): Promise<OkReply<"vmm_args">> {
+  if (seconds === 0) return attempt();
+  if (seconds === Infinity) return whileUnreachable(attempt);
+  const late = (): Failure => new Failure("timeout", `the daemon did not answer within ${seconds} s`);
+  return withTimeout(whileUnreachable(attempt), seconds * 1000, late);
+}
+
+async function listen({ connect, values }: Invocation): Promise<void> {
+  const subscribe = async (connection: Connection): Promise<void> => {
+    connection.onEvent((event) => (values.json ? printJson(event) : note("INFO", pythonRepr(event))));
+    await connection.request("enable_notifications", { all: Boolean(values.all) });
+    note("INFO", "Listening for notifications");
+  };
+  const interruption = new AbortController();
+  process.once("SIGINT", () => interruption.abort());
+  await stayConnected(connect, subscribe, interruption.signal);
+  note("INFO", "Exiting");
+}
+
+function pause(invocation: Invocation): Promise<void> {
+  const duration = invocation.values.operand as string;
+  const seconds = duration === "off" ? 0 : Number.parseInt(duration, 10) * (SECONDS_PER[duration.slice(-1)] ?? 1);
+  return show(invocation, "pause_protection", { seconds }, ({ protection }) => [protectionLine(protection)]);
+}
+
+function reload(invocation: Invocation): Promise<void> {
+  return show(invocation, "reload", {}, ({ warnings }) => {
+    for (const warning of warnings) note("WARNING", warning);
+    note("INFO", "Successfully reloaded");
+    return [];
+  });
+}
+
+export const STATUS: Command = {
+  name: "status",
+  summary: "Show devices and VMs, with their states and the reasons",
+  flags: [{ name: "all", summary: "Also the PCI, input and block devices that simply stay with the host" }],
+  goal: "get the status",
+  run: (call) => show(call, "status", {}, (reply) => statusReport(reply, Boolean(call.values.all))),
+};
+
+export const DAEMON_COMMANDS: Command[] = [
+  {
+    name: "vmm",
+    summary: "Starting a VM",
+    commands: [
+      {
+        name: "args",
+        summary: "Wait for the daemon, and print the arguments that give a VM its devices at start",
+        flags: [
+          vmFlag("The VM that is about to start"),
+          { name: "qemu-bus-prefix", summary: "Root ports are called PREFIX and a number", value: { name: "PREFIX" } },
+          { name: "qemu-bus-start-index", summary: "The first such number (default: 0)", value: WHOLE_NUMBER },
+          {
+            name: "timeout",
+            summary: "Give up after this long; 0 tries once (default: never)",
+            value: { name: "SECONDS", form: [/^\d{1,6}(\.\d+)?$/, "a number of seconds below a million"] },
+          },
+          { name: "require-pci", summary: "Fail when no PCI device matches" },
+        ],
+        goal: "get VMM args for PCI devices",
+        run: vmmArgs,
+      },
+    ],
+  },
+  {
+    name: "listen",
+    summary: "Show events as they happen",
+    flags: [{ name: "all", summary: "Also changes of state, and input and block devices" }],
+    goal: "enable notifications",
+    run: listen,
+  },
+  { name: "reload", summary: "Make the daemon read its config again", goal: "reload", run: reload },
+  {
+    name: "prompt",
+    summary: "Answer for unknown USB devices in this terminal",
+    goal: "listen for prompts",
+    run: async ({ connect }) => (await import("./prompt.ts")).runPrompt(connect),
+  },
+  {
+    name: "agent",
+    summary: "Answer for unknown USB devices in desktop notifications",
+    goal: "run the agent",
+    run: async ({ connect }) => (await import("./agent.ts")).runAgent(connect),
+  },
+  {
+    name: "answers",
+    summary: "Remembered answers",
+    commands: [
+      {
+        name: "list",
+        summary: "List the remembered answers",
+        goal: "list the answers",
+        run: (call) => show(call, "answers_list", {}, answersReport),
+      },
+      {
+        name: "delete",
+        summary: "Forget an answer",
+        operand: { name: "ID", summary: "As `answers list` shows it", required: true, source: "answer" },
+        goal: "delete the answer",
+        run: (call) => order(call, "answers_delete", { answer: call.values.operand as string }, "deleted"),
+      },
+    ],
+  },
+  {
+    name: "pause",
+    summary: "For a while, let in the USB devices that would get a prompt",
+    operand: {
+      name: "DURATION",
+      summary: "Such as 90s, 5m or 1h, up to a day; off ends the pause",
+      required: true,
+      form: [/^(\d+[smh]?|off)$/, "like 90s, 5m, 1h or off"],
+    },
+    goal: "pause protection",
+    run: pause,
+  },
+  {
+    name: "console",
+    summary: "Print the link to the web console",
+    goal: "get the console's link",
+    run: (call) => show(call, "console_link", {}, ({ link }) => [link]),
+  },
+];

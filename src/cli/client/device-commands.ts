@@ -1,0 +1,141 @@
+import type { Listed } from "../../api/protocol.ts";
+import type { DeviceKind } from "../../devices/device.ts";
+import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
+import { order, show } from "./ask.ts";
+import type { Command, Flag } from "./command.ts";
+import { naming, TAG } from "./naming.ts";
+import { fieldLines, pythonStr } from "./python-format.ts";
+import { inspection } from "./reports.ts";
+
+const LABELS: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "evdev", block: "block device" };
+
+const HEADLINES: { [K in DeviceKind]: (device: Listed<K>) => unknown[] } = {
+  usb: (device) => [`${device.vid}:${device.pid}`, device.vendor_name, device.product_name],
+  pci: (device) => [device.address, `${device.vid}:${device.did}`, device.vendor_name, device.device_name],
+  evdev: (device) => [device.device_node, device.name],
+  block: (device) => [device.device_node, device.name],
+};
+
+export function vmFlag(summary: string): Flag {
+  return { name: "vm", summary, value: { name: "NAME", source: "vm" } };
+}
+
+function list<K extends DeviceKind>(kind: K): Command {
+  const lines = (device: Listed<K>, short: boolean): string[] => [
+    HEADLINES[kind](device).map(pythonStr).join(" "),
+    ...(short ? [] : [...fieldLines(device), ""]),
+  ];
+  return {
+    name: "list",
+    summary: "List the devices that a rule gives to a VM",
+    flags: [
+      { name: "connected", summary: "Only those not detached by hand", conflicts: "disconnected" },
+      { name: "disconnected", summary: "Only those detached by hand", conflicts: "connected" },
+      { name: "short", summary: "One line for each" },
+      TAG,
+    ],
+    goal: `get ${LABELS[kind]} list`,
+    run(invocation) {
+      const { connected, disconnected, short, tag } = invocation.values;
+      const filter = { disconnected: connected || disconnected ? !connected : null, tag };
+      return show(invocation, `${kind as DeviceKind}_list`, filter, (reply) => {
+        const devices = (reply as Record<string, unknown>)[`${kind}_devices`] as Listed<K>[];
+        return devices.flatMap((device) => lines(device, Boolean(short)));
+      });
+    },
+  };
+}
+
+function moves(kind: DeviceKind): Command[] {
+  const { operand, flags, fields } = naming(kind, { byTag: true });
+  return [
+    {
+      name: "attach",
+      summary: "Give a device to a VM, taking it from another if need be",
+      operand,
+      flags: [...flags, vmFlag("Default: the VM chosen last, else the rule's first")],
+      goal: `attach ${LABELS[kind]}`,
+      run: (call) => order(call, `${kind}_attach`, { ...fields(call.values), vm: call.values.vm }, "attached"),
+    },
+    {
+      name: "detach",
+      summary: "Take a device from its VM, until it is attached by hand",
+      operand,
+      flags,
+      goal: `detach ${LABELS[kind]}`,
+      run: (call) => order(call, `${kind}_detach`, fields(call.values), "detached"),
+    },
+  ];
+}
+
+function sleep(kind: "usb" | "pci"): Command[] {
+  const command = (name: "suspend" | "resume", summary: string, done: string): Command => ({
+    name,
+    summary,
+    flags: [vmFlag("Only this VM's devices")],
+    goal: `${name} ${LABELS[kind]}`,
+    run: (call) => order(call, `${kind}_${name}`, { vm: call.values.vm }, done),
+  });
+  return [
+    command("suspend", "Take devices from their VMs before the host sleeps", "suspended"),
+    command("resume", "Bring back every device that was not detached by hand", "resumed"),
+  ];
+}
+
+const { fields: oneUsb, ...oneUsbSyntax } = naming("usb", { byTag: false });
+const { fields: anyPci, ...anyPciSyntax } = naming("pci", { byTag: true });
+
+function answer(verdict: "allow" | "block", summary: string, flags: Flag[]): Command {
+  return {
+    name: verdict,
+    summary,
+    operand: oneUsbSyntax.operand,
+    flags: [
+      ...oneUsbSyntax.flags,
+      { name: "permanent", summary: "Remember the answer" },
+      { name: "scope", summary: "What --permanent covers", value: { name: "SCOPE", choices: ANSWER_SCOPES } },
+      ...flags,
+    ],
+    goal: `${verdict} USB`,
+    run(call) {
+      const { permanent, scope, vm } = call.values;
+      if (scope && !permanent) throw new Error("--scope needs --permanent: any other answer is for one device, once");
+      const fields = { ...oneUsb(call.values), permanent: Boolean(permanent), scope: scope as AnswerScope, vm };
+      return order(call, `usb_${verdict}`, fields, `${verdict}ed`);
+    },
+  };
+}
+
+const USB_ONLY: Command[] = [
+  {
+    name: "inspect",
+    summary: "Show what a device is, where it is and why",
+    ...oneUsbSyntax,
+    goal: "inspect USB",
+    run: (call) => show(call, "usb_inspect", oneUsb(call.values), inspection),
+  },
+  {
+    name: "reset",
+    summary: "Reset a device that hangs",
+    ...oneUsbSyntax,
+    goal: "reset USB",
+    run: (call) => order(call, "usb_reset", oneUsb(call.values), "reset"),
+  },
+  answer("allow", "Let in a device that no rule covers", [vmFlag("Give it to this VM instead of the host")]),
+  answer("block", "Shut out a device that no rule covers", []),
+];
+
+const RELEASE: Command = {
+  name: "release",
+  summary: "Detach a device and give it back to its host driver",
+  ...anyPciSyntax,
+  goal: "release PCI",
+  run: (call) => order(call, "pci_release", anyPci(call.values), "released"),
+};
+
+export const DEVICE_COMMANDS: Command[] = [
+  { name: "usb", summary: "USB devices", commands: [list("usb"), ...moves("usb"), ...sleep("usb"), ...USB_ONLY] },
+  { name: "pci", summary: "PCI devices", commands: [list("pci"), ...moves("pci"), ...sleep("pci"), RELEASE] },
+  { name: "evdev", summary: "Input devices that are not on USB", commands: [list("evdev"), ...moves("evdev")] },
+  { name: "block", summary: "Disks and partitions", commands: [list("block"), ...moves("block")] },
+];

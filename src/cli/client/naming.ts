@@ -1,0 +1,62 @@
+// How a command line names devices.
+import type { Naming } from "../../api/select.ts";
+import type { DeviceKind } from "../../devices/device.ts";
+import { type Command, type Flag, type Values, WHOLE_NUMBER } from "./command.ts";
+
+const ID = { name: "HEX" };
+const DEVNODE: Flag = { name: "devnode", summary: "Its node under /dev", value: { name: "PATH", source: "file" } };
+const VID: Flag = { name: "vid", summary: "Its vendor id", value: ID };
+
+export const TAG: Flag = {
+  name: "tag",
+  summary: "Every device whose rule has this tag",
+  value: { name: "TAG", source: "tag" },
+};
+
+/** Each inner list is a set of flags that names a device. */
+const WAYS: Record<DeviceKind, Flag[][]> = {
+  usb: [
+    [DEVNODE],
+    [
+      { name: "bus", summary: "Its bus", value: WHOLE_NUMBER },
+      { name: "port", summary: "Its root port", value: WHOLE_NUMBER },
+    ],
+    [VID, { name: "pid", summary: "Its product id", value: ID }],
+  ],
+  pci: [
+    [{ name: "address", summary: "Its address, such as 0000:01:00.0", value: { name: "ADDRESS", source: "pci" } }],
+    [VID, { name: "did", summary: "Its device id", value: ID }],
+  ],
+  evdev: [[DEVNODE]],
+  block: [[DEVNODE]],
+};
+
+const EXAMPLES: Record<DeviceKind, string> = {
+  usb: "1-2.3 or 046d:c52b",
+  pci: "01:00.0 or 8086:100e",
+  evdev: "event3",
+  block: "sdb1",
+};
+
+export interface DeviceNaming {
+  operand: Command["operand"];
+  flags: Flag[];
+  fields(values: Values): Naming;
+}
+
+export function naming(kind: DeviceKind, { byTag }: { byTag: boolean }): DeviceNaming {
+  const ways = byTag ? [...WAYS[kind], [TAG]] : WAYS[kind];
+  const fields = (values: Values): Naming => {
+    const given = ways.some((flags) => flags.every(({ name }) => values[name]));
+    const flagWays = ways.map((flags) => flags.map(({ name }) => `--${name}`).join(" and ")).join(" or ");
+    if (!given && !values.operand) {
+      throw new Error(`You must specify either ${flagWays}, or a device such as ${EXAMPLES[kind]}`);
+    }
+    if (given && values.operand) throw new Error(`Name the device either as ${values.operand} or by options, not both`);
+    const { operand: device, devnode: device_node, address, tag, vid, pid, did } = values;
+    const [bus, port] = [values.bus, values.port].map((text) => (text === undefined ? undefined : Number(text)));
+    return { device, device_node, address, bus, port, tag, vid, pid, did };
+  };
+  const operand = { name: "DEVICE", summary: `Such as ${EXAMPLES[kind]}`, source: kind };
+  return { operand, flags: ways.flat(), fields };
+}

@@ -1,0 +1,72 @@
+// Replies as people read them.
+import type { Payload, Protection, WireAnswer } from "../../api/protocol.ts";
+import { hex } from "../../common/text.ts";
+import { usbClassName } from "../../policy/usb-classes.ts";
+import { table } from "./output.ts";
+
+export function statusReport({ devices, vms, prompts, protection }: Payload<"status">, all: boolean): string[] {
+  // A machine has dozens of bridges, buttons and disks that nobody asked about.
+  const shown = devices.filter((device) => all || device.kind === "usb" || device.state !== "host" || device.rule);
+  const deviceRows = shown.map(({ kind, sys_name, ids, name, state, vm, reason }) => {
+    return [kind, sys_name, ids ?? "-", name, state, vm ?? "-", reason];
+  });
+  const hidden = devices.length - shown.length;
+  const vmRows = vms.map(({ name, type, state, reason }) => [name, type, state, reason]);
+  return [
+    ...tableOr("No devices.", ["KIND", "DEVICE", "ID", "NAME", "STATE", "VM", "REASON"], deviceRows),
+    ...(hidden > 0 ? [`${hidden} more with the host; --all shows them.`] : []),
+    "",
+    ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
+    "",
+    protectionLine(protection),
+    ...prompts.map(({ usb_device: { sys_name }, risk, expires_in }) => {
+      return `${sys_name} (${risk.level} risk) waits ${expires_in} s more for: vhotplugcli usb allow|block ${sys_name}`;
+    }),
+  ];
+}
+
+function tableOr(empty: string, header: string[], rows: string[][]): string[] {
+  return rows.length > 0 ? table([header, ...rows]) : [empty];
+}
+
+export function protectionLine({ enabled, paused_for }: Protection): string {
+  if (!enabled) return "USB protection is off.";
+  return paused_for > 0 ? `USB protection is paused for ${paused_for} s.` : "USB protection is on.";
+}
+
+export function inspection({ device, usb_device: usb, risk }: Payload<"usb_inspect">): string[] {
+  const triple = (code: number, ...rest: number[]): string =>
+    `${[code, ...rest].map((part) => hex(part, 2)).join(":")} ${usbClassName(code) ?? ""}`;
+  const several = (title: string, values: string[]): string[][] =>
+    values.map((value, index) => [index === 0 ? title : "", value]);
+  const interfaces = usb.interface_list.map((entry) => triple(entry.class, entry.subclass, entry.protocol));
+  const rows = [
+    ["State", `${device.state}${device.vm ? ` (${device.vm})` : ""}`],
+    ["Reason", device.reason],
+    ["Rule", device.rule],
+    ["Tag", device.tag],
+    ["Allowed VMs", device.allowed_vms.join(", ")],
+    ["Manufacturer", usb.manufacturer],
+    ["Product", usb.product],
+    ["Serial", usb.serial],
+    ["Path", usb.sys_name],
+    ["Socket", usb.socket],
+    ["Node", usb.device_node],
+    ["Speed", `${usb.speed} Mbit/s`],
+    ["Removable", usb.removable],
+    ["Class", triple(usb.device_class, usb.device_subclass, usb.device_protocol)],
+    ...several("Interfaces", interfaces),
+    ...several("Risk", [risk.level, ...risk.reasons]),
+  ].filter((row): row is string[] => Boolean(row[1]));
+  return [`${device.ids} ${device.name}`, ...table(rows).map((line) => `  ${line}`)];
+}
+
+export function answersReport({ answers }: Payload<"answers_list">): string[] {
+  const covers = ({ vid, pid, serial, socket }: WireAnswer): string => `${vid}:${pid ?? "*"} ${serial ?? socket ?? ""}`;
+  const rows = answers.map((answer) => {
+    const { id, verdict, scope, name, vm, added, last_seen } = answer;
+    return [id, verdict, scope, covers(answer), name, vm ?? "-", added.slice(0, 10), last_seen.slice(0, 10)];
+  });
+  const header = ["ID", "VERDICT", "SCOPE", "COVERS", "NAME", "VM", "ADDED", "LAST SEEN"];
+  return rows.length > 0 ? table([header, ...rows]) : [];
+}

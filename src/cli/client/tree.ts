@@ -1,0 +1,46 @@
+import { type Command, WHOLE_NUMBER } from "./command.ts";
+import { SCRIPTS } from "./completion.ts";
+import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET, HOST_CID } from "./connect.ts";
+import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
+import { DEVICE_COMMANDS } from "./device-commands.ts";
+import { print } from "./output.ts";
+
+const COMPLETION: Command = {
+  name: "completion",
+  summary: "Print a completion script for a shell",
+  operand: { name: "SHELL", summary: "bash, zsh or fish", required: true, choices: Object.keys(SCRIPTS) },
+  run: async ({ values }) => print(...(SCRIPTS[values.operand as string] as string).split("\n")),
+};
+
+export const VHOTPLUGCLI: Command = {
+  name: "vhotplugcli",
+  summary: "Control a running vhotplug daemon",
+  flags: [
+    {
+      name: "transport",
+      short: "t",
+      summary: "Default: unix, or vsock in a VM that has no daemon's socket",
+      value: { name: "TRANSPORT", choices: ["unix", "tcp", "vsock"] },
+    },
+    {
+      name: "path",
+      short: "u",
+      summary: `The Unix socket (default: ${DEFAULT_SOCKET})`,
+      value: { name: "PATH", source: "file" },
+    },
+    { name: "host", short: "s", summary: `The TCP host (default: ${DEFAULT_HOST})`, value: { name: "HOST" } },
+    { name: "net-port", short: "p", summary: `The TCP or vsock port (default: ${DEFAULT_PORT})`, value: WHOLE_NUMBER },
+    { name: "cid", short: "c", summary: `The vsock address (default: ${HOST_CID}, the host)`, value: WHOLE_NUMBER },
+    {
+      name: "token-file",
+      summary: "A file with the API token (default: the variable VHOTPLUG_TOKEN)",
+      value: { name: "PATH", source: "file" },
+    },
+    { name: "json", summary: "Print the daemon's replies and events as JSON" },
+    { name: "debug", short: "d", summary: "Show what is sent and received" },
+    { name: "no-debug", summary: "Take back an earlier --debug", cancels: "debug" },
+    { name: "version", summary: "Print the version" },
+    { name: "help", short: "h", summary: "Show help for a command" },
+  ],
+  commands: [STATUS, ...DEVICE_COMMANDS, ...DAEMON_COMMANDS, COMPLETION],
+};
