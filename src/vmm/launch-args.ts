@@ -1,15 +1,16 @@
-import { statSync } from "node:fs";
+import { chownSync, statSync } from "node:fs";
 import type { Control, DeviceView } from "../broker/control.ts";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { AcpiTable, Config, VmConfig } from "../config/config.ts";
 import type { DeviceKind, DeviceOf } from "../devices/device.ts";
+import { groupId, userId } from "../linux/accounts.ts";
 import type { VmVerdict } from "../policy/verdict.ts";
 import { LAUNCH_SYNTAX, type LaunchSyntax } from "./launch-syntax.ts";
 
 const NVIDIA = "10de";
 const DISPLAY_CLASS = 3;
-const CHOWN_TIMEOUT_MS = 10_000;
+const UNCHANGED = -1;
 /** What QEMU accepts as an id. */
 const QEMU_ID = /^[A-Za-z][\w.-]*$/;
 
@@ -44,7 +45,7 @@ export async function launchArgs(context: LaunchContext, request: LaunchRequest)
   }
   // What can be refused is refused before any card leaves the host.
   const firmware = ovmfWords(launch);
-  const tables = await acpiWords(launch);
+  const tables = acpiWords(launch);
   const inputs = evdevWords(launch);
   await launch.control.reserve(name);
   const words = [...firmware, ...pciWords(launch), ...tables, ...inputs];
@@ -127,7 +128,7 @@ function ovmfWords(launch: Launch): string[] {
   return launch.syntax.ovmf(ovmfCode, ovmfVars);
 }
 
-async function acpiWords(launch: Launch): Promise<string[]> {
+function acpiWords(launch: Launch): string[] {
   const words: string[] = [];
   for (const table of launch.config.acpiTables.filter(({ targetVm }) => targetVm === launch.vm.name)) {
     const path = table.acpiTable;
@@ -136,7 +137,7 @@ async function acpiWords(launch: Launch): Promise<string[]> {
       continue;
     }
     const option = launch.syntax.acpiTable?.(path) ?? refuse(launch, `the ACPI table ${path}`);
-    const problem = await changeOwner(table);
+    const problem = changeOwner(table);
     if (problem === null) words.push(...option);
     else launch.log.warn(`Leaving out the ACPI table ${path}, whose owner cannot be set: ${problem}`);
   }
@@ -144,14 +145,17 @@ async function acpiWords(launch: Launch): Promise<string[]> {
 }
 
 /** Returns what went wrong, if anything. */
-async function changeOwner({ acpiTable, setUser, setGroup }: AcpiTable): Promise<string | null> {
-  const owner = `${setUser ?? ""}${setGroup ? `:${setGroup}` : ""}`;
-  if (owner === "") return null;
-  const { run } = await import("../common/run.ts");
-  return run("chown", ["--", owner, acpiTable], { timeoutMs: CHOWN_TIMEOUT_MS }).then(
-    ({ exitCode, stderr }) => (exitCode === 0 ? null : stderr.trim()),
-    messageOf,
-  );
+function changeOwner({ acpiTable, setUser, setGroup }: AcpiTable): string | null {
+  try {
+    const uid = setUser ? userId(setUser) : UNCHANGED;
+    if (uid === null) return `there is no user ${setUser}`;
+    const gid = setGroup ? groupId(setGroup) : UNCHANGED;
+    if (gid === null) return `there is no group ${setGroup}`;
+    if (setUser || setGroup) chownSync(acpiTable, uid, gid);
+    return null;
+  } catch (error) {
+    return messageOf(error);
+  }
 }
 
 function isFile(path: string): boolean {

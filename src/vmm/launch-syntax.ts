@@ -1,6 +1,7 @@
 import { Failure } from "../common/failure.ts";
 import type { VmType } from "../config/config.ts";
 import type { EvdevDevice, PciDevice } from "../devices/device.ts";
+import { busPathOf } from "./host-paths.ts";
 
 /** What a shell would split a word at, expand, or take for syntax if a script evaluates the line. */
 const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
@@ -37,16 +38,6 @@ export const LAUNCH_SYNTAX: Partial<Record<VmType, LaunchSyntax>> = {
   },
   "cloud-hypervisor": { pci: (card) => ["--device", `path=${busPathOf(card)}`] },
 };
-
-/** The path by which crosvm and cloud-hypervisor know a card. */
-export function busPathOf(card: Pick<PciDevice, "address">): string {
-  return `/sys/bus/pci/devices/${card.address}`;
-}
-
-/** Whether a sysfs path, in any of its spellings, leads to this card. */
-export function namesCard(path: string, card: PciDevice): boolean {
-  return path.replace(/\/+$/, "").endsWith(`/${card.address}`);
-}
 
 function qemuValue(path: string): string {
   return shellWord(path).replaceAll(",", ",,");
