@@ -1,0 +1,137 @@
+import { Failure } from "../../common/failure.ts";
+import { waitUntil } from "../../common/wait.ts";
+import type { BlockDevice, Device, DeviceKind } from "../../devices/device.ts";
+import type { HandoverName } from "../../devices/host.ts";
+import type { Journal } from "../../state/journal.ts";
+import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import { busPathOf, namesCard, namesNode } from "../host-paths.ts";
+import { unlessDown, VmmWatch } from "../vmm-watch.ts";
+import { RestClient } from "./rest.ts";
+import { holds, readVmInfo, type VmInfo } from "./vm-info.ts";
+
+const OUR_ID = /^vhp-((pci|block)-.+)$/;
+const SOONEST_RECHECK_MS = 20;
+const SLOWEST_RECHECK_MS = 2_000;
+
+export interface CloudHypervisorOptions {
+  requestTimeoutMs: number;
+  /** How long the guest may take to eject a device. */
+  removalTimeoutMs: number;
+}
+
+const DEFAULTS: CloudHypervisorOptions = { requestTimeoutMs: 10_000, removalTimeoutMs: 15_000 };
+
+export function openBackend(context: BackendContext, overrides: Partial<CloudHypervisorOptions> = {}): Backend {
+  return new CloudHypervisorBackend(context, { ...DEFAULTS, ...overrides });
+}
+
+class CloudHypervisorBackend implements Backend {
+  private readonly name: string;
+  private readonly watch: VmmWatch;
+  private readonly rest: RestClient;
+  /** The device of each foreign entry that is on its way out, since the entry's path leaves the config at once. */
+  private readonly leaving: Journal<string>;
+  private recheck: NodeJS.Timeout | undefined;
+  private recheckMs = SOONEST_RECHECK_MS;
+  private closed = false;
+
+  constructor(
+    private readonly context: BackendContext,
+    private readonly options: CloudHypervisorOptions,
+  ) {
+    this.name = context.vm.name;
+    this.watch = new VmmWatch(context);
+    this.rest = new RestClient(this.name, this.watch, options.requestTimeoutMs);
+    this.leaving = context.openJournal(`cloud-hypervisor-${this.name}`);
+  }
+
+  handover(kind: DeviceKind): HandoverName {
+    return kind === "pci" ? "vfio" : "plain";
+  }
+
+  async list(present: readonly Device[]): Promise<Holding[] | null> {
+    const info = await this.info().catch(unlessDown);
+    for (const [id] of this.leaving.entries()) {
+      if (!info?.plugged.has(id) || info.configured.has(id)) this.leaving.delete(id);
+    }
+    if (info === null) return null;
+    return [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
+      return ourHolding(id, present) ?? this.foreignHolding(id, info, present) ?? [];
+    });
+  }
+
+  async attach(device: Device, options: AttachOptions): Promise<Holding> {
+    const id = `vhp-${device.id}`;
+    const [endpoint, body] = await this.addRequest(device, options);
+    const reply = await this.rest.call(endpoint, { ...body, id });
+    // Old releases answer 500 whatever went wrong, so the VM is asked whether it has the device already.
+    if (!reply.ok && !(await this.info()).configured.has(id)) throw this.rest.refusal(endpoint, reply);
+    return { handle: id, kind: device.kind, deviceId: device.id, ours: true };
+  }
+
+  async detach(holding: Holding): Promise<void> {
+    await this.remove(holding).catch(unlessDown);
+    this.leaving.delete(holding.handle);
+  }
+
+  close(): void {
+    this.closed = true;
+    clearTimeout(this.recheck);
+    this.watch.close();
+  }
+
+  private async remove({ handle: id, deviceId, ours }: Holding): Promise<void> {
+    if (!ours && deviceId !== null) this.leaving.set(id, deviceId);
+    const reply = await this.rest.call("vm.remove-device", { id });
+    // An error also comes for an id that is gone, and from v53.0 for one that is on its way out.
+    if (!reply.ok && (await this.info()).configured.has(id)) throw this.rest.refusal("vm.remove-device", reply);
+    if (await waitUntil(async () => !holds(await this.info(), id), this.options.removalTimeoutMs)) return;
+    throw new Failure("vm_refused", `the guest in ${this.name} has not let go of the device; it may be paused or busy`);
+  }
+
+  private async addRequest(device: Device, options: AttachOptions): Promise<[endpoint: string, body: object]> {
+    if (device.kind === "pci") return ["vm.add-device", { path: busPathOf(device) }];
+    if (device.kind !== "block") throw new Failure("unsupported", `cloud-hypervisor has no ${device.kind} devices`);
+    await this.requireRawDisks(device);
+    const readonly = options.readOnly === true || device.readOnly;
+    return ["vm.add-disk", { path: device.node, readonly, image_type: "Raw" }];
+  }
+
+  /** Before v50.1 `image_type` is ignored, and a stick that poses as a qcow2 image could name any host file. */
+  private async requireRawDisks(disk: BlockDevice): Promise<void> {
+    const { version } = this.rest.parse<{ version: string }>("vmm.ping", await this.rest.call("vmm.ping"));
+    const [major = 0, minor = 0] = String(version).match(/\d+/g)?.map(Number) ?? [];
+    if (major > 50 || (major === 50 && minor >= 1)) return;
+    throw new Failure(
+      "unsupported",
+      `${this.name} runs cloud-hypervisor ${version}, which would guess the format of ${disk.label}; use v50.1 or later`,
+    );
+  }
+
+  private foreignHolding(id: string, info: VmInfo, present: readonly Device[]): Holding | undefined {
+    const entry = info.configured.get(id);
+    const device = present.find((each) => {
+      if (entry === undefined) return each.id === this.leaving.get(id);
+      if (each.kind !== entry.kind) return false;
+      return each.kind === "pci" ? namesCard(entry.path, each) : namesNode(entry.path, each.node);
+    });
+    return device && { handle: id, kind: device.kind, deviceId: device.id, ours: false };
+  }
+
+  /** The socket comes before the VM does, and nothing announces the VM, so until then it is asked for again. */
+  private async info(): Promise<VmInfo> {
+    clearTimeout(this.recheck);
+    const info = await readVmInfo(this.rest);
+    this.recheckMs = info ? SOONEST_RECHECK_MS : Math.min(this.recheckMs * 2, SLOWEST_RECHECK_MS);
+    if (info) return info;
+    if (!this.closed) this.recheck = setTimeout(() => this.context.changed(), this.recheckMs);
+    throw new Failure("vm_down", `${this.name} has not been created yet`);
+  }
+}
+
+function ourHolding(id: string, present: readonly Device[]): Holding | undefined {
+  const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
+  if (deviceId === undefined) return undefined;
+  const live = present.some((device) => device.id === deviceId);
+  return { handle: id, kind: kind as DeviceKind, deviceId: live ? deviceId : null, ours: true };
+}

@@ -1,0 +1,42 @@
+import { Failure } from "../../common/failure.ts";
+import type { RestClient } from "./rest.ts";
+
+interface Entry {
+  id?: string | null;
+  path?: string | null;
+}
+
+interface VmInfoReply {
+  state: string;
+  config: { devices?: Entry[] | null; disks?: Entry[] | null };
+  device_tree: Record<string, unknown> | null;
+}
+
+export interface VmInfo {
+  /** False before boot and after shutdown, when devices are only in the config. */
+  booted: boolean;
+  /** By id. An entry leaves this as soon as its removal is asked for. */
+  configured: Map<string, { kind: "pci" | "block"; path: string }>;
+  /** An id leaves this only when the guest has ejected the device. */
+  plugged: Set<string>;
+}
+
+/** Null when the process has no VM yet, for which releases before v53 answer 500 like any other error. */
+export async function readVmInfo(rest: RestClient): Promise<VmInfo | null> {
+  const reply = await rest.call("vm.info");
+  if (reply.status === 404 || (reply.status === 500 && /not ?created/i.test(reply.text))) return null;
+  const { state, config, device_tree } = rest.parse<VmInfoReply>("vm.info", reply);
+  if (typeof state !== "string" || !config) throw new Failure("vm_refused", "vm.info lacks the VM's state or config");
+  const booted = state !== "Created" && state !== "Shutdown";
+  const configured: VmInfo["configured"] = new Map();
+  for (const [kind, entries] of [["pci", config.devices] as const, ["block", config.disks] as const]) {
+    for (const entry of Array.isArray(entries) ? entries : []) {
+      if (typeof entry?.id === "string") configured.set(entry.id, { kind, path: String(entry.path) });
+    }
+  }
+  return { booted, configured, plugged: new Set(booted ? Object.keys(device_tree ?? {}) : []) };
+}
+
+export function holds(info: VmInfo, id: string): boolean {
+  return info.configured.has(id) || info.plugged.has(id);
+}

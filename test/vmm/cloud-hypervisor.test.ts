@@ -1,0 +1,134 @@
+import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { openBackend } from "../../src/vmm/cloud-hypervisor/backend.ts";
+import { ScriptedCloudHypervisor } from "../peers/cloud-hypervisor.ts";
+import { blockDevice, evdevDevice, pciDevice } from "../support/devices.ts";
+import { memoryJournals, memoryLog } from "../support/memory.ts";
+
+const card = pciDevice();
+const cardPath = "/sys/bus/pci/devices/0000:01:00.0";
+let vm: ScriptedCloudHypervisor;
+let backend: ReturnType<typeof openBackend>;
+let changed = vi.fn();
+let openJournal = memoryJournals();
+
+/** Each call stands for a new daemon. */
+function open(options = {}) {
+  backend?.close();
+  const config = { name: "net", type: "cloud-hypervisor", socket: vm.socket };
+  backend = openBackend({ vm: config, general: {}, log: memoryLog(), openJournal, changed }, options);
+}
+
+const failure = (code, words = "") => ({ code, message: expect.stringContaining(words) });
+
+beforeEach(() => {
+  vm = new ScriptedCloudHypervisor();
+  changed = vi.fn();
+  openJournal = memoryJournals();
+  open();
+});
+
+afterEach(async () => {
+  backend.close();
+  await vm.close();
+});
+
+describe.each(["40.0.0", "50.0.0", "53.0.0", "54.0.0"])("release %s", (version) => {
+  test("attach and detach can each be repeated", async () => {
+    await vm.start({ version });
+    const holding = await backend.attach(card, {});
+    expect(await backend.attach(card, {})).toEqual(holding);
+    expect(vm.config.devices).toEqual([{ id: holding.handle, path: cardPath }]);
+    expect(await backend.list([card])).toEqual([holding]);
+    await backend.detach(holding);
+    expect([...vm.plugged]).toEqual([]);
+    await backend.detach(holding);
+  });
+
+  test("a card from the command line is held until the guest ejects it, also for a later daemon", async () => {
+    await vm.start({ version, devices: [{ id: "_vfio2", path: `${cardPath}/` }] });
+    vm.ejects = false;
+    open({ removalTimeoutMs: 0 });
+    const holdings = await backend.list([card]);
+    expect(holdings).toEqual([{ handle: "_vfio2", kind: "pci", deviceId: card.id, ours: false }]);
+    await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    open({ removalTimeoutMs: 0 });
+    expect(await backend.list([card])).toEqual(holdings);
+    await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    vm.eject();
+    expect(await backend.list([card])).toEqual([]);
+  });
+
+  test("a process without a VM counts as down, and is asked again", async () => {
+    await vm.start({ version, state: null });
+    await expect.poll(() => changed).toHaveBeenCalled();
+    await expect(backend.attach(card, {})).rejects.toMatchObject(failure("vm_down"));
+    changed.mockClear();
+    expect(await backend.list([card])).toBeNull();
+    await expect.poll(() => changed).toHaveBeenCalled();
+  });
+});
+
+test("a disk is always raw, and read-only by rule or by medium", async () => {
+  await vm.start({ version: "50.1.0" });
+  await backend.attach(blockDevice(), {});
+  await backend.attach(blockDevice({ disk: "sdc", partition: 1 }), { readOnly: true });
+  await backend.attach(blockDevice({ disk: "sdd", readOnly: true }), {});
+  expect(vm.config.disks).toMatchObject([
+    { path: "/dev/sdb", readonly: false, image_type: "Raw" },
+    { path: "/dev/sdc1", readonly: true, image_type: "Raw" },
+    { path: "/dev/sdd", readonly: true, image_type: "Raw" },
+  ]);
+});
+
+test.each(["50.0.0", "v28.1", "unknown"])("release %s, which would guess the format, gets no disk", async (version) => {
+  await vm.start({ version });
+  await expect(backend.attach(blockDevice(), {})).rejects.toMatchObject(failure("unsupported", "v50.1"));
+  expect(vm.config.disks).toEqual([]);
+});
+
+test("an unplugged disk is a dead entry, and other people's disks are left out", async () => {
+  await vm.start({ disks: [{ id: "_disk0", path: "/var/lib/root.img" }] });
+  const { handle } = await backend.attach(blockDevice(), {});
+  const holdings = await backend.list([]);
+  expect(holdings).toEqual([{ handle, kind: "block", deviceId: null, ours: true }]);
+  await backend.detach(holdings[0]);
+  expect([...vm.plugged]).toEqual(["_disk0"]);
+});
+
+test("a VM that has not booted takes and gives up cards in its config", async () => {
+  await vm.start({ state: "Created" });
+  const holding = await backend.attach(card, {});
+  expect(await backend.list([card])).toEqual([holding]);
+  await backend.detach(holding);
+  expect(vm.config.devices).toEqual([]);
+});
+
+test("a refusal carries the hypervisor's words", async () => {
+  await vm.start({ devices: [{ id: "_vfio0", path: cardPath }] });
+  await expect(backend.attach(card, {})).rejects.toMatchObject(failure("vm_refused", "Duplicated device path"));
+  await expect(backend.attach(evdevDevice(), {})).rejects.toMatchObject(failure("unsupported"));
+});
+
+test.each([
+  ["text", [200, "hello"], "as cloud-hypervisor does"],
+  ["an object without a state", [200, {}], "lacks"],
+  ["an internal error", [500, ["Error from API", "channel closed"]], "channel closed"],
+  ["an oversized reply", [200, "x".repeat(5 << 20)], "4 MiB"],
+])("%s is never taken for an empty or a stopped VM", async (_name, answer, words) => {
+  await vm.start();
+  vm.answer = answer;
+  await expect(backend.list([card])).rejects.toMatchObject(failure("vm_refused", words));
+});
+
+test("a stalled VM is unresponsive, and a stopped one has given everything up", async () => {
+  await vm.start();
+  const holding = await backend.attach(card, {});
+  vm.freeze();
+  open({ requestTimeoutMs: 20 });
+  await expect(backend.list([card])).rejects.toMatchObject(failure("vm_unresponsive"));
+  open();
+  await vm.stop();
+  await expect.poll(() => changed).toHaveBeenCalled();
+  expect(await backend.list([card])).toBeNull();
+  await backend.detach(holding);
+});
