@@ -2,6 +2,7 @@ import type { SessionSource } from "../api/client.ts";
 import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol.ts";
 import type { DeviceState, VmView } from "../broker/control.ts";
 import { type Activity, MAX_ACTIVITY } from "./handshake.ts";
+import { isFixture } from "./wording.ts";
 
 type Wording = [tone: Activity["tone"], happened: string];
 /** `about` tells whose news it is, so that a retry that ends the same way is not told twice. */
@@ -74,7 +75,7 @@ export class ActivityLog {
   private newsOf(event: ApiEvent): News | null {
     switch (event.event) {
       case "device_state":
-        return deviceNews(event.device);
+        return isFixture(event.device) ? null : deviceNews(event.device);
       case "device_gone":
         return news(event.device.id, event.device.name, ["plain", "was unplugged"]);
       case "vm_state":

@@ -3,6 +3,7 @@ import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
 import { ALL_PERMISSIONS, type SessionSource } from "../api/client.ts";
 import { MAX_BACKLOG_BYTES, MAX_LINE_BYTES } from "../api/limits.ts";
+import { isToken } from "../api/token.ts";
 import { asciiJson } from "../common/text.ts";
 import { ActivityLog } from "./activity.ts";
 import {
@@ -13,7 +14,6 @@ import {
   SUBPROTOCOL,
   TOKEN_PREFIX,
 } from "./handshake.ts";
-import { isToken } from "./token.ts";
 
 export const MAX_PAGES = 16;
 

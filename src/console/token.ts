@@ -1,4 +1,4 @@
-import { createHash, randomBytes, timingSafeEqual } from "node:crypto";
+import { randomBytes } from "node:crypto";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { journalsIn } from "../state/journal.ts";
@@ -18,10 +18,4 @@ export function tokenOfThisBoot(runtimeDir: string, log: Log): string {
     log.warn(`The console's link will stop working when the daemon restarts: ${messageOf(error)}`);
   }
   return token;
-}
-
-/** Takes the same time wherever the two differ. */
-export function isToken(offered: string, token: string): boolean {
-  const digest = (text: string): Buffer => createHash("sha256").update(text).digest();
-  return timingSafeEqual(digest(offered), digest(token));
 }

@@ -1,5 +1,5 @@
-// How a device is named wherever the user is asked about it.
-import type { WireUsbDevice } from "../api/protocol.ts";
+// How devices are presented, in the page, the terminal and notifications alike.
+import type { DeviceStatus, WireUsbDevice } from "../api/protocol.ts";
 import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;
@@ -16,4 +16,9 @@ export function usbName({ vendor_name, product_name }: WireUsbDevice): string {
 
 export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string {
   return `${vid}:${pid} at ${sys_name}${serial ? `, serial ${shortened(serial, 32)}` : ""}`;
+}
+
+/** A machine has dozens of these, and there is nothing to do about them. */
+export function isFixture({ kind, state, allowed_vms }: DeviceStatus): boolean {
+  return kind !== "usb" && state === "host" && allowed_vms.length === 0;
 }

@@ -2,6 +2,7 @@ import type { ComponentChildren, JSX } from "preact";
 import { useId } from "preact/hooks";
 import type { DeviceStatus } from "../../api/protocol.ts";
 import type { VmView } from "../../broker/control.ts";
+import { isFixture } from "../wording.ts";
 import { type Task, useDaemon, useTasks } from "./context.ts";
 import { DeviceCard } from "./device-card.tsx";
 import { Icon, type IconName } from "./icons.tsx";
@@ -47,11 +48,6 @@ function Place(props: { icon: IconName; name: string; note?: JSX.Element; childr
       {props.children}
     </section>
   );
-}
-
-/** A machine has dozens of these, and there is nothing to do about them. */
-function isFixture({ kind, state, allowed_vms }: DeviceStatus): boolean {
-  return kind !== "usb" && state === "host" && allowed_vms.length === 0;
 }
 
 function HostPlace({ devices, taskOf }: ListProps): JSX.Element {

@@ -54,6 +54,8 @@ export function Decision({ device, risk, about, send }: Props): JSX.Element {
   const answer = (verdict: Answer["verdict"], permanent: boolean) => () =>
     send({ verdict, permanent, scope: permanent ? scope : "device", vm: (verdict === "allow" && vm) || null });
   const place = vm ? `in ${vm}` : "on the host";
+  // The eye goes to the answer that is the safer guess.
+  const risky = risk.level === "high";
   const common = { task, about };
 
   return (
@@ -83,12 +85,12 @@ export function Decision({ device, risk, about, send }: Props): JSX.Element {
         </label>
       </div>
       <div class="verdicts">
-        <Action {...common} label="Block once" look="danger" work={answer("block", false)} />
+        <Action {...common} label="Block once" look={risky ? "danger" : undefined} work={answer("block", false)} />
         <Action {...common} label="Always block" work={answer("block", true)} />
         <Action
           {...common}
           label="Allow once"
-          look="primary"
+          look={risky ? undefined : "primary"}
           work={answer("allow", false)}
           question={`Allow ${ids} at ${device.sys_name} ${place}?`}
         />

@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import { useId } from "preact/hooks";
+import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { usbFacts, usbName } from "../wording.ts";
 import { useDaemon, useSecondsUntil } from "./context.ts";
 import { Decision } from "./decision.tsx";
@@ -49,6 +49,29 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
   );
 }
 
+/** Points the way up while the prompts are out of sight. Scrolling there unasked would move things under the pointer. */
+function PromptsHeading(): JSX.Element {
+  const heading = useRef<HTMLHeadingElement>(null);
+  const [inSight, setInSight] = useState(true);
+  useEffect(() => {
+    const observer = new IntersectionObserver((entries) => setInSight(entries.at(-1)?.isIntersecting ?? true));
+    if (heading.current?.parentElement) observer.observe(heading.current.parentElement);
+    return () => observer.disconnect();
+  }, []);
+  return (
+    <>
+      <h2 id="prompts" ref={heading}>
+        Needs your answer
+      </h2>
+      {!inSight && (
+        <button type="button" class="primary reminder" onClick={() => scrollTo(0, 0)}>
+          ↑ A device needs your answer
+        </button>
+      )}
+    </>
+  );
+}
+
 /** Oldest first, so that a new one never takes the place of one that the user is reading. */
 export function Prompts(): JSX.Element {
   const { prompts } = useDaemon().model;
@@ -60,7 +83,7 @@ export function Prompts(): JSX.Element {
       </p>
       {newest && (
         <section aria-labelledby="prompts" data-anchor="prompts" tabIndex={-1}>
-          <h2 id="prompts">Needs your answer</h2>
+          <PromptsHeading />
           <div class="prompts">
             {prompts.map((prompt) => (
               <PromptCard key={prompt.nonce} prompt={prompt} />

@@ -1,0 +1,55 @@
+import type { PromptEvent, WirePrompt } from "../../../api/protocol.ts";
+import type { Answer } from "../../../policy/answers.ts";
+import type { Connect, Connection } from "../connection.ts";
+import { note } from "../output.ts";
+import { stayConnected } from "../reconnect.ts";
+
+export type Outcome = Extract<PromptEvent, { event: "usb_request_closed" }>["outcome"] | "disconnected";
+
+export interface Question {
+  prompt: WirePrompt;
+  respond(answer: Answer): Promise<void>;
+}
+
+/** A way of putting prompts to the user. */
+export interface Asker {
+  ask(question: Question): void;
+  withdraw(nonce: string, outcome: Outcome): void;
+}
+
+/** A connection answers its requests in turn, so each answer gets its own: one for a stuck VM delays no other. */
+async function respond(connect: Connect, nonce: string, answer: Answer): Promise<void> {
+  const connection = await connect();
+  try {
+    await connection.request("usb_response", { nonce, ...answer });
+  } finally {
+    connection.close();
+  }
+}
+
+async function subscribe(connection: Connection, connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
+  const pending = new Set<string>();
+  connection.onEvent((event) => {
+    if (event.event === "usb_request") {
+      pending.add(event.nonce);
+      asker.ask({ prompt: event, respond: (answer) => respond(connect, event.nonce, answer) });
+    } else if (event.event === "usb_request_closed") {
+      pending.delete(event.nonce);
+      asker.withdraw(event.nonce, event.outcome);
+    }
+  });
+  void connection.closed.then(() => {
+    if (stop.aborted) return;
+    // Newest first, so that none comes up for an answer on the way out.
+    for (const nonce of [...pending].reverse()) asker.withdraw(nonce, "disconnected");
+  });
+  // A client that may not answer is refused here. As a subscriber it would just never be asked.
+  await connection.request("answers_list", {});
+  note("INFO", "Waiting for unknown USB devices");
+  await connection.request("enable_notifications", { all: true });
+}
+
+/** Passes every prompt to `asker`, through restarts of the daemon. Rejects if the daemon refuses this client. */
+export function followPrompts(connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
+  return stayConnected(connect, (connection) => subscribe(connection, connect, asker, stop), stop);
+}

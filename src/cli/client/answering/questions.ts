@@ -1,0 +1,123 @@
+import type { WirePrompt } from "../../../api/protocol.ts";
+import { messageOf } from "../../../common/failure.ts";
+import { meetsChallenge, newChallenge } from "../../../console/challenge.ts";
+import { usbFacts, usbName } from "../../../console/wording.ts";
+import type { Answer } from "../../../policy/answers.ts";
+import type { Asker, Outcome, Question } from "./follow.ts";
+import { needsCode, parseAnswer } from "./typed-answer.ts";
+
+const MAX_WRONG_CODES = 3;
+const BLOCK_ONCE: Answer = { verdict: "block", permanent: false, scope: "device", vm: null };
+
+const ENDINGS: Record<Outcome, string> = {
+  answered: "was answered elsewhere",
+  timeout: "got no answer in time and stays blocked; `vhotplugcli usb allow` can still let it in",
+  unplugged: "was unplugged",
+  withdrawn: "no longer needs an answer",
+  disconnected: "cannot be answered until the daemon is back",
+};
+
+export interface Terminal {
+  say(line: string): void;
+  /** Throws away what has been typed so far, and shows the cursor for an answer or hides it. */
+  listen(asking: boolean): void;
+}
+
+function titleOf({ usb_device }: WirePrompt): string {
+  return `${usbName(usb_device)} (${usbFacts(usb_device)})`;
+}
+
+function describe({ verdict, permanent, scope, vm }: Answer): string {
+  const what = verdict === "block" ? "Blocked" : `Allowed for ${vm ?? "the host"}`;
+  return `${what}, ${permanent ? `always for this ${scope}` : "until it is unplugged"}`;
+}
+
+/** Puts the pending prompts to a terminal, one at a time and oldest first. */
+export class TerminalQuestions implements Asker {
+  private waiting: (Question & { endsAt: number })[] = [];
+  private code = "";
+  private wrongCodes = 0;
+  private sending: Promise<unknown> = Promise.resolve();
+
+  constructor(private readonly terminal: Terminal) {}
+
+  ask(question: Question): void {
+    const position = this.waiting.push({ ...question, endsAt: Date.now() + question.prompt.expires_in * 1000 });
+    if (position === 1) this.showFirst();
+    else this.terminal.say(`Also waiting: ${titleOf(question.prompt)}`);
+  }
+
+  withdraw(nonce: string, outcome: Outcome): void {
+    const index = this.waiting.findIndex(({ prompt }) => prompt.nonce === nonce);
+    if (index < 0) return;
+    for (const { prompt } of this.waiting.splice(index, 1))
+      this.terminal.say(`${titleOf(prompt)} ${ENDINGS[outcome]}.`);
+    if (index === 0) this.showFirst();
+  }
+
+  /** A line typed while nothing is asked counts for nothing. */
+  read(line: string): void {
+    const [question] = this.waiting;
+    if (question === undefined) return;
+    try {
+      const { answer, code } = parseAnswer(line, question.prompt.vms);
+      if (!needsCode(answer) || meetsChallenge(code, this.code)) this.send(question, answer);
+      else this.refuseCode(question);
+    } catch (error) {
+      if (line.trim() !== "") this.terminal.say(messageOf(error));
+      this.showChoices(question.prompt);
+    }
+  }
+
+  /** Resolves when the result of every answer so far has been shown. */
+  async sent(): Promise<void> {
+    await this.sending;
+  }
+
+  private refuseCode(question: Question): void {
+    if (++this.wrongCodes >= MAX_WRONG_CODES) {
+      this.terminal.say("Too many wrong codes: something may be typing blind.");
+      this.send(question, BLOCK_ONCE);
+      return;
+    }
+    this.terminal.say("That answer needs the code shown here, which a rogue keyboard cannot read.");
+    this.showChoices(question.prompt);
+  }
+
+  /** Goes on to the next prompt at once, as a VM may take long to accept the device. */
+  private send({ prompt, respond }: Question, answer: Answer): void {
+    this.waiting.shift();
+    const reported = respond(answer).then(
+      () => this.terminal.say(`${describe(answer)}: ${titleOf(prompt)}`),
+      (error: unknown) => this.terminal.say(`The answer for ${titleOf(prompt)} failed: ${messageOf(error)}`),
+    );
+    this.sending = Promise.all([this.sending, reported]);
+    this.showFirst();
+  }
+
+  private showFirst(): void {
+    this.terminal.listen(false);
+    const [question] = this.waiting;
+    if (question === undefined) return;
+    const { prompt, endsAt } = question;
+    this.code = newChallenge();
+    this.wrongCodes = 0;
+    const lines = [
+      "",
+      `New USB device: ${titleOf(prompt)}`,
+      `  Risk: ${prompt.risk.level.toUpperCase()}`,
+      ...prompt.risk.reasons.map((reason) => `  - ${reason}`),
+      `  It stays blocked unless you answer within ${Math.max(0, Math.round((endsAt - Date.now()) / 1000))} s.`,
+    ];
+    for (const line of lines) this.terminal.say(line);
+    this.showChoices(prompt);
+  }
+
+  private showChoices({ vms }: WirePrompt): void {
+    this.terminal.say(
+      `    allow ${this.code} [always [device|model|vendor]]${vms.length > 0 ? ` [to ${vms.join("|")}]` : ""}`,
+    );
+    this.terminal.say(`    block [${this.code} always [device|model|vendor]]`);
+    this.terminal.listen(true);
+  }
+}

@@ -1,0 +1,44 @@
+import { clearLine, createInterface, cursorTo, type Interface } from "node:readline";
+import { followPrompts } from "./answering/follow.ts";
+import { type Terminal, TerminalQuestions } from "./answering/questions.ts";
+import type { Connect } from "./connection.ts";
+import { print } from "./output.ts";
+
+/** Keeps the line being typed below whatever is printed meanwhile. */
+function terminalOn(lines: Interface): Terminal {
+  let asking = false;
+  let editing = lines.terminal;
+  lines.on("close", () => (editing = false));
+  const redraw = (draw: () => void): void => {
+    cursorTo(process.stdout, 0);
+    clearLine(process.stdout, 0);
+    draw();
+    if (asking) lines.prompt(true);
+  };
+  return {
+    say: (line) => (editing ? redraw(() => print(line)) : print(line)),
+    listen: (wanted) => {
+      if (!editing) return;
+      asking = wanted;
+      lines.setPrompt(asking ? "> " : "");
+      redraw(() => {
+        for (const name of ["e", "u"]) lines.write(null, { ctrl: true, name });
+      });
+    },
+  };
+}
+
+export async function runPrompt(connect: Connect): Promise<number> {
+  // Reading from the start uses up what was typed ahead. No history, or a key could bring back an earlier answer.
+  const lines = createInterface({ input: process.stdin, output: process.stdout, historySize: 0, prompt: "" });
+  const questions = new TerminalQuestions(terminalOn(lines));
+  const stop = new AbortController();
+  lines.on("line", (line) => questions.read(line)).on("close", () => stop.abort());
+  try {
+    await followPrompts(connect, questions, stop.signal);
+    await questions.sent();
+    return 0;
+  } finally {
+    lines.close();
+  }
+}
