@@ -31,7 +31,7 @@ export async function parseConfig(
   fileName: string,
   { pedantic = false }: LoadOptions = {},
 ): Promise<Loaded> {
-  const { root, problems } = parseDocument(text, fileName);
+  const { root, problems } = await parseDocument(text, fileName);
   const places = new Places(problems);
   const file = validate(root, places);
   const vms = new Vms(file.vms ?? [], places, pedantic);

@@ -1,9 +1,10 @@
 // Walks the file beside the schema: settles spellings, drops what is null or switched off, and reports stray keys.
-import type { Entry, Mapping, Tree } from "./document.ts";
+
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import { readFlag, readValue, type Shape } from "./spelling.ts";
 import { closest, suggestion } from "./suggest.ts";
+import type { Entry, Mapping, Tree } from "./tree.ts";
 
 /** Undefined stands for an absent value. One of the wrong kind is passed on, for the validator to refuse. */
 export function normalize(tree: Tree, shape: Shape, path: string, places: Places): unknown {
@@ -32,7 +33,7 @@ function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Pla
   const enabled = isEnabled(tree, switchable);
   if (enabled === false && !switchable) return undefined;
 
-  const result: Record<string, unknown> = {};
+  const values = new Map<string, unknown>();
   const sources = new Map<string, Tree>();
   for (const entry of tree.entries) {
     const { key } = entry;
@@ -49,9 +50,12 @@ function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Pla
     }
     sources.set(key, entry.value);
     const value = normalize(entry.value, known, path ? `${path}.${key}` : key, places);
-    if (value !== undefined) result[key] = value;
+    if (value !== undefined) values.set(key, value);
   }
-  if (switchable && enabled !== undefined) result.enable = enabled;
+  if (switchable && enabled !== undefined) values.set("enable", enabled);
+  // In the schema's order, so that messages do not depend on the file's.
+  const result: Record<string, unknown> = {};
+  for (const key in properties) if (values.has(key)) result[key] = values.get(key);
   places.record(result, { path, tree, sources });
   return result;
 }

@@ -1,5 +1,5 @@
-import type { Tree } from "./document.ts";
 import type { Problems } from "./problems.ts";
+import type { Tree } from "./tree.ts";
 
 interface Place {
   /** Such as `usbPassthrough[2].allow[0]`, counting the entries that were left out. */

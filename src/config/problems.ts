@@ -13,6 +13,7 @@ interface Problem {
 
 /** Collects what is wrong with one file, so that all of it is told at once. Places are offsets into the text. */
 export class Problems {
+  failed = false;
   private readonly found: Problem[] = [];
 
   constructor(
@@ -20,11 +21,8 @@ export class Problems {
     private readonly text: string,
   ) {}
 
-  get failed(): boolean {
-    return this.found.some((problem) => problem.severity === "error");
-  }
-
   error(offset: number, message: string): void {
+    this.failed = true;
     this.found.push({ severity: "error", offset, message });
   }
 

@@ -264,6 +264,10 @@ export type BlockFields = FieldsOf<typeof BLOCK_FIELDS>;
 /** A file after `normalize`: one spelling for each value, and no nulls or disabled entries. */
 export type ConfigFile = Static<typeof configFile>;
 
+function mapValues(properties: TProperties, convert: (schema: TSchema) => object): object {
+  return Object.fromEntries(Object.entries(properties).map(([key, value]) => [key, convert(value)]));
+}
+
 /** The validator sees normalized values; an editor sees them as they are typed. */
 function forEditors(schema: TSchema): object {
   const { type, properties, items, pattern: _normalizedShape, ...rest } = schema;
@@ -274,11 +278,7 @@ function forEditors(schema: TSchema): object {
     type: [type, ...alsoTyped, "null"],
     ...(schema.enum && { enum: [...schema.enum, null] }),
     ...(items && { items: forEditors(items) }),
-    ...(properties && {
-      properties: Object.fromEntries(
-        Object.entries<TSchema>(properties).map(([key, value]) => [key, forEditors(value)]),
-      ),
-    }),
+    ...(properties && { properties: mapValues(properties, forEditors) }),
     ...(form === "selector" && { additionalProperties: false }),
   };
 }
@@ -287,6 +287,18 @@ export const published: Record<string, object> = {
   config: { $schema: "http://json-schema.org/draft-07/schema#", title: "vhotplug", ...forEditors(configFile) },
 };
 
-export const validators: Record<string, object> = { validateConfig: configFile };
+/** Gives each distinct mapping a function of its own. One function for all takes megabytes to compile. */
+function forValidator(root: TSchema): object {
+  const shapes: string[] = [];
+  const refer = ({ description: _description, properties, items, ...rest }: TSchema): object => {
+    if (!properties) return { ...rest, ...(items && { items: refer(items) }) };
+    const shape = JSON.stringify({ ...rest, properties: mapValues(properties, refer) });
+    if (!shapes.includes(shape)) shapes.push(shape);
+    return { $ref: `#/definitions/${shapes.indexOf(shape)}` };
+  };
+  return { ...refer(root), definitions: { ...shapes.map((shape) => JSON.parse(shape)) } };
+}
 
-export const ajvOptions: Options = { keywords: ["x-form", "x-expected"], messages: false };
+export const validators: Record<string, object> = { validateConfig: forValidator(configFile) };
+
+export const ajvOptions: Options = { keywords: ["x-form", "x-expected"], messages: false, inlineRefs: false };

@@ -1,12 +1,12 @@
 import type { ErrorObject } from "ajv";
 import published from "../../schemas/config.schema.json" with { type: "json" };
-import type { Tree } from "./document.ts";
 import { normalize } from "./normalize.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
 import type { Shape } from "./spelling.ts";
 import { closest, suggestion } from "./suggest.ts";
+import type { Tree } from "./tree.ts";
 import { validateConfig } from "./validators.generated.js";
 
 export const CONFIG_SHAPE: Shape = published;

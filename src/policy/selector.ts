@@ -46,9 +46,15 @@ export function describeFields(fields: Fields, names: readonly string[] = Object
 /** Why a device fails a clause, such as `wants vendorId "046d", but the device has "1050"`. */
 export function describeMiss<D>(clause: Clause<D>, device: D): string {
   const misses = clause.conditions.filter((condition) => !condition.holds(device));
-  const describe = ({ names, actual }: Condition<D>): string =>
-    `wants ${describeFields(clause.fields, names) || "a whole disk"}, but the device has ${JSON.stringify(actual(device) ?? undefined) ?? "none"}`;
-  return misses.map(describe).join("; ");
+  const wanted = misses.map(({ names }) => describeFields(clause.fields, names) || "a whole disk");
+  const found = misses.map(
+    ({ actual }) =>
+      [actual(device) ?? []]
+        .flat()
+        .map((value) => JSON.stringify(value))
+        .join(" or ") || "none",
+  );
+  return `wants ${wanted.join(" and ")}, but the device has ${found.join(" and ")}`;
 }
 
 /** The most telling exact value that a clause asks for. Only devices with that key need to be tried against it. */

@@ -1,7 +1,8 @@
 // Devices described in a file, in the API's terms, in place of this machine's.
 import { basename } from "node:path";
-import { parseDocument, type Tree } from "../../config/document.ts";
+import { parseDocument } from "../../config/document.ts";
 import { readAddress } from "../../config/spelling.ts";
+import type { Tree } from "../../config/tree.ts";
 import {
   type BlockDevice,
   DEVICE_KINDS,
@@ -28,8 +29,8 @@ const READERS: Record<DeviceKind, (record: DeviceRecord) => Device> = {
 };
 
 /** Takes a list of devices, one device, or an API reply or event that holds them. */
-export function parseDeviceList(text: string, fileName: string): Machine {
-  const { root, problems } = parseDocument(text, fileName);
+export async function parseDeviceList(text: string, fileName: string): Promise<Machine> {
+  const { root, problems } = await parseDocument(text, fileName);
   const protections = new Map<Device, string | null>();
   for (const item of itemsOf(root)) {
     const record = item.kind === "map" ? new DeviceRecord(item, problems) : null;

@@ -1,7 +1,7 @@
-import type { Mapping, Tree } from "../../config/document.ts";
 import { type Problems, quote } from "../../config/problems.ts";
 import { readCode, readFlag, readId, readNumber } from "../../config/spelling.ts";
 import { simplified } from "../../config/suggest.ts";
+import type { Mapping, Tree } from "../../config/tree.ts";
 
 /** One item of a device list. Keys may be in any case, values are read as in a config, and others are ignored. */
 export class DeviceRecord {
