@@ -1,8 +1,9 @@
 import type { JSX } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { ChallengeDialog } from "./challenge-dialog.tsx";
-import { type Task, useDaemon } from "./context.ts";
+import { useDaemon } from "./context.ts";
 import { useSettling, wasSteadyWhenPressed } from "./steady.ts";
+import type { Task } from "./tasks.ts";
 
 interface Props {
   label: string;

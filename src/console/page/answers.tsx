@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useId } from "preact/hooks";
 import type { WireAnswer } from "../../api/protocol.ts";
 import { Action } from "./action.tsx";
-import { useDaemon, useTask } from "./context.ts";
+import { useDaemon } from "./context.ts";
 import { Problem, Quoted } from "./text.tsx";
 
 function reachOf({ scope, vid, pid, serial, socket }: WireAnswer): string {
@@ -16,8 +16,8 @@ function day(time: string): string {
 }
 
 function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
-  const { request } = useDaemon();
-  const task = useTask();
+  const { request, tasks } = useDaemon();
+  const task = tasks.about(answer.id);
   const id = useId();
   const blocks = answer.verdict === "block";
   // A block may be all that stands between a device and a wider approval.
@@ -37,7 +37,7 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
         <p class="facts">
           Added {day(answer.added)} · last seen {day(answer.last_seen)}
         </p>
-        <Problem error={task.error} />
+        <Problem task={task} />
       </div>
       <Action
         label="Delete"

@@ -3,7 +3,7 @@ import { useId } from "preact/hooks";
 import type { DeviceStatus } from "../../api/protocol.ts";
 import type { VmView } from "../../broker/control.ts";
 import { isFixture } from "../wording.ts";
-import { type Task, useDaemon, useTasks } from "./context.ts";
+import { useDaemon } from "./context.ts";
 import { DeviceCard } from "./device-card.tsx";
 import { Icon, type IconName } from "./icons.tsx";
 import { Reason } from "./text.tsx";
@@ -17,15 +17,14 @@ const VM_STATES: Record<VmView["state"], [tone: string, label: string]> = {
 
 interface ListProps {
   devices: DeviceStatus[];
-  taskOf(id: string): Task;
 }
 
-function DeviceList({ devices, taskOf }: ListProps): JSX.Element {
+function DeviceList({ devices }: ListProps): JSX.Element {
   if (devices.length === 0) return <p class="empty">No devices</p>;
   return (
     <ul class="devices">
       {devices.map((device) => (
-        <DeviceCard key={device.id} device={device} task={taskOf(device.id)} />
+        <DeviceCard key={device.id} device={device} />
       ))}
     </ul>
   );
@@ -50,23 +49,23 @@ function Place(props: { icon: IconName; name: string; note?: JSX.Element; childr
   );
 }
 
-function HostPlace({ devices, taskOf }: ListProps): JSX.Element {
+function HostPlace({ devices }: ListProps): JSX.Element {
   const fixtures = devices.filter(isFixture);
   const others = devices.filter((device) => !isFixture(device));
   return (
     <Place icon="host" name="Host">
-      {(others.length > 0 || fixtures.length === 0) && <DeviceList devices={others} taskOf={taskOf} />}
+      {(others.length > 0 || fixtures.length === 0) && <DeviceList devices={others} />}
       {fixtures.length > 0 && (
         <details>
           <summary>PCI, input and disk devices that stay here ({fixtures.length})</summary>
-          <DeviceList devices={fixtures} taskOf={taskOf} />
+          <DeviceList devices={fixtures} />
         </details>
       )}
     </Place>
   );
 }
 
-function VmPlace({ vm, ...list }: ListProps & { vm: VmView }): JSX.Element {
+function VmPlace({ vm, devices }: ListProps & { vm: VmView }): JSX.Element {
   const [tone, label] = VM_STATES[vm.state];
   const note = (
     <>
@@ -81,29 +80,22 @@ function VmPlace({ vm, ...list }: ListProps & { vm: VmView }): JSX.Element {
           <Reason text={vm.reason} />
         </p>
       )}
-      <DeviceList {...list} />
+      <DeviceList devices={devices} />
     </Place>
   );
 }
 
 export function Board(): JSX.Element {
   const { devices, vms } = useDaemon().model;
-  // Kept here, as a card is made anew when its device moves, and must still show how the move ended.
-  const taskOf = useTasks();
   const outside = devices.filter((device) => !vms.some(({ name }) => name === device.vm));
   return (
     <section aria-labelledby="devices">
       <h2 id="devices">Devices</h2>
       <div class="board">
-        <HostPlace devices={outside} taskOf={taskOf} />
+        <HostPlace devices={outside} />
         <div class="guests">
           {vms.map((vm) => (
-            <VmPlace
-              key={vm.name}
-              vm={vm}
-              devices={devices.filter((device) => device.vm === vm.name)}
-              taskOf={taskOf}
-            />
+            <VmPlace key={vm.name} vm={vm} devices={devices.filter((device) => device.vm === vm.name)} />
           ))}
           {vms.length === 0 && <p class="empty">The config names no VMs</p>}
         </div>

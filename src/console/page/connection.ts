@@ -16,6 +16,7 @@ export class Connection {
   private readonly socket: WebSocket;
   private readonly waiters = new Map<RequestId | undefined, (reply: Reply | null) => void>();
   private lastId = 0;
+  private abandoned = false;
 
   constructor(token: string, handlers: Handlers) {
     const url = new URL(`.${SOCKET_PATH}`, location.href.replace(/^http/, "ws"));
@@ -28,7 +29,7 @@ export class Connection {
     };
     this.socket.onclose = ({ code }) => {
       for (const settle of this.waiters.values()) settle(null);
-      handlers.onClose(code);
+      if (!this.abandoned) handlers.onClose(code);
     };
   }
 
@@ -48,7 +49,7 @@ export class Connection {
 
   /** Ends it without telling the handlers. */
   abandon(): void {
-    this.socket.onclose = null;
+    this.abandoned = true;
     this.close();
   }
 }

@@ -4,8 +4,9 @@ import type { WireUsbDevice } from "../../api/protocol.ts";
 import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
 import { Action } from "./action.tsx";
-import { useDaemon, useTask } from "./context.ts";
+import { useDaemon } from "./context.ts";
 import { Icon } from "./icons.tsx";
+import type { Task } from "./tasks.ts";
 import { Problem } from "./text.tsx";
 
 const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
@@ -36,13 +37,13 @@ interface Props {
   risk: Risk;
   /** The id of the element that names the device. */
   about: string;
+  task: Task;
   send(answer: Answer): Promise<unknown>;
 }
 
 /** The risk of a device and the four ways to answer for it. */
-export function Decision({ device, risk, about, send }: Props): JSX.Element {
+export function Decision({ device, risk, about, task, send }: Props): JSX.Element {
   const { vms } = useDaemon().model;
-  const task = useTask();
   const [scope, setScope] = useState<AnswerScope>("device");
   const [vm, setVm] = useState("");
   const ids = `${device.vid}:${device.pid}`;
@@ -101,7 +102,7 @@ export function Decision({ device, risk, about, send }: Props): JSX.Element {
           question={`Always allow ${scope === "device" ? `${ids} at ${device.sys_name}` : scopes[scope]} ${place}?`}
         />
       </div>
-      <Problem error={task.error} />
+      <Problem task={task} />
     </div>
   );
 }

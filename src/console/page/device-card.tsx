@@ -5,9 +5,10 @@ import type { DeviceState } from "../../broker/control.ts";
 import type { DeviceKind } from "../../devices/device.ts";
 import type { Answer } from "../../policy/answers.ts";
 import { Action } from "./action.tsx";
-import { type Task, useDaemon } from "./context.ts";
+import { useDaemon } from "./context.ts";
 import { Decision } from "./decision.tsx";
 import { Icon } from "./icons.tsx";
+import type { Task } from "./tasks.ts";
 import { Problem, Quoted, Reason } from "./text.tsx";
 
 const KINDS: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "Input", block: "Disk" };
@@ -30,9 +31,10 @@ const STATES: Record<DeviceState, [tone: string, label: string]> = {
 interface Props {
   device: DeviceStatus;
   task: Task;
+  about: string;
 }
 
-function Moves({ device, task, about }: Props & { about: string }): JSX.Element {
+function Moves({ device, task, about }: Props): JSX.Element {
   const { request } = useDaemon();
   const { id, kind, vm: holder, allowed_vms: allowed, state } = device;
   const common = { task, about };
@@ -62,8 +64,9 @@ function Moves({ device, task, about }: Props & { about: string }): JSX.Element 
   );
 }
 
-export function DeviceCard({ device, task }: Props): JSX.Element {
-  const { request } = useDaemon();
+export function DeviceCard({ device }: Pick<Props, "device">): JSX.Element {
+  const { request, tasks } = useDaemon();
+  const task = tasks.about(device.id);
   const id = useId();
   const [review, setReview] = useState<Payload<"usb_inspect"> | null>(null);
   const [tone, state] = STATES[device.state];
@@ -98,8 +101,10 @@ export function DeviceCard({ device, task }: Props): JSX.Element {
         <Moves device={device} task={task} about={id} />
         {answerable && <Action task={task} about={id} label={review ? "Cancel" : reviewLabel} work={toggleReview} />}
       </div>
-      <Problem error={task.error} />
-      {answerable && review && <Decision device={review.usb_device} risk={review.risk} about={id} send={send} />}
+      {!(answerable && review) && device.state !== "asking" && <Problem task={task} />}
+      {answerable && review && (
+        <Decision device={review.usb_device} risk={review.risk} about={id} task={task} send={send} />
+      )}
     </li>
   );
 }

@@ -4,16 +4,18 @@ import { DaemonContext } from "./context.ts";
 import { Daemon } from "./daemon.ts";
 import { keepFocus } from "./focus.ts";
 import { watchLayout } from "./steady.ts";
+import { Tasks } from "./tasks.ts";
 import { takeToken } from "./token.ts";
 
 const root = document.getElementById("app") as HTMLElement;
 const daemon = new Daemon(draw);
+const tasks = new Tasks(draw);
 
 function draw(): void {
   const { model } = daemon;
   document.title = model.prompts.length > 0 ? `(${model.prompts.length}) Answer needed · vhotplug` : "vhotplug";
   render(
-    <DaemonContext.Provider value={{ model, request: (action, fields) => daemon.request(action, fields) }}>
+    <DaemonContext.Provider value={{ model, tasks, request: (action, fields) => daemon.request(action, fields) }}>
       <App />
     </DaemonContext.Provider>,
     root,

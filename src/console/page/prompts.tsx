@@ -20,7 +20,7 @@ function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
 }
 
 function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
-  const { request } = useDaemon();
+  const { request, tasks } = useDaemon();
   const { nonce, usb_device: device, risk } = prompt;
   const id = useId();
   return (
@@ -43,6 +43,7 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
         device={device}
         risk={risk}
         about={id}
+        task={tasks.about(prompt.device)}
         send={(answer) => request("usb_response", { nonce, ...answer })}
       />
     </article>

@@ -1,15 +1,15 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import { Action } from "./action.tsx";
-import { useDaemon, useSecondsUntil, useTask } from "./context.ts";
+import { useDaemon, useSecondsUntil } from "./context.ts";
 import { Icon } from "./icons.tsx";
 import { clock, Problem } from "./text.tsx";
 
 const PAUSE_MINUTES = [1, 5, 15, 60];
 
 function PauseControls({ paused }: { paused: boolean }): JSX.Element {
-  const { request } = useDaemon();
-  const task = useTask();
+  const { request, tasks } = useDaemon();
+  const task = tasks.about("pause");
   const [minutes, setMinutes] = useState(5);
   const pause = (seconds: number) => () => request("pause_protection", { seconds });
   return (
@@ -35,7 +35,7 @@ function PauseControls({ paused }: { paused: boolean }): JSX.Element {
           </select>
         </div>
       )}
-      <Problem error={task.error} />
+      <Problem task={task} />
     </>
   );
 }

@@ -1,5 +1,6 @@
 import type { JSX } from "preact";
 import { shortened } from "../wording.ts";
+import type { Task } from "./tasks.ts";
 
 const MAX_SENTENCE = 400;
 
@@ -13,11 +14,16 @@ export function Reason({ text }: { text: string }): JSX.Element {
   return <bdi dir="ltr">{shortened(text, MAX_SENTENCE)}</bdi>;
 }
 
-export function Problem({ error }: { error: string | null }): JSX.Element | null {
-  return error === null ? null : (
-    <p class="problem" role="alert">
-      <Reason text={error} />
-    </p>
+export function Problem({ task }: { task: Task }): JSX.Element | null {
+  return task.error === null ? null : (
+    <div class="problem">
+      <p role="alert">
+        <Reason text={task.error} />
+      </p>
+      <button type="button" aria-label="Dismiss" onClick={task.dismiss}>
+        ×
+      </button>
+    </div>
   );
 }
 
