@@ -1,0 +1,65 @@
+import { expect, onTestFinished } from "vitest";
+import type { Daemon, Lab } from "../lab/harness/index.ts";
+import type { Hypervisor, Rig } from "./suite.ts";
+
+const SELECTORS = { usb: { vendorId: "0627", productId: "0001" }, pci: { vendorId: "8086", deviceId: "100e" } };
+
+/**
+ * The real daemon in a lab from `useLab({ shared: true })`, with emulated keyboards or network cards.
+ * Gives the function that opens the rig; the daemon and the VM start in the first case and serve them all.
+ */
+export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<Rig> {
+  const { kind = "usb", addressOf = (device) => device.node ?? device.address } = hypervisor;
+  const config = () => ({
+    vms: [hypervisor.config],
+    general: { api: { transports: ["unix"] }, ...hypervisor.general },
+    [`${kind}Passthrough`]: [{ targetVm: "vm", allow: [SELECTORS[kind]] }],
+  });
+  const status = () => lab.api({ action: "status" });
+  const vmState = async () => (await status()).vms[0].state;
+  const plugged = new Set();
+  let daemon: Daemon;
+
+  async function plug(slot) {
+    // The serial is the same, or QEMU would make one up from the port.
+    const device = await (kind === "usb" ? lab.plugUsb("kbd", { port: slot + 1, serial: "twin" }) : lab.plugNic(slot));
+    const selector = kind === "usb" ? { device_node: device.node } : { address: device.address };
+    const sysName = device.sysName ?? device.address;
+    plugged.add(device);
+    return {
+      address: addressOf(device),
+      vm: async () => (await status()).devices.find(({ sys_name }) => sys_name === sysName)?.vm ?? null,
+      async request(action) {
+        expect(await lab.api({ action: `${kind}_${action}`, ...selector })).toMatchObject({ result: "ok" });
+      },
+      async unplug() {
+        plugged.delete(device);
+        await device.unplug();
+      },
+    };
+  }
+
+  async function unplugAll() {
+    for (const device of plugged) await device.unplug();
+    plugged.clear();
+  }
+
+  return async () => {
+    if (!daemon) await hypervisor.start();
+    daemon ??= await lab.startDaemon({ config: config() });
+    onTestFinished(unplugAll, 120_000);
+    await expect.poll(vmState).toBe("running");
+    await expect.poll(() => hypervisor.holds()).toEqual([]);
+    return {
+      hypervisor,
+      plug,
+      vmState,
+      moves: async () => daemon.log().match(/\b(Attached|Detached) /g)?.length ?? 0,
+      async restartDaemon(meanwhile) {
+        await daemon.kill9();
+        await meanwhile();
+        daemon = await lab.startDaemon();
+      },
+    };
+  };
+}
