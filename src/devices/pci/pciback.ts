@@ -17,25 +17,31 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
     if (isOnPciback(card)) return;
     const previous = driverOf(card) ?? "no driver";
     // For a card that is on pciback already, xl only puts it in quarantine, where its DMA cannot reach dom0.
-    await rebinder.take(card, async () => void (await xl("pci-assignable-add", card.address)));
+    await rebinder.take(card, async () =>
+      (await tools()).change("xl", ["pci-assignable-add", card.address], "host_error"),
+    );
     context.log.info(`Moved ${card.label} from ${previous} to pciback`);
   }
 
-  async function release(card: PciDevice): Promise<void> {
-    if (!rebinder.moved(card)) return;
+  async function release(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {
     if (!isPresent(card)) return rebinder.restore(card);
+    if (card.bridge || !(byUser || rebinder.moved(card))) return;
     if (isOnPciback(card)) await leaveQuarantine(card);
     await rebinder.restore(card);
+    if (byUser && driverOf(card) === null) await rebinder.offerToHost(card);
     context.log.info(`Gave ${card.label} back to the host, with ${driverOf(card) ?? "no driver"}`);
   }
 
   async function leaveQuarantine(card: PciDevice): Promise<void> {
+    const { change, query } = await tools();
     // The list leaves out the cards that are in a domain.
-    if (!(await xl("pci-assignable-list")).includes(card.address)) {
+    if (!(await query("xl", ["pci-assignable-list"], "host_error")).includes(card.address)) {
       throw new Failure("in_use", `${card.label} is still in a Xen domain`);
     }
     // It fails for a card that never got there, after half a `take`.
-    await xl("pci-assignable-remove", card.address).catch((error: unknown) => context.log.warn(messageOf(error)));
+    await change("xl", ["pci-assignable-remove", card.address]).catch((error: unknown) => {
+      context.log.warn(messageOf(error));
+    });
   }
 
   return { sticky: true, take, release };
@@ -45,6 +51,6 @@ function isOnPciback(card: PciDevice): boolean {
   return driverOf(card) === PCIBACK.name;
 }
 
-async function xl(...args: string[]): Promise<string> {
-  return (await import("../../vmm/xen/xl.ts")).xenTool("xl", args, "host_error");
+function tools(): Promise<typeof import("../../vmm/xen/xl.ts")> {
+  return import("../../vmm/xen/xl.ts");
 }

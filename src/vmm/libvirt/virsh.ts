@@ -2,7 +2,8 @@ import { Failure, messageOf } from "../../common/failure.ts";
 import { run } from "../../common/run.ts";
 import { type LiveDomain, parseDomain } from "./domain-xml.ts";
 
-const TIMEOUT_MS = 30_000;
+/** libvirtd finishes a slower job without us, and the next look at the domain finds the result. */
+const TIMEOUT_MS = 15_000;
 /** A command that QEMU has left unanswered for this long may still change what the domain holds. */
 const STALLED_SECONDS = 3;
 const LIST_RUNNING = ["list", "--uuid", "--name"];

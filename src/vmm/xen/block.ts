@@ -18,7 +18,7 @@ export const blockBus: Bus<BlockDevice> = {
       handle: handleOf(vdev, path),
       source: nodeBehind(path),
       // A guest never lets go of a disk that it has mounted, not even of an unplugged one.
-      remove: async ({ dead }) => void (await xl("block-detach", ...(dead ? ["--force"] : []), domain.id, vdev)),
+      remove: ({ dead }) => xl("block-detach", ...(dead ? ["--force"] : []), domain.id, vdev),
     }));
   },
 

@@ -23,5 +23,5 @@ export interface Bus<D extends Device = Device> {
   entries(domain: DomainView): Promise<Entry[]>;
   sourceOf(device: D): string;
   /** Finds a place for the device. Nothing is attached yet, so that the handle can be journalled first. */
-  plan(domain: DomainView, device: D, options: AttachOptions): Promise<{ handle: string; attach(): Promise<unknown> }>;
+  plan(domain: DomainView, device: D, options: AttachOptions): Promise<{ handle: string; attach(): Promise<void> }>;
 }

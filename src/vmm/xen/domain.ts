@@ -1,5 +1,5 @@
 import { Failure } from "../../common/failure.ts";
-import { readStore, xenTool } from "./xl.ts";
+import { query, readStore } from "./xl.ts";
 
 const ROW = /^(.*?) +(\d+) +\d+ +\d+ +(\S{6}) +([\d.]+) ([\da-f-]{36}) /gm;
 const XENBUS_CONNECTED = "4";
@@ -33,7 +33,7 @@ export interface Hardware {
 
 /** Null when it does not run. */
 export async function findDomain(name: string): Promise<Domain | null> {
-  const rows = [...(await xenTool("xl", ["list", "-v"], "vm_unresponsive")).matchAll(ROW)];
+  const rows = [...(await query("xl", ["list", "-v"])).matchAll(ROW)];
   if (rows.length === 0) throw new Failure("vm_unresponsive", "xl list shows no domain, not even dom0");
   const row = rows.find(([, rowName, , state]) => rowName === name && !state?.endsWith("d"));
   if (!row) return null;
@@ -47,7 +47,7 @@ export async function findDomain(name: string): Promise<Domain | null> {
 
 /** A domain is announced before it has its devices. Its config is stored last. */
 async function isBuilt(id: string): Promise<boolean> {
-  return (await xenTool("xl", ["list", "-l", id], "vm_not_ready")).includes('"domid"');
+  return (await query("xl", ["list", "-l", id], "vm_not_ready")).includes('"domid"');
 }
 
 /** From xenstore, because `xl usb-list` shows the port of an unplugged device as free and `block-list` has no paths. */

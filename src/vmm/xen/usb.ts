@@ -2,7 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import type { Device, UsbDevice } from "../../devices/device.ts";
 import type { Bus, DomainView } from "./bus.ts";
 import { type Controller, readHardware } from "./domain.ts";
-import { xenTool, xl } from "./xl.ts";
+import { change, xl } from "./xl.ts";
 
 const HIGH_SPEED = 480;
 const NO_GUEST_DRIVER = "the guest has not connected to its paravirtual USB controller; it needs the xen-hcd driver";
@@ -70,7 +70,7 @@ async function addController(domain: DomainView, hvm: boolean, device: UsbDevice
 }
 
 /** False when the device was unplugged a moment ago. */
-async function succeeds(detach: Promise<unknown>): Promise<boolean> {
+async function succeeds(detach: Promise<void>): Promise<boolean> {
   try {
     await detach;
     return true;
@@ -88,5 +88,5 @@ async function freePort(domain: DomainView, controller: Controller, port: number
   if (controller.type === "devicemodel" && placed?.kind === "usb") {
     await xl("qemu-monitor-command", domain.id, `device_del xenusb-${placed.bus}-${placed.devnum}`);
   }
-  await xenTool("xenstore-write", [`${controller.path}/port/${port}`, ""], "vm_refused");
+  await change("xenstore-write", [`${controller.path}/port/${port}`, ""]);
 }

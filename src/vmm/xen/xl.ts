@@ -2,7 +2,10 @@ import { Failure, type FailureCode } from "../../common/failure.ts";
 import { run } from "../../common/run.ts";
 
 /** Longer than the 10 s that libxl gives a guest or its QEMU, and than the reset of a slow card. */
-const TIMEOUT_MS = 40_000;
+const CHANGE_TIMEOUT_MS = 40_000;
+const READ_TIMEOUT_MS = 15_000;
+
+type Words = readonly (string | number)[];
 
 const KNOWN: { said: RegExp; code: FailureCode; fix: string }[] = [
   {
@@ -32,25 +35,34 @@ const KNOWN: { said: RegExp; code: FailureCode; fix: string }[] = [
   },
 ];
 
-/** The output of one of Xen's tools. A failure has `code`, unless its cause is a known one. */
-export async function xenTool(program: string, args: readonly (string | number)[], code: FailureCode): Promise<string> {
-  const { exitCode, timedOut, stdout, stderr } = await run(program, args.map(String), { timeoutMs: TIMEOUT_MS });
+/** Runs one of Xen's tools to change something. A failure has `code`, unless its cause is a known one. */
+export async function change(program: string, args: Words, code: FailureCode = "vm_refused"): Promise<void> {
+  await runTool(program, args, code, CHANGE_TIMEOUT_MS);
+}
+
+/** The output of one of Xen's tools. */
+export function query(program: string, args: Words, code: FailureCode = "vm_unresponsive"): Promise<string> {
+  return runTool(program, args, code, READ_TIMEOUT_MS);
+}
+
+async function runTool(program: string, args: Words, code: FailureCode, timeoutMs: number): Promise<string> {
+  const { exitCode, timedOut, stdout, stderr } = await run(program, args.map(String), { timeoutMs });
   const command = `${program} ${args[0]}`;
-  if (timedOut) throw new Failure("vm_unresponsive", `${command} did not finish within ${TIMEOUT_MS / 1000} s`);
+  if (timedOut) throw new Failure("vm_unresponsive", `${command} did not finish within ${timeoutMs / 1000} s`);
   if (exitCode === 0) return stdout;
   const message = `${command} failed: ${complaintIn(stderr) || "it gave no reason"}`;
   const known = KNOWN.find(({ said }) => said.test(stderr));
   throw known ? new Failure(known.code, `${message}; ${known.fix}`) : new Failure(code, message);
 }
 
-/** Runs an `xl` command that changes a domain. */
-export function xl(...args: (string | number)[]): Promise<string> {
-  return xenTool("xl", args, "vm_refused");
+/** Changes a domain. */
+export function xl(...args: Words): Promise<void> {
+  return change("xl", args);
 }
 
 /** Everything below these xenstore paths, by full path. */
 export async function readStore(paths: readonly string[]): Promise<Map<string, string>> {
-  const listing = paths.length === 0 ? "" : await xenTool("xenstore-ls", ["-f", ...paths], "vm_unresponsive");
+  const listing = paths.length === 0 ? "" : await query("xenstore-ls", ["-f", ...paths]);
   return new Map([...listing.matchAll(/^(\S+) = "(.*)"$/gm)].map(([, path = "", value = ""]) => [path, value]));
 }
 
