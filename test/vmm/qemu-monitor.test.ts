@@ -1,9 +1,12 @@
 import { closeSync, mkdirSync, renameSync } from "node:fs";
 import { dirname } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { peerCredentials } from "../../src/linux/peer.ts";
 import { usbDevice } from "../support/devices.ts";
 import { failure, qemuBackend, scriptedQemuBackend } from "../support/qemu-backend.ts";
 import { bindUnix, SOCK_STREAM } from "../support/unix-socket.ts";
+
+vi.mock("../../src/linux/peer.ts", { spy: true });
 
 const impatient = { greetingMs: 100, replyMs: 100 };
 
@@ -38,6 +41,17 @@ test("a VM that still runs is not called down because its socket is gone", async
   await expect(backend.list([])).rejects.toMatchObject(failure("vm_unresponsive", "socket .* was deleted"));
   qemu.stop();
   expect(await backend.list([])).toBeNull();
+});
+
+test.each([
+  ["has ended", 2 ** 22 + 1],
+  ["cannot be seen", 0],
+])("a socket works when the process that listened on it %s", async (_name, pid) => {
+  vi.mocked(peerCredentials).mockReturnValue({ pid, uid: 0, gid: 0 });
+  onTestFinished(() => void vi.mocked(peerCredentials).mockReset());
+  const { backend, changed } = await scriptedQemuBackend();
+  for (let call = 0; call < 3; call++) expect(await backend.list([])).toEqual([]);
+  expect(changed.mock.calls.length).toBeLessThan(2);
 });
 
 test("a frozen VM is sent nothing, and its thaw is reported", async () => {

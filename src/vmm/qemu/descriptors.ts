@@ -29,9 +29,9 @@ export async function openNode(device: UsbDevice | BlockDevice, flags: number): 
   } catch (error) {
     closeWhenOpen(opening);
     requirePresent(device);
-    const errno = errnoOf(error);
-    if (errno === "EBUSY") throw new Failure("in_use", `${device.node} is in use on the host or in another VM`);
-    throw new Failure("host_error", `cannot open ${device.node}: ${errno ?? messageOf(error)}`, { errno });
+    const cause = errnoOf(error) ?? messageOf(error);
+    if (cause === "EBUSY") throw new Failure("in_use", `${device.node} is in use on the host or in another VM`);
+    throw Object.assign(new Failure("host_error", `cannot open ${device.node}: ${cause}`), { cause });
   }
 }
 

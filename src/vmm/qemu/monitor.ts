@@ -22,6 +22,7 @@ export class Monitor {
   private process: QemuProcess | null = null;
   private qmp: Qmp | null = null;
   private socketChanged = false;
+  private exited = false;
   private linger: NodeJS.Timeout | undefined;
   private queue: Promise<unknown> = Promise.resolve();
   private closed = false;
@@ -79,7 +80,8 @@ export class Monitor {
   }
 
   private async connection(): Promise<Qmp> {
-    if (this.qmp && !this.qmp.failure && !this.qmp.stalled && !this.socketChanged) return this.qmp;
+    const outdated = this.socketChanged || this.exited;
+    if (this.qmp && !this.qmp.failure && !this.qmp.stalled && !outdated) return this.qmp;
     const qmp = await Qmp.connect(this.path, this.timeouts).catch((error: unknown) => {
       throw this.explain(error);
     });
@@ -102,10 +104,11 @@ export class Monitor {
   private follow(pid: number): void {
     this.exitWatch?.close();
     this.process = { pid };
+    this.exited = false;
     try {
+      // Only a hint: a launcher may have listened, handed the socket on and ended.
       this.exitWatch = watchExit(pid, () => {
-        this.process = null;
-        this.hangUp();
+        this.exited = true;
         this.changed();
       });
     } catch (error) {
@@ -125,7 +128,7 @@ export class Monitor {
       return new Failure("vm_refused", `cannot connect to ${this.path}: ${errno ?? messageOf(error)}${fix}`);
     }
     if (errno === "ECONNREFUSED") this.socketWatch.refused();
-    else if (this.process && stillListens(this.path)) {
+    else if (this.process && !this.exited && stillListens(this.path)) {
       return new Failure("vm_unresponsive", `QEMU still runs, but its socket ${this.path} was deleted; restart the VM`);
     }
     return new Failure("vm_down", `nothing listens on ${this.path}`);

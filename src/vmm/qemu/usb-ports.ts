@@ -46,15 +46,17 @@ export class UsbPorts {
     return entries.length === this.handles.size && entries.every(({ handle }) => this.handles.has(handle));
   }
 
+  hasRoomFor(device: UsbDevice): boolean {
+    return this.ports === null || freeFor(device, this.ports).length > 0;
+  }
+
   /** The best free port, or null to leave the choice to QEMU. Throws when there is none. */
   choose(device: UsbDevice): UsbPort | null {
     if (this.ports === null) return null;
     if (this.ports.length === 0)
       throw new Failure("unsupported", `the VM has no USB controller; add ${BEST_CONTROLLER}`);
-    const speed = Math.min(Math.max(device.speed, LOW), SUPER);
-    const usable = this.ports.filter((port) => speed >= port.slowest && !(isBehindHub(port) && speed > FULL));
-    const free = usable.filter(({ holder }) => holder === null).sort((one, other) => other.fastest - one.fastest);
-    if (free[0]) return free[0];
+    const [best] = freeFor(device, this.ports).sort((one, other) => other.fastest - one.fastest);
+    if (best) return best;
     const cause = `the VM has no free USB port for a device of ${device.speed} Mbit/s`;
     throw new Failure("no_free_port", `${cause}; give it more with ${BEST_CONTROLLER}`);
   }
@@ -79,6 +81,11 @@ export class UsbPorts {
     const place = isBehindHub(port) ? "behind QEMU's hub" : `on ${port.bus}`;
     return `it runs at ${port.fastest} instead of ${device.speed} Mbit/s ${place}; use ${BEST_CONTROLLER}`;
   }
+}
+
+function freeFor(device: UsbDevice, ports: readonly UsbPort[]): UsbPort[] {
+  const speed = Math.max(device.speed, LOW);
+  return ports.filter((port) => port.holder === null && speed >= port.slowest && !(isBehindHub(port) && speed > FULL));
 }
 
 export function slowsDown(port: UsbPort, device: UsbDevice): boolean {

@@ -1,5 +1,5 @@
 import { constants } from "node:fs";
-import { Failure } from "../../common/failure.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
 import type { UsbDevice } from "../../devices/device.ts";
 import type { AttachOptions, Holding } from "../backend.ts";
 import { lend, openNode, requirePresent } from "./descriptors.ts";
@@ -21,27 +21,22 @@ export async function openUsbNode(device: UsbDevice): Promise<number | null> {
   try {
     return await openNode(device, constants.O_RDWR);
   } catch (error) {
-    if (error instanceof Failure && error.details.errno === "EACCES") return null;
+    if (error instanceof Failure && error.cause === "EACCES") return null;
     throw error;
   }
 }
 
 /** Tries with the ports as they were last seen, and looks again only if those will not do. */
 export async function attachUsb(qmp: Qmp, known: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Holding> {
-  if (known.usbPorts) {
+  if (known.usbPorts?.hasRoomFor(request.device)) {
     try {
       return await plug(qmp, known.usbPorts, request);
     } catch (error) {
-      if (!mayBeOutdated(error)) throw error;
+      if (!PLACE_REFUSED.test(messageOf(error))) throw error;
     }
   }
   known.usbPorts = await UsbPorts.read(qmp);
   return plug(qmp, known.usbPorts, request);
-}
-
-function mayBeOutdated(error: unknown): boolean {
-  if (!(error instanceof Failure) || error.details.tried) return false;
-  return error.code === "no_free_port" || error.code === "unsupported" || PLACE_REFUSED.test(error.message);
 }
 
 async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Holding> {
@@ -82,7 +77,7 @@ async function addUsbHost(qmp: Qmp, port: UsbPort | null, { device, options, fd 
 
 function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Failure {
   const said = `QEMU refused the device: ${refusal}`;
-  const hopeless = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`, { tried: true });
+  const hopeless = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`);
   if (refusal.includes("not a valid device model")) return hopeless("use a QEMU that was built with libusb");
   if (refusal.includes("No 'usb-bus' bus")) return hopeless(`add ${BEST_CONTROLLER}`);
   if (/failed to open host usb|speed mismatch/.test(refusal) && (!port || slowsDown(port, device))) {
