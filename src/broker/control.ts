@@ -30,6 +30,8 @@ export interface DeviceView {
   verdict: Verdict;
   /** The VM whose hypervisor confirmed that it has the device. */
   vm: string | null;
+  /** The VM that it is meant for, or that a resume would send it to. */
+  target: string | null;
   /** The user detached it, and it stays out until they attach it. */
   detached: boolean;
 }

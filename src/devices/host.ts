@@ -36,8 +36,8 @@ export interface Handover<D extends Device = Device> {
   readonly sticky: boolean;
   /** `live` means that a guest already has the device and must not notice. */
   take(device: D, options: { live: boolean }): Promise<void>;
-  /** Undoes `take`, even half of one. The device may be gone. */
-  release(device: D): Promise<void>;
+  /** Undoes `take`, even half of one. The device may be gone. `byUser` also offers the host one that was never taken. */
+  release(device: D, options?: { byUser?: boolean }): Promise<void>;
 }
 
 export interface HandoverContext {

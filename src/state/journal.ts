@@ -1,9 +1,11 @@
-import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { appendFileSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 
-const FORMAT_VERSION = 1;
+const HEADER = JSON.stringify({ version: 1 });
+/** How many outdated lines a file may gather before it is written anew. */
+const SLACK_LINES = 200;
 
 /**
  * Notes that must outlive the daemon but not the boot: what was changed on the host, and what is where.
@@ -18,6 +20,9 @@ export interface Journal<T> {
 
 export type OpenJournal = <T>(name: string) => Journal<T>;
 
+/** A key with its new value, or alone when it was deleted. */
+type Change<T> = [string, T] | [string];
+
 /** Keeps each journal as one file in `directory`, which belongs on a file system that a boot empties. */
 export function journalsIn(directory: string, log: Log): OpenJournal {
   const opened = new Map<string, Journal<unknown>>();
@@ -28,17 +33,24 @@ export function journalsIn(directory: string, log: Log): OpenJournal {
   };
 }
 
+/** One line per change, so that a write on the way from a plug to its VM costs the same however much is stored. */
 class FileJournal<T> implements Journal<T> {
   private readonly path: string;
-  private values: Map<string, T>;
+  private readonly values = new Map<string, T>();
+  /** Zero while the file cannot be trusted to end in a whole line. */
+  private appendsLeft = 0;
 
   constructor(
     private readonly directory: string,
     name: string,
     log: Log,
   ) {
-    this.path = join(directory, `${encodeURIComponent(name)}.json`);
-    this.values = readEntries(this.path, log);
+    this.path = join(directory, `${encodeURIComponent(name)}.jsonl`);
+    try {
+      this.replay(readFileSync(this.path, "utf8"));
+    } catch (error) {
+      if (errnoOf(error) !== "ENOENT") log.warn(`Cannot use all of ${this.path}: ${messageOf(error)}`);
+    }
   }
 
   get(key: string): T | undefined {
@@ -46,38 +58,50 @@ class FileJournal<T> implements Journal<T> {
   }
 
   set(key: string, value: T): void {
-    this.store(new Map(this.values).set(key, value));
+    this.store([key, value]);
   }
 
   delete(key: string): void {
-    const values = new Map(this.values);
-    if (values.delete(key)) this.store(values);
+    if (this.values.has(key)) this.store([key]);
   }
 
   entries(): [string, T][] {
     return [...this.values];
   }
 
-  private store(values: Map<string, T>): void {
-    const draft = `${this.path}.new`;
+  private replay(text: string): void {
+    // What follows the last newline is a write that never finished.
+    const [header, ...changes] = text.split("\n").slice(0, -1);
+    if (header !== HEADER) throw new Error("its format is not one that this version knows");
+    for (const line of changes) this.apply(JSON.parse(line) as Change<T>);
+  }
+
+  private apply(change: Change<T>): void {
+    if (change.length === 2) this.values.set(...change);
+    else this.values.delete(change[0]);
+  }
+
+  private store(change: Change<T>): void {
     try {
-      mkdirSync(this.directory, { recursive: true, mode: 0o700 });
-      writeFileSync(draft, JSON.stringify({ version: FORMAT_VERSION, entries: [...values] }), { mode: 0o600 });
-      renameSync(draft, this.path);
+      if (this.appendsLeft === 0) this.rewrite(change);
+      else this.append(change);
     } catch (error) {
+      this.appendsLeft = 0;
       throw new Failure("state_error", `cannot write ${this.path}: ${messageOf(error)}`);
     }
-    this.values = values;
+    this.apply(change);
   }
-}
 
-function readEntries<T>(path: string, log: Log): Map<string, T> {
-  try {
-    const file = JSON.parse(readFileSync(path, "utf8")) as { version: number; entries: [string, T][] };
-    if (file.version !== FORMAT_VERSION) throw new Error(`its format version is ${file.version}`);
-    return new Map(file.entries);
-  } catch (error) {
-    if (errnoOf(error) !== "ENOENT") log.warn(`Cannot use ${path}: ${messageOf(error)}`);
-    return new Map();
+  private append(change: Change<T>): void {
+    appendFileSync(this.path, `${JSON.stringify(change)}\n`, { mode: 0o600 });
+    this.appendsLeft--;
+  }
+
+  private rewrite(change: Change<T>): void {
+    const lines = [...this.values, change].map((entry) => `${JSON.stringify(entry)}\n`);
+    mkdirSync(this.directory, { recursive: true, mode: 0o700 });
+    writeFileSync(`${this.path}.new`, `${HEADER}\n${lines.join("")}`, { mode: 0o600 });
+    renameSync(`${this.path}.new`, this.path);
+    this.appendsLeft = SLACK_LINES;
   }
 }

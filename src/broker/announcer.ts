@@ -1,0 +1,114 @@
+import type { Approvals } from "./approvals.ts";
+import type { DeviceView, VmView } from "./control.ts";
+import { allowedVms } from "./goal.ts";
+import type { Parts } from "./parts.ts";
+import type { Entry } from "./roster.ts";
+import { Situation } from "./situation.ts";
+import { standingOf } from "./standing.ts";
+import type { Vm } from "./vm.ts";
+
+const PREDICATES: Record<DeviceView["state"], string> = {
+  host: "stays with the host",
+  blocked: "is blocked",
+  asking: "is blocked until the user answers",
+  choosing: "has no VM yet",
+  waiting: "is waiting for its VM",
+  attaching: "is being attached",
+  attached: "is attached",
+  detaching: "is being detached",
+  detached: "stays detached",
+  suspended: "stays detached",
+  isolated: "is kept off the host",
+  failed: "cannot be moved",
+};
+
+export function viewOfVm({ name, config, state, reason }: Vm): VmView {
+  return { name, type: config.type, state, reason };
+}
+
+/** Turns changes into events and log lines. */
+export class Announcer {
+  /** Retries pass through the same states again and again, which the log is spared. */
+  private readonly lastLines = new WeakMap<Entry, string>();
+
+  constructor(
+    private readonly parts: Omit<Parts, "answers" | "wake">,
+    private readonly approvals: Approvals,
+  ) {}
+
+  viewOf(entry: Entry): DeviceView {
+    const { roster, choices } = this.parts;
+    const { device, verdict, goal } = entry;
+    const member = new Situation(entry, this.parts);
+    const others = roster.groupOf(entry).flatMap((other) => (other === entry ? [] : new Situation(other, this.parts)));
+    const holder = member.hasArrived ? member.target : member.holders[0];
+    return {
+      device,
+      ...standingOf(member, others),
+      verdict,
+      vm: holder?.name ?? null,
+      target: goal.vm ?? null,
+      detached: verdict.to === "vm" && choices.isDetached(device),
+    };
+  }
+
+  publish(entry: Entry): void {
+    if (entry.gone) return;
+    const { emit } = this.parts;
+    const before = entry.view;
+    const view = this.viewOf(entry);
+    const { device, vm, state } = view;
+    entry.view = view;
+    if (before?.vm !== vm && before?.vm) this.announceDetached(entry, before.vm);
+    if (before?.vm !== vm && vm) emit({ type: "attached", device, vm });
+    if (!before || fingerprint(before) !== fingerprint(view)) {
+      this.logState(entry, view);
+      emit({ type: "device_state", view });
+    }
+    if (state === "choosing" && before?.state !== state) {
+      emit({ type: "select_vm", device, vms: [...allowedVms(view.verdict)] });
+    }
+    this.approvals.follow(entry);
+  }
+
+  announceConnected({ device }: Entry): void {
+    this.parts.log.info(`Connected: ${device.label}`);
+    this.parts.emit({ type: "connected", device });
+  }
+
+  announceDisconnected(entry: Entry): void {
+    const { device, view } = entry;
+    this.approvals.follow(entry);
+    this.parts.log.info(`Disconnected: ${device.label}`);
+    if (view?.vm) this.announceDetached(entry, view.vm);
+    this.parts.emit({ type: "disconnected", device });
+  }
+
+  announceVm(vm: Vm): void {
+    this.parts.log[vm.state === "unresponsive" ? "warn" : "info"](`VM ${vm.reason}`);
+    if (!vm.retired) this.parts.emit({ type: "vm_state", view: viewOfVm(vm) });
+  }
+
+  private announceDetached(entry: Entry, vm: string): void {
+    this.lastLines.delete(entry);
+    this.parts.log.info(`Detached ${entry.device.label} from ${vm}`);
+    this.parts.emit({ type: "detached", device: entry.device, vm });
+  }
+
+  private logState(entry: Entry, { device, state, reason, vm, verdict }: DeviceView): void {
+    const { log } = this.parts;
+    const line = `${device.label} ${PREDICATES[state]}${state === "attached" ? ` to ${vm}` : ""}: ${reason}`;
+    const isPassing = state === "attaching" || state === "detaching";
+    const isUnremarkable = state === "host" && verdict.to === "host" && verdict.cause === "unmatched";
+    if (isPassing || isUnremarkable) {
+      log.debug(line);
+    } else if (this.lastLines.get(entry) !== line) {
+      this.lastLines.set(entry, line);
+      log[state === "failed" ? "error" : state === "attached" && entry.setback ? "warn" : "info"](line);
+    }
+  }
+}
+
+function fingerprint({ state, reason, vm, target, detached, verdict }: DeviceView): string {
+  return [state, reason, vm, target, detached, ...allowedVms(verdict)].join("\n");
+}

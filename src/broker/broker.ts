@@ -1,0 +1,201 @@
+import { messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import { withTimeout } from "../common/wait.ts";
+import type { Config } from "../config/config.ts";
+import type { Host } from "../devices/host.ts";
+import type { RememberedAnswer } from "../policy/answers.ts";
+import { AnswerBook } from "../state/answer-book.ts";
+import { Choices } from "../state/choices.ts";
+import type { ChoiceTable } from "../state/choices-format.ts";
+import type { OpenJournal } from "../state/journal.ts";
+import type { Store } from "../state/store.ts";
+import type { Backend, BackendContext } from "../vmm/backend.ts";
+import { Announcer, viewOfVm } from "./announcer.ts";
+import { Approvals } from "./approvals.ts";
+import type { BrokerEvent, Control } from "./control.ts";
+import { Fleet } from "./fleet.ts";
+import { Hints } from "./hints.ts";
+import type { RunHook } from "./hooks.ts";
+import { Lanes } from "./lane.ts";
+import { Leases } from "./leases.ts";
+import type { Parts } from "./parts.ts";
+import { Planner } from "./planner.ts";
+import { Reconciler } from "./reconciler.ts";
+import { Requests } from "./requests.ts";
+import { type Entry, Roster } from "./roster.ts";
+import { clearSetback, Setbacks } from "./setbacks.ts";
+import { Succession } from "./succession.ts";
+
+/** How long a VM that does not answer may hold up the first moves, while the others say what they hold. */
+const FIRST_SURVEY_MS = 1000;
+
+export interface BrokerOptions {
+  config: Config;
+  attachConnected: boolean;
+  host: Host;
+  openBackend(context: BackendContext): Promise<Backend>;
+  runHook: RunHook;
+  stores: { choices: Store<ChoiceTable>; answers: Store<readonly RememberedAnswer[]> };
+  openJournal: OpenJournal;
+  log: Log;
+  sleepClock?: () => number;
+}
+
+/** Keeps every device where it belongs. It touches nothing until `start`. */
+export class Broker {
+  readonly control: Control;
+  private config: Config;
+  private readonly parts: Parts;
+  private readonly approvals: Approvals;
+  private readonly reconciler: Reconciler;
+  private readonly hints: Hints;
+  private readonly listeners = new Set<(event: BrokerEvent) => void>();
+  private readonly lanes = new Lanes((unit) => this.reconcile(unit));
+  private started = false;
+
+  constructor(private readonly options: BrokerOptions) {
+    this.config = options.config;
+    const parts = this.assembleParts();
+    const approvals = new Approvals(parts);
+    const planner = new Planner(parts, approvals);
+    const announcer = new Announcer(parts, approvals);
+    const setbacks = new Setbacks(parts.wake);
+    const succession = new Succession(options.sleepClock);
+    const requests = new Requests(parts, planner, announcer, approvals, ({ device }, job) =>
+      this.lanes.of(device.unit).run(job),
+    );
+    this.parts = parts;
+    this.approvals = approvals;
+    this.reconciler = new Reconciler(parts, planner, announcer, setbacks);
+    this.hints = new Hints(parts, planner, announcer, setbacks, succession);
+    this.control = {
+      devices: () =>
+        parts.roster.all().map((entry) => {
+          planner.refresh(entry);
+          return announcer.viewOf(entry);
+        }),
+      vms: () => parts.fleet.configured().map(viewOfVm),
+      subscribe: (listener) => {
+        this.listeners.add(listener);
+        return () => this.listeners.delete(listener);
+      },
+      attach: (id, vm) => requests.attach(id, vm),
+      detach: async (id) => requests.detach(id),
+      release: (id) => requests.release(id),
+      suspend: (ids) => requests.suspend(ids),
+      resume: (ids) => {
+        succession.noteWake();
+        return requests.resume(ids);
+      },
+      reserve: (vm) => requests.reserve(vm),
+      resetUsb: (id) => requests.resetUsb(id),
+      prompts: () => approvals.prompts(),
+      respond: async (nonce, answer) => requests.rule(approvals.askedWith(nonce).device.id, answer),
+      rule: (id, answer) => requests.rule(id, answer),
+      rememberedAnswers: () => parts.answers.all(),
+      forgetAnswer: async (id) => {
+        approvals.forget(id);
+        this.hints.usageChanged();
+      },
+      pauseProtection: (seconds) => approvals.pause(seconds),
+      protection: () => ({ enabled: this.config.usbAuthorization.enable, pausedUntil: approvals.pausedUntil }),
+    };
+  }
+
+  /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
+  async start(): Promise<void> {
+    const { host, fleet, leases, roster } = this.parts;
+    await this.applyGuard();
+    const devices = await host.start(this.hints);
+    fleet.configure(this.config);
+    for (const { debts } of leases.all()) if (debts.vm) fleet.suspect(debts.vm, debts.device.id);
+    this.hints.enrol(devices, this.options.attachConnected);
+
+    const surveys = Promise.all(fleet.all().map((vm) => vm.idle()));
+    await withTimeout(surveys, FIRST_SURVEY_MS, () => new Error("a VM is slow")).catch(() => {});
+    this.started = true;
+    const known = [...leases.all().map(({ debts }) => debts.device), ...roster.all().map(({ device }) => device)];
+    for (const { unit } of known) void this.lanes.of(unit).runRoutine();
+  }
+
+  /** Only the devices whose verdict changes are moved. */
+  async configure(config: Config): Promise<void> {
+    const { host, fleet, leases, emit } = this.parts;
+    const wasGuarded = this.config.usbAuthorization.enable;
+    await host.configure(config);
+    const guardChanged = wasGuarded !== config.usbAuthorization.enable;
+    this.hints.reconsider(() => {
+      this.config = config;
+      fleet.configure(config);
+      // Adopting them again puts the hand-over's new terms in force.
+      if (guardChanged) for (const lease of leases.all()) lease.inUse = false;
+    });
+    if (guardChanged) await this.applyGuard();
+    emit({ type: "settings" });
+  }
+
+  /** Devices stay where they are. */
+  close(): void {
+    this.reconciler.close();
+    this.approvals.close();
+    this.parts.fleet.close();
+    this.parts.host.close();
+    for (const entry of this.parts.roster.all()) clearSetback(entry);
+  }
+
+  private assembleParts(): Parts {
+    const { host, log, openJournal, stores, runHook, openBackend } = this.options;
+    const roster = new Roster(openJournal("intents"), log);
+    return {
+      config: () => this.config,
+      host,
+      roster,
+      fleet: new Fleet({
+        log,
+        openBackend: (vm, changed) => openBackend({ vm, general: this.config.general, log, openJournal, changed }),
+        presentDevices: () => roster.all().map(({ device }) => device),
+        isPresent: (id) => roster.get(id) !== undefined,
+        report: (vm, news) => this.hints.vmReported(vm, news),
+      }),
+      leases: new Leases(openJournal("leases"), host, runHook, log),
+      choices: new Choices(stores.choices, (device) => roster.twinsOf(device)),
+      answers: new AnswerBook(stores.answers),
+      log,
+      emit: (event) => this.emit(event),
+      wake: (entry) => this.wake(entry),
+    };
+  }
+
+  private wake({ device }: Entry): Promise<void> {
+    for (const member of this.parts.roster.inUnit(device.unit)) member.stale = true;
+    return this.lanes.of(device.unit).runRoutine();
+  }
+
+  private async reconcile(unit: string): Promise<void> {
+    try {
+      if (this.started) await this.reconciler.reconcile(unit);
+    } catch (error) {
+      this.parts.log.error(`Cannot handle ${unit}: ${error instanceof Error ? error.stack : error}`);
+    }
+  }
+
+  private emit(event: BrokerEvent): void {
+    for (const listener of this.listeners) {
+      try {
+        listener(event);
+      } catch (error) {
+        this.parts.log.error(`Cannot pass on a ${event.type} event: ${messageOf(error)}`);
+      }
+    }
+  }
+
+  private async applyGuard(): Promise<void> {
+    const { host, log } = this.parts;
+    try {
+      if (this.config.usbAuthorization.enable) host.usbGuard.enable();
+      else await host.usbGuard.restore();
+    } catch (error) {
+      log.error(`Cannot set the defaults for USB authorization: ${messageOf(error)}`);
+    }
+  }
+}

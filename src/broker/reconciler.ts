@@ -1,0 +1,220 @@
+import { asFailure, Failure } from "../common/failure.ts";
+import type { Device } from "../devices/device.ts";
+import type { Announcer } from "./announcer.ts";
+import type { Purpose } from "./leases.ts";
+import type { Parts } from "./parts.ts";
+import type { Planner } from "./planner.ts";
+import type { Entry } from "./roster.ts";
+import { clearSetback, type Phase, type Setbacks } from "./setbacks.ts";
+import { isLeasedTo, Situation } from "./situation.ts";
+import { nextStep, type Step } from "./steps.ts";
+import type { Vm } from "./vm.ts";
+
+const PHASES: Record<Step["kind"], Phase> = {
+  adopt: "host",
+  detach: "leave",
+  withdraw: "host",
+  release: "host",
+  unprepare: "host",
+  end: "host",
+  guard: "host",
+  prepare: "enter",
+  take: "enter",
+  add: "enter",
+  attach: "enter",
+};
+
+/** What one visit to a group remembers from step to step. */
+interface Visit {
+  attached: Set<string>;
+  recalled: Set<string>;
+  guarded: Map<string, boolean>;
+}
+
+/** Closes the gap between where devices are and where they should be, one step at a time. */
+export class Reconciler {
+  private closed = false;
+
+  constructor(
+    private readonly parts: Omit<Parts, "choices" | "answers">,
+    private readonly planner: Planner,
+    private readonly announcer: Announcer,
+    private readonly setbacks: Setbacks,
+  ) {}
+
+  /** Must not run twice at once for one unit. */
+  async reconcile(unit: string): Promise<void> {
+    const { roster, leases, fleet } = this.parts;
+    for (const lease of leases.all()) {
+      const { device } = lease.debts;
+      if (device.unit !== unit || roster.get(device.id) || this.closed) continue;
+      await leases.liquidate(lease);
+      this.retryOverlaps();
+    }
+    const members = roster.inUnit(unit);
+    const leaders = members[0]?.device.kind === "pci" ? members.slice(0, 1) : members;
+    await Promise.all(leaders.map((entry) => this.visit(entry)));
+    fleet.prune((vm) => leases.all().some((lease) => isLeasedTo(lease, vm)));
+  }
+
+  close(): void {
+    this.closed = true;
+  }
+
+  private async visit(leader: Entry): Promise<void> {
+    const visit: Visit = { attached: new Set(), recalled: new Set(), guarded: new Map() };
+    while (!this.closed && !leader.gone) {
+      const entries = this.parts.roster.groupOf(leader);
+      for (const entry of entries) this.planner.refresh(entry);
+      const group = entries.map((entry) => new Situation(entry, this.parts));
+      const step = nextStep(group, {
+        isSticky: (lease) => this.parts.leases.isSticky(lease),
+        guarded: visit.guarded,
+        recalled: visit.recalled,
+      });
+      if (!step) return this.conclude(group);
+      await this.attempt(step, entries, visit);
+    }
+  }
+
+  private async attempt(step: Step, entries: Entry[], visit: Visit): Promise<void> {
+    const { entry } = step.member;
+    const phase = PHASES[step.kind];
+    if (phase === "leave") entry.activity = "detaching";
+    if (phase === "enter" && step.member.isAwaited) entry.activity = "attaching";
+    for (const member of entries) this.announcer.publish(member);
+    try {
+      await this.perform(step, entries, visit);
+    } catch (error) {
+      this.fail(step, entries, asFailure(error, "host_error"), visit);
+    }
+    entry.activity = null;
+  }
+
+  private async perform(step: Step, entries: Entry[], visit: Visit): Promise<void> {
+    const { leases, host } = this.parts;
+    const { entry } = step.member;
+    const { device } = entry;
+    switch (step.kind) {
+      case "adopt":
+        await leases.adopt(device, step.vm.config, step.vm.handover(device.kind) ?? step.member.purpose().handover);
+        return this.keep([entry]);
+      case "detach":
+        entry.stale = true;
+        await untilUnplugged(entry, step.vm.detach(device.id));
+        if (entry.setback?.phase === "leave") clearSetback(entry);
+        return;
+      case "withdraw":
+      case "release":
+      case "unprepare":
+        return leases[step.kind](step.lease);
+      case "end":
+        leases.end(step.lease);
+        return this.retryOverlaps();
+      case "guard":
+        if (device.kind === "usb") await host.usbGuard.setAuthorized(device, step.authorized);
+        visit.guarded.set(device.id, step.authorized);
+        return;
+      case "prepare":
+      case "take":
+      case "add":
+        if (!step.member.lease) this.refuseOverlap(device);
+        visit.guarded.delete(device.id);
+        return leases.perform(step.kind, device, step.purpose);
+      case "attach":
+        await this.attach(entry, step.vm, step.purpose);
+        visit.attached.add(device.id);
+        if (entries.every((member) => member.goal.place !== "vm" || step.vm.holdingOf(member.device.id)))
+          this.keep(entries);
+    }
+  }
+
+  private async attach(entry: Entry, vm: Vm, purpose: Purpose): Promise<void> {
+    const { leases, fleet } = this.parts;
+    const { device, verdict } = entry;
+    const lease = leases.offer(device, purpose);
+    const { guestReset, readOnly, qemuUseRootBus } = (verdict.to === "vm" && verdict.rule) || {};
+    const isWanted = (): boolean => {
+      this.planner.refresh(entry);
+      const { goal, gone } = entry;
+      return !gone && goal.place === "vm" && fleet.named(goal.vm) === vm && fleet.holders(device.id).length === 0;
+    };
+    await untilUnplugged(entry, vm.attach(device, { guestReset, readOnly, qemuUseRootBus }, isWanted));
+    leases.markInUse(lease);
+    clearSetback(entry);
+  }
+
+  private fail(step: Step, entries: Entry[], failure: Failure, visit: Visit): void {
+    const { entry, target } = step.member;
+    const { device } = entry;
+    if (entry.gone || failure.code === "superseded") return;
+    const phase = PHASES[step.kind];
+    const { hook } = step.member.purpose();
+    this.setbacks.record(entry, phase, failure, device.kind === "pci" || hook !== null);
+    if (phase !== "enter" || failure.code === "vm_not_ready") return;
+    for (const id of visit.attached) if (entries.length > 1) visit.recalled.add(id);
+    if (target) this.parts.emit({ type: "attach_failed", device, vm: target.name, failure });
+  }
+
+  /** There is nothing more to do for now. */
+  private conclude(group: Situation[]): void {
+    const { roster } = this.parts;
+    for (const member of group) {
+      const { entry, target, hasArrived, isSetApart } = member;
+      if (target && hasArrived) {
+        if (entry.setback?.phase !== "host" || entry.setback.due) clearSetback(entry);
+        entry.intent = { ...entry.intent, managed: true, mustChoose: false, vm: target.name };
+      }
+      if (entry.setback?.due && entry.setback.phase === "host") clearSetback(entry);
+      if (isSetApart && !group.some((other) => isHeldBack(other))) {
+        this.keep(group.map((other) => other.entry));
+        if (entry.setback?.due && member.lease?.debts.kept) clearSetback(entry);
+      }
+      // Nothing announces the moment at which a socket that exists begins to accept.
+      if (target?.state === "down" && entry.view?.state !== "waiting") target.expect();
+    }
+    for (const { entry } of group) {
+      this.announcer.publish(entry);
+      roster.record(entry);
+    }
+  }
+
+  private keep(entries: Entry[]): void {
+    const { leases } = this.parts;
+    for (const lease of entries.flatMap(({ device }) => leases.of(device.id) ?? [])) leases.keep(lease);
+  }
+
+  /** Two writers on one medium ruin it: a disk, its partitions and what it hangs on are given out one at a time. */
+  private refuseOverlap(device: Device): void {
+    const { leases, fleet, roster } = this.parts;
+    const contains = (outer: Device, inner: Device): boolean => inner.sysPath.startsWith(`${outer.sysPath}/`);
+    for (const { device: other } of roster.all()) {
+      const related =
+        [device.kind, other.kind].includes("block") && (contains(device, other) || contains(other, device));
+      if (related && (leases.of(other.id) || fleet.holders(other.id).length > 0)) {
+        throw new Failure("in_use", `it overlaps ${other.label}, which is given out already`);
+      }
+    }
+  }
+
+  private retryOverlaps(): void {
+    for (const entry of this.parts.roster.all())
+      if (entry.setback?.failure.code === "in_use") this.setbacks.rearm(entry);
+  }
+}
+
+function isHeldBack({ entry }: Situation): boolean {
+  return entry.setback !== null && !entry.setback.due;
+}
+
+/** The next device in this port must not wait for a frozen VM that the last one was meant for. */
+async function untilUnplugged(entry: Entry, work: Promise<void>): Promise<void> {
+  try {
+    await new Promise<void>((resolve, reject) => {
+      entry.interrupt = () => reject(new Failure("device_gone", `${entry.device.label} was unplugged`));
+      work.then(resolve, reject);
+    });
+  } finally {
+    entry.interrupt = null;
+  }
+}

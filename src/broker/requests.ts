@@ -1,0 +1,266 @@
+import { asFailure, Failure, messageOf } from "../common/failure.ts";
+import type { Answer } from "../policy/answers.ts";
+import type { Announcer } from "./announcer.ts";
+import type { Approvals } from "./approvals.ts";
+import { allowedVms, type Intent, isIsolated } from "./goal.ts";
+import type { Parts } from "./parts.ts";
+import type { Planner } from "./planner.ts";
+import type { Entry } from "./roster.ts";
+import { clearSetback } from "./setbacks.ts";
+import { Situation } from "./situation.ts";
+import type { Vm } from "./vm.ts";
+
+const WANTED: Partial<Intent> = { managed: true, mustChoose: false, suspended: false };
+
+/** A request changes what is wanted, lets the reconciler work, and then reports what came of it. See `Control`. */
+export class Requests {
+  constructor(
+    private readonly parts: Omit<Parts, "answers" | "emit">,
+    private readonly planner: Planner,
+    private readonly announcer: Announcer,
+    private readonly approvals: Approvals,
+    /** Runs a job while the reconciler keeps off the device's unit. */
+    private readonly exclusively: (entry: Entry, job: () => Promise<void>) => Promise<void>,
+  ) {}
+
+  async attach(id: string, vmName: string | null): Promise<void> {
+    const { choices, roster, log } = this.parts;
+    const entry = this.find(id);
+    const vm = this.destinationOf(entry, vmName);
+    const group = this.ruledWith(entry);
+    const isCurrent = this.claim(group);
+    await this.survey(entry, vm);
+    this.find(id);
+    if (!isCurrent()) throw overtaken(entry);
+    const obstacle = vm.obstacle();
+    if (obstacle) throw obstacle;
+
+    const devices = group.map(({ device }) => device);
+    const intents = group.map(({ intent }) => intent);
+    const restoreChoices = choices.snapshot(devices);
+    choices.attach(devices, entry.verdict.to === "vm" && entry.verdict.rule?.userChooses ? vm.name : null);
+    await this.settle(group, { ...WANTED, released: false, vm: vm.name });
+    if (vm.holdingOf(id)) return;
+
+    const failure = isCurrent() ? this.whyNot(entry) : overtaken(entry);
+    if (!isCurrent()) throw failure;
+    try {
+      restoreChoices();
+    } catch (error) {
+      log.warn(messageOf(error));
+    }
+    for (const [index, member] of group.entries()) roster.intend(member, intents[index] ?? {});
+    await this.parts.wake(entry);
+    throw failure;
+  }
+
+  detach(id: string): Promise<void> {
+    return this.takeOut(this.find(id), { released: false });
+  }
+
+  async release(id: string): Promise<void> {
+    const { roster, host } = this.parts;
+    const entry = this.find(id);
+    const group = roster.groupOf(entry);
+    const isolated = group.find(({ verdict }) => isIsolated(verdict));
+    if (isolated) {
+      throw new Failure("not_allowed", `${isolated.device.label} is in isolatedPciDevices, so it stays off the host`);
+    }
+    const ruled = this.ruledWith(entry)[0];
+    if (ruled) await this.takeOut(ruled, { released: true });
+    await this.exclusively(entry, async () => {
+      for (const member of group.map((other) => new Situation(other, this.parts))) {
+        const { device } = member.entry;
+        if (member.lease || member.isHeld) throw this.whyNot(member.entry);
+        if (device.kind !== "pci" || device.bridge) continue;
+        await host.handovers[member.purpose().handover].release(device, { byUser: true });
+      }
+    });
+  }
+
+  suspend(ids: readonly string[]): Promise<void> {
+    return this.forEachGroup(ids, async (entry, group) => {
+      await this.settleOut(entry, group, { suspended: true });
+    });
+  }
+
+  resume(ids: readonly string[]): Promise<void> {
+    return this.forEachGroup(ids, async (entry, group) => {
+      if (this.parts.choices.isDetached(entry.device)) return void (await this.settle(group, { suspended: false }));
+      const [vm] = [entry.goal.vm ?? []].flat().map((name) => this.parts.fleet.named(name));
+      const isCurrent = this.claim(group);
+      await this.survey(entry, vm);
+      if (!isCurrent()) throw overtaken(entry);
+      await this.settle(group, WANTED);
+      if (!entry.gone && !new Situation(entry, this.parts).hasArrived) throw this.whyNot(entry);
+    });
+  }
+
+  async reserve(vmName: string): Promise<void> {
+    const { roster, choices, leases } = this.parts;
+    await this.vmNamed(vmName).survey();
+    const cards = roster.all().filter((entry) => {
+      this.planner.refresh(entry);
+      return entry.device.kind === "pci" && entry.goal.vm === vmName && !choices.isDetached(entry.device);
+    });
+    await this.forEachGroup(
+      cards.map(({ device }) => device.id),
+      async (entry, group) => {
+        entry.launching = true;
+        await this.settle(group, WANTED);
+        entry.launching = false;
+        const { isHeld, hasArrived } = new Situation(entry, this.parts);
+        const isReady = isHeld ? hasArrived : leases.of(entry.device.id)?.done.has("take");
+        if (!isReady || roster.groupOf(entry).some(({ setback }) => setback)) throw this.whyNot(entry);
+      },
+    );
+  }
+
+  async resetUsb(id: string): Promise<void> {
+    const { host } = this.parts;
+    const entry = this.find(id);
+    const { device } = entry;
+    if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
+    await this.exclusively(entry, async () => {
+      const protection = host.protection(device);
+      if (protection) throw new Failure("protected", `${device.label} is not reset, because ${protection}`);
+      await host.resetUsb(device);
+    });
+  }
+
+  async rule(id: string, answer: Answer): Promise<void> {
+    const { config, roster, fleet, wake } = this.parts;
+    const entry = this.find(id);
+    const { device, verdict } = entry;
+    if (device.kind !== "usb" || !config().usbAuthorization.enable) {
+      throw new Failure("unsupported", "answers are for USB devices, and need usbAuthorization.enable");
+    }
+    const isRuled = verdict.to === "vm" ? verdict.rule !== null : ["rule", "protected"].includes(verdict.cause);
+    if (isRuled) throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
+
+    this.approvals.record(entry, device, answer);
+    this.claim([entry]);
+    for (const other of roster.all()) if (answer.permanent && other !== entry) void wake(other);
+    await this.survey(entry, answer.vm === null ? undefined : fleet.named(answer.vm));
+    await this.settle([entry], {});
+    const { hasArrived, isHeld, doubter } = new Situation(entry, this.parts);
+    const isDone = entry.goal.place === "vm" ? hasArrived : !isHeld && !doubter && !entry.setback;
+    if (isDone && !entry.gone) return;
+    const { code, message } = this.whyNot(entry);
+    throw new Failure(code, `the answer stands, but ${message}`);
+  }
+
+  private find(id: string): Entry {
+    const entry = this.parts.roster.get(id);
+    if (!entry) throw new Failure("device_gone", "the device is no longer connected");
+    for (const member of this.parts.roster.groupOf(entry)) this.planner.plan(member);
+    return entry;
+  }
+
+  private vmNamed(name: string): Vm {
+    const { fleet } = this.parts;
+    const vm = fleet.named(name);
+    if (vm) return vm;
+    const names = fleet.configured().map((known) => known.name);
+    throw new Failure("unknown_vm", `there is no VM named ${name}; the config has ${names.join(", ") || "none"}`);
+  }
+
+  private destinationOf(entry: Entry, name: string | null): Vm {
+    const { device, verdict, goal } = entry;
+    if (verdict.to !== "vm") throw unruled(entry);
+    const remembered = verdict.vms.find((vm) => vm === this.parts.choices.rememberedVm(device));
+    const vm = this.vmNamed(name ?? goal.vm ?? remembered ?? verdict.vms[0] ?? "");
+    if (verdict.vms.includes(vm.name)) return vm;
+    throw new Failure("not_allowed", `${device.label} may go to ${verdict.vms.join(" or ")}, but not to ${vm.name}`);
+  }
+
+  /** The members of its group that are meant for a VM. */
+  private ruledWith(entry: Entry): Entry[] {
+    return this.parts.roster.groupOf(entry).filter(({ verdict }) => allowedVms(verdict).length > 0);
+  }
+
+  /** Overtakes the requests that are under way. The result tells whether this one is still the latest. */
+  private claim(group: Entry[]): () => boolean {
+    const tickets = group.map((entry) => ++entry.requests);
+    return () => group.every((entry, index) => entry.requests === tickets[index]);
+  }
+
+  /** A reply must not rest on what a VM said a while ago. */
+  private async survey(entry: Entry, target: Vm | undefined): Promise<void> {
+    const { holders, doubter } = new Situation(entry, this.parts);
+    const involved = new Set([target, doubter, ...holders.filter((vm) => vm.state !== "running")]);
+    await Promise.all([...involved].map((vm) => vm?.survey()));
+  }
+
+  private async settle(group: Entry[], change: Partial<Intent>): Promise<void> {
+    const { roster, wake } = this.parts;
+    for (const entry of group) roster.intend(entry, change);
+    for (const entry of group.flatMap((member) => roster.groupOf(member))) clearSetback(entry);
+    await Promise.all(group.map(wake));
+  }
+
+  private async takeOut(entry: Entry, change: Partial<Intent>): Promise<void> {
+    if (entry.verdict.to !== "vm") throw unruled(entry);
+    const group = this.ruledWith(entry);
+    let unsaved: Failure | undefined;
+    try {
+      this.parts.choices.detach(group.map(({ device }) => device));
+    } catch (error) {
+      unsaved = asFailure(error);
+    }
+    await this.settleOut(entry, group, change);
+    if (unsaved)
+      throw new Failure(unsaved.code, `it is detached, but only until the daemon restarts: ${unsaved.message}`);
+  }
+
+  private async settleOut(entry: Entry, group: Entry[], change: Partial<Intent>): Promise<void> {
+    const isCurrent = this.claim(group);
+    const { target } = new Situation(entry, this.parts);
+    const settled = this.settle(group, change);
+    // A VM that has just started may have come up with the device.
+    await Promise.all([settled, this.survey(entry, target?.state === "down" ? target : undefined)]);
+    await this.parts.wake(entry);
+    const stuck = group.find((member) => {
+      const { isHeld, doubter } = new Situation(member, this.parts);
+      return !member.gone && (isHeld || doubter);
+    });
+    if (stuck) throw isCurrent() ? this.whyNot(stuck) : overtaken(stuck);
+  }
+
+  /** Tries all of them, side by side, and reports every one that failed. */
+  private async forEachGroup(
+    ids: readonly string[],
+    work: (entry: Entry, group: Entry[]) => Promise<void>,
+  ): Promise<void> {
+    const groups = new Map<Entry, Entry[]>();
+    for (const id of ids.filter((candidate) => this.parts.roster.get(candidate))) {
+      const group = this.ruledWith(this.find(id));
+      if (group[0]) groups.set(group[0], group);
+    }
+    const outcomes = await Promise.allSettled([...groups].map(([entry, group]) => work(entry, group)));
+    const failures = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? asFailure(outcome.reason) : []));
+    if (failures[0]) throw new Failure(failures[0].code, failures.map(messageOf).join("; "));
+  }
+
+  private whyNot(entry: Entry): Failure {
+    const { label } = entry.device;
+    if (entry.gone) return new Failure("device_gone", `${label} was unplugged`);
+    const group = this.parts.roster.groupOf(entry);
+    const { holders, doubter, target, unheardFrom, isHeld } = new Situation(entry, this.parts);
+    const silent = [...holders, doubter, unheardFrom].find((vm) => vm?.obstacle());
+    const failed = [entry, ...group].find(({ setback }) => setback);
+    const cause = silent?.obstacle() ?? failed?.setback?.failure ?? (isHeld ? null : target?.obstacle());
+    if (!cause)
+      return new Failure(isHeld ? "in_use" : "superseded", `${label}: ${this.announcer.viewOf(entry).reason}`);
+    return new Failure(cause.code, `${((!silent && failed) || entry).device.label}: ${cause.message}`);
+  }
+}
+
+function overtaken({ device }: Entry): Failure {
+  return new Failure("superseded", `a later request about ${device.label} took over`);
+}
+
+function unruled({ device, verdict }: Entry): Failure {
+  const code = verdict.to === "host" && verdict.cause === "protected" ? "protected" : "no_rule";
+  return new Failure(code, `${device.label} is not for any VM, because ${verdict.reason}`);
+}

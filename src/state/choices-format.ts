@@ -1,0 +1,78 @@
+import { type Format, isRecord } from "./store.ts";
+
+/** What the user chose for all devices of one identity. Those that share it are twins, told apart by their socket. */
+export interface Choice {
+  vm: string | null;
+  vmBySocket: Record<string, string>;
+  detached: boolean;
+  /** Where the detached ones were last seen. Empty when that is not known. */
+  detachedAt: string[];
+  /** Sockets of twins that the detach is not about. */
+  spared: string[];
+}
+
+export type ChoiceTable = ReadonlyMap<string, Choice>;
+
+export const NO_CHOICE: Choice = { vm: null, vmBySocket: {}, detached: false, detachedAt: [], spared: [] };
+
+/** The Python tool's two keys, which it can still read, and `sockets` for what it has no place for. */
+export const CHOICES_FORMAT: Format<ChoiceTable> = {
+  version: 1,
+  empty: () => new Map(),
+
+  decode(data) {
+    if (!("selected_vms" in data || "disconnected_devices" in data) && Object.keys(data).length > 0) {
+      throw new Error("it has neither selected_vms nor disconnected_devices");
+    }
+    const table = new Map<string, Choice>();
+    const merge = (identity: string, part: Partial<Choice>): void => {
+      table.set(identity, { ...(table.get(identity) ?? NO_CHOICE), ...part });
+    };
+    for (const [identity, vm] of Object.entries(namesIn(data.selected_vms))) merge(identity, { vm });
+    for (const identity of listIn(data.disconnected_devices)) merge(identity, { detached: true });
+    for (const [identity, value] of Object.entries(recordIn(data.sockets))) {
+      const { selected, disconnected, spared } = recordIn(value);
+      merge(identity, { vmBySocket: namesIn(selected), detachedAt: listIn(disconnected), spared: listIn(spared) });
+    }
+    return table;
+  },
+
+  encode(table) {
+    const entries = [...table];
+    const bySocket = entries.filter(([, choice]) => choice.detached || Object.keys(choice.vmBySocket).length > 0);
+    return {
+      selected_vms: Object.fromEntries(entries.flatMap(([identity, { vm }]) => (vm === null ? [] : [[identity, vm]]))),
+      disconnected_devices: entries.filter(([, choice]) => choice.detached).map(([identity]) => identity),
+      sockets: Object.fromEntries(
+        bySocket.map(([identity, { vmBySocket, detachedAt, spared }]) => [
+          identity,
+          { selected: vmBySocket, disconnected: detachedAt, spared },
+        ]),
+      ),
+    };
+  },
+
+  salvage(text) {
+    const list = /"disconnected_devices"\s*:\s*\[([^\]]*)/.exec(text)?.[1] ?? "";
+    const identities = [...list.matchAll(/"([^"\\]+)"/g)].flatMap((match) => match[1] ?? []);
+    return new Map(identities.map((identity) => [identity, { ...NO_CHOICE, detached: true }]));
+  },
+};
+
+function recordIn(value: unknown): Record<string, unknown> {
+  if (value === undefined || value === null) return {};
+  if (isRecord(value)) return value;
+  throw new Error("something else stands where an object belongs");
+}
+
+function listIn(value: unknown): string[] {
+  if (value === undefined || value === null) return [];
+  if (Array.isArray(value) && value.every((item) => typeof item === "string")) return value;
+  throw new Error("something else stands where a list of names belongs");
+}
+
+function namesIn(value: unknown): Record<string, string> {
+  const entries = Object.entries(recordIn(value)).filter(([, name]) => name !== null);
+  listIn(entries.map(([, name]) => name));
+  return Object.fromEntries(entries) as Record<string, string>;
+}

@@ -1,0 +1,118 @@
+import type { Device } from "../devices/device.ts";
+import { type Choice, type ChoiceTable, NO_CHOICE } from "./choices-format.ts";
+import type { Store } from "./store.ts";
+
+/** The connected devices that share this one's identity. */
+export type TwinsOf = (device: Device) => Device[];
+
+const socketOf = (device: Device): string => device.socket ?? "";
+
+/** The VMs that the user picked and the devices that they detached. */
+export class Choices {
+  private table: ChoiceTable;
+
+  constructor(
+    private readonly store: Store<ChoiceTable>,
+    private readonly twinsOf: TwinsOf,
+  ) {
+    this.table = store.load();
+  }
+
+  isDetached(device: Device): boolean {
+    const { detached, spared } = this.choiceFor(device);
+    return detached && !spared.includes(socketOf(device));
+  }
+
+  rememberedVm(device: Device): string | null {
+    const { vm, vmBySocket } = this.choiceFor(device);
+    return vmBySocket[socketOf(device)] ?? vm;
+  }
+
+  /** Holds from now on even if it throws: a full disk must not keep a camera on. */
+  detach(devices: readonly Device[]): void {
+    this.table = this.edited(devices, (device, choice) => this.withDetached(device, choice, true));
+    this.store.save(this.table);
+  }
+
+  /** Ends a detach, and remembers `vm` if one is given. Changes nothing if it throws. */
+  attach(devices: readonly Device[], vm: string | null): void {
+    const table = this.edited(devices, (device, choice) =>
+      this.withVm(device, this.withDetached(device, choice, false), vm ?? this.rememberedVm(device)),
+    );
+    if (JSON.stringify([...table]) === JSON.stringify([...this.table])) return;
+    this.store.save(table);
+    this.table = table;
+  }
+
+  /** Returns a way to put these devices' choices back as they are now. That holds even if it throws. */
+  snapshot(devices: readonly Device[]): () => void {
+    const before = new Map(
+      devices.map((device) => [device, [this.isDetached(device), this.rememberedVm(device)] as const]),
+    );
+    return () => {
+      this.table = this.edited(devices, (device, choice) => {
+        const [detached = false, vm = null] = before.get(device) ?? [];
+        return this.withVm(device, this.withDetached(device, choice, detached), vm);
+      });
+      this.store.save(this.table);
+    };
+  }
+
+  /**
+   * Settles whether a device that turns up in a new socket is the detached one. It is, unless that one can be seen
+   * elsewhere. Holds even if it throws.
+   */
+  notice(device: Device): void {
+    const choice = this.choiceFor(device);
+    const socket = socketOf(device);
+    const { detachedAt, spared } = choice;
+    if (detachedAt.length === 0 || detachedAt.includes(socket) || spared.includes(socket)) return;
+    const occupied = this.twinsOf(device).map(socketOf);
+    const vacant = detachedAt.find((candidate) => !occupied.includes(candidate));
+    this.table = this.edited([device], () =>
+      vacant === undefined
+        ? { ...choice, spared: [...spared, socket] }
+        : { ...choice, detachedAt: detachedAt.map((known) => (known === vacant ? socket : known)) },
+    );
+    this.store.save(this.table);
+  }
+
+  private choiceFor(device: Device): Choice {
+    return this.table.get(device.identity) ?? NO_CHOICE;
+  }
+
+  private edited(devices: readonly Device[], edit: (device: Device, choice: Choice) => Choice): ChoiceTable {
+    const table = new Map(this.table);
+    for (const device of devices) {
+      const choice = edit(device, table.get(device.identity) ?? NO_CHOICE);
+      const isEmpty = !choice.detached && choice.vm === null && Object.keys(choice.vmBySocket).length === 0;
+      if (isEmpty) table.delete(device.identity);
+      else table.set(device.identity, choice);
+    }
+    return table;
+  }
+
+  private withDetached(device: Device, choice: Choice, detached: boolean): Choice {
+    const verdicts = new Map<string, boolean>([
+      ...choice.detachedAt.map((socket) => [socket, true] as const),
+      ...choice.spared.map((socket) => [socket, false] as const),
+      ...this.twinsOf(device).map((twin) => [socketOf(twin), this.isDetached(twin)] as const),
+      [socketOf(device), detached],
+    ]);
+    const sockets = (wanted: boolean): string[] => [...verdicts.keys()].filter((key) => verdicts.get(key) === wanted);
+    const detachedAt = sockets(true);
+    return {
+      ...choice,
+      detached: detachedAt.length > 0,
+      detachedAt,
+      spared: detachedAt.length > 0 ? sockets(false) : [],
+    };
+  }
+
+  private withVm(device: Device, choice: Choice, vm: string | null): Choice {
+    if (vm === this.rememberedVm(device)) return choice;
+    const { [socketOf(device)]: _replaced, ...others } = choice.vmBySocket;
+    if (this.twinsOf(device).length === 0) return { ...choice, vm, vmBySocket: others };
+    return { ...choice, vmBySocket: vm === null ? others : { ...others, [socketOf(device)]: vm } };
+  }
+}

@@ -1,0 +1,145 @@
+import { Failure } from "../../src/common/failure.ts";
+
+const HANDOVERS = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
+
+/** A hypervisor in memory. It outlives the daemons that `connect` to it. */
+export class FakeVm {
+  running = false;
+  frozen = false;
+  /** How long a call waits for a frozen VM. */
+  timeoutMs = 200;
+  /** `{ handle, device, ours, options }` for each thing that it holds, dead ones too. */
+  entries = [];
+  capacity = Number.POSITIVE_INFINITY;
+  /** The failures that its next attaches end in. */
+  refusals = [];
+  /** Its guest does not answer a request to unplug a PCI card. */
+  stubborn = false;
+  /** Called with "attach" or "detach" just before the change. */
+  observe = (_change, _device) => {};
+  #isPlugged;
+  #watchers = new Set();
+  #backlog = [];
+  #handles = 0;
+  #boots = 0;
+
+  constructor(name, isPlugged) {
+    this.name = name;
+    this.#isPlugged = isPlugged;
+  }
+
+  /** `devices` are on its command line. */
+  start(devices = []) {
+    if (this.running) return;
+    this.running = true;
+    for (const device of devices) this.#add(device, true);
+    this.hint();
+  }
+
+  stop() {
+    Object.assign(this, { running: false, frozen: false, entries: [] });
+    this.#boots++;
+    this.#drain();
+    this.hint();
+  }
+
+  freeze() {
+    this.frozen = this.running;
+  }
+
+  /** Carries out what was sent meanwhile, even if the sender has given up. */
+  thaw() {
+    this.frozen = false;
+    this.#drain();
+  }
+
+  /** As somebody else would, at the monitor. */
+  addByHand(device) {
+    this.#add(device, false);
+    this.hint();
+  }
+
+  hint() {
+    for (const changed of this.#watchers) changed();
+  }
+
+  /** The ids of the connected devices that it has. */
+  holds() {
+    return this.entries.map(({ device }) => device.id).filter(this.#isPlugged);
+  }
+
+  /** The `Backend` of one daemon. */
+  connect({ changed }, pace) {
+    this.#watchers.add(changed);
+    const call = async (work) => {
+      await pace();
+      const [outcome] = await Promise.allSettled([this.#execute(work)]);
+      await pace();
+      if (outcome.status === "rejected") throw outcome.reason;
+      return outcome.value;
+    };
+    return {
+      handover: (kind) => HANDOVERS[kind],
+      list: (present) =>
+        call(() => this.#list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
+      attach: (device, options) => call(() => this.#attach(device, options)),
+      detach: (holding) => call(() => this.#detach(holding)),
+      close: () => this.#watchers.delete(changed),
+    };
+  }
+
+  #execute(work) {
+    const boot = this.#boots;
+    return new Promise((resolve, reject) => {
+      const carryOut = () => {
+        try {
+          if (!this.running || boot !== this.#boots) throw new Failure("vm_down", `${this.name} is not running`);
+          resolve(work());
+        } catch (error) {
+          reject(error);
+        }
+      };
+      if (!this.frozen) return carryOut();
+      const timer = setTimeout(() => reject(new Failure("vm_unresponsive", "no reply in time")), this.timeoutMs);
+      this.#backlog.push(() => {
+        clearTimeout(timer);
+        carryOut();
+      });
+    });
+  }
+
+  #drain() {
+    for (const carryOut of this.#backlog.splice(0)) carryOut();
+  }
+
+  #add(device, ours, options = {}) {
+    const entry = { handle: `entry-${++this.#handles}`, device, ours, options };
+    this.entries.push(entry);
+    return entry;
+  }
+
+  #list(present) {
+    return this.entries
+      .map(({ handle, device, ours }) => {
+        const isLive = this.#isPlugged(device.id) && present.some(({ id }) => id === device.id);
+        return { handle, kind: device.kind, deviceId: isLive ? device.id : null, ours };
+      })
+      .filter(({ deviceId, ours }) => ours || deviceId !== null);
+  }
+
+  #attach(device, options) {
+    if (!this.#isPlugged(device.id)) throw new Failure("device_gone", "it was unplugged");
+    if (this.refusals.length > 0) throw this.refusals.shift();
+    if (this.entries.length >= this.capacity) throw new Failure("no_free_port", `${this.name} has no free port`);
+    this.observe("attach", device);
+    return { handle: this.#add(device, true, options).handle, kind: device.kind, deviceId: device.id, ours: true };
+  }
+
+  #detach({ handle }) {
+    const entry = this.entries.find((candidate) => candidate.handle === handle);
+    if (!entry) return;
+    if (this.stubborn && entry.device.kind === "pci") throw new Failure("vm_refused", "the guest has not let go");
+    this.observe("detach", entry.device);
+    this.entries = this.entries.filter((other) => other !== entry);
+  }
+}
