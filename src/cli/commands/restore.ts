@@ -16,7 +16,7 @@ const SYSTEMCTL_TIMEOUT_MS = 60_000;
 /** Undoes USB authorization. It is for emergencies, so it needs neither a usable config nor the daemon's notes. */
 export async function restore({ config }: { config?: string }): Promise<number> {
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
-  const log = openLog({ debug: false, json: false });
+  const log = openLog({ debug: false });
   const defaults = new AuthorizationDefaults(journalsIn(await runtimeDir(config, log), log));
   await freeClaimedPorts(log);
   const recorded = defaults.isRecorded();
