@@ -13,6 +13,8 @@ export interface ApiContext {
   /** Resolves to the new config's warnings. */
   reload(): Promise<string[]>;
   consoleLink(): string | null;
+  /** Requests wait for this, as the API listens before the devices are known. */
+  ready?: Promise<void>;
 }
 
 /** One request, as its handler sees it. */

@@ -52,6 +52,7 @@ export class ApiSession implements Session {
         this.expel("it sent a wrong token");
         return;
       }
+      await this.context.ready;
       const call = {
         ...this.context,
         clientName: this.client.name,
