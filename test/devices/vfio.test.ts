@@ -22,14 +22,13 @@ vi.mock("node:fs", async (original) => {
 
 const ADDRESS = "0000:01:00.0";
 let bus: FakePciBus;
-let log = memoryLog();
 let openJournal = memoryJournals();
 
 /** Each call stands for a new daemon. */
 function handover({ modprobe = "false", nodeTimeoutMs = 10_000 } = {}) {
   const { sys, dev, udevData } = bus;
   const system = { sys, dev, udevData, nodeTimeoutMs, closeTimeoutMs: 0 };
-  return vfioHandover({ general: () => ({ modprobe }), log, openJournal }, system);
+  return vfioHandover({ general: () => ({ modprobe }), log: memoryLog(), openJournal }, system);
 }
 
 const take = (card, options) => handover(options).take(card, { live: false });
@@ -39,7 +38,6 @@ beforeEach(() => {
   bus = new FakePciBus();
   bus.load("vfio-pci");
   Object.assign(kernel, { bus, groupIsOpen: false });
-  log = memoryLog();
   openJournal = memoryJournals();
 });
 
@@ -168,9 +166,8 @@ test("a release is refused while a VM has the group open", async () => {
 test("a card found on vfio-pci leaves it only at the user's wish, and only for a driver", async () => {
   const card = bus.plug(ADDRESS, { driver: "vfio-pci", override: "vfio-pci" });
   await take(card);
-  await handover().release(card, { byUser: true });
+  await expect(handover().release(card, { byUser: true })).rejects.toThrow("no host driver takes it");
   expect(binding(card)).toEqual(["vfio-pci", "vfio-pci"]);
-  expect(log.lines.at(-1)).toMatch(/^warn .* stays on vfio-pci/);
 
   bus.load("e1000");
   bus.hostDrivers.set(ADDRESS, "e1000");

@@ -25,12 +25,15 @@ export function vfioHandover(context: HandoverContext, system: VfioSystem = LINU
 
   async function release(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {
     if (!isPresent(card)) return rebinder.restore(card);
-    if (card.bridge || !(byUser || rebinder.moved(card))) return;
+    const isOffered = (): boolean => byUser && !card.bridge && (driverOf(card) === null || isOnVfio(card));
+    if (!rebinder.moved(card) && !isOffered()) return;
     if (isOnVfio(card)) await requireUnusedGroup(card, system);
     await rebinder.restore(card);
-    if (byUser && (driverOf(card) === null || isOnVfio(card))) await rebinder.offerToHost(card);
-    if (isOnVfio(card)) context.log.warn(`${card.label} stays on vfio-pci, as before: no host driver takes it`);
-    else context.log.info(`Gave ${card.label} back to the host, with ${driverOf(card) ?? "no driver"}`);
+    if (isOffered()) await rebinder.offerToHost(card);
+    if (byUser && isOnVfio(card)) {
+      throw new Failure("host_error", `${card.label} stays on vfio-pci, as no host driver takes it; load its driver`);
+    }
+    context.log.info(`Gave ${card.label} back to the host, with ${driverOf(card) ?? "no driver"}`);
   }
 
   return { sticky: true, take, release };
