@@ -9,6 +9,11 @@ import { pciDevice, usbDevice } from "../support/devices.ts";
 export const crosvmProgram = fileURLToPath(new URL("crosvm", import.meta.url));
 const vmScript = fileURLToPath(new URL("crosvm-vm.mjs", import.meta.url));
 
+/** The scripted VM reads what a USB device is from its node. */
+export function describeInNode(device) {
+  writeFileSync(device.node, `${device.vendorId} ${device.productId} ${device.speed >= 5000 ? 3 : 2}`);
+}
+
 /** A scripted crosvm VM in a process of its own, and the host devices that it can open. */
 export class ScriptedCrosvm {
   folder = mkdtempSync(join(tmpdir(), "crosvm-"));
@@ -55,7 +60,7 @@ export class ScriptedCrosvm {
     const device = usbDevice(facts);
     device.node = join(this.folder, "bus/usb", device.id);
     mkdirSync(dirname(device.node), { recursive: true });
-    writeFileSync(device.node, `${device.vendorId} ${device.productId} ${device.speed >= 5000 ? 3 : 2}`);
+    describeInNode(device);
     return device;
   }
 

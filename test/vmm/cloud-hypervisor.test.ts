@@ -51,7 +51,7 @@ describe.each(["40.0.0", "50.0.0", "53.0.0", "54.0.0"])("release %s", (version) 
     const holdings = await backend.list([card]);
     expect(holdings).toEqual([{ handle: "_vfio2", kind: "pci", deviceId: card.id, ours: false }]);
     await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
-    open({ removalTimeoutMs: 0 });
+    open({ removalTimeoutMs: 600_000 });
     expect(await backend.list([card])).toEqual(holdings);
     await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
     vm.eject();

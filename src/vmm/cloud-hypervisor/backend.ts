@@ -81,11 +81,13 @@ class CloudHypervisorBackend implements Backend {
   }
 
   private async remove({ handle: id, deviceId, ours }: Holding): Promise<void> {
+    // The VM's other devices wait meanwhile, so only the first request is patient.
+    const patienceMs = (await this.info()).configured.has(id) ? this.options.removalTimeoutMs : 0;
     if (!ours && deviceId !== null) this.leaving.set(id, deviceId);
     const reply = await this.rest.call("vm.remove-device", { id });
     // An error also comes for an id that is gone, and from v53.0 for one that is on its way out.
     if (!reply.ok && (await this.info()).configured.has(id)) throw this.rest.refusal("vm.remove-device", reply);
-    if (await waitUntil(async () => !holds(await this.info(), id), this.options.removalTimeoutMs)) return;
+    if (await waitUntil(async () => !holds(await this.info(), id), patienceMs)) return;
     throw new Failure("vm_refused", `the guest in ${this.name} has not let go of the device; it may be paused or busy`);
   }
 

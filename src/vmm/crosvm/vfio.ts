@@ -65,7 +65,9 @@ export class CrosvmVfio {
     if (entry === undefined) return;
     this.note(handle, { ...entry, state: "removing" });
     await this.cli.vfio("remove", busPathOf(entry));
-    if (!(await waitUntil(() => !this.mayHold(entry), this.options.removalTimeoutMs))) {
+    // The VM's other devices wait meanwhile, so only the first request is patient.
+    const patienceMs = entry.state === "removing" ? 0 : this.options.removalTimeoutMs;
+    if (!(await waitUntil(() => !this.mayHold(entry), patienceMs))) {
       this.cli.process();
       throw new Failure("vm_refused", `crosvm has not let go of ${entry.address}; stop ${this.cli.vmName} to free it`);
     }
