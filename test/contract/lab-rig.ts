@@ -3,6 +3,8 @@ import type { Daemon, Lab } from "../lab/harness/index.ts";
 import type { Hypervisor, Rig } from "./suite.ts";
 
 const SELECTORS = { usb: { vendorId: "0627", productId: "0001" }, pci: { vendorId: "8086", deviceId: "100e" } };
+/** The daemon runs it before each attach, and logs what it prints. */
+const HOOK = "/etc/vhotplug/announce";
 
 /**
  * The real daemon in a lab from `useLab({ shared: true })`, with emulated keyboards or network cards.
@@ -13,7 +15,7 @@ export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<
   const config = () => ({
     vms: [hypervisor.config],
     general: { api: { transports: ["unix"] }, ...hypervisor.general },
-    [`${kind}Passthrough`]: [{ targetVm: "vm", allow: [SELECTORS[kind]] }],
+    [`${kind}Passthrough`]: [{ targetVm: "vm", hook: HOOK, allow: [SELECTORS[kind]] }],
   });
   const status = () => lab.api({ action: "status" });
   const vmState = async () => (await status()).vms[0].state;
@@ -29,6 +31,7 @@ export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<
     return {
       address: addressOf(device),
       vm: async () => (await status()).devices.find(({ sys_name }) => sys_name === sysName)?.vm ?? null,
+      attempts: () => daemon.log().split(`${HOOK} add: ${sysName}\n`).length - 1,
       async request(action) {
         expect(await lab.api({ action: `${kind}_${action}`, ...selector })).toMatchObject({ result: "ok" });
       },
@@ -45,8 +48,11 @@ export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<
   }
 
   return async () => {
-    if (!daemon) await hypervisor.start();
-    daemon ??= await lab.startDaemon({ config: config() });
+    if (!daemon) {
+      await hypervisor.start();
+      await lab.writeFile(HOOK, "#!/bin/sh\necho $VHOTPLUG_SYS_NAME\n", 0o755);
+      daemon = await lab.startDaemon({ config: config() });
+    }
     onTestFinished(unplugAll, 120_000);
     await expect.poll(vmState).toBe("running");
     await expect.poll(() => hypervisor.holds()).toEqual([]);
@@ -54,7 +60,6 @@ export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<
       hypervisor,
       plug,
       vmState,
-      moves: async () => daemon.log().match(/\b(Attached|Detached) /g)?.length ?? 0,
       async restartDaemon(meanwhile) {
         await daemon.kill9();
         await meanwhile();

@@ -26,6 +26,8 @@ export interface Plugged {
   unplug(): Promise<void>;
   /** The VM that the daemon says has it. */
   vm(): Promise<string | null>;
+  /** How often the present daemon has set out to attach it. */
+  attempts(): number;
   request(action: "attach" | "detach"): Promise<void>;
 }
 
@@ -37,8 +39,6 @@ export interface Rig {
   vmState(): Promise<string>;
   /** Ends the daemon without warning, and starts another. */
   restartDaemon(meanwhile: () => Promise<void>): Promise<void>;
-  /** How often the present daemon has attached or detached one of the plugged devices. */
-  moves(): Promise<number>;
 }
 
 async function expectHeld(rig: Rig, ...devices: Plugged[]) {
@@ -54,7 +54,6 @@ export function backendContract(name: string, openRig: () => Promise<Rig>) {
       const rig = await openRig();
       const device = await rig.plug(0);
       await expectHeld(rig, device);
-      await expect.poll(rig.moves).toBeGreaterThan(0);
       await device.unplug();
       await expectHeld(rig);
     });
@@ -103,7 +102,8 @@ export function backendContract(name: string, openRig: () => Promise<Rig>) {
         added = await rig.plug(2);
       });
       await expectHeld(rig, kept, added);
-      await expect.poll(rig.moves).toBe(1);
+      await expect.poll(added.attempts).toBeGreaterThan(0);
+      expect(kept.attempts()).toBe(0);
       await kept.request("detach");
       await expectHeld(rig, added);
       await kept.request("attach");

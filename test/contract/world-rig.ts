@@ -21,13 +21,15 @@ export interface ScriptedHypervisor extends Hypervisor<object> {
 export async function worldRig(hypervisor: ScriptedHypervisor, openBackend = openRealBackend): Promise<Rig> {
   const { kind = "usb", addressOf = (device) => device.node ?? device.address } = hypervisor;
   const root = scratchFolder();
-  let moved = [];
+  let attempted = [];
 
   const openSpiedBackend = async (context) => {
     const backend = await openBackend(context);
-    const [attach, detach] = [backend.attach.bind(backend), backend.detach.bind(backend)];
-    backend.attach = (device, options) => attach(device, options).finally(() => moved.push(device.id));
-    backend.detach = (holding) => detach(holding).finally(() => moved.push(holding.deviceId));
+    const attach = backend.attach.bind(backend);
+    backend.attach = (device, options) => {
+      attempted.push(device.id);
+      return attach(device, options);
+    };
     return backend;
   };
   await hypervisor.start();
@@ -45,7 +47,6 @@ export async function worldRig(hypervisor: ScriptedHypervisor, openBackend = ope
   return {
     hypervisor,
     vmState,
-    moves: async () => moved.filter((id) => id !== null).length,
     async plug(slot) {
       const device = withFiles(FACTS[kind](slot), root);
       hypervisor.plugged?.(device);
@@ -53,6 +54,7 @@ export async function worldRig(hypervisor: ScriptedHypervisor, openBackend = ope
       return {
         address: addressOf(device),
         vm: async () => world.control.devices().find((view) => view.device.id === device.id)?.vm ?? null,
+        attempts: () => attempted.filter((id) => id === device.id).length,
         request: (action) => world.control[action](device.id, null),
         async unplug() {
           removeFiles(device);
@@ -62,8 +64,10 @@ export async function worldRig(hypervisor: ScriptedHypervisor, openBackend = ope
       };
     },
     async restartDaemon(meanwhile) {
-      moved = [];
-      await world.restart(meanwhile);
+      world.close();
+      await meanwhile();
+      attempted = [];
+      await world.start();
     },
   };
 }

@@ -1,0 +1,22 @@
+import { join } from "node:path";
+import { openBackend } from "../../src/vmm/qemu/backend.ts";
+import { scratchFolder } from "../support/device-files.ts";
+import { ScriptedQemu } from "../support/scripted-qemu.ts";
+import { backendContract } from "./suite.ts";
+import { worldRig } from "./world-rig.ts";
+
+for (const kind of ["usb", "pci"]) {
+  backendContract(`a scripted QEMU with ${kind} devices`, () => {
+    const qemu = new ScriptedQemu(join(scratchFolder(), "qmp"));
+    const hypervisor = {
+      kind,
+      config: { name: "vm", type: "qemu", socket: qemu.path },
+      start: () => qemu.start(),
+      stop: () => qemu.stop(),
+      freeze: () => qemu.freeze(),
+      thaw: () => qemu.thaw(),
+      holds: () => qemu.machine.holds(),
+    };
+    return worldRig(hypervisor, (context) => openBackend(context, { greetingMs: 200, replyMs: 200 }));
+  });
+}
