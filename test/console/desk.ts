@@ -1,0 +1,76 @@
+// The real broker, API and console on a made-up host, for the tests of the three ways to answer.
+import { spawn } from "node:child_process";
+import { join } from "node:path";
+import { inject, onTestFinished } from "vitest";
+import { type ApiServer, startApi } from "../../src/api/server.ts";
+import { type ConsoleServer, startConsole } from "../../src/console/server.ts";
+import { scratchFolder } from "../support/device-files.ts";
+import { interfaces, usbDevice } from "../support/devices.ts";
+import { createWorld } from "../support/world.ts";
+
+const VMS = ["work", "media"];
+
+export const camera = () =>
+  usbDevice({ sysName: "1-4", productId: "085e", productName: "BRIO Webcam", interfaces: interfaces(":0e0100:") });
+
+/** Starts a program that ends with the test, and gathers what it prints. */
+export function launch(program, args, env = {}) {
+  const child = spawn(program, args, { env: { ...process.env, ...env } });
+  const exit = new Promise((resolve, reject) => child.on("close", resolve).on("error", reject));
+  const running = { child, exit, output: "" };
+  for (const stream of [child.stdout, child.stderr]) stream.on("data", (data) => (running.output += data));
+  onTestFinished(async () => {
+    child.kill();
+    await exit;
+  });
+  return running;
+}
+
+export async function openDesk(overrides = {}) {
+  const folder = scratchFolder();
+  const unixSocket = join(folder, "api.sock");
+  const vms = overrides.vms ?? VMS;
+  const world = await createWorld({
+    usbAuthorization: { enable: true, promptTimeout: 300 },
+    usbPassthrough: [{ description: "Camera", allowedVms: VMS, allow: [{ interfaceClass: "video" }] }],
+    blockPassthrough: [{ description: "Backups", targetVm: "work", allow: [{ label: "BACKUP" }] }],
+    ...overrides,
+    vms: vms.map((name) => ({ name, type: "qemu", socket: join(folder, `${name}.qmp`) })),
+    general: { runtimeDir: folder, api: { transports: ["unix"], unixSocket }, console: { enable: true, port: 0 } },
+  });
+  for (const name of vms) await world.vm(name).start();
+
+  let api: ApiServer;
+  let web: ConsoleServer;
+  let port = 0;
+  const desk = {
+    world,
+    link: () => web.link(),
+    view: (device) => world.view(device),
+    /** The command line of `vhotplugcli` for this desk. */
+    cli: (...args) => [join(inject("dist"), "vhotplugcli.cjs"), "-t", "unix", "-u", unixSocket, ...args],
+    async serve() {
+      const { control, config, log } = world;
+      api = await startApi({
+        config: () => world.config,
+        control,
+        log,
+        reload: async () => [],
+        consoleLink: desk.link,
+      });
+      const general = { ...config.general, runtimeDir: folder, console: { ...config.general.console, port } };
+      web = await startConsole({ config: { ...config, general }, api, log });
+      port = Number(new URL(web.link()).port);
+    },
+    async stopServing() {
+      await web.close();
+      await api.close();
+    },
+  };
+  await desk.serve();
+  onTestFinished(async () => {
+    await desk.stopServing();
+    await world.close();
+  });
+  return desk;
+}

@@ -1,0 +1,235 @@
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { type Browser, chromium } from "playwright-core";
+import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { camera, openDesk } from "../console/desk.ts";
+import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../support/devices.ts";
+
+let browser: Browser;
+
+beforeAll(async () => {
+  const candidates = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
+  const executablePath = candidates.find((path) => existsSync(path));
+  if (executablePath === undefined) throw new Error("these tests need chromium on PATH");
+  browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+});
+
+afterAll(() => browser?.close());
+
+/** Opens a page that must end the test with no error, no breach of its policy and no request elsewhere. */
+async function visit(link, options = {}) {
+  const page = await browser.newPage(options);
+  const faults = [];
+  page.on("pageerror", (error) => faults.push(error.message));
+  page.on("console", (message) => /Content Security|Trusted/i.test(message.text()) && faults.push(message.text()));
+  page.on("request", (request) => new URL(request.url()).origin !== new URL(link).origin && faults.push(request.url()));
+  onTestFinished(async () => {
+    await page.close();
+    expect(faults).toEqual([]);
+  });
+  await page.goto(link);
+  return page;
+}
+
+async function openConsole(config, options) {
+  const desk = await openDesk(config);
+  const page = await visit(desk.link(), options);
+  await region(page, "Host").waitFor();
+  return { ...desk, page };
+}
+
+const region = (page, name) => page.getByRole("region", { name, exact: true });
+const button = (within, name) => within.getByRole("button", { name, exact: true });
+const card = (page, place, name) => region(page, place).getByRole("listitem", { name });
+const focused = (page) => page.evaluate(() => document.activeElement.tagName);
+
+test("answers a prompt for good, and forgets the answer", async () => {
+  const { page, world, view } = await openConsole();
+  const keyboard = usbDevice();
+  await world.plug(keyboard);
+  const prompt = page.getByRole("article", { name: "Keyboard K120" });
+  expect(await prompt.textContent()).toMatch(/Blocked in [45]:\d\d.*High risk.*can type commands/);
+  const before = await prompt.getByRole("timer").textContent();
+  await expect.poll(() => prompt.getByRole("timer").textContent()).not.toBe(before);
+
+  await prompt.getByLabel("“Always” covers").selectOption("model");
+  await prompt.getByLabel("Allow it for").selectOption("work");
+  await button(prompt, "Always allow").click();
+  await card(page, "work", "Keyboard K120").waitFor();
+  expect(world.vm("work").holds()).toEqual([keyboard.id]);
+  expect(world.control.rememberedAnswers()).toMatchObject([{ verdict: "allow", scope: "model", vm: "work" }]);
+  expect(await prompt.count()).toBe(0);
+  expect(view(keyboard).state).toBe("attached");
+
+  await button(card(page, "Remembered answers", "Keyboard K120"), "Delete").click();
+  await page.getByText("Answers given with “Always” appear here").waitFor();
+  expect(world.control.rememberedAnswers()).toEqual([]);
+});
+
+test("shows a prompt from before it was opened, and allows a device that was blocked", async () => {
+  const { world, view, link } = await openDesk();
+  const keyboard = usbDevice();
+  await world.plug(keyboard);
+  const page = await visit(link());
+  await button(page, "Block once").click();
+  await expect.poll(() => view(keyboard).state).toBe("blocked");
+
+  const blocked = card(page, "Host", "Keyboard K120");
+  await button(blocked, "Allow…").click();
+  await blocked.getByText("High risk").waitFor();
+  await button(blocked, "Allow once").click();
+  await blocked.getByText("On host").waitFor();
+  expect(view(keyboard).state).toBe("host");
+  expect(await region(page, "Recent activity").textContent()).toMatch(/is with the host.*was blocked.*asked for/);
+});
+
+test("moves a device between VMs, and says why when it cannot", async () => {
+  const { page, world } = await openConsole();
+  const webcam = camera();
+  await world.plug(webcam);
+  await button(card(page, "Host", "BRIO"), "Attach to work").click();
+  await button(card(page, "work", "BRIO"), "Move to media").click();
+  await card(page, "media", "BRIO").waitFor();
+  expect([world.vm("work").holds(), world.vm("media").holds()]).toEqual([[], [webcam.id]]);
+
+  await button(card(page, "media", "BRIO"), "Detach").click();
+  await card(page, "Host", "BRIO").getByText("Detached", { exact: true }).waitFor();
+  await world.vm("work").stop();
+  await region(page, "work").getByText("Down", { exact: true }).waitFor();
+  await button(card(page, "Host", "BRIO"), "Attach to work").click();
+  expect(await card(page, "Host", "BRIO").getByRole("alert").textContent()).toContain("work");
+  expect(world.vm("media").holds()).toEqual([]);
+});
+
+test.each([
+  ["a disk", () => blockDevice({ partition: 1, fsLabel: "BACKUP" }), "Disk"],
+  ["a PCI card", pciDevice, "PCI"],
+  ["an input device", evdevDevice, "Input"],
+])("detaches and attaches %s", async (_, make, kind) => {
+  const { page, world } = await openConsole({
+    pciPassthrough: [{ targetVm: "work", allow: [{ address: "0000:01:00.0" }] }],
+    evdevPassthrough: [{ targetVm: "work", allow: [{ name: "AT Translated" }] }],
+  });
+  const device = make();
+  await world.plug(device);
+  await button(region(page, "work").getByRole("listitem").filter({ hasText: kind }), "Detach").click();
+  await expect.poll(() => world.vm("work").holds()).toEqual([]);
+  await button(region(page, "Host"), "Attach to work").click();
+  await expect.poll(() => world.vm("work").holds()).toEqual([device.id]);
+});
+
+test("shows a product name made of HTML as text, within a phone's width", async () => {
+  const { page, world } = await openConsole({}, { viewport: { width: 340, height: 700 } });
+  const html = '<img src=x onerror="alert(1)"><b>Safe</b>';
+  await world.plug(usbDevice({ vendorName: null, productName: `${html}\u202e${"W".repeat(300)}` }));
+  await button(page, "Always block").click();
+  await card(page, "Remembered answers", html).waitFor();
+  await world.plug(
+    usbDevice({ sysName: "1-2", productId: "0001", vendorName: null, productName: html + "W".repeat(300) }),
+  );
+
+  expect(await page.getByRole("article").getByRole("heading").textContent()).toMatch(/^<img src=x .*<\/b>W{1,80}…$/);
+  expect(await page.locator("main").locator("img, b").count()).toBe(0);
+  expect(await page.locator("body").textContent()).not.toContain("\u202e");
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(340);
+});
+
+test("lets no blind keys approve a device or pause protection", async () => {
+  const { page, world, view } = await openConsole();
+  const keyboard = usbDevice();
+  await world.plug(keyboard);
+  await button(page, "Allow once").waitFor();
+  expect(await focused(page)).toBe("BODY");
+  for (const key of ["Enter", "Space", "y", "Enter"]) await page.keyboard.press(key);
+
+  for (const name of ["Allow once", "Always allow", "Pause"]) {
+    await button(page, name).focus();
+    await page.keyboard.press("Enter");
+    await page.getByRole("dialog").waitFor();
+    for (const key of ["Enter", "Enter", "Tab", "Tab", "Enter", "Escape"]) await page.keyboard.press(key);
+    await page.getByRole("dialog").waitFor({ state: "detached" });
+  }
+
+  await button(page, "Allow once").press("Space");
+  const code = async () =>
+    (await page.getByRole("dialog").getByRole("img").first().getAttribute("aria-label")).replaceAll(" ", "");
+  const first = await code();
+  await page.keyboard.type("aaaaa\n");
+  await page.getByText("That was not the code").waitFor();
+  expect(await code()).not.toBe(first);
+  expect([view(keyboard).state, world.control.protection().pausedUntil]).toEqual(["asking", null]);
+
+  await page.keyboard.type(`${await code()}\n`);
+  await expect.poll(() => view(keyboard).state).toBe("host");
+  await expect.poll(() => focused(page)).toBe("MAIN");
+});
+
+test("takes no click on an allow button that slid under the pointer", async () => {
+  const { page, world, view } = await openConsole();
+  const [first, second] = [usbDevice(), usbDevice({ sysName: "1-2", productName: "Intruder" })];
+  for (const device of [first, second]) await world.plug(device);
+  await button(page.getByRole("article").last(), "Allow once").click({ trial: true });
+  await button(page.getByRole("article").first(), "Allow once").hover();
+
+  // With the clock stopped, the click comes right after the move however slow this machine is.
+  await page.clock.install();
+  await page.clock.pauseAt(Date.now() + 60_000);
+  await world.unplug(first);
+  await expect.poll(() => page.getByRole("article").count()).toBe(1);
+  expect(await page.locator("button:hover").textContent()).toBe("Allow once");
+  await page.mouse.down();
+  await page.mouse.up();
+  await page.clock.resume();
+
+  await button(page, "Block once").click();
+  await expect.poll(() => view(second).state).toBe("blocked");
+});
+
+test("keeps the focus across updates, and follows a card that moves", async () => {
+  const { page, world } = await openConsole();
+  await world.plug(camera());
+  await button(page, "Attach to media").focus();
+  await world.plug(usbDevice());
+  await page.getByRole("article").waitFor();
+  await page.keyboard.press("Enter");
+  await card(page, "media", "BRIO").and(page.locator(":focus")).waitFor();
+  expect(await focused(page)).toBe("LI");
+});
+
+test("pauses protection and resumes it", async () => {
+  const { page, world, view } = await openConsole();
+  await page.getByLabel("Length of the pause").selectOption("15");
+  await button(page, "Pause").click();
+  await page.getByText(/Paused for 1[45]:\d\d/).waitFor();
+  const keyboard = usbDevice();
+  await world.plug(keyboard);
+  await expect.poll(() => view(keyboard).state).toBe("host");
+  await button(page, "Resume now").click();
+  await page.getByText("Protection is on", { exact: true }).waitFor();
+  expect(world.control.protection().pausedUntil).toBeNull();
+});
+
+test("reconnects by itself after the daemon restarts", async () => {
+  const { page, world, serve, stopServing } = await openConsole();
+  await stopServing();
+  await page.getByText("Disconnected from the daemon").waitFor();
+  await world.restart();
+  await world.plug(usbDevice());
+  await serve();
+  await page.getByRole("article", { name: "Keyboard K120" }).waitFor();
+  await expect.poll(() => page.getByText("Disconnected from the daemon").count()).toBe(0);
+});
+
+test("explains a missing or wrong token, and hides a right one", async () => {
+  const link = (await openDesk()).link();
+  const [address] = link.split("#");
+  const page = await visit(address);
+  await page.getByText("This page needs its link").waitFor();
+  await page.goto(`${address}#token=wrong`);
+  await page.getByText("This link is not valid").waitFor();
+  await page.goto(link);
+  await region(page, "Host").getByText("No devices").waitFor();
+  expect(page.url()).toBe(address);
+  await page.reload();
+  await region(page, "Host").waitFor();
+});
