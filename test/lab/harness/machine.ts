@@ -37,7 +37,7 @@ export class Machine {
     const dir = this.#dir;
     const snapshot = await buildImage(this.variant);
     const qemu = await launchQemu(dir, [
-      ...labArgs({ ...snapshot, dir, writable: false, shares: this.#shares }),
+      ...labArgs({ ...snapshot, variant: this.variant, dir, writable: false, shares: this.#shares }),
       ...snapshot.kernelArgs,
       ...["-incoming", "defer"],
     ]);

@@ -17,9 +17,14 @@ const processors = process.env.VHOTPLUG_LAB_CPUS || "1";
 const memory = "2560M";
 // The emulated SVM lets the lab's own VMs use KVM, which is some 30 times faster than emulating twice.
 // Keep the model plain: with `-cpu max`, a KVM guest hangs the lab.
-const cpu = "qemu64,+svm,+ssse3,+sse4.1,+sse4.2,+popcnt";
+const cpus: Record<Variant, string> = {
+  linux: "qemu64,+svm,+ssse3,+sse4.1,+sse4.2,+popcnt",
+  // Xen needs nested paging for HVM domains.
+  xen: "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt",
+};
 
 export interface Hardware {
+  variant: Variant;
   /** Gets the sockets and the console's log. */
   dir: string;
   ram: string;
@@ -29,13 +34,13 @@ export interface Hardware {
   shares: Shares;
 }
 
-export function labArgs({ dir, ram, disk, writable, shares }: Hardware) {
+export function labArgs({ variant, dir, ram, disk, writable, shares }: Hardware) {
   const listen = "server=on,wait=off";
   return [
     ...words(`
       qemu-system-x86_64 -nodefaults -display none -no-reboot
       -machine q35,kernel-irqchip=split,memory-backend=ram,sata=off,smbus=off,vmport=off,smm=off
-      -accel tcg,tb-size=768 -cpu ${cpu} -smp ${processors} -m ${memory}
+      -accel tcg,tb-size=768 -cpu ${cpus[variant]} -smp ${processors} -m ${memory}
       -device intel-iommu,intremap=on,caching-mode=on
       -device virtio-blk-pci,drive=root -device virtio-rng-pci
       -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=agent,name=agent`),

@@ -57,7 +57,7 @@ export async function buildImage(variant: Variant): Promise<Snapshot> {
   });
   const shares = { product: guest, modules: dirname(process.execPath), repo: guest, peer: guest };
   const argv = (dir: string, temp: string) => [
-    ...labArgs({ ...filesIn(dir), dir: temp, writable: true, shares }),
+    ...labArgs({ ...filesIn(dir), variant, dir: temp, writable: true, shares }),
     ...kernel,
   ];
   const script = `${warmUp[variant]}\n${settle}`;
