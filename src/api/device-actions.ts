@@ -1,12 +1,13 @@
 // Listing and moving, which work alike for every kind of device.
 import type { DeviceView } from "../broker/control.ts";
+import { allowedVms } from "../broker/goal.ts";
 import { asFailure, Failure } from "../common/failure.ts";
 import type { DeviceKind } from "../devices/device.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { isElsewhere, vmFor } from "./own-devices.ts";
 import type { Fields, Listed } from "./protocol.ts";
 import { KIND_NAMES, type Naming, select } from "./select.ts";
-import { allowedVms, listed, ruleOf } from "./wire.ts";
+import { listed, ruleOf } from "./wire.ts";
 
 type ForVm = Fields<"usb_suspend">;
 
@@ -77,6 +78,9 @@ export function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<vo
       return holder !== null && holder === (vm ?? holder) && !ruleOf(view)?.skipOnSuspend;
     })
     .map((view) => view.device.id);
+  const present = new Set(call.control.devices().map((view) => view.device.id));
+  for (const id of call.suspended) if (!present.has(id)) call.suspended.delete(id);
+  for (const id of ids) call.suspended.add(id);
   return perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids));
 }
 
@@ -84,18 +88,19 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<voi
   const vm = vmFor(call.access, fields.vm);
   const units = new Map<string, DeviceView[]>();
   for (const view of call.control.devices()) {
-    const destination = view.target ?? allowedVms(view)[0];
+    const destination = view.target ?? allowedVms(view.verdict)[0];
     if (view.device.kind !== kind || view.verdict.to !== "vm" || view.detached) continue;
     if (vm !== null && destination !== vm) continue;
     units.set(view.device.unit, [...(units.get(view.device.unit) ?? []), view]);
   }
   const resumeUnit = async (views: DeviceView[]): Promise<void> => {
+    const ids = views.map((view) => view.device.id);
+    const wasSuspended = ids.filter((id) => call.suspended.delete(id)).length > 0;
     try {
-      await call.control.resume(views.map((view) => view.device.id));
+      await call.control.resume(ids);
     } catch (error) {
       // A VM that nobody asked about, and that had nothing taken from it, need not be running.
-      const expected = vm !== null || views.some((view) => view.state === "suspended");
-      if (expected || asFailure(error).code !== "vm_down") throw error;
+      if (vm !== null || wasSuspended || asFailure(error).code !== "vm_down") throw error;
     }
   };
   return perform(call, `resume ${describe(kind, vm)}`, () => settleAll([...units.values()].map(resumeUnit)));

@@ -2,12 +2,11 @@
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
 import type { Access } from "./client.ts";
-import { allowedVms } from "./wire.ts";
 
 /** The device as this client may see it, or null if not at all. */
 export function seenBy({ onlyVm }: Access, view: DeviceView): DeviceView | null {
   if (onlyVm === undefined) return view;
-  if (view.verdict.to !== "vm" || !allowedVms(view).includes(onlyVm)) return null;
+  if (view.verdict.to !== "vm" || !view.verdict.vms.includes(onlyVm)) return null;
   const own = (vm: string | null): string | null => (vm === onlyVm ? vm : null);
   return {
     ...view,
@@ -20,9 +19,9 @@ export function seenBy({ onlyVm }: Access, view: DeviceView): DeviceView | null 
   };
 }
 
-/** Another VM has the device, or is about to get it. One that waits for a VM that is down is free. */
+/** Another VM has the device or is to get it, perhaps after its restart. */
 export function isElsewhere(view: DeviceView, vm: string): boolean {
-  const promised = ["attaching", "suspended"].includes(view.state) ? view.target : null;
+  const promised = view.detached || view.state === "host" ? null : view.target;
   return [view.vm, promised].some((holder) => holder !== null && holder !== vm);
 }
 

@@ -3,7 +3,7 @@ import { Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../devices/device.ts";
 import { isHub } from "../policy/usb-classes.ts";
 import type { Fields } from "./schema.ts";
-import { deviceStatus, idsOf, isIommuMember, ruleOf } from "./wire.ts";
+import { deviceStatus, idsOf, ruleOf } from "./wire.ts";
 
 /** Every way in which a request can name devices. */
 export type Naming = Fields<"usb_detach"> & Fields<"pci_detach">;
@@ -29,12 +29,18 @@ export function select(views: DeviceView[], kind: DeviceKind, naming: Naming): D
 
   if (name) return only(name, (device) => isCalled(device, name));
   if (bus && port) return only(`with bus ${bus} and port ${port}`, (device) => isAtRootPort(device, bus, port));
-  if (naming.tag) return ofKind.filter((view) => ruleOf(view)?.tag === naming.tag && !isIommuMember(view));
+  if (naming.tag) return onePerGroup(ofKind.filter((view) => ruleOf(view)?.tag === naming.tag));
   if (naming.vid && product) {
     const ids = [naming.vid, product].map((id) => id.toLowerCase().replace("0x", "").padStart(4, "0")).join(":");
     return only(ids, (device) => idsOf(device) === ids);
   }
   throw new Failure("bad_request", `no device is named: give ${HOW_TO_NAME[kind]}`);
+}
+
+/** A PCI device takes its IOMMU group along, and a second request for that group would overtake the first. */
+function onePerGroup(views: DeviceView[]): DeviceView[] {
+  const groupOf = ({ device }: DeviceView): string => (device.kind === "pci" ? device.unit : device.id);
+  return views.filter((view) => view === views.find((other) => groupOf(other) === groupOf(view)));
 }
 
 function isCalled(device: Device, name: string): boolean {

@@ -32,7 +32,8 @@ export class ApiServer implements SessionSource {
   private token: string | null = null;
 
   constructor(context: ApiContext) {
-    this.context = { ...context, events: new EventHub(context.control), token: () => this.token };
+    const events = new EventHub(context.control);
+    this.context = { ...context, events, suspended: new Set(), token: () => this.token };
     this.connections = new Connections(this.context);
   }
 

@@ -1,5 +1,6 @@
 // From the broker's terms to the protocol's. Key order matters: clients print fields as they come.
 import type { Control, DeviceView, Prompt } from "../broker/control.ts";
+import { allowedVms } from "../broker/goal.ts";
 import { hex } from "../common/text.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../devices/device.ts";
 import type { RememberedAnswer } from "../policy/answers.ts";
@@ -81,19 +82,11 @@ export function ruleOf({ verdict }: DeviceView): Rule | null {
   return verdict.to === "vm" ? verdict.rule : null;
 }
 
-export function allowedVms({ verdict }: DeviceView): string[] {
-  return verdict.to === "vm" ? verdict.vms : [];
-}
-
-export function isIommuMember({ verdict }: DeviceView): boolean {
-  return verdict.to === "vm" && verdict.iommuMember;
-}
-
 export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
   return {
     ...(wireDevice(view.device) as WireDevices[K]),
-    ...(isIommuMember(view) && { iommu_member: true }),
-    allowed_vms: allowedVms(view),
+    ...(view.verdict.to === "vm" && view.verdict.iommuMember && { iommu_member: true }),
+    allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
   };
 }
@@ -112,7 +105,7 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
     reason: view.reason,
     rule: ruleOf(view)?.name ?? null,
     tag: ruleOf(view)?.tag ?? null,
-    allowed_vms: allowedVms(view),
+    allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
     disconnected: view.detached,
     answerable: device.kind === "usb" && uncovered && !unguarded,
