@@ -1,0 +1,47 @@
+// A libvirt domain inside the lab, with no kernel: quick, and enough to see what it holds.
+import type { Agent } from "../agent/client.ts";
+
+export interface LibvirtDomain {
+  /** Its entry for the `vms` list of a config. */
+  config: { name: string; type: "libvirt"; domain: string };
+  /** Runs a virsh command on this domain. */
+  virsh(command: string, ...args: string[]): Promise<string>;
+  /** The nodes under /dev/bus/usb that its QEMU has open, leaving out those of unplugged devices. */
+  openUsbNodes(): Promise<string[]>;
+}
+
+export async function startLibvirtd(agent: Agent): Promise<void> {
+  // The image has neither virtlogd's units running nor AppArmor.
+  await agent.writeFile("/etc/libvirt/qemu.conf", 'stdio_handler = "file"\nsecurity_driver = "none"\n');
+  await agent.run(["systemctl", "start", "libvirtd"]);
+}
+
+/** With its sockets, which would start it again. Domains keep running. */
+export async function stopLibvirtd(agent: Agent): Promise<void> {
+  await agent.run(["systemctl", "stop", "libvirtd*"]);
+}
+
+/** Defines it, and leaves it shut off. */
+export async function defineDomain(agent: Agent, name: string, domain = name): Promise<LibvirtDomain> {
+  const file = `/run/lab/${name}.xml`;
+  await agent.writeFile(
+    file,
+    `<domain type='qemu'>
+      <name>${domain}</name>
+      <memory unit='MiB'>16</memory>
+      <os><type arch='x86_64' machine='pc'>hvm</type><loader type='rom'>/usr/share/qemu/qboot.rom</loader></os>
+      <features><acpi/><tcg><tb-cache unit='MiB'>4</tb-cache></tcg></features>
+      <devices><controller type='usb' model='qemu-xhci' ports='15'/><memballoon model='none'/></devices>
+    </domain>`,
+  );
+  await agent.run(["virsh", "define", file]);
+  const uuid = await agent.run(["virsh", "--quiet", "domuuid", `--domain=${domain}`]);
+  return {
+    config: { name, type: "libvirt", domain },
+    virsh: (command, ...args) => agent.run(["virsh", "--quiet", command, uuid, ...args]),
+    async openUsbNodes() {
+      const { stdout } = await agent.exec(`readlink /proc/$(pgrep -f -- '-[u]uid ${uuid}')/fd/*`);
+      return [...new Set(stdout.match(/^\/dev\/bus\/usb\/\d+\/\d+$/gm))].sort();
+    },
+  };
+}

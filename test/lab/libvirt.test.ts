@@ -1,0 +1,103 @@
+import { beforeAll, describe, expect, test } from "vitest";
+import { type Daemon, type UsbDevice, useLab } from "./harness/index.ts";
+import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
+
+const lab = useLab({ shared: true });
+let domain: LibvirtDomain;
+let daemon: Daemon;
+let savedDefinition: string;
+let config: object;
+
+const liveXml = () => domain.virsh("dumpxml");
+const ourAliases = async () => (await liveXml()).match(/(?<=alias name=')ua-vhp-[^']+/g) ?? [];
+const listed = async (device) =>
+  (await lab.api({ action: "usb_list" })).usb_devices.find(({ device_node }) => device_node === device.node);
+
+/** QEMU has these devices open, and libvirt has an entry for each and for no other. */
+async function expectToHold(...devices) {
+  const nodes = devices.map(({ node }) => node).sort();
+  await expect.poll(() => domain.openUsbNodes()).toEqual(nodes);
+  await expect.poll(ourAliases).toHaveLength(nodes.length);
+}
+
+beforeAll(async () => {
+  await startLibvirtd(lab);
+  domain = await defineDomain(lab, "work", "--work; it's (1)");
+  savedDefinition = await domain.virsh("dumpxml", "--inactive");
+  config = {
+    vms: [domain.config],
+    usbPassthrough: [{ targetVm: "work", allow: [{ serial: "wanted" }] }],
+    blockPassthrough: [{ targetVm: "work", readOnly: true, allow: [{ serial: "disk" }] }],
+    general: { api: { transports: ["unix"] } },
+  };
+  daemon = await lab.startDaemon({ config });
+});
+
+describe("a USB device", () => {
+  let stick: UsbDevice;
+
+  test("plugged before its domain starts reaches it, and its twin does not", async () => {
+    const twin = await lab.plugUsb("kbd", { serial: "other" });
+    stick = await lab.plugUsb("kbd", { serial: "wanted", port: 3 });
+    await domain.virsh("start");
+    await expectToHold(stick);
+    await twin.unplug();
+  });
+
+  test("follows its domain through a restart", async () => {
+    await domain.virsh("destroy");
+    await domain.virsh("start");
+    await expectToHold(stick);
+  });
+
+  test("leaves one live entry after it re-enumerates", async () => {
+    for (let round = 0; round < 2; round++) {
+      await stick.unplug();
+      stick = await lab.plugUsb("kbd", { serial: "wanted", port: 3 });
+    }
+    await expectToHold(stick);
+  });
+
+  test("stays in its domain while libvirtd is down, and one plugged meanwhile follows", async () => {
+    const [alias] = await ourAliases();
+    await stopLibvirtd(lab);
+    const mouse = await lab.plugUsb("mouse", { serial: "wanted" });
+    await daemon.waitForLog("libvirt does not answer");
+    expect((await listed(stick)).vm).toBe("work");
+    expect(await domain.openUsbNodes()).toEqual([stick.node]);
+
+    await startLibvirtd(lab);
+    await expectToHold(stick, mouse);
+    expect(await ourAliases()).toContain(alias);
+    await mouse.unplug();
+    await expectToHold(stick);
+  });
+
+  test("unplugged while the domain is off does not stop it from booting", async () => {
+    expect(await domain.virsh("dumpxml", "--inactive")).toBe(savedDefinition);
+    await domain.virsh("destroy");
+    await stick.unplug();
+    await domain.virsh("start");
+    expect(await domain.virsh("domstate")).toBe("running");
+    expect(await ourAliases()).toEqual([]);
+    expect(await domain.virsh("dumpxml", "--inactive")).toBe(savedDefinition);
+  });
+});
+
+test("a disk, a card and an input device reach the live domain only", async () => {
+  const card = await lab.plugNic();
+  await daemon.reload({
+    ...config,
+    pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }],
+    evdevPassthrough: [{ targetVm: "work", allow: [{ name: "AT Translated" }] }],
+  });
+  const disk = await (await lab.plugUsb("storage", { serial: "disk" })).blockNode();
+  await expect.poll(ourAliases).toHaveLength(3);
+
+  const xml = await liveXml();
+  expect(xml).toMatch(new RegExp(`type='raw'[^>]*>\\s*<source dev='${disk}'.*<readonly/>.*</disk>`, "s"));
+  expect(xml).toMatch(/type='pci' managed='no'>.*<address domain='0x0000' bus='0x01' slot='0x00' function='0x0'/s);
+  expect(xml).toMatch(/<source evdev='\/dev\/input\/event\d+'/);
+  expect(await card.driver()).toBe("vfio-pci");
+  expect(await domain.virsh("dumpxml", "--inactive")).toBe(savedDefinition);
+});
