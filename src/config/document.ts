@@ -15,6 +15,10 @@ export async function parseDocument(raw: string, fileName: string): Promise<Docu
   if (raw.length > MAX_FILE_BYTES) throw tooLarge(fileName);
   const text = raw.replace(/^\ufeff+/, "").replace(/\r\n?/g, "\n");
   const problems = new Problems(fileName, text);
+  if (text.startsWith("```")) {
+    problems.error(0, "this is Markdown; remove the lines with ```");
+    throw problems.failure();
+  }
   const json = /^\s*(?:[{[]|\/[/*])/.test(text);
   const root = json ? (await import("./json-tree.ts")).jsonTree(text, problems) : await readYaml(text, problems, false);
   if (json && problems.failed) return looseJson(text, fileName, problems);

@@ -1,6 +1,6 @@
 // Warnings about selectors that load, but probably do not do what was meant.
 import type { Device } from "../devices/device.ts";
-import { namesVolume, VOLUME_FIELDS } from "../policy/conditions.ts";
+import { namesVolume, VOLUME_FIELDS, withSubtrees } from "../policy/conditions.ts";
 import { hasNewerFields, legacyClauses } from "../policy/legacy.ts";
 import type { Policy, RuleEntry } from "../policy/policy.ts";
 import { describeFields, type Fields, type Selector } from "../policy/selector.ts";
@@ -143,10 +143,4 @@ class Coverage {
 
 function valuesOf(fields: Fields, sample: Fields): string {
   return JSON.stringify(Object.keys(sample).map((name) => fields[name as keyof Fields]));
-}
-
-/** For 1-2.4: itself, 1-* and 1-2.*. */
-function withSubtrees(place: string | undefined): (string | undefined)[] {
-  const separators = [...(place?.matchAll(/[-./](?=[\d.*]+$)/g) ?? [])];
-  return [place, ...separators.map(({ index }) => `${place?.slice(0, index + 1)}*`)];
 }

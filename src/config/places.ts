@@ -23,6 +23,11 @@ export class Places {
     return this.places.get(owner)?.path ?? "";
   }
 
+  /** What the file has for it, with the entries that were left out. */
+  treeOf(owner: object): Tree | undefined {
+    return this.places.get(owner)?.tree;
+  }
+
   /** What the file has for a key, even if it was null or has been refused. */
   source(owner: object, key: string | number): Tree | undefined {
     return this.places.get(owner)?.sources.get(String(key));
@@ -37,6 +42,6 @@ export class Places {
   }
 
   private offsetOf(owner: object, key: string | number | null): number {
-    return ((key === null ? undefined : this.source(owner, key)) ?? this.places.get(owner)?.tree)?.offset ?? 0;
+    return ((key === null ? undefined : this.source(owner, key)) ?? this.treeOf(owner))?.offset ?? 0;
   }
 }

@@ -15,7 +15,8 @@ import {
 import { legacyClauses, pickFields } from "../policy/legacy.ts";
 import { compilePattern } from "../policy/pattern.ts";
 import { type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
-import { type Fields, type Selector, SelectorList } from "../policy/selector.ts";
+import type { Fields, Selector } from "../policy/selector.ts";
+import { SelectorList } from "../policy/selector-list.ts";
 import type { Rule } from "../policy/verdict.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -123,7 +124,7 @@ export class PolicyBuilder {
     for (const written of present(list).filter((selector) => !this.isOffInLegacy(selector))) {
       const { description: _description, enable: _enable, disable: _disable, ...fields } = written;
       const context = {
-        patterns: await this.patterns(written, denies),
+        patterns: await this.patterns(written),
         legacy: this.legacy && kind !== "block",
         denies,
       };
@@ -153,15 +154,13 @@ export class PolicyBuilder {
     return this.legacy && this.isNull(written, "enable") && !this.places.source(written, "disable");
   }
 
-  private async patterns(written: WrittenSelector, denies: boolean): Promise<MatchContext["patterns"]> {
+  private async patterns(written: WrittenSelector): Promise<MatchContext["patterns"]> {
     const patterns: MatchContext["patterns"] = {};
     for (const field of PATTERN_FIELDS) {
       const source = written[field];
       if (source === undefined) continue;
       try {
-        const pattern = await compilePattern(source);
-        // A name that defeats a pattern must not get its device any further than one that does not.
-        patterns[field] = (text) => pattern(text) ?? denies;
+        patterns[field] = await compilePattern(source);
       } catch (error) {
         this.places.error(written, field, `bad pattern ${quote(source)} for ${field}: ${messageOf(error)}`);
       }

@@ -27,9 +27,13 @@ export function validate(root: Tree, places: Places): ConfigFile {
     places.problems.error(root.offset, 'a config is a mapping with keys such as "vms" and "usbPassthrough"');
     return {};
   }
-  const file = normalize(root, CONFIG_SHAPE, "", places) ?? {};
+  const file = normalize(root, CONFIG_SHAPE, "", places) as Container | undefined;
+  if (file === undefined) {
+    places.problems.warn(root.offset, 'the whole file is switched off by "enable" or "disable" at its top level');
+    return {};
+  }
   if (validateConfig(file)) return file;
-  for (const error of validateConfig.errors ?? []) refuse(error, file as Container, places);
+  for (const error of validateConfig.errors ?? []) refuse(error, file, places);
   return file;
 }
 

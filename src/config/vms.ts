@@ -6,6 +6,7 @@ import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
 import { suggestion } from "./suggest.ts";
+import type { Entry } from "./tree.ts";
 
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
@@ -31,12 +32,12 @@ export class Vms {
   private readonly byName = new Map<string, VmConfig | null>();
 
   constructor(
-    entries: VmEntry[],
+    private readonly entries: VmEntry[],
     private readonly places: Places,
     /** Refuse rules that the Python tool loaded but could never carry out. */
     private readonly pedantic: boolean,
   ) {
-    for (const key of ["name", "socket", "domain", "cid", "vsockSocket"] as const) this.refuseDuplicates(entries, key);
+    for (const key of ["name", "socket", "domain", "cid", "vsockSocket"] as const) this.refuseDuplicates(key);
     entries.forEach((entry) => {
       const { description: _description, enable: _enable, disable: _disable, name, type, ...settings } = entry;
       const vm = name && type ? { name, type, ...settings } : null;
@@ -66,9 +67,9 @@ export class Vms {
     return [...new Set(allowedVms)];
   }
 
-  private refuseDuplicates(entries: VmEntry[], key: keyof VmEntry): void {
+  private refuseDuplicates(key: keyof VmEntry): void {
     const owners = new Map<unknown, VmEntry>();
-    entries.forEach((entry) => {
+    this.entries.forEach((entry) => {
       // Two hypervisors may each have a domain of the same name.
       const identity = key === "domain" ? JSON.stringify([entry.type, entry.uri, entry.domain]) : entry[key];
       const earlier = owners.get(identity);
@@ -99,16 +100,20 @@ export class Vms {
     }
   }
 
+  private describeUnknown(name: string): string {
+    const written = this.places.treeOf(this.entries);
+    const isNamed = ({ key, value }: Entry): boolean => key === "name" && value.kind === "leaf" && value.text === name;
+    if (written?.kind === "list" && written.items.some((item) => item.kind === "map" && item.entries.some(isNamed))) {
+      return `the VM ${quote(name)} is switched off; switch it on, or take it out of this rule`;
+    }
+    const known = [...this.byName.keys()];
+    return `unknown VM ${quote(name)}; ${known.length > 0 ? suggestion(name, known) : 'add it to "vms"'}`;
+  }
+
   private checkTarget(rule: Targets, kind: DeviceKind | "acpi", name: string, at: [object, string | number]): void {
     const { places } = this;
     const vm = this.byName.get(name);
-    if (vm === undefined) {
-      const known = [...this.byName.keys()];
-      places.error(
-        ...at,
-        `unknown VM ${quote(name)}; ${known.length > 0 ? suggestion(name, known) : 'add it to "vms"'}`,
-      );
-    }
+    if (vm === undefined) places.error(...at, this.describeUnknown(name));
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
     if (vm.type !== "qemu" && (kind === "acpi" || rule.autoOvmf)) {

@@ -11,7 +11,6 @@ const MAX_SYNTAX_ERRORS = 3;
 const PASTE_DAMAGE: [RegExp, string][] = [
   [/^ *\t/m, "this line is indented with a tab; use spaces"],
   [/(?:^ *|[-:])\u00a0/m, "a no-break space is here; type a plain one"],
-  [/^```/m, "this is Markdown; remove the lines with ```"],
 ];
 
 /** `json` says that the text was meant as JSON. After an error in `problems`, the tree is of no use. */

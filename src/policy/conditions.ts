@@ -1,6 +1,7 @@
 // What each field of a selector means.
 import { hex } from "../common/text.ts";
-import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice, UsbInterface } from "../devices/device.ts";
+import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../devices/device.ts";
+import { fragmentsOf, type Pattern } from "./pattern.ts";
 import type { Condition, FieldName, Fields } from "./selector.ts";
 import { hasOnlyClasses, USB_CLASSES } from "./usb-classes.ts";
 
@@ -9,7 +10,7 @@ export const PATTERN_FIELDS = ["vendorName", "productName", "driverPath", "name"
 export type PatternField = (typeof PATTERN_FIELDS)[number];
 
 export interface MatchContext {
-  patterns: Partial<Record<PatternField, (text: string) => boolean>>;
+  patterns: Partial<Record<PatternField, Pattern>>;
   legacy: boolean;
   /** The selector stands in a list that refuses devices. */
   denies: boolean;
@@ -26,19 +27,37 @@ class Conditions<D> {
     private readonly context: MatchContext,
   ) {}
 
-  add(names: FieldName[], actual: (device: D) => unknown, holds: (device: D) => boolean): this {
-    if (names.some((name) => this.fields[name] !== undefined)) this.list.push({ names, actual, holds });
+  add(condition: Condition<D>): this {
+    if (condition.names.some((name) => this.fields[name] !== undefined)) this.list.push(condition);
     return this;
   }
 
   equal(name: FieldName, actual: (device: D) => unknown): this {
     const wanted = this.fields[name];
-    return this.add([name], actual, (device) => actual(device) === wanted);
+    if (wanted === undefined) return this;
+    const lookup = { dimension: name, keys: [wanted], keysOf: (device: D) => [actual(device)] };
+    return this.add({ names: [name], actual, holds: (device) => actual(device) === wanted, lookup });
   }
 
-  pattern(name: PatternField, texts: (device: D) => string[]): this {
-    const matches = this.context.patterns[name];
-    return matches ? this.add([name], texts, (device) => texts(device).some(matches)) : this;
+  place(name: "path" | "socket", actual: (device: D) => string | null): this {
+    const wanted = this.fields[name];
+    const keysOf = (device: D): unknown[] => withSubtrees(actual(device) ?? undefined);
+    const lookup = { dimension: name, keys: [wanted], keysOf };
+    return this.add({ names: [name], actual, holds: (device) => keysOf(device).includes(wanted), lookup });
+  }
+
+  pattern(name: PatternField, actual: (device: D) => string[]): this {
+    const { patterns, denies } = this.context;
+    const pattern = patterns[name];
+    if (!pattern) return this;
+    // A name that defeats a pattern must not get its device any further than one that does not.
+    const holds = (device: D): boolean => actual(device).some((text) => pattern.test(text) ?? denies);
+    const lookup = {
+      dimension: name,
+      keys: pattern.fragments,
+      keysOf: (device: D) => actual(device).flatMap(fragmentsOf),
+    };
+    return this.add({ names: [name], actual, holds, lookup });
   }
 }
 
@@ -48,9 +67,10 @@ export function describeInterfaces(device: UsbDevice): string {
   return device.malformed ? `${text} (malformed descriptors)` : text;
 }
 
-/** `1-2.4` is that device alone; `1-2.*` is all behind 1-2, and `1-*` all on bus 1. */
-function isAt(place: string | null, wanted = ""): boolean {
-  return wanted.endsWith("*") ? (place?.startsWith(wanted.slice(0, -1)) ?? false) : place === wanted;
+/** Every way to select a place. For 1-2.4: itself, 1-* and 1-2.*. */
+export function withSubtrees(place: string | undefined): (string | undefined)[] {
+  const separators = [...(place?.matchAll(/[-./](?=[\d.*]+$)/g) ?? [])];
+  return [place, ...separators.map(({ index }) => `${place?.slice(0, index + 1)}*`)];
 }
 
 function driverPathsOf(device: UsbDevice): string[] {
@@ -60,42 +80,48 @@ function driverPathsOf(device: UsbDevice): string[] {
   return generic ? device.driverPaths : [];
 }
 
+const INTERFACE_PARTS = {
+  interfaceClass: "class",
+  interfaceSubclass: "subclass",
+  interfaceProtocol: "protocol",
+} as const;
+
+/** Class, subclass and protocol must hold on one and the same interface. */
+function interfaceCondition(fields: Fields): Condition<UsbDevice> {
+  const names = (Object.keys(INTERFACE_PARTS) as (keyof typeof INTERFACE_PARTS)[]).filter((name) => name in fields);
+  const wanted = names.map((name) => fields[name]).join();
+  const keysOf = ({ interfaces }: UsbDevice): string[] =>
+    interfaces.map((entry) => names.map((name) => entry[INTERFACE_PARTS[name]]).join());
+  const lookup = { dimension: names.join(), keys: [wanted], keysOf };
+  return { names, actual: describeInterfaces, holds: (device) => keysOf(device).includes(wanted), lookup };
+}
+
 export const usbConditions: ConditionsOf<UsbDevice> = (fields, context) => {
-  const { interfaceClass, interfaceSubclass, interfaceProtocol, onlyInterfaces = [], removable = [] } = fields;
-  const isWanted = (entry: UsbInterface): boolean =>
-    entry.class === (interfaceClass ?? entry.class) &&
-    entry.subclass === (interfaceSubclass ?? entry.subclass) &&
-    entry.protocol === (interfaceProtocol ?? entry.protocol);
+  const { onlyInterfaces = [], removable = [] } = fields;
   const names = (listed: string | null, own: string | null): string[] =>
-    context.legacy || own === null || own === listed ? [listed ?? ""] : listed === null ? [own] : [listed, own];
+    context.legacy || own === null ? [listed ?? ""] : [...new Set([listed ?? own, own])];
   return new Conditions<UsbDevice>(fields, context)
     .equal("vendorId", (device) => device.vendorId)
     .equal("productId", (device) => device.productId)
     .equal("serial", (device) => device.serial)
     .equal("bus", (device) => device.bus)
     .equal("port", (device) => device.ports[0])
+    .place("path", (device) => device.sysName)
+    .place("socket", (device) => device.socket)
     .equal("deviceClass", (device) => device.deviceClass)
     .equal("deviceSubclass", (device) => device.deviceSubclass)
     .equal("deviceProtocol", (device) => device.deviceProtocol)
-    .add(
-      ["path"],
-      (device) => device.sysName,
-      (device) => isAt(device.sysName, fields.path),
-    )
-    .add(
-      ["socket"],
-      (device) => device.socket,
-      (device) => isAt(device.socket, fields.socket),
-    )
-    .add(
-      ["removable"],
-      (device) => device.removable,
-      (device) => removable.includes(device.removable),
-    )
-    .add(["interfaceClass", "interfaceSubclass", "interfaceProtocol"], describeInterfaces, (device) =>
-      device.interfaces.some(isWanted),
-    )
-    .add(["onlyInterfaces"], describeInterfaces, (device) => hasOnlyClasses(device, onlyInterfaces))
+    .add(interfaceCondition(fields))
+    .add({
+      names: ["onlyInterfaces"],
+      actual: describeInterfaces,
+      holds: (device) => hasOnlyClasses(device, onlyInterfaces),
+    })
+    .add({
+      names: ["removable"],
+      actual: (device) => device.removable,
+      holds: (device) => removable.includes(device.removable),
+    })
     .pattern("vendorName", (device) => names(device.vendorName, device.manufacturer))
     .pattern("productName", (device) => names(device.productName, device.product))
     .pattern("driverPath", driverPathsOf).list;
@@ -117,7 +143,7 @@ export const evdevConditions: ConditionsOf<EvdevDevice> = (fields, context) => {
   const holds = (device: EvdevDevice): boolean =>
     value === undefined ? actual(device) !== undefined : actual(device)?.toLowerCase() === value.toLowerCase();
   return new Conditions<EvdevDevice>(fields, context)
-    .add(["property", "value"], actual, holds)
+    .add({ names: ["property", "value"], actual, holds })
     .pattern("name", (device) => [device.name])
     .pattern("pathTag", (device) => [device.pathTag ?? ""]).list;
 };
@@ -137,10 +163,11 @@ const WHOLE_DISK: Condition<BlockDevice> = {
 
 export const blockConditions: ConditionsOf<BlockDevice> = (fields, context) => {
   const ofParent = usbConditions(fields, context).map(
-    ({ names, holds, actual }): Condition<BlockDevice> => ({
+    ({ names, holds, actual, lookup }): Condition<BlockDevice> => ({
       names,
       holds: ({ usbParent }) => usbParent !== null && holds(usbParent),
       actual: ({ usbParent }) => usbParent && actual(usbParent),
+      lookup: lookup && { ...lookup, keysOf: ({ usbParent }) => (usbParent ? lookup.keysOf(usbParent) : []) },
     }),
   );
   const own = new Conditions<BlockDevice>(fields, context)

@@ -1,8 +1,15 @@
-import { translatePython } from "./python-regex.ts";
+import { type Translation, translatePython } from "./python-regex.ts";
 
 /** Null means that matching was given up, as it went past a limit. */
-export type Pattern = (text: string) => boolean | null;
+type Test = (text: string) => boolean | null;
 
+export interface Pattern {
+  test: Test;
+  /** `fragmentsOf` any matching text has all of these. */
+  fragments: string[];
+}
+
+const FRAGMENT_LENGTH = 3;
 const MAX_PATTERN_LENGTH = 1024;
 const MAX_TEXT_LENGTH = 512;
 const TIME_LIMIT_MS = 100;
@@ -17,8 +24,29 @@ const HARMLESS_PATHS = 2 ** 18;
 export async function compilePattern(python: string): Promise<Pattern> {
   if (python.length > MAX_PATTERN_LENGTH) throw new SyntaxError(`it is longer than ${MAX_PATTERN_LENGTH} characters`);
   const translation = translatePython(python);
-  const source = `^(?:${translation.source})`;
-  const { needsBacktracking, needsRe2, paths } = translation;
+  const test = await engineFor(translation);
+  const literals = translation.literals.map(foldCase);
+  return {
+    // The first check spares most patterns from ever being run.
+    test: (text) => literals.every((literal) => foldCase(text).includes(literal)) && test(text),
+    fragments: literals.flatMap(fragmentsOf),
+  };
+}
+
+/** The long s is the one letter that matches an ASCII one without turning into it in lower case. */
+function foldCase(text: string): string {
+  return text.toLowerCase().replaceAll("\u017f", "s");
+}
+
+/** Every run of a few characters in the text, by which patterns are indexed. */
+export function fragmentsOf(text: string): string[] {
+  const folded = foldCase(text);
+  const length = folded.length - FRAGMENT_LENGTH + 1;
+  return [...new Set(Array.from({ length }, (_, start) => folded.slice(start, start + FRAGMENT_LENGTH)))];
+}
+
+async function engineFor({ source: body, needsBacktracking, needsRe2, paths }: Translation): Promise<Test> {
+  const source = `^(?:${body})`;
   if (needsRe2 && needsBacktracking) throw new SyntaxError("(?-i:) cannot be used with lookaround or back-references");
   if (needsRe2) return linear(source);
   const expression = builtIn(source);
@@ -35,13 +63,13 @@ function builtIn(source: string): RegExp {
   }
 }
 
-async function linear(source: string): Promise<Pattern> {
+async function linear(source: string): Promise<Test> {
   const { RE2JS } = await import("re2js");
   const expression = RE2JS.compile(source, RE2JS.CASE_INSENSITIVE);
   return (text) => expression.test(text);
 }
 
-async function timeLimited(expression: RegExp): Promise<Pattern> {
+async function timeLimited(expression: RegExp): Promise<Test> {
   const { Script } = await import("node:vm");
   const script = new Script("expression.test(text)");
   return (text) => {
@@ -55,13 +83,13 @@ async function timeLimited(expression: RegExp): Promise<Pattern> {
 }
 
 /** A device is judged several times per event, and must get the same answer each time. */
-function remembering(pattern: Pattern): Pattern {
+function remembering(test: Test): Test {
   const results = new Map<string, boolean | null>();
   return (text) => {
     const known = results.get(text);
     if (known !== undefined) return known;
     if (results.size >= REMEMBERED_TEXTS) results.clear();
-    const result = pattern(text);
+    const result = test(text);
     results.set(text, result);
     return result;
   };

@@ -1,5 +1,6 @@
 import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../devices/device.ts";
-import { type Hit, type Selector, SelectorList } from "./selector.ts";
+import type { Selector } from "./selector.ts";
+import { type Hit, SelectorList } from "./selector-list.ts";
 import type { Rule } from "./verdict.ts";
 
 export interface RuleEntry<D extends Device> {
