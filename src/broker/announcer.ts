@@ -59,7 +59,10 @@ export class Announcer {
     const view = this.viewOf(entry);
     const { device, vm, state } = view;
     entry.view = view;
-    if (before?.vm !== vm && before?.vm) this.announceDetached(entry, before.vm);
+    if (before?.vm !== vm && before?.vm) {
+      this.lastLines.delete(entry);
+      emit({ type: "detached", device, vm: before.vm });
+    }
     if (before?.vm !== vm && vm) emit({ type: "attached", device, vm });
     if (!before || fingerprint(before) !== fingerprint(view)) {
       this.logState(entry, view);
@@ -79,8 +82,8 @@ export class Announcer {
   announceDisconnected(entry: Entry): void {
     const { device, view } = entry;
     this.approvals.follow(entry);
-    this.parts.log.info(`Disconnected: ${device.label}`);
-    if (view?.vm) this.announceDetached(entry, view.vm);
+    this.parts.log.info(`Disconnected: ${device.label}${view?.vm ? `, which was in ${view.vm}` : ""}`);
+    if (view?.vm) this.parts.emit({ type: "detached", device, vm: view.vm });
     this.parts.emit({ type: "disconnected", device });
   }
 
@@ -89,15 +92,20 @@ export class Announcer {
     if (!vm.retired) this.parts.emit({ type: "vm_state", view: viewOfVm(vm) });
   }
 
-  private announceDetached(entry: Entry, vm: string): void {
-    this.lastLines.delete(entry);
-    this.parts.log.info(`Detached ${entry.device.label} from ${vm}`);
-    this.parts.emit({ type: "detached", device: entry.device, vm });
+  logAttached(entry: Entry, vm: Vm): void {
+    const view = this.viewOf(entry);
+    this.lastLines.set(entry, lineFor(view));
+    this.parts.log.info(`Attached ${entry.device.label} to ${vm.name}: ${view.reason}`);
   }
 
-  private logState(entry: Entry, { device, state, reason, vm, verdict }: DeviceView): void {
+  logDetached({ device }: Entry, vm: Vm): void {
+    this.parts.log.info(`Detached ${device.label} from ${vm.name}`);
+  }
+
+  private logState(entry: Entry, view: DeviceView): void {
     const { log } = this.parts;
-    const line = `${device.label} ${PREDICATES[state]}${state === "attached" ? ` to ${vm}` : ""}: ${reason}`;
+    const { state, verdict } = view;
+    const line = lineFor(view);
     const isPassing = state === "attaching" || state === "detaching";
     const isUnremarkable = state === "host" && verdict.to === "host" && verdict.cause === "unmatched";
     if (isPassing || isUnremarkable) {
@@ -107,6 +115,10 @@ export class Announcer {
       log[state === "failed" ? "error" : state === "attached" && entry.setback ? "warn" : "info"](line);
     }
   }
+}
+
+function lineFor({ device, state, vm, reason }: DeviceView): string {
+  return `${device.label} ${PREDICATES[state]}${state === "attached" ? ` to ${vm}` : ""}: ${reason}`;
 }
 
 function fingerprint({ state, reason, vm, target, detached, verdict }: DeviceView): string {

@@ -103,7 +103,7 @@ export class Reconciler {
         entry.stale = true;
         await untilUnplugged(entry, step.vm.detach(device.id));
         if (entry.setback?.phase === "leave") clearSetback(entry);
-        return;
+        return this.announcer.logDetached(entry, step.vm);
       case "withdraw":
       case "release":
       case "unprepare":
@@ -142,6 +142,7 @@ export class Reconciler {
     await untilUnplugged(entry, vm.attach(device, { guestReset, readOnly, qemuUseRootBus }, isWanted));
     leases.markInUse(lease);
     clearSetback(entry);
+    this.announcer.logAttached(entry, vm);
   }
 
   private fail(step: Step, entries: Entry[], failure: Failure, visit: Visit): void {

@@ -69,12 +69,13 @@ export class Requests {
     const ruled = this.ruledWith(entry)[0];
     if (ruled) await this.takeOut(ruled, { released: true });
     await this.exclusively(entry, async () => {
-      for (const member of group.map((other) => new Situation(other, this.parts))) {
-        const { device } = member.entry;
-        if (member.lease || member.isHeld) throw this.whyNot(member.entry);
-        if (device.kind !== "pci" || device.bridge) continue;
-        await host.handovers[member.purpose().handover].release(device, { byUser: true });
-      }
+      const members = group.map((other) => new Situation(other, this.parts));
+      const busy = members.find(({ lease, isHeld }) => lease || isHeld);
+      if (busy) throw this.whyNot(busy.entry);
+      const cards = members.filter(({ entry: { device } }) => device.kind === "pci" && !device.bridge);
+      await allOrFailures(
+        cards.map((card) => host.handovers[card.purpose().handover].release(card.entry.device, { byUser: true })),
+      );
     });
   }
 
@@ -87,7 +88,7 @@ export class Requests {
   resume(ids: readonly string[]): Promise<void> {
     return this.forEachGroup(ids, async (entry, group) => {
       if (this.parts.choices.isDetached(entry.device)) return void (await this.settle(group, { suspended: false }));
-      const [vm] = [entry.goal.vm ?? []].flat().map((name) => this.parts.fleet.named(name));
+      const vm = entry.goal.vm === undefined ? undefined : this.parts.fleet.named(entry.goal.vm);
       const isCurrent = this.claim(group);
       await this.survey(entry, vm);
       if (!isCurrent()) throw overtaken(entry);
@@ -227,7 +228,6 @@ export class Requests {
     if (stuck) throw isCurrent() ? this.whyNot(stuck) : overtaken(stuck);
   }
 
-  /** Tries all of them, side by side, and reports every one that failed. */
   private async forEachGroup(
     ids: readonly string[],
     work: (entry: Entry, group: Entry[]) => Promise<void>,
@@ -237,9 +237,7 @@ export class Requests {
       const group = this.ruledWith(this.find(id));
       if (group[0]) groups.set(group[0], group);
     }
-    const outcomes = await Promise.allSettled([...groups].map(([entry, group]) => work(entry, group)));
-    const failures = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? asFailure(outcome.reason) : []));
-    if (failures[0]) throw new Failure(failures[0].code, failures.map(messageOf).join("; "));
+    await allOrFailures([...groups].map(([entry, group]) => work(entry, group)));
   }
 
   private whyNot(entry: Entry): Failure {
@@ -254,6 +252,13 @@ export class Requests {
       return new Failure(isHeld ? "in_use" : "superseded", `${label}: ${this.announcer.viewOf(entry).reason}`);
     return new Failure(cause.code, `${((!silent && failed) || entry).device.label}: ${cause.message}`);
   }
+}
+
+/** Waits for all of them, and reports every one that failed. */
+async function allOrFailures(work: Promise<void>[]): Promise<void> {
+  const outcomes = await Promise.allSettled(work);
+  const failures = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? asFailure(outcome.reason) : []));
+  if (failures[0]) throw new Failure(failures[0].code, failures.map(messageOf).join("; "));
 }
 
 function overtaken({ device }: Entry): Failure {

@@ -228,6 +228,7 @@ export class Vm {
     const before = this.holdings.length;
     for (const holding of this.deadEntries()) {
       try {
+        holding.deviceId = null;
         if (holding.ours && this.backend) await this.remove(this.backend, holding);
         else this.holdings = this.holdings.filter((other) => other !== holding);
       } catch (error) {

@@ -5,8 +5,8 @@ export interface Choice {
   vm: string | null;
   vmBySocket: Record<string, string>;
   detached: boolean;
-  /** Where the detached ones were last seen. Empty when that is not known. */
-  detachedAt: string[];
+  /** For each detached one, the sockets in which it has been seen. Empty when that is not known. */
+  detachedAt: string[][];
   /** Sockets of twins that the detach is not about. */
   spared: string[];
 }
@@ -32,7 +32,8 @@ export const CHOICES_FORMAT: Format<ChoiceTable> = {
     for (const identity of listIn(data.disconnected_devices)) merge(identity, { detached: true });
     for (const [identity, value] of Object.entries(recordIn(data.sockets))) {
       const { selected, disconnected, spared } = recordIn(value);
-      merge(identity, { vmBySocket: namesIn(selected), detachedAt: listIn(disconnected), spared: listIn(spared) });
+      const detachedAt = itemsIn(disconnected).map(listIn);
+      merge(identity, { vmBySocket: namesIn(selected), detachedAt, spared: listIn(spared) });
     }
     return table;
   },
@@ -65,10 +66,16 @@ function recordIn(value: unknown): Record<string, unknown> {
   throw new Error("something else stands where an object belongs");
 }
 
-function listIn(value: unknown): string[] {
+function itemsIn(value: unknown): unknown[] {
   if (value === undefined || value === null) return [];
-  if (Array.isArray(value) && value.every((item) => typeof item === "string")) return value;
-  throw new Error("something else stands where a list of names belongs");
+  if (Array.isArray(value)) return value;
+  throw new Error("something else stands where a list belongs");
+}
+
+function listIn(value: unknown): string[] {
+  const items = itemsIn(value);
+  if (items.every((item) => typeof item === "string")) return items;
+  throw new Error("something else stands where a name belongs");
 }
 
 function namesIn(value: unknown): Record<string, string> {

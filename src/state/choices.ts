@@ -66,13 +66,13 @@ export class Choices {
     const choice = this.choiceFor(device);
     const socket = socketOf(device);
     const { detachedAt, spared } = choice;
-    if (detachedAt.length === 0 || detachedAt.includes(socket) || spared.includes(socket)) return;
+    if (detachedAt.length === 0 || spared.includes(socket) || detachedAt.flat().includes(socket)) return;
     const occupied = this.twinsOf(device).map(socketOf);
-    const vacant = detachedAt.find((candidate) => !occupied.includes(candidate));
+    const missing = detachedAt.find((sockets) => !sockets.some((known) => occupied.includes(known)));
     this.table = this.edited([device], () =>
-      vacant === undefined
-        ? { ...choice, spared: [...spared, socket] }
-        : { ...choice, detachedAt: detachedAt.map((known) => (known === vacant ? socket : known)) },
+      missing
+        ? { ...choice, detachedAt: detachedAt.map((sockets) => (sockets === missing ? [...sockets, socket] : sockets)) }
+        : { ...choice, spared: [...spared, socket] },
     );
     this.store.save(this.table);
   }
@@ -93,20 +93,15 @@ export class Choices {
   }
 
   private withDetached(device: Device, choice: Choice, detached: boolean): Choice {
-    const verdicts = new Map<string, boolean>([
-      ...choice.detachedAt.map((socket) => [socket, true] as const),
-      ...choice.spared.map((socket) => [socket, false] as const),
-      ...this.twinsOf(device).map((twin) => [socketOf(twin), this.isDetached(twin)] as const),
-      [socketOf(device), detached],
-    ]);
-    const sockets = (wanted: boolean): string[] => [...verdicts.keys()].filter((key) => verdicts.get(key) === wanted);
-    const detachedAt = sockets(true);
-    return {
-      ...choice,
-      detached: detachedAt.length > 0,
-      detachedAt,
-      spared: detachedAt.length > 0 ? sockets(false) : [],
-    };
+    if (detached === this.isDetached(device)) return choice;
+    const socket = socketOf(device);
+    const twins = this.twinsOf(device);
+    const others = choice.detachedAt.filter((sockets) => !sockets.includes(socket));
+    const unlisted = twins.filter((twin) => this.isDetached(twin) && !others.flat().includes(socketOf(twin)));
+    const detachedAt = [...others, ...[...unlisted, ...(detached ? [device] : [])].map((one) => [socketOf(one)])];
+    if (detachedAt.length === 0) return { ...choice, detached: false, detachedAt, spared: [] };
+    const seen = new Set([...choice.spared, ...twins.map(socketOf), socket]);
+    return { ...choice, detached: true, detachedAt, spared: [...seen].filter((one) => !detachedAt.flat().includes(one)) };
   }
 
   private withVm(device: Device, choice: Choice, vm: string | null): Choice {

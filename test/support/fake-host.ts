@@ -17,7 +17,9 @@ export class FakeHost {
   /** While set, the daemon hears of nothing. */
   deaf = false;
   /** Called with each change that a daemon makes. */
-  observe = (_change, _device) => {};
+  observe = (_change, _device, _option) => {};
+  /** The same, but at the moment that the daemon asks for it. */
+  onRequest = (_change, _device, _option) => {};
   #listener = null;
   #reported = new Set();
 
@@ -61,7 +63,9 @@ export class FakeHost {
 
   /** The `Host` of one daemon. `pace` is awaited around each slow step, and never returns to a dead daemon. */
   connect(pace) {
+    let isAlive = true;
     const step = (change, work) => async (device, option) => {
+      if (isAlive) this.onRequest(change, device, option);
       await pace();
       if (change !== "release" && !this.devices.has(device.id)) throw new Failure("device_gone", "it was unplugged");
       this.observe(change, device, option);
@@ -97,6 +101,7 @@ export class FakeHost {
       },
       resetUsb: step("reset", ({ id }) => this.resets.push(id)),
       close: () => {
+        isAlive = false;
         this.#listener = null;
       },
     };

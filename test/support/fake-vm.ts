@@ -17,6 +17,8 @@ export class FakeVm {
   stubborn = false;
   /** Called with "attach" or "detach" just before the change. */
   observe = (_change, _device) => {};
+  /** Called at the moment that a daemon asks for an attach. */
+  onAttachRequest = (_device) => {};
   #isPlugged;
   #watchers = new Set();
   #backlog = [];
@@ -82,7 +84,10 @@ export class FakeVm {
       handover: (kind) => HANDOVERS[kind],
       list: (present) =>
         call(() => this.#list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
-      attach: (device, options) => call(() => this.#attach(device, options)),
+      attach: (device, options) => {
+        this.onAttachRequest(device);
+        return call(() => this.#attach(device, options));
+      },
       detach: (holding) => call(() => this.#detach(holding)),
       close: () => this.#watchers.delete(changed),
     };

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import { messageOf } from "../../common/failure.ts";
 import { Daemon } from "../../daemon/daemon.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
@@ -13,6 +14,8 @@ export interface DaemonFlags {
 
 /** Runs until a signal ends it. */
 export async function daemon({ config, attachConnected = false, debug, logJson }: DaemonFlags): Promise<number> {
+  // The optimizing compiler would cost 4 MiB, and nothing here runs long enough to gain by it.
+  setFlagsFromString("--no-opt");
   const log = logJson ? await openJsonLog({ debug }) : openLog({ debug });
   const starting = Daemon.start({ configPath: config, attachConnected, log });
   process.on("SIGHUP", () => void starting.then((started) => started.requestReload()).catch(() => {}));
