@@ -1,0 +1,60 @@
+// One decision for a device that only the last of many selectors takes.
+import { parseConfig } from "../../src/config/load.ts";
+import { decide } from "../../src/policy/decide.ts";
+import { usbDevice } from "../../test/support/devices.ts";
+import { duration, median, type Row, withRatio } from "../figure.ts";
+
+const SELECTORS_PER_RULE = 10;
+const DECISIONS = 1001;
+
+const hex = (value: number): string => value.toString(16).padStart(4, "0");
+
+/** Mostly ids, as in a real allow list, with serials, classes and name patterns among them. */
+function missingSelector(n: number): object {
+  switch (n % SELECTORS_PER_RULE) {
+    case 0:
+      return { productName: `.*Model ${n}\\b` };
+    case 1:
+      return { serial: `S${n}` };
+    case 2:
+      return { interfaceClass: 255, interfaceSubclass: n % 256, interfaceProtocol: n >> 8 };
+    default:
+      return { vendorId: hex(0x1000 + n), productId: hex(n) };
+  }
+}
+
+async function timeDecision(selectors: number): Promise<number> {
+  const usbPassthrough = Array.from({ length: selectors / SELECTORS_PER_RULE }, (_, rule) => ({
+    targetVm: "other",
+    allow: Array.from({ length: SELECTORS_PER_RULE }, (_, n) => missingSelector(rule * SELECTORS_PER_RULE + n)),
+  }));
+  usbPassthrough.at(-1)?.allow.pop();
+  usbPassthrough.push({ targetVm: "work", allow: [{ productName: "Keyboard" }] });
+  const vms = ["work", "other"].map((name) => ({ name, type: "qemu", socket: `/run/${name}.qmp` }));
+  const { config } = await parseConfig(JSON.stringify({ vms, usbPassthrough }), "bench.json");
+
+  const samples = Array.from({ length: DECISIONS }, (_, n) => {
+    // No two devices are alike, so that no cache can answer.
+    const device = usbDevice({ productId: hex(n), productName: `Keyboard K${n}`, product: `USB Keyboard ${n}` });
+    const started = performance.now();
+    const verdict = decide(config.policy, device, { protection: () => null });
+    const elapsed = performance.now() - started;
+    if (verdict.to !== "vm" || verdict.vms[0] !== "work") throw new Error(`Wrong verdict: ${verdict.reason}`);
+    return elapsed;
+  });
+  return median(samples);
+}
+
+export async function measureDecision(): Promise<Row[]> {
+  const small = await timeDecision(1000);
+  const large = await timeDecision(10_000);
+  return [
+    { figure: "One decision among 1,000 selectors", ours: duration(small), target: "under 1 ms", met: small < 1 },
+    {
+      figure: "One decision among 10,000 selectors",
+      ours: withRatio(large, small),
+      target: "at most 10x that",
+      met: large <= 10 * small,
+    },
+  ];
+}

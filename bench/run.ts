@@ -1,0 +1,88 @@
+// `npm run bench`: prints the table in docs/performance.md, which also describes the method.
+import { symlinkSync } from "node:fs";
+import { availableParallelism, cpus, loadavg } from "node:os";
+import { join } from "node:path";
+import { Command, Option } from "commander";
+import { messageOf } from "../src/common/failure.ts";
+import { Lab } from "../test/lab/harness/lab.ts";
+import { buildProduct, nodeModules } from "../test/lab/harness/product.ts";
+import { makeTempDir } from "../test/lab/harness/qemu.ts";
+import { markdownTable, type Row } from "./figure.ts";
+import { hotplugRows, measureHotplug } from "./lab/hotplug.ts";
+import { measureStartup } from "./lab/startup.ts";
+
+const LAB_FIGURES = ["latency", "frozen", "lab-idle", "startup"];
+
+// Imported late, since some need the validators that the build generates.
+const LOCAL_FIGURES: Record<string, (dist: string) => Promise<Row[]>> = {
+  decision: async () => (await import("./local/decision.ts")).measureDecision(),
+  client: async (dist) => (await import("./local/client.ts")).measureClient(dist),
+  idle: async (dist) => (await import("./local/idle.ts")).measureIdle(dist),
+  growth: async () => (await import("./local/growth.ts")).measureGrowth(),
+};
+
+const FIGURES = [...LAB_FIGURES, ...Object.keys(LOCAL_FIGURES)];
+
+interface Options {
+  only?: string[];
+  peer?: string;
+  peerDir?: string;
+}
+
+function progress(message: string): void {
+  console.error(`[${process.uptime().toFixed(0).padStart(3)} s] ${message}`);
+}
+
+async function measureInLab(wanted: string[], peer?: string): Promise<Row[]> {
+  progress("starting the lab");
+  const lab = await Lab.start();
+  const rows: Row[] = [];
+  try {
+    const parts = { frozen: wanted.includes("frozen"), idle: wanted.includes("lab-idle") };
+    if (wanted.includes("latency") || parts.frozen || parts.idle) {
+      const measure = (command: string): ReturnType<typeof measureHotplug> => {
+        progress(`plugging devices under ${command}`);
+        return measureHotplug(lab, command, parts);
+      };
+      rows.push(...hotplugRows(await measure("vhotplug"), peer ? await measure(peer) : undefined));
+    }
+    if (wanted.includes("startup")) {
+      progress("startup");
+      rows.push(await measureStartup(lab, "vhotplug", peer));
+    }
+    return rows;
+  } finally {
+    await lab.close();
+  }
+}
+
+async function measure({ only: wanted = FIGURES, peer, peerDir }: Options): Promise<void> {
+  const machine = `${availableParallelism()} x ${cpus()[0]?.model}, Node ${process.version}, load ${loadavg()[0]}`;
+  progress("building");
+  const product = makeTempDir();
+  await buildProduct(product);
+  symlinkSync(nodeModules, join(product, "node_modules"));
+  const dist = join(product, "dist");
+  process.env.VHOTPLUG_LAB_DIST = dist;
+  if (peerDir) process.env.VHOTPLUG_LAB_PEER = peerDir;
+
+  const rows = LAB_FIGURES.some((name) => wanted.includes(name)) ? await measureInLab(wanted, peer) : [];
+  for (const [name, measureFigure] of Object.entries(LOCAL_FIGURES)) {
+    if (!wanted.includes(name)) continue;
+    progress(name);
+    rows.push(...(await measureFigure(dist)));
+  }
+  console.log(`\n${machine}\n\n${markdownTable(rows)}`);
+}
+
+await new Command("npm run bench --")
+  .description("Measures vhotplug, and another daemon beside it")
+  .addOption(new Option("--only <figures...>", "what to measure; everything by default").choices(FIGURES))
+  .option("--peer <command>", "starts the other daemon inside the lab; `-c CONFIG -a` is added")
+  .option("--peer-dir <folder>", "appears in the lab as /opt/peer")
+  .action(measure)
+  .parseAsync()
+  .catch((error) => {
+    console.error(messageOf(error));
+    process.exitCode = 1;
+  });
