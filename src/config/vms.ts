@@ -113,7 +113,9 @@ export class Vms {
   private checkTarget(rule: Targets, kind: DeviceKind | "acpi", name: string, at: [object, string | number]): void {
     const { places } = this;
     const vm = this.byName.get(name);
-    if (vm === undefined) places.error(...at, this.describeUnknown(name));
+    const tolerated = this.pedantic ? "error" : "warn";
+    // The Python tool loads rules from a file that has no "vms" yet.
+    if (vm === undefined) places[places.treeOf(this.entries) ? "error" : tolerated](...at, this.describeUnknown(name));
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
     if (vm.type !== "qemu" && (kind === "acpi" || rule.autoOvmf)) {
@@ -121,7 +123,7 @@ export class Vms {
     }
     if (kind !== "acpi" && !canTake(vm, kind)) {
       const fix = kind === "usb" ? 'give it "usbip": true and run `vhotplug guest` in it' : "choose another VM";
-      const report = vm.type === "cloud-hypervisor" && !this.pedantic ? "warn" : "error";
+      const report = vm.type === "cloud-hypervisor" ? tolerated : "error";
       places[report](...at, `${subject} cannot take ${KIND_NAMES[kind]}; ${fix}`);
     }
     if (rule.guestReset !== undefined && (vm.usbip || !["qemu", "libvirt"].includes(vm.type))) {

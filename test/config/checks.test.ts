@@ -126,6 +126,13 @@ describe("errors", () => {
     expect(await warningsOf(file)).toContain("cannot take USB devices");
   });
 
+  test("so do rules in a file with no list of VMs", async () => {
+    const file = { vms: undefined, ...usb(rule("a", ids)) };
+    expect(await errorsOf(file, { pedantic: true })).toContain('unknown VM "a"; add it to "vms"');
+    expect(await warningsOf(file)).toContain('unknown VM "a"');
+    expect(await errorsOf({ ...file, vms: [] })).toContain('unknown VM "a"');
+  });
+
   test("text from the file cannot add lines or drive the terminal", async () => {
     expect(await errorsOf(usb(rule("\u001b[2J\n\u202e", ids)))).toMatch(/^[ -~]+$/);
   });
