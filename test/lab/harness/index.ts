@@ -21,7 +21,7 @@
 //   lab.startVm(name, { usbPorts, rootPorts, user, socket, args })
 //     → { config, socket, pid, devices(), openUsbNodes(), qmp(), freeze(), thaw(), kill(), quit(), start(), restart() }
 //   lab.startGuest(name) → the same, and { exec(script), run(script), recordInput(/name/) }
-//   lab.startXenGuest(name, { config, usb, paused }) → { start(), destroy() }
+//   lab.startXenGuest(name, { config, hvm, paused }) → { start(), destroy() }
 //
 //   waitFor("what", () => condition, timeoutMs) → the first truthy result
 //
