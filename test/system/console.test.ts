@@ -43,6 +43,12 @@ const button = (within, name) => within.getByRole("button", { name, exact: true 
 const card = (page, place, name) => region(page, place).getByRole("listitem", { name });
 const focused = (page) => page.evaluate(() => document.activeElement.tagName);
 
+/** What follows then comes right after a move, however slow this machine is. */
+async function stopClock(page) {
+  await page.clock.install();
+  await page.clock.pauseAt(Date.now() + 60_000);
+}
+
 test("answers a prompt for good, and forgets the answer", async () => {
   const { page, world, view } = await openConsole();
   const keyboard = usbDevice();
@@ -165,15 +171,14 @@ test("lets no blind keys approve a device or pause protection", async () => {
 });
 
 test("takes no click on an allow button that slid under the pointer", async () => {
-  const { page, world, view } = await openConsole();
+  // Tall enough that nothing scrolls.
+  const { page, world, view } = await openConsole({}, { viewport: { width: 1200, height: 1600 } });
   const [first, second] = [usbDevice(), usbDevice({ sysName: "1-2", productName: "Intruder" })];
   for (const device of [first, second]) await world.plug(device);
-  await button(page.getByRole("article").last(), "Allow once").click({ trial: true });
+  await expect.poll(() => button(page.getByRole("article", { name: "Intruder" }), "Allow once").isEnabled()).toBe(true);
   await button(page.getByRole("article").first(), "Allow once").hover();
 
-  // With the clock stopped, the click comes right after the move however slow this machine is.
-  await page.clock.install();
-  await page.clock.pauseAt(Date.now() + 60_000);
+  await stopClock(page);
   await world.unplug(first);
   await expect.poll(() => page.getByRole("article").count()).toBe(1);
   expect(await page.locator("button:hover").textContent()).toBe("Allow once");
@@ -183,6 +188,20 @@ test("takes no click on an allow button that slid under the pointer", async () =
 
   await button(page, "Block once").click();
   await expect.poll(() => view(second).state).toBe("blocked");
+});
+
+test("holds an allow button that moved because the page got shorter", async () => {
+  const { page, world } = await openConsole({}, { viewport: { width: 1200, height: 900 } });
+  const devices = [1, 2, 3].map((port) => usbDevice({ sysName: `1-${port}` }));
+  for (const device of devices) await world.plug(device);
+  await expect.poll(() => page.getByRole("article").count()).toBe(3);
+  await page.evaluate(() => scrollTo(0, document.body.scrollHeight));
+  const allow = button(page.getByRole("article").first(), "Allow once");
+  await expect.poll(() => allow.isEnabled()).toBe(true);
+
+  await stopClock(page);
+  await world.unplug(devices[2]);
+  await expect.poll(() => allow.isEnabled()).toBe(false);
 });
 
 test("keeps the focus across updates, and follows a card that moves", async () => {

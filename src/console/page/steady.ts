@@ -14,16 +14,27 @@ interface Watched {
 
 const watched = new Map<Element, Watched>();
 let pressedAt = 0;
+let knownScroll = 0;
+let knownHeight = 0;
 
 function positionOf(element: Element): { x: number; y: number } {
   const { left, top } = element.getBoundingClientRect();
   return { x: left + scrollX, y: top + scrollY };
 }
 
+/** When the page's height changes, the browser may scroll it, which moves everything. */
+function wasScrolledByLayout(): boolean {
+  const height = document.documentElement.scrollHeight;
+  const scrolled = height !== knownHeight && scrollY !== knownScroll;
+  knownHeight = height;
+  return scrolled;
+}
+
 function noteMoves(): void {
+  const allMoved = wasScrolledByLayout();
   for (const [element, entry] of watched) {
     const { x, y } = positionOf(element);
-    if (Math.hypot(x - entry.x, y - entry.y) <= TOLERANCE_PX) continue;
+    if (!allMoved && Math.hypot(x - entry.x, y - entry.y) <= TOLERANCE_PX) continue;
     Object.assign(entry, { x, y, settledAt: performance.now() + SETTLE_MS });
     entry.onMove();
   }
@@ -31,6 +42,7 @@ function noteMoves(): void {
 
 export function watchLayout(root: Element): void {
   new MutationObserver(noteMoves).observe(root, { childList: true, characterData: true, subtree: true });
+  addEventListener("scroll", () => (knownScroll = scrollY));
   addEventListener("resize", noteMoves);
   addEventListener("pointerdown", () => (pressedAt = performance.now()), { capture: true });
 }
