@@ -1,0 +1,82 @@
+import { beforeAll, describe, expect, test } from "vitest";
+import { type Daemon, type UsbDevice, useLab, type XenGuest } from "./harness/index.ts";
+import { storeValues } from "./harness/vms/xen.ts";
+
+const lab = useLab({ shared: true });
+let guest: XenGuest;
+let daemon: Daemon;
+let config: object;
+
+const usbList = async () => (await lab.run(["xl", "usb-list", guest.name])).match(/Bus \w+ Device \w+/g) ?? [];
+const asListed = ({ busnum, devnum }) =>
+  `Bus ${busnum.toString(16).padStart(3, "0")} Device ${devnum.toString(16).padStart(3, "0")}`;
+/** Unlike `xl usb-list`, this shows the ports of unplugged devices too. */
+const reservedPorts = () => storeValues(lab, "/local/domain/0/backend/qusb", "port/\\d+");
+const diskValues = (key) => storeValues(lab, "/local/domain/0/backend/vbd", key);
+
+beforeAll(async () => {
+  config = {
+    vms: [{ name: "work", type: "xen", domain: "guest" }],
+    usbPassthrough: [{ targetVm: "work", allow: [{ serial: "wanted" }] }],
+    blockPassthrough: [{ targetVm: "work", readOnly: true, allow: [{ serial: "disk" }] }],
+    general: { api: { transports: ["unix"] } },
+  };
+  daemon = await lab.startDaemon({ config });
+});
+
+describe("a USB device", () => {
+  let keyboard: UsbDevice;
+
+  test("plugged before its domain is created shows in xl usb-list", async () => {
+    keyboard = await lab.plugUsb("kbd", { serial: "wanted", port: 3 });
+    guest = await lab.startXenGuest("guest", { paused: true, config: ['passthrough="enabled"'] });
+    await expect.poll(usbList).toEqual([asListed(keyboard)]);
+  });
+
+  test("leaves on request, and comes back on request", async () => {
+    expect(await lab.api({ action: "usb_detach", device_node: keyboard.node })).toMatchObject({ result: "ok" });
+    expect(await usbList()).toEqual([]);
+    const reply = await lab.api({ action: "usb_attach", device_node: keyboard.node, vm: "work" });
+    expect(reply).toMatchObject({ result: "ok" });
+    expect(await usbList()).toEqual([asListed(keyboard)]);
+  });
+
+  test("gives up its port when it is unplugged, and returns in another socket", async () => {
+    await keyboard.unplug();
+    await expect.poll(reservedPorts).toEqual([]);
+    keyboard = await lab.plugUsb("kbd", { serial: "wanted", port: 4 });
+    await expect.poll(usbList).toEqual([asListed(keyboard)]);
+  });
+
+  test("does not pass its port on to a stranger that took its socket while the daemon was down", async () => {
+    await daemon.kill9();
+    await keyboard.unplug();
+    const stranger = await lab.plugUsb("mouse", { serial: "other", port: 4 });
+    expect(await usbList()).toEqual([asListed(stranger)]);
+    daemon = await lab.startDaemon();
+    await expect.poll(reservedPorts).toEqual([]);
+  });
+});
+
+test("a disk is attached by rule, read-only, and removed when it is unplugged", async () => {
+  const stick = await lab.plugUsb("storage", { serial: "disk" });
+  await expect.poll(() => diskValues("hotplug-status")).toEqual(["connected"]);
+  expect(await lab.run(["xl", "block-list", guest.name])).toMatch(/^51776 /m);
+  expect(await diskValues("params")).toEqual([await stick.blockNode()]);
+  expect(await diskValues("mode")).toEqual(["r"]);
+
+  await stick.unplug();
+  await expect.poll(() => lab.run(["xl", "block-list", guest.name])).not.toContain("51776");
+});
+
+test("a card goes to its domain through pciback, and back to its driver when the rule goes", async () => {
+  const card = await lab.plugNic();
+  await daemon.reload({ ...config, pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
+  await expect.poll(() => lab.run(["xl", "pci-list", guest.name])).toContain(card.address);
+  expect(await card.driver()).toBe("pciback");
+
+  await guest.destroy();
+  await daemon.reload(config);
+  await expect.poll(() => card.driver()).toBe("e1000");
+  expect(await lab.run(["xl", "pci-assignable-list"])).toBe("");
+});
