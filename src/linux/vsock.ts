@@ -98,7 +98,8 @@ function startConnecting(fd: number, address: Uint32Array): void {
   try {
     connect(fd, address, address.byteLength);
   } catch (error) {
-    if (errnoOf(error) !== "EINPROGRESS") throw error;
+    // By number, as Node has no name for this one.
+    if ((error as NodeJS.ErrnoException).errno !== -constants.errno.EINPROGRESS) throw error;
   }
 }
 
