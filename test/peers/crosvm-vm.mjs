@@ -1,12 +1,13 @@
 // Stands in for `crosvm run -s SOCKET`, quirks included, after crosvm f1e797a68d: usb_hub.rs, device_provider.rs,
 // add_hotplug_device and remove_hotplug_device. A device node is a file that holds "VENDOR PRODUCT USB_VERSION".
-import { closeSync, existsSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { closeSync, existsSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
 import { createRequire } from "node:module";
 import { Socket } from "node:net";
 import { createInterface } from "node:readline";
 
 const socketPath = process.argv[process.argv.indexOf("-s") + 1];
 const settings = JSON.parse(process.env.SCRIPT);
+const replies = openSync(`${socketPath}.replies`, "r+");
 const ports = new Map();
 const cards = new Map();
 const EINVAL = [1, "unexpected response: error: Invalid argument (os error 22)"];
@@ -70,13 +71,11 @@ function answer(line) {
   noticeUnplugs();
   const noController = [1, "error unexpected response: error: No such device (os error 19)"];
   const reply = settings.answer ?? (group === "usb" && settings.noUsb && noController);
-  writeFileSync(`${socketPath}.draft`, `${(reply || commands[`${group} ${action}`](...args)).join(" ")}\n`);
-  if (action === settings.muteAfter) return;
-  renameSync(`${socketPath}.draft`, `${socketPath}.reply.${pid}`);
+  const result = reply || commands[`${group} ${action}`](...args);
+  writeSync(replies, `${pid} ${(action === settings.losesAnswerTo ? [1, "error socket failed"] : result).join(" ")}\n`);
 }
 
 createInterface(new Socket({ fd: openSync(`${socketPath}.requests`, "r+"), writable: false })).on("line", answer);
-writeFileSync(`${socketPath}.pid`, `${process.pid}\n`);
 listen();
 
 process.on("disconnect", () => process.exit());

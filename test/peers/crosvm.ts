@@ -22,7 +22,7 @@ export class ScriptedCrosvm {
   #child;
 
   constructor() {
-    execFileSync("mkfifo", [`${this.socket}.requests`]);
+    execFileSync("mkfifo", [`${this.socket}.requests`, `${this.socket}.replies`]);
   }
 
   /** `settings` are those that crosvm-vm.mjs reads. */

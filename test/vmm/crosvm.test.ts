@@ -115,14 +115,12 @@ describe("USB", () => {
   });
 
   test("an attach whose answer never came becomes a dead entry", async () => {
-    await vm.start({ muteAfter: "attach" });
+    await vm.start({ losesAnswerTo: "attach" });
     const device = vm.plugUsb();
-    const unanswered = backend.attach(device, {}).catch((error) => error);
-    await expect.poll(vm.ports).toEqual({ 1: device.node });
+    await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_unresponsive"));
+    expect(await vm.ports()).toEqual({ 1: device.node });
     open();
     expect(await backend.list([device])).toMatchObject([{ deviceId: null, ours: true }]);
-    await vm.kill();
-    expect(await unanswered).toMatchObject(failure("vm_down"));
   });
 
   test("another program's device is told from its twin by the node that crosvm has open", async () => {
@@ -232,4 +230,8 @@ test("the VM's start, stall and death are noticed", async () => {
   vm.freeze();
   open({ commandTimeoutMs: 30 });
   await expect(backend.list([])).rejects.toMatchObject(failure("vm_unresponsive"));
+  open();
+  const interrupted = backend.list([]);
+  await vm.kill();
+  expect(await interrupted).toBeNull();
 });
