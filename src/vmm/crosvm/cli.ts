@@ -1,5 +1,5 @@
 import { Failure, messageOf } from "../../common/failure.ts";
-import { type RunResult, run } from "../../common/run.ts";
+import type { RunResult } from "../../common/run.ts";
 import type { BackendContext } from "../backend.ts";
 import type { VmmWatch } from "../vmm-watch.ts";
 import { type CrosvmProcess, listenerOf } from "./process.ts";
@@ -50,6 +50,7 @@ export class CrosvmCli {
 
   private async command(...args: string[]): Promise<RunResult> {
     const { timeoutMs } = this;
+    const { run } = await import("../../common/run.ts");
     const result = await run(this.context.general.crosvm, [...args, this.watch.socket], { timeoutMs }).catch(
       (error: unknown) => {
         throw new Failure("host_error", `${messageOf(error)}; set general.crosvm to the program's path`);
