@@ -32,12 +32,12 @@ export class Announcer {
   private readonly lastLines = new WeakMap<Entry, string>();
 
   constructor(
-    private readonly parts: Omit<Parts, "answers" | "wake">,
+    private readonly parts: Omit<Parts, "choices" | "answers" | "wake">,
     private readonly approvals: Approvals,
   ) {}
 
   viewOf(entry: Entry): DeviceView {
-    const { roster, choices } = this.parts;
+    const { roster } = this.parts;
     const { device, verdict, goal } = entry;
     const member = new Situation(entry, this.parts);
     const others = roster.groupOf(entry).flatMap((other) => (other === entry ? [] : new Situation(other, this.parts)));
@@ -48,7 +48,7 @@ export class Announcer {
       verdict,
       vm: holder?.name ?? null,
       target: goal.vm ?? null,
-      detached: verdict.to === "vm" && choices.isDetached(device),
+      detached: entry.detached,
     };
   }
 
@@ -106,8 +106,9 @@ export class Announcer {
     const { log } = this.parts;
     const { state, verdict } = view;
     const line = lineFor(view);
-    const isPassing = state === "attaching" || state === "detaching";
-    const isUnremarkable = state === "host" && verdict.to === "host" && verdict.cause === "unmatched";
+    const isPassing = state === "attaching" || state === "detaching" || entry.setback?.failure.code === "device_gone";
+    const isUnremarkable =
+      state === "host" && (verdict.to === "reserved" || (verdict.to === "host" && verdict.cause === "unmatched"));
     if (isPassing || isUnremarkable) {
       log.debug(line);
     } else if (this.lastLines.get(entry) !== line) {

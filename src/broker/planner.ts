@@ -19,15 +19,17 @@ export class Planner {
   }
 
   plan(entry: Entry): void {
-    const { fleet, choices } = this.parts;
+    const { fleet, choices, roster } = this.parts;
     const { device } = entry;
     entry.verdict = this.judge(entry);
     if (entry.verdict.to === "ask" && this.approvals.admitIfPaused(entry)) entry.verdict = this.judge(entry);
 
     const holders = fleet.holders(device.id);
+    const group = roster.groupOf(entry);
+    entry.detached = entry.verdict.to === "vm" && group.some((member) => choices.isDetached(member.device));
     entry.goal = goalOf(entry.verdict, {
-      intent: entry.intent,
-      detached: choices.isDetached(device),
+      intent: { ...entry.intent, released: group.some((member) => member.intent.released) },
+      detached: entry.detached,
       rememberedVm: choices.rememberedVm(device),
       holders: holders.filter((vm) => !vm.retired).map((vm) => vm.name),
     });

@@ -33,6 +33,7 @@ interface Visit {
 
 /** Closes the gap between where devices are and where they should be, one step at a time. */
 export class Reconciler {
+  private readonly awaitedStarts = new WeakMap<Entry, Vm | undefined>();
   private closed = false;
 
   constructor(
@@ -98,7 +99,7 @@ export class Reconciler {
     switch (step.kind) {
       case "adopt":
         await leases.adopt(device, step.vm.config, step.vm.handover(device.kind) ?? step.member.purpose().handover);
-        return this.keep([entry]);
+        return this.keep(entries);
       case "detach":
         entry.stale = true;
         await untilUnplugged(entry, step.vm.detach(device.id));
@@ -154,7 +155,8 @@ export class Reconciler {
     this.setbacks.record(entry, phase, failure, device.kind === "pci" || hook !== null);
     if (phase !== "enter" || failure.code === "vm_not_ready") return;
     for (const id of visit.attached) if (entries.length > 1) visit.recalled.add(id);
-    if (target) this.parts.emit({ type: "attach_failed", device, vm: target.name, failure });
+    if (target && failure.code !== "device_gone")
+      this.parts.emit({ type: "attach_failed", device, vm: target.name, failure });
   }
 
   /** There is nothing more to do for now. */
@@ -172,7 +174,9 @@ export class Reconciler {
         if (entry.setback?.due && member.lease?.debts.kept) clearSetback(entry);
       }
       // Nothing announces the moment at which a socket that exists begins to accept.
-      if (target?.state === "down" && entry.view?.state !== "waiting") target.expect();
+      const down = target?.state === "down" ? target : undefined;
+      if (this.awaitedStarts.get(entry) !== down) down?.expect();
+      this.awaitedStarts.set(entry, down);
     }
     for (const { entry } of group) {
       this.announcer.publish(entry);

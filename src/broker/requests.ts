@@ -27,7 +27,7 @@ export class Requests {
     const { choices, roster, log } = this.parts;
     const entry = this.find(id);
     const vm = this.destinationOf(entry, vmName);
-    const group = this.ruledWith(entry);
+    const group = roster.groupOf(entry);
     const isCurrent = this.claim(group);
     await this.survey(entry, vm);
     this.find(id);
@@ -87,7 +87,7 @@ export class Requests {
 
   resume(ids: readonly string[]): Promise<void> {
     return this.forEachGroup(ids, async (entry, group) => {
-      if (this.parts.choices.isDetached(entry.device)) return void (await this.settle(group, { suspended: false }));
+      if (entry.detached) return void (await this.settle(group, { suspended: false }));
       const vm = entry.goal.vm === undefined ? undefined : this.parts.fleet.named(entry.goal.vm);
       const isCurrent = this.claim(group);
       await this.survey(entry, vm);
@@ -98,11 +98,11 @@ export class Requests {
   }
 
   async reserve(vmName: string): Promise<void> {
-    const { roster, choices, leases } = this.parts;
+    const { roster, leases } = this.parts;
     await this.vmNamed(vmName).survey();
     const cards = roster.all().filter((entry) => {
       this.planner.refresh(entry);
-      return entry.device.kind === "pci" && entry.goal.vm === vmName && !choices.isDetached(entry.device);
+      return entry.device.kind === "pci" && entry.goal.vm === vmName && !entry.detached;
     });
     await this.forEachGroup(
       cards.map(({ device }) => device.id),

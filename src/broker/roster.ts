@@ -13,6 +13,8 @@ export interface Entry {
   intent: Intent;
   verdict: Verdict;
   goal: Goal;
+  /** The user detached it, or another of its IOMMU group. */
+  detached: boolean;
   /** Something happened since `verdict` and `goal` were worked out. */
   stale: boolean;
   /** It had a host driver before protection began, and keeps it. */
@@ -70,6 +72,7 @@ export class Roster {
       intent,
       verdict: { to: "host", cause: "unmatched", reason: UNDECIDED },
       goal: { place: "untouched", state: "host", reason: UNDECIDED },
+      detached: false,
       stale: true,
       tolerated: false,
       launching: false,

@@ -87,7 +87,8 @@ function unwinding(
   if (!usable && (debts.vm || debts.added)) return { kind: "withdraw", member, lease };
 
   const groupIsOff = leader !== undefined || group.some(holdsGroupOffHost);
-  const staysOff = isSticky(lease) && groupIsOff && entry.goal.place !== "host" && (debts.kept || !spent);
+  const isWorthKeeping = debts.kept || !spent || group.some((other) => other.isHeld);
+  const staysOff = isSticky(lease) && groupIsOff && entry.goal.place !== "host" && isWorthKeeping;
   const holds = usable || (staysOff && (fits || !leader));
   if (!holds && debts.taken) return { kind: "release", member, lease };
   if (debts.prepared && (!holds || !done.has("prepare") || (entering && hookChanged))) {

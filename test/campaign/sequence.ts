@@ -1,0 +1,151 @@
+import FakeTimers from "@sinonjs/fake-timers";
+import fc from "fast-check";
+import { Failure } from "../../src/common/failure.ts";
+import { createWorld, toConfig } from "../support/world.ts";
+import { checkAtRest } from "./at-rest.ts";
+import { Model } from "./model.ts";
+import { OPERATIONS, operation } from "./operations.ts";
+import { configFor, POLICIES, VM_NAMES } from "./setting.ts";
+
+const MAX_OPERATIONS = 40;
+const MAX_CALLS = 5000;
+/** Longer than a prompt, and than every back-off. */
+const QUIET_MS = 90_000;
+
+const sequence = fc.record({
+  policy: fc.nat(POLICIES.length - 1),
+  /** How long the outside calls take, in turn. */
+  delaysMs: fc.array(fc.constantFrom(0, 0, 1, 4, 15), { minLength: 1, maxLength: 7 }),
+  operations: fc.array(operation, { maxLength: MAX_OPERATIONS, size: "max" }),
+});
+
+/** Runs the real broker through random sequences on a clock of its own. The result is fast-check's. */
+export async function runCampaign(parameters) {
+  const configs = await Promise.all(POLICIES.map((policy) => toConfig(configFor(policy))));
+  const clock = FakeTimers.install({ toFake: ["setTimeout", "clearTimeout", "Date", "performance"] });
+  let operations = 0;
+  try {
+    const property = fc.asyncProperty(sequence, (plan) => {
+      operations += plan.operations.length;
+      return new Run(configs, clock).play(plan);
+    });
+    const details = await fc.check(property, { ...parameters, unbiased: true });
+    return { ...details, operations, report: fc.defaultReportMessage(details) };
+  } finally {
+    clock.uninstall();
+  }
+}
+
+class Run {
+  /** By hardware: where it is plugged in. */
+  places = new Map();
+  hadFaults = false;
+  failingHooks = 0;
+  #tickets = new Map();
+  #starts = 0;
+  #isServing = true;
+
+  constructor(configs, clock) {
+    this.configs = configs;
+    this.clock = clock;
+  }
+
+  async play({ policy, delaysMs, operations }) {
+    await this.#begin(policy, delaysMs);
+    try {
+      for (const [name, pauseMs, ...args] of operations) {
+        const [, , perform] = OPERATIONS[name];
+        await perform(this, ...args);
+        await this.clock.tickAsync(pauseMs);
+      }
+      await this.#quieten();
+      checkAtRest(this.model, this.clock.countTimers());
+    } finally {
+      this.world.close();
+      this.clock.reset();
+    }
+    const { violations } = this.model;
+    if (violations.length > 0) throw new Error([...violations, "", ...this.world.log.lines].join("\n"));
+  }
+
+  /** As a client would: only to a daemon that serves, and any reply but a clear failure is a fault. */
+  request(call, onReply = (_failure) => {}) {
+    if (!this.isServing) return;
+    const starts = this.#starts;
+    const reply = (failure) => {
+      if (!this.world.isRunning || starts !== this.#starts) return;
+      this.model.require(!failure || (failure instanceof Failure && failure.code !== "internal"), failure?.stack);
+      onReply(failure);
+    };
+    call(this.world.control).then(() => reply(null), reply);
+  }
+
+  get isServing() {
+    return this.world.isRunning && this.#isServing;
+  }
+
+  /** The result tells whether this is still the last request about the role. */
+  claim(role) {
+    const ticket = {};
+    this.#tickets.set(role, ticket);
+    return () => this.#tickets.get(role) === ticket;
+  }
+
+  async reload(index) {
+    if (this.world.isRunning && !this.#isServing) return;
+    this.model.policies.push(POLICIES[index]);
+    for (const note of this.model.plugs.values()) note.chosen = undefined;
+    await this.world.reload(this.configs[index]);
+    this.model.policies = [POLICIES[index]];
+  }
+
+  restart(attachConnected) {
+    const starts = ++this.#starts;
+    for (const note of this.model.plugs.values()) note.leftAlone = !attachConnected;
+    this.#isServing = false;
+    this.world.restart({ attachConnected }).then(() => {
+      if (starts === this.#starts) this.#isServing = true;
+    });
+    return this.clock.tickAsync(0);
+  }
+
+  async #begin(policy, delaysMs) {
+    let calls = -1;
+    const pace = () => {
+      if (calls > MAX_CALLS) return this.#runAway();
+      const delayMs = calls < 0 ? 0 : delaysMs[calls++ % delaysMs.length];
+      return delayMs > 0 && new Promise((resolve) => setTimeout(resolve, delayMs));
+    };
+    const before = (world) => {
+      this.world = world;
+      this.model = new Model(world, VM_NAMES);
+      this.model.policies = [POLICIES[policy]];
+      for (const name of VM_NAMES) world.vm(name).start();
+      world.hook = async (call) => {
+        this.model.noteHook(call);
+        if (this.failingHooks > 0 && this.failingHooks--) throw new Error("the hook failed");
+      };
+    };
+    await createWorld(this.configs[policy], { pace, before });
+    calls = 0;
+  }
+
+  #runAway() {
+    this.model.require(false, "the broker never comes to rest");
+    return new Promise(() => {});
+  }
+
+  async #quieten() {
+    const { world, model } = this;
+    this.failingHooks = 0;
+    world.host.failingTakes.clear();
+    Object.assign(world.host, { deaf: false }).report();
+    for (const vm of model.vms) Object.assign(vm, { refusals: [], stubborn: false }).thaw();
+    if (!world.isRunning) await this.restart(true);
+    await this.clock.tickAsync(QUIET_MS);
+    if (!this.hadFaults) return;
+    // After a failure that retries cannot cure, the daemon rightly waits for news.
+    for (const vm of model.vms) vm.hint();
+    await this.clock.tickAsync(QUIET_MS);
+  }
+}

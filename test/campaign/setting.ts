@@ -1,0 +1,59 @@
+// The devices and configs of the campaign, with a table of who may go where that owes nothing to the real policy.
+import { blockDevice, interfaces, pciDevice, usbDevice } from "../support/devices.ts";
+
+export const VM_NAMES = ["a", "b", "c"];
+
+const usb = (vendorId, classes) => (sysName) => [usbDevice({ sysName, vendorId, interfaces: interfaces(classes) })];
+const stick = usb("0003", ":080650:");
+
+/** What can be plugged in, and where. Those that share a place take turns. */
+export const HARDWARE = {
+  keyboard: { places: ["1-1", "1-2"], make: usb("0001", ":030101:") },
+  camera: { places: ["1-1", "1-2"], make: usb("0002", ":0e0100:") },
+  stranger: { places: ["1-1", "1-6"], make: usb("0009", ":ff0000:") },
+  stick: { places: ["1-3"], make: stick },
+  twin: { places: ["1-4"], make: stick },
+  card: {
+    places: ["slot"],
+    make: () => ["0000:01:00.0", "0000:01:00.1"].map((address) => pciDevice({ address })),
+  },
+  disk: {
+    places: ["bay"],
+    make: () => [blockDevice({ fsLabel: "WHOLE" }), blockDevice({ partition: 1, fsLabel: "PART" })],
+  },
+};
+
+/** The devices that the hardware above shows, in order. */
+export const ROLES = { card: ["card", "sibling"], disk: ["disk", "partition"] };
+export const ALL_ROLES = Object.keys(HARDWARE).flatMap((name) => ROLES[name] ?? name);
+
+/** The VMs that each role may go to. `sibling` has no rule of its own, and comes along where it is listed. */
+export const POLICIES = [
+  { keyboard: ["a"], camera: ["a", "b"], stick: ["b"], card: ["a"], partition: ["a"] },
+  { keyboard: ["b"], camera: ["b", "c"], stick: ["a"], card: ["b"], sibling: ["b"], disk: ["b"], partition: ["c"] },
+  { guarded: true, keyboard: ["a"], camera: ["a", "b"], stick: ["c"], card: ["a"], sibling: ["a"], disk: ["a"] },
+  { guarded: true, camera: ["c", "a"], stick: ["a", "b"], card: ["c"], disk: ["b", "c"], partition: ["a", "b"] },
+  { vms: ["b", "c"], keyboard: ["c"], stick: ["b"], partition: ["b"] },
+].map((policy) => ({ vms: VM_NAMES, guarded: false, ...policy, twin: policy.stick }));
+
+export const HOOKED_ROLES = ["stick", "twin", "card"];
+
+export function configFor(policy) {
+  const rule = (role, selector, options = {}) => {
+    const vms = policy[role];
+    if (!vms) return [];
+    const hook = HOOKED_ROLES.includes(role) ? "/bin/hook" : null;
+    return { ...(vms.length > 1 ? { allowedVms: vms } : { targetVm: vms[0] }), allow: [selector], hook, ...options };
+  };
+  return {
+    vms: policy.vms.map((name) => ({ name, type: "qemu", socket: `/run/${name}.sock` })),
+    usbAuthorization: { enable: policy.guarded, deauthorizeUnmatched: true },
+    usbPassthrough: [
+      rule("keyboard", { vendorId: "0001" }),
+      rule("camera", { vendorId: "0002" }),
+      rule("stick", { vendorId: "0003" }),
+    ].flat(),
+    pciPassthrough: [rule("card", { address: "0000:01:00.0" }, { pciIommuAddAll: "sibling" in policy })].flat(),
+    blockPassthrough: [rule("disk", { label: "WHOLE" }), rule("partition", { label: "PART" })].flat(),
+  };
+}
