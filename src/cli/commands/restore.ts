@@ -4,12 +4,18 @@ import { Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
 import { printable } from "../../common/text.ts";
+import { waitUntil } from "../../common/wait.ts";
 import { DEFAULT_RUNTIME_DIR } from "../../config/defaults.ts";
 import { loadConfig } from "../../config/load.ts";
 import { openLog } from "../../daemon/log.ts";
+import type { UsbDevice } from "../../devices/device.ts";
+import { inspectHost } from "../../devices/linux-host.ts";
+import { isPresent } from "../../devices/sysfs.ts";
 import { AuthorizationDefaults, type Restored } from "../../devices/usb/defaults.ts";
+import { PortClaims } from "../../devices/usb/port-claims.ts";
 import { journalsIn } from "../../state/journal.ts";
 
+const CLOSE_TIMEOUT_MS = 2_000;
 const UNIT = "vhotplug.service";
 const SYSTEMCTL_TIMEOUT_MS = 60_000;
 
@@ -45,7 +51,26 @@ async function freeClaimedPorts(log: Log): Promise<void> {
   }
   // A daemon that crashes again and again would undo this at its next start.
   if (/^ActiveState=activating$/m.test(unit)) await systemctl(["stop"], log);
-  if (/^NFileDescriptorStore=[1-9]/m.test(unit)) await systemctl(["clean", "--what=fdstore"], log);
+  if (!/^NFileDescriptorStore=[1-9]/m.test(unit)) return;
+  // systemd refuses to clean a failed unit.
+  await systemctl(["reset-failed"], log);
+  await systemctl(["clean", "--what=fdstore"], log);
+  await awaitFreePorts(log);
+}
+
+/** systemd closes descriptors in the background, and only an attempt to claim a port shows that it is free. */
+async function awaitFreePorts(log: Log): Promise<void> {
+  const claims = new PortClaims(log);
+  const { devices } = await inspectHost(null, log);
+  const isFree = (device: UsbDevice): Promise<boolean> =>
+    claims.claim(device).then(
+      () => claims.free(device.id).then(() => true),
+      () => !isPresent(device),
+    );
+  for (const device of devices.filter((device) => device.kind === "usb")) {
+    const freed = await waitUntil(() => isFree(device), CLOSE_TIMEOUT_MS);
+    if (!freed) log.warn(`The port of ${device.label} is still claimed; replug the device if it gets no driver`);
+  }
 }
 
 async function systemctl(args: readonly string[], log: Log): Promise<string> {
