@@ -13,7 +13,10 @@ const stopProcesses = `
     systemctl stop vhotplug.service
   fi
   # The unit keeps the daemon's USB port claims even while it is stopped.
-  if [ -d /run/vhotplug ]; then systemctl clean --what=fdstore vhotplug.service 2>/dev/null; fi
+  if [ -d /run/vhotplug ] && [ "$(systemctl show -P NFileDescriptorStore vhotplug.service)" != 0 ]; then
+    systemctl reset-failed vhotplug.service
+    systemctl clean --what=fdstore vhotplug.service
+  fi
   if [ -d /run/libvirt/qemu ]; then
     kill -9 $(grep -h . /run/libvirt/qemu/*.pid)
     systemctl stop 'libvirtd*' 'virt*'

@@ -26,6 +26,11 @@ const hostProperty: Record<string, string> = {
   "virtio-input-host-pci": "evdev",
 };
 
+/** A descriptor's link loses its `/dev` once the mount namespace of the daemon that opened it is gone. */
+export function nodeOfLink(link: string): string {
+  return link.startsWith("/bus/usb/") ? `/dev${link}` : link;
+}
+
 export async function describeDevices(agent: Agent, qmp: Qmp, pid: number) {
   const get = (id: string, property: string) => qmp.execute("qom-get", { path: `/machine/peripheral/${id}`, property });
 
@@ -41,7 +46,7 @@ export async function describeDevices(agent: Agent, qmp: Qmp, pid: number) {
     const set = sets.find((set) => path === `/dev/fdset/${set["fdset-id"]}`);
     if (!set?.fds[0]) return undefined;
     const link = await agent.exec(["readlink", `/proc/${pid}/fd/${set.fds[0].fd}`]);
-    return link.stdout.trimEnd() || undefined;
+    return nodeOfLink(link.stdout.trimEnd()) || undefined;
   }
 
   async function describe({ id, type }: VmDevice): Promise<VmDevice> {

@@ -5,7 +5,7 @@ import type { Json } from "../lines.ts";
 import { words } from "../qemu.ts";
 import { Qmp } from "../qmp.ts";
 import { waitFor } from "../wait.ts";
-import { describeDevices, type VmDevice } from "./holdings.ts";
+import { describeDevices, nodeOfLink, type VmDevice } from "./holdings.ts";
 
 export interface LaunchOptions {
   /** Where the daemon's QMP socket goes; `vmSocket(name)` by default. */
@@ -87,7 +87,8 @@ export class Vm {
   /** The nodes under /dev/bus/usb that QEMU has open, leaving out those of unplugged devices. */
   async openUsbNodes(): Promise<string[]> {
     const { stdout } = await this.agent.exec(`readlink /proc/${this.pid}/fd/*`);
-    return [...new Set(stdout.match(/^\/dev\/bus\/usb\/\d+\/\d+$/gm))].sort();
+    const nodes = stdout.split("\n").map(nodeOfLink);
+    return [...new Set(nodes.filter((node) => /^\/dev\/bus\/usb\/\d+\/\d+$/.test(node)))].sort();
   }
 
   freeze(): Promise<void> {
