@@ -17,6 +17,7 @@ export interface InventoryOptions {
   context: ReadContext;
   log: Log;
   listener: Pick<HostListener, "present" | "gone">;
+  maxRetries?: number;
 }
 
 /** One try at reading one path. A newer one for the same path makes it void. */
@@ -118,14 +119,14 @@ export class Inventory {
   private retry(attempt: Attempt, error: unknown): void {
     const { reader, sysPath, retries } = attempt;
     if (this.attempts.get(sysPath) !== attempt) return;
-    if (retries < MAX_RETRIES && existsSync(sysPath)) {
+    const isThere = existsSync(sysPath);
+    if (isThere && retries < (this.options.maxRetries ?? MAX_RETRIES)) {
       const again = (): void => void this.refresh(reader, sysPath, undefined, retries + 1);
       attempt.timer = setTimeout(again, FIRST_RETRY_MS * 2 ** retries).unref();
       return;
     }
     this.attempts.delete(sysPath);
-    if (retries === MAX_RETRIES)
-      this.options.log.warn(`Leaving ${sysPath} alone until its next event: ${messageOf(error)}`);
+    if (isThere) this.options.log.warn(`Leaving ${sysPath} alone for want of facts: ${messageOf(error)}`);
   }
 
   private cancel(sysPath: string): void {

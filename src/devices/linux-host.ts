@@ -53,9 +53,9 @@ export async function inspectHost(
     context,
     log,
     listener: { present() {}, gone() {} },
+    maxRetries: 0,
   });
   await inventory.scan();
-  inventory.close();
   return { devices: inventory.devices(), protection: (device) => protectionOf(device, () => []) };
 }
 

@@ -9,7 +9,7 @@ const MAX_CACHED = 256;
 
 type Tools = Pick<GeneralConfig, "modprobe" | "modinfo">;
 
-const cache = new Map<string, string[]>();
+const cache = new Map<string, string[] | Promise<string[]>>();
 
 /** The aliases that the kernel would give the interfaces, which do not exist while the device is unauthorized. */
 export function modaliases(device: Descriptors): string[] {
@@ -27,14 +27,16 @@ export function modaliases(device: Descriptors): string[] {
 export function driverPaths(device: Descriptors, tools: Tools): string[] | Promise<string[]> {
   const aliases = modaliases(device).slice(0, MAX_ALIASES);
   const key = [tools.modprobe, tools.modinfo, ...aliases].join("\n");
-  return (
-    cache.get(key) ??
-    findModuleFiles(aliases, tools).then((paths) => {
-      if (cache.size >= MAX_CACHED) cache.clear();
-      cache.set(key, paths);
-      return paths;
-    })
+  const cached = cache.get(key);
+  if (cached) return cached;
+  const pending = findModuleFiles(aliases, tools);
+  if (cache.size >= MAX_CACHED) cache.clear();
+  cache.set(key, pending);
+  pending.then(
+    (paths) => cache.set(key, paths),
+    () => cache.delete(key),
   );
+  return pending;
 }
 
 async function findModuleFiles(aliases: readonly string[], { modprobe, modinfo }: Tools): Promise<string[]> {
