@@ -1,4 +1,3 @@
-import { getSystemErrorName } from "node:util";
 import koffi, { type LibraryHandle } from "koffi";
 
 /** A Buffer or typed array stands for a pointer to its bytes, which the call may change. */
@@ -6,6 +5,9 @@ export type NativeArgument = number | bigint | string | ArrayBufferView | null;
 
 /** The same number as O_CLOEXEC, SOCK_CLOEXEC and EPOLL_CLOEXEC on x86_64 and aarch64. */
 export const CLOEXEC = 0x80000;
+
+/** The usual name comes first where two share a number. */
+const NAMES = ["EAGAIN", "ENOTSUP", ...Object.keys(koffi.os.errno)];
 
 let libc: LibraryHandle | undefined;
 
@@ -28,7 +30,8 @@ export function libcFunction(prototype: string): (...args: NativeArgument[]) => 
 }
 
 export function systemError(syscall: string, errno: number): NodeJS.ErrnoException {
-  const code = getSystemErrorName(-errno);
+  // Node's own table lacks those that libuv never meets.
+  const code = NAMES.find((name) => koffi.os.errno[name] === errno) ?? `errno ${errno}`;
   return Object.assign(new Error(`${syscall} failed with ${code}`), { code, errno: -errno, syscall });
 }
 

@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { sendMessage, writeWithFds } from "../../src/linux/fd-passing.ts";
-import { libcFunction } from "../../src/linux/libc.ts";
+import { libcFunction, systemError } from "../../src/linux/libc.ts";
 import { dropStoredFd, notify, storeFd, takeStoredFds } from "../../src/linux/notify.ts";
 import { peerCredentials, peerGroups } from "../../src/linux/peer.ts";
 import { watchPriority, watchReadable } from "../../src/linux/poll.ts";
@@ -28,6 +28,14 @@ test("a failed call throws its errno, and a missing symbol fails only when calle
   );
   const missing = libcFunction("int no_such_function(int)");
   expect(() => missing(0)).toThrow(/no_such_function/);
+});
+
+test("errors are named as Node names them, also those that Node does not know", () => {
+  expect([11, 95, 115].map((errno) => systemError("connect", errno).code)).toEqual([
+    "EAGAIN",
+    "ENOTSUP",
+    "EINPROGRESS",
+  ]);
 });
 
 test("a readable descriptor is reported each time", async () => {
