@@ -130,6 +130,8 @@ export class Broker {
       // Adopting them again puts the hand-over's new terms in force.
       if (guardChanged) for (const lease of leases.all()) lease.inUse = false;
     });
+    // A device that is just being blocked would stay so after the others were let in.
+    if (guardChanged && wasGuarded) await this.reconciler.guardIdle();
     if (guardChanged) await this.applyGuard();
     emit({ type: "settings" });
   }

@@ -1,5 +1,5 @@
 import { asFailure, Failure } from "../common/failure.ts";
-import type { Device } from "../devices/device.ts";
+import type { Device, UsbDevice } from "../devices/device.ts";
 import type { Announcer } from "./announcer.ts";
 import type { Purpose } from "./leases.ts";
 import type { Parts } from "./parts.ts";
@@ -34,6 +34,7 @@ interface Visit {
 /** Closes the gap between where devices are and where they should be, one step at a time. */
 export class Reconciler {
   private readonly awaitedStarts = new WeakMap<Entry, Vm | undefined>();
+  private readonly guarding = new Set<Promise<void>>();
   private closed = false;
 
   constructor(
@@ -56,6 +57,11 @@ export class Reconciler {
     const leaders = members[0]?.device.kind === "pci" ? members.slice(0, 1) : members;
     await Promise.all(leaders.map((entry) => this.visit(entry)));
     fleet.prune((vm) => leases.all().some((lease) => isLeasedTo(lease, vm)));
+  }
+
+  /** Resolves once the changes of authorization that are under way have ended. */
+  async guardIdle(): Promise<void> {
+    await Promise.allSettled(this.guarding);
   }
 
   close(): void {
@@ -93,7 +99,7 @@ export class Reconciler {
   }
 
   private async perform(step: Step, entries: Entry[], visit: Visit): Promise<void> {
-    const { leases, host } = this.parts;
+    const { leases } = this.parts;
     const { entry } = step.member;
     const { device } = entry;
     switch (step.kind) {
@@ -113,8 +119,9 @@ export class Reconciler {
         leases.end(step.lease);
         return this.retryOverlaps();
       case "guard":
-        if (device.kind === "usb") await host.usbGuard.setAuthorized(device, step.authorized);
+        if (device.kind === "usb") await this.guard(device, step.authorized);
         visit.guarded.set(device.id, step.authorized);
+        entry.tolerated &&= step.authorized;
         return;
       case "prepare":
       case "take":
@@ -128,6 +135,12 @@ export class Reconciler {
         if (entries.every((member) => member.goal.place !== "vm" || step.vm.holdingOf(member.device.id)))
           this.keep(entries);
     }
+  }
+
+  private async guard(device: UsbDevice, authorized: boolean): Promise<void> {
+    const change = this.parts.host.usbGuard.setAuthorized(device, authorized);
+    this.guarding.add(change);
+    await change.finally(() => this.guarding.delete(change));
   }
 
   private async attach(entry: Entry, vm: Vm, purpose: Purpose): Promise<void> {

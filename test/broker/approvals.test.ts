@@ -104,6 +104,16 @@ test("deleting an answer leaves the keyboard in use alone, and asks at its next 
   expect(world.view(await plug(world, keyboard())).state).toBe("asking");
 });
 
+test("deleting a block asks again, also about a device that was in use at the start", async () => {
+  const world = await open(guarded());
+  const device = await answered(world, keyboard(), { permanent: true, verdict: "block" });
+  world.host.authorized.add(device.id);
+  await restart(world);
+  await world.control.forgetAnswer(world.control.rememberedAnswers()[0].id);
+  await pass();
+  expect([world.view(device).state, world.host.isOnHost(device)]).toEqual(["asking", false]);
+});
+
 test("an answer can send the device to a guest, without the host ever having it", async () => {
   const world = await open(guarded());
   const changes = [];

@@ -31,7 +31,7 @@ export const OPERATIONS = {
   restart: [3, [fc.boolean()], (run, attachConnected) => run.restart(attachConnected)],
   mount: [2, [role], mount],
   unmount: [1, [role], unmount],
-  fault: [2, [pick(["refuse", "notReady", "stubborn", "take", "hook"]), vm, role], fault],
+  fault: [2, [pick(["refuse", "notReady", "stubborn", "full", "take", "hook"]), vm, role], fault],
 };
 
 /** Mostly too short for the daemon to finish what it is doing. */
@@ -167,6 +167,7 @@ function fault(run, kind, vmName, name) {
   if (kind === "refuse") world.vm(vmName).refusals.push(new Failure("vm_refused", "it is busy"));
   if (kind === "notReady") world.vm(vmName).refusals.push(new Failure("vm_not_ready", "it is booting"));
   if (kind === "stubborn") world.vm(vmName).stubborn = true;
+  if (kind === "full") world.vm(vmName).capacity = 1;
   if (kind === "take" && model.plugged.has(name)) world.host.failingTakes.set(model.plugged.get(name).id, 2);
   if (kind === "hook") run.failingHooks++;
 }

@@ -44,6 +44,8 @@ class Run {
   #tickets = new Map();
   #starts = 0;
   #isServing = true;
+  /** The start in which a reload is under way: the daemon runs one at a time. */
+  #reloading = null;
 
   constructor(configs, clock) {
     this.configs = configs;
@@ -92,10 +94,15 @@ class Run {
   }
 
   async reload(index) {
-    if (this.world.isRunning && !this.#isServing) return;
+    if (this.world.isRunning && (!this.#isServing || this.#reloading === this.#starts)) return;
+    const starts = this.#starts;
+    this.#reloading = starts;
     this.model.policies.push(POLICIES[index]);
     for (const note of this.model.plugs.values()) note.chosen = undefined;
-    await this.world.reload(this.configs[index]);
+    this.world.reload(this.configs[index]).then(() => {
+      if (starts === this.#starts) this.#reloading = null;
+    });
+    await this.clock.tickAsync(0);
     this.model.policies = [POLICIES[index]];
   }
 
@@ -140,7 +147,7 @@ class Run {
     this.failingHooks = 0;
     world.host.failingTakes.clear();
     Object.assign(world.host, { deaf: false }).report();
-    for (const vm of model.vms) Object.assign(vm, { refusals: [], stubborn: false }).thaw();
+    for (const vm of model.vms) Object.assign(vm, { refusals: [], stubborn: false, capacity: Infinity }).thaw();
     if (!world.isRunning) await this.restart(true);
     await this.clock.tickAsync(QUIET_MS);
     if (!this.hadFaults) return;

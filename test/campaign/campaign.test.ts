@@ -1,0 +1,37 @@
+import { afterEach, expect, test, vi } from "vitest";
+import { Fleet } from "../../src/broker/fleet.ts";
+import { Hints } from "../../src/broker/hints.ts";
+import { Leases } from "../../src/broker/leases.ts";
+import { Reconciler } from "../../src/broker/reconciler.ts";
+import { Roster } from "../../src/broker/roster.ts";
+import { Situation } from "../../src/broker/situation.ts";
+import { Vm } from "../../src/broker/vm.ts";
+import { Choices } from "../../src/state/choices.ts";
+import { runCampaign } from "./sequence.ts";
+
+afterEach(() => vi.restoreAllMocks());
+
+test("the broker keeps its promises through random faults", async () => {
+  const { report, errorInstance, numRuns } = await runCampaign({ seed: 7, numRuns: 300 });
+  expect(report, errorInstance?.message).toBeUndefined();
+  expect(numRuns).toBe(300);
+});
+
+const nothing = () => undefined;
+
+// Each sabotage must be caught, or the test above would prove nothing.
+test.each([
+  ["forgets a detach", Choices, "isDetached", () => false, /detached/],
+  ["ignores a VM that has not answered", Fleet, "doubter", nothing, /while . had it|given back|remove ran/],
+  ["leaves dead entries", Vm, "sweep", nothing, /dead entry/],
+  ["leaves a VM's old devices in it", Situation, "isOursIn", () => false, /should be|no rule/],
+  ["does not hear of a VM's start", Hints, "vmReported", nothing, /should be|never/],
+  ["does not hear of a mount", Hints, "usageChanged", nothing, /protected|should be/],
+  ["undoes nothing after an unplug", Leases, "liquidate", async () => {}, /never undone/],
+  ["gives out a disk and its partition", Reconciler, "refuseOverlap", nothing, /both given out/],
+  ["moves one card of a group alone", Roster, "groupOf", (entry) => [entry], /still on the host|should be/],
+])("a broker that %s is caught", async (_, owner, method, sabotage, symptom) => {
+  vi.spyOn(owner.prototype, method).mockImplementation(sabotage);
+  const { errorInstance } = await runCampaign({ seed: 7, numRuns: 1000, endOnFailure: true });
+  expect(errorInstance?.message.split("\n\n")[0]).toMatch(symptom);
+});
