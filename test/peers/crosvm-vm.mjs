@@ -6,7 +6,7 @@ import { Socket } from "node:net";
 import { createInterface } from "node:readline";
 
 const socketPath = process.argv[process.argv.indexOf("-s") + 1];
-const settings = JSON.parse(process.env.SCRIPT);
+let settings = JSON.parse(process.env.SCRIPT);
 const replies = openSync(`${socketPath}.replies`, "r+");
 const ports = new Map();
 const cards = new Map();
@@ -79,8 +79,13 @@ createInterface(new Socket({ fd: openSync(`${socketPath}.requests`, "r+"), writa
 listen();
 
 process.on("disconnect", () => process.exit());
-process.on("message", (changes) => {
-  Object.assign(settings, changes);
+process.on("message", ({ anew, ...changes }) => {
+  if (anew) {
+    for (const port of ports.keys()) free(port);
+    for (const fd of cards.values()) closeSync(fd);
+    cards.clear();
+  }
+  settings = anew ? changes : { ...settings, ...changes };
   noticeUnplugs();
   const nodes = Object.fromEntries([...ports].map(([port, { node }]) => [port, node]));
   process.send({ ports: nodes, cards: [...cards.keys()] });

@@ -25,8 +25,9 @@ export class ScriptedCrosvm {
     execFileSync("mkfifo", [`${this.socket}.requests`, `${this.socket}.replies`]);
   }
 
-  /** `settings` are those that crosvm-vm.mjs reads. */
+  /** `settings` are those that crosvm-vm.mjs reads. One that runs already is emptied, which is much quicker. */
   async start(settings = {}, args = []) {
+    if (this.#child) return void (await this.set({ ...settings, anew: true }));
     const env = { SCRIPT: JSON.stringify({ groups: this.#groups, ...settings }) };
     this.#child = fork(vmScript, ["run", "-s", this.socket, ...args], { env, execArgv: [] });
     await once(this.#child, "message");

@@ -1,11 +1,11 @@
 import { writeFileSync } from "node:fs";
-import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { afterAll, beforeEach, describe, expect, test, vi } from "vitest";
 import { openBackend } from "../../src/vmm/crosvm/backend.ts";
 import { crosvmProgram, ScriptedCrosvm } from "../peers/crosvm.ts";
 import { evdevDevice } from "../support/devices.ts";
 import { memoryJournals, memoryLog } from "../support/memory.ts";
 
-let vm: ScriptedCrosvm;
+const vm = new ScriptedCrosvm();
 let backend: ReturnType<typeof openBackend>;
 let changed = vi.fn();
 let openJournal = memoryJournals();
@@ -25,13 +25,12 @@ const failure = (code, words = "") => ({ code, message: expect.stringContaining(
 const attachByHand = (device) => vm.client("usb", "attach", "0:0:0:0", device.node);
 
 beforeEach(() => {
-  vm = new ScriptedCrosvm();
   changed = vi.fn();
   openJournal = memoryJournals();
   open();
 });
 
-afterEach(async () => {
+afterAll(async () => {
   backend.close();
   await vm.close();
 });
@@ -126,6 +125,8 @@ describe("USB", () => {
   test("another program's device is told from its twin by the node that crosvm has open", async () => {
     await vm.start();
     const twins = [vm.plugUsb(), vm.plugUsb({ sysName: "1-2" })];
+    // As with a node from a mount namespace that is gone, /proc shows only the end of this path.
+    twins[1].node = `/proc/self/root${twins[1].node}`;
     attachByHand(twins[1]);
     const holdings = await backend.list(twins);
     expect(holdings).toMatchObject([{ deviceId: twins[1].id, ours: false }]);
@@ -195,6 +196,7 @@ describe("PCI", () => {
 });
 
 test("devices on the command line are adopted, and their successors are not", async () => {
+  await vm.kill();
   const [card, keyboard] = [await vm.plugCard(), evdevDevice()];
   const other = await vm.plugCard({ address: "0000:01:00.1" });
   await vm.start({}, [
@@ -214,6 +216,7 @@ test("devices on the command line are adopted, and their successors are not", as
 
 test("the VM's start, stall and death are noticed", async () => {
   const device = vm.plugUsb();
+  await vm.kill();
   expect(await backend.list([])).toBeNull();
   await vm.start();
   await expect.poll(() => changed).toHaveBeenCalled();

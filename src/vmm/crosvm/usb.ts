@@ -129,8 +129,9 @@ export class CrosvmUsb {
     if (foreign.size === 0) return [];
     const placed = new Set(Object.values(known).map(({ deviceId }) => deviceId));
     const openNodes = [...(openFiles(this.ledger.process) ?? [])].filter((path) => path.includes("/bus/usb/"));
+    // A node shows without its /dev once the mount namespace in which it was opened is gone.
     const candidates = present.filter(
-      ({ id, node }) => !placed.has(id) && (openNodes.length === 0 || openNodes.includes(node)),
+      ({ id, node }) => !placed.has(id) && (openNodes.length === 0 || openNodes.some((path) => node.endsWith(path))),
     );
     return candidates.flatMap((device) => {
       const model = modelOf(device);
