@@ -11,7 +11,7 @@ export default defineConfig({
     maxWorkers: Math.min(availableParallelism(), 4),
     testTimeout: 600_000,
     hookTimeout: 600_000,
-    expect: { poll: { timeout: 120_000, interval: 250 } },
+    expect: { poll: { timeout: 60_000, interval: 250 } },
     reporters: "verbose",
   },
 });

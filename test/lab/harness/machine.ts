@@ -47,7 +47,7 @@ export class Machine {
       // Unread events would pile up for as long as the lab runs.
       qemu.qmp.close();
       await agent.attach(join(dir, "agent.sock"));
-      await agent.run(`date -s @${Date.now() / 1000}; chmod 777 /run/lab\n${installProduct}`);
+      await agent.run(`date -s @${Date.now() / 1000}; dmesg --clear; chmod 777 /run/lab\n${installProduct}`);
       await installUnit(agent);
       return qemu;
     } catch (error) {
