@@ -1,6 +1,7 @@
 import { asFailure, Failure } from "../common/failure.ts";
 import type { Device, UsbDevice } from "../devices/device.ts";
 import type { Announcer } from "./announcer.ts";
+import { goalKey } from "./goal.ts";
 import type { Purpose } from "./leases.ts";
 import type { Parts } from "./parts.ts";
 import type { Planner } from "./planner.ts";
@@ -87,13 +88,16 @@ export class Reconciler {
   private async attempt(step: Step, entries: Entry[], visit: Visit): Promise<void> {
     const { entry } = step.member;
     const phase = PHASES[step.kind];
+    const goal = goalKey(entry.goal);
     if (phase === "leave") entry.activity = "detaching";
     if (phase === "enter" && step.member.isAwaited) entry.activity = "attaching";
     for (const member of entries) this.announcer.publish(member);
     try {
       await this.perform(step, entries, visit);
     } catch (error) {
-      this.fail(step, entries, asFailure(error, "host_error"), visit);
+      this.planner.refresh(entry);
+      // A failure on the way to an abandoned goal says nothing about the new one.
+      if (goalKey(entry.goal) === goal) this.fail(step, entries, asFailure(error, "host_error"), visit);
     }
     entry.activity = null;
   }
