@@ -1,0 +1,45 @@
+import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { openLog } from "../../daemon/log.ts";
+import { serviceManager } from "../../daemon/service-manager.ts";
+import { Agent } from "../../guest/agent.ts";
+import { peerOf, peerRule } from "../../guest/peers.ts";
+import { Vhci } from "../../guest/vhci.ts";
+import type { FdWatch } from "../../linux/poll.ts";
+import { listenVsock } from "../../linux/vsock.ts";
+
+const DEFAULT_PORT = 3240;
+const LISTEN_FIXES: Readonly<Record<string, string>> = {
+  EAFNOSUPPORT: "this kernel has no vsock; give the VM a vsock device",
+  EADDRINUSE: "another program has that port, and would get the host's devices; stop it",
+};
+
+/** Runs until it is told to stop. Imported devices stay. */
+export async function guest({ port = DEFAULT_PORT, debug }: { port?: number; debug?: boolean }): Promise<number> {
+  const accepts = peerRule(process.env.VHOTPLUG_GUEST_ACCEPT || "host");
+  if (process.getuid?.() !== 0) throw new Failure("permission_denied", "guest needs root: sudo vhotplug guest");
+  const vhci = new Vhci();
+  if (vhci.ports().length === 0) throw new Failure("host_error", "vhci_hcd is not loaded: modprobe vhci-hcd");
+
+  const log = openLog({ debug });
+  const listener = listen(port, new Agent({ vhci, accepts, peerOf, log }), log);
+  const stopped = new Promise((resolve) => process.once("SIGTERM", resolve).once("SIGINT", resolve));
+  (await serviceManager(log)).ready();
+  log.info(`Waiting for the host's devices on vsock port ${port}`);
+  await stopped;
+  listener.close();
+  return 0;
+}
+
+function listen(port: number, agent: Agent, log: Log): FdWatch {
+  try {
+    return listenVsock(
+      port,
+      (fd) => void agent.serve(fd),
+      (error) => log.warn(`Cannot accept a connection: ${messageOf(error)}`),
+    );
+  } catch (error) {
+    const cause = LISTEN_FIXES[errnoOf(error) ?? ""] ?? messageOf(error);
+    throw new Failure("host_error", `cannot listen on vsock port ${port}: ${cause}`);
+  }
+}

@@ -1,0 +1,72 @@
+import { closeSync } from "node:fs";
+import { messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import { readLine, sendLine } from "./line.ts";
+import type { Peer, PeerRule } from "./peers.ts";
+import { parseRequest, type Refusal, type Reply, type Request } from "./protocol.ts";
+import type { Vhci } from "./vhci.ts";
+
+const REQUEST_TIMEOUT_MS = 5000;
+
+export interface AgentOptions {
+  vhci: Vhci;
+  accepts: PeerRule;
+  peerOf(fd: number): Peer;
+  log: Log;
+}
+
+/** The guest's end of the handshake. It remembers no device: the kernel has them, and drops each with its socket. */
+export class Agent {
+  private readonly refusedCids = new Set<number>();
+
+  constructor(private readonly options: AgentOptions) {}
+
+  /** Closes `fd` when done. Never rejects. */
+  async serve(fd: number): Promise<void> {
+    try {
+      const peer = this.options.peerOf(fd);
+      if (this.options.accepts(peer)) this.answer(fd, await readLine(fd, REQUEST_TIMEOUT_MS));
+      else this.turnAway(fd, peer);
+    } catch (error) {
+      this.options.log.debug(`A connection ended early: ${messageOf(error)}`);
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  private turnAway(fd: number, { cid, port }: Peer): void {
+    // Any user can connect, and must not be able to fill the log.
+    const level = this.refusedCids.has(cid) ? "debug" : "warn";
+    this.refusedCids.add(cid);
+    this.options.log[level](`Refused CID ${cid}, port ${port}, which VHOTPLUG_GUEST_ACCEPT does not let in`);
+    reply(fd, "not-host");
+  }
+
+  private answer(fd: number, line: string): void {
+    const { vhci, log } = this.options;
+    const request = parseRequest(line);
+    if (typeof request === "string") {
+      log.warn(`Cannot understand the host's request "${line}"`);
+      reply(fd, request);
+    } else if (request.verb === "find") reply(fd, vhci.find(request.devid));
+    else if (vhci.ports().length === 0) reply(fd, "no-driver");
+    else if (vhci.freePorts(request.speed).length === 0) reply(fd, "no-port");
+    else this.import(fd, request.devid, request.speed);
+  }
+
+  private import(fd: number, devid: number, speed: number): void {
+    const { vhci, log } = this.options;
+    const name = `the host's device ${devid & 0xffff} of bus ${devid >>> 16}`;
+    // First, since the kernel begins to send as soon as it has the socket.
+    reply(fd, "ready");
+    try {
+      log.info(`Imported ${name} on port ${vhci.attach(fd, devid, speed)}`);
+    } catch (error) {
+      log.error(`Cannot import ${name}: ${messageOf(error)}`);
+    }
+  }
+}
+
+function reply(fd: number, word: Reply<Request["verb"]> | Refusal): void {
+  sendLine(fd, word);
+}

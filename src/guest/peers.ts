@@ -1,0 +1,37 @@
+// Who may give this machine a USB device, which is as good as typing on it.
+import { Failure } from "../common/failure.ts";
+import { libcFunction } from "../linux/libc.ts";
+
+const LOOPBACK_CID = 1;
+const HOST_CID = 2;
+/** Binding a vsock port up to this one takes CAP_NET_BIND_SERVICE. */
+export const LAST_RESERVED_PORT = 1023;
+
+const getpeername = libcFunction("int getpeername(int, void *, void *)");
+
+export interface Peer {
+  cid: number;
+  port: number;
+}
+
+export type PeerRule = (peer: Peer) => boolean;
+
+/** A process in the guest always appears as the loopback, whichever CID it binds or calls. */
+const RULES: ReadonlyMap<string, PeerRule> = new Map<string, PeerRule>([
+  ["host", ({ cid }) => cid === HOST_CID],
+  ["privileged-host", ({ cid, port }) => cid === HOST_CID && port <= LAST_RESERVED_PORT],
+  ["privileged-loopback", ({ cid, port }) => cid === LOOPBACK_CID && port <= LAST_RESERVED_PORT],
+]);
+
+export function peerRule(name: string): PeerRule {
+  const rule = RULES.get(name);
+  if (rule) return rule;
+  const names = [...RULES.keys()].join(", ");
+  throw new Failure("config_error", `VHOTPLUG_GUEST_ACCEPT is "${name}"; it must be one of ${names}`);
+}
+
+export function peerOf(fd: number): Peer {
+  const address = new Uint32Array(4);
+  getpeername(fd, address, Uint32Array.of(address.byteLength));
+  return { port: address[1] as number, cid: address[2] as number };
+}

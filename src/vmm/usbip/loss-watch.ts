@@ -1,0 +1,59 @@
+import { type FSWatcher, watch } from "node:fs";
+import { join } from "node:path";
+import { waitUntil } from "../../common/wait.ts";
+import type { UsbDevice } from "../../devices/device.ts";
+import { isExported } from "../../devices/usb/usbip-stub.ts";
+
+/** The status changes only after the last step of the reset. */
+const AFTER_RESET_MS = 3000;
+const POLL_MS = 2000;
+
+export interface LossWatch {
+  close(): void;
+}
+
+/**
+ * Calls `lost` once when the device's connection has ended. usbip-host does not announce that, but it resets the
+ * device, and since Linux 6.5 the port announces each change of its state. Earlier kernels are polled.
+ */
+export function watchLoss(device: UsbDevice, lost: () => void): LossWatch {
+  let watcher: FSWatcher | undefined;
+  let timer: NodeJS.Timeout | undefined;
+  let closed = false;
+  let looking = false;
+  let changes = 0;
+
+  const close = (): void => {
+    closed = true;
+    watcher?.close();
+    clearInterval(timer);
+  };
+  const isOver = (): boolean => {
+    if (closed || isExported(device)) return closed;
+    close();
+    lost();
+    return true;
+  };
+  const look = async (): Promise<void> => {
+    changes++;
+    if (looking) return;
+    looking = true;
+    for (let seen = 0; seen !== changes && !closed; ) {
+      seen = changes;
+      await waitUntil(isOver, AFTER_RESET_MS);
+    }
+    looking = false;
+  };
+  const poll = (): void => {
+    timer ??= setInterval(isOver, POLL_MS);
+  };
+
+  try {
+    watcher = watch(join(device.sysPath, "port/state"), look).on("error", poll);
+  } catch {
+    poll();
+  }
+  // A reset may have been under way already.
+  setImmediate(look);
+  return { close };
+}
