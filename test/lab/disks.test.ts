@@ -1,0 +1,166 @@
+import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
+import { beforeAll, describe, expect, test } from "vitest";
+import { runOnHost } from "./harness/host.ts";
+import { type Daemon, useLab, type Vm, vmSocket, waitFor } from "./harness/index.ts";
+
+const lab = useLab({ shared: true });
+
+const config = {
+  vms: ["vault", "guest"].map((name) => ({ name, type: "qemu", socket: vmSocket(name) })),
+  usbPassthrough: [{ targetVm: "vault", allow: [{ interfaceClass: "mass-storage", serial: "whole" }] }],
+  blockPassthrough: [
+    { targetVm: "guest", readOnly: true, allow: [{ label: "Shared files" }] },
+    { targetVm: "vault", allow: [{ serial: "shared", partition: 0 }] },
+    { targetVm: "vault", allow: [{ serial: "busy" }] },
+  ],
+  general: { api: { transports: ["unix"] } },
+};
+
+const MIB = 2 ** 20;
+const sticks = {};
+const nodes = {};
+let daemon: Daemon;
+let vault: Vm;
+
+/** A disk with two partitions of 4 MiB, the first of which has a file system with one file. */
+async function partitionedImage(label) {
+  const image = lab.createDisk();
+  const table = Buffer.alloc(512);
+  for (const [index, start] of [1, 5].entries()) {
+    table[450 + 16 * index] = 0x83;
+    table.writeUInt32LE((start * MIB) / 512, 454 + 16 * index);
+    table.writeUInt32LE((4 * MIB) / 512, 458 + 16 * index);
+  }
+  table.writeUInt16LE(0xaa55, 510);
+  const fd = openSync(image, "r+");
+  writeSync(fd, table);
+  closeSync(fd);
+  const files = `${image}.files`;
+  mkdirSync(files);
+  writeFileSync(`${files}/note`, "from the stick");
+  await runOnHost(["mke2fs", "-qF", "-t", "ext2", "-L", label, "-d", files, "-E", `offset=${MIB}`, image, "4M"]);
+  return image;
+}
+
+function statusOf(sysName, matches = () => true) {
+  return waitFor(`the status of ${sysName}`, async () => {
+    const { devices } = await lab.api({ action: "status" });
+    return devices.find((entry) => entry.sys_name === sysName && matches(entry));
+  });
+}
+
+const nameOf = (node) => node.slice("/dev/".length);
+const hold = (...devices) => {
+  const wanted = String(devices.map(({ node }) => node).sort());
+  return waitFor(`the VM to hold ${wanted}`, async () => String(await vault.openUsbNodes()) === wanted);
+};
+
+beforeAll(async () => {
+  for (const use of ["system", "swap", "mounted", "contained", "idle"]) {
+    sticks[use] = await lab.plugUsb("storage", { serial: "whole", image: await partitionedImage(use) });
+  }
+  sticks.busy = await lab.plugUsb("storage", { serial: "busy", image: await partitionedImage("busy") });
+  for (const [use, stick] of Object.entries(sticks)) nodes[use] = await stick.blockNode();
+  await lab.run("udevadm settle");
+  // First, or its namespace would keep a copy of the other mounts.
+  const inContainer = `mount --mkdir ${nodes.contained}1 /run/lab/private; echo mounted; exec sleep infinity`;
+  const container = await lab.spawn(["unshare", "--mount", "sh", "-ec", inContainer]);
+  await waitFor("the container's mount", () => container.output.stdout);
+  await lab.run(`
+    printf secret > /run/lab/key
+    cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 --key-size 256 ${nodes.system}2 /run/lab/key
+    cryptsetup open --key-file /run/lab/key ${nodes.system}2 crypt
+    vgcreate -q --physicalextentsize 128k --metadatasize 64k --dataalignment 128k system /dev/mapper/crypt
+    lvcreate -qy -Zn -l 100%FREE -n root system
+    mke2fs -q /dev/system/root
+    mount --mkdir /dev/system/root /run/lab/sysroot
+    mkswap -q ${nodes.swap}2
+    swapon ${nodes.swap}2
+    mount --mkdir ${nodes.mounted}1 /run/lab/data
+    mount --mkdir ${nodes.busy}1 /run/lab/busy`);
+  vault = await lab.startVm("vault", { rootPorts: 2 });
+  daemon = await lab.startDaemon({ config });
+});
+
+describe("USB disks of one model under one rule", () => {
+  test("only the idle one moves, and the others say why they stay", async () => {
+    await hold(sticks.idle);
+    const reasons = {
+      system: "it backs the mount /run/lab/sysroot",
+      swap: `it backs the swap space ${nodes.swap}2`,
+      mounted: "it backs the mount /run/lab/data",
+      contained: `${nodes.contained}1 is in exclusive use on the host`,
+    };
+    for (const [use, reason] of Object.entries(reasons)) {
+      expect(await statusOf(sticks[use].sysName)).toMatchObject({ state: "host", reason });
+      expect(await sticks[use].drivers()).toEqual(["usb-storage"]);
+    }
+    const forced = await lab.api({ action: "usb_attach", device_node: sticks.system.node, vm: "vault" });
+    expect(forced).toMatchObject({ result: "failed", code: "protected" });
+  });
+
+  test("unplugging the idle one never makes the VM take its twin", async () => {
+    const [{ id }] = await vault.devices();
+    const get = (property) => vault.qmp("qom-get", { path: `/machine/peripheral/${id}`, property });
+    expect([await get("vendorid"), await get("productid")]).toEqual([0, 0]);
+    await sticks.idle.unplug();
+    await waitFor("the dead entry to go", async () => (await vault.devices()).length === 0);
+    sticks.idle = await lab.plugUsb("storage", { serial: "whole" });
+    await hold(sticks.idle);
+    await lab.run("echo alive > /run/lab/sysroot/file; sync /run/lab/sysroot/file");
+  });
+
+  test("one moves as soon as the host has done with it", async () => {
+    await lab.run(["umount", "/run/lab/data"]);
+    await hold(sticks.idle, sticks.mounted);
+    await lab.run(["swapoff", `${nodes.swap}2`]);
+    await hold(sticks.idle, sticks.mounted, sticks.swap);
+  });
+});
+
+describe("block passthrough", () => {
+  test("refuses a disk that the host has mounted", async () => {
+    const reason = "it backs the mount /run/lab/busy";
+    for (const node of [nodes.busy, `${nodes.busy}1`]) {
+      expect(await statusOf(nameOf(node))).toMatchObject({ state: "host", vm: null });
+      const reply = await lab.api({ action: "block_attach", device_node: node, vm: "vault" });
+      expect(reply).toMatchObject({ result: "failed" });
+    }
+    expect(await statusOf(nameOf(nodes.busy))).toMatchObject({ reason });
+  });
+
+  test("a guest reads a file from a read-only partition, cannot write, keeps it to itself, and survives its loss", async () => {
+    await vault.kill();
+    const guest = await lab.startGuest("guest");
+    const image = await partitionedImage("Shared files");
+    const original = readFileSync(image);
+    const stick = await lab.plugUsb("storage", { serial: "shared", image });
+    const disk = await stick.blockNode();
+    await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
+    expect(await guest.run("mkdir -p /mnt; mount -t ext4 -o ro /dev/vda /mnt; cat /mnt/note; umount /mnt")).toBe(
+      "from the stick",
+    );
+    expect(await guest.run("cat /sys/block/vda/size")).toBe(String((4 * MIB) / 512));
+    const write = await guest.exec("blockdev --setrw /dev/vda || true; dd if=/dev/zero of=/dev/vda count=8 conv=fsync");
+    expect(write.code).not.toBe(0);
+    expect(await guest.openUsbNodes()).toEqual([]);
+
+    await vault.start();
+    const overlap = await lab.api({ action: "block_attach", device_node: disk, vm: "vault" });
+    expect(overlap).toMatchObject({ result: "failed", code: "in_use" });
+    expect((await lab.exec(`mount --mkdir ${disk}1 /run/lab/shared`)).stderr).toMatch(/busy|Can't open blockdev/);
+
+    // QEMU's exclusive hold must not look like the host's to a new daemon.
+    const held = await guest.devices();
+    await daemon.kill9();
+    daemon = await lab.startDaemon();
+    await statusOf(`${nameOf(disk)}1`, ({ state, vm }) => state === "attached" && vm === "guest");
+    expect(await guest.devices()).toEqual(held);
+
+    await stick.unplug();
+    await waitFor("the guest to lose the disk", async () => (await guest.devices()).length === 0);
+    expect((await guest.exec("test -b /dev/vda")).code).toBe(1);
+    await waitFor("QEMU to close the disk", async () => (await guest.qmp("query-named-block-nodes")).length === 0);
+    expect(readFileSync(image).equals(original)).toBe(true);
+  });
+});
