@@ -62,8 +62,11 @@ export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<
       vmState,
       async restartDaemon(meanwhile) {
         await daemon.kill9();
-        await meanwhile();
-        daemon = await lab.startDaemon();
+        try {
+          await meanwhile();
+        } finally {
+          daemon = await lab.startDaemon();
+        }
       },
     };
   };
