@@ -1,0 +1,102 @@
+// The daemon as a systemd service, under the unit that is shipped.
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { type Daemon, type UsbDevice, useLab, type Vm, waitFor } from "./harness/index.ts";
+
+const lab = useLab({ shared: true });
+
+const units = "/run/systemd/system";
+const asleep = "/run/lab/asleep";
+const dropIns = {
+  [`${units}/vhotplug.service.d/watchdog.conf`]: "[Service]\nWatchdogSec=10\nWatchdogSignal=SIGKILL\n",
+  // logind does all that it would, but the lab only "sleeps" for as long as a file exists.
+  [`${units}/systemd-suspend.service.d/lab.conf`]: `[Service]\nExecStart=\nExecStart=sh -c 'touch ${asleep}; while [ -e ${asleep} ]; do sleep 0.5; done'\n`,
+};
+
+let vm: Vm;
+let daemon: Daemon;
+let keyboard: UsbDevice;
+let mouse: UsbDevice;
+
+const configWith = (...rules) => ({
+  vms: [vm.config],
+  usbPassthrough: rules.map((rule) => ({ targetVm: "work", ...rule })),
+  general: { detachOnSleep: true, api: { transports: ["unix"] } },
+});
+const keyboardRule = { allow: [{ bus: 1, port: 1 }], skipOnSuspend: true };
+const mouseRule = { allow: [{ bus: 1, port: 2 }] };
+
+const property = (name) => lab.run(["systemctl", "show", "-P", name, "vhotplug"]);
+const held = () => vm.openUsbNodes();
+const hasSleepLock = async () => /vhotplug.*sleep.*delay/.test(await lab.run(["systemd-inhibit", "--list"]));
+
+beforeAll(async () => {
+  for (const [path, text] of Object.entries(dropIns)) await lab.writeFile(path, text);
+  await lab.run("systemctl daemon-reload; mount --mkdir -t tmpfs before /home/before");
+  vm = await lab.startVm("work");
+  keyboard = await lab.plugUsb("kbd", { port: 1 });
+  mouse = await lab.plugUsb("mouse", { port: 2 });
+  daemon = await lab.startDaemon({ config: configWith(keyboardRule) });
+});
+
+afterAll(() => lab.run(`rm ${Object.keys(dropIns).join(" ")}; systemctl daemon-reload`));
+
+test("the service is running once it has reported that it is ready", async () => {
+  expect(await property("SubState")).toBe("running");
+  await expect.poll(held).toEqual([keyboard.node]);
+});
+
+test("its place in the boot order makes no cycle, and comes before logins", async () => {
+  await lab.run(
+    `mkdir ${units}/sysinit.target.wants; ln -s /etc/systemd/system/vhotplug.service ${units}/sysinit.target.wants`,
+  );
+  const { stdout, stderr } = await lab.exec("systemd-analyze verify --man=no multi-user.target vhotplug.service");
+  await lab.run(["rm", "-r", `${units}/sysinit.target.wants`]);
+  expect(stdout + stderr).not.toMatch(/vhotplug|cycle/);
+  expect(await property("Before")).toContain("systemd-user-sessions.service");
+});
+
+test("it sees mounts come and go, even in a home folder", async () => {
+  const mounts = () => lab.readFile(`/proc/${daemon.pid}/mountinfo`);
+  expect(await mounts()).toContain("/home/before");
+  await lab.run("umount /home/before; mount --mkdir -t tmpfs after /home/after");
+  expect(await mounts()).not.toContain("/home/before");
+  expect(await mounts()).toContain("/home/after");
+  await lab.run(["umount", "/home/after"]);
+  expect(await mounts()).not.toContain("/home/after");
+});
+
+test("systemctl reload applies a new config, and survives a broken one", async () => {
+  const from = daemon.log().length;
+  await daemon.writeConfig("{ broken");
+  await lab.run(["systemctl", "reload", "vhotplug"]);
+  await daemon.waitForLog(/ERROR/, { from });
+  await expect.poll(() => property("SubState")).toBe("running");
+
+  await daemon.writeConfig(configWith(keyboardRule, mouseRule));
+  await lab.run(["systemctl", "reload", "vhotplug"]);
+  await expect.poll(held).toEqual([keyboard.node, mouse.node]);
+  expect(await property("MainPID")).toBe(String(daemon.pid));
+});
+
+test("devices leave before the host sleeps and return after, unless their rule says to stay", async () => {
+  await waitFor("the sleep lock", hasSleepLock);
+  await lab.run(["systemctl", "suspend"]);
+  await waitFor("the host to sleep", () => lab.exists(asleep));
+  expect(await vm.devices()).toHaveLength(1);
+  await expect.poll(held).toEqual([keyboard.node]);
+  expect(await hasSleepLock()).toBe(false);
+
+  await lab.run(["rm", asleep]);
+  await expect.poll(held).toEqual([keyboard.node, mouse.node]);
+  await waitFor("the next sleep lock", hasSleepLock);
+});
+
+test("the watchdog is fed, and ends a daemon that hangs without disturbing its devices", async () => {
+  const fed = await property("WatchdogTimestampMonotonic");
+  await expect.poll(() => property("WatchdogTimestampMonotonic"), { interval: 1000 }).not.toBe(fed);
+
+  await daemon.signal("SIGSTOP");
+  await daemon.waitForLog("Failed with result 'watchdog'");
+  expect(await held()).toEqual([keyboard.node, mouse.node]);
+  expect(await lab.exists("/run/vhotplug")).toBe(true);
+});
