@@ -25,7 +25,7 @@ interface Hotplug {
 /** udevadm stamps events with the monotonic clock, and QEMU with the wall clock. */
 async function watchUdev(lab: Lab): Promise<() => Promise<number>> {
   const offset = Number(await lab.run(["python3", "-Sc", "import time; print(time.time() - time.monotonic())"]));
-  // At real-time priority it sees each event before any daemon does.
+  // As the newest listener, and at real-time priority, it sees each event before the daemon does.
   await lab.spawn(`exec chrt --fifo 50 udevadm monitor --udev --subsystem-match=usb/usb_device > ${UDEV_LOG}`);
   await waitFor("udevadm to listen", () => lab.attribute(UDEV_LOG));
   return async () => {
@@ -65,8 +65,8 @@ export async function measureHotplug(lab: Lab, command: string, parts: HotplugPa
   await writeConfig(lab, { work: [1], stuck: [2] });
   const work = await startTracedVm(lab, "work", "handle_qmp_command");
   const stuck = await lab.startVm("stuck");
-  const lastAddEvent = await watchUdev(lab);
   const daemon = await launchUntilReady(lab, command);
+  const lastAddEvent = await watchUdev(lab);
   const time = (): Promise<number> => timePlug(lab, work, lastAddEvent);
 
   const result: Hotplug = { normalMs: await medianOf(time) };
