@@ -39,9 +39,7 @@ const isRequestFor = (device) => (message) =>
   message.event === "usb_request" && message.usb_device.device_node === device.node;
 const wasAskedAbout = (device) => events.unread.map((line) => JSON.parse(line)).some(isRequestFor(device));
 const isAuthorized = async (device) => (await lab.attribute(`${device.sysPath}/authorized`)) === "1";
-// A descriptor from an earlier daemon has lost the /dev of that daemon's mount namespace.
-const holds = async (vm, device) =>
-  (await lab.exec(`readlink /proc/${vm.pid}/fd/*`)).stdout.includes(device.node.slice("/dev".length));
+const holds = async (vm, device) => (await vm.openUsbNodes()).includes(device.node);
 const gadget = (interfaces, more) => lab.plugGadget({ vendorId: "1209", productId: "0001", interfaces, ...more });
 
 async function succeed(request) {
