@@ -1,8 +1,9 @@
 import { asFailure, Failure } from "../common/failure.ts";
-import type { Device, UsbDevice } from "../devices/device.ts";
+import type { UsbDevice } from "../devices/device.ts";
 import type { Announcer } from "./announcer.ts";
 import { goalKey } from "./goal.ts";
 import type { Purpose } from "./leases.ts";
+import { refuseOverlap, retryOverlaps } from "./overlap.ts";
 import type { Parts } from "./parts.ts";
 import type { Planner } from "./planner.ts";
 import type { Entry } from "./roster.ts";
@@ -27,8 +28,7 @@ const PHASES: Record<Step["kind"], Phase> = {
 
 /** What one visit to a group remembers from step to step. */
 interface Visit {
-  attached: Set<string>;
-  recalled: Set<string>;
+  newcomers: Set<string>;
   guarded: Map<string, boolean>;
 }
 
@@ -52,7 +52,7 @@ export class Reconciler {
       const { device } = lease.debts;
       if (device.unit !== unit || roster.get(device.id) || this.closed) continue;
       await leases.liquidate(lease);
-      this.retryOverlaps();
+      retryOverlaps(roster, this.setbacks);
     }
     const members = roster.inUnit(unit);
     const leaders = members[0]?.device.kind === "pci" ? members.slice(0, 1) : members;
@@ -70,16 +70,12 @@ export class Reconciler {
   }
 
   private async visit(leader: Entry): Promise<void> {
-    const visit: Visit = { attached: new Set(), recalled: new Set(), guarded: new Map() };
+    const visit: Visit = { newcomers: new Set(), guarded: new Map() };
     while (!this.closed && !leader.gone) {
       const entries = this.parts.roster.groupOf(leader);
       for (const entry of entries) this.planner.refresh(entry);
       const group = entries.map((entry) => new Situation(entry, this.parts));
-      const step = nextStep(group, {
-        isSticky: (lease) => this.parts.leases.isSticky(lease),
-        guarded: visit.guarded,
-        recalled: visit.recalled,
-      });
+      const step = nextStep(group, { ...visit, isSticky: (lease) => this.parts.leases.isSticky(lease) });
       if (!step) return this.conclude(group);
       await this.attempt(step, entries, visit);
     }
@@ -97,13 +93,13 @@ export class Reconciler {
     } catch (error) {
       this.planner.refresh(entry);
       // A failure on the way to an abandoned goal says nothing about the new one.
-      if (goalKey(entry.goal) === goal) this.fail(step, entries, asFailure(error, "host_error"), visit);
+      if (goalKey(entry.goal) === goal) this.fail(step, asFailure(error, "host_error"));
     }
     entry.activity = null;
   }
 
   private async perform(step: Step, entries: Entry[], visit: Visit): Promise<void> {
-    const { leases } = this.parts;
+    const { leases, roster } = this.parts;
     const { entry } = step.member;
     const { device } = entry;
     switch (step.kind) {
@@ -121,7 +117,7 @@ export class Reconciler {
         return leases[step.kind](step.lease);
       case "end":
         leases.end(step.lease);
-        return this.retryOverlaps();
+        return retryOverlaps(roster, this.setbacks);
       case "guard":
         if (device.kind === "usb") await this.guard(device, step.authorized);
         visit.guarded.set(device.id, step.authorized);
@@ -130,14 +126,14 @@ export class Reconciler {
       case "prepare":
       case "take":
       case "add":
-        if (!step.member.lease) this.refuseOverlap(device);
+        if (!step.member.lease) refuseOverlap(device, this.parts);
         visit.guarded.delete(device.id);
         return leases.perform(step.kind, device, step.purpose);
       case "attach":
         await this.attach(entry, step.vm, step.purpose);
-        visit.attached.add(device.id);
-        if (entries.every((member) => member.goal.place !== "vm" || step.vm.holdingOf(member.device.id)))
-          this.keep(entries);
+        visit.newcomers.add(device.id);
+        if (entries.some((member) => member.goal.place === "vm" && !step.vm.holdingOf(member.device.id))) return;
+        return this.keep(entries);
     }
   }
 
@@ -163,41 +159,36 @@ export class Reconciler {
     this.announcer.logAttached(entry, vm);
   }
 
-  private fail(step: Step, entries: Entry[], failure: Failure, visit: Visit): void {
+  private fail(step: Step, failure: Failure): void {
     const { entry, target } = step.member;
     const { device } = entry;
     if (entry.gone || failure.code === "superseded") return;
     const phase = PHASES[step.kind];
     const { hook } = step.member.purpose();
     this.setbacks.record(entry, phase, failure, device.kind === "pci" || hook !== null);
-    if (phase !== "enter" || failure.code === "vm_not_ready") return;
-    for (const id of visit.attached) if (entries.length > 1) visit.recalled.add(id);
-    if (target && failure.code !== "device_gone")
-      this.parts.emit({ type: "attach_failed", device, vm: target.name, failure });
+    if (!target || phase !== "enter" || failure.code === "vm_not_ready" || failure.code === "device_gone") return;
+    this.parts.emit({ type: "attach_failed", device, vm: target.name, failure });
   }
 
   /** There is nothing more to do for now. */
   private conclude(group: Situation[]): void {
-    const { roster } = this.parts;
-    for (const member of group) {
-      const { entry, target, hasArrived, isSetApart } = member;
-      if (target && hasArrived) {
-        if (entry.setback?.phase !== "host" || entry.setback.due) clearSetback(entry);
-        entry.intent = { ...entry.intent, managed: true, mustChoose: false, vm: target.name };
-      }
-      if (entry.setback?.due && entry.setback.phase === "host") clearSetback(entry);
-      if (isSetApart && !group.some((other) => isHeldBack(other))) {
-        this.keep(group.map((other) => other.entry));
-        if (entry.setback?.due && member.lease?.debts.kept) clearSetback(entry);
-      }
+    const entries = group.map(({ entry }) => entry);
+    for (const { entry, target, hasArrived, isSetApart } of group) {
+      const { setback } = entry;
+      const wasRetried = setback?.due && (setback.phase === "host" || isSetApart);
+      if (wasRetried || (hasArrived && setback?.phase !== "host")) clearSetback(entry);
+      if (target && hasArrived) entry.intent = { ...entry.intent, managed: true, mustChoose: false, vm: target.name };
       // Nothing announces the moment at which a socket that exists begins to accept.
       const down = target?.state === "down" ? target : undefined;
       if (this.awaitedStarts.get(entry) !== down) down?.expect();
       this.awaitedStarts.set(entry, down);
     }
-    for (const { entry } of group) {
+    if (group.some(({ isSetApart }) => isSetApart) && entries.every(({ setback }) => !setback || setback.due)) {
+      this.keep(entries);
+    }
+    for (const entry of entries) {
       this.announcer.publish(entry);
-      roster.record(entry);
+      this.parts.roster.record(entry);
     }
   }
 
@@ -205,28 +196,6 @@ export class Reconciler {
     const { leases } = this.parts;
     for (const lease of entries.flatMap(({ device }) => leases.of(device.id) ?? [])) leases.keep(lease);
   }
-
-  /** Two writers on one medium ruin it: a disk, its partitions and what it hangs on are given out one at a time. */
-  private refuseOverlap(device: Device): void {
-    const { leases, fleet, roster } = this.parts;
-    const contains = (outer: Device, inner: Device): boolean => inner.sysPath.startsWith(`${outer.sysPath}/`);
-    for (const { device: other } of roster.all()) {
-      const related =
-        [device.kind, other.kind].includes("block") && (contains(device, other) || contains(other, device));
-      if (related && (leases.of(other.id) || fleet.holders(other.id).length > 0)) {
-        throw new Failure("in_use", `it overlaps ${other.label}, which is given out already`);
-      }
-    }
-  }
-
-  private retryOverlaps(): void {
-    for (const entry of this.parts.roster.all())
-      if (entry.setback?.failure.code === "in_use") this.setbacks.rearm(entry);
-  }
-}
-
-function isHeldBack({ entry }: Situation): boolean {
-  return entry.setback !== null && !entry.setback.due;
 }
 
 /** The next device in this port must not wait for a frozen VM that the last one was meant for. */

@@ -5,6 +5,7 @@ import type { Approvals } from "./approvals.ts";
 import { allowedVms, type Intent, isIsolated } from "./goal.ts";
 import type { Parts } from "./parts.ts";
 import type { Planner } from "./planner.ts";
+import { allOrFailures, overtaken, unmet, unruled } from "./refusals.ts";
 import type { Entry } from "./roster.ts";
 import { clearSetback } from "./setbacks.ts";
 import { Situation } from "./situation.ts";
@@ -241,31 +242,10 @@ export class Requests {
   }
 
   private whyNot(entry: Entry): Failure {
-    const { label } = entry.device;
-    if (entry.gone) return new Failure("device_gone", `${label} was unplugged`);
-    const group = this.parts.roster.groupOf(entry);
-    const { holders, doubter, target, unheardFrom, isHeld } = new Situation(entry, this.parts);
-    const silent = [...holders, doubter, unheardFrom].find((vm) => vm?.obstacle());
-    const failed = [entry, ...group].find(({ setback }) => setback);
-    const cause = silent?.obstacle() ?? failed?.setback?.failure ?? (isHeld ? null : target?.obstacle());
-    if (!cause)
-      return new Failure(isHeld ? "in_use" : "superseded", `${label}: ${this.announcer.viewOf(entry).reason}`);
-    return new Failure(cause.code, `${((!silent && failed) || entry).device.label}: ${cause.message}`);
+    return unmet(
+      new Situation(entry, this.parts),
+      this.parts.roster.groupOf(entry),
+      this.announcer.viewOf(entry).reason,
+    );
   }
-}
-
-/** Waits for all of them, and reports every one that failed. */
-async function allOrFailures(work: Promise<void>[]): Promise<void> {
-  const outcomes = await Promise.allSettled(work);
-  const failures = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? asFailure(outcome.reason) : []));
-  if (failures[0]) throw new Failure(failures[0].code, failures.map(messageOf).join("; "));
-}
-
-function overtaken({ device }: Entry): Failure {
-  return new Failure("superseded", `a later request about ${device.label} took over`);
-}
-
-function unruled({ device, verdict }: Entry): Failure {
-  const code = verdict.to === "host" && verdict.cause === "protected" ? "protected" : "no_rule";
-  return new Failure(code, `${device.label} is not for any VM, because ${verdict.reason}`);
 }

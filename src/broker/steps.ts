@@ -15,8 +15,8 @@ export interface Surroundings {
   isSticky(lease: Lease): boolean;
   /** What each member's authorization was just set to. It is not set twice, whatever the kernel made of it. */
   guarded: ReadonlyMap<string, boolean>;
-  /** Members that are to leave again, because another of their group could not follow them in. */
-  recalled: ReadonlySet<string>;
+  /** Members that have only just entered their VM, and leave again if the others cannot follow. */
+  newcomers: ReadonlySet<string>;
 }
 
 /**
@@ -27,12 +27,14 @@ export function nextStep(group: readonly Situation[], surroundings: Surroundings
   const first = (find: (member: Situation) => Step | null): Step | null =>
     group.reduce<Step | null>((step, member) => step ?? find(member), null);
 
-  const departure = first(adoption) ?? first((member) => eviction(member, surroundings));
+  const isCalledOff = group.some((member) => member.isCalledOff);
+  const isRecalled = ({ entry }: Situation): boolean => isCalledOff && surroundings.newcomers.has(entry.device.id);
+  const departure = first(adoption) ?? first((member) => eviction(member, isRecalled(member)));
   if (departure) return departure;
   if (group.some((member) => member.doubter || member.unheardFrom || (member.isHeld && !member.hasArrived)))
     return null;
 
-  const leader = group.some((member) => member.isCalledOff)
+  const leader = isCalledOff
     ? undefined
     : group.find((member) => member.isAwaited || (member.isSetApart && !member.isHeld));
   const undoing =
@@ -54,9 +56,9 @@ function adoption(member: Situation): Step | null {
   return vm && !member.lease?.inUse ? { kind: "adopt", member, vm } : null;
 }
 
-function eviction(member: Situation, { recalled }: Surroundings): Step | null {
+function eviction(member: Situation, isRecalled: boolean): Step | null {
   if (isHeldUp(member.entry, "leave")) return null;
-  const staysIn = recalled.has(member.entry.device.id) ? undefined : member.target;
+  const staysIn = isRecalled ? undefined : member.target;
   const vm = member.holders.find(
     (holder) => holder !== staysIn && holder.state === "running" && member.isOursIn(holder),
   );

@@ -2,7 +2,6 @@ import { afterEach, expect, test, vi } from "vitest";
 import { Fleet } from "../../src/broker/fleet.ts";
 import { Hints } from "../../src/broker/hints.ts";
 import { Leases } from "../../src/broker/leases.ts";
-import { Reconciler } from "../../src/broker/reconciler.ts";
 import { Roster } from "../../src/broker/roster.ts";
 import { Situation } from "../../src/broker/situation.ts";
 import { Vm } from "../../src/broker/vm.ts";
@@ -28,7 +27,13 @@ test.each([
   ["does not hear of a VM's start", Hints, "vmReported", nothing, /should be|never/],
   ["does not hear of a mount", Hints, "usageChanged", nothing, /protected|should be/],
   ["undoes nothing after an unplug", Leases, "liquidate", async () => {}, /never undone/],
-  ["gives out a disk and its partition", Reconciler, "refuseOverlap", nothing, /both given out/],
+  [
+    "forgets after a crash where a device may be",
+    Fleet,
+    "suspect",
+    nothing,
+    /while . had it|given back|remove ran|no rule/,
+  ],
   ["moves one card of a group alone", Roster, "groupOf", (entry) => [entry], /still on the host|should be/],
 ])("a broker that %s is caught", async (_, owner, method, sabotage, symptom) => {
   vi.spyOn(owner.prototype, method).mockImplementation(sabotage);
