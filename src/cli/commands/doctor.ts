@@ -1,0 +1,24 @@
+import { asciiJson } from "../../common/text.ts";
+import { examine } from "../../doctor/examine.ts";
+import type { Finding, Level } from "../../doctor/finding.ts";
+import { thisSystem } from "../../doctor/system.ts";
+import { print, table } from "../client/output.ts";
+
+export async function doctor({ config, json }: { config?: string; json?: boolean }): Promise<number> {
+  const findings = await examine(config, thisSystem());
+  if (json) process.stdout.write(`${asciiJson(findings, 2)}\n`);
+  else print(...report(findings));
+  return findings.some(({ level }) => level === "error") ? 1 : 0;
+}
+
+function report(findings: readonly Finding[]): string[] {
+  const rows = findings.flatMap(({ level, check, message, fix }) => [
+    [level, check, message],
+    ...(fix === null ? [] : [["", "", `fix: ${fix}`]]),
+  ]);
+  const count = (level: Level): string => {
+    const { length } = findings.filter((finding) => finding.level === level);
+    return `${length} ${level}${length === 1 ? "" : "s"}`;
+  };
+  return [...table(rows), "", `${count("error")}, ${count("warning")}`];
+}

@@ -1,0 +1,43 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { messageOf } from "../common/failure.ts";
+import type { Config } from "../config/config.ts";
+import { loadConfig } from "../config/load.ts";
+import { checkApi } from "./api.ts";
+import { error, type Finding, ok, warning } from "./finding.ts";
+import { checkKernel } from "./kernel.ts";
+import { checkPermissions } from "./permissions.ts";
+import { checkPrograms } from "./programs.ts";
+import type { System } from "./system.ts";
+import { checkVm } from "./vms/check.ts";
+
+const USUAL_CONFIGS = ["etc/vhotplug/config.yaml", "etc/vhotplug/config.json"];
+
+/** Changes nothing. Without a usable config, it checks the machine alone. */
+export async function examine(configPath: string | undefined, system: System): Promise<Finding[]> {
+  const path = configPath ?? USUAL_CONFIGS.map((name) => join(system.root, name)).find((name) => existsSync(name));
+  const { config, findings } = await readConfig(path);
+  findings.push(...(await checkKernel(config, system)), ...checkPermissions(config, system));
+  if (config === null) return findings;
+  const rest = await Promise.all([
+    checkApi(config.general.api),
+    ...config.vms.map((vm) => checkVm(vm, config, system)),
+  ]);
+  return [...findings, ...checkPrograms(config, system), ...rest.flat()];
+}
+
+async function readConfig(path: string | undefined): Promise<{ config: Config | null; findings: Finding[] }> {
+  if (path === undefined) {
+    const fix = "name one with -c FILE, or write /etc/vhotplug/config.yaml (see vhotplug init)";
+    return { config: null, findings: [warning("config", "there is none, so only the machine is checked", fix)] };
+  }
+  const fix = `correct it, then run vhotplug check -c ${path}`;
+  try {
+    const { config, warnings } = await loadConfig(path);
+    const findings = warnings.map((text) => warning("config", text.replace(" warning:", ""), fix));
+    return { config, findings: [ok("config", `${path} is valid`), ...findings] };
+  } catch (cause) {
+    const lines = messageOf(cause).split("\n");
+    return { config: null, findings: lines.map((line) => error("config", line, fix)) };
+  }
+}

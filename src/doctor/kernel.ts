@@ -1,0 +1,93 @@
+// udev, the buses and the kernel's modules.
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { messageOf } from "../common/failure.ts";
+import { run } from "../common/run.ts";
+import type { Config } from "../config/config.ts";
+import { listFolder } from "../devices/sysfs.ts";
+import { type Finding, ok, problemIf } from "./finding.ts";
+import { type Needs, needsOf } from "./needs.ts";
+import { findProgram, type System } from "./system.ts";
+
+const MODPROBE_TIMEOUT_MS = 10_000;
+
+interface Module {
+  name: string;
+  need: keyof Needs;
+  purpose: string;
+  option: string;
+  /** Shows that it is there, also when it is built in. */
+  sign: string;
+}
+
+const MODULES: readonly Module[] = [
+  { name: "vfio-pci", need: "vfio", purpose: "PCI passthrough", option: "VFIO_PCI", sign: "bus/pci/drivers/vfio-pci" },
+  {
+    name: "xen-pciback",
+    need: "pciback",
+    purpose: "PCI passthrough on Xen",
+    option: "XEN_PCIDEV_BACKEND",
+    sign: "bus/pci/drivers/pciback",
+  },
+  { name: "usbip-host", need: "usbip", purpose: "USB/IP", option: "USBIP_HOST", sign: "bus/usb/drivers/usbip-host" },
+  { name: "vhost_vsock", need: "vsock", purpose: "vsock", option: "VHOST_VSOCK", sign: "class/misc/vhost-vsock" },
+];
+
+/** Without a config, it looks at what most configs need. */
+export async function checkKernel(config: Config | null, system: System): Promise<Finding[]> {
+  const needs = needsOf(config);
+  const matters = (need: keyof Needs): boolean => needs[need] || (config === null && need === "vfio");
+  const modprobe = findProgram(config?.general.modprobe ?? "modprobe", system);
+  const modules = MODULES.filter(({ need }) => matters(need));
+  return [
+    await checkUdev(needs.devices, system),
+    checkUsb(needs.usb, system),
+    ...(matters("vfio") ? [checkIommu(needs.vfio, system)] : []),
+    ...(await Promise.all(modules.map((module) => checkModule(module, needs[module.need], modprobe, system)))),
+  ];
+}
+
+async function checkUdev(needed: boolean, { root, loadUdev }: System): Promise<Finding> {
+  const problem = problemIf(needed);
+  try {
+    await loadUdev();
+  } catch (error) {
+    const fix = "install libudev (libudev1 on Debian), or set VHOTPLUG_LIBUDEV to its path";
+    return problem("udev", `libudev cannot be loaded: ${messageOf(error)}`, fix);
+  }
+  if (existsSync(join(root, "run/udev/control"))) return ok("udev", "udevd is running");
+  const fix = "systemctl start systemd-udevd; in a container, share the host's /run/udev and network";
+  return problem("udev", "udevd is not running, so no plug is noticed", fix);
+}
+
+function checkUsb(needed: boolean, { root }: System): Finding {
+  const buses = listFolder(join(root, "sys/bus/usb/devices")).filter((name) => /^usb\d+$/.test(name));
+  if (buses.length > 0) return ok("usb", `USB buses: ${buses.length}`);
+  const fix = "load the controller's driver (modprobe xhci_pci), and see that no VM has the controller";
+  return problemIf(needed)("usb", "this machine has no USB bus", fix);
+}
+
+function checkIommu(needed: boolean, { root }: System): Finding {
+  const groups = listFolder(join(root, "sys/kernel/iommu_groups"));
+  if (groups.length > 0) return ok("iommu", `IOMMU groups: ${groups.length}`);
+  // The firmware has these tables only when the IOMMU is on there.
+  const tables = listFolder(join(root, "sys/firmware/acpi/tables"));
+  let fix = "turn on VT-d or AMD-Vi in the firmware, and on Intel boot with intel_iommu=on";
+  if (tables.includes("DMAR")) fix = "boot with intel_iommu=on";
+  if (tables.includes("IVRS")) fix = "boot without amd_iommu=off and iommu=off";
+  return problemIf(needed)("iommu", "the IOMMU is off, and PCI passthrough needs it", fix);
+}
+
+async function checkModule(module: Module, needed: boolean, modprobe: string | null, system: System): Promise<Finding> {
+  const { name, purpose, option, sign } = module;
+  if (existsSync(join(system.root, "sys", sign))) return ok("modules", `${name} is loaded`);
+  const problem = problemIf(needed);
+  if (modprobe === null) {
+    const message = `${name} is not loaded, and there is no modprobe to load it for ${purpose}`;
+    return problem("modules", message, "install kmod, put /sbin on PATH, or set general.modprobe");
+  }
+  const dryRun = await run(modprobe, ["--dry-run", name], { timeoutMs: MODPROBE_TIMEOUT_MS }).catch(() => null);
+  if (dryRun?.exitCode === 0) return ok("modules", `${name} can be loaded`);
+  const fix = `install the modules of the running kernel, or use one built with CONFIG_${option}`;
+  return problem("modules", `this kernel has no ${name}, and ${purpose} needs it`, fix);
+}

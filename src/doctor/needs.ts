@@ -1,0 +1,41 @@
+// What a config asks of the machine and of each VM.
+import type { Config, VmConfig } from "../config/config.ts";
+import { DEVICE_KINDS, type DeviceKind } from "../devices/device.ts";
+import type { Rule } from "../policy/verdict.ts";
+
+export interface Needs {
+  /** Some device is handled at all. */
+  devices: boolean;
+  usb: boolean;
+  vfio: boolean;
+  pciback: boolean;
+  usbip: boolean;
+  vsock: boolean;
+}
+
+export function rulesOf({ policy }: Config): Rule[] {
+  return DEVICE_KINDS.flatMap((kind) => policy[kind].entries.map(({ rule }) => rule));
+}
+
+/** The kinds of device that rules send to this VM. */
+export function kindsFor(config: Config, vm: VmConfig): Set<DeviceKind> {
+  const rules = rulesOf(config).filter(({ vms }) => vms.includes(vm.name));
+  return new Set(rules.map(({ kind }) => kind));
+}
+
+export function needsOf(config: Config | null): Needs {
+  if (config === null) return { devices: false, usb: false, vfio: false, pciback: false, usbip: false, vsock: false };
+  const { vms, policy, general } = config;
+  const withCards = vms.filter((vm) => kindsFor(config, vm).has("pci"));
+  const usb = policy.authorization || policy.usb.entries.length > 0;
+  const isolates = policy.isolatedPci.size > 0;
+  const servesGuests = general.api.enable && general.api.transports.includes("vsock");
+  return {
+    devices: usb || isolates || rulesOf(config).length > 0,
+    usb,
+    vfio: isolates || withCards.some(({ type }) => type !== "xen"),
+    pciback: withCards.some(({ type }) => type === "xen"),
+    usbip: vms.some((vm) => vm.usbip),
+    vsock: servesGuests || vms.some((vm) => vm.usbip && vm.vsockSocket === undefined),
+  };
+}
