@@ -1,5 +1,5 @@
 // The kernel's virtual host controller, which turns a USB/IP connection into a local device.
-import { writeFileSync } from "node:fs";
+import { closeSync, constants, openSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf } from "../common/failure.ts";
 import { listFolder, readAttribute } from "../devices/sysfs.ts";
@@ -69,6 +69,11 @@ export class Vhci {
   }
 
   protected write(attachment: string): void {
-    writeFileSync(join(this.folder, "attach"), attachment, { flag: "r+" });
+    const file = openSync(join(this.folder, "attach"), constants.O_WRONLY);
+    try {
+      writeSync(file, attachment);
+    } finally {
+      closeSync(file);
+    }
   }
 }
