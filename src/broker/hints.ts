@@ -3,6 +3,7 @@ import type { Device } from "../devices/device.ts";
 import type { HostListener } from "../devices/host.ts";
 import type { Announcer } from "./announcer.ts";
 import { allowedVms, FRESH_INTENT } from "./goal.ts";
+import { retryOverlaps } from "./overlap.ts";
 import type { Parts } from "./parts.ts";
 import type { Planner } from "./planner.ts";
 import type { Entry } from "./roster.ts";
@@ -80,6 +81,7 @@ export class Hints implements HostListener {
     const changed = previous !== vm.state;
     const startedOrStopped = changed && previous !== "unknown" && [previous, vm.state].includes("down");
     if (changed) this.announcer.announceVm(vm);
+    if (freed) retryOverlaps(roster, this.setbacks);
 
     for (const entry of roster.all()) {
       const { device, verdict, goal, view, setback } = entry;

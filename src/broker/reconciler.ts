@@ -89,6 +89,8 @@ export class Reconciler {
     if (phase === "enter" && step.member.isAwaited) entry.activity = "attaching";
     for (const member of entries) this.announcer.publish(member);
     try {
+      // Refused and noted in one go, or the news that the other device is back could slip in between.
+      if (phase === "enter" && !step.member.lease) refuseOverlap(entry.device, this.parts);
       await this.perform(step, entries, visit);
     } catch (error) {
       this.planner.refresh(entry);
@@ -126,7 +128,6 @@ export class Reconciler {
       case "prepare":
       case "take":
       case "add":
-        if (!step.member.lease) refuseOverlap(device, this.parts);
         visit.guarded.delete(device.id);
         return leases.perform(step.kind, device, step.purpose);
       case "attach":
