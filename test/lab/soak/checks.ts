@@ -74,12 +74,13 @@ export async function checkAtRest(rig) {
 
 /** To be taken with nothing plugged in, so that two samples can be compared. */
 export async function sampleUsage({ lab, daemon, vms }) {
-  const descriptors = async (pid) => (await lab.list(`/proc/${pid}/fd`)).length;
-  const inVms = await Promise.all([...vms.values()].map((vm) => vm.qmp("query-fdsets")));
+  const { stdout: openInVms } = await lab.exec(
+    `readlink ${[...vms.values()].map(({ pid }) => `/proc/${pid}/fd/*`).join(" ")}`,
+  );
   return {
-    descriptors: await descriptors(daemon.pid),
+    descriptors: (await lab.list(`/proc/${daemon.pid}/fd`)).length,
     storedDescriptors: Number(await lab.run("systemctl show -P NFileDescriptorStore vhotplug")),
-    descriptorsLeftInVms: inVms.flat().length,
+    usbNodesLeftInVms: openInVms.split("\n").filter((path) => path.includes("/bus/usb/")).length,
     residentMiB: Math.round(((await residentBytes(lab, daemon.pid)) / 2 ** 20) * 10) / 10,
   };
 }

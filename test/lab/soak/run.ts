@@ -68,7 +68,7 @@ async function soak(rig) {
   await unplugAll(rig);
   const after = await steadyUsage(rig);
   console.table({ before, after });
-  for (const figure of ["descriptors", "storedDescriptors", "descriptorsLeftInVms"]) {
+  for (const figure of ["descriptors", "storedDescriptors", "usbNodesLeftInVms"]) {
     assert.ok(after[figure] <= before[figure], `${figure} grew`);
   }
   assert.ok(after.residentMiB - before.residentMiB <= MAX_GROWTH_MIB, "memory grew");
