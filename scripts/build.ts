@@ -4,6 +4,7 @@ import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { build } from "esbuild";
 import { generate, ROOT } from "./generate.ts";
+import { writeManPages } from "./man-pages.ts";
 
 const COMMANDS = ["vhotplug", "vhotplugcli"];
 
@@ -26,3 +27,4 @@ await build({
   logLevel: "warning",
 });
 for (const command of COMMANDS) chmodSync(join(outdir, `${command}.cjs`), 0o755);
+writeManPages(join(ROOT, "man"), join(outdir, "man"));
