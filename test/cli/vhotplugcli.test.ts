@@ -145,7 +145,7 @@ describe("new commands", () => {
     expect(stdout).toMatch(/^usb +1-4 .* host +- +\S/m);
     expect(stdout).toMatch(/^work +qemu +running/m);
     expect(stdout).not.toContain("0000:01:00.0");
-    expect((await cli("status --all")).stdout).toContain("0000:01:00.0");
+    expect((await cli("status --all")).stdout).toMatch(/0000:01:00.0 .* 82540EM Gigabit Eth\.{3} +host/);
   });
 
   test("no output lets a device write to the terminal", async () => {

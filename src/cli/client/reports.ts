@@ -4,11 +4,13 @@ import { hex } from "../../common/text.ts";
 import { usbClassName } from "../../policy/usb-classes.ts";
 import { table } from "./output.ts";
 
+const NAME_WIDTH = 40;
+
 export function statusReport({ devices, vms, prompts, protection }: Payload<"status">, all: boolean): string[] {
   // A machine has dozens of bridges, buttons and disks that nobody asked about.
   const shown = devices.filter((device) => all || device.kind === "usb" || device.state !== "host" || device.rule);
   const deviceRows = shown.map(({ kind, sys_name, ids, name, state, vm, reason }) => {
-    return [kind, sys_name, ids ?? "-", name, state, vm ?? "-", reason];
+    return [kind, sys_name, ids ?? "-", shortened(name), state, vm ?? "-", reason];
   });
   const hidden = devices.length - shown.length;
   const vmRows = vms.map(({ name, type, state, reason }) => [name, type, state, reason]);
@@ -23,6 +25,11 @@ export function statusReport({ devices, vms, prompts, protection }: Payload<"sta
       return `${sys_name} (${risk.level} risk) waits ${expires_in} s more for: vhotplugcli usb allow|block ${sys_name}`;
     }),
   ];
+}
+
+/** One long name would push every reason off the screen. */
+function shortened(name: string): string {
+  return name.length > NAME_WIDTH ? `${name.slice(0, NAME_WIDTH - 3)}...` : name;
 }
 
 function tableOr(empty: string, header: string[], rows: string[][]): string[] {
