@@ -15,7 +15,8 @@ const RELEASE_TIMEOUT_MS = 10_000;
 const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
 /** `event` prints nothing when it starts, so `uri` goes first to say that there is a connection. */
 const WATCH = "uri; event --all --loop";
-const TELLING_EVENTS = ["lifecycle", "device-added", "device-removed", "device-removal-failed"];
+/** A reboot changes nothing here, but the guest loses what it had by USB/IP. */
+const TELLING_EVENTS = ["lifecycle", "reboot", "device-added", "device-removed", "device-removal-failed"];
 
 export function openBackend(context: BackendContext): Backend {
   return new LibvirtBackend(context);
@@ -36,7 +37,7 @@ class LibvirtBackend implements Backend {
       this.wake?.();
       context.changed();
     };
-    const telling = TELLING_EVENTS.map((event) => `event '${event}' for domain '${this.name}':`);
+    const telling = TELLING_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
     this.unfollow = followEvents("virsh", [...connectionArgs(vm.uri), WATCH], log, {
       line(text: string): void {
         const connected = /^[\w+]+:\/\//.test(text);

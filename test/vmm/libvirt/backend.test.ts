@@ -146,9 +146,10 @@ describe("the domain", () => {
     libvirt.announce(domain, "rtc-change", "1");
     expect(changed).not.toHaveBeenCalled();
     libvirt.stop(domain);
+    listener.line("event 'reboot' for domain 'work'");
     listener.lost();
     listener.line("qemu:///system");
-    expect(changed).toHaveBeenCalledTimes(3);
+    expect(changed).toHaveBeenCalledTimes(4);
     backend.close();
     expect(libvirt.listeners.size).toBe(0);
   });
