@@ -12,6 +12,8 @@ interface Claim {
 
 const ruleOf = (claim: Claim): Rule => claim.match.entry.rule;
 
+const byAddress = (a: Claim, b: Claim): number => a.card.address.localeCompare(b.card.address);
+
 const staysBecause = (reason: string): HostVerdict => ({ to: "host", cause: "rule", reason });
 
 export function decidePci(policy: Policy, device: PciDevice, circumstances: Circumstances): Verdict {
@@ -38,9 +40,8 @@ function decideInGroup(policy: Policy, device: PciDevice, circumstances: Circums
     const match = policy.pci.match(card);
     return match ? [{ card, match }] : [];
   });
-  const claims = matched
-    .filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0))
-    .sort((a, b) => a.match.order - b.match.order || a.card.address.localeCompare(b.card.address));
+  const wishes = matched.filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0));
+  const claims = withoutOverruled(wishes).sort((a, b) => a.match.order - b.match.order || byAddress(a, b));
   const [first] = claims;
   if (first) return obstacle(first, claims, cards, circumstances) ?? moveWithGroup(device, first, claims);
 
@@ -50,6 +51,13 @@ function decideInGroup(policy: Policy, device: PciDevice, circumstances: Circums
   return staysBecause(
     `it shares its IOMMU group with ${addresses}, and ${ruleOf(skipped).name} has pciIommuSkipIfShared`,
   );
+}
+
+/** As in the Python tool, a graphics card with `pciIommuAddAll` keeps its sound function from a rule for sound cards. */
+function withoutOverruled(claims: Claim[]): Claim[] {
+  const [lowest] = claims.toSorted(byAddress);
+  if (!lowest || !ruleOf(lowest).pciIommuAddAll) return claims;
+  return claims.filter((claim) => ruleOf(claim).vms[0] === ruleOf(lowest).vms[0]);
 }
 
 function obstacle(first: Claim, claims: Claim[], cards: PciDevice[], circumstances: Circumstances): HostVerdict | null {

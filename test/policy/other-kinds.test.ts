@@ -52,6 +52,19 @@ describe("PCI", () => {
     expect(await verdicts(file)).toMatchObject([{ to: "host", reason }, { to: "isolated", reason }, { to: "host" }]);
   });
 
+  test("pciIommuAddAll on a group's first card beats the rules of the others, in whatever order they stand", async () => {
+    const all = { pciIommuAddAll: true };
+    const rules = [gpu(all), rule("b", { deviceClass: 4 }, all)];
+    for (const pciPassthrough of [rules, rules.toReversed()]) {
+      expect(await verdicts({ pciPassthrough })).toMatchObject([
+        { vms: ["a"], iommuMember: false },
+        { vms: ["a"], iommuMember: true },
+        { to: "host" },
+      ]);
+    }
+    expect(await destinations({ pciPassthrough: [gpu(), rules[1]] })).toEqual(["host", "host", "host"]);
+  });
+
   test("an isolated card stays off the host with or without a rule, unless it is protected", async () => {
     const isolatedPciDevices = [video.address, bridge.address];
     expect(await destinations({ isolatedPciDevices })).toEqual(["isolated", "host", "host"]);
