@@ -40,9 +40,11 @@ type Claim<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: 
 export async function launchArgs(context: LaunchContext, request: LaunchRequest): Promise<string[]> {
   const launch = planLaunch(context, request);
   const { name } = launch.vm;
+  const withheld = withheldCards(launch);
   if (request.requirePci && claimsOf(launch, "pci").length === 0) {
-    throw new Failure("not_found", `no PCI device matches a rule for ${name}`);
+    throw new Failure("not_found", withheld.join("; ") || `no PCI device matches a rule for ${name}`);
   }
+  for (const sentence of withheld) launch.log.warn(sentence);
   // What can be refused is refused before any card leaves the host.
   const firmware = ovmfWords(launch);
   const tables = acpiWords(launch);
@@ -77,6 +79,15 @@ function claimsOf<K extends DeviceKind>({ control, vm }: Launch, kind: K): Claim
     if (view.device.kind !== kind || view.verdict.to !== "vm") return false;
     const { vms } = view.verdict;
     return (view.vm !== null && vms.includes(view.vm) ? view.vm : vms[0]) === vm.name;
+  });
+}
+
+/** Why the VM starts without cards that its rules match. */
+function withheldCards({ config, control, vm }: Launch): string[] {
+  return control.devices().flatMap(({ device, verdict }) => {
+    if (device.kind !== "pci" || (verdict.to === "vm" && verdict.vms.includes(vm.name))) return [];
+    const isMatched = config.policy.pci.match(device)?.entry.rule.vms.includes(vm.name);
+    return isMatched ? `${vm.name} does not get ${device.label}, because ${verdict.reason}` : [];
   });
 }
 

@@ -4,6 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, test, vi } from "vitest";
 import { launchArgs } from "../../src/vmm/launch-args.ts";
+import { load, rule } from "../config/support.ts";
 import { evdevDevice, pciDevice } from "../support/devices.ts";
 import { memoryLog } from "../support/memory.ts";
 
@@ -27,10 +28,14 @@ const nvidia = (options) =>
   view(pciDevice({ vendorId: "10de", deviceClass: 3 }), { rule: { autoOvmf: true }, ...options });
 const ovmf = { ovmfCode: "/fw/code.fd", ovmfVars: "/fw/vars.fd" };
 
-function setUp(views, { type = "qemu", general = ovmf, acpiTables = [] } = {}) {
+const policyOf = async (file) =>
+  (await load({ vms: [{ name: "gui", type: "qemu", socket: "/gui" }], ...file })).config.policy;
+const NO_RULES = await policyOf({});
+
+function setUp(views, { type = "qemu", general = ovmf, acpiTables = [], policy = NO_RULES } = {}) {
   const control = { devices: () => views, reserve: vi.fn(async () => {}) };
   const log = memoryLog();
-  const config = { vms: [{ name: "gui", type }], general, acpiTables };
+  const config = { vms: [{ name: "gui", type }], general, acpiTables, policy };
   const line = async (request) => (await launchArgs({ config, control, log }, { vm: "gui", ...request })).join(" ");
   return { control, log, line };
 }
@@ -83,6 +88,15 @@ test("requiring a card fails only when no rule matches one", async () => {
   expect(await setUp([]).line()).toBe("");
   await expect(setUp([view(evdevDevice())]).line({ requirePci: true })).rejects.toMatchObject({ code: "not_found" });
   expect(await setUp([card(1, { detached: true })]).line({ requirePci: true })).toBe("");
+});
+
+test("a card that a rule matches but the host keeps is named, with the reason", async () => {
+  const policy = await policyOf({ pciPassthrough: [rule("gui", { deviceClass: 2 })] });
+  const { line, log } = setUp([card(1, { verdict: { to: "host", reason: "it backs /" } })], { policy });
+  const sentence = "gui does not get PCI 0000:01:00.0, because it backs /";
+  expect(await line()).toBe("");
+  expect(log.lines).toContainEqual(expect.stringContaining(sentence));
+  await expect(line({ requirePci: true })).rejects.toThrow(sentence);
 });
 
 test("a table that is missing, or cannot be given to its user, is left out with a warning", async () => {
