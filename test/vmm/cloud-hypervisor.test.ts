@@ -52,7 +52,7 @@ describe.each(["40.0.0", "50.0.0", "53.0.0", "54.0.0"])("release %s", (version) 
     expect(holdings).toEqual([{ handle: "_vfio2", kind: "pci", deviceId: card.id, ours: false }]);
     await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
     open({ removalTimeoutMs: 600_000 });
-    expect(await backend.list([card])).toEqual(holdings);
+    expect(await backend.list([card])).toEqual([{ ...holdings[0], caveat: expect.stringContaining("eject") }]);
     await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
     vm.eject();
     expect(await backend.list([card])).toEqual([]);
@@ -66,6 +66,18 @@ describe.each(["40.0.0", "50.0.0", "53.0.0", "54.0.0"])("release %s", (version) 
     expect(await backend.list([card])).toBeNull();
     await expect.poll(() => changed).toHaveBeenCalled();
   });
+});
+
+test("a guest that ejects a card long after it was asked to is noticed", async () => {
+  await vm.start();
+  vm.ejects = false;
+  open({ removalTimeoutMs: 0, ejectRecheckMs: 5 });
+  await expect(backend.detach(await backend.attach(card, {}))).rejects.toMatchObject(failure("vm_refused"));
+  expect(await backend.list([card])).toHaveLength(1);
+  changed.mockClear();
+  vm.eject();
+  await expect.poll(() => changed).toHaveBeenCalled();
+  expect(await backend.list([card])).toEqual([]);
 });
 
 test("a disk is always raw, and read-only by rule or by medium", async () => {

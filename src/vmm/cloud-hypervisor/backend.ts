@@ -17,9 +17,15 @@ export interface CloudHypervisorOptions {
   requestTimeoutMs: number;
   /** How long the guest may take to eject a device. */
   removalTimeoutMs: number;
+  /** How often to look whether it has, after that. */
+  ejectRecheckMs: number;
 }
 
-const DEFAULTS: CloudHypervisorOptions = { requestTimeoutMs: 10_000, removalTimeoutMs: 15_000 };
+const DEFAULTS: CloudHypervisorOptions = {
+  requestTimeoutMs: 10_000,
+  removalTimeoutMs: 15_000,
+  ejectRecheckMs: SLOWEST_RECHECK_MS,
+};
 
 export function openBackend(context: BackendContext, overrides: Partial<CloudHypervisorOptions> = {}): Backend {
   return new CloudHypervisorBackend(context, { ...DEFAULTS, ...overrides });
@@ -55,9 +61,13 @@ class CloudHypervisorBackend implements Backend {
       if (!info?.plugged.has(id) || info.configured.has(id)) this.leaving.delete(id);
     }
     if (info === null) return null;
-    return [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
+    const holdings = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
       return ourHolding(id, present) ?? this.foreignHolding(id, info, present) ?? [];
     });
+    const leaving = holdings.filter(({ handle }) => !info.configured.has(handle));
+    for (const holding of leaving) holding.caveat = "the guest was asked to eject it, and may still do so";
+    if (leaving.length > 0) this.watchEjection(leaving);
+    return holdings;
   }
 
   async attach(device: Device, options: AttachOptions): Promise<Holding> {
@@ -122,12 +132,25 @@ class CloudHypervisorBackend implements Backend {
 
   /** The socket comes before the VM does, and nothing announces the VM, so until then it is asked for again. */
   private async info(): Promise<VmInfo> {
-    clearTimeout(this.recheck);
     const info = await readVmInfo(this.rest);
     this.recheckMs = info ? SOONEST_RECHECK_MS : Math.min(this.recheckMs * 2, SLOWEST_RECHECK_MS);
     if (info) return info;
-    if (!this.closed) this.recheck = setTimeout(() => this.context.changed(), this.recheckMs);
+    this.later(this.recheckMs, () => this.context.changed());
     throw new Failure("vm_down", `${this.name} has not been created yet`);
+  }
+
+  /** A removal cannot be called off, and nothing announces the moment at which the guest carries it out. */
+  private watchEjection(leaving: Holding[]): void {
+    this.later(this.options.ejectRecheckMs, async () => {
+      const info = await readVmInfo(this.rest).catch(() => null);
+      if (leaving.every(({ handle }) => info?.plugged.has(handle))) this.watchEjection(leaving);
+      else if (!this.closed) this.context.changed();
+    });
+  }
+
+  private later(afterMs: number, work: () => void): void {
+    clearTimeout(this.recheck);
+    if (!this.closed) this.recheck = setTimeout(work, afterMs);
   }
 }
 
