@@ -5,6 +5,7 @@ import type { Tree } from "./tree.ts";
 export interface Document {
   root: Tree;
   problems: Problems;
+  json: boolean;
 }
 
 /**
@@ -25,7 +26,7 @@ export async function parseDocument(raw: string, fileName: string): Promise<Docu
   if (!problems.failed && (root === null || (root.kind === "leaf" && root.text === null)))
     problems.error(0, "the file is empty");
   if (root === null || problems.failed) throw problems.failure();
-  return { root, problems };
+  return { root, problems, json };
 }
 
 async function readYaml(text: string, problems: Problems, json: boolean): Promise<Tree | null> {
@@ -38,7 +39,7 @@ async function looseJson(text: string, fileName: string, asJson: Problems): Prom
   const namedYaml = /\.ya?ml$/i.test(fileName);
   const root = await readYaml(withoutComments(text), problems, !namedYaml);
   if (root === null || problems.failed) throw (namedYaml ? problems : asJson).failure();
-  return { root, problems };
+  return { root, problems, json: false };
 }
 
 /** Blanks comments, and tabs, which YAML minds. Everything else stays in its place. */

@@ -30,7 +30,7 @@ export function lintSelectors(
   findShadowed(policy.pci.entries, warn);
   findShadowed(policy.evdev.entries, warn);
   findShadowed(policy.block.entries, warn);
-  for (const list of [policy.hostDeny, policy.hostAllow]) {
+  for (const list of policy.authorization ? [policy.hostDeny, policy.hostAllow] : []) {
     for (const selector of list.selectors) warn(selector, usbWinners.shadowOver(selector));
     usbWinners.add(list.selectors);
   }

@@ -17,7 +17,7 @@ export interface Loaded {
 }
 
 export interface LoadOptions {
-  /** Also refuse rules that the Python tool loaded but could never carry out, which otherwise only warn. */
+  /** Also refuse the mistakes that the Python tool ran with, which otherwise only warn. */
   pedantic?: boolean;
 }
 
@@ -31,10 +31,11 @@ export async function parseConfig(
   fileName: string,
   { pedantic = false }: LoadOptions = {},
 ): Promise<Loaded> {
-  const { root, problems } = await parseDocument(text, fileName);
-  const places = new Places(problems);
+  const { root, problems, json } = await parseDocument(text, fileName);
+  problems.pedantic = pedantic;
+  const places = new Places(problems, json);
   const file = validate(root, places);
-  const vms = new Vms(file.vms ?? [], places, pedantic);
+  const vms = new Vms(file, places);
   const builder = new PolicyBuilder(file, vms, places);
   const policy = await builder.build();
   const acpiTables = acpiTablesOf(file, vms);

@@ -6,6 +6,8 @@ import { readFlag, readValue, type Shape } from "./spelling.ts";
 import { closest, suggestion } from "./suggest.ts";
 import type { Entry, Mapping, Tree } from "./tree.ts";
 
+const COMMON_KEYS = ["description", "enable", "disable"];
+
 /** Undefined stands for an absent value. One of the wrong kind is passed on, for the validator to refuse. */
 export function normalize(tree: Tree, shape: Shape, path: string, places: Places): unknown {
   if (tree.kind === "leaf" && !tree.text) return undefined;
@@ -31,10 +33,13 @@ function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Pla
   // A section that can be on or off keeps its settings either way. Anything else that is off is as good as absent.
   const switchable = properties.enable?.default !== undefined;
   const enabled = isEnabled(tree, switchable);
-  if (enabled === false && !switchable) return undefined;
+  // The Python tool ignores the switch of a VM, so whether that counts depends on the rules.
+  const isVm = shape["x-form"] === "vm";
+  if (enabled === false && !switchable && !isVm) return undefined;
 
   const values = new Map<string, unknown>();
   const sources = new Map<string, Tree>();
+  const lastOfKey = new Map(tree.entries.map((entry) => [entry.key, entry]));
   for (const entry of tree.entries) {
     const { key } = entry;
     const known = Object.hasOwn(properties, key) ? properties[key] : undefined;
@@ -42,17 +47,17 @@ function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Pla
       reportUnknown(entry, shape, path, places);
       continue;
     }
+    if (key === "description" && entry.value.kind !== "leaf") continue;
     if (sources.has(key) && key !== "description") {
-      places.problems.error(
-        entry.offset,
-        `"${key}" appears twice in ${path || "the file"}; merge the two or remove one`,
-      );
+      const message = `"${key}" appears twice in ${path || "the file"}; merge the two, as only the last one counts`;
+      places.problems[places.isJson ? "fault" : "error"](entry.offset, message);
     }
     sources.set(key, entry.value);
+    if (entry !== lastOfKey.get(key)) continue;
     const value = normalize(entry.value, known, path ? `${path}.${key}` : key, places);
     if (value !== undefined) values.set(key, value);
   }
-  if (switchable && enabled !== undefined) values.set("enable", enabled);
+  if ((switchable || isVm) && enabled !== undefined) values.set("enable", enabled);
   // In the schema's order, so that messages do not depend on the file's.
   const result: Record<string, unknown> = {};
   for (const key in properties) if (values.has(key)) result[key] = values.get(key);
@@ -79,25 +84,28 @@ const SYNONYMS: Record<string, string> = {
   idproduct: "productId",
   did: "deviceId",
   vm: "targetVm",
+  allowedvms: "targetVm",
   comment: "description",
 };
 
-function reportUnknown({ key, offset, value }: Entry, shape: Shape, path: string, { problems }: Places): void {
+function reportUnknown(entry: Entry, shape: Shape, path: string, { problems }: Places): void {
+  const { key, offset } = entry;
   const properties = shape.properties ?? {};
   const keys = Object.keys(properties);
-  const likely = keys.find((known) => known === SYNONYMS[key.toLowerCase()]) ?? closest(key, keys);
+  const synonym = SYNONYMS[key.toLowerCase()];
+  const likely =
+    keys.find((known) => known.toLowerCase() === key.toLowerCase()) ??
+    keys.find((known) => known === synonym) ??
+    closest(key, keys);
   const unknown = `unknown key ${quote(key)}${path && ` in ${path}`}`;
   const selectorLists = keys.filter((known) => properties[known]?.items?.["x-form"] === "selector");
   if (shape["x-form"] === "selector") {
     problems.error(offset, `${unknown}; ${suggestion(likely ?? key, keys)}`);
   } else if (key.startsWith("x-")) {
     return;
-  } else if (
-    selectorLists.some(
-      (list) => (list === likely && value.kind !== "leaf") || holdsSelectors(value, properties[list]?.items),
-    )
-  ) {
-    problems.error(offset, `${unknown}; ${suggestion(likely ?? key, selectorLists)}`);
+  } else if (selectorLists.some((list) => standsIn(entry, list === likely, properties[list]?.items))) {
+    const fix = suggestion(likely ?? key, selectorLists);
+    problems.error(offset, `${unknown}; ${likely ? fix : `${fix}, or start it with "x-" if it is your own`}`);
   } else {
     problems.warn(
       offset,
@@ -106,18 +114,20 @@ function reportUnknown({ key, offset, value }: Entry, shape: Shape, path: string
   }
 }
 
-function holdsSelectors(value: Tree, selector: Shape | undefined): boolean {
-  const isField = ({ key }: Entry): boolean => key !== "description" && Object.hasOwn(selector?.properties ?? {}, key);
-  return (value.kind === "list" ? value.items : [value]).some(
-    (item) => item.kind === "map" && item.entries.some(isField),
-  );
+/** Whether an unknown key is in place of a list of selectors, by its name or by its contents. */
+function standsIn({ value }: Entry, nameIsClose: boolean, selector: Shape | undefined): boolean {
+  const items = value.kind === "list" ? value.items : [value];
+  if (nameIsClose && items.every((item) => item.kind === "map")) return true;
+  const isField = ({ key }: Entry): boolean =>
+    !COMMON_KEYS.includes(key) && Object.hasOwn(selector?.properties ?? {}, key);
+  return items.some((item) => item.kind === "map" && item.entries.some(isField));
 }
 
 /** A section's settings, with the schema's defaults for those that are absent. */
 export function withDefaults(section: object | undefined, shape: Shape | undefined): object {
   const values: Record<string, unknown> = { ...section };
   const settings = Object.entries(shape?.properties ?? {}).flatMap(([key, known]) => {
-    if (["description", "enable", "disable"].includes(key) && known.default === undefined) return [];
+    if (COMMON_KEYS.includes(key) && known.default === undefined) return [];
     const value = known.properties
       ? withDefaults(values[key] as object | undefined, known)
       : (values[key] ?? structuredClone(known.default));

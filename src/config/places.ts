@@ -13,7 +13,11 @@ interface Place {
 export class Places {
   private readonly places = new Map<object, Place>();
 
-  constructor(readonly problems: Problems) {}
+  constructor(
+    readonly problems: Problems,
+    /** Only such a file can have been written for the Python tool. */
+    readonly isJson: boolean,
+  ) {}
 
   record(owner: object, place: Place): void {
     this.places.set(owner, place);
@@ -39,6 +43,10 @@ export class Places {
 
   warn(owner: object, key: string | number | null, message: string): void {
     this.problems.warn(this.offsetOf(owner, key), message);
+  }
+
+  fault(owner: object, key: string | number | null, message: string): void {
+    this.problems.fault(this.offsetOf(owner, key), message);
   }
 
   private offsetOf(owner: object, key: string | number | null): number {

@@ -14,6 +14,8 @@ interface Problem {
 /** Collects what is wrong with one file, so that all of it is told at once. Places are offsets into the text. */
 export class Problems {
   failed = false;
+  /** Whether a `fault` is an error. */
+  pedantic = false;
   private readonly found: Problem[] = [];
 
   constructor(
@@ -28,6 +30,11 @@ export class Problems {
 
   warn(offset: number, message: string): void {
     this.found.push({ severity: "warning", offset, message });
+  }
+
+  /** For a mistake that the Python tool ran with: it must not keep the daemon from starting. */
+  fault(offset: number, message: string): void {
+    this[this.pedantic ? "error" : "warn"](offset, message);
   }
 
   warnings(): string[] {

@@ -151,7 +151,13 @@ export class PolicyBuilder {
 
   /** The Python tool takes `enable: null` for false. */
   private isOffInLegacy(written: Switches): boolean {
-    return this.legacy && this.isNull(written, "enable") && !this.places.source(written, "disable");
+    const { places, file } = this;
+    if (!this.isNull(written, "enable") || places.source(written, "disable")) return false;
+    if (file.general?.matching !== "strict") {
+      const message = "is off in legacy matching, but on in strict matching; set enable to true or false";
+      places.warn(written, "enable", `${places.pathOf(written)} ${message}`);
+    }
+    return this.legacy;
   }
 
   private async patterns(written: WrittenSelector): Promise<MatchContext["patterns"]> {

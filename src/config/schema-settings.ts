@@ -29,7 +29,7 @@ export const vm = section(
     permissions: permissions("What this guest may do on the API, in place of the default for guests. Needs cid."),
     ownDevicesOnly: flag("On the API, this guest sees and moves only devices that a rule allows for it. Needs cid."),
   },
-  { required: ["name", "type"] },
+  { required: ["name", "type"], "x-form": "vm" },
 );
 
 const api = section("The API for vhotplugcli and other clients.", {

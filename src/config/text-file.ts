@@ -1,7 +1,11 @@
-import { closeSync, openSync, readSync } from "node:fs";
+import { closeSync, constants, fstatSync, openSync, readSync } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 
 export const MAX_FILE_BYTES: number = 4 * 1024 * 1024;
+
+/** How long a named pipe may be without a writer. A plain open would wait for ever, and the daemon with it. */
+const WRITER_TIMEOUT_MS = 1000;
+const PIPE_PAUSE_MS = 2;
 
 const READ_ERRORS: Record<string, string> = {
   ENOENT: "there is no such file",
@@ -32,17 +36,32 @@ export function readTextFile(path: string): string {
 }
 
 function readUpTo(path: string, limit: number): Buffer {
-  const fd = openSync(path, "r");
+  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
+    const deadline = fstatSync(fd).isFIFO() ? Date.now() + WRITER_TIMEOUT_MS : 0;
     // Pages that are never written to cost no memory.
     const buffer = Buffer.allocUnsafe(limit);
     let length = 0;
-    for (let count = -1; count !== 0 && length < limit; length += count) {
-      count = readSync(fd, buffer, length, limit - length, null);
+    while (length < limit) {
+      const count = readIfReady(fd, buffer.subarray(length));
+      if (count) length += count;
+      else if (count === 0 && (length > 0 || deadline === 0)) break;
+      else if (count === 0 && Date.now() > deadline) throw new Error("it is a pipe, and nothing writes to it");
+      else Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, PIPE_PAUSE_MS);
     }
     return buffer.subarray(0, length);
   } finally {
     closeSync(fd);
+  }
+}
+
+/** Null when a pipe's writer has more to come. */
+function readIfReady(fd: number, buffer: Buffer): number | null {
+  try {
+    return readSync(fd, buffer);
+  } catch (error) {
+    if (errnoOf(error) === "EAGAIN") return null;
+    throw error;
   }
 }
 

@@ -1,5 +1,6 @@
 import type { ErrorObject } from "ajv";
 import published from "../../schemas/config.schema.json" with { type: "json" };
+import { dropIdleVms } from "./idle-vms.ts";
 import { normalize } from "./normalize.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -32,6 +33,7 @@ export function validate(root: Tree, places: Places): ConfigFile {
     places.problems.warn(root.offset, 'the whole file is switched off by "enable" or "disable" at its top level');
     return {};
   }
+  dropIdleVms(file, places);
   if (validateConfig(file)) return file;
   for (const error of validateConfig.errors ?? []) refuse(error, file, places);
   return file;

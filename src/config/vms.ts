@@ -2,11 +2,11 @@
 import type { DeviceKind } from "../devices/device.ts";
 import { BACKEND_TYPES, canTake } from "../vmm/backends.ts";
 import type { VmConfig } from "./config.ts";
+import { DEFAULT_RUNTIME_DIR } from "./defaults.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
 import { suggestion } from "./suggest.ts";
-import type { Entry } from "./tree.ts";
 
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
@@ -30,15 +30,15 @@ export class Vms {
   readonly list: VmConfig[] = [];
   /** Null for an entry that has been refused: rules that name it need no error of their own. */
   private readonly byName = new Map<string, VmConfig | null>();
+  private readonly entries: VmEntry[];
 
   constructor(
-    private readonly entries: VmEntry[],
+    private readonly file: ConfigFile,
     private readonly places: Places,
-    /** Refuse rules that the Python tool loaded but could never carry out. */
-    private readonly pedantic: boolean,
   ) {
+    this.entries = file.vms ?? [];
     for (const key of ["name", "socket", "domain", "cid", "vsockSocket"] as const) this.refuseDuplicates(key);
-    entries.forEach((entry) => {
+    this.entries.forEach((entry) => {
       const { description: _description, enable: _enable, disable: _disable, name, type, ...settings } = entry;
       const vm = name && type ? { name, type, ...settings } : null;
       if (name) this.byName.set(name, vm);
@@ -62,7 +62,7 @@ export class Vms {
       const leftBlank = this.places.source(rule, "targetVm") ?? this.places.source(rule, "allowedVms");
       const message = `${this.places.pathOf(rule)} names no VM`;
       if (leftBlank) this.places.warn(rule, null, `${message}, so it is skipped`);
-      else this.places.error(rule, null, `${message}; add "targetVm"`);
+      else this.places.fault(rule, null, `${message}, so it takes nothing; add "targetVm"`);
     }
     return [...new Set(allowedVms)];
   }
@@ -88,7 +88,12 @@ export class Vms {
     const { address } = BACKEND_TYPES[vm.type];
     const subject = `the ${vm.type} VM ${quote(vm.name)}`;
     this.list.push(vm);
-    if (vm[address] === undefined) places.error(entry, null, `${subject} needs "${address}"`);
+    if (address === "domain" && vm.domain === undefined) places.error(entry, null, `${subject} needs "domain"`);
+    if (address === "socket" && vm.socket === undefined) {
+      // "vmm args" needs no socket, so the VM stays, as one that is never seen to run.
+      vm.socket = `${this.file.general?.runtimeDir ?? DEFAULT_RUNTIME_DIR}/no-socket-${this.list.length}`;
+      places.fault(entry, null, `${subject} needs "socket"; without it, it gets devices only from vmm args`);
+    }
     if (vm.usbip && vm.cid === undefined && vm.vsockSocket === undefined) {
       places.error(entry, "usbip", `${subject} needs "cid" or "vsockSocket" for usbip`);
     }
@@ -101,11 +106,6 @@ export class Vms {
   }
 
   private describeUnknown(name: string): string {
-    const written = this.places.treeOf(this.entries);
-    const isNamed = ({ key, value }: Entry): boolean => key === "name" && value.kind === "leaf" && value.text === name;
-    if (written?.kind === "list" && written.items.some((item) => item.kind === "map" && item.entries.some(isNamed))) {
-      return `the VM ${quote(name)} is switched off; switch it on, or take it out of this rule`;
-    }
     const known = [...this.byName.keys()];
     return `unknown VM ${quote(name)}; ${known.length > 0 ? suggestion(name, known) : 'add it to "vms"'}`;
   }
@@ -113,17 +113,17 @@ export class Vms {
   private checkTarget(rule: Targets, kind: DeviceKind | "acpi", name: string, at: [object, string | number]): void {
     const { places } = this;
     const vm = this.byName.get(name);
-    const tolerated = this.pedantic ? "error" : "warn";
     // The Python tool loads rules from a file that has no "vms" yet.
-    if (vm === undefined) places[places.treeOf(this.entries) ? "error" : tolerated](...at, this.describeUnknown(name));
+    if (vm === undefined) places[places.treeOf(this.entries) ? "error" : "fault"](...at, this.describeUnknown(name));
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
     if (vm.type !== "qemu" && (kind === "acpi" || rule.autoOvmf)) {
-      places.warn(...at, `${subject} gets no ${kind === "acpi" ? "ACPI tables" : "OVMF firmware"}: only qemu does`);
+      const [what, where] = kind === "acpi" ? ["ACPI tables", "the table exists"] : ["OVMF", "an NVIDIA card matches"];
+      places.warn(...at, `${subject} cannot take ${what}, so vmm args fails for it where ${where}`);
     }
     if (kind !== "acpi" && !canTake(vm, kind)) {
       const fix = kind === "usb" ? 'give it "usbip": true and run `vhotplug guest` in it' : "choose another VM";
-      const report = vm.type === "cloud-hypervisor" ? tolerated : "error";
+      const report = vm.type === "cloud-hypervisor" ? "fault" : "error";
       places[report](...at, `${subject} cannot take ${KIND_NAMES[kind]}; ${fix}`);
     }
     if (rule.guestReset !== undefined && (vm.usbip || !["qemu", "libvirt"].includes(vm.type))) {

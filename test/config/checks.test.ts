@@ -1,7 +1,12 @@
-import { describe, expect, test } from "vitest";
-import { errorsOf, load, rule, VMS, warningsOf } from "./support.ts";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { openBackend } from "../../src/vmm/backends.ts";
+import { launchArgs } from "../../src/vmm/launch-args.ts";
+import { pciDevice, usbDevice } from "../support/devices.ts";
+import { createWorld } from "../support/world.ts";
+import { decider, errorsOf, load, rule, VMS, warningsOf } from "./support.ts";
 
 const usb = (...rules) => ({ usbPassthrough: rules });
+const CROSVM = { vms: [{ name: "a", type: "crosvm", socket: "/a" }] };
 const ids = { vendorId: "046d", productId: "c31c" };
 
 test("an empty config gets every default", async () => {
@@ -70,7 +75,7 @@ usbPassthrough:
       - productName: "*cam"
       - productId: 12345
 `;
-  expect((await errorsOf(text)).split("\n")).toEqual([
+  expect((await errorsOf(text, { pedantic: true })).split("\n")).toEqual([
     expect.stringMatching(/^f:2:25: error: vms\[0\].type must be one of .* did you mean "qemu"\?$/),
     expect.stringMatching(/^f:3:13: error: duplicate VM name "work"/),
     'f:5:15: error: unknown VM "wrok"; did you mean "work"?',
@@ -91,11 +96,10 @@ describe("errors", () => {
     [usb(rule("a", ids, { dney: [] })), 'did you mean "deny"?'],
     [usb(rule("a", ids, { except: [ids] })), "use one of allow, deny"],
     [{ usbAuthorization: { hostDney: [ids] } }, 'did you mean "hostDeny"?'],
-    [usb({ targetVM: "a", allow: [ids] }), /names no VM.*\n.*did you mean "targetVm"/],
     [usb({ allowedVms: ["a", "zzz"], allow: [] }), 'unknown VM "zzz"; use one of a, b'],
     [usb(rule("a", { interfaceClass: "mas-storage" })), 'did you mean "mass-storage"?'],
     [usb(rule("a", { path: "1.2" })), "a sysfs name"],
-    [{ vms: [{ ...VMS[0], disable: true }], ...usb(rule("a", ids)) }, 'the VM "a" is switched off'],
+    [{ ...vm({ type: "qmeu", socket: "/a" }), ...usb(rule("a", ids)) }, 'did you mean "qemu"?'],
     [{ vms: [VMS[0], { ...VMS[0], name: "c" }] }, "duplicate VM socket"],
     [
       {
@@ -106,8 +110,6 @@ describe("errors", () => {
       },
       "duplicate VM domain",
     ],
-    [vm({ socket: "/a" }), 'needs "type"'],
-    [vm({ type: "qemu" }), 'needs "socket"'],
     [vm({ type: "libvirt" }), 'needs "domain"'],
     [vm({ ...xen, usbip: true }), 'needs "cid" or "vsockSocket"'],
     [vm({ ...xen, ownDevicesOnly: true }), 'needs "cid" for ownDevicesOnly'],
@@ -138,6 +140,55 @@ describe("errors", () => {
   });
 });
 
+describe("what the Python tool ran with", () => {
+  const vmNames = ({ config }) => config.vms.map(({ name }) => name);
+
+  test.each([
+    [usb({ targetVM: "a", allow: [ids] }), /names no VM/],
+    [{ pciPassthrough: [{ allowedVms: ["a"], allow: [{ deviceClass: 2 }] }] }, /names no VM/],
+    [{ vms: [{ name: "a", type: "qemu" }] }, /needs "socket"/],
+    [{ vms: [{ name: "a", socket: "/a" }] }, /type/],
+    [{ vms: [{ name: "a", type: "firecracker", socket: "/a" }] }, /type/],
+    ['{"vms": [], "vms": []}', /"vms" appears twice/],
+  ])("%j loads with a warning, and fails a check", async (file, message) => {
+    expect(await warningsOf(file)).toMatch(message);
+    expect(await errorsOf(file, { pedantic: true })).toMatch(message);
+  });
+
+  test("of a repeated key in JSON only the last counts, even if it is null", async () => {
+    const { config } = await load('{"general": {"crosvm": [], "crosvm": "x", "modinfo": "y", "modinfo": null}}');
+    expect(config.general).toMatchObject({ crosvm: "x", modinfo: "modinfo" });
+  });
+
+  test("a VM of an unknown type is left out, and the others stay", async () => {
+    expect(vmNames(await load({ vms: [{ name: "f", type: "firecracker" }, ...VMS] }))).toEqual(["a", "b"]);
+  });
+
+  test("VMs without sockets can get their cards from vmm args", async () => {
+    const [card, vms] = [pciDevice(), VMS.map(({ name }) => ({ name, type: "cloud-hypervisor" }))];
+    const file = { vms, pciPassthrough: [rule("b", { deviceClass: 2 })] };
+    const world = await createWorld(file, { openBackend, before: (scene) => scene.plug(card) });
+    onTestFinished(() => world.close());
+    expect(await launchArgs(world, { vm: "b" })).toEqual(["--device", `path=/sys/bus/pci/devices/${card.address}`]);
+    expect(world.host.isOnHost(card)).toBe(false);
+  });
+
+  test("a VM that is switched off keeps its rule, so that no later one gets the device", async () => {
+    const vms = [{ ...VMS[0], disable: true }, VMS[1]];
+    const file = { vms, ...usb(rule("a", ids), rule("b", { interfaceClass: 3 })) };
+    expect(await warningsOf(file)).toContain('the VM "a" is switched off, but counts while a rule names it');
+    expect(vmNames(await load(file, { pedantic: true }))).toEqual(["a", "b"]);
+    expect((await decider(file))(usbDevice()).vms).toEqual(["a"]);
+  });
+
+  test("it is absent once its rules are off too, or when another entry has its name", async () => {
+    const off = { name: "a", enable: false };
+    const idle = await load({ vms: [off, VMS[1]], ...usb(rule("a", ids, { disable: true })) }, { pedantic: true });
+    expect([vmNames(idle), idle.warnings]).toEqual([["b"], []]);
+    expect((await load({ vms: [off, VMS[0]], ...usb(rule("a", ids)) })).config.vms).toEqual([VMS[0]]);
+  });
+});
+
 describe("warnings", () => {
   const strict = { general: { matching: "strict" } };
   const block = (...rules) => ({ blockPassthrough: rules });
@@ -145,6 +196,12 @@ describe("warnings", () => {
   test.each([
     [{ usbPasthrough: [] }, 'unknown key "usbPasthrough" is ignored; did you mean "usbPassthrough"?'],
     [usb(rule("a", ids, { owner: "me" })), 'unknown key "owner"'],
+    [usb(rule("a", ids, { notes: { enable: true } })), 'unknown key "notes"'],
+    [usb(rule("a", ids, { allowedBy: ["me"] })), 'unknown key "allowedBy"'],
+    [{ pciPassthrough: [rule("a", { deviceClass: 2 }, { allowedVms: [] })] }, 'did you mean "targetVm"?'],
+    [usb(rule("a", ids, { enable: null })), "usbPassthrough[0] is off in legacy matching, but on in strict"],
+    [usb(rule("a", { ...ids, enable: null })), "allow[0] is off in legacy matching"],
+    [{ ...CROSVM, acpiPassthrough: [rule("a", { acpiTable: "/t" })] }, "so vmm args fails"],
     [{ disable: true }, "the whole file is switched off"],
     [usb({ allowedVms: [], allow: [ids] }), "names no VM, so it is skipped"],
     [{ general: { api: { transports: ["vsock"] } } }, "allowedCids"],
@@ -176,9 +233,11 @@ describe("warnings", () => {
     usb(rule("a", { interfaceClass: 3 }, { deny: [ids] }), rule("b", { interfaceClass: 3 })),
     usb(rule("a", { path: "1-2.*" }), rule("b", { path: "1-20.1" })),
     block(rule("a", ids), rule("b", { ...ids, partition: 1 })),
+    usb(rule("a", ids, { description: ["two", "lines"] })),
+    { ...usb(rule("a", ids)), usbAuthorization: { hostAllow: [ids] } },
     { ...strict, ...usb(rule("a", { vendorId: "046d" })) },
     {
-      vms: [{ name: "a", type: "crosvm", socket: "/a" }],
+      ...CROSVM,
       pciPassthrough: [rule("a", { deviceClass: 2 }, { qemuUseRootBus: true, crosvmUseRootBus: true })],
     },
   ])("none for %j", async (file) => {

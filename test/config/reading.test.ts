@@ -1,4 +1,5 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { execFileSync, spawn } from "node:child_process";
+import { closeSync, constants, openSync, readdirSync, readFileSync } from "node:fs";
 import { Ajv } from "ajv";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
@@ -88,7 +89,7 @@ describe("files as people save them", () => {
     ["vms: []\n---\nvms: []", "f:2:1: error: a second document"],
     ["vms: *other", "has no anchor"],
     ["vms: &self [*self]", "has no anchor"],
-    ['{"vms": [],\n"vms": []}', 'f:2:1: error: "vms" appears twice'],
+    ["vms: []\nvms: []", 'f:2:1: error: "vms" appears twice'],
   ])("%j is refused with its cause", async (text, message) => {
     expect(await errorsOf(text)).toContain(message);
   });
@@ -96,6 +97,18 @@ describe("files as people save them", () => {
   test("a path that is not a file is named", async () => {
     await expect(loadConfig("examples/none.json")).rejects.toThrow("examples/none.json: there is no such file");
     await expect(loadConfig("examples")).rejects.toThrow("it is a folder");
+  });
+
+  test("a named pipe is read to its end, and not waited on for ever", async () => {
+    const pipe = `${tempFile("")}.pipe`;
+    execFileSync("mkfifo", [pipe]);
+    await expect(loadConfig(pipe)).rejects.toThrow("it is a pipe, and nothing writes to it");
+    const writer = openSync(pipe, "r+");
+    spawn("sh", ["-c", "echo general:; echo ' crosvm: x'"], { stdio: ["ignore", writer, "ignore"] });
+    const keeper = openSync(pipe, constants.O_RDONLY | constants.O_NONBLOCK);
+    closeSync(writer);
+    expect((await loadConfig(pipe)).config.general.crosvm).toBe("x");
+    closeSync(keeper);
   });
 });
 

@@ -1,0 +1,40 @@
+// The Python tool looks at a VM only when a rule leads to it, and generated configs list every VM of the machine.
+import { BACKEND_TYPES } from "../vmm/backends.ts";
+import type { Places } from "./places.ts";
+import { quote } from "./problems.ts";
+import { suggestion } from "./suggest.ts";
+
+type Unchecked = Record<string, unknown>;
+
+const isMapping = (value: unknown): value is Unchecked => typeof value === "object" && value !== null;
+
+/** Leaves out the VMs that no rule names, if they are switched off or have a type for which there is no back end. */
+export function dropIdleVms(file: Unchecked, places: Places): void {
+  const { vms } = file;
+  if (!Array.isArray(vms)) return;
+  const rules = Object.entries(file).flatMap(([key, list]) => (key.endsWith("Passthrough") ? list : []));
+  const named = new Set(rules.filter(isMapping).flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
+  const switchedOn = new Set(vms.filter((vm) => vm.enable !== false).map((vm) => vm.name));
+  for (const [index, vm] of vms.entries()) {
+    if (!isMapping(vm)) continue;
+    const isNamed = vm.name !== undefined && named.has(vm.name);
+    const isOff = vm.enable === false;
+    if (isOff && isNamed && !switchedOn.has(vm.name)) {
+      places.warn(
+        vm,
+        null,
+        `the VM ${quote(vm.name)} is switched off, but counts while a rule names it; switch off the rule too`,
+      );
+    } else if (isOff) {
+      // A hole keeps the places of the other items.
+      delete vms[index];
+    } else if (!isNamed && !places.problems.pedantic && !Object.hasOwn(BACKEND_TYPES, String(vm.type))) {
+      places.warn(
+        vm,
+        "type",
+        `${places.pathOf(vm)} is left out, as its type is not known; ${suggestion(String(vm.type), Object.keys(BACKEND_TYPES))}`,
+      );
+      delete vms[index];
+    }
+  }
+}
