@@ -26,7 +26,7 @@ export async function probe(patient: Patient): Promise<Finding[] | null> {
   return checkDomain(patient, stdout);
 }
 
-export function checkDomain(patient: Patient, xml: string): Finding[] {
+function checkDomain(patient: Patient, xml: string): Finding[] {
   const devices = childrenOf(childrenOf(parseXml(xml).root).find(({ name }) => name === "devices"));
   return [
     ...(patient.mayGetUsb ? [usbRoom(patient, freeUsbPorts(devices), ADD_USB)] : []),
