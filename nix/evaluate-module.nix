@@ -1,0 +1,44 @@
+# What the module makes of some settings, by the real module system but without nixpkgs:
+# packages are only names here, and the options of NixOS only types.
+#
+#   nix-instantiate --eval --strict --json nix/evaluate-module.nix \
+#     --arg lib 'import <nixpkgs/lib>' --arg settings '{ enable = true; }'
+{ lib, settings }:
+let
+  inherit (lib) mkOption types;
+
+  package = name: {
+    type = "derivation";
+    outPath = "/${name}";
+  };
+  pkgs = lib.genAttrs [ "coreutils" "crosvm" "kmod" "util-linux" ] package // {
+    callPackage = _file: _arguments: package "vhotplug";
+    writeText = name: text: package "${builtins.hashString "sha256" text}-${name}";
+    runCommand = name: _environment: script: pkgs.writeText name script;
+  };
+
+  option = type: default: mkOption { inherit type default; };
+  nixos.options = {
+    boot.kernelModules = option (types.listOf types.str) [ ];
+    environment.etc = option (types.attrsOf types.anything) { };
+    environment.systemPackages = option (types.listOf types.package) [ ];
+    systemd.package = option types.package (package "systemd");
+    systemd.services = option (types.attrsOf types.anything) { };
+    virtualisation.libvirtd.package = option types.package (package "libvirt");
+    virtualisation.xen.package = option types.package (package "xen");
+  };
+
+  evaluated = lib.evalModules {
+    modules = [
+      nixos
+      ./module.nix
+      { services.vhotplug = settings; }
+    ];
+    specialArgs = { inherit pkgs; };
+  };
+in
+{
+  inherit (evaluated.config) boot environment;
+  inherit (evaluated.config.systemd) services;
+  inherit (evaluated.config.services.vhotplug) config;
+}

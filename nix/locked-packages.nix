@@ -1,0 +1,20 @@
+# What a Linux machine installs from an npm lockfile: { PATH = { name, version, integrity }; }.
+{
+  lock,
+  cpu,
+  libc,
+}:
+let
+  allows = list: value: list == [ ] || builtins.elem value list;
+  suits =
+    entry: allows (entry.os or [ ]) "linux" && allows (entry.cpu or [ ]) cpu && allows (entry.libc or [ ]) libc;
+  isWanted = path: path != "" && suits lock.packages.${path};
+  describe = path: {
+    name = path;
+    value = {
+      name = lock.packages.${path}.name or (builtins.head (builtins.match ".*node_modules/(.+)" path));
+      inherit (lock.packages.${path}) version integrity;
+    };
+  };
+in
+builtins.listToAttrs (map describe (builtins.filter isWanted (builtins.attrNames lock.packages)))

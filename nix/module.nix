@@ -1,0 +1,134 @@
+{
+  config,
+  lib,
+  pkgs,
+  ...
+}:
+let
+  inherit (lib) mkOption types;
+  cfg = config.services.vhotplug;
+  vhotplug = "${cfg.package}/bin/vhotplug";
+
+  needs = import ./needs.nix cfg.config;
+  packageWith = {
+    virsh = config.virtualisation.libvirtd.package;
+    xl = config.virtualisation.xen.package;
+    setpriv = pkgs.util-linux;
+    inherit (pkgs) crosvm;
+  };
+
+  unchecked = pkgs.writeText "vhotplug.json" (builtins.toJSON cfg.config);
+  checked = pkgs.runCommand "vhotplug-checked.json" { } ''
+    ${vhotplug} check --config ${unchecked}
+    cp ${unchecked} $out
+  '';
+  configFile = if cfg.checkConfig then checked else unchecked;
+
+  # The settings of a unit in systemd/, as defaults that a configuration may override.
+  serviceFrom =
+    file: commands:
+    let
+      unit = import ./read-unit.nix (builtins.readFile file);
+      asDefaults = lib.mapAttrs (_key: lib.mkDefault);
+    in
+    unit
+    // {
+      unitConfig = asDefaults unit.unitConfig;
+      serviceConfig = asDefaults (unit.serviceConfig // commands);
+      # One restart after a switch, instead of a gap for as long as the switch takes.
+      stopIfChanged = false;
+    };
+
+  flag =
+    default: description:
+    mkOption {
+      type = types.bool;
+      inherit default description;
+    };
+in
+{
+  options.services.vhotplug = {
+    enable = lib.mkEnableOption "vhotplug, which gives devices to virtual machines by rule";
+
+    package = mkOption {
+      type = types.package;
+      default = pkgs.callPackage ./package.nix { };
+      defaultText = lib.literalMD "vhotplug, built from the source that this module is in";
+      description = "The package of the daemon and of the guest agent.";
+    };
+
+    attachConnected = flag false "Also attach the devices that are connected when the daemon starts.";
+    debug = flag false "Log every step.";
+    checkConfig = flag true "Fail the build if `vhotplug check` finds an error in the config.";
+
+    config = mkOption {
+      type = types.attrs;
+      default = {
+        usbPassthrough = [ ];
+        pciPassthrough = [ ];
+        vms = [ ];
+        general = { };
+      };
+      description = ''
+        The config, as in {manpage}`vhotplug-config(5)`. Every user can read it in the store,
+        so use `general.api.tokenFile` rather than `general.api.token`.
+      '';
+    };
+
+    guest = {
+      enable = lib.mkEnableOption "the agent that imports a vhotplug host's USB devices over vsock";
+      port = mkOption {
+        type = types.ints.positive;
+        default = 3240;
+        description = "The vsock port, as in the host's `general.usbipPort`.";
+      };
+      accept = mkOption {
+        type = types.enum [
+          "host"
+          "privileged-host"
+          "privileged-loopback"
+        ];
+        default = "host";
+        description = "The peers from which the agent takes devices.";
+      };
+      debug = flag false "Log every step.";
+    };
+  };
+
+  config = lib.mkMerge [
+    (lib.mkIf cfg.enable {
+      boot.kernelModules = needs.kernelModules;
+      environment.systemPackages = [ cfg.package ];
+      # The unit names this fixed path, so a new config leaves the unit as it is and causes only a reload.
+      environment.etc."vhotplug/config.json".source = configFile;
+
+      systemd.services.vhotplug =
+        serviceFrom ../systemd/vhotplug.service {
+          ExecStart = toString (
+            [ "${vhotplug} --config /etc/vhotplug/config.json" ]
+            ++ lib.optional cfg.attachConnected "--attach-connected"
+            ++ lib.optional cfg.debug "--debug"
+          );
+          ExecReload = "${pkgs.coreutils}/bin/kill -HUP $MAINPID";
+        }
+        // {
+          reloadTriggers = [ configFile ];
+          path = [ pkgs.kmod ] ++ map (program: packageWith.${program}) needs.programs;
+          environment.VHOTPLUG_LIBUDEV = "${lib.getLib config.systemd.package}/lib/libudev.so.1";
+        };
+    })
+
+    (lib.mkIf cfg.guest.enable {
+      boot.kernelModules = [ "vhci-hcd" ];
+      systemd.services.vhotplug-guest =
+        serviceFrom ../systemd/vhotplug-guest.service {
+          ExecStart = toString (
+            [ "${vhotplug} guest --port ${toString cfg.guest.port}" ] ++ lib.optional cfg.guest.debug "--debug"
+          );
+        }
+        // {
+          environment.VHOTPLUG_GUEST_ACCEPT = cfg.guest.accept;
+        };
+    })
+  ];
+}
