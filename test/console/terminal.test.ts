@@ -88,7 +88,7 @@ describe("the terminal", () => {
     const { ask, questions, screen } = terminal();
     ask("one", {}, () => Promise.reject(new Error("work is down")));
     questions.read("b");
-    await expect.poll(() => screen.at(-1)).toMatch(/failed: work is down$/);
+    await expect.poll(() => screen.at(-1)).toMatch(/^Problem with .*: work is down$/);
   });
 
   test("keeps a device's text on one short line", () => {

@@ -29,10 +29,27 @@ async function respond(connect: Connect, nonce: string, answer: Answer): Promise
 
 async function subscribe(connection: Connection, connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
   const pending = new Set<string>();
+  const ask = (prompt: WirePrompt, endsAt: number): void => {
+    // An answer that the daemon refuses, as for a VM without USB or on a full disk, leaves the prompt open.
+    const askAgain = async (): Promise<void> => {
+      // Once this is answered, the event that closes the prompt has arrived, if there is one.
+      await connection.request("answers_list", {});
+      const expires_in = Math.max(0, Math.round((endsAt - Date.now()) / 1000));
+      if (pending.has(prompt.nonce)) ask({ ...prompt, expires_in }, endsAt);
+    };
+    asker.ask({
+      prompt,
+      respond(answer) {
+        const sent = respond(connect, prompt.nonce, answer);
+        sent.catch(askAgain).catch(() => {});
+        return sent;
+      },
+    });
+  };
   connection.onEvent((event) => {
     if (event.event === "usb_request") {
       pending.add(event.nonce);
-      asker.ask({ prompt: event, respond: (answer) => respond(connect, event.nonce, answer) });
+      ask(event, Date.now() + event.expires_in * 1000);
     } else if (event.event === "usb_request_closed") {
       pending.delete(event.nonce);
       asker.withdraw(event.nonce, event.outcome);

@@ -89,7 +89,7 @@ export class TerminalQuestions implements Asker {
     this.waiting.shift();
     const reported = respond(answer).then(
       () => this.terminal.say(`${describe(answer)}: ${titleOf(prompt)}`),
-      (error: unknown) => this.terminal.say(`The answer for ${titleOf(prompt)} failed: ${messageOf(error)}`),
+      (error: unknown) => this.terminal.say(`Problem with ${titleOf(prompt)}: ${messageOf(error)}`),
     );
     this.sending = Promise.all([this.sending, reported]);
     this.showFirst();
