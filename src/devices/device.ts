@@ -34,6 +34,8 @@ export interface UsbInterface {
 export interface UsbDevice extends DeviceBase {
   kind: "usb";
   node: string;
+  /** The further names that udev gave its node, with spaces between them. */
+  links?: string;
   bus: number;
   devnum: number;
   /** Ports from the root hub down: [2, 3] for 1-2.3. */
@@ -93,6 +95,8 @@ export interface EvdevDevice extends DeviceBase {
 export interface BlockDevice extends DeviceBase {
   kind: "block";
   node: string;
+  /** As for a USB device. */
+  links?: string;
   /** Null for a whole disk. */
   partition: number | null;
   fsLabel: string | null;

@@ -2,6 +2,7 @@ import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import { Udev } from "../linux/udev.ts";
 import type { Journal, OpenJournal } from "../state/journal.ts";
+import { ExclusiveUse } from "./block/exclusive-use.ts";
 import { protectionOf } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
 import type { Device } from "./device.ts";
@@ -46,7 +47,7 @@ export async function inspectHost(
   } catch {
     log.warn("libudev is not installed, so names and file system labels may be missing");
   }
-  const context: ReadContext = { config, lookUp: (sysPath) => udev?.lookUp(sysPath) ?? kernelRecord(sysPath) };
+  const context: ReadContext = { config, log, lookUp: (sysPath) => udev?.lookUp(sysPath) ?? kernelRecord(sysPath) };
   const inventory = new Inventory({
     sysRoot: "/sys",
     readers: READERS,
@@ -56,7 +57,8 @@ export async function inspectHost(
     maxRetries: 0,
   });
   await inventory.scan();
-  return { devices: inventory.devices(), protection: (device) => protectionOf(device, () => []) };
+  const surroundings = { lent: () => [], exclusiveUse: new ExclusiveUse(), retry() {} };
+  return { devices: inventory.devices(), protection: (device) => protectionOf(device, surroundings) };
 }
 
 class LinuxHost implements Host {
@@ -69,6 +71,7 @@ class LinuxHost implements Host {
   private readonly claims: PortClaims;
   /** The sysfs paths of the block devices that VMs have, by id. */
   private readonly lent: Journal<string>;
+  private readonly exclusiveUse = new ExclusiveUse();
   private events?: HostEvents;
   private listener?: HostListener;
   private suspectsLoss = false;
@@ -76,7 +79,7 @@ class LinuxHost implements Host {
 
   constructor({ config, log, openJournal }: HostOptions) {
     this.log = log;
-    this.context = { config, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
+    this.context = { config, log, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
     this.claims = new PortClaims(log);
     this.lent = openJournal("lent-disks");
     this.inventory = new Inventory({
@@ -120,7 +123,13 @@ class LinuxHost implements Host {
   }
 
   protection(device: Device): string | null {
-    return protectionOf(device, () => this.lent.entries().map(([, sysPath]) => sysPath));
+    return protectionOf(device, {
+      lent: () => this.lent.entries().map(([, sysPath]) => sysPath),
+      exclusiveUse: this.exclusiveUse,
+      retry: () => {
+        for (const known of this.inventory.devices()) if (known.id === device.id) this.listener?.present(known);
+      },
+    });
   }
 
   close(): void {

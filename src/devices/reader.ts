@@ -1,3 +1,4 @@
+import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { Device } from "./device.ts";
 
@@ -12,6 +13,7 @@ export interface UdevRecord {
 export interface ReadContext {
   /** Null when there is none, as for `vhotplug init`. */
   config: Config | null;
+  log: Log;
   /** Another device's record, such as a parent's; null when it is gone. */
   lookUp(sysPath: string): UdevRecord | null;
 }

@@ -28,3 +28,13 @@ export function kernelRecord(sysPath: string): UdevRecord | null {
   const properties = Object.fromEntries([...uevent.matchAll(/^(\w+)=(.*)$/gm)].map(([, key, value]) => [key, value]));
   return { sysPath, sysName: basename(sysPath), subsystem: readLinkName(sysPath, "subsystem") ?? "", properties };
 }
+
+/** udev writes a space as `\x20` in its _ENC properties, and as `_` in the others. */
+export function decodeEscapes(text: string): string {
+  return text.replace(/(?:\\x[0-9a-f]{2})+/g, (run) => Buffer.from(run.replaceAll("\\x", ""), "hex").toString());
+}
+
+/** udev lists them in another order each time, which would pass for new facts. */
+export function sortedLinks({ DEVLINKS }: UdevRecord["properties"]): string | undefined {
+  return DEVLINKS?.split(" ").sort().join(" ");
+}

@@ -1,5 +1,9 @@
+import { execFileSync } from "node:child_process";
+import { constants, rmSync } from "node:fs";
+import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
+import { ExclusiveUse } from "../../src/devices/block/exclusive-use.ts";
 import { protectionOf } from "../../src/devices/block/protection.ts";
 import { fakeMachine } from "./fake-machine.ts";
 
@@ -10,8 +14,15 @@ function setUp() {
     const usb = machine.plug(hub, port);
     return { usb, disk: machine.disk(join(usb, "host0"), name) };
   };
-  const why = (kind, sysPath) => protectionOf({ kind, sysPath }, () => [], machine.roots);
-  return { machine, hub, stick, why };
+  // Without O_NONBLOCK, a FIFO can stand in for a disk that does not answer.
+  const exclusiveUse = new ExclusiveUse(constants.O_RDONLY);
+  const retried = [];
+  const why = (kind, sysPath, partition = null) =>
+    protectionOf(
+      { kind, id: sysPath, sysPath, partition },
+      { lent: () => [], exclusiveUse, retry: () => retried.push(sysPath), roots: machine.roots },
+    );
+  return { machine, hub, stick, why, retried };
 }
 
 test("a mount protects everything that it rests on, through LVM, LUKS and RAID, and nothing else", () => {
@@ -31,7 +42,7 @@ test("a mount protects everything that it rests on, through LVM, LUKS and RAID, 
     why("pci", machine.pci("0000:00:14.0")),
   ];
   expect(new Set(kept)).toEqual(new Set(["it backs the mount /my home"]));
-  expect([why("usb", idle.usb), why("block", spare), why("pci", machine.pci("0000:00:1f.0"))]).toEqual([
+  expect([why("usb", idle.usb), why("block", spare, 2), why("pci", machine.pci("0000:00:1f.0"))]).toEqual([
     null,
     null,
     null,
@@ -93,4 +104,35 @@ test("a user cannot pin a disk to the host by naming it as the source of a FUSE 
   const { usb, disk } = stick(1, "sda");
   machine.mount(disk, "/home/user/mnt", { type: "fuse.sshfs", number: "0:50" });
   expect(why("usb", usb)).toBeNull();
+});
+
+test("a partition shares a use of its whole disk, as on a live system's stick", () => {
+  const { machine, stick, why } = setUp();
+  const [mounted, looped] = [stick(1, "sda"), stick(2, "sdb")];
+  machine.mount(mounted.disk, "/run/live/medium");
+  const loop = machine.disk(null, "loop0", { "loop/backing_file": "/dev/sdb" });
+  const [first, second] = [mounted, looped].map(({ disk }) => machine.partition(disk, 2));
+  expect([why("block", first, 2), why("block", second, 2)]).toEqual([
+    "it backs the mount /run/live/medium",
+    "it backs /dev/loop0",
+  ]);
+  machine.mount(loop, "/mnt");
+  expect(why("block", second, 2)).toBe("it backs the mount /mnt");
+});
+
+test("a disk that does not answer stays with the host until it does, and holds up no other", async () => {
+  const { machine, stick, why, retried } = setUp();
+  const [stuck, healthy] = [stick(1, "sda"), stick(2, "sdb")];
+  const node = join(machine.roots.dev, "sda");
+  rmSync(node);
+  execFileSync("mkfifo", [node]);
+  await vi.waitFor(() => expect(why("usb", healthy.usb)).toBeNull());
+  const reason = "/dev/sda does not answer, and may be in use on the host";
+  expect([why("usb", stuck.usb), why("block", stuck.disk), why("usb", stuck.usb)]).toEqual([reason, reason, reason]);
+  await vi.waitFor(() => expect(why("usb", healthy.usb)).toBeNull());
+
+  await writeFile(node, "");
+  await vi.waitFor(() => expect(retried.filter((path) => path !== healthy.usb)).toEqual([stuck.usb, stuck.disk]));
+  // Opening it again would wait again.
+  expect(why("usb", stuck.usb)).toBeNull();
 });

@@ -1,7 +1,9 @@
 import { chmodSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
+import { parseConfig } from "../../src/config/load.ts";
 import { usbReader } from "../../src/devices/usb/reader.ts";
+import { memoryLog } from "../support/memory.ts";
 import { descriptorBytes, fakeMachine, noConfig, recordOf } from "./fake-machine.ts";
 
 const read = (sysPath, properties, context = noConfig) => usbReader.read(recordOf(sysPath, properties), context);
@@ -13,7 +15,12 @@ test("describes an unauthorized device from its descriptors and udev's names", (
     ...{ authorized: 0, manufacturer: "Acme", product: "<b> Stick", serial: "A 1" },
   });
   expect(
-    read(sysPath, { ID_VENDOR_FROM_DATABASE: "Acme, Ltd", ID_MODEL: "_b__Stick", ID_SERIAL_SHORT: "A_1" }),
+    read(sysPath, {
+      ID_VENDOR_FROM_DATABASE: "Acme, Ltd",
+      ID_MODEL: "_b__Stick",
+      ID_SERIAL_SHORT: "A_1",
+      DEVLINKS: "/dev/b /dev/a",
+    }),
   ).toEqual({
     ...{ kind: "usb", id: expect.stringMatching(/^usb-3-1_4-\d+$/), unit: "usb-3-1.4", sysPath, sysName: "3-1.4" },
     ...{ identity: "usb-0403:6001:A_1", socket: "pci-0000:00:14.0/1.4", label: "0403:6001 Acme <b> Stick at 3-1.4" },
@@ -25,6 +32,7 @@ test("describes an unauthorized device from its descriptors and udev's names", (
       { class: 3, subclass: 1, protocol: 1 },
     ],
     driverPaths: [],
+    links: "/dev/a /dev/b",
   });
 });
 
@@ -37,6 +45,14 @@ test.each([
 ])("without udev, the serial number %j gives the identity that udev would", (serial, expected) => {
   const machine = fakeMachine();
   expect(read(machine.plug(machine.rootHub(1), 1, { serial })).identity).toBe(`usb-046d:c31c:${expected}`);
+});
+
+test("takes strings from udev's copy, since sysfs gives none while the device is being reset", () => {
+  const machine = fakeMachine();
+  const sysPath = machine.plug(machine.rootHub(1), 1, { manufacturer: "unread", product: "unread", serial: "unread" });
+  const copies = { ID_VENDOR_ENC: "046d", ID_MODEL_ENC: "\\x3cb\\x3e\\x20Caf\u00e9", ID_SERIAL: "046d__b__Caf\u00e9" };
+  expect(read(sysPath, copies)).toMatchObject({ manufacturer: null, product: "<b> Caf\u00e9", serial: null });
+  expect(read(sysPath, { ...copies, ID_MODEL_ENC: "\\x20".repeat(63) }).product).toBe("unread");
 });
 
 test.each(["descriptors", "speed", "removable"])("gives no facts while %s is missing", (name) => {
@@ -99,9 +115,39 @@ describe("driver paths", () => {
     expect(setUp(false).plug(1, ["00:00:00", "ff:00:1a"]).driverPaths).toEqual([]);
   });
 
-  test("are not guessed when modprobe cannot be run", async () => {
-    const { plug, general } = setUp(true);
-    general.modprobe += "-missing";
-    await expect(plug(1, ["ff:00:00"])).rejects.toThrow("not installed");
+  describe("that cannot be looked up", () => {
+    const [ours, others, driver] = [{ vendorId: "046d" }, { vendorId: "1234" }, { driverPath: ".*/net/" }];
+    const rule = (allow, deny, more) => ({ targetVm: "a", allow: [allow], deny: deny ? [deny] : [], ...more });
+    const guarded = (selector) => ({ usbAuthorization: { enable: true, hostDeny: [selector] } });
+
+    async function plugUnder(rules) {
+      const machine = fakeMachine();
+      const general = { modprobe: join(machine.roots.dev, "missing") };
+      const file = { ...rules, general, vms: [{ name: "a", type: "qemu", socket: "/run/a" }] };
+      const { config } = await parseConfig(JSON.stringify(file), "config.json");
+      const descriptors = descriptorBytes({ configurations: [["ff:00:00"]] });
+      const log = memoryLog();
+      return { log, device: await read(machine.plug(machine.rootHub(1), 1, { descriptors }), {}, { config, log }) };
+    }
+
+    test.each([
+      ["an allow", { usbPassthrough: [rule(driver), rule(ours)] }],
+      ["the deny of a rule for other devices", { usbPassthrough: [rule(others, driver), rule(ours)] }],
+      ["a deny for other devices", { usbPassthrough: [rule(ours, { ...others, ...driver })] }],
+      ["a hostDeny that a rule comes before", { usbPassthrough: [rule(ours)], ...guarded(driver) }],
+    ])("leave the device to the other selectors when they serve %s", async (_, rules) => {
+      const { device, log } = await plugUnder(rules);
+      expect(device.driverPaths).toEqual([]);
+      expect(String(log.lines)).toMatch(/No driverPath selector can match 046d:c31c at 1-1: .*not installed/);
+    });
+
+    test.each([
+      ["its rule's deny", { usbPassthrough: [rule(ours, driver)] }],
+      ["the deny of a rule that it may follow", { usbPassthrough: [rule(others, driver, { follow: 5 })] }],
+      ["the deny of a block rule", { blockPassthrough: [rule(ours, driver)] }],
+      ["hostDeny", guarded(driver)],
+    ])("are not guessed when %s depends on them", async (_, rules) => {
+      await expect(plugUnder(rules)).rejects.toThrow(/may deny it, but .*not installed/);
+    });
   });
 });

@@ -1,39 +1,55 @@
-import { closeSync, constants, openSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { errnoOf } from "../../common/failure.ts";
 import type { Device } from "../device.ts";
 import { followLink } from "../records.ts";
 import { listFolder } from "../sysfs.ts";
+import type { ExclusiveUse } from "./exclusive-use.ts";
 import { BlockUsage, type Roots } from "./usage.ts";
 
 const SYSTEM_ROOTS: Roots = { sys: "/sys", proc: "/proc", dev: "/dev" };
 
 const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
 
-/**
- * Why the host must keep a device, or null. `lent` has the sysfs paths of the block devices that VMs have been
- * given, since a hypervisor's hold on one is no reason to take it back.
- */
-export function protectionOf(device: Device, lent: () => string[], roots: Roots = SYSTEM_ROOTS): string | null {
+export interface Surroundings {
+  /** The sysfs paths of the block devices that VMs have, as a hypervisor's hold is no reason to take one back. */
+  lent(): string[];
+  exclusiveUse: ExclusiveUse;
+  /** Called when a disk that kept this device with the host by its silence has answered. */
+  retry(): void;
+  roots?: Roots;
+}
+
+/** Why the host must keep a device, or null. */
+export function protectionOf(device: Device, surroundings: Surroundings): string | null {
+  const { roots = SYSTEM_ROOTS } = surroundings;
   const paths = blockDevicesOf(device, roots.sys);
   if (paths.length === 0) return null;
   const usage = new BlockUsage(roots);
-  const names = paths.map((sysPath) => basename(sysPath));
-  for (const name of names) {
-    const use = usage.useOf(name);
+  const diskOf = (sysPath: string): string =>
+    basename(device.kind === "block" && device.partition !== null ? dirname(sysPath) : sysPath);
+  for (const sysPath of paths) {
+    const use = usage.useOf(basename(sysPath), diskOf(sysPath));
     if (use !== null) return `it backs ${use}`;
   }
-  for (const name of names) {
-    const holder = usage.holderOf(name);
+  for (const sysPath of paths) {
+    const holder = usage.holderOf(basename(sysPath), diskOf(sysPath));
     if (holder !== null) return `it backs ${holder}`;
   }
-  const ours = lent();
-  const held = paths
-    .flatMap((sysPath) => [...usage.partitionsOf(basename(sysPath)).map((name) => join(sysPath, name)), sysPath])
-    .filter((sysPath) => !ours.some((other) => overlaps(sysPath, other)))
-    .map((sysPath) => basename(sysPath).replaceAll("!", "/"))
-    .find((name) => isHeld(join(roots.dev, name)));
-  return held === undefined ? null : `/dev/${held} is in exclusive use on the host`;
+
+  const { exclusiveUse, retry } = surroundings;
+  const lent = surroundings.lent();
+  const reasons = paths.map((sysPath) => {
+    const nodes = [...usage.partitionsOf(basename(sysPath)).map((name) => join(sysPath, name)), sysPath]
+      .filter((part) => !lent.some((other) => overlaps(part, other)))
+      .map((part) => nodeOf(basename(part), roots.dev));
+    const finding = exclusiveUse.find(diskOf(sysPath), nodes, { id: device.id, retry });
+    if (finding === "silent") return `${nodeOf(diskOf(sysPath))} does not answer, and may be in use on the host`;
+    return finding.held && `${finding.held.replace(roots.dev, "/dev")} is in exclusive use on the host`;
+  });
+  return reasons.find(Boolean) ?? null;
+}
+
+function nodeOf(name: string, devRoot = "/dev"): string {
+  return join(devRoot, name.replaceAll("!", "/"));
 }
 
 /** The disk or partition itself, or the disks that would vanish with the device. */
@@ -55,14 +71,4 @@ function routesTo(disk: string): string[] {
 
 function overlaps(a: string, b: string): boolean {
   return a === b || dirname(a) === b || dirname(b) === a;
-}
-
-/** Finds users that no table shows, such as ZFS, mkfs or a mount in another namespace. */
-function isHeld(node: string): boolean {
-  try {
-    closeSync(openSync(node, constants.O_RDONLY | constants.O_EXCL | constants.O_NONBLOCK));
-    return false;
-  } catch (error) {
-    return errnoOf(error) === "EBUSY";
-  }
 }

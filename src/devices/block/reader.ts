@@ -2,6 +2,7 @@ import { basename, dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
 import type { BlockDevice, UsbDevice } from "../device.ts";
 import type { DeviceReader, ReadContext, UdevRecord } from "../reader.ts";
+import { decodeEscapes, sortedLinks } from "../records.ts";
 import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
 import { usbReader } from "../usb/reader.ts";
 import { usbAncestor } from "../usb/topology.ts";
@@ -46,8 +47,10 @@ function describe({ sysPath, sysName, properties }: UdevRecord): BlockDevice | n
   const medium = readAttribute(disk, "diskseq");
   const place = properties.ID_PATH?.replace(/-part\d+$/, "") ?? null;
   const node = `/dev/${sysName.replaceAll("!", "/")}`;
-  const fsLabel = decodeEscapes(properties.ID_FS_LABEL_ENC) ?? properties.ID_FS_LABEL ?? null;
-  const model = (decodeEscapes(properties.ID_MODEL_ENC) ?? properties.ID_MODEL)?.trim();
+  const exact = (name: string): string | undefined =>
+    decodeEscapes(properties[`${name}_ENC`] ?? "") || properties[name];
+  const fsLabel = exact("ID_FS_LABEL") ?? null;
+  const model = exact("ID_MODEL")?.trim();
   return {
     kind: "block",
     id: medium === null ? plug : `${plug}-${medium}`,
@@ -58,6 +61,7 @@ function describe({ sysPath, sysName, properties }: UdevRecord): BlockDevice | n
     sysPath,
     sysName,
     node,
+    links: sortedLinks(properties),
     partition,
     fsLabel,
     fsUuid: properties.ID_FS_UUID ?? null,
@@ -65,9 +69,4 @@ function describe({ sysPath, sysName, properties }: UdevRecord): BlockDevice | n
     readOnly: requireAttribute(sysPath, "ro") === "1",
     usbParent: null,
   };
-}
-
-/** udev writes a space as `\x20` in its _ENC properties, and as `_` in the others. */
-function decodeEscapes(text: string | undefined): string | undefined {
-  return text?.replace(/(?:\\x[0-9a-f]{2})+/g, (run) => Buffer.from(run.replaceAll("\\x", ""), "hex").toString());
 }

@@ -24,11 +24,12 @@ export class BlockUsage {
   }
 
   /**
-   * Such as "the mount /home", for the device, a partition of it or anything stacked on these. A file that is used
-   * as swap or for a loop device needs no rule of its own, since its file system is mounted.
+   * Such as "the mount /home", for the device, a partition of it or anything stacked on these. A partition also
+   * shares any use of its `disk` as a whole. A file that is used as swap or for a loop device needs no rule of its
+   * own, since its file system is mounted.
    */
-  useOf(name: string): string | null {
-    for (const layer of this.stackOn(name)) {
+  useOf(name: string, disk: string): string | null {
+    for (const layer of [disk, ...this.stackOn([name, ...this.holdersOf(disk)])]) {
       const number = readAttribute(this.folderOf(layer), "dev") ?? "";
       const mount = this.mountsByNumber.get(number) ?? this.mountsByName.get(layer);
       if (mount !== undefined) return `the mount ${mount}`;
@@ -37,9 +38,9 @@ export class BlockUsage {
     return null;
   }
 
-  /** A device-mapper, RAID or loop device that is built on it or on a partition of it, mounted or not. */
-  holderOf(name: string): string | null {
-    const holder = [name, ...this.partitionsOf(name)].flatMap((part) => this.holdersOf(part))[0];
+  /** A device-mapper, RAID or loop device that is built on it, a partition of it or its `disk`, mounted or not. */
+  holderOf(name: string, disk: string): string | null {
+    const holder = [name, ...this.partitionsOf(name), disk].flatMap((part) => this.holdersOf(part))[0];
     if (holder === undefined) return null;
     const mapped = readAttribute(this.folderOf(holder), "dm/name");
     return mapped === null ? `/dev/${holder}` : `/dev/mapper/${mapped}`;
@@ -49,8 +50,8 @@ export class BlockUsage {
     return listFolder(this.folderOf(name)).filter((entry) => entry.startsWith(name) && /\d$/.test(entry));
   }
 
-  private stackOn(name: string): Set<string> {
-    const layers = new Set([name]);
+  private stackOn(names: readonly string[]): Set<string> {
+    const layers = new Set(names);
     for (const layer of layers) {
       for (const above of [...this.partitionsOf(layer), ...this.holdersOf(layer)]) layers.add(above);
     }

@@ -1,14 +1,17 @@
 import { readFileSync } from "node:fs";
-import { Failure } from "../../common/failure.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
 import { hex } from "../../common/text.ts";
 import type { UsbDevice } from "../device.ts";
 import type { DeviceReader, ReadContext, UdevRecord } from "../reader.ts";
+import { decodeEscapes, sortedLinks } from "../records.ts";
 import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
 import { type Descriptors, distinctInterfaces, parseDescriptors } from "./descriptors.ts";
-import { driverPaths } from "./driver-paths.ts";
+import { driverPaths, mayDenyByDriver } from "./driver-paths.ts";
 import { isUsbDevicePath, portsOf, socketOf } from "./topology.ts";
 
 const CLASSLESS = [0x00, 0xff];
+/** udev cuts its copy of a string short near 256 bytes. */
+const LONGEST_COPY = 250;
 
 /** Uses nothing that an unauthorized device lacks. Root hubs are not devices. */
 export const usbReader = {
@@ -30,7 +33,7 @@ export function usbNode(bus: number, devnum: number): string {
   return `/dev/bus/usb/${String(bus).padStart(3, "0")}/${String(devnum).padStart(3, "0")}`;
 }
 
-function readUsbDevice(record: UdevRecord, { config }: ReadContext): UsbDevice | Promise<UsbDevice> {
+function readUsbDevice(record: UdevRecord, { config, log }: ReadContext): UsbDevice | Promise<UsbDevice> {
   const id = deviceId("usb", record.sysPath);
   const descriptors = readDescriptors(record.sysPath);
   const device = describe(id, record, descriptors);
@@ -38,19 +41,28 @@ function readUsbDevice(record: UdevRecord, { config }: ReadContext): UsbDevice |
   if (!device.interfaces.every((entry) => CLASSLESS.includes(entry.class))) return device;
   const paths = driverPaths(descriptors, config.general);
   const complete = (found: string[]): UsbDevice => ({ ...device, driverPaths: found });
-  return paths instanceof Promise ? paths.then(complete) : complete(paths);
+  if (!(paths instanceof Promise)) return complete(paths);
+  return paths.then(complete, (error: unknown) => {
+    const cause = messageOf(error);
+    if (mayDenyByDriver(config.policy, device)) throw new Error(`a driverPath selector may deny it, but ${cause}`);
+    log.warn(`No driverPath selector can match ${device.label}: ${cause}`);
+    return device;
+  });
 }
 
 function describe(id: string, { sysPath, sysName, properties }: UdevRecord, descriptors: Descriptors): UsbDevice {
-  const ownString = (name: keyof Descriptors["strings"]): string | null =>
-    descriptors.strings[name] ? readAttribute(sysPath, name) : null;
+  // Reading a string from sysfs waits for the device's lock, which a reset holds for seconds. udev has a copy.
+  const ownString = (name: keyof Descriptors["strings"], copy?: string, standIn?: string): string | null => {
+    if (!descriptors.strings[name] || (copy !== undefined && copy === standIn)) return null;
+    return copy && Buffer.byteLength(copy) < LONGEST_COPY ? decodeEscapes(copy) : readAttribute(sysPath, name);
+  };
   const vendorId = hex(descriptors.vendor, 4);
   const productId = hex(descriptors.product, 4);
-  const manufacturer = ownString("manufacturer");
-  const product = ownString("product");
+  const manufacturer = ownString("manufacturer", properties.ID_VENDOR_ENC, vendorId);
+  const product = ownString("product", properties.ID_MODEL_ENC, productId);
   const vendorName = properties.ID_VENDOR_FROM_DATABASE || properties.ID_VENDOR || asUdevName(manufacturer ?? vendorId);
   const productName = properties.ID_MODEL_FROM_DATABASE || properties.ID_MODEL || asUdevName(product ?? productId);
-  const serial = properties.ID_SERIAL_SHORT || asUdevSerial(ownString("serial"));
+  const serial = properties.ID_SERIAL_SHORT || (properties.ID_SERIAL ? null : asUdevSerial(ownString("serial")));
   const names = [manufacturer ?? properties.ID_VENDOR_FROM_DATABASE, product ?? properties.ID_MODEL_FROM_DATABASE];
   const bus = Number.parseInt(sysName, 10);
   const devnum = Number(properties.DEVNUM);
@@ -66,6 +78,7 @@ function describe(id: string, { sysPath, sysName, properties }: UdevRecord, desc
     sysPath,
     sysName,
     node: usbNode(bus, devnum),
+    links: sortedLinks(properties),
     bus,
     devnum,
     ports: portsOf(sysName),

@@ -1,7 +1,8 @@
+import { readFile } from "node:fs/promises";
 import { Failure } from "../../common/failure.ts";
 import type { UsbDevice } from "../device.ts";
 import type { Handover } from "../host.ts";
-import { readAttribute, withPinnedPath, writeAttribute } from "../sysfs.ts";
+import { withPinnedPath, writeAttribute } from "../sysfs.ts";
 import { writeAuthorized } from "./guard.ts";
 import { activeInterfaces } from "./interfaces.ts";
 import type { PortClaims } from "./port-claims.ts";
@@ -33,7 +34,8 @@ export function usbfsHandover(claims: PortClaims, sealed: () => boolean): Handov
  * Configuring also sheds any driver from before the claim.
  */
 async function configureWithoutDrivers(sysPath: string): Promise<void> {
-  const current = readAttribute(sysPath, "bConfigurationValue");
+  // Off the main thread, as it waits for the device's lock.
+  const current = (await readFile(`${sysPath}/bConfigurationValue`, "utf8")).trim();
   if (current && activeInterfaces(sysPath).every(({ driver }) => driver === null || driver === "usbfs")) return;
   const value = current || readDescriptors(sysPath).configurations[0];
   if (value !== undefined) await writeAttribute(sysPath, "bConfigurationValue", String(value));

@@ -1,0 +1,114 @@
+import { constants } from "node:fs";
+import { Worker } from "node:worker_threads";
+
+/** All that one disk can hold up the daemon, however long the kernel waits for it. */
+const PATIENCE_MS = 250;
+const THREAD_START_MS = 5000;
+const THREAD_IDLE_MS = 1000;
+/** How long a slow disk's answer stands in for a new one, which would be late again. */
+const LATE_ANSWER_MS = 10_000;
+/** Without O_NONBLOCK, opening a CD drive closes its tray. */
+const EXCLUSIVE = constants.O_RDONLY | constants.O_EXCL | constants.O_NONBLOCK;
+
+/** The shared number is one of these, or the index of the first node that is held, or -1. */
+const SENT = -3;
+const OPENING = -2;
+
+const PROGRAM = `
+const { closeSync, openSync } = require("node:fs");
+const { parentPort, workerData: { progress, flags } } = require("node:worker_threads");
+const report = (value) => (Atomics.store(progress, 0, value), Atomics.notify(progress, 0));
+const isHeld = (node) => {
+  try {
+    closeSync(openSync(node, flags));
+    return false;
+  } catch (error) {
+    return error.code === "EBUSY";
+  }
+};
+parentPort.on("message", (nodes) => {
+  report(${OPENING});
+  report(nodes.findIndex(isHeld));
+  parentPort.postMessage(null);
+});`;
+
+interface Thread {
+  worker: Worker;
+  progress: Int32Array;
+}
+
+/** The first node that is held, if any; or "silent" while the disk has not answered. */
+export type Finding = { held: string | undefined } | "silent";
+
+/**
+ * Finds users that no table shows, such as ZFS, mkfs or a mount in another namespace. Only an exclusive open reveals
+ * them, and that talks to the disk. So a thread does it, and is left behind if the disk takes too long.
+ */
+export class ExclusiveUse {
+  private thread: Thread | undefined;
+  private idleTimer: NodeJS.Timeout | undefined;
+  /** By disk: what to call once it has answered, by asker. */
+  private readonly silent = new Map<string, Map<string, () => void>>();
+  private readonly lateAnswers = new Map<string, Finding>();
+
+  constructor(private readonly flags: number = EXCLUSIVE) {}
+
+  /** `nodes` are on `disk`. After "silent", `asker.retry` is called when it is worth asking again. */
+  find(disk: string, nodes: readonly string[], asker: { id: string; retry(): void }): Finding {
+    if (nodes.length === 0) return { held: undefined };
+    const finding = this.lateAnswers.get(String(nodes)) ?? (this.silent.has(disk) ? "silent" : this.ask(disk, nodes));
+    if (finding === "silent") this.silent.get(disk)?.set(asker.id, asker.retry);
+    return finding;
+  }
+
+  private ask(disk: string, nodes: readonly string[]): Finding {
+    const thread = this.thread ?? this.startThread();
+    const { worker, progress } = thread;
+    clearTimeout(this.idleTimer);
+    Atomics.store(progress, 0, SENT);
+    worker.postMessage(nodes);
+    Atomics.wait(progress, 0, SENT, THREAD_START_MS);
+    Atomics.wait(progress, 0, OPENING, PATIENCE_MS);
+
+    const finding = findingOf(thread, nodes);
+    this.thread = finding === "silent" ? undefined : thread;
+    if (finding === "silent") this.leaveBehind(thread, disk, nodes);
+    else this.idleTimer = setTimeout(() => this.endThread(), THREAD_IDLE_MS).unref();
+    return finding;
+  }
+
+  private leaveBehind(thread: Thread, disk: string, nodes: readonly string[]): void {
+    const askers = new Map<string, () => void>();
+    this.silent.set(disk, askers);
+    const forget = (): void => void (this.silent.get(disk) === askers && this.silent.delete(disk));
+    const onMessage = (): void => {
+      const finding = findingOf(thread, nodes);
+      // The messages for its earlier jobs may arrive only now.
+      if (finding === "silent") return;
+      void thread.worker.off("message", onMessage).terminate();
+      forget();
+      this.lateAnswers.set(String(nodes), finding);
+      setTimeout(() => this.lateAnswers.delete(String(nodes)), LATE_ANSWER_MS).unref();
+      for (const retry of askers.values()) retry();
+    };
+    thread.worker.on("message", onMessage).on("exit", forget).unref();
+  }
+
+  private startThread(): Thread {
+    const progress = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
+    const worker = new Worker(PROGRAM, { eval: true, execArgv: [], workerData: { progress, flags: this.flags } });
+    // One that cannot start leaves its disk silent, and the next question gets a new one.
+    worker.on("error", () => {}).unref();
+    return { worker, progress };
+  }
+
+  private endThread(): void {
+    void this.thread?.worker.terminate();
+    this.thread = undefined;
+  }
+}
+
+function findingOf({ progress }: Thread, nodes: readonly string[]): Finding {
+  const value = Atomics.load(progress, 0);
+  return value === SENT || value === OPENING ? "silent" : { held: nodes[value] };
+}
