@@ -46,7 +46,12 @@ function onePerGroup(views: DeviceView[]): DeviceView[] {
 function isCalled(device: Device, name: string): boolean {
   if (name === device.id) return true;
   if (device.kind === "pci") return [device.address, idsOf(device)].some((known) => isPciName(known, name));
-  return [device.sysName, device.node].includes(name) || idsOf(device) === name.toLowerCase();
+  return [device.sysName, device.node, ...linksOf(device)].includes(name) || idsOf(device) === name.toLowerCase();
+}
+
+/** By udev's word, since following a client's path could lead the daemon anywhere. */
+function linksOf(device: Exclude<Device, { kind: "pci" }>): string[] {
+  return (device.kind === "evdev" ? device.properties.DEVLINKS : device.links)?.split(" ") ?? [];
 }
 
 /** lspci leaves out domain 0. */

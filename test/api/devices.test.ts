@@ -77,11 +77,12 @@ describe("naming a device", () => {
     ["its node, before all else", (device) => ({ ...decoy, device_node: device.node })],
     ["bus and root port, before a tag", () => ({ ...decoy, device_node: null, bus: "1", port: "2" })],
     ["ids in any case", () => ({ bus: null, port: 0, tag: "", vid: "0x781", pid: "55A1" })],
+    ["a link that udev made to its node", () => ({ device_node: "/dev/stick" })],
     ["its sysfs name", () => ({ device: "1-2.3" })],
     ["its id", (device) => ({ device: device.id })],
     ["VID:PID", () => ({ device: "0781:55A1" })],
   ])("by %s", async (_, naming) => {
-    const device = stick({ sysName: "1-2.3", productId: "55a1" });
+    const device = stick({ sysName: "1-2.3", productId: "55a1", links: "/dev/other /dev/stick" });
     const hub = usbDevice({ sysName: "1-2", deviceClass: 9, interfaces: interfaces(":090000:") });
     const daemon = await serve({ devices: [hub, device, camera(), headset()] });
     expect(await (await daemon.stranger()).ask("usb_attach", { ...naming(device), vm: "chat" })).toEqual(ok);
