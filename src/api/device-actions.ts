@@ -1,6 +1,5 @@
 // Listing and moving, which work alike for every kind of device.
 import type { DeviceView } from "../broker/control.ts";
-import { allowedVms } from "../broker/goal.ts";
 import { asFailure, Failure } from "../common/failure.ts";
 import type { DeviceKind } from "../devices/device.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
@@ -88,9 +87,8 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<voi
   const vm = vmFor(call.access, fields.vm);
   const units = new Map<string, DeviceView[]>();
   for (const view of call.control.devices()) {
-    const destination = view.target ?? allowedVms(view.verdict)[0];
     if (view.device.kind !== kind || view.verdict.to !== "vm" || view.detached) continue;
-    if (vm !== null && destination !== vm) continue;
+    if (vm !== null && view.defaultVm !== vm) continue;
     units.set(view.device.unit, [...(units.get(view.device.unit) ?? []), view]);
   }
   const resumeUnit = async (views: DeviceView[]): Promise<void> => {

@@ -47,7 +47,8 @@ export class Announcer {
       ...standingOf(member, others),
       verdict,
       vm: holder?.name ?? null,
-      target: goal.vm ?? null,
+      target: goal.place !== "vm" && goal.state === "choosing" ? null : (goal.vm ?? null),
+      defaultVm: goal.vm ?? null,
       detached: entry.detached,
     };
   }
@@ -88,7 +89,7 @@ export class Announcer {
   }
 
   announceVm(vm: Vm): void {
-    this.parts.log[vm.state === "unresponsive" ? "warn" : "info"](`VM ${vm.reason}`);
+    this.parts.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : "info"](`VM ${vm.reason}`);
     if (!vm.retired) this.parts.emit({ type: "vm_state", view: viewOfVm(vm) });
   }
 

@@ -22,7 +22,7 @@ import type { Parts } from "./parts.ts";
 import { Planner } from "./planner.ts";
 import { Reconciler } from "./reconciler.ts";
 import { Requests } from "./requests.ts";
-import { type Entry, Roster } from "./roster.ts";
+import { type Entry, laneOf, Roster } from "./roster.ts";
 import { clearSetback, Setbacks } from "./setbacks.ts";
 import { Succession } from "./succession.ts";
 
@@ -50,8 +50,9 @@ export class Broker {
   private readonly reconciler: Reconciler;
   private readonly hints: Hints;
   private readonly listeners = new Set<(event: BrokerEvent) => void>();
-  private readonly lanes = new Lanes((unit) => this.reconcile(unit));
+  private readonly lanes = new Lanes((lane) => this.reconcile(lane));
   private started = false;
+  private isGuarding = false;
 
   constructor(private readonly options: BrokerOptions) {
     this.config = options.config;
@@ -62,7 +63,7 @@ export class Broker {
     const setbacks = new Setbacks(parts.wake);
     const succession = new Succession(options.sleepClock);
     const requests = new Requests(parts, planner, announcer, approvals, ({ device }, job) =>
-      this.lanes.of(device.unit).run(job),
+      this.lanes.of(laneOf(device)).run(job),
     );
     this.parts = parts;
     this.approvals = approvals;
@@ -80,7 +81,7 @@ export class Broker {
         return () => this.listeners.delete(listener);
       },
       attach: (id, vm) => requests.attach(id, vm),
-      detach: async (id) => requests.detach(id),
+      detach: (id) => requests.detach(id),
       release: (id) => requests.release(id),
       suspend: (ids) => requests.suspend(ids),
       resume: (ids) => {
@@ -98,7 +99,7 @@ export class Broker {
         this.hints.usageChanged();
       },
       pauseProtection: (seconds) => approvals.pause(seconds),
-      protection: () => ({ enabled: this.config.usbAuthorization.enable, pausedUntil: approvals.pausedUntil }),
+      protection: () => ({ enabled: this.isGuarding, pausedUntil: approvals.pausedUntil }),
     };
   }
 
@@ -115,7 +116,7 @@ export class Broker {
     await withTimeout(surveys, FIRST_SURVEY_MS, () => new Error("a VM is slow")).catch(() => {});
     this.started = true;
     const known = [...leases.all().map(({ debts }) => debts.device), ...roster.all().map(({ device }) => device)];
-    for (const { unit } of known) void this.lanes.of(unit).runRoutine();
+    for (const device of known) void this.lanes.of(laneOf(device)).runRoutine();
   }
 
   /** Only the devices whose verdict changes are moved. */
@@ -132,7 +133,7 @@ export class Broker {
     });
     // A device that is just being blocked would stay so after the others were let in.
     if (guardChanged && wasGuarded) await this.reconciler.guardIdle();
-    if (guardChanged) await this.applyGuard();
+    if (guardChanged || this.isGuarding !== wasGuarded) await this.applyGuard();
     emit({ type: "settings" });
   }
 
@@ -169,15 +170,15 @@ export class Broker {
   }
 
   private wake({ device }: Entry): Promise<void> {
-    for (const member of this.parts.roster.inUnit(device.unit)) member.stale = true;
-    return this.lanes.of(device.unit).runRoutine();
+    for (const member of this.parts.roster.inLane(laneOf(device))) member.stale = true;
+    return this.lanes.of(laneOf(device)).runRoutine();
   }
 
-  private async reconcile(unit: string): Promise<void> {
+  private async reconcile(lane: string): Promise<void> {
     try {
-      if (this.started) await this.reconciler.reconcile(unit);
+      if (this.started) await this.reconciler.reconcile(lane);
     } catch (error) {
-      this.parts.log.error(`Cannot handle ${unit}: ${error instanceof Error ? error.stack : error}`);
+      this.parts.log.error(`Cannot handle ${lane}: ${error instanceof Error ? error.stack : error}`);
     }
   }
 
@@ -193,9 +194,12 @@ export class Broker {
 
   private async applyGuard(): Promise<void> {
     const { host, log } = this.parts;
+    const { enable } = this.config.usbAuthorization;
+    this.isGuarding = false;
     try {
-      if (this.config.usbAuthorization.enable) host.usbGuard.enable();
+      if (enable) host.usbGuard.enable();
       else await host.usbGuard.restore();
+      this.isGuarding = enable;
     } catch (error) {
       log.error(`Cannot set the defaults for USB authorization: ${messageOf(error)}`);
     }

@@ -30,8 +30,10 @@ export interface DeviceView {
   verdict: Verdict;
   /** The VM whose hypervisor confirmed that it has the device. */
   vm: string | null;
-  /** The VM that it is meant for, or that a resume would send it to. */
+  /** The VM that it is meant for, also while it is detached or suspended. Null until the user has picked one. */
   target: string | null;
+  /** Where a resume, or an attach that names no VM, would send it. */
+  defaultVm: string | null;
   /** The user detached it, and it stays out until they attach it. */
   detached: boolean;
 }
@@ -81,7 +83,7 @@ export interface Control {
   suspend(ids: readonly string[]): Promise<void>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
   resume(ids: readonly string[]): Promise<void>;
-  /** Takes the PCI devices of a VM that is about to start from the host, except those that the user detached. */
+  /** Takes the PCI devices of a VM that is about to start from the host, except those that the user released. */
   reserve(vm: string): Promise<void>;
   resetUsb(id: string): Promise<void>;
 

@@ -5,13 +5,11 @@ import type { DeviceState } from "./control.ts";
 export interface Intent {
   /** False for a device that was there before a daemon without `-a`. */
   managed: boolean;
-  /** The user has yet to pick its VM. */
+  /** It was plugged in just now, so where a rule lets the user pick its VM, they have yet to. */
   mustChoose: boolean;
   /** The VM that it was sent to, among those that its rule allows. */
   vm: string | null;
   suspended: boolean;
-  /** The user gave it back to its host driver. */
-  released: boolean;
   /** Its prompt ran out. */
   unanswered: boolean;
   /** An answer for this once. */
@@ -24,7 +22,6 @@ export const FRESH_INTENT: Intent = {
   mustChoose: false,
   vm: null,
   suspended: false,
-  released: false,
   unanswered: false,
 };
 
@@ -39,6 +36,9 @@ export type Goal =
 export interface Wishes {
   intent: Intent;
   detached: boolean;
+  released: boolean;
+  /** No USB device may keep a host driver just because it was there first. */
+  blocksUnmanaged: boolean;
   rememberedVm: string | null;
   /** The VMs that hold it now. */
   holders: readonly string[];
@@ -61,23 +61,26 @@ export function goalOf(verdict: Verdict, wishes: Wishes): Goal {
   }
 }
 
-function goalUnderRule(verdict: VmVerdict, { intent, detached, rememberedVm, holders }: Wishes): Goal {
+function goalUnderRule(verdict: VmVerdict, wishes: Wishes): Goal {
+  const { intent, detached, released, rememberedVm, holders } = wishes;
   const firstAllowed = (...names: (string | null | undefined)[]): string | undefined =>
     names.find((name): name is string => typeof name === "string" && verdict.vms.includes(name));
   const settled = firstAllowed(intent.vm, ...holders);
   const vm = settled ?? firstAllowed(rememberedVm, verdict.vms[0]);
 
-  if (detached && intent.released && !verdict.isolated) {
+  if (released && !verdict.isolated) {
     return { place: "host", vm, state: "host", reason: "the user gave it back to the host" };
   }
   if (detached) return { place: "aside", vm, state: "detached", reason: "the user detached it" };
   if (intent.suspended) return { place: "aside", vm, state: "suspended", reason: "it is suspended until a resume" };
   if (settled === undefined && !intent.managed) {
     const reason = "it was there before the daemon, which was started without -a";
+    if (wishes.blocksUnmanaged) return { place: "aside", vm, state: "blocked", reason };
     return { place: "untouched", vm, state: verdict.isolated ? "isolated" : "host", reason };
   }
-  if (vm === undefined || (settled === undefined && intent.mustChoose && verdict.rule?.userChooses)) {
-    return { place: "aside", state: "choosing", reason: `the user is to pick one of ${verdict.vms.join(", ")}` };
+  const isChosen = settled !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
+  if (vm === undefined || (!isChosen && intent.mustChoose && verdict.rule?.userChooses)) {
+    return { place: "aside", vm, state: "choosing", reason: `the user is to pick one of ${verdict.vms.join(", ")}` };
   }
   return { place: "vm", vm, reason: verdict.reason };
 }

@@ -39,7 +39,7 @@ export class Hints implements HostListener {
   }
 
   present(device: Device): void {
-    const { roster, choices, wake } = this.parts;
+    const { roster, wake } = this.parts;
     const known = roster.get(device.id);
     if (known) {
       // The unit that it leaves, if it changes, may be free to move now.
@@ -48,15 +48,9 @@ export class Hints implements HostListener {
       void wake(known);
       return;
     }
-    const entry = roster.add(device, { ...FRESH_INTENT, ...this.succession.inheritance(device) });
+    const entry = roster.add(device, { ...FRESH_INTENT, mustChoose: true, ...this.succession.inheritance(device) });
     this.recognize(device);
-    this.planner.plan(entry);
     void wake(entry);
-    const rule = entry.verdict.to === "vm" ? entry.verdict.rule : null;
-    const isRemembered = rule?.rememberChoice && rule.vms.some((vm) => vm === choices.rememberedVm(device));
-    if (rule?.userChooses && !isRemembered) roster.intend(entry, { mustChoose: true });
-    // Waking marked the whole unit, but this one's plan is fresh.
-    else entry.stale = false;
     this.announcer.announceConnected(entry);
   }
 

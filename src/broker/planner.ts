@@ -21,6 +21,7 @@ export class Planner {
   plan(entry: Entry): void {
     const { fleet, choices, roster } = this.parts;
     const { device } = entry;
+    const guard = this.parts.config().usbAuthorization;
     entry.verdict = this.judge(entry);
     if (entry.verdict.to === "ask" && this.approvals.admitIfPaused(entry)) entry.verdict = this.judge(entry);
 
@@ -28,8 +29,10 @@ export class Planner {
     const group = roster.groupOf(entry);
     entry.detached = entry.verdict.to === "vm" && group.some((member) => choices.isDetached(member.device));
     entry.goal = goalOf(entry.verdict, {
-      intent: { ...entry.intent, released: group.some((member) => member.intent.released) },
+      intent: entry.intent,
       detached: entry.detached,
+      released: group.some((member) => choices.isReleased(member.device)),
+      blocksUnmanaged: device.kind === "usb" && guard.enable && guard.deauthorizeUnmatched,
       rememberedVm: choices.rememberedVm(device),
       holders: holders.filter((vm) => !vm.retired).map((vm) => vm.name),
     });
@@ -45,7 +48,7 @@ export class Planner {
     const { device, intent } = entry;
     return decide(config().policy, device, {
       protection: (candidate) => host.protection(candidate),
-      siblings: roster.inUnit(device.unit).flatMap((other) => (other === entry ? [] : other.device)),
+      siblings: roster.groupOf(entry).flatMap((other) => (other === entry ? [] : other.device)),
       follows: intent.follows,
       ruling: this.approvals.rulingFor(entry),
     });

@@ -6,7 +6,7 @@ import type { Purpose } from "./leases.ts";
 import { refuseOverlap, retryOverlaps } from "./overlap.ts";
 import type { Parts } from "./parts.ts";
 import type { Planner } from "./planner.ts";
-import type { Entry } from "./roster.ts";
+import { type Entry, laneOf } from "./roster.ts";
 import { clearSetback, type Phase, type Setbacks } from "./setbacks.ts";
 import { isLeasedTo, Situation } from "./situation.ts";
 import { nextStep, type Step } from "./steps.ts";
@@ -45,18 +45,21 @@ export class Reconciler {
     private readonly setbacks: Setbacks,
   ) {}
 
-  /** Must not run twice at once for one unit. */
-  async reconcile(unit: string): Promise<void> {
+  /** Must not run twice at once for one lane. */
+  async reconcile(lane: string): Promise<void> {
     const { roster, leases, fleet } = this.parts;
     for (const lease of leases.all()) {
       const { device } = lease.debts;
-      if (device.unit !== unit || roster.get(device.id) || this.closed) continue;
+      if (laneOf(device) !== lane || roster.get(device.id) || this.closed) continue;
       await leases.liquidate(lease);
       retryOverlaps(roster, this.setbacks);
     }
-    const members = roster.inUnit(unit);
-    const leaders = members[0]?.device.kind === "pci" ? members.slice(0, 1) : members;
-    await Promise.all(leaders.map((entry) => this.visit(entry)));
+    const visited = new Set<Entry>();
+    for (const entry of roster.inLane(lane)) {
+      if (visited.has(entry)) continue;
+      for (const member of roster.groupOf(entry)) visited.add(member);
+      await this.visit(entry);
+    }
     fleet.prune((vm) => leases.all().some((lease) => isLeasedTo(lease, vm)));
   }
 

@@ -1,4 +1,5 @@
 import { asFailure, Failure, messageOf } from "../common/failure.ts";
+import { allowedVms } from "./goal.ts";
 import type { Entry } from "./roster.ts";
 import type { Situation } from "./situation.ts";
 
@@ -18,6 +19,10 @@ export function unmet(member: Situation, group: readonly Entry[], reason: string
 
 export function overtaken({ device }: Entry): Failure {
   return new Failure("superseded", `a later request about ${device.label} took over`);
+}
+
+export function forbidden({ device, verdict }: Entry, vm: string): Failure {
+  return new Failure("not_allowed", `${device.label} may go to ${allowedVms(verdict).join(" or ")}, but not to ${vm}`);
 }
 
 export function unruled({ device, verdict }: Entry): Failure {

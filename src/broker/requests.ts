@@ -5,7 +5,7 @@ import type { Approvals } from "./approvals.ts";
 import { allowedVms, type Intent, isIsolated } from "./goal.ts";
 import type { Parts } from "./parts.ts";
 import type { Planner } from "./planner.ts";
-import { allOrFailures, overtaken, unmet, unruled } from "./refusals.ts";
+import { allOrFailures, forbidden, overtaken, unmet, unruled } from "./refusals.ts";
 import type { Entry } from "./roster.ts";
 import { clearSetback } from "./setbacks.ts";
 import { Situation } from "./situation.ts";
@@ -27,36 +27,37 @@ export class Requests {
   async attach(id: string, vmName: string | null): Promise<void> {
     const { choices, roster, log } = this.parts;
     const entry = this.find(id);
-    const vm = this.destinationOf(entry, vmName);
+    const { verdict, goal } = entry;
+    if (verdict.to !== "vm") throw unruled(entry);
+    const vm = this.vmNamed(vmName ?? goal.vm ?? "");
+    if (!verdict.vms.includes(vm.name)) throw forbidden(entry, vm.name);
     const group = roster.groupOf(entry);
-    const isCurrent = this.claim(group);
+    const isCurrent = claim(group, vm.name);
     await this.survey(entry, vm);
     this.find(id);
-    if (!isCurrent()) throw overtaken(entry);
-    const obstacle = vm.obstacle();
+    const obstacle = isCurrent() ? vm.obstacle() : overtaken(entry);
     if (obstacle) throw obstacle;
 
+    const intents = new Map(group.map((member) => [member, member.intent]));
     const devices = group.map(({ device }) => device);
-    const intents = group.map(({ intent }) => intent);
-    const restoreChoices = choices.snapshot(devices);
-    choices.attach(devices, entry.verdict.to === "vm" && entry.verdict.rule?.userChooses ? vm.name : null);
-    await this.settle(group, { ...WANTED, released: false, vm: vm.name });
+    const restoreChoices = choices.attach(devices, verdict.rule?.userChooses ? vm.name : null);
+    await this.settle(group, { ...WANTED, vm: vm.name });
     if (vm.holdingOf(id)) return;
+    if (!isCurrent()) throw overtaken(entry);
 
-    const failure = isCurrent() ? this.whyNot(entry) : overtaken(entry);
-    if (!isCurrent()) throw failure;
+    const failure = this.whyNot(entry);
     try {
       restoreChoices();
     } catch (error) {
       log.warn(messageOf(error));
     }
-    for (const [index, member] of group.entries()) roster.intend(member, intents[index] ?? {});
+    for (const [member, intent] of intents) roster.intend(member, intent);
     await this.parts.wake(entry);
     throw failure;
   }
 
-  detach(id: string): Promise<void> {
-    return this.takeOut(this.find(id), { released: false });
+  async detach(id: string): Promise<void> {
+    await this.takeOut(this.find(id), false);
   }
 
   async release(id: string): Promise<void> {
@@ -68,7 +69,7 @@ export class Requests {
       throw new Failure("not_allowed", `${isolated.device.label} is in isolatedPciDevices, so it stays off the host`);
     }
     const ruled = this.ruledWith(entry)[0];
-    if (ruled) await this.takeOut(ruled, { released: true });
+    if (ruled) await this.takeOut(ruled, true);
     await this.exclusively(entry, async () => {
       const members = group.map((other) => new Situation(other, this.parts));
       const busy = members.find(({ lease, isHeld }) => lease || isHeld);
@@ -90,9 +91,9 @@ export class Requests {
     return this.forEachGroup(ids, async (entry, group) => {
       if (entry.detached) return void (await this.settle(group, { suspended: false }));
       const vm = entry.goal.vm === undefined ? undefined : this.parts.fleet.named(entry.goal.vm);
-      const isCurrent = this.claim(group);
+      const earlier = entry.request;
       await this.survey(entry, vm);
-      if (!isCurrent()) throw overtaken(entry);
+      if (entry.request !== earlier && entry.request?.vm === null) throw overtaken(entry);
       await this.settle(group, WANTED);
       if (!entry.gone && !new Situation(entry, this.parts).hasArrived) throw this.whyNot(entry);
     });
@@ -103,7 +104,7 @@ export class Requests {
     await this.vmNamed(vmName).survey();
     const cards = roster.all().filter((entry) => {
       this.planner.refresh(entry);
-      return entry.device.kind === "pci" && entry.goal.vm === vmName && !entry.detached;
+      return entry.device.kind === "pci" && entry.goal.vm === vmName && entry.goal.place !== "host";
     });
     await this.forEachGroup(
       cards.map(({ device }) => device.id),
@@ -111,6 +112,7 @@ export class Requests {
         entry.launching = true;
         await this.settle(group, WANTED);
         entry.launching = false;
+        if (entry.detached) return;
         const { isHeld, hasArrived } = new Situation(entry, this.parts);
         const isReady = isHeld ? hasArrived : leases.of(entry.device.id)?.done.has("take");
         if (!isReady || roster.groupOf(entry).some(({ setback }) => setback)) throw this.whyNot(entry);
@@ -141,7 +143,7 @@ export class Requests {
     if (isRuled) throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
 
     this.approvals.record(entry, device, answer);
-    this.claim([entry]);
+    claim([entry], answer.vm);
     for (const other of roster.all()) if (answer.permanent && other !== entry) void wake(other);
     await this.survey(entry, answer.vm === null ? undefined : fleet.named(answer.vm));
     await this.settle([entry], {});
@@ -167,24 +169,9 @@ export class Requests {
     throw new Failure("unknown_vm", `there is no VM named ${name}; the config has ${names.join(", ") || "none"}`);
   }
 
-  private destinationOf(entry: Entry, name: string | null): Vm {
-    const { device, verdict, goal } = entry;
-    if (verdict.to !== "vm") throw unruled(entry);
-    const remembered = verdict.vms.find((vm) => vm === this.parts.choices.rememberedVm(device));
-    const vm = this.vmNamed(name ?? goal.vm ?? remembered ?? verdict.vms[0] ?? "");
-    if (verdict.vms.includes(vm.name)) return vm;
-    throw new Failure("not_allowed", `${device.label} may go to ${verdict.vms.join(" or ")}, but not to ${vm.name}`);
-  }
-
   /** The members of its group that are meant for a VM. */
   private ruledWith(entry: Entry): Entry[] {
     return this.parts.roster.groupOf(entry).filter(({ verdict }) => allowedVms(verdict).length > 0);
-  }
-
-  /** Overtakes the requests that are under way. The result tells whether this one is still the latest. */
-  private claim(group: Entry[]): () => boolean {
-    const tickets = group.map((entry) => ++entry.requests);
-    return () => group.every((entry, index) => entry.requests === tickets[index]);
   }
 
   /** A reply must not rest on what a VM said a while ago. */
@@ -201,22 +188,25 @@ export class Requests {
     await Promise.all(group.map(wake));
   }
 
-  private async takeOut(entry: Entry, change: Partial<Intent>): Promise<void> {
+  private async takeOut(entry: Entry, released: boolean): Promise<void> {
     if (entry.verdict.to !== "vm") throw unruled(entry);
     const group = this.ruledWith(entry);
     let unsaved: Failure | undefined;
     try {
-      this.parts.choices.detach(group.map(({ device }) => device));
+      this.parts.choices.detach(
+        group.map(({ device }) => device),
+        released,
+      );
     } catch (error) {
       unsaved = asFailure(error);
     }
-    await this.settleOut(entry, group, change);
+    await this.settleOut(entry, group, {});
     if (unsaved)
       throw new Failure(unsaved.code, `it is detached, but only until the daemon restarts: ${unsaved.message}`);
   }
 
   private async settleOut(entry: Entry, group: Entry[], change: Partial<Intent>): Promise<void> {
-    const isCurrent = this.claim(group);
+    const isCurrent = claim(group, null);
     const { target } = new Situation(entry, this.parts);
     const settled = this.settle(group, change);
     // A VM that has just started may have come up with the device.
@@ -248,4 +238,11 @@ export class Requests {
       this.announcer.viewOf(entry).reason,
     );
   }
+}
+
+/** Overtakes the requests under way that want something else. The result tells whether this one still stands. */
+function claim(group: readonly Entry[], vm: string | null): () => boolean {
+  for (const entry of group) if (vm === null || entry.request?.vm !== vm) entry.request = { vm };
+  const claims = group.map(({ request }) => request);
+  return () => group.every(({ request }, index) => request === claims[index]);
 }

@@ -21,8 +21,8 @@ export interface Entry {
   tolerated: boolean;
   /** Its VM is about to be started with it. */
   launching: boolean;
-  /** Counts the user's requests, so that an earlier one can tell that it was overtaken. */
-  requests: number;
+  /** Where the latest request wants it. An earlier one tells by this that it was overtaken. */
+  request: { vm: string | null } | null;
   activity: "attaching" | "detaching" | null;
   setback: Setback | null;
   /** What was last made known. */
@@ -33,6 +33,11 @@ export interface Entry {
 }
 
 const UNDECIDED = "it has not been looked at yet";
+
+/** Work is serial within a lane. A disk's partitions have one each, since only an overlap makes them wait. */
+export function laneOf(device: Device): string {
+  return device.kind === "block" ? device.sysPath : device.unit;
+}
 
 /** The devices that are plugged in. */
 export class Roster {
@@ -51,13 +56,13 @@ export class Roster {
     return [...this.entries.values()];
   }
 
-  inUnit(unit: string): Entry[] {
-    return this.all().filter((entry) => entry.device.unit === unit);
+  inLane(lane: string): Entry[] {
+    return this.all().filter((entry) => laneOf(entry.device) === lane);
   }
 
   /** The devices that move together with this one, itself included: its IOMMU group, if it has one. */
   groupOf(entry: Entry): Entry[] {
-    return entry.device.kind === "pci" ? this.inUnit(entry.device.unit) : [entry];
+    return entry.device.kind === "pci" ? this.inLane(laneOf(entry.device)) : [entry];
   }
 
   twinsOf(device: Device): Device[] {
@@ -76,7 +81,7 @@ export class Roster {
       stale: true,
       tolerated: false,
       launching: false,
-      requests: 0,
+      request: null,
       activity: null,
       setback: null,
       view: null,

@@ -41,7 +41,8 @@ export class Setbacks {
     if (entry.gone) return;
     entry.setback = { phase, failure, goal: goalKey(entry.goal), tries, due: false, timer: null };
     const exhausted = disruptive && tries >= MAX_DISRUPTIVE_TRIES && failure.code !== "vm_not_ready";
-    if (phase !== "enter" || !(LASTING.has(failure.code) || exhausted)) this.rearm(entry);
+    const isLasting = phase === "enter" ? LASTING.has(failure.code) || exhausted : failure.code === "unsupported";
+    if (!isLasting) this.rearm(entry);
   }
 
   /** Allows another try after the usual pause, since something has changed. */

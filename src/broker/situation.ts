@@ -51,7 +51,11 @@ export class Situation {
 
   /** It must be off the host although no running VM awaits it. */
   get isSetApart(): boolean {
-    return this.entry.launching || isIsolated(this.entry.verdict);
+    const { launching, verdict, device, goal, detached, intent } = this.entry;
+    if (launching || isIsolated(verdict)) return true;
+    // After a boot, a card that the user switched off must not stay live on the host in its VM's stead.
+    const isSwitchedOff = device.kind === "pci" && detached && goal.place === "aside" && intent.managed;
+    return isSwitchedOff && this.candidates.some((vm) => vm.state === "running");
   }
 
   /** Whether the kernel lets host drivers at it, or null where that is not the daemon's business. */

@@ -28,6 +28,7 @@ export function standingOf(member: Situation, group: readonly Situation[]): Stan
     const staysOnHost = entry.verdict.to === "reserved" && !member.lease;
     return { state: isBlocked ? "blocked" : staysOnHost ? "host" : goal.state, reason: goal.reason };
   }
+  if (!target) return { state: "waiting", reason: `the config has no VM named ${goal.vm}` };
   if (absent) return { state: "waiting", reason: absent.reason };
 
   for (const other of group) {

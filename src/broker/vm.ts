@@ -40,7 +40,7 @@ export class Vm {
 
   private backend: Backend | null = null;
   private readonly lane = new Lane(() => this.refresh());
-  private trouble = "";
+  private trouble: Failure | null = null;
   private hinted = false;
   private failedSurveys = 0;
   private rechecksLeft = 0;
@@ -56,9 +56,14 @@ export class Vm {
     return this.config.name;
   }
 
+  get isStarting(): boolean {
+    return this.state === "unresponsive" && this.trouble?.code === "vm_not_ready";
+  }
+
   /** A phrase about its state. */
   get reason(): string {
-    if (this.state === "unresponsive") return `${this.name} does not answer: ${this.trouble}`;
+    if (this.isStarting) return `${this.name} is starting: ${this.trouble?.message}`;
+    if (this.state === "unresponsive") return `${this.name} does not answer: ${this.trouble?.message}`;
     const phrases = { unknown: "has not answered yet", running: "is running", down: "is not running" };
     return `${this.name} ${phrases[this.state]}`;
   }
@@ -216,7 +221,7 @@ export class Vm {
 
   private markUnresponsive(failure: Failure): void {
     this.state = "unresponsive";
-    this.trouble = failure.message;
+    this.trouble = failure;
   }
 
   private deadEntries(): Holding[] {

@@ -3,12 +3,12 @@ import type { Log } from "../common/log.ts";
 import type { GeneralConfig } from "../config/config.ts";
 import { ANSWERS_FORMAT } from "../state/answer-book.ts";
 import { CHOICES_FORMAT } from "../state/choices-format.ts";
-import { FileStore, memoryStore } from "../state/store.ts";
+import { FileStore, followLinks, memoryStore } from "../state/store.ts";
 
 export function openStores({ persistency, statePath }: GeneralConfig, log: Log): BrokerOptions["stores"] {
   if (!persistency) return { choices: memoryStore(CHOICES_FORMAT), answers: memoryStore(ANSWERS_FORMAT) };
   return {
     choices: new FileStore(statePath, CHOICES_FORMAT, log),
-    answers: new FileStore(`${statePath}.answers`, ANSWERS_FORMAT, log),
+    answers: new FileStore(`${followLinks(statePath)}.answers`, ANSWERS_FORMAT, log),
   };
 }

@@ -5,6 +5,8 @@ export interface Choice {
   vm: string | null;
   vmBySocket: Record<string, string>;
   detached: boolean;
+  /** It is detached, and the user gave it back to its host driver. */
+  released: boolean;
   /** For each detached one, the sockets in which it has been seen. Empty when that is not known. */
   detachedAt: string[][];
   /** Sockets of twins that the detach is not about. */
@@ -13,9 +15,16 @@ export interface Choice {
 
 export type ChoiceTable = ReadonlyMap<string, Choice>;
 
-export const NO_CHOICE: Choice = { vm: null, vmBySocket: {}, detached: false, detachedAt: [], spared: [] };
+export const NO_CHOICE: Choice = {
+  vm: null,
+  vmBySocket: {},
+  detached: false,
+  released: false,
+  detachedAt: [],
+  spared: [],
+};
 
-/** The Python tool's two keys, which it can still read, and `sockets` for what it has no place for. */
+/** The Python tool's two keys, which it can still read, and two more for what it has no place for. */
 export const CHOICES_FORMAT: Format<ChoiceTable> = {
   version: 1,
   empty: () => new Map(),
@@ -30,6 +39,7 @@ export const CHOICES_FORMAT: Format<ChoiceTable> = {
     };
     for (const [identity, vm] of Object.entries(namesIn(data.selected_vms))) merge(identity, { vm });
     for (const identity of listIn(data.disconnected_devices)) merge(identity, { detached: true });
+    for (const identity of listIn(data.released_devices)) merge(identity, { released: true });
     for (const [identity, value] of Object.entries(recordIn(data.sockets))) {
       const { selected, disconnected, spared } = recordIn(value);
       const detachedAt = itemsIn(disconnected).map(listIn);
@@ -44,6 +54,7 @@ export const CHOICES_FORMAT: Format<ChoiceTable> = {
     return {
       selected_vms: Object.fromEntries(entries.flatMap(([identity, { vm }]) => (vm === null ? [] : [[identity, vm]]))),
       disconnected_devices: entries.filter(([, choice]) => choice.detached).map(([identity]) => identity),
+      released_devices: entries.filter(([, choice]) => choice.released).map(([identity]) => identity),
       sockets: Object.fromEntries(
         bySocket.map(([identity, { vmBySocket, detachedAt, spared }]) => [
           identity,

@@ -23,36 +23,42 @@ export class Choices {
     return detached && !spared.includes(socketOf(device));
   }
 
+  isReleased(device: Device): boolean {
+    return this.choiceFor(device).released;
+  }
+
   rememberedVm(device: Device): string | null {
     const { vm, vmBySocket } = this.choiceFor(device);
     return vmBySocket[socketOf(device)] ?? vm;
   }
 
   /** Holds from now on even if it throws: a full disk must not keep a camera on. */
-  detach(devices: readonly Device[]): void {
-    this.table = this.edited(devices, (device, choice) => this.withDetached(device, choice, true));
+  detach(devices: readonly Device[], released = false): void {
+    this.table = this.edited(devices, (device, choice) => ({ ...this.withDetached(device, choice, true), released }));
     this.store.save(this.table);
   }
 
-  /** Ends a detach, and remembers `vm` if one is given. Changes nothing if it throws. */
-  attach(devices: readonly Device[], vm: string | null): void {
-    const table = this.edited(devices, (device, choice) =>
-      this.withVm(device, this.withDetached(device, choice, false), vm ?? this.rememberedVm(device)),
-    );
-    if (JSON.stringify([...table]) === JSON.stringify([...this.table])) return;
-    this.store.save(table);
-    this.table = table;
-  }
-
-  /** Returns a way to put these devices' choices back as they are now. That holds even if it throws. */
-  snapshot(devices: readonly Device[]): () => void {
-    const before = new Map(
-      devices.map((device) => [device, [this.isDetached(device), this.rememberedVm(device)] as const]),
-    );
+  /**
+   * Ends a detach, and remembers `vm` if one is given. Changes nothing if it throws.
+   * Returns a way to take it back, which holds even if it throws.
+   */
+  attach(devices: readonly Device[], vm: string | null): () => void {
+    const before = this.table;
+    const after = this.edited(devices, (device, choice) => ({
+      ...this.withVm(device, this.withDetached(device, choice, false), vm ?? this.rememberedVm(device)),
+      released: false,
+    }));
+    if (JSON.stringify([...after]) === JSON.stringify([...before])) return () => {};
+    const wasDetached = new Set(devices.filter((device) => this.isDetached(device)));
+    this.store.save(after);
+    this.table = after;
     return () => {
       this.table = this.edited(devices, (device, choice) => {
-        const [detached = false, vm = null] = before.get(device) ?? [];
-        return this.withVm(device, this.withDetached(device, choice, detached), vm);
+        const earlier = before.get(device.identity) ?? NO_CHOICE;
+        // A twin's choice may have changed since, and must stay as it is.
+        if (choice === (after.get(device.identity) ?? NO_CHOICE)) return earlier;
+        const restored = this.withDetached(device, choice, wasDetached.has(device));
+        return this.withVm(device, restored, earlier.vmBySocket[socketOf(device)] ?? earlier.vm);
       });
       this.store.save(this.table);
     };
@@ -101,7 +107,12 @@ export class Choices {
     const detachedAt = [...others, ...[...unlisted, ...(detached ? [device] : [])].map((one) => [socketOf(one)])];
     if (detachedAt.length === 0) return { ...choice, detached: false, detachedAt, spared: [] };
     const seen = new Set([...choice.spared, ...twins.map(socketOf), socket]);
-    return { ...choice, detached: true, detachedAt, spared: [...seen].filter((one) => !detachedAt.flat().includes(one)) };
+    return {
+      ...choice,
+      detached: true,
+      detachedAt,
+      spared: [...seen].filter((one) => !detachedAt.flat().includes(one)),
+    };
   }
 
   private withVm(device: Device, choice: Choice, vm: string | null): Choice {

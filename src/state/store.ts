@@ -5,15 +5,18 @@ import {
   mkdirSync,
   openSync,
   readFileSync,
+  readlinkSync,
+  realpathSync,
   renameSync,
   rmSync,
   writeFileSync,
 } from "node:fs";
-import { dirname } from "node:path";
+import { dirname, resolve } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 
 const FILE_MODE = 0o640;
+const MAX_LINKS = 40;
 
 /** A value that outlives a power cut. `save` is done when it returns, or it throws and changes nothing. */
 export interface Store<T> {
@@ -43,14 +46,16 @@ export function memoryStore<T>(format: Format<T>): Store<T> {
 
 /** Keeps a JSON file, and a second copy beside it for the day that the first is damaged. */
 export class FileStore<T> implements Store<T> {
+  private readonly path: string;
   private readonly copyPath: string;
 
   constructor(
-    private readonly path: string,
+    path: string,
     private readonly format: Format<T>,
     private readonly log: Log,
   ) {
-    this.copyPath = `${path}.copy`;
+    this.path = followLinks(path);
+    this.copyPath = `${this.path}.copy`;
   }
 
   load(): T {
@@ -119,6 +124,15 @@ export class FileStore<T> implements Store<T> {
 
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+/** A rename would replace a link, and what it leads to would go stale. That need not exist yet. */
+export function followLinks(path: string, linksLeft: number = MAX_LINKS): string {
+  try {
+    return linksLeft > 0 ? followLinks(resolve(realpathSync(dirname(path)), readlinkSync(path)), linksLeft - 1) : path;
+  } catch {
+    return path;
+  }
 }
 
 function decodeText(bytes: Buffer): string {

@@ -63,6 +63,22 @@ test("a card stays off the host after a detach, a VM's end and a restart, until 
   expect(world.view(card).state).toBe("host");
 });
 
+test.each([
+  ["detach", true],
+  ["release", false],
+])("after a %s and a boot, the card leaves the host with its VM's start: %s", async (action, leaves) => {
+  const before = await withCards({ pciPassthrough: [rule()] });
+  await before.world.control[action](before.card.id);
+  const { world, card } = await withCards({ pciPassthrough: [rule()] }, (scene) => {
+    scene.files = before.world.files;
+    scene.vm("work").stop();
+  });
+  expect(world.host.isOnHost(card)).toBe(true);
+  world.vm("work").start();
+  await pass();
+  expect([world.host.isOnHost(card), world.vm("work").holds()]).toEqual([!leaves, []]);
+});
+
 test("a card that the guest will not let go stays attached, and reaches no second VM", async () => {
   const { world, card } = await withCards({ pciPassthrough: [rule()] });
   world.vm("work").stubborn = true;
@@ -131,4 +147,13 @@ test("a disk is refused while one of its partitions is given out, and gets its t
   await pass(1000);
   expect(world.vm("play").holds()).toEqual([disk.id]);
   await expect(world.control.attach(partition.id, "work")).rejects.toMatchObject({ code: "in_use" });
+});
+
+test("a slow hook of one partition does not hold up the next", async () => {
+  const slow = { targetVm: "work", hook: "/bin/hook", allow: [{ label: "SLOW" }] };
+  const world = await open({ blockPassthrough: [slow, { targetVm: "play", allow: [{ label: "QUICK" }] }] });
+  world.hook = () => new Promise(() => {});
+  await plug(world, blockDevice({ partition: 1, fsLabel: "SLOW" }));
+  const quick = await plug(world, blockDevice({ partition: 2, fsLabel: "QUICK" }));
+  expect(world.vm("play").holds()).toEqual([quick.id]);
 });

@@ -149,6 +149,25 @@ test("a detach overtakes an attach that is still waiting for its VM", async () =
   expect(moves).toEqual([]);
 });
 
+test("two requests for the same thing both succeed", async () => {
+  const world = await open(config);
+  const { id } = await plug(world, camera());
+  await Promise.all([world.control.attach(id, "play"), world.control.attach(id, "play")]);
+  await world.control.suspend([id]);
+  await Promise.all([world.control.resume([id]), world.control.resume([id])]);
+  expect(world.vm("play").holds()).toEqual([id]);
+});
+
+test("a stick that the host had mounted at first still waits for the user's pick", async () => {
+  const world = await open({ usbPassthrough: [{ allowedVms: ["work", "play"], allow: STICKS.allow }] });
+  const device = stick();
+  world.host.protect(device, "it backs /media/stick");
+  await plug(world, device);
+  world.host.protect(device, null);
+  await pass();
+  expect(world.view(device)).toMatchObject({ state: "choosing", target: null, defaultVm: "work" });
+});
+
 test("on a full disk an attach changes nothing, and a detach works but says that it is not remembered", async () => {
   const world = await open(config);
   const device = await cameraIn(world, "work");

@@ -5,7 +5,8 @@ export function checkAtRest(model, timers) {
   model.require(views.length === model.plugged.size, "the daemon lists other devices than are plugged in");
   for (const view of views) checkDevice(model, view);
 
-  for (const vm of model.vms) model.require(vm.entries.length === vm.holds().length, `${vm.name} has a dead entry`);
+  for (const vm of model.vms.filter(({ name }) => model.policy.vms.includes(name)))
+    model.require(vm.entries.length === vm.holds().length, `${vm.name} has a dead entry`);
   for (const [id, { role, open }] of model.plugs) {
     if (world.host.devices.has(id)) continue;
     model.require(open.size === 0 && !world.host.taken.has(id), `something was never undone for an unplugged ${role}`);
@@ -37,7 +38,7 @@ function checkDevice(model, view) {
   if (!allowed) return checkUnruled(model, view, holders, says);
   const detached = model.detached.get(role) ?? false;
   model.require(detached === "unknown" || detached === view.detached, `detached is ${view.detached}: ${says}`);
-  if (model.policy.guarded && device.kind === "usb" && !note.leftAlone) {
+  if (model.policy.guarded && device.kind === "usb") {
     model.require(!host.isOnHost(device), `a host driver has it: ${says}`);
   }
 

@@ -88,6 +88,14 @@ describe("choices", () => {
     expect(open().isDetached(camera)).toBe(true);
   });
 
+  test("a link is written through, even before its target exists", () => {
+    symlinkSync("persist/state", path);
+    open().detach([camera]);
+    expect(JSON.parse(readFileSync(join(folder, "persist/state"), "utf8")).disconnected_devices).toEqual([
+      camera.identity,
+    ]);
+  });
+
   test("a newer version's file is refused and left as it is", () => {
     writeFileSync(path, '{"version": 2}');
     expect(open).toThrow("from a newer vhotplug");
