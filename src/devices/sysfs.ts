@@ -1,6 +1,16 @@
-import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, readlinkSync, statSync } from "node:fs";
-import { writeFile } from "node:fs/promises";
+import {
+  closeSync,
+  constants,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  statSync,
+  write,
+} from "node:fs";
 import { basename, join } from "node:path";
+import { promisify } from "node:util";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Device, DeviceKind } from "./device.ts";
@@ -41,14 +51,36 @@ export function listFolder(path: string): string[] {
   }
 }
 
+/** Writes that timed out and are still in the kernel. Each has one of Node's four threads, so none is repeated. */
+const stuckWrites = new Set<string>();
+
 /** Off the main thread, since the kernel does the work inside the write. */
-export function writeAttribute(sysPath: string, name: string, value: string): Promise<void> {
+export async function writeAttribute(sysPath: string, name: string, value: string): Promise<void> {
   const path = join(sysPath, name);
-  const written = writeFile(path, value, { flag: constants.O_WRONLY }).catch((error: unknown) => {
-    const cause = errnoOf(error) ?? messageOf(error);
-    throw new Failure("host_error", `cannot write "${value.trim()}" to ${path}: ${cause}`);
+  try {
+    // Opened at once: by the time that a thread is free, the path could lead to another device.
+    await writeOpened(openSync(path, constants.O_WRONLY), value, `writing to ${path} does not finish`);
+  } catch (error) {
+    if (error instanceof Failure) throw error;
+    throw new Failure("host_error", `cannot write "${value.trim()}" to ${path}: ${errnoOf(error) ?? messageOf(error)}`);
+  }
+}
+
+/** Closes `fd`. */
+function writeOpened(fd: number, value: string, whenLate: string): Promise<unknown> {
+  const key = `${fstatSync(fd).ino} ${value}`;
+  if (stuckWrites.has(key)) {
+    closeSync(fd);
+    throw new Failure("timeout", whenLate);
+  }
+  const written = promisify(write)(fd, value).finally(() => {
+    stuckWrites.delete(key);
+    closeSync(fd);
   });
-  return withTimeout(written, WRITE_TIMEOUT_MS, () => new Failure("timeout", `writing to ${path} does not finish`));
+  return withTimeout(written, WRITE_TIMEOUT_MS, () => {
+    stuckWrites.add(key);
+    return new Failure("timeout", whenLate);
+  });
 }
 
 /** See `Device.id`. The kernel gives every new sysfs folder a new inode number. */
