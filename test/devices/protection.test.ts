@@ -2,12 +2,12 @@ import { execFileSync } from "node:child_process";
 import { constants, rmSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { expect, test, vi } from "vitest";
+import { expect, test } from "vitest";
 import { ExclusiveUse } from "../../src/devices/block/exclusive-use.ts";
 import { protectionOf } from "../../src/devices/block/protection.ts";
 import { fakeMachine } from "./fake-machine.ts";
 
-function setUp() {
+function setUp(patienceMs = 60_000) {
   const machine = fakeMachine();
   const hub = machine.plug(machine.rootHub(1), 1);
   const stick = (port, name) => {
@@ -15,7 +15,7 @@ function setUp() {
     return { usb, disk: machine.disk(join(usb, "host0"), name) };
   };
   // Without O_NONBLOCK, a FIFO can stand in for a disk that does not answer.
-  const exclusiveUse = new ExclusiveUse(constants.O_RDONLY);
+  const exclusiveUse = new ExclusiveUse(patienceMs, constants.O_RDONLY);
   const retried = [];
   const why = (kind, sysPath, partition = null) =>
     protectionOf(
@@ -121,18 +121,18 @@ test("a partition shares a use of its whole disk, as on a live system's stick", 
 });
 
 test("a disk that does not answer stays with the host until it does, and holds up no other", async () => {
-  const { machine, stick, why, retried } = setUp();
+  const { machine, stick, why, retried } = setUp(50);
   const [stuck, healthy] = [stick(1, "sda"), stick(2, "sdb")];
   const node = join(machine.roots.dev, "sda");
   rmSync(node);
   execFileSync("mkfifo", [node]);
-  await vi.waitFor(() => expect(why("usb", healthy.usb)).toBeNull());
+  await expect.poll(() => why("usb", healthy.usb)).toBeNull();
   const reason = "/dev/sda does not answer, and may be in use on the host";
   expect([why("usb", stuck.usb), why("block", stuck.disk), why("usb", stuck.usb)]).toEqual([reason, reason, reason]);
-  await vi.waitFor(() => expect(why("usb", healthy.usb)).toBeNull());
+  await expect.poll(() => why("usb", healthy.usb)).toBeNull();
 
   await writeFile(node, "");
-  await vi.waitFor(() => expect(retried.filter((path) => path !== healthy.usb)).toEqual([stuck.usb, stuck.disk]));
+  await expect.poll(() => retried.filter((path) => path !== healthy.usb)).toEqual([stuck.usb, stuck.disk]);
   // Opening it again would wait again.
   expect(why("usb", stuck.usb)).toBeNull();
 });

@@ -1,10 +1,11 @@
 import { constants } from "node:fs";
-import { Worker } from "node:worker_threads";
+import { createRequire } from "node:module";
+import type { Worker } from "node:worker_threads";
 
 /** All that one disk can hold up the daemon, however long the kernel waits for it. */
 const PATIENCE_MS = 250;
 const THREAD_START_MS = 5000;
-const THREAD_IDLE_MS = 1000;
+const THREAD_IDLE_MS = 5000;
 /** How long a slow disk's answer stands in for a new one, which would be late again. */
 const LATE_ANSWER_MS = 10_000;
 /** Without O_NONBLOCK, opening a CD drive closes its tray. */
@@ -51,7 +52,10 @@ export class ExclusiveUse {
   private readonly silent = new Map<string, Map<string, () => void>>();
   private readonly lateAnswers = new Map<string, Finding>();
 
-  constructor(private readonly flags: number = EXCLUSIVE) {}
+  constructor(
+    private readonly patienceMs: number = PATIENCE_MS,
+    private readonly flags: number = EXCLUSIVE,
+  ) {}
 
   /** `nodes` are on `disk`. After "silent", `asker.retry` is called when it is worth asking again. */
   find(disk: string, nodes: readonly string[], asker: { id: string; retry(): void }): Finding {
@@ -68,7 +72,7 @@ export class ExclusiveUse {
     Atomics.store(progress, 0, SENT);
     worker.postMessage(nodes);
     Atomics.wait(progress, 0, SENT, THREAD_START_MS);
-    Atomics.wait(progress, 0, OPENING, PATIENCE_MS);
+    Atomics.wait(progress, 0, OPENING, this.patienceMs);
 
     const finding = findingOf(thread, nodes);
     this.thread = finding === "silent" ? undefined : thread;
@@ -95,6 +99,8 @@ export class ExclusiveUse {
   }
 
   private startThread(): Thread {
+    // Loaded only now, and without `import()`, which could not be awaited here.
+    const { Worker } = createRequire("/")("node:worker_threads") as typeof import("node:worker_threads");
     const progress = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
     const worker = new Worker(PROGRAM, { eval: true, execArgv: [], workerData: { progress, flags: this.flags } });
     // One that cannot start leaves its disk silent, and the next question gets a new one.
