@@ -6,12 +6,13 @@ import { type Daemon, useLab, type Vm, vmSocket, waitFor } from "./harness/index
 const lab = useLab({ shared: true });
 
 const config = {
-  vms: ["vault", "guest"].map((name) => ({ name, type: "qemu", socket: vmSocket(name) })),
+  vms: ["vault", "guest", "absent"].map((name) => ({ name, type: "qemu", socket: vmSocket(name) })),
   usbPassthrough: [{ targetVm: "vault", allow: [{ interfaceClass: "mass-storage", serial: "whole" }] }],
   blockPassthrough: [
     { targetVm: "guest", readOnly: true, allow: [{ label: "Shared files" }] },
     { targetVm: "vault", allow: [{ serial: "shared", partition: 0 }] },
     { targetVm: "vault", allow: [{ serial: "busy" }] },
+    { targetVm: "absent", allow: [{ label: "slow" }] },
   ],
   general: { api: { transports: ["unix"] } },
 };
@@ -127,6 +128,8 @@ describe("block passthrough", () => {
       expect(reply).toMatchObject({ result: "failed" });
     }
     expect(await statusOf(nameOf(nodes.busy))).toMatchObject({ reason });
+    const byLink = await lab.api({ action: "block_attach", device_node: "/dev/disk/by-label/busy", vm: "vault" });
+    expect(byLink.error).toContain(`${nodes.busy}1`);
   });
 
   test("a guest reads a file from a read-only partition, cannot write, keeps it to itself, and survives its loss", async () => {
@@ -163,4 +166,23 @@ describe("block passthrough", () => {
     await waitFor("QEMU to close the disk", async () => (await guest.qmp("query-named-block-nodes")).length === 0);
     expect(readFileSync(image).equals(original)).toBe(true);
   });
+});
+
+test("a disk that is slow to answer stays with the host meanwhile, and the daemon carries on", async () => {
+  await lab.run("modprobe scsi_debug removable=1 delay=0; udevadm settle");
+  const name = await waitFor("the disk", async () =>
+    (await lab.exec("ls /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block")).stdout.trim(),
+  );
+  await lab.run(`mke2fs -qF -L slow /dev/${name}; udevadm settle`);
+  await statusOf(name, ({ state }) => state === "waiting");
+
+  // Opening a removable disk sends it commands, each of which now takes this many clock ticks.
+  await lab.run("echo 500 > /sys/bus/pseudo/drivers/scsi_debug/delay; mount --mkdir -t tmpfs none /run/lab/hint");
+  const reason = `/dev/${name} does not answer, and may be in use on the host`;
+  expect(await statusOf(name, ({ state }) => state === "host")).toMatchObject({ reason });
+  await statusOf(name, ({ state }) => state === "waiting");
+  await waitFor("the disk to be idle", async () => {
+    return (await lab.exec("echo 0 > /sys/bus/pseudo/drivers/scsi_debug/delay; modprobe -r scsi_debug")).code === 0;
+  });
+  await lab.run("umount /run/lab/hint");
 });

@@ -87,6 +87,21 @@ test("shows each prompt with buttons, answers it, and closes it when it ends", a
   await service.showing(0);
 });
 
+test("says when an answer is refused, and asks again", async () => {
+  const { address, world, view } = await startAgent();
+  const service = await startService(address);
+  const keyboard = await world.plug(usbDevice());
+  world.diskFull = true;
+  service.press((await service.showing(1))[0], "allow-always");
+  const notices = await service.showing(2);
+  expect(notices.find(({ actions }) => actions.length === 0).body).toContain("no space left");
+  service.press(
+    notices.find(({ actions }) => actions.length > 0),
+    "allow",
+  );
+  await expect.poll(() => view(keyboard).state).toBe("host");
+});
+
 test("honours only the buttons, and only from the notification service", async () => {
   const { address, world, view } = await startAgent();
   const service = await startService(address);
