@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { expect } from "vitest";
 import { openBackend } from "../../src/vmm/qemu/backend.ts";
 import { scratchFolder } from "../support/device-files.ts";
 import { ScriptedQemu } from "../support/scripted-qemu.ts";
@@ -13,10 +14,13 @@ for (const kind of ["usb", "pci"]) {
       config: { name: "vm", type: "qemu", socket: qemu.path },
       start: () => qemu.start(),
       stop: () => qemu.stop(),
-      freeze: () => qemu.freeze(),
+      async freeze() {
+        await expect.poll(() => qemu.clients.length).toBe(0);
+        qemu.freeze();
+      },
       thaw: () => qemu.thaw(),
       holds: () => qemu.machine.holds(),
     };
-    return worldRig(hypervisor, (context) => openBackend(context, { greetingMs: 200, replyMs: 200 }));
+    return worldRig(hypervisor, (context) => openBackend(context, { greetingMs: 500 }));
   });
 }

@@ -78,6 +78,12 @@ test("an attach that ends after its timeout is reported and listed", async () =>
   expect(await reopen().list([device])).toMatchObject([{ deviceId: device.id }]);
 });
 
+test("a VM that dies in the middle of a call is down", async () => {
+  const { backend, qemu, plug } = await scriptedQemuBackend();
+  qemu.overrides.device_add = () => qemu.stop();
+  await expect(backend.attach(plug(usbDevice()), {})).rejects.toMatchObject(failure("vm_down"));
+});
+
 test("events and a reply that was meant for an earlier client are passed over", async () => {
   const { backend, qemu } = await scriptedQemuBackend();
   qemu.overrides["qom-list"] = (_args, usual) => {

@@ -50,6 +50,8 @@ export class Monitor {
         await qmp.greeted;
         return await work(qmp, process);
       } catch (error) {
+        // A VM that died in the middle is down rather than unresponsive, which only a new connection shows.
+        if (!this.closed && error === this.qmp?.failure) await this.connection();
         throw asFailure(error, "vm_refused");
       } finally {
         this.hangUpSoon();
