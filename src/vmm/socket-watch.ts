@@ -1,7 +1,8 @@
-import { type BigIntStats, type FSWatcher, readlinkSync, statSync, watch } from "node:fs";
+import { type BigIntStats, readlinkSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { errnoOf, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { type EntryWatch, watchEntry } from "../linux/inotify.ts";
 
 /** How long after making its socket a hypervisor may take to listen on it. */
 const YOUNG_MS = 30_000;
@@ -23,13 +24,13 @@ export interface SocketWatch {
  * that lead to it may come and go too.
  */
 export function watchSocket(path: string, changed: () => void, log?: Log): SocketWatch {
-  let watchers: FSWatcher[] = [];
+  let watchers: EntryWatch[] = [];
   let recheck: NodeJS.Timeout | undefined;
   let warned = false;
 
-  const watchEntry = (folder: string, name: string): void => {
+  const watchStep = (folder: string, name: string): void => {
     try {
-      watchers.push(watch(folder, (_event, entry) => entry === name && refresh()).on("error", refresh));
+      watchers.push(watchEntry(folder, name, refresh));
     } catch (error) {
       if (warned || ["ENOENT", "ENOTDIR"].includes(errnoOf(error) ?? "")) return;
       warned = true;
@@ -41,7 +42,7 @@ export function watchSocket(path: string, changed: () => void, log?: Log): Socke
   const rewatch = (): string => {
     const old = watchers;
     watchers = [];
-    walk(path, watchEntry);
+    walk(path, watchStep);
     for (const watcher of old) watcher.close();
     const stats = statOrNull(path);
     return stats ? `${stats.dev}:${stats.ino}:${stats.ctimeNs}` : "";

@@ -1,5 +1,15 @@
 import { once } from "node:events";
-import { mkdirSync, mkdtempSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
@@ -60,6 +70,22 @@ test("says nothing about other files", async () => {
     return listen(path);
   });
   expect(changed).toHaveBeenCalledTimes(1);
+});
+
+test("two watches of one folder do not end each other", async () => {
+  const { root, path, notices } = setUp("qmp");
+  watchSocket(join(root, "other"), () => {}).close();
+  await notices(() => listen(path));
+});
+
+test("asks the kernel for no event on writes, which a disk image beside the socket would cause all the time", () => {
+  setUp("qmp");
+  const masks = readdirSync("/proc/self/fdinfo")
+    .filter((fd) => existsSync(`/proc/self/fdinfo/${fd}`))
+    .flatMap((fd) => [...readFileSync(`/proc/self/fdinfo/${fd}`, "utf8").matchAll(/^inotify .*? mask:(\w+)/gm)])
+    .map(([, mask]) => Number.parseInt(mask, 16));
+  const IN_MODIFY = 2;
+  expect(new Set(masks.map((mask) => mask & IN_MODIFY))).toEqual(new Set([0]));
 });
 
 test("looks again at a new socket that refused, but not at an old one", async () => {

@@ -38,7 +38,7 @@ export async function readBuses(qmp: Qmp): Promise<TreeBus[] | null> {
   return buses.length > 0 ? buses : null;
 }
 
-export function parseBuses(text: string): TreeBus[] {
+function parseBuses(text: string): TreeBus[] {
   const buses: TreeBus[] = [];
   // The latest bus or device at each indentation. A line belongs to the one two columns to its left.
   const busAt = new Map<number, TreeBus>();

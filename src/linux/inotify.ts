@@ -1,0 +1,82 @@
+import { closeSync, constants, readSync } from "node:fs";
+import { CLOEXEC, libcFunction } from "./libc.ts";
+import { type FdWatch, watchReadable } from "./poll.ts";
+
+/** IN_ATTRIB, IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE. */
+const ENTRY_EVENTS = 0x4 | 0x40 | 0x80 | 0x100 | 0x200;
+const EVENT_HEADER_BYTES = 16;
+const QUEUE_OVERFLOW = -1;
+
+const inotifyInit = libcFunction("int inotify_init1(int)");
+const addWatch = libcFunction("int inotify_add_watch(int, const char *, uint32_t)");
+const removeWatch = libcFunction("int inotify_rm_watch(int, int)");
+
+export interface EntryWatch {
+  close(): void;
+}
+
+interface Listener {
+  /** The kernel's number for the folder's watch, the same for all who watch that folder. */
+  folderId: number;
+  name: string;
+  changed(): void;
+}
+
+const listeners = new Set<Listener>();
+/** One for the whole process, as a user gets only 128. */
+let queue: { fd: number; watch: FdWatch } | undefined;
+
+/**
+ * Calls `changed` when `name` may have come to or gone from `folder`, or got new permissions. Unlike `fs.watch`, it
+ * does not wake the process for each write to a file in that folder, such as a VM's disk image.
+ */
+export function watchEntry(folder: string, name: string, changed: () => void): EntryWatch {
+  queue ??= openQueue();
+  const { fd } = queue;
+  try {
+    const listener = { folderId: addWatch(fd, folder, ENTRY_EVENTS), name, changed };
+    listeners.add(listener);
+    return { close: () => forget(fd, listener) };
+  } finally {
+    closeQueueIfUnused();
+  }
+}
+
+function openQueue(): { fd: number; watch: FdWatch } {
+  const fd = inotifyInit(CLOEXEC | constants.O_NONBLOCK);
+  const buffer = Buffer.alloc(4096);
+  return { fd, watch: watchReadable(fd, () => deliver(buffer.subarray(0, readSync(fd, buffer)))) };
+}
+
+function closeQueueIfUnused(): void {
+  if (!queue || listeners.size > 0) return;
+  queue.watch.close();
+  closeSync(queue.fd);
+  queue = undefined;
+}
+
+function forget(fd: number, listener: Listener): void {
+  if (!listeners.delete(listener)) return;
+  try {
+    if ([...listeners].every(({ folderId }) => folderId !== listener.folderId)) removeWatch(fd, listener.folderId);
+  } catch {
+    // The watch went with its folder.
+  }
+  closeQueueIfUnused();
+}
+
+function deliver(events: Buffer): void {
+  const concerned = new Set<Listener>();
+  for (let start = 0; start < events.length; ) {
+    const folderId = events.readInt32LE(start);
+    const end = start + EVENT_HEADER_BYTES + events.readUInt32LE(start + 12);
+    const [name] = events.toString("utf8", start + EVENT_HEADER_BYTES, end).split("\0", 1);
+    for (const listener of listeners) {
+      // An event without a name is about the folder itself, such as its unmounting.
+      const matches = listener.folderId === folderId && (name === "" || name === listener.name);
+      if (matches || folderId === QUEUE_OVERFLOW) concerned.add(listener);
+    }
+    start = end;
+  }
+  for (const listener of concerned) if (listeners.has(listener)) listener.changed();
+}
