@@ -3,13 +3,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type Lab, type Vm, waitFor } from "../../test/lab/harness/index.ts";
 import { duration, mebibytes, median, type Row, withRatio } from "../figure.ts";
 import { WATCH_SECONDS, watchIdle } from "../process-usage.ts";
-import { launchUntilReady, startTracedVm, traceTimes, writeConfig } from "./rig.ts";
+import { LOG_DIR, launchUntilReady, startTracedVm, traceTimes, writeConfig } from "./rig.ts";
 
 const PLUGS = 11;
 /** The lab has one processor, so nothing looks into it while a plug is being handled. */
 const QUIET_MS = 1200;
 const GIVE_UP_MS = 15_000;
-const UDEV_LOG = "/run/lab/udev.log";
+const UDEV_LOG = `${LOG_DIR}/udev`;
 
 export interface HotplugParts {
   frozen: boolean;
@@ -51,6 +51,10 @@ async function timePlug(lab: Lab, vm: Vm, lastAddEvent: () => Promise<number>): 
   return elapsed;
 }
 
+async function udevWeight(lab: Lab, weight: string): Promise<void> {
+  await lab.run(["systemctl", "set-property", "--runtime", "systemd-udevd", `CPUWeight=${weight}`]);
+}
+
 async function medianOf(time: () => Promise<number>): Promise<number> {
   const samples: number[] = [];
   while (samples.length < PLUGS) {
@@ -62,6 +66,8 @@ async function medianOf(time: () => Promise<number>): Promise<number> {
 }
 
 export async function measureHotplug(lab: Lab, command: string, parts: HotplugParts): Promise<Hotplug> {
+  // udev's work on a device's later events would go to another core on a real host.
+  await udevWeight(lab, "idle");
   await writeConfig(lab, { work: [1], stuck: [2] });
   const work = await startTracedVm(lab, "work", "handle_qmp_command");
   const stuck = await lab.startVm("stuck");
@@ -76,6 +82,7 @@ export async function measureHotplug(lab: Lab, command: string, parts: HotplugPa
     await lab.plugUsb("mouse", { port: 2 });
     result.frozenMs = await medianOf(time);
   }
+  await udevWeight(lab, "100");
   await lab.reset();
   return result;
 }

@@ -2,11 +2,13 @@
 import { type Lab, type LabProcess, type Vm, vmSocket, waitFor } from "../../test/lab/harness/index.ts";
 
 const CONFIG_PATH = "/run/lab/config.json";
-const LOG_PATH = "/run/lab/daemon.log";
+/** Apart from the sockets, whose folder both daemons watch. */
+export const LOG_DIR = "/run/lab/logs";
+const LOG_PATH = `${LOG_DIR}/daemon`;
 
 export type TraceEvent = "handle_qmp_command" | "usb_host_open_success";
 
-const tracePath = (name: string): string => `/run/lab/${name}.trace`;
+const tracePath = (name: string): string => `${LOG_DIR}/${name}.trace`;
 
 /** Gives each VM the devices at and behind some root ports, in words that both daemons understand. */
 export function writeConfig(lab: Lab, portsByVm: Record<string, number[]>): Promise<void> {
@@ -22,6 +24,7 @@ export function writeConfig(lab: Lab, portsByVm: Record<string, number[]>): Prom
 }
 
 export async function startTracedVm(lab: Lab, name: string, event: TraceEvent): Promise<Vm> {
+  await lab.writeFile(tracePath(name), "");
   return lab.startVm(name, { args: ["-msg", "timestamp=on", "-trace", `enable=${event},file=${tracePath(name)}`] });
 }
 
@@ -40,7 +43,7 @@ export interface Launched {
 /** The log goes to a file, so that reading it takes no CPU from the daemon. */
 export async function launch(lab: Lab, command: string): Promise<Launched> {
   const process = await lab.spawn(`
-    mkdir -p /var/lib/vhotplug
+    mkdir -p /var/lib/vhotplug ${LOG_DIR}
     export PYTHONPYCACHEPREFIX=/var/cache/python
     date +%s.%N
     exec ${command} -c ${CONFIG_PATH} -a > ${LOG_PATH} 2>&1`);

@@ -37,7 +37,6 @@ async function timeStart(lab: Lab, command: string): Promise<number> {
   });
   await forget(lab, daemon);
   for (const vm of vms) await vm.kill();
-  await lab.run("rm /run/lab/*.trace");
   return Math.max(...openedAt) - daemon.startedAt;
 }
 

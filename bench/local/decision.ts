@@ -6,6 +6,7 @@ import { duration, median, type Row, withRatio } from "../figure.ts";
 
 const SELECTORS_PER_RULE = 10;
 const DECISIONS = 1001;
+const WARM_UP_ROUNDS = 5;
 
 const hex = (value: number): string => value.toString(16).padStart(4, "0");
 
@@ -46,6 +47,8 @@ async function timeDecision(selectors: number): Promise<number> {
 }
 
 export async function measureDecision(): Promise<Row[]> {
+  // Otherwise the compiler warms up during the first figure, which flatters the ratio.
+  for (let round = 0; round < WARM_UP_ROUNDS; round++) await timeDecision(1000);
   const small = await timeDecision(1000);
   const large = await timeDecision(10_000);
   return [
