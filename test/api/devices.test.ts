@@ -166,6 +166,19 @@ describe("moving", () => {
     expect(daemon.holds("work")).toHaveLength(2);
   });
 
+  test("a device whose VM is yet to be picked resumes with its remembered VM, and with no other", async () => {
+    const [earlier, device] = [stick({ serial: "S" }), stick({ serial: "S", sysName: "1-9" })];
+    const daemon = await serve({ devices: [earlier] });
+    const client = await daemon.stranger();
+    await client.ask("usb_attach", { device: "1-2", vm: "chat" });
+    await daemon.world.unplug(earlier);
+    await daemon.world.plug(device);
+    expect(await client.ask("usb_resume", { vm: "work" })).toEqual(ok);
+    expect(daemon.world.view(device).state).toBe("choosing");
+    expect(await client.ask("usb_resume", { vm: "chat" })).toEqual(ok);
+    expect(daemon.holds("chat")).toEqual([device.id]);
+  });
+
   test("a VM that was down all along fails a resume only when it is named", async () => {
     const daemon = await serve();
     await daemon.world.vm("chat").stop();
