@@ -48,10 +48,21 @@ export class Agent {
     if (typeof request === "string") {
       log.warn(`Cannot understand the host's request "${line}"`);
       reply(fd, request);
-    } else if (request.verb === "find") reply(fd, vhci.find(request.devid));
+    } else if (request.verb === "find") reply(fd, this.find(request.devid));
     else if (vhci.ports().length === 0) reply(fd, "no-driver");
     else if (vhci.freePorts(request.speed).length === 0) reply(fd, "no-port");
     else this.import(fd, request.devid, request.speed);
+  }
+
+  private find(devid: number): Reply<"find"> {
+    const { vhci, log } = this.options;
+    const answer = vhci.find(devid);
+    try {
+      if (answer === "present") vhci.forbidAutosuspend(devid);
+    } catch (error) {
+      log.warn(`An imported device may stop working when it is idle: ${messageOf(error)}`);
+    }
+    return answer;
   }
 
   private import(fd: number, devid: number, speed: number): void {

@@ -1,5 +1,5 @@
 // The kernel's virtual host controller, which turns a USB/IP connection into a local device.
-import { closeSync, constants, openSync, writeSync } from "node:fs";
+import { closeSync, constants, openSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf } from "../common/failure.ts";
 import { listFolder, readAttribute } from "../devices/sysfs.ts";
@@ -14,20 +14,27 @@ export interface VhciPort {
   state: "free" | "enumerating" | "used" | "broken";
   /** 0 unless it is used. */
   devid: number;
+  /** The device's name on this machine, such as `3-1`. */
+  sysName: string;
 }
 
 export function parsePorts(table: string): VhciPort[] {
-  return [...table.matchAll(/^(hs|ss) +(\d+) (\d+) \d+ ([0-9a-f]{8}) /gm)].map(([, hub, port, state, devid = ""]) => ({
+  const rows = table.matchAll(/^(hs|ss) +(\d+) (\d+) \d+ ([0-9a-f]{8}) \S+ (\S+)$/gm);
+  return [...rows].map(([, hub, port, state, devid = "", sysName = ""]) => ({
     number: Number(port),
     superSpeed: hub === "ss",
     state: STATES[Number(state)] ?? "broken",
     devid: Number.parseInt(devid, 16),
+    sysName,
   }));
 }
 
 /** Synchronous, so that two imports never pick one port. The kernel enumerates the device afterwards. */
 export class Vhci {
-  constructor(private readonly folder = "/sys/devices/platform/vhci_hcd.0") {}
+  constructor(
+    private readonly folder = "/sys/devices/platform/vhci_hcd.0",
+    private readonly devices = "/sys/bus/usb/devices",
+  ) {}
 
   /** Those of every controller; none without the driver. */
   ports(): VhciPort[] {
@@ -42,11 +49,23 @@ export class Vhci {
       .map(({ number }) => number);
   }
 
-  /** A port does not say which device it has until that has an address. */
+  /** A port does not say which device it has until that has an address, and the device's folder comes later still. */
   find(devid: number): Reply<"find"> {
+    // One reading for both questions, or a port that moves on in between would answer neither.
     const ports = this.ports();
-    if (ports.some((port) => port.state === "used" && port.devid === devid)) return "present";
+    const folder = this.folderOf(devid, ports);
+    if (folder !== null) return readAttribute(folder, "dev") === null ? "pending" : "present";
     return ports.some(({ state }) => state === "enumerating") ? "pending" : "absent";
+  }
+
+  /**
+   * USB/IP carries no remote wake-up, so a keyboard that is suspended for being idle is dead. By the delay, since
+   * udev may yet set `power/control`.
+   */
+  forbidAutosuspend(devid: number): void {
+    const folder = this.folderOf(devid, this.ports());
+    const delay = "power/autosuspend_delay_ms";
+    if (folder !== null && Number(readAttribute(folder, delay) ?? -1) >= 0) writeFileSync(join(folder, delay), "-1");
   }
 
   /** Gives the kernel its own reference to the socket, and returns the port. */
@@ -75,5 +94,10 @@ export class Vhci {
     } finally {
       closeSync(file);
     }
+  }
+
+  private folderOf(devid: number, ports: readonly VhciPort[]): string | null {
+    const port = ports.find((other) => other.state === "used" && other.devid === devid);
+    return port ? join(this.devices, port.sysName) : null;
   }
 }

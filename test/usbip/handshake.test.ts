@@ -1,4 +1,4 @@
-import { closeSync, readSync, writeSync } from "node:fs";
+import { closeSync, readFileSync, readSync, writeSync } from "node:fs";
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Agent } from "../../src/guest/agent.ts";
@@ -115,6 +115,13 @@ describe("the agent", () => {
     ["x".repeat(100), "closed"],
   ])("imports nothing for %j", async (text, reply) => {
     expect(await ask(text)).toEqual({ reply, imported: 0 });
+  });
+
+  test("keeps a device that it confirms from being suspended", async () => {
+    const vhci = new ScriptedVhci(["hs", 6, 65538]);
+    const delay = vhci.register(0);
+    const { reply } = await ask("vhotplug-usbip 1 find 65538\n", { vhci });
+    expect([reply, readFileSync(delay, "utf8")]).toEqual(["present", "-1"]);
   });
 
   test("says when its driver has gone", async () => {

@@ -14,8 +14,8 @@ test("the table has the device in hex and the port in decimal", () => {
     "ss  0010 004 000 00000000 000000 0-0",
     "ss  0011 007 000 00000000 000000 0-0",
   ];
-  expect(parsePorts(table.join("\n"))).toEqual([
-    { number: 0, superSpeed: false, state: "used", devid: (2 << 16) | 26 },
+  expect(parsePorts(table.join("\n"))).toMatchObject([
+    { number: 0, superSpeed: false, state: "used", devid: (2 << 16) | 26, sysName: "5-1" },
     { number: 1, superSpeed: false, state: "enumerating", devid: 0 },
     { number: 10, superSpeed: true, state: "free", devid: 0 },
     { number: 11, superSpeed: true, state: "broken", devid: 0 },
@@ -56,7 +56,20 @@ test("a port that was taken meanwhile is passed over, up to the next controller"
 
 test("a device is absent only when no port could turn out to have it", () => {
   const vhci = new ScriptedVhci(hs(6, 7), hs(5));
+  expect(vhci.find(7)).toBe("pending");
+  vhci.register(0);
   expect([vhci.find(7), vhci.find(8)]).toEqual(["present", "pending"]);
   vhci.set(1, 4);
   expect(vhci.find(8)).toBe("absent");
+});
+
+test("a device that gets its address while it is looked for is not called absent", () => {
+  const vhci = new ScriptedVhci(hs(5));
+  const read = vhci.ports.bind(vhci);
+  vhci.ports = () => {
+    const ports = read();
+    vhci.set(0, 6, 7);
+    return ports;
+  };
+  expect(vhci.find(7)).toBe("pending");
 });

@@ -13,6 +13,7 @@ const AF_VSOCK = 40;
 const NONBLOCKING_STREAM = 0x801;
 const CID_ANY = 0xffffffff;
 const POLLOUT = 4;
+const POLLERR = 8;
 const MAX_PATH_BYTES = 107;
 const SOURCE_PORTS = 512;
 
@@ -46,10 +47,10 @@ async function connectDirectly(fd: number, cid: number, port: number, timeoutMs:
   } catch (error) {
     if ((error as NodeJS.ErrnoException).errno !== -constants.errno.EINPROGRESS) throw error;
   }
-  const request = Int16Array.of(0, 0, POLLOUT, 0);
-  new Int32Array(request.buffer)[0] = fd;
+  // A struct pollfd: the events that happened are in the upper half of its second word.
+  const request = Int32Array.of(fd, POLLOUT);
   if (!(await waitUntil(() => poll(request, 1, 0) > 0, timeoutMs))) throw new Error("the connection timed out");
-  if (request[3] !== POLLOUT) throw new Error("nothing accepts the connection");
+  if (((request[1] as number) >> 16) & POLLERR) throw new Error("nothing accepts the connection");
 }
 
 /** Lets an agent tell the daemon from the host's other users. Without the privilege, any port will do. */

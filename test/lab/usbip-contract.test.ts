@@ -1,0 +1,21 @@
+import { labRig } from "../contract/lab-rig.ts";
+import { backendContract } from "../contract/suite.ts";
+import { useLab, type Vm } from "./harness/index.ts";
+import { imports, signalAgent, usbipVm, useAgent } from "./usbip-guest.ts";
+
+const lab = useLab({ shared: true });
+useAgent(lab);
+let vm: Vm;
+
+const hypervisor = {
+  config: usbipVm("vm", { cid: 1 }),
+  async start() {
+    vm = await lab.startVm("vm", { usbPorts: 0 });
+  },
+  stop: () => vm.kill(),
+  freeze: () => Promise.all([vm.freeze(), signalAgent(lab, "SIGSTOP")]),
+  thaw: () => Promise.all([vm.thaw(), signalAgent(lab, "SIGCONT")]),
+  holds: async () => (await imports(lab)).map(({ node }) => node),
+};
+
+backendContract("USB/IP", labRig(lab, hypervisor));

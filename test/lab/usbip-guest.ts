@@ -1,0 +1,86 @@
+// The importing side of USB/IP. The lab has only the vsock loopback, so that is the lab itself.
+import { afterAll, afterEach, beforeAll } from "vitest";
+import { type Lab, vmSocket, waitFor } from "./harness/index.ts";
+
+export const agentUnit = "vhotplug-guest.service";
+const unitPath = `/run/systemd/system/${agentUnit}`;
+export const vhci = "/sys/devices/platform/vhci_hcd.0";
+
+export const usbipVm = (name, address) => ({ name, type: "qemu", socket: vmSocket(name), usbip: true, ...address });
+
+/** Runs the agent under its shipped unit for the whole file. */
+export function useAgent(lab: Lab) {
+  beforeAll(() =>
+    lab.run(`
+      mkdir -p ${unitPath}.d
+      cp /opt/vhotplug/systemd/${agentUnit} ${unitPath}
+      printf '[Service]\\nEnvironment=VHOTPLUG_GUEST_ACCEPT=privileged-loopback\\nRestart=no\\n' > ${unitPath}.d/lab.conf
+      systemctl start ${agentUnit} || { journalctl -u ${agentUnit} >&2; exit 1; }`),
+  );
+  afterEach(async ({ task }) => {
+    if (task.result?.state === "fail") console.error(await lab.run(`journalctl -o cat -n 20 -u ${agentUnit}`));
+  });
+  afterAll(() => lab.run(`systemctl stop ${agentUnit}; rmmod vhci_hcd`));
+}
+
+export const signalAgent = (lab: Lab, signal) => lab.run(["systemctl", "kill", `--signal=${signal}`, agentUnit]);
+
+/** The ports that the importing kernel does not call free, each with the host's node of its device. */
+export async function imports(lab: Lab) {
+  const rows = (await lab.attribute(`${vhci}/status`)).trim().split("\n").slice(1);
+  const pad = (hex) => String(Number.parseInt(hex, 16)).padStart(3, "0");
+  return rows
+    .map((row) => row.split(/ +/))
+    .filter(([, , state]) => state !== "004")
+    .map(([, port, , , devid, , sysName]) => ({
+      port: Number(port),
+      node: `/dev/bus/usb/${pad(devid.slice(0, 4))}/${pad(devid.slice(4))}`,
+      sysName,
+    }));
+}
+
+/** Returns once the imported copy of a keyboard has reported a stroke of A. */
+export async function typeThrough(lab: Lab, keyboard) {
+  const node = await waitFor(`an input device for the import of ${keyboard.sysName}`, async () => {
+    const copy = (await imports(lab)).find(({ node }) => node === keyboard.node);
+    const inputs = (await lab.readFile("/proc/bus/input/devices")).split("\n\n");
+    return copy && inputs.find((text) => text.match(`vhci_hcd.*/${copy.sysName}/`))?.match(/\bevent\d+/)?.[0];
+  });
+  // Each line is an event's time in eight words, then its type, code and value.
+  const reader = await lab.spawn(`exec </dev/input/${node}; echo open; exec stdbuf -oL od -An -v -w24 -tu2`);
+  await waitFor("the input device to be open", () => reader.output.stdout.includes("open"));
+  await lab.sendKey("a");
+  // The release too, or the key would still count as down at the next call.
+  await waitFor("the key to arrive", () => / 1 +30 +1 +0$.* 1 +30 +0 +0$/ms.test(reader.output.stdout));
+  await reader.kill();
+}
+
+/** Plays cloud-hypervisor's part between a Unix socket and a guest's vsock port. */
+const relay = `
+import os, socket, sys, threading
+def copy(source, target):
+    try:
+        while data := source.recv(65536): target.sendall(data)
+        target.shutdown(socket.SHUT_RDWR)
+    except OSError: pass
+server = socket.socket(socket.AF_UNIX)
+if os.path.exists(sys.argv[1]): os.unlink(sys.argv[1])
+server.bind(sys.argv[1])
+server.listen()
+print("listening", flush=True)
+for source_port in range(1 + os.getpid() % 200, 512):
+    host = server.accept()[0]
+    verb, port = host.makefile("rb", 0).readline().split()
+    assert verb == b"CONNECT"
+    guest = socket.socket(socket.AF_VSOCK)
+    guest.bind((socket.VMADDR_CID_ANY, source_port))
+    guest.connect((1, int(port)))
+    host.sendall(b"OK %d\\n" % source_port)
+    for ends in (host, guest), (guest, host): threading.Thread(target=copy, args=ends).start()
+`;
+
+export async function startRelay(lab: Lab, path) {
+  const process = await lab.spawn(["python3", "-c", relay, path]);
+  await waitFor("the relay to listen", () => process.output.stdout);
+  return process;
+}
