@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { Device, DeviceKind } from "../../devices/device.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import { isPresent } from "../../devices/sysfs.ts";
 import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
 import { nodeBehind } from "../host-path.ts";
@@ -28,6 +29,8 @@ class LibvirtBackend implements Backend {
   private readonly unfollow: () => void;
   /** Ends the wait of a `detach`. */
   private wake?: () => void;
+  /** The handles of entries that the guest was asked for and has not given up. */
+  private readonly leaving = new Set<string>();
 
   constructor(private readonly context: BackendContext) {
     const { vm, log } = context;
@@ -54,11 +57,15 @@ class LibvirtBackend implements Backend {
   async list(present: readonly Device[]): Promise<Holding[] | null> {
     const { domain } = await this.virsh.inspect();
     const holdings = domain?.entries.map((entry) => holdingOf(entry, present));
+    for (const left of this.leaving) if (!holdings?.some(({ handle }) => handle === left)) this.leaving.delete(left);
     return holdings?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
   }
 
   async attach(device: Device, options: AttachOptions): Promise<Holding> {
     const diskTargets = device.kind === "block" ? this.running((await this.virsh.inspect()).domain).diskTargets : [];
+    // libvirt takes a number or a path, which an unplugged device passes on to the next one.
+    if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
+    this.leaving.delete(aliasOf(device));
     const file = this.writeRequest(deviceXml(device, options, diskTargets));
     const { domain, complaint } = await this.virsh
       .inspect("attach-device", "--live", `--file=${file}`)
@@ -77,27 +84,16 @@ class LibvirtBackend implements Backend {
     const alias = ours ? handle : find((await this.virsh.inspect()).domain)?.alias;
     if (alias === undefined) return;
 
-    let news = this.nextEvent();
+    const news = this.nextEvent();
     const { domain, complaint } = await this.virsh.inspect("detach-device-alias", "--live", `--alias=${alias}`);
     if (!find(domain)) return;
     if (complaint && !/already in the process of unplug/.test(complaint)) {
       throw refusal(this.name, `remove ${alias}`, complaint);
     }
 
-    let late = false;
-    const timer = setTimeout(() => {
-      late = true;
-      this.wake?.();
-    }, RELEASE_TIMEOUT_MS);
-    try {
-      while (!late) {
-        await news;
-        news = this.nextEvent();
-        if (!find((await this.virsh.inspect()).domain)) return;
-      }
-    } finally {
-      clearTimeout(timer);
-    }
+    // Waiting holds up all else for this VM, so a guest gets the wait only once. An event announces a late release.
+    if (!this.leaving.has(handle) && (await this.awaitRelease(find, news))) return;
+    this.leaving.add(handle);
     throw new Failure(
       "vm_refused",
       `the guest in domain ${this.name} has not let go of the device; it must be running and support PCI hot-unplug`,
@@ -106,6 +102,25 @@ class LibvirtBackend implements Backend {
 
   close(): void {
     this.unfollow();
+  }
+
+  /** Looks for the entry after each event, of which `first` is the earliest. False when the time ran out. */
+  private async awaitRelease(find: (domain: LiveDomain | null) => unknown, first: Promise<void>): Promise<boolean> {
+    let late = false;
+    const timer = setTimeout(() => {
+      late = true;
+      this.wake?.();
+    }, RELEASE_TIMEOUT_MS);
+    try {
+      for (let news = first; !late; ) {
+        await news;
+        news = this.nextEvent();
+        if (!find((await this.virsh.inspect()).domain)) return true;
+      }
+      return false;
+    } finally {
+      clearTimeout(timer);
+    }
   }
 
   private nextEvent(): Promise<void> {

@@ -1,6 +1,7 @@
 import type { Device } from "../../devices/device.ts";
 import type { AttachOptions } from "../backend.ts";
 import { diskLetters } from "../disk-name.ts";
+import { largeSectorBytes } from "../sector-size.ts";
 
 /** libvirt keeps only aliases that start with `ua-`. */
 export const ALIAS_PREFIX = "ua-vhp-";
@@ -28,17 +29,20 @@ export function deviceXml(device: Device, options: AttachOptions, diskTargets: r
     }
     case "evdev":
       return element("input", { type: "passthrough", bus: "virtio" }, element("source", { evdev: device.node }), alias);
-    case "block":
+    case "block": {
+      const bytes = largeSectorBytes(device);
       return element(
         "disk",
         { type: "block", device: "disk" },
         // An unplug must give the guest I/O errors, not pause it.
         element("driver", { name: "qemu", type: "raw", cache: "none", error_policy: "report" }),
         element("source", { dev: device.node }),
+        bytes ? element("blockio", { logical_block_size: bytes, physical_block_size: bytes }) : "",
         element("target", { dev: freeTarget(diskTargets), bus: "virtio" }),
         options.readOnly || device.readOnly ? element("readonly", {}) : "",
         alias,
       );
+    }
   }
 }
 

@@ -40,6 +40,8 @@ export class Virsh {
     ]);
     const xml = /^<domain[ >].*^<\/domain>$/ms.exec(stdout);
     if (!xml) {
+      // The list is lost with the end of an output that was too long.
+      if (/^<domain[ >]/m.test(stdout)) throw new Failure("vm_refused", `the XML of domain ${this.name} is over 1 MiB`);
       if (this.uuidIn(stdout) === undefined) return { domain: null, complaint };
       throw new Failure("vm_unresponsive", `libvirt does not describe domain ${this.name}: ${complaint}`);
     }

@@ -1,17 +1,20 @@
-import { mkdtempSync, readdirSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from "vitest";
 import { run } from "../../../src/common/run.ts";
+import { isPresent } from "../../../src/devices/sysfs.ts";
 import type { Backend, Holding } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/libvirt/backend.ts";
+import { scratchFolder } from "../../support/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../support/devices.ts";
 import { memoryJournals, memoryLog } from "../../support/memory.ts";
 import { ScriptedLibvirt } from "./scripted-libvirt.ts";
 
 vi.mock("../../../src/common/run.ts");
 vi.mock("../../../src/vmm/event-feed.ts");
+vi.mock("../../../src/devices/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
 
 const runtimeDir = mkdtempSync(join(tmpdir(), "libvirt-"));
 let libvirt: ScriptedLibvirt;
@@ -30,6 +33,7 @@ beforeEach(() => {
   vi.mocked(followEvents).mockImplementation(libvirt.follow);
   domain = libvirt.start(libvirt.define("work"));
   changed.mockClear();
+  vi.mocked(isPresent).mockReturnValue(true);
   backend = open("work");
 });
 afterEach(() => vi.useRealTimers());
@@ -74,6 +78,25 @@ describe("attach", () => {
       [true, "vdaa", true],
       [true, "vdab", true],
     ]);
+  });
+
+  test.each([
+    [512, null, undefined],
+    [4096, null, "4096"],
+    [4096, 1, "4096"],
+  ])("a disk with sectors of %i bytes keeps them (partition %s)", async (bytes, partition, stated) => {
+    const disk = scratchFolder();
+    mkdirSync(join(disk, "queue"));
+    writeFileSync(join(disk, "queue/logical_block_size"), `${bytes}\n`);
+    await backend.attach(blockDevice({ partition, sysPath: partition ? join(disk, "sdb1") : disk }), {});
+    expect(/<blockio logical_block_size='(\d+)'/.exec(domain.devices[0])?.[1]).toBe(stated);
+  });
+
+  test("the node of a disk that was unplugged meanwhile is not given out", async () => {
+    const attached = backend.attach(blockDevice(), {});
+    vi.mocked(isPresent).mockReturnValue(false);
+    await expect(attached).rejects.toMatchObject({ code: "device_gone" });
+    expect(domain.devices).toEqual([]);
   });
 
   test("markup in a path stays text", async () => {
@@ -131,6 +154,12 @@ describe("the domain", () => {
     fail();
     await expect(backend.list([])).rejects.toMatchObject({ code: "vm_unresponsive" });
     await expect(backend.detach(holding)).rejects.toMatchObject({ code: "vm_unresponsive" });
+  });
+
+  test("is not taken for stopped when its XML is too long to read", async () => {
+    const stdout = "ok\n<domain type='kvm' id='1'>\n  <metadata>and so on";
+    vi.mocked(run).mockResolvedValue({ exitCode: 0, timedOut: false, stdout, stderr: "" });
+    await expect(backend.list([])).rejects.toThrow("over 1 MiB");
   });
 
   test("is reached through its URI", async () => {
@@ -226,5 +255,22 @@ describe("a guest that takes its time", () => {
     await vi.runAllTimersAsync();
     await failed;
     expect(domain.devices).toHaveLength(1);
+  });
+
+  test("holds up the VM's other devices only once for each stay of the card", async () => {
+    const waits = async () => {
+      const failed = expect(backend.detach(holding)).rejects.toThrow("has not let go");
+      await vi.advanceTimersByTimeAsync(0);
+      const waiting = vi.getTimerCount() > 0;
+      await vi.runAllTimersAsync();
+      await failed;
+      return waiting;
+    };
+    expect([await waits(), await waits()]).toEqual([true, false]);
+    const [entry] = domain.devices;
+    libvirt.remove(domain, holding.handle);
+    await backend.list([]);
+    domain.devices.push(entry);
+    expect(await waits()).toBe(true);
   });
 });
