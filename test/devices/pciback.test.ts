@@ -88,6 +88,21 @@ test("a take that ended before the quarantine is undone", async () => {
   expect(bus.driverOf(card)).toBe("e1000");
 });
 
+test("a card gets no host driver while it may still be in quarantine", async () => {
+  const card = await bus.plug(ADDRESS);
+  await take(card);
+  vi.mocked(run).mockImplementation(async (program, args) =>
+    args[0] === "pci-assignable-remove"
+      ? { exitCode: null, timedOut: true, stdout: "", stderr: "" }
+      : xl(program, args),
+  );
+  await expect(handover().release(card)).rejects.toThrow("did not finish");
+  expect(bus.driverOf(card)).toBe("pciback");
+  vi.mocked(run).mockImplementation(xl);
+  await handover().release(card);
+  expect([bus.driverOf(card), owner]).toEqual(["e1000", "dom0"]);
+});
+
 test("a card that was hidden at boot stays hidden, until the user asks for it", async () => {
   const card = await bus.plug(ADDRESS, { driver: "pciback" });
   owner = "quarantine";

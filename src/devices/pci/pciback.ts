@@ -38,8 +38,10 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
     if (!(await query("xl", ["pci-assignable-list"], "host_error")).includes(card.address)) {
       throw new Failure("in_use", `${card.label} is still in a Xen domain`);
     }
-    // It fails for a card that never got there, after half a `take`.
-    await change("xl", ["pci-assignable-remove", card.address]).catch((error: unknown) => {
+    await change("xl", ["pci-assignable-remove", card.address], "host_error").catch((error: unknown) => {
+      // Xen refuses a card that never got there, after half a `take`. After any other failure it may still be there,
+      // where a host driver would get no data from it.
+      if (!/de-quarantine/.test(messageOf(error))) throw error;
       context.log.warn(messageOf(error));
     });
   }
