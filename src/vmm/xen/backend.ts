@@ -1,6 +1,7 @@
 import { Failure } from "../../common/failure.ts";
 import type { Device, DeviceKind } from "../../devices/device.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import { isPresent } from "../../devices/sysfs.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
@@ -65,10 +66,12 @@ class XenBackend implements Backend {
     const bus = busFor(device.kind);
     const holding = await this.inDomain(async (domain) => {
       const { handle, attach } = await bus.plan(domain, device, options);
+      // xl takes a number or a path, which an unplugged device passes on to the next one.
+      if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
       this.placed.set(keyOf(domain, handle), device);
       await attach();
       const entry = await findEntry(bus, viewOf(domain), handle);
-      if (!entry)
+      if (!entry || entry.lost)
         throw new Failure("vm_refused", `xl reported success, but ${this.name} does not have ${device.label}`);
       return this.holdingOf(domain, device.kind, entry, [device]);
     });
@@ -107,12 +110,13 @@ class XenBackend implements Backend {
   }
 
   private holdingOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Holding {
-    const { handle, source, caveat } = entry;
+    const { handle, source, caveat, lost } = entry;
     const placed = this.placed.get(keyOf(domain, handle));
     const device = present.find((candidate) =>
       placed ? candidate.id === placed.id : candidate.kind === kind && busFor(kind).sourceOf(candidate) === source,
     );
-    return { handle, kind, deviceId: device?.id ?? null, ours: placed !== undefined, ...(caveat && { caveat }) };
+    const deviceId = device && !lost ? device.id : null;
+    return { handle, kind, deviceId, ours: placed !== undefined, ...(caveat && { caveat }) };
   }
 }
 

@@ -2,6 +2,7 @@ import type { BlockDevice } from "../../devices/device.ts";
 import { diskLetters } from "../disk-name.ts";
 import { nodeBehind } from "../host-path.ts";
 import type { Bus } from "./bus.ts";
+import { defunctDisks } from "./domain.ts";
 import { xl } from "./xl.ts";
 
 /** xvda to xvdd double as an HVM guest's IDE disks. */
@@ -14,12 +15,20 @@ export const blockBus: Bus<BlockDevice> = {
   sourceOf: (device) => device.node,
 
   async entries(domain) {
-    return (await domain.hardware()).disks.map(({ vdev, path }) => ({
-      handle: handleOf(vdev, path),
-      source: nodeBehind(path),
-      // A guest never lets go of a disk that it has mounted, not even of an unplugged one.
-      remove: ({ dead }) => xl("block-detach", ...(dead ? ["--force"] : []), domain.id, vdev),
-    }));
+    const { disks } = await domain.hardware();
+    const defunct = await defunctDisks(disks);
+    return disks.flatMap((disk) => {
+      const { vdev, path } = disk;
+      if (path === null) return [];
+      const lost = defunct.includes(disk);
+      return {
+        handle: handleOf(vdev, path),
+        source: nodeBehind(path),
+        lost,
+        // A guest never lets go of a disk that it has mounted, not even of an unplugged one.
+        remove: ({ dead }) => xl("block-detach", ...(dead || lost ? ["--force"] : []), domain.id, vdev),
+      };
+    });
   },
 
   async plan(domain, device, { readOnly }) {

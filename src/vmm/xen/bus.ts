@@ -9,6 +9,8 @@ export interface Entry {
   /** A sysfs name, or a disk's node. */
   source: string;
   caveat?: string;
+  /** Xen still lists it, but the guest does not have it. */
+  lost?: boolean;
   /** `dead` means that the device was unplugged. `placed` is the device that we put there, if we did. */
   remove(known: { dead: boolean; placed: Device | undefined }): Promise<void>;
 }

@@ -3,6 +3,8 @@ import { query, readStore } from "./xl.ts";
 
 const ROW = /^(.*?) +(\d+) +\d+ +\d+ +(\S{6}) +([\d.]+) ([\da-f-]{36}) /gm;
 const XENBUS_CONNECTED = "4";
+const XENBUS_CLOSED = "6";
+const DOM0 = "/local/domain/0/";
 
 export interface Domain {
   /** Commands get this, since xl would read a name as a number or an option if it could. */
@@ -24,11 +26,19 @@ export interface Controller {
   ports: string[];
 }
 
+export interface Disk {
+  /** Xen's number for a name such as xvdb. */
+  vdev: number;
+  /** Its folder in xenstore. */
+  backend: string;
+  /** Null when another domain serves it, whose /dev/sdb is not ours. */
+  path: string | null;
+}
+
 export interface Hardware {
   hvm: boolean;
   controllers: Controller[];
-  /** `vdev` is Xen's number for a name such as xvdb. */
-  disks: { vdev: number; path: string }[];
+  disks: Disk[];
 }
 
 /** Null when it does not run. */
@@ -65,7 +75,7 @@ export async function readHardware({ id }: Domain): Promise<Hardware> {
     return { id: number, type, path: type === "devicemodel" ? folder : (store.get(`${folder}/backend`) ?? folder) };
   });
   // xl takes no USB device for a controller that another domain serves.
-  const served = places.filter(({ path }) => path.startsWith("/local/domain/0/"));
+  const served = places.filter(({ path }) => path.startsWith(DOM0));
   for (const [path, value] of await readStore(served.map(({ path }) => path))) store.set(path, value);
 
   return {
@@ -81,6 +91,25 @@ export async function readHardware({ id }: Domain): Promise<Hardware> {
           (_, index) => store.get(`${place.path}/port/${index + 1}`) ?? "",
         ),
       })),
-    disks: folders("vbd").map(([vdev, folder]) => ({ vdev, path: store.get(`${folder}/params`) ?? "" })),
+    disks: folders("vbd").map(([vdev, folder]) => {
+      const backend = store.get(`${folder}/backend`) ?? "";
+      // QEMU's back end has the format in front, as in aio:/dev/sdb.
+      const path = (store.get(`${folder}/params`) ?? "").replace(/^\w+:/, "");
+      return { vdev, backend, path: /^\/local\/domain\/[1-9]/.test(backend) ? null : path };
+    }),
   };
+}
+
+/**
+ * The disks that xl lists although the guest cannot use them. It leaves one behind when its hot-plug script refuses
+ * it, and when the guest closes it after `block-detach` has given up.
+ */
+export async function defunctDisks(disks: readonly Disk[]): Promise<Disk[]> {
+  const served = disks.filter(({ backend }) => backend.startsWith(`${DOM0}backend/vbd/`));
+  // A disk that is being removed has no folder. When in doubt, the guest has it.
+  const store = await readStore(served.map(({ backend }) => backend)).catch(() => new Map<string, string>());
+  return served.filter(({ backend }) => {
+    const [script, online, state] = ["hotplug-status", "online", "state"].map((key) => store.get(`${backend}/${key}`));
+    return script === "busy" || script === "error" || (online === "0" && state === XENBUS_CLOSED);
+  });
 }

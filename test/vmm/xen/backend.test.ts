@@ -1,5 +1,6 @@
 import { beforeEach, describe, expect, test, vi } from "vitest";
 import { run } from "../../../src/common/run.ts";
+import { isPresent } from "../../../src/devices/sysfs.ts";
 import type { Backend } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/xen/backend.ts";
@@ -9,6 +10,7 @@ import { ScriptedXen } from "./scripted-xen.ts";
 
 vi.mock("../../../src/common/run.ts");
 vi.mock("../../../src/vmm/event-feed.ts");
+vi.mock("../../../src/devices/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
 
 let xen: ScriptedXen;
 let domain: ReturnType<ScriptedXen["create"]>;
@@ -32,6 +34,7 @@ beforeEach(() => {
   vi.mocked(followEvents).mockImplementation(xen.follow);
   domain = xen.create("work");
   changed.mockClear();
+  vi.mocked(isPresent).mockReturnValue(true);
   openJournal = memoryJournals();
   backend = open("work");
 });
@@ -70,6 +73,13 @@ describe.each([
     xen.create("work", { controllers: domain.controllers, disks: domain.disks, cards: domain.cards });
     expect(await backend.list([device])).toEqual([{ ...holding, ours: false }]);
     expect(await backend.list([])).toEqual([]);
+  });
+
+  test("that was unplugged meanwhile is not given out by a name that another may have", async () => {
+    const attached = backend.attach(make(), {});
+    vi.mocked(isPresent).mockReturnValue(false);
+    await expect(attached).rejects.toMatchObject(failure("device_gone"));
+    expect(xen.commands.join()).not.toMatch(/(usbdev|pci|block)-attach/);
   });
 
   test("is not taken on xl's word", async () => {
@@ -158,6 +168,36 @@ describe("a disk", () => {
       "xl block-attach 1 backendtype=phy format=raw vdev=xvdg access=rw target=/dev/sdc",
       "xl block-attach 1 backendtype=phy format=raw vdev=xvdq access=ro target=/dev/sdd",
     ]);
+  });
+
+  test.each(["busy", "error"])("that the hot-plug script left %s is a dead entry", async (status) => {
+    const disk = blockDevice();
+    xen.scriptRefusal = status;
+    await expect(backend.attach(disk, {})).rejects.toMatchObject(failure("vm_refused", "is mounted in"));
+    const holdings = await backend.list([disk]);
+    expect(holdings).toMatchObject([{ deviceId: null, ours: true }]);
+    await backend.detach(holdings[0]);
+    expect(domain.disks.size).toBe(0);
+  });
+
+  test.each([
+    ["closed after a detach gave up", false, { online: 0, state: 6 }],
+    ["was asked for and still has open", true, { online: 0, state: 5 }],
+    ["closed to reload its driver", true, { online: 1, state: 6 }],
+  ])("that the guest %s is attached: %s", async (_, attached, keys) => {
+    const disk = blockDevice();
+    await backend.attach(disk, {});
+    domain.diskBackends.set(51776, keys);
+    expect(await backend.list([disk])).toMatchObject([{ deviceId: attached ? disk.id : null }]);
+  });
+
+  test("from the domain's config is known when QEMU serves it, and is another disk when a driver domain does", async () => {
+    const present = [blockDevice({ disk: "sdb" }), blockDevice({ disk: "sdc" })];
+    domain.disks.set(51712, "aio:/dev/sdb").set(51776, "/dev/sdc");
+    domain.diskBackends.set(51712, { server: "0/backend/qdisk" }).set(51776, { server: "7/backend/vbd" });
+    expect(await backend.list(present)).toMatchObject([{ deviceId: present[0].id, ours: false }]);
+    await backend.attach(present[1], {});
+    expect(attachCommands()).toEqual([expect.stringContaining("vdev=xvdf")]);
   });
 
   test("that the guest has mounted is taken by force only once it is unplugged", async () => {

@@ -12,13 +12,17 @@ export class ScriptedXen {
   commands = [];
   listeners = new Set();
   frozen = false;
+  /** "busy" or "error" when the hot-plug script refuses disks. */
+  scriptRefusal = null;
   #ids = 0;
 
   create(name, options = {}) {
     const id = ++this.#ids;
     const uuid = `00000000-0000-4000-8000-${String(id).padStart(12, "0")}`;
     const defaults = { uuid, type: "pv", state: "-b----", seconds: "4.2", built: true, deviceModel: true };
-    const domain = { ...defaults, controllers: [], disks: new Map(), cards: [], qemu: [], ...options, name, id };
+    // `diskBackends` has, by vdev, what differs from a working disk that dom0's kernel serves.
+    const devices = { controllers: [], disks: new Map(), diskBackends: new Map(), cards: [], qemu: [] };
+    const domain = { ...defaults, ...devices, ...options, name, id };
     this.domains.push(domain);
     this.fire("@introduceDomain");
     return domain;
@@ -85,10 +89,10 @@ export class ScriptedXen {
         domain.qemu = domain.qemu.filter((id) => words[0] !== `device_del ${id}`);
         return "";
       case "block-attach":
-        if (domain.disks.has(VDEVS[settings(words).vdev])) throw new Error("device already exists in xenstore");
-        return domain.disks.set(VDEVS[settings(words).vdev], settings(words).target);
+        return this.#attachDisk(domain, settings(words));
       case "block-detach":
         if (domain.mounted && !forced) throw new Error("timed out\nlibxl_device_disk_safe_remove failed.");
+        domain.diskBackends.delete(Number(words[0]));
         return domain.disks.delete(Number(words[0]));
       case "pci-list":
         return domain.cards.map((address, n) => `${n ? "" : "Vdev Device\n"}0${n}.0 ${address}\n`).join("");
@@ -112,6 +116,15 @@ export class ScriptedXen {
 
   #at(sysName) {
     return this.plugged.find((device) => device.sysName === sysName);
+  }
+
+  /** A disk that the hot-plug script refuses stays in xenstore. */
+  #attachDisk(domain, { vdev, target }) {
+    if (domain.disks.has(VDEVS[vdev])) throw new Error("device already exists in xenstore");
+    domain.disks.set(VDEVS[vdev], target);
+    if (!this.scriptRefusal) return;
+    domain.diskBackends.set(VDEVS[vdev], { "hotplug-status": this.scriptRefusal, state: 2 });
+    throw new Error(`script: Device ${target} is mounted in a guest domain`);
   }
 
   #attachUsb(domain, { hostbus, hostaddr, controller, port }) {
@@ -146,7 +159,7 @@ export class ScriptedXen {
 }
 
 /** Each is a path, its value and, for a port, a way to write it. */
-function keysOf({ id, type, controllers, disks }) {
+function keysOf({ id, type, controllers, disks, diskBackends }) {
   const controllerKeys = controllers.flatMap((controller, n) => {
     const folder = `/libxl/${id}/device/vusb/${n}`;
     const backend = controller.type === "devicemodel" ? folder : `/local/domain/0/backend/qusb/${id}/${n}`;
@@ -164,9 +177,16 @@ function keysOf({ id, type, controllers, disks }) {
       ]),
     ];
   });
-  const diskKeys = [...disks].flatMap(([vdev, path]) => [
-    [`/libxl/${id}/device/vbd/${vdev}`, ""],
-    [`/libxl/${id}/device/vbd/${vdev}/params`, path],
-  ]);
+  const diskKeys = [...disks].flatMap(([vdev, path]) => {
+    const { server = "0/backend/vbd", ...keys } = diskBackends.get(vdev) ?? {};
+    const [folder, backend] = [`/libxl/${id}/device/vbd/${vdev}`, `/local/domain/${server}/${id}/${vdev}`];
+    const values = Object.entries({ "hotplug-status": "connected", online: 1, state: 4, ...keys });
+    return [
+      [folder, ""],
+      [`${folder}/params`, path],
+      [`${folder}/backend`, backend],
+      ...values.map(([key, value]) => [`${backend}/${key}`, value]),
+    ];
+  });
   return [[`/libxl/${id}/type`, type], ...controllerKeys, ...diskKeys];
 }
