@@ -172,3 +172,16 @@ test("a rebooted guest's connection is dead once its agent is back to say so, an
   await backend.detach(holding);
   expect([holding.deviceId, stub.status()]).toEqual([null, "1"]);
 });
+
+test("a QEMU guest's reboot is found unasked, by a timer that runs only while it has a device", async () => {
+  vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+  onTestFinished(() => void vi.useRealTimers());
+  const { open, device, guest, changed } = await setUp();
+  const backend = open({ type: "qemu" });
+  const holding = await backend.attach(device, {});
+  guest.find = "absent\n";
+  vi.advanceTimersToNextTimer();
+  await new Promise((resolve) => changed.mockImplementation(resolve));
+  await backend.detach(holding);
+  expect(vi.getTimerCount()).toBe(0);
+});

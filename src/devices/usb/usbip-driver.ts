@@ -3,6 +3,7 @@ import { close, constants, existsSync, open } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { Failure } from "../../common/failure.ts";
+import { withTimeout } from "../../common/wait.ts";
 import { readAttribute, readLinkName, requireAttribute, writeAttribute } from "../sysfs.ts";
 import { usbNode } from "./reader.ts";
 
@@ -10,6 +11,7 @@ const NAME = "usbip-host";
 const BUS = "/sys/bus/usb";
 const FOLDER = join(BUS, "drivers", NAME);
 const TABLE_SIZE = 16;
+const OPEN_TIMEOUT_MS = 30_000;
 const MODPROBE_TIMEOUT_MS = 30_000;
 
 /**
@@ -28,13 +30,21 @@ export async function pin(sysPath: string): Promise<Pin> {
   const nodeOf = (folder: string): string =>
     usbNode(Number(requireAttribute(folder, "busnum")), Number(requireAttribute(folder, "devnum")));
   try {
-    for (const node of [sysPath, dirname(sysPath)].map(nodeOf))
-      fds.push(await promisify(open)(node, constants.O_RDONLY));
+    for (const node of [sysPath, dirname(sysPath)].map(nodeOf)) fds.push(await openNode(node));
     return { close: closeAll };
   } catch (error) {
     closeAll();
     throw error;
   }
+}
+
+/** Opening waits for the device's lock, and for its resume. */
+async function openNode(node: string): Promise<number> {
+  const opened = promisify(open)(node, constants.O_RDONLY);
+  return withTimeout(opened, OPEN_TIMEOUT_MS, () => {
+    opened.then((fd) => close(fd, () => {})).catch(() => {});
+    return new Failure("timeout", `opening ${node} does not finish`);
+  });
 }
 
 export async function loadDriver(modprobe: string): Promise<void> {

@@ -1,12 +1,19 @@
 // The connection of a device that the kernel's usbip-host driver has.
+import { closeSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
+import { libcFunction } from "../../linux/libc.ts";
 import type { UsbDevice } from "../device.ts";
 import { isPresent, readAttribute, withPinnedPath, writeAttribute } from "../sysfs.ts";
 
 const AVAILABLE = "1";
 const IN_USE = "2";
 const RESET_TIMEOUT_MS = 15_000;
+const F_DUPFD_CLOEXEC = 1030;
+const SHUT_RDWR = 2;
+
+const fcntl = libcFunction("int fcntl(int, int, int)");
+const shutdown = libcFunction("int shutdown(int, int)");
 
 export function isExported(device: UsbDevice): boolean {
   return readAttribute(device.sysPath, "usbip_status") === IN_USE && isPresent(device);
@@ -15,9 +22,22 @@ export function isExported(device: UsbDevice): boolean {
 /** Gives the kernel its own reference to the socket. */
 export function startExport(device: UsbDevice, fd: number): Promise<void> {
   return withPinnedPath(device, (sysPath) => {
-    if (readAttribute(sysPath, "usbip_status") === AVAILABLE) return writeAttribute(sysPath, "usbip_sockfd", `${fd}`);
+    if (readAttribute(sysPath, "usbip_status") === AVAILABLE) return writeSocket(sysPath, fd);
     throw new Failure("host_error", `usbip-host is not ready to export ${device.label}`);
   });
+}
+
+/** A write that has timed out may still happen, so its number must never come to mean another socket. */
+async function writeSocket(sysPath: string, fd: number): Promise<void> {
+  const copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+  try {
+    await writeAttribute(sysPath, "usbip_sockfd", String(copy));
+  } catch (error) {
+    if (error instanceof Failure && error.code === "timeout") shutdown(copy, SHUT_RDWR);
+    else closeSync(copy);
+    throw error;
+  }
+  closeSync(copy);
 }
 
 /** Cuts the connection, whatever the guest does, and waits for the reset that follows. */

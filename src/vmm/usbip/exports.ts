@@ -8,6 +8,9 @@ import { AgentClient } from "./agent-client.ts";
 import { Audit } from "./audit.ts";
 import { type LossWatch, watchLoss } from "./loss-watch.ts";
 
+/** QEMU reports a reboot only to a client that stays connected, which the daemon does not. */
+const REBOOT_CHECK_MS = 10_000;
+
 export interface Timeouts {
   /** For each step of the handshake. */
   answerMs: number;
@@ -25,6 +28,7 @@ export class Exports {
   private readonly watches = new Map<string, LossWatch>();
   /** The ids of devices that are still connected, but that the guest says it does not have. */
   private readonly disowned = new Set<string>();
+  private rebootCheck: NodeJS.Timeout | undefined;
   private closed = false;
 
   constructor(
@@ -71,6 +75,7 @@ export class Exports {
   async remove(id: string): Promise<void> {
     this.watches.get(id)?.close();
     this.watches.delete(id);
+    if (this.watches.size === 0) this.stopRebootCheck();
     this.audit.drop(id);
     const device = this.devices().find((other) => other.id === id);
     if (device) {
@@ -87,6 +92,7 @@ export class Exports {
   close(): void {
     this.closed = true;
     this.audit.close();
+    this.stopRebootCheck();
     for (const watch of this.watches.values()) watch.close();
   }
 
@@ -94,7 +100,13 @@ export class Exports {
     return this.journal.entries().flatMap(([, { owner, device }]) => (owner === this.owner ? [device] : []));
   }
 
+  private stopRebootCheck(): void {
+    clearInterval(this.rebootCheck);
+    this.rebootCheck = undefined;
+  }
+
   private watch(device: UsbDevice): void {
+    if (this.context.vm.type === "qemu") this.rebootCheck ??= setInterval(() => this.survey(), REBOOT_CHECK_MS);
     if (!this.watches.has(device.id))
       this.watches.set(
         device.id,
