@@ -57,7 +57,8 @@ class XenBackend implements Backend {
       );
       const holdings = (await Promise.all(lists)).flat();
       const keys = holdings.map(({ handle }) => keyOf(domain, handle));
-      for (const [key] of this.placed.entries()) if (!keys.includes(key)) this.placed.delete(key);
+      const gone = this.placed.entries().flatMap(([key]) => (keys.includes(key) ? [] : key));
+      if (gone.length > 0 && (await this.stillRuns(domain))) for (const key of gone) this.placed.delete(key);
       return holdings.filter(({ ours, deviceId }) => ours || deviceId !== null);
     });
   }
@@ -65,6 +66,7 @@ class XenBackend implements Backend {
   async attach(device: Device, options: AttachOptions): Promise<Holding> {
     const bus = busFor(device.kind);
     const holding = await this.inDomain(async (domain) => {
+      if (domain.shutDown) throw new Failure("vm_not_ready", `the guest in Xen domain ${this.name} has shut down`);
       const { handle, attach } = await bus.plan(domain, device, options);
       // xl takes a number or a path, which an unplugged device passes on to the next one.
       if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
@@ -88,7 +90,7 @@ class XenBackend implements Backend {
       if (entry && (await findEntry(bus, viewOf(domain), handle))) {
         throw new Failure("vm_refused", `the guest in Xen domain ${this.name} has not let go of the device`);
       }
-      this.placed.delete(key);
+      if (!domain.shutDown) this.placed.delete(key);
     });
   }
 
@@ -107,6 +109,12 @@ class XenBackend implements Backend {
       if ((await findDomain(this.name)) === null) return null;
       throw error;
     }
+  }
+
+  /** A rebooting domain loses its devices one by one, and its successor gets them all back. */
+  private async stillRuns({ id }: Domain): Promise<boolean> {
+    const now = await findDomain(this.name);
+    return now?.id === id && !now.shutDown;
   }
 
   private holdingOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Holding {
@@ -130,9 +138,9 @@ function keyOf({ uuid }: Domain, handle: string): string {
   return `${uuid} ${handle}`;
 }
 
-function viewOf({ id, uuid }: Domain): DomainView {
+function viewOf(domain: Domain): DomainView {
   let hardware: Promise<Hardware> | undefined;
-  return { id, uuid, hardware: () => (hardware ??= readHardware({ id, uuid })) };
+  return { ...domain, hardware: () => (hardware ??= readHardware(domain)) };
 }
 
 async function findEntry(bus: Bus, domain: DomainView, handle: string): Promise<Entry | undefined> {

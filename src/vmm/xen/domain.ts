@@ -11,6 +11,8 @@ export interface Domain {
   id: number;
   /** Unlike the id, it survives a reboot, as hot-plugged devices do. */
   uuid: string;
+  /** Its guest has ended or is rebooting. xl is taking it apart, unless its config says to preserve it. */
+  shutDown: boolean;
 }
 
 export interface Controller {
@@ -52,7 +54,7 @@ export async function findDomain(name: string): Promise<Domain | null> {
   if (state.includes("p") && Number(cpuSeconds) === 0 && !(await isBuilt(id))) {
     throw new Failure("vm_not_ready", `Xen domain ${name} is still being created`);
   }
-  return { id: Number(id), uuid };
+  return { id: Number(id), uuid, shutDown: state.includes("s") };
 }
 
 /** A domain is announced before it has its devices. Its config is stored last. */

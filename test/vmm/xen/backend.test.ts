@@ -75,6 +75,17 @@ describe.each([
     expect(await backend.list([])).toEqual([]);
   });
 
+  test.each(["list", "detach"])("is still ours after a reboot whose tear-down was seen by a %s", async (call) => {
+    const device = make();
+    const holding = await backend.attach(device, {});
+    const before = { ...domain };
+    Object.assign(domain, { state: "---sr-", controllers: [], disks: new Map(), cards: [] });
+    await (call === "list" ? backend.list([device]) : backend.detach(holding));
+    await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_not_ready", "has shut down"));
+    xen.reboot(Object.assign(domain, before));
+    expect(await backend.list([device])).toEqual([holding]);
+  });
+
   test("that was unplugged meanwhile is not given out by a name that another may have", async () => {
     const attached = backend.attach(make(), {});
     vi.mocked(isPresent).mockReturnValue(false);
