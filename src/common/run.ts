@@ -26,6 +26,13 @@ export interface RunResult {
 export function run(program: string, args: readonly string[], options: RunOptions): Promise<RunResult> {
   return new Promise((resolve, reject) => {
     const child = spawn(program, args, { env: { ...process.env, LC_ALL: "C", ...options.env }, detached: true });
+    child.on("error", (error: NodeJS.ErrnoException) => {
+      const cause = error.code === "ENOENT" ? "it is not installed, or not on PATH" : error.message;
+      reject(new Failure("host_error", `cannot run ${program}: ${cause}`));
+    });
+    // It did not start, perhaps for want of descriptors for its pipes. The error follows.
+    if (child.pid === undefined) return;
+    const { pid } = child;
     const result: RunResult = { exitCode: null, timedOut: false, stdout: "", stderr: "" };
     for (const name of ["stdout", "stderr"] as const) {
       child[name].setEncoding("utf8").on("data", (text: string) => {
@@ -40,15 +47,10 @@ export function run(program: string, args: readonly string[], options: RunOption
     };
     let timer = setTimeout(() => {
       result.timedOut = true;
-      if (child.pid !== undefined) killGroup(child.pid);
+      killGroup(pid);
       timer = setTimeout(finish, DRAIN_MS);
     }, options.timeoutMs);
 
-    child.on("error", (error: NodeJS.ErrnoException) => {
-      clearTimeout(timer);
-      const cause = error.code === "ENOENT" ? "it is not installed, or not on PATH" : error.message;
-      reject(new Failure("host_error", `cannot run ${program}: ${cause}`));
-    });
     child.on("exit", (exitCode) => {
       result.exitCode = exitCode;
       clearTimeout(timer);

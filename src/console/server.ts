@@ -1,19 +1,17 @@
-import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { SessionSource } from "../api/client.ts";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import { sendText, serveAsset } from "./assets.ts";
 import { SOCKET_PATH } from "./handshake.ts";
+import { listen, WITHOUT_SWEEP } from "./listen.ts";
 import { hasKnownHost, isFromOwnPage, urlHost } from "./origin.ts";
 import { Pages } from "./pages.ts";
 import { Strangers } from "./strangers.ts";
 import { tokenOfThisBoot } from "./token.ts";
 
 const KEEP_ALIVE_MS = 60_000;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const UNKNOWN_HOST = "The console does not answer to this name. Add it to general.console.allowedHosts.\n";
 const FORBIDDEN = "HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
 
@@ -30,30 +28,16 @@ export interface ConsoleServer {
 }
 
 export async function startConsole({ config, api, log }: ConsoleContext): Promise<ConsoleServer> {
-  const { host, port, allowedHosts } = config.general.console;
+  const { host, allowedHosts } = config.general.console;
   const token = tokenOfThisBoot(config.general.runtimeDir, log);
   const pages = new Pages(api, token);
   const strangers = new Strangers();
   const server = route(pages, strangers, [host, ...allowedHosts]);
-  const close = async (): Promise<void> => {
+  const cleanUp = (): void => {
     pages.close();
     strangers.dropAll();
-    await new Promise((resolve) => server.close(resolve));
   };
-
-  try {
-    await once(server.listen(port, host), "listening");
-  } catch (error) {
-    await close();
-    const cause = errnoOf(error) === "EADDRINUSE" ? "another program has that port" : messageOf(error);
-    throw new Failure(
-      "host_error",
-      `cannot serve the console on ${urlHost(host)}:${port}: ${cause}; see general.console`,
-    );
-  }
-  server.on("error", (error) => log.warn(`The console cannot take a connection: ${messageOf(error)}`));
-
-  const bound = server.address() as AddressInfo;
+  const { bound, close } = await listen(server, "console", { general: config.general, log, cleanUp });
   const url = urlOf(bound);
   log.info(`The console is at ${url}; \`vhotplugcli console\` prints the link that opens it`);
   if (!/^(127\.|\[::1\]$)/.test(urlHost(bound.address))) {
@@ -66,12 +50,7 @@ export async function startConsole({ config, api, log }: ConsoleContext): Promis
 }
 
 function route(pages: Pages, strangers: Strangers, names: readonly string[]): Server {
-  // `Strangers` sets the deadlines, so Node's own sweep need not wake an idle daemon.
-  const options = {
-    keepAlive: true,
-    keepAliveInitialDelay: KEEP_ALIVE_MS,
-    connectionsCheckingInterval: LONGEST_TIMER_MS,
-  };
+  const options = { keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS, ...WITHOUT_SWEEP };
   const mayUpgrade = (request: IncomingMessage): boolean =>
     request.url === SOCKET_PATH && hasKnownHost(request, names) && isFromOwnPage(request);
 

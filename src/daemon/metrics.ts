@@ -1,18 +1,14 @@
-import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
-import type { AddressInfo } from "node:net";
 import type { Control } from "../broker/control.ts";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
+import { listen, WITHOUT_SWEEP } from "../console/listen.ts";
 import { hasKnownHost, urlHost } from "../console/origin.ts";
 import { Strangers } from "../console/strangers.ts";
 import { Figures } from "./metrics-figures.ts";
 
 const PATH = "/metrics";
 const EXPOSITION_TYPE = "text/plain; version=0.0.4";
-/** `Strangers` sets the deadlines, so Node's own sweep need not wake an idle daemon. */
-const NEVER_MS = 2 ** 31 - 1;
 
 export interface MetricsContext {
   config: Config;
@@ -21,28 +17,18 @@ export interface MetricsContext {
 }
 
 export async function startMetrics({ config, control, log }: MetricsContext): Promise<{ close(): Promise<void> }> {
-  const { host, port } = config.general.metrics;
+  const { host } = config.general.metrics;
   const figures = new Figures(control);
   const clients = new Strangers();
-  const server = createServer({ connectionsCheckingInterval: NEVER_MS })
+  const server = createServer(WITHOUT_SWEEP)
     .on("connection", (socket) => clients.add(socket))
     .on("request", (request, response) => respond(request, response, host, figures));
   server.maxRequestsPerSocket = 1;
-  const close = async (): Promise<void> => {
+  const cleanUp = (): void => {
     figures.close();
     clients.dropAll();
-    await new Promise((resolve) => server.close(resolve));
   };
-
-  try {
-    await once(server.listen(port, host), "listening");
-  } catch (error) {
-    await close();
-    const cause = errnoOf(error) === "EADDRINUSE" ? "another program has that port" : messageOf(error);
-    throw new Failure("host_error", `cannot listen on ${urlHost(host)}:${port}: ${cause}; see general.metrics`);
-  }
-  server.on("error", (error) => log.warn(`Cannot accept a metrics client: ${messageOf(error)}`));
-  const bound = server.address() as AddressInfo;
+  const { bound, close } = await listen(server, "metrics", { general: config.general, log, cleanUp });
   log.info(`Metrics are at http://${urlHost(bound.address)}:${bound.port}${PATH}`);
   return { close };
 }

@@ -11,11 +11,17 @@ export function namesCard(path: string, card: PciDevice): boolean {
   return path.replace(/\/+$/, "").endsWith(`/${card.address}`);
 }
 
-/** Follows udev's links, but no path outside /dev: that could be on a file system that hangs. */
-export function namesNode(path: string, node: string): boolean {
+/** The device node behind a path that a hypervisor reports, which may be a link such as /dev/disk/by-id/NAME. */
+export function nodeBehind(path: string): string {
+  // Anything else may be on a network file system that hangs.
+  if (!path.startsWith("/dev/")) return path;
   try {
-    return path === node || (path.startsWith("/dev/") && realpathSync(path) === node);
+    return realpathSync(path);
   } catch {
-    return false;
+    return path;
   }
+}
+
+export function namesNode(path: string, node: string): boolean {
+  return nodeBehind(path) === node;
 }

@@ -6,7 +6,7 @@ import type { HandoverName } from "../../devices/host.ts";
 import { isPresent } from "../../devices/sysfs.ts";
 import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
-import { nodeBehind } from "../host-path.ts";
+import { nodeBehind } from "../host-paths.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
 import { refusal } from "./refusal.ts";

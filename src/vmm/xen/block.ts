@@ -1,6 +1,6 @@
 import type { BlockDevice } from "../../devices/device.ts";
 import { diskLetters } from "../disk-name.ts";
-import { nodeBehind } from "../host-path.ts";
+import { nodeBehind } from "../host-paths.ts";
 import type { Bus } from "./bus.ts";
 import { defunctDisks } from "./domain.ts";
 import { xl } from "./xl.ts";
