@@ -124,6 +124,19 @@ test("root ports that are taken, nameless or closed to hot-plug are passed over"
   expect(await openBuses(qmp)).toEqual(["free"]);
 });
 
+test("a root port behind an expander is found", async () => {
+  const { qmp } = await withQemu("-machine q35 -device pxb-pcie,id=pxb,bus_nr=8 -device pcie-root-port,id=far,bus=pxb");
+  expect(await openBuses(qmp)).toEqual(["far"]);
+});
+
+test("a disk on the machine's own controller is recognised", async () => {
+  const { backend } = await withQemu("-drive format=raw,file=/dev/zero");
+  const disk = blockDevice({ node: "/dev/zero" });
+  const holdings = await backend.list([disk]);
+  expect(holdings).toMatchObject([{ deviceId: disk.id, ours: false }]);
+  await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("unsupported"));
+});
+
 test("QEMU understands the requests for a card and an input device", async () => {
   const { backend, plug } = await withQemu(ROOT_PORT);
   const card = plug(pciDevice({ address: "00ff:ff:00.0" }));

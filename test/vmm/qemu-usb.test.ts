@@ -112,6 +112,14 @@ describe("ports", () => {
     expect(qemu.sent("device_add").at(-1).port).toBe("2");
   });
 
+  test("SuperSpeed ones are kept for the devices that need them", async () => {
+    const { backend, qemu, plug } = await scriptedQemuBackend({
+      controllers: [{ driver: "qemu-xhci", id: "xhci", p2: 3, p3: 1 }],
+    });
+    for (const speed of [12, 480, 5000]) await backend.attach(plug(usbDevice({ speed })), {});
+    expect(qemu.sent("device_add").map(({ port }) => port)).toEqual(["2", "3", "1"]);
+  });
+
   test("a hub takes slow devices only", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend({
       controllers: [{ driver: "qemu-xhci", id: "xhci", p2: 1, p3: 1 }],

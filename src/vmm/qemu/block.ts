@@ -1,10 +1,9 @@
 import { constants } from "node:fs";
-import { dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { BlockDevice } from "../../devices/device.ts";
-import { readAttribute } from "../../devices/sysfs.ts";
 import type { AttachOptions, Holding } from "../backend.ts";
+import { largeSectorBytes } from "../sector-size.ts";
 import { lend, openNode } from "./descriptors.ts";
 import { type Entry, handleFor, holdingFor } from "./entries.ts";
 import { addToFirstBus, openBuses } from "./pci.ts";
@@ -56,11 +55,9 @@ export async function attachBlock(qmp: Qmp, device: BlockDevice, options: Attach
   return holdingFor(device);
 }
 
-/** A partition table counts in the disk's own sectors, so the guest must see the same size. */
 function sectorSizes(device: BlockDevice): object {
-  const disk = device.partition === null ? device.sysPath : dirname(device.sysPath);
-  const bytes = Number(readAttribute(disk, "queue/logical_block_size"));
-  return bytes > 512 ? { logical_block_size: bytes, physical_block_size: bytes } : {};
+  const bytes = largeSectorBytes(device);
+  return bytes === null ? {} : { logical_block_size: bytes, physical_block_size: bytes };
 }
 
 /** Closes the disk behind a device that is gone. */

@@ -40,7 +40,9 @@ export class ForeignEntries {
       const node = resolveNode(inserted?.file);
       const device = this.candidates("block").find((one) => one.node === node);
       const entry = entries.find(({ handle }) => `${pathOf(qdev ?? "")}/`.startsWith(`${pathOf(handle)}/`));
-      return device && entry ? [this.claim(entry.handle, device, false)] : [];
+      // A disk on a controller that the machine came with, as with -hda, is no entry.
+      const handle = entry?.handle ?? qdev;
+      return device && handle ? [this.claim(handle, device, false)] : [];
     });
   }
 

@@ -45,11 +45,13 @@ export async function openBuses(qmp: Qmp, rootFirst = false): Promise<(string | 
   const all = await readBuses(qmp);
   if (all === null) return [undefined];
   const pci = all.filter(({ type }) => type === "PCI" || type === "PCIE");
+  // Host bridges sit on the first bus of all. An expander's own bus has another type.
+  const root = pci.find(({ owner }) => owner && all[0]?.devices.includes(owner));
   // A port without an id gives its bus the name of its parent's.
-  const named = pci.slice(1).filter((bus) => pci.every((other) => other === bus || other.name !== bus.name));
+  const named = pci.filter((bus) => bus !== root && pci.every((other) => other === bus || other.name !== bus.name));
   const buses = [...named.filter(isFreePort), ...named.filter(({ type }) => type === "PCI")].map(({ name }) => name);
   if (rootFirst) return [undefined, ...buses];
-  if (pci[0]?.type === "PCI") return [...buses, undefined];
+  if (root?.type === "PCI") return [...buses, undefined];
   if (buses.length === 0) throw noFreePort();
   return buses;
 }

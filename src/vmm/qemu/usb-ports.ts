@@ -55,7 +55,10 @@ export class UsbPorts {
     if (this.ports === null) return null;
     if (this.ports.length === 0)
       throw new Failure("unsupported", `the VM has no USB controller; add ${BEST_CONTROLLER}`);
-    const [best] = freeFor(device, this.ports).sort((one, other) => other.fastest - one.fastest);
+    const free = freeFor(device, this.ports).sort((one, other) => other.fastest - one.fastest);
+    // On the best controller, faster ports are kept for the devices that need them.
+    const adequate = free.filter((port) => port.bus === free[0]?.bus && !isBehindHub(port) && !slowsDown(port, device));
+    const best = adequate.find(({ fastest }) => fastest === adequate.at(-1)?.fastest) ?? free[0];
     if (best) return best;
     const cause = `the VM has no free USB port for a device of ${device.speed} Mbit/s`;
     throw new Failure("no_free_port", `${cause}; give it more with ${BEST_CONTROLLER}`);
