@@ -79,7 +79,7 @@ in
       enable = lib.mkEnableOption "the agent that imports a vhotplug host's USB devices over vsock";
       port = mkOption {
         type = types.ints.positive;
-        default = 3240;
+        default = 324;
         description = "The vsock port, as in the host's `general.usbipPort`.";
       };
       accept = mkOption {

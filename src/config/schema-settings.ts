@@ -1,6 +1,6 @@
 // The schema of `vms` and `general`.
 import { Type } from "@sinclair/typebox";
-import { DEFAULT_RUNTIME_DIR } from "./defaults.ts";
+import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "./defaults.ts";
 import {
   choice,
   flag,
@@ -75,7 +75,7 @@ export const general = section("Settings of the daemon.", {
   modinfo: text("The modinfo program.", { default: "modinfo" }),
   ovmfCode: text("The firmware image for autoOvmf."),
   ovmfVars: text("The variable store for autoOvmf."),
-  usbipPort: integer("The vsock port for USB/IP.", 1, 2 ** 32 - 2, { default: 3240 }),
+  usbipPort: integer("The vsock port for USB/IP.", 1, 2 ** 32 - 2, { default: DEFAULT_USBIP_PORT }),
   hookTimeout: seconds("Seconds after which a hook is killed.", { default: 30 }),
   detachOnSleep: flag("Detach before the host sleeps and attach after it wakes.", { default: false }),
   api,

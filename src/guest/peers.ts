@@ -1,11 +1,10 @@
 // Who may give this machine a USB device, which is as good as typing on it.
 import { Failure } from "../common/failure.ts";
 import { libcFunction } from "../linux/libc.ts";
+import { LAST_RESERVED_PORT } from "../linux/vsock.ts";
 
 const LOOPBACK_CID = 1;
 const HOST_CID = 2;
-/** Binding a vsock port up to this one takes CAP_NET_BIND_SERVICE. */
-export const LAST_RESERVED_PORT = 1023;
 
 const getpeername = libcFunction("int getpeername(int, void *, void *)");
 

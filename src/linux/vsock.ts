@@ -8,7 +8,7 @@ import { SOL_SOCKET } from "./fd-passing.ts";
 import { CLOEXEC, libcFunction, systemError } from "./libc.ts";
 import { type FdWatch, watchReadable } from "./poll.ts";
 
-const AF_UNIX = 1;
+export const AF_UNIX = 1;
 const AF_VSOCK = 40;
 const SOCK_STREAM = 1;
 const SOCK_NONBLOCK = 0x800;
@@ -18,6 +18,12 @@ const CID_ANY = 0xffffffff;
 const GET_LOCAL_CID = 0x7b9;
 const LISTEN_BACKLOG = 128;
 const ACCEPT_RETRY_MS = 1000;
+const SOURCE_PORTS = 512;
+/** Binding a port up to this one takes CAP_NET_BIND_SERVICE. */
+export const LAST_RESERVED_PORT = 1023;
+
+/** Source ports are used in turn, as a guest may still remember the last connection from one. */
+let turn = process.pid;
 
 const socket = libcFunction("int socket(int, int, int)");
 const bind = libcFunction("int bind(int, void *, unsigned int)");
@@ -34,7 +40,7 @@ function socketAddress(cid: number, port: number): Uint32Array {
   return Uint32Array.of(AF_VSOCK, port, cid, 0);
 }
 
-function openSocket(family: number): number {
+export function openSocket(family: number): number {
   return socket(family, SOCK_STREAM | SOCK_NONBLOCK | CLOEXEC, 0);
 }
 
@@ -79,10 +85,16 @@ export function listenVsock(
   };
 }
 
-/** Resolves to a connected descriptor, which the caller owns. */
-export async function connectVsock(cid: number, port: number, timeoutMs: number): Promise<number> {
+/** Resolves to a connected descriptor, which the caller owns. `privileged` shows the peer that root is calling. */
+export async function connectVsock(
+  cid: number,
+  port: number,
+  timeoutMs: number,
+  { privileged = false } = {},
+): Promise<number> {
   const fd = openSocket(AF_VSOCK);
   try {
+    if (privileged) bindReservedPort(fd);
     startConnecting(fd, socketAddress(cid, port));
     const settled = await waitUntil(() => poll(Int32Array.of(fd, POLLOUT), 1, 0) > 0, timeoutMs);
     const errno = settled ? pendingError(fd) : constants.errno.ETIMEDOUT;
@@ -91,6 +103,19 @@ export async function connectVsock(cid: number, port: number, timeoutMs: number)
   } catch (error) {
     closeSync(fd);
     throw error;
+  }
+}
+
+/** Without the privilege, any port will do. */
+function bindReservedPort(fd: number): void {
+  for (let tries = 0; tries < SOURCE_PORTS; tries++) {
+    const address = socketAddress(CID_ANY, LAST_RESERVED_PORT - (turn++ % SOURCE_PORTS));
+    try {
+      bind(fd, address, address.byteLength);
+      return;
+    } catch (error) {
+      if (errnoOf(error) !== "EADDRINUSE") return;
+    }
   }
 }
 

@@ -23,7 +23,7 @@ test("an empty config gets every default", async () => {
       crosvm: "crosvm",
       modprobe: "modprobe",
       modinfo: "modinfo",
-      usbipPort: 3240,
+      usbipPort: 324,
       hookTimeout: 30,
       detachOnSleep: false,
       api: {

@@ -70,12 +70,12 @@ print([os.getxattr(fd, "system.sockprotoname") for fd in fds].count(b"AF_VSOCK\\
   });
 
   test("the agent turns away a process without privilege", async () => {
-    const asked = await lab.exec("socat -u VSOCK-CONNECT:1:3240 -", { user: "nobody" });
+    const asked = await lab.exec("socat -u VSOCK-CONNECT:1:324 -", { user: "nobody" });
     expect(asked.stdout).toBe("not-host\n");
   });
 
   test("a second agent says that the port is taken", async () => {
-    const { code, stderr } = await lab.exec(["vhotplug", "guest", "--port", "3240"]);
+    const { code, stderr } = await lab.exec(["vhotplug", "guest", "--port", "324"]);
     expect([code, stderr]).toEqual([1, expect.stringContaining("another program has that port")]);
   });
 

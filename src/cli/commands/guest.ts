@@ -1,5 +1,6 @@
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
+import { DEFAULT_USBIP_PORT } from "../../config/defaults.ts";
 import { openLog } from "../../daemon/log.ts";
 import { serviceManager } from "../../daemon/service-manager.ts";
 import { Agent } from "../../guest/agent.ts";
@@ -8,14 +9,13 @@ import { Vhci } from "../../guest/vhci.ts";
 import type { FdWatch } from "../../linux/poll.ts";
 import { listenVsock } from "../../linux/vsock.ts";
 
-const DEFAULT_PORT = 3240;
 const LISTEN_FIXES: Readonly<Record<string, string>> = {
   EAFNOSUPPORT: "this kernel has no vsock; give the VM a vsock device",
   EADDRINUSE: "another program has that port, and would get the host's devices; stop it",
 };
 
 /** Runs until it is told to stop. Imported devices stay. */
-export async function guest({ port = DEFAULT_PORT, debug }: { port?: number; debug?: boolean }): Promise<number> {
+export async function guest({ port = DEFAULT_USBIP_PORT, debug }: { port?: number; debug?: boolean }): Promise<number> {
   const accepts = peerRule(process.env.VHOTPLUG_GUEST_ACCEPT || "host");
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "guest needs root: sudo vhotplug guest");
   const vhci = new Vhci();

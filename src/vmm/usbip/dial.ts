@@ -1,68 +1,26 @@
 // Connections to a guest's vsock port, as plain descriptors: a Node socket would read ahead.
 import { closeSync } from "node:fs";
-import { constants } from "node:os";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
-import { waitUntil } from "../../common/wait.ts";
 import type { VmConfig } from "../../config/config.ts";
 import { readLine, sendLine } from "../../guest/line.ts";
-import { LAST_RESERVED_PORT } from "../../guest/peers.ts";
-import { CLOEXEC, libcFunction } from "../../linux/libc.ts";
+import { libcFunction } from "../../linux/libc.ts";
+import { AF_UNIX, connectVsock, openSocket } from "../../linux/vsock.ts";
 
-const AF_UNIX = 1;
-const AF_VSOCK = 40;
-const NONBLOCKING_STREAM = 0x801;
-const CID_ANY = 0xffffffff;
-const POLLOUT = 4;
-const POLLERR = 8;
 const MAX_PATH_BYTES = 107;
-const SOURCE_PORTS = 512;
 
-const socket = libcFunction("int socket(int, int, int)");
-const bind = libcFunction("int bind(int, void *, unsigned int)");
 const connect = libcFunction("int connect(int, void *, unsigned int)");
-const poll = libcFunction("int poll(void *, unsigned long, int)");
-
-/** Ports are used in turn, as a guest may still remember the last connection from one. */
-let turn = process.pid;
 
 /** Resolves to a descriptor, which the caller owns. */
 export async function dial(vm: VmConfig, port: number, timeoutMs: number): Promise<number> {
   let fd: number | undefined;
   try {
-    fd = socket(vm.vsockSocket === undefined ? AF_VSOCK : AF_UNIX, NONBLOCKING_STREAM | CLOEXEC, 0);
-    if (vm.vsockSocket === undefined) await connectDirectly(fd, vm.cid ?? CID_ANY, port, timeoutMs);
-    else await connectThrough(fd, vm.vsockSocket, port, timeoutMs);
+    if (vm.vsockSocket === undefined) return await connectVsock(Number(vm.cid), port, timeoutMs, { privileged: true });
+    fd = openSocket(AF_UNIX);
+    await connectThrough(fd, vm.vsockSocket, port, timeoutMs);
     return fd;
   } catch (error) {
     if (fd !== undefined) closeSync(fd);
     throw explain(error, vm, port);
-  }
-}
-
-async function connectDirectly(fd: number, cid: number, port: number, timeoutMs: number): Promise<void> {
-  bindReservedPort(fd);
-  const address = Uint32Array.of(AF_VSOCK, port, cid, 0);
-  try {
-    connect(fd, address, address.byteLength);
-  } catch (error) {
-    if ((error as NodeJS.ErrnoException).errno !== -constants.errno.EINPROGRESS) throw error;
-  }
-  // A struct pollfd: the events that happened are in the upper half of its second word.
-  const request = Int32Array.of(fd, POLLOUT);
-  if (!(await waitUntil(() => poll(request, 1, 0) > 0, timeoutMs))) throw new Error("the connection timed out");
-  if (((request[1] as number) >> 16) & POLLERR) throw new Error("nothing accepts the connection");
-}
-
-/** Lets an agent tell the daemon from the host's other users. Without the privilege, any port will do. */
-function bindReservedPort(fd: number): void {
-  for (let tries = 0; tries < SOURCE_PORTS; tries++) {
-    const address = Uint32Array.of(AF_VSOCK, LAST_RESERVED_PORT - (turn++ % SOURCE_PORTS), CID_ANY, 0);
-    try {
-      bind(fd, address, address.byteLength);
-      return;
-    } catch (error) {
-      if (errnoOf(error) !== "EADDRINUSE") return;
-    }
   }
 }
 
