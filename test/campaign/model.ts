@@ -45,6 +45,7 @@ export class Model {
 
   /** The devices that share its IOMMU group or its disk, without itself. */
   relativesOf(device) {
+    if (!this.world.host.devices.has(device.id)) return [];
     return [...this.plugged.values()].filter((other) => other !== device && other.unit === device.unit);
   }
 
@@ -95,7 +96,7 @@ export class Model {
   }
 
   #checkRelease(device) {
-    const group = device.kind === "pci" && this.world.host.devices.has(device.id) ? this.relativesOf(device) : [];
+    const group = device.kind === "pci" ? this.relativesOf(device) : [];
     const isHeld = [device, ...group].some((member) => this.holdersOf(member).length > 0);
     this.require(!isHeld, `the ${this.roleOf(device)} was given back to the host while a VM had it or its group`);
   }
