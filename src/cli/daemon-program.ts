@@ -74,5 +74,10 @@ export function daemonProgram(finish: (exitCode: number) => void): Command {
     .option("-p, --port <port>", "the vsock port, as in the host's general.usbipPort", parsePort)
     .option("-d, --debug", "log every step")
     .action(async (_, command) => finish(await (await import("./commands/guest.ts")).guest(command.optsWithGlobals())));
-  return program;
+  // Set last, or the commands would inherit it.
+  return program.allowExcessArguments().hook("preAction", (_, { args: [word] }) => {
+    const names = program.commands.map((command) => command.name());
+    if (word === undefined || names.includes(word)) return;
+    program.error(`error: unknown command ${JSON.stringify(word)}; the commands are ${names.join(", ")}`);
+  });
 }

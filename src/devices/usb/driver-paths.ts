@@ -16,7 +16,7 @@ type Tools = Pick<GeneralConfig, "modprobe" | "modinfo">;
 const cache = new Map<string, string[] | Promise<string[]>>();
 
 /** The aliases that the kernel would give the interfaces, which do not exist while the device is unauthorized. */
-export function modaliases(device: Descriptors): string[] {
+function modaliases(device: Descriptors): string[] {
   const field = (name: string, value: number, digits = 2): string => name + hex(value, digits).toUpperCase();
   const ids = field("v", device.vendor, 4) + field("p", device.product, 4) + field("d", device.release, 4);
   const classes = field("dc", device.class) + field("dsc", device.subclass) + field("dp", device.protocol);

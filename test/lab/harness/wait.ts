@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 
 /** Generous, because an emulated host on a busy machine is many times slower than a real one. */
-export const defaultTimeoutMs = 120_000;
+const defaultTimeoutMs = 120_000;
 
 type Falsy = false | 0 | "" | null | undefined;
 

@@ -1,7 +1,7 @@
 import { vmSocket } from "../harness/vms/vm.ts";
 
 export const VM_NAMES = ["a", "b", "c"];
-export const HOOK = "/etc/vhotplug/hook";
+const HOOK = "/etc/vhotplug/hook";
 export const HOOK_LOG = "/run/lab/hook-calls";
 
 /** By serial number. Each has a port of its own. */

@@ -6,7 +6,7 @@ import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { progress } from "../host.ts";
 
-export const cacheRoot = resolve(
+const cacheRoot = resolve(
   process.env.VHOTPLUG_LAB_CACHE || join(process.env.XDG_CACHE_HOME || join(homedir(), ".cache"), "vhotplug-lab"),
 );
 

@@ -10,7 +10,7 @@ import { type Initramfs, writeInitramfs } from "./initramfs.ts";
 
 /** Where the lab has the files that this stage builds. */
 export const guestDir = "/var/lib/lab-guest";
-export const guestMemoryMiB = 192;
+const guestMemoryMiB = 192;
 
 /** Kernel options that save work under emulation. Fixed addresses let QEMU reuse translated code. */
 export const fastKernel =

@@ -1,0 +1,75 @@
+// The built daemon as a process. Its configs take no device, so it leaves this machine alone.
+import { spawn, spawnSync } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { beforeEach, expect, inject, onTestFinished, test } from "vitest";
+
+const command = (name) => join(inject("dist"), `${name}.cjs`);
+const run = (name, ...args) => spawnSync(process.execPath, [command(name), ...args], { encoding: "utf8" });
+
+let folder: string;
+let configPath: string;
+
+beforeEach(() => {
+  folder = mkdtempSync(join(tmpdir(), "vhotplug-daemon-"));
+  configPath = join(folder, "config.json");
+  return () => rmSync(folder, { recursive: true });
+});
+
+function writeConfig(vmName) {
+  const api = { transports: ["unix"], unixSocket: join(folder, "api.sock") };
+  const general = { statePath: join(folder, "state"), runtimeDir: join(folder, "run"), api };
+  const vms = [{ name: vmName, type: "qemu", socket: join(folder, "not/yet/there.qmp") }];
+  writeFileSync(configPath, JSON.stringify({ vms, general }));
+}
+
+async function startDaemon(...flags) {
+  const child = spawn(process.execPath, [command("vhotplug"), "-c", configPath, ...flags]);
+  onTestFinished(() => void child.kill("SIGKILL"));
+  let log = "";
+  child.stderr.on("data", (text) => {
+    log += text;
+  });
+  const logged = (text) => expect.poll(() => log).toContain(text);
+  await logged("Waiting for new devices");
+  return { child, logged, lines: () => log.trimEnd().split("\n") };
+}
+
+function vmNames() {
+  const { stdout } = run("vhotplugcli", "-t", "unix", "-u", join(folder, "api.sock"), "--json", "status");
+  return JSON.parse(stdout).vms.map(({ name }) => name);
+}
+
+test("it waits for a VM, reloads on SIGHUP, outlives a broken file and ends cleanly", async () => {
+  writeConfig("first");
+  const { child, logged } = await startDaemon("-a");
+  await logged("INFO VM first is not running");
+
+  writeConfig("second");
+  child.kill("SIGHUP");
+  await logged("INFO Reloaded");
+  writeFileSync(configPath, '{"vms": [');
+  child.kill("SIGHUP");
+  await logged("the earlier config stays in force");
+  expect(vmNames()).toEqual(["second"]);
+
+  child.kill("SIGTERM");
+  expect(await once(child, "exit")).toEqual([0, null]);
+});
+
+test("with --log-json every line is JSON", async () => {
+  writeConfig("100%s");
+  const { lines } = await startDaemon("--log-json");
+  const records = lines().map((line) => JSON.parse(line));
+  expect(records).toContainEqual({ level: "info", time: expect.any(String), msg: "VM 100%s is not running" });
+});
+
+test.each([
+  [[], "name the config with -c FILE"],
+  [["chek"], 'unknown command "chek"; the commands are check, explain'],
+  [["-c", "/no/such/config.json"], "/no/such/config.json"],
+])("the arguments %j exit with 1 and say why", (args, message) => {
+  expect(run("vhotplug", ...args)).toMatchObject({ status: 1, stderr: expect.stringContaining(message) });
+});
