@@ -5,6 +5,17 @@ import { openJsonLog, openLog } from "../../daemon/log.ts";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
+/** V8 is tuned for code that runs often. Here the same code runs once in a long while, and must be quick then. */
+const V8_FLAGS = [
+  // The optimizing compiler would cost 4 MiB, and nothing runs long enough to gain by it.
+  "--no-opt",
+  // Keep what one plug compiled and learnt for the next.
+  "--no-lazy-feedback-allocation",
+  "--no-flush-bytecode",
+  // Otherwise the collector can wake every 8 s for good, to see whether the time has come to shrink the heap.
+  "--optimize-for-size",
+];
+
 export interface DaemonFlags {
   config: string;
   attachConnected?: boolean;
@@ -14,8 +25,7 @@ export interface DaemonFlags {
 
 /** Runs until a signal ends it. */
 export async function daemon({ config, attachConnected = false, debug, logJson }: DaemonFlags): Promise<number> {
-  // The optimizing compiler would cost 4 MiB, and nothing here runs long enough to gain by it.
-  setFlagsFromString("--no-opt");
+  for (const flag of V8_FLAGS) setFlagsFromString(flag);
   const log = logJson ? await openJsonLog({ debug }) : openLog({ debug });
   const starting = Daemon.start({ configPath: config, attachConnected, log });
   process.on("SIGHUP", () => void starting.then((started) => started.requestReload()).catch(() => {}));
