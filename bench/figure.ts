@@ -34,6 +34,10 @@ export function withRatio(ms: number, baseMs: number | undefined): string {
   return baseMs === undefined || !Number.isFinite(ms) ? duration(ms) : `${duration(ms)} (${rounded(ms / baseMs)}x)`;
 }
 
+export function floorRow(ms: number, peerMs: number | undefined): Row {
+  return { figure: "Its floor: a program that only sends the commands", ours: withRatio(ms, peerMs) };
+}
+
 export function markdownTable(rows: readonly Row[]): string {
   const verdict = ({ met }: Row): string => (met === undefined ? "" : met ? "yes" : "no");
   return [

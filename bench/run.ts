@@ -2,13 +2,16 @@
 import { symlinkSync } from "node:fs";
 import { availableParallelism, cpus, loadavg } from "node:os";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { Command, Option } from "commander";
+import { build } from "esbuild";
 import { messageOf } from "../src/common/failure.ts";
 import { Lab } from "../test/lab/harness/lab.ts";
 import { buildProduct, nodeModules } from "../test/lab/harness/product.ts";
 import { makeTempDir } from "../test/lab/harness/qemu.ts";
 import { markdownTable, type Row } from "./figure.ts";
 import { hotplugRows, measureHotplug } from "./lab/hotplug.ts";
+import type { Contestants } from "./lab/rig.ts";
 import { measureStartup } from "./lab/startup.ts";
 
 const LAB_FIGURES = ["latency", "frozen", "lab-idle", "startup"];
@@ -33,27 +36,44 @@ function progress(message: string): void {
   console.error(`[${process.uptime().toFixed(0).padStart(3)} s] ${message}`);
 }
 
-async function measureInLab(wanted: string[], peer?: string): Promise<Row[]> {
+async function measureInLab(wanted: string[], contestants: Contestants): Promise<Row[]> {
+  const { ours, floor, peer } = contestants;
   progress("starting the lab");
   const lab = await Lab.start();
   const rows: Row[] = [];
   try {
     const parts = { frozen: wanted.includes("frozen"), idle: wanted.includes("lab-idle") };
     if (wanted.includes("latency") || parts.frozen || parts.idle) {
-      const measure = (command: string): ReturnType<typeof measureHotplug> => {
+      const measure = (command: string, what = parts): ReturnType<typeof measureHotplug> => {
         progress(`plugging devices under ${command}`);
-        return measureHotplug(lab, command, parts);
+        return measureHotplug(lab, command, what);
       };
-      rows.push(...hotplugRows(await measure("vhotplug"), peer ? await measure(peer) : undefined));
+      const latencyOnly = { frozen: false, idle: false };
+      rows.push(
+        ...hotplugRows(await measure(ours), await measure(floor, latencyOnly), peer ? await measure(peer) : undefined),
+      );
     }
     if (wanted.includes("startup")) {
       progress("startup");
-      rows.push(await measureStartup(lab, "vhotplug", peer));
+      rows.push(...(await measureStartup(lab, contestants)));
     }
     return rows;
   } finally {
     await lab.close();
   }
+}
+
+/** Returns the command that starts it in the lab. */
+async function buildFloor(dist: string): Promise<string> {
+  const entry = fileURLToPath(new URL("lab/floor-daemon.ts", import.meta.url));
+  await build({
+    entryPoints: [entry],
+    outfile: join(dist, "floor.cjs"),
+    bundle: true,
+    packages: "external",
+    platform: "node",
+  });
+  return "node /opt/vhotplug/dist/floor.cjs";
 }
 
 async function measure({ only: wanted = FIGURES, peer, peerDir }: Options): Promise<void> {
@@ -66,7 +86,8 @@ async function measure({ only: wanted = FIGURES, peer, peerDir }: Options): Prom
   process.env.VHOTPLUG_LAB_DIST = dist;
   if (peerDir) process.env.VHOTPLUG_LAB_PEER = peerDir;
 
-  const rows = LAB_FIGURES.some((name) => wanted.includes(name)) ? await measureInLab(wanted, peer) : [];
+  const contestants = { ours: "vhotplug", floor: await buildFloor(dist), peer };
+  const rows = LAB_FIGURES.some((name) => wanted.includes(name)) ? await measureInLab(wanted, contestants) : [];
   for (const [name, measureFigure] of Object.entries(LOCAL_FIGURES)) {
     if (!wanted.includes(name)) continue;
     progress(name);

@@ -1,11 +1,11 @@
 // From udev's event to `device_add` reaching QEMU, with and without a frozen VM, and the idle daemon before that.
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Lab, type Vm, waitFor } from "../../test/lab/harness/index.ts";
-import { duration, mebibytes, median, type Row, withRatio } from "../figure.ts";
+import { duration, floorRow, mebibytes, median, type Row, withRatio } from "../figure.ts";
 import { WATCH_SECONDS, watchIdle } from "../process-usage.ts";
 import { LOG_DIR, launchUntilReady, startTracedVm, traceTimes, writeConfig } from "./rig.ts";
 
-const PLUGS = 11;
+const PLUGS = 21;
 /** The lab has one processor, so nothing looks into it while a plug is being handled. */
 const QUIET_MS = 1200;
 const GIVE_UP_MS = 15_000;
@@ -87,7 +87,7 @@ export async function measureHotplug(lab: Lab, command: string, parts: HotplugPa
   return result;
 }
 
-export function hotplugRows(ours: Hotplug, peer?: Hotplug): Row[] {
+export function hotplugRows(ours: Hotplug, floor: Hotplug, peer?: Hotplug): Row[] {
   const rows: Row[] = [
     {
       figure: "udev event to `device_add`, median",
@@ -96,6 +96,7 @@ export function hotplugRows(ours: Hotplug, peer?: Hotplug): Row[] {
       target: "at most 0.1x the peer's",
       met: peer && ours.normalMs <= peer.normalMs / 10,
     },
+    floorRow(floor.normalMs, peer?.normalMs),
   ];
   if (ours.frozenMs !== undefined) {
     const shown = ({ frozenMs = Number.NaN, normalMs }: Hotplug): string =>

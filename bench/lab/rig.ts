@@ -8,11 +8,25 @@ const LOG_PATH = `${LOG_DIR}/daemon`;
 
 export type TraceEvent = "handle_qmp_command" | "usb_host_open_success";
 
+/** The commands that start each daemon in the lab. */
+export interface Contestants {
+  ours: string;
+  /** See floor-daemon.ts. */
+  floor: string;
+  peer?: string;
+}
+
+export interface BenchConfig {
+  vms: { name: string; type: "qemu"; socket: string }[];
+  usbPassthrough: { targetVm: string; allow: { bus: number; port: number }[] }[];
+  general: object;
+}
+
 const tracePath = (name: string): string => `${LOG_DIR}/${name}.trace`;
 
 /** Gives each VM the devices at and behind some root ports, in words that both daemons understand. */
 export function writeConfig(lab: Lab, portsByVm: Record<string, number[]>): Promise<void> {
-  const config = {
+  const config: BenchConfig = {
     vms: Object.keys(portsByVm).map((name) => ({ name, type: "qemu", socket: vmSocket(name) })),
     usbPassthrough: Object.entries(portsByVm).map(([targetVm, ports]) => ({
       targetVm,

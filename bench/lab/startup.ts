@@ -1,13 +1,23 @@
 // From the start of the daemon's process until QEMU has opened the last of 30 devices that were already there.
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Lab, type Vm, waitFor } from "../../test/lab/harness/index.ts";
-import { duration, type Row, withRatio } from "../figure.ts";
-import { assertRunning, forget, launch, launchUntilReady, startTracedVm, traceTimes, writeConfig } from "./rig.ts";
+import { duration, floorRow, median, type Row, withRatio } from "../figure.ts";
+import {
+  assertRunning,
+  type Contestants,
+  forget,
+  launch,
+  launchUntilReady,
+  startTracedVm,
+  traceTimes,
+  writeConfig,
+} from "./rig.ts";
 
 /** The first port of each VM has a full hub on it. */
 const PORTS_BY_VM = { one: [1, 2, 3], two: [4, 5, 6], three: [7, 8, 9] };
 const HUB_PORTS = [1, 2, 3, 4, 5, 6, 7, 8];
 const DEVICES = 30;
+const ROUNDS = 3;
 const LOOK_EVERY_MS = 2000;
 
 /** So that each daemon finds the devices as the host had them. */
@@ -40,20 +50,28 @@ async function timeStart(lab: Lab, command: string): Promise<number> {
   return Math.max(...openedAt) - daemon.startedAt;
 }
 
-export async function measureStartup(lab: Lab, ours: string, peer?: string): Promise<Row> {
+export async function measureStartup(lab: Lab, { ours, floor, peer }: Contestants): Promise<Row[]> {
+  const commands = peer ? [ours, floor, peer] : [ours, floor];
   // A start with nothing to do fills the caches: of pages, of Python's byte code and of the emulator.
   await writeConfig(lab, {});
-  for (const command of peer ? [ours, peer] : [ours]) await forget(lab, await launchUntilReady(lab, command));
+  for (const command of commands) await forget(lab, await launchUntilReady(lab, command));
 
   await writeConfig(lab, PORTS_BY_VM);
   await plugDevices(lab);
-  const oursMs = await timeStart(lab, ours);
-  const peerMs = peer ? await timeStart(lab, peer) : undefined;
-  return {
-    figure: `${DEVICES} devices already present, to 3 VMs: start to last attach`,
-    ours: withRatio(oursMs, peerMs),
-    peer: peerMs === undefined ? undefined : duration(peerMs),
-    target: "at most 0.33x the peer's",
-    met: peerMs === undefined ? undefined : oursMs <= peerMs / 3,
-  };
+  const runs = commands.map((command) => ({ command, times: [] as number[] }));
+  // In turns, so that a change in the machine's load affects all alike.
+  for (let round = 0; round < ROUNDS; round++) {
+    for (const { command, times } of runs) times.push(await timeStart(lab, command));
+  }
+  const [oursMs = Number.NaN, floorMs = Number.NaN, peerMs] = runs.map(({ times }) => median(times));
+  return [
+    {
+      figure: `${DEVICES} devices already present, to 3 VMs: start to last attach`,
+      ours: withRatio(oursMs, peerMs),
+      peer: peerMs === undefined ? undefined : duration(peerMs),
+      target: "at most 0.33x the peer's",
+      met: peerMs === undefined ? undefined : oursMs <= peerMs / 3,
+    },
+    floorRow(floorMs, peerMs),
+  ];
 }
