@@ -14,7 +14,7 @@ export function programsFor(type: VmType, { general }: Config): Program[] {
   if (type === "libvirt") return [{ name: "virsh", fix: "install libvirt's clients (libvirt-clients on Debian)" }];
   if (type !== "xen") return [];
   const fix = "install Xen's tools (xen-utils and xenstore-utils on Debian), and put /sbin on PATH";
-  return ["xl", "xenstore-ls", "xenstore-write", "xenstore-watch"].map((name) => ({ name, fix }));
+  return ["xl", "xenstore-ls", "xenstore-write", "xenstore-rm", "xenstore-watch"].map((name) => ({ name, fix }));
 }
 
 export function checkPrograms(config: Config, system: System): Finding[] {

@@ -69,7 +69,7 @@ test("Xen needs pciback and its tools, and no IOMMU that dom0 can see", async ()
   expect(await problems({ vms: [{ name: "work", type: "xen", domain: "work" }], ...PCI })).toEqual(
     like(
       "^error modules: xen-pciback",
-      ...["xl", "xenstore-write", "xenstore-watch"].map((name) => `^error programs: ${name} is missing`),
+      ...["xl", "xenstore-write", "xenstore-rm", "xenstore-watch"].map((name) => `^error programs: ${name} is missing`),
       "^warning vm work: it cannot be checked without xl",
     ),
   );

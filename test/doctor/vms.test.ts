@@ -102,7 +102,13 @@ test("libvirt's free ports come from the live domain", async () => {
 test("a Xen guest that ignores its controller is told the driver", async () => {
   const xen = new ScriptedXen();
   script(xen);
-  const check = checker({ type: "xen", domain: "guest" }, ["xl", "xenstore-ls", "xenstore-write", "xenstore-watch"]);
+  const check = checker({ type: "xen", domain: "guest" }, [
+    "xl",
+    "xenstore-ls",
+    "xenstore-write",
+    "xenstore-rm",
+    "xenstore-watch",
+  ]);
   expect(await check(USB)).toEqual(like(DOWN));
   xen.addController(xen.create("guest"), "qusb", 2, 8).state = 2;
   expect(await check(USB)).toEqual(like(RUNNING, "USB ports: 8", "^warning.*xen-hcd"));

@@ -1,6 +1,8 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { type Daemon, type UsbDevice, useLab, type XenGuest } from "./harness/index.ts";
+import { type Daemon, type PciDevice, type UsbDevice, useLab, type XenGuest } from "./harness/index.ts";
 import { storeValues } from "./harness/vms/xen.ts";
+
+const XENBUS_CONNECTED = "4";
 
 const lab = useLab({ shared: true });
 let guest: XenGuest;
@@ -69,14 +71,30 @@ test("a disk is attached by rule, read-only, and removed when it is unplugged", 
   await expect.poll(() => lab.run(["xl", "block-list", guest.name])).not.toContain("51776");
 });
 
-test("a card goes to its domain through pciback, and back to its driver when the rule goes", async () => {
-  const card = await lab.plugNic();
-  await daemon.reload({ ...config, pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
-  await expect.poll(() => lab.run(["xl", "pci-list", guest.name])).toContain(card.address);
-  expect(await card.driver()).toBe("pciback");
+describe("a card", () => {
+  let card: PciDevice;
+  const pciList = () => lab.run(["xl", "pci-list", guest.name]);
+  const busValues = (key) => storeValues(lab, "/local/domain/0/backend/pci", key);
+  const ask = (action) => lab.api({ action, address: card.address });
 
-  await guest.destroy();
-  await daemon.reload(config);
-  await expect.poll(() => card.driver()).toBe("e1000");
-  expect(await lab.run(["xl", "pci-assignable-list"])).toBe("");
+  test("goes to its domain through pciback, and leaves a guest that does not answer", async () => {
+    card = await lab.plugNic();
+    await daemon.reload({ ...config, pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
+    await expect.poll(pciList).toContain(card.address);
+    expect(await ask("pci_detach")).toMatchObject({ result: "ok" });
+    expect(await pciList()).toBe("");
+    expect(await card.driver()).toBe("pciback");
+  });
+
+  test("is taken up by a running guest, and returns to its driver on release", async () => {
+    await lab.run(["xl", "unpause", guest.name]);
+    expect(await ask("pci_attach")).toMatchObject({ result: "ok" });
+    await expect.poll(() => busValues("state"), { timeout: 180_000 }).toEqual([XENBUS_CONNECTED]);
+    expect(await busValues("dev-0")).toEqual([card.address]);
+
+    expect(await ask("pci_release")).toMatchObject({ result: "ok" });
+    expect(await pciList()).toBe("");
+    expect(await card.driver()).toBe("e1000");
+    expect(await lab.run(["xl", "pci-assignable-list"])).toBe("");
+  });
 });

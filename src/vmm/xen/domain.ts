@@ -2,7 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import { query, readStore } from "./xl.ts";
 
 const ROW = /^(.*?) +(\d+) +\d+ +\d+ +(\S{6}) +([\d.]+) ([\da-f-]{36}) /gm;
-const XENBUS_CONNECTED = "4";
+export const XENBUS_CONNECTED = "4";
 const XENBUS_CLOSED = "6";
 const DOM0 = "/local/domain/0/";
 

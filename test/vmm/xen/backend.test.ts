@@ -105,6 +105,34 @@ describe.each([
   });
 });
 
+describe("a card of a PV guest that does not answer", () => {
+  beforeEach(() => {
+    domain.pcifront = false;
+  });
+
+  test("says so, and leaves no entry behind", async () => {
+    const holding = await backend.attach(pciDevice(), {});
+    expect(holding.caveat).toContain("xen-pcifront");
+    await backend.detach(holding);
+    expect(domain.cards).toEqual([]);
+  });
+
+  test("is not taken while its entry would have to stay beside another", async () => {
+    const holding = await backend.attach(pciDevice(), {});
+    domain.cards.push("0000:7f:00.0");
+    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "xen-pcifront"));
+    expect(xen.commands.join()).not.toMatch(/pci-detach|xenstore-rm/);
+    domain.pcifront = true;
+    await backend.detach(holding);
+    expect(domain.cards).toEqual(["0000:7f:00.0"]);
+  });
+
+  test("is no concern in an HVM domain", async () => {
+    domain.type = "hvm";
+    expect(await backend.attach(pciDevice(), {})).not.toHaveProperty("caveat");
+  });
+});
+
 describe("USB", () => {
   const layout = () => domain.controllers.map(({ type, version, ports }) => [type, version, ...ports.filter(Boolean)]);
 

@@ -3,6 +3,7 @@
 /** As C's strtoul with base 0. */
 const cNumber = (text) => Number.parseInt(text, text.startsWith("0") ? 8 : 10);
 const settings = (words) => Object.fromEntries(words.map((word) => word.split("=")));
+const pciBackend = (id) => `/local/domain/0/backend/pci/${id}/0`;
 const VDEVS = { xvde: 51776, xvdf: 51792, xvdg: 51808, xvdq: 268439552 };
 
 export class ScriptedXen {
@@ -19,7 +20,15 @@ export class ScriptedXen {
   create(name, options = {}) {
     const id = ++this.#ids;
     const uuid = `00000000-0000-4000-8000-${String(id).padStart(12, "0")}`;
-    const defaults = { uuid, type: "pv", state: "-b----", seconds: "4.2", built: true, deviceModel: true };
+    const defaults = {
+      uuid,
+      type: "pv",
+      state: "-b----",
+      seconds: "4.2",
+      built: true,
+      deviceModel: true,
+      pcifront: true,
+    };
     // `diskBackends` has, by vdev, what differs from a working disk that dom0's kernel serves.
     const devices = { controllers: [], disks: new Map(), diskBackends: new Map(), cards: [], qemu: [] };
     const domain = { ...defaults, ...devices, ...options, name, id };
@@ -99,6 +108,7 @@ export class ScriptedXen {
       case "pci-attach":
         return domain.cards.push(words[0]);
       case "pci-detach":
+        if (domain.type === "pv" && !domain.pcifront) return "";
         return domain.cards.splice(domain.cards.indexOf(words[0]), 1);
       default:
         throw new Error("command not implemented");
@@ -149,6 +159,7 @@ export class ScriptedXen {
   #xenstore(program, args) {
     const keys = this.domains.flatMap((domain) => keysOf(domain));
     if (program === "xenstore-write") return keys.find(([path]) => path === args[0])[2](args[1]);
+    if (program === "xenstore-rm") return this.domains.find(({ id }) => args.includes(pciBackend(id))).cards.splice(0);
     const below = (root) => {
       const found = keys.filter(([path]) => path.startsWith(`${root}/`));
       if (found.length === 0) throw new Error(`xs_directory (${root}): No such file or directory`);
@@ -159,7 +170,7 @@ export class ScriptedXen {
 }
 
 /** Each is a path, its value and, for a port, a way to write it. */
-function keysOf({ id, type, controllers, disks, diskBackends }) {
+function keysOf({ id, type, controllers, disks, diskBackends, cards, pcifront }) {
   const controllerKeys = controllers.flatMap((controller, n) => {
     const folder = `/libxl/${id}/device/vusb/${n}`;
     const backend = controller.type === "devicemodel" ? folder : `/local/domain/0/backend/qusb/${id}/${n}`;
@@ -188,5 +199,6 @@ function keysOf({ id, type, controllers, disks, diskBackends }) {
       ...values.map(([key, value]) => [`${backend}/${key}`, value]),
     ];
   });
-  return [[`/libxl/${id}/type`, type], ...controllerKeys, ...diskKeys];
+  const cardKeys = cards.length > 0 ? [[`${pciBackend(id)}/state`, type === "pv" && pcifront ? 4 : 3]] : [];
+  return [[`/libxl/${id}/type`, type], ...controllerKeys, ...diskKeys, ...cardKeys];
 }

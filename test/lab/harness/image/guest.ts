@@ -47,7 +47,7 @@ const initramfs: Initramfs = {
   modules: words(`
     virtio_pci virtio_console xhci_pci usbhid hid_generic evdev virtio_input virtio_blk
     virtio_scsi sd_mod usb_storage e1000 crc32c_generic ext4 vfat nls_cp437 nls_ascii
-    xen_blkfront`),
+    xen_blkfront xen_pcifront`),
   // Reads "ID QUOTED-SCRIPT" and answers "ID CODE STDOUT STDERR", the last two in base64.
   init: `
     encode() { [ -s $1 ] && base64 -w0 $1; }
