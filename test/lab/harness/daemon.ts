@@ -49,9 +49,10 @@ export class Daemon {
     await agent.writeFile(launcher, script, 0o755);
 
     const now = await agent.run(["date", "+%s.%6N"]);
+    // Not with --unit: while it follows a match, journalctl can hold a line back until the next one comes.
     this.#journal = await agent.spawn([
-      ...["journalctl", "--follow", "--lines=all", "--all", "--output=cat"],
-      ...[`--unit=${unit}`, `--since=@${now}`],
+      ...["journalctl", "--follow", "--lines=all", "--all", `--since=@${now}`],
+      ...["--output=json", "--output-fields=MESSAGE,UNIT,_SYSTEMD_UNIT"],
     ]);
     const started = await agent.exec(`systemctl start ${unit}; exec systemctl show -P MainPID ${unit}`);
     this.pid = Number(started.stdout);
@@ -66,7 +67,12 @@ export class Daemon {
 
   /** The unit's journal since this run began, systemd's own lines included. */
   log(): string {
-    return this.#journal?.output.stdout ?? "";
+    const lines = (this.#journal?.output.stdout ?? "").split("\n").slice(0, -1);
+    const entries = lines
+      .map((line) => JSON.parse(line))
+      .filter((entry) => [entry.UNIT, entry._SYSTEMD_UNIT].includes(unit));
+    // A message that is not plain text comes as a list of bytes.
+    return entries.map(({ MESSAGE }) => `${Buffer.from(MESSAGE)}\n`).join("");
   }
 
   /** Gives the first matching line. Pass an earlier `log().length` as `from` to skip old lines. */
