@@ -110,6 +110,8 @@ export class Reconciler {
     switch (step.kind) {
       case "adopt":
         await leases.adopt(device, step.vm.config, step.vm.handover(device.kind) ?? step.member.purpose().handover);
+        // Until now, the hypervisor's hold on a disk passed for the host's.
+        entry.stale = true;
         return this.keep(entries);
       case "detach":
         entry.stale = true;

@@ -1,5 +1,6 @@
 import { expect, test, vi } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
+import { blockDevice } from "../support/devices.ts";
 import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, STICKS, stick, useWorlds, VMS } from "./scene.ts";
 
 const open = useWorlds();
@@ -170,6 +171,22 @@ test("what re-enumerates in a socket follows its predecessor, but only within th
   await pass(10_001);
   const late = await plug(world, keyboard({ vendorId: "18d1" }));
   expect(world.vm("work").holds()).toEqual([late.id]);
+});
+
+test("a disk that a rebooted VM has kept stays there, although that hold looked like the host's", async () => {
+  const world = await open({ blockPassthrough: [{ targetVm: "play", allow: [{ partition: 0 }] }] });
+  const disk = await plug(world, blockDevice({ partition: null }));
+  expect(world.vm("play").holds()).toEqual([disk.id]);
+  world.vm("play").stop();
+  await pass();
+
+  const moves = recordMoves(world);
+  world.host.protections.set(disk.id, "it is in exclusive use");
+  world.host.observe = (change) => change === "take" && world.host.protections.delete(disk.id);
+  world.vm("play").start([disk]);
+  await pass();
+  expect(moves).toEqual([]);
+  expect(world.view(disk)).toMatchObject({ state: "attached", vm: "play" });
 });
 
 test("a disk that the host uses moves only once it is idle", async () => {

@@ -98,3 +98,14 @@ describe("a card", () => {
     expect(await lab.run(["xl", "pci-assignable-list"])).toBe("");
   });
 });
+
+test("a disk that Xen carries through a reboot is not pulled from under the new guest", async () => {
+  await lab.plugUsb("storage", { serial: "disk" });
+  await expect.poll(() => diskValues("state")).toEqual([XENBUS_CONNECTED]);
+  const from = daemon.log().length;
+  await lab.run(["xl", "reboot", guest.name]);
+  await daemon.waitForLog(/ is attached to work| Detached /, { from, timeoutMs: 300_000 });
+  expect(daemon.log().slice(from)).toContain("VM work is not running");
+  expect(daemon.log().slice(from)).not.toContain("Detached");
+  expect(await diskValues("frontend-id")).toEqual([await lab.run(["xl", "domid", guest.name])]);
+});
