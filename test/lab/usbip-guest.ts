@@ -1,4 +1,4 @@
-// The importing side of USB/IP. The lab has only the vsock loopback, so that is the lab itself.
+// The lab itself as the importing side of USB/IP, over the vsock loopback, which is much quicker than a guest.
 import { afterAll, afterEach, beforeAll } from "vitest";
 import { type Lab, vmSocket, waitFor } from "./harness/index.ts";
 

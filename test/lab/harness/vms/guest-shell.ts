@@ -13,7 +13,7 @@ export class GuestShell {
   /** Runs a script under `sh -e`. Several can run at once. */
   async exec(script: string, timeoutMs?: number): Promise<ExecResult> {
     const id = ++this.#commands;
-    this.#connection.send(`${id} ${quote(script).replaceAll("\n", "'$'\\n''")}`);
+    this.#connection.send(`${id} ${quote(script).replaceAll("\n", () => "'$'\\n''")}`);
     const reply = await this.#connection.next((line) => line.startsWith(`${id} `), timeoutMs);
     const [, code, stdout = "", stderr = ""] = reply.split(" ");
     const decode = (text: string) => Buffer.from(text, "base64").toString();
