@@ -5,6 +5,8 @@ export default defineConfig({
     include: ["test/**/*.test.ts"],
     exclude: ["test/lab/**", "test/system/**"],
     globalSetup: "test/support/build.ts",
+    // The default leaves a core unused, which on two cores is half of them.
+    maxWorkers: "100%",
     testTimeout: 30_000,
     expect: { poll: { timeout: 20_000, interval: 10 } },
   },

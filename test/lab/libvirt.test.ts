@@ -1,6 +1,10 @@
 import { beforeAll, describe, expect, test } from "vitest";
-import { type Daemon, type UsbDevice, useLab } from "./harness/index.ts";
+import { type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
+
+// QEMU's ACPI hot-plug registers on the `pc` machine, with a bit for each PCI slot.
+const SLOTS_TO_EJECT_PORT = 0xae04;
+const EJECT_PORT = 0xae08;
 
 const lab = useLab({ shared: true });
 let domain: LibvirtDomain;
@@ -100,4 +104,28 @@ test("a disk, a card and an input device reach the live domain only", async () =
   expect(xml).toMatch(/<source evdev='\/dev\/input\/event\d+'/);
   expect(await card.driver()).toBe("vfio-pci");
   expect(await domain.virsh("dumpxml", "--inactive")).toBe(savedDefinition);
+});
+
+/** Does a guest kernel's part of an ACPI unplug, since booting one under the emulated KVM can hang the lab. */
+async function ejectWhenAsked() {
+  const monitor = (command) => domain.virsh("qemu-monitor-command", "--hmp", command);
+  const slots = await waitFor("the request to unplug", async () =>
+    Number((await monitor(`i /w ${SLOTS_TO_EJECT_PORT}`)).split("=")[1]),
+  );
+  await monitor(`o /w ${EJECT_PORT} ${slots}`);
+}
+
+test("each of them stays attached until the guest lets go, and is then seen to have left", async () => {
+  const attached = async () => (await lab.api({ action: "status" })).devices.filter(({ vm }) => vm === "work");
+  await expect.poll(attached).toHaveLength(3);
+  const devices = await attached();
+  expect(devices.map(({ kind }) => kind).sort()).toEqual(["block", "evdev", "pci"]);
+  for (const [index, { kind, id }] of devices.entries()) {
+    const left = devices.length - index;
+    expect(await lab.api({ action: `${kind}_detach`, device: id })).toMatchObject({ code: "vm_refused" });
+    expect(await attached()).toHaveLength(left);
+    await ejectWhenAsked();
+    await expect.poll(ourAliases).toHaveLength(left - 1);
+    await expect.poll(attached).toHaveLength(left - 1);
+  }
 });
