@@ -1,14 +1,14 @@
 // The commands that need no daemon, on a real kernel's sysfs, modules and block layer.
 import { expect, test } from "vitest";
-import { useLab, vmSocket } from "./harness/index.ts";
+import { useLab } from "./harness/index.ts";
+import { configWith } from "./qemu-usb.ts";
 
 const lab = useLab();
 const CONFIG = "/run/lab/config.yaml";
 
 /** Gives a way to look up the verdict on a USB device, under one rule with this selector. */
 async function explain(selector) {
-  const vms = [{ name: "vm", type: "qemu", socket: vmSocket("vm") }];
-  await lab.writeFile(CONFIG, JSON.stringify({ vms, usbPassthrough: [{ targetVm: "vm", allow: [selector] }] }));
+  await lab.writeFile(CONFIG, JSON.stringify(configWith([{ targetVm: "vm", allow: [selector] }])));
   await lab.run(["udevadm", "settle"]);
   const verdicts = JSON.parse(await lab.run(["vhotplug", "explain", "-c", CONFIG, "--json"]));
   return ({ node }) => verdicts.find(({ device_node }) => device_node === node);

@@ -1,5 +1,5 @@
 import { expect } from "vitest";
-import { type Gadget, type Lab, type UsbDevice, type Vm, vmSocket, waitFor } from "./harness/index.ts";
+import { type Gadget, type Guest, type Lab, type UsbDevice, type Vm, vmSocket, waitFor } from "./harness/index.ts";
 
 /** The host node behind each USB entry of a QEMU, and one more item if any entry is dead. */
 export async function usbHeldBy(lab: Lab, vm: Vm) {
@@ -14,6 +14,14 @@ export async function usbHeldBy(lab: Lab, vm: Vm) {
 
 export async function expectUsb(lab: Lab, vm: Vm, ...devices: UsbDevice[]) {
   await expect.poll(() => usbHeldBy(lab, vm)).toEqual(devices.map(({ node }) => node).sort());
+}
+
+const KEY_A_DOWN = { type: 1, code: 30, value: 1 };
+
+/** A key pressed on the keyboard that was plugged last is read in the guest. */
+export async function expectToType(lab: Lab, guest: Guest) {
+  const events = await guest.recordInput(/USB Keyboard/);
+  await expect.poll(() => lab.sendKey("a").then(events)).toContainEqual(KEY_A_DOWN);
 }
 
 export async function statusOf(lab: Lab, device: UsbDevice) {

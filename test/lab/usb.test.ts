@@ -1,21 +1,28 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { useLab, waitFor } from "./harness/index.ts";
-import { configWith, expectState, expectUsb, KEYBOARDS, MICE, reconnect, renumbered, statusOf } from "./qemu-usb.ts";
+import {
+  configWith,
+  expectState,
+  expectToType,
+  expectUsb,
+  KEYBOARDS,
+  MICE,
+  reconnect,
+  renumbered,
+  statusOf,
+} from "./qemu-usb.ts";
 import { Scene } from "./scene.ts";
 
 const lab = useLab({ shared: true });
 const scene = new Scene(lab);
-
-const KEY_A_DOWN = { type: 1, code: 30, value: 1 };
 
 test("a key pressed on a hot-plugged keyboard is read in a guest whose QEMU may not open the node", async () => {
   const guest = await scene.startGuest("vm", { user: "nobody" });
   await scene.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]));
   const keyboard = await scene.plugUsb("kbd");
   expect((await lab.exec(["test", "-w", keyboard.node], { user: "nobody" })).code).toBe(1);
-  const events = await guest.recordInput(/USB Keyboard/);
-  await expect.poll(() => lab.sendKey("a").then(events)).toContainEqual(KEY_A_DOWN);
+  await expectToType(lab, guest);
   expect(await guest.qmp("query-fdsets")).toSatisfy((sets) => sets.every(({ fds }) => fds.length === 0));
 
   await keyboard.unplug();

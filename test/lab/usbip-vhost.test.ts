@@ -1,11 +1,11 @@
 // USB/IP between two kernels: the agent runs in a booted guest, which has a CID of its own.
 import { beforeAll, expect, test } from "vitest";
 import { type Guest, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
+import { configWith, expectToType } from "./qemu-usb.ts";
 import { usbipVm } from "./usbip-guest.ts";
 
 const lab = useLab({ shared: true });
 const CID = 7;
-const KEY_A_DOWN = { type: 1, code: 30, value: 1 };
 const PRODUCT = "/var/tmp/vhotplug";
 
 let guest: Guest;
@@ -38,27 +38,20 @@ async function startAgent() {
 const guestInputs = () => guest.run("cat /proc/bus/input/devices");
 const ask = (action) => lab.api({ action, device_node: keyboard.node });
 
-async function expectToType() {
-  const events = await guest.recordInput(/USB Keyboard/);
-  await expect.poll(() => lab.sendKey("a").then(events)).toContainEqual(KEY_A_DOWN);
-}
-
 beforeAll(async () => {
   guest = await lab.startGuest("vm");
   await startAgent();
   await lab.startDaemon({
-    config: {
+    config: configWith([{ targetVm: "vm", allow: [{ interfaceClass: "hid" }] }], {
       vms: [usbipVm("vm", { cid: CID })],
-      usbPassthrough: [{ targetVm: "vm", allow: [{ interfaceClass: "hid" }] }],
       usbAuthorization: { enable: true },
-      general: { api: { transports: ["unix"] } },
-    },
+    }),
   });
 });
 
 test("a keyboard types in the guest through vhci_hcd, and never on the host", async () => {
   keyboard = await lab.plugUsb("kbd");
-  await expectToType();
+  await expectToType(lab, guest);
   expect(await guestInputs()).toContain("vhci_hcd");
   expect(await guest.openUsbNodes()).toEqual([]);
   expect(await lab.run("dmesg")).not.toMatch(/input: .*USB Keyboard/);
@@ -68,7 +61,7 @@ test("a detach takes it from the guest's kernel, and an attach brings it back", 
   expect(await ask("usb_detach")).toMatchObject({ result: "ok" });
   await expect.poll(guestInputs).not.toContain("USB Keyboard");
   expect(await ask("usb_attach")).toMatchObject({ result: "ok" });
-  await expectToType();
+  await expectToType(lab, guest);
 });
 
 test("the death of the guest gives the device back, still blocked", async () => {
