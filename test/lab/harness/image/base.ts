@@ -9,8 +9,8 @@ const suite = "trixie";
 const packages = `
   systemd-sysv udev dbus kmod linux-image-amd64 busybox-static
   qemu-system-x86 ovmf nodejs python3 python3-pyudev python3-psutil
-  lvm2 cryptsetup-bin mdadm fdisk e2fsprogs dosfstools
-  socat procps iproute2 pciutils usbutils strace
+  lvm2 cryptsetup-bin mdadm fdisk e2fsprogs dosfstools fuse3 fuse2fs
+  socat procps iproute2 pciutils usbutils strace usbguard
   libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
   xen-hypervisor-4.20-amd64 xen-utils-4.20 qemu-system-xen`
   .trim()

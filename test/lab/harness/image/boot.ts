@@ -11,7 +11,7 @@ import { type Initramfs, writeInitramfs } from "./initramfs.ts";
 const maskedUnits = words(`
   getty.target timers.target systemd-firstboot.service ldconfig.service
   systemd-hwdb-update.service systemd-journal-catalog-update.service systemd-sysusers.service
-  e2scrub_reap.service lvm2-monitor.service xendomains.service`);
+  e2scrub_reap.service lvm2-monitor.service xendomains.service usbguard.service usbguard-dbus.service`);
 
 const settings = {
   "etc/hostname": "lab\n",
