@@ -1,4 +1,5 @@
-import type { ApiConfig, Config, Permission } from "../config/config.ts";
+import type { Config } from "../config/config.ts";
+import type { ApiConfig, Permission } from "../model/config.ts";
 import { type Access, ALL_PERMISSIONS } from "./client.ts";
 
 /** What the Python tool lets every client do. */

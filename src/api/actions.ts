@@ -1,5 +1,5 @@
 import { Failure } from "../common/failure.ts";
-import type { Permission } from "../config/config.ts";
+import type { Permission } from "../model/config.ts";
 import { type Call, perform } from "./call.ts";
 import { answerLater, consoleLink, inspect, pause, reset, respond, status, vmmArgs } from "./daemon-actions.ts";
 import { attach, list, resume, suspend, takeOut } from "./device-actions.ts";

@@ -1,4 +1,4 @@
-import type { Permission } from "../config/config.ts";
+import type { Permission } from "../model/config.ts";
 
 export const ALL_PERMISSIONS: readonly Permission[] = ["list", "listen", "control", "status", "answer", "admin"];
 

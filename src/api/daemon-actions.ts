@@ -1,7 +1,7 @@
 // The handlers that are more than a line, and not about moving devices.
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
-import { DEVICE_KINDS, type UsbDevice } from "../devices/device.ts";
+import { DEVICE_KINDS, type UsbDevice } from "../model/device.ts";
 import type { Answer } from "../policy/answers.ts";
 import { assessRisk } from "../policy/risk.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
@@ -71,7 +71,7 @@ export async function pause(call: Call, { seconds }: Fields<"pause_protection">)
 
 export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
   const vm = vmFor(call.access, fields.vm) as string;
-  const { launchArgs } = await import("../vmm/launch-args.ts");
+  const { launchArgs } = await import("./launch-args.ts");
   const options = {
     vm,
     qemuBusPrefix: fields.qemu_bus_prefix || null,

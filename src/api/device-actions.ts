@@ -1,7 +1,7 @@
 // Listing and moving, which work alike for every kind of device.
 import type { DeviceView } from "../broker/control.ts";
 import { asFailure, Failure } from "../common/failure.ts";
-import type { DeviceKind } from "../devices/device.ts";
+import type { DeviceKind } from "../model/device.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { isElsewhere, vmFor } from "./own-devices.ts";
 import type { Fields, Listed } from "./protocol.ts";

@@ -1,5 +1,5 @@
 import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
-import type { Device } from "../devices/device.ts";
+import type { Device } from "../model/device.ts";
 import type { Access } from "./client.ts";
 import { seenBy, withoutDetails } from "./own-devices.ts";
 import type { ApiEvent } from "./protocol.ts";

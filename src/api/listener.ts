@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 import type { Log } from "../common/log.ts";
-import type { ApiConfig } from "../config/config.ts";
+import type { ApiConfig } from "../model/config.ts";
 import type { Peer } from "./access.ts";
 
 export interface ListenerContext {

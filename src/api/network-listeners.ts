@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { errnoOf, messageOf } from "../common/failure.ts";
-import type { ApiConfig } from "../config/config.ts";
+import type { ApiConfig } from "../model/config.ts";
 import type { Listener, ListenerContext } from "./listener.ts";
 
 const KEEPALIVE_MS = 60_000;

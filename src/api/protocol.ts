@@ -1,7 +1,7 @@
 // What goes over the wire. Types only, so that any client can import them.
 import type { DeviceState, VmView } from "../broker/control.ts";
 import type { FailureCode } from "../common/failure.ts";
-import type { DeviceKind, UsbInterface } from "../devices/device.ts";
+import type { DeviceKind, UsbInterface } from "../model/device.ts";
 import type { AnswerScope } from "../policy/answers.ts";
 import type { Hazard, Risk } from "../policy/risk.ts";
 import type { ActionName } from "./schema.ts";

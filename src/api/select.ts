@@ -1,7 +1,7 @@
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
-import type { Device, DeviceKind } from "../devices/device.ts";
-import { isHub } from "../policy/usb-classes.ts";
+import type { Device, DeviceKind } from "../model/device.ts";
+import { isHub } from "../model/usb-classes.ts";
 import type { Fields } from "./schema.ts";
 import { deviceStatus, idsOf, ruleOf } from "./wire.ts";
 

@@ -1,6 +1,6 @@
 import type { Socket } from "node:net";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
-import type { ApiConfig } from "../config/config.ts";
+import type { ApiConfig } from "../model/config.ts";
 import { type Peer, type Transport, transportsOf } from "./access.ts";
 import type { ApiContext } from "./call.ts";
 import type { Client, Session, SessionSource } from "./client.ts";

@@ -1,5 +1,5 @@
 import { Failure } from "../common/failure.ts";
-import { readTextFile } from "../config/text-file.ts";
+import { readTextFile } from "../common/text-file.ts";
 
 export function readTokenFile(path: string): string {
   const token = readTextFile(path).trim();

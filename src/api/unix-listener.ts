@@ -4,9 +4,9 @@ import { connect, createServer, type Server } from "node:net";
 import { dirname } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import type { ApiConfig } from "../config/config.ts";
 import { groupId, userId } from "../linux/accounts.ts";
 import { peerCredentials, peerGroups } from "../linux/peer.ts";
+import type { ApiConfig } from "../model/config.ts";
 import type { Listener, ListenerContext } from "./listener.ts";
 
 /** Node would cut a longer path short without a word. */

@@ -1,10 +1,10 @@
 // From the broker's terms to the protocol's. Key order matters: clients print fields as they come.
 import type { Control, DeviceView, Prompt } from "../broker/control.ts";
-import { allowedVms } from "../broker/goal.ts";
+import { allowedVms } from "../broker/desired/goal.ts";
 import { hex } from "../common/text.ts";
-import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../devices/device.ts";
+import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../model/device.ts";
+import type { Rule } from "../model/verdict.ts";
 import type { RememberedAnswer } from "../policy/answers.ts";
-import type { Rule } from "../policy/verdict.ts";
 import type { DeviceStatus, Listed, Protection, UsbDetails, WireAnswer, WireDevices, WirePrompt } from "./protocol.ts";
 
 const WIRE_FORMS: { [K in DeviceKind]: (device: DeviceOf<K>) => WireDevices[K] } = {

@@ -1,30 +1,30 @@
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { KeyedQueues } from "../common/serial-queue.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
 import type { Host } from "../devices/host.ts";
 import type { RememberedAnswer } from "../policy/answers.ts";
-import { AnswerBook } from "../state/answer-book.ts";
 import { Choices } from "../state/choices.ts";
 import type { ChoiceTable } from "../state/choices-format.ts";
 import type { OpenJournal } from "../state/journal.ts";
+import { SavedAnswers } from "../state/saved-answers.ts";
 import type { Store } from "../state/store.ts";
 import type { Backend, BackendContext } from "../vmm/backend.ts";
-import { Announcer, viewOfVm } from "./announcer.ts";
-import { Approvals } from "./approvals.ts";
+import { Leases } from "./actual/handovers.ts";
+import type { RunHook } from "./actual/hooks.ts";
+import { Fleet } from "./actual/vms.ts";
 import type { BrokerEvent, Control } from "./control.ts";
-import { Fleet } from "./fleet.ts";
-import { Hints } from "./hints.ts";
-import type { RunHook } from "./hooks.ts";
-import { Lanes } from "./lane.ts";
-import { Leases } from "./leases.ts";
+import { type Entry, laneOf, Roster } from "./desired/device-table.ts";
+import { Planner } from "./desired/planner.ts";
+import { Approvals } from "./desired/prompts.ts";
+import { Succession } from "./desired/replug-tracker.ts";
 import type { Parts } from "./parts.ts";
-import { Planner } from "./planner.ts";
-import { Reconciler } from "./reconciler.ts";
-import { Requests } from "./requests.ts";
-import { type Entry, laneOf, Roster } from "./roster.ts";
-import { clearSetback, Setbacks } from "./setbacks.ts";
-import { Succession } from "./succession.ts";
+import { Reconciler } from "./reconcile/reconciler.ts";
+import { clearSetback, Setbacks } from "./reconcile/retries.ts";
+import { Requests } from "./requests/requests.ts";
+import { Announcer, viewOfVm } from "./status/publisher.ts";
+import { Hints } from "./triggers.ts";
 
 /** How long a VM that does not answer may hold up the first moves, while the others say what they hold. */
 const FIRST_SURVEY_MS = 1000;
@@ -50,7 +50,7 @@ export class Broker {
   private readonly reconciler: Reconciler;
   private readonly hints: Hints;
   private readonly listeners = new Set<(event: BrokerEvent) => void>();
-  private readonly lanes = new Lanes((lane) => this.reconcile(lane));
+  private readonly lanes = new KeyedQueues((lane) => this.reconcile(lane));
   private started = false;
   private isGuarding = false;
 
@@ -116,7 +116,7 @@ export class Broker {
     await withTimeout(surveys, FIRST_SURVEY_MS, () => new Error("a VM is slow")).catch(() => {});
     this.started = true;
     const known = [...leases.all().map(({ debts }) => debts.device), ...roster.all().map(({ device }) => device)];
-    for (const device of known) void this.lanes.of(laneOf(device)).runRoutine();
+    for (const device of known) void this.lanes.of(laneOf(device)).runCoalesced();
   }
 
   /** Only the devices whose verdict changes are moved. */
@@ -162,7 +162,7 @@ export class Broker {
       }),
       leases: new Leases(openJournal("leases"), host, runHook, log),
       choices: new Choices(stores.choices, (device) => roster.twinsOf(device)),
-      answers: new AnswerBook(stores.answers),
+      answers: new SavedAnswers(stores.answers),
       log,
       emit: (event) => this.emit(event),
       wake: (entry) => this.wake(entry),
@@ -171,7 +171,7 @@ export class Broker {
 
   private wake({ device }: Entry): Promise<void> {
     for (const member of this.parts.roster.inLane(laneOf(device))) member.stale = true;
-    return this.lanes.of(laneOf(device)).runRoutine();
+    return this.lanes.of(laneOf(device)).runCoalesced();
   }
 
   private async reconcile(lane: string): Promise<void> {

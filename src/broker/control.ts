@@ -1,9 +1,9 @@
 import type { Failure } from "../common/failure.ts";
-import type { VmType } from "../config/config.ts";
-import type { Device, UsbDevice } from "../devices/device.ts";
+import type { VmType } from "../model/config.ts";
+import type { Device, UsbDevice } from "../model/device.ts";
+import type { Verdict } from "../model/verdict.ts";
 import type { Answer, RememberedAnswer } from "../policy/answers.ts";
 import type { Risk } from "../policy/risk.ts";
-import type { Verdict } from "../policy/verdict.ts";
 
 export const DEVICE_STATES = [
   "host",

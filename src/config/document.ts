@@ -1,5 +1,5 @@
+import { MAX_FILE_BYTES, tooLarge } from "../common/text-file.ts";
 import { Problems } from "./problems.ts";
-import { MAX_FILE_BYTES, tooLarge } from "./text-file.ts";
 import type { Tree } from "./tree.ts";
 
 export interface Document {

@@ -1,4 +1,6 @@
-import type { AcpiTable, Config, GeneralConfig } from "./config.ts";
+import { readTextFile } from "../common/text-file.ts";
+import type { AcpiTable, GeneralConfig } from "../model/config.ts";
+import type { Config } from "./config.ts";
 import { parseDocument } from "./document.ts";
 import { lintSelectors } from "./lint-selectors.ts";
 import { withDefaults } from "./normalize.ts";
@@ -6,7 +8,6 @@ import { Places } from "./places.ts";
 import { PolicyBuilder } from "./rules.ts";
 import type { ConfigFile } from "./schema.ts";
 import { checkSettings } from "./settings.ts";
-import { readTextFile } from "./text-file.ts";
 import { CONFIG_SHAPE, validate } from "./validate.ts";
 import { Vms } from "./vms.ts";
 

@@ -1,6 +1,7 @@
 // From the file's rules and selectors to a Policy.
 import { messageOf } from "../common/failure.ts";
-import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../devices/device.ts";
+import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../model/device.ts";
+import type { Rule } from "../model/verdict.ts";
 import {
   blockConditions,
   type ConditionsOf,
@@ -12,12 +13,12 @@ import {
   usbConditions,
   VOLUME_FIELDS,
 } from "../policy/conditions.ts";
+import { mayDenyByDriver } from "../policy/driver-denial.ts";
 import { legacyClauses, pickFields } from "../policy/legacy.ts";
 import { compilePattern } from "../policy/pattern.ts";
 import { type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
 import type { Fields, Selector } from "../policy/selector.ts";
 import { SelectorList } from "../policy/selector-list.ts";
-import type { Rule } from "../policy/verdict.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
@@ -74,7 +75,7 @@ export class PolicyBuilder {
     const { file } = this;
     const pci = await this.rules("pci", file.pciPassthrough);
     const block = await this.rules("block", file.blockPassthrough);
-    return {
+    const policy: Policy = {
       usb: await this.rules("usb", file.usbPassthrough),
       pci,
       evdev: await this.rules("evdev", file.evdevPassthrough),
@@ -86,7 +87,9 @@ export class PolicyBuilder {
       isolatedPci: new Set(file.isolatedPciDevices),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...this.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
+      mayDenyByDriver: (device) => mayDenyByDriver(policy, device),
     };
+    return policy;
   }
 
   private async rules<K extends DeviceKind>(kind: K, list: WrittenRule[] | undefined): Promise<RuleList<DeviceOf<K>>> {

@@ -1,6 +1,6 @@
 // The schema of `vms` and `general`.
 import { Type } from "@sinclair/typebox";
-import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "./defaults.ts";
+import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../model/defaults.ts";
 import {
   choice,
   flag,

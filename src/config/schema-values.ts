@@ -1,6 +1,6 @@
 // The kinds of value that the config schema is made of.
 import { type TProperties, type TSchema, Type } from "@sinclair/typebox";
-import { USB_CLASSES } from "../policy/usb-classes.ts";
+import { USB_CLASSES } from "../model/usb-classes.ts";
 
 // `x-form` says how a value may be written (see spelling.ts and normalize.ts), and `x-expected` words the error.
 export const text = (description: string, more = {}) => Type.String({ description, ...more });

@@ -1,5 +1,5 @@
 // From values as people type them to the one form that the schema checks. What cannot be read is returned as it is.
-import { USB_CLASSES } from "../policy/usb-classes.ts";
+import { USB_CLASSES } from "../model/usb-classes.ts";
 import { simplified } from "./suggest.ts";
 
 /** The parts of the published JSON Schema that guide reading. */

@@ -1,8 +1,9 @@
 // Checks the VMs, and what rules ask of them.
-import type { DeviceKind } from "../devices/device.ts";
+
+import type { VmConfig } from "../model/config.ts";
+import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
+import type { DeviceKind } from "../model/device.ts";
 import { BACKEND_TYPES, canTake } from "../vmm/backends.ts";
-import type { VmConfig } from "./config.ts";
-import { DEFAULT_RUNTIME_DIR } from "./defaults.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";

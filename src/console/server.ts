@@ -3,12 +3,12 @@ import type { AddressInfo } from "node:net";
 import type { SessionSource } from "../api/client.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
+import { listen, WITHOUT_SWEEP } from "../http/listen.ts";
+import { hasKnownHost, isFromOwnPage, urlHost } from "../http/origin.ts";
+import { UnauthenticatedSockets } from "../http/unauthenticated-sockets.ts";
 import { sendText, serveAsset } from "./assets.ts";
 import { SOCKET_PATH } from "./handshake.ts";
-import { listen, WITHOUT_SWEEP } from "./listen.ts";
-import { hasKnownHost, isFromOwnPage, urlHost } from "./origin.ts";
 import { Pages } from "./pages.ts";
-import { Strangers } from "./strangers.ts";
 import { tokenOfThisBoot } from "./token.ts";
 
 const KEEP_ALIVE_MS = 60_000;
@@ -31,7 +31,7 @@ export async function startConsole({ config, api, log }: ConsoleContext): Promis
   const { host, allowedHosts } = config.general.console;
   const token = tokenOfThisBoot(config.general.runtimeDir, log);
   const pages = new Pages(api, token);
-  const strangers = new Strangers();
+  const strangers = new UnauthenticatedSockets();
   const server = route(pages, strangers, [host, ...allowedHosts]);
   const cleanUp = (): void => {
     pages.close();
@@ -49,7 +49,7 @@ export async function startConsole({ config, api, log }: ConsoleContext): Promis
   return { link: () => `${url}#token=${token}`, close };
 }
 
-function route(pages: Pages, strangers: Strangers, names: readonly string[]): Server {
+function route(pages: Pages, strangers: UnauthenticatedSockets, names: readonly string[]): Server {
   const options = { keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS, ...WITHOUT_SWEEP };
   const mayUpgrade = (request: IncomingMessage): boolean =>
     request.url === SOCKET_PATH && hasKnownHost(request, names) && isFromOwnPage(request);

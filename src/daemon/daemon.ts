@@ -1,15 +1,15 @@
 import { type ApiServer, startApi } from "../api/server.ts";
+import { hookRunner } from "../broker/actual/hooks.ts";
 import { Broker } from "../broker/broker.ts";
-import { hookRunner } from "../broker/hooks.ts";
-import { Lane } from "../broker/lane.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { SerialQueue } from "../common/serial-queue.ts";
 import type { Config } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
 import { openHost } from "../devices/linux-host.ts";
 import { journalsIn } from "../state/journal.ts";
 import { openBackend } from "../vmm/backends.ts";
-import { Extras } from "./extras.ts";
+import { OptionalServices } from "./optional-services.ts";
 import { type ServiceManager, serviceManager } from "./service-manager.ts";
 import { openStores } from "./stores.ts";
 
@@ -24,9 +24,9 @@ export interface DaemonOptions {
 
 /** Puts the parts together, and takes them through start, reload and stop. */
 export class Daemon {
-  private readonly extras = new Extras();
+  private readonly extras = new OptionalServices();
   private readonly broker: Broker;
-  private readonly reloads = new Lane(() => this.reloadAndReport().then(ignore, ignore));
+  private readonly reloads = new SerialQueue(() => this.reloadAndReport().then(ignore, ignore));
   private api: ApiServer | undefined;
 
   private constructor(
@@ -58,7 +58,7 @@ export class Daemon {
 
   /** For a signal: the outcome goes to the log. */
   requestReload(): void {
-    void this.reloads.runRoutine();
+    void this.reloads.runCoalesced();
   }
 
   /** Devices stay where they are, and what is blocked stays blocked. */

@@ -1,8 +1,8 @@
 import type { BrokerOptions } from "../broker/broker.ts";
 import type { Log } from "../common/log.ts";
-import type { GeneralConfig } from "../config/config.ts";
-import { ANSWERS_FORMAT } from "../state/answer-book.ts";
+import type { GeneralConfig } from "../model/config.ts";
 import { CHOICES_FORMAT } from "../state/choices-format.ts";
+import { ANSWERS_FORMAT } from "../state/saved-answers.ts";
 import { FileStore, followLinks, memoryStore } from "../state/store.ts";
 
 export function openStores({ persistency, statePath }: GeneralConfig, log: Log): BrokerOptions["stores"] {

@@ -2,8 +2,8 @@ import { closeSync, existsSync, openSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { type FdWatch, watchPriority, watchReadable } from "../linux/poll.ts";
+import type { UdevRecord } from "../linux/udev.ts";
 import { Udev, type UdevFilter, type UdevMonitor } from "../linux/udev.ts";
-import type { UdevRecord } from "./reader.ts";
 
 /** After this many, API clients and hypervisors get a turn. */
 const EVENTS_PER_TURN = 64;

@@ -1,14 +1,15 @@
 import type { Log } from "../common/log.ts";
-import type { Config, GeneralConfig } from "../config/config.ts";
+import type { GeneralConfig } from "../model/config.ts";
+import type { Device, UsbDevice } from "../model/device.ts";
 import type { OpenJournal } from "../state/journal.ts";
-import type { Device, UsbDevice } from "./device.ts";
+import type { HostConfig } from "./reader.ts";
 
 /** All that the broker sees of this machine, and all that it can do to it. */
 export interface Host {
   /** Returns what is there now and reports every later change. */
   start(listener: HostListener): Promise<Device[]>;
   /** Takes a new config, and reports the devices whose facts differ under it. */
-  configure(config: Config): Promise<void>;
+  configure(config: HostConfig): Promise<void>;
   /** Why the host must keep this device at this moment, such as "it backs the mount /home", or null. */
   protection(device: Device): string | null;
   handovers: Record<HandoverName, Handover>;

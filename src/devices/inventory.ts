@@ -1,11 +1,12 @@
 import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import type { Device } from "./device.ts";
+import { isPresent } from "../linux/sysfs.ts";
+import type { UdevRecord } from "../linux/udev.ts";
+import type { Device } from "../model/device.ts";
 import type { HostListener } from "./host.ts";
-import type { DeviceReader, ReadContext, UdevRecord } from "./reader.ts";
+import type { DeviceReader, ReadContext } from "./reader.ts";
 import { listCandidates } from "./records.ts";
-import { isPresent } from "./sysfs.ts";
 
 /** The pauses double, to about ten seconds in all. */
 const FIRST_RETRY_MS = 10;

@@ -1,11 +1,11 @@
 import type { Log } from "../common/log.ts";
-import type { Config } from "../config/config.ts";
+import type { UdevRecord } from "../linux/udev.ts";
 import { Udev } from "../linux/udev.ts";
+import type { Device } from "../model/device.ts";
 import type { Journal, OpenJournal } from "../state/journal.ts";
 import { ExclusiveUse } from "./block/exclusive-use.ts";
 import { protectionOf } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
-import type { Device } from "./device.ts";
 import { evdevReader } from "./evdev/reader.ts";
 import type { Handover, HandoverContext, HandoverName, Host, HostListener } from "./host.ts";
 import { HostEvents } from "./host-events.ts";
@@ -13,7 +13,7 @@ import { Inventory } from "./inventory.ts";
 import { pcibackHandover } from "./pci/pciback.ts";
 import { pciReader } from "./pci/reader.ts";
 import { vfioHandover } from "./pci/vfio.ts";
-import type { DeviceReader, ReadContext, UdevRecord } from "./reader.ts";
+import type { DeviceReader, HostConfig, ReadContext } from "./reader.ts";
 import { kernelRecord } from "./records.ts";
 import { AuthorizationDefaults } from "./usb/defaults.ts";
 import { KernelUsbGuard } from "./usb/guard.ts";
@@ -27,7 +27,7 @@ import { usbipHandover } from "./usb/usbip-host.ts";
 const READERS: readonly DeviceReader[] = [usbReader, pciReader, evdevReader, blockReader];
 
 export interface HostOptions {
-  config: Config;
+  config: HostConfig;
   log: Log;
   openJournal: OpenJournal;
 }
@@ -38,7 +38,7 @@ export function openHost(options: HostOptions): Host {
 
 /** One look at this machine that changes nothing, and needs neither root nor udev. */
 export async function inspectHost(
-  config: Config | null,
+  config: HostConfig | null,
   log: Log,
 ): Promise<{ devices: Device[]; protection(device: Device): string | null }> {
   let udev: Udev | undefined;
@@ -66,7 +66,7 @@ class LinuxHost implements Host {
   readonly usbGuard: KernelUsbGuard;
   readonly resetUsb = resetUsb;
   private readonly log: Log;
-  private readonly context: ReadContext & { config: Config };
+  private readonly context: ReadContext & { config: HostConfig };
   private readonly inventory: Inventory;
   private readonly claims: PortClaims;
   /** The sysfs paths of the block devices that VMs have, by id. */
@@ -117,7 +117,7 @@ class LinuxHost implements Host {
     return devices;
   }
 
-  configure(config: Config): Promise<void> {
+  configure(config: HostConfig): Promise<void> {
     this.context.config = config;
     return this.inventory.scan({ reread: true });
   }

@@ -1,18 +1,21 @@
 import type { Log } from "../common/log.ts";
-import type { Config } from "../config/config.ts";
-import type { Device } from "./device.ts";
+import type { UdevRecord } from "../linux/udev.ts";
+import type { Settings } from "../model/config.ts";
+import type { Device, UsbDevice } from "../model/device.ts";
 
-/** A device as udev describes it. */
-export interface UdevRecord {
-  sysPath: string;
-  sysName: string;
-  subsystem: string;
-  properties: Readonly<Record<string, string>>;
+/** What the host needs to know of a config. */
+export interface HostConfig extends Settings {
+  policy: {
+    /** Some selector needs `UsbDevice.driverPaths`. */
+    usesDriverPath: boolean;
+    /** Whether it is unsafe to go on without the device's `driverPaths`. */
+    mayDenyByDriver(device: UsbDevice): boolean;
+  };
 }
 
 export interface ReadContext {
   /** Null when there is none, as for `vhotplug init`. */
-  config: Config | null;
+  config: HostConfig | null;
   log: Log;
   /** Another device's record, such as a parent's; null when it is gone. */
   lookUp(sysPath: string): UdevRecord | null;

@@ -1,7 +1,8 @@
 import { existsSync, readlinkSync } from "node:fs";
 import { basename, join, resolve } from "node:path";
-import type { DeviceReader, UdevRecord } from "./reader.ts";
-import { listFolder, readAttribute, readLinkName } from "./sysfs.ts";
+import { listFolder, readAttribute, readLinkName } from "../linux/sysfs.ts";
+import type { UdevRecord } from "../linux/udev.ts";
+import type { DeviceReader } from "./reader.ts";
 
 /** The sysfs paths of the devices that a reader may want. */
 export function listCandidates(sysRoot: string, reader: Pick<DeviceReader, "subsystem" | "accepts">): string[] {

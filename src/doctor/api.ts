@@ -4,8 +4,8 @@ import { connect } from "node:net";
 import { dirname } from "node:path";
 import { readTokenFile } from "../api/token-file.ts";
 import { errnoOf, messageOf } from "../common/failure.ts";
-import type { ApiConfig } from "../config/config.ts";
-import { error, type Finding, ok, warning } from "./finding.ts";
+import type { ApiConfig } from "../model/config.ts";
+import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { checkFolder } from "./permissions.ts";
 
 const CHECK = "api";

@@ -4,8 +4,8 @@ import { join } from "node:path";
 import { messageOf } from "../common/failure.ts";
 import { run } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
-import { listFolder } from "../devices/sysfs.ts";
-import { type Finding, ok, problemIf } from "./finding.ts";
+import { listFolder } from "../linux/sysfs.ts";
+import { type Finding, ok, problemIf } from "../model/finding.ts";
 import { type Needs, needsOf } from "./needs.ts";
 import { findProgram, type System } from "./system.ts";
 

@@ -1,7 +1,9 @@
 // What a config asks of the machine and of each VM.
-import type { Config, VmConfig } from "../config/config.ts";
-import { DEVICE_KINDS, type DeviceKind } from "../devices/device.ts";
-import type { Rule } from "../policy/verdict.ts";
+
+import type { Config } from "../config/config.ts";
+import type { VmConfig } from "../model/config.ts";
+import { DEVICE_KINDS, type DeviceKind } from "../model/device.ts";
+import type { Rule } from "../model/verdict.ts";
 
 export interface Needs {
   /** Some device is handled at all. */

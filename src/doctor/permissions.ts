@@ -1,7 +1,7 @@
 import { constants, existsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
 import type { Config } from "../config/config.ts";
-import { error, type Finding, ok, problemIf } from "./finding.ts";
+import { error, type Finding, ok, problemIf } from "../model/finding.ts";
 import { needsOf } from "./needs.ts";
 import { may, type System } from "./system.ts";
 

@@ -1,5 +1,6 @@
-import type { Config, VmType } from "../config/config.ts";
-import { error, type Finding, ok } from "./finding.ts";
+import type { Config } from "../config/config.ts";
+import type { VmType } from "../model/config.ts";
+import { error, type Finding, ok } from "../model/finding.ts";
 import { rulesOf } from "./needs.ts";
 import { findProgram, type System } from "./system.ts";
 

@@ -2,7 +2,7 @@
 import { closeSync, constants, openSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf } from "../common/failure.ts";
-import { listFolder, readAttribute } from "../devices/sysfs.ts";
+import { listFolder, readAttribute } from "../linux/sysfs.ts";
 import { type Reply, SPEED_CODES } from "./protocol.ts";
 
 const SUPER_SPEED = 5000;

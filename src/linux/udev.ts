@@ -1,7 +1,14 @@
 import { basename } from "node:path";
 import koffi, { type LibraryHandle } from "koffi";
-import type { UdevRecord } from "../devices/reader.ts";
 import { libcFunction, systemError } from "./libc.ts";
+
+/** A device as udev describes it. */
+export interface UdevRecord {
+  sysPath: string;
+  sysName: string;
+  subsystem: string;
+  properties: Readonly<Record<string, string>>;
+}
 
 /** What systemd asks for. The kernel only uses what is queued. */
 const RECEIVE_BUFFER_BYTES = 128 << 20;

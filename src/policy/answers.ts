@@ -1,4 +1,4 @@
-import type { UsbDevice } from "../devices/device.ts";
+import type { UsbDevice } from "../model/device.ts";
 import { type Hazard, hazardsOf } from "./risk.ts";
 
 /** Narrowest first, which is their order of precedence. */

@@ -1,9 +1,9 @@
 // What each field of a selector means.
 import { hex } from "../common/text.ts";
-import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../devices/device.ts";
+import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
+import { hasOnlyClasses, USB_CLASSES } from "../model/usb-classes.ts";
 import { fragmentsOf, type Pattern } from "./pattern.ts";
 import type { Condition, FieldName, Fields } from "./selector.ts";
-import { hasOnlyClasses, USB_CLASSES } from "./usb-classes.ts";
 
 export const PATTERN_FIELDS = ["vendorName", "productName", "driverPath", "name", "pathTag"] as const;
 

@@ -1,8 +1,8 @@
-import type { PciDevice } from "../devices/device.ts";
+import type { PciDevice } from "../model/device.ts";
+import type { DecisionContext, HostVerdict, Rule, Verdict } from "../model/verdict.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Match, Policy } from "./policy.ts";
 import { describeMiss, satisfies } from "./selector.ts";
-import type { Circumstances, HostVerdict, Rule, Verdict } from "./verdict.ts";
 
 /** A rule's wish to have one member of an IOMMU group. */
 interface Claim {
@@ -16,7 +16,7 @@ const byAddress = (a: Claim, b: Claim): number => a.card.address.localeCompare(b
 
 const staysBecause = (reason: string): HostVerdict => ({ to: "host", cause: "rule", reason });
 
-export function decidePci(policy: Policy, device: PciDevice, circumstances: Circumstances): Verdict {
+export function decidePci(policy: Policy, device: PciDevice, circumstances: DecisionContext): Verdict {
   const isolated = policy.isolatedPci.has(device.address);
   if (device.bridge) {
     return isolated || policy.pci.match(device) ? protectedBy("it is a bridge, which no VM can take") : UNMATCHED;
@@ -31,7 +31,7 @@ export function decidePci(policy: Policy, device: PciDevice, circumstances: Circ
 }
 
 /** Every member of a group works from the same claims, so the group moves as a whole or not at all. */
-function decideInGroup(policy: Policy, device: PciDevice, circumstances: Circumstances): Verdict {
+function decideInGroup(policy: Policy, device: PciDevice, circumstances: DecisionContext): Verdict {
   const siblings = (circumstances.siblings ?? []).filter(
     (sibling): sibling is PciDevice => sibling.kind === "pci" && sibling.address !== device.address,
   );
@@ -60,7 +60,12 @@ function withoutOverruled(claims: Claim[]): Claim[] {
   return claims.filter((claim) => ruleOf(claim).vms[0] === ruleOf(lowest).vms[0]);
 }
 
-function obstacle(first: Claim, claims: Claim[], cards: PciDevice[], circumstances: Circumstances): HostVerdict | null {
+function obstacle(
+  first: Claim,
+  claims: Claim[],
+  cards: PciDevice[],
+  circumstances: DecisionContext,
+): HostVerdict | null {
   for (const card of cards) {
     const reason = circumstances.protection(card);
     if (reason !== null)

@@ -1,12 +1,12 @@
-import type { UsbDevice } from "../devices/device.ts";
+import type { UsbDevice } from "../model/device.ts";
+import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
+import type { DecisionContext, UserDecision, Verdict } from "../model/verdict.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Policy } from "./policy.ts";
-import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "./usb-classes.ts";
-import type { Circumstances, Ruling, Verdict } from "./verdict.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 
-export function decideUsb(policy: Policy, device: UsbDevice, circumstances: Circumstances): Verdict {
+export function decideUsb(policy: Policy, device: UsbDevice, circumstances: DecisionContext): Verdict {
   const hub = isHub(device);
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
   const passthrough = hub ? null : (followed(policy, device, circumstances) ?? passedThrough(policy, device));
@@ -14,7 +14,7 @@ export function decideUsb(policy: Policy, device: UsbDevice, circumstances: Circ
   return verdict.to === "host" ? verdict : (protectionOf(device, circumstances) ?? verdict);
 }
 
-function followed(policy: Policy, device: UsbDevice, { follows }: Circumstances): Verdict | null {
+function followed(policy: Policy, device: UsbDevice, { follows }: DecisionContext): Verdict | null {
   const match = follows && policy.usb.match(follows.origin);
   if (!match) return null;
   const { rule, deny } = match.entry;
@@ -28,7 +28,7 @@ function passedThrough(policy: Policy, device: UsbDevice): Verdict | null {
   return match ? byRule(match) : null;
 }
 
-function authorize(policy: Policy, device: UsbDevice, ruling: Ruling | undefined): Verdict {
+function authorize(policy: Policy, device: UsbDevice, ruling: UserDecision | undefined): Verdict {
   const denied = policy.hostDeny.first(device);
   if (denied) return { to: "blocked", cause: "rule", reason: `it matches ${denied.selector.name}` };
   const allowed = policy.hostAllow.first(device);
@@ -41,7 +41,7 @@ function authorize(policy: Policy, device: UsbDevice, ruling: Ruling | undefined
   return { to: "ask", cause: "unmatched", reason: "no rule or remembered answer covers it" };
 }
 
-function byRuling(device: UsbDevice, { verdict, vm, reason }: Ruling): Verdict {
+function byRuling(device: UsbDevice, { verdict, vm, reason }: UserDecision): Verdict {
   if (verdict === "block") return { to: "blocked", cause: "answer", reason };
   if (vm === null) return { to: "host", cause: "answer", reason };
   if (isHub(device))

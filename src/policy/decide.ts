@@ -1,12 +1,12 @@
-import type { BlockDevice, Device, EvdevDevice } from "../devices/device.ts";
+import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
+import type { DecisionContext, Verdict } from "../model/verdict.ts";
 import { decidePci } from "./decide-pci.ts";
 import { decideUsb } from "./decide-usb.ts";
 import { byRule, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Policy } from "./policy.ts";
-import type { Circumstances, Verdict } from "./verdict.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
-export function decide(policy: Policy, device: Device, circumstances: Circumstances): Verdict {
+export function decide(policy: Policy, device: Device, circumstances: DecisionContext): Verdict {
   switch (device.kind) {
     case "usb":
       return decideUsb(policy, device, circumstances);
@@ -19,12 +19,12 @@ export function decide(policy: Policy, device: Device, circumstances: Circumstan
   }
 }
 
-function decideEvdev(policy: Policy, device: EvdevDevice, circumstances: Circumstances): Verdict {
+function decideEvdev(policy: Policy, device: EvdevDevice, circumstances: DecisionContext): Verdict {
   const match = policy.evdev.match(device);
   return match ? (protectionOf(device, circumstances) ?? byRule(match)) : UNMATCHED;
 }
 
-function decideBlock(policy: Policy, device: BlockDevice, circumstances: Circumstances): Verdict {
+function decideBlock(policy: Policy, device: BlockDevice, circumstances: DecisionContext): Verdict {
   const match = policy.block.match(device);
   if (!match) return UNMATCHED;
   const parent =

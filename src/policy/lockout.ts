@@ -1,6 +1,6 @@
-import type { Device, UsbDevice } from "../devices/device.ts";
+import type { Device, UsbDevice } from "../model/device.ts";
+import type { Verdict } from "../model/verdict.ts";
 import { hazardsOf } from "./risk.ts";
-import type { Verdict } from "./verdict.ts";
 
 function isKeyboard(device: Device): boolean {
   if (device.kind === "usb") return hazardsOf(device).includes("keyboard");

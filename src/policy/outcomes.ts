@@ -1,7 +1,7 @@
 // The verdicts that all kinds of device share.
-import type { Device } from "../devices/device.ts";
+import type { Device } from "../model/device.ts";
+import type { DecisionContext, HostVerdict, VmVerdict } from "../model/verdict.ts";
 import type { Match } from "./policy.ts";
-import type { Circumstances, HostVerdict, VmVerdict } from "./verdict.ts";
 
 export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: "no rule matches it" };
 
@@ -14,7 +14,7 @@ export function protectedBy(reason: string): HostVerdict {
   return { to: "host", cause: "protected", reason };
 }
 
-export function protectionOf(device: Device, circumstances: Circumstances): HostVerdict | null {
+export function protectionOf(device: Device, circumstances: DecisionContext): HostVerdict | null {
   const reason = circumstances.protection(device);
   return reason === null ? null : protectedBy(reason);
 }

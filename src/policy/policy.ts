@@ -1,7 +1,7 @@
-import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../devices/device.ts";
+import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
+import type { Rule } from "../model/verdict.ts";
 import type { Selector } from "./selector.ts";
 import { type Hit, SelectorList } from "./selector-list.ts";
-import type { Rule } from "./verdict.ts";
 
 export interface RuleEntry<D extends Device> {
   rule: Rule;
@@ -53,4 +53,5 @@ export interface Policy {
   pciByAddress: ReadonlyMap<string, Selector<PciDevice>[]>;
   /** Some selector needs `UsbDevice.driverPaths`. */
   usesDriverPath: boolean;
+  mayDenyByDriver(device: UsbDevice): boolean;
 }

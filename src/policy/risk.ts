@@ -1,4 +1,4 @@
-import type { UsbDevice, UsbInterface } from "../devices/device.ts";
+import type { UsbDevice, UsbInterface } from "../model/device.ts";
 
 export interface Risk {
   level: "low" | "medium" | "high";

@@ -1,7 +1,7 @@
-import type { Device } from "../devices/device.ts";
+import type { Device } from "../model/device.ts";
+import type { Verdict } from "../model/verdict.ts";
 import type { Policy, RuleEntry, RuleList } from "./policy.ts";
 import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
-import type { Verdict } from "./verdict.ts";
 
 /** What one rule made of a device. */
 export interface Step {

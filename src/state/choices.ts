@@ -1,4 +1,4 @@
-import type { Device } from "../devices/device.ts";
+import type { Device } from "../model/device.ts";
 import { type Choice, type ChoiceTable, NO_CHOICE } from "./choices-format.ts";
 import type { Store } from "./store.ts";
 

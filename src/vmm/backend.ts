@@ -1,7 +1,7 @@
 import type { Log } from "../common/log.ts";
-import type { GeneralConfig, VmConfig } from "../config/config.ts";
-import type { Device, DeviceKind } from "../devices/device.ts";
 import type { HandoverName } from "../devices/host.ts";
+import type { GeneralConfig, VmConfig } from "../model/config.ts";
+import type { Device, DeviceKind } from "../model/device.ts";
 import type { OpenJournal } from "../state/journal.ts";
 
 /**
@@ -18,17 +18,17 @@ export interface Backend {
    * What the VM holds, or null when it certainly does not run. Has every entry that is one of the `present` devices,
    * whoever made it, and every dead entry of ours. Other people's other entries are left out.
    */
-  list(present: readonly Device[]): Promise<Holding[] | null>;
+  list(present: readonly Device[]): Promise<Attachment[] | null>;
   /** Resolves once the hypervisor has confirmed that the device is there. */
-  attach(device: Device, options: AttachOptions): Promise<Holding>;
+  attach(device: Device, options: AttachOptions): Promise<Attachment>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
-  detach(holding: Holding): Promise<void>;
+  detach(attachment: Attachment): Promise<void>;
   /** Stops watching. Devices stay where they are. */
   close(): void;
 }
 
 /** One host device in a VM. */
-export interface Holding {
+export interface Attachment {
   /** The back end's own name for the entry. */
   handle: string;
   kind: DeviceKind;

@@ -1,5 +1,5 @@
-import type { VmConfig, VmType } from "../config/config.ts";
-import type { DeviceKind } from "../devices/device.ts";
+import type { VmConfig, VmType } from "../model/config.ts";
+import type { DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
 
 export interface BackendType {

@@ -1,5 +1,5 @@
 import { realpathSync } from "node:fs";
-import type { PciDevice } from "../devices/device.ts";
+import type { PciDevice } from "../model/device.ts";
 
 /** The path by which crosvm and cloud-hypervisor know a card. */
 export function busPathOf(card: Pick<PciDevice, "address">): string {

@@ -1,6 +1,6 @@
 import { Failure } from "../common/failure.ts";
-import type { VmType } from "../config/config.ts";
-import type { EvdevDevice, PciDevice } from "../devices/device.ts";
+import type { VmType } from "../model/config.ts";
+import type { EvdevDevice, PciDevice } from "../model/device.ts";
 import { busPathOf } from "./host-paths.ts";
 
 /** What a shell would split a word at, expand, or take for syntax if a script evaluates the line. */

@@ -1,6 +1,6 @@
 import { dirname } from "node:path";
-import type { BlockDevice } from "../devices/device.ts";
-import { readAttribute } from "../devices/sysfs.ts";
+import { readAttribute } from "../linux/sysfs.ts";
+import type { BlockDevice } from "../model/device.ts";
 
 /**
  * The disk's sector size, or null for the 512 bytes that a hypervisor assumes. A partition table counts in the disk's

@@ -2,7 +2,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { hookRunner } from "../../src/broker/hooks.ts";
+import { hookRunner } from "../../src/broker/actual/hooks.ts";
 import { Failure } from "../../src/common/failure.ts";
 import { memoryLog } from "../support/memory.ts";
 import { KEYBOARDS, keyboard, pass, plug, restart, stick, useWorlds } from "./scene.ts";

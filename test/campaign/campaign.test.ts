@@ -1,10 +1,10 @@
 import { afterEach, expect, test, vi } from "vitest";
-import { Fleet } from "../../src/broker/fleet.ts";
-import { Hints } from "../../src/broker/hints.ts";
-import { Leases } from "../../src/broker/leases.ts";
-import { Roster } from "../../src/broker/roster.ts";
-import { Situation } from "../../src/broker/situation.ts";
-import { Vm } from "../../src/broker/vm.ts";
+import { Leases } from "../../src/broker/actual/handovers.ts";
+import { Vm } from "../../src/broker/actual/vm.ts";
+import { Fleet } from "../../src/broker/actual/vms.ts";
+import { Roster } from "../../src/broker/desired/device-table.ts";
+import { Situation } from "../../src/broker/reconcile/snapshot.ts";
+import { Hints } from "../../src/broker/triggers.ts";
 import { Choices } from "../../src/state/choices.ts";
 import { runCampaign } from "./sequence.ts";
 

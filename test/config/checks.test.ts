@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test } from "vitest";
+import { launchArgs } from "../../src/api/launch-args.ts";
 import { openBackend } from "../../src/vmm/backends.ts";
-import { launchArgs } from "../../src/vmm/launch-args.ts";
 import { pciDevice, usbDevice } from "../support/devices.ts";
 import { createWorld } from "../support/world.ts";
 import { decider, errorsOf, load, rule, VMS, warningsOf } from "./support.ts";

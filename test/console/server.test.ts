@@ -9,7 +9,7 @@ import { MAX_LINE_BYTES } from "../../src/api/limits.ts";
 import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, MAX_ACTIVITY } from "../../src/console/handshake.ts";
 import { MAX_PAGES } from "../../src/console/pages.ts";
 import { startConsole } from "../../src/console/server.ts";
-import { MAX_STRANGERS } from "../../src/console/strangers.ts";
+import { MAX_UNAUTHENTICATED } from "../../src/http/unauthenticated-sockets.ts";
 import { scratchFolder } from "../support/device-files.ts";
 import { memoryLog } from "../support/memory.ts";
 
@@ -145,7 +145,7 @@ describe("the socket", () => {
   test("is not locked or dropped by idle connections", async () => {
     const { open, url, sessions } = await serve();
     await open().outcome;
-    const idle = Array.from({ length: MAX_STRANGERS + 1 }, () => connect(url.port, "127.0.0.1").resume());
+    const idle = Array.from({ length: MAX_UNAUTHENTICATED + 1 }, () => connect(url.port, "127.0.0.1").resume());
     await Promise.race(idle.map((socket) => once(socket, "close")));
     expect(await open().outcome).toMatchObject(ADMITTED);
     expect(sessions.map((session) => session.open)).toEqual([true, true]);

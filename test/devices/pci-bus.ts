@@ -12,7 +12,7 @@ import {
 import { tmpdir } from "node:os";
 import { basename, dirname, join } from "node:path";
 import { pciReader } from "../../src/devices/pci/reader.ts";
-import { readLinkName } from "../../src/devices/sysfs.ts";
+import { readLinkName } from "../../src/linux/sysfs.ts";
 
 const errno = (code) => Object.assign(new Error(code), { code });
 

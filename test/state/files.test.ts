@@ -11,10 +11,10 @@ import {
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, describe, expect, test } from "vitest";
-import { ANSWERS_FORMAT, AnswerBook } from "../../src/state/answer-book.ts";
 import { Choices } from "../../src/state/choices.ts";
 import { CHOICES_FORMAT } from "../../src/state/choices-format.ts";
 import { journalsIn } from "../../src/state/journal.ts";
+import { ANSWERS_FORMAT, SavedAnswers } from "../../src/state/saved-answers.ts";
 import { FileStore } from "../../src/state/store.ts";
 import { pciDevice, usbDevice } from "../support/devices.ts";
 import { memoryLog } from "../support/memory.ts";
@@ -113,7 +113,7 @@ describe("choices", () => {
 });
 
 test("permanent answers are stored with mode 0640, and read back", () => {
-  const open = () => new AnswerBook(new FileStore(path, ANSWERS_FORMAT, log));
+  const open = () => new SavedAnswers(new FileStore(path, ANSWERS_FORMAT, log));
   open().remember(key, { verdict: "allow", scope: "device", permanent: true, vm: null });
   expect(statSync(path).mode & 0o777).toBe(0o640);
   expect(open().find(key)).toMatchObject({ verdict: "allow", serial: "77", hazards: ["keyboard"] });

@@ -2,7 +2,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
-import { deviceId } from "../../src/devices/sysfs.ts";
+import { deviceId } from "../../src/linux/sysfs.ts";
 
 /** A folder that goes when the test ends. */
 export function scratchFolder() {

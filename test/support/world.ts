@@ -2,8 +2,8 @@
 import { Broker } from "../../src/broker/broker.ts";
 import { Failure } from "../../src/common/failure.ts";
 import { parseConfig } from "../../src/config/load.ts";
-import { ANSWERS_FORMAT } from "../../src/state/answer-book.ts";
 import { CHOICES_FORMAT } from "../../src/state/choices-format.ts";
+import { ANSWERS_FORMAT } from "../../src/state/saved-answers.ts";
 import { FakeHost } from "./fake-host.ts";
 import { FakeVm } from "./fake-vm.ts";
 import { memoryJournals, memoryLog } from "./memory.ts";

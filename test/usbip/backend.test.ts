@@ -66,7 +66,7 @@ async function setUp({ answerMs = 10_000, hasPortState = true } = {}) {
 const kernel = vi.hoisted(() => ({ stub: null }));
 
 // usbip-host acts within the write, which no file can.
-vi.mock("../../src/devices/sysfs.ts", async (original) => ({
+vi.mock("../../src/linux/sysfs.ts", async (original) => ({
   ...(await original()),
   async writeAttribute(sysPath, name, value) {
     expect(name).toBe("usbip_sockfd");

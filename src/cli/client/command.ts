@@ -1,5 +1,5 @@
 // The shape of the command tree, from which parsing, help, completion and the man page all come.
-import type { DeviceKind } from "../../devices/device.ts";
+import type { DeviceKind } from "../../model/device.ts";
 import type { Connect } from "./connection.ts";
 
 /** What a flag or operand takes. */

@@ -1,5 +1,5 @@
 import type { Listed } from "../../api/protocol.ts";
-import type { DeviceKind } from "../../devices/device.ts";
+import type { DeviceKind } from "../../model/device.ts";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
 import { order, show } from "./ask.ts";
 import type { Command, Flag } from "./command.ts";

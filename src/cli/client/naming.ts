@@ -1,6 +1,6 @@
 // How a command line names devices.
 import type { Naming } from "../../api/select.ts";
-import type { DeviceKind } from "../../devices/device.ts";
+import type { DeviceKind } from "../../model/device.ts";
 import { type Command, type Flag, type Values, WHOLE_NUMBER } from "./command.ts";
 
 const ID = { name: "HEX" };

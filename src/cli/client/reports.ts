@@ -1,7 +1,7 @@
 // Replies as people read them.
 import type { Payload, Protection, WireAnswer } from "../../api/protocol.ts";
 import { hex } from "../../common/text.ts";
-import { usbClassName } from "../../policy/usb-classes.ts";
+import { usbClassName } from "../../model/usb-classes.ts";
 import { table } from "./output.ts";
 
 const NAME_WIDTH = 40;

@@ -1,7 +1,7 @@
 import { asciiJson } from "../../common/text.ts";
 import { examine } from "../../doctor/examine.ts";
-import type { Finding, Level } from "../../doctor/finding.ts";
 import { thisSystem } from "../../doctor/system.ts";
+import type { Finding, Level } from "../../model/finding.ts";
 import { print, table } from "../client/output.ts";
 
 export async function doctor({ config, json }: { config?: string; json?: boolean }): Promise<number> {

@@ -1,6 +1,5 @@
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import { DEFAULT_USBIP_PORT } from "../../config/defaults.ts";
 import { openLog } from "../../daemon/log.ts";
 import { serviceManager } from "../../daemon/service-manager.ts";
 import { Agent } from "../../guest/agent.ts";
@@ -8,6 +7,7 @@ import { peerOf, peerRule } from "../../guest/peers.ts";
 import { Vhci } from "../../guest/vhci.ts";
 import type { FdWatch } from "../../linux/poll.ts";
 import { listenVsock } from "../../linux/vsock.ts";
+import { DEFAULT_USBIP_PORT } from "../../model/defaults.ts";
 
 const LISTEN_FIXES: Readonly<Record<string, string>> = {
   EAFNOSUPPORT: "this kernel has no vsock; give the VM a vsock device",

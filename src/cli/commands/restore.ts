@@ -5,14 +5,14 @@ import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
 import { printable } from "../../common/text.ts";
 import { waitUntil } from "../../common/wait.ts";
-import { DEFAULT_RUNTIME_DIR } from "../../config/defaults.ts";
 import { loadConfig } from "../../config/load.ts";
 import { openLog } from "../../daemon/log.ts";
-import type { UsbDevice } from "../../devices/device.ts";
 import { inspectHost } from "../../devices/linux-host.ts";
-import { isPresent } from "../../devices/sysfs.ts";
 import { AuthorizationDefaults, type Restored } from "../../devices/usb/defaults.ts";
 import { PortClaims } from "../../devices/usb/port-claims.ts";
+import { isPresent } from "../../linux/sysfs.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import { journalsIn } from "../../state/journal.ts";
 
 const CLOSE_TIMEOUT_MS = 2_000;

@@ -3,6 +3,7 @@ import { basename } from "node:path";
 import { parseDocument } from "../../config/document.ts";
 import { readAddress } from "../../config/spelling.ts";
 import type { Tree } from "../../config/tree.ts";
+import { portsOf } from "../../devices/usb/topology.ts";
 import {
   type BlockDevice,
   DEVICE_KINDS,
@@ -12,8 +13,7 @@ import {
   type PciDevice,
   type UsbDevice,
   type UsbInterface,
-} from "../../devices/device.ts";
-import { portsOf } from "../../devices/usb/topology.ts";
+} from "../../model/device.ts";
 import { DeviceRecord } from "./device-record.ts";
 
 export interface Machine {

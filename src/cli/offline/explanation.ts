@@ -1,9 +1,9 @@
 import { usbDetails, wireDevice } from "../../api/wire.ts";
 import { printable } from "../../common/text.ts";
-import type { Device } from "../../devices/device.ts";
+import type { Device } from "../../model/device.ts";
+import type { Verdict } from "../../model/verdict.ts";
 import { describeInterfaces } from "../../policy/conditions.ts";
 import type { Step } from "../../policy/trace.ts";
-import type { Verdict } from "../../policy/verdict.ts";
 
 export interface Explanation {
   device: Device;

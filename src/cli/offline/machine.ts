@@ -1,12 +1,12 @@
 // What the commands that need no daemon know of the devices.
 import type { Log } from "../../common/log.ts";
 import { printable } from "../../common/text.ts";
+import { readTextFile } from "../../common/text-file.ts";
 import type { Config } from "../../config/config.ts";
-import { readTextFile } from "../../config/text-file.ts";
-import { DEVICE_KINDS, type Device } from "../../devices/device.ts";
+import { DEVICE_KINDS, type Device } from "../../model/device.ts";
+import type { Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import type { Policy } from "../../policy/policy.ts";
-import type { Verdict } from "../../policy/verdict.ts";
 import { type Machine, parseDeviceList } from "./device-list.ts";
 
 function warn(message: string): void {

@@ -1,9 +1,9 @@
 // The config that `init` prints. It takes no device until the user switches a selector on.
 import { printable } from "../../common/text.ts";
-import type { Device, DeviceKind, UsbDevice } from "../../devices/device.ts";
+import type { Device, DeviceKind, UsbDevice } from "../../model/device.ts";
+import { isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import type { Fields } from "../../policy/selector.ts";
-import { isHub, isPlainHub, USB_CLASSES } from "../../policy/usb-classes.ts";
 import type { Machine } from "./device-list.ts";
 
 const VM = "my-vm";

@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useId, useState } from "preact/hooks";
 import type { DeviceStatus, Payload } from "../../api/protocol.ts";
 import type { DeviceState } from "../../broker/control.ts";
-import type { DeviceKind } from "../../devices/device.ts";
+import type { DeviceKind } from "../../model/device.ts";
 import type { Answer } from "../../policy/answers.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";

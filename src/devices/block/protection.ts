@@ -1,7 +1,7 @@
 import { basename, dirname, join } from "node:path";
-import type { Device } from "../device.ts";
+import { listFolder } from "../../linux/sysfs.ts";
+import type { Device } from "../../model/device.ts";
 import { followLink } from "../records.ts";
-import { listFolder } from "../sysfs.ts";
 import type { ExclusiveUse } from "./exclusive-use.ts";
 import { BlockUsage, type Roots } from "./usage.ts";
 

@@ -1,9 +1,10 @@
 import { basename, dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
-import type { BlockDevice, UsbDevice } from "../device.ts";
-import type { DeviceReader, ReadContext, UdevRecord } from "../reader.ts";
+import { deviceId, readAttribute, requireAttribute } from "../../linux/sysfs.ts";
+import type { UdevRecord } from "../../linux/udev.ts";
+import type { BlockDevice, UsbDevice } from "../../model/device.ts";
+import type { DeviceReader, ReadContext } from "../reader.ts";
 import { decodeEscapes, sortedLinks } from "../records.ts";
-import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
 import { usbReader } from "../usb/reader.ts";
 import { usbAncestor } from "../usb/topology.ts";
 

@@ -1,6 +1,6 @@
 import { realpathSync } from "node:fs";
 import { basename, join } from "node:path";
-import { listFolder, readAttribute } from "../sysfs.ts";
+import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 
 export interface Roots {
   sys: string;

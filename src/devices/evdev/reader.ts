@@ -1,7 +1,8 @@
 import { dirname } from "node:path";
-import type { EvdevDevice } from "../device.ts";
-import type { DeviceReader, UdevRecord } from "../reader.ts";
-import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
+import { deviceId, readAttribute, requireAttribute } from "../../linux/sysfs.ts";
+import type { UdevRecord } from "../../linux/udev.ts";
+import type { EvdevDevice } from "../../model/device.ts";
+import type { DeviceReader } from "../reader.ts";
 
 export const evdevReader: DeviceReader<EvdevDevice> = { subsystem: "input", read: readEvdevDevice };
 

@@ -1,7 +1,7 @@
 import { Failure, messageOf } from "../../common/failure.ts";
-import type { PciDevice } from "../device.ts";
+import { isPresent } from "../../linux/sysfs.ts";
+import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
-import { isPresent } from "../sysfs.ts";
 import { driverOf, PciRebinder } from "./rebinder.ts";
 
 const PCIBACK = { name: "pciback", module: "xen-pciback" };
@@ -53,6 +53,6 @@ function isOnPciback(card: PciDevice): boolean {
   return driverOf(card) === PCIBACK.name;
 }
 
-function tools(): Promise<typeof import("../../vmm/xen/xl.ts")> {
-  return import("../../vmm/xen/xl.ts");
+function tools(): Promise<typeof import("../../linux/xl.ts")> {
+  return import("../../linux/xl.ts");
 }

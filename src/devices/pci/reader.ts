@@ -1,8 +1,9 @@
 import { existsSync, readdirSync, realpathSync } from "node:fs";
 import { join } from "node:path";
-import type { PciDevice } from "../device.ts";
-import type { DeviceReader, UdevRecord } from "../reader.ts";
-import { deviceId, readAttribute, readLinkName, requireAttribute } from "../sysfs.ts";
+import { deviceId, readAttribute, readLinkName, requireAttribute } from "../../linux/sysfs.ts";
+import type { UdevRecord } from "../../linux/udev.ts";
+import type { PciDevice } from "../../model/device.ts";
+import type { DeviceReader } from "../reader.ts";
 
 /** The domain has five digits behind Intel's VMD. */
 const PCI_ADDRESS = /^[0-9a-f]{4,}:[0-9a-f]{2}:[0-9a-f]{2}\.[0-7]$/;

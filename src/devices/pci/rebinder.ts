@@ -3,10 +3,10 @@ import { readFile, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
+import { isPresent, readLinkName, withPinnedPath } from "../../linux/sysfs.ts";
+import type { PciDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
-import type { PciDevice } from "../device.ts";
 import type { HandoverContext } from "../host.ts";
-import { isPresent, readLinkName, withPinnedPath } from "../sysfs.ts";
 
 const MODPROBE_TIMEOUT_MS = 20_000;
 /** A graphics driver takes seconds to let go, and some wait for as long as a program uses the card. */

@@ -2,8 +2,8 @@ import { closeSync, existsSync, openSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { PciDevice } from "../device.ts";
-import { readAttribute } from "../sysfs.ts";
+import { readAttribute } from "../../linux/sysfs.ts";
+import type { PciDevice } from "../../model/device.ts";
 
 export interface VfioSystem {
   sys: string;

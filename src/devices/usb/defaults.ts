@@ -1,9 +1,9 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { readAttribute, writeAttribute } from "../../linux/sysfs.ts";
 import type { Journal, OpenJournal } from "../../state/journal.ts";
 import { listCandidates } from "../records.ts";
-import { readAttribute, writeAttribute } from "../sysfs.ts";
 import { activeInterfaces } from "./interfaces.ts";
 import { isRootHubPath, isUsbDevicePath } from "./topology.ts";
 

@@ -1,4 +1,4 @@
-import type { UsbInterface } from "../device.ts";
+import type { UsbInterface } from "../../model/device.ts";
 
 const DEVICE_BYTES = 18;
 const CONFIGURATION = 2;

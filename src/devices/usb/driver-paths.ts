@@ -1,9 +1,5 @@
 import { hex } from "../../common/text.ts";
-import type { GeneralConfig } from "../../config/config.ts";
-import type { Policy } from "../../policy/policy.ts";
-import type { Clause } from "../../policy/selector.ts";
-import type { SelectorList } from "../../policy/selector-list.ts";
-import type { UsbDevice } from "../device.ts";
+import type { GeneralConfig } from "../../model/config.ts";
 import type { Descriptors } from "./descriptors.ts";
 
 const TIMEOUT_MS = 10_000;
@@ -41,19 +37,6 @@ export function driverPaths(device: Descriptors, tools: Tools): string[] | Promi
     () => cache.delete(key),
   );
   return pending;
-}
-
-/** Whether knowing its drivers could make a `deny` or `hostDeny` keep the device from where it would go without. */
-export function mayDenyByDriver(policy: Policy, device: UsbDevice): boolean {
-  const byDriver = <D>({ selectors }: SelectorList<D>): Clause<D>[] =>
-    selectors.flatMap(({ clauses }) => clauses).filter(({ fields }) => fields.driverPath !== undefined);
-  const winner = policy.usb.match(device)?.entry;
-  const lists = policy.usb.entries.filter((entry) => entry === winner || entry.rule.follow).map(({ deny }) => deny);
-  if (!winner && policy.authorization) lists.push(policy.hostDeny);
-  const holdsOtherwise = ({ conditions }: Clause<UsbDevice>): boolean =>
-    conditions.every(({ names, holds }) => names.includes("driverPath") || holds(device));
-  const mayDenyItsDisk = !winner && policy.block.entries.some(({ deny }) => byDriver(deny).length > 0);
-  return mayDenyItsDisk || lists.flatMap(byDriver).some(holdsOtherwise);
 }
 
 async function findModuleFiles(aliases: readonly string[], { modprobe, modinfo }: Tools): Promise<string[]> {

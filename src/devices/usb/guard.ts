@@ -1,8 +1,8 @@
 import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import type { UsbDevice } from "../device.ts";
+import { readAttribute, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import type { UsbGuard } from "../host.ts";
-import { readAttribute, withPinnedPath, writeAttribute } from "../sysfs.ts";
 import type { AuthorizationDefaults } from "./defaults.ts";
 import type { PortClaims } from "./port-claims.ts";
 

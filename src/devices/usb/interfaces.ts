@@ -1,4 +1,4 @@
-import { listFolder, readLinkName } from "../sysfs.ts";
+import { listFolder, readLinkName } from "../../linux/sysfs.ts";
 
 /** The interfaces of the active configuration, such as `1-2:1.0`, and their drivers. */
 export function activeInterfaces(sysPath: string): { name: string; driver: string | null }[] {

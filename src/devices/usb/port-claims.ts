@@ -4,9 +4,9 @@ import { promisify } from "node:util";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { dropStoredFd, storeFd, takeStoredFds } from "../../linux/notify.ts";
+import { requireAttribute, withPinnedPath } from "../../linux/sysfs.ts";
 import { claimPort, releasePort } from "../../linux/usbfs.ts";
-import type { UsbDevice } from "../device.ts";
-import { requireAttribute, withPinnedPath } from "../sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import { usbNode } from "./reader.ts";
 
 const STORE_PREFIX = "port-of-";

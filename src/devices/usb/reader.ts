@@ -1,12 +1,13 @@
 import { readFileSync } from "node:fs";
 import { Failure, messageOf } from "../../common/failure.ts";
 import { hex } from "../../common/text.ts";
-import type { UsbDevice } from "../device.ts";
-import type { DeviceReader, ReadContext, UdevRecord } from "../reader.ts";
+import { deviceId, readAttribute, requireAttribute } from "../../linux/sysfs.ts";
+import type { UdevRecord } from "../../linux/udev.ts";
+import type { UsbDevice } from "../../model/device.ts";
+import type { DeviceReader, ReadContext } from "../reader.ts";
 import { decodeEscapes, sortedLinks } from "../records.ts";
-import { deviceId, readAttribute, requireAttribute } from "../sysfs.ts";
 import { type Descriptors, distinctInterfaces, parseDescriptors } from "./descriptors.ts";
-import { driverPaths, mayDenyByDriver } from "./driver-paths.ts";
+import { driverPaths } from "./driver-paths.ts";
 import { isUsbDevicePath, portsOf, socketOf } from "./topology.ts";
 
 const CLASSLESS = [0x00, 0xff];
@@ -44,7 +45,7 @@ function readUsbDevice(record: UdevRecord, { config, log }: ReadContext): UsbDev
   if (!(paths instanceof Promise)) return complete(paths);
   return paths.then(complete, (error: unknown) => {
     const cause = messageOf(error);
-    if (mayDenyByDriver(config.policy, device)) throw new Error(`a driverPath selector may deny it, but ${cause}`);
+    if (config.policy.mayDenyByDriver(device)) throw new Error(`a driverPath selector may deny it, but ${cause}`);
     log.warn(`No driverPath selector can match ${device.label}: ${cause}`);
     return device;
   });

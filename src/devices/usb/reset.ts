@@ -1,7 +1,7 @@
 import { Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
-import type { UsbDevice } from "../device.ts";
-import { isPresent } from "../sysfs.ts";
+import { isPresent } from "../../linux/sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
 
 const TIMEOUT_MS = 30_000;
 

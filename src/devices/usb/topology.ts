@@ -1,7 +1,7 @@
 import { basename, dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
+import { readLinkName } from "../../linux/sysfs.ts";
 import { followLink } from "../records.ts";
-import { readLinkName } from "../sysfs.ts";
 
 const SUPER_SPEED = 5000;
 

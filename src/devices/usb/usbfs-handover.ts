@@ -1,8 +1,8 @@
 import { readFile } from "node:fs/promises";
 import { Failure } from "../../common/failure.ts";
-import type { UsbDevice } from "../device.ts";
+import { withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import type { Handover } from "../host.ts";
-import { withPinnedPath, writeAttribute } from "../sysfs.ts";
 import { writeAuthorized } from "./guard.ts";
 import { activeInterfaces } from "./interfaces.ts";
 import type { PortClaims } from "./port-claims.ts";

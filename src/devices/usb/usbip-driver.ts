@@ -4,7 +4,7 @@ import { basename, dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
-import { readAttribute, readLinkName, requireAttribute, writeAttribute } from "../sysfs.ts";
+import { readAttribute, readLinkName, requireAttribute, writeAttribute } from "../../linux/sysfs.ts";
 import { usbNode } from "./reader.ts";
 
 const NAME = "usbip-host";

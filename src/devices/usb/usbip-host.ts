@@ -1,8 +1,8 @@
 import { Failure } from "../../common/failure.ts";
+import { isPresent, withPinnedPath } from "../../linux/sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
-import type { UsbDevice } from "../device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
-import { isPresent, withPinnedPath } from "../sysfs.ts";
 import { AuthorizationDefaults } from "./defaults.ts";
 import { writeAuthorized } from "./guard.ts";
 import * as kernelDriver from "./usbip-driver.ts";

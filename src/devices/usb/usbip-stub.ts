@@ -3,8 +3,8 @@ import { closeSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { libcFunction } from "../../linux/libc.ts";
-import type { UsbDevice } from "../device.ts";
-import { isPresent, readAttribute, withPinnedPath, writeAttribute } from "../sysfs.ts";
+import { isPresent, readAttribute, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
 
 const AVAILABLE = "1";
 const IN_USE = "2";

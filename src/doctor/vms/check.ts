@@ -1,14 +1,15 @@
 import { closeSync } from "node:fs";
 import { asFailure, type Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import type { Config, VmConfig, VmType } from "../../config/config.ts";
+import type { Config } from "../../config/config.ts";
+import type { VmConfig, VmType } from "../../model/config.ts";
+import { type Finding, ok, problemIf, warning } from "../../model/finding.ts";
 import type { Journal } from "../../state/journal.ts";
 import { canTake } from "../../vmm/backends.ts";
-import { type Finding, ok, problemIf, warning } from "../finding.ts";
 import { kindsFor } from "../needs.ts";
 import { programsFor } from "../programs.ts";
 import { findProgram, type System } from "../system.ts";
-import type { Patient, Probe } from "./probe.ts";
+import type { Probe, ProbeContext } from "./probe.ts";
 
 const AGENT_TIMEOUT_MS = 3_000;
 const SILENT: Log = { debug() {}, info() {}, warn() {}, error() {} };
@@ -43,7 +44,7 @@ export async function checkVm(vm: VmConfig, config: Config, system: System): Pro
   }
 }
 
-function patientOf(vm: VmConfig, config: Config): Patient {
+function patientOf(vm: VmConfig, config: Config): ProbeContext {
   const kinds = kindsFor(config, vm);
   if (vm.usbip) kinds.delete("usb");
   const mayGetUsb = kinds.has("usb") || (config.policy.authorization && !vm.usbip && canTake(vm, "usb"));
@@ -56,7 +57,7 @@ function blankJournal<T>(): Journal<T> {
   return { get: () => undefined, set() {}, delete() {}, entries: () => [] };
 }
 
-async function checkAgent({ vm, general, check }: Patient): Promise<Finding> {
+async function checkAgent({ vm, general, check }: ProbeContext): Promise<Finding> {
   const { dial } = await import("../../vmm/usbip/dial.ts");
   try {
     closeSync(await dial(vm, general.usbipPort, AGENT_TIMEOUT_MS));

@@ -1,14 +1,14 @@
 import { Failure } from "../../common/failure.ts";
+import { type Finding, ok } from "../../model/finding.ts";
 import { CrosvmCli } from "../../vmm/crosvm/cli.ts";
 import { VmmWatch } from "../../vmm/vmm-watch.ts";
-import { type Finding, ok } from "../finding.ts";
-import { type Patient, usbRoom } from "./probe.ts";
+import { type ProbeContext, usbRoom } from "./probe.ts";
 
 const TIMEOUT_MS = 5_000;
 /** The port, vendor and product of each device follow the word "devices". */
 const WORDS_PER_DEVICE = 3;
 
-export async function probe(patient: Patient): Promise<Finding[]> {
+export async function probe(patient: ProbeContext): Promise<Finding[]> {
   const watch = new VmmWatch(patient);
   try {
     const cli = new CrosvmCli(patient, watch, TIMEOUT_MS);

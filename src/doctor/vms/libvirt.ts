@@ -1,9 +1,9 @@
 import { parseXml, XmlElement } from "@rgrove/parse-xml";
 import { Failure } from "../../common/failure.ts";
 import { run } from "../../common/run.ts";
+import type { Finding } from "../../model/finding.ts";
 import { connectionArgs, Virsh } from "../../vmm/libvirt/virsh.ts";
-import type { Finding } from "../finding.ts";
-import { needsSlots, type Patient, slotRoom, usbRoom } from "./probe.ts";
+import { needsSlots, type ProbeContext, slotRoom, usbRoom } from "./probe.ts";
 
 const TIMEOUT_MS = 15_000;
 const HUB_PORTS = 8;
@@ -17,7 +17,7 @@ const DEFAULT_PORTS: [RegExp, number][] = [
 const ADD_USB = "give the domain <controller type='usb' model='qemu-xhci' ports='15'/> with virsh edit, and restart it";
 const ADD_SLOT = "add <controller type='pci' model='pcie-root-port'/> for each device with virsh edit, and restart it";
 
-export async function probe(patient: Patient): Promise<Finding[] | null> {
+export async function probe(patient: ProbeContext): Promise<Finding[] | null> {
   const { domain: name = patient.vm.name, uri } = patient.vm;
   if ((await new Virsh(name, uri).inspect()).domain === null) return null;
   const args = [...connectionArgs(uri), "dumpxml", `--domain=${name}`];
@@ -26,7 +26,7 @@ export async function probe(patient: Patient): Promise<Finding[] | null> {
   return checkDomain(patient, stdout);
 }
 
-function checkDomain(patient: Patient, xml: string): Finding[] {
+function checkDomain(patient: ProbeContext, xml: string): Finding[] {
   const devices = childrenOf(childrenOf(parseXml(xml).root).find(({ name }) => name === "devices"));
   return [
     ...(patient.mayGetUsb ? [usbRoom(patient, freeUsbPorts(devices), ADD_USB)] : []),

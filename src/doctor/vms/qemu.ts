@@ -1,11 +1,11 @@
 import { Failure } from "../../common/failure.ts";
-import type { UsbDevice } from "../../devices/device.ts";
+import type { UsbDevice } from "../../model/device.ts";
+import { type Finding, warning } from "../../model/finding.ts";
 import { Monitor } from "../../vmm/qemu/monitor.ts";
 import { openBuses } from "../../vmm/qemu/pci.ts";
 import type { Qmp } from "../../vmm/qemu/qmp.ts";
 import { BEST_CONTROLLER, type UsbPort, UsbPorts } from "../../vmm/qemu/usb-ports.ts";
-import { type Finding, warning } from "../finding.ts";
-import { needsSlots, type Patient, slotRoom, usbRoom } from "./probe.ts";
+import { needsSlots, type ProbeContext, slotRoom, usbRoom } from "./probe.ts";
 
 const TIMEOUTS = { greetingMs: 3_000, replyMs: 3_000 };
 // In Mbit/s.
@@ -13,7 +13,7 @@ const SUPER_SPEED = 5000;
 const SPEEDS = [SUPER_SPEED, 480, 12];
 
 /** QEMU serves one client at a time, so the connection ends with the last answer. */
-export function probe(patient: Patient): Promise<Finding[]> {
+export function probe(patient: ProbeContext): Promise<Finding[]> {
   const monitor = new Monitor(patient.vm.socket as string, TIMEOUTS, patient.log, () => {});
   return monitor
     .use(async (qmp) => [
@@ -23,7 +23,7 @@ export function probe(patient: Patient): Promise<Finding[]> {
     .finally(() => monitor.close());
 }
 
-function checkUsb(patient: Patient, ports: UsbPorts): Finding[] {
+function checkUsb(patient: ProbeContext, ports: UsbPorts): Finding[] {
   const fix = `start QEMU with ${BEST_CONTROLLER}`;
   try {
     if (ports.choose(deviceOf(SUPER_SPEED)) === null) {
@@ -57,7 +57,7 @@ function deviceOf(speed: number): UsbDevice {
   return { speed } as UsbDevice;
 }
 
-async function checkSlots(patient: Patient, qmp: Qmp): Promise<Finding> {
+async function checkSlots(patient: ProbeContext, qmp: Qmp): Promise<Finding> {
   const buses = await openBuses(qmp).catch((error: Failure) => {
     if (error.code !== "no_free_port") throw error;
     return [];

@@ -1,8 +1,8 @@
+import { type Finding, ok, warning } from "../../model/finding.ts";
 import { findDomain, readHardware } from "../../vmm/xen/domain.ts";
-import { type Finding, ok, warning } from "../finding.ts";
-import type { Patient } from "./probe.ts";
+import type { ProbeContext } from "./probe.ts";
 
-export async function probe({ vm, check, mayGetUsb }: Patient): Promise<Finding[] | null> {
+export async function probe({ vm, check, mayGetUsb }: ProbeContext): Promise<Finding[] | null> {
   const domain = await findDomain(vm.domain ?? vm.name);
   if (domain === null) return null;
   if (!mayGetUsb) return [];

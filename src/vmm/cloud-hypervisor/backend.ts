@@ -1,9 +1,9 @@
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { BlockDevice, Device, DeviceKind } from "../../devices/device.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import type { BlockDevice, Device, DeviceKind } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
-import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { busPathOf, namesCard, namesNode } from "../host-paths.ts";
 import { unlessDown, VmmWatch } from "../vmm-watch.ts";
 import { RestClient } from "./rest.ts";
@@ -55,22 +55,22 @@ class CloudHypervisorBackend implements Backend {
     return kind === "pci" ? "vfio" : "plain";
   }
 
-  async list(present: readonly Device[]): Promise<Holding[] | null> {
+  async list(present: readonly Device[]): Promise<Attachment[] | null> {
     const info = await this.info().catch(unlessDown);
     for (const [id] of this.leaving.entries()) {
       if (!info?.plugged.has(id) || info.configured.has(id)) this.leaving.delete(id);
     }
     if (info === null) return null;
-    const holdings = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
+    const attachments = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
       return ourHolding(id, present) ?? this.foreignHolding(id, info, present) ?? [];
     });
-    const leaving = holdings.filter(({ handle }) => !info.configured.has(handle));
-    for (const holding of leaving) holding.caveat = "the guest was asked to eject it, and may still do so";
+    const leaving = attachments.filter(({ handle }) => !info.configured.has(handle));
+    for (const attachment of leaving) attachment.caveat = "the guest was asked to eject it, and may still do so";
     if (leaving.length > 0) this.watchEjection(leaving);
-    return holdings;
+    return attachments;
   }
 
-  async attach(device: Device, options: AttachOptions): Promise<Holding> {
+  async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     const id = `vhp-${device.id}`;
     const [endpoint, body] = await this.addRequest(device, options);
     const reply = await this.rest.call(endpoint, { ...body, id });
@@ -79,9 +79,9 @@ class CloudHypervisorBackend implements Backend {
     return { handle: id, kind: device.kind, deviceId: device.id, ours: true };
   }
 
-  async detach(holding: Holding): Promise<void> {
-    await this.remove(holding).catch(unlessDown);
-    this.leaving.delete(holding.handle);
+  async detach(attachment: Attachment): Promise<void> {
+    await this.remove(attachment).catch(unlessDown);
+    this.leaving.delete(attachment.handle);
   }
 
   close(): void {
@@ -90,7 +90,7 @@ class CloudHypervisorBackend implements Backend {
     this.watch.close();
   }
 
-  private async remove({ handle: id, deviceId, ours }: Holding): Promise<void> {
+  private async remove({ handle: id, deviceId, ours }: Attachment): Promise<void> {
     // The VM's other devices wait meanwhile, so only the first request is patient.
     const patienceMs = (await this.info()).configured.has(id) ? this.options.removalTimeoutMs : 0;
     if (!ours && deviceId !== null) this.leaving.set(id, deviceId);
@@ -120,7 +120,7 @@ class CloudHypervisorBackend implements Backend {
     );
   }
 
-  private foreignHolding(id: string, info: VmInfo, present: readonly Device[]): Holding | undefined {
+  private foreignHolding(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
     const entry = info.configured.get(id);
     const device = present.find((each) => {
       if (entry === undefined) return each.id === this.leaving.get(id);
@@ -140,7 +140,7 @@ class CloudHypervisorBackend implements Backend {
   }
 
   /** A removal cannot be called off, and nothing announces the moment at which the guest carries it out. */
-  private watchEjection(leaving: Holding[]): void {
+  private watchEjection(leaving: Attachment[]): void {
     this.later(this.options.ejectRecheckMs, async () => {
       const info = await readVmInfo(this.rest).catch(() => null);
       if (leaving.every(({ handle }) => info?.plugged.has(handle))) this.watchEjection(leaving);
@@ -154,7 +154,7 @@ class CloudHypervisorBackend implements Backend {
   }
 }
 
-function ourHolding(id: string, present: readonly Device[]): Holding | undefined {
+function ourHolding(id: string, present: readonly Device[]): Attachment | undefined {
   const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
   if (deviceId === undefined) return undefined;
   const live = present.some((device) => device.id === deviceId);

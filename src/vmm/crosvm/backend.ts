@@ -1,6 +1,6 @@
 import { Failure } from "../../common/failure.ts";
-import type { Device } from "../../devices/device.ts";
-import type { Backend, BackendContext, Holding } from "../backend.ts";
+import type { Device } from "../../model/device.ts";
+import type { Attachment, Backend, BackendContext } from "../backend.ts";
 import { unlessDown, VmmWatch } from "../vmm-watch.ts";
 import { CrosvmCli } from "./cli.ts";
 import { launchedDevices } from "./launched.ts";
@@ -31,7 +31,7 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
     return { ledger, usb: new CrosvmUsb(cli, ledger), vfio: new CrosvmVfio(cli, ledger, options) };
   }
 
-  async function list(present: readonly Device[]): Promise<Holding[]> {
+  async function list(present: readonly Device[]): Promise<Attachment[]> {
     const { ledger, usb, vfio } = running();
     return [
       ...(await usb.list(present.filter((device) => device.kind === "usb"))),
@@ -40,17 +40,17 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
     ];
   }
 
-  async function attach(device: Device): Promise<Holding> {
+  async function attach(device: Device): Promise<Attachment> {
     const { usb, vfio } = running();
     if (device.kind === "usb") return usb.attach(device);
     if (device.kind === "pci") return vfio.attach(device);
     throw new Failure("unsupported", `crosvm takes ${device.label} only at its start; restart ${name} with "vmm args"`);
   }
 
-  async function detach(holding: Holding): Promise<void> {
+  async function detach(attachment: Attachment): Promise<void> {
     const { usb, vfio } = running();
-    if (holding.kind === "usb") return usb.detach(holding);
-    if (holding.ours) return vfio.detach(holding);
+    if (attachment.kind === "usb") return usb.detach(attachment);
+    if (attachment.ours) return vfio.detach(attachment);
     throw new Failure(
       "unsupported",
       `crosvm keeps the devices that it was started with; stop ${name} to free this one`,
@@ -61,7 +61,7 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
     handover: (kind) => (kind === "usb" ? "usbfs" : kind === "pci" ? "vfio" : "plain"),
     list: (present) => list(present).catch(unlessDown),
     attach,
-    detach: async (holding) => void (await detach(holding).catch(unlessDown)),
+    detach: async (attachment) => void (await detach(attachment).catch(unlessDown)),
     close: () => watch.close(),
   };
 }

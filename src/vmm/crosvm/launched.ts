@@ -1,11 +1,11 @@
-import type { Device } from "../../devices/device.ts";
-import type { Holding } from "../backend.ts";
+import type { Device } from "../../model/device.ts";
+import type { Attachment } from "../backend.ts";
 import { namesCard, namesNode } from "../host-paths.ts";
 import type { Ledger } from "./ledger.ts";
 import { optionValues } from "./process.ts";
 
 /** The cards and input devices on crosvm's command line. It can neither list nor remove them. */
-export async function launchedDevices(ledger: Ledger, present: readonly Device[]): Promise<Holding[]> {
+export async function launchedDevices(ledger: Ledger, present: readonly Device[]): Promise<Attachment[]> {
   const valuesOf = (option: string): Promise<string[]> => optionValues(ledger.process, option);
   const paths = [
     ...(await valuesOf("--vfio")),

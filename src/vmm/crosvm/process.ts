@@ -1,7 +1,7 @@
 import { closeSync, readdirSync, readlinkSync, statSync } from "node:fs";
 import { readFile } from "node:fs/promises";
-import { readAttribute } from "../../devices/sysfs.ts";
 import { CLOEXEC, libcFunction } from "../../linux/libc.ts";
+import { readAttribute } from "../../linux/sysfs.ts";
 
 const AF_UNIX = 1;
 const SOCK_SEQPACKET = 5;

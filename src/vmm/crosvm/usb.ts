@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
-import type { UsbDevice } from "../../devices/device.ts";
-import type { Holding } from "../backend.ts";
+import type { UsbDevice } from "../../model/device.ts";
+import type { Attachment } from "../backend.ts";
 import type { CrosvmCli } from "./cli.ts";
 import type { Ledger, PortEntry } from "./ledger.ts";
 import { openFiles } from "./process.ts";
@@ -25,7 +25,7 @@ export class CrosvmUsb {
     private readonly ledger: Ledger,
   ) {}
 
-  async list(present: readonly UsbDevice[]): Promise<Holding[]> {
+  async list(present: readonly UsbDevice[]): Promise<Attachment[]> {
     const listing = await this.refresh().catch((error: unknown) => {
       if (error instanceof Failure && error.code === "unsupported") return new Map<number, string>();
       throw error;
@@ -34,14 +34,14 @@ export class CrosvmUsb {
     const unplaced = this.adoptForeign(listing, present);
     const placed = this.entries()
       .filter(([, entry]) => entry.ours || isPresent(entry))
-      .map(([port, entry]) => holdingOf(port, entry, isPresent(entry) && !entry.leftover));
+      .map(([port, entry]) => attachmentOf(port, entry, isPresent(entry) && !entry.leftover));
     return [...placed, ...unplaced];
   }
 
-  async attach(device: UsbDevice): Promise<Holding> {
+  async attach(device: UsbDevice): Promise<Attachment> {
     const before = await this.refresh();
     const held = this.entries().find(([, entry]) => entry.deviceId === device.id && !entry.leftover);
-    if (held) return holdingOf(...held, true);
+    if (held) return attachmentOf(...held, true);
     const entry = entryFor(device, true);
     this.ledger.update((notes) => {
       notes.attaching = { entry, usedPorts: [...before.keys()] };
@@ -53,10 +53,10 @@ export class CrosvmUsb {
       notes.ports[port] = entry;
       notes.attaching = null;
     });
-    return holdingOf(port, entry, true);
+    return attachmentOf(port, entry, true);
   }
 
-  async detach({ handle }: Holding): Promise<void> {
+  async detach({ handle }: Attachment): Promise<void> {
     if (handle.startsWith(UNKNOWN_PORT_HANDLE)) {
       throw new Failure(
         "unsupported",
@@ -123,7 +123,7 @@ export class CrosvmUsb {
   }
 
   /** Notes the ports that another program filled. Returns the devices that are in the VM on a port unknown. */
-  private adoptForeign(listing: Listing, present: readonly UsbDevice[]): Holding[] {
+  private adoptForeign(listing: Listing, present: readonly UsbDevice[]): Attachment[] {
     const known = this.ledger.notes.ports;
     const foreign = new Map([...listing].filter(([port]) => known[port] === undefined));
     if (foreign.size === 0) return [];
@@ -169,6 +169,6 @@ function handleOf(port: number, { deviceId }: PortEntry): string {
   return `port${port}-${deviceId}`;
 }
 
-function holdingOf(port: number, entry: PortEntry, live: boolean): Holding {
+function attachmentOf(port: number, entry: PortEntry, live: boolean): Attachment {
   return { handle: handleOf(port, entry), kind: "usb", deviceId: live ? entry.deviceId : null, ours: entry.ours };
 }

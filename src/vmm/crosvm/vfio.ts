@@ -1,7 +1,7 @@
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { PciDevice } from "../../devices/device.ts";
-import type { Holding } from "../backend.ts";
+import type { PciDevice } from "../../model/device.ts";
+import type { Attachment } from "../backend.ts";
 import { busPathOf } from "../host-paths.ts";
 import type { CrosvmCli } from "./cli.ts";
 import type { CardEntry, Ledger } from "./ledger.ts";
@@ -23,24 +23,24 @@ export class CrosvmVfio {
   ) {}
 
   /** No entry is ever dead: the kernel finishes an unplug only once crosvm has closed the card. */
-  list(present: readonly PciDevice[]): Holding[] {
+  list(present: readonly PciDevice[]): Attachment[] {
     this.ledger.update(({ cards }) => {
       for (const [id, entry] of Object.entries(cards)) {
         const held = present.some((card) => card.id === id) && (entry.state === "added" || this.mayHold(entry));
         if (!held) delete cards[id];
       }
     });
-    return Object.entries(this.ledger.notes.cards).map(([id, entry]) => holdingOf(id, entry));
+    return Object.entries(this.ledger.notes.cards).map(([id, entry]) => attachmentOf(id, entry));
   }
 
-  async attach(card: PciDevice): Promise<Holding> {
+  async attach(card: PciDevice): Promise<Attachment> {
     const { vmName } = this.cli;
     if (this.options.arch !== "x64") {
       // There crosvm would answer yes and do nothing.
       throw new Failure("unsupported", `crosvm hot-plugs PCI only on x86_64; start ${vmName} with "vmm args"`);
     }
     const held = this.ledger.notes.cards[card.id];
-    if (held) return holdingOf(card.id, held);
+    if (held) return attachmentOf(card.id, held);
     const groupNode = `${this.options.vfioFolder}/${card.iommuGroup}`;
     const adding: CardEntry = { address: card.address, groupNode, state: "adding" };
     const groupWasOpen = this.hasOpen(adding);
@@ -48,7 +48,7 @@ export class CrosvmVfio {
     if (await this.cli.vfio("add", busPathOf(card))) {
       const added: CardEntry = { ...adding, state: "added" };
       this.note(card.id, added);
-      return holdingOf(card.id, added);
+      return attachmentOf(card.id, added);
     }
     // When only the guest's slot was not ready, crosvm refuses and keeps the card.
     if (groupWasOpen || !this.hasOpen(adding)) this.note(card.id, null);
@@ -60,7 +60,7 @@ export class CrosvmVfio {
   }
 
   /** crosvm answers yes without telling the guest, so only a closed group counts. */
-  async detach({ handle }: Holding): Promise<void> {
+  async detach({ handle }: Attachment): Promise<void> {
     const entry = this.ledger.notes.cards[handle];
     if (entry === undefined) return;
     this.note(handle, { ...entry, state: "removing" });
@@ -91,7 +91,7 @@ export class CrosvmVfio {
   }
 }
 
-function holdingOf(deviceId: string, { state }: CardEntry): Holding {
-  const holding: Holding = { handle: deviceId, kind: "pci", deviceId, ours: true };
-  return state === "adding" ? { ...holding, caveat: "the guest may not see it before a PCI rescan" } : holding;
+function attachmentOf(deviceId: string, { state }: CardEntry): Attachment {
+  const attachment: Attachment = { handle: deviceId, kind: "pci", deviceId, ours: true };
+  return state === "adding" ? { ...attachment, caveat: "the guest may not see it before a PCI rescan" } : attachment;
 }

@@ -1,10 +1,10 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
-import type { Device, DeviceKind } from "../../devices/device.ts";
 import type { HandoverName } from "../../devices/host.ts";
-import { isPresent } from "../../devices/sysfs.ts";
-import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import { isPresent } from "../../linux/sysfs.ts";
+import type { Device, DeviceKind } from "../../model/device.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
 import { nodeBehind } from "../host-paths.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
@@ -54,14 +54,14 @@ class LibvirtBackend implements Backend {
     return HANDOVERS[kind];
   }
 
-  async list(present: readonly Device[]): Promise<Holding[] | null> {
+  async list(present: readonly Device[]): Promise<Attachment[] | null> {
     const { domain } = await this.virsh.inspect();
-    const holdings = domain?.entries.map((entry) => holdingOf(entry, present));
-    for (const left of this.leaving) if (!holdings?.some(({ handle }) => handle === left)) this.leaving.delete(left);
-    return holdings?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
+    const attachments = domain?.entries.map((entry) => attachmentOf(entry, present));
+    for (const left of this.leaving) if (!attachments?.some(({ handle }) => handle === left)) this.leaving.delete(left);
+    return attachments?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
   }
 
-  async attach(device: Device, options: AttachOptions): Promise<Holding> {
+  async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     const diskTargets = device.kind === "block" ? this.running((await this.virsh.inspect()).domain).diskTargets : [];
     // libvirt takes a number or a path, which an unplugged device passes on to the next one.
     if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
@@ -72,12 +72,13 @@ class LibvirtBackend implements Backend {
       .finally(() => rmSync(file, { force: true }));
     const entry = this.running(domain).entries.find(({ alias }) => alias === aliasOf(device));
     if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
-    const holding = holdingOf(entry, [device]);
-    if (holding.deviceId === null) throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
-    return holding;
+    const attachment = attachmentOf(entry, [device]);
+    if (attachment.deviceId === null)
+      throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
+    return attachment;
   }
 
-  async detach({ handle, ours }: Holding): Promise<void> {
+  async detach({ handle, ours }: Attachment): Promise<void> {
     const find = (domain: LiveDomain | null): Entry | undefined =>
       domain?.entries.find((entry) => handleOf(entry) === handle);
     // libvirt's own aliases, such as hostdev0, pass from one device to another.
@@ -157,7 +158,7 @@ function handleOf(entry: Entry): string {
 }
 
 /** An entry of ours must match by alias too: a newer device may have got the number or node of an unplugged one. */
-function holdingOf(entry: Entry, present: readonly Device[]): Holding {
+function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
   const ours = isOurs(entry);
   const source = entry.source && nodeBehind(entry.source);
   const device = present.find(

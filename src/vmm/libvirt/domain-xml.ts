@@ -1,6 +1,6 @@
 import { parseXml, XmlElement } from "@rgrove/parse-xml";
 import { hex } from "../../common/text.ts";
-import type { DeviceKind } from "../../devices/device.ts";
+import type { DeviceKind } from "../../model/device.ts";
 
 /** A host device in a domain. */
 export interface Entry {

@@ -1,11 +1,11 @@
 import { Failure } from "../../common/failure.ts";
-import type { Device, DeviceKind } from "../../devices/device.ts";
 import type { HandoverName } from "../../devices/host.ts";
-import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import type { Device, DeviceKind } from "../../model/device.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
+import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
 import { closeWhenOpen, removeLeftoverSets } from "./descriptors.ts";
 import { type Entry, readEntries } from "./entries.ts";
-import { readHoldings } from "./holdings.ts";
 import { Monitor, type QemuProcess } from "./monitor.ts";
 import { attachEvdev, attachPci } from "./pci.ts";
 import type { Qmp, QmpTimeouts } from "./qmp.ts";
@@ -54,7 +54,7 @@ class QemuBackend implements Backend {
     return HANDOVERS[kind];
   }
 
-  list(present: readonly Device[]): Promise<Holding[] | null> {
+  list(present: readonly Device[]): Promise<Attachment[] | null> {
     return this.unlessDown(async (qmp, known, pid) => {
       const entries = await readEntries(qmp);
       if (!known.usbPorts?.describes(entries)) {
@@ -64,15 +64,15 @@ class QemuBackend implements Backend {
       if (!known.tidy) await Promise.all([removeLeftoverSets(qmp), removeLeftoverDisks(qmp, entries)]);
       known.tidy = true;
       this.forgetLeft(entries);
-      return (await readHoldings(qmp, pid, entries, present)).map((holding) => {
-        const device = present.find(({ id }) => id === holding.deviceId);
-        const caveat = device?.kind === "usb" && known.usbPorts?.caveat(holding.handle, device);
-        return caveat ? { ...holding, caveat } : holding;
+      return (await readAttachments(qmp, pid, entries, present)).map((attachment) => {
+        const device = present.find(({ id }) => id === attachment.deviceId);
+        const caveat = device?.kind === "usb" && known.usbPorts?.caveat(attachment.handle, device);
+        return caveat ? { ...attachment, caveat } : attachment;
       });
     });
   }
 
-  attach(device: Device, options: AttachOptions): Promise<Holding> {
+  attach(device: Device, options: AttachOptions): Promise<Attachment> {
     switch (device.kind) {
       case "usb":
         return this.withNode(openUsbNode(device), (qmp, known, fd) => attachUsb(qmp, known, { device, options, fd }));
@@ -89,12 +89,12 @@ class QemuBackend implements Backend {
     }
   }
 
-  async detach(holding: Holding): Promise<void> {
-    const { handle } = holding;
+  async detach(attachment: Attachment): Promise<void> {
+    const { handle } = attachment;
     await this.unlessDown(async (qmp, known) => {
       // Waiting keeps the socket from its other users, so a guest gets the long wait only once.
       const patienceMs = this.leaving.has(handle) ? this.timeouts.repeatMs : this.timeouts.releaseMs;
-      if (!(await removeEntry(qmp, holding, patienceMs))) {
+      if (!(await removeEntry(qmp, attachment, patienceMs))) {
         this.leaving.add(handle);
         this.recheckLater();
         throw new Failure(
@@ -104,7 +104,7 @@ class QemuBackend implements Backend {
       }
       this.leaving.delete(handle);
       known.usbPorts?.removed(handle);
-      if (holding.kind === "block") await removeDisk(qmp, handle);
+      if (attachment.kind === "block") await removeDisk(qmp, handle);
     });
   }
 
@@ -136,8 +136,8 @@ class QemuBackend implements Backend {
   /** The node is opened while QEMU is being greeted, so that neither waits for the other. */
   private withNode<Fd extends number | null>(
     opening: Promise<Fd>,
-    work: (qmp: Qmp, known: Known, fd: Fd) => Promise<Holding>,
-  ): Promise<Holding> {
+    work: (qmp: Qmp, known: Known, fd: Fd) => Promise<Attachment>,
+  ): Promise<Attachment> {
     opening.catch(() => {});
     return this.use(async (qmp, known) => work(qmp, known, await opening)).finally(() => closeWhenOpen(opening));
   }

@@ -1,8 +1,8 @@
 import { constants } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { BlockDevice } from "../../devices/device.ts";
-import type { AttachOptions, Holding } from "../backend.ts";
+import type { BlockDevice } from "../../model/device.ts";
+import type { Attachment, AttachOptions } from "../backend.ts";
 import { largeSectorBytes } from "../sector-size.ts";
 import { lend, openNode } from "./descriptors.ts";
 import { type Entry, handleFor, holdingFor } from "./entries.ts";
@@ -31,7 +31,12 @@ export function openBlockNode(device: BlockDevice, options: AttachOptions): Prom
   return openNode(device, (isReadOnly(device, options) ? constants.O_RDONLY : constants.O_RDWR) | constants.O_EXCL);
 }
 
-export async function attachBlock(qmp: Qmp, device: BlockDevice, options: AttachOptions, fd: number): Promise<Holding> {
+export async function attachBlock(
+  qmp: Qmp,
+  device: BlockDevice,
+  options: AttachOptions,
+  fd: number,
+): Promise<Attachment> {
   const id = handleFor(device);
   const drive = nodeNameFor(id);
   const buses = await openBuses(qmp);

@@ -2,8 +2,8 @@ import { close, fstatSync, open } from "node:fs";
 import { promisify } from "node:util";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
-import type { BlockDevice, Device, UsbDevice } from "../../devices/device.ts";
-import { isPresent, readAttribute } from "../../devices/sysfs.ts";
+import { isPresent, readAttribute } from "../../linux/sysfs.ts";
+import type { BlockDevice, Device, UsbDevice } from "../../model/device.ts";
 import type { Qmp, Reply } from "./qmp.ts";
 
 /** Opening wakes a sleeping device, and waits for a driver that is busy with it. */

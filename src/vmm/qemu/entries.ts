@@ -1,5 +1,5 @@
-import type { Device } from "../../devices/device.ts";
-import type { Holding } from "../backend.ts";
+import type { Device } from "../../model/device.ts";
+import type { Attachment } from "../backend.ts";
 import type { Qmp } from "./qmp.ts";
 
 const NAMED = "/machine/peripheral";
@@ -16,7 +16,7 @@ export function handleFor(device: Device): string {
   return `vhp-${device.id}`;
 }
 
-export function holdingFor(device: Device): Holding {
+export function holdingFor(device: Device): Attachment {
   return { handle: handleFor(device), kind: device.kind, deviceId: device.id, ours: true };
 }
 

@@ -2,8 +2,8 @@
 // vhotplug, or from anybody else.
 import { existsSync, readdirSync, readlinkSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
-import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../devices/device.ts";
-import type { Holding } from "../backend.ts";
+import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
+import type { Attachment } from "../backend.ts";
 import { type Entry, pathOf } from "./entries.ts";
 import type { Qmp } from "./qmp.ts";
 
@@ -24,7 +24,7 @@ export class ForeignEntries {
     private readonly unclaimed: Map<string, Device>,
   ) {}
 
-  async identify({ handle, driver }: Entry): Promise<Holding | null> {
+  async identify({ handle, driver }: Entry): Promise<Attachment | null> {
     if (driver === "usb-host") return this.usb(handle);
     if (driver.startsWith("vfio-pci")) return this.pci(handle);
     if (driver.startsWith("virtio-input-host")) return this.evdev(handle);
@@ -32,7 +32,7 @@ export class ForeignEntries {
   }
 
   /** Disks are asked for as a whole, since any of a dozen drivers may stand in front of one. */
-  async disks(entries: readonly Entry[]): Promise<Holding[]> {
+  async disks(entries: readonly Entry[]): Promise<Attachment[]> {
     if (this.candidates("block").length === 0) return [];
     const drives = (await this.qmp.send("query-block")).return;
     if (!Array.isArray(drives)) return [];
@@ -46,7 +46,7 @@ export class ForeignEntries {
     });
   }
 
-  private async usb(handle: string): Promise<Holding | null> {
+  private async usb(handle: string): Promise<Attachment | null> {
     const [attached, ...values] = await this.read(handle, ["attached", ...USB_FILTERS]);
     const filter = Object.fromEntries(USB_FILTERS.map((name, index) => [name, values[index]])) as UsbFilter;
     const ours = handle === `usb${filter.hostbus}${filter.hostaddr}`;
@@ -58,7 +58,7 @@ export class ForeignEntries {
     return ours ? dead(handle, "usb") : null;
   }
 
-  private async pci(handle: string): Promise<Holding | null> {
+  private async pci(handle: string): Promise<Attachment | null> {
     const [host, sysfsdev] = await this.read(handle, ["host", "sysfsdev"]);
     const address = basename(String(sysfsdev || host));
     const ours = INHERITED_PCI.test(handle);
@@ -67,7 +67,7 @@ export class ForeignEntries {
     return ours && !existsSync(`/sys/bus/pci/devices/${address}`) ? dead(handle, "pci") : null;
   }
 
-  private async evdev(handle: string): Promise<Holding | null> {
+  private async evdev(handle: string): Promise<Attachment | null> {
     const node = resolveNode((await this.read(handle, ["evdev"]))[0]);
     const ours = INHERITED_EVDEV.test(handle);
     if (node === null || this.hasOpen(node) === false) return ours ? dead(handle, "evdev") : null;
@@ -83,7 +83,7 @@ export class ForeignEntries {
     return [...this.unclaimed.values()].filter((device): device is DeviceOf<K> => device.kind === kind);
   }
 
-  private claim(handle: string, device: Device, ours: boolean): Holding {
+  private claim(handle: string, device: Device, ours: boolean): Attachment {
     this.unclaimed.delete(device.id);
     return { handle, kind: device.kind, deviceId: device.id, ours };
   }
@@ -96,7 +96,7 @@ export class ForeignEntries {
   }
 }
 
-function dead(handle: string, kind: DeviceKind): Holding {
+function dead(handle: string, kind: DeviceKind): Attachment {
   return { handle, kind, deviceId: null, ours: true };
 }
 

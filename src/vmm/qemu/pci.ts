@@ -1,6 +1,6 @@
 import { Failure } from "../../common/failure.ts";
-import type { EvdevDevice, PciDevice } from "../../devices/device.ts";
-import type { AttachOptions, Holding } from "../backend.ts";
+import type { EvdevDevice, PciDevice } from "../../model/device.ts";
+import type { Attachment, AttachOptions } from "../backend.ts";
 import { requirePresent } from "./descriptors.ts";
 import { readBuses, type TreeBus } from "./device-tree.ts";
 import { handleFor, holdingFor } from "./entries.ts";
@@ -21,7 +21,7 @@ const FIXES: [RegExp, string][] = [
   [/not a valid device model/, "this QEMU was built without that device"],
 ];
 
-export async function attachPci(qmp: Qmp, device: PciDevice, { qemuUseRootBus }: AttachOptions): Promise<Holding> {
+export async function attachPci(qmp: Qmp, device: PciDevice, { qemuUseRootBus }: AttachOptions): Promise<Attachment> {
   const properties = { driver: "vfio-pci", id: handleFor(device), host: device.address };
   const buses = await openBuses(qmp, qemuUseRootBus);
   requirePresent(device);
@@ -31,7 +31,7 @@ export async function attachPci(qmp: Qmp, device: PciDevice, { qemuUseRootBus }:
   return { ...holdingFor(device), caveat };
 }
 
-export async function attachEvdev(qmp: Qmp, device: EvdevDevice): Promise<Holding> {
+export async function attachEvdev(qmp: Qmp, device: EvdevDevice): Promise<Attachment> {
   const buses = await openBuses(qmp);
   // QEMU cannot take this one by descriptor, so the name is checked before and after it opens the node.
   requirePresent(device);

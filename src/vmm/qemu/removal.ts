@@ -1,12 +1,12 @@
 import { Failure } from "../../common/failure.ts";
-import type { Holding } from "../backend.ts";
+import type { Attachment } from "../backend.ts";
 import { hasEntry, pathOf } from "./entries.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 
 const ALREADY_ASKED = /already in the process of unplug|guest is busy/;
 
 /** Asks for a device back. False when the guest has not let go after `patienceMs`; it may still do so. */
-export async function removeEntry(qmp: Qmp, { handle, kind }: Holding, patienceMs: number): Promise<boolean> {
+export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, patienceMs: number): Promise<boolean> {
   // The event can come before the reply.
   const deleted = new Promise<true>((resolve) => {
     qmp.onDeviceDeleted = (path) => path === pathOf(handle) && resolve(true);

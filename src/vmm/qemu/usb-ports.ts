@@ -1,5 +1,5 @@
 import { Failure } from "../../common/failure.ts";
-import type { UsbDevice } from "../../devices/device.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
 import { type Entry, pathOf, readEntries } from "./entries.ts";
 import type { Qmp } from "./qmp.ts";

@@ -1,7 +1,7 @@
 import { constants } from "node:fs";
 import { Failure, messageOf } from "../../common/failure.ts";
-import type { UsbDevice } from "../../devices/device.ts";
-import type { AttachOptions, Holding } from "../backend.ts";
+import type { UsbDevice } from "../../model/device.ts";
+import type { Attachment, AttachOptions } from "../backend.ts";
 import { lend, openNode, requirePresent } from "./descriptors.ts";
 import { handleFor, holdingFor, pathOf } from "./entries.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
@@ -27,7 +27,7 @@ export async function openUsbNode(device: UsbDevice): Promise<number | null> {
 }
 
 /** Tries with the ports as they were last seen, and looks again only if those will not do. */
-export async function attachUsb(qmp: Qmp, known: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Holding> {
+export async function attachUsb(qmp: Qmp, known: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Attachment> {
   if (known.usbPorts?.hasRoomFor(request.device)) {
     try {
       return await plug(qmp, known.usbPorts, request);
@@ -39,7 +39,7 @@ export async function attachUsb(qmp: Qmp, known: { usbPorts?: UsbPorts }, reques
   return plug(qmp, known.usbPorts, request);
 }
 
-async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Holding> {
+async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Attachment> {
   const { device } = request;
   const handle = handleFor(device);
   const port = ports.choose(device);

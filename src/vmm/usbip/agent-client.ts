@@ -1,7 +1,5 @@
 import { closeSync } from "node:fs";
 import { Failure, type FailureCode } from "../../common/failure.ts";
-import type { VmConfig } from "../../config/config.ts";
-import type { UsbDevice } from "../../devices/device.ts";
 import { LineError, readLine, sendLine } from "../../guest/line.ts";
 import {
   formatRequest,
@@ -13,6 +11,8 @@ import {
   SPEED_CODES,
   VERSION,
 } from "../../guest/protocol.ts";
+import type { VmConfig } from "../../model/config.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import { dial } from "./dial.ts";
 
 const REFUSAL_MEANINGS: Record<Refusal, [FailureCode, string]> = {

@@ -1,4 +1,4 @@
-import type { UsbDevice } from "../../devices/device.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import type { AgentClient } from "./agent-client.ts";
 
 const FIRST_RETRY_MS = 250;

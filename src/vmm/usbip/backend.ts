@@ -1,4 +1,4 @@
-import type { Backend, BackendContext, Holding } from "../backend.ts";
+import type { Attachment, Backend, BackendContext } from "../backend.ts";
 import { Exports, type Timeouts } from "./exports.ts";
 
 const HANDLE_PREFIX = "usbip:";
@@ -10,19 +10,19 @@ export function withUsbip(hypervisor: Backend, context: BackendContext, timeouts
   return {
     handover: (kind) => (kind === "usb" ? "usbip" : hypervisor.handover(kind)),
     async list(present) {
-      const holdings = await hypervisor.list(present);
-      if (holdings) return [...holdings, ...exported.survey().map(({ id, live }) => holdingOf(id, live))];
+      const attachments = await hypervisor.list(present);
+      if (attachments) return [...attachments, ...exported.survey().map(({ id, live }) => attachmentOf(id, live))];
       await exported.removeAll();
       return null;
     },
     async attach(device, options) {
       if (device.kind !== "usb") return hypervisor.attach(device, options);
       await exported.add(device);
-      return holdingOf(device.id, true);
+      return attachmentOf(device.id, true);
     },
-    detach(holding) {
-      const { handle } = holding;
-      if (!handle.startsWith(HANDLE_PREFIX)) return hypervisor.detach(holding);
+    detach(attachment) {
+      const { handle } = attachment;
+      if (!handle.startsWith(HANDLE_PREFIX)) return hypervisor.detach(attachment);
       return exported.remove(handle.slice(HANDLE_PREFIX.length));
     },
     close() {
@@ -32,6 +32,6 @@ export function withUsbip(hypervisor: Backend, context: BackendContext, timeouts
   };
 }
 
-function holdingOf(id: string, live: boolean): Holding {
+function attachmentOf(id: string, live: boolean): Attachment {
   return { handle: HANDLE_PREFIX + id, kind: "usb", deviceId: live ? id : null, ours: true };
 }

@@ -1,10 +1,10 @@
 // Connections to a guest's vsock port, as plain descriptors: a Node socket would read ahead.
 import { closeSync } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
-import type { VmConfig } from "../../config/config.ts";
 import { readLine, sendLine } from "../../guest/line.ts";
 import { libcFunction } from "../../linux/libc.ts";
 import { AF_UNIX, connectVsock, openSocket } from "../../linux/vsock.ts";
+import type { VmConfig } from "../../model/config.ts";
 
 const MAX_PATH_BYTES = 107;
 

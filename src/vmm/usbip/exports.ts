@@ -1,7 +1,7 @@
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { UsbDevice } from "../../devices/device.ts";
 import { endExport, isExported, startExport } from "../../devices/usb/usbip-stub.ts";
+import type { UsbDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { BackendContext } from "../backend.ts";
 import { AgentClient } from "./agent-client.ts";

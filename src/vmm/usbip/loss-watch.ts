@@ -1,8 +1,8 @@
 import { type FSWatcher, watch } from "node:fs";
 import { join } from "node:path";
 import { waitUntil } from "../../common/wait.ts";
-import type { UsbDevice } from "../../devices/device.ts";
 import { isExported } from "../../devices/usb/usbip-stub.ts";
+import type { UsbDevice } from "../../model/device.ts";
 
 /** The status changes only after the last step of the reset. */
 const AFTER_RESET_MS = 3000;

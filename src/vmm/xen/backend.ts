@@ -1,9 +1,9 @@
 import { Failure } from "../../common/failure.ts";
-import type { Device, DeviceKind } from "../../devices/device.ts";
 import type { HandoverName } from "../../devices/host.ts";
-import { isPresent } from "../../devices/sysfs.ts";
+import { isPresent } from "../../linux/sysfs.ts";
+import type { Device, DeviceKind } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
-import type { AttachOptions, Backend, BackendContext, Holding } from "../backend.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
 import { blockBus } from "./block.ts";
 import type { Bus, DomainView, Entry } from "./bus.ts";
@@ -50,22 +50,22 @@ class XenBackend implements Backend {
     return HANDOVERS[kind];
   }
 
-  list(present: readonly Device[]): Promise<Holding[] | null> {
+  list(present: readonly Device[]): Promise<Attachment[] | null> {
     return this.inDomain(async (domain) => {
       const lists = [...BUSES].map(async ([kind, bus]) =>
-        (await bus.entries(domain)).map((entry) => this.holdingOf(domain, kind, entry, present)),
+        (await bus.entries(domain)).map((entry) => this.attachmentOf(domain, kind, entry, present)),
       );
-      const holdings = (await Promise.all(lists)).flat();
-      const keys = holdings.map(({ handle }) => keyOf(domain, handle));
+      const attachments = (await Promise.all(lists)).flat();
+      const keys = attachments.map(({ handle }) => keyOf(domain, handle));
       const gone = this.placed.entries().flatMap(([key]) => (keys.includes(key) ? [] : key));
       if (gone.length > 0 && (await this.stillRuns(domain))) for (const key of gone) this.placed.delete(key);
-      return holdings.filter(({ ours, deviceId }) => ours || deviceId !== null);
+      return attachments.filter(({ ours, deviceId }) => ours || deviceId !== null);
     });
   }
 
-  async attach(device: Device, options: AttachOptions): Promise<Holding> {
+  async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     const bus = busFor(device.kind);
-    const holding = await this.inDomain(async (domain) => {
+    const attachment = await this.inDomain(async (domain) => {
       if (domain.shutDown) throw new Failure("vm_not_ready", `the guest in Xen domain ${this.name} has shut down`);
       const { handle, attach } = await bus.plan(domain, device, options);
       // xl takes a number or a path, which an unplugged device passes on to the next one.
@@ -75,13 +75,13 @@ class XenBackend implements Backend {
       const entry = await findEntry(bus, viewOf(domain), handle);
       if (!entry || entry.lost)
         throw new Failure("vm_refused", `xl reported success, but ${this.name} does not have ${device.label}`);
-      return this.holdingOf(domain, device.kind, entry, [device]);
+      return this.attachmentOf(domain, device.kind, entry, [device]);
     });
-    if (holding) return holding;
+    if (attachment) return attachment;
     throw new Failure("vm_down", `Xen domain ${this.name} does not run`);
   }
 
-  async detach({ kind, handle, deviceId }: Holding): Promise<void> {
+  async detach({ kind, handle, deviceId }: Attachment): Promise<void> {
     const bus = busFor(kind);
     await this.inDomain(async (domain) => {
       const key = keyOf(domain, handle);
@@ -117,7 +117,7 @@ class XenBackend implements Backend {
     return now?.id === id && !now.shutDown;
   }
 
-  private holdingOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Holding {
+  private attachmentOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Attachment {
     const { handle, source, caveat, lost } = entry;
     const placed = this.placed.get(keyOf(domain, handle));
     const device = present.find((candidate) =>

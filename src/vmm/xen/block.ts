@@ -1,9 +1,9 @@
-import type { BlockDevice } from "../../devices/device.ts";
+import { xl } from "../../linux/xl.ts";
+import type { BlockDevice } from "../../model/device.ts";
 import { diskLetters } from "../disk-name.ts";
 import { nodeBehind } from "../host-paths.ts";
 import type { Bus } from "./bus.ts";
 import { defunctDisks } from "./domain.ts";
-import { xl } from "./xl.ts";
 
 /** xvda to xvdd double as an HVM guest's IDE disks. */
 const FIRST_INDEX = 4;

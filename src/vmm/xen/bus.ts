@@ -1,4 +1,4 @@
-import type { Device } from "../../devices/device.ts";
+import type { Device } from "../../model/device.ts";
 import type { AttachOptions } from "../backend.ts";
 import type { Domain, Hardware } from "./domain.ts";
 

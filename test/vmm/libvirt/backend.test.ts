@@ -3,8 +3,8 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from "vitest";
 import { run } from "../../../src/common/run.ts";
-import { isPresent } from "../../../src/devices/sysfs.ts";
-import type { Backend, Holding } from "../../../src/vmm/backend.ts";
+import { isPresent } from "../../../src/linux/sysfs.ts";
+import type { Attachment, Backend } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/libvirt/backend.ts";
 import { scratchFolder } from "../../support/device-files.ts";
@@ -14,7 +14,7 @@ import { ScriptedLibvirt } from "./scripted-libvirt.ts";
 
 vi.mock("../../../src/common/run.ts");
 vi.mock("../../../src/vmm/event-feed.ts");
-vi.mock("../../../src/devices/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
+vi.mock("../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
 
 const runtimeDir = mkdtempSync(join(tmpdir(), "libvirt-"));
 let libvirt: ScriptedLibvirt;
@@ -228,7 +228,7 @@ describe("list", () => {
 });
 
 describe("a guest that takes its time", () => {
-  let holding: Holding;
+  let holding: Attachment;
   beforeEach(async () => {
     holding = await backend.attach(pciDevice(), {});
     domain.letsGo = false;

@@ -1,6 +1,6 @@
 import { beforeEach, describe, expect, test, vi } from "vitest";
 import { run } from "../../../src/common/run.ts";
-import { isPresent } from "../../../src/devices/sysfs.ts";
+import { isPresent } from "../../../src/linux/sysfs.ts";
 import type { Backend } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/xen/backend.ts";
@@ -10,7 +10,7 @@ import { ScriptedXen } from "./scripted-xen.ts";
 
 vi.mock("../../../src/common/run.ts");
 vi.mock("../../../src/vmm/event-feed.ts");
-vi.mock("../../../src/devices/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
+vi.mock("../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
 
 let xen: ScriptedXen;
 let domain: ReturnType<ScriptedXen["create"]>;

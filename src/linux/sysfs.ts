@@ -1,0 +1,114 @@
+import {
+  closeSync,
+  constants,
+  fstatSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  statSync,
+  write,
+} from "node:fs";
+import { basename, join } from "node:path";
+import { promisify } from "node:util";
+import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { withTimeout } from "../common/wait.ts";
+import type { Device, DeviceKind } from "../model/device.ts";
+
+/** Binding or unbinding runs a driver's own code, which for a graphics card takes seconds. */
+const WRITE_TIMEOUT_MS = 30_000;
+
+/** An attribute without its final newline, or null when it cannot be read. */
+export function readAttribute(sysPath: string, name: string): string | null {
+  try {
+    return readFileSync(join(sysPath, name), "utf8").replace(/\n$/, "");
+  } catch {
+    return null;
+  }
+}
+
+export function requireAttribute(sysPath: string, name: string): string {
+  const value = readAttribute(sysPath, name);
+  if (value === null) throw new Failure("host_error", `${join(sysPath, name)} cannot be read`);
+  return value;
+}
+
+/** The last part of where a link such as `driver` points, or null when there is none. */
+export function readLinkName(sysPath: string, name: string): string | null {
+  try {
+    return basename(readlinkSync(join(sysPath, name)));
+  } catch {
+    return null;
+  }
+}
+
+/** The names in a folder; none when it does not exist. */
+export function listFolder(path: string): string[] {
+  try {
+    return readdirSync(path);
+  } catch {
+    return [];
+  }
+}
+
+/** Writes that timed out and are still in the kernel. Each has one of Node's four threads, so none is repeated. */
+const stuckWrites = new Set<string>();
+
+/** Off the main thread, since the kernel does the work inside the write. */
+export async function writeAttribute(sysPath: string, name: string, value: string): Promise<void> {
+  const path = join(sysPath, name);
+  try {
+    // Opened at once: by the time that a thread is free, the path could lead to another device.
+    await writeOpened(openSync(path, constants.O_WRONLY), value, `writing to ${path} does not finish`);
+  } catch (error) {
+    if (error instanceof Failure) throw error;
+    throw new Failure("host_error", `cannot write "${value.trim()}" to ${path}: ${errnoOf(error) ?? messageOf(error)}`);
+  }
+}
+
+/** Closes `fd`. */
+function writeOpened(fd: number, value: string, whenLate: string): Promise<unknown> {
+  const key = `${fstatSync(fd).ino} ${value}`;
+  if (stuckWrites.has(key)) {
+    closeSync(fd);
+    throw new Failure("timeout", whenLate);
+  }
+  const written = promisify(write)(fd, value).finally(() => {
+    stuckWrites.delete(key);
+    closeSync(fd);
+  });
+  return withTimeout(written, WRITE_TIMEOUT_MS, () => {
+    stuckWrites.add(key);
+    return new Failure("timeout", whenLate);
+  });
+}
+
+/** See `Device.id`. The kernel gives every new sysfs folder a new inode number. */
+export function deviceId(kind: DeviceKind, sysPath: string, inode: number = statSync(sysPath).ino): string {
+  return `${kind}-${basename(sysPath).replace(/[^A-Za-z0-9-]/g, "_")}-${inode}`;
+}
+
+/** False once the device is unplugged, even if another has taken its place. */
+export function isPresent(device: Device): boolean {
+  const stats = statSync(device.sysPath, { throwIfNoEntry: false });
+  return stats !== undefined && device.id.startsWith(deviceId(device.kind, device.sysPath, stats.ino));
+}
+
+/** Runs `work` with a path that leads to this very device or nowhere, whatever is plugged in meanwhile. */
+export async function withPinnedPath<T>(device: Device, work: (sysPath: string) => Promise<T>): Promise<T> {
+  const gone = new Failure("device_gone", `${device.label} was unplugged`);
+  let folder: number;
+  try {
+    folder = openSync(device.sysPath, constants.O_RDONLY | constants.O_DIRECTORY);
+  } catch {
+    throw gone;
+  }
+  try {
+    if (!device.id.startsWith(deviceId(device.kind, device.sysPath, fstatSync(folder).ino))) throw gone;
+    return await work(`/proc/self/fd/${folder}`);
+  } catch (error) {
+    throw isPresent(device) ? error : gone;
+  } finally {
+    closeSync(folder);
+  }
+}

@@ -1,0 +1,79 @@
+export type VmType = "qemu" | "crosvm" | "cloud-hypervisor" | "libvirt" | "xen";
+
+export interface VmConfig {
+  name: string;
+  type: VmType;
+  socket?: string;
+  domain?: string;
+  uri?: string;
+  /** The guest's vsock address. */
+  cid?: number;
+  /** Send USB devices by USB/IP over vsock instead of through the hypervisor. */
+  usbip?: boolean;
+  /** The hypervisor's Unix socket that stands in for AF_VSOCK. */
+  vsockSocket?: string;
+  /** What this guest may do on the API, in place of the default for guests. */
+  permissions?: Permission[];
+  /** On the API, this guest sees and moves only the devices that a rule allows for it. */
+  ownDevicesOnly?: boolean;
+}
+
+/** `list`, `listen` and `control` cover what the Python tool had. */
+export type Permission = "list" | "listen" | "control" | "status" | "answer" | "admin";
+
+export interface ApiConfig {
+  enable: boolean;
+  transports: ("unix" | "tcp" | "vsock")[];
+  host: string;
+  port: number;
+  allowedCids?: number[];
+  unixSocket: string;
+  unixSocketUser?: string;
+  unixSocketGroup?: string;
+  /** Octal digits. */
+  unixSocketMode?: string;
+  token?: string;
+  tokenFile?: string;
+  /** Permissions for a transport's clients that prove nothing else about themselves, beyond the default ones. */
+  grants: { unix: Permission[]; tcp: Permission[]; vsock: Permission[] };
+}
+
+export interface GeneralConfig {
+  matching: "strict" | "legacy";
+  persistency: boolean;
+  statePath: string;
+  runtimeDir: string;
+  crosvm: string;
+  modprobe: string;
+  modinfo: string;
+  ovmfCode?: string;
+  ovmfVars?: string;
+  usbipPort: number;
+  /** In seconds. */
+  hookTimeout: number;
+  /** Detach before the host sleeps and attach after it wakes. */
+  detachOnSleep: boolean;
+  api: ApiConfig;
+  console: { enable: boolean; host: string; port: number; allowedHosts: string[] };
+  metrics: { enable: boolean; host: string; port: number };
+}
+
+export interface AcpiTable {
+  targetVm: string;
+  acpiTable: string;
+  setUser?: string;
+  setGroup?: string;
+}
+
+/** All of a config except its rules. */
+export interface Settings {
+  vms: VmConfig[];
+  general: GeneralConfig;
+  usbAuthorization: {
+    enable: boolean;
+    deauthorizeUnmatched: boolean;
+    /** In seconds. */
+    promptTimeout: number;
+  };
+  acpiTables: AcpiTable[];
+}

@@ -1,0 +1,72 @@
+import type { Device, DeviceKind, UsbDevice } from "./device.ts";
+
+/** A passthrough rule without its selectors. */
+export interface Rule {
+  /** Where it stands in the file and what it is called, such as `usbPassthrough[2] "Sound"`. */
+  name: string;
+  kind: DeviceKind;
+  vms: string[];
+  /** It has `allowedVms`, so the user picks one. */
+  userChooses: boolean;
+  tag?: string;
+  skipOnSuspend?: boolean;
+  hook?: string;
+  /** In seconds. */
+  follow?: number;
+  guestReset?: boolean;
+  rememberChoice?: boolean;
+  readOnly?: boolean;
+  pciIommuAddAll?: boolean;
+  pciIommuSkipIfShared?: boolean;
+  autoOvmf?: boolean;
+  qemuUseRootBus?: boolean;
+}
+
+/** Where a device belongs, and why. `reason` is a phrase that can follow "because". */
+export type Verdict = VmVerdict | HostVerdict | WithheldVerdict;
+
+export interface VmVerdict {
+  to: "vm";
+  reason: string;
+  vms: string[];
+  /** Null when the user's answer to a prompt sends it there. */
+  rule: Rule | null;
+  /** Position of the matching selector among all of its kind; `vmm args` lists devices in this order. */
+  order: number;
+  /** It matches no rule itself, and only comes along with its IOMMU group. */
+  iommuMember: boolean;
+  /** It stays off the host while no VM has it. */
+  isolated: boolean;
+}
+
+export interface HostVerdict {
+  to: "host";
+  reason: string;
+  /** `unmatched` is only for a device that nothing guards: the daemon does not touch it. */
+  cause: "protected" | "rule" | "answer" | "unmatched";
+}
+
+export interface WithheldVerdict {
+  /** `isolated`: a PCI device kept on vfio-pci. `reserved`: one that leaves the host whenever its group does. */
+  to: "blocked" | "ask" | "isolated" | "reserved";
+  reason: string;
+  cause: "rule" | "answer" | "unmatched";
+}
+
+/** What the user said about a device that no rule covers. */
+export interface UserDecision {
+  verdict: "allow" | "block";
+  vm: string | null;
+  reason: string;
+}
+
+/** What a decision depends on besides the policy and the device. */
+export interface DecisionContext {
+  /** Why the host must keep a device, or null. Asked only where the answer matters, as it may be slow. */
+  protection(device: Device): string | null;
+  /** The other devices of its unit. */
+  siblings?: readonly Device[];
+  /** It appeared in the socket that `origin` had just left, while that one belonged to `vm`. */
+  follows?: { origin: UsbDevice; vm: string };
+  ruling?: UserDecision;
+}

@@ -1,0 +1,17 @@
+import type { UsbDevice } from "../model/device.ts";
+import type { Policy } from "./policy.ts";
+import type { Clause } from "./selector.ts";
+import type { SelectorList } from "./selector-list.ts";
+
+/** Whether knowing its drivers could make a `deny` or `hostDeny` keep the device from where it would go without. */
+export function mayDenyByDriver(policy: Policy, device: UsbDevice): boolean {
+  const byDriver = <D>({ selectors }: SelectorList<D>): Clause<D>[] =>
+    selectors.flatMap(({ clauses }) => clauses).filter(({ fields }) => fields.driverPath !== undefined);
+  const winner = policy.usb.match(device)?.entry;
+  const lists = policy.usb.entries.filter((entry) => entry === winner || entry.rule.follow).map(({ deny }) => deny);
+  if (!winner && policy.authorization) lists.push(policy.hostDeny);
+  const holdsOtherwise = ({ conditions }: Clause<UsbDevice>): boolean =>
+    conditions.every(({ names, holds }) => names.includes("driverPath") || holds(device));
+  const mayDenyItsDisk = !winner && policy.block.entries.some(({ deny }) => byDriver(deny).length > 0);
+  return mayDenyItsDisk || lists.flatMap(byDriver).some(holdsOtherwise);
+}
