@@ -1,10 +1,12 @@
 // Warnings about selectors that load, but probably do not do what was meant.
 import type { Device } from "../model/device.ts";
+import type { Fields } from "../model/selector-fields.ts";
 import { USB_CLASSES } from "../model/usb-classes.ts";
-import { namesVolume, VOLUME_FIELDS, withSubtrees } from "../policy/conditions.ts";
+import { namesVolume, VOLUME_FIELDS } from "../policy/conditions.ts";
 import { hasNewerFields, legacyClauses } from "../policy/legacy.ts";
+import { withSubtrees } from "../policy/matchers.ts";
 import type { Policy, RuleEntry } from "../policy/policy.ts";
-import { describeFields, type Fields, type Selector } from "../policy/selector.ts";
+import { describeFields, type Selector } from "../policy/selector.ts";
 import type { Places } from "./places.ts";
 import type { Origin } from "./rules.ts";
 

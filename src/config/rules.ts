@@ -1,12 +1,12 @@
 // From the file's rules and selectors to a Policy.
 import { messageOf } from "../common/failure.ts";
 import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../model/device.ts";
+import type { Fields } from "../model/selector-fields.ts";
 import type { Rule } from "../model/verdict.ts";
 import {
   blockConditions,
   type ConditionsOf,
   evdevConditions,
-  type MatchContext,
   namesVolume,
   PATTERN_FIELDS,
   pciConditions,
@@ -15,9 +15,10 @@ import {
 } from "../policy/conditions.ts";
 import { mayDenyByDriver } from "../policy/driver-denial.ts";
 import { legacyClauses, pickFields } from "../policy/legacy.ts";
+import type { MatchContext } from "../policy/matchers.ts";
 import { compilePattern } from "../policy/pattern.ts";
 import { type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
-import type { Fields, Selector } from "../policy/selector.ts";
+import type { Selector } from "../policy/selector.ts";
 import { SelectorList } from "../policy/selector-list.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -167,7 +168,7 @@ export class PolicyBuilder {
     const patterns: MatchContext["patterns"] = {};
     for (const field of PATTERN_FIELDS) {
       const source = written[field];
-      if (source === undefined) continue;
+      if (typeof source !== "string") continue;
       try {
         patterns[field] = await compilePattern(source);
       } catch (error) {

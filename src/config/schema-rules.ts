@@ -1,19 +1,7 @@
-// The schema of passthrough rules and their selectors.
+// The schema of passthrough rules. The fields of their selectors are in model/selector-fields.ts.
 import { type TProperties, Type } from "@sinclair/typebox";
-import {
-  choice,
-  code,
-  flag,
-  id,
-  integer,
-  list,
-  pattern,
-  pciAddress,
-  section,
-  shaped,
-  text,
-  usbClass,
-} from "./schema-values.ts";
+import { flag, list, section, text } from "../model/schema-values.ts";
+import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../model/selector-fields.ts";
 
 export const selectors = <T extends TProperties>(description: string, fields: T) =>
   list(description, section("Every field must match.", fields, { "x-form": "selector" }));
@@ -32,60 +20,6 @@ function rules<F extends TProperties, O extends TProperties>(description: string
     }),
   );
 }
-
-export const USB_FIELDS = {
-  vendorId: id("The vendor id, in hex."),
-  productId: id("The product id, in hex."),
-  vendorName: pattern("The vendor's name in udev's database, or the device's own"),
-  productName: pattern("The product's name in udev's database, or the device's own"),
-  serial: text("The serial number, exactly."),
-  bus: integer("The bus number. It may change between boots; socket does not.", 0, 999),
-  port: integer("The root port: 1 for 3-1.4.", 0, 255),
-  path: shaped(
-    "A sysfs name such as 1-2.4, or all behind one, such as 1-2.*.",
-    "trimmed",
-    "^\\d+-(\\d+\\.)*(\\d+|\\*)$",
-    'a sysfs name such as "1-2.4" or "1-2.*"',
-  ),
-  socket: shaped(
-    "Controller and port chain, as `vhotplug explain` prints them. A last * takes all behind it.",
-    "trimmed",
-    "^.+/(\\d+\\.)*(\\d+|\\*)$",
-    'a controller and port chain, such as "pci-0000:00:14.0/2.3"',
-  ),
-  deviceClass: usbClass("The class of the whole device."),
-  deviceSubclass: code("The subclass of the whole device."),
-  deviceProtocol: code("The protocol of the whole device."),
-  interfaceClass: usbClass("The class of some interface."),
-  interfaceSubclass: code("The subclass of that same interface."),
-  interfaceProtocol: code("The protocol of that same interface."),
-  onlyInterfaces: list("Classes that every interface must be among.", usbClass("A class.")),
-  removable: list("What the firmware says of the port.", choice(["fixed", "removable", "unknown"])),
-  driverPath: pattern("The file of a module that would drive it, tried only if all interfaces have class 0 or 255"),
-};
-
-export const PCI_FIELDS = {
-  address: pciAddress,
-  vendorId: id("The vendor id, in hex."),
-  deviceId: id("The device id, in hex."),
-  deviceClass: code("The base class: 2 for network, 3 for display."),
-  deviceSubclass: code("The subclass."),
-  deviceProgIf: code("The programming interface."),
-};
-
-export const EVDEV_FIELDS = {
-  name: pattern("The input device's name"),
-  pathTag: pattern("udev's ID_PATH_TAG"),
-  property: text("A udev property, such as ID_INPUT_TOUCHPAD."),
-  value: text("That property's value, ignoring case. Without it, any value will do."),
-};
-
-export const BLOCK_FIELDS = {
-  ...USB_FIELDS,
-  partition: integer("The partition number, or 0 for the whole disk.", 0, 65535),
-  label: text("The filesystem's label, exactly."),
-  uuid: text("The filesystem's UUID.", { "x-form": "lower-case" }),
-};
 
 const USER_CHOICE = {
   allowedVms: list("In place of targetVm: the VMs among which the user chooses.", Type.String()),

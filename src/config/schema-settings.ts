@@ -13,7 +13,7 @@ import {
   shaped,
   text,
   vsockCid,
-} from "./schema-values.ts";
+} from "../model/schema-values.ts";
 
 export const vm = section(
   "A virtual machine.",

@@ -1,16 +1,10 @@
 // The one description of the config file. Run-time code takes only types from here.
-import type { Static, TObject, TProperties, TSchema } from "@sinclair/typebox";
+import type { Static, TProperties, TSchema } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import {
-  type BLOCK_FIELDS,
-  type EVDEV_FIELDS,
-  type PCI_FIELDS,
-  RULE_LISTS,
-  selectors,
-  USB_FIELDS,
-} from "./schema-rules.ts";
+import { flag, list, pciAddress, seconds, section, text } from "../model/schema-values.ts";
+import { USB_FIELDS } from "../model/selector-fields.ts";
+import { RULE_LISTS, selectors } from "./schema-rules.ts";
 import { general, vm } from "./schema-settings.ts";
-import { flag, list, pciAddress, seconds, section, text } from "./schema-values.ts";
 
 const configFile = section("The configuration of vhotplug.", {
   $schema: text("Where editors find this schema."),
@@ -43,13 +37,6 @@ const configFile = section("The configuration of vhotplug.", {
   }),
   general,
 });
-
-type FieldsOf<T extends TProperties> = Partial<Static<TObject<T>>>;
-
-export type UsbFields = FieldsOf<typeof USB_FIELDS>;
-export type PciFields = FieldsOf<typeof PCI_FIELDS>;
-export type EvdevFields = FieldsOf<typeof EVDEV_FIELDS>;
-export type BlockFields = FieldsOf<typeof BLOCK_FIELDS>;
 
 /** A file after `normalize`: one spelling for each value, and no nulls or disabled entries. */
 export type ConfigFile = Static<typeof configFile>;

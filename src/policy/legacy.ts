@@ -1,5 +1,5 @@
 // The Python tool's matching: a selector is several groups of fields, and any one group will do.
-import type { FieldName, Fields } from "./selector.ts";
+import type { FieldName, Fields } from "../model/selector-fields.ts";
 
 export type LegacyKind = "usb" | "pci" | "evdev";
 
@@ -26,11 +26,16 @@ const GROUPS: Record<LegacyKind, Group[]> = {
   evdev: [{ needs: ["name"] }, { needs: ["pathTag"] }, { needs: ["property", "value"] }],
 };
 
-/** The Python tool did not have these. Like `removable`, they must hold whichever group matches. */
-const NEWER_FIELDS: FieldName[] = ["serial", "path", "socket", "onlyInterfaces"];
+const GROUPED_FIELDS: ReadonlySet<string> = new Set(
+  Object.values(GROUPS).flatMap((groups) => groups.flatMap(({ needs, narrows = [] }) => [...needs, ...narrows])),
+);
 
+/** A field that is in no group must hold whichever group matches. */
+const isCommon = (name: string): boolean => !GROUPED_FIELDS.has(name);
+
+/** Whether it has a field that the Python tool did not know. */
 export function hasNewerFields(fields: Fields): boolean {
-  return NEWER_FIELDS.some((name) => name in fields);
+  return Object.keys(fields).some((name) => isCommon(name) && name !== "removable");
 }
 
 export function pickFields(fields: Fields, keep: (name: FieldName) => boolean): Fields {
@@ -40,8 +45,7 @@ export function pickFields(fields: Fields, keep: (name: FieldName) => boolean): 
 /** The strict selectors that together mean what this one does in legacy matching. */
 export function legacyClauses(kind: LegacyKind, fields: Fields): Fields[] {
   const counts = (name: FieldName): boolean => Boolean(fields[name]) && !(kind === "pci" && fields[name] === "0000");
-  const isCommon = (name: FieldName): boolean => name === "removable" || NEWER_FIELDS.includes(name);
-  if (hasNewerFields(fields) && (Object.keys(fields) as FieldName[]).every(isCommon)) return [fields];
+  if (hasNewerFields(fields) && Object.keys(fields).every(isCommon)) return [fields];
   return GROUPS[kind]
     .filter(({ needs }) => needs.every(counts))
     .map(({ needs, narrows = [] }) =>

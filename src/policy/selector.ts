@@ -1,9 +1,6 @@
-import type { BlockFields, EvdevFields, PciFields, UsbFields } from "../config/schema.ts";
+import type { FieldName, Fields } from "../model/selector-fields.ts";
 
-/** The fields of a selector of any kind. */
-export type Fields = UsbFields & PciFields & EvdevFields & BlockFields;
-
-export type FieldName = keyof Fields;
+export type { Fields };
 
 /** One test of a device, which may take several fields. */
 export interface Condition<D> {

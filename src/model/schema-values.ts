@@ -1,8 +1,8 @@
 // The kinds of value that the config schema is made of.
 import { type TProperties, type TSchema, Type } from "@sinclair/typebox";
-import { USB_CLASSES } from "../model/usb-classes.ts";
+import { USB_CLASSES } from "./usb-classes.ts";
 
-// `x-form` says how a value may be written (see spelling.ts and normalize.ts), and `x-expected` words the error.
+// `x-form` says how a value may be written (see config/spelling.ts), and `x-expected` words the error.
 export const text = (description: string, more = {}) => Type.String({ description, ...more });
 export const flag = (description: string, more = {}) => Type.Boolean({ description, ...more });
 export const integer = (description: string, minimum: number, maximum: number, more = {}) =>

@@ -1,0 +1,82 @@
+// The ways in which a selector's field can be compared with a device.
+import type { FieldName, Fields } from "../model/selector-fields.ts";
+import { fragmentsOf, type Pattern } from "./pattern.ts";
+import type { Condition } from "./selector.ts";
+
+export interface MatchContext {
+  patterns: Partial<Record<FieldName, Pattern>>;
+  legacy: boolean;
+  /** The selector stands in a list that refuses devices. */
+  denies: boolean;
+}
+
+/** What a field means. Fields that are tested together share one matcher. */
+export interface Matcher<D> {
+  /** Called only for a field that the selector has. */
+  condition(name: FieldName, fields: Fields, context: MatchContext): Condition<D>;
+  /** The field's value must be compiled into `MatchContext.patterns` first. */
+  isPattern?: true;
+}
+
+export type Matchers<F, D> = Record<keyof F, Matcher<D>>;
+
+/** The conditions for those of the table's fields that the selector has. */
+export function conditionsFrom<D>(
+  matchers: Partial<Matchers<Fields, D>>,
+  fields: Fields,
+  context: MatchContext,
+): Condition<D>[] {
+  const conditions: Condition<D>[] = [];
+  for (const name of Object.keys(matchers) as FieldName[]) {
+    const matcher = matchers[name];
+    if (!matcher || fields[name] === undefined || conditions.some(({ names }) => names.includes(name))) continue;
+    conditions.push(matcher.condition(name, fields, context));
+  }
+  return conditions;
+}
+
+/** The field's value is one of the device's keys. */
+export function among<D>(actual: (device: D) => unknown, keysOf: (device: D) => unknown[]): Matcher<D> {
+  return {
+    condition(name, fields) {
+      const wanted = fields[name];
+      const lookup = { dimension: name, keys: [wanted], keysOf };
+      return { names: [name], actual, holds: (device) => keysOf(device).includes(wanted), lookup };
+    },
+  };
+}
+
+export function equal<D>(actual: (device: D) => unknown): Matcher<D> {
+  return among(actual, (device) => [actual(device)]);
+}
+
+/** The field names the device's place, or a place that the device is behind. */
+export function place<D>(actual: (device: D) => string | null): Matcher<D> {
+  return among(actual, (device) => withSubtrees(actual(device) ?? undefined));
+}
+
+/** Every way to select a place. For 1-2.4: itself, 1-* and 1-2.*. */
+export function withSubtrees(place: string | undefined): (string | undefined)[] {
+  const separators = [...(place?.matchAll(/[-./](?=[\d.*]+$)/g) ?? [])];
+  return [place, ...separators.map(({ index }) => `${place?.slice(0, index + 1)}*`)];
+}
+
+/** The field's pattern matches one of the device's texts. */
+export function pattern<D>(textsOf: (device: D, context: MatchContext) => string[]): Matcher<D> {
+  return {
+    isPattern: true,
+    condition(name, _fields, context) {
+      const compiled = context.patterns[name];
+      const actual = (device: D): string[] => textsOf(device, context);
+      // A name that defeats a pattern must not get its device any further than one that does not.
+      const holds = (device: D): boolean => actual(device).some((text) => compiled?.test(text) ?? context.denies);
+      const keysOf = (device: D): string[] => actual(device).flatMap(fragmentsOf);
+      return { names: [name], actual, holds, lookup: { dimension: name, keys: compiled?.fragments ?? [], keysOf } };
+    },
+  };
+}
+
+/** Any other test. The index cannot speed it up. */
+export function custom<D>(actual: (device: D) => unknown, holds: (device: D, fields: Fields) => boolean): Matcher<D> {
+  return { condition: (name, fields) => ({ names: [name], actual, holds: (device) => holds(device, fields) }) };
+}
