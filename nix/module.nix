@@ -10,12 +10,7 @@ let
   vhotplug = "${cfg.package}/bin/vhotplug";
 
   needs = import ./needs.nix cfg.config;
-  packageWith = {
-    virsh = config.virtualisation.libvirtd.package;
-    xl = config.virtualisation.xen.package;
-    setpriv = pkgs.util-linux;
-    inherit (pkgs) crosvm;
-  };
+  packageAt = attribute: lib.getAttrFromPath (lib.splitString "." attribute) { inherit config pkgs; };
 
   unchecked = pkgs.writeText "vhotplug.json" (builtins.toJSON cfg.config);
   checked = pkgs.runCommand "vhotplug-checked.json" { } ''
@@ -113,7 +108,7 @@ in
         }
         // {
           reloadTriggers = [ configFile ];
-          path = [ pkgs.kmod ] ++ map (program: packageWith.${program}) needs.programs;
+          path = [ pkgs.kmod ] ++ map packageAt needs.packages;
           environment.VHOTPLUG_LIBUDEV = "${lib.getLib config.systemd.package}/lib/libudev.so.1";
         };
     })

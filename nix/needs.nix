@@ -1,4 +1,4 @@
-# The kernel modules and programs that a vhotplug config needs.
+# The kernel modules and packages that a vhotplug config needs.
 config:
 let
   inherit (builtins)
@@ -16,26 +16,29 @@ let
   when = condition: name: if condition then [ name ] else [ ];
 
   vms = entriesOf "vms";
-  hasType = type: vm: (vm.type or null) == type;
-  uses = type: any (hasType type) vms;
+  # Written by `npm run build` from src/vmm/*/hypervisor.ts.
+  hypervisors = builtins.fromJSON (builtins.readFile ./hypervisors.json);
+  hypervisorOf = vm: hypervisors.${toString (vm.type or null)} or { };
 
   targetsOf = rule: listOf (rule.targetVm or null) ++ listOf (rule.allowedVms or null);
   withCards = filter (vm: elem vm.name (builtins.concatMap targetsOf (entriesOf "pciPassthrough"))) vms;
+  needsHandover = name: any (vm: (hypervisorOf vm).pciHandover or null == name) withCards;
   isolates = listOf (config.isolatedPciDevices or null) != [ ];
   withUsbip = filter (vm: (vm.usbip or null) == true) vms;
   api = config.general.api or { };
   servesGuests = isOn api && elem "vsock" (listOf (api.transports or null));
+
+  isReplaced = package: package ? unlessSetting && isGiven (config.general.${package.unlessSetting} or null);
+  packages = builtins.concatMap (vm: (hypervisorOf vm).nixPackages or [ ]) vms;
+  unique = builtins.foldl' (seen: item: seen ++ when (!elem item seen) item) [ ];
 in
 {
   kernelModules =
-    when (isolates || any (vm: !hasType "xen" vm) withCards) "vfio-pci"
-    ++ when (any (hasType "xen") withCards) "xen-pciback"
+    when (isolates || needsHandover "vfio") "vfio-pci"
+    ++ when (needsHandover "pciback") "xen-pciback"
     ++ when (withUsbip != [ ]) "usbip-host"
     ++ when (servesGuests || any (vm: !isGiven (vm.vsockSocket or null)) withUsbip) "vhost_vsock";
 
-  programs =
-    when (uses "libvirt") "virsh"
-    ++ when (uses "xen") "xl"
-    ++ when (uses "libvirt" || uses "xen") "setpriv"
-    ++ when (uses "crosvm" && !isGiven (config.general.crosvm or null)) "crosvm";
+  # Attribute paths that start with `pkgs` or `config`.
+  packages = unique (map (package: package.attribute) (filter (package: !isReplaced package) packages));
 }

@@ -1,11 +1,12 @@
 // Turns each src/*/schema.ts into its published JSON Schemas and into validators that need no compiling at run time,
-// and the console's page into a module.
-import { existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+// the console's page into a module, and what the NixOS module must know of each hypervisor into JSON.
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Ajv, type Options } from "ajv";
 import standaloneCode from "ajv/dist/standalone/index.js";
 import { buildSync } from "esbuild";
+import { HYPERVISORS } from "../src/vmm/registry.ts";
 import { bundlePage } from "./bundle-page.ts";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
@@ -39,6 +40,13 @@ function compileValidators({ validators, ajvOptions }: SchemaModule): string {
   return outputFiles.map((file) => file.text).join("");
 }
 
+/** Committed, because Nix reads it before anything is built. */
+function writeNixData(): void {
+  const entries = HYPERVISORS.map(({ type, pciHandover, nixPackages = [] }) => [type, { pciHandover, nixPackages }]);
+  mkdirSync(join(ROOT, "nix"), { recursive: true });
+  writeIfChanged(join(ROOT, "nix/hypervisors.json"), `${JSON.stringify(Object.fromEntries(entries), null, 2)}\n`);
+}
+
 export async function generate(): Promise<void> {
   for (const folder of readdirSync(join(ROOT, "src"))) {
     const source = join(ROOT, "src", folder, "schema.ts");
@@ -50,4 +58,5 @@ export async function generate(): Promise<void> {
     writeIfChanged(join(ROOT, "src", folder, "validators.generated.js"), compileValidators(module));
   }
   writeIfChanged(join(ROOT, "src/console/assets.generated.js"), bundlePage(ROOT));
+  writeNixData();
 }

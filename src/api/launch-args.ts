@@ -7,7 +7,8 @@ import { groupId, userId } from "../linux/accounts.ts";
 import type { AcpiTable, VmConfig } from "../model/config.ts";
 import type { DeviceKind, DeviceOf } from "../model/device.ts";
 import type { VmVerdict } from "../model/verdict.ts";
-import { LAUNCH_SYNTAX, type LaunchSyntax } from "../vmm/launch-syntax.ts";
+import type { LaunchSyntax } from "../vmm/launch-syntax.ts";
+import { hypervisorOf } from "../vmm/registry.ts";
 
 const NVIDIA = "10de";
 const DISPLAY_CLASS = 3;
@@ -59,7 +60,7 @@ export async function launchArgs(context: LaunchContext, request: LaunchRequest)
 function planLaunch(context: LaunchContext, request: LaunchRequest): Launch {
   const vm = context.config.vms.find(({ name }) => name === request.vm);
   if (vm === undefined) throw new Failure("unknown_vm", `the config has no VM named ${request.vm}`);
-  const syntax = LAUNCH_SYNTAX[vm.type];
+  const syntax = hypervisorOf(vm).launchSyntax;
   if (syntax === undefined) {
     throw new Failure("unsupported", `${vm.name} is a ${vm.type} VM, which gets its devices once it runs`);
   }

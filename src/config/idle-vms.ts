@@ -1,5 +1,5 @@
 // The Python tool looks at a VM only when a rule leads to it, and generated configs list every VM of the machine.
-import { BACKEND_TYPES } from "../vmm/backends.ts";
+import { VM_TYPES } from "../vmm/registry.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import { suggestion } from "./suggest.ts";
@@ -28,11 +28,11 @@ export function dropIdleVms(file: Unchecked, places: Places): void {
     } else if (isOff) {
       // A hole keeps the places of the other items.
       delete vms[index];
-    } else if (!isNamed && !places.problems.pedantic && !Object.hasOwn(BACKEND_TYPES, String(vm.type))) {
+    } else if (!isNamed && !places.problems.pedantic && !VM_TYPES.includes(String(vm.type))) {
       places.warn(
         vm,
         "type",
-        `${places.pathOf(vm)} is left out, as its type is not known; ${suggestion(String(vm.type), Object.keys(BACKEND_TYPES))}`,
+        `${places.pathOf(vm)} is left out, as its type is not known; ${suggestion(String(vm.type), VM_TYPES)}`,
       );
       delete vms[index];
     }

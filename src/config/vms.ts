@@ -3,7 +3,7 @@
 import type { VmConfig } from "../model/config.ts";
 import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
 import type { DeviceKind } from "../model/device.ts";
-import { BACKEND_TYPES, canTake } from "../vmm/backends.ts";
+import { canTake, hypervisorOf } from "../vmm/registry.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
@@ -86,7 +86,7 @@ export class Vms {
 
   private add(vm: VmConfig, entry: VmEntry): void {
     const { places } = this;
-    const { address } = BACKEND_TYPES[vm.type];
+    const { address, usesUri } = hypervisorOf(vm);
     const subject = `the ${vm.type} VM ${quote(vm.name)}`;
     this.list.push(vm);
     if (address === "domain" && vm.domain === undefined) places.error(entry, null, `${subject} needs "domain"`);
@@ -98,7 +98,7 @@ export class Vms {
     if (vm.usbip && vm.cid === undefined && vm.vsockSocket === undefined) {
       places.error(entry, "usbip", `${subject} needs "cid" or "vsockSocket" for usbip`);
     }
-    const unused = [address === "socket" ? "domain" : "socket", ...(vm.type === "libvirt" ? [] : ["uri"])];
+    const unused = [address === "socket" ? "domain" : "socket", ...(usesUri ? [] : ["uri"])];
     for (const key of unused) if (key in vm) places.warn(entry, key, `${subject} does not use "${key}"`);
     for (const key of ["permissions", "ownDevicesOnly"] as const) {
       if (vm[key] && vm.cid === undefined)
@@ -118,16 +118,17 @@ export class Vms {
     if (vm === undefined) places[places.treeOf(this.entries) ? "error" : "fault"](...at, this.describeUnknown(name));
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
-    if (vm.type !== "qemu" && (kind === "acpi" || rule.autoOvmf)) {
+    const { launchSyntax, toleratesOtherKinds, supportsGuestReset } = hypervisorOf(vm);
+    if (kind === "acpi" ? !launchSyntax?.acpiTable : rule.autoOvmf && !launchSyntax?.ovmf) {
       const [what, where] = kind === "acpi" ? ["ACPI tables", "the table exists"] : ["OVMF", "an NVIDIA card matches"];
       places.warn(...at, `${subject} cannot take ${what}, so vmm args fails for it where ${where}`);
     }
     if (kind !== "acpi" && !canTake(vm, kind)) {
       const fix = kind === "usb" ? 'give it "usbip": true and run `vhotplug guest` in it' : "choose another VM";
-      const report = vm.type === "cloud-hypervisor" ? "fault" : "error";
+      const report = toleratesOtherKinds ? "fault" : "error";
       places[report](...at, `${subject} cannot take ${KIND_NAMES[kind]}; ${fix}`);
     }
-    if (rule.guestReset !== undefined && (vm.usbip || !["qemu", "libvirt"].includes(vm.type))) {
+    if (rule.guestReset !== undefined && (vm.usbip || !supportsGuestReset)) {
       places.error(
         rule,
         "guestReset",

@@ -16,21 +16,21 @@ interface Module {
   need: keyof Needs;
   purpose: string;
   option: string;
-  /** Shows that it is there, also when it is built in. */
-  sign: string;
+  /** A path in sysfs that exists when the module is loaded or built in. */
+  path: string;
 }
 
 const MODULES: readonly Module[] = [
-  { name: "vfio-pci", need: "vfio", purpose: "PCI passthrough", option: "VFIO_PCI", sign: "bus/pci/drivers/vfio-pci" },
+  { name: "vfio-pci", need: "vfio", purpose: "PCI passthrough", option: "VFIO_PCI", path: "bus/pci/drivers/vfio-pci" },
   {
     name: "xen-pciback",
     need: "pciback",
     purpose: "PCI passthrough on Xen",
     option: "XEN_PCIDEV_BACKEND",
-    sign: "bus/pci/drivers/pciback",
+    path: "bus/pci/drivers/pciback",
   },
-  { name: "usbip-host", need: "usbip", purpose: "USB/IP", option: "USBIP_HOST", sign: "bus/usb/drivers/usbip-host" },
-  { name: "vhost_vsock", need: "vsock", purpose: "vsock", option: "VHOST_VSOCK", sign: "class/misc/vhost-vsock" },
+  { name: "usbip-host", need: "usbip", purpose: "USB/IP", option: "USBIP_HOST", path: "bus/usb/drivers/usbip-host" },
+  { name: "vhost_vsock", need: "vsock", purpose: "vsock", option: "VHOST_VSOCK", path: "class/misc/vhost-vsock" },
 ];
 
 /** Without a config, it looks at what most configs need. */
@@ -79,8 +79,8 @@ function checkIommu(needed: boolean, { root }: System): Finding {
 }
 
 async function checkModule(module: Module, needed: boolean, modprobe: string | null, system: System): Promise<Finding> {
-  const { name, purpose, option, sign } = module;
-  if (existsSync(join(system.root, "sys", sign))) return ok("modules", `${name} is loaded`);
+  const { name, purpose, option, path } = module;
+  if (existsSync(join(system.root, "sys", path))) return ok("modules", `${name} is loaded`);
   const problem = problemIf(needed);
   if (modprobe === null) {
     const message = `${name} is not loaded, and there is no modprobe to load it for ${purpose}`;

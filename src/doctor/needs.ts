@@ -4,6 +4,7 @@ import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { DEVICE_KINDS, type DeviceKind } from "../model/device.ts";
 import type { Rule } from "../model/verdict.ts";
+import { hypervisorOf } from "../vmm/registry.ts";
 
 export interface Needs {
   /** Some device is handled at all. */
@@ -28,15 +29,15 @@ export function kindsFor(config: Config, vm: VmConfig): Set<DeviceKind> {
 export function needsOf(config: Config | null): Needs {
   if (config === null) return { devices: false, usb: false, vfio: false, pciback: false, usbip: false, vsock: false };
   const { vms, policy, general } = config;
-  const withCards = vms.filter((vm) => kindsFor(config, vm).has("pci"));
+  const pciHandovers = vms.filter((vm) => kindsFor(config, vm).has("pci")).map((vm) => hypervisorOf(vm).pciHandover);
   const usb = policy.authorization || policy.usb.entries.length > 0;
   const isolates = policy.isolatedPci.size > 0;
   const servesGuests = general.api.enable && general.api.transports.includes("vsock");
   return {
     devices: usb || isolates || rulesOf(config).length > 0,
     usb,
-    vfio: isolates || withCards.some(({ type }) => type !== "xen"),
-    pciback: withCards.some(({ type }) => type === "xen"),
+    vfio: isolates || pciHandovers.includes("vfio"),
+    pciback: pciHandovers.includes("pciback"),
     usbip: vms.some((vm) => vm.usbip),
     vsock: servesGuests || vms.some((vm) => vm.usbip && vm.vsockSocket === undefined),
   };

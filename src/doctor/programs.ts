@@ -1,22 +1,9 @@
 import type { Config } from "../config/config.ts";
-import type { VmType } from "../model/config.ts";
 import { error, type Finding, ok } from "../model/finding.ts";
+import type { Program } from "../vmm/hypervisor.ts";
+import { programsFor } from "../vmm/registry.ts";
 import { rulesOf } from "./needs.ts";
 import { findProgram, type System } from "./system.ts";
-
-interface Program {
-  name: string;
-  fix: string;
-}
-
-/** What a back end runs. */
-export function programsFor(type: VmType, { general }: Config): Program[] {
-  if (type === "crosvm") return [{ name: general.crosvm, fix: "install crosvm, or set general.crosvm to its path" }];
-  if (type === "libvirt") return [{ name: "virsh", fix: "install libvirt's clients (libvirt-clients on Debian)" }];
-  if (type !== "xen") return [];
-  const fix = "install Xen's tools (xen-utils and xenstore-utils on Debian), and put /sbin on PATH";
-  return ["xl", "xenstore-ls", "xenstore-write", "xenstore-rm", "xenstore-watch"].map((name) => ({ name, fix }));
-}
 
 export function checkPrograms(config: Config, system: System): Finding[] {
   const { general, policy, vms } = config;
@@ -25,7 +12,7 @@ export function checkPrograms(config: Config, system: System): Finding[] {
     fix: `install kmod, or set general.${key} to its path; driverPath selectors need it`,
   });
   const programs = [
-    ...vms.flatMap(({ type }) => programsFor(type, config)),
+    ...vms.flatMap((vm) => programsFor(vm, general)),
     ...(policy.usesDriverPath ? [kmod("modprobe"), kmod("modinfo")] : []),
     ...(general.detachOnSleep ? [{ name: "systemd-inhibit", fix: "install systemd, or turn detachOnSleep off" }] : []),
   ];

@@ -1,4 +1,5 @@
-export type VmType = "qemu" | "crosvm" | "cloud-hypervisor" | "libvirt" | "xen";
+/** The name of a hypervisor in `vmm/registry.ts`. */
+export type VmType = string;
 
 export interface VmConfig {
   name: string;

@@ -4,13 +4,13 @@ import { readdirSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { expect, inject, onTestFinished, test } from "vitest";
-import { clinic, PCI, USB } from "./clinic.ts";
+import { fakeSystem, PCI, USB } from "./fake-system.ts";
 
 const like = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern));
 const vmIn = (root, more = {}) => ({ vms: [{ name: "work", type: "qemu", socket: join(root, "qmp"), ...more }] });
 
 test("a healthy machine has no problem, and is left as it was", async () => {
-  const { root, problems, writeConfig } = clinic();
+  const { root, problems, writeConfig } = fakeSystem();
   const config = { ...vmIn(root), ...USB, ...PCI };
   writeConfig(config);
   const before = readdirSync(root, { recursive: true });
@@ -19,7 +19,7 @@ test("a healthy machine has no problem, and is left as it was", async () => {
 });
 
 test("what a machine lacks is an error only when the config needs it", async () => {
-  const { root, system, problems } = clinic([]);
+  const { root, system, problems } = fakeSystem([]);
   system.uid = 1000;
   const levels = async (config) => (await problems(config)).map((line) => line.split(":")[0]);
   const all = ["udev", "usb", "iommu", "modules", "permissions"];
@@ -31,7 +31,7 @@ test("what a machine lacks is an error only when the config needs it", async () 
 });
 
 test("without -c, the config in /etc is used", async () => {
-  const { write, findings } = clinic();
+  const { write, findings } = fakeSystem();
   const json = write("etc/vhotplug/config.json", "[");
   expect(await findings(undefined, "config")).toEqual(like(`^error config: ${json}:1`));
   const yaml = write("etc/vhotplug/config.yaml", "vms: 3");
@@ -40,7 +40,7 @@ test("without -c, the config in /etc is used", async () => {
 });
 
 test("a missing libudev is named", async () => {
-  const { system, problems } = clinic();
+  const { system, problems } = fakeSystem();
   system.loadUdev = () => Promise.reject(new Error("no such file"));
   expect(await problems({})).toEqual(like(/libudev cannot be loaded: no such file => .*VHOTPLUG_LIBUDEV/));
 });
@@ -50,12 +50,12 @@ test.each([
   ["IVRS", /=> boot without amd_iommu=off/],
   ["APIC", /=> turn on VT-d or AMD-Vi in the firmware/],
 ])("the fix for the IOMMU follows the firmware's table %s", async (table, fix) => {
-  const { findings } = clinic([`sys/firmware/acpi/tables/${table}`]);
+  const { findings } = fakeSystem([`sys/firmware/acpi/tables/${table}`]);
   expect(await findings({ isolatedPciDevices: ["0000:00:14.3"] }, "iommu")).toEqual(like(fix));
 });
 
 test("a module need only be loadable, and is not loaded", async () => {
-  const { root, write, findings } = clinic([]);
+  const { root, write, findings } = fakeSystem([]);
   write("bin/modprobe", '#!/bin/sh\n[ "$*" = "--dry-run vfio-pci" ]\n');
   expect(
     await findings({ ...vmIn(root, { usbip: true, vsockSocket: join(root, "vsock") }), ...PCI }, "modules"),
@@ -65,7 +65,7 @@ test("a module need only be loadable, and is not loaded", async () => {
 });
 
 test("Xen needs pciback and its tools, and no IOMMU that dom0 can see", async () => {
-  const { problems } = clinic(["run/udev/control", "sys/bus/usb/devices/usb1/uevent", "bin/xenstore-ls"]);
+  const { problems } = fakeSystem(["run/udev/control", "sys/bus/usb/devices/usb1/uevent", "bin/xenstore-ls"]);
   expect(await problems({ vms: [{ name: "work", type: "xen", domain: "work" }], ...PCI })).toEqual(
     like(
       "^error modules: xen-pciback",
@@ -76,7 +76,7 @@ test("Xen needs pciback and its tools, and no IOMMU that dom0 can see", async ()
 });
 
 test("a hook must be an executable file", async () => {
-  const { root, write, findings } = clinic();
+  const { root, write, findings } = fakeSystem();
   const hooks = [write("good"), write("plain", "", 0o644), join(root, "run"), join(root, "absent")];
   const usbPassthrough = hooks.map((hook, n) => ({ targetVm: "work", hook, allow: [{ port: n + 1 }] }));
   expect(await findings({ ...vmIn(root), usbPassthrough }, "hooks")).toEqual(
@@ -85,13 +85,13 @@ test("a hook must be an executable file", async () => {
 });
 
 test("a file in the place of the state folder is an error", async () => {
-  const { write, problems } = clinic();
+  const { write, problems } = fakeSystem();
   const general = { persistency: true, statePath: join(write("var"), "lib/state") };
   expect(await problems({ general })).toEqual(like("var is not a folder => change general.statePath"));
 });
 
 test("the API's socket, owners and token are checked", async () => {
-  const { root, write, findings } = clinic();
+  const { root, write, findings } = fakeSystem();
   const unixSocket = join(root, "api.sock");
   const check = (api) => findings({ general: { api: { transports: ["unix"], unixSocket, ...api } } }, "api");
   expect(await check({ transports: [] })).toEqual(like("^warning.*general.api.transports"));
@@ -107,7 +107,7 @@ test("the API's socket, owners and token are checked", async () => {
 });
 
 test("the command exits with 1 only for an error, and prints each fix", () => {
-  const { root, writeConfig } = clinic();
+  const { root, writeConfig } = fakeSystem();
   const doctor = (...args) =>
     spawnSync(process.execPath, [join(inject("dist"), "vhotplug.cjs"), "doctor", ...args], { encoding: "utf8" });
   const good = doctor("--json", "-c", writeConfig({}));

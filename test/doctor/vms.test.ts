@@ -8,7 +8,7 @@ import { crosvmProgram, ScriptedCrosvm } from "../peers/crosvm.ts";
 import { ScriptedQemu } from "../support/scripted-qemu.ts";
 import { ScriptedLibvirt } from "../vmm/libvirt/scripted-libvirt.ts";
 import { ScriptedXen } from "../vmm/xen/scripted-xen.ts";
-import { clinic, PCI, USB } from "./clinic.ts";
+import { fakeSystem, PCI, USB } from "./fake-system.ts";
 
 vi.mock("../../src/common/run.ts", { spy: true });
 
@@ -18,7 +18,7 @@ const DOWN = "^warning vm work: it is not running";
 
 /** Checks the VM "work", on a machine that has these programs. */
 function checker(vm, programs = []) {
-  const { findings } = clinic(programs.map((name) => `bin/${name}`));
+  const { findings } = fakeSystem(programs.map((name) => `bin/${name}`));
   return (config) => findings({ vms: [{ name: "work", ...vm }], ...config }, "vm");
 }
 
@@ -28,7 +28,7 @@ function script(peer) {
 }
 
 async function qemuWith(hardware, vm = {}) {
-  const socket = join(clinic([]).root, "qmp");
+  const socket = join(fakeSystem([]).root, "qmp");
   const qemu = await new ScriptedQemu(socket, hardware).start();
   onTestFinished(() => qemu.stop());
   return { qemu, check: checker({ type: "qemu", socket, ...vm }) };
@@ -71,7 +71,7 @@ test("a socket that does not speak QMP gets the option that would", async () => 
 });
 
 test("a VM on USB/IP needs its agent instead of a controller", async () => {
-  const vsockSocket = join(clinic([]).root, "vsock");
+  const vsockSocket = join(fakeSystem([]).root, "vsock");
   const { check } = await qemuWith({ controllers: [] }, { usbip: true, vsockSocket });
   expect(await check(USB)).toEqual(like(RUNNING, '^warning.*agent in work is not up.* => run "vhotplug guest"'));
   const relay = createServer((socket) => socket.once("data", () => socket.end("OK 1\n"))).listen(vsockSocket);

@@ -25,7 +25,7 @@ function evaluate(expression, input = null) {
 const readUnit = (text) => evaluate("import ./nix/read-unit.nix input", text);
 const needs = (config) => evaluate("import ./nix/needs.nix input", config);
 
-test.each(["flake.nix", ...filesIn("nix")])(
+test.each(["flake.nix", ...filesIn("nix").filter((file) => file.endsWith(".nix"))])(
   "%s parses, has no unknown name and names only files that exist",
   (file) => {
     const paths = nix(["--parse", file]).split(root).slice(1);
@@ -72,7 +72,7 @@ test("nothing is loaded for what is absent, null or disabled", () => {
     { name: "a", type: "qemu", usbip: null },
     { name: "b", type: "xen", enable: false },
   ];
-  const nothing = { kernelModules: [], programs: [] };
+  const nothing = { kernelModules: [], packages: [] };
   expect(needs({})).toEqual(nothing);
   expect(needs({ vms: null, general: null, isolatedPciDevices: null })).toEqual(nothing);
   expect(needs({ vms, general: { api: null }, pciPassthrough: [{ targetVm: "a", disable: true }] })).toEqual(nothing);
@@ -80,8 +80,13 @@ test("nothing is loaded for what is absent, null or disabled", () => {
 
 test("each hypervisor's programs are provided, unless the config names its own", () => {
   const vms = ["libvirt", "xen", "crosvm"].map((type) => ({ name: type, type }));
-  expect(needs({ vms }).programs).toEqual(["virsh", "xl", "setpriv", "crosvm"]);
-  expect(needs({ vms: vms[2], general: { crosvm: "/opt/crosvm" } }).programs).toEqual([]);
+  expect(needs({ vms }).packages).toEqual([
+    "config.virtualisation.libvirtd.package",
+    "pkgs.util-linux",
+    "config.virtualisation.xen.package",
+    "pkgs.crosvm",
+  ]);
+  expect(needs({ vms: vms[2], general: { crosvm: "/opt/crosvm" } }).packages).toEqual([]);
 });
 
 test.each(["x64", "arm64"])("the lockfile gives a hash for every package on %s, and for no other's", (cpu) => {

@@ -1,11 +1,11 @@
 import { asciiJson } from "../../common/text.ts";
-import { examine } from "../../doctor/examine.ts";
+import { runChecks } from "../../doctor/checks.ts";
 import { thisSystem } from "../../doctor/system.ts";
 import type { Finding, Level } from "../../model/finding.ts";
 import { print, table } from "../client/output.ts";
 
 export async function doctor({ config, json }: { config?: string; json?: boolean }): Promise<number> {
-  const findings = await examine(config, thisSystem());
+  const findings = await runChecks(config, thisSystem());
   if (json) process.stdout.write(`${asciiJson(findings, 2)}\n`);
   else print(...report(findings));
   return findings.some(({ level }) => level === "error") ? 1 : 0;

@@ -1,7 +1,7 @@
+import { exampleConfig } from "../offline/example-config.ts";
 import { openMachine } from "../offline/machine.ts";
-import { starterConfig } from "../offline/starter.ts";
 
 export async function init({ devices }: { devices?: string }): Promise<number> {
-  console.log(starterConfig(await openMachine(null, devices)));
+  console.log(exampleConfig(await openMachine(null, devices)));
   return 0;
 }

@@ -4,11 +4,12 @@ import { endExport, isExported, startExport } from "../../devices/usb/usbip-stub
 import type { UsbDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { BackendContext } from "../backend.ts";
+import { hypervisorOf } from "../registry.ts";
 import { AgentClient } from "./agent-client.ts";
 import { Audit } from "./audit.ts";
 import { type LossWatch, watchLoss } from "./loss-watch.ts";
 
-/** QEMU reports a reboot only to a client that stays connected, which the daemon does not. */
+/** For a hypervisor that does not report a guest's reboot. */
 const REBOOT_CHECK_MS = 10_000;
 
 export interface Timeouts {
@@ -106,7 +107,8 @@ export class Exports {
   }
 
   private watch(device: UsbDevice): void {
-    if (this.context.vm.type === "qemu") this.rebootCheck ??= setInterval(() => this.survey(), REBOOT_CHECK_MS);
+    if (hypervisorOf(this.context.vm).rebootsUnnoticed)
+      this.rebootCheck ??= setInterval(() => this.survey(), REBOOT_CHECK_MS);
     if (!this.watches.has(device.id))
       this.watches.set(
         device.id,

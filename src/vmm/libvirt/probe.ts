@@ -2,8 +2,8 @@ import { parseXml, XmlElement } from "@rgrove/parse-xml";
 import { Failure } from "../../common/failure.ts";
 import { run } from "../../common/run.ts";
 import type { Finding } from "../../model/finding.ts";
-import { connectionArgs, Virsh } from "../../vmm/libvirt/virsh.ts";
-import { needsSlots, type ProbeContext, slotRoom, usbRoom } from "./probe.ts";
+import { needsPciSlots, type ProbeContext, pciSlotsFinding, usbPortsFinding } from "../probe.ts";
+import { connectionArgs, Virsh } from "./virsh.ts";
 
 const TIMEOUT_MS = 15_000;
 const HUB_PORTS = 8;
@@ -17,20 +17,20 @@ const DEFAULT_PORTS: [RegExp, number][] = [
 const ADD_USB = "give the domain <controller type='usb' model='qemu-xhci' ports='15'/> with virsh edit, and restart it";
 const ADD_SLOT = "add <controller type='pci' model='pcie-root-port'/> for each device with virsh edit, and restart it";
 
-export async function probe(patient: ProbeContext): Promise<Finding[] | null> {
-  const { domain: name = patient.vm.name, uri } = patient.vm;
+export async function probe(context: ProbeContext): Promise<Finding[] | null> {
+  const { domain: name = context.vm.name, uri } = context.vm;
   if ((await new Virsh(name, uri).inspect()).domain === null) return null;
   const args = [...connectionArgs(uri), "dumpxml", `--domain=${name}`];
   const { exitCode, stdout, stderr } = await run("virsh", args, { timeoutMs: TIMEOUT_MS });
   if (exitCode !== 0) throw new Failure("vm_unresponsive", `virsh dumpxml failed: ${stderr.trim()}`);
-  return checkDomain(patient, stdout);
+  return checkDomain(context, stdout);
 }
 
-function checkDomain(patient: ProbeContext, xml: string): Finding[] {
+function checkDomain(context: ProbeContext, xml: string): Finding[] {
   const devices = childrenOf(childrenOf(parseXml(xml).root).find(({ name }) => name === "devices"));
   return [
-    ...(patient.mayGetUsb ? [usbRoom(patient, freeUsbPorts(devices), ADD_USB)] : []),
-    ...(needsSlots(patient) ? [slotRoom(patient, freeSlots(devices), ADD_SLOT)] : []),
+    ...(context.mayGetUsb ? [usbPortsFinding(context, freeUsbPorts(devices), ADD_USB)] : []),
+    ...(needsPciSlots(context) ? [pciSlotsFinding(context, freeSlots(devices), ADD_SLOT)] : []),
   ];
 }
 

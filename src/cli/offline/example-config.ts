@@ -4,9 +4,11 @@ import type { Device, DeviceKind, UsbDevice } from "../../model/device.ts";
 import { isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import type { Fields } from "../../policy/selector.ts";
+import { exampleVm, typesWith } from "../../vmm/registry.ts";
 import type { Machine } from "./device-list.ts";
 
 const VM = "my-vm";
+const EXAMPLE = exampleVm(VM);
 
 const INTRODUCTION = `# A starter config for vhotplug. As it stands, it moves nothing.
 #   1. Describe your VM under "vms".
@@ -15,10 +17,10 @@ const INTRODUCTION = `# A starter config for vhotplug. As it stands, it moves no
 # The first rule that matches a device wins, and every field of a selector must match.
 
 vms:
-  # Start QEMU with: -qmp unix:/run/${VM}.qmp,server=on,wait=off -device qemu-xhci
+  # ${EXAMPLE.hint}
   - name: ${VM}
-    type: qemu # or crosvm, cloud-hypervisor, libvirt, xen
-    socket: /run/${VM}.qmp`;
+    type: ${EXAMPLE.type} # or ${typesWith(({ type }) => type !== EXAMPLE.type)}
+    socket: ${EXAMPLE.socket}`;
 
 const GENERAL = `general:
   matching: strict
@@ -35,7 +37,7 @@ const SECTION_NOTES: Record<DeviceKind, string> = {
 /** A JSON string is a YAML string too, and cannot break out of its line. */
 const scalar = (value: unknown): string => printable(JSON.stringify(value));
 
-export function starterConfig(machine: Machine): string {
+export function exampleConfig(machine: Machine): string {
   const kinds = Object.keys(SECTION_NOTES) as DeviceKind[];
   const sections = kinds.map((kind) => ruleSection(kind, machine));
   return [INTRODUCTION, ...sections, authorizationSection(machine.devices), GENERAL].join("\n\n");

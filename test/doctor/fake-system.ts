@@ -1,6 +1,6 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { examine } from "../../src/doctor/examine.ts";
+import { runChecks } from "../../src/doctor/checks.ts";
 import { scratchFolder } from "../support/device-files.ts";
 
 const HEALTHY = [
@@ -11,7 +11,7 @@ const HEALTHY = [
 ];
 
 /** A made-up machine in a folder. Every file in it is executable, and its `bin` is all of PATH. */
-export function clinic(files = HEALTHY) {
+export function fakeSystem(files = HEALTHY) {
   const root = scratchFolder();
   const system = { root, uid: 0, path: join(root, "bin"), loadUdev: async () => {} };
   const write = (name, text = "", mode = 0o755) => {
@@ -27,7 +27,7 @@ export function clinic(files = HEALTHY) {
   };
   /** A line for each finding whose `check` starts with `topic`. */
   const findings = async (config, topic = "") =>
-    (await examine(config && writeConfig(config), system))
+    (await runChecks(config && writeConfig(config), system))
       .filter(({ check }) => check.startsWith(topic))
       .map(({ level, check, message, fix }) => `${level} ${check}: ${message}${fix ? ` => ${fix}` : ""}`);
   const problems = async (config) => (await findings(config)).filter((line) => !/^ok |is not running \(/.test(line));

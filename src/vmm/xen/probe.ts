@@ -1,6 +1,6 @@
 import { type Finding, ok, warning } from "../../model/finding.ts";
-import { findDomain, readHardware } from "../../vmm/xen/domain.ts";
-import type { ProbeContext } from "./probe.ts";
+import type { ProbeContext } from "../probe.ts";
+import { findDomain, readHardware } from "./domain.ts";
 
 export async function probe({ vm, check, mayGetUsb }: ProbeContext): Promise<Finding[] | null> {
   const domain = await findDomain(vm.domain ?? vm.name);

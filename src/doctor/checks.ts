@@ -9,12 +9,12 @@ import { checkKernel } from "./kernel.ts";
 import { checkPermissions } from "./permissions.ts";
 import { checkPrograms } from "./programs.ts";
 import type { System } from "./system.ts";
-import { checkVm } from "./vms/check.ts";
+import { checkVm } from "./vms.ts";
 
 const USUAL_CONFIGS = ["etc/vhotplug/config.yaml", "etc/vhotplug/config.json"];
 
 /** Changes nothing. Without a usable config, it checks the machine alone. */
-export async function examine(configPath: string | undefined, system: System): Promise<Finding[]> {
+export async function runChecks(configPath: string | undefined, system: System): Promise<Finding[]> {
   const path = configPath ?? USUAL_CONFIGS.map((name) => join(system.root, name)).find((name) => existsSync(name));
   const { config, findings } = await readConfig(path);
   findings.push(...(await checkKernel(config, system)), ...checkPermissions(config, system));

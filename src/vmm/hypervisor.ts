@@ -1,0 +1,57 @@
+import type { HandoverName } from "../devices/host.ts";
+import type { DeviceKind } from "../model/device.ts";
+import type { Backend, BackendContext } from "./backend.ts";
+import type { LaunchSyntax } from "./launch-syntax.ts";
+import type { Probe } from "./probe.ts";
+
+/**
+ * All that the rest of the program knows about one hypervisor. Each has one in `vmm/NAME/hypervisor.ts`.
+ * Every command loads all of them, so the code that talks to the hypervisor is behind the two loaders.
+ */
+export interface Hypervisor {
+  /** The `type` of its VMs in the config. */
+  type: string;
+  /** The key of a VM's entry that says where to find it. */
+  address: "socket" | "domain";
+  /** A VM's entry may also have a `uri`. */
+  usesUri?: boolean;
+  /** The kinds of device that it takes without USB/IP. */
+  kinds: readonly DeviceKind[];
+  /** A rule that sends it another kind does not stop the daemon, because the Python tool starts with such a config. */
+  toleratesOtherKinds?: boolean;
+  /** How its back end has a PCI card prepared, which decides the kernel module that the host needs. */
+  pciHandover: Extract<HandoverName, "vfio" | "pciback">;
+  /** It honours a rule's `guestReset`. */
+  supportsGuestReset?: boolean;
+  /** Its back end is not told when a guest reboots, so USB/IP has to check from time to time. */
+  rebootsUnnoticed?: boolean;
+  /** The programs that its back end runs. */
+  programs?: readonly Program[];
+  /** What the NixOS module puts on the daemon's PATH. */
+  nixPackages?: readonly NixPackage[];
+  /** Absent if its VMs are not started with a command line that `vmm args` could add to. */
+  launchSyntax?: LaunchSyntax;
+  loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
+  /** What `doctor` asks a VM. */
+  loadProbe(): Promise<{ probe: Probe }>;
+}
+
+/** A key of the config's `general` that gives the path of a program. */
+type ProgramSetting = "crosvm";
+
+export interface Program {
+  name: string;
+  setting?: ProgramSetting;
+  /** What `doctor` advises when it is missing. */
+  fix: string;
+}
+
+export interface NixPackage {
+  /** Where a NixOS module finds it, starting with `pkgs` or `config`. */
+  attribute: string;
+  /** It is not needed when the config gives a path of its own. */
+  unlessSetting?: ProgramSetting;
+}
+
+/** `EventFeed` starts its child through setpriv, so that the child ends with the daemon. */
+export const SETPRIV_PACKAGE: NixPackage = { attribute: "pkgs.util-linux" };

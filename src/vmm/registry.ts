@@ -1,0 +1,39 @@
+// The only file outside a hypervisor's folder that names it.
+import type { GeneralConfig, VmConfig } from "../model/config.ts";
+import type { DeviceKind } from "../model/device.ts";
+import { cloudHypervisor } from "./cloud-hypervisor/hypervisor.ts";
+import { crosvm } from "./crosvm/hypervisor.ts";
+import type { Hypervisor, Program } from "./hypervisor.ts";
+import { libvirt } from "./libvirt/hypervisor.ts";
+import { qemu } from "./qemu/hypervisor.ts";
+import { xen } from "./xen/hypervisor.ts";
+
+export { exampleVm } from "./qemu/hypervisor.ts";
+
+/** In the order in which messages list them. */
+export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, xen];
+
+export const VM_TYPES: readonly string[] = HYPERVISORS.map(({ type }) => type);
+
+export function hypervisorOf(vm: Pick<VmConfig, "type">): Hypervisor {
+  const hypervisor = HYPERVISORS.find(({ type }) => type === vm.type);
+  if (hypervisor === undefined) throw new Error(`there is no hypervisor of type ${vm.type}`);
+  return hypervisor;
+}
+
+/** The types that have a trait, as a list for a message. */
+export function typesWith(trait: (hypervisor: Hypervisor) => unknown): string {
+  return HYPERVISORS.filter(trait)
+    .map(({ type }) => type)
+    .join(", ");
+}
+
+export function canTake(vm: VmConfig, kind: DeviceKind): boolean {
+  return hypervisorOf(vm).kinds.includes(kind) || (kind === "usb" && vm.usbip === true);
+}
+
+/** The programs that a VM's back end runs, by the paths that the config gives them. */
+export function programsFor(vm: VmConfig, general: GeneralConfig): Program[] {
+  const { programs = [] } = hypervisorOf(vm);
+  return programs.map(({ name, setting, fix }) => ({ name: setting ? general[setting] : name, fix }));
+}
