@@ -1,23 +1,21 @@
 // Fills the templates in man/ from the command trees, so that a page cannot miss a command or an option.
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import type { Command as DaemonCommand } from "commander";
 import { version } from "../package.json";
-import type { Command, Flag } from "../src/cli/client/command.ts";
-import { flagSyntax, usage } from "../src/cli/client/help.ts";
 import { VHOTPLUGCLI } from "../src/cli/client/tree.ts";
-import { daemonProgram } from "../src/cli/daemon-program.ts";
+import { VHOTPLUG } from "../src/cli/commands/tree.ts";
+import { flagSyntax, usage } from "../src/cli/parser/help.ts";
+import type { CommandSyntax, Flag } from "../src/cli/parser/syntax.ts";
 
 type Item = [term: string, text: string];
 
 export function writeManPages(templates: string, folder: string): void {
-  const daemon = daemonProgram(() => {});
   const values: Record<string, string> = {
     VERSION: version,
-    DAEMON_OPTIONS: list(daemonOptions(daemon)),
-    DAEMON_COMMANDS: daemon.commands.map(daemonSection).join("\n"),
-    CLIENT_OPTIONS: list(clientOptions(VHOTPLUGCLI.flags)),
-    CLIENT_COMMANDS: clientSections([VHOTPLUGCLI]).join("\n"),
+    DAEMON_OPTIONS: list(options(VHOTPLUG.flags)),
+    DAEMON_COMMANDS: sections([VHOTPLUG]).join("\n"),
+    CLIENT_OPTIONS: list(options(VHOTPLUGCLI.flags)),
+    CLIENT_COMMANDS: sections([VHOTPLUGCLI]).join("\n"),
   };
   mkdirSync(folder, { recursive: true });
   for (const name of readdirSync(templates)) {
@@ -29,26 +27,15 @@ export function writeManPages(templates: string, folder: string): void {
   }
 }
 
-function daemonOptions(command: DaemonCommand): Item[] {
-  return command.options.map(({ flags, description }) => [
-    flags.replace(/<(\w+)>/, (_, name: string) => name.toUpperCase()),
-    description,
-  ]);
-}
-
-function daemonSection(command: DaemonCommand): string {
-  return section(`vhotplug ${command.name()} [OPTIONS]`, command.description(), daemonOptions(command));
-}
-
-function clientOptions(flags: readonly Flag[] = []): Item[] {
+function options(flags: readonly Flag[] = []): Item[] {
   return flags.map((flag) => [flagSyntax(flag), flag.summary]);
 }
 
-function clientSections(path: readonly Command[]): string[] {
-  const { commands, summary, operand, flags } = path.at(-1) as Command;
-  if (commands) return commands.flatMap((command) => clientSections([...path, command]));
+function sections(path: readonly CommandSyntax[]): string[] {
+  const { commands, summary, operand, flags } = path.at(-1) as CommandSyntax;
+  if (commands) return commands.flatMap((command) => sections([...path, command]));
   const operands: Item[] = operand ? [[operand.name, operand.summary]] : [];
-  return [section(usage(path), summary, [...operands, ...clientOptions(flags)])];
+  return [section(usage(path), summary, [...operands, ...options(flags)])];
 }
 
 function section(title: string, summary: string, items: readonly Item[]): string {

@@ -69,7 +69,26 @@ test("with --log-json every line is JSON", async () => {
 test.each([
   [[], "name the config with -c FILE"],
   [["chek"], 'unknown command "chek"; the commands are check, explain'],
+  [["check", "-a"], "unknown option -a"],
+  [["guest", "-p", "0"], "--port must be a whole number above 0"],
   [["-c", "/no/such/config.json"], "/no/such/config.json"],
 ])("the arguments %j exit with 1 and say why", (args, message) => {
   expect(run("vhotplug", ...args)).toMatchObject({ status: 1, stderr: expect.stringContaining(message) });
+});
+
+test.each([["-c FILE check"], ["check -c FILE"], ["check --conf=FILE"], ["-ad --no-debug --attach -cFILE check"]])(
+  "%s finds the config",
+  (line) => {
+    writeConfig("first");
+    const words = line.split(" ").map((word) => word.replace("FILE", configPath));
+    expect(run("vhotplug", ...words)).toMatchObject({ status: 0, stdout: expect.stringContaining("is valid") });
+  },
+);
+
+test.each([
+  ["-V", /^\d+\.\d+\.\d+\n$/],
+  ["help", /^usage: vhotplug \[COMMAND\].*--attach-connected/s],
+  ["help guest", /^usage: vhotplug guest .*--port/s],
+])("%s prints its answer", (line, answer) => {
+  expect(run("vhotplug", ...line.split(" "))).toMatchObject({ status: 0, stdout: expect.stringMatching(answer) });
 });

@@ -17,7 +17,7 @@ async function startAgent() {
     modprobe vhost_vsock
     mkdir -p ${PRODUCT}
     cd /opt/vhotplug
-    cp -r --parents dist node_modules/commander node_modules/koffi node_modules/@koromix ${PRODUCT}
+    cp -r --parents dist node_modules/koffi node_modules/@koromix ${PRODUCT}
     sync`);
   const disk = { driver: "host_device", filename: "/dev/vda", cache: { direct: true }, "read-only": true };
   await guest.qmp("blockdev-add", { ...disk, "node-name": "lab" });

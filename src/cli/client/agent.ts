@@ -1,8 +1,8 @@
+import { note } from "../output.ts";
 import { DesktopQuestions } from "./answering/desktop.ts";
 import { followPrompts } from "./answering/follow.ts";
 import { Notifications } from "./answering/notifications.ts";
 import type { Connect } from "./connection.ts";
-import { note } from "./output.ts";
 
 export async function runAgent(connect: Connect): Promise<number> {
   const notifications = await Notifications.open();

@@ -1,6 +1,6 @@
 import type { ActionName, Fields, OkReply } from "../../api/protocol.ts";
+import { note, print, printJson } from "../output.ts";
 import type { Invocation } from "./command.ts";
-import { note, print, printJson } from "./output.ts";
 
 /** One request on a connection of its own. */
 export async function ask<A extends ActionName>(

@@ -1,10 +1,11 @@
 // The shells only pass on the words so far; the candidates come from the command tree and the daemon.
 import { withTimeout } from "../../common/wait.ts";
+import { print } from "../output.ts";
+import { CommandLine, UsageError } from "../parser/command-line.ts";
+import type { Value } from "../parser/syntax.ts";
 import { ask } from "./ask.ts";
-import type { Command, Invocation, Value } from "./command.ts";
+import type { Command, Invocation } from "./command.ts";
 import { invocationOf } from "./connect.ts";
-import { print } from "./output.ts";
-import { CommandLine, UsageError } from "./parse.ts";
 
 /** As the first word, it makes the rest a command line to complete. */
 export const COMPLETE = "__complete";

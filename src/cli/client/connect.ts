@@ -1,9 +1,10 @@
 import { existsSync, statSync } from "node:fs";
 import { connect, type NetConnectOpts, type Socket } from "node:net";
 import { errnoOf, messageOf } from "../../common/failure.ts";
-import type { Invocation, Values } from "./command.ts";
+import { note } from "../output.ts";
+import type { Values } from "../parser/syntax.ts";
+import type { Invocation } from "./command.ts";
 import { Connection, Unreachable } from "./connection.ts";
-import { note } from "./output.ts";
 
 export const DEFAULT_SOCKET = "/var/lib/vhotplug/vhotplug.sock";
 export const DEFAULT_HOST = "127.0.0.1";

@@ -1,11 +1,12 @@
 import type { OkReply } from "../../api/protocol.ts";
 import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
+import { note, printJson } from "../output.ts";
+import { WHOLE_NUMBER } from "../parser/syntax.ts";
 import { ask, order, show } from "./ask.ts";
-import { type Command, type Invocation, WHOLE_NUMBER } from "./command.ts";
+import type { Command, Invocation } from "./command.ts";
 import type { Connection } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
-import { note, printJson } from "./output.ts";
 import { pythonRepr } from "./python-format.ts";
 import { stayConnected, whileUnreachable } from "./reconnect.ts";
 import { answersReport, protectionLine, statusReport } from "./reports.ts";

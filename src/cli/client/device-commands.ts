@@ -1,8 +1,9 @@
 import type { Listed } from "../../api/protocol.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
+import type { Flag } from "../parser/syntax.ts";
 import { order, show } from "./ask.ts";
-import type { Command, Flag } from "./command.ts";
+import type { Command } from "./command.ts";
 import { naming, TAG } from "./naming.ts";
 import { fieldLines, pythonStr } from "./python-format.ts";
 import { inspection } from "./reports.ts";

@@ -1,12 +1,13 @@
 import { version } from "../../../package.json";
 import { Failure, messageOf } from "../../common/failure.ts";
-import type { Command, Values } from "./command.ts";
+import { note, print, printJson } from "../output.ts";
+import { CommandLine, UsageError } from "../parser/command-line.ts";
+import { help, usage } from "../parser/help.ts";
+import type { Values } from "../parser/syntax.ts";
+import type { Command } from "./command.ts";
 import { COMPLETE, complete } from "./completion.ts";
 import { invocationOf } from "./connect.ts";
 import { Unreachable } from "./connection.ts";
-import { help, usage } from "./help.ts";
-import { note, print, printJson } from "./output.ts";
-import { CommandLine, UsageError } from "./parse.ts";
 import { VHOTPLUGCLI } from "./tree.ts";
 
 const FAILED = 1;
@@ -25,7 +26,7 @@ export async function main(words: string[]): Promise<number> {
   }
 }
 
-async function run(line: CommandLine, words: string[]): Promise<number> {
+async function run(line: CommandLine<Command>, words: string[]): Promise<number> {
   for (const word of words) line.read(word);
   if (line.values.help) print(...help(line.path));
   else if (line.values.version) print(version);

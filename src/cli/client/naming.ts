@@ -1,7 +1,8 @@
 // How a command line names devices.
 import type { Naming } from "../../api/select.ts";
 import type { DeviceKind } from "../../model/device.ts";
-import { type Command, type Flag, type Values, WHOLE_NUMBER } from "./command.ts";
+import { type Flag, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
+import type { Command } from "./command.ts";
 
 const ID = { name: "HEX" };
 const DEVNODE: Flag = { name: "devnode", summary: "Its node under /dev", value: { name: "PATH", source: "file" } };

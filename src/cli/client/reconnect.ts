@@ -1,5 +1,5 @@
+import { note } from "../output.ts";
 import { type Connect, type Connection, Unreachable } from "./connection.ts";
-import { note } from "./output.ts";
 
 const RETRY_MS = 250;
 

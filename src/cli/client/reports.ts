@@ -2,7 +2,7 @@
 import type { Payload, Protection, WireAnswer } from "../../api/protocol.ts";
 import { hex } from "../../common/text.ts";
 import { usbClassName } from "../../model/usb-classes.ts";
-import { table } from "./output.ts";
+import { table } from "../output.ts";
 
 const NAME_WIDTH = 40;
 

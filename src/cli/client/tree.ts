@@ -1,9 +1,10 @@
-import { type Command, WHOLE_NUMBER } from "./command.ts";
+import { print } from "../output.ts";
+import { WHOLE_NUMBER } from "../parser/syntax.ts";
+import type { Command } from "./command.ts";
 import { SCRIPTS } from "./completion.ts";
 import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET, HOST_CID } from "./connect.ts";
 import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
 import { DEVICE_COMMANDS } from "./device-commands.ts";
-import { print } from "./output.ts";
 
 const COMPLETION: Command = {
   name: "completion",

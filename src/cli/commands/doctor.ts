@@ -2,7 +2,7 @@ import { asciiJson } from "../../common/text.ts";
 import { runChecks } from "../../doctor/checks.ts";
 import { thisSystem } from "../../doctor/system.ts";
 import type { Finding, Level } from "../../model/finding.ts";
-import { print, table } from "../client/output.ts";
+import { print, table } from "../output.ts";
 
 export async function doctor({ config, json }: { config?: string; json?: boolean }): Promise<number> {
   const findings = await runChecks(config, thisSystem());

@@ -2,7 +2,7 @@ import type { WirePrompt } from "../../../api/protocol.ts";
 import { messageOf } from "../../../common/failure.ts";
 import { shortened, usbFacts, usbName } from "../../../console/wording.ts";
 import type { Answer } from "../../../policy/answers.ts";
-import { note } from "../output.ts";
+import { note } from "../../output.ts";
 import type { Asker, Question } from "./follow.ts";
 import type { Notice, Notifications, Shown } from "./notifications.ts";
 

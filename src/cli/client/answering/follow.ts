@@ -1,7 +1,7 @@
 import type { PromptEvent, WirePrompt } from "../../../api/protocol.ts";
 import type { Answer } from "../../../policy/answers.ts";
+import { note } from "../../output.ts";
 import type { Connect, Connection } from "../connection.ts";
-import { note } from "../output.ts";
 import { stayConnected } from "../reconnect.ts";
 
 export type Outcome = Extract<PromptEvent, { event: "usb_request_closed" }>["outcome"] | "disconnected";

@@ -1,5 +1,5 @@
-import type { Command, Flag, Value } from "./command.ts";
-import { table } from "./output.ts";
+import { table } from "../output.ts";
+import { type CommandSyntax, type Flag, globalFlags, type Value } from "./syntax.ts";
 
 function placeholder({ name, choices }: Value): string {
   return choices?.join("|") ?? name;
@@ -11,14 +11,15 @@ export function flagSyntax({ name, short, value }: Flag): string {
 }
 
 /** `path` leads from the root to a command. */
-export function usage(path: readonly Command[]): string {
-  const { commands, operand } = path.at(-1) as Command;
+export function usage(path: readonly CommandSyntax[]): string {
+  const { commands, commandOptional, operand } = path.at(-1) as CommandSyntax;
   const last = operand && (operand.required ? placeholder(operand) : `[${placeholder(operand)}]`);
-  return [...path.map(({ name }) => name), commands ? "COMMAND" : last, "[OPTIONS]"].filter(Boolean).join(" ");
+  const command = commandOptional ? "[COMMAND]" : "COMMAND";
+  return [...path.map(({ name }) => name), commands ? command : last, "[OPTIONS]"].filter(Boolean).join(" ");
 }
 
-export function help(path: readonly Command[]): string[] {
-  const { summary, commands = [], operand, flags = [] } = path.at(-1) as Command;
+export function help(path: readonly CommandSyntax[]): string[] {
+  const { summary, commands = [], operand, flags = [] } = path.at(-1) as CommandSyntax;
   const section = (title: string, rows: string[][]): string[] =>
     rows.length === 0 ? [] : ["", `${title}:`, ...table(rows).map((line) => `  ${line}`)];
   const flagRows = (list: readonly Flag[]): string[][] => list.map((flag) => [flagSyntax(flag), flag.summary]);
@@ -30,6 +31,6 @@ export function help(path: readonly Command[]): string[] {
     ...section("Commands", commandRows),
     ...section("Arguments", operand ? [[operand.name, operand.summary]] : []),
     ...section("Options", path.length > 1 ? flagRows(flags) : []),
-    ...section("Global options", flagRows(path[0]?.flags ?? [])),
+    ...section("Global options", flagRows(globalFlags(path))),
   ];
 }

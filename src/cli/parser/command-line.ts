@@ -1,9 +1,10 @@
-// Reads a command line as Python's argparse does. A parser library would add a quarter to each run's time.
-import type { Command, Flag, Value, Values } from "./command.ts";
+// Reads the command lines of both programs as Python's argparse does. commander cannot do this job: it refuses the
+// shortened flags that argparse accepts, cannot stop halfway for completion, and adds a quarter to a client's run time.
+import { type CommandSyntax, type Flag, globalFlags, type Value, type Values } from "./syntax.ts";
 
 export class UsageError extends Error {}
 
-export class CommandLine {
+export class CommandLine<Command extends CommandSyntax> {
   /** From the root down to the command that the words so far name. */
   readonly path: Command[];
   readonly values: Values = {};
@@ -11,7 +12,7 @@ export class CommandLine {
   awaiting: Flag | null = null;
   private flagsEnded = false;
 
-  constructor(private readonly root: Command) {
+  constructor(root: Command) {
     this.path = [root];
   }
 
@@ -19,7 +20,7 @@ export class CommandLine {
     return this.path.at(-1) as Command;
   }
 
-  /** Each of these throws `UsageError`. */
+  /** Throws `UsageError`, as `finish` does. */
   read(word: string): void {
     const isFlag = !this.flagsEnded && /^-[^\d]/.test(word);
     if (this.awaiting && isFlag) throw this.missingValue();
@@ -31,9 +32,9 @@ export class CommandLine {
   }
 
   finish(): void {
-    const { commands, operand } = this.command;
+    const { commands, commandOptional, operand } = this.command;
     if (this.awaiting) throw this.missingValue();
-    if (commands) throw new UsageError(`a command is required: ${namesOf(commands)}`);
+    if (commands && !commandOptional) throw new UsageError(`a command is required: ${namesOf(commands)}`);
     if (operand?.required && this.values.operand === undefined) throw new UsageError(`${operand.name} is required`);
   }
 
@@ -45,7 +46,7 @@ export class CommandLine {
     const { commands, operand } = this.command;
     if (commands) {
       const command = commands.find(({ name }) => name === word);
-      if (!command) throw new UsageError(`unknown command "${word}": choose from ${namesOf(commands)}`);
+      if (!command) throw new UsageError(`unknown command "${word}"; the commands are ${namesOf(commands)}`);
       this.path.push(command);
     } else if (operand && this.values.operand === undefined) {
       this.values.operand = checked(operand.name, operand, word);
@@ -64,7 +65,7 @@ export class CommandLine {
 
   /** A name may be cut short. The command's own flags come before the global ones. */
   private flagCalled(name: string): Flag {
-    const sets = [this.command.flags ?? [], this.root.flags ?? []];
+    const sets = [this.command.flags ?? [], globalFlags(this.path)];
     const exact = sets.flat().find((flag) => flag.name === name);
     if (exact) return exact;
     const found = sets.map((flags) => flags.filter((flag) => flag.name.startsWith(name))).find((set) => set.length > 0);
@@ -74,7 +75,7 @@ export class CommandLine {
   }
 
   private readShortFlags(letters: string): void {
-    const flag = this.root.flags?.find(({ short }) => short === letters[0]);
+    const flag = [...(this.command.flags ?? []), ...globalFlags(this.path)].find(({ short }) => short === letters[0]);
     if (!flag) throw new UsageError(`unknown option -${letters[0]}`);
     const rest = letters.slice(1);
     if (!flag.value) this.set(flag, "true");

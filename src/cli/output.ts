@@ -1,4 +1,4 @@
-import { asciiJson, printable } from "../../common/text.ts";
+import { asciiJson, printable } from "../common/text.ts";
 
 /** Results go to stdout. Every line may quote a device, so every line is escaped. */
 export function print(...lines: string[]): void {

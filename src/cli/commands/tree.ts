@@ -1,0 +1,121 @@
+// The command line of `vhotplug`. A command's code is loaded only when it runs.
+import { print } from "../output.ts";
+import { CommandLine, UsageError } from "../parser/command-line.ts";
+import { help } from "../parser/help.ts";
+import type { CommandSyntax, Flag, Values } from "../parser/syntax.ts";
+
+export interface Command extends CommandSyntax {
+  /** Resolves to the exit code. */
+  run(values: Values): Promise<number>;
+}
+
+const CONFIG: Flag = { name: "config", short: "c", summary: "The config, in JSON or YAML", value: { name: "FILE" } };
+const DEVICES: Flag = {
+  name: "devices",
+  summary: "Read the devices from a JSON list instead of this machine",
+  value: { name: "FILE" },
+};
+const JSON_ARRAY: Flag = { name: "json", summary: "Print a JSON array" };
+const DEBUG: Flag = { name: "debug", short: "d", summary: "Log every step" };
+
+const DAEMON_FLAGS: Flag[] = [
+  CONFIG,
+  { name: "attach-connected", short: "a", summary: "Also attach the devices that are connected at the start" },
+  {
+    name: "no-attach-connected",
+    summary: "Leave those devices where they are (the default)",
+    cancels: "attach-connected",
+  },
+  DEBUG,
+  { name: "no-debug", summary: "Log only what changes (the default)", cancels: "debug" },
+  { name: "log-json", summary: "Log one JSON object per line" },
+  { name: "version", short: "V", summary: "Print the version" },
+];
+
+const COMMANDS: Command[] = [
+  {
+    name: "check",
+    summary: "Report a config's errors, and selectors that match nothing or are shadowed",
+    flags: [CONFIG],
+    run: async (values) => (await import("./check.ts")).check({ config: configIn(values) }),
+  },
+  {
+    name: "explain",
+    summary: "Say where each connected device goes, by which rule, and why other rules miss it",
+    flags: [CONFIG, DEVICES, JSON_ARRAY],
+    run: async (values) =>
+      (await import("./explain.ts")).explain({
+        config: configIn(values),
+        devices: values.devices,
+        json: !!values.json,
+      }),
+  },
+  {
+    name: "init",
+    summary: "Print a starter config for the connected devices",
+    flags: [DEVICES],
+    run: async ({ devices }) => (await import("./init.ts")).init({ devices }),
+  },
+  {
+    name: "doctor",
+    summary: "Check this machine and each VM, and give the fix for each finding",
+    flags: [CONFIG, JSON_ARRAY],
+    run: async ({ config, json }) => (await import("./doctor.ts")).doctor({ config, json: !!json }),
+  },
+  {
+    name: "restore",
+    summary: "Put back the USB authorization defaults from before the daemon, and let blocked devices in",
+    flags: [{ ...CONFIG, summary: "The config, if it sets general.runtimeDir" }],
+    run: async ({ config }) => (await import("./restore.ts")).restore({ config }),
+  },
+  {
+    name: "guest",
+    summary: "Inside a VM, import the USB devices that the host sends over vsock",
+    flags: [
+      {
+        name: "port",
+        short: "p",
+        summary: "The vsock port, as in the host's general.usbipPort",
+        value: { name: "PORT", form: [/^[1-9]\d{0,8}$/, "a whole number above 0"] },
+      },
+      DEBUG,
+    ],
+    run: async ({ port, debug }) =>
+      (await import("./guest.ts")).guest({ port: port ? Number(port) : undefined, debug: !!debug }),
+  },
+  {
+    name: "help",
+    summary: "Show help for a command",
+    operand: { name: "COMMAND", summary: "One of the other commands" },
+    async run({ operand }) {
+      const line = new CommandLine(VHOTPLUG);
+      if (operand !== undefined) line.read(operand);
+      print(...help(line.path));
+      return 0;
+    },
+  },
+];
+
+export const VHOTPLUG: Command = {
+  name: "vhotplug",
+  summary: "Gives USB, PCI, input and block devices to virtual machines by rule. Without a command, runs the daemon.",
+  flags: [
+    ...DAEMON_FLAGS.map((flag) => ({ ...flag, beforeCommandOnly: true })),
+    { name: "help", short: "h", summary: "Show help for a command" },
+  ],
+  commands: COMMANDS,
+  commandOptional: true,
+  run: async (values) =>
+    (await import("./daemon.ts")).daemon({
+      config: configIn(values),
+      attachConnected: !!values["attach-connected"],
+      debug: !!values.debug,
+      logJson: !!values["log-json"],
+    }),
+};
+
+/** `-c` may come before the command or after it. */
+function configIn({ config }: Values): string {
+  if (config === undefined) throw new UsageError("name the config with -c FILE");
+  return config;
+}

@@ -1,0 +1,48 @@
+// The shape of a program's command tree, from which parsing, help, completion and the man page all come.
+import type { DeviceKind } from "../../model/device.ts";
+
+/** What a flag or operand takes. */
+export interface Value {
+  /** Its placeholder in help, such as `NAME`. */
+  name: string;
+  choices?: readonly string[];
+  /** It must match this, and the words say how. */
+  form?: [pattern: RegExp, description: string];
+  /** Where completion finds candidates. A kind stands for the devices of that kind. */
+  source?: DeviceKind | "vm" | "tag" | "answer" | "file";
+}
+
+export interface Flag {
+  /** Without the dashes. */
+  name: string;
+  short?: string;
+  summary: string;
+  value?: Value;
+  /** A flag that cannot be given with this one. */
+  conflicts?: string;
+  /** A flag that this one takes back. */
+  cancels?: string;
+  /** The root's flags are allowed after any command, unless they have this. */
+  beforeCommandOnly?: boolean;
+}
+
+/** By the name of the flag; a flag without a value has "true". The operand is under `operand`. */
+export type Values = Partial<Record<string, string>>;
+
+export interface CommandSyntax {
+  name: string;
+  summary: string;
+  flags?: readonly Flag[];
+  operand?: Value & { summary: string; required?: boolean };
+  commands?: readonly this[];
+  /** It also runs without any of its `commands`. */
+  commandOptional?: boolean;
+}
+
+export const WHOLE_NUMBER: Value = { name: "N", form: [/^\d+$/, "a whole number"] };
+
+/** The root's flags that are allowed at the end of `path`, which leads from the root to a command. */
+export function globalFlags(path: readonly CommandSyntax[]): readonly Flag[] {
+  const flags = path[0]?.flags ?? [];
+  return path.length === 1 ? flags : flags.filter((flag) => !flag.beforeCommandOnly);
+}
