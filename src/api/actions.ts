@@ -1,7 +1,17 @@
 import { Failure } from "../common/failure.ts";
 import type { Permission } from "../model/config.ts";
 import { type Call, perform } from "./call.ts";
-import { answerLater, consoleLink, inspect, pause, reset, respond, status, vmmArgs } from "./daemon-actions.ts";
+import {
+  answerLater,
+  consoleLink,
+  forgetAnswer,
+  inspect,
+  pause,
+  reset,
+  respond,
+  status,
+  vmmArgs,
+} from "./daemon-actions.ts";
 import { attach, list, resume, suspend, takeOut } from "./device-actions.ts";
 import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
 import { wireAnswer } from "./wire.ts";
@@ -46,11 +56,7 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
   usb_allow: ["answer", (call, fields) => answerLater(call, "allow", fields), "host"],
   usb_block: ["answer", (call, fields) => answerLater(call, "block", fields), "host"],
   answers_list: ["answer", ({ control }) => ({ answers: control.rememberedAnswers().map(wireAnswer) }), "host"],
-  answers_delete: [
-    "answer",
-    (call, { answer }) => perform(call, `forget the answer ${answer}`, () => call.control.forgetAnswer(answer)),
-    "host",
-  ],
+  answers_delete: ["answer", forgetAnswer, "host"],
   pause_protection: ["admin", pause, "host"],
 
   vmm_args: ["control", vmmArgs],

@@ -5,7 +5,8 @@ import { DEVICE_KINDS, type UsbDevice } from "../model/device.ts";
 import type { Answer } from "../policy/answers.ts";
 import { assessRisk } from "../policy/risk.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
-import { movable } from "./device-actions.ts";
+import { requireMovable } from "./device-actions.ts";
+import { listNames, requireVm } from "./known-names.ts";
 import { vmFor } from "./own-devices.ts";
 import type { Fields, Payload } from "./protocol.ts";
 import { select } from "./select.ts";
@@ -31,13 +32,14 @@ function byKindAndPlace(a: DeviceView, b: DeviceView): number {
 }
 
 export function inspect(call: Call, fields: Fields<"usb_inspect">): Payload<"usb_inspect"> {
-  const [view] = select(visibleDevices(call), "usb", fields) as [DeviceView];
+  const [view] = select(call, "usb", fields) as [DeviceView];
   const device = view.device as UsbDevice;
   return { device: deviceStatus(view), usb_device: usbDetails(device), risk: assessRisk(device) };
 }
 
 export function reset(call: Call, fields: Fields<"usb_reset">): Promise<void> {
-  const [{ device }] = movable(call, "usb", fields) as [DeviceView];
+  const [{ device }] = select(call, "usb", fields) as [DeviceView];
+  requireMovable(call, device);
   return perform(call, `reset ${device.label}`, () => call.control.resetUsb(device.id));
 }
 
@@ -52,6 +54,7 @@ function describe({ verdict, scope, permanent, vm }: Answer, subject: string): s
 
 export function respond(call: Call, fields: Fields<"usb_response">): Promise<void> {
   const answer = answerOf(fields.verdict, fields);
+  requireVm(call, answer.vm, "unknown_vm");
   const prompt = call.control.prompts().find(({ nonce }) => nonce === fields.nonce);
   const what = describe(answer, prompt?.device.label ?? "a device that is not asked about");
   return perform(call, what, () => call.control.respond(fields.nonce, answer));
@@ -59,11 +62,24 @@ export function respond(call: Call, fields: Fields<"usb_response">): Promise<voi
 
 export function answerLater(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
   const answer = answerOf(verdict, fields);
-  const [{ device }] = movable(call, "usb", fields) as [DeviceView];
+  const [{ device }] = select(call, "usb", fields) as [DeviceView];
+  requireVm(call, answer.vm, "unknown_vm");
   return perform(call, describe(answer, device.label), () => call.control.rule(device.id, answer));
 }
 
+export function forgetAnswer(call: Call, { answer }: Fields<"answers_delete">): Promise<void> {
+  const ids = call.control.rememberedAnswers().map(({ id }) => id);
+  if (!ids.includes(answer)) {
+    const known = ids.length > 0 ? `the ids are ${listNames(ids)}` : "there are no remembered answers";
+    throw new Failure("not_found", `no answer has the id ${answer}; ${known}`);
+  }
+  return perform(call, `forget the answer ${answer}`, () => call.control.forgetAnswer(answer));
+}
+
 export async function pause(call: Call, { seconds }: Fields<"pause_protection">): Promise<Payload<"pause_protection">> {
+  if (seconds > 0 && !call.config().usbAuthorization.enable) {
+    throw new Failure("unsupported", "there is nothing to pause, because usbAuthorization.enable is off");
+  }
   const what = seconds > 0 ? `pause protection for ${seconds} s` : "end the pause of protection";
   await perform(call, what, () => call.control.pauseProtection(seconds));
   return { protection: protectionOf(call.control) };
@@ -71,6 +87,7 @@ export async function pause(call: Call, { seconds }: Fields<"pause_protection">)
 
 export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
   const vm = vmFor(call.access, fields.vm) as string;
+  requireVm(call, vm, "unknown_vm");
   const { launchArgs } = await import("./launch-args.ts");
   const options = {
     vm,
@@ -84,6 +101,9 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
 
 export function consoleLink(call: Call): Payload<"console_link"> {
   const link = call.consoleLink();
+  if (link === null && call.config().general.console.enable) {
+    throw new Failure("host_error", "the console could not start; the daemon's log has the cause");
+  }
   if (link === null) throw new Failure("unsupported", "the console is off; set general.console.enable to true");
   call.log.info(`${call.clientName} gets the link to the console`);
   return { link };

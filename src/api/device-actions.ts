@@ -1,8 +1,11 @@
 // Listing and moving, which work alike for every kind of device.
 import type { DeviceView } from "../broker/control.ts";
 import { asFailure, Failure } from "../common/failure.ts";
-import type { DeviceKind } from "../model/device.ts";
+import type { Device, DeviceKind } from "../model/device.ts";
+import { isHub } from "../model/usb-classes.ts";
+import type { RuleList } from "../policy/policy.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
+import { requireTag, requireVm } from "./known-names.ts";
 import { isElsewhere, vmFor } from "./own-devices.ts";
 import type { Fields, Listed } from "./protocol.ts";
 import { KIND_NAMES, type Naming, select } from "./select.ts";
@@ -27,21 +30,26 @@ export function list<K extends DeviceKind>(
   kind: K,
   { disconnected, tag }: Fields<"usb_list">,
 ): Listed<K>[] {
+  if (tag) requireTag(call, kind, tag);
   return passedThrough(call, kind)
     .filter((view) => view.detached === (disconnected ?? view.detached) && (!tag || ruleOf(view)?.tag === tag))
     .sort(inListOrder)
     .map((view) => listed<K>(view));
 }
 
-/** The devices that a request names, provided that this client may move them. */
-export function movable(call: Call, kind: DeviceKind, naming: Naming): DeviceView[] {
-  const views = select(visibleDevices(call), kind, naming);
-  const { onlyVm } = call.access;
-  if (onlyVm === undefined) return views;
-  const taken = call.control.devices().filter((view) => isElsewhere(view, onlyVm));
-  const free = views.filter((view) => !taken.some(({ device }) => device.id === view.device.id));
-  if (free.length === 0 && views[0]) throw new Failure("in_use", `${views[0].device.label} is in use elsewhere`);
-  return free;
+/** A confined guest may not move a device that another VM has or is waiting for. */
+export function requireMovable({ control, access: { onlyVm } }: Call, { id, label }: Device): void {
+  if (onlyVm === undefined) return;
+  const isTaken = control.devices().some((view) => view.device.id === id && isElsewhere(view, onlyVm));
+  if (isTaken) throw new Failure("in_use", `${label} is in use elsewhere`);
+}
+
+/** Also that of a rule whose device the host must keep for now, so that an attach by tag reports the device. */
+function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
+  const { device, verdict } = view;
+  if (verdict.to !== "host" || verdict.cause !== "protected") return ruleOf(view)?.tag;
+  const neverMoves = device.kind === "usb" ? isHub(device) : device.kind === "pci" && device.bridge;
+  return neverMoves ? undefined : (config().policy[device.kind] as RuleList<Device>).match(device)?.entry.rule.tag;
 }
 
 /** One failure does not stop the others, and all are reported. */
@@ -54,23 +62,28 @@ async function settleAll(work: Promise<void>[]): Promise<void> {
 
 export function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<void> {
   const vm = vmFor(call.access, fields.vm);
+  const views = select(call, kind, fields, (view) => tagForAttach(call, view));
+  if (views.length === 0) requireVm(call, vm, "unknown_vm");
   return settleAll(
-    movable(call, kind, fields).map(({ device }) =>
-      perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () => call.control.attach(device.id, vm)),
-    ),
+    views.map(async ({ device }) => {
+      requireMovable(call, device);
+      await perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () => call.control.attach(device.id, vm));
+    }),
   );
 }
 
 export function takeOut(call: Call, how: "detach" | "release", kind: DeviceKind, naming: Naming): Promise<void> {
   return settleAll(
-    movable(call, kind, naming).map(({ device }) =>
-      perform(call, `${how} ${device.label}`, () => call.control[how](device.id)),
-    ),
+    select(call, kind, naming).map(async ({ device }) => {
+      requireMovable(call, device);
+      await perform(call, `${how} ${device.label}`, () => call.control[how](device.id));
+    }),
   );
 }
 
 export function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
   const vm = vmFor(call.access, fields.vm);
+  requireVm(call, vm);
   const ids = passedThrough(call, kind)
     .filter((view) => {
       const holder = view.state === "attaching" ? view.target : view.vm;
@@ -85,6 +98,7 @@ export function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<vo
 
 export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
   const vm = vmFor(call.access, fields.vm);
+  requireVm(call, vm);
   const units = new Map<string, DeviceView[]>();
   for (const view of call.control.devices()) {
     if (view.device.kind !== kind || view.verdict.to !== "vm" || view.detached) continue;

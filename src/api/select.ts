@@ -2,6 +2,8 @@ import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 import { isHub } from "../model/usb-classes.ts";
+import { type Call, visibleDevices } from "./call.ts";
+import { listNames, requireTag } from "./known-names.ts";
 import type { Fields } from "./schema.ts";
 import { deviceStatus, idsOf, ruleOf } from "./wire.ts";
 
@@ -17,19 +19,29 @@ const HOW_TO_NAME: Record<DeviceKind, string> = {
   block: '"device" or "device_node"',
 };
 
+export type TagOf = (view: DeviceView) => string | undefined;
+
+const ruleTag: TagOf = (view) => ruleOf(view)?.tag;
+
 /** All devices with a tag, of which there may be none, or else exactly one. Precedence is the Python tool's. */
-export function select(views: DeviceView[], kind: DeviceKind, naming: Naming): DeviceView[] {
-  const ofKind = views.filter((view) => view.device.kind === kind);
+export function select(call: Call, kind: DeviceKind, naming: Naming, tagOf: TagOf = ruleTag): DeviceView[] {
+  const ofKind = visibleDevices(call).filter((view) => view.device.kind === kind);
   const only = (description: string, matches: (device: Device) => boolean): DeviceView[] => {
     const found = ofKind.filter((view) => matches(view.device));
-    return [theOne(found, `${KIND_NAMES[kind]} device ${description}`)];
+    const subject = `${KIND_NAMES[kind]} device ${description}`;
+    if (found.length === 0) throw notFound(subject, listable(call, ofKind));
+    if (found.length > 1) throw ambiguous(subject, found);
+    return found;
   };
   const name = naming.device || naming.device_node || naming.address;
   const [bus, port, product] = [Number(naming.bus), Number(naming.port), naming.pid || naming.did];
 
   if (name) return only(name, (device) => isCalled(device, name));
   if (bus && port) return only(`with bus ${bus} and port ${port}`, (device) => isAtRootPort(device, bus, port));
-  if (naming.tag) return onePerGroup(ofKind.filter((view) => ruleOf(view)?.tag === naming.tag));
+  if (naming.tag) {
+    requireTag(call, kind, naming.tag);
+    return onePerGroup(ofKind.filter((view) => tagOf(view) === naming.tag));
+  }
   if (naming.vid && product) {
     const ids = [naming.vid, product].map((id) => id.toLowerCase().replace("0x", "").padStart(4, "0")).join(":");
     return only(ids, (device) => idsOf(device) === ids);
@@ -64,11 +76,20 @@ function isAtRootPort(device: Device, bus: number, port: number): boolean {
   return device.kind === "usb" && !isHub(device) && device.bus === bus && device.ports[0] === port;
 }
 
-function theOne(found: DeviceView[], description: string): DeviceView {
-  const [first] = found;
-  if (!first) throw new Failure("not_found", `${description} not found in the system`);
-  if (found.length === 1) return first;
+/** Those that the client could also get from `status` or a list. */
+function listable({ access: { permissions } }: Call, views: DeviceView[]): DeviceView[] {
+  if (permissions.includes("status")) return views;
+  return permissions.includes("list") ? views.filter(({ verdict }) => verdict.to === "vm") : [];
+}
+
+function notFound(description: string, present: DeviceView[]): Failure {
+  const names = present.map(deviceStatus).map(({ sys_name, name }) => `${sys_name} (${name})`);
+  const others = names.length > 0 ? `; there ${names.length > 1 ? "are" : "is"} ${listNames(names)}` : "";
+  return new Failure("not_found", `${description} not found in the system${others}`);
+}
+
+function ambiguous(description: string, found: DeviceView[]): Failure {
   const candidates = found.map(deviceStatus).map(({ id, sys_name, name }) => ({ id, sys_name, name }));
   const names = candidates.map(({ sys_name, name }) => `${sys_name} (${name})`).join(", ");
-  throw new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
+  return new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
 }
