@@ -1,5 +1,6 @@
 import { afterAll, afterEach, beforeAll, expect, inject } from "vitest";
 import { progress } from "./host.ts";
+import type { Variant } from "./image/hardware.ts";
 import { Lab } from "./lab.ts";
 import { connectLocal } from "./lines.ts";
 
@@ -10,11 +11,11 @@ const startTimeoutMs = 30 * 60_000;
  * The run's lab, for the top of a test file. It is reset after each case or, with `shared`,
  * only after the last, so that the cases can use what a `beforeAll` has started.
  */
-export function useLab({ shared = false } = {}): Lab {
+export function useLab({ shared = false, variant = "linux" as Variant } = {}): Lab {
   const isXen = expect.getState().testPath?.endsWith(".xen.test.ts");
   const lab = new Lab(async (fresh) => {
     const control = await connectLocal(inject("labControl"));
-    control.send({ worker: process.env.VITEST_POOL_ID, variant: isXen ? "xen" : "linux", fresh });
+    control.send({ worker: process.env.VITEST_POOL_ID, variant: isXen ? "xen" : variant, fresh });
     const { dir, error } = await control.nextJson(undefined, startTimeoutMs);
     if (error) throw new Error(error);
     return dir;

@@ -48,20 +48,27 @@ const initramfs: Initramfs = {
     virtio_pci virtio_console xhci_pci usbhid hid_generic evdev virtio_input virtio_blk
     virtio_scsi sd_mod usb_storage e1000 crc32c_generic ext4 vfat nls_cp437 nls_ascii
     xen_blkfront xen_pcifront`),
-  // Reads "ID QUOTED-SCRIPT" and answers "ID CODE STDOUT STDERR", the last two in base64.
-  init: `
-    encode() { [ -s $1 ] && base64 -w0 $1; }
-    while [ -d /sys/hypervisor/version ]; do sleep 3600; done
+  init: guestShell(`while [ -d /sys/hypervisor/version ]; do sleep 3600; done
     until [ -e /dev/vport0p1 ]; do sleep 0.1; done
-    exec 3<>/dev/vport0p1
+    exec 3<>/dev/vport0p1`),
+};
+
+/**
+ * The guest's end of `GuestShell`, on the descriptor 3 that `open` opens.
+ * Reads "ID QUOTED-SCRIPT" and answers "ID CODE STDOUT STDERR", the last two in base64.
+ */
+export function guestShell(open: string): string {
+  return `
+    encode() { [ -s $1 ] && base64 -w0 $1; }
+    ${open}
     while :; do
       read -r id script <&3 || { sleep 0.2; continue; }
       {
         (set -e; eval "eval $script") >/tmp/.$id.1 2>/tmp/.$id.2 3>&-
         echo "$id $? $(encode /tmp/.$id.1) $(encode /tmp/.$id.2)" >&3
       } &
-    done`,
-};
+    done`;
+}
 
 export function buildGuest(base: Base): Promise<string> {
   const recipe = [base, initramfs, guestArgs("", ""), fastKernel, processor];

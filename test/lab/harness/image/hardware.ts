@@ -4,7 +4,8 @@ import { words } from "../qemu.ts";
 import type { Base } from "./base.ts";
 import { fastKernel, rootPortArgs, xhciArgs } from "./guest.ts";
 
-export type Variant = "linux" | "xen";
+/** `nested` is `linux` on a processor that lets the lab's own VMs boot a kernel. */
+export type Variant = "linux" | "nested" | "xen";
 
 /** Folders of this machine that the lab can mount, by 9p tag. */
 export type Shares = Record<"product" | "modules" | "repo" | "peer", string>;
@@ -19,6 +20,7 @@ const memory = "2560M";
 // Keep the model plain: with `-cpu max`, a KVM guest hangs the lab.
 const cpus: Record<Variant, string> = {
   linux: "qemu64,+svm,+ssse3,+sse4.1,+sse4.2,+popcnt",
+  nested: "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt",
   // Xen needs nested paging for HVM domains.
   xen: "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt",
 };

@@ -37,6 +37,8 @@ const warmUp: Record<Variant, string> = {
     cd /usr/lib/x86_64-linux-gnu
     cat /usr/bin/qemu-system-x86_64 qemu/hw-usb-host.so /usr/bin/journalctl > /dev/null
     qemu-system-x86_64 -version`,
+  nested: `${common}
+    modprobe -a kvm_amd vsock_loopback`,
   xen: `${common}
     modprobe -a xen_blkback xen_pciback
     xl list`,
