@@ -1,11 +1,11 @@
-/** Runs jobs one after another. One of them, the routine, is never queued twice. */
+/** Runs jobs one after another. It may have one standing job, the routine, which is never queued twice. */
 export class SerialQueue {
   private tail: Promise<unknown> = Promise.resolve();
   private waitingRoutine: Promise<void> | null = null;
   private jobs = 0;
 
   constructor(
-    private readonly routine: () => Promise<void>,
+    private readonly routine: () => Promise<void> = async () => {},
     private readonly onIdle?: () => void,
   ) {}
 
@@ -29,20 +29,20 @@ export class SerialQueue {
   }
 }
 
-/** A lane for each key, for as long as it has work. */
+/** A queue for each key, which is dropped when it has no work. */
 export class KeyedQueues {
-  private readonly lanes = new Map<string, SerialQueue>();
+  private readonly queues = new Map<string, SerialQueue>();
 
-  constructor(private readonly routine: (key: string) => Promise<void>) {}
+  constructor(private readonly routine: (key: string) => Promise<void> = async () => {}) {}
 
   of(key: string): SerialQueue {
-    const lane =
-      this.lanes.get(key) ??
+    const queue =
+      this.queues.get(key) ??
       new SerialQueue(
         () => this.routine(key),
-        () => this.lanes.delete(key),
+        () => this.queues.delete(key),
       );
-    this.lanes.set(key, lane);
-    return lane;
+    this.queues.set(key, queue);
+    return queue;
   }
 }

@@ -1,13 +1,14 @@
-const FIRST_CHECK_MS = 5;
-const SLOWEST_CHECK_MS = 250;
+import { backoffMs, type Delays } from "./backoff.ts";
 
-/** For changes that nothing announces: checks again and again, ever less often. False when the time ran out. */
+const CHECK_DELAYS: Delays = { firstMs: 5, longestMs: 250 };
+
+/** For changes that nothing announces: polls at growing intervals. Returns false if the time runs out. */
 export async function waitUntil(condition: () => boolean | Promise<boolean>, timeoutMs: number): Promise<boolean> {
   const deadline = performance.now() + timeoutMs;
-  for (let pause = FIRST_CHECK_MS; ; pause = Math.min(pause * 2, SLOWEST_CHECK_MS)) {
+  for (let checks = 1; ; checks++) {
     if (await condition()) return true;
     if (performance.now() >= deadline) return false;
-    await new Promise((resolve) => setTimeout(resolve, pause));
+    await new Promise((resolve) => setTimeout(resolve, backoffMs(checks, CHECK_DELAYS)));
   }
 }
 

@@ -1,7 +1,9 @@
 // The schema of passthrough rules. The fields of their selectors are in model/selector-fields.ts.
+
 import { type TProperties, Type } from "@sinclair/typebox";
 import { flag, list, section, text } from "../model/schema-values.ts";
 import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../model/selector-fields.ts";
+import { typesWith } from "../vmm/registry.ts";
 
 export const selectors = <T extends TProperties>(description: string, fields: T) =>
   list(description, section("Every field must match.", fields, { "x-form": "selector" }));
@@ -34,12 +36,16 @@ export const RULE_LISTS = {
       minimum: 0,
       maximum: 86400,
     }),
-    guestReset: flag("qemu, libvirt: whether the guest may reset the device."),
+    guestReset: flag(
+      `${typesWith(({ supportsGuestReset }) => supportsGuestReset)}: whether the guest may reset the device.`,
+    ),
   }),
   pciPassthrough: rules("PCI devices for VMs.", PCI_FIELDS, {
     pciIommuAddAll: flag("Attach the rest of the device's IOMMU group too."),
     pciIommuSkipIfShared: flag("Leave the device with the host if its IOMMU group has other members."),
-    autoOvmf: flag("qemu: vmm args adds the OVMF firmware for an NVIDIA display device."),
+    autoOvmf: flag(
+      `${typesWith(({ launchSyntax }) => launchSyntax?.ovmf)}: vmm args adds the OVMF firmware for an NVIDIA display device.`,
+    ),
     qemuUseRootBus: flag("qemu: put the device on the root bus instead of a root port."),
     crosvmUseRootBus: flag("Accepted, and has no effect."),
   }),

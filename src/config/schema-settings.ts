@@ -1,4 +1,5 @@
 // The schema of `vms` and `general`.
+
 import { Type } from "@sinclair/typebox";
 import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../model/defaults.ts";
 import {
@@ -14,15 +15,16 @@ import {
   text,
   vsockCid,
 } from "../model/schema-values.ts";
+import { typesWith, VM_TYPES } from "../vmm/registry.ts";
 
 export const vm = section(
   "A virtual machine.",
   {
     name: text("What rules and clients call it."),
-    type: choice(["qemu", "crosvm", "cloud-hypervisor", "libvirt", "xen"], { description: "What runs it." }),
-    socket: text("qemu, crosvm, cloud-hypervisor: its control socket."),
-    domain: text("libvirt, xen: the domain's name."),
-    uri: text("libvirt: the connection URI."),
+    type: choice([...VM_TYPES], { description: "What runs it." }),
+    socket: text(`${typesWith(({ address }) => address === "socket")}: its control socket.`),
+    domain: text(`${typesWith(({ address }) => address === "domain")}: the domain's name.`),
+    uri: text(`${typesWith(({ usesUri }) => usesUri)}: the connection URI.`),
     cid: vsockCid("The guest's vsock address."),
     usbip: flag("Send USB devices by USB/IP over vsock. Needs cid or vsockSocket."),
     vsockSocket: text("The hypervisor's Unix socket that stands in for AF_VSOCK."),

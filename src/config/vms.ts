@@ -3,6 +3,7 @@
 import type { VmConfig } from "../model/config.ts";
 import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
 import type { DeviceKind } from "../model/device.ts";
+import { KINDS } from "../model/kinds.ts";
 import { canTake, hypervisorOf } from "../vmm/registry.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -19,13 +20,6 @@ export interface Targets {
   guestReset?: boolean;
   autoOvmf?: boolean;
 }
-
-const KIND_NAMES: Record<DeviceKind, string> = {
-  usb: "USB devices",
-  pci: "PCI devices",
-  evdev: "input devices",
-  block: "disks",
-};
 
 export class Vms {
   readonly list: VmConfig[] = [];
@@ -126,7 +120,7 @@ export class Vms {
     if (kind !== "acpi" && !canTake(vm, kind)) {
       const fix = kind === "usb" ? 'give it "usbip": true and run `vhotplug guest` in it' : "choose another VM";
       const report = toleratesOtherKinds ? "fault" : "error";
-      places[report](...at, `${subject} cannot take ${KIND_NAMES[kind]}; ${fix}`);
+      places[report](...at, `${subject} cannot take ${KINDS[kind].plural}; ${fix}`);
     }
     if (rule.guestReset !== undefined && (vm.usbip || !supportsGuestReset)) {
       places.error(

@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { backoffMs, type Delays } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { isPresent } from "../linux/sysfs.ts";
@@ -8,8 +9,8 @@ import type { HostListener } from "./host.ts";
 import type { DeviceReader, ReadContext } from "./reader.ts";
 import { listCandidates } from "./records.ts";
 
-/** The pauses double, to about ten seconds in all. */
-const FIRST_RETRY_MS = 10;
+/** About ten seconds in all. */
+const RETRY_DELAYS: Delays = { firstMs: 10, longestMs: 5120 };
 const MAX_RETRIES = 10;
 
 export interface InventoryOptions {
@@ -21,7 +22,7 @@ export interface InventoryOptions {
   maxRetries?: number;
 }
 
-/** One try at reading one path. A newer one for the same path makes it void. */
+/** One try at reading one path. A newer one for the same path replaces it. */
 interface Attempt {
   reader: DeviceReader;
   sysPath: string;
@@ -81,9 +82,9 @@ export class Inventory {
     } catch (error) {
       return this.retry(attempt, error);
     }
-    if (!(found instanceof Promise)) return this.settle(attempt, found);
+    if (!(found instanceof Promise)) return this.finishAttempt(attempt, found);
     return found.then(
-      (devices) => this.settle(attempt, devices),
+      (devices) => this.finishAttempt(attempt, devices),
       (error: unknown) => this.retry(attempt, error),
     );
   }
@@ -101,7 +102,7 @@ export class Inventory {
     return read instanceof Promise ? read.then(addCompanions) : addCompanions(read);
   }
 
-  private settle(attempt: Attempt, found: Found): void {
+  private finishAttempt(attempt: Attempt, found: Found): void {
     if (this.attempts.get(attempt.sysPath) !== attempt) return;
     this.attempts.delete(attempt.sysPath);
     const previous = this.known.get(attempt.sysPath);
@@ -112,7 +113,7 @@ export class Inventory {
       for (const part of parts) void this.refresh(attempt.reader, part.sysPath);
     }
     for (const device of found) {
-      // A device that left while it was read may have lent some of its facts from its successor.
+      // A device that left while it was read may have some facts of the next device in its place.
       if (device !== null && isPresent(device)) this.keep(device);
     }
   }
@@ -123,7 +124,7 @@ export class Inventory {
     const isThere = existsSync(sysPath);
     if (isThere && retries < (this.options.maxRetries ?? MAX_RETRIES)) {
       const again = (): void => void this.refresh(reader, sysPath, undefined, retries + 1);
-      attempt.timer = setTimeout(again, FIRST_RETRY_MS * 2 ** retries).unref();
+      attempt.timer = setTimeout(again, backoffMs(retries + 1, RETRY_DELAYS)).unref();
       return;
     }
     this.attempts.delete(sysPath);

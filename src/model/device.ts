@@ -1,6 +1,6 @@
-export const DEVICE_KINDS = ["usb", "pci", "evdev", "block"] as const;
+import type { DeviceKind } from "./kinds.ts";
 
-export type DeviceKind = (typeof DEVICE_KINDS)[number];
+export { DEVICE_KINDS, type DeviceKind } from "./kinds.ts";
 
 /** Facts about one device: plain data that survives JSON. */
 export type Device = UsbDevice | PciDevice | EvdevDevice | BlockDevice;

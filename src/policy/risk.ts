@@ -1,4 +1,5 @@
 import type { UsbDevice, UsbInterface } from "../model/device.ts";
+import { USB_CLASSES } from "../model/usb-classes.ts";
 
 export interface Risk {
   level: "low" | "medium" | "high";
@@ -7,17 +8,6 @@ export interface Risk {
 
 /** An ability with which a device can act on the host by itself. */
 export type Hazard = "keyboard" | "input" | "network" | "wireless" | "hub" | "hidden";
-
-const AUDIO = 0x01;
-const COMMUNICATIONS = 0x02;
-const HID = 0x03;
-const MASS_STORAGE = 0x08;
-const HUB = 0x09;
-const CDC_DATA = 0x0a;
-const VIDEO = 0x0e;
-const WIRELESS = 0xe0;
-const MISCELLANEOUS = 0xef;
-const VENDOR_SPECIFIC = 0xff;
 
 const HAZARD_REASONS: Record<Hazard, string> = {
   keyboard: "It is a keyboard, and can type commands.",
@@ -28,24 +18,29 @@ const HAZARD_REASONS: Record<Hazard, string> = {
   hidden: "Its descriptors are malformed, so it may be more than it shows.",
 };
 
-const CAUTION_REASONS: ReadonlyMap<number, string> = new Map([
-  [MASS_STORAGE, "It is storage, whose contents the host will parse."],
-  [VIDEO, "It is a camera."],
-  [AUDIO, "It is a sound device, and may have a microphone."],
-  [VENDOR_SPECIFIC, "It has a vendor-specific function, which could be anything."],
+const CAUTION_REASONS = new Map<number, string>([
+  [USB_CLASSES["mass-storage"], "It is storage, whose contents the host will parse."],
+  [USB_CLASSES.video, "It is a camera."],
+  [USB_CLASSES.audio, "It is a sound device, and may have a microphone."],
+  [USB_CLASSES["vendor-specific"], "It has a vendor-specific function, which could be anything."],
 ]);
 
 function hazardOf({ class: code, subclass, protocol }: UsbInterface): Hazard | null {
-  if (code === HID) return protocol === 1 ? "keyboard" : "input";
-  if (code === COMMUNICATIONS || code === CDC_DATA || (code === MISCELLANEOUS && subclass === 4)) return "network";
-  if (code === WIRELESS) return subclass === 1 && protocol === 3 ? "network" : "wireless";
-  return code === HUB ? "hub" : null;
+  if (code === USB_CLASSES.hid) return protocol === 1 ? "keyboard" : "input";
+  if (
+    code === USB_CLASSES.communications ||
+    code === USB_CLASSES["cdc-data"] ||
+    (code === USB_CLASSES.miscellaneous && subclass === 4)
+  )
+    return "network";
+  if (code === USB_CLASSES.wireless) return subclass === 1 && protocol === 3 ? "network" : "wireless";
+  return code === USB_CLASSES.hub ? "hub" : null;
 }
 
 export function hazardsOf(device: UsbDevice): Hazard[] {
   const hazards = new Set(device.interfaces.map(hazardOf).filter((hazard) => hazard !== null));
   // Bluetooth's driver also binds by the class of the whole device.
-  if (device.deviceClass === WIRELESS && !hazards.has("network")) hazards.add("wireless");
+  if (device.deviceClass === USB_CLASSES.wireless && !hazards.has("network")) hazards.add("wireless");
   if (device.malformed) hazards.add("hidden");
   return [...hazards];
 }
@@ -54,7 +49,7 @@ export function assessRisk(device: UsbDevice): Risk {
   const hazards = hazardsOf(device);
   const classes = new Set(device.interfaces.map((entry) => entry.class));
   const reasons = hazards.map((hazard) => HAZARD_REASONS[hazard]);
-  if (classes.has(MASS_STORAGE) && classes.has(HID)) {
+  if (classes.has(USB_CLASSES["mass-storage"]) && classes.has(USB_CLASSES.hid)) {
     reasons.unshift("It is both storage and an input device, as sticks that type by themselves are.");
   }
   const cautions = [...classes].flatMap((code) => CAUTION_REASONS.get(code) ?? []);

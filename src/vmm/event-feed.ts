@@ -1,19 +1,18 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { createInterface } from "node:readline";
+import { Backoff } from "../common/backoff.ts";
 import type { Log } from "../common/log.ts";
 import { run } from "../common/run.ts";
 
-const FIRST_PAUSE_MS = 100;
-const LONGEST_PAUSE_MS = 5000;
-/** A program that lasted this long had been working, so its successor is started promptly. */
-const STEADY_MS = 10_000;
+/** A program that ran this long was working, so it is restarted without a long delay. */
+const STABLE_MS = 10_000;
 const PROBE_TIMEOUT_MS = 5000;
-/** Has the kernel end a program with this process, even after `kill -9`. */
-const TIE = ["--pdeathsig", "KILL"];
+/** Options of setpriv that make the kernel end the child when this process ends, even by `kill -9`. */
+const DIE_WITH_PARENT = ["--pdeathsig", "KILL"];
 
 export interface FeedListener {
   line(text: string): void;
-  /** The program had been heard from and has ended. Events are missed until its successor's first line. */
+  /** The program has ended after printing something. Events are missed until it is restarted and prints again. */
   lost(): void;
 }
 
@@ -39,16 +38,16 @@ class Feed {
   readonly listeners = new Set<FeedListener>();
   private child?: ChildProcess;
   private restart?: NodeJS.Timeout;
-  private pauseMs = FIRST_PAUSE_MS;
+  private readonly backoff = new Backoff();
   private stopped = false;
-  private lastComplaint = "";
+  private lastErrorText = "";
 
   constructor(
     private readonly program: string,
     private readonly args: readonly string[],
     private readonly log: Log,
   ) {
-    void canTie().then((tied) => this.start(tied));
+    void hasSetpriv().then((useSetpriv) => this.start(useSetpriv));
   }
 
   stop(): void {
@@ -57,38 +56,41 @@ class Feed {
     this.child?.kill("SIGKILL");
   }
 
-  private start(tied: boolean): void {
+  private start(useSetpriv: boolean): void {
     if (this.stopped) return;
     const startedAt = performance.now();
-    let heard = false;
-    let complaint = "";
+    let hasPrinted = false;
+    let errorText = "";
     const ended = (): void => {
       if (this.stopped) return;
-      this.report(complaint.trim().split("\n").at(-1) || "it ended");
-      if (performance.now() - startedAt > STEADY_MS) this.pauseMs = FIRST_PAUSE_MS;
-      this.restart = setTimeout(() => this.start(tied), this.pauseMs);
-      this.pauseMs = Math.min(this.pauseMs * 2, LONGEST_PAUSE_MS);
-      if (heard) for (const listener of this.listeners) listener.lost();
+      this.report(errorText.trim().split("\n").at(-1) || "it ended");
+      if (performance.now() - startedAt > STABLE_MS) this.backoff.reset();
+      this.restart = setTimeout(() => this.start(useSetpriv), this.backoff.nextMs());
+      if (hasPrinted) for (const listener of this.listeners) listener.lost();
     };
     const failed = (error: unknown): void => {
-      complaint = String(error);
+      errorText = String(error);
     };
 
     try {
-      const child = spawn(tied ? "setpriv" : this.program, tied ? [...TIE, this.program, ...this.args] : this.args, {
-        env: { ...process.env, LC_ALL: "C" },
-        stdio: ["ignore", "pipe", "pipe"],
-      });
+      const child = spawn(
+        useSetpriv ? "setpriv" : this.program,
+        useSetpriv ? [...DIE_WITH_PARENT, this.program, ...this.args] : this.args,
+        {
+          env: { ...process.env, LC_ALL: "C" },
+          stdio: ["ignore", "pipe", "pipe"],
+        },
+      );
       this.child = child.on("error", failed).on("close", ended);
       // Out of descriptors, Node makes no pipes and reports that as an event.
       if (!child.stdout) return;
       child.stderr.setEncoding("utf8").on("data", (text: string) => {
-        complaint = (complaint + text).slice(-1000);
+        errorText = (errorText + text).slice(-1000);
       });
       createInterface(child.stdout).on("line", (text) => {
         if (text === "" || this.stopped) return;
-        heard = true;
-        this.lastComplaint = "";
+        hasPrinted = true;
+        this.lastErrorText = "";
         for (const listener of this.listeners) listener.line(text);
       });
     } catch (error) {
@@ -97,16 +99,16 @@ class Feed {
     }
   }
 
-  private report(complaint: string): void {
-    if (complaint === this.lastComplaint) return;
-    this.lastComplaint = complaint;
-    this.log.warn(`No events from ${this.program} for now, trying again: ${complaint}`);
+  private report(errorText: string): void {
+    if (errorText === this.lastErrorText) return;
+    this.lastErrorText = errorText;
+    this.log.warn(`No events from ${this.program} for now, trying again: ${errorText}`);
   }
 }
 
 /** BusyBox has a setpriv without the option. */
-function canTie(): Promise<boolean> {
-  return run("setpriv", [...TIE, "true"], { timeoutMs: PROBE_TIMEOUT_MS }).then(
+function hasSetpriv(): Promise<boolean> {
+  return run("setpriv", [...DIE_WITH_PARENT, "true"], { timeoutMs: PROBE_TIMEOUT_MS }).then(
     ({ exitCode, timedOut }) => exitCode === 0 || timedOut,
     () => false,
   );

@@ -1,5 +1,6 @@
 import type { Listed } from "../../api/protocol.ts";
 import type { DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
 import type { Flag } from "../parser/syntax.ts";
 import { order, show } from "./ask.ts";
@@ -7,8 +8,6 @@ import type { Command } from "./command.ts";
 import { naming, TAG } from "./naming.ts";
 import { fieldLines, pythonStr } from "./python-format.ts";
 import { inspection } from "./reports.ts";
-
-const LABELS: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "evdev", block: "block device" };
 
 const HEADLINES: { [K in DeviceKind]: (device: Listed<K>) => unknown[] } = {
   usb: (device) => [`${device.vid}:${device.pid}`, device.vendor_name, device.product_name],
@@ -35,7 +34,7 @@ function list<K extends DeviceKind>(kind: K): Command {
       { name: "short", summary: "One line for each" },
       TAG,
     ],
-    goal: `get ${LABELS[kind]} list`,
+    goal: `get ${KINDS[kind].inClient} list`,
     run(invocation) {
       const { connected, disconnected, short, tag } = invocation.values;
       const filter = { disconnected: connected || disconnected ? !connected : null, tag };
@@ -55,7 +54,7 @@ function moves(kind: DeviceKind): Command[] {
       summary: "Give a device to a VM, taking it from another if need be",
       operand,
       flags: [...flags, vmFlag("Default: the VM chosen last, else the rule's first")],
-      goal: `attach ${LABELS[kind]}`,
+      goal: `attach ${KINDS[kind].inClient}`,
       run: (call) => order(call, `${kind}_attach`, { ...fields(call.values), vm: call.values.vm }, "attached"),
     },
     {
@@ -63,7 +62,7 @@ function moves(kind: DeviceKind): Command[] {
       summary: "Take a device from its VM, until it is attached by hand",
       operand,
       flags,
-      goal: `detach ${LABELS[kind]}`,
+      goal: `detach ${KINDS[kind].inClient}`,
       run: (call) => order(call, `${kind}_detach`, fields(call.values), "detached"),
     },
   ];
@@ -74,7 +73,7 @@ function sleep(kind: "usb" | "pci"): Command[] {
     name,
     summary,
     flags: [vmFlag("Only this VM's devices")],
-    goal: `${name} ${LABELS[kind]}`,
+    goal: `${name} ${KINDS[kind].inClient}`,
     run: (call) => order(call, `${kind}_${name}`, { vm: call.values.vm }, done),
   });
   return [

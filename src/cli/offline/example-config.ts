@@ -1,6 +1,6 @@
 // The config that `init` prints. It takes no device until the user switches a selector on.
 import { printable } from "../../common/text.ts";
-import type { Device, DeviceKind, UsbDevice } from "../../model/device.ts";
+import { DEVICE_KINDS, type Device, type DeviceKind, type UsbDevice } from "../../model/device.ts";
 import { isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import type { Fields } from "../../policy/selector.ts";
@@ -38,8 +38,7 @@ const SECTION_NOTES: Record<DeviceKind, string> = {
 const scalar = (value: unknown): string => printable(JSON.stringify(value));
 
 export function exampleConfig(machine: Machine): string {
-  const kinds = Object.keys(SECTION_NOTES) as DeviceKind[];
-  const sections = kinds.map((kind) => ruleSection(kind, machine));
+  const sections = DEVICE_KINDS.map((kind) => ruleSection(kind, machine));
   return [INTRODUCTION, ...sections, authorizationSection(machine.devices), GENERAL].join("\n\n");
 }
 

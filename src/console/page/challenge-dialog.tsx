@@ -1,19 +1,21 @@
 import type { JSX } from "preact";
 import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
+import { backoffMs } from "../../common/backoff.ts";
 import { CHALLENGE_LENGTH, meetsChallenge, newChallenge } from "../challenge.ts";
 
 const FREE_MISSES = 2;
+const LOCK_DELAYS = { firstMs: 2000, longestMs: Number.POSITIVE_INFINITY };
 
 /** Counted for the whole page, so that closing the dialog does not reset it. */
 let misses = 0;
 let lockedUntil = 0;
 
 /** Each miss doubles the wait, which puts guessing out of reach. */
-function judge(typed: string, code: string): string | null {
+function checkTypedCode(typed: string, code: string): string | null {
   const waitMs = lockedUntil - performance.now();
   if (waitMs > 0) return `Too many wrong codes. Wait ${Math.ceil(waitMs / 1000)} s, or use the pointer.`;
   misses = meetsChallenge(typed, code) ? 0 : misses + 1;
-  if (misses > FREE_MISSES) lockedUntil = performance.now() + 1000 * 2 ** (misses - FREE_MISSES);
+  if (misses > FREE_MISSES) lockedUntil = performance.now() + backoffMs(misses - FREE_MISSES, LOCK_DELAYS);
   return misses === 0 ? null : "That was not the code. Here is a new one.";
 }
 
@@ -37,7 +39,7 @@ export function ChallengeDialog({ question, onDone }: Props): JSX.Element {
   const submit = (event: Event): void => {
     event.preventDefault();
     if (!input.current?.value) return;
-    const complaint = judge(input.current.value, code);
+    const complaint = checkTypedCode(input.current.value, code);
     input.current.value = "";
     if (complaint === null) dialog.current?.close("confirmed");
     else setRound({ code: newChallenge(), complaint });

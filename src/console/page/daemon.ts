@@ -1,16 +1,15 @@
 // Keeps the model equal to what the daemon knows, across lost connections.
+
 import type { ActionName, Fields, OkReply } from "../../api/protocol.ts";
+import { Backoff } from "../../common/backoff.ts";
 import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY } from "../handshake.ts";
 import { Connection, type PageEvent } from "./connection.ts";
 import { changesFrom, EMPTY, type Model, timedProtection } from "./model.ts";
 
-const FIRST_RETRY_MS = 250;
-const SLOWEST_RETRY_MS = 3000;
-
 export class Daemon {
   model: Model = EMPTY;
   private connection: Connection | null = null;
-  private retryMs = FIRST_RETRY_MS;
+  private readonly backoff = new Backoff({ firstMs: 250, longestMs: 3000 });
   private retry: number | undefined;
 
   constructor(private readonly onChange: () => void) {}
@@ -28,7 +27,7 @@ export class Daemon {
         this.load(this.request("enable_notifications", { all: true }));
       },
       onEvent: (event) => this.receive(event),
-      onClose: (code) => this.lose(code, token),
+      onClose: (code) => this.handleClose(code, token),
     });
   }
 
@@ -47,21 +46,20 @@ export class Daemon {
     const fetchAll = async (): Promise<void> => {
       this.update({ answers: (await this.request("answers_list", {})).answers });
       const { devices, vms, protection } = await this.request("status", {});
-      this.retryMs = FIRST_RETRY_MS;
+      this.backoff.reset();
       this.update({ link: "online", loaded: true, devices, vms, protection: timedProtection(protection) });
     };
-    // A page that could not load must not pass for a current one: it starts over.
+    // A page that could not load must not look up to date, so it connects again.
     after.then(fetchAll).catch(() => connection?.close());
   }
 
-  private lose(code: number, token: string): void {
+  private handleClose(code: number, token: string): void {
     if (code === CLOSE_BAD_TOKEN) {
       this.update({ ...EMPTY, link: "bad token" });
       return;
     }
     this.update({ link: code === CLOSE_TOO_MANY ? "crowded" : "offline", prompts: [] });
-    this.retry = window.setTimeout(() => this.connect(token), this.retryMs);
-    this.retryMs = Math.min(this.retryMs * 2, SLOWEST_RETRY_MS);
+    this.retry = window.setTimeout(() => this.connect(token), this.backoff.nextMs());
   }
 
   private update(changes: Partial<Model>): void {

@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useId, useState } from "preact/hooks";
 import type { DeviceStatus, Payload } from "../../api/protocol.ts";
 import type { DeviceState } from "../../broker/control.ts";
-import type { DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import type { Answer } from "../../policy/answers.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
@@ -10,8 +10,6 @@ import { Decision } from "./decision.tsx";
 import { Icon } from "./icons.tsx";
 import type { Task } from "./tasks.ts";
 import { Problem, Quoted, Reason } from "./text.tsx";
-
-const KINDS: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "Input", block: "Disk" };
 
 const STATES: Record<DeviceState, [tone: string, label: string]> = {
   host: ["plain", "On host"],
@@ -91,7 +89,7 @@ export function DeviceCard({ device }: Pick<Props, "device">): JSX.Element {
           <h4 id={id}>
             <Quoted text={device.name} />
           </h4>
-          <p class="facts">{[KINDS[device.kind], device.ids, device.sys_name].filter(Boolean).join(" · ")}</p>
+          <p class="facts">{[KINDS[device.kind].inConsole, device.ids, device.sys_name].filter(Boolean).join(" · ")}</p>
         </div>
       </div>
       <p class="state">

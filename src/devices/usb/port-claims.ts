@@ -3,6 +3,7 @@ import { dirname } from "node:path";
 import { promisify } from "node:util";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
+import { KeyedQueues } from "../../common/serial-queue.ts";
 import { dropStoredFd, storeFd, takeStoredFds } from "../../linux/notify.ts";
 import { requireAttribute, withPinnedPath } from "../../linux/sysfs.ts";
 import { claimPort, releasePort } from "../../linux/usbfs.ts";
@@ -15,8 +16,8 @@ const STORE_PREFIX = "port-of-";
 export class PortClaims {
   /** An open hub by `Device.id`. */
   private readonly hubs = new Map<string, number>();
-  /** Changes take turns on each port, so that the next device there never meets the last one's claim. */
-  private readonly turns = new Map<string, Promise<void>>();
+  /** One queue for each port, so that the claim for an unplugged device ends before the next one is made. */
+  private readonly queues = new KeyedQueues();
 
   constructor(private readonly log: Log) {
     for (const { name, fd } of takeStoredFds(STORE_PREFIX)) this.hubs.set(name.slice(STORE_PREFIX.length), fd);
@@ -31,7 +32,7 @@ export class PortClaims {
   }
 
   claim(device: UsbDevice): Promise<void> {
-    return this.inTurn(device.id, async () => {
+    return this.runOnPort(device.id, async () => {
       if (this.hubs.has(device.id)) return;
       await this.freeOthers(device.id);
       const fd = await withPinnedPath(device, (sysPath) => openClaimedHub(device, sysPath));
@@ -42,12 +43,12 @@ export class PortClaims {
 
   /** Ends this device's own claim, if it has one. Never rejects. */
   free(deviceId: string): Promise<void> {
-    return this.inTurn(deviceId, () => this.freeNow(deviceId));
+    return this.runOnPort(deviceId, () => this.freeNow(deviceId));
   }
 
   /** Ends the claims that earlier devices left on the port of this one, which must be present. */
   freePredecessors(device: UsbDevice): Promise<void> {
-    return this.inTurn(device.id, () => this.freeOthers(device.id));
+    return this.runOnPort(device.id, () => this.freeOthers(device.id));
   }
 
   /** The service manager's copies keep the ports claimed. */
@@ -74,13 +75,8 @@ export class PortClaims {
     close(fd, () => {});
   }
 
-  private inTurn(deviceId: string, work: () => Promise<void>): Promise<void> {
-    const { chain } = parseId(deviceId);
-    const result = (this.turns.get(chain) ?? Promise.resolve()).then(work);
-    const forget = (): void => void (this.turns.get(chain) === turn && this.turns.delete(chain));
-    const turn = result.then(forget, forget);
-    this.turns.set(chain, turn);
-    return result;
+  private runOnPort(deviceId: string, work: () => Promise<void>): Promise<void> {
+    return this.queues.of(parseId(deviceId).chain).run(work);
   }
 
   private tellServiceManager(send: () => void): void {
@@ -92,7 +88,7 @@ export class PortClaims {
   }
 }
 
-/** An inherited claim comes with nothing but the id, such as `usb-1-2_3-40123`. */
+/** A claim that systemd kept across a restart comes with nothing but the id, such as `usb-1-2_3-40123`. */
 function parseId(deviceId: string): { chain: string; port: number; inode: number } {
   const [, chain = "", port, inode] = /^(.*[-_](\d+))-(\d+)$/.exec(deviceId) ?? [];
   return { chain, port: Number(port), inode: Number(inode) };

@@ -1,7 +1,9 @@
+import { Backoff } from "../../common/backoff.ts";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { BlockDevice, Device, DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { busPathOf, namesCard, namesNode } from "../host-paths.ts";
@@ -10,7 +12,7 @@ import { RestClient } from "./rest.ts";
 import { holds, readVmInfo, type VmInfo } from "./vm-info.ts";
 
 const OUR_ID = /^vhp-((pci|block)-.+)$/;
-const SOONEST_RECHECK_MS = 20;
+const FIRST_RECHECK_MS = 40;
 const SLOWEST_RECHECK_MS = 2_000;
 
 export interface CloudHypervisorOptions {
@@ -38,7 +40,7 @@ class CloudHypervisorBackend implements Backend {
   /** The device of each foreign entry that is on its way out, since the entry's path leaves the config at once. */
   private readonly leaving: Journal<string>;
   private recheck: NodeJS.Timeout | undefined;
-  private recheckMs = SOONEST_RECHECK_MS;
+  private readonly backoff = new Backoff({ firstMs: FIRST_RECHECK_MS, longestMs: SLOWEST_RECHECK_MS });
   private closed = false;
 
   constructor(
@@ -52,7 +54,7 @@ class CloudHypervisorBackend implements Backend {
   }
 
   handover(kind: DeviceKind): HandoverName {
-    return kind === "pci" ? "vfio" : "plain";
+    return KINDS[kind].handover;
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
@@ -133,9 +135,11 @@ class CloudHypervisorBackend implements Backend {
   /** The socket comes before the VM does, and nothing announces the VM, so until then it is asked for again. */
   private async info(): Promise<VmInfo> {
     const info = await readVmInfo(this.rest);
-    this.recheckMs = info ? SOONEST_RECHECK_MS : Math.min(this.recheckMs * 2, SLOWEST_RECHECK_MS);
-    if (info) return info;
-    this.later(this.recheckMs, () => this.context.changed());
+    if (info) {
+      this.backoff.reset();
+      return info;
+    }
+    this.later(this.backoff.nextMs(), () => this.context.changed());
     throw new Failure("vm_down", `${this.name} has not been created yet`);
   }
 

@@ -1,5 +1,6 @@
 import { Failure } from "../../common/failure.ts";
 import type { Device } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, Backend, BackendContext } from "../backend.ts";
 import { unlessDown, VmmWatch } from "../vmm-watch.ts";
 import { CrosvmCli } from "./cli.ts";
@@ -58,7 +59,7 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
   }
 
   return {
-    handover: (kind) => (kind === "usb" ? "usbfs" : kind === "pci" ? "vfio" : "plain"),
+    handover: (kind) => KINDS[kind].handover,
     list: (present) => list(present).catch(unlessDown),
     attach,
     detach: async (attachment) => void (await detach(attachment).catch(unlessDown)),

@@ -4,6 +4,7 @@ import { Failure, messageOf } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
 import { nodeBehind } from "../host-paths.ts";
@@ -13,7 +14,6 @@ import { refusal } from "./refusal.ts";
 import { connectionArgs, Virsh } from "./virsh.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
-const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
 /** `event` prints nothing when it starts, so `uri` goes first to say that there is a connection. */
 const WATCH = "uri; event --all --loop";
 /** A reboot changes nothing here, but the guest loses what it had by USB/IP. */
@@ -51,7 +51,7 @@ class LibvirtBackend implements Backend {
   }
 
   handover(kind: DeviceKind): HandoverName {
-    return HANDOVERS[kind];
+    return KINDS[kind].handover;
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {

@@ -1,6 +1,7 @@
 import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
@@ -23,7 +24,6 @@ export interface Timeouts extends QmpTimeouts {
 }
 
 const TIMEOUTS: Timeouts = { greetingMs: 3_000, replyMs: 10_000, releaseMs: 10_000, repeatMs: 250, recheckMs: 2_000 };
-const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
 
 /** What is known about one run of QEMU. */
 interface Known {
@@ -51,7 +51,7 @@ class QemuBackend implements Backend {
   }
 
   handover(kind: DeviceKind): HandoverName {
-    return HANDOVERS[kind];
+    return KINDS[kind].handover;
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {

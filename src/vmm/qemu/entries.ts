@@ -1,9 +1,10 @@
-import type { Device } from "../../model/device.ts";
+import { DEVICE_KINDS, type Device } from "../../model/device.ts";
 import type { Attachment } from "../backend.ts";
 import type { Qmp } from "./qmp.ts";
 
 const NAMED = "/machine/peripheral";
 const UNNAMED = "/machine/peripheral-anon";
+const OUR_HANDLE = new RegExp(`^vhp-((?:${DEVICE_KINDS.join("|")})-[\\w-]+-\\w+)$`);
 
 /** A device that QEMU was given, at its start or later. */
 export interface Entry {
@@ -22,7 +23,7 @@ export function holdingFor(device: Device): Attachment {
 
 /** The reverse of `handleFor`. The `vhp-pci-N` and `vhp-evdev-N` of a VM's command line name no device. */
 export function deviceIdIn(handle: string): string | null {
-  return /^vhp-((?:usb|pci|evdev|block)-[\w-]+-\w+)$/.exec(handle)?.[1] ?? null;
+  return OUR_HANDLE.exec(handle)?.[1] ?? null;
 }
 
 export function pathOf(handle: string): string {

@@ -11,7 +11,7 @@ export function withUsbip(hypervisor: Backend, context: BackendContext, timeouts
     handover: (kind) => (kind === "usb" ? "usbip" : hypervisor.handover(kind)),
     async list(present) {
       const attachments = await hypervisor.list(present);
-      if (attachments) return [...attachments, ...exported.survey().map(({ id, live }) => attachmentOf(id, live))];
+      if (attachments) return [...attachments, ...exported.list().map(({ id, live }) => attachmentOf(id, live))];
       await exported.removeAll();
       return null;
     },

@@ -6,8 +6,8 @@ import type { Journal } from "../../state/journal.ts";
 import type { BackendContext } from "../backend.ts";
 import { hypervisorOf } from "../registry.ts";
 import { AgentClient } from "./agent-client.ts";
-import { Audit } from "./audit.ts";
 import { type LossWatch, watchLoss } from "./loss-watch.ts";
+import { PresenceCheck } from "./presence-check.ts";
 
 /** For a hypervisor that does not report a guest's reboot. */
 const REBOOT_CHECK_MS = 10_000;
@@ -19,16 +19,16 @@ export interface Timeouts {
   arrivalMs: number;
 }
 
-/** The devices that the host's kernel serves to one VM. The kernel knows whether it does, and a journal to whom. */
+/** The devices that the host exports to one VM. The kernel says whether one is exported, and a journal says to whom. */
 export class Exports {
-  /** One for all VMs, by device id, so that no two can take one connection for theirs. */
+  /** Shared by all VMs and keyed by device id, so that two VMs can never both claim one export. */
   private readonly journal: Journal<{ owner: string; device: UsbDevice }>;
   private readonly owner: string;
   private readonly agent: AgentClient;
-  private readonly audit: Audit;
+  private readonly presenceCheck: PresenceCheck;
   private readonly watches = new Map<string, LossWatch>();
   /** The ids of devices that are still connected, but that the guest says it does not have. */
-  private readonly disowned = new Set<string>();
+  private readonly missingInGuest = new Set<string>();
   private rebootCheck: NodeJS.Timeout | undefined;
   private closed = false;
 
@@ -40,18 +40,18 @@ export class Exports {
     this.journal = openJournal("usbip-exports");
     this.owner = JSON.stringify([vm.type, vm.socket, vm.uri, vm.domain]);
     this.agent = new AgentClient(vm, general.usbipPort, timeouts.answerMs);
-    this.audit = new Audit(this.agent, ({ id }) => {
-      this.disowned.add(id);
+    this.presenceCheck = new PresenceCheck(this.agent, ({ id }) => {
+      this.missingInGuest.add(id);
       context.changed();
     });
   }
 
-  survey(): { id: string; live: boolean }[] {
+  list(): { id: string; live: boolean }[] {
     return this.devices().map((device) => {
-      const live = isExported(device) && !this.disowned.has(device.id);
+      const live = isExported(device) && !this.missingInGuest.has(device.id);
       if (live && !this.closed) {
         this.watch(device);
-        this.audit.question(device);
+        this.presenceCheck.add(device);
       }
       return { id: device.id, live };
     });
@@ -77,13 +77,13 @@ export class Exports {
     this.watches.get(id)?.close();
     this.watches.delete(id);
     if (this.watches.size === 0) this.stopRebootCheck();
-    this.audit.drop(id);
+    this.presenceCheck.drop(id);
     const device = this.devices().find((other) => other.id === id);
     if (device) {
       await endExport(device);
       this.journal.delete(id);
     }
-    this.disowned.delete(id);
+    this.missingInGuest.delete(id);
   }
 
   async removeAll(): Promise<void> {
@@ -92,7 +92,7 @@ export class Exports {
 
   close(): void {
     this.closed = true;
-    this.audit.close();
+    this.presenceCheck.close();
     this.stopRebootCheck();
     for (const watch of this.watches.values()) watch.close();
   }
@@ -108,7 +108,7 @@ export class Exports {
 
   private watch(device: UsbDevice): void {
     if (hypervisorOf(this.context.vm).rebootsUnnoticed)
-      this.rebootCheck ??= setInterval(() => this.survey(), REBOOT_CHECK_MS);
+      this.rebootCheck ??= setInterval(() => this.list(), REBOOT_CHECK_MS);
     if (!this.watches.has(device.id))
       this.watches.set(
         device.id,

@@ -2,6 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
@@ -16,7 +17,6 @@ const BUSES = new Map<DeviceKind, Bus>([
   ["pci", pciBus],
   ["block", blockBus],
 ]);
-const HANDOVERS: Record<DeviceKind, HandoverName> = { usb: "usbfs", pci: "pciback", evdev: "plain", block: "plain" };
 const BACKENDS = ["qusb", "vusb", "pci"].map((name) => `/local/domain/0/backend/${name}`);
 const WATCHED = ["@introduceDomain", "@releaseDomain", "/libxl", ...BACKENDS];
 /** A port, disk or card that came or went, or a controller's state. The group is the domain's id. */
@@ -47,7 +47,7 @@ class XenBackend implements Backend {
   }
 
   handover(kind: DeviceKind): HandoverName {
-    return HANDOVERS[kind];
+    return kind === "pci" ? "pciback" : KINDS[kind].handover;
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {
