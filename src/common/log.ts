@@ -1,4 +1,4 @@
-/** Takes whole sentences. The sink escapes them, so they may quote a device or a client. */
+/** Takes whole sentences. They are escaped when written, so they may quote text from a device or a client. */
 export interface Log {
   debug(message: string): void;
   info(message: string): void;

@@ -30,7 +30,7 @@ export function run(program: string, args: readonly string[], options: RunOption
       const cause = error.code === "ENOENT" ? "it is not installed, or not on PATH" : error.message;
       reject(new Failure("host_error", `cannot run ${program}: ${cause}`));
     });
-    // It did not start, perhaps for want of descriptors for its pipes. The error follows.
+    // It did not start, perhaps because no file descriptors were left. The `error` event follows.
     if (child.pid === undefined) return;
     const { pid } = child;
     const result: RunResult = { exitCode: null, timedOut: false, stdout: "", stderr: "" };

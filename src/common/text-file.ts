@@ -28,9 +28,9 @@ export function readTextFile(path: string): string {
   if (bytes.length > MAX_FILE_BYTES) throw tooLarge(path);
   const encoding = encodingOf(bytes);
   const text = new TextDecoder(encoding).decode(bytes);
-  const damage = isValid(bytes, encoding) ? text.indexOf("\0") : text.indexOf("\ufffd");
-  if (damage < 0) return text;
-  const lines = text.slice(0, damage).split("\n");
+  const badIndex = isValid(bytes, encoding) ? text.indexOf("\0") : text.indexOf("\ufffd");
+  if (badIndex < 0) return text;
+  const lines = text.slice(0, badIndex).split("\n");
   const place = `${path}:${lines.length}:${(lines.at(-1)?.length ?? 0) + 1}`;
   throw new Failure("config_error", `${place}: error: this is not UTF-8 or UTF-16 text; save the file as UTF-8`);
 }
@@ -65,7 +65,7 @@ function readIfReady(fd: number, buffer: Buffer): number | null {
   }
 }
 
-/** Without a mark, the first character tells: it is ASCII in any JSON or YAML that we take. */
+/** Without a byte-order mark, the first character shows the encoding, since a config starts with an ASCII one. */
 function encodingOf([first, second]: Buffer): string {
   if ((first === 0xff && second === 0xfe) || second === 0) return "utf-16le";
   return (first === 0xfe && second === 0xff) || first === 0 ? "utf-16be" : "utf-8";

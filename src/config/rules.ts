@@ -81,7 +81,7 @@ export class PolicyBuilder {
       pci,
       evdev: await this.rules("evdev", file.evdevPassthrough),
       block,
-      diskCarriers: new RuleList(block.entries.map((entry) => this.carrierRule(entry))),
+      blockRulesByUsb: new RuleList(block.entries.map((entry) => this.carrierRule(entry))),
       authorization: file.usbAuthorization?.enable ?? false,
       hostAllow: new SelectorList(await this.selectors("usb", file.usbAuthorization?.hostAllow, false)),
       hostDeny: new SelectorList(await this.selectors("usb", file.usbAuthorization?.hostDeny, true)),

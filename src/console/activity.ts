@@ -2,11 +2,11 @@ import type { SessionSource } from "../api/client.ts";
 import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol.ts";
 import type { DeviceState, VmView } from "../broker/control.ts";
 import { type Activity, MAX_ACTIVITY } from "./handshake.ts";
-import { isFixture } from "./wording.ts";
+import { isUnmanaged } from "./wording.ts";
 
 type Wording = [tone: Activity["tone"], happened: string];
-/** `about` tells whose news it is, so that a retry that ends the same way is not told twice. */
-type News = Omit<Activity, "number" | "at"> & { about: string };
+/** `about` identifies the device or VM, so that a retry with the same result is not listed twice. */
+type Change = Omit<Activity, "number" | "at"> & { about: string };
 
 const DEVICE_WORDING: Partial<Record<DeviceState, Wording>> = {
   host: ["plain", "is with the host"],
@@ -26,18 +26,18 @@ const VM_WORDING: Partial<Record<VmView["state"], Wording>> = {
   unresponsive: ["bad", "is not responding"],
 };
 
-function news(about: string, subject: string, wording: Wording | undefined, detail = ""): News | null {
+function change(about: string, subject: string, wording: Wording | undefined, detail = ""): Change | null {
   return wording ? { about, subject, tone: wording[0], happened: wording[1], detail } : null;
 }
 
-function deviceNews({ id, name, state, vm, reason }: DeviceStatus): News | null {
-  if (state === "attached") return news(id, name, ["good", `was attached to ${vm}`]);
-  return news(id, name, DEVICE_WORDING[state], reason);
+function deviceChange({ id, name, state, vm, reason }: DeviceStatus): Change | null {
+  if (state === "attached") return change(id, name, ["good", `was attached to ${vm}`]);
+  return change(id, name, DEVICE_WORDING[state], reason);
 }
 
 /** Listens to the API from the daemon's start, so that a page opened later can show what led up to now. */
 export class ActivityLog {
-  private readonly told: (Activity & News)[] = [];
+  private readonly recent: (Activity & Change)[] = [];
   private count = 0;
   private paused = false;
   readonly close: () => void;
@@ -59,37 +59,37 @@ export class ActivityLog {
 
   /** Oldest first. */
   entries(): Activity[] {
-    return [...this.told];
+    return [...this.recent];
   }
 
   private receive(message: ApiEvent | Reply): void {
-    const latest = "event" in message ? this.newsOf(message) : null;
+    const latest = "event" in message ? this.changeIn(message) : null;
     if (latest === null) return;
-    const before = this.told.findLast(({ about }) => about === latest.about);
+    const before = this.recent.findLast(({ about }) => about === latest.about);
     if (before?.happened === latest.happened && before.detail === latest.detail) return;
     const entry = { ...latest, number: ++this.count, at: Date.now() };
-    if (this.told.push(entry) > MAX_ACTIVITY) this.told.shift();
+    if (this.recent.push(entry) > MAX_ACTIVITY) this.recent.shift();
     this.onEntry(entry);
   }
 
-  private newsOf(event: ApiEvent): News | null {
+  private changeIn(event: ApiEvent): Change | null {
     switch (event.event) {
       case "device_state":
-        return isFixture(event.device) ? null : deviceNews(event.device);
+        return isUnmanaged(event.device) ? null : deviceChange(event.device);
       case "device_gone":
-        return news(event.device.id, event.device.name, ["plain", "was unplugged"]);
+        return change(event.device.id, event.device.name, ["plain", "was unplugged"]);
       case "vm_state":
-        return news(`VM ${event.vm.name}`, event.vm.name, VM_WORDING[event.vm.state]);
+        return change(`VM ${event.vm.name}`, event.vm.name, VM_WORDING[event.vm.state]);
       case "settings_changed":
-        return this.pauseNews(event.protection.paused_for > 0);
+        return this.pauseChange(event.protection.paused_for > 0);
       default:
         return null;
     }
   }
 
-  private pauseNews(paused: boolean): News | null {
+  private pauseChange(paused: boolean): Change | null {
     if (paused === this.paused) return null;
     this.paused = paused;
-    return news("protection", "Protection", paused ? ["caution", "was paused"] : ["good", "is on again"]);
+    return change("protection", "Protection", paused ? ["caution", "was paused"] : ["good", "is on again"]);
   }
 }

@@ -28,7 +28,7 @@ function sendActivity(page: WebSocket, entries: Activity[]): void {
 }
 
 /** The pages that are open, each with an API session of its own. */
-export class Pages {
+export class PageSessions {
   private readonly open = new Set<WebSocket>();
   private readonly activity: ActivityLog;
   private readonly upgrader = new WebSocketServer({

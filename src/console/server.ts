@@ -3,12 +3,12 @@ import type { AddressInfo } from "node:net";
 import type { SessionSource } from "../api/client.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
-import { listen, WITHOUT_SWEEP } from "../http/listen.ts";
+import { listen, NO_TIMEOUT_CHECKS } from "../http/listen.ts";
 import { hasKnownHost, isFromOwnPage, urlHost } from "../http/origin.ts";
 import { UnauthenticatedSockets } from "../http/unauthenticated-sockets.ts";
 import { sendText, serveAsset } from "./assets.ts";
 import { SOCKET_PATH } from "./handshake.ts";
-import { Pages } from "./pages.ts";
+import { PageSessions } from "./pages.ts";
 import { tokenOfThisBoot } from "./token.ts";
 
 const KEEP_ALIVE_MS = 60_000;
@@ -30,12 +30,12 @@ export interface ConsoleServer {
 export async function startConsole({ config, api, log }: ConsoleContext): Promise<ConsoleServer> {
   const { host, allowedHosts } = config.general.console;
   const token = tokenOfThisBoot(config.general.runtimeDir, log);
-  const pages = new Pages(api, token);
-  const strangers = new UnauthenticatedSockets();
-  const server = route(pages, strangers, [host, ...allowedHosts]);
+  const pages = new PageSessions(api, token);
+  const unauthenticated = new UnauthenticatedSockets();
+  const server = route(pages, unauthenticated, [host, ...allowedHosts]);
   const cleanUp = (): void => {
     pages.close();
-    strangers.dropAll();
+    unauthenticated.dropAll();
   };
   const { bound, close } = await listen(server, "console", { general: config.general, log, cleanUp });
   const url = urlOf(bound);
@@ -49,20 +49,20 @@ export async function startConsole({ config, api, log }: ConsoleContext): Promis
   return { link: () => `${url}#token=${token}`, close };
 }
 
-function route(pages: Pages, strangers: UnauthenticatedSockets, names: readonly string[]): Server {
-  const options = { keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS, ...WITHOUT_SWEEP };
+function route(pages: PageSessions, unauthenticated: UnauthenticatedSockets, names: readonly string[]): Server {
+  const options = { keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS, ...NO_TIMEOUT_CHECKS };
   const mayUpgrade = (request: IncomingMessage): boolean =>
     request.url === SOCKET_PATH && hasKnownHost(request, names) && isFromOwnPage(request);
 
   return createServer(options)
-    .on("connection", (socket) => strangers.add(socket))
+    .on("connection", (socket) => unauthenticated.add(socket))
     .on("request", (request, response) => {
       if (hasKnownHost(request, names)) serveAsset(request, response);
       else sendText(response, 403, UNKNOWN_HOST);
     })
     .on("upgrade", (request, socket, head) => {
       socket.on("error", () => socket.destroy());
-      if (mayUpgrade(request)) pages.upgrade(request, socket, head, () => strangers.forget(socket));
+      if (mayUpgrade(request)) pages.upgrade(request, socket, head, () => unauthenticated.forget(socket));
       else socket.end(FORBIDDEN);
     });
 }

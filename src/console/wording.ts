@@ -18,7 +18,7 @@ export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string 
   return `${vid}:${pid} at ${sys_name}${serial ? `, serial ${shortened(serial, 32)}` : ""}`;
 }
 
-/** A machine has dozens of these, and there is nothing to do about them. */
-export function isFixture({ kind, state, allowed_vms }: DeviceStatus): boolean {
+/** A bridge, button or disk that no rule is about. A machine has dozens, and they need no attention. */
+export function isUnmanaged({ kind, state, allowed_vms }: DeviceStatus): boolean {
   return kind !== "usb" && state === "host" && allowed_vms.length === 0;
 }

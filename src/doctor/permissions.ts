@@ -3,7 +3,7 @@ import { dirname, resolve } from "node:path";
 import type { Config } from "../config/config.ts";
 import { error, type Finding, ok, problemIf } from "../model/finding.ts";
 import { needsOf } from "./needs.ts";
-import { may, type System } from "./system.ts";
+import { canAccess, type System } from "./system.ts";
 
 const CHECK = "permissions";
 
@@ -27,6 +27,6 @@ export function checkFolder(check: string, folder: string, key: string): Finding
   let existing = resolve(folder);
   while (!existsSync(existing)) existing = dirname(existing);
   if (!statSync(existing).isDirectory()) return error(check, `${existing} is not a folder`, `change ${key}`);
-  if (may(existing, constants.W_OK | constants.X_OK)) return ok(check, `${folder} can be written`);
+  if (canAccess(existing, constants.W_OK | constants.X_OK)) return ok(check, `${folder} can be written`);
   return error(check, `${existing} cannot be written`, `run as root, make it writable, or change ${key}`);
 }

@@ -1,7 +1,7 @@
 import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
-/** The machine, as far as a check must be told about it. */
+/** What the checks need to know about the machine. Tests pass a fake one. */
 export interface System {
   /** The folder that holds `sys`, `run` and `etc`. */
   root: string;
@@ -24,10 +24,10 @@ export function thisSystem(): System {
 /** Where a program would be started from, or null. */
 export function findProgram(program: string, { path }: System): string | null {
   const places = program.includes("/") ? [program] : path.split(delimiter).map((folder) => join(folder, program));
-  return places.find((place) => may(place, constants.X_OK) && statSync(place).isFile()) ?? null;
+  return places.find((place) => canAccess(place, constants.X_OK) && statSync(place).isFile()) ?? null;
 }
 
-export function may(path: string, mode: number): boolean {
+export function canAccess(path: string, mode: number): boolean {
   try {
     accessSync(path, mode);
     return true;

@@ -26,7 +26,7 @@ export class Agent {
     try {
       const peer = this.options.peerOf(fd);
       if (this.options.accepts(peer)) this.answer(fd, await readLine(fd, REQUEST_TIMEOUT_MS));
-      else this.turnAway(fd, peer);
+      else this.refusePeer(fd, peer);
     } catch (error) {
       this.options.log.debug(`A connection ended early: ${messageOf(error)}`);
     } finally {
@@ -34,7 +34,7 @@ export class Agent {
     }
   }
 
-  private turnAway(fd: number, { cid, port }: Peer): void {
+  private refusePeer(fd: number, { cid, port }: Peer): void {
     // Any user can connect, and must not be able to fill the log.
     const level = this.refusedCids.has(cid) ? "debug" : "warn";
     this.refusedCids.add(cid);

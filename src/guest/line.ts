@@ -20,7 +20,7 @@ export function sendLine(fd: number, line: string): void {
   try {
     sendMessage(fd, Buffer.from(`${line}\n`), []);
   } catch (error) {
-    throw broken(error);
+    throw connectionBroke(error);
   }
 }
 
@@ -28,19 +28,19 @@ export function sendLine(fd: number, line: string): void {
 export function readLine(fd: number, timeoutMs: number): Promise<string> {
   return new Promise((resolve, reject) => {
     const bytes: number[] = [];
-    const look = (isLastChance: boolean): void => {
+    const tryRead = (isLastChance: boolean): void => {
       try {
         if (readUpToNewline(fd, bytes)) resolve(String.fromCharCode(...bytes));
         else if (isLastChance) reject(new LineError("silent", `no answer came in ${timeoutMs / 1000} s`));
         else return;
       } catch (error) {
-        reject(error instanceof LineError ? error : broken(error));
+        reject(error instanceof LineError ? error : connectionBroke(error));
       }
       clearTimeout(timer);
       watch.close();
     };
-    const watch = watchReadable(fd, () => look(false));
-    const timer = setTimeout(() => look(true), timeoutMs);
+    const watch = watchReadable(fd, () => tryRead(false));
+    const timer = setTimeout(() => tryRead(true), timeoutMs);
   });
 }
 
@@ -60,6 +60,6 @@ function readUpToNewline(fd: number, bytes: number[]): boolean {
   throw new LineError("too long", `a line is longer than ${MAX_LINE_BYTES} bytes`);
 }
 
-function broken(error: unknown): LineError {
+function connectionBroke(error: unknown): LineError {
   return new LineError("closed", `the connection broke (${errnoOf(error)})`);
 }

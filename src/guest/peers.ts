@@ -1,4 +1,4 @@
-// Who may give this machine a USB device, which is as good as typing on it.
+// Who may give this machine a USB device, and could thus type on it.
 import { Failure } from "../common/failure.ts";
 import { libcFunction } from "../linux/libc.ts";
 import { LAST_RESERVED_PORT } from "../linux/vsock.ts";

@@ -51,7 +51,7 @@ export class Vhci {
 
   /** A port does not say which device it has until that has an address, and the device's folder comes later still. */
   find(devid: number): Reply<"find"> {
-    // One reading for both questions, or a port that moves on in between would answer neither.
+    // The ports are read once for both checks, because a port that changes state in between would pass neither.
     const ports = this.ports();
     const folder = this.folderOf(devid, ports);
     if (folder !== null) return readAttribute(folder, "dev") === null ? "pending" : "present";
@@ -59,8 +59,8 @@ export class Vhci {
   }
 
   /**
-   * USB/IP carries no remote wake-up, so a keyboard that is suspended for being idle is dead. By the delay, since
-   * udev may yet set `power/control`.
+   * USB/IP carries no remote wake-up, so an idle keyboard that is suspended stops working. This sets the autosuspend
+   * delay and not `power/control`, which udev may still overwrite.
    */
   forbidAutosuspend(devid: number): void {
     const folder = this.folderOf(devid, this.ports());

@@ -6,15 +6,15 @@ import type { Log } from "../common/log.ts";
 import type { GeneralConfig } from "../model/config.ts";
 import { urlHost } from "./origin.ts";
 
-/** `UnauthenticatedSockets` sets the deadlines, so Node's own sweep need not wake an idle daemon. */
-export const WITHOUT_SWEEP = { connectionsCheckingInterval: 2 ** 31 - 1 };
+/** `UnauthenticatedSockets` sets the deadlines, so Node's periodic timeout check need not wake an idle daemon. */
+export const NO_TIMEOUT_CHECKS = { connectionsCheckingInterval: 2 ** 31 - 1 };
 
 export interface Listening {
   bound: AddressInfo;
   close(): Promise<void>;
 }
 
-/** Serves at the address in one section of `general`. `cleanUp` runs at the close, or when that address cannot be had. */
+/** Serves at the address in one section of `general`. `cleanUp` runs at the close, or if listening fails. */
 export async function listen(
   server: Server,
   section: "console" | "metrics",

@@ -11,8 +11,8 @@ export function urlHost(address: string): string {
 }
 
 /**
- * Stops a web page that points a name of its own at this machine. Any port will do, as a tunnel changes it,
- * unless the entry in `names` has one.
+ * Stops DNS rebinding, where a web page points a name of its own at this machine. Any port is accepted, since a tunnel
+ * changes it, unless the entry in `names` has one.
  */
 export function hasKnownHost(request: IncomingMessage, names: readonly string[]): boolean {
   const [withPort, name] = HOST_HEADER.exec(request.headers.host?.toLowerCase() ?? "") ?? [];

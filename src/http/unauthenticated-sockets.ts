@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
 
 export const MAX_UNAUTHENTICATED = 64;
-const STAY_MS = 10_000;
+const TIMEOUT_MS = 10_000;
 
-/** Connections that have shown no token. The oldest gives way, so holding many open locks nobody out. */
+/** Connections that have shown no token. At the limit the oldest is closed, so idle ones cannot lock anybody out. */
 export class UnauthenticatedSockets {
   private readonly deadlines = new Map<Duplex, NodeJS.Timeout>();
 
@@ -12,7 +12,7 @@ export class UnauthenticatedSockets {
     if (oldest !== undefined && this.deadlines.size >= MAX_UNAUTHENTICATED) this.drop(oldest);
     this.deadlines.set(
       socket,
-      setTimeout(() => this.drop(socket), STAY_MS),
+      setTimeout(() => this.drop(socket), TIMEOUT_MS),
     );
     socket.on("close", () => this.forget(socket));
   }

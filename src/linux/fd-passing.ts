@@ -35,7 +35,7 @@ export function sendMessage(socketFd: number, data: Buffer, fds: readonly number
     ...pointerAndLength(control),
     0n,
   );
-  // The collector cannot see addresses, so the header holds on to what it points at.
+  // The garbage collector cannot see raw addresses, so the header keeps a reference to what it points at.
   Object.assign(header, { parts: [address, vector, data, control] });
   return sendmsg(socketFd, header, MSG_DONTWAIT | MSG_NOSIGNAL);
 }

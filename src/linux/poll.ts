@@ -13,7 +13,7 @@ export interface FdWatch {
   close(): void;
 }
 
-/** A handle that is collected stops polling. */
+/** Kept here, because a handle that is garbage-collected stops polling. */
 const liveHandles = new Set<object>();
 
 /**

@@ -51,7 +51,7 @@ export function listFolder(path: string): string[] {
   }
 }
 
-/** Writes that timed out and are still in the kernel. Each has one of Node's four threads, so none is repeated. */
+/** Writes that timed out and are still in the kernel. Each blocks one of Node's four threads, so none is repeated. */
 const stuckWrites = new Set<string>();
 
 /** Off the main thread, since the kernel does the work inside the write. */

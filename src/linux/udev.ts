@@ -84,7 +84,7 @@ export class Udev {
       const result: number = call.listen(monitor);
       if (result < 0) throw systemError("udev_monitor_enable_receiving", -result);
       const fd: number = call.fd(monitor);
-      // Where udevd does not run yet, libudev joins no group and would stay deaf for good.
+      // Where udevd does not run yet, libudev joins no netlink group and would never get an event.
       setsockopt(fd, SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, Int32Array.of(UDEVD_GROUP), Int32Array.BYTES_PER_ELEMENT);
       return { fd, receive: () => this.receive(monitor), close: () => void call.freeMonitor(monitor) };
     } catch (error) {

@@ -68,7 +68,7 @@ export function listenVsock(
     } catch (error) {
       if (errnoOf(error) === "EAGAIN") return;
       failed(error);
-      // Out of descriptors, the connection stays queued and would wake us without end.
+      // With no file descriptors left, the connection stays queued and would wake the process again and again.
       watch.close();
       retry = setTimeout(() => {
         watch = watchReadable(fd, acceptOne);
@@ -137,7 +137,7 @@ function pendingError(fd: number): number {
 /** Makes a Node socket of a connection, and closes `fd`. It stays writable when the peer has finished sending. */
 export function streamOf(fd: number): Socket {
   try {
-    // Node takes only families that it knows, but looks just once: so it gets a Unix socket, which is then replaced.
+    // Node refuses a vsock, but checks the family only once. So it is given a Unix socket, which is then replaced.
     const standIn = openSocket(AF_UNIX);
     const stream = new Socket({ fd: standIn, readable: true, writable: true, allowHalfOpen: true });
     duplicate(fd, standIn, CLOEXEC);

@@ -7,7 +7,7 @@ const READ_TIMEOUT_MS = 15_000;
 
 type Words = readonly (string | number)[];
 
-const KNOWN: { said: RegExp; code: FailureCode; fix: string }[] = [
+const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
   {
     said: /device model required but not running/,
     code: "no_free_port",
@@ -50,8 +50,8 @@ async function runTool(program: string, args: Words, code: FailureCode, timeoutM
   const command = `${program} ${args[0]}`;
   if (timedOut) throw new Failure("vm_unresponsive", `${command} did not finish within ${timeoutMs / 1000} s`);
   if (exitCode === 0) return stdout;
-  const message = `${command} failed: ${complaintIn(stderr) || "it gave no reason"}`;
-  const known = KNOWN.find(({ said }) => said.test(stderr));
+  const message = `${command} failed: ${errorTextIn(stderr) || "it gave no reason"}`;
+  const known = KNOWN_ERRORS.find(({ said }) => said.test(stderr));
   throw known ? new Failure(known.code, `${message}; ${known.fix}`) : new Failure(code, message);
 }
 
@@ -67,7 +67,7 @@ export async function readStore(paths: readonly string[]): Promise<Map<string, s
 }
 
 /** Without the source positions, and without the closing lines that only repeat that it failed. */
-function complaintIn(stderr: string): string {
+function errorTextIn(stderr: string): string {
   const lines = stderr.split("\n").map((line) => line.replace(/^libxl: \w+: \S+ (Domain \d+:)?/, "").trim());
   const telling = lines.filter((line) => line && !/^unable to \w+ device$|^libxl_\w+ failed\.$/.test(line));
   return (telling.length > 0 ? telling : lines).join("; ").replace(/; $/, "");

@@ -2,10 +2,10 @@ import { createServer, type IncomingMessage, type ServerResponse } from "node:ht
 import type { Control } from "../broker/control.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
-import { listen, WITHOUT_SWEEP } from "../http/listen.ts";
+import { listen, NO_TIMEOUT_CHECKS } from "../http/listen.ts";
 import { hasKnownHost, urlHost } from "../http/origin.ts";
 import { UnauthenticatedSockets } from "../http/unauthenticated-sockets.ts";
-import { Figures } from "./figures.ts";
+import { Collector } from "./collector.ts";
 
 const PATH = "/metrics";
 const EXPOSITION_TYPE = "text/plain; version=0.0.4";
@@ -18,14 +18,14 @@ export interface MetricsContext {
 
 export async function startMetrics({ config, control, log }: MetricsContext): Promise<{ close(): Promise<void> }> {
   const { host } = config.general.metrics;
-  const figures = new Figures(control);
+  const collector = new Collector(control);
   const clients = new UnauthenticatedSockets();
-  const server = createServer(WITHOUT_SWEEP)
+  const server = createServer(NO_TIMEOUT_CHECKS)
     .on("connection", (socket) => clients.add(socket))
-    .on("request", (request, response) => respond(request, response, host, figures));
+    .on("request", (request, response) => respond(request, response, host, collector));
   server.maxRequestsPerSocket = 1;
   const cleanUp = (): void => {
-    figures.close();
+    collector.close();
     clients.dropAll();
   };
   const { bound, close } = await listen(server, "metrics", { general: config.general, log, cleanUp });
@@ -33,7 +33,7 @@ export async function startMetrics({ config, control, log }: MetricsContext): Pr
   return { close };
 }
 
-function respond(request: IncomingMessage, response: ServerResponse, host: string, figures: Figures): void {
+function respond(request: IncomingMessage, response: ServerResponse, host: string, collector: Collector): void {
   const send = (status: number, text: string, type = "text/plain"): void => {
     const headers = { "Content-Type": `${type}; charset=utf-8`, Allow: "GET, HEAD", Connection: "close" };
     response.writeHead(status, headers).end(text);
@@ -43,5 +43,5 @@ function respond(request: IncomingMessage, response: ServerResponse, host: strin
   if (isPrivate && !hasKnownHost(request, [host])) send(403, "Ask for localhost, or set general.metrics.host.\n");
   else if (request.url?.split("?")[0] !== PATH) send(404, `The metrics are at ${PATH}.\n`);
   else if (request.method !== "GET" && request.method !== "HEAD") send(405, "Use GET.\n");
-  else send(200, figures.text(), EXPOSITION_TYPE);
+  else send(200, collector.text(), EXPOSITION_TYPE);
 }

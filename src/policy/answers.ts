@@ -8,7 +8,7 @@ export type AnswerScope = (typeof ANSWER_SCOPES)[number];
 
 export interface Answer {
   verdict: "allow" | "block";
-  /** What a permanent answer covers. Any other holds for this one device until it is unplugged. */
+  /** What a permanent answer covers. One that is not permanent covers this device until it is unplugged. */
   scope: AnswerScope;
   permanent: boolean;
   /** With `allow`, the guest that gets the device instead of the host. */
@@ -26,7 +26,7 @@ export interface RememberedAnswer {
   serial: string | null;
   /** Stands in for the serial number of a single device that has none. */
   socket: string | null;
-  /** What the user was warned of. An approval covers nothing beyond it. */
+  /** What the user was warned of. The approval does not cover a device that shows a further hazard. */
   hazards: Hazard[];
   /** Of the device that was asked about. */
   name: string;

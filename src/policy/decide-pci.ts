@@ -4,7 +4,7 @@ import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Match, Policy } from "./policy.ts";
 import { describeMiss, satisfies } from "./selector.ts";
 
-/** A rule's wish to have one member of an IOMMU group. */
+/** A member of an IOMMU group, and the rule that matches it. */
 interface Claim {
   card: PciDevice;
   match: Match<PciDevice>;
@@ -16,14 +16,14 @@ const byAddress = (a: Claim, b: Claim): number => a.card.address.localeCompare(b
 
 const staysBecause = (reason: string): HostVerdict => ({ to: "host", cause: "rule", reason });
 
-export function decidePci(policy: Policy, device: PciDevice, circumstances: DecisionContext): Verdict {
+export function decidePci(policy: Policy, device: PciDevice, context: DecisionContext): Verdict {
   const isolated = policy.isolatedPci.has(device.address);
   if (device.bridge) {
     return isolated || policy.pci.match(device) ? protectedBy("it is a bridge, which no VM can take") : UNMATCHED;
   }
-  const verdict = decideInGroup(policy, device, circumstances);
+  const verdict = decideInGroup(policy, device, context);
   if (verdict.to === "host" && verdict.cause !== "protected" && !isolated) return verdict;
-  const kept = protectionOf(device, circumstances);
+  const kept = protectionOf(device, context);
   if (kept || !isolated) return kept ?? verdict;
   if (verdict.to === "vm") return { ...verdict, isolated };
   const besides = verdict === UNMATCHED ? "" : `, and ${verdict.reason}`;
@@ -31,8 +31,8 @@ export function decidePci(policy: Policy, device: PciDevice, circumstances: Deci
 }
 
 /** Every member of a group works from the same claims, so the group moves as a whole or not at all. */
-function decideInGroup(policy: Policy, device: PciDevice, circumstances: DecisionContext): Verdict {
-  const siblings = (circumstances.siblings ?? []).filter(
+function decideInGroup(policy: Policy, device: PciDevice, context: DecisionContext): Verdict {
+  const siblings = (context.siblings ?? []).filter(
     (sibling): sibling is PciDevice => sibling.kind === "pci" && sibling.address !== device.address,
   );
   const cards = siblings.filter((sibling) => !sibling.bridge);
@@ -40,10 +40,10 @@ function decideInGroup(policy: Policy, device: PciDevice, circumstances: Decisio
     const match = policy.pci.match(card);
     return match ? [{ card, match }] : [];
   });
-  const wishes = matched.filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0));
-  const claims = withoutOverruled(wishes).sort((a, b) => a.match.order - b.match.order || byAddress(a, b));
+  const candidates = matched.filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0));
+  const claims = withoutOverruled(candidates).sort((a, b) => a.match.order - b.match.order || byAddress(a, b));
   const [first] = claims;
-  if (first) return obstacle(first, claims, cards, circumstances) ?? moveWithGroup(device, first, claims);
+  if (first) return reasonToStay(first, claims, cards, context) ?? moveWithGroup(device, first, claims);
 
   const skipped = matched.find((claim) => claim.card === device);
   if (!skipped) return changedCard(policy, device) ?? UNMATCHED;
@@ -53,37 +53,32 @@ function decideInGroup(policy: Policy, device: PciDevice, circumstances: Decisio
   );
 }
 
-/** As in the Python tool, a graphics card with `pciIommuAddAll` keeps its sound function from a rule for sound cards. */
+/** As in the Python tool, a graphics card with `pciIommuAddAll` takes its sound function along, whatever other rule matches. */
 function withoutOverruled(claims: Claim[]): Claim[] {
   const [lowest] = claims.toSorted(byAddress);
   if (!lowest || !ruleOf(lowest).pciIommuAddAll) return claims;
   return claims.filter((claim) => ruleOf(claim).vms[0] === ruleOf(lowest).vms[0]);
 }
 
-function obstacle(
-  first: Claim,
-  claims: Claim[],
-  cards: PciDevice[],
-  circumstances: DecisionContext,
-): HostVerdict | null {
+function reasonToStay(first: Claim, claims: Claim[], cards: PciDevice[], context: DecisionContext): HostVerdict | null {
   for (const card of cards) {
-    const reason = circumstances.protection(card);
+    const reason = context.protection(card);
     if (reason !== null)
       return protectedBy(`it shares its IOMMU group with ${card.address}, which the host keeps because ${reason}`);
   }
-  const rival = claims.find((claim) => ruleOf(claim).vms[0] !== ruleOf(first).vms[0]);
-  if (!rival) return null;
+  const conflicting = claims.find((claim) => ruleOf(claim).vms[0] !== ruleOf(first).vms[0]);
+  if (!conflicting) return null;
   const describe = (claim: Claim): string => `${claim.card.address} is meant for ${ruleOf(claim).vms[0]}`;
-  return staysBecause(`its IOMMU group cannot be split, yet ${describe(first)} and ${describe(rival)}`);
+  return staysBecause(`its IOMMU group cannot be split, yet ${describe(first)} and ${describe(conflicting)}`);
 }
 
 function moveWithGroup(device: PciDevice, first: Claim, claims: Claim[]): Verdict {
   const own = claims.find((claim) => claim.card === device);
   if (own) return byRule(own.match);
-  const taker = claims.find((claim) => ruleOf(claim).pciIommuAddAll);
-  const { card, match } = taker ?? first;
+  const withAddAll = claims.find((claim) => ruleOf(claim).pciIommuAddAll);
+  const { card, match } = withAddAll ?? first;
   const reason = `it shares its IOMMU group with ${card.address}, which matches ${match.entry.rule.name}`;
-  return taker ? { ...byRule(match), reason, iommuMember: true } : { to: "reserved", cause: "rule", reason };
+  return withAddAll ? { ...byRule(match), reason, iommuMember: true } : { to: "reserved", cause: "rule", reason };
 }
 
 /** A selector names this address, but describes another card. */

@@ -6,15 +6,15 @@ import type { Policy } from "./policy.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 
-export function decideUsb(policy: Policy, device: UsbDevice, circumstances: DecisionContext): Verdict {
+export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionContext): Verdict {
   const hub = isHub(device);
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
-  const passthrough = hub ? null : (followed(policy, device, circumstances) ?? passedThrough(policy, device));
-  const verdict = passthrough ?? (policy.authorization ? authorize(policy, device, circumstances.ruling) : UNMATCHED);
-  return verdict.to === "host" ? verdict : (protectionOf(device, circumstances) ?? verdict);
+  const passthrough = hub ? null : (byFollowRule(policy, device, context) ?? byPassthroughRule(policy, device));
+  const verdict = passthrough ?? (policy.authorization ? authorize(policy, device, context.ruling) : UNMATCHED);
+  return verdict.to === "host" ? verdict : (protectionOf(device, context) ?? verdict);
 }
 
-function followed(policy: Policy, device: UsbDevice, { follows }: DecisionContext): Verdict | null {
+function byFollowRule(policy: Policy, device: UsbDevice, { follows }: DecisionContext): Verdict | null {
   const match = follows && policy.usb.match(follows.origin);
   if (!match) return null;
   const { rule, deny } = match.entry;
@@ -23,25 +23,25 @@ function followed(policy: Policy, device: UsbDevice, { follows }: DecisionContex
   return { ...byRule(match), vms: [follows.vm], reason };
 }
 
-function passedThrough(policy: Policy, device: UsbDevice): Verdict | null {
+function byPassthroughRule(policy: Policy, device: UsbDevice): Verdict | null {
   const match = policy.usb.match(device);
   return match ? byRule(match) : null;
 }
 
-function authorize(policy: Policy, device: UsbDevice, ruling: UserDecision | undefined): Verdict {
+function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict {
   const denied = policy.hostDeny.first(device);
   if (denied) return { to: "blocked", cause: "rule", reason: `it matches ${denied.selector.name}` };
   const allowed = policy.hostAllow.first(device);
   if (allowed) return { to: "host", cause: "rule", reason: `it matches ${allowed.selector.name}` };
-  const carrier =
-    !isHub(device) && hasOnlyClasses(device, [USB_CLASSES["mass-storage"]]) && policy.diskCarriers.match(device);
-  if (carrier)
-    return { to: "host", cause: "rule", reason: `${carrier.entry.rule.name} needs the host to see its disk` };
-  if (ruling) return byRuling(device, ruling);
+  const blockRuleMatch =
+    !isHub(device) && hasOnlyClasses(device, [USB_CLASSES["mass-storage"]]) && policy.blockRulesByUsb.match(device);
+  if (blockRuleMatch)
+    return { to: "host", cause: "rule", reason: `${blockRuleMatch.entry.rule.name} needs the host to see its disk` };
+  if (decision) return byUserDecision(device, decision);
   return { to: "ask", cause: "unmatched", reason: "no rule or remembered answer covers it" };
 }
 
-function byRuling(device: UsbDevice, { verdict, vm, reason }: UserDecision): Verdict {
+function byUserDecision(device: UsbDevice, { verdict, vm, reason }: UserDecision): Verdict {
   if (verdict === "block") return { to: "blocked", cause: "answer", reason };
   if (vm === null) return { to: "host", cause: "answer", reason };
   if (isHub(device))

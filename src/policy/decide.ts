@@ -6,31 +6,31 @@ import { byRule, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Policy } from "./policy.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
-export function decide(policy: Policy, device: Device, circumstances: DecisionContext): Verdict {
+export function decide(policy: Policy, device: Device, context: DecisionContext): Verdict {
   switch (device.kind) {
     case "usb":
-      return decideUsb(policy, device, circumstances);
+      return decideUsb(policy, device, context);
     case "pci":
-      return decidePci(policy, device, circumstances);
+      return decidePci(policy, device, context);
     case "evdev":
-      return decideEvdev(policy, device, circumstances);
+      return decideEvdev(policy, device, context);
     case "block":
-      return decideBlock(policy, device, circumstances);
+      return decideBlock(policy, device, context);
   }
 }
 
-function decideEvdev(policy: Policy, device: EvdevDevice, circumstances: DecisionContext): Verdict {
+function decideEvdev(policy: Policy, device: EvdevDevice, context: DecisionContext): Verdict {
   const match = policy.evdev.match(device);
-  return match ? (protectionOf(device, circumstances) ?? byRule(match)) : UNMATCHED;
+  return match ? (protectionOf(device, context) ?? byRule(match)) : UNMATCHED;
 }
 
-function decideBlock(policy: Policy, device: BlockDevice, circumstances: DecisionContext): Verdict {
+function decideBlock(policy: Policy, device: BlockDevice, context: DecisionContext): Verdict {
   const match = policy.block.match(device);
   if (!match) return UNMATCHED;
   const parent =
-    device.usbParent && decideUsb(policy, device.usbParent, { protection: (usb) => circumstances.protection(usb) });
+    device.usbParent && decideUsb(policy, device.usbParent, { protection: (usb) => context.protection(usb) });
   if (parent?.to === "vm") {
     return { to: "host", cause: "rule", reason: `its whole USB device goes to a VM, as ${parent.reason}` };
   }
-  return protectionOf(device, circumstances) ?? byRule(match);
+  return protectionOf(device, context) ?? byRule(match);
 }

@@ -3,7 +3,7 @@ import type { Policy } from "./policy.ts";
 import type { Clause } from "./selector.ts";
 import type { SelectorList } from "./selector-list.ts";
 
-/** Whether knowing its drivers could make a `deny` or `hostDeny` keep the device from where it would go without. */
+/** Whether a `driverPath` in a `deny` or `hostDeny` could change where the device goes, once its drivers are known. */
 export function mayDenyByDriver(policy: Policy, device: UsbDevice): boolean {
   const byDriver = <D>({ selectors }: SelectorList<D>): Clause<D>[] =>
     selectors.flatMap(({ clauses }) => clauses).filter(({ fields }) => fields.driverPath !== undefined);

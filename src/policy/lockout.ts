@@ -12,15 +12,15 @@ export function keyboardLockout(devices: readonly Device[], verdictOf: (device: 
   const heldBack = devices.filter(
     (device): device is UsbDevice => device.kind === "usb" && ["ask", "blocked"].includes(verdictOf(device).to),
   );
-  const obstacleTo = ({ sysName }: Device): UsbDevice | undefined =>
+  const blockerOf = ({ sysName }: Device): UsbDevice | undefined =>
     heldBack.find((held) => `${sysName}.`.startsWith(`${held.sysName}.`));
   const keyboards = devices.filter(isKeyboard);
-  if (keyboards.some((keyboard) => verdictOf(keyboard).to === "host" && !obstacleTo(keyboard))) return null;
+  if (keyboards.some((keyboard) => verdictOf(keyboard).to === "host" && !blockerOf(keyboard))) return null;
   for (const keyboard of keyboards) {
-    const obstacle = obstacleTo(keyboard);
-    if (!obstacle) continue;
-    const selector = `{"vendorId": "${obstacle.vendorId}", "productId": "${obstacle.productId}"}`;
-    const fix = verdictOf(obstacle).to === "ask" ? `add ${selector} to hostAllow` : `take ${selector} out of hostDeny`;
+    const blocker = blockerOf(keyboard);
+    if (!blocker) continue;
+    const selector = `{"vendorId": "${blocker.vendorId}", "productId": "${blocker.productId}"}`;
+    const fix = verdictOf(blocker).to === "ask" ? `add ${selector} to hostAllow` : `take ${selector} out of hostDeny`;
     return `USB authorization would lock out this machine's only keyboard, ${keyboard.label}; ${fix}`;
   }
   return null;

@@ -14,7 +14,7 @@ export function protectedBy(reason: string): HostVerdict {
   return { to: "host", cause: "protected", reason };
 }
 
-export function protectionOf(device: Device, circumstances: DecisionContext): HostVerdict | null {
-  const reason = circumstances.protection(device);
+export function protectionOf(device: Device, context: DecisionContext): HostVerdict | null {
+  const reason = context.protection(device);
   return reason === null ? null : protectedBy(reason);
 }

@@ -5,7 +5,7 @@ type Test = (text: string) => boolean | null;
 
 export interface Pattern {
   test: Test;
-  /** `fragmentsOf` any matching text has all of these. */
+  /** Every text that matches has all of these among its `fragmentsOf`. */
   fragments: string[];
 }
 
@@ -13,9 +13,9 @@ const FRAGMENT_LENGTH = 3;
 const MAX_PATTERN_LENGTH = 1024;
 const MAX_TEXT_LENGTH = 512;
 const TIME_LIMIT_MS = 100;
-const REMEMBERED_TEXTS = 256;
-/** Two `.*` and a few alternatives: whatever a device calls itself, the built-in engine is done at once. */
-const HARMLESS_PATHS = 2 ** 18;
+const MEMO_SIZE = 256;
+/** About two `.*` and a few alternatives. Up to this, JavaScript's own engine is fast on any device name. */
+const MAX_BACKTRACKING_PATHS = 2 ** 18;
 
 /**
  * Compiles a Python regular expression that ignores case and is anchored at the start, or throws a SyntaxError.
@@ -50,8 +50,8 @@ async function engineFor({ source: body, needsBacktracking, needsRe2, paths }: T
   if (needsRe2 && needsBacktracking) throw new SyntaxError("(?-i:) cannot be used with lookaround or back-references");
   if (needsRe2) return linear(source);
   const expression = builtIn(source);
-  if (paths <= HARMLESS_PATHS) return (text) => (text.length > MAX_TEXT_LENGTH ? null : expression.test(text));
-  return remembering(await (needsBacktracking ? timeLimited(expression) : linear(source)));
+  if (paths <= MAX_BACKTRACKING_PATHS) return (text) => (text.length > MAX_TEXT_LENGTH ? null : expression.test(text));
+  return memoized(await (needsBacktracking ? timeLimited(expression) : linear(source)));
 }
 
 function builtIn(source: string): RegExp {
@@ -82,13 +82,13 @@ async function timeLimited(expression: RegExp): Promise<Test> {
   };
 }
 
-/** A device is judged several times per event, and must get the same answer each time. */
-function remembering(test: Test): Test {
+/** A device is matched several times per event, and must get the same answer each time. */
+function memoized(test: Test): Test {
   const results = new Map<string, boolean | null>();
   return (text) => {
     const known = results.get(text);
     if (known !== undefined) return known;
-    if (results.size >= REMEMBERED_TEXTS) results.clear();
+    if (results.size >= MEMO_SIZE) results.clear();
     const result = test(text);
     results.set(text, result);
     return result;

@@ -36,14 +36,14 @@ export class RuleList<D extends Device> {
   }
 }
 
-/** All of a config that bears on where a device belongs, ready for `decide`. */
+/** All of a config that decides where a device belongs, ready for `decide`. */
 export interface Policy {
   usb: RuleList<UsbDevice>;
   pci: RuleList<PciDevice>;
   evdev: RuleList<EvdevDevice>;
   block: RuleList<BlockDevice>;
-  /** The block rules as far as they can be told from a USB device, before it has a disk. */
-  diskCarriers: RuleList<UsbDevice>;
+  /** The block rules reduced to their USB fields, to match a USB device before its disk appears. */
+  blockRulesByUsb: RuleList<UsbDevice>;
   /** USB authorization is on. */
   authorization: boolean;
   hostAllow: SelectorList<UsbDevice>;

@@ -3,7 +3,7 @@ import type { Verdict } from "../model/verdict.ts";
 import type { Policy, RuleEntry, RuleList } from "./policy.ts";
 import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
 
-/** What one rule made of a device. */
+/** The result of trying one rule on a device. */
 export interface Step {
   rule: string;
   /** `overruled`: it is the first to match, but something stronger decided. `shadowed`: an earlier one matches too. */

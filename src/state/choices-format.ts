@@ -1,15 +1,15 @@
 import { type Format, isRecord } from "./store.ts";
 
-/** What the user chose for all devices of one identity. Those that share it are twins, told apart by their socket. */
+/** What the user chose for all devices of one identity. Devices that share one are twins, told apart by socket. */
 export interface Choice {
   vm: string | null;
   vmBySocket: Record<string, string>;
   detached: boolean;
   /** It is detached, and the user gave it back to its host driver. */
   released: boolean;
-  /** For each detached one, the sockets in which it has been seen. Empty when that is not known. */
+  /** For each detached twin, the sockets in which it has been seen. Empty when that is not known. */
   detachedAt: string[][];
-  /** Sockets of twins that the detach is not about. */
+  /** The sockets of the twins that were not detached. */
   spared: string[];
 }
 
@@ -24,7 +24,7 @@ export const NO_CHOICE: Choice = {
   spared: [],
 };
 
-/** The Python tool's two keys, which it can still read, and two more for what it has no place for. */
+/** The Python tool's two keys, which it can still read, and two more for what its format cannot hold. */
 export const CHOICES_FORMAT: Format<ChoiceTable> = {
   version: 1,
   empty: () => new Map(),

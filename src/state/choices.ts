@@ -32,7 +32,7 @@ export class Choices {
     return vmBySocket[socketOf(device)] ?? vm;
   }
 
-  /** Holds from now on even if it throws: a full disk must not keep a camera on. */
+  /** Takes effect even if saving throws, because a full disk must not keep a camera on. */
   detach(devices: readonly Device[], released = false): void {
     this.table = this.edited(devices, (device, choice) => ({ ...this.withDetached(device, choice, true), released }));
     this.store.save(this.table);
@@ -40,7 +40,7 @@ export class Choices {
 
   /**
    * Ends a detach, and remembers `vm` if one is given. Changes nothing if it throws.
-   * Returns a way to take it back, which holds even if it throws.
+   * Returns a function that undoes it, and that takes effect even if saving throws.
    */
   attach(devices: readonly Device[], vm: string | null): () => void {
     const before = this.table;
@@ -65,8 +65,8 @@ export class Choices {
   }
 
   /**
-   * Settles whether a device that turns up in a new socket is the detached one. It is, unless that one can be seen
-   * elsewhere. Holds even if it throws.
+   * If a detached device is moved to another socket, it stays detached. If it is still plugged in where it was, the
+   * new device is a twin and is not detached. Takes effect even if saving throws.
    */
   notice(device: Device): void {
     const choice = this.choiceFor(device);

@@ -4,11 +4,11 @@ import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 
 const HEADER = JSON.stringify({ version: 1 });
-/** How many outdated lines a file may gather before it is written anew. */
-const SLACK_LINES = 200;
+/** After this many appended lines, the file is written anew without the outdated ones. */
+const MAX_APPENDS = 200;
 
 /**
- * Notes that must outlive the daemon but not the boot: what was changed on the host, and what is where.
+ * Records that must survive a restart of the daemon but not a reboot: what was changed on the host, and what is where.
  * A write is done when the call returns, or it throws and changes nothing.
  */
 export interface Journal<T> {
@@ -33,7 +33,7 @@ export function journalsIn(directory: string, log: Log): OpenJournal {
   };
 }
 
-/** One line per change, so that a write on the way from a plug to its VM costs the same however much is stored. */
+/** One line per change, so that the time to attach a device does not grow with what is stored. */
 class FileJournal<T> implements Journal<T> {
   private readonly path: string;
   private readonly values = new Map<string, T>();
@@ -102,6 +102,6 @@ class FileJournal<T> implements Journal<T> {
     mkdirSync(this.directory, { recursive: true, mode: 0o700 });
     writeFileSync(`${this.path}.new`, `${HEADER}\n${lines.join("")}`, { mode: 0o600 });
     renameSync(`${this.path}.new`, this.path);
-    this.appendsLeft = SLACK_LINES;
+    this.appendsLeft = MAX_APPENDS;
   }
 }

@@ -30,7 +30,7 @@ export interface Format<T> {
   /** Throws when the data is not of this format. */
   decode(data: Record<string, unknown>): T;
   encode(value: T): object;
-  /** What can still be told from a damaged file's text. */
+  /** Recovers what it can from a damaged file's text. */
   salvage?(text: string): T;
 }
 
@@ -44,7 +44,7 @@ export function memoryStore<T>(format: Format<T>): Store<T> {
   };
 }
 
-/** Keeps a JSON file, and a second copy beside it for the day that the first is damaged. */
+/** Keeps a JSON file, and a second copy beside it in case the first is damaged. */
 export class FileStore<T> implements Store<T> {
   private readonly path: string;
   private readonly copyPath: string;
@@ -74,7 +74,7 @@ export class FileStore<T> implements Store<T> {
     const paths = [this.copyPath, this.path];
     try {
       mkdirSync(dirname(this.path), { recursive: true });
-      // Both drafts come first, so that a full disk leaves both files as they were.
+      // Both temporary files are written first, so that a full disk leaves both files as they were.
       for (const path of paths) writeSynced(`${path}.new`, text);
       for (const path of paths) renameSync(`${path}.new`, path);
       syncFolder(dirname(this.path));
@@ -101,12 +101,12 @@ export class FileStore<T> implements Store<T> {
     const value = copy ?? this.format.salvage?.(decodeText(damaged)) ?? this.format.empty();
     const outcome = copy ? "Using the last good copy" : "There is no good copy, so check what was remembered in it";
     this.log.error(`${this.path} is damaged: ${cause}. ${outcome}.`);
-    const asidePath = `${this.path}.damaged-${new Date().toISOString().replaceAll(":", "")}`;
+    const backupPath = `${this.path}.damaged-${new Date().toISOString().replaceAll(":", "")}`;
     try {
       // Copied, not moved: a missing file would read as a fresh start.
-      writeSynced(asidePath, damaged);
+      writeSynced(backupPath, damaged);
       this.save(value);
-      this.log.warn(`The damaged file is kept as ${asidePath}`);
+      this.log.warn(`The damaged file is kept as ${backupPath}`);
     } catch (error) {
       this.log.error(`Cannot replace the damaged file: ${messageOf(error)}`);
     }
@@ -126,7 +126,7 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-/** A rename would replace a link, and what it leads to would go stale. That need not exist yet. */
+/** Renaming onto a symbolic link would replace the link and not its target. The target need not exist yet. */
 export function followLinks(path: string, linksLeft: number = MAX_LINKS): string {
   try {
     return linksLeft > 0 ? followLinks(resolve(realpathSync(dirname(path)), readlinkSync(path)), linksLeft - 1) : path;
@@ -173,6 +173,6 @@ function discard(path: string): void {
   try {
     rmSync(path, { force: true });
   } catch {
-    // The error that matters is the one that made the draft useless.
+    // The caller reports the write's own error, which matters more.
   }
 }

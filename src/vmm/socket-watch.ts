@@ -5,7 +5,7 @@ import type { Log } from "../common/log.ts";
 import { type EntryWatch, watchEntry } from "../linux/inotify.ts";
 
 /** How long after making its socket a hypervisor may take to listen on it. */
-const YOUNG_MS = 30_000;
+const LISTEN_WITHIN_MS = 30_000;
 const SOONEST_RECHECK_MS = 10;
 const SLOWEST_RECHECK_MS = 2_000;
 const MAX_LINKS = 40;
@@ -58,7 +58,7 @@ export function watchSocket(path: string, changed: () => void, log?: Log): Socke
     refused() {
       clearTimeout(recheck);
       const age = Math.abs(Date.now() - Number(statOrNull(path)?.ctimeMs ?? 0));
-      if (age > YOUNG_MS || watchers.length === 0) return;
+      if (age > LISTEN_WITHIN_MS || watchers.length === 0) return;
       recheck = setTimeout(changed, Math.min(SOONEST_RECHECK_MS + age / 2, SLOWEST_RECHECK_MS));
     },
     close() {

@@ -29,7 +29,7 @@ export async function show<A extends ActionName>(
 }
 
 /** For a request whose only result is that it worked. */
-export function order<A extends ActionName>(
+export function requestAndConfirm<A extends ActionName>(
   invocation: Invocation,
   action: A,
   fields: Fields<A>,

@@ -40,7 +40,7 @@ async function tokenOf({ "token-file": path }: Values): Promise<string | undefin
   return (await import("../../api/token-file.ts")).readTokenFile(path);
 }
 
-/** The daemon may itself run in a VM, so its socket counts for more than being a guest. */
+/** The daemon may itself run in a VM, so a local socket is preferred to vsock even in a guest. */
 async function guessTransport({ path }: Values): Promise<string> {
   if (path !== undefined || mayExist(DEFAULT_SOCKET) || !existsSync("/dev/vsock")) return "unix";
   const { localCid } = await import("../../linux/vsock.ts");

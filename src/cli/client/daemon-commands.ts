@@ -3,7 +3,7 @@ import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { note, printJson } from "../output.ts";
 import { WHOLE_NUMBER } from "../parser/syntax.ts";
-import { ask, order, show } from "./ask.ts";
+import { ask, requestAndConfirm, show } from "./ask.ts";
 import type { Command, Invocation } from "./command.ts";
 import type { Connection } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
@@ -22,12 +22,15 @@ async function vmmArgs(invocation: Invocation): Promise<void> {
     qemu_bus_start_index: Number(values["qemu-bus-start-index"] ?? 0),
     require_pci: Boolean(values["require-pci"]),
   };
-  const reply = await patiently(() => ask(invocation, "vmm_args", fields), Number(timeout ?? Infinity));
+  const reply = await retryWhileUnreachable(() => ask(invocation, "vmm_args", fields), Number(timeout ?? Infinity));
   if (json) printJson(reply);
   else process.stdout.write(reply.vmm_args.join(" "));
 }
 
-function patiently(attempt: () => Promise<OkReply<"vmm_args">>, seconds: number): Promise<OkReply<"vmm_args">> {
+function retryWhileUnreachable(
+  attempt: () => Promise<OkReply<"vmm_args">>,
+  seconds: number,
+): Promise<OkReply<"vmm_args">> {
   if (seconds === 0) return attempt();
   if (seconds === Infinity) return whileUnreachable(attempt);
   const late = (): Failure => new Failure("timeout", `the daemon did not answer within ${seconds} s`);
@@ -127,7 +130,7 @@ export const DAEMON_COMMANDS: Command[] = [
         summary: "Forget an answer",
         operand: { name: "ID", summary: "As `answers list` shows it", required: true, source: "answer" },
         goal: "delete the answer",
-        run: (call) => order(call, "answers_delete", { answer: call.values.operand as string }, "deleted"),
+        run: (call) => requestAndConfirm(call, "answers_delete", { answer: call.values.operand as string }, "deleted"),
       },
     ],
   },

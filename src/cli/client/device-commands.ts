@@ -3,7 +3,7 @@ import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
 import type { Flag } from "../parser/syntax.ts";
-import { order, show } from "./ask.ts";
+import { requestAndConfirm, show } from "./ask.ts";
 import type { Command } from "./command.ts";
 import { naming, TAG } from "./naming.ts";
 import { fieldLines, pythonStr } from "./python-format.ts";
@@ -46,7 +46,7 @@ function list<K extends DeviceKind>(kind: K): Command {
   };
 }
 
-function moves(kind: DeviceKind): Command[] {
+function attachAndDetach(kind: DeviceKind): Command[] {
   const { operand, flags, fields } = naming(kind, { byTag: true });
   return [
     {
@@ -55,7 +55,8 @@ function moves(kind: DeviceKind): Command[] {
       operand,
       flags: [...flags, vmFlag("Default: the VM chosen last, else the rule's first")],
       goal: `attach ${KINDS[kind].inClient}`,
-      run: (call) => order(call, `${kind}_attach`, { ...fields(call.values), vm: call.values.vm }, "attached"),
+      run: (call) =>
+        requestAndConfirm(call, `${kind}_attach`, { ...fields(call.values), vm: call.values.vm }, "attached"),
     },
     {
       name: "detach",
@@ -63,18 +64,18 @@ function moves(kind: DeviceKind): Command[] {
       operand,
       flags,
       goal: `detach ${KINDS[kind].inClient}`,
-      run: (call) => order(call, `${kind}_detach`, fields(call.values), "detached"),
+      run: (call) => requestAndConfirm(call, `${kind}_detach`, fields(call.values), "detached"),
     },
   ];
 }
 
-function sleep(kind: "usb" | "pci"): Command[] {
+function suspendAndResume(kind: "usb" | "pci"): Command[] {
   const command = (name: "suspend" | "resume", summary: string, done: string): Command => ({
     name,
     summary,
     flags: [vmFlag("Only this VM's devices")],
     goal: `${name} ${KINDS[kind].inClient}`,
-    run: (call) => order(call, `${kind}_${name}`, { vm: call.values.vm }, done),
+    run: (call) => requestAndConfirm(call, `${kind}_${name}`, { vm: call.values.vm }, done),
   });
   return [
     command("suspend", "Take devices from their VMs before the host sleeps", "suspended"),
@@ -101,7 +102,7 @@ function answer(verdict: "allow" | "block", summary: string, flags: Flag[]): Com
       const { permanent, scope, vm } = call.values;
       if (scope && !permanent) throw new Error("--scope needs --permanent: any other answer is for one device, once");
       const fields = { ...oneUsb(call.values), permanent: Boolean(permanent), scope: scope as AnswerScope, vm };
-      return order(call, `usb_${verdict}`, fields, `${verdict}ed`);
+      return requestAndConfirm(call, `usb_${verdict}`, fields, `${verdict}ed`);
     },
   };
 }
@@ -119,7 +120,7 @@ const USB_ONLY: Command[] = [
     summary: "Reset a device that hangs",
     ...oneUsbSyntax,
     goal: "reset USB",
-    run: (call) => order(call, "usb_reset", oneUsb(call.values), "reset"),
+    run: (call) => requestAndConfirm(call, "usb_reset", oneUsb(call.values), "reset"),
   },
   answer("allow", "Let in a device that no rule covers", [vmFlag("Give it to this VM instead of the host")]),
   answer("block", "Shut out a device that no rule covers", []),
@@ -130,12 +131,24 @@ const RELEASE: Command = {
   summary: "Detach a device and give it back to its host driver",
   ...anyPciSyntax,
   goal: "release PCI",
-  run: (call) => order(call, "pci_release", anyPci(call.values), "released"),
+  run: (call) => requestAndConfirm(call, "pci_release", anyPci(call.values), "released"),
 };
 
 export const DEVICE_COMMANDS: Command[] = [
-  { name: "usb", summary: "USB devices", commands: [list("usb"), ...moves("usb"), ...sleep("usb"), ...USB_ONLY] },
-  { name: "pci", summary: "PCI devices", commands: [list("pci"), ...moves("pci"), ...sleep("pci"), RELEASE] },
-  { name: "evdev", summary: "Input devices that are not on USB", commands: [list("evdev"), ...moves("evdev")] },
-  { name: "block", summary: "Disks and partitions", commands: [list("block"), ...moves("block")] },
+  {
+    name: "usb",
+    summary: "USB devices",
+    commands: [list("usb"), ...attachAndDetach("usb"), ...suspendAndResume("usb"), ...USB_ONLY],
+  },
+  {
+    name: "pci",
+    summary: "PCI devices",
+    commands: [list("pci"), ...attachAndDetach("pci"), ...suspendAndResume("pci"), RELEASE],
+  },
+  {
+    name: "evdev",
+    summary: "Input devices that are not on USB",
+    commands: [list("evdev"), ...attachAndDetach("evdev")],
+  },
+  { name: "block", summary: "Disks and partitions", commands: [list("block"), ...attachAndDetach("block")] },
 ];

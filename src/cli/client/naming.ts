@@ -15,7 +15,7 @@ export const TAG: Flag = {
 };
 
 /** Each inner list is a set of flags that names a device. */
-const WAYS: Record<DeviceKind, Flag[][]> = {
+const NAMING_FLAGS: Record<DeviceKind, Flag[][]> = {
   usb: [
     [DEVNODE],
     [
@@ -46,7 +46,7 @@ export interface DeviceNaming {
 }
 
 export function naming(kind: DeviceKind, { byTag }: { byTag: boolean }): DeviceNaming {
-  const ways = byTag ? [...WAYS[kind], [TAG]] : WAYS[kind];
+  const ways = byTag ? [...NAMING_FLAGS[kind], [TAG]] : NAMING_FLAGS[kind];
   const fields = (values: Values): Naming => {
     const given = ways.some((flags) => flags.every(({ name }) => values[name]));
     const flagWays = ways.map((flags) => flags.map(({ name }) => `--${name}`).join(" and ")).join(" or ");

@@ -1,8 +1,8 @@
 import type { JSX } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { ChallengeDialog } from "./challenge-dialog.tsx";
+import { useSettling, wasSteadyWhenPressed } from "./click-guard.ts";
 import { useDaemon } from "./context.ts";
-import { useSettling, wasSteadyWhenPressed } from "./steady.ts";
 import type { Task } from "./tasks.ts";
 
 interface Props {

@@ -5,7 +5,7 @@ import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
 import { Problem, Quoted } from "./text.tsx";
 
-function reachOf({ scope, vid, pid, serial, socket }: WireAnswer): string {
+function describeScope({ scope, vid, pid, serial, socket }: WireAnswer): string {
   if (scope === "vendor") return `Anything from vendor ${vid}`;
   if (scope === "model") return `Any ${vid}:${pid}`;
   return serial === null ? `${vid}:${pid} in socket ${socket}` : `${vid}:${pid}, serial ${serial}`;
@@ -20,7 +20,7 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
   const task = tasks.about(answer.id);
   const id = useId();
   const blocks = answer.verdict === "block";
-  // A block may be all that stands between a device and a wider approval.
+  // Deleting a block can let the device in, if a wider approval covers it.
   const question = blocks ? "Delete this block?" : undefined;
   return (
     <li class="answer" aria-labelledby={id}>
@@ -32,7 +32,7 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
           <span class={`pill ${blocks ? "bad" : "good"}`}>
             {blocks ? "Blocked" : `Allowed for ${answer.vm ?? "the host"}`}
           </span>{" "}
-          <Quoted text={reachOf(answer)} />
+          <Quoted text={describeScope(answer)} />
         </p>
         <p class="facts">
           Added {day(answer.added)} · last seen {day(answer.last_seen)}

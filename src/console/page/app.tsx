@@ -14,7 +14,7 @@ const GET_A_LINK = (
   </>
 );
 
-const TROUBLES: Record<Exclude<Model["link"], "online">, [title: string, advice: JSX.Element | string]> = {
+const CONNECTION_PROBLEMS: Record<Exclude<Model["link"], "online">, [title: string, advice: JSX.Element | string]> = {
   connecting: ["Connecting…", ""],
   offline: ["Disconnected from the daemon", "This page reconnects by itself as soon as the daemon is back."],
   crowded: ["Too many consoles are open", "Close one of the others, and this page connects by itself."],
@@ -22,9 +22,9 @@ const TROUBLES: Record<Exclude<Model["link"], "online">, [title: string, advice:
   "bad token": ["This link is not valid", <>A link lasts until the host reboots. {GET_A_LINK}</>],
 };
 
-function Trouble({ link, loaded }: Model): JSX.Element | null {
+function ConnectionProblem({ link, loaded }: Model): JSX.Element | null {
   if (link === "online") return null;
-  const [title, advice] = TROUBLES[link];
+  const [title, advice] = CONNECTION_PROBLEMS[link];
   return (
     <div class={loaded ? "trouble banner caution" : "trouble alone"} role="alert">
       {link !== "connecting" && <Icon name={link.endsWith("token") ? "lock" : "warning"} />}
@@ -48,7 +48,7 @@ export function App(): JSX.Element {
         </h1>
         {model.link === "online" && <Protection />}
       </header>
-      <Trouble {...model} />
+      <ConnectionProblem {...model} />
       {model.loaded && (
         <main class={model.link === "online" ? "" : "stale"} data-anchor="main" tabIndex={-1}>
           <Prompts />

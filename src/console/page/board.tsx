@@ -2,7 +2,7 @@ import type { ComponentChildren, JSX } from "preact";
 import { useId } from "preact/hooks";
 import type { DeviceStatus } from "../../api/protocol.ts";
 import type { VmView } from "../../broker/control.ts";
-import { isFixture } from "../wording.ts";
+import { isUnmanaged } from "../wording.ts";
 import { useDaemon } from "./context.ts";
 import { DeviceCard } from "./device-card.tsx";
 import { Icon, type IconName } from "./icons.tsx";
@@ -50,8 +50,8 @@ function Place(props: { icon: IconName; name: string; note?: JSX.Element; childr
 }
 
 function HostPlace({ devices }: ListProps): JSX.Element {
-  const fixtures = devices.filter(isFixture);
-  const others = devices.filter((device) => !isFixture(device));
+  const fixtures = devices.filter(isUnmanaged);
+  const others = devices.filter((device) => !isUnmanaged(device));
   return (
     <Place icon="host" name="Host">
       {(others.length > 0 || fixtures.length === 0) && <DeviceList devices={others} />}

@@ -55,7 +55,7 @@ export function Decision({ device, risk, about, task, send }: Props): JSX.Elemen
   const answer = (verdict: Answer["verdict"], permanent: boolean) => () =>
     send({ verdict, permanent, scope: permanent ? scope : "device", vm: (verdict === "allow" && vm) || null });
   const place = vm ? `in ${vm}` : "on the host";
-  // The eye goes to the answer that is the safer guess.
+  // The highlighted answer is the safer guess.
   const risky = risk.level === "high";
   const common = { task, about };
 

@@ -32,7 +32,7 @@ interface Props {
   about: string;
 }
 
-function Moves({ device, task, about }: Props): JSX.Element {
+function DeviceActions({ device, task, about }: Props): JSX.Element {
   const { request } = useDaemon();
   const { id, kind, vm: holder, allowed_vms: allowed, state } = device;
   const common = { task, about };
@@ -96,7 +96,7 @@ export function DeviceCard({ device }: Pick<Props, "device">): JSX.Element {
         <span class={`pill ${tone}`}>{state}</span> <Reason text={device.reason} />
       </p>
       <div class="actions">
-        <Moves device={device} task={task} about={id} />
+        <DeviceActions device={device} task={task} about={id} />
         {answerable && <Action task={task} about={id} label={review ? "Cancel" : reviewLabel} work={toggleReview} />}
       </div>
       {!(answerable && review) && device.state !== "asking" && <Problem task={task} />}

@@ -1,9 +1,9 @@
 import { render } from "preact";
 import { App } from "./app.tsx";
+import { watchLayout } from "./click-guard.ts";
 import { DaemonContext } from "./context.ts";
 import { Daemon } from "./daemon.ts";
 import { keepFocus } from "./focus.ts";
-import { watchLayout } from "./steady.ts";
 import { Tasks } from "./tasks.ts";
 import { takeToken } from "./token.ts";
 

@@ -19,7 +19,7 @@ export async function readAttachments(
   present: readonly Device[],
 ): Promise<Attachment[]> {
   const unclaimed = new Map(present.map((device) => [device.id, device]));
-  const own = await Promise.all(entries.map((entry) => ownHolding(qmp, entry, unclaimed)));
+  const own = await Promise.all(entries.map((entry) => ownAttachment(qmp, entry, unclaimed)));
   const others = entries.filter((_, index) => own[index] === null);
   const foreign = new ForeignEntries(qmp, pid, unclaimed);
   const [disks, ...identified] = await Promise.all([
@@ -29,7 +29,7 @@ export async function readAttachments(
   return [...own, ...identified, ...disks].filter((attachment) => attachment !== null);
 }
 
-async function ownHolding(
+async function ownAttachment(
   qmp: Qmp,
   { handle, driver }: Entry,
   unclaimed: Map<string, Device>,

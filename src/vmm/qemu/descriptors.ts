@@ -46,8 +46,9 @@ function deviceNumber(fd: number): string {
 }
 
 /**
- * Lends QEMU a descriptor for the commands that `use` sends before it first waits; QEMU keeps a copy of what they
- * open. Choosing the set's number here lets all of it go out in one burst. Resolves with `add-fd`'s reply and theirs.
+ * Gives QEMU a descriptor for the commands that `use` sends before its first `await`; QEMU keeps a copy of what
+ * they open. The set's number is chosen here, so that no command has to wait for the reply to the one before.
+ * Resolves with the reply to `add-fd` and the result of `use`.
  */
 export async function lend<T>(qmp: Qmp, fd: number, use: (path: string) => Promise<T>): Promise<[Reply, T]> {
   // Never the same twice: a paused QEMU before 9.1 keeps removed descriptors, and would open one of those.

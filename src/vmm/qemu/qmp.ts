@@ -2,7 +2,7 @@ import { connect, type Socket } from "node:net";
 import { Failure } from "../../common/failure.ts";
 import { writeWithFds } from "../../linux/fd-passing.ts";
 
-/** The longest honest message, the device tree of a very large VM, is a tenth of this. */
+/** The longest real message, the device tree of a very large VM, is a tenth of this. */
 const MAX_MESSAGE_CHARACTERS = 8 << 20;
 const MAX_ERROR_CHARACTERS = 500;
 
@@ -47,7 +47,7 @@ export function refusalOf(reply: Reply): string | null {
 
 /** One connection to a QMP socket. Commands go out at once, without waiting for earlier replies. */
 export class Qmp {
-  /** Nothing is sent before this, so a frozen QEMU finds no stale command to run when it thaws. */
+  /** Nothing is sent before this, so a frozen QEMU finds no stale command to run when it continues. */
   readonly greeted: Promise<unknown>;
   /** Rejects when the connection ends. */
   readonly ended: Promise<never>;

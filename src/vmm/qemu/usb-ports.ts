@@ -115,7 +115,9 @@ async function portsOf(qmp: Qmp, bus: TreeBus, buses: TreeBus[], entries: Entry[
   const hubs = bus.devices.filter(({ driver }) => driver === "usb-hub");
   return [
     ...numbered("", await rootPorts(qmp, bus, buses, entries)),
-    ...hubs.flatMap((hub) => numbered(`${hub.usbPort}.`, alike(Number(hub.properties.get("ports") ?? 8), LOW, FULL))),
+    ...hubs.flatMap((hub) =>
+      numbered(`${hub.usbPort}.`, identicalPorts(Number(hub.properties.get("ports") ?? 8), LOW, FULL)),
+    ),
   ];
 }
 
@@ -131,10 +133,10 @@ async function rootPorts(qmp: Qmp, bus: TreeBus, buses: TreeBus[], entries: Entr
   if (driver.includes("ehci")) {
     // EHCI passes slower devices on to companion controllers, if it has any.
     const companions = buses.some(({ devices }) => devices.some((one) => one.properties.get("masterbus") === bus.name));
-    return alike(EHCI_PORTS, companions ? LOW : HIGH, HIGH);
+    return identicalPorts(EHCI_PORTS, companions ? LOW : HIGH, HIGH);
   }
-  if (/[uo]hci/.test(driver)) return alike(Number(properties.get("num-ports") ?? UHCI_PORTS), LOW, FULL);
-  return alike(1, LOW, HIGH);
+  if (/[uo]hci/.test(driver)) return identicalPorts(Number(properties.get("num-ports") ?? UHCI_PORTS), LOW, FULL);
+  return identicalPorts(1, LOW, HIGH);
 }
 
 /** The tree leaves out `p2` and `p3`, so they are read from the controller whose bus this is. */
@@ -152,6 +154,6 @@ function portCount(claimed: number): number {
   return Math.min(claimed || 0, 15);
 }
 
-function alike(count: number, slowest: number, fastest: number): Speeds[] {
+function identicalPorts(count: number, slowest: number, fastest: number): Speeds[] {
   return Array.from({ length: portCount(count) }, () => ({ slowest, fastest }));
 }

@@ -8,7 +8,7 @@ import { type Qmp, refusalOf } from "./qmp.ts";
 import { BEST_CONTROLLER, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 
 /** What QEMU says when a port or a bus is not as it was last seen. */
-const PLACE_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;
+const PORT_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;
 
 export interface UsbRequest {
   device: UsbDevice;
@@ -27,16 +27,16 @@ export async function openUsbNode(device: UsbDevice): Promise<number | null> {
 }
 
 /** Tries with the ports as they were last seen, and looks again only if those will not do. */
-export async function attachUsb(qmp: Qmp, known: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Attachment> {
-  if (known.usbPorts?.hasRoomFor(request.device)) {
+export async function attachUsb(qmp: Qmp, cache: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Attachment> {
+  if (cache.usbPorts?.hasRoomFor(request.device)) {
     try {
-      return await plug(qmp, known.usbPorts, request);
+      return await plug(qmp, cache.usbPorts, request);
     } catch (error) {
-      if (!PLACE_REFUSED.test(messageOf(error))) throw error;
+      if (!PORT_REFUSED.test(messageOf(error))) throw error;
     }
   }
-  known.usbPorts = await UsbPorts.read(qmp);
-  return plug(qmp, known.usbPorts, request);
+  cache.usbPorts = await UsbPorts.read(qmp);
+  return plug(qmp, cache.usbPorts, request);
 }
 
 async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Attachment> {
@@ -70,18 +70,18 @@ async function addUsbHost(qmp: Qmp, port: UsbPort | null, { device, options, fd 
     return { refusal: refusalOf(reply), attached: attached === true };
   };
 
-  const [lent, byFd] = fd === null ? [] : await lend(qmp, fd, (hostdevice) => add({ hostdevice }));
-  const outcome = byFd && !lent?.error ? byFd : await add({ hostdevice: device.node });
+  const [addFdReply, byFd] = fd === null ? [] : await lend(qmp, fd, (hostdevice) => add({ hostdevice }));
+  const outcome = byFd && !addFdReply?.error ? byFd : await add({ hostdevice: device.node });
   return outcome.refusal?.includes("hostdevice") ? add({ hostbus: device.bus, hostaddr: device.devnum }) : outcome;
 }
 
 function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Failure {
   const said = `QEMU refused the device: ${refusal}`;
-  const hopeless = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`);
-  if (refusal.includes("not a valid device model")) return hopeless("use a QEMU that was built with libusb");
-  if (refusal.includes("No 'usb-bus' bus")) return hopeless(`add ${BEST_CONTROLLER}`);
+  const unsupported = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`);
+  if (refusal.includes("not a valid device model")) return unsupported("use a QEMU that was built with libusb");
+  if (refusal.includes("No 'usb-bus' bus")) return unsupported(`add ${BEST_CONTROLLER}`);
   if (/failed to open host usb|speed mismatch/.test(refusal) && (!port || slowsDown(port, device))) {
-    return hopeless(`a device of ${device.speed} Mbit/s needs a port as fast, so add ${BEST_CONTROLLER}`);
+    return unsupported(`a device of ${device.speed} Mbit/s needs a port as fast, so add ${BEST_CONTROLLER}`);
   }
   if (refusal.includes("Permission denied")) {
     return new Failure("vm_refused", `${said}; QEMU could not be passed a descriptor, so its user needs the node`);

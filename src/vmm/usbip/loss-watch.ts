@@ -20,7 +20,7 @@ export function watchLoss(device: UsbDevice, lost: () => void): LossWatch {
   let watcher: FSWatcher | undefined;
   let timer: NodeJS.Timeout | undefined;
   let closed = false;
-  let looking = false;
+  let checking = false;
   let changes = 0;
 
   const close = (): void => {
@@ -34,26 +34,26 @@ export function watchLoss(device: UsbDevice, lost: () => void): LossWatch {
     lost();
     return true;
   };
-  const look = async (): Promise<void> => {
+  const check = async (): Promise<void> => {
     changes++;
-    if (looking) return;
-    looking = true;
+    if (checking) return;
+    checking = true;
     for (let seen = 0; seen !== changes && !closed; ) {
       seen = changes;
       await waitUntil(isOver, AFTER_RESET_MS);
     }
-    looking = false;
+    checking = false;
   };
   const poll = (): void => {
     timer ??= setInterval(isOver, POLL_MS);
   };
 
   try {
-    watcher = watch(join(device.sysPath, "port/state"), look).on("error", poll);
+    watcher = watch(join(device.sysPath, "port/state"), check).on("error", poll);
   } catch {
     poll();
   }
   // A reset may have been under way already.
-  setImmediate(look);
+  setImmediate(check);
   return { close };
 }

@@ -17,7 +17,7 @@ export interface Asker {
   withdraw(nonce: string, outcome: Outcome): void;
 }
 
-/** A connection answers its requests in turn, so each answer gets its own: one for a stuck VM delays no other. */
+/** A connection answers its requests in turn, so each answer gets a new one, and a stuck VM delays no other. */
 async function respond(connect: Connect, nonce: string, answer: Answer): Promise<void> {
   const connection = await connect();
   try {
@@ -57,7 +57,7 @@ async function subscribe(connection: Connection, connect: Connect, asker: Asker,
   });
   void connection.closed.then(() => {
     if (stop.aborted) return;
-    // Newest first, so that none comes up for an answer on the way out.
+    // Newest first, or withdrawing the oldest would show the next one for a moment.
     for (const nonce of [...pending].reverse()) asker.withdraw(nonce, "disconnected");
   });
   // A client that may not answer is refused here. As a subscriber it would just never be asked.

@@ -70,15 +70,15 @@ export class Notifications {
   }
 
   async show({ summary, body, buttons = {}, withoutButtons }: Notice): Promise<Shown> {
-    const abilities = await this.call({ ...SERVICE, member: "GetCapabilities" });
-    const can = (ability: string): boolean => (abilities.body[0] as string[]).includes(ability);
+    const capabilities = await this.call({ ...SERVICE, member: "GetCapabilities" });
+    const can = (capability: string): boolean => (capabilities.body[0] as string[]).includes(capability);
     const text = can("actions") || !withoutButtons ? body : `${body}\n${withoutButtons}`;
     const actions = Object.entries(buttons).flat();
     const stays = actions.length > 0;
     const hints = { urgency: new Variant("y", stays ? CRITICAL : NORMAL), category: new Variant("s", "device") };
     const { sender, body: reply } = await this.call({
       ...SERVICE,
-      destination: abilities.sender,
+      destination: capabilities.sender,
       member: "Notify",
       signature: "susssasa{sv}i",
       body: [

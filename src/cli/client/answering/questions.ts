@@ -55,7 +55,7 @@ export class TerminalQuestions implements Asker {
     if (index === 0) this.showFirst();
   }
 
-  /** A line typed while nothing is asked counts for nothing. */
+  /** A line that is typed while nothing is asked is ignored. */
   read(line: string): void {
     const [question] = this.waiting;
     if (question === undefined) return;

@@ -20,7 +20,7 @@ export function parseAnswer(line: string, vms: readonly string[]): TypedAnswer {
   return { code, answer: { verdict, permanent: always !== undefined, scope: scope.toLowerCase() as AnswerScope, vm } };
 }
 
-/** Blocking once is what silence does too, so it alone can be done blind. */
+/** Only blocking once needs no code, because that also happens when nobody answers. */
 export function needsCode({ verdict, permanent }: Answer): boolean {
   return verdict === "allow" || permanent;
 }

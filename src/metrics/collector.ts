@@ -1,4 +1,4 @@
-// The figures, in Prometheus's text format. Every label is one of our own words, or a VM's name from the config.
+// The metrics, in Prometheus's text format. Every label is one of our own words, or a VM's name from the config.
 import { version } from "../../package.json";
 import { type BrokerEvent, type Control, DEVICE_STATES, type VmView } from "../broker/control.ts";
 import { FAILURE_CODES } from "../common/failure.ts";
@@ -10,7 +10,7 @@ const PROMPT_OUTCOMES = ["answered", "timeout", "unplugged", "withdrawn"];
 
 type Sample = [labels: Record<string, string>, value: number];
 
-/** Has every series from the start, since a rate misses the step from absent to 1. */
+/** Has every series from the start, because Prometheus's `rate` misses the step from absent to 1. */
 class Counter {
   private readonly counts: Map<string, number>;
 
@@ -30,7 +30,7 @@ class Counter {
   }
 }
 
-export class Figures {
+export class Collector {
   readonly close: () => void;
   private readonly attaches = new Counter("kind", DEVICE_KINDS);
   private readonly detaches = new Counter("kind", DEVICE_KINDS);
@@ -45,12 +45,12 @@ export class Figures {
   text(): string {
     const { control } = this;
     const { enabled, pausedUntil } = control.protection();
-    const guarding = enabled && pausedUntil === null;
+    const isAuthorizing = enabled && pausedUntil === null;
     return [
       family("vhotplug_build_info", "The daemon's version.", [[{ version }, 1]]),
       family("vhotplug_devices", "Connected devices.", deviceSamples(control)),
       family("vhotplug_vm_state", "1 for the state that each VM is in.", vmSamples(control)),
-      family("vhotplug_usb_protection", "1 while USB authorization is on and not paused.", Number(guarding)),
+      family("vhotplug_usb_protection", "1 while USB authorization is on and not paused.", Number(isAuthorizing)),
       family("vhotplug_prompts_pending", "Prompts that wait for an answer.", control.prompts().length),
       family("vhotplug_attaches_total", "Devices that went into a VM.", this.attaches.samples()),
       family("vhotplug_detaches_total", "Devices that left a VM.", this.detaches.samples()),

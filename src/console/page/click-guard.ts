@@ -1,4 +1,4 @@
-// A click is aimed at what was there a moment ago. A button that has just appeared or moved must not take it.
+// A button ignores clicks just after it has appeared or moved, because the user was aiming at something else.
 import type { RefObject } from "preact";
 import { useLayoutEffect, useState } from "preact/hooks";
 
