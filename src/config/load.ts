@@ -20,6 +20,8 @@ export interface Loaded {
 export interface LoadOptions {
   /** Also refuse the mistakes that the Python tool ran with, which otherwise only warn. */
   pedantic?: boolean;
+  /** Refuse a file whose meaning is in doubt, as the daemon has an earlier config to keep. */
+  reload?: boolean;
 }
 
 export async function loadConfig(path: string, options?: LoadOptions): Promise<Loaded> {
@@ -30,10 +32,11 @@ export async function loadConfig(path: string, options?: LoadOptions): Promise<L
 export async function parseConfig(
   text: string,
   fileName: string,
-  { pedantic = false }: LoadOptions = {},
+  { pedantic = false, reload = false }: LoadOptions = {},
 ): Promise<Loaded> {
   const { root, problems, json } = await parseDocument(text, fileName);
   problems.pedantic = pedantic;
+  problems.refusesSlips = pedantic || reload;
   const places = new Places(problems, json);
   const file = validate(root, places);
   const vms = new Vms(file, places);

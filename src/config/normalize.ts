@@ -50,7 +50,7 @@ function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Pla
     if (key === "description" && entry.value.kind !== "leaf") continue;
     if (sources.has(key) && key !== "description") {
       const message = `"${key}" appears twice in ${path || "the file"}; merge the two, as only the last one counts`;
-      places.problems[places.isJson ? "fault" : "error"](entry.offset, message);
+      places.problems[places.isJson ? "slip" : "error"](entry.offset, message);
     }
     sources.set(key, entry.value);
     if (entry !== lastOfKey.get(key)) continue;

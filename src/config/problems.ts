@@ -16,6 +16,8 @@ export class Problems {
   failed = false;
   /** Whether a `fault` is an error. */
   pedantic = false;
+  /** Whether a `slip` is an error. */
+  refusesSlips = false;
   private readonly found: Problem[] = [];
 
   constructor(
@@ -35,6 +37,11 @@ export class Problems {
   /** For a mistake that the Python tool ran with: it must not keep the daemon from starting. */
   fault(offset: number, message: string): void {
     this[this.pedantic ? "error" : "warn"](offset, message);
+  }
+
+  /** For a mistake that leaves the meaning in doubt. A start goes on, and takes the reading that grants least. */
+  slip(offset: number, message: string): void {
+    this[this.refusesSlips ? "error" : "warn"](offset, message);
   }
 
   warnings(): string[] {

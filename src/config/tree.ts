@@ -17,6 +17,8 @@ export interface Leaf {
   offset: number;
   /** As typed, so that `0403` and `1e10` are not numbers yet. Null for a null. */
   text: string | null;
+  /** YAML has nothing here, or `""`. Unlike `null`, that may be a value that was forgotten. */
+  blank?: true;
 }
 
 export interface Mapping {

@@ -70,13 +70,14 @@ class TreeBuilder {
     if (isSeq(node)) return { kind: "list", offset, items: node.items.map((item) => this.build(item, offset)) };
     const plain = "type" in node && node.type === "PLAIN";
     if (plain && node.source === "") return this.missing(offset);
+    if (node.source === "" && !this.json) return { kind: "leaf", offset, text: "", blank: true };
     return { kind: "leaf", offset, text: plain && /^(?:~|null|Null|NULL)$/.test(node.source) ? null : node.source };
   }
 
   /** YAML reads a forgotten value as null, which would widen a selector. JSON has no such excuse. */
   private missing(offset: number): Leaf {
     if (this.json) this.problems.error(offset, "not valid JSON: a value is missing");
-    return { kind: "leaf", offset, text: null };
+    return { kind: "leaf", offset, text: null, blank: true };
   }
 
   private mapping(node: YAMLMap.Parsed, offset: number): Mapping {
