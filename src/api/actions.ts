@@ -2,7 +2,7 @@ import { Failure } from "../common/failure.ts";
 import type { Permission } from "../model/config.ts";
 import { type Call, perform } from "./call.ts";
 import {
-  answerLater,
+  answerForDevice,
   consoleLink,
   forgetAnswer,
   inspect,
@@ -12,7 +12,7 @@ import {
   status,
   vmmArgs,
 } from "./daemon-actions.ts";
-import { attach, list, resume, suspend, takeOut } from "./device-actions.ts";
+import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
 import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
 import { wireAnswer } from "./wire.ts";
 
@@ -31,7 +31,7 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
 
   usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
   usb_attach: ["control", (call, fields) => attach(call, "usb", fields)],
-  usb_detach: ["control", (call, fields) => takeOut(call, "detach", "usb", fields)],
+  usb_detach: ["control", (call, fields) => detachOrRelease(call, "detach", "usb", fields)],
   usb_suspend: ["control", (call, fields) => suspend(call, "usb", fields)],
   usb_resume: ["control", (call, fields) => resume(call, "usb", fields)],
   usb_inspect: ["status", inspect],
@@ -39,22 +39,22 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
 
   pci_list: ["list", (call, fields) => ({ pci_devices: list(call, "pci", fields) })],
   pci_attach: ["control", (call, fields) => attach(call, "pci", fields)],
-  pci_detach: ["control", (call, fields) => takeOut(call, "detach", "pci", fields)],
+  pci_detach: ["control", (call, fields) => detachOrRelease(call, "detach", "pci", fields)],
   pci_suspend: ["control", (call, fields) => suspend(call, "pci", fields)],
   pci_resume: ["control", (call, fields) => resume(call, "pci", fields)],
-  pci_release: ["admin", (call, fields) => takeOut(call, "release", "pci", fields), "host"],
+  pci_release: ["admin", (call, fields) => detachOrRelease(call, "release", "pci", fields), "host"],
 
   evdev_list: ["status", (call, fields) => ({ evdev_devices: list(call, "evdev", fields) })],
   evdev_attach: ["admin", (call, fields) => attach(call, "evdev", fields)],
-  evdev_detach: ["admin", (call, fields) => takeOut(call, "detach", "evdev", fields)],
+  evdev_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "evdev", fields)],
 
   block_list: ["status", (call, fields) => ({ block_devices: list(call, "block", fields) })],
   block_attach: ["admin", (call, fields) => attach(call, "block", fields)],
-  block_detach: ["admin", (call, fields) => takeOut(call, "detach", "block", fields)],
+  block_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "block", fields)],
 
   usb_response: ["answer", respond, "host"],
-  usb_allow: ["answer", (call, fields) => answerLater(call, "allow", fields), "host"],
-  usb_block: ["answer", (call, fields) => answerLater(call, "block", fields), "host"],
+  usb_allow: ["answer", (call, fields) => answerForDevice(call, "allow", fields), "host"],
+  usb_block: ["answer", (call, fields) => answerForDevice(call, "block", fields), "host"],
   answers_list: ["answer", ({ control }) => ({ answers: control.rememberedAnswers().map(wireAnswer) }), "host"],
   answers_delete: ["answer", forgetAnswer, "host"],
   pause_protection: ["admin", pause, "host"],

@@ -60,7 +60,7 @@ export function respond(call: Call, fields: Fields<"usb_response">): Promise<voi
   return perform(call, what, () => call.control.respond(fields.nonce, answer));
 }
 
-export function answerLater(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
+export function answerForDevice(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
   const answer = answerOf(verdict, fields);
   const [{ device }] = select(call, "usb", fields) as [DeviceView];
   requireVm(call, answer.vm, "unknown_vm");

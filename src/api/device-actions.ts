@@ -1,14 +1,16 @@
 // Listing and moving, which work alike for every kind of device.
+
 import type { DeviceView } from "../broker/control.ts";
 import { asFailure, Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
+import { KINDS } from "../model/kinds.ts";
 import { isHub } from "../model/usb-classes.ts";
 import type { RuleList } from "../policy/policy.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { requireTag, requireVm } from "./known-names.ts";
 import { isElsewhere, vmFor } from "./own-devices.ts";
 import type { Fields, Listed } from "./protocol.ts";
-import { KIND_NAMES, type Naming, select } from "./select.ts";
+import { type Naming, select } from "./select.ts";
 import { listed, ruleOf } from "./wire.ts";
 
 type ForVm = Fields<"usb_suspend">;
@@ -72,7 +74,12 @@ export function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Pr
   );
 }
 
-export function takeOut(call: Call, how: "detach" | "release", kind: DeviceKind, naming: Naming): Promise<void> {
+export function detachOrRelease(
+  call: Call,
+  how: "detach" | "release",
+  kind: DeviceKind,
+  naming: Naming,
+): Promise<void> {
   return settleAll(
     select(call, kind, naming).map(async ({ device }) => {
       requireMovable(call, device);
@@ -119,5 +126,5 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<voi
 }
 
 function describe(kind: DeviceKind, vm: string | null): string {
-  return `the ${KIND_NAMES[kind]} devices of ${vm ?? "every VM"}`;
+  return `the ${KINDS[kind].inReplies} devices of ${vm ?? "every VM"}`;
 }

@@ -26,7 +26,7 @@ export class EventHub {
 
   add(subscriber: Subscriber): void {
     this.subscribers.add(subscriber);
-    for (const prompt of this.control.prompts()) this.tell(subscriber, { type: "prompt", prompt });
+    for (const prompt of this.control.prompts()) this.sendTo(subscriber, { type: "prompt", prompt });
   }
 
   remove(subscriber: Subscriber): void {
@@ -35,11 +35,11 @@ export class EventHub {
 
   private publish(event: BrokerEvent): void {
     if (event.type === "device_state") this.lastViews.set(event.view.device.id, event.view);
-    for (const subscriber of this.subscribers) this.tell(subscriber, event);
+    for (const subscriber of this.subscribers) this.sendTo(subscriber, event);
     if (event.type === "disconnected") this.lastViews.delete(event.device.id);
   }
 
-  private tell(subscriber: Subscriber, event: BrokerEvent): void {
+  private sendTo(subscriber: Subscriber, event: BrokerEvent): void {
     const access = subscriber.access();
     const { permissions, onlyVm } = access;
     if (!permissions.includes("listen")) return;

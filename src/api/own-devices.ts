@@ -1,4 +1,4 @@
-// What is left of the daemon for a guest with `ownDevicesOnly`.
+// What a guest with `ownDevicesOnly` may see and name.
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
 import type { Access } from "./client.ts";

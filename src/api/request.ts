@@ -16,13 +16,13 @@ export function parseEnvelope(line: string | null): Envelope {
   if (nestsDeeperThan(message, MAX_NESTING)) {
     throw new Failure("limit_exceeded", `a request may nest ${MAX_NESTING} levels deep at most`);
   }
-  if (!validateEnvelope(message)) throw complaint(validateEnvelope.errors);
+  if (!validateEnvelope(message)) throw describeError(validateEnvelope.errors);
   return message;
 }
 
 /** The second half. It leaves only the action's own fields in `message`. */
 export function checkFields(message: Envelope): Request {
-  if (!validateFields(message)) throw complaint(validateFields.errors);
+  if (!validateFields(message)) throw describeError(validateFields.errors);
   return message;
 }
 
@@ -40,7 +40,7 @@ function nestsDeeperThan(value: unknown, levels: number): boolean {
   return levels === 0 || Object.values(value).some((item) => nestsDeeperThan(item, levels - 1));
 }
 
-function complaint(errors: ErrorObject[] | null | undefined): Failure {
+function describeError(errors: ErrorObject[] | null | undefined): Failure {
   const { keyword, params, instancePath, parentSchema } = (errors as [ErrorObject])[0];
   // The wording of these two is the Python tool's.
   if (keyword === "discriminator" && params.tagValue) {

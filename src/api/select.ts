@@ -1,6 +1,7 @@
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
+import { KINDS } from "../model/kinds.ts";
 import { isHub } from "../model/usb-classes.ts";
 import { type Call, visibleDevices } from "./call.ts";
 import { listNames, requireTag } from "./known-names.ts";
@@ -9,8 +10,6 @@ import { deviceStatus, idsOf, ruleOf } from "./wire.ts";
 
 /** Every way in which a request can name devices. */
 export type Naming = Fields<"usb_detach"> & Fields<"pci_detach">;
-
-export const KIND_NAMES: Record<DeviceKind, string> = { usb: "USB", pci: "PCI", evdev: "Input", block: "Block" };
 
 const HOW_TO_NAME: Record<DeviceKind, string> = {
   usb: '"device", "device_node", "bus" and "port", or "vid" and "pid"',
@@ -28,7 +27,7 @@ export function select(call: Call, kind: DeviceKind, naming: Naming, tagOf: TagO
   const ofKind = visibleDevices(call).filter((view) => view.device.kind === kind);
   const only = (description: string, matches: (device: Device) => boolean): DeviceView[] => {
     const found = ofKind.filter((view) => matches(view.device));
-    const subject = `${KIND_NAMES[kind]} device ${description}`;
+    const subject = `${KINDS[kind].inReplies} device ${description}`;
     if (found.length === 0) throw notFound(subject, listable(call, ofKind));
     if (found.length > 1) throw ambiguous(subject, found);
     return found;

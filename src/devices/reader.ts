@@ -30,7 +30,7 @@ export interface DeviceReader<D extends Device = Device> {
   constant?: boolean;
   /** False for a path that cannot be a device of this kind, which spares asking udev about it. */
   accepts?(sysPath: string): boolean;
-  /** True when the record describes a predecessor of what is there now, whose own event is still to come. */
+  /** True when the record describes an earlier device in this place. The event for the current one is still to come. */
   outdated?(record: UdevRecord): boolean;
   /** Null for a record that is not a device of this kind. Throws while facts are missing; it is then tried again. */
   read(record: UdevRecord, context: ReadContext): D | null | Promise<D | null>;

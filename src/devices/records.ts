@@ -35,7 +35,7 @@ export function decodeEscapes(text: string): string {
   return text.replace(/(?:\\x[0-9a-f]{2})+/g, (run) => Buffer.from(run.replaceAll("\\x", ""), "hex").toString());
 }
 
-/** udev lists them in another order each time, which would pass for new facts. */
+/** udev lists them in another order each time, which would look like a change. */
 export function sortedLinks({ DEVLINKS }: UdevRecord["properties"]): string | undefined {
   return DEVLINKS?.split(" ").sort().join(" ");
 }

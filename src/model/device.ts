@@ -15,11 +15,11 @@ interface DeviceBase {
   id: string;
   /** Devices of one unit are handled together, one step at a time: a USB port, an IOMMU group, a disk. */
   unit: string;
-  /** What the user's choices are stored under, the same across boots. Twins may share it. */
+  /** What the user's choices are stored under, the same across boots. Identical devices without a serial number (twins) share it. */
   identity: string;
   /** Where it is plugged in, the same across boots; tells twins apart. Null where that has no meaning. */
   socket: string | null;
-  /** For people, such as `046d:c52b Logitech Unifying Receiver at 1-2.3`. It quotes the device. */
+  /** For people, such as `046d:c52b Logitech Unifying Receiver at 1-2.3`. It holds text from the device. */
   label: string;
   sysPath: string;
   sysName: string;

@@ -64,7 +64,7 @@ export interface UserDecision {
 export interface DecisionContext {
   /** Why the host must keep a device, or null. Asked only where the answer matters, as it may be slow. */
   protection(device: Device): string | null;
-  /** The other devices of its unit. */
+  /** The other devices with the same `Device.unit`, such as the rest of an IOMMU group. */
   siblings?: readonly Device[];
   /** It appeared in the socket that `origin` had just left, while that one belonged to `vm`. */
   follows?: { origin: UsbDevice; vm: string };

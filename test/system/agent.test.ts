@@ -2,9 +2,9 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Message, MessageType, sessionBus } from "@jellybrick/dbus-next";
 import { expect, onTestFinished, test } from "vitest";
-import { launch, openDesk } from "../console/desk.ts";
 import { scratchFolder } from "../support/device-files.ts";
 import { usbDevice } from "../support/devices.ts";
+import { launch, serveWorld } from "../support/served-world.ts";
 
 const NAME = "org.freedesktop.Notifications";
 const PATH = "/org/freedesktop/Notifications";
@@ -62,10 +62,10 @@ function buttonSignal(id, key, destination) {
 }
 
 async function startAgent() {
-  const desk = await openDesk();
+  const served = await serveWorld();
   const bus = await startBus();
-  const agent = launch(process.execPath, desk.cli("agent"), { DBUS_SESSION_BUS_ADDRESS: bus.address });
-  return { ...desk, ...bus, agent };
+  const agent = launch(process.execPath, served.cli("agent"), { DBUS_SESSION_BUS_ADDRESS: bus.address });
+  return { ...served, ...bus, agent };
 }
 
 test("shows each prompt with buttons, answers it, and closes it when it ends", async () => {

@@ -4,8 +4,8 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, inject, test } from "vitest";
 import { camera, serve, tempDir } from "../api/support.ts";
-import { launch } from "../console/desk.ts";
 import { pciDevice } from "../support/devices.ts";
+import { launch } from "../support/served-world.ts";
 
 const SHELLS = {
   bash: ["bash --norc", "source ./script"],

@@ -2,8 +2,8 @@ import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { type Browser, chromium } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { camera, openDesk } from "../console/desk.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../support/devices.ts";
+import { camera, serveWorld } from "../support/served-world.ts";
 
 let browser: Browser;
 
@@ -32,10 +32,10 @@ async function visit(link, options = {}) {
 }
 
 async function openConsole(config, options) {
-  const desk = await openDesk(config);
-  const page = await visit(desk.link(), options);
+  const served = await serveWorld(config);
+  const page = await visit(served.link(), options);
   await region(page, "Host").waitFor();
-  return { ...desk, page };
+  return { ...served, page };
 }
 
 const region = (page, name) => page.getByRole("region", { name, exact: true });
@@ -73,7 +73,7 @@ test("answers a prompt for good, and forgets the answer", async () => {
 });
 
 test("shows a prompt from before it was opened, and allows a device that was blocked", async () => {
-  const { world, view, link } = await openDesk();
+  const { world, view, link } = await serveWorld();
   const keyboard = usbDevice();
   await world.plug(keyboard);
   const page = await visit(link());
@@ -240,7 +240,7 @@ test("reconnects by itself after the daemon restarts", async () => {
 });
 
 test("explains a missing or wrong token, and hides a right one", async () => {
-  const link = (await openDesk()).link();
+  const link = (await serveWorld()).link();
   const [address] = link.split("#");
   const page = await visit(address);
   await page.getByText("This page needs its link").waitFor();

@@ -1,11 +1,11 @@
 import { expect, test } from "vitest";
-import { launch, openDesk } from "../console/desk.ts";
 import { usbDevice } from "../support/devices.ts";
+import { launch, serveWorld } from "../support/served-world.ts";
 
 const CTRL_D = "\x04";
 
 test("on a real terminal, a half-typed answer goes with its prompt", async () => {
-  const { world, view, cli } = await openDesk();
+  const { world, view, cli } = await serveWorld();
   const command = [process.execPath, ...cli("prompt")].map((word) => `'${word}'`).join(" ");
   const terminal = launch("script", ["--quiet", "--return", "--command", command, "/dev/null"], { TERM: "xterm" });
   const type = (keys) => terminal.child.stdin.write(keys);

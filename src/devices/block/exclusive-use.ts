@@ -2,8 +2,8 @@ import { constants } from "node:fs";
 import { createRequire } from "node:module";
 import type { Worker } from "node:worker_threads";
 
-/** All that one disk can hold up the daemon, however long the kernel waits for it. */
-const PATIENCE_MS = 250;
+/** The longest that one disk can block the daemon, however long the kernel waits for it. */
+const OPEN_TIMEOUT_MS = 250;
 const THREAD_START_MS = 5000;
 const THREAD_IDLE_MS = 5000;
 /** How long a slow disk's answer stands in for a new one, which would be late again. */
@@ -39,7 +39,7 @@ interface Thread {
 }
 
 /** The first node that is held, if any; or "silent" while the disk has not answered. */
-export type Finding = { held: string | undefined } | "silent";
+export type ProbeResult = { held: string | undefined } | "silent";
 
 /**
  * Finds users that no table shows, such as ZFS, mkfs or a mount in another namespace. Only an exclusive open reveals
@@ -50,48 +50,48 @@ export class ExclusiveUse {
   private idleTimer: NodeJS.Timeout | undefined;
   /** By disk: what to call once it has answered, by asker. */
   private readonly silent = new Map<string, Map<string, () => void>>();
-  private readonly lateAnswers = new Map<string, Finding>();
+  private readonly lateAnswers = new Map<string, ProbeResult>();
 
   constructor(
-    private readonly patienceMs: number = PATIENCE_MS,
+    private readonly timeoutMs: number = OPEN_TIMEOUT_MS,
     private readonly flags: number = EXCLUSIVE,
   ) {}
 
   /** `nodes` are on `disk`. After "silent", `asker.retry` is called when it is worth asking again. */
-  find(disk: string, nodes: readonly string[], asker: { id: string; retry(): void }): Finding {
+  find(disk: string, nodes: readonly string[], asker: { id: string; retry(): void }): ProbeResult {
     if (nodes.length === 0) return { held: undefined };
-    const finding = this.lateAnswers.get(String(nodes)) ?? (this.silent.has(disk) ? "silent" : this.ask(disk, nodes));
-    if (finding === "silent") this.silent.get(disk)?.set(asker.id, asker.retry);
-    return finding;
+    const result = this.lateAnswers.get(String(nodes)) ?? (this.silent.has(disk) ? "silent" : this.ask(disk, nodes));
+    if (result === "silent") this.silent.get(disk)?.set(asker.id, asker.retry);
+    return result;
   }
 
-  private ask(disk: string, nodes: readonly string[]): Finding {
+  private ask(disk: string, nodes: readonly string[]): ProbeResult {
     const thread = this.thread ?? this.startThread();
     const { worker, progress } = thread;
     clearTimeout(this.idleTimer);
     Atomics.store(progress, 0, SENT);
     worker.postMessage(nodes);
     Atomics.wait(progress, 0, SENT, THREAD_START_MS);
-    Atomics.wait(progress, 0, OPENING, this.patienceMs);
+    Atomics.wait(progress, 0, OPENING, this.timeoutMs);
 
-    const finding = findingOf(thread, nodes);
-    this.thread = finding === "silent" ? undefined : thread;
-    if (finding === "silent") this.leaveBehind(thread, disk, nodes);
+    const result = resultOf(thread, nodes);
+    this.thread = result === "silent" ? undefined : thread;
+    if (result === "silent") this.abandon(thread, disk, nodes);
     else this.idleTimer = setTimeout(() => this.endThread(), THREAD_IDLE_MS).unref();
-    return finding;
+    return result;
   }
 
-  private leaveBehind(thread: Thread, disk: string, nodes: readonly string[]): void {
+  private abandon(thread: Thread, disk: string, nodes: readonly string[]): void {
     const askers = new Map<string, () => void>();
     this.silent.set(disk, askers);
     const forget = (): void => void (this.silent.get(disk) === askers && this.silent.delete(disk));
     const onMessage = (): void => {
-      const finding = findingOf(thread, nodes);
+      const result = resultOf(thread, nodes);
       // The messages for its earlier jobs may arrive only now.
-      if (finding === "silent") return;
+      if (result === "silent") return;
       void thread.worker.off("message", onMessage).terminate();
       forget();
-      this.lateAnswers.set(String(nodes), finding);
+      this.lateAnswers.set(String(nodes), result);
       setTimeout(() => this.lateAnswers.delete(String(nodes)), LATE_ANSWER_MS).unref();
       for (const retry of askers.values()) retry();
     };
@@ -114,7 +114,7 @@ export class ExclusiveUse {
   }
 }
 
-function findingOf({ progress }: Thread, nodes: readonly string[]): Finding {
+function resultOf({ progress }: Thread, nodes: readonly string[]): ProbeResult {
   const value = Atomics.load(progress, 0);
   return value === SENT || value === OPENING ? "silent" : { held: nodes[value] };
 }

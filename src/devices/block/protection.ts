@@ -9,7 +9,7 @@ const SYSTEM_ROOTS: Roots = { sys: "/sys", proc: "/proc", dev: "/dev" };
 
 const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
 
-export interface Surroundings {
+export interface ProtectionContext {
   /** The sysfs paths of the block devices that VMs have, as a hypervisor's hold is no reason to take one back. */
   lent(): string[];
   exclusiveUse: ExclusiveUse;
@@ -19,7 +19,7 @@ export interface Surroundings {
 }
 
 /** Why the host must keep a device, or null. */
-export function protectionOf(device: Device, surroundings: Surroundings): string | null {
+export function protectionOf(device: Device, surroundings: ProtectionContext): string | null {
   const { roots = SYSTEM_ROOTS } = surroundings;
   const paths = blockDevicesOf(device, roots.sys);
   if (paths.length === 0) return null;

@@ -13,7 +13,7 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
   async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
     if (live || card.bridge) return;
     if (!isPresent(card)) throw new Failure("device_gone", `${card.label} was unplugged`);
-    // It may be in a domain, and the way back from a failure would pull it out.
+    // It may be in a domain, and undoing a failed step would pull it out.
     if (isOnPciback(card)) return;
     const previous = driverOf(card) ?? "no driver";
     // For a card that is on pciback already, xl only puts it in quarantine, where its DMA cannot reach dom0.

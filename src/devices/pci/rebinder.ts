@@ -24,7 +24,7 @@ interface Binding {
   override: string | null;
 }
 
-/** Moves cards between their host drivers and one stub driver, and remembers the way back. */
+/** Moves cards between their host drivers and one stub driver, and remembers the original driver. */
 export class PciRebinder {
   private readonly originals: Journal<Binding>;
   /** Cards with a write that the kernel has not finished. Another would only block one more thread. */
@@ -62,7 +62,7 @@ export class PciRebinder {
   async restore(card: PciDevice): Promise<void> {
     const original = this.originals.get(card.id);
     if (original === undefined) return;
-    if (isPresent(card)) await this.rebind(card, { ...original, driver: this.wayBack(card, original.driver) });
+    if (isPresent(card)) await this.rebind(card, { ...original, driver: this.originalBinding(card, original.driver) });
     this.originals.delete(card.id);
   }
 
@@ -77,7 +77,7 @@ export class PciRebinder {
     }
   }
 
-  private wayBack(card: PciDevice, original: string | null): string | null {
+  private originalBinding(card: PciDevice, original: string | null): string | null {
     const current = driverOf(card);
     if (current !== null && current !== this.stub.name) return current;
     if (original === null || this.isLoaded(original)) return original;

@@ -85,7 +85,7 @@ class UsbipHandover implements Handover<UsbDevice> {
     await endExport(device);
     // While the port is still claimed, or the host's drivers would bind in between.
     if (this.defaults.isRecorded()) await writeAuthorized(device, false);
-    // After half a step, binding it is the only way to a table entry that can be removed safely.
+    // After an interrupted `take`, its table entry can be removed safely only if it is bound first.
     if (driver.isBound(sysPath) || (driver.isDriverless(sysPath) && driver.isListed(sysPath))) {
       await this.bind(device).catch((error: unknown) => {
         if (driver.isBound(sysPath)) throw error;

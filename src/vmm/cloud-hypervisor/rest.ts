@@ -44,7 +44,7 @@ export class RestClient {
     });
   }
 
-  /** The object in a reply. Its fields are the peer's word, so each is optional. */
+  /** The object in a reply. The peer may send anything, so each field is optional. */
   parse<T>(endpoint: string, reply: Reply): Partial<T> {
     if (!reply.ok) throw this.refusal(endpoint, reply);
     const value = parseJson(reply.text);

@@ -122,7 +122,7 @@ export class CrosvmUsb {
       : new Failure("vm_not_ready", `the guest in ${vmName} has not started its USB controller yet`);
   }
 
-  /** Notes the ports that another program filled. Returns the devices that are in the VM on a port unknown. */
+  /** Notes the ports that another program filled. Returns the devices that are in the VM on an unknown port. */
   private adoptForeign(listing: Listing, present: readonly UsbDevice[]): Attachment[] {
     const known = this.ledger.notes.ports;
     const foreign = new Map([...listing].filter(([port]) => known[port] === undefined));

@@ -65,7 +65,7 @@ export class CrosvmVfio {
     if (entry === undefined) return;
     this.note(handle, { ...entry, state: "removing" });
     await this.cli.vfio("remove", busPathOf(entry));
-    // The VM's other devices wait meanwhile, so only the first request is patient.
+    // The VM's other devices wait meanwhile, so only the first request waits long.
     const patienceMs = entry.state === "removing" ? 0 : this.options.removalTimeoutMs;
     if (!(await waitUntil(() => !this.mayHold(entry), patienceMs))) {
       this.cli.process();

@@ -1,6 +1,6 @@
 import { Failure, type FailureCode } from "../../common/failure.ts";
 
-const KNOWN: { said: RegExp; code: FailureCode; fix: string }[] = [
+const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
   {
     said: /No free USB ports|USB is disabled|no USB (bus|controller)|No 'usb-bus' bus|speed mismatch/i,
     code: "no_free_port",
@@ -17,6 +17,6 @@ const KNOWN: { said: RegExp; code: FailureCode; fix: string }[] = [
 /** Turns what libvirt said about a failed `action` into a failure that names the fix, where one is known. */
 export function refusal(domain: string, action: string, complaint: string): Failure {
   const message = `libvirt domain ${domain} did not ${action}: ${complaint || "libvirt gave no reason"}`;
-  const known = KNOWN.find(({ said }) => said.test(complaint));
+  const known = KNOWN_ERRORS.find(({ said }) => said.test(complaint));
   return known ? new Failure(known.code, `${message}; ${known.fix}`) : new Failure("vm_refused", message);
 }

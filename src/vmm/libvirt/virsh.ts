@@ -8,7 +8,7 @@ const TIMEOUT_MS = 15_000;
 const STALLED_SECONDS = 3;
 const LIST_RUNNING = ["list", "--uuid", "--name"];
 /** virsh tries what it is given as a domain's id, then as its UUID, and only then as its name. */
-const NOT_PLAINLY_A_NAME = /^\s*[-+]?\d+$|^[\s\da-f-]{32,}$/i;
+const LOOKS_LIKE_ID_OR_UUID = /^\s*[-+]?\d+$|^[\s\da-f-]{32,}$/i;
 
 export interface Outcome {
   /** Null when it does not run. */
@@ -40,7 +40,7 @@ export class Virsh {
     ]);
     const xml = /^<domain[ >].*^<\/domain>$/ms.exec(stdout);
     if (!xml) {
-      // The list is lost with the end of an output that was too long.
+      // An output that was too long is cut off, and the list is at its end.
       if (/^<domain[ >]/m.test(stdout)) throw new Failure("vm_refused", `the XML of domain ${this.name} is over 1 MiB`);
       if (this.uuidIn(stdout) === undefined) return { domain: null, complaint };
       throw new Failure("vm_unresponsive", `libvirt does not describe domain ${this.name}: ${complaint}`);
@@ -56,7 +56,7 @@ export class Virsh {
   }
 
   private async target(): Promise<string | undefined> {
-    return NOT_PLAINLY_A_NAME.test(this.name) ? this.uuidIn((await this.batch([LIST_RUNNING])).stdout) : this.name;
+    return LOOKS_LIKE_ID_OR_UUID.test(this.name) ? this.uuidIn((await this.batch([LIST_RUNNING])).stdout) : this.name;
   }
 
   private uuidIn(list: string): string | undefined {

@@ -35,7 +35,7 @@ export class AgentClient {
     private readonly timeoutMs: number,
   ) {}
 
-  /** Once the guest is ready for the device, lends `handOver` a socket on which only USB/IP follows. */
+  /** Once the guest is ready for the device, calls `handOver` with a socket on which only USB/IP follows. */
   async offer(device: UsbDevice, handOver: (fd: number) => Promise<void>): Promise<void> {
     const { label, speed } = device;
     if (!SPEED_CODES.has(speed)) throw new Failure("unsupported", `USB/IP cannot carry ${label} at ${speed} Mbit/s`);

@@ -1,12 +1,12 @@
-// The real broker, API and console on a made-up host, for the tests of the three ways to answer.
+// The real broker, API and console on a made-up host, for the tests of the console, the terminal prompt and the agent.
 import { spawn } from "node:child_process";
 import { join } from "node:path";
 import { inject, onTestFinished } from "vitest";
 import { type ApiServer, startApi } from "../../src/api/server.ts";
 import { type ConsoleServer, startConsole } from "../../src/console/server.ts";
-import { scratchFolder } from "../support/device-files.ts";
-import { interfaces, usbDevice } from "../support/devices.ts";
-import { createWorld } from "../support/world.ts";
+import { scratchFolder } from "./device-files.ts";
+import { interfaces, usbDevice } from "./devices.ts";
+import { createWorld } from "./world.ts";
 
 const VMS = ["work", "media"];
 
@@ -26,7 +26,7 @@ export function launch(program, args, env = {}) {
   return running;
 }
 
-export async function openDesk(overrides = {}) {
+export async function serveWorld(overrides = {}) {
   const folder = scratchFolder();
   const unixSocket = join(folder, "api.sock");
   const vms = overrides.vms ?? VMS;
@@ -43,11 +43,11 @@ export async function openDesk(overrides = {}) {
   let api: ApiServer;
   let web: ConsoleServer;
   let port = 0;
-  const desk = {
+  const served = {
     world,
     link: () => web.link(),
     view: (device) => world.view(device),
-    /** The command line of `vhotplugcli` for this desk. */
+    /** The command line of `vhotplugcli` for this daemon. */
     cli: (...args) => [join(inject("dist"), "vhotplugcli.cjs"), "-t", "unix", "-u", unixSocket, ...args],
     async serve() {
       const { control, config, log } = world;
@@ -56,7 +56,7 @@ export async function openDesk(overrides = {}) {
         control,
         log,
         reload: async () => [],
-        consoleLink: desk.link,
+        consoleLink: served.link,
       });
       const general = { ...config.general, runtimeDir: folder, console: { ...config.general.console, port } };
       web = await startConsole({ config: { ...config, general }, api, log });
@@ -67,10 +67,10 @@ export async function openDesk(overrides = {}) {
       await api.close();
     },
   };
-  await desk.serve();
+  await served.serve();
   onTestFinished(async () => {
-    await desk.stopServing();
+    await served.stopServing();
     await world.close();
   });
-  return desk;
+  return served;
 }

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { parsePorts, Vhci } from "../../src/guest/vhci.ts";
 import { scratchFolder } from "../support/device-files.ts";
-import { ScriptedVhci } from "./support.ts";
+import { ScriptedVhci } from "./scripted-vhci.ts";
 
 const hs = (state = 4, devid = 0) => ["hs", state, devid];
 const ss = (state = 4) => ["ss", state];

@@ -4,10 +4,10 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { withUsbip } from "../../src/vmm/usbip/backend.ts";
-import { scratchFolder, withFiles } from "../support/device-files.ts";
-import { pciDevice, usbDevice } from "../support/devices.ts";
-import { memoryJournals, memoryLog } from "../support/memory.ts";
+import { withUsbip } from "../../../src/vmm/usbip/backend.ts";
+import { scratchFolder, withFiles } from "../../support/device-files.ts";
+import { pciDevice, usbDevice } from "../../support/devices.ts";
+import { memoryJournals, memoryLog } from "../../support/memory.ts";
 
 const FIRST_PACKET = "\0\0\0\x01";
 
@@ -66,7 +66,7 @@ async function setUp({ answerMs = 10_000, hasPortState = true } = {}) {
 const kernel = vi.hoisted(() => ({ stub: null }));
 
 // usbip-host acts within the write, which no file can.
-vi.mock("../../src/linux/sysfs.ts", async (original) => ({
+vi.mock("../../../src/linux/sysfs.ts", async (original) => ({
   ...(await original()),
   async writeAttribute(sysPath, name, value) {
     expect(name).toBe("usbip_sockfd");

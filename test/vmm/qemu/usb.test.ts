@@ -1,9 +1,9 @@
 import { readdirSync, readlinkSync, writeFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { removeFiles } from "../support/device-files.ts";
-import { usbDevice } from "../support/devices.ts";
-import { failure, scriptedQemuBackend } from "../support/qemu-backend.ts";
-import { refuse } from "../support/scripted-qemu-machine.ts";
+import { removeFiles } from "../../support/device-files.ts";
+import { usbDevice } from "../../support/devices.ts";
+import { failure, scriptedQemuBackend } from "../../support/qemu-backend.ts";
+import { refuse } from "../../support/scripted-qemu-machine.ts";
 
 const fast = () => usbDevice({ speed: 480 });
 

@@ -1,9 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { afterAll, beforeEach, describe, expect, test, vi } from "vitest";
-import { openBackend } from "../../src/vmm/crosvm/backend.ts";
-import { crosvmProgram, ScriptedCrosvm } from "../peers/crosvm.ts";
-import { evdevDevice } from "../support/devices.ts";
-import { memoryJournals, memoryLog } from "../support/memory.ts";
+import { openBackend } from "../../../src/vmm/crosvm/backend.ts";
+import { crosvmProgram, ScriptedCrosvm } from "../../peers/crosvm.ts";
+import { evdevDevice } from "../../support/devices.ts";
+import { memoryJournals, memoryLog } from "../../support/memory.ts";
 
 const vm = new ScriptedCrosvm();
 let backend: ReturnType<typeof openBackend>;

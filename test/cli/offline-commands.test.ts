@@ -4,8 +4,8 @@ import { check } from "../../src/cli/commands/check.ts";
 import { explain } from "../../src/cli/commands/explain.ts";
 import { init } from "../../src/cli/commands/init.ts";
 import { inspectHost } from "../../src/devices/linux-host.ts";
+import { load, rule, tempFile, VMS } from "../config/support.ts";
 import { evdevDevice, interfaces, usbDevice } from "../support/devices.ts";
-import { load, rule, tempFile, VMS } from "./support.ts";
 
 vi.mock("../../src/devices/linux-host.ts", () => ({ inspectHost: vi.fn() }));
 

@@ -1,8 +1,8 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { blockDevice, evdevDevice, pciDevice } from "../support/devices.ts";
-import { failure, scriptedQemuBackend } from "../support/qemu-backend.ts";
-import { refuse } from "../support/scripted-qemu-machine.ts";
+import { blockDevice, evdevDevice, pciDevice } from "../../support/devices.ts";
+import { failure, scriptedQemuBackend } from "../../support/qemu-backend.ts";
+import { refuse } from "../../support/scripted-qemu-machine.ts";
 
 const impatient = { releaseMs: 20, repeatMs: 1, recheckMs: 20 };
 

@@ -7,7 +7,7 @@ import { peerRule } from "../../src/guest/peers.ts";
 import { formatRequest, parseRequest, SPEED_CODES } from "../../src/guest/protocol.ts";
 import { memoryLog } from "../support/memory.ts";
 import { SOCK_STREAM, socketPair } from "../support/unix-socket.ts";
-import { ScriptedVhci } from "./support.ts";
+import { ScriptedVhci } from "./scripted-vhci.ts";
 
 const NONBLOCKING_STREAM = SOCK_STREAM | 0x800;
 

@@ -1,9 +1,9 @@
 import { expect, test } from "vitest";
 import { usbDevice } from "../support/devices.ts";
-import { launch, openDesk } from "./desk.ts";
+import { launch, serveWorld } from "../support/served-world.ts";
 
 test("vhotplugcli prompt ignores what was typed ahead, outlasts a restart and ends with its input", async () => {
-  const { world, view, cli, serve, stopServing } = await openDesk();
+  const { world, view, cli, serve, stopServing } = await serveWorld();
   const keyboard = usbDevice();
   await world.plug(keyboard);
   const prompt = launch(process.execPath, cli("prompt"));
@@ -23,7 +23,7 @@ test("vhotplugcli prompt ignores what was typed ahead, outlasts a restart and en
 });
 
 test("a prompt comes back after an answer that was refused, but not after one that stands", async () => {
-  const { world, view, cli } = await openDesk();
+  const { world, view, cli } = await serveWorld();
   const [keyboard, mouse] = [usbDevice(), usbDevice({ sysName: "1-2", productId: "c077" })];
   await world.plug(keyboard);
   const prompt = launch(process.execPath, cli("prompt"));

@@ -1,12 +1,12 @@
 import { closeSync, mkdirSync, renameSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { peerCredentials } from "../../src/linux/peer.ts";
-import { usbDevice } from "../support/devices.ts";
-import { failure, qemuBackend, scriptedQemuBackend } from "../support/qemu-backend.ts";
-import { bindUnix, SOCK_STREAM } from "../support/unix-socket.ts";
+import { peerCredentials } from "../../../src/linux/peer.ts";
+import { usbDevice } from "../../support/devices.ts";
+import { failure, qemuBackend, scriptedQemuBackend } from "../../support/qemu-backend.ts";
+import { bindUnix, SOCK_STREAM } from "../../support/unix-socket.ts";
 
-vi.mock("../../src/linux/peer.ts", { spy: true });
+vi.mock("../../../src/linux/peer.ts", { spy: true });
 
 const impatient = { greetingMs: 100, replyMs: 100 };
 
