@@ -4,6 +4,7 @@ import { type FdWatch, watchReadable } from "./poll.ts";
 
 /** IN_ATTRIB, IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE. */
 const ENTRY_EVENTS = 0x4 | 0x40 | 0x80 | 0x100 | 0x200;
+const IN_CLOSE_WRITE = 0x8;
 const EVENT_HEADER_BYTES = 16;
 const QUEUE_OVERFLOW = -1;
 
@@ -16,8 +17,8 @@ export interface EntryWatch {
 }
 
 interface Listener {
-  /** The kernel's number for the folder's watch, the same for all who watch that folder. */
-  folderId: number;
+  /** The kernel's number for the watch, the same for all who watch that path. */
+  watchId: number;
   name: string;
   changed(): void;
 }
@@ -31,10 +32,19 @@ let queue: { fd: number; watch: FdWatch } | undefined;
  * does not wake the process for each write to a file in that folder, such as a VM's disk image.
  */
 export function watchEntry(folder: string, name: string, changed: () => void): EntryWatch {
+  return listen(folder, ENTRY_EVENTS, name, changed);
+}
+
+/** Calls `closed` when any process closes a file that it had open for writing, also by dying. */
+export function watchClose(path: string, closed: () => void): EntryWatch {
+  return listen(path, IN_CLOSE_WRITE, "", closed);
+}
+
+function listen(path: string, events: number, name: string, changed: () => void): EntryWatch {
   queue ??= openQueue();
   const { fd } = queue;
   try {
-    const listener = { folderId: addWatch(fd, folder, ENTRY_EVENTS), name, changed };
+    const listener = { watchId: addWatch(fd, path, events), name, changed };
     listeners.add(listener);
     return { close: () => forget(fd, listener) };
   } finally {
@@ -58,9 +68,9 @@ function closeQueueIfUnused(): void {
 function forget(fd: number, listener: Listener): void {
   if (!listeners.delete(listener)) return;
   try {
-    if ([...listeners].every(({ folderId }) => folderId !== listener.folderId)) removeWatch(fd, listener.folderId);
+    if ([...listeners].every(({ watchId }) => watchId !== listener.watchId)) removeWatch(fd, listener.watchId);
   } catch {
-    // The watch went with its folder.
+    // The watch went with its file or folder.
   }
   closeQueueIfUnused();
 }
@@ -68,13 +78,13 @@ function forget(fd: number, listener: Listener): void {
 function deliver(events: Buffer): void {
   const concerned = new Set<Listener>();
   for (let start = 0; start < events.length; ) {
-    const folderId = events.readInt32LE(start);
+    const watchId = events.readInt32LE(start);
     const end = start + EVENT_HEADER_BYTES + events.readUInt32LE(start + 12);
     const [name] = events.toString("utf8", start + EVENT_HEADER_BYTES, end).split("\0", 1);
     for (const listener of listeners) {
-      // An event without a name is about the folder itself, such as its unmounting.
-      const matches = listener.folderId === folderId && (name === "" || name === listener.name);
-      if (matches || folderId === QUEUE_OVERFLOW) concerned.add(listener);
+      // An event without a name is about the watched path itself, such as its unmounting.
+      const matches = listener.watchId === watchId && (name === "" || name === listener.name);
+      if (matches || watchId === QUEUE_OVERFLOW) concerned.add(listener);
     }
     start = end;
   }

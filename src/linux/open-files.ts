@@ -1,6 +1,7 @@
 // Which processes have a device open. It reads /proc, and never opens the device itself.
 // Seeing other users' processes takes CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH; those that stay hidden are left out.
-import { constants } from "node:fs";
+import { constants, readlinkSync } from "node:fs";
+import { errnoOf } from "../common/failure.ts";
 import { libcFunction } from "./libc.ts";
 import { listFolder, readAttribute } from "./sysfs.ts";
 
@@ -11,6 +12,8 @@ const AT_STATX_DONT_SYNC = 0x4000;
 const WANTED_FIELDS = 0x1 | 0x4 | 0x100;
 /** Offsets in `struct statx`, which is the same on every architecture. */
 const FIELD = { links: 16, mode: 28, inode: 32, deviceNumber: 128, fileSystem: 136 };
+/** The kernel gives the first PID namespace a fixed number. */
+const FIRST_PID_NAMESPACE = "pid:[4026531836]";
 
 const statx = libcFunction("int statx(int, const char *, int, unsigned int, void *)");
 const status = Buffer.alloc(256);
@@ -38,6 +41,17 @@ export function openersOf(nodes: readonly string[], pids?: readonly number[]): M
   return found;
 }
 
+/** False in a container or without the rights, where it proves nothing that `openersOf` finds nobody. */
+export function seesEveryProcess(): boolean {
+  try {
+    // Unlike this process's own link, init's is missing when /proc is mounted to hide other users.
+    if (readlinkSync("/proc/1/ns/pid") !== FIRST_PID_NAMESPACE) return false;
+  } catch {
+    return false;
+  }
+  return !otherProcesses().some(isHidden);
+}
+
 /** Such as `adb (pid 812)`. */
 export function describeOpener({ pid, program }: Opener): string {
   return `${program} (pid ${pid})`;
@@ -47,6 +61,16 @@ function otherProcesses(): number[] {
   return listFolder("/proc")
     .map(Number)
     .filter((pid) => Number.isInteger(pid) && pid !== process.pid);
+}
+
+function isHidden(pid: number): boolean {
+  try {
+    readlinkSync(`/proc/${pid}/cwd`);
+    return false;
+  } catch (error) {
+    // The kernel also refuses for a process that ends at this moment.
+    return errnoOf(error) === "EACCES" && readAttribute(`/proc/${pid}`, "comm") !== null;
+  }
 }
 
 function programOf(pid: number): string {

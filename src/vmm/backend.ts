@@ -3,6 +3,7 @@ import type { HandoverName } from "../devices/host.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 import type { OpenJournal } from "../state/journal.ts";
+import type { VmRun } from "./run.ts";
 
 /**
  * One VM, as its hypervisor sees it. The broker makes one call at a time, and every call ends within a timeout.
@@ -19,6 +20,8 @@ export interface Backend {
    * whoever made it, and every dead entry of ours. Other people's other entries are left out.
    */
   list(present: readonly Device[]): Promise<Attachment[] | null>;
+  /** The run that has just answered `list`. */
+  run?(): VmRun | undefined;
   /** Resolves once the hypervisor has confirmed that the device is there. */
   attach(device: Device, options: AttachOptions): Promise<Attachment>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
@@ -38,6 +41,8 @@ export interface Attachment {
   ours: boolean;
   /** Something the user should know although it works, such as a reduced speed. */
   caveat?: string;
+  /** The hypervisor takes the device only when the guest is ready for it, and `caveat` says what is missing. */
+  pending?: boolean;
 }
 
 export interface AttachOptions {

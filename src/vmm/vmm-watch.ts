@@ -1,11 +1,14 @@
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import { type ExitWatch, watchExit } from "../linux/process-exit.ts";
 import type { BackendContext } from "./backend.ts";
+import { runOfListener, type VmRun } from "./run.ts";
 import { type SocketWatch, watchSocket } from "./socket-watch.ts";
 
 /** Notices the start and the end of a hypervisor that takes one request per connection and announces nothing. */
 export class VmmWatch {
   readonly socket: string;
+  /** The run that answered last. */
+  run: VmRun | undefined;
   private readonly socketWatch: SocketWatch;
   private process: { pid: number; exit: ExitWatch } | undefined;
   private closed = false;
@@ -19,7 +22,9 @@ export class VmmWatch {
 
   /** A killed process leaves its socket behind, so its end must be seen in another way. */
   connectedTo(pid: number): void {
-    if (this.closed || pid === 0 || pid === this.process?.pid) return;
+    if (this.closed || pid === this.process?.pid) return;
+    this.run = runOfListener(pid, this.socket);
+    if (pid === 0) return;
     this.forgetProcess();
     try {
       const exit = watchExit(pid, () => {

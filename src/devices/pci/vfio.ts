@@ -40,8 +40,12 @@ export function vfioHandover(context: HandoverContext, system: VfioSystem = LINU
 }
 
 /** Vendors' variants, such as mlx5_vfio_pci, count too. */
+export function isVfioDriver(driver: string): boolean {
+  return /vfio[-_]pci$/.test(driver);
+}
+
 function isOnVfio(card: PciDevice): boolean {
-  return /vfio[-_]pci$/.test(driverOf(card) ?? "");
+  return isVfioDriver(driverOf(card) ?? "");
 }
 
 function noIommu(card: PciDevice): Failure {

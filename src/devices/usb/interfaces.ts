@@ -6,3 +6,8 @@ export function activeInterfaces(sysPath: string): { name: string; driver: strin
     .filter((name) => /^\d+-[\d.]+:\d+\.\d+$/.test(name))
     .map((name) => ({ name, driver: readLinkName(sysPath, `${name}/driver`) }));
 }
+
+/** `usbfs` stands for a program that has claimed the interface, and `usbback` for a Xen domain. */
+export function isHostDriver(driver: string | null): boolean {
+  return driver !== null && driver !== "usbfs" && driver !== "usbback";
+}

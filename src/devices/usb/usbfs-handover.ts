@@ -4,6 +4,7 @@ import { withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { Handover } from "../host.ts";
 import { writeAuthorized } from "./guard.ts";
+import { reclaimForHost } from "./host-drivers.ts";
 import { activeInterfaces } from "./interfaces.ts";
 import type { PortClaims } from "./port-claims.ts";
 import { readDescriptors } from "./reader.ts";
@@ -19,14 +20,16 @@ export function usbfsHandover(claims: PortClaims, sealed: () => boolean): Handov
       if (claims.has(device.id)) await withPinnedPath(device, configureWithoutDrivers);
     },
     async release(device) {
-      if (!sealed() && !claims.has(device.id)) return;
+      if (!sealed() && !claims.has(device.id)) return reclaimForHost(device).catch(unlessGone);
       // In this order, or the hypervisor's last close could still bring a host driver.
-      await writeAuthorized(device, false).catch((error: unknown) => {
-        if (!(error instanceof Failure && error.code === "device_gone")) throw error;
-      });
+      await writeAuthorized(device, false).catch(unlessGone);
       await claims.free(device.id);
     },
   };
+}
+
+function unlessGone(error: unknown): void {
+  if (!(error instanceof Failure && error.code === "device_gone")) throw error;
 }
 
 /**

@@ -7,6 +7,7 @@ import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { busPathOf, namesCard, namesNode } from "../host-paths.ts";
+import type { VmRun } from "../run.ts";
 import { unlessDown, VmmWatch } from "../vmm-watch.ts";
 import { RestClient } from "./rest.ts";
 import { holds, readVmInfo, type VmInfo } from "./vm-info.ts";
@@ -55,6 +56,10 @@ class CloudHypervisorBackend implements Backend {
 
   handover(kind: DeviceKind): HandoverName {
     return KINDS[kind].handover;
+  }
+
+  run(): VmRun | undefined {
+    return this.watch.run;
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {

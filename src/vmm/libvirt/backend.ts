@@ -8,9 +8,11 @@ import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
 import { nodeBehind } from "../host-paths.ts";
+import type { VmRun } from "../run.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
 import { refusal } from "./refusal.ts";
+import { runOfDomain } from "./run.ts";
 import { connectionArgs, Virsh } from "./virsh.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
@@ -31,6 +33,7 @@ class LibvirtBackend implements Backend {
   private wake?: () => void;
   /** The handles of entries that the guest was asked for and has not given up. */
   private readonly leaving = new Set<string>();
+  private listedRun: VmRun | undefined;
 
   constructor(private readonly context: BackendContext) {
     const { vm, log } = context;
@@ -54,8 +57,13 @@ class LibvirtBackend implements Backend {
     return KINDS[kind].handover;
   }
 
+  run(): VmRun | undefined {
+    return this.listedRun;
+  }
+
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
     const { domain } = await this.virsh.inspect();
+    this.listedRun = domain ? runOfDomain(domain) : undefined;
     const attachments = domain?.entries.map((entry) => attachmentOf(entry, present));
     for (const left of this.leaving) if (!attachments?.some(({ handle }) => handle === left)) this.leaving.delete(left);
     return attachments?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;

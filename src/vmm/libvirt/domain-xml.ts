@@ -11,6 +11,9 @@ export interface Entry {
 }
 
 export interface LiveDomain {
+  /** Differs after every start and restore. */
+  id: string;
+  uuid: string;
   entries: Entry[];
   /** The names of all its disks, such as `vda`. */
   diskTargets: string[];
@@ -22,6 +25,8 @@ export function parseDomain(xml: string): LiveDomain | null {
   if (!domain || Number(domain.attributes.id ?? -1) < 0) return null;
   const devices = elementsOf(childOf(domain, "devices"));
   return {
+    id: domain.attributes.id ?? "",
+    uuid: childOf(domain, "uuid")?.text ?? "",
     entries: devices.flatMap((element) => {
       const alias = childOf(element, "alias")?.attributes.name;
       const origin = originOf(element);

@@ -3,6 +3,7 @@ import type { HandoverName } from "../../devices/host.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
+import type { VmRun } from "../run.ts";
 import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
 import { closeWhenOpen, removeLeftoverSets } from "./descriptors.ts";
@@ -52,6 +53,10 @@ class QemuBackend implements Backend {
 
   handover(kind: DeviceKind): HandoverName {
     return KINDS[kind].handover;
+  }
+
+  run(): VmRun | undefined {
+    return this.monitor.run;
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {

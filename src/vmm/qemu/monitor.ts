@@ -3,6 +3,7 @@ import { asFailure, errnoOf, Failure, messageOf } from "../../common/failure.ts"
 import type { Log } from "../../common/log.ts";
 import { peerCredentials } from "../../linux/peer.ts";
 import { type ExitWatch, watchExit } from "../../linux/process-exit.ts";
+import { runOfListener, type VmRun } from "../run.ts";
 import { type SocketWatch, watchSocket } from "../socket-watch.ts";
 import { Qmp, type QmpTimeouts } from "./qmp.ts";
 
@@ -17,6 +18,8 @@ export interface QemuProcess {
 
 /** A VM's QMP socket: connects for as long as there is work, and tells when the VM may have started or died. */
 export class Monitor {
+  /** The run that answered last. */
+  run: VmRun | undefined;
   private readonly socketWatch: SocketWatch;
   private exitWatch: ExitWatch | undefined;
   private process: QemuProcess | null = null;
@@ -106,6 +109,7 @@ export class Monitor {
   private follow(pid: number): void {
     this.exitWatch?.close();
     this.process = { pid };
+    this.run = runOfListener(pid, this.path);
     this.exited = false;
     try {
       // Only a hint: a launcher may have listened, handed the socket on and ended.

@@ -9,6 +9,7 @@ export function withUsbip(hypervisor: Backend, context: BackendContext, timeouts
   const exported = new Exports(context, timeouts);
   return {
     handover: (kind) => (kind === "usb" ? "usbip" : hypervisor.handover(kind)),
+    run: () => hypervisor.run?.(),
     async list(present) {
       const attachments = await hypervisor.list(present);
       if (attachments) return [...attachments, ...exported.list().map(({ id, live }) => attachmentOf(id, live))];

@@ -6,6 +6,7 @@ import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
+import type { VmRun } from "../run.ts";
 import { blockBus } from "./block.ts";
 import type { Bus, DomainView, Entry } from "./bus.ts";
 import { type Domain, findDomain, type Hardware, readHardware } from "./domain.ts";
@@ -48,6 +49,10 @@ class XenBackend implements Backend {
 
   handover(kind: DeviceKind): HandoverName {
     return kind === "pci" ? "pciback" : KINDS[kind].handover;
+  }
+
+  run(): VmRun | undefined {
+    return this.lastId === undefined ? undefined : { id: String(this.lastId), owns: () => null };
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {
