@@ -1,4 +1,4 @@
-// The only file outside a hypervisor's folder that names it.
+// The only file outside a hypervisor's folder that imports from it.
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
 import { cloudHypervisor } from "./cloud-hypervisor/hypervisor.ts";
