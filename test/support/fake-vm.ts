@@ -88,7 +88,7 @@ export class FakeVm {
         this.onAttachRequest(device);
         return call(() => this.#attach(device, options));
       },
-      detach: (holding) => call(() => this.#detach(holding)),
+      detach: (attachment) => call(() => this.#detach(attachment)),
       close: () => this.#watchers.delete(changed),
     };
   }

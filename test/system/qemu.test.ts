@@ -111,9 +111,9 @@ test("a dead entry of the Python tool is removed, and other people's are not lis
   const { backend } = await withQemu(
     "-device qemu-xhci -device usb-host,id=usb9999,hostbus=99,hostaddr=99,hostport=9 -device usb-host,vendorid=0xdead",
   );
-  const holdings = await backend.list([usbDevice()]);
-  expect(holdings).toEqual([{ handle: "usb9999", kind: "usb", deviceId: null, ours: true }]);
-  await backend.detach(holdings[0]);
+  const attachments = await backend.list([usbDevice()]);
+  expect(attachments).toEqual([{ handle: "usb9999", kind: "usb", deviceId: null, ours: true }]);
+  await backend.detach(attachments[0]);
   expect(await backend.list([])).toEqual([]);
 });
 
@@ -132,9 +132,9 @@ test("a root port behind an expander is found", async () => {
 test("a disk on the machine's own controller is recognised", async () => {
   const { backend } = await withQemu("-drive format=raw,file=/dev/zero");
   const disk = blockDevice({ node: "/dev/zero" });
-  const holdings = await backend.list([disk]);
-  expect(holdings).toMatchObject([{ deviceId: disk.id, ours: false }]);
-  await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("unsupported"));
+  const attachments = await backend.list([disk]);
+  expect(attachments).toMatchObject([{ deviceId: disk.id, ours: false }]);
+  await expect(backend.detach(attachments[0])).rejects.toMatchObject(failure("unsupported"));
 });
 
 test("QEMU understands the requests for a card and an input device", async () => {
@@ -152,14 +152,14 @@ test.each([
 ])("with %s a disk arrives (read-only: %s), and is closed once the guest lets go", async (hardware, readOnly) => {
   const { backend, plug, qmp, changed, openFiles } = await withQemu(hardware, { releaseMs: 100, recheckMs: 100 });
   const disk = { ...plug(blockDevice()), node: "/dev/zero" };
-  const holding = await backend.attach(disk, { readOnly });
+  const attachment = await backend.attach(disk, { readOnly });
   expect(await qmp.execute("query-block")).toMatchObject([{ inserted: { drv: "raw", ro: readOnly } }]);
   expect(openFiles()).toContain("/dev/zero");
 
   // No operating system runs, so nobody answers until a reset completes the removal.
-  await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "has not released"));
-  await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "has not released"));
-  expect(await backend.list([disk])).toEqual([holding]);
+  await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
+  await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
+  expect(await backend.list([disk])).toEqual([attachment]);
   changed.mockClear();
   await qmp.execute("system_reset");
   await expect.poll(() => changed.mock.calls.length).toBe(1);

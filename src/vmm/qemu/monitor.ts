@@ -1,13 +1,14 @@
 import { readFileSync } from "node:fs";
 import { asFailure, errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
+import { SerialQueue } from "../../common/serial-queue.ts";
 import { peerCredentials } from "../../linux/peer.ts";
 import { type ExitWatch, watchExit } from "../../linux/process-exit.ts";
 import { runOfListener, type VmRun } from "../run.ts";
 import { type SocketWatch, watchSocket } from "../socket-watch.ts";
 import { Qmp, type QmpTimeouts } from "./qmp.ts";
 
-/** Long enough for the next of a burst of devices, too short for another client to mind. */
+/** How long an idle connection stays open: enough for a burst of devices, too short to hold up another client. */
 const LINGER_MS = 50;
 
 /** One run of QEMU. A new object stands for each, so what is known about a run can be kept under it. */
@@ -27,7 +28,7 @@ export class Monitor {
   private socketChanged = false;
   private exited = false;
   private linger: NodeJS.Timeout | undefined;
-  private queue: Promise<unknown> = Promise.resolve();
+  private readonly queue = new SerialQueue();
   private closed = false;
 
   constructor(
@@ -45,7 +46,7 @@ export class Monitor {
 
   /** Runs `work` once earlier work is done. Rejects only with a `Failure`. */
   use<T>(work: (qmp: Qmp, process: QemuProcess) => Promise<T>): Promise<T> {
-    const result = this.queue.then(async () => {
+    return this.queue.run(async () => {
       clearTimeout(this.linger);
       try {
         const qmp = await this.connection();
@@ -57,11 +58,9 @@ export class Monitor {
         if (!this.closed && error === this.qmp?.failure) await this.connection();
         throw asFailure(error, "vm_refused");
       } finally {
-        this.hangUpSoon();
+        this.disconnectSoon();
       }
     });
-    this.queue = result.catch(() => {});
-    return result;
   }
 
   close(): void {
@@ -72,14 +71,14 @@ export class Monitor {
     this.qmp?.close();
   }
 
-  /** A stalled connection stays, since its answer is the only sign of a thaw. */
-  private hangUpSoon(): void {
+  /** A stalled connection stays open, since a late answer is the only sign that QEMU runs again. */
+  private disconnectSoon(): void {
     const { qmp } = this;
     clearTimeout(this.linger);
-    if (qmp && !qmp.failure && !qmp.stalled) this.linger = setTimeout(() => this.hangUp(), LINGER_MS);
+    if (qmp && !qmp.failure && !qmp.stalled) this.linger = setTimeout(() => this.disconnect(), LINGER_MS);
   }
 
-  private hangUp(): void {
+  private disconnect(): void {
     this.qmp?.close();
     this.qmp = null;
   }
@@ -90,23 +89,23 @@ export class Monitor {
     const qmp = await Qmp.connect(this.path, this.timeouts).catch((error: unknown) => {
       throw this.explain(error);
     });
-    this.hangUp();
+    this.disconnect();
     this.qmp = qmp;
     if (this.closed) {
       qmp.close();
       return qmp;
     }
     qmp.onRecovered = () => {
-      this.hangUp();
+      this.disconnect();
       this.changed();
     };
     const { pid } = peerCredentials(qmp.socket);
-    if (this.socketChanged || this.process?.pid !== pid) this.follow(pid);
+    if (this.socketChanged || this.process?.pid !== pid) this.watchProcess(pid);
     this.socketChanged = false;
     return qmp;
   }
 
-  private follow(pid: number): void {
+  private watchProcess(pid: number): void {
     this.exitWatch?.close();
     this.process = { pid };
     this.run = runOfListener(pid, this.path);

@@ -47,7 +47,7 @@ function handleOf(controller: Controller, port: number, sysName: string): string
   return `usb ${controller.id}/${port} ${sysName}`;
 }
 
-/** The newest kind of controller that has a free port and suits the device's speed. */
+/** The controller of the highest USB version that has a free port and suits the device's speed. */
 function withRoomFor(device: UsbDevice, controllers: readonly Controller[]): Controller | undefined {
   const usable = controllers.filter((controller) => controller.ports.includes("") && suits(controller, device.speed));
   return usable.sort((a, b) => b.version - a.version)[0];

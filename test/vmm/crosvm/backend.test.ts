@@ -41,31 +41,31 @@ describe("USB", () => {
     const twins = [vm.plugUsb(), vm.plugUsb({ sysName: "1-2" })];
     for (const twin of twins) await backend.attach(twin, {});
     open();
-    const holdings = await backend.list(twins);
-    expect(holdings).toMatchObject(twins.map(({ id }) => ({ deviceId: id, ours: true })));
-    await backend.detach(holdings[1]);
+    const attachments = await backend.list(twins);
+    expect(attachments).toMatchObject(twins.map(({ id }) => ({ deviceId: id, ours: true })));
+    await backend.detach(attachments[1]);
     expect(await vm.ports()).toEqual({ 1: twins[0].node });
   });
 
   test("a late detach leaves alone the twin that has the port by now", async () => {
     await vm.start();
     const first = vm.plugUsb();
-    const holding = await backend.attach(first, {});
+    const attachment = await backend.attach(first, {});
     vm.unplugUsb(first);
     const second = vm.plugUsb();
     await backend.attach(second, {});
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect(await vm.ports()).toEqual({ 1: second.node });
   });
 
   test("notes on one run of the VM say nothing about the next", async () => {
     await vm.start();
     const [ours, theirs] = [vm.plugUsb(), vm.plugUsb({ sysName: "1-2" })];
-    const holding = await backend.attach(ours, {});
+    const attachment = await backend.attach(ours, {});
     await vm.kill();
     await vm.start();
     attachByHand(theirs);
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect(await backend.list([ours, theirs])).toMatchObject([{ deviceId: theirs.id, ours: false }]);
   });
 
@@ -74,9 +74,9 @@ describe("USB", () => {
     const first = vm.plugUsb();
     await backend.attach(first, {});
     vm.unplugUsb(first);
-    const holdings = await backend.list([vm.plugUsb()]);
-    expect(holdings).toMatchObject([{ deviceId: null, ours: true }]);
-    await backend.detach(holdings[0]);
+    const attachments = await backend.list([vm.plugUsb()]);
+    expect(attachments).toMatchObject([{ deviceId: null, ours: true }]);
+    await backend.detach(attachments[0]);
     expect(await vm.ports()).toEqual({});
   });
 
@@ -101,15 +101,15 @@ describe("USB", () => {
     await expect(backend.attach(extra, {})).rejects.toMatchObject(failure("no_free_port", "USB 3"));
     expect(Object.keys(await vm.ports())).toHaveLength(8);
     open();
-    const holdings = await backend.list([last, extra]);
-    expect(holdings).toMatchObject([{ deviceId: last.id }]);
-    await backend.detach(holdings[0]);
+    const attachments = await backend.list([last, extra]);
+    expect(attachments).toMatchObject([{ deviceId: last.id }]);
+    await backend.detach(attachments[0]);
     expect(await vm.ports()).not.toHaveProperty("16");
 
-    const holding = await backend.attach(last, {});
+    const attachment = await backend.attach(last, {});
     vm.unplugUsb(last);
     expect(attachByHand(extra)).toBe("ok 16");
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect(await vm.ports()).toHaveProperty("16", extra.node);
   });
 
@@ -128,9 +128,9 @@ describe("USB", () => {
     // As with a node from a mount namespace that is gone, /proc shows only the end of this path.
     twins[1].node = `/proc/self/root${twins[1].node}`;
     attachByHand(twins[1]);
-    const holdings = await backend.list(twins);
-    expect(holdings).toMatchObject([{ deviceId: twins[1].id, ours: false }]);
-    await backend.detach(holdings[0]);
+    const attachments = await backend.list(twins);
+    expect(attachments).toMatchObject([{ deviceId: twins[1].id, ours: false }]);
+    await backend.detach(attachments[0]);
     expect(await vm.ports()).toEqual({});
   });
 
@@ -138,9 +138,9 @@ describe("USB", () => {
     await vm.start();
     const twins = [vm.plugUsb(), vm.plugUsb({ sysName: "1-2" })];
     twins.forEach(attachByHand);
-    const holdings = await backend.list(twins);
-    expect(holdings).toMatchObject(twins.map(({ id }) => ({ deviceId: id })));
-    await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("unsupported", "identical"));
+    const attachments = await backend.list(twins);
+    expect(attachments).toMatchObject(twins.map(({ id }) => ({ deviceId: id })));
+    await expect(backend.detach(attachments[0])).rejects.toMatchObject(failure("unsupported", "identical"));
     expect(Object.keys(await vm.ports())).toHaveLength(2);
   });
 
@@ -168,13 +168,13 @@ describe("PCI", () => {
   test("a removal counts only once crosvm has closed the card", async () => {
     await vm.start();
     const card = await vm.plugCard();
-    const holding = await backend.attach(card, {});
+    const attachment = await backend.attach(card, {});
     expect(await vm.cards()).toEqual(["/sys/bus/pci/devices/0000:01:00.0"]);
-    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "stop chrome"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "stop chrome"));
     open();
     expect(await held(card)).toEqual([card.id]);
     await vm.set({ letsGo: true });
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect(await held(card)).toEqual([]);
   });
 
@@ -205,9 +205,9 @@ test("devices on the command line are adopted, and their successors are not", as
     "--input",
     "evdev[path=/dev/input/event1]",
   ]);
-  const holdings = await backend.list([card, other, keyboard]);
-  expect(holdings).toMatchObject([card, keyboard].map(({ id, kind }) => ({ deviceId: id, kind, ours: false })));
-  await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("unsupported", "stop chrome"));
+  const attachments = await backend.list([card, other, keyboard]);
+  expect(attachments).toMatchObject([card, keyboard].map(({ id, kind }) => ({ deviceId: id, kind, ours: false })));
+  await expect(backend.detach(attachments[0])).rejects.toMatchObject(failure("unsupported", "stop chrome"));
 
   const successor = evdevDevice();
   expect(await held(card, successor)).toEqual([card.id]);
@@ -220,14 +220,14 @@ test("the VM's start, stall and death are noticed", async () => {
   expect(await backend.list([])).toBeNull();
   await vm.start();
   await expect.poll(() => changed).toHaveBeenCalled();
-  const holding = await backend.attach(device, {});
+  const attachment = await backend.attach(device, {});
 
   changed.mockClear();
   await vm.kill();
   await expect.poll(() => changed).toHaveBeenCalled();
   expect(await backend.list([device])).toBeNull();
   await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_down"));
-  await backend.detach(holding);
+  await backend.detach(attachment);
 
   await vm.start();
   vm.freeze();

@@ -10,7 +10,7 @@ describe("cards and input devices", () => {
   test("each takes a free root port, until the option to add is named", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend();
     const [card, input] = [plug(pciDevice()), plug(evdevDevice())];
-    const holdings = [await backend.attach(card, {}), await backend.attach(input, {})];
+    const attachments = [await backend.attach(card, {}), await backend.attach(input, {})];
     expect(qemu.sent("device_add")).toEqual([
       { driver: "vfio-pci", id: `vhp-${card.id}`, host: card.address, bus: "rp0" },
       { driver: "virtio-input-host-pci", id: `vhp-${input.id}`, evdev: input.node, bus: "rp1" },
@@ -18,8 +18,8 @@ describe("cards and input devices", () => {
     await expect(backend.attach(plug(pciDevice()), {})).rejects.toMatchObject(
       failure("no_free_port", "-device pcie-root-port"),
     );
-    expect(await backend.list([card, input])).toEqual(holdings);
-    for (const holding of [...holdings, ...holdings]) await backend.detach(holding);
+    expect(await backend.list([card, input])).toEqual(attachments);
+    for (const attachment of [...attachments, ...attachments]) await backend.detach(attachment);
     expect(qemu.machine.holds()).toEqual([]);
   });
 
@@ -43,13 +43,13 @@ describe("cards and input devices", () => {
   test("a card stays listed until the guest lets go, which is then reported", async () => {
     const { backend, qemu, plug, changed } = await scriptedQemuBackend({}, impatient);
     const card = plug(pciDevice());
-    const holding = await backend.attach(card, {});
+    const attachment = await backend.attach(card, {});
     qemu.machine.guestCooperates = false;
-    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "has not released"));
-    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "has not released"));
-    expect(await backend.list([card])).toEqual([holding]);
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
+    expect(await backend.list([card])).toEqual([attachment]);
     expect(changed).not.toHaveBeenCalled();
-    qemu.machine.remove(holding.handle);
+    qemu.machine.remove(attachment.handle);
     await expect.poll(() => changed.mock.calls.length).toBe(1);
     await expect.poll(() => qemu.clients.length).toBe(0);
   });
@@ -68,8 +68,8 @@ describe("cards and input devices", () => {
         { driver: "virtio-input-host-pci", id: "evdev-event9999", evdev: "/dev/input/event9999" },
       ],
     });
-    const holdings = await backend.list([...cards, input]);
-    expect(holdings.map(({ handle, deviceId, ours }) => [handle, deviceId, ours])).toEqual([
+    const attachments = await backend.list([...cards, input]);
+    expect(attachments.map(({ handle, deviceId, ours }) => [handle, deviceId, ours])).toEqual([
       ["vhp-pci-0", cards[0].id, true],
       ["pci-0000-02-00.0", cards[1].id, true],
       ["gpu", cards[2].id, false],
@@ -77,7 +77,7 @@ describe("cards and input devices", () => {
       ["vhp-evdev-0", input.id, true],
       ["evdev-event9999", null, true],
     ]);
-    await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("unsupported", "pcie-root-port"));
+    await expect(backend.detach(attachments[0])).rejects.toMatchObject(failure("unsupported", "pcie-root-port"));
   });
 });
 
@@ -89,10 +89,10 @@ describe("disks", () => {
   ])("a disk %j with options %j goes raw, by a descriptor that is writable: %j", async (facts, options, writable) => {
     const { backend, qemu, plug } = await scriptedQemuBackend();
     const disk = plug(blockDevice(facts));
-    const holding = await backend.attach(disk, options);
+    const attachment = await backend.attach(disk, options);
     expect([...qemu.machine.blockNodes.values()]).toMatchObject([{ driver: "raw", "read-only": !writable, writable }]);
     expect(qemu.machine.holds()).toEqual([disk.node]);
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect([qemu.machine.blockNodes.size, qemu.machine.fdsets.size]).toEqual([0, 0]);
   });
 

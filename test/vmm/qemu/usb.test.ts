@@ -87,10 +87,10 @@ describe("attaching", () => {
 describe("ports", () => {
   test("all four are used, a fifth device names the option, and a freed one is used again", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend();
-    const holdings = [];
-    for (let count = 0; count < 4; count++) holdings.push(await backend.attach(plug(fast()), {}));
+    const attachments = [];
+    for (let count = 0; count < 4; count++) attachments.push(await backend.attach(plug(fast()), {}));
     await expect(backend.attach(plug(fast()), {})).rejects.toMatchObject(failure("no_free_port", "p2=15,p3=15"));
-    await backend.detach(holdings[1]);
+    await backend.detach(attachments[1]);
     await backend.attach(plug(fast()), {});
     expect(qemu.sent("device_add").map(({ port }) => port)).toEqual(["1", "2", "3", "4", "2"]);
   });
@@ -157,8 +157,8 @@ describe("listing", () => {
     const [live, unplugged, lost] = [plug(usbDevice()), plug(usbDevice()), plug(usbDevice())];
     for (const device of [live, unplugged, lost]) await backend.attach(device, {});
     qemu.machine.devices.get(`vhp-${lost.id}`).attached = false;
-    const holdings = await reopen().list([live, lost]);
-    expect(holdings.map(({ deviceId, ours }) => [deviceId, ours])).toEqual([
+    const attachments = await reopen().list([live, lost]);
+    expect(attachments.map(({ deviceId, ours }) => [deviceId, ours])).toEqual([
       [live.id, true],
       [null, true],
       [null, true],

@@ -82,25 +82,25 @@ const liveIds = async (backend) => (await backend.list([])).map(({ deviceId }) =
 
 test("the kernel gets the socket with the guest's first packet unread, and the guest confirms", async () => {
   const { backend, device, guest, stub } = await setUp();
-  const holding = await backend.attach(device, {});
+  const attachment = await backend.attach(device, {});
   const devid = device.bus * 65536 + device.devnum;
   expect(guest.heard).toEqual([
     ...["CONNECT 3240", `vhotplug-usbip 1 import ${devid} 12`],
     ...["CONNECT 3240", `vhotplug-usbip 1 find ${devid}`],
   ]);
-  expect([stub.unread, await backend.list([device])]).toEqual([FIRST_PACKET, [holding]]);
-  await backend.detach(holding);
+  expect([stub.unread, await backend.list([device])]).toEqual([FIRST_PACKET, [attachment]]);
+  await backend.detach(attachment);
   expect([stub.status(), await backend.list([device])]).toEqual(["1", []]);
 });
 
 test("other kinds, and what the hypervisor holds already, are the hypervisor's", async () => {
   const { backend, hypervisor, guest } = await setUp();
-  const [card, holding] = [pciDevice(), { handle: "usb-1", kind: "usb" }];
-  hypervisor.list.mockResolvedValue([holding]);
+  const [card, attachment] = [pciDevice(), { handle: "usb-1", kind: "usb" }];
+  hypervisor.list.mockResolvedValue([attachment]);
   await backend.attach(card, {});
   await backend.detach((await backend.list([]))[0]);
   expect([backend.handover("pci"), backend.handover("usb")]).toEqual(["vfio", "usbip"]);
-  expect([hypervisor.attach.mock.calls, hypervisor.detach.mock.calls]).toEqual([[[card, {}]], [[holding]]]);
+  expect([hypervisor.attach.mock.calls, hypervisor.detach.mock.calls]).toEqual([[[card, {}]], [[attachment]]]);
   expect(guest.heard).toEqual([]);
 });
 
@@ -168,9 +168,9 @@ test("a rebooted guest's connection is dead once its agent is back to say so, an
   expect(await liveIds(backend)).toEqual([device.id]);
   guest.CONNECT = "OK 1\n";
   await expect.poll(() => changed.mock.calls.length).toBe(1);
-  const [holding] = await backend.list([device]);
-  await backend.detach(holding);
-  expect([holding.deviceId, stub.status()]).toEqual([null, "1"]);
+  const [attachment] = await backend.list([device]);
+  await backend.detach(attachment);
+  expect([attachment.deviceId, stub.status()]).toEqual([null, "1"]);
 });
 
 test("a QEMU guest's reboot is found unasked, by a timer that runs only while it has a device", async () => {
@@ -178,10 +178,10 @@ test("a QEMU guest's reboot is found unasked, by a timer that runs only while it
   onTestFinished(() => void vi.useRealTimers());
   const { open, device, guest, changed } = await setUp();
   const backend = open({ type: "qemu" });
-  const holding = await backend.attach(device, {});
+  const attachment = await backend.attach(device, {});
   guest.find = "absent\n";
   vi.advanceTimersToNextTimer();
   await new Promise((resolve) => changed.mockImplementation(resolve));
-  await backend.detach(holding);
+  await backend.detach(attachment);
   expect(vi.getTimerCount()).toBe(0);
 });

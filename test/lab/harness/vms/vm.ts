@@ -5,7 +5,7 @@ import type { Json } from "../lines.ts";
 import { words } from "../qemu.ts";
 import { Qmp } from "../qmp.ts";
 import { waitFor } from "../wait.ts";
-import { describeDevices, nodeOfLink, type VmDevice } from "./holdings.ts";
+import { describeDevices, nodeOfLink, type VmDevice } from "./devices.ts";
 
 export interface LaunchOptions {
   /** Where the daemon's QMP socket goes; `vmSocket(name)` by default. */
