@@ -21,8 +21,6 @@ export interface ApiContext {
 export interface Call extends ApiContext {
   clientName: string;
   access: Access;
-  /** Ids of the devices that a suspend took out. Unlike their state, this outlasts the end of their VM. */
-  suspended: Set<string>;
   subscribe(all: boolean): void;
 }
 

@@ -7,7 +7,7 @@ import { assessRisk } from "../policy/risk.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { requireMovable } from "./device-actions.ts";
 import { listNames, requireVm } from "./known-names.ts";
-import { vmFor } from "./own-devices.ts";
+import { requesterOf, vmFor } from "./own-devices.ts";
 import type { Fields, Payload } from "./protocol.ts";
 import { select } from "./select.ts";
 import { deviceStatus, protectionOf, usbDetails, wirePrompt } from "./wire.ts";
@@ -40,7 +40,7 @@ export function inspect(call: Call, fields: Fields<"usb_inspect">): Payload<"usb
 export function reset(call: Call, fields: Fields<"usb_reset">): Promise<void> {
   const [{ device }] = select(call, "usb", fields) as [DeviceView];
   requireMovable(call, device);
-  return perform(call, `reset ${device.label}`, () => call.control.resetUsb(device.id));
+  return perform(call, `reset ${device.label}`, () => call.control.resetUsb(device.id, requesterOf(call.access)));
 }
 
 function answerOf(verdict: Answer["verdict"], { scope, permanent, vm }: Fields<"usb_allow">): Answer {
@@ -64,7 +64,7 @@ export function answerForDevice(call: Call, verdict: Answer["verdict"], fields: 
   const answer = answerOf(verdict, fields);
   const [{ device }] = select(call, "usb", fields) as [DeviceView];
   requireVm(call, answer.vm, "unknown_vm");
-  return perform(call, describe(answer, device.label), () => call.control.rule(device.id, answer));
+  return perform(call, describe(answer, device.label), () => call.control.answer(device.id, answer));
 }
 
 export function forgetAnswer(call: Call, { answer }: Fields<"answers_delete">): Promise<void> {
@@ -95,7 +95,8 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
     qemuBusStartIndex: Number(fields.qemu_bus_start_index ?? 0),
     requirePci: fields.require_pci ?? false,
   };
-  const context = { config: call.config(), control: call.control, log: call.log };
+  const reserve = (name: string): Promise<void> => call.control.reserve(name, requesterOf(call.access));
+  const context = { config: call.config(), control: { devices: call.control.devices, reserve }, log: call.log };
   return { vmm_args: await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options)) };
 }
 

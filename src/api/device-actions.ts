@@ -1,14 +1,14 @@
 // Listing and moving, which work alike for every kind of device.
 
 import type { DeviceView } from "../broker/control.ts";
-import { asFailure, Failure } from "../common/failure.ts";
+import { allOrFailures, asFailure, Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 import { KINDS } from "../model/kinds.ts";
 import { isHub } from "../model/usb-classes.ts";
 import type { RuleList } from "../policy/policy.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { requireTag, requireVm } from "./known-names.ts";
-import { isElsewhere, vmFor } from "./own-devices.ts";
+import { isElsewhere, requesterOf, vmFor } from "./own-devices.ts";
 import type { Fields, Listed } from "./protocol.ts";
 import { type Naming, select } from "./select.ts";
 import { listed, ruleOf } from "./wire.ts";
@@ -42,8 +42,8 @@ export function list<K extends DeviceKind>(
 /** A confined guest may not move a device that another VM has or is waiting for. */
 export function requireMovable({ control, access: { onlyVm } }: Call, { id, label }: Device): void {
   if (onlyVm === undefined) return;
-  const isTaken = control.devices().some((view) => view.device.id === id && isElsewhere(view, onlyVm));
-  if (isTaken) throw new Failure("in_use", `${label} is in use elsewhere`);
+  const view = control.device(id);
+  if (view && isElsewhere(view, onlyVm)) throw new Failure("in_use", `${label} is in use elsewhere`);
 }
 
 /** Also that of a rule whose device the host must keep for now, so that an attach by tag reports the device. */
@@ -54,22 +54,16 @@ function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
   return neverMoves ? undefined : (config().policy[device.kind] as RuleList<Device>).match(device)?.entry.rule.tag;
 }
 
-/** One failure does not stop the others, and all are reported. */
-async function settleAll(work: Promise<void>[]): Promise<void> {
-  const results = await Promise.allSettled(work);
-  const failures = results.flatMap((result) => (result.status === "rejected" ? asFailure(result.reason) : []));
-  const [first] = failures;
-  if (first) throw new Failure(first.code, [...new Set(failures.map(({ message }) => message))].join("; "));
-}
-
 export function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<void> {
   const vm = vmFor(call.access, fields.vm);
   const views = select(call, kind, fields, (view) => tagForAttach(call, view));
   if (views.length === 0) requireVm(call, vm, "unknown_vm");
-  return settleAll(
+  return allOrFailures(
     views.map(async ({ device }) => {
       requireMovable(call, device);
-      await perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () => call.control.attach(device.id, vm));
+      await perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
+        call.control.attach(device.id, vm, requesterOf(call.access)),
+      );
     }),
   );
 }
@@ -80,10 +74,10 @@ export function detachOrRelease(
   kind: DeviceKind,
   naming: Naming,
 ): Promise<void> {
-  return settleAll(
+  return allOrFailures(
     select(call, kind, naming).map(async ({ device }) => {
       requireMovable(call, device);
-      await perform(call, `${how} ${device.label}`, () => call.control[how](device.id));
+      await perform(call, `${how} ${device.label}`, () => call.control[how](device.id, requesterOf(call.access)));
     }),
   );
 }
@@ -97,10 +91,7 @@ export function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<vo
       return holder !== null && holder === (vm ?? holder) && !ruleOf(view)?.skipOnSuspend;
     })
     .map((view) => view.device.id);
-  const present = new Set(call.control.devices().map((view) => view.device.id));
-  for (const id of call.suspended) if (!present.has(id)) call.suspended.delete(id);
-  for (const id of ids) call.suspended.add(id);
-  return perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids));
+  return perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids, requesterOf(call.access)));
 }
 
 export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
@@ -114,15 +105,15 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<voi
   }
   const resumeUnit = async (views: DeviceView[]): Promise<void> => {
     const ids = views.map((view) => view.device.id);
-    const wasSuspended = ids.filter((id) => call.suspended.delete(id)).length > 0;
+    const wasSuspended = views.some((view) => view.awaitsResume);
     try {
-      await call.control.resume(ids);
+      await call.control.resume(ids, requesterOf(call.access));
     } catch (error) {
       // A VM that nobody asked about, and that had nothing taken from it, need not be running.
       if (vm !== null || wasSuspended || asFailure(error).code !== "vm_down") throw error;
     }
   };
-  return perform(call, `resume ${describe(kind, vm)}`, () => settleAll([...units.values()].map(resumeUnit)));
+  return perform(call, `resume ${describe(kind, vm)}`, () => allOrFailures([...units.values()].map(resumeUnit)));
 }
 
 function describe(kind: DeviceKind, vm: string | null): string {

@@ -52,7 +52,7 @@ export class EventHub {
   }
 
   private viewOf({ id }: Device, access: Access): DeviceView | null {
-    const view = this.control.devices().find(({ device }) => device.id === id) ?? this.lastViews.get(id);
+    const view = this.control.device(id) ?? this.lastViews.get(id);
     return view ? seenBy(access, view) : null;
   }
 

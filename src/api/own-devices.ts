@@ -1,5 +1,5 @@
 // What a guest with `ownDevicesOnly` may see and name.
-import type { DeviceView } from "../broker/control.ts";
+import type { DeviceView, Requester } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
 import type { Access } from "./client.ts";
 
@@ -23,6 +23,10 @@ export function seenBy({ onlyVm }: Access, view: DeviceView): DeviceView | null 
 export function isElsewhere(view: DeviceView, vm: string): boolean {
   const promised = view.detached || view.state === "host" ? null : view.target;
   return [view.vm, promised].some((holder) => holder !== null && holder !== vm);
+}
+
+export function requesterOf({ onlyVm }: Access): Requester {
+  return onlyVm === undefined ? "host" : "guest";
 }
 
 /** The VM that a request is about. A confined guest can name only itself, and does so by naming none. */

@@ -33,7 +33,7 @@ export class ApiServer implements SessionSource {
 
   constructor(context: ApiContext) {
     const events = new EventHub(context.control);
-    this.context = { ...context, events, suspended: new Set(), token: () => this.token };
+    this.context = { ...context, events, token: () => this.token };
     this.connections = new Connections(this.context);
   }
 

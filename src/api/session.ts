@@ -1,7 +1,7 @@
 import { asFailure, Failure } from "../common/failure.ts";
 import { asciiJson } from "../common/text.ts";
 import { dispatch } from "./actions.ts";
-import type { ApiContext, Call } from "./call.ts";
+import type { ApiContext } from "./call.ts";
 import { type Access, ALL_PERMISSIONS, type Client, type Session } from "./client.ts";
 import type { EventHub, Subscriber } from "./events.ts";
 import { MAX_BACKLOG_BYTES, MAX_PENDING_REQUESTS } from "./limits.ts";
@@ -10,7 +10,6 @@ import { checkFields, parseEnvelope } from "./request.ts";
 
 export interface SessionContext extends ApiContext {
   events: EventHub;
-  suspended: Call["suspended"];
   token(): string | null;
 }
 

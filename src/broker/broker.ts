@@ -1,184 +1,134 @@
 import { messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
 import { KeyedQueues } from "../common/serial-queue.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
-import type { Host } from "../devices/host.ts";
-import type { RememberedAnswer } from "../policy/answers.ts";
-import { Choices } from "../state/choices.ts";
-import type { ChoiceTable } from "../state/choices-format.ts";
-import type { OpenJournal } from "../state/journal.ts";
-import { SavedAnswers } from "../state/saved-answers.ts";
-import type { Store } from "../state/store.ts";
-import type { Backend, BackendContext } from "../vmm/backend.ts";
-import { Leases } from "./actual/handovers.ts";
-import type { RunHook } from "./actual/hooks.ts";
-import { Fleet } from "./actual/vms.ts";
 import type { BrokerEvent, Control } from "./control.ts";
-import { type Entry, laneOf, Roster } from "./desired/device-table.ts";
-import { Planner } from "./desired/planner.ts";
-import { Approvals } from "./desired/prompts.ts";
-import { Succession } from "./desired/replug-tracker.ts";
-import type { Parts } from "./parts.ts";
-import { Reconciler } from "./reconcile/reconciler.ts";
-import { clearSetback, Setbacks } from "./reconcile/retries.ts";
-import { Requests } from "./requests/requests.ts";
-import { Announcer, viewOfVm } from "./status/publisher.ts";
-import { Hints } from "./triggers.ts";
+import type { DeviceRecord } from "./desired/device-table.ts";
+import { queueKeyOf } from "./queue-key.ts";
+import { viewOfVm } from "./status/publisher.ts";
+import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
 
 /** How long a VM that does not answer may hold up the first moves, while the others say what they hold. */
-const FIRST_SURVEY_MS = 1000;
+const FIRST_REFRESH_MS = 1000;
 
-export interface BrokerOptions {
+export interface BrokerOptions extends BrokerEnvironment {
   config: Config;
   attachConnected: boolean;
-  host: Host;
-  openBackend(context: BackendContext): Promise<Backend>;
-  runHook: RunHook;
-  stores: { choices: Store<ChoiceTable>; answers: Store<readonly RememberedAnswer[]> };
-  openJournal: OpenJournal;
-  log: Log;
-  sleepClock?: () => number;
 }
 
 /** Keeps every device where it belongs. It touches nothing until `start`. */
 export class Broker {
   readonly control: Control;
   private config: Config;
-  private readonly parts: Parts;
-  private readonly approvals: Approvals;
-  private readonly reconciler: Reconciler;
-  private readonly hints: Hints;
+  private readonly components: Components;
   private readonly listeners = new Set<(event: BrokerEvent) => void>();
-  private readonly lanes = new KeyedQueues((lane) => this.reconcile(lane));
+  private readonly queues = new KeyedQueues((key) => this.reconcile(key));
   private started = false;
-  private isGuarding = false;
 
   constructor(private readonly options: BrokerOptions) {
     this.config = options.config;
-    const parts = this.assembleParts();
-    const approvals = new Approvals(parts);
-    const planner = new Planner(parts, approvals);
-    const announcer = new Announcer(parts, approvals);
-    const setbacks = new Setbacks(parts.wake);
-    const succession = new Succession(options.sleepClock);
-    const requests = new Requests(parts, planner, announcer, approvals, ({ device }, job) =>
-      this.lanes.of(laneOf(device)).run(job),
-    );
-    this.parts = parts;
-    this.approvals = approvals;
-    this.reconciler = new Reconciler(parts, planner, announcer, setbacks);
-    this.hints = new Hints(parts, planner, announcer, setbacks, succession);
-    this.control = {
-      devices: () =>
-        parts.roster.all().map((entry) => {
-          planner.refresh(entry);
-          return announcer.viewOf(entry);
-        }),
-      vms: () => parts.fleet.configured().map(viewOfVm),
-      subscribe: (listener) => {
-        this.listeners.add(listener);
-        return () => this.listeners.delete(listener);
-      },
-      attach: (id, vm) => requests.attach(id, vm),
-      detach: (id) => requests.detach(id),
-      release: (id) => requests.release(id),
-      suspend: (ids) => requests.suspend(ids),
-      resume: (ids) => {
-        succession.noteWake();
-        return requests.resume(ids);
-      },
-      reserve: (vm) => requests.reserve(vm),
-      resetUsb: (id) => requests.resetUsb(id),
-      prompts: () => approvals.prompts(),
-      respond: async (nonce, answer) => requests.rule(approvals.askedWith(nonce).device.id, answer),
-      rule: (id, answer) => requests.rule(id, answer),
-      rememberedAnswers: () => parts.answers.all(),
-      forgetAnswer: async (id) => {
-        approvals.forget(id);
-        this.hints.usageChanged();
-      },
-      pauseProtection: (seconds) => approvals.pause(seconds),
-      protection: () => ({ enabled: this.isGuarding, pausedUntil: approvals.pausedUntil }),
-    };
+    this.components = createComponents(options, {
+      config: () => this.config,
+      emit: (event) => this.emit(event),
+      enqueue: (record) => this.enqueue(record),
+      exclusively: ({ device }, job) => this.queues.of(queueKeyOf(device)).run(job),
+    });
+    this.control = this.createControl();
   }
 
   /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
   async start(): Promise<void> {
-    const { host, fleet, leases, roster } = this.parts;
-    await this.applyGuard();
-    const devices = await host.start(this.hints);
-    fleet.configure(this.config);
-    for (const { debts } of leases.all()) if (debts.vm) fleet.suspect(debts.vm, debts.device.id);
-    this.hints.enrol(devices, this.options.attachConnected);
+    const { table, vms, handovers, usbGuard, triggers } = this.components;
+    await usbGuard.apply(this.config.usbAuthorization.enable);
+    const devices = await this.options.host.start(triggers);
+    vms.configure(this.config);
+    for (const { undo } of handovers.all()) if (undo.vm) vms.markUncertain(undo.vm, undo.device.id);
+    triggers.addExisting(devices, this.options.attachConnected);
 
-    const surveys = Promise.all(fleet.all().map((vm) => vm.idle()));
-    await withTimeout(surveys, FIRST_SURVEY_MS, () => new Error("a VM is slow")).catch(() => {});
+    const refreshed = Promise.all(vms.all().map((vm) => vm.idle()));
+    await withTimeout(refreshed, FIRST_REFRESH_MS, () => new Error("a VM is slow")).catch(() => {});
     this.started = true;
-    const known = [...leases.all().map(({ debts }) => debts.device), ...roster.all().map(({ device }) => device)];
-    for (const device of known) void this.lanes.of(laneOf(device)).runCoalesced();
+    const known = [...handovers.all().map(({ undo }) => undo.device), ...table.all().map(({ device }) => device)];
+    for (const device of known) void this.queues.of(queueKeyOf(device)).runCoalesced();
+    this.endUnwatchedSleep();
   }
 
-  /** Only the devices whose verdict changes are moved. */
+  /** Only the devices whose verdict or attach options change are moved. */
   async configure(config: Config): Promise<void> {
-    const { host, fleet, leases, emit } = this.parts;
-    const wasGuarded = this.config.usbAuthorization.enable;
-    await host.configure(config);
-    const guardChanged = wasGuarded !== config.usbAuthorization.enable;
-    this.hints.reconsider(() => {
+    const { vms, handovers, usbGuard, triggers } = this.components;
+    const { enable } = config.usbAuthorization;
+    const guardChanged = enable !== this.config.usbAuthorization.enable;
+    await this.options.host.configure(config);
+    triggers.applyConfig(() => {
       this.config = config;
-      fleet.configure(config);
-      // Adopting them again puts the hand-over's new terms in force.
-      if (guardChanged) for (const lease of leases.all()) lease.inUse = false;
+      vms.configure(config);
+      if (guardChanged) handovers.requireAdoption();
     });
-    // A device that is just being blocked would stay so after the others were let in.
-    if (guardChanged && wasGuarded) await this.reconciler.guardIdle();
-    if (guardChanged || this.isGuarding !== wasGuarded) await this.applyGuard();
-    emit({ type: "settings" });
+    if (guardChanged || usbGuard.isInForce !== enable) await usbGuard.apply(enable);
+    this.endUnwatchedSleep();
+    this.emit({ type: "settings" });
   }
 
   /** Devices stay where they are. */
   close(): void {
-    this.reconciler.close();
-    this.approvals.close();
-    this.parts.fleet.close();
-    this.parts.host.close();
-    for (const entry of this.parts.roster.all()) clearSetback(entry);
+    const { reconciler, prompts, vms, retries } = this.components;
+    for (const part of [reconciler, prompts, vms, this.options.host, retries]) part.close();
   }
 
-  private assembleParts(): Parts {
-    const { host, log, openJournal, stores, runHook, openBackend } = this.options;
-    const roster = new Roster(openJournal("intents"), log);
+  private createControl(): Control {
+    const { table, prompts, answers, vms, usbGuard, requests, sleep, publisher, triggers } = this.components;
     return {
-      config: () => this.config,
-      host,
-      roster,
-      fleet: new Fleet({
-        log,
-        openBackend: (vm, changed) => openBackend({ vm, general: this.config.general, log, openJournal, changed }),
-        presentDevices: () => roster.all().map(({ device }) => device),
-        isPresent: (id) => roster.get(id) !== undefined,
-        report: (vm, news) => this.hints.vmReported(vm, news),
-      }),
-      leases: new Leases(openJournal("leases"), host, runHook, log),
-      choices: new Choices(stores.choices, (device) => roster.twinsOf(device)),
-      answers: new SavedAnswers(stores.answers),
-      log,
-      emit: (event) => this.emit(event),
-      wake: (entry) => this.wake(entry),
+      devices: () => table.all().map((record) => publisher.viewOf(record)),
+      device: (id) => {
+        const record = table.get(id);
+        return record && publisher.viewOf(record);
+      },
+      vms: () => vms.configured().map(viewOfVm),
+      subscribe: (listener) => {
+        this.listeners.add(listener);
+        return () => this.listeners.delete(listener);
+      },
+      attach: (id, vm, by = "host") => requests.attach(id, vm, by),
+      detach: (id, by = "host") => requests.detach(id, by),
+      release: (id, by = "host") => requests.release(id, by),
+      suspend: (ids, by = "host") => requests.suspend(ids, by),
+      resume: (ids, by = "host") => requests.resume(ids, by),
+      reserve: (vm, by = "host") => requests.reserve(vm, by),
+      resetUsb: (id, by = "host") => requests.resetUsb(id, by),
+      beforeSleep: async (timeoutMs) => (await sleep.begin(timeoutMs)).map((record) => publisher.viewOf(record)),
+      afterWake: () => sleep.end(),
+      prompts: () => prompts.all(),
+      respond: async (nonce, answer) => requests.answer(prompts.askedWith(nonce).device.id, answer),
+      answer: (id, answer) => requests.answer(id, answer),
+      rememberedAnswers: () => answers.all(),
+      forgetAnswer: async (id) => {
+        prompts.forget(id);
+        triggers.usageChanged();
+      },
+      pauseProtection: (seconds) => prompts.pause(seconds),
+      protection: () => ({ enabled: usbGuard.isInForce, pausedUntil: prompts.pausedUntil }),
     };
   }
 
-  private wake({ device }: Entry): Promise<void> {
-    for (const member of this.parts.roster.inLane(laneOf(device))) member.stale = true;
-    return this.lanes.of(laneOf(device)).runCoalesced();
+  /** Without `detachOnSleep` nobody reports the wake, so a suspension for sleep would never end. */
+  private endUnwatchedSleep(): void {
+    // A device that cannot return says so in its state and in the log.
+    if (!this.config.general.detachOnSleep) this.components.sleep.end().catch(() => {});
   }
 
-  private async reconcile(lane: string): Promise<void> {
+  /** Has the reconciler look at the device, and at the others in its queue. Resolves once it has. */
+  private enqueue({ device }: DeviceRecord): Promise<void> {
+    const { table, planner } = this.components;
+    const key = queueKeyOf(device);
+    for (const record of table.inQueue(key)) planner.invalidate(record);
+    return this.queues.of(key).runCoalesced();
+  }
+
+  private async reconcile(queueKey: string): Promise<void> {
     try {
-      if (this.started) await this.reconciler.reconcile(lane);
+      if (this.started) await this.components.reconciler.reconcile(queueKey);
     } catch (error) {
-      this.parts.log.error(`Cannot handle ${lane}: ${error instanceof Error ? error.stack : error}`);
+      this.options.log.error(`Cannot handle ${queueKey}: ${error instanceof Error ? error.stack : error}`);
     }
   }
 
@@ -187,21 +137,8 @@ export class Broker {
       try {
         listener(event);
       } catch (error) {
-        this.parts.log.error(`Cannot pass on a ${event.type} event: ${messageOf(error)}`);
+        this.options.log.error(`Cannot pass on a ${event.type} event: ${messageOf(error)}`);
       }
-    }
-  }
-
-  private async applyGuard(): Promise<void> {
-    const { host, log } = this.parts;
-    const { enable } = this.config.usbAuthorization;
-    this.isGuarding = false;
-    try {
-      if (enable) host.usbGuard.enable();
-      else await host.usbGuard.restore();
-      this.isGuarding = enable;
-    } catch (error) {
-      log.error(`Cannot set the defaults for USB authorization: ${messageOf(error)}`);
     }
   }
 }

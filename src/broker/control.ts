@@ -36,7 +36,12 @@ export interface DeviceView {
   defaultVm: string | null;
   /** The user detached it, and it stays out until they attach it. */
   detached: boolean;
+  /** It was suspended and has not been resumed, even if its VM's end has lifted the suspension. */
+  awaitsResume: boolean;
 }
+
+/** `guest` is a VM with `ownDevicesOnly`, which cannot undo what the host did. `host` is every other client. */
+export type Requester = "host" | "guest";
 
 export interface VmView {
   name: string;
@@ -71,26 +76,31 @@ export type BrokerEvent =
  */
 export interface Control {
   devices(): DeviceView[];
+  device(id: string): DeviceView | undefined;
   vms(): VmView[];
   subscribe(listener: (event: BrokerEvent) => void): () => void;
 
-  /** Without `vm`: where it is, else the remembered VM, else the rule's first. A failure undoes the choice. */
-  attach(id: string, vm: string | null): Promise<void>;
+  /** Without `vm`: where it is, else the remembered VM, else the rule's first. A failure changes no choice. */
+  attach(id: string, vm: string | null, by?: Requester): Promise<void>;
   /** Remembered until an attach, even when the guest has not let go yet. Takes the device's IOMMU group along. */
-  detach(id: string): Promise<void>;
+  detach(id: string, by?: Requester): Promise<void>;
   /** Detaches, and gives the device back to its host driver. */
-  release(id: string): Promise<void>;
-  suspend(ids: readonly string[]): Promise<void>;
+  release(id: string, by?: Requester): Promise<void>;
+  suspend(ids: readonly string[], by?: Requester): Promise<void>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
-  resume(ids: readonly string[]): Promise<void>;
+  resume(ids: readonly string[], by?: Requester): Promise<void>;
   /** Takes the PCI devices of a VM that is about to start from the host, except those that the user released. */
-  reserve(vm: string): Promise<void>;
-  resetUsb(id: string): Promise<void>;
+  reserve(vm: string, by?: Requester): Promise<void>;
+  resetUsb(id: string, by?: Requester): Promise<void>;
+
+  /** Keeps devices out of their VMs until `afterWake`. Resolves to those that have not left when the time is up. */
+  beforeSleep(timeoutMs: number): Promise<DeviceView[]>;
+  afterWake(): Promise<void>;
 
   prompts(): Prompt[];
   respond(nonce: string, answer: Answer): Promise<void>;
   /** Answers for a connected device that no rule covers, with or without a pending prompt. */
-  rule(id: string, answer: Answer): Promise<void>;
+  answer(id: string, answer: Answer): Promise<void>;
   rememberedAnswers(): RememberedAnswer[];
   forgetAnswer(answerId: string): Promise<void>;
   /** For this long, lets in devices that would get a prompt. 0 ends the pause. */

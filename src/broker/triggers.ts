@@ -1,127 +1,188 @@
 import { messageOf } from "../common/failure.ts";
-import type { HostListener } from "../devices/host.ts";
+import type { Log } from "../common/log.ts";
+import type { HostListener, UsbGuard } from "../devices/host.ts";
+import type { Settings } from "../model/config.ts";
 import type { Device } from "../model/device.ts";
-import type { Vm, VmNews } from "./actual/vm.ts";
-import type { Entry } from "./desired/device-table.ts";
-import { allowedVms, FRESH_INTENT } from "./desired/goal.ts";
+import type { Choices } from "../state/choices.ts";
+import type { SavedAnswers } from "../state/saved-answers.ts";
+import type { Handovers } from "./actual/handovers.ts";
+import type { Vm, VmChange } from "./actual/vm.ts";
+import { isHandedTo, type Vms } from "./actual/vms.ts";
+import type { DeviceRecord, DeviceTable } from "./desired/device-table.ts";
+import { allowedVms } from "./desired/goal.ts";
+import { FRESH_INTENT, type Intent } from "./desired/intent.ts";
 import type { Planner } from "./desired/planner.ts";
-import type { Succession } from "./desired/replug-tracker.ts";
-import type { Parts } from "./parts.ts";
-import { retryOverlaps } from "./reconcile/overlap.ts";
-import { clearSetback, type Setbacks } from "./reconcile/retries.ts";
-import { isLeasedTo } from "./reconcile/snapshot.ts";
-import type { Announcer } from "./status/publisher.ts";
+import type { ReplugTracker } from "./desired/replug-tracker.ts";
+import type { Executor } from "./reconcile/executor.ts";
+import type { HookResets } from "./reconcile/hook-resets.ts";
+import type { Retries } from "./reconcile/retries.ts";
+import type { Sleep } from "./requests/sleep.ts";
+import type { StatusPublisher } from "./status/publisher.ts";
 
-/** Takes note of what happens on the host, in the VMs and in the config, and wakes the devices that it concerns. */
-export class Hints implements HostListener {
-  constructor(
-    private readonly parts: Omit<Parts, "emit">,
-    private readonly planner: Planner,
-    private readonly announcer: Announcer,
-    private readonly setbacks: Setbacks,
-    private readonly succession: Succession,
-  ) {}
+export interface TriggersOptions {
+  config(): Settings;
+  usbGuard: Pick<UsbGuard, "isAuthorized">;
+  table: DeviceTable;
+  planner: Planner;
+  replugs: ReplugTracker;
+  choices: Choices;
+  answers: SavedAnswers;
+  vms: Vms;
+  handovers: Handovers;
+  executor: Pick<Executor, "unplugged">;
+  hookResets: Pick<HookResets, "holdBackPlug" | "holdBackUnplug">;
+  retries: Retries;
+  sleep: Pick<Sleep, "intentForNewDevice">;
+  publisher: StatusPublisher;
+  log: Log;
+  enqueue(record: DeviceRecord): void;
+}
+
+/** Takes note of what happens on the host, in the VMs and in the config, and queues the devices that it concerns. */
+export class Triggers implements HostListener {
+  constructor(private readonly options: TriggersOptions) {}
 
   /** For the devices that are there when the daemon starts. */
-  enrol(devices: readonly Device[], attachConnected: boolean): void {
-    const { roster, leases } = this.parts;
-    const entries = devices
-      .filter((device) => !roster.get(device.id))
+  addExisting(devices: readonly Device[], attachConnected: boolean): void {
+    const { table, handovers } = this.options;
+    const added = devices
+      .filter((device) => !table.get(device.id))
       .map((device) => {
-        const recalled = roster.recall(device) ?? { ...FRESH_INTENT, managed: leases.of(device.id) !== undefined };
-        return roster.add(device, attachConnected ? { ...recalled, managed: true, mustChoose: false } : recalled);
+        const saved = table.savedIntent(device) ?? { ...FRESH_INTENT, managed: handovers.of(device.id) !== undefined };
+        return table.add(device, attachConnected ? { ...saved, managed: true, mustChoose: false } : saved);
       });
-    roster.forgetAbsent();
-    for (const entry of entries) {
-      entry.tolerated = this.isTolerable(entry);
-      this.recognize(entry.device);
+    table.forgetAbsent();
+    for (const record of added) {
+      this.updateAllowance(record);
+      this.recognize(record.device, "unknown");
     }
   }
 
   present(device: Device): void {
-    const { roster, wake } = this.parts;
-    const known = roster.get(device.id);
+    const { config, table, replugs, hookResets, sleep, publisher, enqueue } = this.options;
+    if (hookResets.holdBackPlug(device)) return;
+    const known = table.get(device.id);
     if (known) {
-      // The unit that it leaves, if it changes, may be free to move now.
-      void wake(known);
-      known.device = device;
-      void wake(known);
+      // If it changes its IOMMU group, the old group may be free to move now.
+      enqueue(known);
+      table.setDevice(known, device);
+      enqueue(known);
       return;
     }
-    const entry = roster.add(device, { ...FRESH_INTENT, mustChoose: true, ...this.succession.inheritance(device) });
-    this.recognize(device);
-    void wake(entry);
-    this.announcer.announceConnected(entry);
+    const { predecessor, carriedOver } = replugs.notePlug(device);
+    const intent: Intent = { ...FRESH_INTENT, mustChoose: true, ...carriedOver, ...sleep.intentForNewDevice };
+    if (device.kind === "usb" && config().usbAuthorization.enable) intent.allowedAtStart = false;
+    const record = table.add(device, intent);
+    this.recognize(device, predecessor ?? null);
+    enqueue(record);
+    publisher.connected(record);
   }
 
   gone(id: string): void {
-    const { roster, fleet, wake } = this.parts;
-    const entry = roster.get(id);
-    if (!entry) return;
-    this.succession.noteDeparture(entry);
-    roster.remove(entry);
-    clearSetback(entry);
-    for (const vm of fleet.all()) if (vm.attachmentOf(id) || vm.doubts.has(id)) vm.sweep();
-    this.announcer.announceDisconnected(entry);
-    void wake(entry);
+    const { table, planner, replugs, vms, executor, hookResets, retries, publisher, enqueue } = this.options;
+    if (hookResets.holdBackUnplug(id)) return;
+    const record = table.get(id);
+    if (!record) return;
+    replugs.noteUnplug(record, planner.lastPlanOf(record));
+    table.remove(record);
+    executor.unplugged(record);
+    retries.clear(record);
+    vms.removeStale(id);
+    publisher.disconnected(record);
+    enqueue(record);
+  }
+
+  /** A hook has removed a card, and a rescan has found it again. It keeps its record, and the hooks that have run. */
+  async cardReturned(record: DeviceRecord, successor: Device): Promise<void> {
+    const { table, vms, handovers, publisher, enqueue } = this.options;
+    const removed = record.device;
+    table.setDevice(record, successor);
+    vms.removeStale(removed.id);
+    publisher.disconnected(record, removed);
+    publisher.connected(record);
+    const handover = handovers.of(removed.id);
+    if (handover) await handovers.transfer(handover, successor);
+    enqueue(record);
   }
 
   usageChanged(): void {
-    for (const entry of this.parts.roster.all()) void this.parts.wake(entry);
+    for (const record of this.options.table.all()) this.options.enqueue(record);
   }
 
-  vmReported(vm: Vm, { previous, hinted, freed }: VmNews): void {
-    const { roster, leases, wake } = this.parts;
+  vmRefreshed(vm: Vm, { previous, hinted, freed }: VmChange): void {
+    const { table, planner, retries, publisher, enqueue } = this.options;
     const changed = previous !== vm.state;
     const startedOrStopped = changed && previous !== "unknown" && [previous, vm.state].includes("down");
-    if (changed) this.announcer.announceVm(vm);
-    if (freed) retryOverlaps(roster, this.setbacks);
+    if (changed) publisher.vmChanged(vm);
+    if (freed) this.portFreed(vm);
 
-    for (const entry of roster.all()) {
-      const { device, verdict, goal, view, setback } = entry;
-      const isConcerned =
-        allowedVms(verdict).includes(vm.name) ||
-        view?.vm === vm.name ||
-        vm.attachmentOf(device.id) !== undefined ||
-        isLeasedTo(leases.of(device.id), vm);
-      if (!isConcerned) continue;
-      // A suspension is for one run of the VM: callers restart a VM to get its devices back.
-      if (startedOrStopped && entry.intent.suspended && goal.vm === vm.name) roster.intend(entry, { suspended: false });
-      if (startedOrStopped) for (const member of roster.groupOf(entry)) clearSetback(member);
-      const mayWork = hinted || changed || (freed && setback?.failure.code === "no_free_port");
-      if (mayWork) for (const member of roster.groupOf(entry)) this.setbacks.rearm(member);
-      void wake(entry);
+    for (const record of table.all().filter((one) => this.concerns(vm, one))) {
+      const { suspended, suspendedBy } = record.intent;
+      // A suspend request is for one run of the VM: callers restart a VM to get its devices back.
+      if (startedOrStopped && suspended && suspendedBy !== "sleep" && planner.planOf(record).goal.vm === vm.name) {
+        table.setIntent(record, { suspended: false });
+      }
+      for (const member of table.groupOf(record)) {
+        if (startedOrStopped) retries.clear(member);
+        else if (hinted || changed) retries.scheduleRetry(member);
+      }
+      enqueue(record);
     }
+  }
+
+  portFreed(vm: Vm): void {
+    this.options.retries.retryAll("no_free_port", vm.name);
+    // The device that left may be the disk that another one overlaps.
+    this.options.retries.retryAll("in_use");
   }
 
   /** `change` puts a new config in force. A device that was left alone is moved only if its verdict differs now. */
-  reconsider(change: () => void): void {
-    const { roster, wake } = this.parts;
-    const destinations = (entry: Entry): string => {
-      this.planner.plan(entry);
-      return JSON.stringify(allowedVms(entry.verdict));
+  applyConfig(change: () => void): void {
+    const { table, planner, retries, enqueue } = this.options;
+    const destinations = (record: DeviceRecord): string => {
+      planner.invalidate(record);
+      return JSON.stringify(allowedVms(planner.planOf(record).verdict));
     };
-    const before = new Map(roster.all().map((entry) => [entry, destinations(entry)]));
+    const before = new Map(table.all().map((record) => [record, destinations(record)]));
     change();
-    for (const [entry, earlier] of before) {
-      entry.tolerated = this.isTolerable(entry);
-      if (destinations(entry) !== earlier) roster.intend(entry, { managed: true });
-      clearSetback(entry);
-      void wake(entry);
+    for (const [record, earlier] of before) {
+      this.updateAllowance(record);
+      if (destinations(record) !== earlier) table.setIntent(record, { managed: true });
+      retries.clear(record);
+      enqueue(record);
     }
   }
 
-  private isTolerable({ device }: Entry): boolean {
-    const { config, host, leases } = this.parts;
-    const { enable, deauthorizeUnmatched } = config().usbAuthorization;
-    if (device.kind !== "usb" || !enable || deauthorizeUnmatched) return false;
-    return !leases.of(device.id) && host.usbGuard.isAuthorized(device);
+  private concerns(vm: Vm, record: DeviceRecord): boolean {
+    const { planner, handovers, publisher } = this.options;
+    const { id } = record.device;
+    const plan = planner.lastPlanOf(record);
+    return (
+      (plan !== undefined && allowedVms(plan.verdict).includes(vm.name)) ||
+      publisher.publishedVmOf(record) === vm.name ||
+      vm.attachmentOf(id) !== undefined ||
+      isHandedTo(handovers.of(id), vm)
+    );
   }
 
-  private recognize(device: Device): void {
-    const { choices, answers, log } = this.parts;
+  /** A USB device that was in use when authorization began keeps its driver. Once that ends, it does not come back. */
+  private updateAllowance(record: DeviceRecord): void {
+    const { config, usbGuard, handovers, table } = this.options;
+    const { device, intent } = record;
+    if (device.kind !== "usb") return;
+    const { enable, deauthorizeUnmatched } = config().usbAuthorization;
+    const isAllowed = (): boolean =>
+      intent.allowedAtStart !== false &&
+      !deauthorizeUnmatched &&
+      !handovers.of(device.id) &&
+      usbGuard.isAuthorized(device);
+    table.setIntent(record, { allowedAtStart: enable ? isAllowed() : undefined });
+  }
+
+  private recognize(device: Device, predecessor: Device | null | "unknown"): void {
+    const { choices, answers, log } = this.options;
     try {
-      choices.notice(device);
+      choices.notice(device, predecessor);
       if (device.kind === "usb") answers.markSeen(device);
     } catch (error) {
       log.warn(messageOf(error));

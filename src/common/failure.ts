@@ -53,3 +53,11 @@ export function asFailure(error: unknown, fallback: FailureCode = "internal"): F
 export function errnoOf(error: unknown): string | undefined {
   return error instanceof Error ? (error as NodeJS.ErrnoException).code : undefined;
 }
+
+/** Waits for all of the work. If any of it fails, rejects with the first failure's code and every distinct message. */
+export async function allOrFailures(work: Promise<unknown>[]): Promise<void> {
+  const outcomes = await Promise.allSettled(work);
+  const failures = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? asFailure(outcome.reason) : []));
+  const [first] = failures;
+  if (first) throw new Failure(first.code, [...new Set(failures.map(messageOf))].join("; "));
+}

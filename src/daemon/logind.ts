@@ -1,13 +1,14 @@
 import { spawn } from "node:child_process";
 import type { EventEmitter } from "node:events";
-import { Message, MessageType, systemBus } from "@jellybrick/dbus-next";
+import { Message, MessageType, systemBus, type Variant } from "@jellybrick/dbus-next";
 import { messageOf } from "../common/failure.ts";
 
 const MANAGER = "org.freedesktop.login1.Manager";
 const SLEEP_SIGNAL = `type=signal,sender=org.freedesktop.login1,interface=${MANAGER},member=PrepareForSleep`;
 
 export interface SleepListener {
-  subscribed(): void;
+  /** `delayMs` is how long logind waits for us before a sleep. A `signal` with the present state follows. */
+  subscribed(delayMs: number): void;
   /** True before the host sleeps, and false once it is awake or the sleep has failed. */
   signal(sleeping: boolean): void;
   /** Called at most once, and nothing follows it. */
@@ -44,7 +45,26 @@ export function listenForSleep(listener: SleepListener): () => void {
     signature: "s",
     body: [SLEEP_SIGNAL],
   });
-  bus.call(addMatch).then(() => open && listener.subscribed(), lose);
+  const property = async (name: string): Promise<unknown> => {
+    const message = new Message({
+      destination: "org.freedesktop.login1",
+      path: "/org/freedesktop/login1",
+      interface: "org.freedesktop.DBus.Properties",
+      member: "Get",
+      signature: "ss",
+      body: [MANAGER, name],
+    });
+    const [variant] = ((await bus.call(message))?.body ?? []) as Variant[];
+    return variant?.value;
+  };
+  const subscribe = async (): Promise<void> => {
+    await bus.call(addMatch);
+    const delayMs = Number(await property("InhibitDelayMaxUSec")) / 1000;
+    if (open) listener.subscribed(delayMs);
+    const sleeping = await property("PreparingForSleep");
+    if (open) listener.signal(sleeping === true);
+  };
+  subscribe().catch(lose);
   return close;
 }
 

@@ -1,14 +1,15 @@
-import type { Control, DeviceView } from "../broker/control.ts";
+import type { Control } from "../broker/control.ts";
+import { Backoff } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 
-const FIRST_RETRY_MS = 500;
-const SLOWEST_RETRY_MS = 60_000;
+/** The part of logind's delay that devices get to leave. The rest is for logging those that did not. */
+const SHARE_OF_DELAY = 0.9;
 
 type Logind = typeof import("./logind.ts");
 
 interface SleepContext {
-  control: Control;
+  control: Pick<Control, "beforeSleep" | "afterWake">;
   log: Log;
 }
 
@@ -17,22 +18,18 @@ export async function watchSleep(context: SleepContext, logind?: Logind): Promis
   return new SleepWatch(context, logind ?? (await import("./logind.ts")));
 }
 
-function leavesForSleep({ state, verdict }: DeviceView): boolean {
-  const stays = verdict.to === "vm" && verdict.rule?.skipOnSuspend;
-  return (state === "attached" || state === "attaching") && !stays;
-}
-
 class SleepWatch {
-  private readonly control: Control;
+  private readonly control: SleepContext["control"];
   private readonly log: Log;
+  private readonly backoff = new Backoff({ firstMs: 500, longestMs: 60_000 });
   private stopListening?: () => void;
   private unlock?: () => void;
   private retry?: NodeJS.Timeout;
-  private retryMs = FIRST_RETRY_MS;
+  private hasWarned = false;
+  private delayMs = 0;
+  /** What logind said last. Null before its first word. */
+  private sleeping: boolean | null = null;
   private closed = false;
-  private suspended = new Set<string>();
-  /** A wake can come while a slow guest is still letting go. */
-  private steps: Promise<void> = Promise.resolve();
 
   constructor(
     { control, log }: SleepContext,
@@ -52,13 +49,15 @@ class SleepWatch {
 
   private listen(): void {
     this.stopListening = this.logind.listenForSleep({
-      subscribed: () => {
-        this.retryMs = FIRST_RETRY_MS;
+      subscribed: (delayMs) => {
+        this.delayMs = delayMs;
+        this.backoff.reset();
+        this.hasWarned = false;
         this.log.info("Devices will leave their VMs while the host sleeps");
         this.lock();
       },
       signal: (sleeping) => {
-        this.steps = this.steps.then(() => (sleeping ? this.beforeSleep() : this.afterWake()));
+        if (sleeping !== this.sleeping) void (sleeping ? this.beforeSleep() : this.afterWake());
       },
       lost: (reason) => this.listenLater(reason),
     });
@@ -67,9 +66,12 @@ class SleepWatch {
   /** The daemon starts before the system bus does. */
   private listenLater(reason: string): void {
     this.release();
-    if (this.retryMs === FIRST_RETRY_MS) this.log.warn(`detachOnSleep is waiting for the system bus: ${reason}`);
-    this.retry = setTimeout(() => this.listen(), this.retryMs);
-    this.retryMs = Math.min(this.retryMs * 2, SLOWEST_RETRY_MS);
+    // Without logind no wake would be reported, and devices must not wait for one.
+    if (this.sleeping !== false) void this.resume();
+    this.sleeping = false;
+    if (!this.hasWarned) this.log.warn(`detachOnSleep is waiting for the system bus: ${reason}`);
+    this.hasWarned = true;
+    this.retry = setTimeout(() => this.listen(), this.backoff.nextMs());
   }
 
   private lock(): void {
@@ -85,25 +87,25 @@ class SleepWatch {
   }
 
   private async beforeSleep(): Promise<void> {
-    const ids = this.control
-      .devices()
-      .filter(leavesForSleep)
-      .map(({ device }) => device.id);
-    for (const id of ids) this.suspended.add(id);
+    this.sleeping = true;
     this.log.info("The host is going to sleep");
-    await this.control.suspend(ids).catch((error) => this.log.warn(`Before sleep: ${messageOf(error)}`));
-    this.release();
+    const stayed = await this.control.beforeSleep(this.delayMs * SHARE_OF_DELAY);
+    for (const { device, vm, reason } of stayed) {
+      this.log.warn(`Before sleep: ${device.label} is still in ${vm ?? "its VM"}: ${reason}`);
+    }
+    if (stayed.length > 0) this.log.warn("To give guests more time, raise InhibitDelayMaxSec in logind.conf");
+    if (this.sleeping) this.release();
   }
 
+  /** Also at the start, since the daemon before this one may have ended while the host slept. */
   private async afterWake(): Promise<void> {
-    // Some were unplugged meanwhile, and those that re-enumerated are new devices.
-    const ids = this.control
-      .devices()
-      .map(({ device }) => device.id)
-      .filter((id) => this.suspended.has(id));
-    this.suspended.clear();
-    this.log.info("The host is awake");
+    if (this.sleeping) this.log.info("The host is awake");
+    this.sleeping = false;
     this.lock();
-    await this.control.resume(ids).catch((error) => this.log.warn(`After sleep: ${messageOf(error)}`));
+    await this.resume();
+  }
+
+  private resume(): Promise<void> {
+    return this.control.afterWake().catch((error) => this.log.warn(`After sleep: ${messageOf(error)}`));
   }
 }

@@ -10,6 +10,8 @@ export interface Host {
   start(listener: HostListener): Promise<Device[]>;
   /** Takes a new config, and reports the devices whose facts differ under it. */
   configure(config: HostConfig): Promise<void>;
+  /** Asks the kernel, which knows of an unplug before udev reports it. */
+  isPresent(device: Device): boolean;
   /** Why the host must keep this device at this moment, such as "it backs the mount /home", or null. */
   protection(device: Device): string | null;
   handovers: Record<HandoverName, Handover>;

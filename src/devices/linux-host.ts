@@ -1,4 +1,5 @@
 import type { Log } from "../common/log.ts";
+import { isPresent } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import { Udev } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
@@ -65,6 +66,7 @@ class LinuxHost implements Host {
   readonly handovers: Record<HandoverName, Handover>;
   readonly usbGuard: KernelUsbGuard;
   readonly resetUsb = resetUsb;
+  readonly isPresent = isPresent;
   private readonly log: Log;
   private readonly context: ReadContext & { config: HostConfig };
   private readonly inventory: Inventory;

@@ -7,6 +7,8 @@ export interface Choice {
   detached: boolean;
   /** It is detached, and the user gave it back to its host driver. */
   released: boolean;
+  /** A confined guest detached it, so such a guest may also attach it again. */
+  byGuest: boolean;
   /** For each detached twin, the sockets in which it has been seen. Empty when that is not known. */
   detachedAt: string[][];
   /** The sockets of the twins that were not detached. */
@@ -20,11 +22,12 @@ export const NO_CHOICE: Choice = {
   vmBySocket: {},
   detached: false,
   released: false,
+  byGuest: false,
   detachedAt: [],
   spared: [],
 };
 
-/** The Python tool's two keys, which it can still read, and two more for what its format cannot hold. */
+/** The Python tool's two keys, which it can still read, and more for what its format cannot hold. */
 export const CHOICES_FORMAT: Format<ChoiceTable> = {
   version: 1,
   empty: () => new Map(),
@@ -40,6 +43,7 @@ export const CHOICES_FORMAT: Format<ChoiceTable> = {
     for (const [identity, vm] of Object.entries(namesIn(data.selected_vms))) merge(identity, { vm });
     for (const identity of listIn(data.disconnected_devices)) merge(identity, { detached: true });
     for (const identity of listIn(data.released_devices)) merge(identity, { released: true });
+    for (const identity of listIn(data.disconnected_by_guests)) merge(identity, { byGuest: true });
     for (const [identity, value] of Object.entries(recordIn(data.sockets))) {
       const { selected, disconnected, spared } = recordIn(value);
       const detachedAt = itemsIn(disconnected).map(listIn);
@@ -50,11 +54,13 @@ export const CHOICES_FORMAT: Format<ChoiceTable> = {
 
   encode(table) {
     const entries = [...table];
+    const byGuests = entries.filter(([, choice]) => choice.byGuest).map(([identity]) => identity);
     const bySocket = entries.filter(([, choice]) => choice.detached || Object.keys(choice.vmBySocket).length > 0);
     return {
       selected_vms: Object.fromEntries(entries.flatMap(([identity, { vm }]) => (vm === null ? [] : [[identity, vm]]))),
       disconnected_devices: entries.filter(([, choice]) => choice.detached).map(([identity]) => identity),
       released_devices: entries.filter(([, choice]) => choice.released).map(([identity]) => identity),
+      ...(byGuests.length > 0 && { disconnected_by_guests: byGuests }),
       sockets: Object.fromEntries(
         bySocket.map(([identity, { vmBySocket, detachedAt, spared }]) => [
           identity,

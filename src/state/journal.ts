@@ -20,6 +20,15 @@ export interface Journal<T> {
 
 export type OpenJournal = <T>(name: string) => Journal<T>;
 
+/** For a note about something that has happened already, which a failed write cannot take back. */
+export function writeOrWarn(log: Log, write: () => void): void {
+  try {
+    write();
+  } catch (error) {
+    log.warn(messageOf(error));
+  }
+}
+
 /** A key with its new value, or alone when it was deleted. */
 type Change<T> = [string, T] | [string];
 

@@ -25,7 +25,7 @@ export interface Backend {
   /** Resolves once the hypervisor has confirmed that the device is there. */
   attach(device: Device, options: AttachOptions): Promise<Attachment>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
-  detach(attachment: Attachment): Promise<void>;
+  detach(attachment: Attachment, options?: DetachOptions): Promise<void>;
   /** Stops watching. Devices stay where they are. */
   close(): void;
 }
@@ -49,6 +49,11 @@ export interface AttachOptions {
   guestReset?: boolean;
   readOnly?: boolean;
   qemuUseRootBus?: boolean;
+}
+
+export interface DetachOptions {
+  /** False: only ask the guest to let go, and reject with `vm_refused` unless it does so at once. True by default. */
+  waitForGuest?: boolean;
 }
 
 export interface BackendContext {

@@ -42,7 +42,7 @@ test("a prompt that runs out blocks without remembering, and the device can stil
   await pass(5000);
   expect(world.view(device).state).toBe("blocked");
   expect([world.control.prompts(), world.control.rememberedAnswers()]).toEqual([[], []]);
-  await world.control.rule(device.id, answer());
+  await world.control.answer(device.id, answer());
   expect(world.host.isOnHost(device)).toBe(true);
 });
 
@@ -138,7 +138,7 @@ test("no answer overrides a rule", async () => {
   const world = await open(guarded({ hostDeny: [{ interfaceClass: 3 }] }));
   const device = await plug(world, keyboard());
   world.control.pauseProtection(60);
-  await expect(world.control.rule(device.id, answer())).rejects.toMatchObject({ code: "not_allowed" });
+  await expect(world.control.answer(device.id, answer())).rejects.toMatchObject({ code: "not_allowed" });
   await pass();
   expect(world.host.isOnHost(device)).toBe(false);
 });

@@ -1,10 +1,10 @@
 import { afterEach, expect, test, vi } from "vitest";
-import { Leases } from "../../src/broker/actual/handovers.ts";
+import { Handovers } from "../../src/broker/actual/handovers.ts";
 import { Vm } from "../../src/broker/actual/vm.ts";
-import { Fleet } from "../../src/broker/actual/vms.ts";
-import { Roster } from "../../src/broker/desired/device-table.ts";
-import { Situation } from "../../src/broker/reconcile/snapshot.ts";
-import { Hints } from "../../src/broker/triggers.ts";
+import { Vms } from "../../src/broker/actual/vms.ts";
+import { DeviceTable } from "../../src/broker/desired/device-table.ts";
+import { DeviceSnapshot } from "../../src/broker/reconcile/snapshot.ts";
+import { Triggers } from "../../src/broker/triggers.ts";
 import { Choices } from "../../src/state/choices.ts";
 import { runCampaign } from "./sequence.ts";
 
@@ -21,20 +21,20 @@ const nothing = () => undefined;
 // Each sabotage must be caught, or the test above would prove nothing.
 test.each([
   ["forgets a detach", Choices, "isDetached", () => false, /detached/],
-  ["ignores a VM that has not answered", Fleet, "doubter", nothing, /while . had it|given back|remove ran/],
-  ["leaves dead entries", Vm, "sweep", nothing, /dead entry/],
-  ["leaves a VM's old devices in it", Situation, "isOursIn", () => false, /should be|no rule/],
-  ["does not hear of a VM's start", Hints, "vmReported", nothing, /should be|never/],
-  ["does not hear of a mount", Hints, "usageChanged", nothing, /protected|should be/],
-  ["undoes nothing after an unplug", Leases, "liquidate", async () => {}, /never undone/],
+  ["ignores a VM that has not answered", Vms, "possibleHolder", nothing, /while . had it|given back|remove ran/],
+  ["leaves dead entries", Vm, "removeStale", nothing, /dead entry/],
+  ["leaves a VM's old devices in it", DeviceSnapshot, "mayBeRemovedFrom", () => false, /should be|no rule/],
+  ["does not hear of a VM's start", Triggers, "vmRefreshed", nothing, /should be|never/],
+  ["does not hear of a mount", Triggers, "usageChanged", nothing, /protected|should be/],
+  ["undoes nothing after an unplug", Handovers, "undoAll", async () => {}, /never undone/],
   [
     "forgets after a crash where a device may be",
-    Fleet,
-    "suspect",
+    Vms,
+    "markUncertain",
     nothing,
     /while . had it|given back|remove ran|no rule/,
   ],
-  ["moves one card of a group alone", Roster, "groupOf", (entry) => [entry], /still on the host|should be/],
+  ["moves one card of a group alone", DeviceTable, "groupOf", (entry) => [entry], /still on the host|should be/],
 ])("a broker that %s is caught", async (_, owner, method, sabotage, symptom) => {
   vi.spyOn(owner.prototype, method).mockImplementation(sabotage);
   const { errorInstance } = await runCampaign({ seed: 7, numRuns: 1000, endOnFailure: true });

@@ -46,14 +46,19 @@ export class FakeHost {
     return !this.taken.has(id) && (kind !== "usb" || this.authorized.has(id));
   }
 
-  /** Tells the daemon what it has not heard yet, departures first. */
-  report() {
+  /** Tells the daemon what it has not heard yet. Across ports, udev may report a plug before an earlier unplug. */
+  report({ plugsFirst = false } = {}) {
     if (this.deaf || !this.#listener) return;
+    if (plugsFirst) this.#reportPlugs();
     for (const id of this.#reported) {
       if (this.devices.has(id)) continue;
       this.#reported.delete(id);
       this.#listener.gone(id);
     }
+    this.#reportPlugs();
+  }
+
+  #reportPlugs() {
     for (const device of this.devices.values()) {
       if (this.#reported.has(device.id)) continue;
       this.#reported.add(device.id);
@@ -85,6 +90,7 @@ export class FakeHost {
         this.#reported = new Set(this.devices.keys());
         return [...this.devices.values()];
       },
+      isPresent: ({ id }) => this.devices.has(id),
       configure: async () => {},
       protection: ({ id }) => this.protections.get(id) ?? null,
       handovers: Object.fromEntries(Object.keys(STICKY).map((name) => [name, handover(name)])),

@@ -15,6 +15,8 @@ export class FakeVm {
   refusals = [];
   /** Its guest does not answer a request to unplug a PCI card. */
   stubborn = false;
+  /** How long a detach waits for such a guest. */
+  guestWaitMs = 0;
   /** Called with "attach" or "detach" just before the change. */
   observe = (_change, _device) => {};
   /** Called at the moment that a daemon asks for an attach. */
@@ -88,7 +90,12 @@ export class FakeVm {
         this.onAttachRequest(device);
         return call(() => this.#attach(device, options));
       },
-      detach: (attachment) => call(() => this.#detach(attachment)),
+      detach: (attachment, { waitForGuest = true } = {}) =>
+        call(() => this.#detach(attachment)).catch(async (error) => {
+          const waitMs = waitForGuest && error.code === "vm_refused" ? this.guestWaitMs : 0;
+          if (waitMs > 0) await new Promise((resolve) => setTimeout(resolve, waitMs));
+          throw error;
+        }),
       close: () => this.#watchers.delete(changed),
     };
   }

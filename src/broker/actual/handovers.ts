@@ -1,185 +1,243 @@
 import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
+import { MultiMap } from "../../common/multi-map.ts";
 import type { HandoverName, Host } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
-import type { Journal } from "../../state/journal.ts";
+import { type Journal, writeOrWarn } from "../../state/journal.ts";
+import type { AttachOptions } from "../../vmm/backend.ts";
+import { queueKeyOf } from "../queue-key.ts";
 import type { Hook, RunHook } from "./hooks.ts";
 
-/** What was begun for a device and so must be undone, by this daemon or a later one. Written before each step. */
-export interface Debts {
+/**
+ * What was begun for a device and must be undone, by this daemon or a later one. It is written before each step.
+ * The journal stores it as it is, so its keys keep their names.
+ */
+export interface UndoRecord {
   device: Device;
   handover: HandoverName;
   /** The VM that it may be in. */
   vm: VmConfig | null;
+  /** The options that it was attached with. */
+  options?: AttachOptions;
   prepared: Hook | null;
   taken: boolean;
   added: Hook | null;
-  /** A sticky device that has left the host for good: a later failure does not hand it back. */
+  /** A card that has left the host for good: a later failure does not give it back. */
   kept: boolean;
+  /** `vmm args` put it on a VM's command line. */
+  launched?: boolean;
 }
 
-export type ReadyingStep = "prepare" | "take" | "add";
+export type PreparationStep = "prepare" | "take" | "add";
 
-export interface Lease {
-  debts: Debts;
+interface State {
+  undo: Readonly<UndoRecord>;
   /** The steps that are known to have succeeded. */
-  done: Set<ReadyingStep>;
-  /** It was used, or a step failed, or an earlier daemon made it: no attach may build on it. */
-  spent: boolean;
+  done: ReadonlySet<PreparationStep>;
+  /** It was used, or a step failed, or an earlier daemon began it. It must be undone before the next attach. */
+  needsRedo: boolean;
   /** A VM has the device, and the hand-over is in force. */
   inUse: boolean;
 }
 
-/** What a device is being made ready for. */
+/** How far one device is on its way from the host to a VM. Only `Handovers` changes it. */
+export type HandoverState = Readonly<State>;
+
+/** What a device is being prepared for. */
 export interface Purpose {
   handover: HandoverName;
   vm: VmConfig | null;
   hook: Hook | null;
 }
 
-/** The host-side steps around an attach, each paired with its undoing. */
-export class Leases {
-  private readonly leases = new Map<string, Lease>();
+/** The steps on the host before an attach, and the steps that undo them. */
+export class Handovers {
+  private readonly byId = new Map<string, State>();
+  private readonly byQueueKey = new MultiMap<string, State>();
 
   constructor(
-    private readonly journal: Journal<Debts>,
-    private readonly host: Host,
+    private readonly journal: Journal<UndoRecord>,
+    private readonly methods: Host["handovers"],
     private readonly runHook: RunHook,
     private readonly log: Log,
   ) {
-    for (const [id, debts] of journal.entries()) {
-      const done = new Set<ReadyingStep>(debts.kept && debts.prepared ? ["prepare"] : []);
-      this.leases.set(id, { debts, done, spent: true, inUse: false });
+    for (const [, undo] of journal.entries()) {
+      const done = new Set<PreparationStep>(undo.kept && undo.prepared ? ["prepare"] : []);
+      this.index({ undo, done, needsRedo: true, inUse: false });
     }
   }
 
-  of(deviceId: string): Lease | undefined {
-    return this.leases.get(deviceId);
+  of(deviceId: string): HandoverState | undefined {
+    return this.byId.get(deviceId);
   }
 
-  all(): Lease[] {
-    return [...this.leases.values()];
+  all(): HandoverState[] {
+    return [...this.byId.values()];
   }
 
-  isSticky({ debts }: Lease): boolean {
-    return this.host.handovers[debts.handover].sticky;
+  inQueue(key: string): HandoverState[] {
+    return this.byQueueKey.get(key);
   }
 
-  async perform(step: ReadyingStep, device: Device, purpose: Purpose): Promise<void> {
+  /** Whether the device stays off the host when it leaves a VM. */
+  isSticky({ undo }: HandoverState): boolean {
+    return this.methods[undo.handover].sticky;
+  }
+
+  async perform(step: PreparationStep, device: Device, purpose: Purpose): Promise<void> {
     const { hook } = purpose;
-    const debt = { prepare: { prepared: hook }, take: { taken: true }, add: { added: hook } }[step];
-    const lease = this.incur(device, purpose, debt);
-    lease.spent = true;
-    if (step === "take") await this.host.handovers[purpose.handover].take(device, { live: false });
+    const change = { prepare: { prepared: hook }, take: { taken: true }, add: { added: hook } }[step];
+    const state = this.recordBefore(device, purpose, change);
+    state.needsRedo = true;
+    if (step === "take") await this.methods[purpose.handover].take(device, { live: false });
     else if (hook) await this.runHook(hook, step, device);
-    lease.done.add(step);
-    lease.spent = false;
+    setDone(state, step, true);
+    state.needsRedo = false;
   }
 
-  /** Records that the device is about to be offered to a VM, unless an earlier step has. */
-  offer(device: Device, purpose: Purpose): Lease {
-    const lease = this.of(device.id);
-    return lease?.debts.vm ? lease : this.incur(device, purpose, {});
+  /** Records that the device is about to be offered to a VM. */
+  recordOffer(device: Device, purpose: Purpose, options: AttachOptions): HandoverState {
+    return this.recordBefore(device, purpose, { options });
   }
 
-  /** Takes responsibility for a device that a VM has already. */
-  async adopt(device: Device, vm: VmConfig, handover: HandoverName): Promise<void> {
-    const lease = this.of(device.id) ?? this.create(device, handover);
-    this.update(lease, { vm, taken: true });
-    if (lease.debts.prepared) lease.done.add("prepare");
+  /** Takes responsibility for a device that a VM has already. `options` are assumed unless the journal knows better. */
+  async adopt(device: Device, vm: VmConfig, handover: HandoverName, options: AttachOptions): Promise<void> {
+    const state = this.byId.get(device.id) ?? this.create(device, handover);
+    this.recordAfter(state, { vm, taken: true, options: state.undo.options ?? options });
+    if (state.undo.prepared) setDone(state, "prepare", true);
     try {
-      await this.host.handovers[lease.debts.handover].take(device, { live: true });
-      lease.done.add("take");
+      await this.methods[state.undo.handover].take(device, { live: true });
+      setDone(state, "take", true);
     } catch (error) {
       this.log.warn(`Cannot secure ${device.label} in ${vm.name}: ${messageOf(error)}`);
     }
-    this.markInUse(lease);
+    this.markInUse(state);
   }
 
-  markInUse(lease: Lease): void {
-    lease.spent = true;
-    lease.inUse = true;
+  /** Has every device that is in a VM adopted again, which applies a changed USB authorization to it. */
+  requireAdoption(): void {
+    for (const state of this.byId.values()) state.inUse = false;
   }
 
-  keep(lease: Lease): void {
-    if (!lease.debts.kept && lease.debts.taken && this.isSticky(lease)) this.update(lease, { kept: true });
+  markInUse(handover: HandoverState): void {
+    const state: State = handover;
+    state.needsRedo = true;
+    state.inUse = true;
   }
 
-  /** Undoes what tied the lease to one VM. */
-  async withdraw(lease: Lease): Promise<void> {
-    await this.undoHook(lease, lease.debts.added, "remove");
-    this.update(lease, { added: null, vm: null });
-    lease.done.delete("add");
-    lease.inUse = false;
-    lease.spent = !lease.debts.kept;
+  markLaunched(state: HandoverState): void {
+    if (!state.undo.launched) this.recordAfter(state, { launched: true });
   }
 
-  async release(lease: Lease): Promise<void> {
-    lease.done.delete("take");
-    lease.spent = true;
-    await this.host.handovers[lease.debts.handover].release(lease.debts.device);
-    this.update(lease, { taken: false, kept: false });
+  keepOffHost(state: HandoverState): void {
+    if (!state.undo.kept && state.undo.taken && this.isSticky(state)) this.recordAfter(state, { kept: true });
   }
 
-  async unprepare(lease: Lease): Promise<void> {
-    await this.undoHook(lease, lease.debts.prepared, "unprepare");
-    this.update(lease, { prepared: null });
-    lease.done.delete("prepare");
+  /** Undoes what tied the device to one VM. */
+  async withdraw(handover: HandoverState): Promise<void> {
+    const state: State = handover;
+    await this.runUndoHook(state, state.undo.added, "remove");
+    this.recordAfter(state, { added: null, vm: null, options: undefined, launched: undefined });
+    setDone(state, "add", false);
+    state.inUse = false;
+    state.needsRedo = !state.undo.kept;
   }
 
-  end({ debts }: Lease): void {
-    this.leases.delete(debts.device.id);
-    this.tryToWrite(() => this.journal.delete(debts.device.id));
+  async release(handover: HandoverState): Promise<void> {
+    const state: State = handover;
+    state.needsRedo = true;
+    await this.undoTake(state);
   }
 
-  /** Undoes everything for a device that is gone, where nothing is worth a second try. */
-  async liquidate(lease: Lease): Promise<void> {
-    if (lease.debts.added) await this.withdraw(lease);
-    if (lease.debts.taken) {
-      await this.release(lease).catch((error: unknown) => {
-        this.log.warn(`Cannot clean up after ${lease.debts.device.label}: ${messageOf(error)}`);
-      });
-    }
-    if (lease.debts.prepared) await this.unprepare(lease);
-    this.end(lease);
+  async unprepare(state: HandoverState): Promise<void> {
+    await this.runUndoHook(state, state.undo.prepared, "unprepare");
+    this.recordAfter(state, { prepared: null });
+    setDone(state, "prepare", false);
   }
 
-  private create(device: Device, handover: HandoverName): Lease {
-    const debts = { device, handover, vm: null, prepared: null, taken: false, added: null, kept: false };
-    const lease: Lease = { debts, done: new Set(), spent: false, inUse: false };
-    this.leases.set(device.id, lease);
-    return lease;
+  end(state: HandoverState): void {
+    this.unindex(state);
+    writeOrWarn(this.log, () => this.journal.delete(state.undo.device.id));
   }
 
-  /** Throws if the debt cannot be written down, so that the step is not taken. */
-  private incur(device: Device, { handover, vm }: Purpose, debt: Partial<Debts>): Lease {
-    const lease = this.of(device.id) ?? this.create(device, handover);
-    const debts = { ...lease.debts, ...debt, device, vm };
-    this.journal.set(device.id, debts);
-    lease.debts = debts;
-    lease.spent = false;
-    return lease;
+  /** Undoes everything for a device that is gone. Nothing is retried. */
+  async undoAll(state: HandoverState): Promise<void> {
+    if (state.undo.added) await this.withdraw(state);
+    await this.undoTakeOfGoneDevice(state);
+    if (state.undo.prepared) await this.unprepare(state);
+    this.end(state);
   }
 
-  private update(lease: Lease, change: Partial<Debts>): void {
-    lease.debts = { ...lease.debts, ...change };
-    this.tryToWrite(() => this.journal.set(lease.debts.device.id, lease.debts));
+  /** Keeps the hooks that have run for a card that a rescan has given a new id. It must be taken from the host again. */
+  async transfer(state: HandoverState, successor: Device): Promise<void> {
+    await this.undoTakeOfGoneDevice(state);
+    const oldId = state.undo.device.id;
+    this.recordAfter(state, { device: successor });
+    writeOrWarn(this.log, () => this.journal.delete(oldId));
   }
 
-  /** For notes about what has happened already, which no error can take back. */
-  private tryToWrite(write: () => void): void {
-    try {
-      write();
-    } catch (error) {
-      this.log.warn(messageOf(error));
-    }
+  private async undoTake(state: State): Promise<void> {
+    setDone(state, "take", false);
+    await this.methods[state.undo.handover].release(state.undo.device);
+    this.recordAfter(state, { taken: false, kept: false });
   }
 
-  private async undoHook({ debts }: Lease, hook: Hook | null, action: "remove" | "unprepare"): Promise<void> {
-    if (!hook) return;
-    await this.runHook(hook, action, debts.device).catch((error: unknown) => {
-      this.log.warn(`For ${debts.device.label}, ${messageOf(error)}`);
+  private async undoTakeOfGoneDevice(state: State): Promise<void> {
+    if (!state.undo.taken) return;
+    await this.undoTake(state).catch((error: unknown) => {
+      this.log.warn(`Cannot clean up after ${state.undo.device.label}: ${messageOf(error)}`);
     });
   }
+
+  private create(device: Device, handover: HandoverName): State {
+    const undo = { device, handover, vm: null, prepared: null, taken: false, added: null, kept: false };
+    const state: State = { undo, done: new Set(), needsRedo: false, inUse: false };
+    this.index(state);
+    return state;
+  }
+
+  /** Throws if the record cannot be written, so that the step is not taken. */
+  private recordBefore(device: Device, { handover, vm }: Purpose, change: Partial<UndoRecord>): State {
+    const state = this.byId.get(device.id) ?? this.create(device, handover);
+    const undo = { ...state.undo, ...change, device, vm };
+    this.journal.set(device.id, undo);
+    this.setUndo(state, undo);
+    state.needsRedo = false;
+    return state;
+  }
+
+  /** For what has happened already, so a failed write is only logged. */
+  private recordAfter(state: State, change: Partial<UndoRecord>): void {
+    this.setUndo(state, { ...state.undo, ...change });
+    writeOrWarn(this.log, () => this.journal.set(state.undo.device.id, state.undo));
+  }
+
+  private setUndo(state: State, undo: UndoRecord): void {
+    this.unindex(state);
+    state.undo = undo;
+    this.index(state);
+  }
+
+  private index(state: State): void {
+    this.byId.set(state.undo.device.id, state);
+    this.byQueueKey.add(queueKeyOf(state.undo.device), state);
+  }
+
+  private unindex(state: State): void {
+    this.byId.delete(state.undo.device.id);
+    this.byQueueKey.delete(queueKeyOf(state.undo.device), state);
+  }
+
+  private async runUndoHook({ undo }: State, hook: Hook | null, action: "remove" | "unprepare"): Promise<void> {
+    if (!hook) return;
+    await this.runHook(hook, action, undo.device).catch((error: unknown) => {
+      this.log.warn(`For ${undo.device.label}, ${messageOf(error)}`);
+    });
+  }
+}
+
+function setDone(state: State, step: PreparationStep, isDone: boolean): void {
+  const others = [...state.done].filter((other) => other !== step);
+  state.done = new Set(isDone ? [...others, step] : others);
 }

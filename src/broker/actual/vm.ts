@@ -5,15 +5,16 @@ import { SerialQueue } from "../../common/serial-queue.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
-import type { Attachment, AttachOptions, Backend } from "../../vmm/backend.ts";
+import type { Attachment, AttachOptions, Backend, DetachOptions } from "../../vmm/backend.ts";
 import type { VmView } from "../control.ts";
+import { Attachments } from "./attachments.ts";
 
-/** A socket can exist for some seconds before it accepts anybody, and nothing announces that moment. */
+/** A socket can exist for some seconds before it accepts connections, and no event marks that moment. */
 const RECHECKS_WHILE_DOWN = 9;
 
-export interface VmNews {
+export interface VmChange {
   previous: VmView["state"];
-  /** The back end saw something happen, so what failed before may work now. */
+  /** The back end saw an event, so what failed before may work now. */
   hinted: boolean;
   /** An entry was removed, which makes room for another. */
   freed: boolean;
@@ -24,48 +25,71 @@ export interface VmEnvironment {
   openBackend(config: VmConfig, changed: () => void): Promise<Backend>;
   presentDevices(): Device[];
   isPresent(deviceId: string): boolean;
-  report(vm: Vm, news: VmNews): void;
+  /** The hypervisor has been asked, so anything about the VM may have changed. */
+  refreshed(vm: Vm, change: VmChange): void;
+  /** One device has left the VM, and nothing else has changed. */
+  portFreed(vm: Vm): void;
 }
 
 /** One VM as the broker knows it: whether it answers, and what it held when it last did. */
 export class Vm {
-  state: VmView["state"] = "unknown";
-  /** Whether it has answered at least once, if only by being down. */
-  surveyed = false;
-  /** It is no longer in the config, and is kept only until our devices are out of it. */
-  retired = false;
-  attachments: Attachment[] = [];
-  /** Devices that it may hold although it has not said so. */
-  readonly doubts = new Set<string>();
+  private currentState: VmView["state"] = "unknown";
+  private answered = false;
+  private attachments = new Attachments();
+  /** The ids of devices that it may hold although it has not said so. */
+  private readonly uncertain = new Set<string>();
+  private removed = true;
 
   private backend: Backend | null = null;
-  private readonly lane = new SerialQueue(() => this.refresh());
-  private trouble: Failure | null = null;
+  private readonly queue = new SerialQueue(() => this.query());
+  private lastFailure: Failure | null = null;
   private hinted = false;
-  private failedSurveys = 0;
+  private unsettledQueries = 0;
   private rechecksLeft = 0;
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
   constructor(
-    public config: VmConfig,
+    private currentConfig: VmConfig,
     private readonly environment: VmEnvironment,
   ) {}
+
+  get config(): VmConfig {
+    return this.currentConfig;
+  }
 
   get name(): string {
     return this.config.name;
   }
 
+  get state(): VmView["state"] {
+    return this.currentState;
+  }
+
+  /** It has answered at least once, if only by being down. */
+  get hasAnswered(): boolean {
+    return this.answered;
+  }
+
+  /** Such a VM is kept only until our devices are out of it. */
+  get removedFromConfig(): boolean {
+    return this.removed;
+  }
+
   get isStarting(): boolean {
-    return this.state === "unresponsive" && this.trouble?.code === "vm_not_ready";
+    return this.state === "unresponsive" && this.lastFailure?.code === "vm_not_ready";
   }
 
   /** A phrase about its state. */
   get reason(): string {
-    if (this.isStarting) return `${this.name} is starting: ${this.trouble?.message}`;
-    if (this.state === "unresponsive") return `${this.name} does not answer: ${this.trouble?.message}`;
+    if (this.isStarting) return `${this.name} is starting: ${this.lastFailure?.message}`;
+    if (this.state === "unresponsive") return `${this.name} does not answer: ${this.lastFailure?.message}`;
     const phrases = { unknown: "has not answered yet", running: "is running", down: "is not running" };
     return `${this.name} ${phrases[this.state]}`;
+  }
+
+  get mayHoldOurDevices(): boolean {
+    return this.uncertain.size > 0 || this.attachments.all().some(({ ours }) => ours);
   }
 
   /** Why nothing can be asked of it now, or null. */
@@ -75,7 +99,11 @@ export class Vm {
   }
 
   attachmentOf(deviceId: string): Attachment | undefined {
-    return this.attachments.find((attachment) => attachment.deviceId === deviceId);
+    return this.attachments.of(deviceId);
+  }
+
+  isUncertainAbout(deviceId: string): boolean {
+    return this.uncertain.has(deviceId);
   }
 
   /** Null until its back end is open. */
@@ -83,68 +111,79 @@ export class Vm {
     return this.backend?.handover(kind) ?? null;
   }
 
-  /** Asks the hypervisor afresh. Never rejects: the outcome is in `state`. */
-  survey(): Promise<void> {
-    return this.lane.runCoalesced();
+  /** Takes its entry in the config, or null if it has none any more. */
+  configure(config: VmConfig | null): void {
+    this.currentConfig = config ?? this.currentConfig;
+    this.removed = config === null;
+  }
+
+  /** The device may be in this VM, until the hypervisor says otherwise. */
+  markUncertain(deviceId: string): void {
+    this.uncertain.add(deviceId);
+  }
+
+  /** Asks the hypervisor again. Never rejects: the outcome is in `state`. */
+  refresh(): Promise<void> {
+    return this.queue.runCoalesced();
   }
 
   /** Resolves once the calls that are queued have ended. */
   idle(): Promise<void> {
-    return this.lane.run(async () => {});
+    return this.queue.run(async () => {});
   }
 
-  /** Surveys it now and, if it is down, a few more times. */
-  expect(): void {
+  /** Refreshes it now and, if it is down, a few more times. */
+  expectStart(): void {
     this.rechecksLeft = RECHECKS_WHILE_DOWN;
-    this.failedSurveys = 0;
-    void this.survey();
+    this.unsettledQueries = 0;
+    void this.refresh();
   }
 
-  /** Has the back end opened anew, after its settings changed. */
+  /** Opens the back end again, after its settings changed. */
   reopen(): void {
-    void this.lane.run(async () => {
+    void this.queue.run(async () => {
       this.backend?.close();
       this.backend = null;
-      await this.refresh();
+      await this.query();
     });
   }
 
-  /** `isWanted` is asked at the last moment, since the call may have waited its turn for a long time. */
+  /** `isWanted` is asked at the last moment, since the call may have been queued for a long time. */
   attach(device: Device, options: AttachOptions, isWanted: () => boolean): Promise<void> {
-    return this.change(async (backend) => {
+    return this.whileRunning(async (backend) => {
       if (!isWanted()) throw new Failure("superseded", `${device.label} is no longer meant for ${this.name}`);
-      this.doubts.add(device.id);
+      this.uncertain.add(device.id);
       try {
         const attachment = await backend.attach(device, options);
-        this.attachments.push(attachment);
-        this.doubts.delete(device.id);
+        this.attachments.add(attachment);
+        this.uncertain.delete(device.id);
       } catch (error) {
-        const failure = await this.learnFrom(error);
+        const failure = await this.recoverFrom(error);
         if (!this.attachmentOf(device.id)) throw failure;
       }
     });
   }
 
-  detach(deviceId: string): Promise<void> {
-    return this.change(async (backend) => {
+  detach(deviceId: string, options: DetachOptions): Promise<void> {
+    return this.whileRunning(async (backend) => {
       const attachment = this.attachmentOf(deviceId);
       try {
-        if (attachment) await this.remove(backend, attachment);
+        if (attachment) await this.remove(backend, attachment, options);
       } catch (error) {
-        const failure = await this.learnFrom(error);
+        const failure = await this.recoverFrom(error);
         if (this.attachmentOf(deviceId)) throw failure;
       }
-      this.report(this.state, true);
+      if (!this.closed) this.environment.portFreed(this);
     });
   }
 
   /** Removes the entries of devices that were unplugged. */
-  sweep(): void {
-    void this.lane.run(async () => {
+  removeStale(): void {
+    void this.queue.run(async () => {
       const previous = this.state;
       if (previous !== "running") return;
       const freed = await this.removeDeadEntries();
-      this.scheduleSurvey();
+      this.scheduleRefresh();
       this.report(previous, freed);
     });
   }
@@ -156,36 +195,36 @@ export class Vm {
     this.backend = null;
   }
 
-  private change(job: (backend: Backend) => Promise<void>): Promise<void> {
-    return this.lane.run(async () => {
+  private whileRunning(job: (backend: Backend) => Promise<void>): Promise<void> {
+    return this.queue.run(async () => {
       if (this.state === "running" && this.backend) return job(this.backend);
       throw this.obstacle() ?? new Failure("vm_down", `${this.name} is no longer managed`);
     });
   }
 
-  private async remove(backend: Backend, attachment: Attachment): Promise<void> {
-    await backend.detach(attachment);
-    this.attachments = this.attachments.filter((other) => other !== attachment);
+  private async remove(backend: Backend, attachment: Attachment, options?: DetachOptions): Promise<void> {
+    await backend.detach(attachment, options);
+    this.attachments.delete(attachment);
   }
 
   /** After a failed call, only the hypervisor knows what came of it. */
-  private async learnFrom(error: unknown): Promise<Failure> {
+  private async recoverFrom(error: unknown): Promise<Failure> {
     const failure = asFailure(error, "vm_refused");
     if (failure.code !== "vm_unresponsive") {
-      await this.refresh();
+      await this.query();
       return failure;
     }
     const previous = this.state;
     this.markUnresponsive(failure);
-    this.scheduleSurvey();
+    this.scheduleRefresh();
     this.report(previous, false);
     return failure;
   }
 
-  private async refresh(): Promise<void> {
+  private async query(): Promise<void> {
     if (this.closed) return;
     const previous = this.state;
-    const before = this.attachments.length;
+    const before = this.attachments.size;
     try {
       const backend = this.backend ?? (await this.open());
       this.accept(await backend.list(this.environment.presentDevices()));
@@ -194,9 +233,9 @@ export class Vm {
       if (failure.code === "vm_down") this.accept(null);
       else this.markUnresponsive(failure);
     }
-    const swept = this.state === "running" && (await this.removeDeadEntries());
-    this.scheduleSurvey();
-    this.report(previous, swept || this.attachments.length < before);
+    const removedAny = this.state === "running" && (await this.removeDeadEntries());
+    this.scheduleRefresh();
+    this.report(previous, removedAny || this.attachments.size < before);
   }
 
   private async open(): Promise<Backend> {
@@ -208,60 +247,60 @@ export class Vm {
 
   private onHint(): void {
     this.hinted = true;
-    if (this.state === "down") this.expect();
-    else void this.survey();
+    if (this.state === "down") this.expectStart();
+    else void this.refresh();
   }
 
   private accept(attachments: Attachment[] | null): void {
-    this.state = attachments ? "running" : "down";
-    this.attachments = attachments ?? [];
-    this.surveyed = true;
-    this.doubts.clear();
+    this.currentState = attachments ? "running" : "down";
+    this.attachments = new Attachments(attachments ?? []);
+    this.answered = true;
+    this.uncertain.clear();
   }
 
   private markUnresponsive(failure: Failure): void {
-    this.state = "unresponsive";
-    this.trouble = failure;
+    this.currentState = "unresponsive";
+    this.lastFailure = failure;
   }
 
   private deadEntries(): Attachment[] {
-    return this.attachments.filter(({ deviceId }) => deviceId === null || !this.environment.isPresent(deviceId));
+    return this.attachments.all().filter(({ deviceId }) => deviceId === null || !this.environment.isPresent(deviceId));
   }
 
   /** True when it removed any. */
   private async removeDeadEntries(): Promise<boolean> {
-    const before = this.attachments.length;
-    for (const attachment of this.deadEntries()) {
+    const before = this.attachments.size;
+    for (const entry of this.deadEntries()) {
+      const dead = this.attachments.markDead(entry);
       try {
-        attachment.deviceId = null;
-        if (attachment.ours && this.backend) await this.remove(this.backend, attachment);
-        else this.attachments = this.attachments.filter((other) => other !== attachment);
+        if (dead.ours && this.backend) await this.remove(this.backend, dead);
+        else this.attachments.delete(dead);
       } catch (error) {
         const failure = asFailure(error);
-        const level = this.failedSurveys === 0 && failure.code !== "vm_down" ? "warn" : "debug";
+        const level = this.unsettledQueries === 0 && failure.code !== "vm_down" ? "warn" : "debug";
         this.environment.log[level](
-          `Cannot remove the dead entry ${attachment.handle} from ${this.name}: ${failure.message}`,
+          `Cannot remove the dead entry ${dead.handle} from ${this.name}: ${failure.message}`,
         );
         if (failure.code !== "vm_unresponsive") continue;
         this.markUnresponsive(failure);
         break;
       }
     }
-    return this.attachments.length < before;
+    return this.attachments.size < before;
   }
 
-  private scheduleSurvey(): void {
+  private scheduleRefresh(): void {
     clearTimeout(this.timer);
     if (this.state === "running") this.rechecksLeft = 0;
     const unsettled =
       this.state === "down" ? this.rechecksLeft-- > 0 : this.state !== "running" || this.deadEntries().length > 0;
-    this.failedSurveys = unsettled ? this.failedSurveys + 1 : 0;
-    if (unsettled && !this.closed) this.timer = setTimeout(() => void this.survey(), backoffMs(this.failedSurveys));
+    this.unsettledQueries = unsettled ? this.unsettledQueries + 1 : 0;
+    if (unsettled && !this.closed) this.timer = setTimeout(() => void this.refresh(), backoffMs(this.unsettledQueries));
   }
 
   private report(previous: VmView["state"], freed: boolean): void {
     const { hinted } = this;
     this.hinted = false;
-    if (!this.closed) this.environment.report(this, { previous, hinted, freed });
+    if (!this.closed) this.environment.refreshed(this, { previous, hinted, freed });
   }
 }

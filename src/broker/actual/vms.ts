@@ -1,33 +1,37 @@
-import type { Config } from "../../config/config.ts";
-import type { VmConfig } from "../../model/config.ts";
+import type { Settings, VmConfig } from "../../model/config.ts";
+import { programsFor } from "../../vmm/registry.ts";
+import type { HandoverState } from "./handovers.ts";
 import { Vm, type VmEnvironment } from "./vm.ts";
 
 /** What makes two entries the same VM, whatever they are called. */
-export function addressOf({ type, socket, uri, domain }: VmConfig): string {
+function addressOf({ type, socket, uri, domain }: VmConfig): string {
   return JSON.stringify([type, socket, uri, domain]);
 }
 
-function backendSettings({ name, cid, usbip, vsockSocket }: VmConfig, { general }: Config): string {
-  return JSON.stringify([name, cid, usbip, vsockSocket, general.crosvm, general.usbipPort]);
+function backendSettings(vm: VmConfig, { general }: Settings): string {
+  return JSON.stringify([vm.name, vm.cid, vm.usbip, vm.vsockSocket, programsFor(vm, general), general.usbipPort]);
+}
+
+export function isHandedTo(handover: HandoverState | undefined, vm: Vm): boolean {
+  return handover?.undo.vm != null && addressOf(handover.undo.vm) === addressOf(vm.config);
 }
 
 /** The VMs of the config, and earlier ones that still hold devices of ours. */
-export class Fleet {
+export class Vms {
   private readonly byAddress = new Map<string, Vm>();
   private readonly settings = new WeakMap<Vm, string>();
   private byName = new Map<string, Vm>();
 
   constructor(private readonly environment: VmEnvironment) {}
 
-  /** Starts a survey of each VM that is new or changed. */
-  configure(config: Config): void {
-    for (const vm of this.byAddress.values()) vm.retired = true;
+  /** Starts a refresh of each VM that is new or changed. */
+  configure(config: Settings): void {
+    for (const vm of this.byAddress.values()) vm.configure(null);
     this.byName = new Map();
     for (const entry of config.vms) {
       const vm = this.include(entry);
       const settings = backendSettings(entry, config);
-      vm.config = entry;
-      vm.retired = false;
+      vm.configure(entry);
       if (this.settings.get(vm) !== settings) vm.reopen();
       this.settings.set(vm, settings);
       this.byName.set(entry.name, vm);
@@ -35,10 +39,10 @@ export class Fleet {
   }
 
   /** Notes that an earlier daemon may have left a device in this VM. */
-  suspect(config: VmConfig, deviceId: string): void {
+  markUncertain(config: VmConfig, deviceId: string): void {
     const vm = this.include(config);
-    vm.doubts.add(deviceId);
-    if (vm.retired) void vm.survey();
+    vm.markUncertain(deviceId);
+    if (vm.removedFromConfig) void vm.refresh();
   }
 
   configured(): Vm[] {
@@ -57,16 +61,21 @@ export class Fleet {
     return this.all().filter((vm) => vm.attachmentOf(deviceId));
   }
 
-  /** A VM that may hold the device, and has yet to say. */
-  doubter(deviceId: string): Vm | undefined {
-    return this.all().find((vm) => vm.doubts.has(deviceId));
+  /** A VM that may hold the device, and has not said yet. */
+  possibleHolder(deviceId: string): Vm | undefined {
+    return this.all().find((vm) => vm.isUncertainAbout(deviceId));
   }
 
-  /** Lets go of the retired VMs that have nothing of ours left. */
-  prune(isLeasedTo: (vm: Vm) => boolean): void {
+  /** Removes the entries of an unplugged device from the VMs that may have one. */
+  removeStale(deviceId: string): void {
+    for (const vm of this.all()) if (vm.attachmentOf(deviceId) || vm.isUncertainAbout(deviceId)) vm.removeStale();
+  }
+
+  /** Forgets the VMs that have left the config and have nothing of ours any more. */
+  prune(handovers: () => HandoverState[]): void {
     for (const [address, vm] of this.byAddress) {
-      if (!vm.retired || vm.doubts.size > 0 || vm.attachments.some((attachment) => attachment.ours) || isLeasedTo(vm))
-        continue;
+      if (!vm.removedFromConfig || vm.mayHoldOurDevices) continue;
+      if (handovers().some((handover) => isHandedTo(handover, vm))) continue;
       vm.close();
       this.byAddress.delete(address);
     }
@@ -78,10 +87,7 @@ export class Fleet {
 
   private include(config: VmConfig): Vm {
     const address = addressOf(config);
-    const known = this.byAddress.get(address);
-    if (known) return known;
-    const vm = new Vm(config, this.environment);
-    vm.retired = true;
+    const vm = this.byAddress.get(address) ?? new Vm(config, this.environment);
     this.byAddress.set(address, vm);
     return vm;
   }

@@ -1,132 +1,148 @@
-import { messageOf } from "../../common/failure.ts";
+import { dirname } from "node:path";
 import type { Log } from "../../common/log.ts";
+import { MultiMap } from "../../common/multi-map.ts";
 import type { Device } from "../../model/device.ts";
-import type { Verdict } from "../../model/verdict.ts";
-import type { Journal } from "../../state/journal.ts";
-import type { DeviceView } from "../control.ts";
-import type { Setback } from "../reconcile/retries.ts";
-import type { Goal, Intent } from "./goal.ts";
+import { type Journal, writeOrWarn } from "../../state/journal.ts";
+import { queueKeyOf } from "../queue-key.ts";
+import type { Intent } from "./intent.ts";
 
-/** One plug of one device, and all that the broker has in mind about it. */
-export interface Entry {
+interface Row {
   device: Device;
   intent: Intent;
-  verdict: Verdict;
-  goal: Goal;
-  /** The user detached it, or another of its IOMMU group. */
-  detached: boolean;
-  /** Something happened since `verdict` and `goal` were worked out. */
-  stale: boolean;
-  /** It had a host driver before protection began, and keeps it. */
-  tolerated: boolean;
   /** Its VM is about to be started with it. */
   launching: boolean;
-  /** Where the latest request wants it. An earlier one tells by this that it was overtaken. */
-  request: { vm: string | null } | null;
-  activity: "attaching" | "detaching" | null;
-  setback: Setback | null;
-  /** What was last made known. */
-  view: DeviceView | null;
   gone: boolean;
-  /** Ends the wait for a hypervisor when the device is unplugged. */
-  interrupt: (() => void) | null;
+  /** Counts the changes that can alter where it should be. */
+  revision: number;
 }
 
-const UNDECIDED = "it has not been looked at yet";
-
-/** Work is serial within a lane. A disk's partitions have one each, since only an overlap makes them wait. */
-export function laneOf(device: Device): string {
-  return device.kind === "block" ? device.sysPath : device.unit;
-}
+/** One plug of one device. Only `DeviceTable` changes it; other classes keep their own state under it as a key. */
+export type DeviceRecord = Readonly<Row>;
 
 /** The devices that are plugged in. */
-export class Roster {
-  private readonly entries = new Map<string, Entry>();
+export class DeviceTable {
+  private readonly byId = new Map<string, Row>();
+  private readonly byQueueKey = new MultiMap<string, Row>();
+  private readonly byIdentity = new MultiMap<string, Row>();
+  private readonly bySysPath = new MultiMap<string, Row>();
+  /** Each block device, under every sysfs path above its own. */
+  private readonly blockDevicesBelow = new MultiMap<string, Row>();
 
   constructor(
     private readonly intents: Journal<Intent>,
     private readonly log: Log,
   ) {}
 
-  get(id: string): Entry | undefined {
-    return this.entries.get(id);
+  get(id: string): DeviceRecord | undefined {
+    return this.byId.get(id);
   }
 
-  all(): Entry[] {
-    return [...this.entries.values()];
+  all(): DeviceRecord[] {
+    return [...this.byId.values()];
   }
 
-  inLane(lane: string): Entry[] {
-    return this.all().filter((entry) => laneOf(entry.device) === lane);
+  inQueue(key: string): DeviceRecord[] {
+    return this.byQueueKey.get(key);
+  }
+
+  withIdentity(identity: string): DeviceRecord[] {
+    return this.byIdentity.get(identity);
   }
 
   /** The devices that move together with this one, itself included: its IOMMU group, if it has one. */
-  groupOf(entry: Entry): Entry[] {
-    return entry.device.kind === "pci" ? this.inLane(laneOf(entry.device)) : [entry];
+  groupOf(record: DeviceRecord): DeviceRecord[] {
+    return record.device.kind === "pci" ? this.inQueue(queueKeyOf(record.device)) : [record];
   }
 
-  twinsOf(device: Device): Device[] {
-    return this.all()
-      .map((entry) => entry.device)
-      .filter((other) => other.identity === device.identity && other.id !== device.id);
+  /** The devices through which a VM would reach the same medium: the disks below this one, and what a disk hangs on. */
+  overlapping(device: Device): DeviceRecord[] {
+    const above = pathsAbove(device).flatMap((path) => this.bySysPath.get(path));
+    return [...above, ...this.blockDevicesBelow.get(device.sysPath)];
   }
 
-  add(device: Device, intent: Intent): Entry {
-    const entry: Entry = {
-      device,
-      intent,
-      verdict: { to: "host", cause: "unmatched", reason: UNDECIDED },
-      goal: { place: "untouched", state: "host", reason: UNDECIDED },
-      detached: false,
-      stale: true,
-      tolerated: false,
-      launching: false,
-      request: null,
-      activity: null,
-      setback: null,
-      view: null,
-      gone: false,
-      interrupt: null,
-    };
-    this.entries.set(device.id, entry);
-    return entry;
+  add(device: Device, intent: Intent): DeviceRecord {
+    const row: Row = { device, intent, launching: false, gone: false, revision: 0 };
+    this.index(row, "add");
+    return row;
   }
 
-  remove(entry: Entry): void {
-    entry.gone = true;
-    entry.interrupt?.();
-    this.entries.delete(entry.device.id);
-    this.write(() => this.intents.delete(entry.device.id));
+  /** Takes new facts about the device, or the card that has come back in its place after a rescan. */
+  setDevice(record: DeviceRecord, device: Device): void {
+    const row: Row = record;
+    const oldId = row.device.id;
+    const staysInPlace = oldId === device.id && queueKeyOf(row.device) === queueKeyOf(device);
+    const needsIndexing = !staysInPlace || row.device.identity !== device.identity;
+    if (needsIndexing) this.index(row, "delete");
+    row.device = device;
+    row.revision++;
+    if (needsIndexing) this.index(row, "add");
+    if (oldId === device.id) return;
+    this.saveIntent(row);
+    this.deleteIntent(oldId);
+  }
+
+  remove(record: DeviceRecord): void {
+    const row: Row = record;
+    row.gone = true;
+    this.index(row, "delete");
+    this.deleteIntent(row.device.id);
+  }
+
+  setLaunching(record: DeviceRecord, launching: boolean): void {
+    const row: Row = record;
+    row.launching = launching;
+  }
+
+  setIntent(record: DeviceRecord, change: Partial<Intent>): void {
+    const row: Row = record;
+    const intent = { ...row.intent, ...change };
+    if (JSON.stringify(intent) === JSON.stringify(row.intent)) return;
+    row.intent = intent;
+    row.revision++;
+    this.saveIntent(row);
+  }
+
+  /** The device has reached the VM that it should be in, and stays there from now on. Its goal does not change. */
+  noteArrival(record: DeviceRecord, vm: string): void {
+    const row: Row = record;
+    row.intent = { ...row.intent, managed: true, mustChoose: false, vm };
+  }
+
+  /** Writes the intent to the journal, unless it is there already. */
+  saveIntent({ device, intent, gone }: DeviceRecord): void {
+    if (gone || JSON.stringify(this.intents.get(device.id)) === JSON.stringify(intent)) return;
+    writeOrWarn(this.log, () => this.intents.set(device.id, intent));
   }
 
   /** What an earlier daemon intended for this very plug. */
-  recall(device: Device): Intent | undefined {
+  savedIntent(device: Device): Intent | undefined {
     return this.intents.get(device.id);
   }
 
-  /** Drops the notes on devices that left while no daemon ran. */
+  /** Deletes the intents of devices that were unplugged while no daemon ran. */
   forgetAbsent(): void {
-    for (const [id] of this.intents.entries()) if (!this.entries.has(id)) this.write(() => this.intents.delete(id));
+    for (const [id] of this.intents.entries()) if (!this.byId.has(id)) this.deleteIntent(id);
   }
 
-  intend(entry: Entry, change: Partial<Intent>): void {
-    entry.intent = { ...entry.intent, ...change };
-    entry.stale = true;
-    this.record(entry);
+  private deleteIntent(id: string): void {
+    writeOrWarn(this.log, () => this.intents.delete(id));
   }
 
-  /** Writes the intent down, if it is about a device that the daemon has any business with. */
-  record({ device, intent, verdict, gone }: Entry): void {
-    const known = this.intents.get(device.id);
-    if (gone || (!known && verdict.to === "host" && !intent.ruling)) return;
-    if (JSON.stringify(known) !== JSON.stringify(intent)) this.write(() => this.intents.set(device.id, intent));
+  private index(row: Row, change: "add" | "delete"): void {
+    const { device } = row;
+    if (change === "add") this.byId.set(device.id, row);
+    else this.byId.delete(device.id);
+    this.byQueueKey[change](queueKeyOf(device), row);
+    this.byIdentity[change](device.identity, row);
+    this.bySysPath[change](device.sysPath, row);
+    for (const path of pathsAbove(device)) this.blockDevicesBelow[change](path, row);
   }
+}
 
-  private write(change: () => void): void {
-    try {
-      change();
-    } catch (error) {
-      this.log.warn(messageOf(error));
-    }
-  }
+/** Empty for all but block devices. */
+function pathsAbove({ kind, sysPath }: Device): string[] {
+  const paths: string[] = [];
+  if (kind === "block")
+    for (let path = dirname(sysPath); path !== dirname(path); path = dirname(path)) paths.push(path);
+  return paths;
 }

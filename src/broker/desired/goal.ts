@@ -1,39 +1,17 @@
-import type { DecisionContext, UserDecision, Verdict, VmVerdict } from "../../model/verdict.ts";
+import type { Verdict, VmVerdict } from "../../model/verdict.ts";
+import type { AttachOptions } from "../../vmm/backend.ts";
 import type { DeviceState } from "../control.ts";
-
-/** What holds for one plug of a device, beyond the rules. It outlives the daemon, but not an unplug. */
-export interface Intent {
-  /** False for a device that was there before a daemon without `-a`. */
-  managed: boolean;
-  /** It was plugged in just now, so where a rule lets the user pick its VM, they have yet to. */
-  mustChoose: boolean;
-  /** The VM that it was sent to, among those that its rule allows. */
-  vm: string | null;
-  suspended: boolean;
-  /** Its prompt ran out. */
-  unanswered: boolean;
-  /** An answer for this once. */
-  ruling?: UserDecision;
-  follows?: DecisionContext["follows"];
-}
-
-export const FRESH_INTENT: Intent = {
-  managed: true,
-  mustChoose: false,
-  vm: null,
-  suspended: false,
-  unanswered: false,
-};
+import type { Intent } from "./intent.ts";
 
 /**
- * Where a device should be now. `aside`: in no VM, and not handed to the host either.
+ * Where a device should be now. `nowhere`: in no VM, and not given to the host either.
  * A goal outside the VMs may still name the one that the device would go to.
  */
 export type Goal =
-  | { place: "vm"; vm: string; reason: string }
-  | { place: "host" | "aside" | "untouched"; vm?: string; state: DeviceState; reason: string };
+  | { place: "vm"; vm: string; options: AttachOptions; reason: string }
+  | { place: "host" | "nowhere" | "untouched"; vm?: string; state: DeviceState; reason: string };
 
-export interface Wishes {
+export interface GoalInputs {
   intent: Intent;
   detached: boolean;
   released: boolean;
@@ -44,49 +22,63 @@ export interface Wishes {
   holders: readonly string[];
 }
 
-export function goalOf(verdict: Verdict, wishes: Wishes): Goal {
+export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {
   const { reason } = verdict;
   switch (verdict.to) {
     case "vm":
-      return goalUnderRule(verdict, wishes);
+      return goalUnderRule(verdict, inputs);
     case "host":
       return { place: "host", state: "host", reason };
     case "ask":
-      return { place: "aside", state: "asking", reason };
+      return { place: "nowhere", state: "asking", reason };
     case "blocked":
-      return { place: "aside", state: "blocked", reason };
+      return { place: "nowhere", state: "blocked", reason };
     case "isolated":
     case "reserved":
-      return { place: "aside", state: "isolated", reason };
+      return { place: "nowhere", state: "isolated", reason };
   }
 }
 
-function goalUnderRule(verdict: VmVerdict, wishes: Wishes): Goal {
-  const { intent, detached, released, rememberedVm, holders } = wishes;
+function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
+  const { intent, detached, released, rememberedVm, holders } = inputs;
   const firstAllowed = (...names: (string | null | undefined)[]): string | undefined =>
     names.find((name): name is string => typeof name === "string" && verdict.vms.includes(name));
-  const settled = firstAllowed(intent.vm, ...holders);
-  const vm = settled ?? firstAllowed(rememberedVm, verdict.vms[0]);
+  const current = firstAllowed(intent.vm, ...holders);
+  const vm = current ?? firstAllowed(rememberedVm, verdict.vms[0]);
 
   if (released && !verdict.isolated) {
     return { place: "host", vm, state: "host", reason: "the user gave it back to the host" };
   }
-  if (detached) return { place: "aside", vm, state: "detached", reason: "the user detached it" };
-  if (intent.suspended) return { place: "aside", vm, state: "suspended", reason: "it is suspended until a resume" };
-  if (settled === undefined && !intent.managed) {
+  if (detached) return { place: "nowhere", vm, state: "detached", reason: "the user detached it" };
+  if (intent.suspended) {
+    const reason = `it is suspended until ${intent.suspendedBy === "sleep" ? "the host wakes" : "a resume"}`;
+    return { place: "nowhere", vm, state: "suspended", reason };
+  }
+  if (current === undefined && !intent.managed) {
     const reason = "it was there before the daemon, which was started without -a";
-    if (wishes.blocksUnmanaged) return { place: "aside", vm, state: "blocked", reason };
+    if (inputs.blocksUnmanaged) return { place: "nowhere", vm, state: "blocked", reason };
     return { place: "untouched", vm, state: verdict.isolated ? "isolated" : "host", reason };
   }
-  const isChosen = settled !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
+  const isChosen = current !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
   if (vm === undefined || (!isChosen && intent.mustChoose && verdict.rule?.userChooses)) {
-    return { place: "aside", vm, state: "choosing", reason: `the user is to pick one of ${verdict.vms.join(", ")}` };
+    return { place: "nowhere", vm, state: "choosing", reason: `the user is to pick one of ${verdict.vms.join(", ")}` };
   }
-  return { place: "vm", vm, reason: verdict.reason };
+  return { place: "vm", vm, options: attachOptionsOf(verdict), reason: verdict.reason };
 }
 
+/** Options that are at their default are left out, so that two sets with the same effect are equal. */
+export function attachOptionsOf(verdict: Verdict): AttachOptions {
+  const rule = verdict.to === "vm" ? verdict.rule : null;
+  return {
+    ...(rule?.guestReset === false && { guestReset: false }),
+    ...(rule?.readOnly && { readOnly: true }),
+    ...(rule?.qemuUseRootBus && { qemuUseRootBus: true }),
+  };
+}
+
+/** Equal for goals that need the same steps. */
 export function goalKey(goal: Goal): string {
-  return goal.place === "vm" ? `vm ${goal.vm}` : goal.place;
+  return goal.place === "vm" ? `vm ${goal.vm} ${JSON.stringify(goal.options)}` : goal.place;
 }
 
 export function allowedVms(verdict: Verdict): readonly string[] {

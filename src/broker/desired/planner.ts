@@ -1,56 +1,93 @@
+import type { Config } from "../../config/config.ts";
+import type { Host } from "../../devices/host.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
-import type { Parts } from "../parts.ts";
-import { clearSetback } from "../reconcile/retries.ts";
-import type { Entry } from "./device-table.ts";
-import { goalKey, goalOf } from "./goal.ts";
-import type { Approvals } from "./prompts.ts";
+import type { Choices } from "../../state/choices.ts";
+import type { DeviceRecord, DeviceTable } from "./device-table.ts";
+import { type Goal, goalOf } from "./goal.ts";
+import { WANTED_IN_VM } from "./intent.ts";
+import type { PendingRequests } from "./pending-requests.ts";
+import type { Prompts } from "./prompts.ts";
 
-/** Answers "where should this be?" */
+/** Where a device should be. */
+export interface Plan {
+  /** What the rules and the user's answers say. */
+  readonly verdict: Verdict;
+  /** The verdict with the user's requests applied. */
+  readonly goal: Goal;
+  /** The user detached it, or another member of its IOMMU group. */
+  readonly detached: boolean;
+  /** The goal comes from an attach request that has not succeeded yet. */
+  readonly tentative: boolean;
+}
+
+export interface PlannerOptions {
+  config(): Config;
+  host: Pick<Host, "protection">;
+  table: DeviceTable;
+  choices: Choices;
+  prompts: Prompts;
+  pending: Pick<PendingRequests, "attemptedVm">;
+  /** The configured VMs that hold the device now. */
+  holderNames(deviceId: string): string[];
+}
+
+/** Works out each device's plan, and keeps it until something changes. */
 export class Planner {
-  constructor(
-    private readonly parts: Pick<Parts, "config" | "host" | "roster" | "fleet" | "choices">,
-    private readonly approvals: Approvals,
-  ) {}
+  private readonly plans = new WeakMap<DeviceRecord, { plan: Plan; revision: number | null }>();
 
-  /** Brings the entry's verdict and goal up to date, if anything has happened to them. */
-  refresh(entry: Entry): void {
-    if (entry.stale && !entry.gone) this.plan(entry);
+  constructor(private readonly options: PlannerOptions) {}
+
+  /** An unplugged device keeps its last plan. */
+  planOf(record: DeviceRecord): Plan {
+    const known = this.plans.get(record);
+    if (known && (record.gone || known.revision === record.revision)) return known.plan;
+    const plan = this.plan(record);
+    this.plans.set(record, { plan, revision: record.revision });
+    return plan;
   }
 
-  plan(entry: Entry): void {
-    const { fleet, choices, roster } = this.parts;
-    const { device } = entry;
-    const guard = this.parts.config().usbAuthorization;
-    entry.verdict = this.judge(entry);
-    if (entry.verdict.to === "ask" && this.approvals.admitIfPaused(entry)) entry.verdict = this.judge(entry);
+  /** The plan that was last worked out, which may be out of date. */
+  lastPlanOf(record: DeviceRecord): Plan | undefined {
+    return this.plans.get(record)?.plan;
+  }
 
-    const holders = fleet.holders(device.id);
-    const group = roster.groupOf(entry);
-    entry.detached = entry.verdict.to === "vm" && group.some((member) => choices.isDetached(member.device));
-    entry.goal = goalOf(entry.verdict, {
-      intent: entry.intent,
-      detached: entry.detached,
-      released: group.some((member) => choices.isReleased(member.device)),
-      blocksUnmanaged: device.kind === "usb" && guard.enable && guard.deauthorizeUnmatched,
+  /** Something outside the device's record has changed that its plan may depend on. */
+  invalidate(record: DeviceRecord): void {
+    const known = this.plans.get(record);
+    if (known) known.revision = null;
+  }
+
+  private plan(record: DeviceRecord): Plan {
+    const { config, table, choices, prompts, pending, holderNames } = this.options;
+    const { device } = record;
+    const { enable, deauthorizeUnmatched } = config().usbAuthorization;
+    let verdict = this.verdictOf(record);
+    if (verdict.to === "ask" && prompts.admitIfPaused(record)) verdict = this.verdictOf(record);
+
+    const attemptedVm = pending.attemptedVm(record);
+    const tentative = attemptedVm !== null;
+    // An attach request sets the saved choices aside for as long as it is under way.
+    const bound = tentative ? [] : table.groupOf(record);
+    const detached = verdict.to === "vm" && bound.some((member) => choices.isDetached(member.device));
+    const goal = goalOf(verdict, {
+      intent: tentative ? { ...record.intent, ...WANTED_IN_VM, vm: attemptedVm } : record.intent,
+      detached,
+      released: bound.some((member) => choices.isReleased(member.device)),
+      blocksUnmanaged: device.kind === "usb" && enable && deauthorizeUnmatched,
       rememberedVm: choices.rememberedVm(device),
-      holders: holders.filter((vm) => !vm.retired).map((vm) => vm.name),
+      holders: holderNames(device.id),
     });
-    entry.stale = false;
-
-    const { setback } = entry;
-    const hasLeft = setback?.phase === "leave" && holders.length === 0;
-    if (setback && (hasLeft || setback.goal !== goalKey(entry.goal))) clearSetback(entry);
+    return { verdict, goal, detached, tentative };
   }
 
-  private judge(entry: Entry): Verdict {
-    const { config, host, roster } = this.parts;
-    const { device, intent } = entry;
-    return decide(config().policy, device, {
+  private verdictOf(record: DeviceRecord): Verdict {
+    const { config, host, table, prompts } = this.options;
+    return decide(config().policy, record.device, {
       protection: (candidate) => host.protection(candidate),
-      siblings: roster.groupOf(entry).flatMap((other) => (other === entry ? [] : other.device)),
-      follows: intent.follows,
-      ruling: this.approvals.rulingFor(entry),
+      siblings: table.groupOf(record).flatMap((other) => (other === record ? [] : other.device)),
+      follows: record.intent.follows,
+      ruling: prompts.decisionFor(record),
     });
   }
 }

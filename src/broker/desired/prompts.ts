@@ -1,108 +1,135 @@
 import { Failure } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import type { Settings } from "../../model/config.ts";
 import type { UsbDevice } from "../../model/device.ts";
-import type { UserDecision } from "../../model/verdict.ts";
+import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import type { Answer } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
-import { canTake } from "../../vmm/backends.ts";
+import type { Choices } from "../../state/choices.ts";
+import type { SavedAnswers } from "../../state/saved-answers.ts";
+import { canTake } from "../../vmm/registry.ts";
 import type { BrokerEvent, Prompt } from "../control.ts";
-import type { Parts } from "../parts.ts";
-import type { Entry } from "./device-table.ts";
+import type { DeviceRecord, DeviceTable } from "./device-table.ts";
+import { NOT_SUSPENDED } from "./intent.ts";
+import type { ReplugTracker } from "./replug-tracker.ts";
 
 type Outcome = Extract<BrokerEvent, { type: "prompt_closed" }>["outcome"];
 
 const allowed = (reason: string): UserDecision => ({ verdict: "allow", vm: null, reason });
 
-/** The user's word on USB devices that no rule covers: prompts, answers and the pause. */
-export class Approvals {
-  pausedUntil: number | null = null;
+export interface PromptsOptions {
+  config(): Settings;
+  table: DeviceTable;
+  choices: Choices;
+  answers: SavedAnswers;
+  replugs: Pick<ReplugTracker, "forgetApprovals">;
+  log: Log;
+  emit(event: BrokerEvent): void;
+  enqueue(record: DeviceRecord): void;
+}
+
+/** What the user says about USB devices that no rule covers: prompts, their answers, and the pause. */
+export class Prompts {
+  private pauseEnd: number | null = null;
   private pauseTimer: NodeJS.Timeout | undefined;
-  private readonly pending = new Map<Entry, { prompt: Prompt; timer: NodeJS.Timeout }>();
+  private readonly open = new Map<DeviceRecord, { prompt: Prompt; timer: NodeJS.Timeout }>();
 
-  constructor(private readonly parts: Omit<Parts, "host" | "leases">) {}
+  constructor(private readonly options: PromptsOptions) {}
 
-  rulingFor({ device, intent, tolerated }: Entry): UserDecision | undefined {
-    if (device.kind !== "usb" || !this.parts.config().usbAuthorization.enable) return undefined;
-    const standing = [intent.ruling, this.rememberedRuling(device)].find(
-      (ruling) => ruling && (ruling.vm === null || this.canTakeUsb(ruling.vm)),
+  get pausedUntil(): number | null {
+    return this.pauseEnd;
+  }
+
+  decisionFor({ device, intent }: DeviceRecord): UserDecision | undefined {
+    if (device.kind !== "usb" || !this.options.config().usbAuthorization.enable) return undefined;
+    const answered = [intent.ruling, this.savedDecision(device)].find(
+      (decision) => decision && (decision.vm === null || this.canTakeUsb(decision.vm)),
     );
-    if (standing) return standing;
-    if (tolerated) return allowed("it was in use before protection began");
+    if (answered) return answered;
+    if (intent.allowedAtStart) return allowed("it was in use before protection began");
     return intent.unanswered ? { verdict: "block", vm: null, reason: "nobody answered its prompt" } : undefined;
   }
 
   /** For a device that is about to get a prompt. True when it needs none. */
-  admitIfPaused(entry: Entry): boolean {
-    // Timers stand still while the host sleeps, so the clock has the last word.
-    if (this.pausedUntil !== null && Date.now() >= this.pausedUntil) this.pause(0);
-    if (this.pausedUntil === null) return false;
-    this.parts.roster.intend(entry, { ruling: allowed("it came while protection was paused") });
+  admitIfPaused(record: DeviceRecord): boolean {
+    // Timers stand still while the host sleeps, so the clock is checked too.
+    if (this.pauseEnd !== null && Date.now() >= this.pauseEnd) this.pause(0);
+    if (this.pauseEnd === null) return false;
+    this.options.table.setIntent(record, { ruling: allowed("it came while protection was paused") });
     return true;
   }
 
   /** Opens or closes the device's prompt, as its verdict requires. */
-  follow(entry: Entry): void {
-    const { device, verdict, gone } = entry;
-    if (gone || verdict.to !== "ask") this.closePrompt(entry, gone ? "unplugged" : "withdrawn");
-    else if (device.kind === "usb" && !this.pending.has(entry)) this.openPrompt(entry, device);
+  update(record: DeviceRecord, verdict: Verdict): void {
+    const { device } = record;
+    if (verdict.to !== "ask") this.closePrompt(record, "withdrawn");
+    else if (device.kind === "usb" && !this.open.has(record)) this.openPrompt(record, device);
   }
 
-  prompts(): Prompt[] {
-    return [...this.pending.values()].map(({ prompt }) => prompt);
+  unplugged(record: DeviceRecord): void {
+    this.closePrompt(record, "unplugged");
   }
 
-  askedWith(nonce: string): Entry {
-    for (const [entry, { prompt }] of this.pending) if (prompt.nonce === nonce) return entry;
+  all(): Prompt[] {
+    return [...this.open.values()].map(({ prompt }) => prompt);
+  }
+
+  askedWith(nonce: string): DeviceRecord {
+    for (const [record, { prompt }] of this.open) if (prompt.nonce === nonce) return record;
     throw new Failure("not_found", "no prompt has this nonce: it was answered, it ran out, or its device is gone");
   }
 
   /** Changes nothing if it throws, so that the prompt can be answered again. */
-  record(entry: Entry, device: UsbDevice, answer: Answer): void {
-    const { roster, answers, choices, emit } = this.parts;
+  answer(record: DeviceRecord, device: UsbDevice, answer: Answer): void {
+    const { config, table, answers, choices, emit } = this.options;
     const { verdict, permanent } = answer;
     const vm = verdict === "allow" ? answer.vm : null;
-    if (vm !== null && !this.parts.fleet.named(vm)) throw new Failure("unknown_vm", `there is no VM named ${vm}`);
-    if (vm !== null && !this.canTakeUsb(vm)) throw new Failure("unsupported", `${vm} cannot take USB devices`);
-    if (vm !== null) choices.attach([device], null);
+    if (vm !== null) {
+      if (!config().vms.some(({ name }) => name === vm)) throw new Failure("unknown_vm", `there is no VM named ${vm}`);
+      if (!this.canTakeUsb(vm)) throw new Failure("unsupported", `${vm} cannot take USB devices`);
+    }
     if (permanent) answers.remember(device, { ...answer, vm });
+    if (permanent && verdict === "block") this.revokeApprovals(device);
+    if (vm !== null) choices.attach([device], null);
 
     const reason = `the user ${verdict === "allow" ? "allowed" : "blocked"} it this once`;
-    entry.tolerated = false;
-    roster.intend(entry, {
+    table.setIntent(record, {
       ruling: permanent ? undefined : { verdict, vm, reason },
       unanswered: false,
       managed: true,
-      suspended: false,
+      allowedAtStart: false,
+      ...NOT_SUSPENDED,
     });
-    this.closePrompt(entry, "answered");
+    this.closePrompt(record, "answered");
     if (permanent) emit({ type: "settings" });
   }
 
-  /** Devices that the answer let in stay until they are unplugged: it may be the keyboard in use. */
+  /** Devices that the answer let in stay until they are unplugged, since one may be the keyboard in use. */
   forget(answerId: string): void {
-    const { roster, answers, emit } = this.parts;
+    const { table, answers, emit } = this.options;
     const answer = answers.all().find(({ id }) => id === answerId);
     if (!answer) throw new Failure("not_found", `there is no remembered answer with the id ${answerId}`);
-    const covered = roster
+    const covered = table
       .all()
       .filter(({ device, intent }) => device.kind === "usb" && !intent.ruling && answers.find(device) === answer);
     answers.forget(answerId);
     if (answer.verdict === "allow") {
       const ruling = { ...allowed("an answer that has since been deleted let it in"), vm: answer.vm };
-      for (const entry of covered) roster.intend(entry, { ruling });
+      for (const record of covered) table.setIntent(record, { ruling });
     }
     emit({ type: "settings" });
   }
 
   pause(seconds: number): void {
-    const { log, emit, wake } = this.parts;
+    const { log, emit, enqueue } = this.options;
     clearTimeout(this.pauseTimer);
     if (seconds > 0) {
-      this.pausedUntil = Date.now() + seconds * 1000;
+      this.pauseEnd = Date.now() + seconds * 1000;
       this.pauseTimer = setTimeout(() => this.pause(0), seconds * 1000);
       log.warn(`Protection is paused for ${seconds} s: USB devices that no rule covers are let in`);
-      for (const entry of this.pending.keys()) void wake(entry);
-    } else if (this.pausedUntil !== null) {
-      this.pausedUntil = null;
+      for (const record of this.open.keys()) enqueue(record);
+    } else if (this.pauseEnd !== null) {
+      this.pauseEnd = null;
       log.info("Protection is in force again");
     }
     emit({ type: "settings" });
@@ -110,39 +137,49 @@ export class Approvals {
 
   close(): void {
     clearTimeout(this.pauseTimer);
-    for (const { timer } of this.pending.values()) clearTimeout(timer);
+    for (const { timer } of this.open.values()) clearTimeout(timer);
+  }
+
+  /** A permanent block also ends the one-off approvals of the other devices that it covers. */
+  private revokeApprovals(blocked: UsbDevice): void {
+    const { table, answers, replugs } = this.options;
+    const block = answers.find(blocked);
+    const isCovered = (device: UsbDevice): boolean => answers.find(device) === block;
+    for (const record of table.all()) {
+      if (record.device.kind === "usb" && isCovered(record.device)) table.setIntent(record, { ruling: undefined });
+    }
+    replugs.forgetApprovals(isCovered);
   }
 
   private canTakeUsb(name: string): boolean {
-    const vm = this.parts.fleet.named(name);
-    return vm !== undefined && canTake(vm.config, "usb");
+    return this.options.config().vms.some((vm) => vm.name === name && canTake(vm, "usb"));
   }
 
-  private rememberedRuling(device: UsbDevice): UserDecision | undefined {
-    const answer = this.parts.answers.find(device);
+  private savedDecision(device: UsbDevice): UserDecision | undefined {
+    const answer = this.options.answers.find(device);
     if (!answer) return undefined;
     const { verdict, vm, scope, id } = answer;
     return { verdict, vm, reason: `the user always ${verdict}s this ${scope} (answer ${id})` };
   }
 
-  private openPrompt(entry: Entry, device: UsbDevice): void {
-    const { config, roster, emit, wake } = this.parts;
+  private openPrompt(record: DeviceRecord, device: UsbDevice): void {
+    const { config, table, emit, enqueue } = this.options;
     const timeoutMs = config().usbAuthorization.promptTimeout * 1000;
     const prompt = { nonce: crypto.randomUUID(), device, risk: assessRisk(device), expiresAt: Date.now() + timeoutMs };
     const timer = setTimeout(() => {
-      roster.intend(entry, { unanswered: true });
-      this.closePrompt(entry, "timeout");
-      void wake(entry);
+      table.setIntent(record, { unanswered: true });
+      this.closePrompt(record, "timeout");
+      enqueue(record);
     }, timeoutMs);
-    this.pending.set(entry, { prompt, timer });
+    this.open.set(record, { prompt, timer });
     emit({ type: "prompt", prompt });
   }
 
-  private closePrompt(entry: Entry, outcome: Outcome): void {
-    const open = this.pending.get(entry);
+  private closePrompt(record: DeviceRecord, outcome: Outcome): void {
+    const open = this.open.get(record);
     if (!open) return;
     clearTimeout(open.timer);
-    this.pending.delete(entry);
-    this.parts.emit({ type: "prompt_closed", prompt: open.prompt, outcome });
+    this.open.delete(record);
+    this.options.emit({ type: "prompt_closed", prompt: open.prompt, outcome });
   }
 }

@@ -1,58 +1,78 @@
 import { backoffMs } from "../../common/backoff.ts";
 import type { Failure, FailureCode } from "../../common/failure.ts";
-import type { Entry } from "../desired/device-table.ts";
-import { goalKey } from "../desired/goal.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import { type Goal, goalKey } from "../desired/goal.ts";
 
 /** For tries that unbind a driver or run a hook, which people notice. */
 const MAX_DISRUPTIVE_TRIES = 3;
 
-/** Trying again is pointless until something changes. */
-const LASTING: ReadonlySet<FailureCode> = new Set(["no_free_port", "unsupported", "hook_failed", "in_use"]);
+/** These are retried only when the VM changes, a port or disk is freed, or the config is reloaded. */
+const NO_TIMED_RETRY: ReadonlySet<FailureCode> = new Set(["no_free_port", "unsupported", "hook_failed", "in_use"]);
 
 /** `enter`: on the way into a VM. `leave`: out of one. `host`: on the way back to the host, or to being blocked. */
 export type Phase = "enter" | "leave" | "host";
 
-/** A failed step, which holds up its phase until it is due again. */
-export interface Setback {
+interface Entry {
   phase: Phase;
   failure: Failure;
+  /** The `goalKey` of the goal that the step was for. */
   goal: string;
   tries: number;
+  /** The pause is over, and the step may be tried again. */
   due: boolean;
   timer: NodeJS.Timeout | null;
 }
 
-export function isHeldUp({ setback }: Entry, phase: Phase): boolean {
-  return setback?.phase === phase && !setback.due;
-}
+/** A step that failed. No step of its phase is taken until it is due. */
+export type FailedStep = Readonly<Omit<Entry, "timer">>;
 
-export function clearSetback(entry: Entry): void {
-  if (entry.setback?.timer) clearTimeout(entry.setback.timer);
-  entry.setback = null;
-}
+/** Remembers each device's failed step, and decides when it is tried again. */
+export class Retries {
+  private readonly failed = new Map<DeviceRecord, Entry>();
 
-/** Decides when a failed step is tried again. */
-export class Setbacks {
-  constructor(private readonly wake: (entry: Entry) => void) {}
+  constructor(private readonly enqueue: (record: DeviceRecord) => void) {}
 
-  record(entry: Entry, phase: Phase, failure: Failure, disruptive: boolean): void {
-    const tries = entry.setback?.phase === phase ? entry.setback.tries + 1 : 1;
-    clearSetback(entry);
-    if (entry.gone) return;
-    entry.setback = { phase, failure, goal: goalKey(entry.goal), tries, due: false, timer: null };
-    const exhausted = disruptive && tries >= MAX_DISRUPTIVE_TRIES && failure.code !== "vm_not_ready";
-    const isLasting = phase === "enter" ? LASTING.has(failure.code) || exhausted : failure.code === "unsupported";
-    if (!isLasting) this.rearm(entry);
+  /** The failed step that still matters. One for an earlier goal is forgotten, as is a detach that is needless now. */
+  current(record: DeviceRecord, goal: Goal, isHeld: boolean): FailedStep | undefined {
+    const step = this.failed.get(record);
+    if (step && (step.goal !== goalKey(goal) || (step.phase === "leave" && !isHeld))) this.clear(record);
+    return this.failed.get(record);
   }
 
-  /** Allows another try after the usual pause, since something has changed. */
-  rearm(entry: Entry): void {
-    const { setback } = entry;
-    if (!setback || setback.timer || setback.due) return;
-    setback.timer = setTimeout(() => {
-      setback.timer = null;
-      setback.due = true;
-      this.wake(entry);
-    }, backoffMs(setback.tries));
+  add(record: DeviceRecord, { phase, failure, goal }: Omit<FailedStep, "tries" | "due">, disruptive: boolean): void {
+    const earlier = this.failed.get(record);
+    const tries = earlier?.phase === phase ? earlier.tries + 1 : 1;
+    this.clear(record);
+    this.failed.set(record, { phase, failure, goal, tries, due: false, timer: null });
+    const exhausted = disruptive && tries >= MAX_DISRUPTIVE_TRIES && failure.code !== "vm_not_ready";
+    const waits = phase === "enter" ? NO_TIMED_RETRY.has(failure.code) || exhausted : failure.code === "unsupported";
+    if (!waits) this.scheduleRetry(record);
+  }
+
+  /** Allows another try after the usual pause. */
+  scheduleRetry(record: DeviceRecord): void {
+    const step = this.failed.get(record);
+    if (!step || step.timer || step.due) return;
+    step.timer = setTimeout(() => {
+      step.timer = null;
+      step.due = true;
+      this.enqueue(record);
+    }, backoffMs(step.tries));
+  }
+
+  /** Schedules a retry for every device that failed in this way. With `vm`, only on the way into that VM. */
+  retryAll(code: FailureCode, vm?: string): void {
+    for (const [record, { failure, goal }] of this.failed) {
+      if (failure.code === code && (vm === undefined || goal.startsWith(`vm ${vm} `))) this.scheduleRetry(record);
+    }
+  }
+
+  clear(record: DeviceRecord): void {
+    clearTimeout(this.failed.get(record)?.timer ?? undefined);
+    this.failed.delete(record);
+  }
+
+  close(): void {
+    for (const record of this.failed.keys()) this.clear(record);
   }
 }

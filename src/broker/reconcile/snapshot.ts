@@ -1,99 +1,154 @@
-import type { HandoverName } from "../../devices/host.ts";
-import type { Lease, Purpose } from "../actual/handovers.ts";
+import type { HandoverName, UsbGuard } from "../../devices/host.ts";
+import type { Settings } from "../../model/config.ts";
+import type { Device } from "../../model/device.ts";
+import type { HandoverState, Handovers, Purpose } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
-import { addressOf } from "../actual/vms.ts";
-import type { Entry } from "../desired/device-table.ts";
+import { isHandedTo, type Vms } from "../actual/vms.ts";
+import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
 import { allowedVms, isIsolated } from "../desired/goal.ts";
-import type { Parts } from "../parts.ts";
-import { isHeldUp } from "./retries.ts";
+import type { Plan, Planner } from "../desired/planner.ts";
+import type { FailedStep, Phase, Retries } from "./retries.ts";
 
-export function isLeasedTo(lease: Lease | undefined, vm: Vm): boolean {
-  return lease?.debts.vm != null && addressOf(lease.debts.vm) === addressOf(vm.config);
+export interface SnapshotSources {
+  config(): Settings;
+  usbGuard: Pick<UsbGuard, "isAuthorized">;
+  table: Pick<DeviceTable, "groupOf">;
+  planner: Pick<Planner, "planOf">;
+  vms: Pick<Vms, "holders" | "possibleHolder" | "named">;
+  handovers: Pick<Handovers, "of" | "isSticky">;
+  retries: Pick<Retries, "current">;
 }
 
-/** Answers "where is this?" for one device at one moment. */
-export class Situation {
-  readonly holders: Vm[];
-  /** A VM that may have it, and has yet to say. */
-  readonly doubter: Vm | undefined;
+/** Takes snapshots, which are how the other classes read desired and actual state together. */
+export class Snapshots {
+  constructor(private readonly sources: SnapshotSources) {}
+
+  of(record: DeviceRecord): DeviceSnapshot {
+    return new DeviceSnapshot(record, this.sources);
+  }
+
+  groupOf(record: DeviceRecord): DeviceSnapshot[] {
+    return this.sources.table.groupOf(record).map((member) => this.of(member));
+  }
+}
+
+/** Where one device should be and where it is, at one moment. */
+export class DeviceSnapshot {
+  readonly device: Device;
+  readonly plan: Plan;
+  readonly holders: readonly Vm[];
+  /** A VM that may have it, and has not said yet. */
+  readonly possibleHolder: Vm | undefined;
   /** The VM that it should be in now. */
   readonly target: Vm | undefined;
-  readonly lease: Lease | undefined;
+  readonly handover: HandoverState | undefined;
+  readonly failedStep: FailedStep | undefined;
 
   constructor(
-    readonly entry: Entry,
-    private readonly parts: Pick<Parts, "config" | "host" | "fleet" | "leases">,
+    readonly record: DeviceRecord,
+    private readonly sources: SnapshotSources,
   ) {
-    const { device, goal } = entry;
-    this.holders = parts.fleet.holders(device.id);
-    this.doubter = parts.fleet.doubter(device.id);
-    this.target = goal.place === "vm" ? parts.fleet.named(goal.vm) : undefined;
-    this.lease = parts.leases.of(device.id);
+    const { planner, vms, handovers, retries } = sources;
+    this.device = record.device;
+    this.plan = planner.planOf(record);
+    const { goal } = this.plan;
+    this.holders = vms.holders(this.device.id);
+    this.possibleHolder = vms.possibleHolder(this.device.id);
+    this.target = goal.place === "vm" ? vms.named(goal.vm) : undefined;
+    this.handover = handovers.of(this.device.id);
+    this.failedStep = retries.current(record, goal, this.isHeld);
   }
 
   get isHeld(): boolean {
     return this.holders.length > 0;
   }
 
+  /** It is in its VM, with the options that its rule asks for. */
   get hasArrived(): boolean {
-    return this.target !== undefined && this.holders.includes(this.target);
+    const { target, plan, handover } = this;
+    if (!target || plan.goal.place !== "vm" || !this.holders.includes(target)) return false;
+    const used = handover?.undo.options;
+    return !used || !this.wasPutIn(target) || JSON.stringify(used) === JSON.stringify(plan.goal.options);
   }
 
-  /** Its VM runs and lacks it. */
-  get isAwaited(): boolean {
+  /** Its VM is running and does not have it. */
+  get canAttach(): boolean {
     return this.target?.state === "running" && !this.isHeld;
   }
 
-  /** A failure has called off its way in for now. A guest that is still booting is only a delay. */
-  get isCalledOff(): boolean {
-    return isHeldUp(this.entry, "enter") && this.entry.setback?.failure.code !== "vm_not_ready";
+  /** A failure has stopped its way into a VM for now. A guest that is still booting is only a delay. */
+  get hasFailedToEnter(): boolean {
+    return this.isBackingOff("enter") && this.failedStep?.failure.code !== "vm_not_ready";
   }
 
-  /** It must be off the host although no running VM awaits it. */
-  get isSetApart(): boolean {
-    const { launching, verdict, device, goal, detached, intent } = this.entry;
-    if (launching || isIsolated(verdict)) return true;
-    // After a boot, a card that the user switched off must not stay live on the host in its VM's stead.
-    const isSwitchedOff = device.kind === "pci" && detached && goal.place === "aside" && intent.managed;
-    return isSwitchedOff && this.candidates.some((vm) => vm.state === "running");
+  /** It must leave the host although no running VM is waiting for it. */
+  get mustBeOffHost(): boolean {
+    const { verdict, goal, detached } = this.plan;
+    if (this.record.launching || isIsolated(verdict)) return true;
+    // After a boot, a card that the user switched off must not be live on the host instead.
+    const isSwitchedOff = this.device.kind === "pci" && detached && goal.place === "nowhere";
+    return isSwitchedOff && this.record.intent.managed && this.candidates.some((vm) => vm.state === "running");
   }
 
-  /** Whether the kernel lets host drivers at it, or null where that is not the daemon's business. */
+  /** It stays off the host when it leaves a VM, as cards do. */
+  get isSticky(): boolean {
+    return this.handover !== undefined && this.sources.handovers.isSticky(this.handover);
+  }
+
+  /** Whether the kernel lets host drivers bind to it. Null if it is not a USB device, or authorization is off. */
   get isAuthorized(): boolean | null {
-    const { device } = this.entry;
-    const isGuarded = device.kind === "usb" && this.parts.config().usbAuthorization.enable;
-    return isGuarded ? this.parts.host.usbGuard.isAuthorized(device) : null;
+    const { device } = this;
+    const isGuarded = device.kind === "usb" && this.sources.config().usbAuthorization.enable;
+    return isGuarded ? this.sources.usbGuard.isAuthorized(device) : null;
   }
 
   /** The VMs that its rule allows. */
   get candidates(): Vm[] {
-    return allowedVms(this.entry.verdict).flatMap((name) => this.parts.fleet.named(name) ?? []);
+    return allowedVms(this.plan.verdict).flatMap((name) => this.sources.vms.named(name) ?? []);
   }
 
-  /** A VM that it belongs in, or may have been in since before the daemon started, has not answered yet. */
-  get unheardFrom(): Vm | undefined {
-    const relevant = this.target && this.entry.intent.vm === this.target.name ? [this.target] : this.candidates;
+  /** A VM that it belongs in, or may have been in since before the daemon started, and that has not answered yet. */
+  get unqueriedVm(): Vm | undefined {
+    const relevant = this.target && this.record.intent.vm === this.target.name ? [this.target] : this.candidates;
     return relevant.find((vm) => vm.state === "unknown");
   }
 
-  /** Somebody else's entry is left alone, unless a rule puts the device in that VM anyway. */
-  isOursIn(vm: Vm): boolean {
-    return vm.attachmentOf(this.entry.device.id)?.ours || isLeasedTo(this.lease, vm) || this.candidates.includes(vm);
+  isBackingOff(phase: Phase): boolean {
+    return this.failedStep?.phase === phase && !this.failedStep.due;
   }
 
-  /** What it would be made ready for. `leader` is the one that it comes along with, if it has no VM of its own. */
-  purpose(leader: Situation = this): Purpose {
-    const { verdict, goal } = this.entry;
+  /** vhotplug put it in this VM, by an attach or through `vmm args`. */
+  wasPutIn(vm: Vm): boolean {
+    return vm.attachmentOf(this.device.id)?.ours === true || this.handover?.undo.launched === true;
+  }
+
+  /** The daemon looks after it in this VM, because it put it there or because a rule would have. */
+  isManagedIn(vm: Vm): boolean {
+    return this.wasPutIn(vm) || isHandedTo(this.handover, vm) || this.candidates.includes(vm);
+  }
+
+  /** What somebody else put in a VM may be its boot disk, so it leaves only when a request names it. */
+  mayBeRemovedFrom(vm: Vm): boolean {
+    if (this.wasPutIn(vm)) return true;
+    const { suspended, suspendedBy } = this.record.intent;
+    // Ghaf suspends the cards on a VM's own command line with `pci suspend`.
+    const isSuspendedCard = this.device.kind === "pci" && suspended && suspendedBy !== "sleep";
+    return this.isManagedIn(vm) && (this.plan.detached || this.plan.tentative || isSuspendedCard);
+  }
+
+  /** What it would be prepared for. `leader` is the group member that it comes along with, if it has no VM itself. */
+  purpose(leader: DeviceSnapshot = this): Purpose {
+    const { verdict, goal } = this.plan;
     const program = verdict.to === "vm" && !verdict.iommuMember ? verdict.rule?.hook : undefined;
     return {
-      handover: this.wantedHandover ?? leader.wantedHandover ?? this.lease?.debts.handover ?? "vfio",
-      vm: this.isAwaited && this.target ? this.target.config : null,
+      handover: this.wantedHandover ?? leader.wantedHandover ?? this.handover?.undo.handover ?? "vfio",
+      vm: this.canAttach && this.target ? this.target.config : null,
       hook: program !== undefined && goal.vm !== undefined ? { program, vm: goal.vm } : null,
     };
   }
 
   private get wantedHandover(): HandoverName | undefined {
-    const { goal, device } = this.entry;
-    return (goal.vm !== undefined && this.parts.fleet.named(goal.vm)?.handover(device.kind)) || undefined;
+    const { vm } = this.plan.goal;
+    return (vm !== undefined && this.sources.vms.named(vm)?.handover(this.device.kind)) || undefined;
   }
 }

@@ -1,121 +1,140 @@
-import type { Lease, Purpose, ReadyingStep } from "../actual/handovers.ts";
+import type { HandoverState, PreparationStep, Purpose } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
-import { isHeldUp } from "./retries.ts";
-import { isLeasedTo, type Situation } from "./snapshot.ts";
+import { isHandedTo } from "../actual/vms.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import type { Phase } from "./retries.ts";
+import type { DeviceSnapshot } from "./snapshot.ts";
 
-export type Step = { member: Situation } & (
+export type Step = { member: DeviceSnapshot } & (
   | { kind: "adopt" | "detach"; vm: Vm }
-  | { kind: "withdraw" | "release" | "unprepare" | "end"; lease: Lease }
-  | { kind: "guard"; authorized: boolean }
-  | { kind: ReadyingStep; purpose: Purpose }
+  | { kind: "withdraw" | "release" | "unprepare" | "end"; handover: HandoverState }
+  | { kind: "authorize"; authorized: boolean }
+  | { kind: PreparationStep; purpose: Purpose }
   | { kind: "attach"; vm: Vm; purpose: Purpose }
 );
 
-export interface Surroundings {
-  isSticky(lease: Lease): boolean;
+export const PHASES: Record<Step["kind"], Phase> = {
+  adopt: "host",
+  detach: "leave",
+  withdraw: "host",
+  release: "host",
+  unprepare: "host",
+  end: "host",
+  authorize: "host",
+  prepare: "enter",
+  take: "enter",
+  add: "enter",
+  attach: "enter",
+};
+
+/** What the earlier steps of this pass over the group have done. */
+export interface Progress {
   /** What each member's authorization was just set to. It is not set twice, whatever the kernel made of it. */
-  guarded: ReadonlyMap<string, boolean>;
-  /** Members that have only just entered their VM, and leave again if the others cannot follow. */
-  newcomers: ReadonlySet<string>;
+  authorized: Map<DeviceRecord, boolean>;
+  /** Members that have just entered their VM, and leave again if the others cannot follow. */
+  attached: Set<DeviceRecord>;
 }
 
 /**
  * The next thing to do for devices that move together, or null when there is nothing to do now.
- * The order is the safety: out of the old VM, undo, then ready everything, then into the new one.
+ * Safety rests on the order: out of the old VM, undo, prepare every member, and only then into the new VM.
  */
-export function nextStep(group: readonly Situation[], surroundings: Surroundings): Step | null {
-  const first = (find: (member: Situation) => Step | null): Step | null =>
+export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): Step | null {
+  const first = (find: (member: DeviceSnapshot) => Step | null): Step | null =>
     group.reduce<Step | null>((step, member) => step ?? find(member), null);
 
-  const isCalledOff = group.some((member) => member.isCalledOff);
-  const isRecalled = ({ entry }: Situation): boolean => isCalledOff && surroundings.newcomers.has(entry.device.id);
-  const departure = first(adoption) ?? first((member) => eviction(member, isRecalled(member)));
-  if (departure) return departure;
-  if (group.some((member) => member.doubter || member.unheardFrom || (member.isHeld && !member.hasArrived)))
-    return null;
+  const hasFailed = group.some((member) => member.hasFailedToEnter);
+  const mustRollBack = ({ record }: DeviceSnapshot): boolean => hasFailed && progress.attached.has(record);
+  const vmStep = first(adoptStep) ?? first((member) => detachStep(member, mustRollBack(member)));
+  if (vmStep) return vmStep;
+  if (group.some(mayBeElsewhere)) return null;
 
-  const leader = isCalledOff
+  // The member for whose sake the whole group leaves the host.
+  const leader = hasFailed
     ? undefined
-    : group.find((member) => member.isAwaited || (member.isSetApart && !member.isHeld));
-  const undoing =
-    first((member) => unwinding(member, group, leader, surroundings)) ??
-    first((member) => guarding(member, leader, surroundings));
-  const mustWait = group.some(({ entry }) => isHeldUp(entry, "enter") || isHeldUp(entry, "host"));
-  if (undoing || !leader || mustWait) return undoing;
+    : group.find((member) => member.canAttach || (member.mustBeOffHost && !member.isHeld));
+  const hostStep =
+    first((member) => undoStep(member, group, leader)) ?? first((member) => authorizeStep(member, leader, progress));
+  const mustWait = group.some((member) => member.isBackingOff("enter") || member.isBackingOff("host"));
+  if (hostStep || !leader || mustWait) return hostStep;
 
   return (
-    first((member) => readying(member, "prepare", leader)) ??
-    first((member) => readying(member, "take", leader)) ??
-    first((member) => (member.isAwaited ? readying(member, "add", leader) : null)) ??
-    first(offering)
+    first((member) => preparationStep(member, "prepare", leader)) ??
+    first((member) => preparationStep(member, "take", leader)) ??
+    first((member) => (member.canAttach ? preparationStep(member, "add", leader) : null)) ??
+    first(attachStep)
   );
 }
 
-function adoption(member: Situation): Step | null {
-  const vm = member.holders.find((holder) => member.isOursIn(holder));
-  return vm && !member.lease?.inUse ? { kind: "adopt", member, vm } : null;
+function mayBeElsewhere(member: DeviceSnapshot): boolean {
+  return Boolean(member.possibleHolder || member.unqueriedVm || (member.isHeld && !member.hasArrived));
 }
 
-function eviction(member: Situation, isRecalled: boolean): Step | null {
-  if (isHeldUp(member.entry, "leave")) return null;
-  const staysIn = isRecalled ? undefined : member.target;
+function adoptStep(member: DeviceSnapshot): Step | null {
+  const vm = member.holders.find((holder) => member.isManagedIn(holder));
+  return vm && !member.handover?.inUse ? { kind: "adopt", member, vm } : null;
+}
+
+function detachStep(member: DeviceSnapshot, mustRollBack: boolean): Step | null {
+  if (member.isBackingOff("leave")) return null;
+  const staysIn = member.hasArrived && !mustRollBack ? member.target : undefined;
   const vm = member.holders.find(
-    (holder) => holder !== staysIn && holder.state === "running" && member.isOursIn(holder),
+    (holder) => holder !== staysIn && holder.state === "running" && member.mayBeRemovedFrom(holder),
   );
   return vm ? { kind: "detach", member, vm } : null;
 }
 
 /** One member keeps its whole IOMMU group off the host. */
-function holdsGroupOffHost({ entry, lease, isHeld }: Situation): boolean {
-  return isHeld || (lease?.debts.kept === true && entry.goal.place !== "host" && entry.verdict.to !== "reserved");
+function keepsGroupOffHost({ plan, handover, isHeld }: DeviceSnapshot): boolean {
+  return isHeld || (handover?.undo.kept === true && plan.goal.place !== "host" && plan.verdict.to !== "reserved");
 }
 
-function unwinding(
-  member: Situation,
-  group: readonly Situation[],
-  leader: Situation | undefined,
-  { isSticky }: Surroundings,
+/** Undoes the parts of a hand-over that the device's goal does not need. */
+function undoStep(
+  member: DeviceSnapshot,
+  group: readonly DeviceSnapshot[],
+  leader: DeviceSnapshot | undefined,
 ): Step | null {
-  const { lease, entry, target } = member;
-  if (!lease || member.isHeld || isHeldUp(entry, "host")) return null;
-  const { debts, done, spent } = lease;
+  const { handover, plan, target } = member;
+  if (!handover || member.isHeld || member.isBackingOff("host")) return null;
+  const { undo, done, needsRedo } = handover;
   const purpose = member.purpose(leader);
-  const entering = leader !== undefined && member.isAwaited;
-  const fits = purpose.handover === debts.handover;
-  const hookChanged = debts.prepared !== null && debts.prepared.program !== purpose.hook?.program;
+  const isEntering = leader !== undefined && member.canAttach;
+  const isRightMethod = purpose.handover === undo.handover;
+  const hookChanged = undo.prepared !== null && undo.prepared.program !== purpose.hook?.program;
 
-  const isForTarget = debts.vm === null || (target !== undefined && isLeasedTo(lease, target));
-  const usable = entering && !spent && fits && isForTarget && !hookChanged;
-  if (!usable && (debts.vm || debts.added)) return { kind: "withdraw", member, lease };
+  const isForTarget = undo.vm === null || (target !== undefined && isHandedTo(handover, target));
+  const isUsable = isEntering && !needsRedo && isRightMethod && isForTarget && !hookChanged;
+  if (!isUsable && (undo.vm || undo.added)) return { kind: "withdraw", member, handover };
 
-  const groupIsOff = leader !== undefined || group.some(holdsGroupOffHost);
-  const isWorthKeeping = debts.kept || !spent || group.some((other) => other.isHeld);
-  const staysOff = isSticky(lease) && groupIsOff && entry.goal.place !== "host" && isWorthKeeping;
-  const holds = usable || (staysOff && (fits || !leader));
-  if (!holds && debts.taken) return { kind: "release", member, lease };
-  if (debts.prepared && (!holds || !done.has("prepare") || (entering && hookChanged))) {
-    return { kind: "unprepare", member, lease };
+  const groupIsOffHost = leader !== undefined || group.some(keepsGroupOffHost);
+  const isWorthKeeping = undo.kept || !needsRedo || group.some((other) => other.isHeld);
+  const staysOffHost = member.isSticky && groupIsOffHost && plan.goal.place !== "host" && isWorthKeeping;
+  const isNeeded = isUsable || (staysOffHost && (isRightMethod || !leader));
+  if (!isNeeded && undo.taken) return { kind: "release", member, handover };
+  if (undo.prepared && (!isNeeded || !done.has("prepare") || (isEntering && hookChanged))) {
+    return { kind: "unprepare", member, handover };
   }
-  return holds ? null : { kind: "end", member, lease };
+  return isNeeded ? null : { kind: "end", member, handover };
 }
 
-function guarding(member: Situation, leader: Situation | undefined, { guarded }: Surroundings): Step | null {
-  const { entry } = member;
-  if (member.lease || member.isHeld || leader || entry.goal.place === "untouched") return null;
+function authorizeStep(member: DeviceSnapshot, leader: DeviceSnapshot | undefined, progress: Progress): Step | null {
+  const { goal } = member.plan;
+  if (member.handover || member.isHeld || leader || goal.place === "untouched") return null;
   // Blocking it would pull it out of a VM that got it before this daemon started, and has not said so yet.
-  if (isHeldUp(entry, "host") || member.candidates.some((vm) => !vm.surveyed)) return null;
-  const authorized = entry.goal.place === "host";
-  const differs = guarded.get(entry.device.id) !== authorized && member.isAuthorized === !authorized;
-  return differs ? { kind: "guard", member, authorized } : null;
+  if (member.isBackingOff("host") || member.candidates.some((vm) => !vm.hasAnswered)) return null;
+  const authorized = goal.place === "host";
+  const differs = progress.authorized.get(member.record) !== authorized && member.isAuthorized === !authorized;
+  return differs ? { kind: "authorize", member, authorized } : null;
 }
 
-function readying(member: Situation, kind: ReadyingStep, leader: Situation): Step | null {
-  if (member.isHeld || member.entry.goal.place === "host" || member.lease?.done.has(kind)) return null;
+function preparationStep(member: DeviceSnapshot, kind: PreparationStep, leader: DeviceSnapshot): Step | null {
+  if (member.isHeld || member.plan.goal.place === "host" || member.handover?.done.has(kind)) return null;
   const purpose = member.purpose(leader);
   return kind === "take" || purpose.hook ? { kind, member, purpose } : null;
 }
 
-function offering(member: Situation): Step | null {
+function attachStep(member: DeviceSnapshot): Step | null {
   const { target } = member;
-  return target && member.isAwaited ? { kind: "attach", member, vm: target, purpose: member.purpose() } : null;
+  return target && member.canAttach ? { kind: "attach", member, vm: target, purpose: member.purpose() } : null;
 }

@@ -1,248 +1,219 @@
-import { asFailure, Failure, messageOf } from "../../common/failure.ts";
+import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
+import type { Host } from "../../devices/host.ts";
+import type { Settings } from "../../model/config.ts";
 import type { Answer } from "../../policy/answers.ts";
-import type { Vm } from "../actual/vm.ts";
-import type { Entry } from "../desired/device-table.ts";
-import { allowedVms, type Intent, isIsolated } from "../desired/goal.ts";
-import type { Planner } from "../desired/planner.ts";
-import type { Approvals } from "../desired/prompts.ts";
-import type { Parts } from "../parts.ts";
-import { clearSetback } from "../reconcile/retries.ts";
-import { Situation } from "../reconcile/snapshot.ts";
-import type { Announcer } from "../status/publisher.ts";
-import { allOrFailures, forbidden, overtaken, unmet, unruled } from "./refusals.ts";
+import type { Choices } from "../../state/choices.ts";
+import type { Vms } from "../actual/vms.ts";
+import type { Requester } from "../control.ts";
+import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
+import { isIsolated } from "../desired/goal.ts";
+import { NOT_SUSPENDED, WANTED_IN_VM } from "../desired/intent.ts";
+import type { PendingRequests } from "../desired/pending-requests.ts";
+import type { Prompts } from "../desired/prompts.ts";
+import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
+import type { Mover } from "./mover.ts";
+import { notForAnyVm, overtaken, takenOutByHost, vmNotAllowed } from "./refusals.ts";
 
-const WANTED: Partial<Intent> = { managed: true, mustChoose: false, suspended: false };
+export interface RequestsOptions {
+  config(): Settings;
+  host: Pick<Host, "handovers" | "protection" | "resetUsb">;
+  table: DeviceTable;
+  pending: PendingRequests;
+  choices: Choices;
+  prompts: Prompts;
+  vms: Pick<Vms, "named">;
+  mover: Mover;
+  /** Runs a job in the device's queue, so that the reconciler takes no step meanwhile. */
+  exclusively(record: DeviceRecord, job: () => Promise<void>): Promise<void>;
+}
 
-/** A request changes what is wanted, lets the reconciler work, and then reports what came of it. See `Control`. */
+/** A request changes what is wanted, lets the reconciler work, and then reports the outcome. See `Control`. */
 export class Requests {
-  constructor(
-    private readonly parts: Omit<Parts, "answers" | "emit">,
-    private readonly planner: Planner,
-    private readonly announcer: Announcer,
-    private readonly approvals: Approvals,
-    /** Runs a job while the reconciler keeps off the device's unit. */
-    private readonly exclusively: (entry: Entry, job: () => Promise<void>) => Promise<void>,
-  ) {}
+  private readonly mover: Mover;
 
-  async attach(id: string, vmName: string | null): Promise<void> {
-    const { choices, roster, log } = this.parts;
-    const entry = this.find(id);
-    const { verdict, goal } = entry;
-    if (verdict.to !== "vm") throw unruled(entry);
-    const vm = this.vmNamed(vmName ?? goal.vm ?? "");
-    if (!verdict.vms.includes(vm.name)) throw forbidden(entry, vm.name);
-    const group = roster.groupOf(entry);
-    const isCurrent = claim(group, vm.name);
-    await this.survey(entry, vm);
-    this.find(id);
-    const obstacle = isCurrent() ? vm.obstacle() : overtaken(entry);
-    if (obstacle) throw obstacle;
+  constructor(private readonly options: RequestsOptions) {
+    this.mover = options.mover;
+  }
 
-    const intents = new Map(group.map((member) => [member, member.intent]));
-    const devices = group.map(({ device }) => device);
-    const restoreChoices = choices.attach(devices, verdict.rule?.userChooses ? vm.name : null);
-    await this.settle(group, { ...WANTED, vm: vm.name });
-    if (vm.attachmentOf(id)) return;
-    if (!isCurrent()) throw overtaken(entry);
+  async attach(id: string, vmName: string | null, by: Requester): Promise<void> {
+    const { table, pending, choices } = this.options;
+    const { mover } = this;
+    const found = mover.find(id);
+    const { record, plan } = found;
+    if (plan.verdict.to !== "vm") throw notForAnyVm(found);
+    const vm = mover.vmNamed(vmName ?? plan.goal.vm ?? "");
+    if (!plan.verdict.vms.includes(vm.name)) throw vmNotAllowed(found, vm.name);
+    const group = table.groupOf(record);
+    this.requireAuthority(group, by);
+    const chosenVm = plan.verdict.rule?.userChooses ? vm.name : null;
+    const devices = () => group.map(({ device }) => device);
+    const claim = pending.claim(group, vm.name);
+    const requireCurrent = (): void => {
+      if (record.gone) throw mover.whyNot(record);
+      if (!claim.isCurrent()) throw overtaken(record.device);
+    };
 
-    const failure = this.whyNot(entry);
     try {
-      restoreChoices();
-    } catch (error) {
-      log.warn(messageOf(error));
+      await mover.refreshVms(record, vm);
+      requireCurrent();
+      const obstacle = vm.obstacle();
+      if (obstacle) throw obstacle;
+      choices.requireRoomFor(devices(), chosenVm);
+      await claim.attempt(async () => {
+        await mover.apply(group);
+        requireCurrent();
+        const { hasArrived, target } = mover.snapshot(record);
+        if (!hasArrived || target?.name !== vm.name) throw mover.whyNot(record);
+        choices.attach(devices(), chosenVm);
+        for (const member of group) table.setIntent(member, { ...WANTED_IN_VM, vm: vm.name });
+      });
+    } finally {
+      // After a failure, this puts the devices back where they were.
+      if (claim.isCurrent()) await mover.reconcile(group);
     }
-    for (const [member, intent] of intents) roster.intend(member, intent);
-    await this.parts.wake(entry);
-    throw failure;
   }
 
-  async detach(id: string): Promise<void> {
-    await this.takeOut(this.find(id), false);
+  async detach(id: string, by: Requester): Promise<void> {
+    await this.takeOut(this.mover.find(id), { released: false, by });
   }
 
-  async release(id: string): Promise<void> {
-    const { roster, host } = this.parts;
-    const entry = this.find(id);
-    const group = roster.groupOf(entry);
-    const isolated = group.find(({ verdict }) => isIsolated(verdict));
+  async release(id: string, by: Requester): Promise<void> {
+    const { table, host, exclusively } = this.options;
+    const { mover } = this;
+    const { record } = mover.find(id);
+    const group = table.groupOf(record);
+    this.requireAuthority(group, by);
+    const isolated = group.find((member) => isIsolated(mover.snapshot(member).plan.verdict));
     if (isolated) {
       throw new Failure("not_allowed", `${isolated.device.label} is in isolatedPciDevices, so it stays off the host`);
     }
-    const ruled = this.ruledWith(entry)[0];
-    if (ruled) await this.takeOut(ruled, true);
-    await this.exclusively(entry, async () => {
-      const members = group.map((other) => new Situation(other, this.parts));
-      const busy = members.find(({ lease, isHeld }) => lease || isHeld);
-      if (busy) throw this.whyNot(busy.entry);
-      const cards = members.filter(({ entry: { device } }) => device.kind === "pci" && !device.bridge);
+    const [passedThrough] = mover.passedThroughWith(record);
+    if (passedThrough) await this.takeOut(mover.snapshot(passedThrough), { released: true, by });
+    await exclusively(record, async () => {
+      const members = group.map((member) => mover.snapshot(member));
+      const busy = members.find(({ handover, isHeld }) => handover || isHeld);
+      if (busy) throw mover.whyNot(busy.record);
+      const cards = members.filter(({ device }) => device.kind === "pci" && !device.bridge);
       await allOrFailures(
-        cards.map((card) => host.handovers[card.purpose().handover].release(card.entry.device, { byUser: true })),
+        cards.map((card) => host.handovers[card.purpose().handover].release(card.device, { byUser: true })),
       );
     });
   }
 
-  suspend(ids: readonly string[]): Promise<void> {
-    return this.forEachGroup(ids, async (entry, group) => {
-      await this.settleOut(entry, group, { suspended: true });
+  suspend(ids: readonly string[], by: Requester): Promise<void> {
+    const { mover } = this;
+    return mover.forEachGroup(ids, async (first, group) => {
+      const member = mover.snapshot(first);
+      // A suspend names no device, so of what somebody else put in a VM it takes only cards.
+      if (first.device.kind !== "pci" && member.holders.some((vm) => !member.wasPutIn(vm))) return;
+      const isHostsAlready = by === "guest" && group.some(isSuspendedByHost);
+      await mover.takeOut(first, group, isHostsAlready ? {} : { suspended: true, suspendedBy: by });
     });
   }
 
-  resume(ids: readonly string[]): Promise<void> {
-    return this.forEachGroup(ids, async (entry, group) => {
-      if (entry.detached) return void (await this.settle(group, { suspended: false }));
-      const vm = entry.goal.vm === undefined ? undefined : this.parts.fleet.named(entry.goal.vm);
-      const earlier = entry.request;
-      await this.survey(entry, vm);
-      if (entry.request !== earlier && entry.request?.vm === null) throw overtaken(entry);
-      await this.settle(group, WANTED);
-      if (!entry.gone && !new Situation(entry, this.parts).hasArrived) throw this.whyNot(entry);
+  resume(ids: readonly string[], by: Requester): Promise<void> {
+    const { pending, vms } = this.options;
+    const { mover } = this;
+    return mover.forEachGroup(ids, async (first, group) => {
+      const { goal, detached } = mover.snapshot(first).plan;
+      if (detached) return by === "guest" ? undefined : mover.apply(group, NOT_SUSPENDED);
+      this.requireAuthority(group, by);
+      const isOvertaken = pending.watchForRemoval(first);
+      await mover.refreshVms(first, goal.vm === undefined ? undefined : vms.named(goal.vm));
+      if (isOvertaken()) throw overtaken(first.device);
+      this.requireAuthority(group, by);
+      await mover.apply(group, WANTED_IN_VM);
+      if (!first.gone && !mover.snapshot(first).hasArrived) throw mover.whyNot(first);
     });
   }
 
-  async reserve(vmName: string): Promise<void> {
-    const { roster, leases } = this.parts;
-    await this.vmNamed(vmName).survey();
-    const cards = roster.all().filter((entry) => {
-      this.planner.refresh(entry);
-      return entry.device.kind === "pci" && entry.goal.vm === vmName && entry.goal.place !== "host";
+  async reserve(vmName: string, by: Requester): Promise<void> {
+    const { table } = this.options;
+    const { mover } = this;
+    await mover.vmNamed(vmName).refresh();
+    const cards = table.all().filter((record) => {
+      if (record.device.kind !== "pci") return false;
+      const { goal } = mover.snapshot(record).plan;
+      return goal.vm === vmName && goal.place !== "host";
     });
-    await this.forEachGroup(
+    await mover.forEachGroup(
       cards.map(({ device }) => device.id),
-      async (entry, group) => {
-        entry.launching = true;
-        await this.settle(group, WANTED);
-        entry.launching = false;
-        if (entry.detached) return;
-        const { isHeld, hasArrived } = new Situation(entry, this.parts);
-        const isReady = isHeld ? hasArrived : leases.of(entry.device.id)?.done.has("take");
-        if (!isReady || roster.groupOf(entry).some(({ setback }) => setback)) throw this.whyNot(entry);
+      async (first, group) => {
+        if (by === "guest" && group.some(isSuspendedByHost)) throw takenOutByHost(first.device);
+        for (const member of group) table.setLaunching(member, true);
+        await mover.apply(group, WANTED_IN_VM);
+        for (const member of group) table.setLaunching(member, false);
+        const { plan, isHeld, hasArrived, handover } = mover.snapshot(first);
+        if (plan.detached) return;
+        const isReady = isHeld ? hasArrived : handover?.done.has("take");
+        const hasFailed = table.groupOf(first).some((member) => mover.snapshot(member).failedStep);
+        if (!isReady || hasFailed) throw mover.whyNot(first);
       },
     );
   }
 
-  async resetUsb(id: string): Promise<void> {
-    const { host } = this.parts;
-    const entry = this.find(id);
-    const { device } = entry;
+  async resetUsb(id: string, by: Requester): Promise<void> {
+    const { host, exclusively } = this.options;
+    const { record, device } = this.mover.find(id);
     if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
-    await this.exclusively(entry, async () => {
+    this.requireAuthority([record], by);
+    await exclusively(record, async () => {
       const protection = host.protection(device);
       if (protection) throw new Failure("protected", `${device.label} is not reset, because ${protection}`);
       await host.resetUsb(device);
     });
   }
 
-  async rule(id: string, answer: Answer): Promise<void> {
-    const { config, roster, fleet, wake } = this.parts;
-    const entry = this.find(id);
-    const { device, verdict } = entry;
+  async answer(id: string, answer: Answer): Promise<void> {
+    const { config, table, pending, prompts, vms } = this.options;
+    const { mover } = this;
+    const { record, device, plan } = mover.find(id);
+    const { verdict } = plan;
     if (device.kind !== "usb" || !config().usbAuthorization.enable) {
       throw new Failure("unsupported", "answers are for USB devices, and need usbAuthorization.enable");
     }
-    const isRuled = verdict.to === "vm" ? verdict.rule !== null : ["rule", "protected"].includes(verdict.cause);
-    if (isRuled) throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
+    const hasRule = verdict.to === "vm" ? verdict.rule !== null : ["rule", "protected"].includes(verdict.cause);
+    if (hasRule) throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
 
-    this.approvals.record(entry, device, answer);
-    claim([entry], answer.vm);
-    for (const other of roster.all()) if (answer.permanent && other !== entry) void wake(other);
-    await this.survey(entry, answer.vm === null ? undefined : fleet.named(answer.vm));
-    await this.settle([entry], {});
-    const { hasArrived, isHeld, doubter } = new Situation(entry, this.parts);
-    const isDone = entry.goal.place === "vm" ? hasArrived : !isHeld && !doubter && !entry.setback;
-    if (isDone && !entry.gone) return;
-    const { code, message } = this.whyNot(entry);
+    prompts.answer(record, device, answer);
+    pending.claim([record], answer.vm);
+    void mover.reconcile(answer.permanent ? table.all().filter((other) => other !== record) : []);
+    await mover.refreshVms(record, answer.vm === null ? undefined : vms.named(answer.vm));
+    await mover.apply([record]);
+    const { plan: outcome, hasArrived, failedStep } = mover.snapshot(record);
+    const isDone = outcome.goal.place === "vm" ? hasArrived : !mover.mayBeInVm(record) && !failedStep;
+    if (isDone && !record.gone) return;
+    const { code, message } = mover.whyNot(record);
     throw new Failure(code, `the answer stands, but ${message}`);
   }
 
-  private find(id: string): Entry {
-    const entry = this.parts.roster.get(id);
-    if (!entry) throw new Failure("device_gone", "the device is no longer connected");
-    for (const member of this.parts.roster.groupOf(entry)) this.planner.plan(member);
-    return entry;
-  }
-
-  private vmNamed(name: string): Vm {
-    const { fleet } = this.parts;
-    const vm = fleet.named(name);
-    if (vm) return vm;
-    const names = fleet.configured().map((known) => known.name);
-    throw new Failure("unknown_vm", `there is no VM named ${name}; the config has ${names.join(", ") || "none"}`);
-  }
-
-  /** The members of its group that are meant for a VM. */
-  private ruledWith(entry: Entry): Entry[] {
-    return this.parts.roster.groupOf(entry).filter(({ verdict }) => allowedVms(verdict).length > 0);
-  }
-
-  /** A reply must not rest on what a VM said a while ago. */
-  private async survey(entry: Entry, target: Vm | undefined): Promise<void> {
-    const { holders, doubter } = new Situation(entry, this.parts);
-    const involved = new Set([target, doubter, ...holders.filter((vm) => vm.state !== "running")]);
-    await Promise.all([...involved].map((vm) => vm?.survey()));
-  }
-
-  private async settle(group: Entry[], change: Partial<Intent>): Promise<void> {
-    const { roster, wake } = this.parts;
-    for (const entry of group) roster.intend(entry, change);
-    for (const entry of group.flatMap((member) => roster.groupOf(member))) clearSetback(entry);
-    await Promise.all(group.map(wake));
-  }
-
-  private async takeOut(entry: Entry, released: boolean): Promise<void> {
-    if (entry.verdict.to !== "vm") throw unruled(entry);
-    const group = this.ruledWith(entry);
+  private async takeOut(found: DeviceSnapshot, { released, by }: { released: boolean; by: Requester }): Promise<void> {
+    if (found.plan.verdict.to !== "vm") throw notForAnyVm(found);
+    const { choices } = this.options;
+    const group = this.mover.passedThroughWith(found.record);
+    const devices = group.map(({ device }) => device);
+    const isHostsAlready = by === "guest" && devices.some((device) => choices.isDetachedByHost(device));
     let unsaved: Failure | undefined;
     try {
-      this.parts.choices.detach(
-        group.map(({ device }) => device),
-        released,
-      );
+      if (!isHostsAlready) choices.detach(devices, { released, byGuest: by === "guest" });
     } catch (error) {
       unsaved = asFailure(error);
     }
-    await this.settleOut(entry, group, {});
-    if (unsaved)
-      throw new Failure(unsaved.code, `it is detached, but only until the daemon restarts: ${unsaved.message}`);
+    await this.mover.takeOut(found.record, group);
+    if (!unsaved) return;
+    throw new Failure(unsaved.code, `it is detached, but only until the daemon restarts: ${unsaved.message}`);
   }
 
-  private async settleOut(entry: Entry, group: Entry[], change: Partial<Intent>): Promise<void> {
-    const isCurrent = claim(group, null);
-    const { target } = new Situation(entry, this.parts);
-    const settled = this.settle(group, change);
-    // A VM that has just started may have come up with the device.
-    await Promise.all([settled, this.survey(entry, target?.state === "down" ? target : undefined)]);
-    await this.parts.wake(entry);
-    const stuck = group.find((member) => {
-      const { isHeld, doubter } = new Situation(member, this.parts);
-      return !member.gone && (isHeld || doubter);
-    });
-    if (stuck) throw isCurrent() ? this.whyNot(stuck) : overtaken(stuck);
-  }
-
-  private async forEachGroup(
-    ids: readonly string[],
-    work: (entry: Entry, group: Entry[]) => Promise<void>,
-  ): Promise<void> {
-    const groups = new Map<Entry, Entry[]>();
-    for (const id of ids.filter((candidate) => this.parts.roster.get(candidate))) {
-      const group = this.ruledWith(this.find(id));
-      if (group[0]) groups.set(group[0], group);
-    }
-    await allOrFailures([...groups].map(([entry, group]) => work(entry, group)));
-  }
-
-  private whyNot(entry: Entry): Failure {
-    return unmet(
-      new Situation(entry, this.parts),
-      this.parts.roster.groupOf(entry),
-      this.announcer.viewOf(entry).reason,
+  /** A confined guest cannot undo what the host's administrator did. */
+  private requireAuthority(group: readonly DeviceRecord[], by: Requester): void {
+    if (by !== "guest") return;
+    const kept = group.find(
+      (record) => isSuspendedByHost(record) || this.options.choices.isDetachedByHost(record.device),
     );
+    if (kept) throw takenOutByHost(kept.device);
   }
 }
 
-/** Overtakes the requests under way that want something else. The result tells whether this one still stands. */
-function claim(group: readonly Entry[], vm: string | null): () => boolean {
-  for (const entry of group) if (vm === null || entry.request?.vm !== vm) entry.request = { vm };
-  const claims = group.map(({ request }) => request);
-  return () => group.every(({ request }, index) => request === claims[index]);
+function isSuspendedByHost({ intent }: DeviceRecord): boolean {
+  return intent.suspended && intent.suspendedBy !== "guest";
 }

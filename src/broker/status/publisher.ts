@@ -1,13 +1,17 @@
+import type { Failure } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import type { Device } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
-import type { DeviceView, VmView } from "../control.ts";
-import type { Entry } from "../desired/device-table.ts";
+import type { BrokerEvent, DeviceView, VmView } from "../control.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
 import { allowedVms } from "../desired/goal.ts";
-import type { Approvals } from "../desired/prompts.ts";
-import type { Parts } from "../parts.ts";
-import { Situation } from "../reconcile/snapshot.ts";
-import { standingOf } from "./status.ts";
+import type { Prompts } from "../desired/prompts.ts";
+import type { Executor } from "../reconcile/executor.ts";
+import type { ReconcileListener } from "../reconcile/reconciler.ts";
+import type { Snapshots } from "../reconcile/snapshot.ts";
+import { holderOf, statusOf } from "./status.ts";
 
-const PREDICATES: Record<DeviceView["state"], string> = {
+const LOG_PHRASES: Record<DeviceView["state"], string> = {
   host: "stays with the host",
   blocked: "is blocked",
   asking: "is blocked until the user answers",
@@ -26,101 +30,120 @@ export function viewOfVm({ name, config, state, reason }: Vm): VmView {
   return { name, type: config.type, state, reason };
 }
 
-/** Turns changes into events and log lines. */
-export class Announcer {
-  /** Retries pass through the same states again and again, which the log is spared. */
-  private readonly lastLines = new WeakMap<Entry, string>();
+export interface StatusPublisherOptions {
+  snapshots: Snapshots;
+  executor: Pick<Executor, "activityOf">;
+  prompts: Pick<Prompts, "update" | "unplugged">;
+  log: Log;
+  emit(event: BrokerEvent): void;
+}
 
-  constructor(
-    private readonly parts: Omit<Parts, "choices" | "answers" | "wake">,
-    private readonly approvals: Approvals,
-  ) {}
+/** Describes devices for clients, and turns changes into events and log lines. */
+export class StatusPublisher implements ReconcileListener {
+  private readonly published = new WeakMap<DeviceRecord, DeviceView>();
+  /** Retries pass through the same states again and again, which are logged only once. */
+  private readonly lastLines = new WeakMap<DeviceRecord, string>();
 
-  viewOf(entry: Entry): DeviceView {
-    const { roster } = this.parts;
-    const { device, verdict, goal } = entry;
-    const member = new Situation(entry, this.parts);
-    const others = roster.groupOf(entry).flatMap((other) => (other === entry ? [] : new Situation(other, this.parts)));
-    const holder = member.hasArrived ? member.target : member.holders[0];
+  constructor(private readonly options: StatusPublisherOptions) {}
+
+  viewOf(record: DeviceRecord): DeviceView {
+    const { snapshots, executor } = this.options;
+    const member = snapshots.of(record);
+    const others = record.device.kind === "pci" ? snapshots.groupOf(record).filter((one) => one.record !== record) : [];
+    const { verdict, goal, detached } = member.plan;
     return {
-      device,
-      ...standingOf(member, others),
+      device: record.device,
+      ...statusOf(member, others, executor.activityOf(record)),
       verdict,
-      vm: holder?.name ?? null,
+      vm: holderOf(member)?.name ?? null,
       target: goal.place !== "vm" && goal.state === "choosing" ? null : (goal.vm ?? null),
       defaultVm: goal.vm ?? null,
-      detached: entry.detached,
+      detached,
+      awaitsResume: record.intent.suspended || record.intent.suspendedBy !== undefined,
     };
   }
 
-  publish(entry: Entry): void {
-    if (entry.gone) return;
-    const { emit } = this.parts;
-    const before = entry.view;
-    const view = this.viewOf(entry);
+  /** The VM that clients were last told has the device. */
+  publishedVmOf(record: DeviceRecord): string | null {
+    return this.published.get(record)?.vm ?? null;
+  }
+
+  publish(record: DeviceRecord): void {
+    if (record.gone) return;
+    const { emit, prompts } = this.options;
+    const before = this.published.get(record);
+    const view = this.viewOf(record);
     const { device, vm, state } = view;
-    entry.view = view;
+    this.published.set(record, view);
     if (before?.vm !== vm && before?.vm) {
-      this.lastLines.delete(entry);
+      this.lastLines.delete(record);
       emit({ type: "detached", device, vm: before.vm });
     }
     if (before?.vm !== vm && vm) emit({ type: "attached", device, vm });
     if (!before || fingerprint(before) !== fingerprint(view)) {
-      this.logState(entry, view);
+      this.logState(record, view);
       emit({ type: "device_state", view });
     }
     if (state === "choosing" && before?.state !== state) {
       emit({ type: "select_vm", device, vms: [...allowedVms(view.verdict)] });
     }
-    this.approvals.follow(entry);
+    prompts.update(record, view.verdict);
   }
 
-  announceConnected({ device }: Entry): void {
-    this.parts.log.info(`Connected: ${device.label}`);
-    this.parts.emit({ type: "connected", device });
+  connected({ device }: DeviceRecord): void {
+    this.options.log.info(`Connected: ${device.label}`);
+    this.options.emit({ type: "connected", device });
   }
 
-  announceDisconnected(entry: Entry): void {
-    const { device, view } = entry;
-    this.approvals.follow(entry);
-    this.parts.log.info(`Disconnected: ${device.label}${view?.vm ? `, which was in ${view.vm}` : ""}`);
-    if (view?.vm) this.parts.emit({ type: "detached", device, vm: view.vm });
-    this.parts.emit({ type: "disconnected", device });
+  /** `device` is the one that left, if the record has passed to its successor. */
+  disconnected(record: DeviceRecord, device: Device = record.device): void {
+    const { log, emit, prompts } = this.options;
+    const vm = this.publishedVmOf(record);
+    this.published.delete(record);
+    prompts.unplugged(record);
+    log.info(`Disconnected: ${device.label}${vm ? `, which was in ${vm}` : ""}`);
+    if (vm) emit({ type: "detached", device, vm });
+    emit({ type: "disconnected", device });
   }
 
-  announceVm(vm: Vm): void {
-    this.parts.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : "info"](`VM ${vm.reason}`);
-    if (!vm.retired) this.parts.emit({ type: "vm_state", view: viewOfVm(vm) });
+  vmChanged(vm: Vm): void {
+    this.options.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : "info"](`VM ${vm.reason}`);
+    if (!vm.removedFromConfig) this.options.emit({ type: "vm_state", view: viewOfVm(vm) });
   }
 
-  logAttached(entry: Entry, vm: Vm): void {
-    const view = this.viewOf(entry);
-    this.lastLines.set(entry, lineFor(view));
-    this.parts.log.info(`Attached ${entry.device.label} to ${vm.name}: ${view.reason}`);
+  attached(record: DeviceRecord, vm: Vm): void {
+    const view = this.viewOf(record);
+    this.lastLines.set(record, lineFor(view));
+    this.options.log.info(`Attached ${record.device.label} to ${vm.name}: ${view.reason}`);
   }
 
-  logDetached({ device }: Entry, vm: Vm): void {
-    this.parts.log.info(`Detached ${device.label} from ${vm.name}`);
+  detached({ device }: DeviceRecord, vm: Vm): void {
+    this.options.log.info(`Detached ${device.label} from ${vm.name}`);
   }
 
-  private logState(entry: Entry, view: DeviceView): void {
-    const { log } = this.parts;
+  attachFailed({ device }: DeviceRecord, vm: Vm, failure: Failure): void {
+    this.options.emit({ type: "attach_failed", device, vm: vm.name, failure });
+  }
+
+  private logState(record: DeviceRecord, view: DeviceView): void {
+    const { log, snapshots } = this.options;
     const { state, verdict } = view;
+    const { failedStep } = snapshots.of(record);
     const line = lineFor(view);
-    const isPassing = state === "attaching" || state === "detaching" || entry.setback?.failure.code === "device_gone";
-    const isUnremarkable =
+    const isTransient = state === "attaching" || state === "detaching" || failedStep?.failure.code === "device_gone";
+    const isUnmatched =
       state === "host" && (verdict.to === "reserved" || (verdict.to === "host" && verdict.cause === "unmatched"));
-    if (isPassing || isUnremarkable) {
+    if (isTransient || isUnmatched) {
       log.debug(line);
-    } else if (this.lastLines.get(entry) !== line) {
-      this.lastLines.set(entry, line);
-      log[state === "failed" ? "error" : state === "attached" && entry.setback ? "warn" : "info"](line);
+    } else if (this.lastLines.get(record) !== line) {
+      this.lastLines.set(record, line);
+      log[state === "failed" ? "error" : state === "attached" && failedStep ? "warn" : "info"](line);
     }
   }
 }
 
 function lineFor({ device, state, vm, reason }: DeviceView): string {
-  return `${device.label} ${PREDICATES[state]}${state === "attached" ? ` to ${vm}` : ""}: ${reason}`;
+  return `${device.label} ${LOG_PHRASES[state]}${state === "attached" ? ` to ${vm}` : ""}: ${reason}`;
 }
 
 function fingerprint({ state, reason, vm, target, detached, verdict }: DeviceView): string {

@@ -1,56 +1,67 @@
 import type { Vm } from "../actual/vm.ts";
 import type { DeviceState } from "../control.ts";
-import type { Situation } from "../reconcile/snapshot.ts";
+import type { Activity } from "../reconcile/executor.ts";
+import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 
-export interface Standing {
+export interface Status {
   state: DeviceState;
   reason: string;
 }
 
-/** The one state that a device is in, and why. */
-export function standingOf(member: Situation, group: readonly Situation[]): Standing {
-  const { entry, holders, doubter, target } = member;
-  const { goal, activity, setback } = entry;
-  const holder = target && member.hasArrived ? target : holders[0];
-  if (holder) return activity === "detaching" ? { state: activity, reason: goal.reason } : standingIn(holder, member);
-  if (activity === "attaching" && !setback) return { state: activity, reason: goal.reason };
-  if (doubter && !activity)
-    return { state: "waiting", reason: `it may be in a VM that has yet to say: ${doubter.reason}` };
+/** The VM that users are told has the device. */
+export function holderOf({ target, holders }: DeviceSnapshot): Vm | undefined {
+  return target && holders.includes(target) ? target : holders[0];
+}
 
-  const absent = target && target.state !== "running" ? target : member.unheardFrom;
-  if (setback && (setback.phase === "host" || !absent || member.isSetApart)) {
-    const { code, message } = setback.failure;
+/** The one state that a device is in, and why. `others` are the other members of its IOMMU group. */
+export function statusOf(
+  member: DeviceSnapshot,
+  others: readonly DeviceSnapshot[],
+  activity: Activity | undefined,
+): Status {
+  const { plan, possibleHolder, target, failedStep } = member;
+  const { goal } = plan;
+  const holder = holderOf(member);
+  if (holder) return activity === "detaching" ? { state: activity, reason: goal.reason } : statusIn(holder, member);
+  if (activity === "attaching" && !failedStep) return { state: activity, reason: goal.reason };
+  if (possibleHolder && activity !== "attaching" && activity !== "detaching") {
+    return { state: "waiting", reason: `it may be in a VM that has yet to say: ${possibleHolder.reason}` };
+  }
+
+  const unavailable = target && target.state !== "running" ? target : member.unqueriedVm;
+  if (failedStep && (failedStep.phase === "host" || !unavailable || member.mustBeOffHost)) {
+    const { code, message } = failedStep.failure;
     const isDelay = code === "vm_not_ready" || code === "vm_down" || code === "vm_unresponsive";
     return { state: isDelay ? "waiting" : "failed", reason: message };
   }
   if (goal.place !== "vm") {
     const isBlocked = goal.place === "untouched" && member.isAuthorized === false;
-    const staysOnHost = entry.verdict.to === "reserved" && !member.lease;
+    const staysOnHost = plan.verdict.to === "reserved" && !member.handover;
     return { state: isBlocked ? "blocked" : staysOnHost ? "host" : goal.state, reason: goal.reason };
   }
   if (!target) return { state: "waiting", reason: `the config has no VM named ${goal.vm}` };
-  if (absent) return { state: "waiting", reason: absent.reason };
+  if (unavailable) return { state: "waiting", reason: unavailable.reason };
 
-  for (const other of group) {
-    const failure = other.entry.setback?.failure;
+  for (const other of others) {
+    const failure = other.failedStep?.failure;
     if (!failure) continue;
-    const reason = `${other.entry.device.label} in its IOMMU group cannot move: ${failure.message}`;
+    const reason = `${other.device.label} in its IOMMU group cannot move: ${failure.message}`;
     return { state: failure.code === "vm_not_ready" ? "waiting" : "failed", reason };
   }
   return { state: "attaching", reason: goal.reason };
 }
 
-function standingIn(vm: Vm, member: Situation): Standing {
-  const { device, goal, setback } = member.entry;
-  const attached = (...parts: (string | false | undefined)[]): Standing => ({
+function statusIn(vm: Vm, member: DeviceSnapshot): Status {
+  const { device, plan, failedStep } = member;
+  const attached = (...parts: (string | false | undefined)[]): Status => ({
     state: "attached",
     reason: parts.filter(Boolean).join("; "),
   });
-  const silence = vm.state !== "running" && vm.reason;
-  if (vm === member.target) return attached(goal.reason, vm.attachmentOf(device.id)?.caveat, silence);
-  if (!member.isOursIn(vm)) return attached(`somebody else put it in ${vm.name}, so it is left there`);
-  const obstacle = silence || (setback?.phase === "leave" && setback.failure.message);
-  return obstacle
-    ? attached(`it should leave ${vm.name}, but ${obstacle}`)
-    : { state: "detaching", reason: goal.reason };
+  const notAnswering = vm.state !== "running" && vm.reason;
+  if (member.hasArrived) return attached(plan.goal.reason, vm.attachmentOf(device.id)?.caveat, notAnswering);
+  if (!member.mayBeRemovedFrom(vm)) return attached(`somebody else put it in ${vm.name}, so it is left there`);
+  const obstacle = notAnswering || (failedStep?.phase === "leave" && failedStep.failure.message);
+  if (!obstacle) return { state: "detaching", reason: plan.goal.reason };
+  const change = vm === member.target ? "be attached again with its rule's new options" : `leave ${vm.name}`;
+  return attached(`it should ${change}, but ${obstacle}`);
 }

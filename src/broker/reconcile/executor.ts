@@ -1,0 +1,161 @@
+import { Failure } from "../../common/failure.ts";
+import type { Device } from "../../model/device.ts";
+import type { Handovers, PreparationStep, Purpose } from "../actual/handovers.ts";
+import type { UsbGuardState } from "../actual/usb-guard-state.ts";
+import type { Vm } from "../actual/vm.ts";
+import type { Vms } from "../actual/vms.ts";
+import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
+import { attachOptionsOf, goalKey } from "../desired/goal.ts";
+import type { Planner } from "../desired/planner.ts";
+import type { HookResets } from "./hook-resets.ts";
+import type { DeviceSnapshot } from "./snapshot.ts";
+import { PHASES, type Step } from "./steps.ts";
+
+/** `host` is any other step: one that users do not see as a state of the device. */
+export type Activity = "attaching" | "detaching" | "host";
+
+export interface ExecutorOptions {
+  table: DeviceTable;
+  planner: Planner;
+  vms: Vms;
+  handovers: Handovers;
+  usbGuard: UsbGuardState;
+  hookResets: HookResets;
+}
+
+/** Carries out steps, and knows which are under way. */
+export class Executor {
+  private readonly running = new Map<DeviceRecord, { activity: Activity; unplug?: AbortController }>();
+
+  constructor(private readonly options: ExecutorOptions) {}
+
+  activityOf(record: DeviceRecord): Activity | undefined {
+    return this.running.get(record)?.activity;
+  }
+
+  /** Ends the wait for a hypervisor, so that the next device in this port does not wait for a frozen VM. */
+  unplugged(record: DeviceRecord): void {
+    this.running.get(record)?.unplug?.abort();
+  }
+
+  /** `started` is called once `activityOf` shows the step. */
+  async run(step: Step, started: () => void): Promise<void> {
+    const { record, canAttach } = step.member;
+    const phase = PHASES[step.kind];
+    const activity = phase === "leave" ? "detaching" : phase === "enter" && canAttach ? "attaching" : "host";
+    this.running.set(record, { activity });
+    try {
+      started();
+      await this.perform(step);
+    } finally {
+      this.running.delete(record);
+    }
+  }
+
+  /** Two writers on one medium ruin it, so a disk, its partitions and what it hangs on are lent one at a time. */
+  overlapOf(device: Device): Failure | null {
+    const { table, handovers, vms } = this.options;
+    const isLent = ({ device: { id } }: DeviceRecord): boolean => Boolean(handovers.of(id) ?? vms.holders(id)[0]);
+    const other = table.overlapping(device).find(isLent);
+    return other ? new Failure("in_use", `it overlaps ${other.device.label}, which is given out already`) : null;
+  }
+
+  private async perform(step: Step): Promise<void> {
+    const { handovers } = this.options;
+    const { member } = step;
+    switch (step.kind) {
+      case "adopt":
+        return this.adopt(member, step.vm);
+      case "detach":
+        return this.detach(member, step.vm);
+      case "withdraw":
+        return this.withHook(member, step.handover.undo.added, () => handovers.withdraw(step.handover));
+      case "release":
+        return handovers.release(step.handover);
+      case "unprepare":
+        return this.withHook(member, step.handover.undo.prepared, () => handovers.unprepare(step.handover));
+      case "end":
+        return handovers.end(step.handover);
+      case "authorize":
+        return this.authorize(member, step.authorized);
+      case "prepare":
+      case "take":
+      case "add":
+        return this.prepare(member, step.kind, step.purpose);
+      case "attach":
+        return this.attach(member, step.vm, step.purpose);
+    }
+  }
+
+  private async adopt(member: DeviceSnapshot, vm: Vm): Promise<void> {
+    const { handovers, planner } = this.options;
+    const { record, device, plan } = member;
+    const method = vm.handover(device.kind) ?? member.purpose().handover;
+    this.endAllowance(record);
+    await handovers.adopt(device, vm.config, method, attachOptionsOf(plan.verdict));
+    // Until now, the hypervisor's use of a disk looked like the host's.
+    planner.invalidate(record);
+  }
+
+  private async detach({ record, device }: DeviceSnapshot, vm: Vm): Promise<void> {
+    // logind waits only a few seconds, and a VM takes one call at a time, so before sleep no call waits for a guest.
+    const waitForGuest = !(record.intent.suspended && record.intent.suspendedBy === "sleep");
+    try {
+      await this.untilUnplugged(record, vm.detach(device.id, { waitForGuest }));
+    } finally {
+      this.options.planner.invalidate(record);
+    }
+  }
+
+  private async authorize({ record, device }: DeviceSnapshot, authorized: boolean): Promise<void> {
+    // The next daemon must not mistake this device for one that was in use before authorization began.
+    if (authorized) this.options.table.saveIntent(record);
+    if (device.kind === "usb") await this.options.usbGuard.setAuthorized(device, authorized);
+    if (!authorized) this.endAllowance(record);
+  }
+
+  private prepare(member: DeviceSnapshot, kind: PreparationStep, purpose: Purpose): Promise<void> {
+    const { handovers, hookResets } = this.options;
+    const { record, device } = member;
+    const perform = (): Promise<void> => handovers.perform(kind, device, purpose);
+    if (kind === "take") {
+      this.endAllowance(record);
+      return perform();
+    }
+    return device.kind === "pci" ? this.withHook(member, true, perform) : hookResets.limitRestarts(device, perform);
+  }
+
+  private async attach({ record, device, plan }: DeviceSnapshot, vm: Vm, purpose: Purpose): Promise<void> {
+    const { planner, handovers, vms, hookResets } = this.options;
+    const options = attachOptionsOf(plan.verdict);
+    const handover = handovers.recordOffer(device, purpose, options);
+    const isWanted = (): boolean => {
+      const { goal } = planner.planOf(record);
+      const isSameGoal = goal.place === "vm" && goalKey(goal) === goalKey(plan.goal) && vms.named(goal.vm) === vm;
+      return !record.gone && isSameGoal && vms.holders(device.id).length === 0;
+    };
+    await this.untilUnplugged(record, vm.attach(device, options, isWanted));
+    handovers.markInUse(handover);
+    hookResets.noteAttached(device);
+  }
+
+  /** A device that has lost its host driver no longer counts as in use since before authorization began. */
+  private endAllowance(record: DeviceRecord): void {
+    if (record.intent.allowedAtStart) this.options.table.setIntent(record, { allowedAtStart: false });
+  }
+
+  private withHook({ record }: DeviceSnapshot, hook: unknown, step: () => Promise<void>): Promise<void> {
+    const { table, hookResets } = this.options;
+    return hook ? hookResets.followCards(table.groupOf(record), step) : step();
+  }
+
+  private untilUnplugged(record: DeviceRecord, work: Promise<void>): Promise<void> {
+    const unplug = new AbortController();
+    const running = this.running.get(record);
+    if (running) running.unplug = unplug;
+    return new Promise((resolve, reject) => {
+      unplug.signal.onabort = () => reject(new Failure("device_gone", `${record.device.label} was unplugged`));
+      work.then(resolve, reject);
+    });
+  }
+}

@@ -1,0 +1,72 @@
+// Devices that somebody else put in a VM, such as the disk that it boots from.
+import { expect, test } from "vitest";
+import { blockDevice, pciDevice } from "../support/devices.ts";
+import { keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./scene.ts";
+
+const open = useWorlds();
+const KINDS = {
+  block: [() => blockDevice({ partition: null }), "blockPassthrough", { partition: 0 }],
+  usb: [keyboard, "usbPassthrough", { interfaceClass: 3 }],
+  pci: [() => pciDevice({ address: "0000:01:00.0" }), "pciPassthrough", { address: "0000:01:00.0" }],
+};
+
+async function withForeign(kind) {
+  const [make, list, selector] = KINDS[kind];
+  const device = make();
+  const configWith = (rule) => ({
+    vms: VMS,
+    general: { detachOnSleep: true },
+    [list]: rule ? [{ allow: [selector], ...rule }] : [],
+  });
+  const before = (scene) => scene.vm("work").addByHand(scene.plug(device));
+  const world = await open(configWith({ targetVm: "work" }), { before });
+  return { world, device, configWith, moves: recordMoves(world) };
+}
+
+test.each(Object.keys(KINDS))("a %s device stays when its rule changes or goes", async (kind) => {
+  const { world, device, configWith, moves } = await withForeign(kind);
+  for (const rule of [{ targetVm: "play" }, null, { targetVm: "work" }]) {
+    await world.reload(configWith(rule));
+    await pass(10_000);
+    await restart(world);
+    expect(world.view(device)).toMatchObject({ state: "attached", vm: "work" });
+  }
+  expect(moves).toEqual([]);
+});
+
+test.each(Object.keys(KINDS))("a %s device stays when the host sleeps", async (kind) => {
+  const { world, moves } = await withForeign(kind);
+  await Promise.all([world.control.beforeSleep(4500), pass(5000)]);
+  await world.control.afterWake();
+  expect(moves).toEqual([]);
+});
+
+test.each(Object.keys(KINDS))("a %s device leaves on a detach that names it", async (kind) => {
+  const { world, device, moves } = await withForeign(kind);
+  await world.control.detach(device.id);
+  expect(moves).toEqual(["detach work"]);
+});
+
+test.each([
+  ["pci", ["detach work"]],
+  ["usb", []],
+  ["block", []],
+])("a suspend request, which names no device, moves a %s device so: %j", async (kind, expected) => {
+  const { world, device, moves } = await withForeign(kind);
+  await world.control.suspend([device.id]);
+  expect(moves).toEqual(expected);
+});
+
+test("a card from vmm args is ours, even if the hypervisor cannot tell", async () => {
+  const [make, list, selector] = KINDS.pci;
+  const before = (scene) => scene.vm("work").stop();
+  const world = await open({ [list]: [{ targetVm: "work", allow: [selector] }] }, { before });
+  const card = await plug(world, make());
+  await world.control.reserve("work");
+  world.vm("work").running = true;
+  world.vm("work").addByHand(card);
+  await pass();
+  await world.reload({ vms: VMS });
+  await pass();
+  expect(world.vm("work").holds()).toEqual([]);
+});
