@@ -92,7 +92,7 @@ describe("the token", () => {
 describe("a guest with ownDevicesOnly", () => {
   const confined = async (devices, more = {}) => {
     const work = vm("work", { cid: 3, ownDevicesOnly: true, permissions: ALL_PERMISSIONS });
-    const daemon = await serve({ vms: [work, vm("chat")], devices, ...more });
+    const daemon = await serve({ vms: [work, vm("chat", { cid: 4, ownDevicesOnly: true })], devices, ...more });
     return { daemon, guest: daemon.guest(3), owner: await daemon.owner() };
   };
 
@@ -155,9 +155,18 @@ describe("a guest with ownDevicesOnly", () => {
   test("gets a free device for itself, even when another VM had it last", async () => {
     const { daemon, guest, owner } = await confined([stick()]);
     await owner.ask("usb_attach", { device: "1-2", vm: "chat" });
-    await owner.ask("usb_detach", { device: "1-2" });
+    await daemon.guest(4).ask("usb_detach", { device: "1-2" });
     expect(await guest.ask("usb_attach", { device: "1-2" })).toEqual({ result: "ok" });
     expect(daemon.holds("work")).toHaveLength(1);
+  });
+
+  test("cannot bring back what the host detached or suspended", async () => {
+    const { daemon, guest, owner } = await confined([stick(), headset()]);
+    await owner.ask("usb_detach", { device: "1-2" });
+    await owner.ask("usb_suspend");
+    expect(await guest.ask("usb_attach", { device: "1-2" })).toMatchObject({ code: "not_allowed" });
+    expect(await guest.ask("usb_resume")).toMatchObject({ code: "not_allowed" });
+    expect(daemon.holds("work")).toEqual([]);
   });
 
   test("is refused what reaches beyond its devices, whatever its permissions", async () => {

@@ -5,7 +5,7 @@ import type { HandoverName } from "../../devices/host.ts";
 import type { BlockDevice, Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
 import { busPathOf, namesCard, namesNode } from "../host-paths.ts";
 import type { VmRun } from "../run.ts";
 import { unlessDown, VmmWatch } from "../vmm-watch.ts";
@@ -86,8 +86,8 @@ class CloudHypervisorBackend implements Backend {
     return { handle: id, kind: device.kind, deviceId: device.id, ours: true };
   }
 
-  async detach(attachment: Attachment): Promise<void> {
-    await this.remove(attachment).catch(unlessDown);
+  async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
+    await this.remove(attachment, waitForGuest).catch(unlessDown);
     this.leaving.delete(attachment.handle);
   }
 
@@ -97,9 +97,9 @@ class CloudHypervisorBackend implements Backend {
     this.watch.close();
   }
 
-  private async remove({ handle: id, deviceId, ours }: Attachment): Promise<void> {
+  private async remove({ handle: id, deviceId, ours }: Attachment, waitForGuest = true): Promise<void> {
     // The VM's other devices wait meanwhile, so only the first request is patient.
-    const patienceMs = (await this.info()).configured.has(id) ? this.options.removalTimeoutMs : 0;
+    const patienceMs = waitForGuest && (await this.info()).configured.has(id) ? this.options.removalTimeoutMs : 0;
     if (!ours && deviceId !== null) this.leaving.set(id, deviceId);
     const reply = await this.rest.call("vm.remove-device", { id });
     // An error also comes for an id that is gone, and from v53.0 for one that is on its way out.

@@ -5,7 +5,7 @@ import type { HandoverName } from "../../devices/host.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
 import { nodeBehind } from "../host-paths.ts";
 import type { VmRun } from "../run.ts";
@@ -86,7 +86,7 @@ class LibvirtBackend implements Backend {
     return attachment;
   }
 
-  async detach({ handle, ours }: Attachment): Promise<void> {
+  async detach({ handle, ours }: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     const find = (domain: LiveDomain | null): Entry | undefined =>
       domain?.entries.find((entry) => handleOf(entry) === handle);
     // libvirt's own aliases, such as hostdev0, pass from one device to another.
@@ -101,7 +101,7 @@ class LibvirtBackend implements Backend {
     }
 
     // Waiting holds up all else for this VM, so a guest gets the wait only once. An event announces a late release.
-    if (!this.leaving.has(handle) && (await this.awaitRelease(find, news))) return;
+    if (waitForGuest && !this.leaving.has(handle) && (await this.awaitRelease(find, news))) return;
     this.leaving.add(handle);
     throw new Failure(
       "vm_refused",

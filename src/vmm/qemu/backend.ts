@@ -2,7 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
 import type { VmRun } from "../run.ts";
 import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
@@ -94,11 +94,11 @@ class QemuBackend implements Backend {
     }
   }
 
-  async detach(attachment: Attachment): Promise<void> {
+  async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     const { handle } = attachment;
     await this.unlessDown(async (qmp, known) => {
       // Waiting keeps the socket from its other users, so a guest gets the long wait only once.
-      const patienceMs = this.leaving.has(handle) ? this.timeouts.repeatMs : this.timeouts.releaseMs;
+      const patienceMs = waitForGuest && !this.leaving.has(handle) ? this.timeouts.releaseMs : this.timeouts.repeatMs;
       if (!(await removeEntry(qmp, attachment, patienceMs))) {
         this.leaving.add(handle);
         this.recheckLater();

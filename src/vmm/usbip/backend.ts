@@ -21,9 +21,9 @@ export function withUsbip(hypervisor: Backend, context: BackendContext, timeouts
       await exported.add(device);
       return attachmentOf(device.id, true);
     },
-    detach(attachment) {
+    detach(attachment, options) {
       const { handle } = attachment;
-      if (!handle.startsWith(HANDLE_PREFIX)) return hypervisor.detach(attachment);
+      if (!handle.startsWith(HANDLE_PREFIX)) return hypervisor.detach(attachment, options);
       return exported.remove(handle.slice(HANDLE_PREFIX.length));
     },
     close() {
