@@ -9,7 +9,15 @@ export type Transport = ApiConfig["transports"][number];
 
 /** What the kernel says about the other end of a connection. */
 export type Peer =
-  | { transport: "unix"; uid: number; pid: number; groups: number[]; socketOwner(): { uid: number; gid: number } }
+  | {
+      transport: "unix";
+      uid: number;
+      pid: number;
+      groups: number[];
+      socketOwner(): { uid: number; gid: number };
+      /** The socket's owner or mode has changed, and this peer could no longer connect. */
+      isLockedOut(): boolean;
+    }
   | { transport: "tcp"; address: string; port: number }
   | { transport: "vsock"; cid: number };
 
@@ -31,12 +39,24 @@ export function accessOf(peer: Peer, config: Config): Access {
 }
 
 function permissionsOf(peer: Peer, api: ApiConfig): readonly Permission[] {
-  if (peer.transport === "unix") {
-    const { uid, gid } = peer.socketOwner();
-    if (peer.uid === 0 || peer.uid === uid || peer.groups.includes(gid)) return ALL_PERMISSIONS;
-  }
-  const needsToken = peer.transport === "tcp" && (api.token !== undefined || api.tokenFile !== undefined);
-  return [...(needsToken ? [] : CLASSIC_PERMISSIONS), ...api.grants[peer.transport]];
+  if (ownsSocket(peer)) return ALL_PERMISSIONS;
+  return [...(needsToken(peer, api) ? [] : CLASSIC_PERMISSIONS), ...api.grants[peer.transport]];
+}
+
+function ownsSocket(peer: Peer): boolean {
+  if (peer.transport !== "unix") return false;
+  const { uid, gid } = peer.socketOwner();
+  return peer.uid === 0 || peer.uid === uid || peer.groups.includes(gid);
+}
+
+export function needsToken(peer: Peer, api: ApiConfig): boolean {
+  return peer.transport === "tcp" && (api.token !== undefined || api.tokenFile !== undefined);
+}
+
+/** The kernel vouches that it is a user or a guest that the config names. */
+export function isKnown(peer: Peer, { vms, general }: Config): boolean {
+  if (peer.transport !== "vsock") return ownsSocket(peer);
+  return vms.some(({ cid }) => cid === peer.cid) || (general.api.allowedCids?.includes(peer.cid) ?? false);
 }
 
 /** The user, address or guest, whose connections count together. */

@@ -2,7 +2,7 @@ import type { Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { Failure } from "../common/failure.ts";
 import { asciiJson } from "../common/text.ts";
-import { accessOf, isAdmitted, nameOf, originOf, type Peer } from "./access.ts";
+import { accessOf, isAdmitted, isKnown, nameOf, needsToken, originOf, type Peer } from "./access.ts";
 import type { Session } from "./client.ts";
 import { LineSplitter } from "./framing.ts";
 import { MAX_CONNECTIONS, MAX_CONNECTIONS_PER_PEER, MAX_LINE_BYTES } from "./limits.ts";
@@ -13,15 +13,23 @@ const HTTP_LINE = /^([A-Z-]+ \S+ HTTP\/\d|Host:)/i;
 /** How long a refused client gets to read why. */
 const LINGER_MS = 1000;
 
+interface Connection {
+  peer: Peer;
+  /** Of the listener that accepted it. */
+  address: string;
+  session: ApiSession;
+}
+
 /** The clients on the Unix socket, TCP and vsock: who gets in, and how bytes become requests. */
 export class Connections {
-  private readonly peers = new Map<Socket, Peer>();
+  private readonly open = new Map<Socket, Connection>();
   private readonly lingering = new Set<Socket>();
   private lastRefusal = "";
 
   constructor(private readonly context: SessionContext) {}
 
-  accept(socket: Socket, peer: Peer): void {
+  accept(socket: Socket, peer: Peer, address: string): void {
+    this.makeRoomFor(peer);
     const refusal = this.refusalOf(peer);
     if (refusal) {
       this.refuse(socket, peer, refusal);
@@ -37,17 +45,22 @@ export class Connections {
       drop: () => socket.destroy(),
     });
     log.debug(`${name} connected`);
-    this.peers.set(socket, peer);
+    this.open.set(socket, { peer, address, session });
     socket.on("close", () => session.close());
     // The place is held until the last request has run, or hanging up would get around the limits.
     const served = this.serve(socket, peer, session).catch(() => socket.destroy());
     void Promise.all([served, new Promise((resolve) => socket.on("close", resolve))]).then(() =>
-      this.peers.delete(socket),
+      this.open.delete(socket),
     );
   }
 
+  /** Ends the connections that a new config does not admit. */
+  revoke(isRevoked: (peer: Peer, address: string) => boolean): void {
+    for (const { peer, address, session } of this.open.values()) if (isRevoked(peer, address)) session.revoke();
+  }
+
   close(): void {
-    for (const socket of [...this.peers.keys(), ...this.lingering]) socket.destroy();
+    for (const socket of [...this.open.keys(), ...this.lingering]) socket.destroy();
   }
 
   /** Reads no further than it has answered, so a client that floods or never reads only holds up itself. */
@@ -70,14 +83,28 @@ export class Connections {
     if (!isAdmitted(peer, this.context.config().general.api)) {
       return new Failure("permission_denied", `${originOf(peer)} is not in general.api.allowedCids`);
     }
-    const others = [...this.peers.values()].filter((other) => other.transport === peer.transport);
-    if (others.length >= MAX_CONNECTIONS) {
-      return new Failure("limit_exceeded", `${MAX_CONNECTIONS} connections are open on this transport already`);
+    const limit = this.reachedLimit(peer);
+    return limit && new Failure("limit_exceeded", limit.message);
+  }
+
+  /** A limit that leaves no room for this peer, with the connections that count towards it, oldest first. */
+  private reachedLimit(peer: Peer): { message: string; counted: [Socket, Connection][] } | null {
+    const onTransport = [...this.open].filter(([, other]) => other.peer.transport === peer.transport);
+    const fromOrigin = onTransport.filter(([, other]) => originOf(other.peer) === originOf(peer));
+    if (fromOrigin.length >= MAX_CONNECTIONS_PER_PEER) {
+      return { message: `${originOf(peer)} has ${MAX_CONNECTIONS_PER_PEER} connections already`, counted: fromOrigin };
     }
-    if (others.filter((other) => originOf(other) === originOf(peer)).length >= MAX_CONNECTIONS_PER_PEER) {
-      return new Failure("limit_exceeded", `${originOf(peer)} has ${MAX_CONNECTIONS_PER_PEER} connections already`);
-    }
-    return null;
+    if (onTransport.length < MAX_CONNECTIONS || isKnown(peer, this.context.config())) return null;
+    return { message: `${MAX_CONNECTIONS} connections are open on this transport already`, counted: onTransport };
+  }
+
+  /** A newcomer may be the token's holder, so the oldest idle connection that has not shown the token gives way. */
+  private makeRoomFor(peer: Peer): void {
+    if (!needsToken(peer, this.context.config().general.api)) return;
+    const [socket] = this.reachedLimit(peer)?.counted.find(([, { session }]) => session.isIdleStranger()) ?? [];
+    if (!socket) return;
+    this.open.delete(socket);
+    socket.destroy();
   }
 
   private refuse(socket: Socket, peer: Peer, failure: Failure): void {

@@ -4,7 +4,7 @@ export const MAX_NESTING = 8;
 export const MAX_PENDING_REQUESTS = 64;
 /** Sent to one connection and not yet read by it. */
 export const MAX_BACKLOG_BYTES = 1024 * 1024;
-/** Counted for each transport, so that no guest or remote client can lock out root. */
+/** Of one transport. A user or guest that the config names gets in beyond it. */
 export const MAX_CONNECTIONS = 256;
 /** Of one user, address or guest. */
 export const MAX_CONNECTIONS_PER_PEER = 64;

@@ -1,12 +1,12 @@
 import type { Socket } from "node:net";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { ApiConfig } from "../model/config.ts";
-import { type Peer, type Transport, transportsOf } from "./access.ts";
+import { isAdmitted, type Peer, type Transport, transportsOf } from "./access.ts";
 import type { ApiContext } from "./call.ts";
 import type { Client, Session, SessionSource } from "./client.ts";
 import { Connections } from "./connections.ts";
 import { EventHub } from "./events.ts";
-import type { Listener, ListenerContext } from "./listener.ts";
+import type { Listener, ListenerContext, SocketAccess } from "./listener.ts";
 import { listenForGuests, listenTcp } from "./network-listeners.ts";
 import { ApiSession, type SessionContext } from "./session.ts";
 import { readTokenFile } from "./token-file.ts";
@@ -15,6 +15,7 @@ import { listenUnix } from "./unix-listener.ts";
 interface TransportKind {
   /** A listener is opened anew when this changes. */
   address(api: ApiConfig): string;
+  /** Null when this machine lacks the transport. */
   listen(api: ApiConfig, context: ListenerContext): Promise<Listener | null>;
 }
 
@@ -24,12 +25,23 @@ const TRANSPORTS: Record<Transport, TransportKind> = {
   vsock: { address: (api) => `vsock port ${api.port}`, listen: listenForGuests },
 };
 
+export interface PreparedApi {
+  warnings: string[];
+  /** Call it as soon as `ApiContext.config` gives the new config. It cannot fail. */
+  commit(): void;
+}
+
 export class ApiServer implements SessionSource {
   private readonly context: SessionContext;
   private readonly connections: Connections;
   /** By address. */
   private readonly listeners = new Map<string, Listener>();
+  private readonly socketAccess = new Map<string, SocketAccess>();
+  /** Null until the first commit. */
+  private settings: ApiConfig | null = null;
   private token: string | null = null;
+  /** Clients of a new address wait here, so that the old config never judges them. */
+  private early: { socket: Socket; peer: Peer; address: string }[] = [];
 
   constructor(context: ApiContext) {
     const events = new EventHub(context.control);
@@ -41,41 +53,89 @@ export class ApiServer implements SessionSource {
     return new ApiSession(this.context, client);
   }
 
-  /** Follows the current config. Connections stay open, with the permissions that it gives them. */
+  /** Follows the current config. */
   async configure(): Promise<void> {
-    const { api } = this.context.config().general;
-    const wanted = new Map(transportsOf(api).map((name) => [TRANSPORTS[name].address(api), TRANSPORTS[name]]));
-    for (const [address, listener] of this.listeners) {
-      if (wanted.has(address)) continue;
-      listener.close();
-      this.listeners.delete(address);
-    }
-    // First, so that a file that cannot be read leaves no earlier token valid.
-    this.token = null;
-    if (wanted.size > 0) this.token = api.tokenFile === undefined ? (api.token ?? null) : readTokenFile(api.tokenFile);
+    this.rereadToken();
+    (await this.prepare(this.context.config().general.api)).commit();
+  }
 
-    for (const [address, kind] of wanted) {
-      const listener = this.listeners.get(address);
-      if (listener) listener.configure?.(api);
-      else await this.listen(address, kind, api);
+  /** A token that has left its file is revoked, even if the reload that follows is refused. */
+  rereadToken(): void {
+    try {
+      if (this.settings) this.token = tokenOf(this.settings);
+    } catch (error) {
+      this.token = null;
+      this.context.log.warn(`No token is valid for now: ${messageOf(error)}`);
     }
+  }
+
+  /** Takes every step towards new settings that can fail. If one does, the earlier settings stay in force. */
+  async prepare(api: ApiConfig): Promise<PreparedApi> {
+    const token = tokenOf(api);
+    try {
+      await this.listenAs(api);
+    } catch (error) {
+      await this.rollBack();
+      throw error;
+    }
+    const missing = [...addressesOf(api).keys()].filter((address) => !this.listeners.has(address));
+    return {
+      warnings: missing.map((address) => `The API is not available on ${address}; the daemon's log has the cause`),
+      commit: () => this.commit(api, token),
+    };
   }
 
   async close(): Promise<void> {
     for (const listener of this.listeners.values()) listener.close();
     this.listeners.clear();
+    for (const { socket } of this.early.splice(0)) socket.destroy();
     this.connections.close();
     this.context.events.close();
+  }
+
+  private commit(api: ApiConfig, token: string | null): void {
+    this.settings = api;
+    this.token = token;
+    const addresses = addressesOf(api);
+    this.connections.revoke(
+      (peer, address) =>
+        !addresses.has(address) || !isAdmitted(peer, api) || (peer.transport === "unix" && peer.isLockedOut()),
+    );
+    for (const { socket, peer, address } of this.early.splice(0)) this.connections.accept(socket, peer, address);
+  }
+
+  private async rollBack(): Promise<void> {
+    try {
+      if (this.settings) await this.listenAs(this.settings);
+    } catch (error) {
+      this.context.log.error(`Cannot put the API back as it was: ${messageOf(error)}`);
+    }
+    for (const { socket } of this.early.splice(0)) socket.destroy();
+  }
+
+  private async listenAs(api: ApiConfig): Promise<void> {
+    const wanted = addressesOf(api);
+    // First, since a new address may overlap an old one.
+    for (const [address, listener] of this.listeners) {
+      if (wanted.has(address) && !listener.isLost?.()) continue;
+      listener.close();
+      this.listeners.delete(address);
+    }
+    const kept = [...this.listeners.values()];
+    for (const [address, kind] of wanted) if (!this.listeners.has(address)) await this.listen(address, kind, api);
+    // Last, so that a socket is never opened up by a reload that then fails.
+    for (const listener of kept) listener.configure?.(api);
   }
 
   private async listen(address: string, kind: TransportKind, api: ApiConfig): Promise<void> {
     const { log } = this.context;
     const accept = (socket: Socket, peer: Peer): void => {
       socket.on("error", (error) => log.debug(`A connection on ${address} broke: ${error.message}`));
-      this.connections.accept(socket, peer);
+      if (this.settings && addressesOf(this.settings).has(address)) this.connections.accept(socket, peer, address);
+      else this.early.push({ socket, peer, address });
     };
     try {
-      const listener = await kind.listen(api, { log, accept });
+      const listener = await kind.listen(api, { log, accept, socketAccess: this.socketAccess });
       if (listener) this.listeners.set(address, listener);
     } catch (error) {
       if (error instanceof Failure) throw error;
@@ -85,6 +145,15 @@ export class ApiServer implements SessionSource {
       throw new Failure("in_use", `another program is already listening on ${address}; stop it or change general.api`);
     }
   }
+}
+
+function addressesOf(api: ApiConfig): Map<string, TransportKind> {
+  return new Map(transportsOf(api).map((name) => [TRANSPORTS[name].address(api), TRANSPORTS[name]]));
+}
+
+function tokenOf(api: ApiConfig): string | null {
+  if (transportsOf(api).length === 0) return null;
+  return api.tokenFile === undefined ? (api.token ?? null) : readTokenFile(api.tokenFile);
 }
 
 export async function startApi(context: ApiContext): Promise<ApiServer> {

@@ -30,6 +30,7 @@ export class ApiSession implements Session {
   private warned = false;
   private closed = false;
   private expelled = false;
+  private revoked = false;
 
   constructor(
     private readonly context: SessionContext,
@@ -68,6 +69,7 @@ export class ApiSession implements Session {
     } finally {
       this.pending--;
     }
+    this.endIfRevoked();
     // Only now, since clients take the first line after a request for its reply.
     if (subscribe && !this.subscribed && !this.closed) {
       this.subscribed = true;
@@ -80,10 +82,29 @@ export class ApiSession implements Session {
     this.context.events.remove(this.subscriber);
   }
 
+  /** Its rights end now. It is dropped after the reply that it is waiting for, which may be to this very reload. */
+  revoke(): void {
+    this.revoked = true;
+    this.endIfRevoked();
+  }
+
+  /** It has not shown the token, and no request of it is running. */
+  isIdleStranger(): boolean {
+    return this.pending === 0 && !this.hasToken();
+  }
+
+  private endIfRevoked(): void {
+    if (this.revoked && this.pending === 0 && !this.expelled) this.expel("the new config does not admit it");
+  }
+
+  private hasToken(): boolean {
+    return this.provenToken !== null && this.provenToken === this.context.token();
+  }
+
   private access(): Access {
     const access = this.client.access();
-    const hasToken = this.provenToken !== null && this.provenToken === this.context.token();
-    return hasToken ? { ...access, permissions: ALL_PERMISSIONS } : access;
+    if (this.revoked) return { ...access, permissions: [] };
+    return this.hasToken() ? { ...access, permissions: ALL_PERMISSIONS } : access;
   }
 
   /** False for a wrong token. Where none is set, any is ignored. */

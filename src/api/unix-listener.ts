@@ -1,25 +1,21 @@
 import { once } from "node:events";
-import { chmodSync, chownSync, lstatSync, mkdirSync, rmSync } from "node:fs";
+import { chmodSync, chownSync, constants, existsSync, lstatSync, mkdirSync, rmSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { dirname } from "node:path";
+import { isDeepStrictEqual } from "node:util";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { groupId, userId } from "../linux/accounts.ts";
 import { peerCredentials, peerGroups } from "../linux/peer.ts";
 import type { ApiConfig } from "../model/config.ts";
-import type { Listener, ListenerContext } from "./listener.ts";
+import type { Listener, ListenerContext, SocketAccess } from "./listener.ts";
 
 /** Node would cut a longer path short without a word. */
 const MAX_PATH_BYTES = 107;
 const PRIVATE = 0o600;
 const WITH_GROUP = 0o660;
 
-interface Owner {
-  uid: number;
-  gid: number;
-}
-
-export async function listenUnix(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener> {
+export async function listenUnix(api: ApiConfig, { log, accept, socketAccess }: ListenerContext): Promise<Listener> {
   const path = api.unixSocket;
   if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
     throw new Failure("config_error", `general.api.unixSocket may have ${MAX_PATH_BYTES} bytes at most: ${path}`);
@@ -27,13 +23,17 @@ export async function listenUnix(api: ApiConfig, { log, accept }: ListenerContex
   mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
   await removeIfStale(path);
 
-  let owner: Owner;
+  const access = (): SocketAccess => socketAccess.get(path) as SocketAccess;
   const server = createServer({ allowHalfOpen: true }, (socket) => {
     const { uid, gid, pid } = peerCredentials(socket);
-    accept(socket, { transport: "unix", uid, pid, groups: [gid, ...peerGroups(socket)], socketOwner: () => owner });
+    const groups = [gid, ...peerGroups(socket)];
+    const atConnect = access();
+    // While nothing has changed, the kernel's decision stands: it may have gone by an ACL or a capability.
+    const isLockedOut = (): boolean => !isDeepStrictEqual(access(), atConnect) && !mayConnect(uid, groups, access());
+    accept(socket, { transport: "unix", uid, pid, groups, socketOwner: access, isLockedOut });
   });
   const configure = (settings: ApiConfig): void => {
-    owner = setAccess(path, settings, log);
+    socketAccess.set(path, setAccess(path, settings, log));
   };
   try {
     await bindPrivately(server, path);
@@ -44,7 +44,14 @@ export async function listenUnix(api: ApiConfig, { log, accept }: ListenerContex
   }
   server.on("error", (error) => log.warn(`Cannot accept a client on ${path}: ${error.message}`));
   log.info(`API listening on the Unix socket ${path}`);
-  return { configure, close: () => server.close() };
+  return { configure, isLost: () => !existsSync(path), close: () => server.close() };
+}
+
+/** Connecting needs write permission on the socket's file. */
+function mayConnect(uid: number, groups: readonly number[], socket: SocketAccess): boolean {
+  const { S_IWUSR, S_IWGRP, S_IWOTH } = constants;
+  const bit = uid === socket.uid ? S_IWUSR : groups.includes(socket.gid) ? S_IWGRP : S_IWOTH;
+  return uid === 0 || (socket.mode & bit) !== 0;
 }
 
 async function bindPrivately(server: Server, path: string): Promise<void> {
@@ -85,7 +92,7 @@ async function isServed(path: string): Promise<boolean> {
   }
 }
 
-function setAccess(path: string, api: ApiConfig, log: Log): Owner {
+function setAccess(path: string, api: ApiConfig, log: Log): SocketAccess {
   const resolve = (name: string | undefined, what: string, lookUp: typeof userId): number | null => {
     const id = name === undefined ? null : lookUp(name);
     if (name !== undefined && id === null) log.warn(`There is no ${what} "${name}" to give ${path} to`);
@@ -107,5 +114,5 @@ function setAccess(path: string, api: ApiConfig, log: Log): Owner {
   } catch (error) {
     throw new Failure("host_error", `cannot set the owner and mode of ${path}: ${messageOf(error)}`);
   }
-  return { uid, gid };
+  return { uid, gid, mode };
 }

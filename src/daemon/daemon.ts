@@ -1,15 +1,15 @@
 import { type ApiServer, startApi } from "../api/server.ts";
 import { hookRunner } from "../broker/actual/hooks.ts";
 import { Broker } from "../broker/broker.ts";
-import { messageOf } from "../common/failure.ts";
+import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
 import type { Config } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
-import { openHost } from "../devices/linux-host.ts";
-import { journalsIn } from "../state/journal.ts";
 import { openBackend } from "../vmm/backends.ts";
-import { OptionalServices } from "./optional-services.ts";
+import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
+import { OptionalServices, type ServiceContext } from "./optional-services.ts";
+import { listenForReloads } from "./reload-socket.ts";
 import { type ServiceManager, serviceManager } from "./service-manager.ts";
 import { openStores } from "./stores.ts";
 
@@ -24,22 +24,25 @@ export interface DaemonOptions {
 
 /** Puts the parts together, and takes them through start, reload and stop. */
 export class Daemon {
-  private readonly extras = new OptionalServices();
+  private readonly services = new OptionalServices();
   private readonly broker: Broker;
   private readonly reloads = new SerialQueue(() => this.reloadAndReport().then(ignore, ignore));
-  private api: ApiServer | undefined;
+  private config: Config;
+  private api!: ApiServer;
+  private reloadSocket?: { close(): void };
 
   private constructor(
     private readonly options: DaemonOptions,
-    private config: Config,
-    private readonly service: ServiceManager,
+    private readonly first: FirstSteps,
+    private readonly systemd: ServiceManager,
   ) {
     const { log, attachConnected } = options;
-    const openJournal = journalsIn(config.general.runtimeDir, log);
+    const { config, host, openJournal } = first;
+    this.config = config;
     this.broker = new Broker({
       config,
       attachConnected,
-      host: openHost({ config, log, openJournal }),
+      host,
       openBackend,
       runHook: hookRunner(() => this.config.general.hookTimeout, log),
       stores: openStores(config.general, log),
@@ -48,12 +51,12 @@ export class Daemon {
     });
   }
 
-  static async start(options: DaemonOptions): Promise<Daemon> {
-    const { config, warnings } = await loadConfig(options.configPath);
-    for (const warning of warnings) options.log.warn(warning);
-    const daemon = new Daemon(options, config, await serviceManager(options.log));
-    await daemon.reloads.run(() => daemon.begin());
-    return daemon;
+  static start(options: DaemonOptions): Promise<Daemon> {
+    return takeFirstSteps(options, async (first) => {
+      const daemon = new Daemon(options, first, await serviceManager(options.log));
+      await daemon.reloads.run(() => daemon.begin());
+      return daemon;
+    });
   }
 
   /** For a signal: the outcome goes to the log. */
@@ -63,15 +66,17 @@ export class Daemon {
 
   /** Devices stay where they are, and what is blocked stays blocked. */
   async stop(): Promise<void> {
-    this.service.stopping();
+    this.systemd.stopping();
+    this.reloadSocket?.close();
     this.broker.close();
-    await Promise.all([this.extras.close(), this.api?.close()]);
+    await Promise.all([this.services.close(), this.api.close()]);
   }
 
   private async begin(): Promise<void> {
     const { log } = this.options;
+    const reload = (): Promise<string[]> => this.reloads.run(() => this.reloadAndReport());
     let markReady = ignore;
-    // The API's socket comes first: a second daemon must be turned away before it touches a device.
+    // Before the broker, so that a start that fails here has moved no device.
     this.api = await startApi({
       config: () => this.config,
       control: this.broker.control,
@@ -79,20 +84,22 @@ export class Daemon {
       ready: new Promise<void>((resolve) => {
         markReady = resolve;
       }),
-      reload: () => this.reloads.run(() => this.reloadAndReport()),
-      consoleLink: () => this.extras.consoleLink(),
+      reload,
+      consoleLink: () => this.services.consoleLink(),
     });
+    this.reloadSocket = listenForReloads(reload, log);
     await this.broker.start();
-    for (const problem of await this.configureExtras()) log.error(problem);
+    await this.services.configure(this.serviceContext(this.config));
     markReady();
     if (this.config.vms.length === 0) log.info("The config names no VM");
-    this.service.ready();
+    this.systemd.ready();
     log.info("Waiting for new devices");
   }
 
   private async reloadAndReport(): Promise<string[]> {
     const { log, configPath } = this.options;
-    this.service.reloading();
+    const earlier = this.config;
+    this.systemd.reloading();
     try {
       const warnings = await this.reload();
       for (const warning of warnings) log.warn(warning);
@@ -100,29 +107,46 @@ export class Daemon {
       return warnings;
     } catch (error) {
       for (const line of messageOf(error).split("\n")) log.error(line);
-      log.error(`Cannot reload ${configPath}: the earlier config stays in force`);
+      if (this.config === earlier) log.error(`Cannot reload ${configPath}: the earlier config stays in force`);
       throw error;
     } finally {
-      this.service.ready();
+      if (!this.config.usbAuthorization.enable) this.first.locks.unlockUsb();
+      this.systemd.ready();
     }
   }
 
   private async reload(): Promise<string[]> {
-    const { config: read, warnings } = await loadConfig(this.options.configPath);
+    this.api.rereadToken();
+    const { config: read, warnings } = await loadConfig(this.options.configPath, { reload: true });
     const current = this.config.general;
     const fixed = FIXED_AT_START.filter((key) => read.general[key] !== current[key]);
     const general = { ...read.general, ...Object.fromEntries(fixed.map((key) => [key, current[key]])) };
     const config = { ...read, general };
+
+    const problems = await this.switchTo(config);
     await this.broker.configure(config);
-    this.config = config;
-    const problems = await this.configureExtras();
-    await this.api?.configure().catch((error: unknown) => problems.push(`Cannot set up the API: ${messageOf(error)}`));
+    const problem = this.first.host.usbGuard.check();
+    if (problem) throw new Failure("host_error", `the new config is in force, but ${problem}`);
     return [...warnings, ...fixed.map((key) => `general.${key} changes only when the daemon restarts`), ...problems];
   }
 
-  private async configureExtras(): Promise<string[]> {
-    const { config, api, broker, options } = this;
-    return api ? this.extras.configure({ config, api, control: broker.control, log: options.log }) : [];
+  /** Whole or not at all: every step that can fail comes before anything is in force. Resolves to warnings. */
+  private async switchTo(config: Config): Promise<string[]> {
+    this.first.lockUsbFor(config);
+    try {
+      const warnings = await this.services.reload(this.serviceContext(config), this.config);
+      const api = await this.api.prepare(config.general.api);
+      this.config = config;
+      api.commit();
+      return [...warnings, ...api.warnings];
+    } catch (error) {
+      await this.services.configure(this.serviceContext(this.config));
+      throw error;
+    }
+  }
+
+  private serviceContext(config: Config): ServiceContext {
+    return { config, api: this.api, control: this.broker.control, log: this.options.log };
   }
 }
 

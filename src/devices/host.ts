@@ -53,6 +53,13 @@ export interface HandoverContext {
 export interface UsbGuard {
   /** Blocks new devices on every controller, present or future. It stays that way when the daemon ends. */
   enable(): void;
+  /**
+   * Reads the kernel's settings, and blocks again where somebody has opened them.
+   * Returns why the last `enable` or `restore` is not in force, or null if it is.
+   */
+  check(): string | null;
+  /** Calls `changed` when the answer of `check` changes, or when others may have let a device in. */
+  watch(changed: () => void): { close(): void };
   /** Puts back the earlier defaults and lets in what was held back. Does nothing if `enable` never ran. */
   restore(): Promise<void>;
   /** For the host: false for a device that is sealed for a VM. */

@@ -86,7 +86,7 @@ export async function dial(address) {
 }
 
 /** The real API and broker, with both VMs running, on a Unix socket and a TCP port of their own. */
-export async function serve({ api: settings = {}, devices = [], ...sections } = {}) {
+export async function serve({ api: settings = {}, devices = [], reload, ...sections } = {}) {
   const path = join(tempDir(), "api.sock");
   const configWith = (more) => ({
     ...RULES,
@@ -98,7 +98,7 @@ export async function serve({ api: settings = {}, devices = [], ...sections } = 
     config: () => world.config,
     control: world.control,
     log: world.log,
-    reload: async () => ["a warning"],
+    reload: reload ?? (async () => ["a warning"]),
     consoleLink: () => null,
   };
   onTestFinished(() => world.close());

@@ -1,13 +1,15 @@
 // The built daemon as a process. Its configs take no device, so it leaves this machine alone.
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, expect, inject, onTestFinished, test } from "vitest";
 
 const command = (name) => join(inject("dist"), `${name}.cjs`);
-const run = (name, ...args) => spawnSync(process.execPath, [command(name), ...args], { encoding: "utf8" });
+const run = (name, ...args) =>
+  spawnSync(process.execPath, [command(name), ...args], { encoding: "utf8", timeout: 20_000 });
 
 let folder: string;
 let configPath: string;
@@ -18,9 +20,9 @@ beforeEach(() => {
   return () => rmSync(folder, { recursive: true });
 });
 
-function writeConfig(vmName) {
-  const api = { transports: ["unix"], unixSocket: join(folder, "api.sock") };
-  const general = { statePath: join(folder, "state"), runtimeDir: join(folder, "run"), api };
+function writeConfig(vmName, { api: apiSettings, ...more } = {}) {
+  const api = { transports: ["unix"], unixSocket: join(folder, "api.sock"), ...apiSettings };
+  const general = { statePath: join(folder, "state"), runtimeDir: join(folder, "run"), api, ...more };
   const vms = [{ name: vmName, type: "qemu", socket: join(folder, "not/yet/there.qmp") }];
   writeFileSync(configPath, JSON.stringify({ vms, general }));
 }
@@ -57,6 +59,46 @@ test("it waits for a VM, reloads on SIGHUP, outlives a broken file and ends clea
 
   child.kill("SIGTERM");
   expect(await once(child, "exit")).toEqual([0, null]);
+});
+
+test("a second daemon for the runtimeDir refuses and names the first, but a crash leaves no lock", async () => {
+  writeConfig("first", { api: { transports: [] } });
+  const { child } = await startDaemon();
+  writeConfig("second");
+  expect(run("vhotplug", "-c", configPath)).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(`pid ${child.pid}: .*config.json.*already uses the runtimeDir`),
+  });
+  expect(existsSync(join(folder, "api.sock"))).toBe(false);
+
+  child.kill("SIGKILL");
+  await once(child, "exit");
+  await startDaemon();
+});
+
+test("a reload applies whole or not at all, and `vhotplug reload` says which", async () => {
+  const busy = createServer().listen(0, "127.0.0.1");
+  onTestFinished(() => void busy.close());
+  await once(busy, "listening");
+  const { port } = busy.address();
+  writeConfig("first");
+  const { child } = await startDaemon();
+  const reload = () => run("vhotplug", "reload", "--pid", String(child.pid));
+  const mode = () => statSync(join(folder, "api.sock")).mode & 0o777;
+
+  const open = { unixSocketMode: "0666" };
+  for (const [general, cause] of [
+    [{ api: { ...open, tokenFile: join(folder, "no-token") } }, "no-token"],
+    [{ api: { ...open, transports: ["unix", "tcp"], port } }, "already listening"],
+    [{ api: open, metrics: { enable: true, port } }, "Cannot start the metrics server"],
+  ]) {
+    writeConfig("second", general);
+    expect(reload()).toMatchObject({ status: 1, stderr: expect.stringContaining(cause) });
+    expect([vmNames(), mode()]).toEqual([["first"], 0o600]);
+  }
+  writeConfig("second", { api: open });
+  expect(reload()).toMatchObject({ status: 0 });
+  expect([vmNames(), mode()]).toEqual([["second"], 0o666]);
 });
 
 test("with --log-json every line is JSON", async () => {

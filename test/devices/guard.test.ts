@@ -1,5 +1,6 @@
+import { rmSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { AuthorizationDefaults } from "../../src/devices/usb/defaults.ts";
 import { KernelUsbGuard } from "../../src/devices/usb/guard.ts";
 import { PortClaims } from "../../src/devices/usb/port-claims.ts";
@@ -49,13 +50,86 @@ test("a controller that appears open is closed, but only while the guard is on",
   expect(settings(hub)).toBe("1");
 });
 
-test("changes nothing that it could not record, and restores nothing that it did not change", async () => {
+test("restores nothing that it did not change", async () => {
   const { machine, usbcore, guard, settings } = setUp();
-  const full = (name) => ({ ...memoryJournals()(name), set: () => expect.unreachable("disk full") });
   const [open, closed] = [machine.rootHub(1), machine.rootHub(2, { authorized_default: 0 })];
-  expect(() => guard(full).enable()).toThrow("disk full");
   await guard().restore();
   expect(settings(usbcore, open, closed)).toBe("1 1 0");
+});
+
+test.each(["itself", "a later daemon, once there is room"])(
+  "with a full runtimeDir it still blocks, and the earlier defaults are put back by %s",
+  async (who) => {
+    const { machine, usbcore, guard, settings } = setUp();
+    const journals = memoryJournals();
+    const full = { ...journals("usb-defaults"), set: () => expect.unreachable("disk full") };
+    const hubs = [machine.rootHub(1), machine.rootHub(2, { authorized_default: 2 })];
+    const running = guard(() => full);
+    running.enable();
+    expect([settings(usbcore, ...hubs), running.check()]).toEqual(["0 0 0", null]);
+    full.set = journals("usb-defaults").set;
+    if (who !== "itself") running.check();
+    await (who === "itself" ? running : guard(journals)).restore();
+    expect(settings(usbcore, ...hubs)).toBe("1 1 2");
+  },
+);
+
+function watched(guard) {
+  const seen = { changes: 0 };
+  const watch = guard.watch(() => seen.changes++);
+  onTestFinished(() => watch.close());
+  guard.enable();
+  return seen;
+}
+
+test("a default that another program opens is closed again, without anybody asking", async () => {
+  const { machine, usbcore, guard, settings } = setUp();
+  const hub = machine.rootHub(1);
+  const seen = watched(guard());
+  for (const folder of [hub, usbcore]) {
+    seen.changes = 0;
+    machine.write(folder, { authorized_default: 1 });
+    await expect.poll(() => [settings(usbcore, hub), seen.changes > 0]).toEqual(["0 0", true]);
+  }
+});
+
+test("a blocked device that another program authorizes is reported", async () => {
+  const { machine, guard } = setUp();
+  const device = read(machine.plug(machine.rootHub(1), 1, { authorized: 0 }));
+  const running = guard();
+  const seen = watched(running);
+  expect(running.isAuthorized(device)).toBe(false);
+  machine.write(device.sysPath, { authorized: 1 });
+  await expect.poll(() => seen.changes).toBeGreaterThan(0);
+});
+
+test("a controller that cannot be closed is reported and retried, and holds up no other", async () => {
+  const { machine, usbcore, guard, settings } = setUp();
+  const [stuck, other] = [machine.rootHub(1), machine.rootHub(2)];
+  const setting = join(stuck, "authorized_default");
+  rmSync(setting);
+  // Not even root can write to this file.
+  symlinkSync("/proc/version", setting);
+  const running = guard();
+  expect(() => watched(running)).toThrow();
+  expect([settings(usbcore, other), running.check()]).toEqual(["0 0", expect.stringContaining("not blocked")]);
+
+  rmSync(setting);
+  machine.write(stuck, { authorized_default: 1 });
+  await expect.poll(() => settings(stuck)).toBe("0");
+  expect(running.check()).toBe(null);
+});
+
+test.each([
+  ["leaves a VM", (claims, device) => usbfsHandover(claims, () => true).release(device)],
+  ["was left by an earlier daemon", (claims, device) => new KernelUsbGuard(null, claims).setAuthorized(device, false)],
+])("a sealed device that %s is deauthorized before its port is freed", async (_, unseal) => {
+  const { machine } = setUp();
+  const device = read(machine.plug(machine.rootHub(1), 1, { authorized: 1 }));
+  const whenFreed = [];
+  const free = async () => void whenFreed.push(machine.read(device.sysPath, "authorized"));
+  await unseal({ has: () => true, free }, device);
+  expect(whenFreed).toEqual(["0"]);
 });
 
 test.each([

@@ -65,10 +65,10 @@ test("it sees mounts come and go, even in a home folder", async () => {
   expect(await mounts()).not.toContain("/home/after");
 });
 
-test("systemctl reload applies a new config, and survives a broken one", async () => {
+test("systemctl reload applies a new config, and fails on a broken one", async () => {
   const from = daemon.log().length;
   await daemon.writeConfig("{ broken");
-  await lab.run(["systemctl", "reload", "vhotplug"]);
+  expect(await lab.exec("systemctl reload vhotplug")).toMatchObject({ code: 1 });
   await daemon.waitForLog(/ERROR/, { from });
   await expect.poll(() => property("SubState")).toBe("running");
 

@@ -98,6 +98,8 @@ export class FakeHost {
         enable: () => {
           this.guarded = true;
         },
+        check: () => null,
+        watch: () => ({ close() {} }),
         restore: async () => {
           this.guarded = false;
           for (const id of this.devices.keys()) this.authorized.add(id);

@@ -6,6 +6,7 @@ import { run } from "../../common/run.ts";
 import { printable } from "../../common/text.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { loadConfig } from "../../config/load.ts";
+import { Locks } from "../../daemon/locks.ts";
 import { openLog } from "../../daemon/log.ts";
 import { inspectHost } from "../../devices/linux-host.ts";
 import { AuthorizationDefaults, type Restored } from "../../devices/usb/defaults.ts";
@@ -23,8 +24,13 @@ const SYSTEMCTL_TIMEOUT_MS = 60_000;
 export async function restore({ config }: { config?: string }): Promise<number> {
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
   const log = openLog({ debug: false });
-  const defaults = new AuthorizationDefaults(journalsIn(await runtimeDir(config, log), log));
-  await freeClaimedPorts(log);
+  const directory = await runtimeDir(config, log);
+  const unit = await stopCrashingUnit(log);
+  const locks = new Locks(log);
+  locks.lockRuntimeDir(directory);
+  locks.lockUsb();
+  if (/^NFileDescriptorStore=[1-9]/m.test(unit)) await freeClaimedPorts(log);
+  const defaults = new AuthorizationDefaults(journalsIn(directory, log));
   const recorded = defaults.isRecorded();
   const restored = await defaults.restore();
   for (const line of summary(restored, recorded)) process.stdout.write(`${printable(line)}\n`);
@@ -41,9 +47,9 @@ async function runtimeDir(config: string | undefined, log: Log): Promise<string>
   return DEFAULT_RUNTIME_DIR;
 }
 
-/** systemd keeps a dead daemon's port claims, and nothing that is plugged into such a port would get a driver. */
-async function freeClaimedPorts(log: Log): Promise<void> {
-  if (!existsSync("/run/systemd/system")) return;
+/** Refuses while the service runs. Resolves to the unit's properties, as `systemctl show` prints them. */
+async function stopCrashingUnit(log: Log): Promise<string> {
+  if (!existsSync("/run/systemd/system")) return "";
   const unit = await systemctl(["show", "--property=ActiveState,NFileDescriptorStore"], log);
   if (/^ActiveState=(active|reloading)$/m.test(unit)) {
     const fix = `turn usbAuthorization off and reload, or first run "systemctl stop ${UNIT}"`;
@@ -51,7 +57,11 @@ async function freeClaimedPorts(log: Log): Promise<void> {
   }
   // A daemon that crashes again and again would undo this at its next start.
   if (/^ActiveState=activating$/m.test(unit)) await systemctl(["stop"], log);
-  if (!/^NFileDescriptorStore=[1-9]/m.test(unit)) return;
+  return unit;
+}
+
+/** systemd keeps a dead daemon's port claims, and nothing that is plugged into such a port would get a driver. */
+async function freeClaimedPorts(log: Log): Promise<void> {
   // systemd refuses to clean a failed unit.
   await systemctl(["reset-failed"], log);
   await systemctl(["clean", "--what=fdstore"], log);

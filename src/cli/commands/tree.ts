@@ -9,6 +9,7 @@ export interface Command extends CommandSyntax {
   run(values: Values): Promise<number>;
 }
 
+const ABOVE_ZERO: [RegExp, string] = [/^[1-9]\d{0,8}$/, "a whole number above 0"];
 const CONFIG: Flag = { name: "config", short: "c", summary: "The config, in JSON or YAML", value: { name: "FILE" } };
 const DEVICES: Flag = {
   name: "devices",
@@ -63,6 +64,18 @@ const COMMANDS: Command[] = [
     run: async ({ config, json }) => (await import("./doctor.ts")).doctor({ config, json: !!json }),
   },
   {
+    name: "reload",
+    summary: "Make the running daemon read its config again, and fail if it refuses",
+    flags: [
+      {
+        name: "pid",
+        summary: "The daemon's process, if its config sets general.runtimeDir",
+        value: { name: "PID", form: ABOVE_ZERO },
+      },
+    ],
+    run: async ({ pid }) => (await import("./reload.ts")).reload({ pid: pid ? Number(pid) : undefined }),
+  },
+  {
     name: "restore",
     summary: "Put back the USB authorization defaults from before the daemon, and let blocked devices in",
     flags: [{ ...CONFIG, summary: "The config, if it sets general.runtimeDir" }],
@@ -76,7 +89,7 @@ const COMMANDS: Command[] = [
         name: "port",
         short: "p",
         summary: "The vsock port, as in the host's general.usbipPort",
-        value: { name: "PORT", form: [/^[1-9]\d{0,8}$/, "a whole number above 0"] },
+        value: { name: "PORT", form: ABOVE_ZERO },
       },
       DEBUG,
     ],

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
-import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { dirname, join } from "node:path";
+import { errnoOf, messageOf } from "../../common/failure.ts";
 import { readAttribute, writeAttribute } from "../../linux/sysfs.ts";
 import type { Journal, OpenJournal } from "../../state/journal.ts";
 import { listCandidates } from "../records.ts";
@@ -11,6 +11,13 @@ const ATTRIBUTE = "authorized_default";
 const NONE = "0";
 const ALL = "1";
 const HARDWIRED_ONLY = "2";
+
+export interface Denied {
+  /** Why a setting is still open. */
+  failure?: string;
+  /** Why an earlier value is known only to this process. */
+  unsaved?: string;
+}
 
 export interface Restored {
   /** The default that each controller has now, by the sysfs path of its root hub. */
@@ -24,6 +31,8 @@ export interface Restored {
 export class AuthorizationDefaults {
   /** The earlier value, by the folder that has the setting. */
   private readonly earlier: Journal<string>;
+  /** Earlier values that the journal could not take yet. */
+  private readonly unsaved = new Map<string, string>();
   private readonly usbcore: string;
 
   constructor(
@@ -36,14 +45,41 @@ export class AuthorizationDefaults {
   }
 
   isRecorded(): boolean {
-    return this.earlier.entries().length > 0;
+    return this.earlier.entries().length + this.unsaved.size > 0;
   }
 
-  /** Can be repeated. usbcore goes first, so that no controller can slip in between. */
-  deny(): void {
-    const inherited = this.earlier.get(this.usbcore);
-    this.denyAt(this.usbcore);
-    for (const hub of this.list(isRootHubPath)) this.denyAt(hub, inherited);
+  /** The files that hold the settings. usbcore's is first, so that no controller can slip in between. */
+  files(): string[] {
+    return [this.usbcore, ...this.list(isRootHubPath)].map((folder) => join(folder, ATTRIBUTE));
+  }
+
+  /** Those that let new devices in at this moment. */
+  openFiles(): string[] {
+    return this.files().filter((file) => (readAttribute(dirname(file), ATTRIBUTE) ?? NONE) !== NONE);
+  }
+
+  /** Can be repeated, and carries on past what fails. Blocking does not wait for a journal that cannot be written. */
+  deny(): Denied {
+    const denied: Denied = {};
+    const inherited = this.earlierAt(this.usbcore);
+    for (const file of this.files()) {
+      const folder = dirname(file);
+      const current = readAttribute(folder, ATTRIBUTE);
+      if (current === null) continue;
+      // A new controller starts closed because of us, and would otherwise have had usbcore's earlier value.
+      const original = current === NONE && inherited !== undefined ? forController(inherited) : current;
+      try {
+        this.record(folder, original);
+      } catch (error) {
+        denied.unsaved ??= messageOf(error);
+      }
+      try {
+        if (current !== NONE) writeFileSync(file, NONE, { flag: "r+" });
+      } catch (error) {
+        if (errnoOf(error) !== "ENOENT" && errnoOf(error) !== "ENODEV") denied.failure ??= messageOf(error);
+      }
+    }
+    return denied;
   }
 
   /** Where nothing was recorded, goes back to what the kernel booted with. Carries on past what fails. */
@@ -57,34 +93,39 @@ export class AuthorizationDefaults {
           return false;
         },
       );
-    const general = this.earlier.get(this.usbcore) ?? this.bootValue();
+    const general = this.earlierAt(this.usbcore) ?? this.bootValue();
     await write(this.usbcore, ATTRIBUTE, general);
     for (const hub of this.list(isRootHubPath)) {
-      const value = this.earlier.get(hub) ?? forController(general);
+      const value = this.earlierAt(hub) ?? forController(general);
       if (await write(hub, ATTRIBUTE, value)) restored.controllers.set(hub, value);
     }
     for (const device of this.list((sysPath) => isUsbDevicePath(sysPath) && admits(restored.controllers, sysPath))) {
       if (readAttribute(device, "authorized") !== "0") await this.probeDrivers(device);
       else if (await write(device, "authorized", "1")) restored.admitted.push(device);
     }
-    if (restored.problems.length === 0) for (const [folder] of this.earlier.entries()) this.earlier.delete(folder);
+    if (restored.problems.length === 0) this.forgetEarlier(restored.problems);
     return restored;
   }
 
-  /** `inherited` is what a new controller would have started with, had usbcore's setting not been changed. */
-  private denyAt(folder: string, inherited?: string): void {
-    const current = readAttribute(folder, ATTRIBUTE);
-    if (current === null) return;
-    if (this.earlier.get(folder) === undefined) {
-      this.earlier.set(folder, current === NONE && inherited !== undefined ? forController(inherited) : current);
-    }
-    if (current === NONE) return;
-    const path = join(folder, ATTRIBUTE);
+  private earlierAt(folder: string): string | undefined {
+    return this.earlier.get(folder) ?? this.unsaved.get(folder);
+  }
+
+  /** Keeps the first value that it is given for a folder. */
+  private record(folder: string, value: string): void {
+    if (this.earlier.get(folder) !== undefined) return;
+    const first = this.unsaved.get(folder) ?? value;
+    this.unsaved.set(folder, first);
+    this.earlier.set(folder, first);
+    this.unsaved.delete(folder);
+  }
+
+  private forgetEarlier(problems: string[]): void {
+    this.unsaved.clear();
     try {
-      writeFileSync(path, NONE, { flag: "r+" });
+      for (const [folder] of this.earlier.entries()) this.earlier.delete(folder);
     } catch (error) {
-      if (errnoOf(error) === "ENOENT" || errnoOf(error) === "ENODEV") return;
-      throw new Failure("host_error", `cannot block new USB devices, which needs root: ${messageOf(error)}`);
+      problems.push(messageOf(error));
     }
   }
 

@@ -1,9 +1,10 @@
-import { messageOf } from "../../common/failure.ts";
+import { Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { readAttribute, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { UsbGuard } from "../host.ts";
 import type { AuthorizationDefaults } from "./defaults.ts";
+import { GuardWatcher } from "./guard-watcher.ts";
 import type { PortClaims } from "./port-claims.ts";
 
 /** Reaches this very device or none, so that one swapped in meanwhile inherits nothing. */
@@ -16,6 +17,9 @@ export function writeAuthorized(device: UsbDevice, authorized: boolean): Promise
 
 export class KernelUsbGuard implements UsbGuard {
   private enabled = false;
+  private problem: string | null = null;
+  private isUnsaved = false;
+  private watcher?: GuardWatcher;
 
   constructor(
     private readonly defaults: AuthorizationDefaults,
@@ -25,29 +29,46 @@ export class KernelUsbGuard implements UsbGuard {
 
   enable(): void {
     this.enabled = true;
-    this.defaults.deny();
+    this.deny();
+    if (this.problem) throw new Failure("host_error", this.problem);
+  }
+
+  check(): string | null {
+    if (!this.enabled) return this.problem;
+    const open = this.defaults.openFiles();
+    if (open.length > 0 && this.problem === null) {
+      this.log.warn(`Something else changed ${open.join(", ")}; blocking new USB devices again`);
+      this.watcher?.tell();
+    }
+    if (open.length > 0 || this.problem !== null || this.isUnsaved) this.deny();
+    return this.problem;
+  }
+
+  watch(changed: () => void): { close(): void } {
+    this.watcher = new GuardWatcher(changed, () => this.check(), this.log);
+    if (this.enabled) this.deny();
+    return this.watcher;
   }
 
   /** Records a new controller, and covers the case that usbcore itself was loaded only now. */
   controllersChanged(): void {
-    try {
-      if (this.enabled) this.defaults.deny();
-    } catch (error) {
-      this.log.error(`A new USB controller may be unguarded: ${messageOf(error)}`);
-    }
+    if (this.enabled) this.deny();
   }
 
   async restore(): Promise<void> {
     this.enabled = false;
+    this.watcher?.clear();
     await Promise.all(this.claims.deviceIds().map((id) => this.claims.free(id)));
-    if (!this.defaults.isRecorded()) return;
-    const { problems } = await this.defaults.restore();
-    for (const problem of problems) this.log.error(`USB authorization is not fully restored: ${problem}`);
+    const problems = this.defaults.isRecorded() ? (await this.defaults.restore()).problems : [];
+    this.report(problems.length > 0 ? `USB authorization is not fully undone: ${problems.join("; ")}` : null);
   }
 
   /** A sealed device is authorized in the kernel's terms, but not for the host. */
   isAuthorized(device: UsbDevice): boolean {
-    return !this.claims.has(device.id) && readAttribute(device.sysPath, "authorized") === "1";
+    const read = (): boolean => !this.claims.has(device.id) && readAttribute(device.sysPath, "authorized") === "1";
+    // Before the read, so that no change is missed. The kernel sends no event when a device is authorized.
+    if (this.enabled) this.watcher?.watchDevice(device, read);
+    return read();
   }
 
   async setAuthorized(device: UsbDevice, authorized: boolean): Promise<void> {
@@ -57,6 +78,24 @@ export class KernelUsbGuard implements UsbGuard {
       await this.claims.free(device.id);
     }
     if (authorized) await this.claims.freePredecessors(device);
+    if (authorized) this.watcher?.forgetDevice(device.id);
     await writeAuthorized(device, authorized);
+  }
+
+  private deny(): void {
+    this.watcher?.watchDefaults(this.defaults.files());
+    const { failure, unsaved } = this.defaults.deny();
+    if (unsaved && !this.isUnsaved) this.log.warn(`The earlier USB defaults will be lost at a restart: ${unsaved}`);
+    this.isUnsaved = unsaved !== undefined;
+    this.report(failure ? `new USB devices are not blocked, which needs root and a writable /sys: ${failure}` : null);
+    this.watcher?.retryIf(failure !== undefined);
+  }
+
+  private report(problem: string | null): void {
+    if (problem === this.problem) return;
+    this.problem = problem;
+    if (problem) this.log.error(`The kernel does not follow the config: ${problem}`);
+    else if (this.enabled) this.log.info("New USB devices are blocked now");
+    this.watcher?.tell();
   }
 }

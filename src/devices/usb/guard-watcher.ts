@@ -1,0 +1,79 @@
+import { type FSWatcher, watch } from "node:fs";
+import { join } from "node:path";
+import { Backoff } from "../../common/backoff.ts";
+import { errnoOf, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { isPresent } from "../../linux/sysfs.ts";
+import type { UsbDevice } from "../../model/device.ts";
+
+/**
+ * Notices when another program writes to the kernel's USB authorization settings. udev has no event for that, but
+ * inotify reports a write to a sysfs file like any other, so nothing is polled.
+ */
+export class GuardWatcher {
+  private defaults: FSWatcher[] = [];
+  private readonly devices = new Map<string, { device: UsbDevice; watcher: FSWatcher | null }>();
+  private retry?: NodeJS.Timeout;
+  private readonly backoff = new Backoff();
+  private hasWarned = false;
+  private closed = false;
+
+  constructor(
+    private readonly changed: () => void,
+    /** Compares the defaults with the kernel, and puts them right. */
+    private readonly check: () => void,
+    private readonly log: Log,
+  ) {}
+
+  /** Not at once, as the listener may be the one that asked for the check. */
+  tell(): void {
+    queueMicrotask(() => this.closed || this.changed());
+  }
+
+  /** Starts afresh each time, because a controller that comes back has new files at the old paths. */
+  watchDefaults(files: readonly string[]): void {
+    const earlier = this.defaults;
+    this.defaults = files.flatMap((file) => this.watchFile(file, this.check) ?? []);
+    for (const watcher of earlier) watcher.close();
+  }
+
+  watchDevice(device: UsbDevice, isAuthorized: () => boolean): void {
+    if (this.devices.has(device.id)) return;
+    for (const [id, other] of this.devices) if (!isPresent(other.device)) this.forgetDevice(id);
+    const watcher = this.watchFile(join(device.sysPath, "authorized"), () => isAuthorized() && this.tell());
+    this.devices.set(device.id, { device, watcher });
+  }
+
+  forgetDevice(id: string): void {
+    this.devices.get(id)?.watcher?.close();
+    this.devices.delete(id);
+  }
+
+  retryIf(hasFailed: boolean): void {
+    clearTimeout(this.retry);
+    if (!hasFailed) this.backoff.reset();
+    else if (!this.closed) this.retry = setTimeout(this.check, this.backoff.nextMs());
+  }
+
+  clear(): void {
+    this.retryIf(false);
+    this.watchDefaults([]);
+    for (const id of this.devices.keys()) this.forgetDevice(id);
+  }
+
+  close(): void {
+    this.closed = true;
+    this.clear();
+  }
+
+  private watchFile(path: string, written: () => void): FSWatcher | null {
+    try {
+      return this.closed ? null : watch(path, written).on("error", written);
+    } catch (error) {
+      if (errnoOf(error) === "ENOENT") return null;
+      if (!this.hasWarned) this.log.warn(`A change to ${path} will not be noticed at once: ${messageOf(error)}`);
+      this.hasWarned = true;
+      return null;
+    }
+  }
+}
