@@ -161,11 +161,12 @@ describe("a guest with ownDevicesOnly", () => {
   });
 
   test("cannot bring back what the host detached or suspended", async () => {
-    const { daemon, guest, owner } = await confined([stick(), headset()]);
-    await owner.ask("usb_detach", { device: "1-2" });
+    const { daemon, guest, owner } = await confined([stick()]);
+    await owner.ask("usb_attach", { device: "1-2", vm: "work" });
     await owner.ask("usb_suspend");
-    expect(await guest.ask("usb_attach", { device: "1-2" })).toMatchObject({ code: "not_allowed" });
     expect(await guest.ask("usb_resume")).toMatchObject({ code: "not_allowed" });
+    await owner.ask("usb_detach", { device: "1-2" });
+    expect(await guest.ask("usb_attach", { device: "1-2" })).toMatchObject({ code: "not_allowed" });
     expect(daemon.holds("work")).toEqual([]);
   });
 

@@ -49,7 +49,7 @@ test("a daemon that dies in the middle of an attach has not forgotten the detach
 
 test("a slow hook, a move to another port and a detach leave no port exempt", async () => {
   const world = await open(cameras({ hook: "/bin/hook" }));
-  const first = await detached(world, camera());
+  const first = await plug(world, camera());
   world.hook = () => new Promise((resolve) => setTimeout(resolve, 3000));
   const attach = failure(world.control.attach(first.id, "work"));
   await pass();
@@ -58,7 +58,7 @@ test("a slow hook, a move to another port and a detach leave no port exempt", as
   await Promise.all([world.control.detach(moved.id), pass(30_000)]);
   expect(await attach).toBe("device_gone");
   world.unplug(moved);
-  await plug(world, camera());
+  expect(world.view(await plug(world, camera())).detached).toBe(true);
   await expectInNoVm(world);
 });
 
