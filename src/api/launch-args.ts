@@ -3,6 +3,7 @@ import type { Control, DeviceView } from "../broker/control.ts";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
+import { linkFor } from "../devices/links.ts";
 import { groupId, userId } from "../linux/accounts.ts";
 import type { AcpiTable, VmConfig } from "../model/config.ts";
 import type { DeviceKind, DeviceOf } from "../model/device.ts";
@@ -119,11 +120,10 @@ function pciWords(launch: Launch): string[] {
 
 function evdevWords(launch: Launch): string[] {
   const claims = claimsOf(launch, "evdev").sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
-  return numbered(
-    launch,
-    claims,
-    ({ device }, index) => launch.syntax.evdev?.(device, index) ?? refuse(launch, `the input device ${device.label}`),
-  );
+  return numbered(launch, claims, ({ device }, index) => {
+    if (launch.syntax.evdev === undefined) refuse(launch, `the input device ${device.label}`);
+    return launch.syntax.evdev(linkFor(device, launch.vm.name), index);
+  });
 }
 
 /** A detached card counts too: the guest's firmware must not change with the user's choice. */

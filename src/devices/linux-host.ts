@@ -11,6 +11,7 @@ import { evdevReader } from "./evdev/reader.ts";
 import type { Handover, HandoverContext, HandoverName, Host, HostListener } from "./host.ts";
 import { HostEvents } from "./host-events.ts";
 import { Inventory } from "./inventory.ts";
+import { removeLinksOf } from "./links.ts";
 import { pcibackHandover } from "./pci/pciback.ts";
 import { pciReader } from "./pci/reader.ts";
 import { vfioHandover } from "./pci/vfio.ts";
@@ -110,6 +111,7 @@ class LinuxHost implements Host {
     const isGone = (id: string): boolean => !devices.some((device) => device.id === id);
     for (const [id] of this.lent.entries()) if (isGone(id)) this.lent.delete(id);
     for (const id of this.claims.deviceIds()) if (isGone(id)) void this.claims.free(id);
+    removeLinksOf(isGone);
     this.listener = listener;
     this.events.deliverTo({
       event: (record) => this.handle(record),
@@ -162,6 +164,7 @@ class LinuxHost implements Host {
   private forget(id: string): void {
     // Now, as the broker's release may be waiting for a stuck VM when the next device arrives in that port.
     if (this.claims.has(id)) void this.claims.free(id);
+    removeLinksOf((other) => other === id);
     this.listener?.gone(id);
   }
 }

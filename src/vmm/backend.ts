@@ -43,6 +43,8 @@ export interface Attachment {
   caveat?: string;
   /** The hypervisor takes the device only when the guest is ready for it, and `caveat` says what is missing. */
   pending?: boolean;
+  /** For a dead entry: the label of another device that has taken over the name that the entry uses. */
+  leadsTo?: string;
 }
 
 export interface AttachOptions {

@@ -1,4 +1,5 @@
 import { realpathSync } from "node:fs";
+import { isLink } from "../devices/links.ts";
 import type { PciDevice } from "../model/device.ts";
 
 /** The path by which crosvm and cloud-hypervisor know a card. */
@@ -14,7 +15,7 @@ export function namesCard(path: string, card: PciDevice): boolean {
 /** The device node behind a path that a hypervisor reports, which may be a link such as /dev/disk/by-id/NAME. */
 export function nodeBehind(path: string): string {
   // Anything else may be on a network file system that hangs.
-  if (!path.startsWith("/dev/")) return path;
+  if (!path.startsWith("/dev/") && !isLink(path)) return path;
   try {
     return realpathSync(path);
   } catch {

@@ -1,5 +1,5 @@
 import { Failure } from "../common/failure.ts";
-import type { EvdevDevice, PciDevice } from "../model/device.ts";
+import type { PciDevice } from "../model/device.ts";
 
 /** What a shell would split a word at, expand, or take for syntax if a script evaluates the line. */
 const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
@@ -7,7 +7,7 @@ const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
 /** How one hypervisor's command line names things. It has no method for what it cannot take. */
 export interface LaunchSyntax {
   pci(card: PciDevice, index: number, busPrefix: string | null): string[];
-  evdev?(device: EvdevDevice, index: number): string[];
+  evdev?(path: string, index: number): string[];
   acpiTable?(path: string): string[];
   ovmf?(code: string, vars: string): string[];
 }

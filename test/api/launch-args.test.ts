@@ -5,8 +5,11 @@ import { join } from "node:path";
 import { afterAll, expect, test, vi } from "vitest";
 import { launchArgs } from "../../src/api/launch-args.ts";
 import { load, rule } from "../config/support.ts";
+import { linkPattern } from "../support/device-files.ts";
 import { evdevDevice, pciDevice } from "../support/devices.ts";
 import { memoryLog } from "../support/memory.ts";
+
+vi.mock("../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: () => true }));
 
 const folder = mkdtempSync(join(tmpdir(), "launch-"));
 afterAll(() => rmSync(folder, { recursive: true }));
@@ -58,15 +61,18 @@ test("QEMU gets firmware, cards by selector and then address, tables, and input 
     "-device vfio-pci,host=0000:04:00.0,multifunction=on,id=vhp-pci-4,bus=rp4",
     "-device vfio-pci,host=0000:01:00.0,multifunction=on,id=vhp-pci-5,bus=rp5",
     `-acpitable file=${folder}/NHLT`,
-    "-device virtio-input-host-pci,evdev=/dev/input/event7,id=vhp-evdev-3",
-    "-device virtio-input-host-pci,evdev=/dev/input/event2,id=vhp-evdev-4",
+    expect.stringMatching(`^-device virtio-input-host-pci,evdev=${linkPattern(views[1].device)},id=vhp-evdev-3$`),
+    expect.stringMatching(`^-device virtio-input-host-pci,evdev=${linkPattern(views[0].device)},id=vhp-evdev-4$`),
   ]);
   expect(control.reserve).toHaveBeenCalledExactlyOnceWith("gui");
 });
 
 test("crosvm and cloud-hypervisor get their own spellings, which a shell leaves as they are", async () => {
-  const crosvm = await setUp([card(1), view(evdevDevice())], { type: "crosvm" }).line();
-  expect(crosvm).toBe("--vfio /sys/bus/pci/devices/0000:01:00.0,iommu=viommu --input evdev[path=/dev/input/event1]");
+  const keyboard = evdevDevice();
+  const crosvm = await setUp([card(1), view(keyboard)], { type: "crosvm" }).line();
+  expect(crosvm.replace(new RegExp(linkPattern(keyboard)), "LINK")).toBe(
+    "--vfio /sys/bus/pci/devices/0000:01:00.0,iommu=viommu --input evdev[path=LINK]",
+  );
   writeFileSync(join(folder, "evdevp"), "");
   expect(execFileSync("sh", ["-c", 'printf "%s " $0', crosvm], { cwd: folder, encoding: "utf8" })).toBe(`${crosvm} `);
   const { line } = setUp([card(1)], { type: "cloud-hypervisor" });

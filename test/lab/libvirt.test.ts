@@ -99,9 +99,11 @@ test("a disk, a card and an input device reach the live domain only", async () =
   await expect.poll(ourAliases).toHaveLength(3);
 
   const xml = await liveXml();
-  expect(xml).toMatch(new RegExp(`type='raw'[^>]*>\\s*<source dev='${disk}'.*<readonly/>.*</disk>`, "s"));
+  expect(xml).toMatch(/type='raw'[^>]*>\s*<source dev='\/dev\/vhotplug\/.*<readonly\/>.*<\/disk>/s);
+  const nodeOf = (source) => lab.run(["realpath", xml.match(source)[1]]);
+  expect(await nodeOf(/<source dev='(.*?)'/)).toBe(disk);
   expect(xml).toMatch(/type='pci' managed='no'>.*<address domain='0x0000' bus='0x01' slot='0x00' function='0x0'/s);
-  expect(xml).toMatch(/<source evdev='\/dev\/input\/event\d+'/);
+  expect(await nodeOf(/<source evdev='(.*?)'/)).toMatch(/^\/dev\/input\/event\d+$/);
   expect(await card.driver()).toBe("vfio-pci");
   expect(await domain.virsh("dumpxml", "--inactive")).toBe(savedDefinition);
 });

@@ -64,7 +64,7 @@ test("a disk is attached by rule, read-only, and removed when it is unplugged", 
   const stick = await lab.plugUsb("storage", { serial: "disk" });
   await expect.poll(() => diskValues("hotplug-status")).toEqual(["connected"]);
   expect(await lab.run(["xl", "block-list", guest.name])).toMatch(/^51776 /m);
-  expect(await diskValues("params")).toEqual([await stick.blockNode()]);
+  expect(await diskValues("physical-device-path")).toEqual([await stick.blockNode()]);
   expect(await diskValues("mode")).toEqual(["r"]);
 
   await stick.unplug();

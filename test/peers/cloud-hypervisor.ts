@@ -9,7 +9,7 @@ import { text } from "node:stream/consumers";
 /** Those fields of DeviceConfig, DiskConfig and VmRemoveDevice that the peer knows, with their types. */
 const FIELDS = {
   "vm.add-device": { id: "string", path: "string" },
-  "vm.add-disk": { id: "string", path: "string", readonly: "boolean", image_type: "string" },
+  "vm.add-disk": { id: "string", path: "string", readonly: "boolean", direct: "boolean", image_type: "string" },
   "vm.remove-device": { id: "string" },
 };
 

@@ -14,6 +14,8 @@ export default function setup(project) {
     cwd: root,
     stdio: "inherit",
   });
+  // No test may create links in this machine's /dev.
+  process.env.VHOTPLUG_LINK_DIR = join(dist, "links");
   project.provide("dist", dist);
   return () => rmSync(dist, { recursive: true });
 }

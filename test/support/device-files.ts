@@ -25,3 +25,8 @@ export function withFiles(device, root) {
 export function removeFiles(device) {
   rmSync(join(device.sysPath, ".."), { recursive: true });
 }
+
+/** The source of a regular expression for the link by which a hypervisor is to open the device. */
+export function linkPattern(device) {
+  return `/[^ ,]+/links/${device.id}\\.\\w+\\.[\\da-f-]{36}`;
+}

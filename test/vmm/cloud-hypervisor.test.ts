@@ -1,6 +1,7 @@
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
 import { openBackend } from "../../src/vmm/cloud-hypervisor/backend.ts";
 import { ScriptedCloudHypervisor } from "../peers/cloud-hypervisor.ts";
+import { linkPattern, scratchFolder, withFiles } from "../support/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice } from "../support/devices.ts";
 import { memoryJournals, memoryLog } from "../support/memory.ts";
 
@@ -80,16 +81,25 @@ test("a guest that ejects a card long after it was asked to is noticed", async (
   expect(await backend.list([card])).toEqual([]);
 });
 
-test("a disk is always raw, and read-only by rule or by medium", async () => {
+const pluggedDisk = (facts = {}) => withFiles(blockDevice(facts), scratchFolder());
+
+test("a disk is always raw, direct and named by a link, and read-only by rule or by medium", async () => {
   await vm.start({ version: "50.1.0" });
-  await backend.attach(blockDevice(), {});
-  await backend.attach(blockDevice({ disk: "sdc", partition: 1 }), { readOnly: true });
-  await backend.attach(blockDevice({ disk: "sdd", readOnly: true }), {});
-  expect(vm.config.disks).toMatchObject([
-    { path: "/dev/sdb", readonly: false, image_type: "Raw" },
-    { path: "/dev/sdc1", readonly: true, image_type: "Raw" },
-    { path: "/dev/sdd", readonly: true, image_type: "Raw" },
-  ]);
+  const disks = [{}, { disk: "sdc", partition: 1 }, { disk: "sdd", readOnly: true }].map(pluggedDisk);
+  for (const disk of disks) await backend.attach(disk, { readOnly: disk.partition === 1 });
+  expect(vm.config.disks).toMatchObject(
+    [false, true, true].map((readonly, index) => {
+      return { path: expect.stringMatching(linkPattern(disks[index])), readonly, direct: true, image_type: "Raw" };
+    }),
+  );
+});
+
+test("a disk that an earlier release named by its node is known, and so is the disk that has the node next", async () => {
+  const [disk, successor] = [blockDevice(), blockDevice()];
+  await vm.start({ disks: [{ id: `vhp-${disk.id}`, path: disk.node }] });
+  const caveat = expect.stringContaining("before you save");
+  expect(await backend.list([disk])).toMatchObject([{ deviceId: disk.id, ours: true, caveat }]);
+  expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
 });
 
 test.each(["50.0.0", "v28.1", "unknown"])("release %s, which would guess the format, gets no disk", async (version) => {
@@ -100,7 +110,7 @@ test.each(["50.0.0", "v28.1", "unknown"])("release %s, which would guess the for
 
 test("an unplugged disk is a dead entry, and other people's disks are left out", async () => {
   await vm.start({ disks: [{ id: "_disk0", path: "/var/lib/root.img" }] });
-  const { handle } = await backend.attach(blockDevice(), {});
+  const { handle } = await backend.attach(pluggedDisk(), {});
   const holdings = await backend.list([]);
   expect(holdings).toEqual([{ handle, kind: "block", deviceId: null, ours: true }]);
   await backend.detach(holdings[0]);

@@ -2,6 +2,7 @@ import { Backoff } from "../../common/backoff.ts";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import { isLink, linkFor, NAMED_BY_NODE } from "../../devices/links.ts";
 import type { BlockDevice, Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
@@ -69,7 +70,7 @@ class CloudHypervisorBackend implements Backend {
     }
     if (info === null) return null;
     const attachments = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
-      return ourHolding(id, present) ?? this.foreignHolding(id, info, present) ?? [];
+      return ourHolding(id, info, present) ?? this.foreignHolding(id, info, present) ?? [];
     });
     const leaving = attachments.filter(({ handle }) => !info.configured.has(handle));
     for (const attachment of leaving) attachment.caveat = "the guest was asked to eject it, and may still do so";
@@ -113,7 +114,8 @@ class CloudHypervisorBackend implements Backend {
     if (device.kind !== "block") throw new Failure("unsupported", `cloud-hypervisor has no ${device.kind} devices`);
     await this.requireRawDisks(device);
     const readonly = options.readOnly === true || device.readOnly;
-    return ["vm.add-disk", { path: device.node, readonly, image_type: "Raw" }];
+    // Without `direct`, a guest's writes wait in the host's page cache and are lost when the stick is pulled.
+    return ["vm.add-disk", { path: linkFor(device, this.name), readonly, direct: true, image_type: "Raw" }];
   }
 
   /** Before v50.1 `image_type` is ignored, and a stick that poses as a qcow2 image could name any host file. */
@@ -163,9 +165,14 @@ class CloudHypervisorBackend implements Backend {
   }
 }
 
-function ourHolding(id: string, present: readonly Device[]): Attachment | undefined {
+function ourHolding(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
   const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
   if (deviceId === undefined) return undefined;
   const live = present.some((device) => device.id === deviceId);
-  return { handle: id, kind: kind as DeviceKind, deviceId: live ? deviceId : null, ours: true };
+  const attachment = { handle: id, kind: kind as DeviceKind, deviceId: live ? deviceId : null, ours: true };
+  const path = info.configured.get(id)?.path;
+  if (kind !== "block" || path === undefined || isLink(path)) return attachment;
+  if (live) return { ...attachment, caveat: NAMED_BY_NODE };
+  const successor = present.find((device) => device.kind === "block" && device.node === path);
+  return { ...attachment, ...(successor && { leadsTo: successor.label }) };
 }

@@ -12,7 +12,7 @@ export const crosvm: Hypervisor = {
   launchSyntax: {
     pci: (card) => ["--vfio", `${busPathOf(card)},iommu=viommu`],
     // A shell does not expand brackets that have a slash between them.
-    evdev: ({ node }) => ["--input", `evdev[path=${shellWord(node)}]`],
+    evdev: (path) => ["--input", `evdev[path=${shellWord(path)}]`],
   },
   loadBackend: () => import("./backend.ts"),
   loadProbe: () => import("./probe.ts"),

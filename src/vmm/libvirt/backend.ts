@@ -2,6 +2,7 @@ import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import { isLink, isLinkTo, NAMED_BY_NODE } from "../../devices/links.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
@@ -74,7 +75,7 @@ class LibvirtBackend implements Backend {
     // libvirt takes a number or a path, which an unplugged device passes on to the next one.
     if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
     this.leaving.delete(aliasOf(device));
-    const file = this.writeRequest(deviceXml(device, options, diskTargets));
+    const file = this.writeRequest(deviceXml(device, this.context.vm.name, options, diskTargets));
     const { domain, complaint } = await this.virsh
       .inspect("attach-device", "--live", `--file=${file}`)
       .finally(() => rmSync(file, { force: true }));
@@ -168,11 +169,16 @@ function handleOf(entry: Entry): string {
 /** An entry of ours must match by alias too: a newer device may have got the number or node of an unplugged one. */
 function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
   const ours = isOurs(entry);
-  const source = entry.source && nodeBehind(entry.source);
-  const device = present.find(
-    (candidate) => sourceOf(candidate) === source && (!ours || aliasOf(candidate) === entry.alias),
-  );
-  return { handle: handleOf(entry), kind: entry.kind, deviceId: device?.id ?? null, ours };
+  const attachment: Attachment = { handle: handleOf(entry), kind: entry.kind, deviceId: null, ours };
+  const { source } = entry;
+  if (source === null) return attachment;
+  if (isLink(source)) return { ...attachment, deviceId: present.find((each) => isLinkTo(source, each))?.id ?? null };
+  const resolved = nodeBehind(source);
+  const device = present.find((candidate) => sourceOf(candidate) === resolved);
+  if (!device) return attachment;
+  if (ours && aliasOf(device) !== entry.alias) return { ...attachment, leadsTo: device.label };
+  const isNamedByNode = ours && source.startsWith("/dev/");
+  return { ...attachment, deviceId: device.id, ...(isNamedByNode && { caveat: NAMED_BY_NODE }) };
 }
 
 function sourceOf(device: Device): string {

@@ -1,3 +1,4 @@
+import { linkFor } from "../../devices/links.ts";
 import type { Device } from "../../model/device.ts";
 import type { AttachOptions } from "../backend.ts";
 import { diskLetters } from "../disk-name.ts";
@@ -10,16 +11,23 @@ export function aliasOf(device: Device): string {
   return ALIAS_PREFIX + device.id;
 }
 
-/** What `virsh attach-device` reads. A disk gets a name that is not among `diskTargets`. */
-export function deviceXml(device: Device, options: AttachOptions, diskTargets: readonly string[]): string {
+/** What `virsh attach-device` reads to give the device to `vm`. A disk gets a name that is not among `diskTargets`. */
+export function deviceXml(device: Device, vm: string, options: AttachOptions, diskTargets: readonly string[]): string {
   const alias = element("alias", { name: aliasOf(device) });
   switch (device.kind) {
     case "usb": {
       // Plain numbers, since libvirt reads a leading zero as octal.
       const address = element("address", { bus: device.bus, device: device.devnum });
+      // A saved domain keeps the numbers, which another device can get. With the ids, libvirt wants both to match.
+      // It refuses a vendor id of 0.
+      const ids = [
+        element("vendor", { id: `0x${device.vendorId}` }),
+        element("product", { id: `0x${device.productId}` }),
+      ];
+      const names = device.vendorId === "0000" ? [address] : [...ids, address];
       // Optional, so that a domain saved with the device can be restored without it.
       const source = { startupPolicy: "optional", guestReset: options.guestReset === false ? "off" : undefined };
-      return element("hostdev", { mode: "subsystem", type: "usb" }, element("source", source, address), alias);
+      return element("hostdev", { mode: "subsystem", type: "usb" }, element("source", source, ...names), alias);
     }
     case "pci": {
       const [domain, bus, slot, func] = device.address.split(/[:.]/).map((digits) => `0x${digits}`);
@@ -27,16 +35,19 @@ export function deviceXml(device: Device, options: AttachOptions, diskTargets: r
       // Not managed: the daemon swaps the drivers itself, with the card's whole IOMMU group in view.
       return element("hostdev", { mode: "subsystem", type: "pci", managed: "no" }, source, alias);
     }
-    case "evdev":
-      return element("input", { type: "passthrough", bus: "virtio" }, element("source", { evdev: device.node }), alias);
+    case "evdev": {
+      const source = element("source", { evdev: linkFor(device, vm) });
+      return element("input", { type: "passthrough", bus: "virtio" }, source, alias);
+    }
     case "block": {
       const bytes = largeSectorBytes(device);
       return element(
         "disk",
-        { type: "block", device: "disk" },
+        // A snapshot of the domain leaves it out.
+        { type: "block", device: "disk", snapshot: "no" },
         // An unplug must give the guest I/O errors, not pause it.
         element("driver", { name: "qemu", type: "raw", cache: "none", error_policy: "report" }),
-        element("source", { dev: device.node }),
+        element("source", { dev: linkFor(device, vm) }),
         bytes ? element("blockio", { logical_block_size: bytes, physical_block_size: bytes }) : "",
         element("target", { dev: freeTarget(diskTargets), bus: "virtio" }),
         options.readOnly || device.readOnly ? element("readonly", {}) : "",

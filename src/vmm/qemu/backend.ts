@@ -1,5 +1,6 @@
 import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import { revokeLinks } from "../../devices/links.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
@@ -78,6 +79,7 @@ class QemuBackend implements Backend {
   }
 
   attach(device: Device, options: AttachOptions): Promise<Attachment> {
+    revokeLinks(device, this.context.vm.name);
     switch (device.kind) {
       case "usb":
         return this.withNode(openUsbNode(device), (qmp, known, fd) => attachUsb(qmp, known, { device, options, fd }));

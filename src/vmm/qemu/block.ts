@@ -1,4 +1,4 @@
-import { constants } from "node:fs";
+import { constants, statSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { BlockDevice } from "../../model/device.ts";
@@ -24,11 +24,20 @@ function isReadOnly(device: BlockDevice, options: AttachOptions): boolean {
 }
 
 /**
+ * Without direct I/O, a guest's writes wait in the host's page cache and are lost when the stick is pulled: unmounting
+ * FAT sends no flush. Every block device supports it; other files may not.
+ */
+function supportsDirectIo({ node }: BlockDevice): boolean {
+  return statSync(node, { throwIfNoEntry: false })?.isBlockDevice() ?? true;
+}
+
+/**
  * The kernel enforces both promises for as long as QEMU has the descriptor: a read-only one cannot write, and an
  * exclusive one keeps the host from mounting the disk.
  */
 export function openBlockNode(device: BlockDevice, options: AttachOptions): Promise<number> {
-  return openNode(device, (isReadOnly(device, options) ? constants.O_RDONLY : constants.O_RDWR) | constants.O_EXCL);
+  const access = isReadOnly(device, options) ? constants.O_RDONLY : constants.O_RDWR;
+  return openNode(device, access | constants.O_EXCL | (supportsDirectIo(device) ? constants.O_DIRECT : 0));
 }
 
 export async function attachBlock(
@@ -42,8 +51,9 @@ export async function attachBlock(
   const buses = await openBuses(qmp);
   // The format is stated, since a probe would trust a header that a guest may have written.
   const node = { driver: "raw", "node-name": drive, "read-only": isReadOnly(device, options) };
+  const cache = { direct: supportsDirectIo(device) };
   const [lent, added] = await lend(qmp, fd, (filename) =>
-    qmp.send("blockdev-add", { ...node, file: { driver: "host_device", filename } }),
+    qmp.send("blockdev-add", { ...node, cache, file: { driver: "host_device", filename, cache } }),
   );
   if (lent.error) {
     throw new Failure("vm_refused", `QEMU takes no descriptor: ${refusalOf(lent)}; use its own socket, not a proxy`);

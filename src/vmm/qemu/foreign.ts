@@ -2,6 +2,7 @@
 // vhotplug, or from anybody else.
 import { existsSync, readdirSync, readlinkSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
+import { isLink } from "../../devices/links.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
 import type { Attachment } from "../backend.ts";
 import { type Entry, pathOf } from "./entries.ts";
@@ -117,7 +118,7 @@ function passes(filter: UsbFilter, device: UsbDevice): boolean {
 function resolveNode(path: unknown): string | null {
   if (typeof path !== "string" || path === "") return null;
   try {
-    return path.startsWith("/dev/") ? realpathSync(path) : path;
+    return path.startsWith("/dev/") || isLink(path) ? realpathSync(path) : path;
   } catch {
     return null;
   }

@@ -5,7 +5,7 @@ export const launchSyntax: LaunchSyntax = {
     const bus = busPrefix ? `,bus=${busPrefix}${index}` : "";
     return ["-device", `vfio-pci,host=${address},multifunction=on,id=vhp-pci-${index}${bus}`];
   },
-  evdev: ({ node }, index) => ["-device", `virtio-input-host-pci,evdev=${optionValue(node)},id=vhp-evdev-${index}`],
+  evdev: (path, index) => ["-device", `virtio-input-host-pci,evdev=${optionValue(path)},id=vhp-evdev-${index}`],
   acpiTable: (path) => {
     if (path.includes(":")) throw unusablePath(path, "QEMU would read as two files");
     return ["-acpitable", `file=${optionValue(path)}`];

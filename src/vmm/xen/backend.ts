@@ -1,5 +1,6 @@
 import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
+import { isLinkTo, NAMED_BY_NODE } from "../../devices/links.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
@@ -30,6 +31,7 @@ export function openBackend(context: BackendContext): Backend {
 
 class XenBackend implements Backend {
   private readonly name: string;
+  private readonly vmName: string;
   /** Xen keeps no label with a device, and knows it only by a name that the next one in its place inherits. */
   private readonly placed: Journal<Device>;
   private readonly unfollow: () => void;
@@ -37,6 +39,7 @@ class XenBackend implements Backend {
 
   constructor({ vm, log, openJournal, changed }: BackendContext) {
     this.name = vm.domain ?? vm.name;
+    this.vmName = vm.name;
     this.placed = openJournal(`xen-${this.name}`);
     // The first two paths do not say which domain they are about, and fire once when the watch begins.
     this.unfollow = followEvents("xenstore-watch", WATCHED, log, {
@@ -72,7 +75,7 @@ class XenBackend implements Backend {
     const bus = busFor(device.kind);
     const attachment = await this.inDomain(async (domain) => {
       if (domain.shutDown) throw new Failure("vm_not_ready", `the guest in Xen domain ${this.name} has shut down`);
-      const { handle, attach } = await bus.plan(domain, device, options);
+      const { handle, attach } = await bus.plan(domain, device, { ...options, vm: this.vmName });
       // xl takes a number or a path, which an unplugged device passes on to the next one.
       if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
       this.placed.set(keyOf(domain, handle), device);
@@ -123,13 +126,17 @@ class XenBackend implements Backend {
   }
 
   private attachmentOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Attachment {
-    const { handle, source, caveat, lost } = entry;
+    const { handle, source, link, lost } = entry;
     const placed = this.placed.get(keyOf(domain, handle));
-    const device = present.find((candidate) =>
-      placed ? candidate.id === placed.id : candidate.kind === kind && busFor(kind).sourceOf(candidate) === source,
+    const ours = placed !== undefined || link !== undefined;
+    const named = present.find((candidate) =>
+      link ? isLinkTo(link, candidate) : candidate.kind === kind && busFor(kind).sourceOf(candidate) === source,
     );
-    const deviceId = device && !lost ? device.id : null;
-    return { handle, kind, deviceId, ours: placed !== undefined, ...(caveat && { caveat }) };
+    const device = placed ? present.find(({ id }) => id === placed.id) : named;
+    if (lost) return { handle, kind, deviceId: null, ours };
+    if (!device) return { handle, kind, deviceId: null, ours, ...(named && { leadsTo: named.label }) };
+    const caveat = ours && kind === "block" && !link ? NAMED_BY_NODE : entry.caveat;
+    return { handle, kind, deviceId: device.id, ours, ...(caveat && { caveat }) };
   }
 }
 

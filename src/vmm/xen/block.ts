@@ -1,3 +1,4 @@
+import { isLink, linkFor } from "../../devices/links.ts";
 import { xl } from "../../linux/xl.ts";
 import type { BlockDevice } from "../../model/device.ts";
 import { diskLetters } from "../disk-name.ts";
@@ -24,6 +25,7 @@ export const blockBus: Bus<BlockDevice> = {
       return {
         handle: handleOf(vdev, path),
         source: nodeBehind(path),
+        link: isLink(path) ? path : undefined,
         lost,
         // A guest never lets go of a disk that it has mounted, not even of an unplugged one.
         remove: ({ dead }) => xl("block-detach", ...(dead || lost ? ["--force"] : []), domain.id, vdev),
@@ -31,15 +33,16 @@ export const blockBus: Bus<BlockDevice> = {
     });
   },
 
-  async plan(domain, device, { readOnly }) {
+  async plan(domain, device, { readOnly, vm }) {
     const taken = (await domain.hardware()).disks.map(({ vdev }) => diskIndex(vdev));
     let index = FIRST_INDEX;
     while (taken.includes(index)) index++;
     const access = readOnly || device.readOnly ? "ro" : "rw";
+    const link = linkFor(device, vm);
     // The target goes last, since xl takes the rest of the line for it.
-    const disk = ["format=raw", `vdev=xvd${diskLetters(index)}`, `access=${access}`, `target=${device.node}`];
+    const disk = ["format=raw", `vdev=xvd${diskLetters(index)}`, `access=${access}`, `target=${link}`];
     return {
-      handle: handleOf(vdevOf(index), device.node),
+      handle: handleOf(vdevOf(index), link),
       attach: () => xl("block-attach", domain.id, "backendtype=phy", ...disk),
     };
   },

@@ -8,6 +8,8 @@ export interface Entry {
   handle: string;
   /** A sysfs name, or a disk's node. */
   source: string;
+  /** The link by which we named it, which tells that it is ours even after a host reboot. */
+  link?: string;
   caveat?: string;
   /** Xen still lists it, but the guest does not have it. */
   lost?: boolean;
@@ -25,5 +27,9 @@ export interface Bus<D extends Device = Device> {
   entries(domain: DomainView): Promise<Entry[]>;
   sourceOf(device: D): string;
   /** Finds a place for the device. Nothing is attached yet, so that the handle can be journalled first. */
-  plan(domain: DomainView, device: D, options: AttachOptions): Promise<{ handle: string; attach(): Promise<void> }>;
+  plan(
+    domain: DomainView,
+    device: D,
+    options: AttachOptions & { vm: string },
+  ): Promise<{ handle: string; attach(): Promise<void> }>;
 }

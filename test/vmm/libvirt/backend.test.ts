@@ -52,12 +52,13 @@ describe("attach", () => {
     },
   );
 
-  test("a USB device is named by unpadded numbers, never by its ids, in one virsh run each way", async () => {
+  test("a USB device is named by unpadded numbers together with its ids, in one virsh run each way", async () => {
     await backend.detach(await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), {}));
     expect(libvirt.runs).toHaveLength(2);
     await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), { guestReset: false });
-    expect(domain.devices[0]).toMatch(/guestReset='off'><address bus='8' device='10'>/);
-    expect(domain.devices[0]).not.toMatch(/vendor|product/);
+    expect(domain.devices[0]).toMatch(/guestReset='off'><vendor id='0x046d'.*'0xc31c'.*<address bus='8' device='10'>/);
+    await backend.attach(usbDevice({ vendorId: "0000" }), {});
+    expect(domain.devices[1]).not.toMatch(/vendor|product/);
   });
 
   test("a card's address is hexadecimal, and libvirt leaves its driver alone", async () => {
@@ -194,6 +195,20 @@ describe("list", () => {
       { handle, kind: "block", deviceId: null, ours: true },
     ]);
   });
+
+  test.each([
+    [blockDevice, "<disk type='block'><source dev='NODE'/><alias name='ALIAS'/></disk>"],
+    [evdevDevice, "<input type='passthrough'><source evdev='NODE'/><alias name='ALIAS'/></input>"],
+  ])(
+    "an entry that an earlier release named by its node is known, and so is the node's next owner",
+    async (make, xml) => {
+      const [device, successor] = [make(), make()];
+      domain.devices.push(xml.replace("NODE", device.node).replace("ALIAS", `ua-vhp-${device.id}`));
+      const caveat = expect.stringContaining("before you save");
+      expect(await backend.list([device])).toMatchObject([{ deviceId: device.id, ours: true, caveat }]);
+      expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
+    },
+  );
 
   test("an entry is dead when a restored domain did not find its device", async () => {
     const device = usbDevice();

@@ -4,6 +4,7 @@ import { isPresent } from "../../../src/linux/sysfs.ts";
 import type { Backend } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/xen/backend.ts";
+import { linkPattern } from "../../support/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../support/devices.ts";
 import { memoryJournals, memoryLog } from "../../support/memory.ts";
 import { ScriptedXen } from "./scripted-xen.ts";
@@ -70,8 +71,10 @@ describe.each([
     domain = xen.reboot(domain);
     expect(await backend.list([device])).toEqual([holding]);
     xen.destroy(domain);
-    xen.create("work", { controllers: domain.controllers, disks: domain.disks, cards: domain.cards });
-    expect(await backend.list([device])).toEqual([{ ...holding, ours: false }]);
+    const disks = new Map([...domain.disks.keys()].map((vdev) => [vdev, device.node]));
+    xen.create("work", { controllers: domain.controllers, disks, cards: domain.cards });
+    const handle = holding.handle.replace(new RegExp(linkPattern(device)), device.node);
+    expect(await backend.list([device])).toEqual([{ ...holding, handle, ours: false }]);
     expect(await backend.list([])).toEqual([]);
   });
 
@@ -202,11 +205,28 @@ describe("a disk", () => {
     await backend.attach(blockDevice({ disk: "sdc" }), {});
     for (let index = 7; index < 16; index++) domain.disks.set(51712 + index * 16, "/images/more");
     await backend.attach(blockDevice({ disk: "sdd", readOnly: true }), {});
-    expect(attachCommands()).toEqual([
-      "xl block-attach 1 backendtype=phy format=raw vdev=xvdf access=ro target=/dev/sdb",
-      "xl block-attach 1 backendtype=phy format=raw vdev=xvdg access=rw target=/dev/sdc",
-      "xl block-attach 1 backendtype=phy format=raw vdev=xvdq access=ro target=/dev/sdd",
+    expect(attachCommands().map((command) => command.replace(/\/.*\/links\/block-(\w+)-.*/, "LINK($1)"))).toEqual([
+      "xl block-attach 1 backendtype=phy format=raw vdev=xvdf access=ro target=LINK(sdb)",
+      "xl block-attach 1 backendtype=phy format=raw vdev=xvdg access=rw target=LINK(sdc)",
+      "xl block-attach 1 backendtype=phy format=raw vdev=xvdq access=ro target=LINK(sdd)",
     ]);
+  });
+
+  test("that an earlier release named by its node is known, and so is the disk that has the node next", async () => {
+    const [disk, successor] = [blockDevice(), blockDevice()];
+    domain.disks.set(51776, disk.node);
+    openJournal("xen-work").set(`${domain.uuid} block 51776 ${disk.node}`, disk);
+    const caveat = expect.stringContaining("before you save");
+    expect(await backend.list([disk])).toMatchObject([{ deviceId: disk.id, ours: true, caveat }]);
+    expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
+  });
+
+  test("is known by its link when the journal is lost", async () => {
+    const disk = blockDevice();
+    const holding = await backend.attach(disk, {});
+    openJournal = memoryJournals();
+    expect(await open("work").list([disk])).toEqual([holding]);
+    expect(await open("work").list([blockDevice()])).toEqual([{ ...holding, deviceId: null }]);
   });
 
   test.each(["busy", "error"])("that the hot-plug script left %s is a dead entry", async (status) => {

@@ -1,0 +1,123 @@
+// A saved domain names its devices, and libvirt opens those names again whether or not the daemon runs.
+import { beforeAll, expect, test } from "vitest";
+import { type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
+import { defineDomain, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
+
+const lab = useLab({ shared: true });
+let domain: LibvirtDomain;
+let daemon: Daemon;
+let stick: UsbDevice;
+let node: string;
+
+const config = () => ({
+  vms: [domain.config],
+  usbPassthrough: [{ targetVm: "work", allow: [{ serial: "keys" }] }],
+  blockPassthrough: [{ targetVm: "work", allow: [{ serial: "lent" }] }],
+  evdevPassthrough: [{ targetVm: "work", allow: [{ name: "AT Translated" }] }],
+  general: { api: { transports: ["unix"] } },
+});
+
+/** The disks and input devices that any QEMU has open. */
+async function openNodes(kind = /^\/dev\/(sd|input\/)\w+$/gm) {
+  const { stdout } = await lab.exec("for pid in $(pgrep qemu-system); do readlink /proc/$pid/fd/*; done");
+  return [...new Set(stdout.match(kind))].sort();
+}
+const openDisks = () => openNodes(/^\/dev\/sd\w+$/gm);
+const restore = (file) => lab.exec(["virsh", "restore", file]);
+const status = () => lab.api({ action: "status" });
+const attached = async () => (await status()).devices.filter(({ state }) => state === "attached");
+
+beforeAll(async () => {
+  await startLibvirtd(lab);
+  domain = await defineDomain(lab, "work");
+  await domain.virsh("start");
+  stick = await lab.plugUsb("storage", { serial: "lent", port: 2 });
+  node = await stick.blockNode();
+  daemon = await lab.startDaemon({ config: config() });
+  await waitFor("the disk and the keyboard", async () => (await attached()).length === 2);
+});
+
+test("a disk-only snapshot leaves a lent disk out", async () => {
+  await lab.run("truncate -s 1M /run/lab/own.img; chmod 666 /run/lab/own.img");
+  await domain.virsh("attach-disk", "/run/lab/own.img", "vdz", "--live");
+  await domain.virsh("snapshot-create-as", "--disk-only", "--no-metadata", "--name=first");
+  expect(await domain.virsh("domblklist")).toMatch(/vdz +\/run\/lab\/own.first/);
+  expect(await openDisks()).toEqual([node]);
+});
+
+test("a saved domain is restored with the devices that are still there", async () => {
+  const before = await openNodes();
+  expect(before).toHaveLength(2);
+  await domain.virsh("save", "/run/lab/saved");
+  await expect.poll(attached).toHaveLength(0);
+  expect(await restore("/run/lab/saved")).toMatchObject({ code: 0 });
+  expect(await openNodes()).toEqual(before);
+  await expect.poll(attached).toHaveLength(2);
+});
+
+test("a saved domain cannot reach the disk that took its stick's node while the daemon was stopped", async () => {
+  await daemon.stop();
+  await domain.virsh("destroy");
+  await stick.unplug();
+  stick = await lab.plugUsb("storage", { serial: "private", port: 2 });
+  expect(await stick.blockNode()).toBe(node);
+  const { stderr } = await restore("/run/lab/saved");
+  expect(await openDisks()).toEqual([]);
+  expect(stderr).toMatch(/block-sda.*No such file/);
+});
+
+test("an entry that names a disk by its node, and now leads to another, is a warning until it is gone", async () => {
+  await lab.exec(["virsh", "destroy", "work"]);
+  await domain.virsh("start");
+  const source = `<driver name='qemu' type='raw'/><source dev='${node}'/><target dev='vda' bus='virtio'/>`;
+  await lab.writeFile("/run/lab/old.xml", `<disk type='block'>${source}<alias name='ua-vhp-block-sda-1-1'/></disk>`);
+  await domain.virsh("attach-device", "/run/lab/old.xml", "--live");
+  daemon = await lab.startDaemon({ config: { ...config(), blockPassthrough: [] } });
+  const warnings = async () => (await status()).vms[0].warnings;
+  await expect.poll(warnings).toEqual([expect.stringMatching(`ua-vhp-block-sda-1-1 .* ${node}`)]);
+  await daemon.waitForLog(new RegExp(`ua-vhp-block-sda-1-1 .* ${node}`));
+  await domain.virsh("destroy");
+  await expect.poll(warnings).toEqual([]);
+});
+
+test("a saved domain cannot reach the input device that took its keyboard's node", async () => {
+  await domain.virsh("start");
+  const [keyboard] = await waitFor("the keyboard", async () => (await openNodes()).length > 0 && openNodes());
+  await daemon.stop();
+  await domain.virsh("save", "/run/lab/saved");
+  // The PS/2 keyboard and mouse leave, and the mouse returns first.
+  await lab.run(`
+    cd /sys/bus/serio/drivers
+    echo serio0 > atkbd/unbind
+    echo serio1 > psmouse/unbind
+    echo serio1 > psmouse/bind
+    udevadm settle`);
+  try {
+    expect(await lab.attribute(`/sys/class/input/${keyboard.split("/").pop()}/device/name`)).toMatch(/Mouse/i);
+    const { code } = await restore("/run/lab/saved");
+    expect(await openNodes()).toEqual([]);
+    expect(code).not.toBe(0);
+  } finally {
+    await lab.run("echo serio0 > /sys/bus/serio/drivers/atkbd/bind");
+  }
+});
+
+test("a saved domain does not take another USB model that has its device's number, as after a host reboot", async () => {
+  await lab.exec(["virsh", "destroy", "work"]);
+  await domain.virsh("start");
+  const keys = await lab.plugUsb("kbd", { serial: "keys" });
+  const other = await lab.plugUsb("storage", { serial: "private" });
+  daemon = await lab.startDaemon({ config: { ...config(), evdevPassthrough: [] } });
+  await expect.poll(() => domain.openUsbNodes()).toEqual([keys.node]);
+  await daemon.stop();
+  await domain.virsh("save", "/run/lab/saved");
+  // A reboot would deal the numbers anew. Here the saved ones are changed instead.
+  const address = ({ busnum, devnum }) => `bus='${busnum}' device='${devnum}'`;
+  const xml = await lab.run(["virsh", "save-image-dumpxml", "/run/lab/saved"]);
+  expect(xml).toContain(address(keys));
+  await lab.writeFile("/run/lab/renumbered.xml", xml.replace(address(keys), address(other)));
+  await lab.run(["virsh", "restore", "/run/lab/saved", "--xml=/run/lab/renumbered.xml"]);
+  expect(await domain.virsh("dumpxml")).toContain("missing='yes'");
+  expect(await domain.openUsbNodes()).toEqual([]);
+  expect(await other.drivers()).toEqual(["usb-storage"]);
+});
