@@ -4,14 +4,14 @@ import type { UdevRecord } from "../linux/udev.ts";
 import { Udev } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
 import type { Journal, OpenJournal } from "../state/journal.ts";
-import { ExclusiveUse } from "./block/exclusive-use.ts";
-import { protectionOf } from "./block/protection.ts";
+import { DiskProtection, type ProtectionOptions } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
 import { evdevReader } from "./evdev/reader.ts";
 import type { Handover, HandoverContext, HandoverName, Host, HostListener } from "./host.ts";
 import { HostEvents } from "./host-events.ts";
 import { Inventory } from "./inventory.ts";
 import { removeLinksOf } from "./links.ts";
+import { dependentsReason } from "./pci/dependents.ts";
 import { pcibackHandover } from "./pci/pciback.ts";
 import { pciReader } from "./pci/reader.ts";
 import { vfioHandover } from "./pci/vfio.ts";
@@ -59,8 +59,12 @@ export async function inspectHost(
     maxRetries: 0,
   });
   await inventory.scan();
-  const surroundings = { lent: () => [], exclusiveUse: new ExclusiveUse(), retry() {} };
-  return { devices: inventory.devices(), protection: (device) => protectionOf(device, surroundings) };
+  const disks = new DiskProtection({ lent: () => [], retry() {} });
+  return { devices: inventory.devices(), protection: (device) => protectionOf(device, disks, { probe: false }) };
+}
+
+function protectionOf(device: Device, disks: DiskProtection, options?: ProtectionOptions): string | null {
+  return (device.kind === "pci" ? dependentsReason(device) : null) ?? disks.reasonFor(device, options);
 }
 
 class LinuxHost implements Host {
@@ -74,11 +78,16 @@ class LinuxHost implements Host {
   private readonly claims: PortClaims;
   /** The sysfs paths of the block devices that VMs have, by id. */
   private readonly lent: Journal<string>;
-  private readonly exclusiveUse = new ExclusiveUse();
+  private readonly disks = new DiskProtection({
+    lent: () => this.lent.entries().map(([, sysPath]) => sysPath),
+    retry: (id) => {
+      for (const device of this.inventory.devices()) if (device.id === id) this.listener?.present(device);
+    },
+  });
   private events?: HostEvents;
   private listener?: HostListener;
   private suspectsLoss = false;
-  private blockEventSeen = false;
+  private usageEventSeen = false;
 
   constructor({ config, log, openJournal }: HostOptions) {
     this.log = log;
@@ -104,7 +113,7 @@ class LinuxHost implements Host {
   }
 
   async start(listener: HostListener): Promise<Device[]> {
-    this.events = new HostEvents(READERS, this.log);
+    this.events = new HostEvents([...READERS, { subsystem: "mdev" }], this.log);
     this.usbGuard.controllersChanged();
     await this.inventory.scan();
     const devices = this.inventory.devices();
@@ -126,14 +135,8 @@ class LinuxHost implements Host {
     return this.inventory.scan({ reread: true });
   }
 
-  protection(device: Device): string | null {
-    return protectionOf(device, {
-      lent: () => this.lent.entries().map(([, sysPath]) => sysPath),
-      exclusiveUse: this.exclusiveUse,
-      retry: () => {
-        for (const known of this.inventory.devices()) if (known.id === device.id) this.listener?.present(known);
-      },
-    });
+  protection(device: Device, options?: ProtectionOptions): string | null {
+    return protectionOf(device, this.disks, options);
   }
 
   close(): void {
@@ -141,10 +144,11 @@ class LinuxHost implements Host {
     this.events?.close();
     this.inventory.close();
     this.claims.close();
+    this.disks.close();
   }
 
   private handle(event: UdevRecord): void {
-    if (event.subsystem === "block") this.blockEventSeen = true;
+    if (mayChangeProtections(event)) this.usageEventSeen = true;
     else if (isRootHubPath(event.sysPath)) this.usbGuard.controllersChanged();
     if (!this.inventory.handle(event)) this.suspectsLoss = true;
   }
@@ -152,8 +156,8 @@ class LinuxHost implements Host {
   private afterEvents(lost: boolean): void {
     if (lost) this.log.warn("Some udev events were lost; looking at every device again");
     const rescan = lost || this.suspectsLoss;
-    const usageChanged = rescan || this.blockEventSeen;
-    this.suspectsLoss = this.blockEventSeen = false;
+    const usageChanged = rescan || this.usageEventSeen;
+    this.suspectsLoss = this.usageEventSeen = false;
     if (rescan) {
       this.usbGuard.controllersChanged();
       void this.inventory.scan();
@@ -167,6 +171,11 @@ class LinuxHost implements Host {
     removeLinksOf((other) => other === id);
     this.listener?.gone(id);
   }
+}
+
+/** A card that comes or goes may be a virtual function, or a mediated device, of another. */
+function mayChangeProtections({ subsystem, properties: { ACTION } }: UdevRecord): boolean {
+  return subsystem === "block" || (["pci", "mdev"].includes(subsystem) && (ACTION === "add" || ACTION === "remove"));
 }
 
 /** Changes nothing on the host. It only notes which disks are held by a hypervisor rather than by the host. */

@@ -73,7 +73,7 @@ function isHidden(pid: number): boolean {
   }
 }
 
-function programOf(pid: number): string {
+export function programOf(pid: number): string {
   return readAttribute(`/proc/${pid}`, "comm")?.replace(/\p{C}/gu, "?") || "a program";
 }
 

@@ -1,10 +1,13 @@
-import { execFileSync } from "node:child_process";
-import { constants, rmSync } from "node:fs";
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { closeSync, constants, openSync, rmSync } from "node:fs";
 import { writeFile } from "node:fs/promises";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { ExclusiveUse } from "../../src/devices/block/exclusive-use.ts";
-import { protectionOf } from "../../src/devices/block/protection.ts";
+import { DiskProtection } from "../../src/devices/block/protection.ts";
+import { isReachedThrough } from "../../src/devices/block/topology.ts";
+import { dependentsReason } from "../../src/devices/pci/dependents.ts";
 import { fakeMachine } from "./fake-machine.ts";
 
 function setUp(patienceMs = 60_000) {
@@ -17,12 +20,22 @@ function setUp(patienceMs = 60_000) {
   // Without O_NONBLOCK, a FIFO can stand in for a disk that does not answer.
   const exclusiveUse = new ExclusiveUse(patienceMs, constants.O_RDONLY);
   const retried = [];
-  const why = (kind, sysPath, partition = null) =>
-    protectionOf(
-      { kind, id: sysPath, sysPath, partition },
-      { lent: () => [], exclusiveUse, retry: () => retried.push(sysPath), roots: machine.roots },
-    );
-  return { machine, hub, stick, why, retried };
+  const lent = [];
+  const context = { lent: () => lent, retry: (id) => retried.push(id), roots: machine.roots, exclusiveUse, pollMs: 10 };
+  const protection = new DiskProtection(context);
+  const why = (kind, sysPath, partition = null, options = { probe: true }) =>
+    protection.reasonFor({ kind, id: sysPath, sysPath, partition }, options);
+
+  /** Starts a program that has a node open. */
+  async function openIn(name) {
+    const fd = openSync(join(machine.roots.dev, name), "r");
+    const child = spawn("sleep", ["600"], { stdio: [fd, "ignore", "ignore"] });
+    onTestFinished(() => void child.kill());
+    await once(child, "spawn");
+    closeSync(fd);
+    return { reason: `sleep (pid ${child.pid}) has /dev/${name} open`, end: () => child.kill() && once(child, "exit") };
+  }
+  return { machine, hub, stick, why, retried, lent, openIn };
 }
 
 test("a mount protects everything that it rests on, through LVM, LUKS and RAID, and nothing else", () => {
@@ -95,8 +108,14 @@ test("an NVMe controller is protected although multipath files its disk elsewher
   const disk = machine.write(join(subsystem, "nvme0n1"), { dev: "259:0" });
   machine.link(join(subsystem, "nvme0"), machine.write(join(card, "nvme/nvme0"), {}));
   for (const index of ["block", "class/block"]) machine.link(join(machine.roots.sys, index, "nvme0n1"), disk);
-  machine.mount(machine.partition(disk, 2), "/");
+  const partition = machine.partition(disk, 2);
+  machine.mount(partition, "/");
   expect(why("pci", card)).toBe("it backs the mount /");
+  const reached = (path) => [card, machine.pci("0000:03:00.0")].map((each) => isReachedThrough(path, each));
+  expect([disk, partition].map(reached)).toEqual([
+    [true, false],
+    [true, false],
+  ]);
 });
 
 test("a user cannot pin a disk to the host by naming it as the source of a FUSE mount", () => {
@@ -135,4 +154,79 @@ test("a disk that does not answer stays with the host until it does, and holds u
   await expect.poll(() => retried.filter((path) => path !== healthy.usb)).toEqual([stuck.usb, stuck.disk]);
   // Opening it again would wait again.
   expect(why("usb", stuck.usb)).toBeNull();
+});
+
+test("a program that has a partition open keeps it and all above it, and polling ends with that", async () => {
+  const { machine, stick, why, retried, openIn } = setUp();
+  const { usb, disk } = stick(1, "sda");
+  const [used, spare] = [machine.partition(disk, 1), machine.partition(disk, 2)];
+  const { reason, end } = await openIn("sda1");
+  const kept = [why("block", used, 1), why("block", disk), why("usb", usb), why("pci", machine.pci("0000:00:14.0"))];
+  expect(new Set(kept)).toEqual(new Set([reason]));
+  expect(why("block", spare, 2)).toBeNull();
+  await expect.poll(() => retried).toHaveLength(4);
+  expect(retried).not.toContain(spare);
+
+  await end();
+  expect(why("usb", usb)).toBeNull();
+  await new Promise((resolve) => setTimeout(resolve, 30));
+  expect(retried).toHaveLength(4);
+});
+
+test.each(["sda", "sg3"])("a program that has the whole disk open as %s keeps its partitions", async (name) => {
+  const { machine, stick, why, openIn } = setUp();
+  const { disk } = stick(1, "sda");
+  machine.write(join(disk, "device/scsi_generic/sg3"), {});
+  machine.write(machine.roots.dev, { sg3: "" });
+  const partition = machine.partition(disk, 1);
+  const { reason } = await openIn(name);
+  expect(why("block", partition, 1)).toBe(reason);
+});
+
+test("a disk that a VM has is not taken back because it is open", async () => {
+  const { stick, why, lent, openIn } = setUp();
+  const { disk } = stick(1, "sda");
+  await openIn("sda");
+  expect(why("block", disk, null, { inVm: true })).toBeNull();
+  lent.push(disk);
+  expect(why("block", disk)).toBeNull();
+});
+
+test("a mount in a container and a Xen domain's disk are named", () => {
+  const { machine, stick, why } = setUp();
+  const [contained, served] = [stick(1, "sda"), stick(2, "sdb")];
+  const { proc, sys } = machine.roots;
+  const mountinfo = `30 1 ${machine.read(contained.disk, "dev")} / /data rw - ext4 /dev/sda rw`;
+  machine.link(join(machine.write(join(proc, "99999999"), { mountinfo }), "ns/mnt"), "/mnt:[7]");
+  machine.write(served.disk, { dev: "65:16" });
+  machine.write(join(sys, "bus/xen-backend/devices/vbd-7-51712"), { physical_device: "41:10" });
+  expect([why("usb", contained.usb), why("usb", served.usb)]).toEqual([
+    "it backs the mount /data in the namespace of a program (pid 99999999)",
+    "Xen domain 7 has /dev/sdb open",
+  ]);
+});
+
+test("a card stays with its host driver while it has virtual functions or mediated devices", () => {
+  const { machine } = setUp();
+  const [network, graphics, idle] = [1, 2, 3].map((bus) => machine.pci(`0000:0${bus}:00.0`));
+  for (const index of [0, 1]) machine.link(join(network, `virtfn${index}`), machine.pci(`0000:01:10.${index}`));
+  machine.write(graphics, { "mdev_supported_types/i915-GVTg_V5_4/devices/1234": "" });
+  machine.write(idle, { sriov_numvfs: 0, "mdev_supported_types/i915-GVTg_V5_4/name": "" });
+  expect([network, graphics, idle].map((sysPath) => dependentsReason({ sysPath }))).toEqual([
+    "its 2 SR-IOV virtual functions would vanish; set its sriov_numvfs to 0 first",
+    "its mediated device would vanish; see mdevctl list",
+    null,
+  ]);
+  machine.link(join(network, "driver"), join(machine.roots.sys, "bus/pci/drivers/vfio-pci"));
+  expect(dependentsReason({ sysPath: network })).toBeNull();
+});
+
+test("a stick with one partition in a VM is still kept for a program that has another open", async () => {
+  const { machine, stick, why, lent, openIn } = setUp();
+  const { usb, disk } = stick(1, "sda");
+  lent.push(machine.partition(disk, 1));
+  machine.partition(disk, 2);
+  await openIn("sda1");
+  const { reason } = await openIn("sda2");
+  expect([why("usb", usb), why("block", lent[0], 1)]).toEqual([reason, null]);
 });

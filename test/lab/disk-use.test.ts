@@ -133,3 +133,24 @@ test("the daemon never opens a disk whose VM is down, so the host's mounts canno
   expect(trace.output.stderr).toContain("mountinfo");
   expect(trace.output.stderr.split("\n").filter((line) => line.includes(`"${node}"`))).toEqual([]);
 });
+
+test("the path that vmm args gives for a keyboard does not lead to the mouse that takes its node", async () => {
+  await scene.configure({ ...config, evdevPassthrough: [{ targetVm: "absent", allow: [{ name: "AT Translated" }] }] });
+  const [, path] = (await lab.run("vhotplugcli -t unix vmm args --vm absent")).match(/evdev=([^,]+)/);
+  const node = await lab.run(["realpath", path]);
+  const nameOfNode = () => lab.attribute(`/sys/class/input/${node.split("/").pop()}/device/name`);
+  expect(await nameOfNode()).toContain("keyboard");
+  await scene.stopDaemon();
+  // The PS/2 keyboard and mouse leave, and the mouse returns first.
+  await lab.run(`
+    cd /sys/bus/serio/drivers
+    printf serio0 > atkbd/unbind
+    printf serio1 > psmouse/unbind
+    printf serio1 > psmouse/bind`);
+  try {
+    await expect.poll(nameOfNode).toMatch(/Mouse/);
+    expect((await lab.exec(`exec 3<${path}`)).code).not.toBe(0);
+  } finally {
+    await lab.run("printf serio0 > /sys/bus/serio/drivers/atkbd/bind; udevadm settle");
+  }
+});

@@ -1,7 +1,7 @@
 import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { runOnHost } from "./harness/host.ts";
-import { type Daemon, useLab, type Vm, vmSocket, waitFor } from "./harness/index.ts";
+import { type Daemon, type LabProcess, useLab, type Vm, vmSocket, waitFor } from "./harness/index.ts";
 
 const lab = useLab({ shared: true });
 
@@ -22,6 +22,7 @@ const sticks = {};
 const nodes = {};
 let daemon: Daemon;
 let vault: Vm;
+let container: LabProcess;
 
 /** A disk with two partitions of 4 MiB, the first of which has a file system with one file. */
 async function partitionedImage(label) {
@@ -65,7 +66,7 @@ beforeAll(async () => {
   await lab.run("udevadm settle");
   // First, or its namespace would keep a copy of the other mounts.
   const inContainer = `mount --mkdir ${nodes.contained}1 /run/lab/private; echo mounted; exec sleep infinity`;
-  const container = await lab.spawn(["unshare", "--mount", "sh", "-ec", inContainer]);
+  container = await lab.spawn(["unshare", "--mount", "sh", "-ec", inContainer]);
   await waitFor("the container's mount", () => container.output.stdout);
   await lab.run(`
     printf secret > /run/lab/key
@@ -90,7 +91,7 @@ describe("USB disks of one model under one rule", () => {
       system: "it backs the mount /run/lab/sysroot",
       swap: `it backs the swap space ${nodes.swap}2`,
       mounted: "it backs the mount /run/lab/data",
-      contained: `${nodes.contained}1 is in exclusive use on the host`,
+      contained: `it backs the mount /run/lab/private in the namespace of sleep (pid ${container.pid})`,
     };
     for (const [use, reason] of Object.entries(reasons)) {
       expect(await statusOf(sticks[use].sysName)).toMatchObject({ state: "host", reason });

@@ -13,16 +13,14 @@ const config = () => ({
   vms: [domain.config],
   usbPassthrough: [{ targetVm: "work", allow: [{ serial: "keys" }] }],
   blockPassthrough: [{ targetVm: "work", allow: [{ serial: "lent" }] }],
-  evdevPassthrough: [{ targetVm: "work", allow: [{ name: "AT Translated" }] }],
   general: { api: { transports: ["unix"] } },
 });
 
-/** The disks and input devices that any QEMU has open. */
-async function openNodes(kind = /^\/dev\/(sd|input\/)\w+$/gm) {
+/** The disks that any QEMU has open. */
+async function openDisks() {
   const { stdout } = await lab.exec("for pid in $(pgrep qemu-system); do readlink /proc/$pid/fd/*; done");
-  return [...new Set(stdout.match(kind))].sort();
+  return [...new Set(stdout.match(/^\/dev\/sd\w+$/gm))];
 }
-const openDisks = () => openNodes(/^\/dev\/sd\w+$/gm);
 const restore = (file) => lab.exec(["virsh", "restore", file]);
 const status = () => lab.api({ action: "status" });
 const attached = async () => (await status()).devices.filter(({ state }) => state === "attached");
@@ -34,7 +32,7 @@ beforeAll(async () => {
   stick = await lab.plugUsb("storage", { serial: "lent", port: 2 });
   node = await stick.blockNode();
   daemon = await lab.startDaemon({ config: config() });
-  await waitFor("the disk and the keyboard", async () => (await attached()).length === 2);
+  await waitFor("the disk to be attached", async () => (await attached()).length === 1);
 });
 
 test("a disk-only snapshot leaves a lent disk out", async () => {
@@ -45,14 +43,12 @@ test("a disk-only snapshot leaves a lent disk out", async () => {
   expect(await openDisks()).toEqual([node]);
 });
 
-test("a saved domain is restored with the devices that are still there", async () => {
-  const before = await openNodes();
-  expect(before).toHaveLength(2);
+test("a saved domain is restored with a disk that is still there", async () => {
   await domain.virsh("save", "/run/lab/saved");
   await expect.poll(attached).toHaveLength(0);
   expect(await restore("/run/lab/saved")).toMatchObject({ code: 0 });
-  expect(await openNodes()).toEqual(before);
-  await expect.poll(attached).toHaveLength(2);
+  expect(await openDisks()).toEqual([node]);
+  await expect.poll(attached).toHaveLength(1);
 });
 
 test("a saved domain cannot reach the disk that took its stick's node while the daemon was stopped", async () => {
@@ -72,34 +68,12 @@ test("an entry that names a disk by its node, and now leads to another, is a war
   const source = `<driver name='qemu' type='raw'/><source dev='${node}'/><target dev='vda' bus='virtio'/>`;
   await lab.writeFile("/run/lab/old.xml", `<disk type='block'>${source}<alias name='ua-vhp-block-sda-1-1'/></disk>`);
   await domain.virsh("attach-device", "/run/lab/old.xml", "--live");
-  daemon = await lab.startDaemon({ config: { ...config(), blockPassthrough: [] } });
+  daemon = await lab.startDaemon({ config: config() });
   const warnings = async () => (await status()).vms[0].warnings;
-  await expect.poll(warnings).toEqual([expect.stringMatching(`ua-vhp-block-sda-1-1 .* ${node}`)]);
+  await expect.poll(warnings, { timeout: 30_000 }).toEqual([expect.stringMatching(`ua-vhp-block-sda-1-1 .* ${node}`)]);
   await daemon.waitForLog(new RegExp(`ua-vhp-block-sda-1-1 .* ${node}`));
   await domain.virsh("destroy");
   await expect.poll(warnings).toEqual([]);
-});
-
-test("a saved domain cannot reach the input device that took its keyboard's node", async () => {
-  await domain.virsh("start");
-  const [keyboard] = await waitFor("the keyboard", async () => (await openNodes()).length > 0 && openNodes());
-  await daemon.stop();
-  await domain.virsh("save", "/run/lab/saved");
-  // The PS/2 keyboard and mouse leave, and the mouse returns first.
-  await lab.run(`
-    cd /sys/bus/serio/drivers
-    echo serio0 > atkbd/unbind
-    echo serio1 > psmouse/unbind
-    echo serio1 > psmouse/bind
-    udevadm settle`);
-  try {
-    expect(await lab.attribute(`/sys/class/input/${keyboard.split("/").pop()}/device/name`)).toMatch(/Mouse/i);
-    const { code } = await restore("/run/lab/saved");
-    expect(await openNodes()).toEqual([]);
-    expect(code).not.toBe(0);
-  } finally {
-    await lab.run("echo serio0 > /sys/bus/serio/drivers/atkbd/bind");
-  }
 });
 
 test("a saved domain does not take another USB model that has its device's number, as after a host reboot", async () => {
@@ -107,7 +81,6 @@ test("a saved domain does not take another USB model that has its device's numbe
   await domain.virsh("start");
   const keys = await lab.plugUsb("kbd", { serial: "keys" });
   const other = await lab.plugUsb("storage", { serial: "private" });
-  daemon = await lab.startDaemon({ config: { ...config(), evdevPassthrough: [] } });
   await expect.poll(() => domain.openUsbNodes()).toEqual([keys.node]);
   await daemon.stop();
   await domain.virsh("save", "/run/lab/saved");

@@ -11,9 +11,11 @@ const LATE_ANSWER_MS = 10_000;
 /** Without O_NONBLOCK, opening a CD drive closes its tray. */
 const EXCLUSIVE = constants.O_RDONLY | constants.O_EXCL | constants.O_NONBLOCK;
 
-/** The shared number is one of these, or the index of the first node that is held, or -1. */
-const SENT = -3;
-const OPENING = -2;
+/** The values of the number that the thread shares. */
+const SENT = 0;
+const OPENING = 1;
+const FREE = 2;
+const HELD = 3;
 
 const PROGRAM = `
 const { closeSync, openSync } = require("node:fs");
@@ -27,9 +29,9 @@ const isHeld = (node) => {
     return error.code === "EBUSY";
   }
 };
-parentPort.on("message", (nodes) => {
+parentPort.on("message", (node) => {
   report(${OPENING});
-  report(nodes.findIndex(isHeld));
+  report(isHeld(node) ? ${HELD} : ${FREE});
   parentPort.postMessage(null);
 });`;
 
@@ -38,12 +40,12 @@ interface Thread {
   progress: Int32Array;
 }
 
-/** The first node that is held, if any; or "silent" while the disk has not answered. */
-export type ProbeResult = { held: string | undefined } | "silent";
+/** "silent" while the disk has not answered. */
+export type ProbeResult = "free" | "held" | "silent";
 
 /**
- * Finds users that no table shows, such as ZFS, mkfs or a mount in another namespace. Only an exclusive open reveals
- * them, and that talks to the disk. So a thread does it, and is left behind if the disk takes too long.
+ * Finds users inside the kernel that no table shows, such as ZFS or a mount after `umount -l`. Only an exclusive open
+ * reveals them, and that talks to the disk. So a thread does it, and is left behind if the disk takes too long.
  */
 export class ExclusiveUse {
   private thread: Thread | undefined;
@@ -57,42 +59,41 @@ export class ExclusiveUse {
     private readonly flags: number = EXCLUSIVE,
   ) {}
 
-  /** `nodes` are on `disk`. After "silent", `asker.retry` is called when it is worth asking again. */
-  find(disk: string, nodes: readonly string[], asker: { id: string; retry(): void }): ProbeResult {
-    if (nodes.length === 0) return { held: undefined };
-    const result = this.lateAnswers.get(String(nodes)) ?? (this.silent.has(disk) ? "silent" : this.ask(disk, nodes));
+  /** `node` is on `disk`. After "silent", `asker.retry` is called when it is worth asking again. */
+  probe(disk: string, node: string, asker: { id: string; retry(): void }): ProbeResult {
+    const result = this.lateAnswers.get(node) ?? (this.silent.has(disk) ? "silent" : this.ask(disk, node));
     if (result === "silent") this.silent.get(disk)?.set(asker.id, asker.retry);
     return result;
   }
 
-  private ask(disk: string, nodes: readonly string[]): ProbeResult {
+  private ask(disk: string, node: string): ProbeResult {
     const thread = this.thread ?? this.startThread();
     const { worker, progress } = thread;
     clearTimeout(this.idleTimer);
     Atomics.store(progress, 0, SENT);
-    worker.postMessage(nodes);
+    worker.postMessage(node);
     Atomics.wait(progress, 0, SENT, THREAD_START_MS);
     Atomics.wait(progress, 0, OPENING, this.timeoutMs);
 
-    const result = resultOf(thread, nodes);
+    const result = resultOf(thread);
     this.thread = result === "silent" ? undefined : thread;
-    if (result === "silent") this.abandon(thread, disk, nodes);
+    if (result === "silent") this.abandon(thread, disk, node);
     else this.idleTimer = setTimeout(() => this.endThread(), THREAD_IDLE_MS).unref();
     return result;
   }
 
-  private abandon(thread: Thread, disk: string, nodes: readonly string[]): void {
+  private abandon(thread: Thread, disk: string, node: string): void {
     const askers = new Map<string, () => void>();
     this.silent.set(disk, askers);
     const forget = (): void => void (this.silent.get(disk) === askers && this.silent.delete(disk));
     const onMessage = (): void => {
-      const result = resultOf(thread, nodes);
+      const result = resultOf(thread);
       // The messages for its earlier jobs may arrive only now.
       if (result === "silent") return;
       void thread.worker.off("message", onMessage).terminate();
       forget();
-      this.lateAnswers.set(String(nodes), result);
-      setTimeout(() => this.lateAnswers.delete(String(nodes)), LATE_ANSWER_MS).unref();
+      this.lateAnswers.set(node, result);
+      setTimeout(() => this.lateAnswers.delete(node), LATE_ANSWER_MS).unref();
       for (const retry of askers.values()) retry();
     };
     thread.worker.on("message", onMessage).on("exit", forget).unref();
@@ -114,7 +115,7 @@ export class ExclusiveUse {
   }
 }
 
-function resultOf({ progress }: Thread, nodes: readonly string[]): ProbeResult {
+function resultOf({ progress }: Thread): ProbeResult {
   const value = Atomics.load(progress, 0);
-  return value === SENT || value === OPENING ? "silent" : { held: nodes[value] };
+  return value === FREE ? "free" : value === HELD ? "held" : "silent";
 }

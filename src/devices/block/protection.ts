@@ -1,74 +1,118 @@
 import { basename, dirname, join } from "node:path";
-import { listFolder } from "../../linux/sysfs.ts";
 import type { Device } from "../../model/device.ts";
-import { followLink } from "../records.ts";
-import type { ExclusiveUse } from "./exclusive-use.ts";
-import { BlockUsage, type Roots } from "./usage.ts";
+import { ExclusiveUse } from "./exclusive-use.ts";
+import { blockDevicesOf, nodeOf, overlaps } from "./topology.ts";
+import { BlockUsage, partitionsOf, type Roots } from "./usage.ts";
+import { DiskUsers } from "./users.ts";
 
 const SYSTEM_ROOTS: Roots = { sys: "/sys", proc: "/proc", dev: "/dev" };
+const POLL_MS = 2000;
 
-const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
+export interface ProtectionOptions {
+  /** A VM has the device, so that its hypervisor has it open is no reason. */
+  inVm?: boolean;
+  /**
+   * Also opens its disks exclusively, which finds users that nothing else shows. A mount at that moment would fail,
+   * so this is only for a device that is about to leave the host.
+   */
+  probe?: boolean;
+}
 
 export interface ProtectionContext {
   /** The sysfs paths of the block devices that VMs have, as a hypervisor's hold is no reason to take one back. */
   lent(): string[];
-  exclusiveUse: ExclusiveUse;
-  /** Called when a disk that kept this device with the host by its silence has answered. */
-  retry(): void;
+  /** Called when it is worth asking about a protected device again, although no event says so. */
+  retry(deviceId: string): void;
   roots?: Roots;
+  exclusiveUse?: ExclusiveUse;
+  pollMs?: number;
 }
 
-/** Why the host must keep a device, or null. */
-export function protectionOf(device: Device, surroundings: ProtectionContext): string | null {
-  const { roots = SYSTEM_ROOTS } = surroundings;
-  const paths = blockDevicesOf(device, roots.sys);
-  if (paths.length === 0) return null;
-  const usage = new BlockUsage(roots);
-  const diskOf = (sysPath: string): string =>
-    basename(device.kind === "block" && device.partition !== null ? dirname(sysPath) : sysPath);
-  for (const sysPath of paths) {
-    const use = usage.useOf(basename(sysPath), diskOf(sysPath));
-    if (use !== null) return `it backs ${use}`;
+/** A disk or partition, by sysfs path, with the whole disk that it is on. */
+interface Part {
+  path: string;
+  disk: string;
+}
+
+/** Keeps the disks that the host uses, and the USB devices and controllers above them, with the host. */
+export class DiskProtection {
+  private readonly roots: Roots;
+  private readonly users: DiskUsers;
+  private readonly exclusiveUse: ExclusiveUse;
+  /** The ids of the devices to ask about at the next poll. Polling ends when nobody asks about them any more. */
+  private readonly waiting = new Set<string>();
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly context: ProtectionContext) {
+    this.roots = context.roots ?? SYSTEM_ROOTS;
+    this.users = new DiskUsers(this.roots);
+    this.exclusiveUse = context.exclusiveUse ?? new ExclusiveUse();
   }
-  for (const sysPath of paths) {
-    const holder = usage.holderOf(basename(sysPath), diskOf(sysPath));
-    if (holder !== null) return `it backs ${holder}`;
+
+  /** Why the host must keep a device, or null. */
+  reasonFor(device: Device, { inVm = false, probe = true }: ProtectionOptions = {}): string | null {
+    const isPartition = device.kind === "block" && device.partition !== null;
+    const parts = blockDevicesOf(device, this.roots.sys).map((path) => ({
+      path,
+      disk: isPartition ? dirname(path) : path,
+    }));
+    if (parts.length === 0) return null;
+    const backed = this.backedBy(parts);
+    if (backed !== null) return `it backs ${backed}`;
+    if (inVm) return null;
+
+    const lent = this.context.lent();
+    const isUnlent = ({ path }: Part): boolean => !lent.includes(path);
+    const affected = parts.filter(isUnlent).flatMap((part) => this.overlapping(part));
+    const user = this.users.find(affected.filter(isUnlent).map(({ path }) => basename(path)));
+    if (user !== null) return this.untilNextPoll(device, user);
+    if (!probe) return null;
+
+    // A hypervisor's hold on one partition makes its whole disk busy, so the other partitions are tried one by one.
+    const isClear = ({ path }: Part): boolean => !lent.some((other) => overlaps(path, other));
+    const toProbe = parts.filter(isUnlent).flatMap((part) => (isClear(part) ? part : this.overlapping(part)));
+    return this.probe(device, toProbe.filter(isClear));
   }
 
-  const { exclusiveUse, retry } = surroundings;
-  const lent = surroundings.lent();
-  const reasons = paths.map((sysPath) => {
-    const nodes = [...usage.partitionsOf(basename(sysPath)).map((name) => join(sysPath, name)), sysPath]
-      .filter((part) => !lent.some((other) => overlaps(part, other)))
-      .map((part) => nodeOf(basename(part), roots.dev));
-    const finding = exclusiveUse.find(diskOf(sysPath), nodes, { id: device.id, retry });
-    if (finding === "silent") return `${nodeOf(diskOf(sysPath))} does not answer, and may be in use on the host`;
-    return finding.held && `${finding.held.replace(roots.dev, "/dev")} is in exclusive use on the host`;
-  });
-  return reasons.find(Boolean) ?? null;
-}
+  close(): void {
+    clearTimeout(this.timer);
+  }
 
-function nodeOf(name: string, devRoot = "/dev"): string {
-  return join(devRoot, name.replaceAll("!", "/"));
-}
+  /** A mount, swap space or stacked device. The kernel announces the end of each of these. */
+  private backedBy(parts: readonly Part[]): string | null {
+    const usage = new BlockUsage(this.roots);
+    const names = parts.map(({ path, disk }) => [basename(path), basename(disk)] as const);
+    const uses = [...names.map((pair) => usage.useOf(...pair)), ...names.map((pair) => usage.holderOf(...pair))];
+    return uses.find((use) => use !== null) ?? null;
+  }
 
-/** The disk or partition itself, or the disks that would vanish with the device. */
-function blockDevicesOf(device: Device, sysRoot: string): string[] {
-  if (device.kind === "block") return [device.sysPath];
-  if (device.kind === "evdev") return [];
-  const folder = join(sysRoot, "block");
-  return listFolder(folder)
-    .flatMap((name) => (NEVER_HARDWARE.test(name) ? [] : (followLink(folder, name) ?? [])))
-    .filter((disk) => routesTo(disk).some((route) => route.startsWith(`${device.sysPath}/`)));
-}
+  /** A disk with its partitions, or a partition with its disk. */
+  private overlapping({ path, disk }: Part): Part[] {
+    const partitions = partitionsOf(basename(path), this.roots).map((name) => join(path, name));
+    return [...new Set([...partitions, path, disk])].map((each) => ({ path: each, disk }));
+  }
 
-/** An NVMe namespace with multipath support lies below its subsystem, which links to the controllers. */
-function routesTo(disk: string): string[] {
-  if (!disk.includes("/nvme-subsystem/")) return [disk];
-  const subsystem = dirname(disk);
-  return listFolder(subsystem).flatMap((name) => (/^nvme\d+$/.test(name) ? (followLink(subsystem, name) ?? []) : []));
-}
+  /** An exclusive open of a disk also fails while one of its partitions is held, and the other way round. */
+  private probe(device: Device, parts: readonly Part[]): string | null {
+    const asker = { id: device.id, retry: () => this.context.retry(device.id) };
+    for (const { path, disk } of parts) {
+      const [name, diskName] = [basename(path), basename(disk)];
+      const result = this.exclusiveUse.probe(diskName, nodeOf(name, this.roots.dev), asker);
+      if (result === "silent") return `${nodeOf(diskName)} does not answer, and may be in use on the host`;
+      if (result === "held") return this.untilNextPoll(device, `${nodeOf(name)} is in exclusive use on the host`);
+    }
+    return null;
+  }
 
-function overlaps(a: string, b: string): boolean {
-  return a === b || dirname(a) === b || dirname(b) === a;
+  /** For a use whose end nothing announces. Returns `reason`. */
+  private untilNextPoll({ id }: Device, reason: string): string {
+    this.waiting.add(id);
+    this.timer ??= setTimeout(() => {
+      const due = [...this.waiting];
+      this.waiting.clear();
+      this.timer = undefined;
+      for (const each of due) this.context.retry(each);
+    }, this.context.pollMs ?? POLL_MS).unref();
+    return reason;
+  }
 }

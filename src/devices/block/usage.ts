@@ -8,6 +8,27 @@ export interface Roots {
   dev: string;
 }
 
+export interface Mount {
+  /** The device number, such as `8:1`. */
+  number: string;
+  path: string;
+  type: string;
+  source: string;
+}
+
+/** The mounts that one process sees. */
+export function readMounts(procRoot: string, pid: string): Mount[] {
+  return readTable(procRoot, `${pid}/mountinfo`).flatMap((fields) => {
+    const [, , number, , path = ""] = fields;
+    const [type = "", source = ""] = fields.slice(fields.indexOf("-", 6) + 1);
+    return number === undefined ? [] : { number, path: unescapePath(path), type, source };
+  });
+}
+
+export function partitionsOf(name: string, { sys }: Roots): string[] {
+  return listFolder(join(sys, "class/block", name)).filter((entry) => entry.startsWith(name) && /\d$/.test(entry));
+}
+
 /** What the host does with its block devices at one moment. They go by kernel name, such as `sda1` or `dm-0`. */
 export class BlockUsage {
   private readonly mountsByNumber = new Map<string, string>();
@@ -16,8 +37,8 @@ export class BlockUsage {
   private readonly loops: [loop: string, backing: string | null][];
 
   constructor(private readonly roots: Roots) {
-    this.readMounts();
-    this.swaps = new Set(this.readTable("swaps").map(([path = ""]) => this.nameOf(unescapePath(path))));
+    this.indexMounts();
+    this.swaps = new Set(readTable(roots.proc, "swaps").map(([path = ""]) => this.nameOf(unescapePath(path))));
     this.loops = listFolder(join(roots.sys, "block"))
       .filter((name) => name.startsWith("loop"))
       .map((loop) => [loop, this.nameOf(readAttribute(this.folderOf(loop), "loop/backing_file") ?? "")]);
@@ -40,20 +61,16 @@ export class BlockUsage {
 
   /** A device-mapper, RAID or loop device that is built on it, a partition of it or its `disk`, mounted or not. */
   holderOf(name: string, disk: string): string | null {
-    const holder = [name, ...this.partitionsOf(name), disk].flatMap((part) => this.holdersOf(part))[0];
+    const holder = [name, ...partitionsOf(name, this.roots), disk].flatMap((part) => this.holdersOf(part))[0];
     if (holder === undefined) return null;
     const mapped = readAttribute(this.folderOf(holder), "dm/name");
     return mapped === null ? `/dev/${holder}` : `/dev/mapper/${mapped}`;
   }
 
-  partitionsOf(name: string): string[] {
-    return listFolder(this.folderOf(name)).filter((entry) => entry.startsWith(name) && /\d$/.test(entry));
-  }
-
   private stackOn(names: readonly string[]): Set<string> {
     const layers = new Set(names);
     for (const layer of layers) {
-      for (const above of [...this.partitionsOf(layer), ...this.holdersOf(layer)]) layers.add(above);
+      for (const above of [...partitionsOf(layer, this.roots), ...this.holdersOf(layer)]) layers.add(above);
     }
     return layers;
   }
@@ -63,15 +80,12 @@ export class BlockUsage {
     return [...listFolder(join(this.folderOf(name), "holders")), ...loops];
   }
 
-  private readMounts(): void {
+  private indexMounts(): void {
     // Backwards, so that a device's first mount is the one that stays.
-    for (const fields of this.readTable("self/mountinfo").reverse()) {
-      const [, , number = "", , path = ""] = fields;
-      const [type, source = ""] = fields.slice(fields.indexOf("-", 6) + 1);
-      const mount = unescapePath(path);
+    for (const { number, path: mount, type, source } of readMounts(this.roots.proc, "self").reverse()) {
       this.mountsByNumber.set(number, mount);
       // btrfs and bcachefs have numbers of their own. The source of a plain FUSE mount is whatever a user says.
-      if (!number.startsWith("0:") || /^fuse(\.|$)/.test(type ?? "")) continue;
+      if (!number.startsWith("0:") || /^fuse(\.|$)/.test(type)) continue;
       for (const name of source.split(":").flatMap((node) => this.nameOf(unescapePath(node)) ?? [])) {
         for (const member of type === "btrfs" ? this.btrfsMembers(name) : [name]) this.mountsByName.set(member, mount);
       }
@@ -94,13 +108,13 @@ export class BlockUsage {
     }
   }
 
-  private readTable(file: string): string[][] {
-    return (readAttribute(this.roots.proc, file) ?? "").split("\n").map((line) => line.split(/[ \t]+/));
-  }
-
   private folderOf(name: string): string {
     return join(this.roots.sys, "class/block", name);
   }
+}
+
+function readTable(procRoot: string, file: string): string[][] {
+  return (readAttribute(procRoot, file) ?? "").split("\n").map((line) => line.split(/[ \t]+/));
 }
 
 function unescapePath(path: string): string {

@@ -13,6 +13,7 @@ import type { Bus, DomainView, Entry } from "./bus.ts";
 import { type Domain, findDomain, type Hardware, readHardware } from "./domain.ts";
 import { pciBus } from "./pci.ts";
 import { usbBus } from "./usb.ts";
+import { UsedPorts } from "./used-ports.ts";
 
 const BUSES = new Map<DeviceKind, Bus>([
   ["usb", usbBus],
@@ -34,13 +35,15 @@ class XenBackend implements Backend {
   private readonly vmName: string;
   /** Xen keeps no label with a device, and knows it only by a name that the next one in its place inherits. */
   private readonly placed: Journal<Device>;
+  private readonly usedPorts: UsedPorts;
   private readonly unfollow: () => void;
   private lastId?: number;
 
-  constructor({ vm, log, openJournal, changed }: BackendContext) {
+  constructor({ vm, general, log, openJournal, changed }: BackendContext) {
     this.name = vm.domain ?? vm.name;
     this.vmName = vm.name;
     this.placed = openJournal(`xen-${this.name}`);
+    this.usedPorts = new UsedPorts(this.name, general, log);
     // The first two paths do not say which domain they are about, and fire once when the watch begins.
     this.unfollow = followEvents("xenstore-watch", WATCHED, log, {
       line: (path) => {
@@ -66,7 +69,11 @@ class XenBackend implements Backend {
       const attachments = (await Promise.all(lists)).flat();
       const keys = attachments.map(({ handle }) => keyOf(domain, handle));
       const gone = this.placed.entries().flatMap(([key]) => (keys.includes(key) ? [] : key));
-      if (gone.length > 0 && (await this.stillRuns(domain))) for (const key of gone) this.placed.delete(key);
+      const freed = this.usedPorts.except(keys);
+      if (gone.length + freed.length > 0 && (await this.stillRuns(domain))) {
+        for (const key of gone) this.placed.delete(key);
+        for (const key of freed) this.usedPorts.delete(key);
+      }
       return attachments.filter(({ ours, deviceId }) => ours || deviceId !== null);
     });
   }
@@ -79,6 +86,7 @@ class XenBackend implements Backend {
       // xl takes a number or a path, which an unplugged device passes on to the next one.
       if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
       this.placed.set(keyOf(domain, handle), device);
+      this.usedPorts.add(keyOf(domain, handle));
       await attach();
       const entry = await findEntry(bus, viewOf(domain), handle);
       if (!entry || entry.lost)
@@ -98,7 +106,9 @@ class XenBackend implements Backend {
       if (entry && (await findEntry(bus, viewOf(domain), handle))) {
         throw new Failure("vm_refused", `the guest in Xen domain ${this.name} has not let go of the device`);
       }
-      if (!domain.shutDown) this.placed.delete(key);
+      if (domain.shutDown) return;
+      this.placed.delete(key);
+      this.usedPorts.delete(key);
     });
   }
 
@@ -128,7 +138,7 @@ class XenBackend implements Backend {
   private attachmentOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Attachment {
     const { handle, source, link, lost } = entry;
     const placed = this.placed.get(keyOf(domain, handle));
-    const ours = placed !== undefined || link !== undefined;
+    const ours = placed !== undefined || link !== undefined || this.usedPorts.has(keyOf(domain, handle));
     const named = present.find((candidate) =>
       link ? isLinkTo(link, candidate) : candidate.kind === kind && busFor(kind).sourceOf(candidate) === source,
     );

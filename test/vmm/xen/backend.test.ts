@@ -4,7 +4,7 @@ import { isPresent } from "../../../src/linux/sysfs.ts";
 import type { Backend } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/xen/backend.ts";
-import { linkPattern } from "../../support/device-files.ts";
+import { linkPattern, scratchFolder } from "../../support/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../support/devices.ts";
 import { memoryJournals, memoryLog } from "../../support/memory.ts";
 import { ScriptedXen } from "./scripted-xen.ts";
@@ -19,8 +19,8 @@ let backend: Backend;
 const changed = vi.fn();
 let openJournal = memoryJournals();
 
-const open = (name) =>
-  openBackend({ vm: { name: "vm", type: "xen", domain: name }, general: {}, log: memoryLog(), openJournal, changed });
+const open = (name, general = {}) =>
+  openBackend({ vm: { name: "vm", type: "xen", domain: name }, general, log: memoryLog(), openJournal, changed });
 const failure = (code, words = "") => ({ code, message: expect.stringContaining(words) });
 
 function plug(facts = {}) {
@@ -186,6 +186,21 @@ describe("USB", () => {
     expect(domain.qemu).toEqual([]);
     await backend.attach(next, {});
     expect(domain.controllers[0].ports[0]).toBe("1-2");
+  });
+
+  test("a port is still ours when a restore after a host reboot has put another device in it", async () => {
+    const general = { persistency: true, statePath: `${scratchFolder()}/state` };
+    await open("work", general).attach(plug({ sysName: "1-1" }), {});
+    const other = plug({ sysName: "1-7" });
+    domain.controllers[0].ports[0] = other.sysName;
+    openJournal = memoryJournals();
+    backend = open("work", general);
+    const holdings = await backend.list([other]);
+    expect(holdings).toMatchObject([{ deviceId: other.id, ours: true }]);
+    await backend.detach(holdings[0]);
+
+    domain.controllers[0].ports[0] = other.sysName;
+    expect(await open("work", general).list([other])).toMatchObject([{ ours: false }]);
   });
 
   test("QEMU loses the old device when a new one is in its socket already", async () => {

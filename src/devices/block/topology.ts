@@ -1,0 +1,41 @@
+// Which disks hang on which USB devices and controllers.
+import { dirname, join } from "node:path";
+import { listFolder } from "../../linux/sysfs.ts";
+import type { Device } from "../../model/device.ts";
+import { followLink } from "../records.ts";
+
+const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
+
+/** The sysfs paths of all whole disks. */
+export function listDisks(sysRoot: string): string[] {
+  const folder = join(sysRoot, "block");
+  return listFolder(folder).flatMap((name) => (NEVER_HARDWARE.test(name) ? [] : (followLink(folder, name) ?? [])));
+}
+
+/** The sysfs paths of the disk or partition itself, or of the disks that would vanish with the device. */
+export function blockDevicesOf(device: Device, sysRoot: string): string[] {
+  if (device.kind === "block") return [device.sysPath];
+  if (device.kind === "evdev") return [];
+  return listDisks(sysRoot).filter((disk) => isReachedThrough(disk, device.sysPath));
+}
+
+/** Whether the disk or partition at `blockPath` is a part of the device at `sysPath`, or is connected through it. */
+export function isReachedThrough(blockPath: string, sysPath: string): boolean {
+  return [blockPath, ...nvmeControllersOf(blockPath)].some((path) => path.startsWith(`${sysPath}/`));
+}
+
+/** An NVMe namespace with multipath support lies below its subsystem, which links to the controllers. */
+function nvmeControllersOf(blockPath: string): string[] {
+  const subsystem = /^.*\/nvme-subsystem\/[^/]+/.exec(blockPath)?.[0];
+  if (subsystem === undefined) return [];
+  return listFolder(subsystem).flatMap((name) => (/^nvme\d+$/.test(name) ? (followLink(subsystem, name) ?? []) : []));
+}
+
+/** True for one and the same, and for a disk and its partition. */
+export function overlaps(a: string, b: string): boolean {
+  return a === b || dirname(a) === b || dirname(b) === a;
+}
+
+export function nodeOf(name: string, devRoot = "/dev"): string {
+  return join(devRoot, name.replaceAll("!", "/"));
+}
