@@ -1,6 +1,7 @@
 import { dirname } from "node:path";
 import type { Log } from "../../common/log.ts";
 import { MultiMap } from "../../common/multi-map.ts";
+import { isMultipath, isReachedThrough, nvmeControllersOf } from "../../devices/block/topology.ts";
 import type { Device } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import { queueKeyOf } from "../queue-key.ts";
@@ -27,6 +28,8 @@ export class DeviceTable {
   private readonly bySysPath = new MultiMap<string, Row>();
   /** Each block device, under every sysfs path above its own. */
   private readonly blockDevicesBelow = new MultiMap<string, Row>();
+  /** The block devices whose controllers their sysfs paths do not show. */
+  private readonly multipath = new Set<Row>();
 
   constructor(
     private readonly intents: Journal<Intent>,
@@ -56,8 +59,10 @@ export class DeviceTable {
 
   /** The devices through which a VM would reach the same medium: the disks below this one, and what a disk hangs on. */
   overlapping(device: Device): DeviceRecord[] {
-    const above = pathsAbove(device).flatMap((path) => this.bySysPath.get(path));
-    return [...above, ...this.blockDevicesBelow.get(device.sysPath)];
+    const routes = device.kind === "block" ? [device.sysPath, ...nvmeControllersOf(device.sysPath)] : [];
+    const above = routes.flatMap(pathsAbove).flatMap((path) => this.bySysPath.get(path));
+    const namespaces = [...this.multipath].filter((row) => isReachedThrough(row.device.sysPath, device.sysPath));
+    return [...above, ...this.blockDevicesBelow.get(device.sysPath), ...namespaces];
   }
 
   add(device: Device, intent: Intent): DeviceRecord {
@@ -135,14 +140,14 @@ export class DeviceTable {
     this.byQueueKey[change](queueKeyOf(device), row);
     this.byIdentity[change](device.identity, row);
     this.bySysPath[change](device.sysPath, row);
-    for (const path of pathsAbove(device)) this.blockDevicesBelow[change](path, row);
+    if (device.kind !== "block") return;
+    for (const path of pathsAbove(device.sysPath)) this.blockDevicesBelow[change](path, row);
+    if (isMultipath(device.sysPath)) this.multipath[change](row);
   }
 }
 
-/** Empty for all but block devices. */
-function pathsAbove({ kind, sysPath }: Device): string[] {
+function pathsAbove(sysPath: string): string[] {
   const paths: string[] = [];
-  if (kind === "block")
-    for (let path = dirname(sysPath); path !== dirname(path); path = dirname(path)) paths.push(path);
+  for (let path = dirname(sysPath); path !== dirname(path); path = dirname(path)) paths.push(path);
   return paths;
 }

@@ -5,6 +5,7 @@ import type { Device } from "../../model/device.ts";
 import { followLink } from "../records.ts";
 
 const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
+const NVME_SUBSYSTEM = /^.*\/nvme-subsystem\/[^/]+/;
 
 /** The sysfs paths of all whole disks. */
 export function listDisks(sysRoot: string): string[] {
@@ -24,9 +25,14 @@ export function isReachedThrough(blockPath: string, sysPath: string): boolean {
   return [blockPath, ...nvmeControllersOf(blockPath)].some((path) => path.startsWith(`${sysPath}/`));
 }
 
-/** An NVMe namespace with multipath support lies below its subsystem, which links to the controllers. */
-function nvmeControllersOf(blockPath: string): string[] {
-  const subsystem = /^.*\/nvme-subsystem\/[^/]+/.exec(blockPath)?.[0];
+/** An NVMe namespace with multipath support lies below its subsystem in sysfs, and not below a controller. */
+export function isMultipath(blockPath: string): boolean {
+  return NVME_SUBSYSTEM.test(blockPath);
+}
+
+/** The sysfs paths of a multipath namespace's controllers, which come and go while it stays. */
+export function nvmeControllersOf(blockPath: string): string[] {
+  const subsystem = NVME_SUBSYSTEM.exec(blockPath)?.[0];
   if (subsystem === undefined) return [];
   return listFolder(subsystem).flatMap((name) => (/^nvme\d+$/.test(name) ? (followLink(subsystem, name) ?? []) : []));
 }
