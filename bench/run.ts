@@ -21,6 +21,7 @@ const LOCAL_FIGURES: Record<string, (dist: string) => Promise<Row[]>> = {
   decision: async () => (await import("./local/decision.ts")).measureDecision(),
   client: async (dist) => (await import("./local/client.ts")).measureClient(dist),
   idle: async (dist) => (await import("./local/idle.ts")).measureIdle(dist),
+  scaling: async () => (await import("./local/scaling.ts")).measureScaling(),
   growth: async () => (await import("./local/growth.ts")).measureGrowth(),
 };
 
