@@ -55,7 +55,7 @@ export class Broker {
 
   /** Only the devices whose verdict or attach options change are moved. */
   async configure(config: Config): Promise<void> {
-    const { vms, handovers, usbGuard, triggers } = this.components;
+    const { prompts, vms, handovers, usbGuard, triggers } = this.components;
     const { enable } = config.usbAuthorization;
     const guardChanged = enable !== this.config.usbAuthorization.enable;
     await this.options.host.configure(config);
@@ -64,19 +64,22 @@ export class Broker {
       vms.configure(config);
       if (guardChanged) handovers.requireAdoption();
     });
-    if (guardChanged || usbGuard.isInForce !== enable) await usbGuard.apply(enable);
+    // Or a pause would outlast its authorization, and weaken the next.
+    if (guardChanged && prompts.pausedUntil !== null) prompts.pause(0);
+    if (guardChanged || usbGuard.read().problem) await usbGuard.apply(enable);
     this.endUnwatchedSleep();
     this.emit({ type: "settings" });
   }
 
   /** Devices stay where they are. */
   close(): void {
-    const { reconciler, prompts, vms, retries } = this.components;
-    for (const part of [reconciler, prompts, vms, this.options.host, retries]) part.close();
+    const { reconciler, prompts, vms, usbGuard, retries } = this.components;
+    for (const part of [reconciler, prompts, vms, usbGuard, this.options.host, retries]) part.close();
   }
 
   private createControl(): Control {
-    const { table, prompts, answers, vms, usbGuard, requests, sleep, publisher, triggers } = this.components;
+    const { table, prompts, answers, vms, usbGuard, requests, sleep, suspendedCards, publisher, triggers } =
+      this.components;
     return {
       devices: () => table.all().map((record) => publisher.viewOf(record)),
       device: (id) => {
@@ -91,8 +94,14 @@ export class Broker {
       attach: (id, vm, by = "host") => requests.attach(id, vm, by),
       detach: (id, by = "host") => requests.detach(id, by),
       release: (id, by = "host") => requests.release(id, by),
-      suspend: (ids, by = "host") => requests.suspend(ids, by),
+      suspend: (ids, by = "host") => {
+        for (const { device, vm } of ids.flatMap((id) => this.control.device(id) ?? [])) {
+          if (device.kind === "pci" && vm !== null) suspendedCards.add(device, vm);
+        }
+        return requests.suspend(ids, by);
+      },
       resume: (ids, by = "host") => requests.resume(ids, by),
+      requireCardsBack: (vm) => suspendedCards.requireBack(vm, this.control.devices()),
       reserve: (vm, by = "host") => requests.reserve(vm, by),
       resetUsb: (id, by = "host") => requests.resetUsb(id, by),
       beforeSleep: async (timeoutMs) => (await sleep.begin(timeoutMs)).map((record) => publisher.viewOf(record)),
@@ -106,7 +115,7 @@ export class Broker {
         triggers.usageChanged();
       },
       pauseProtection: (seconds) => prompts.pause(seconds),
-      protection: () => ({ enabled: usbGuard.isInForce, pausedUntil: prompts.pausedUntil }),
+      protection: () => ({ ...usbGuard.read(), pausedUntil: prompts.pausedUntil }),
     };
   }
 

@@ -89,6 +89,8 @@ export interface Control {
   suspend(ids: readonly string[], by?: Requester): Promise<void>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
   resume(ids: readonly string[], by?: Requester): Promise<void>;
+  /** Throws if a PCI card that a suspend took from this VM, or from any, has vanished since. */
+  requireCardsBack(vm: string | null): void;
   /** Takes the PCI devices of a VM that is about to start from the host, except those that the user released. */
   reserve(vm: string, by?: Requester): Promise<void>;
   resetUsb(id: string, by?: Requester): Promise<void>;
@@ -105,5 +107,6 @@ export interface Control {
   forgetAnswer(answerId: string): Promise<void>;
   /** For this long, lets in devices that would get a prompt. 0 ends the pause. */
   pauseProtection(seconds: number): void;
-  protection(): { enabled: boolean; pausedUntil: number | null };
+  /** Read from the kernel. `problem` says why it does not do what the config asks for. */
+  protection(): { enabled: boolean; problem: string | null; pausedUntil: number | null };
 }

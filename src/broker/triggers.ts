@@ -17,6 +17,7 @@ import type { Executor } from "./reconcile/executor.ts";
 import type { HookResets } from "./reconcile/hook-resets.ts";
 import type { Retries } from "./reconcile/retries.ts";
 import type { Sleep } from "./requests/sleep.ts";
+import type { SuspendedCards } from "./requests/suspended-cards.ts";
 import type { StatusPublisher } from "./status/publisher.ts";
 
 export interface TriggersOptions {
@@ -33,6 +34,7 @@ export interface TriggersOptions {
   hookResets: Pick<HookResets, "holdBackPlug" | "holdBackUnplug">;
   retries: Retries;
   sleep: Pick<Sleep, "intentForNewDevice">;
+  suspendedCards: Pick<SuspendedCards, "forgetVm">;
   publisher: StatusPublisher;
   log: Log;
   enqueue(record: DeviceRecord): void;
@@ -110,17 +112,21 @@ export class Triggers implements HostListener {
   }
 
   vmRefreshed(vm: Vm, { previous, hinted, freed }: VmChange): void {
-    const { table, planner, retries, publisher, enqueue } = this.options;
+    const { table, planner, retries, suspendedCards, publisher, enqueue } = this.options;
     const changed = previous !== vm.state;
     const startedOrStopped = changed && previous !== "unknown" && [previous, vm.state].includes("down");
     if (changed) publisher.vmChanged(vm);
     if (freed) this.portFreed(vm);
+    if (startedOrStopped && vm.state !== "down") suspendedCards.forgetVm(vm.name);
 
     for (const record of table.all().filter((one) => this.concerns(vm, one))) {
       const { suspended, suspendedBy } = record.intent;
       // A suspend request is for one run of the VM: callers restart a VM to get its devices back.
       if (startedOrStopped && suspended && suspendedBy !== "sleep" && planner.planOf(record).goal.vm === vm.name) {
         table.setIntent(record, { suspended: false });
+      }
+      if (record.intent.foundIn === vm.name && (startedOrStopped || vm.state === "down")) {
+        table.setIntent(record, { foundIn: undefined });
       }
       for (const member of table.groupOf(record)) {
         if (startedOrStopped) retries.clear(member);

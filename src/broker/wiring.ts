@@ -26,6 +26,7 @@ import { Snapshots } from "./reconcile/snapshot.ts";
 import { Mover } from "./requests/mover.ts";
 import { Requests } from "./requests/requests.ts";
 import { Sleep } from "./requests/sleep.ts";
+import { SuspendedCards } from "./requests/suspended-cards.ts";
 import { StatusPublisher } from "./status/publisher.ts";
 import { Triggers } from "./triggers.ts";
 
@@ -61,6 +62,7 @@ export interface Components {
   reconciler: Reconciler;
   requests: Requests;
   sleep: Sleep;
+  suspendedCards: SuspendedCards;
   publisher: StatusPublisher;
   triggers: Triggers;
 }
@@ -80,7 +82,10 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     portFreed: (vm) => triggers.portFreed(vm),
   });
   const handovers = new Handovers(openJournal("leases"), host.handovers, runHook, log);
-  const usbGuard = new UsbGuardState(host.usbGuard, log);
+  const usbGuard = new UsbGuardState(host.usbGuard, () => {
+    triggers.usageChanged();
+    emit({ type: "settings" });
+  });
 
   // Desired state
   // A device that is moved to another port can appear there before udev reports that it left, so the kernel is asked.
@@ -92,7 +97,9 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const replugs = new ReplugTracker(sleepClock);
   const prompts = new Prompts({ config, table, choices, answers, replugs, log, emit, enqueue });
   const holderNames = (id: string): string[] => vms.holders(id).flatMap((vm) => (vm.removedFromConfig ? [] : vm.name));
-  const planner = new Planner({ config, host, table, choices, prompts, pending, holderNames });
+  const foreignHolder = (id: string): string | undefined =>
+    vms.holders(id).find((vm) => vm.attachmentOf(id)?.ours === false)?.name;
+  const planner = new Planner({ config, host, table, choices, prompts, pending, holderNames, foreignHolder });
 
   // The loop
   const retries = new Retries(enqueue);
@@ -114,12 +121,13 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const mover = new Mover({ table, planner, pending, vms, snapshots, retries, reasonOf, enqueue });
   const requests = new Requests({ config, host, table, pending, choices, prompts, vms, mover, exclusively });
   const sleep = new Sleep({ table, pending, replugs, executor, mover });
+  const suspendedCards = new SuspendedCards(openJournal("suspended-cards"), log);
   const triggers: Triggers = new Triggers({
     ...{ config, usbGuard: host.usbGuard, table, planner, replugs, choices, answers, vms, handovers },
-    ...{ executor, hookResets, retries, sleep, publisher, log, enqueue },
+    ...{ executor, hookResets, retries, sleep, suspendedCards, publisher, log, enqueue },
   });
   return {
     ...{ table, planner, prompts, answers, vms, handovers, usbGuard },
-    ...{ retries, reconciler, requests, sleep, publisher, triggers },
+    ...{ retries, reconciler, requests, sleep, suspendedCards, publisher, triggers },
   };
 }

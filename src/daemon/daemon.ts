@@ -125,7 +125,7 @@ export class Daemon {
 
     const problems = await this.switchTo(config);
     await this.broker.configure(config);
-    const problem = this.first.host.usbGuard.check();
+    const { problem } = this.broker.control.protection();
     if (problem) throw new Failure("host_error", `the new config is in force, but ${problem}`);
     return [...warnings, ...fixed.map((key) => `general.${key} changes only when the daemon restarts`), ...problems];
   }

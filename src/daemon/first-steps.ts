@@ -41,11 +41,7 @@ export async function takeFirstSteps<T>(
   lockUsbFor(config);
   const host = openHost({ config, log, openJournal });
   const { enable } = config.usbAuthorization;
-  try {
-    if (enable) host.usbGuard.enable();
-  } catch {
-    // The guard has logged it, and tries again.
-  }
+  if (enable) host.usbGuard.enable();
   try {
     for (const warning of warnings) log.warn(warning);
     return await rest({ config, openJournal, host, locks, lockUsbFor });

@@ -111,7 +111,7 @@ test("a controller that cannot be closed is reported and retried, and holds up n
   // Not even root can write to this file.
   symlinkSync("/proc/version", setting);
   const running = guard();
-  expect(() => watched(running)).toThrow();
+  watched(running);
   expect([settings(usbcore, other), running.check()]).toEqual(["0 0", expect.stringContaining("not blocked")]);
 
   rmSync(setting);
@@ -159,7 +159,7 @@ test("a device that is swapped in does not inherit an approval", async () => {
 
 test("with authorization off, a hand-over only authorizes a device that is not", async () => {
   const { machine } = setUp();
-  const device = read(machine.plug(machine.rootHub(1), 1, { authorized: 0 }));
+  const device = read(machine.plug(machine.rootHub(1), 1, { authorized: 0, bConfigurationValue: 1 }));
   const handover = usbfsHandover(new PortClaims(memoryLog()), () => false);
   await handover.take(device, { live: false });
   await handover.release(device);

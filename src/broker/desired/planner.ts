@@ -1,5 +1,6 @@
 import type { Config } from "../../config/config.ts";
 import type { Host } from "../../devices/host.ts";
+import type { PciDevice } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import type { Choices } from "../../state/choices.ts";
@@ -30,6 +31,8 @@ export interface PlannerOptions {
   pending: Pick<PendingRequests, "attemptedVm">;
   /** The configured VMs that hold the device now. */
   holderNames(deviceId: string): string[];
+  /** The VM that somebody else put the device in. */
+  foreignHolder(deviceId: string): string | undefined;
 }
 
 /** Works out each device's plan, and keeps it until something changes. */
@@ -62,6 +65,7 @@ export class Planner {
     const { config, table, choices, prompts, pending, holderNames } = this.options;
     const { device } = record;
     const { enable, deauthorizeUnmatched } = config().usbAuthorization;
+    if (device.kind === "pci") this.noteForeignHolder(record, device);
     let verdict = this.verdictOf(record);
     if (verdict.to === "ask" && prompts.admitIfPaused(record)) verdict = this.verdictOf(record);
 
@@ -79,6 +83,14 @@ export class Planner {
       holders: holderNames(device.id),
     });
     return { verdict, goal, detached, tentative };
+  }
+
+  /** Noted in the intent, so that a card that a request takes out can also be put back. */
+  private noteForeignHolder(record: DeviceRecord, card: PciDevice): void {
+    const { config, table, foreignHolder } = this.options;
+    const { pci, pciByAddress } = config().policy;
+    const vm = pciByAddress.has(card.address) && !pci.match(card) ? foreignHolder(card.id) : undefined;
+    if (vm !== undefined) table.setIntent(record, { foundIn: vm });
   }
 
   private verdictOf(record: DeviceRecord): Verdict {

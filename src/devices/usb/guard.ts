@@ -1,4 +1,3 @@
-import { Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { readAttribute, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
@@ -30,7 +29,6 @@ export class KernelUsbGuard implements UsbGuard {
   enable(): void {
     this.enabled = true;
     this.deny();
-    if (this.problem) throw new Failure("host_error", this.problem);
   }
 
   check(): string | null {
