@@ -29,7 +29,7 @@ export class ApiSession implements Session {
   private pending = 0;
   private warned = false;
   private closed = false;
-  private expelled = false;
+  private disconnected = false;
   private revoked = false;
 
   constructor(
@@ -38,7 +38,7 @@ export class ApiSession implements Session {
   ) {}
 
   async receive(line: string | null): Promise<void> {
-    if (this.expelled) return;
+    if (this.disconnected) return;
     let id: RequestId | undefined;
     let subscribe = false;
     this.pending++;
@@ -50,7 +50,7 @@ export class ApiSession implements Session {
       }
       if (message.token && !(await this.offerToken(message.token))) {
         this.send({ ...failedReply(new Failure("permission_denied", "the token is wrong")), id });
-        this.expel("it sent a wrong token");
+        this.disconnect("it sent a wrong token");
         return;
       }
       await this.context.ready;
@@ -94,7 +94,7 @@ export class ApiSession implements Session {
   }
 
   private endIfRevoked(): void {
-    if (this.revoked && this.pending === 0 && !this.expelled) this.expel("the new config does not admit it");
+    if (this.revoked && this.pending === 0 && !this.disconnected) this.disconnect("the new config does not admit it");
   }
 
   private hasToken(): boolean {
@@ -128,13 +128,13 @@ export class ApiSession implements Session {
 
   private send(message: object): void {
     if (this.closed) return;
-    if (this.client.backlog() > MAX_BACKLOG_BYTES) this.expel(`it left ${MAX_BACKLOG_BYTES} bytes unread`);
+    if (this.client.backlog() > MAX_BACKLOG_BYTES) this.disconnect(`it left ${MAX_BACKLOG_BYTES} bytes unread`);
     else this.client.send(asciiJson(message));
   }
 
-  private expel(reason: string): void {
+  private disconnect(reason: string): void {
     this.context.log.warn(`Disconnected ${this.client.name}: ${reason}`);
-    this.expelled = true;
+    this.disconnected = true;
     this.close();
     this.client.drop();
   }

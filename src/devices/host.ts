@@ -62,7 +62,7 @@ export interface UsbGuard {
   watch(changed: () => void): { close(): void };
   /** Puts back the earlier defaults and lets in what was held back. Does nothing if `enable` never ran. */
   restore(): Promise<void>;
-  /** For the host: false for a device that is sealed for a VM. */
+  /** Whether the host may use it. False for a device that is authorized only for a VM, with host drivers kept off. */
   isAuthorized(device: UsbDevice): boolean;
   /** Does nothing when it is so already. */
   setAuthorized(device: UsbDevice, authorized: boolean): Promise<void>;

@@ -70,7 +70,7 @@ class CloudHypervisorBackend implements Backend {
     }
     if (info === null) return null;
     const attachments = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
-      return ourHolding(id, info, present) ?? this.foreignHolding(id, info, present) ?? [];
+      return ourAttachment(id, info, present) ?? this.foreignAttachment(id, info, present) ?? [];
     });
     const leaving = attachments.filter(({ handle }) => !info.configured.has(handle));
     for (const attachment of leaving) attachment.caveat = "the guest was asked to eject it, and may still do so";
@@ -99,7 +99,7 @@ class CloudHypervisorBackend implements Backend {
   }
 
   private async remove({ handle: id, deviceId, ours }: Attachment, waitForGuest = true): Promise<void> {
-    // The VM's other devices wait meanwhile, so only the first request is patient.
+    // The VM's other devices wait meanwhile, so only the first request waits long.
     const patienceMs = waitForGuest && (await this.info()).configured.has(id) ? this.options.removalTimeoutMs : 0;
     if (!ours && deviceId !== null) this.leaving.set(id, deviceId);
     const reply = await this.rest.call("vm.remove-device", { id });
@@ -129,7 +129,7 @@ class CloudHypervisorBackend implements Backend {
     );
   }
 
-  private foreignHolding(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
+  private foreignAttachment(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
     const entry = info.configured.get(id);
     const device = present.find((each) => {
       if (entry === undefined) return each.id === this.leaving.get(id);
@@ -165,7 +165,7 @@ class CloudHypervisorBackend implements Backend {
   }
 }
 
-function ourHolding(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
+function ourAttachment(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
   const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
   if (deviceId === undefined) return undefined;
   const live = present.some((device) => device.id === deviceId);

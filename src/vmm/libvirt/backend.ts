@@ -20,7 +20,7 @@ const RELEASE_TIMEOUT_MS = 10_000;
 /** `event` prints nothing when it starts, so `uri` goes first to say that there is a connection. */
 const WATCH = "uri; event --all --loop";
 /** A reboot changes nothing here, but the guest loses what it had by USB/IP. */
-const TELLING_EVENTS = ["lifecycle", "reboot", "device-added", "device-removed", "device-removal-failed"];
+const RELEVANT_EVENTS = ["lifecycle", "reboot", "device-added", "device-removed", "device-removal-failed"];
 
 export function openBackend(context: BackendContext): Backend {
   return new LibvirtBackend(context);
@@ -44,7 +44,7 @@ class LibvirtBackend implements Backend {
       this.wake?.();
       context.changed();
     };
-    const telling = TELLING_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
+    const telling = RELEVANT_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
     this.unfollow = followEvents("virsh", [...connectionArgs(vm.uri), WATCH], log, {
       line(text: string): void {
         const connected = /^[\w+]+:\/\//.test(text);

@@ -7,8 +7,8 @@ import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions 
 import type { VmRun } from "../run.ts";
 import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
-import { closeWhenOpen, removeLeftoverSets } from "./descriptors.ts";
 import { type Entry, readEntries } from "./entries.ts";
+import { closeWhenOpen, removeLeftoverSets } from "./fd-sets.ts";
 import { Monitor, type QemuProcess } from "./monitor.ts";
 import { attachEvdev, attachPci } from "./pci.ts";
 import type { Qmp, QmpTimeouts } from "./qmp.ts";
@@ -21,17 +21,17 @@ export interface Timeouts extends QmpTimeouts {
   releaseMs: number;
   /** The same, when it is asked again. */
   repeatMs: number;
-  /** Between looks at a guest that has not let go. */
+  /** Between checks on a guest that has not released a device. */
   recheckMs: number;
 }
 
 const TIMEOUTS: Timeouts = { greetingMs: 3_000, replyMs: 10_000, releaseMs: 10_000, repeatMs: 250, recheckMs: 2_000 };
 
 /** What is known about one run of QEMU. */
-interface Known {
+interface RunCache {
   usbPorts?: UsbPorts;
   /** Nothing of ours is left over from a call that failed, or from an earlier daemon. */
-  tidy?: boolean;
+  leftoversRemoved?: boolean;
 }
 
 export function openBackend(context: BackendContext, timeouts: Partial<Timeouts> = {}): Backend {
@@ -40,9 +40,9 @@ export function openBackend(context: BackendContext, timeouts: Partial<Timeouts>
 
 class QemuBackend implements Backend {
   private readonly monitor: Monitor;
-  private readonly known = new WeakMap<QemuProcess, Known>();
-  /** Devices that the guest was asked for and has not given up. */
-  private readonly leaving = new Set<string>();
+  private readonly cache = new WeakMap<QemuProcess, RunCache>();
+  /** The handles of devices that the guest was asked to release, and has not. */
+  private readonly awaitingRelease = new Set<string>();
   private recheck: NodeJS.Timeout | undefined;
 
   constructor(
@@ -61,18 +61,18 @@ class QemuBackend implements Backend {
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {
-    return this.unlessDown(async (qmp, known, pid) => {
+    return this.unlessDown(async (qmp, cache, pid) => {
       const entries = await readEntries(qmp);
-      if (!known.usbPorts?.describes(entries)) {
-        known.tidy = false;
-        known.usbPorts = await UsbPorts.read(qmp);
+      if (!cache.usbPorts?.describes(entries)) {
+        cache.leftoversRemoved = false;
+        cache.usbPorts = await UsbPorts.read(qmp);
       }
-      if (!known.tidy) await Promise.all([removeLeftoverSets(qmp), removeLeftoverDisks(qmp, entries)]);
-      known.tidy = true;
-      this.forgetLeft(entries);
+      if (!cache.leftoversRemoved) await Promise.all([removeLeftoverSets(qmp), removeLeftoverDisks(qmp, entries)]);
+      cache.leftoversRemoved = true;
+      this.forgetReleased(entries);
       return (await readAttachments(qmp, pid, entries, present)).map((attachment) => {
         const device = present.find(({ id }) => id === attachment.deviceId);
-        const caveat = device?.kind === "usb" && known.usbPorts?.caveat(attachment.handle, device);
+        const caveat = device?.kind === "usb" && cache.usbPorts?.caveat(attachment.handle, device);
         return caveat ? { ...attachment, caveat } : attachment;
       });
     });
@@ -82,11 +82,11 @@ class QemuBackend implements Backend {
     revokeLinks(device, this.context.vm.name);
     switch (device.kind) {
       case "usb":
-        return this.withNode(openUsbNode(device), (qmp, known, fd) => attachUsb(qmp, known, { device, options, fd }));
+        return this.withNode(openUsbNode(device), (qmp, cache, fd) => attachUsb(qmp, cache, { device, options, fd }));
       case "block":
-        return this.withNode(openBlockNode(device, options), (qmp, known, fd) => {
+        return this.withNode(openBlockNode(device, options), (qmp, cache, fd) => {
           // Anybody may remove the device again, and would leave its disk behind.
-          known.tidy = false;
+          cache.leftoversRemoved = false;
           return attachBlock(qmp, device, options, fd);
         });
       case "pci":
@@ -98,44 +98,45 @@ class QemuBackend implements Backend {
 
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     const { handle } = attachment;
-    await this.unlessDown(async (qmp, known) => {
+    await this.unlessDown(async (qmp, cache) => {
       // Waiting keeps the socket from its other users, so a guest gets the long wait only once.
-      const patienceMs = waitForGuest && !this.leaving.has(handle) ? this.timeouts.releaseMs : this.timeouts.repeatMs;
-      if (!(await removeEntry(qmp, attachment, patienceMs))) {
-        this.leaving.add(handle);
+      const waitMs =
+        waitForGuest && !this.awaitingRelease.has(handle) ? this.timeouts.releaseMs : this.timeouts.repeatMs;
+      if (!(await removeEntry(qmp, attachment, waitMs))) {
+        this.awaitingRelease.add(handle);
         this.recheckLater();
         throw new Failure(
           "vm_refused",
           "the guest has not released the device; it leaves when the guest does, or stops",
         );
       }
-      this.leaving.delete(handle);
-      known.usbPorts?.removed(handle);
+      this.awaitingRelease.delete(handle);
+      cache.usbPorts?.removed(handle);
       if (attachment.kind === "block") await removeDisk(qmp, handle);
     });
   }
 
   close(): void {
-    this.leaving.clear();
+    this.awaitingRelease.clear();
     clearTimeout(this.recheck);
     this.monitor.close();
   }
 
-  private use<T>(work: (qmp: Qmp, known: Known, pid: number) => Promise<T>): Promise<T> {
+  private use<T>(work: (qmp: Qmp, cache: RunCache, pid: number) => Promise<T>): Promise<T> {
     return this.monitor.use((qmp, process) => {
-      const known = this.known.get(process) ?? {};
-      this.known.set(process, known);
-      return work(qmp, known, process.pid).catch((error: unknown) => {
-        known.tidy = false;
+      const cache = this.cache.get(process) ?? {};
+      this.cache.set(process, cache);
+      return work(qmp, cache, process.pid).catch((error: unknown) => {
+        cache.leftoversRemoved = false;
         throw error;
       });
     });
   }
 
-  private unlessDown<T>(work: (qmp: Qmp, known: Known, pid: number) => Promise<T>): Promise<T | null> {
+  private unlessDown<T>(work: (qmp: Qmp, cache: RunCache, pid: number) => Promise<T>): Promise<T | null> {
     return this.use(work).catch((failure: Failure) => {
       if (failure.code !== "vm_down") throw failure;
-      this.leaving.clear();
+      this.awaitingRelease.clear();
       return null;
     });
   }
@@ -143,27 +144,27 @@ class QemuBackend implements Backend {
   /** The node is opened while QEMU is being greeted, so that neither waits for the other. */
   private withNode<Fd extends number | null>(
     opening: Promise<Fd>,
-    work: (qmp: Qmp, known: Known, fd: Fd) => Promise<Attachment>,
+    work: (qmp: Qmp, cache: RunCache, fd: Fd) => Promise<Attachment>,
   ): Promise<Attachment> {
     opening.catch(() => {});
-    return this.use(async (qmp, known) => work(qmp, known, await opening)).finally(() => closeWhenOpen(opening));
+    return this.use(async (qmp, cache) => work(qmp, cache, await opening)).finally(() => closeWhenOpen(opening));
   }
 
   /** QEMU announces a late release only to a client that is connected, so this is the one thing that is polled. */
   private recheckLater(): void {
     clearTimeout(this.recheck);
-    if (this.leaving.size === 0) return;
+    if (this.awaitingRelease.size === 0) return;
     this.recheck = setTimeout(async () => {
       const entries = await this.unlessDown(readEntries).catch(() => null);
-      if (entries && this.forgetLeft(entries)) this.context.changed();
+      if (entries && this.forgetReleased(entries)) this.context.changed();
       this.recheckLater();
     }, this.timeouts.recheckMs);
   }
 
-  /** True when the guest has given up a device since the last look. */
-  private forgetLeft(entries: readonly Entry[]): boolean {
-    const left = [...this.leaving].filter((handle) => entries.every((entry) => entry.handle !== handle));
-    for (const handle of left) this.leaving.delete(handle);
+  /** True when the guest has given up a device since the last check. */
+  private forgetReleased(entries: readonly Entry[]): boolean {
+    const left = [...this.awaitingRelease].filter((handle) => entries.every((entry) => entry.handle !== handle));
+    for (const handle of left) this.awaitingRelease.delete(handle);
     return left.length > 0;
   }
 }

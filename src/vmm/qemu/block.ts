@@ -4,8 +4,8 @@ import { waitUntil } from "../../common/wait.ts";
 import type { BlockDevice } from "../../model/device.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
 import { largeSectorBytes } from "../sector-size.ts";
-import { lend, openNode } from "./descriptors.ts";
-import { type Entry, handleFor, holdingFor } from "./entries.ts";
+import { attachmentFor, type Entry, handleFor } from "./entries.ts";
+import { openNode, withFdSet } from "./fd-sets.ts";
 import { addToFirstBus, openBuses } from "./pci.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 
@@ -52,7 +52,7 @@ export async function attachBlock(
   // The format is stated, since a probe would trust a header that a guest may have written.
   const node = { driver: "raw", "node-name": drive, "read-only": isReadOnly(device, options) };
   const cache = { direct: supportsDirectIo(device) };
-  const [lent, added] = await lend(qmp, fd, (filename) =>
+  const [lent, added] = await withFdSet(qmp, fd, (filename) =>
     qmp.send("blockdev-add", { ...node, cache, file: { driver: "host_device", filename, cache } }),
   );
   if (lent.error) {
@@ -67,7 +67,7 @@ export async function attachBlock(
     if (!qmp.stalled) await removeDisk(qmp, id);
     throw error;
   }
-  return holdingFor(device);
+  return attachmentFor(device);
 }
 
 function sectorSizes(device: BlockDevice): object {

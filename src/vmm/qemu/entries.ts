@@ -17,7 +17,7 @@ export function handleFor(device: Device): string {
   return `vhp-${device.id}`;
 }
 
-export function holdingFor(device: Device): Attachment {
+export function attachmentFor(device: Device): Attachment {
   return { handle: handleFor(device), kind: device.kind, deviceId: device.id, ours: true };
 }
 

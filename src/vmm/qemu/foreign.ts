@@ -51,12 +51,12 @@ export class ForeignEntries {
     const [attached, ...values] = await this.read(handle, ["attached", ...USB_FILTERS]);
     const filter = Object.fromEntries(USB_FILTERS.map((name, index) => [name, values[index]])) as UsbFilter;
     const ours = handle === `usb${filter.hostbus}${filter.hostaddr}`;
-    const matches = attached ? this.candidates("usb").filter((device) => passes(filter, device)) : [];
+    const matches = attached ? this.candidates("usb").filter((device) => matchesFilter(filter, device)) : [];
     const exact = Boolean(filter.hostaddr || filter.hostport || resolveNode(filter.hostdevice));
     const alone = matches.length === 1 && (exact || Boolean(filter.vendorid));
     const device = matches.find(({ node }) => this.hasOpen(node) ?? alone);
     if (device) return this.claim(handle, device, ours);
-    return ours ? dead(handle, "usb") : null;
+    return ours ? deadAttachment(handle, "usb") : null;
   }
 
   private async pci(handle: string): Promise<Attachment | null> {
@@ -65,13 +65,13 @@ export class ForeignEntries {
     const ours = INHERITED_PCI.test(handle);
     const device = this.candidates("pci").find((one) => one.address === address);
     if (device) return this.claim(handle, device, ours);
-    return ours && !existsSync(`/sys/bus/pci/devices/${address}`) ? dead(handle, "pci") : null;
+    return ours && !existsSync(`/sys/bus/pci/devices/${address}`) ? deadAttachment(handle, "pci") : null;
   }
 
   private async evdev(handle: string): Promise<Attachment | null> {
     const node = resolveNode((await this.read(handle, ["evdev"]))[0]);
     const ours = INHERITED_EVDEV.test(handle);
-    if (node === null || this.hasOpen(node) === false) return ours ? dead(handle, "evdev") : null;
+    if (node === null || this.hasOpen(node) === false) return ours ? deadAttachment(handle, "evdev") : null;
     const device = this.candidates("evdev").find((one) => one.node === node);
     return device ? this.claim(handle, device, ours) : null;
   }
@@ -97,12 +97,12 @@ export class ForeignEntries {
   }
 }
 
-function dead(handle: string, kind: DeviceKind): Attachment {
+function deadAttachment(handle: string, kind: DeviceKind): Attachment {
   return { handle, kind, deviceId: null, ours: true };
 }
 
 /** QEMU reads 0 and the empty text as "any". */
-function passes(filter: UsbFilter, device: UsbDevice): boolean {
+function matchesFilter(filter: UsbFilter, device: UsbDevice): boolean {
   const pairs = [
     [filter.hostbus, device.bus],
     [filter.hostaddr, device.devnum],

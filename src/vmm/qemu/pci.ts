@@ -1,9 +1,9 @@
 import { Failure } from "../../common/failure.ts";
 import type { EvdevDevice, PciDevice } from "../../model/device.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
-import { requirePresent } from "./descriptors.ts";
 import { readBuses, type TreeBus } from "./device-tree.ts";
-import { handleFor, holdingFor } from "./entries.ts";
+import { attachmentFor, handleFor } from "./entries.ts";
+import { requirePresent } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 
 /** VFIO pins all of the guest's memory before it answers. */
@@ -26,9 +26,9 @@ export async function attachPci(qmp: Qmp, device: PciDevice, { qemuUseRootBus }:
   const buses = await openBuses(qmp, qemuUseRootBus);
   requirePresent(device);
   const bus = await addToFirstBus(qmp, buses, properties);
-  if (!qemuUseRootBus || bus === undefined) return holdingFor(device);
+  if (!qemuUseRootBus || bus === undefined) return attachmentFor(device);
   const caveat = `it is on ${bus}, as the root bus takes devices only at the VM's start (see vhotplugcli vmm args)`;
-  return { ...holdingFor(device), caveat };
+  return { ...attachmentFor(device), caveat };
 }
 
 export async function attachEvdev(qmp: Qmp, device: EvdevDevice): Promise<Attachment> {
@@ -37,7 +37,7 @@ export async function attachEvdev(qmp: Qmp, device: EvdevDevice): Promise<Attach
   requirePresent(device);
   await addToFirstBus(qmp, buses, { driver: "virtio-input-host-pci", id: handleFor(device), evdev: device.node });
   requirePresent(device);
-  return holdingFor(device);
+  return attachmentFor(device);
 }
 
 /** The buses that may take a device now, best first. Undefined stands for the root bus. */

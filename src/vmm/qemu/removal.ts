@@ -5,8 +5,8 @@ import { type Qmp, refusalOf } from "./qmp.ts";
 
 const ALREADY_ASKED = /already in the process of unplug|guest is busy/;
 
-/** Asks for a device back. False when the guest has not let go after `patienceMs`; it may still do so. */
-export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, patienceMs: number): Promise<boolean> {
+/** Asks for a device back. False when the guest has not let go after `waitMs`; it may still do so. */
+export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs: number): Promise<boolean> {
   // The event can come before the reply.
   const deleted = new Promise<true>((resolve) => {
     qmp.onDeviceDeleted = (path) => path === pathOf(handle) && resolve(true);
@@ -20,7 +20,7 @@ export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, patien
 
   let timer: NodeJS.Timeout | undefined;
   const late = new Promise<false>((resolve) => {
-    timer = setTimeout(resolve, patienceMs, false);
+    timer = setTimeout(resolve, waitMs, false);
   });
   const announced = await Promise.race([deleted, late, qmp.ended]).finally(() => clearTimeout(timer));
   return announced || isGone(qmp, handle);

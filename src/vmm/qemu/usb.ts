@@ -2,8 +2,8 @@ import { constants } from "node:fs";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
-import { lend, openNode, requirePresent } from "./descriptors.ts";
-import { handleFor, holdingFor, pathOf } from "./entries.ts";
+import { attachmentFor, handleFor, pathOf } from "./entries.ts";
+import { openNode, requirePresent, withFdSet } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 import { BEST_CONTROLLER, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 
@@ -50,7 +50,7 @@ async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Att
   if (attached === false) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
   ports.added(handle, port);
   const caveat = ports.caveat(handle, device);
-  return { ...holdingFor(device), ...(caveat && { caveat }) };
+  return { ...attachmentFor(device), ...(caveat && { caveat }) };
 }
 
 interface Outcome {
@@ -70,7 +70,7 @@ async function addUsbHost(qmp: Qmp, port: UsbPort | null, { device, options, fd 
     return { refusal: refusalOf(reply), attached: attached === true };
   };
 
-  const [addFdReply, byFd] = fd === null ? [] : await lend(qmp, fd, (hostdevice) => add({ hostdevice }));
+  const [addFdReply, byFd] = fd === null ? [] : await withFdSet(qmp, fd, (hostdevice) => add({ hostdevice }));
   const outcome = byFd && !addFdReply?.error ? byFd : await add({ hostdevice: device.node });
   return outcome.refusal?.includes("hostdevice") ? add({ hostbus: device.bus, hostaddr: device.devnum }) : outcome;
 }

@@ -33,7 +33,7 @@ export function openBackend(context: BackendContext): Backend {
 class XenBackend implements Backend {
   private readonly name: string;
   private readonly vmName: string;
-  /** Xen keeps no label with a device, and knows it only by a name that the next one in its place inherits. */
+  /** The devices that we attached. Xen keeps no label, and the next device in the same place gets the same name. */
   private readonly placed: Journal<Device>;
   private readonly usedPorts: UsedPorts;
   private readonly unfollow: () => void;

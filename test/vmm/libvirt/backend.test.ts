@@ -43,10 +43,10 @@ describe("attach", () => {
   test.each([usbDevice(), pciDevice(), evdevDevice(), blockDevice()])(
     "a $kind device comes and goes",
     async (device) => {
-      const holding = await backend.attach(device, {});
-      expect(holding).toEqual({ handle: `ua-vhp-${device.id}`, kind: device.kind, deviceId: device.id, ours: true });
-      expect(await open("work").list([device])).toEqual([holding]);
-      await backend.detach(holding);
+      const attachment = await backend.attach(device, {});
+      expect(attachment).toEqual({ handle: `ua-vhp-${device.id}`, kind: device.kind, deviceId: device.id, ours: true });
+      expect(await open("work").list([device])).toEqual([attachment]);
+      await backend.detach(attachment);
       expect(domain.devices).toEqual([]);
       expect(readdirSync(runtimeDir)).toEqual([]);
     },
@@ -136,12 +136,12 @@ describe("the domain", () => {
   });
 
   test("does not run when it is shut off or not defined", async () => {
-    const holding = await backend.attach(usbDevice(), {});
+    const attachment = await backend.attach(usbDevice(), {});
     libvirt.stop(domain);
     for (const each of [backend, open("undefined")]) {
       expect(await each.list([])).toBeNull();
       await expect(each.attach(usbDevice(), {})).rejects.toMatchObject({ code: "vm_down" });
-      await expect(each.detach(holding)).resolves.toBeUndefined();
+      await expect(each.detach(attachment)).resolves.toBeUndefined();
     }
   });
 
@@ -151,10 +151,10 @@ describe("the domain", () => {
     ["looking it up fails although it runs", () => Object.assign(domain, { hidden: true })],
     ["its QEMU sits on a command", () => Object.assign(domain, { control: "occupied (31.204s)" })],
   ])("may still hold its devices when %s", async (_, fail) => {
-    const holding = await backend.attach(usbDevice(), {});
+    const attachment = await backend.attach(usbDevice(), {});
     fail();
     await expect(backend.list([])).rejects.toMatchObject({ code: "vm_unresponsive" });
-    await expect(backend.detach(holding)).rejects.toMatchObject({ code: "vm_unresponsive" });
+    await expect(backend.detach(attachment)).rejects.toMatchObject({ code: "vm_unresponsive" });
   });
 
   test("is not taken for stopped when its XML is too long to read", async () => {
@@ -233,9 +233,9 @@ describe("list", () => {
 
   test("libvirt's own alias is not followed to another device", async () => {
     domain.devices = [hostdev("usb", "<address bus='1' device='10'/>", "hostdev0")];
-    const [holding] = await backend.list([usbDevice({ devnum: 10 })]);
+    const [attachment] = await backend.list([usbDevice({ devnum: 10 })]);
     domain.devices = [hostdev("usb", "<address bus='1' device='11'/>", "hostdev0")];
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect(domain.devices).toHaveLength(1);
     await backend.detach((await backend.list([usbDevice({ devnum: 11 })]))[0]);
     expect(domain.devices).toEqual([]);
@@ -243,9 +243,9 @@ describe("list", () => {
 });
 
 describe("a guest that takes its time", () => {
-  let holding: Attachment;
+  let attachment: Attachment;
   beforeEach(async () => {
-    holding = await backend.attach(pciDevice(), {});
+    attachment = await backend.attach(pciDevice(), {});
     domain.letsGo = false;
     vi.useFakeTimers();
   });
@@ -255,18 +255,18 @@ describe("a guest that takes its time", () => {
     async (said) => {
       domain.refusal = said;
       const done = vi.fn();
-      const detached = backend.detach(holding).then(done);
+      const detached = backend.detach(attachment).then(done);
       await vi.advanceTimersByTimeAsync(5000);
       expect(done).not.toHaveBeenCalled();
       expect(libvirt.runs).toHaveLength(2);
-      libvirt.remove(domain, holding.handle);
+      libvirt.remove(domain, attachment.handle);
       await detached;
       expect(vi.getTimerCount()).toBe(0);
     },
   );
 
   test("keeps the card if it never answers", async () => {
-    const failed = expect(backend.detach(holding)).rejects.toThrow("has not let go");
+    const failed = expect(backend.detach(attachment)).rejects.toThrow("has not let go");
     await vi.runAllTimersAsync();
     await failed;
     expect(domain.devices).toHaveLength(1);
@@ -274,7 +274,7 @@ describe("a guest that takes its time", () => {
 
   test("holds up the VM's other devices only once for each stay of the card", async () => {
     const waits = async () => {
-      const failed = expect(backend.detach(holding)).rejects.toThrow("has not let go");
+      const failed = expect(backend.detach(attachment)).rejects.toThrow("has not let go");
       await vi.advanceTimersByTimeAsync(0);
       const waiting = vi.getTimerCount() > 0;
       await vi.runAllTimersAsync();
@@ -283,7 +283,7 @@ describe("a guest that takes its time", () => {
     };
     expect([await waits(), await waits()]).toEqual([true, false]);
     const [entry] = domain.devices;
-    libvirt.remove(domain, holding.handle);
+    libvirt.remove(domain, attachment.handle);
     await backend.list([]);
     domain.devices.push(entry);
     expect(await waits()).toBe(true);

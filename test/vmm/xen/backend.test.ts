@@ -47,11 +47,11 @@ describe.each([
 ])("a %s", (_, make) => {
   test("comes, is known to a later daemon, and goes", async () => {
     const device = make();
-    const holding = await backend.attach(device, {});
-    expect(holding).toMatchObject({ kind: device.kind, deviceId: device.id, ours: true });
-    expect(await open("work").list([device])).toEqual([holding]);
-    await backend.detach(holding);
-    await backend.detach(holding);
+    const attachment = await backend.attach(device, {});
+    expect(attachment).toMatchObject({ kind: device.kind, deviceId: device.id, ours: true });
+    expect(await open("work").list([device])).toEqual([attachment]);
+    await backend.detach(attachment);
+    await backend.detach(attachment);
     expect(await backend.list([device])).toEqual([]);
     expect(openJournal("xen-work").entries()).toEqual([]);
   });
@@ -59,34 +59,34 @@ describe.each([
   test("is dead once another has taken its place on the host", async () => {
     await backend.attach(make(), {});
     const successor = make();
-    const holdings = await backend.list([successor]);
-    expect(holdings).toMatchObject([{ deviceId: null, ours: true }]);
-    await backend.detach(holdings[0]);
+    const attachments = await backend.list([successor]);
+    expect(attachments).toMatchObject([{ deviceId: null, ours: true }]);
+    await backend.detach(attachments[0]);
     expect(await backend.list([successor])).toEqual([]);
   });
 
   test("is still ours after a reboot, but not in a new domain whose config has it", async () => {
     const device = make();
-    const holding = await backend.attach(device, {});
+    const attachment = await backend.attach(device, {});
     domain = xen.reboot(domain);
-    expect(await backend.list([device])).toEqual([holding]);
+    expect(await backend.list([device])).toEqual([attachment]);
     xen.destroy(domain);
     const disks = new Map([...domain.disks.keys()].map((vdev) => [vdev, device.node]));
     xen.create("work", { controllers: domain.controllers, disks, cards: domain.cards });
-    const handle = holding.handle.replace(new RegExp(linkPattern(device)), device.node);
-    expect(await backend.list([device])).toEqual([{ ...holding, handle, ours: false }]);
+    const handle = attachment.handle.replace(new RegExp(linkPattern(device)), device.node);
+    expect(await backend.list([device])).toEqual([{ ...attachment, handle, ours: false }]);
     expect(await backend.list([])).toEqual([]);
   });
 
   test.each(["list", "detach"])("is still ours after a reboot whose tear-down was seen by a %s", async (call) => {
     const device = make();
-    const holding = await backend.attach(device, {});
+    const attachment = await backend.attach(device, {});
     const before = { ...domain };
     Object.assign(domain, { state: "---sr-", controllers: [], disks: new Map(), cards: [] });
-    await (call === "list" ? backend.list([device]) : backend.detach(holding));
+    await (call === "list" ? backend.list([device]) : backend.detach(attachment));
     await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_not_ready", "has shut down"));
     xen.reboot(Object.assign(domain, before));
-    expect(await backend.list([device])).toEqual([holding]);
+    expect(await backend.list([device])).toEqual([attachment]);
   });
 
   test("that was unplugged meanwhile is not given out by a name that another may have", async () => {
@@ -102,9 +102,9 @@ describe.each([
     domain.ignores = true;
     await expect(backend.attach(device, {})).rejects.toMatchObject(failure("vm_refused", "does not have"));
     domain.ignores = false;
-    const holding = await backend.attach(device, {});
+    const attachment = await backend.attach(device, {});
     domain.ignores = true;
-    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
   });
 });
 
@@ -114,19 +114,19 @@ describe("a card of a PV guest that does not answer", () => {
   });
 
   test("says so, and leaves no entry behind", async () => {
-    const holding = await backend.attach(pciDevice(), {});
-    expect(holding.caveat).toContain("xen-pcifront");
-    await backend.detach(holding);
+    const attachment = await backend.attach(pciDevice(), {});
+    expect(attachment.caveat).toContain("xen-pcifront");
+    await backend.detach(attachment);
     expect(domain.cards).toEqual([]);
   });
 
   test("is not taken while its entry would have to stay beside another", async () => {
-    const holding = await backend.attach(pciDevice(), {});
+    const attachment = await backend.attach(pciDevice(), {});
     domain.cards.push("0000:7f:00.0");
-    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "xen-pcifront"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "xen-pcifront"));
     expect(xen.commands.join()).not.toMatch(/pci-detach|xenstore-rm/);
     domain.pcifront = true;
-    await backend.detach(holding);
+    await backend.detach(attachment);
     expect(domain.cards).toEqual(["0000:7f:00.0"]);
   });
 
@@ -195,9 +195,9 @@ describe("USB", () => {
     domain.controllers[0].ports[0] = other.sysName;
     openJournal = memoryJournals();
     backend = open("work", general);
-    const holdings = await backend.list([other]);
-    expect(holdings).toMatchObject([{ deviceId: other.id, ours: true }]);
-    await backend.detach(holdings[0]);
+    const attachments = await backend.list([other]);
+    expect(attachments).toMatchObject([{ deviceId: other.id, ours: true }]);
+    await backend.detach(attachments[0]);
 
     domain.controllers[0].ports[0] = other.sysName;
     expect(await open("work", general).list([other])).toMatchObject([{ ours: false }]);
@@ -238,19 +238,19 @@ describe("a disk", () => {
 
   test("is known by its link when the journal is lost", async () => {
     const disk = blockDevice();
-    const holding = await backend.attach(disk, {});
+    const attachment = await backend.attach(disk, {});
     openJournal = memoryJournals();
-    expect(await open("work").list([disk])).toEqual([holding]);
-    expect(await open("work").list([blockDevice()])).toEqual([{ ...holding, deviceId: null }]);
+    expect(await open("work").list([disk])).toEqual([attachment]);
+    expect(await open("work").list([blockDevice()])).toEqual([{ ...attachment, deviceId: null }]);
   });
 
   test.each(["busy", "error"])("that the hot-plug script left %s is a dead entry", async (status) => {
     const disk = blockDevice();
     xen.scriptRefusal = status;
     await expect(backend.attach(disk, {})).rejects.toMatchObject(failure("vm_refused", "is mounted in"));
-    const holdings = await backend.list([disk]);
-    expect(holdings).toMatchObject([{ deviceId: null, ours: true }]);
-    await backend.detach(holdings[0]);
+    const attachments = await backend.list([disk]);
+    expect(attachments).toMatchObject([{ deviceId: null, ours: true }]);
+    await backend.detach(attachments[0]);
     expect(domain.disks.size).toBe(0);
   });
 
@@ -275,9 +275,9 @@ describe("a disk", () => {
   });
 
   test("that the guest has mounted is taken by force only once it is unplugged", async () => {
-    const holding = await backend.attach(blockDevice(), {});
+    const attachment = await backend.attach(blockDevice(), {});
     domain.mounted = true;
-    await expect(backend.detach(holding)).rejects.toMatchObject(failure("vm_refused", "unmounted"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "unmounted"));
     await backend.detach((await backend.list([]))[0]);
     expect(domain.disks.size).toBe(0);
   });
@@ -292,12 +292,12 @@ describe("the domain", () => {
   });
 
   test("does not run when it is gone or dying", async () => {
-    const holding = await backend.attach(pciDevice(), {});
+    const attachment = await backend.attach(pciDevice(), {});
     domain.state = "--p--d";
     expect(await backend.list([])).toBeNull();
     xen.destroy(domain);
     await expect(backend.attach(pciDevice(), {})).rejects.toMatchObject(failure("vm_down"));
-    await expect(backend.detach(holding)).resolves.toBeUndefined();
+    await expect(backend.detach(attachment)).resolves.toBeUndefined();
   });
 
   test("does not run when it ends while it is being read", async () => {

@@ -50,7 +50,7 @@ function deviceNumber(fd: number): string {
  * they open. The set's number is chosen here, so that no command has to wait for the reply to the one before.
  * Resolves with the reply to `add-fd` and the result of `use`.
  */
-export async function lend<T>(qmp: Qmp, fd: number, use: (path: string) => Promise<T>): Promise<[Reply, T]> {
+export async function withFdSet<T>(qmp: Qmp, fd: number, use: (path: string) => Promise<T>): Promise<[Reply, T]> {
   // Never the same twice: a paused QEMU before 9.1 keeps removed descriptors, and would open one of those.
   const id = FIRST_SET_ID + Math.floor(Math.random() * 8 * FIRST_SET_ID);
   const [added, result] = await Promise.all([
@@ -61,7 +61,7 @@ export async function lend<T>(qmp: Qmp, fd: number, use: (path: string) => Promi
   return [added, result];
 }
 
-/** Removes the sets of a `lend` that was cut short. */
+/** Removes the sets of a `withFdSet` that was cut short. */
 export async function removeLeftoverSets(qmp: Qmp): Promise<void> {
   const sets = (await qmp.send("query-fdsets")).return;
   if (!Array.isArray(sets)) return;

@@ -1,9 +1,9 @@
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
-import { openBackend } from "../../src/vmm/cloud-hypervisor/backend.ts";
-import { ScriptedCloudHypervisor } from "../peers/cloud-hypervisor.ts";
-import { linkPattern, scratchFolder, withFiles } from "../support/device-files.ts";
-import { blockDevice, evdevDevice, pciDevice } from "../support/devices.ts";
-import { memoryJournals, memoryLog } from "../support/memory.ts";
+import { openBackend } from "../../../src/vmm/cloud-hypervisor/backend.ts";
+import { ScriptedCloudHypervisor } from "../../peers/cloud-hypervisor.ts";
+import { linkPattern, scratchFolder, withFiles } from "../../support/device-files.ts";
+import { blockDevice, evdevDevice, pciDevice } from "../../support/devices.ts";
+import { memoryJournals, memoryLog } from "../../support/memory.ts";
 
 const card = pciDevice();
 const cardPath = "/sys/bus/pci/devices/0000:01:00.0";
@@ -36,25 +36,25 @@ afterEach(async () => {
 describe.each(["40.0.0", "50.0.0", "53.0.0", "54.0.0"])("release %s", (version) => {
   test("attach and detach can each be repeated", async () => {
     await vm.start({ version });
-    const holding = await backend.attach(card, {});
-    expect(await backend.attach(card, {})).toEqual(holding);
-    expect(vm.config.devices).toEqual([{ id: holding.handle, path: cardPath }]);
-    expect(await backend.list([card])).toEqual([holding]);
-    await backend.detach(holding);
+    const attachment = await backend.attach(card, {});
+    expect(await backend.attach(card, {})).toEqual(attachment);
+    expect(vm.config.devices).toEqual([{ id: attachment.handle, path: cardPath }]);
+    expect(await backend.list([card])).toEqual([attachment]);
+    await backend.detach(attachment);
     expect([...vm.plugged]).toEqual([]);
-    await backend.detach(holding);
+    await backend.detach(attachment);
   });
 
   test("a card from the command line is held until the guest ejects it, also for a later daemon", async () => {
     await vm.start({ version, devices: [{ id: "_vfio2", path: `${cardPath}/` }] });
     vm.ejects = false;
     open({ removalTimeoutMs: 0 });
-    const holdings = await backend.list([card]);
-    expect(holdings).toEqual([{ handle: "_vfio2", kind: "pci", deviceId: card.id, ours: false }]);
-    await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    const attachments = await backend.list([card]);
+    expect(attachments).toEqual([{ handle: "_vfio2", kind: "pci", deviceId: card.id, ours: false }]);
+    await expect(backend.detach(attachments[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
     open({ removalTimeoutMs: 600_000 });
-    expect(await backend.list([card])).toEqual([{ ...holdings[0], caveat: expect.stringContaining("eject") }]);
-    await expect(backend.detach(holdings[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    expect(await backend.list([card])).toEqual([{ ...attachments[0], caveat: expect.stringContaining("eject") }]);
+    await expect(backend.detach(attachments[0])).rejects.toMatchObject(failure("vm_refused", "has not let go"));
     vm.eject();
     expect(await backend.list([card])).toEqual([]);
   });
@@ -111,17 +111,17 @@ test.each(["50.0.0", "v28.1", "unknown"])("release %s, which would guess the for
 test("an unplugged disk is a dead entry, and other people's disks are left out", async () => {
   await vm.start({ disks: [{ id: "_disk0", path: "/var/lib/root.img" }] });
   const { handle } = await backend.attach(pluggedDisk(), {});
-  const holdings = await backend.list([]);
-  expect(holdings).toEqual([{ handle, kind: "block", deviceId: null, ours: true }]);
-  await backend.detach(holdings[0]);
+  const attachments = await backend.list([]);
+  expect(attachments).toEqual([{ handle, kind: "block", deviceId: null, ours: true }]);
+  await backend.detach(attachments[0]);
   expect([...vm.plugged]).toEqual(["_disk0"]);
 });
 
 test("a VM that has not booted takes and gives up cards in its config", async () => {
   await vm.start({ state: "Created" });
-  const holding = await backend.attach(card, {});
-  expect(await backend.list([card])).toEqual([holding]);
-  await backend.detach(holding);
+  const attachment = await backend.attach(card, {});
+  expect(await backend.list([card])).toEqual([attachment]);
+  await backend.detach(attachment);
   expect(vm.config.devices).toEqual([]);
 });
 
@@ -144,7 +144,7 @@ test.each([
 
 test("a stalled VM is unresponsive, and a stopped one has given everything up", async () => {
   await vm.start();
-  const holding = await backend.attach(card, {});
+  const attachment = await backend.attach(card, {});
   vm.freeze();
   open({ requestTimeoutMs: 20 });
   await expect(backend.list([card])).rejects.toMatchObject(failure("vm_unresponsive"));
@@ -152,5 +152,5 @@ test("a stalled VM is unresponsive, and a stopped one has given everything up", 
   await vm.stop();
   await expect.poll(() => changed).toHaveBeenCalled();
   expect(await backend.list([card])).toBeNull();
-  await backend.detach(holding);
+  await backend.detach(attachment);
 });
