@@ -47,3 +47,17 @@ test("only the registry imports from a hypervisor's folder", () => {
   const enters = (from, to) => hypervisors.some((folder) => to.startsWith(folder) && !from.startsWith(folder));
   expect(new Set(importsWhere(enters).map((line) => line.split(" ")[0]))).toEqual(new Set(["vmm/registry.ts"]));
 });
+
+test("no files import each other in a cycle", () => {
+  const cycles = [];
+  const done = new Set();
+  const visit = (file, path) => {
+    if (path.includes(file)) cycles.push([...path.slice(path.indexOf(file)), file].join(" imports "));
+    else if (!done.has(file)) {
+      for (const next of imports.get(file)) visit(next, [...path, file]);
+      done.add(file);
+    }
+  };
+  for (const file of files) visit(file, []);
+  expect(cycles).toEqual([]);
+});
