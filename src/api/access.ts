@@ -35,7 +35,10 @@ export function accessOf(peer: Peer, config: Config): Access {
   const { api } = config.general;
   const guest = peer.transport === "vsock" ? config.vms.find((vm) => vm.cid === peer.cid) : undefined;
   const permissions = isAdmitted(peer, api) ? (guest?.permissions ?? permissionsOf(peer, api)) : [];
-  return guest?.ownDevicesOnly ? { permissions, onlyVm: guest.name } : { permissions };
+  if (guest) return guest.ownDevicesOnly ? { permissions, onlyVm: guest.name } : { permissions };
+  const limits = peer.transport === "vsock" ? config.guestLimits?.find(({ cid }) => cid === peer.cid) : undefined;
+  const { atMost = permissions, onlyVm } = limits ?? {};
+  return { permissions: permissions.filter((name) => atMost.includes(name)), ...(onlyVm && { onlyVm }) };
 }
 
 function permissionsOf(peer: Peer, api: ApiConfig): readonly Permission[] {

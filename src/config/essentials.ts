@@ -2,9 +2,10 @@
 import { readTextFile } from "../common/text-file.ts";
 import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
 import { parseDocument } from "./document.ts";
-import { readFlag } from "./spelling.ts";
-import { closest } from "./suggest.ts";
-import type { Tree } from "./tree.ts";
+import { CONFIG_SHAPE, SWITCHES, shapeOfKey } from "./shape.ts";
+import { readSlips } from "./slips/reader.ts";
+import { flagOf, isEnabled } from "./switches.ts";
+import { itemsOf, type Mapping, type Tree, textOf, valueOfKey } from "./tree.ts";
 
 export interface Essentials {
   /** The file asks for USB authorization, or is too broken to tell that it does not. */
@@ -21,36 +22,22 @@ export async function readEssentials(path: string): Promise<Essentials | null> {
     return null;
   }
   const document = await parseDocument(text, path).catch(() => null);
-  return document ? fromTree(document.root) : fromText(text);
+  if (document?.root.kind !== "map") return fromText(text);
+  return fromTree(readSlips(document.root, document.problems, { isJson: document.json, trustsGuesses: true }));
 }
 
-/** The value of a key, however it is spelt. */
-function child(tree: Tree | undefined, key: string): Tree | undefined {
-  if (tree?.kind === "list") return child(tree.items[0], key);
-  const entries = tree?.kind === "map" ? tree.entries : [];
-  const exact = entries.findLast((entry) => entry.key === key);
-  const isClose = (typed: string): boolean =>
-    /^[a-z]/i.test(typed) && typed.length <= key.length + 2 && closest(typed, [key]) !== undefined;
-  return (exact ?? entries.find((entry) => isClose(entry.key)))?.value;
+function fromTree(root: Mapping): Essentials {
+  const general = valueOfKey(root, "general");
+  const runtimeDir = general?.kind === "map" ? textOf(valueOfKey(general, "runtimeDir")) : "";
+  const authorization = itemsOf(valueOfKey(root, "usbAuthorization")).some(maySwitchOn);
+  return { authorization, runtimeDir: runtimeDir || DEFAULT_RUNTIME_DIR };
 }
 
-/** Undefined if the switch is absent. A value that is neither true nor false counts as `otherwise`. */
-function flagOf(tree: Tree | undefined, otherwise: boolean): boolean | undefined {
-  if (!tree || (tree.kind === "leaf" && !tree.text && !tree.blank)) return undefined;
-  const flag = tree.kind === "leaf" ? readFlag(tree.text?.trim() ?? "") : undefined;
-  return typeof flag === "boolean" ? flag : otherwise;
-}
-
-function fromTree(root: Tree): Essentials {
-  const general = child(root, "general");
-  const section = child(root, "usbAuthorization") ?? child(general, "usbAuthorization");
-  const runtimeDir = child(general, "runtimeDir");
-  return {
-    authorization:
-      flagOf(section?.kind === "leaf" && section.text ? section : child(section, "enable"), true) ??
-      flagOf(child(section, "disable"), false) === false,
-    runtimeDir: (runtimeDir?.kind === "leaf" && runtimeDir.text) || DEFAULT_RUNTIME_DIR,
-  };
+/** A switch that is neither true nor false counts as on. */
+function maySwitchOn(section: Tree): boolean {
+  if (section.kind !== "map") return flagOf(section) !== false;
+  const enabled = isEnabled(section, shapeOfKey(CONFIG_SHAPE, "usbAuthorization") ?? CONFIG_SHAPE);
+  return enabled ?? SWITCHES.some((key) => itemsOf(valueOfKey(section, key)).length > 0);
 }
 
 const SECTION = /(?<![\w#-])usb[-_]?authori[sz]ation["']?\s*:/i;

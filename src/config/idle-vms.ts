@@ -1,4 +1,5 @@
 // The Python tool looks at a VM only when a rule leads to it, and generated configs list every VM of the machine.
+import type { GuestLimits } from "../model/config.ts";
 import { VM_TYPES } from "../vmm/registry.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -8,10 +9,14 @@ type Unchecked = Record<string, unknown>;
 
 const isMapping = (value: unknown): value is Unchecked => typeof value === "object" && value !== null;
 
-/** Leaves out the VMs that no rule names, if they are switched off or have a type for which there is no back end. */
-export function dropIdleVms(file: Unchecked, places: Places): void {
+/**
+ * Leaves out the VMs that no rule names, if they are switched off or have a type for which there is no back end.
+ * Returns their limits on the API, as their guests may run all the same.
+ */
+export function dropIdleVms(file: Unchecked, places: Places): GuestLimits[] {
   const { vms } = file;
-  if (!Array.isArray(vms)) return;
+  if (!Array.isArray(vms)) return [];
+  const written: unknown[] = [...vms];
   const rules = Object.entries(file).flatMap(([key, list]) => (key.endsWith("Passthrough") ? list : []));
   const named = new Set(rules.filter(isMapping).flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
   const switchedOn = new Set(vms.filter((vm) => vm.enable !== false).map((vm) => vm.name));
@@ -37,4 +42,16 @@ export function dropIdleVms(file: Unchecked, places: Places): void {
       delete vms[index];
     }
   }
+  return written.flatMap((vm, index) => (isMapping(vm) && !(index in vms) ? limitsOf(vm) : []));
+}
+
+function limitsOf({ name, cid, permissions, ownDevicesOnly }: Unchecked): GuestLimits[] {
+  if (typeof cid !== "number" || (permissions === undefined && !ownDevicesOnly)) return [];
+  return [
+    {
+      cid,
+      ...(Array.isArray(permissions) && { atMost: permissions.map(String) }),
+      ...(Boolean(ownDevicesOnly) && { onlyVm: String(name ?? `CID ${cid}`) }),
+    },
+  ];
 }

@@ -42,7 +42,7 @@ export function jsonTree(text: string, problems: Problems): Tree | null {
       },
       onLiteralValue(value: unknown, offset, length) {
         const typed = value === null || typeof value === "string" ? value : text.slice(offset, offset + length);
-        add({ kind: "leaf", offset, text: typed });
+        add({ kind: "leaf", offset, text: typed, ...(typeof value === "number" && { number: true }) });
       },
       onError(code, offset) {
         const name = printParseErrorCode(code);

@@ -5,26 +5,25 @@ import { USB_CLASSES } from "../model/usb-classes.ts";
 import { namesVolume, VOLUME_FIELDS } from "../policy/conditions.ts";
 import { hasNewerFields, legacyClauses } from "../policy/legacy.ts";
 import { withSubtrees } from "../policy/matchers.ts";
-import type { Policy, RuleEntry } from "../policy/policy.ts";
+import { holdsBack, type Policy, type RuleEntry } from "../policy/policy.ts";
 import { describeFields, type Selector } from "../policy/selector.ts";
 import type { Places } from "./places.ts";
 import type { Origin } from "./rules.ts";
 
 type AnySelector = Selector<never>;
 
-/** `matching` is what the file says: to ask for strict matching is to have no more use for comparisons. */
 export function lintSelectors(
   policy: Policy,
   origins: ReadonlyMap<AnySelector, Origin>,
   places: Places,
-  matching: string | undefined,
+  comparesWithLegacy: boolean,
 ): void {
   const warn = (selector: AnySelector, message: string | null): void => {
     const origin = origins.get(selector);
-    if (origin && message) places.warn(origin.written, null, `${selector.name} ${message}`);
+    if (origin && !origin.doubtful && message) places.warn(origin.written, null, `${selector.name} ${message}`);
   };
   for (const [selector, origin] of origins) {
-    const difference = matching === "strict" ? null : legacyDifference(origin, places);
+    const difference = comparesWithLegacy ? legacyDifference(origin, places) : null;
     warn(selector, difference ?? whyNothingMatches(selector, origin));
     if (origin.kind === "block" && !origin.context.denies) warn(selector, diskHazard(origin.fields, policy));
   }
@@ -65,7 +64,9 @@ function legacyDifference({ kind, fields, written, context }: Origin, places: Pl
   if (kind === "block" || count === 0 || (hasNewerFields(fields) && !context.legacy)) return null;
   const nullRemovable = !fields.removable && places.source(written, "removable");
   const groups = nullRemovable ? [] : legacyClauses(kind, fields);
-  const advice = context.legacy ? "" : '; set general.matching to "strict" or "legacy" to say which you mean';
+  const advice = context.legacy
+    ? ""
+    : '; set general.matching to "legacy" if this file was written for the Python vhotplug, else to "strict"';
   if (groups.length === 1 && Object.keys(groups[0] ?? {}).length === count) {
     const named = fields.vendorName ?? fields.productName;
     return named
@@ -94,7 +95,7 @@ function findShadowed<D extends Device>(
   warn: (selector: AnySelector, message: string | null) => void,
 ): Coverage {
   const winners = new Coverage();
-  for (const { rule, allow, deny } of entries) {
+  for (const { rule, allow, deny } of entries.filter((entry) => !holdsBack(entry))) {
     const denied = new Coverage();
     denied.add(deny.selectors);
     for (const selector of allow) {

@@ -1,15 +1,17 @@
 import { readTextFile } from "../common/text-file.ts";
 import type { AcpiTable, GeneralConfig } from "../model/config.ts";
 import type { Config } from "./config.ts";
-import { parseDocument } from "./document.ts";
+import { type Document, parseDocument } from "./document.ts";
 import { lintSelectors } from "./lint-selectors.ts";
 import { withDefaults } from "./normalize.ts";
 import { Places } from "./places.ts";
 import { PolicyBuilder } from "./rules.ts";
 import type { ConfigFile } from "./schema.ts";
-import { checkSettings } from "./settings.ts";
-import { CONFIG_SHAPE, validate } from "./validate.ts";
-import { Vms } from "./vms.ts";
+import { checkSettings, comparesWithLegacy } from "./settings.ts";
+import { CONFIG_SHAPE } from "./shape.ts";
+import { readSlips } from "./slips/reader.ts";
+import { validate } from "./validate.ts";
+import { VmChecks } from "./vms.ts";
 
 export interface Loaded {
   config: Config;
@@ -29,23 +31,36 @@ export async function loadConfig(path: string, options?: LoadOptions): Promise<L
 }
 
 /** Rejects with a `Failure` whose message has every problem, one per line. */
-export async function parseConfig(
-  text: string,
-  fileName: string,
-  { pedantic = false, reload = false }: LoadOptions = {},
-): Promise<Loaded> {
-  const { root, problems, json } = await parseDocument(text, fileName);
+export async function parseConfig(text: string, fileName: string, options: LoadOptions = {}): Promise<Loaded> {
+  const document = await parseDocument(text, fileName);
+  try {
+    return await interpret(document, options, true);
+  } catch (failure) {
+    if (options.pedantic || options.reload) throw failure;
+    // The value of a misspelt or misplaced key may be what fails, and such a key must not prevent a start.
+    return interpret(document, options, false).catch(() => Promise.reject(failure));
+  }
+}
+
+async function interpret(document: Document, options: LoadOptions, trustsGuesses: boolean): Promise<Loaded> {
+  const { root, json: isJson } = document;
+  const { pedantic = false, reload = false } = options;
+  const problems = document.problems.afresh();
   problems.pedantic = pedantic;
   problems.refusesSlips = pedantic || reload;
-  const places = new Places(problems, json);
-  const file = validate(root, places);
-  const vms = new Vms(file, places);
+  if (root.kind !== "map") {
+    problems.error(root.offset, 'a config is a mapping with keys such as "vms" and "usbPassthrough"');
+    throw problems.failure();
+  }
+  const places = new Places(problems, isJson);
+  const { file, guestLimits } = validate(readSlips(root, problems, { isJson, trustsGuesses }), places);
+  const vms = new VmChecks(file, places);
   const builder = new PolicyBuilder(file, vms, places);
   const policy = await builder.build();
   const acpiTables = acpiTablesOf(file, vms);
   checkSettings(file, places);
   if (problems.failed) throw problems.failure();
-  lintSelectors(policy, builder.origins, places, file.general?.matching);
+  lintSelectors(policy, builder.origins, places, comparesWithLegacy(file, places));
 
   const { general: generalShape, usbAuthorization: authorizationShape } = CONFIG_SHAPE.properties ?? {};
   const general = withDefaults(file.general, generalShape) as GeneralConfig;
@@ -54,10 +69,18 @@ export async function parseConfig(
     authorizationShape,
   ) as Config["usbAuthorization"];
   const usbAuthorization = { enable, deauthorizeUnmatched, promptTimeout };
-  return { config: { vms: vms.list, general, usbAuthorization, acpiTables, policy }, warnings: problems.warnings() };
+  const config = {
+    vms: vms.list,
+    ...(guestLimits.length > 0 && { guestLimits }),
+    general,
+    usbAuthorization,
+    acpiTables,
+    policy,
+  };
+  return { config, warnings: problems.warnings() };
 }
 
-function acpiTablesOf(file: ConfigFile, vms: Vms): AcpiTable[] {
+function acpiTablesOf(file: ConfigFile, vms: VmChecks): AcpiTable[] {
   return (file.acpiPassthrough ?? []).flatMap((rule) =>
     vms
       .targetsOf(rule, "acpi")

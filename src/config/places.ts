@@ -1,12 +1,12 @@
 import type { Problems } from "./problems.ts";
-import type { Tree } from "./tree.ts";
+import { type Tree, valueOfKey } from "./tree.ts";
 
 interface Place {
   /** Such as `usbPassthrough[2].allow[0]`, counting the entries that were left out. */
   path: string;
   tree: Tree;
-  /** Where each of its values came from, by key or index. Null values are here too. */
-  sources: Map<string, Tree>;
+  /** For a list, where each item that is left came from. */
+  items?: Tree[];
 }
 
 /** Remembers where in the file each normalized object and list came from, and reports problems there. */
@@ -32,9 +32,15 @@ export class Places {
     return this.places.get(owner)?.tree;
   }
 
+  isDoubtful(owner: object): boolean {
+    const tree = this.treeOf(owner);
+    return tree?.kind === "map" && tree.doubtful === true;
+  }
+
   /** What the file has for a key, even if it was null or has been refused. */
   source(owner: object, key: string | number): Tree | undefined {
-    return this.places.get(owner)?.sources.get(String(key));
+    const { tree, items } = this.places.get(owner) ?? {};
+    return items ? items[Number(key)] : tree?.kind === "map" ? valueOfKey(tree, String(key)) : undefined;
   }
 
   error(owner: object, key: string | number | null, message: string): void {
@@ -47,6 +53,10 @@ export class Places {
 
   fault(owner: object, key: string | number | null, message: string): void {
     this.problems.fault(this.offsetOf(owner, key), message);
+  }
+
+  slip(owner: object, key: string | number | null, message: string): void {
+    this.problems.slip(this.offsetOf(owner, key), message);
   }
 
   private offsetOf(owner: object, key: string | number | null): number {

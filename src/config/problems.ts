@@ -25,6 +25,11 @@ export class Problems {
     private readonly text: string,
   ) {}
 
+  /** An empty list for the same file. */
+  afresh(): Problems {
+    return new Problems(this.fileName, this.text);
+  }
+
   error(offset: number, message: string): void {
     this.failed = true;
     this.found.push({ severity: "error", offset, message });

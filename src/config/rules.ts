@@ -16,14 +16,15 @@ import {
 import { mayDenyByDriver } from "../policy/driver-denial.ts";
 import { legacyClauses, pickFields } from "../policy/legacy.ts";
 import type { MatchContext } from "../policy/matchers.ts";
-import { compilePattern } from "../policy/pattern.ts";
-import { type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
+import { compileNameOrPattern, compilePattern } from "../policy/pattern.ts";
+import { holdsBack, type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
 import type { Selector } from "../policy/selector.ts";
 import { SelectorList } from "../policy/selector-list.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
-import type { Vms } from "./vms.ts";
+import { comparesWithLegacy } from "./settings.ts";
+import type { VmChecks } from "./vms.ts";
 
 interface Switches {
   description?: string;
@@ -48,6 +49,8 @@ export interface Origin {
   written: object;
   fields: Fields;
   context: MatchContext;
+  /** It is the widest reading of a selector with a slip in it. */
+  doubtful: boolean;
 }
 
 const CONDITIONS: { [K in DeviceKind]: ConditionsOf<DeviceOf<K>> } = {
@@ -66,7 +69,7 @@ export class PolicyBuilder {
 
   constructor(
     private readonly file: ConfigFile,
-    private readonly vms: Vms,
+    private readonly vms: VmChecks,
     private readonly places: Places,
   ) {
     this.legacy = file.general?.matching === "legacy";
@@ -76,21 +79,21 @@ export class PolicyBuilder {
     const { file } = this;
     const pci = await this.rules("pci", file.pciPassthrough);
     const block = await this.rules("block", file.blockPassthrough);
-    const policy: Policy = {
+    return withDriverCheck({
       usb: await this.rules("usb", file.usbPassthrough),
       pci,
       evdev: await this.rules("evdev", file.evdevPassthrough),
       block,
-      blockRulesByUsb: new RuleList(block.entries.map((entry) => this.carrierRule(entry))),
+      blockRulesByUsb: new RuleList(
+        block.entries.filter((entry) => !holdsBack(entry)).map((entry) => this.carrierRule(entry)),
+      ),
       authorization: file.usbAuthorization?.enable ?? false,
-      hostAllow: new SelectorList(await this.selectors("usb", file.usbAuthorization?.hostAllow, false)),
+      hostAllow: new SelectorList(this.certain(await this.selectors("usb", file.usbAuthorization?.hostAllow, false))),
       hostDeny: new SelectorList(await this.selectors("usb", file.usbAuthorization?.hostDeny, true)),
-      isolatedPci: new Set(file.isolatedPciDevices),
+      isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...this.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
-      mayDenyByDriver: (device) => mayDenyByDriver(policy, device),
-    };
-    return policy;
+    });
   }
 
   private async rules<K extends DeviceKind>(kind: K, list: WrittenRule[] | undefined): Promise<RuleList<DeviceOf<K>>> {
@@ -109,12 +112,17 @@ export class PolicyBuilder {
       } = written;
       const name = this.places.pathOf(written) + (description ? ` ${quote(description)}` : "");
       const vms = this.vms.targetsOf(written, kind);
-      const entry = {
-        rule: { name, kind, vms, userChooses: targetVm === undefined, ...options },
-        allow: await this.selectors(kind, allow, false),
-        deny: new SelectorList(await this.selectors(kind, deny, true)),
-      };
-      if (vms.length > 0) entries.push(entry);
+      const rule = { name, kind, vms, userChooses: targetVm === undefined, ...options };
+      const allowed = await this.selectors(kind, allow, false);
+      const denied = await this.selectors(kind, deny, true);
+      if (vms.length === 0 && !this.vms.hasLostItsVm(written)) continue;
+      const isSound = vms.length > 0 && !this.isDoubtful(written);
+      const [surelyAllowed, surelyDenied] = [this.certain(allowed), this.certain(denied)];
+      if (isSound) entries.push({ rule, allow: surelyAllowed, deny: new SelectorList(denied) });
+      if (isSound && surelyAllowed.length === allowed.length && surelyDenied.length === denied.length) continue;
+      // Whatever else the rule may be about must not fall to a later one.
+      const withoutVm = { name, kind, vms: [], userChooses: false };
+      entries.push({ rule: withoutVm, allow: allowed, deny: new SelectorList(isSound ? surelyDenied : []) });
     }
     return new RuleList(entries);
   }
@@ -127,12 +135,9 @@ export class PolicyBuilder {
     const selectors: Selector<DeviceOf<K>>[] = [];
     for (const written of present(list).filter((selector) => !this.isOffInLegacy(selector))) {
       const { description: _description, enable: _enable, disable: _disable, ...fields } = written;
-      const context = {
-        patterns: await this.patterns(written),
-        legacy: this.legacy && kind !== "block",
-        denies,
-      };
-      const origin = { kind, written, fields, context };
+      const legacy = this.legacy && kind !== "block";
+      const context = { patterns: await this.patterns(written, legacy), legacy, denies };
+      const origin = { kind, written, fields, context, doubtful: this.isDoubtful(written) };
       const clauses = this.clausesOf(origin).map((part) => ({
         fields: part,
         conditions: CONDITIONS[kind](part, context),
@@ -144,7 +149,18 @@ export class PolicyBuilder {
     return selectors;
   }
 
-  private clausesOf({ kind, written, fields }: Origin): Fields[] {
+  /** Legacy matching of a JSON file is the Python tool's, slips and all. */
+  private isDoubtful(written: object): boolean {
+    return this.places.isDoubtful(written) && !(this.legacy && this.places.isJson);
+  }
+
+  private certain<D>(selectors: readonly Selector<D>[]): Selector<D>[] {
+    return selectors.filter((selector) => !this.origins.get(selector)?.doubtful);
+  }
+
+  private clausesOf({ kind, written, fields, context, doubtful }: Origin): Fields[] {
+    // In legacy matching, a field that is lost could have matched any device by itself.
+    if (doubtful) return [context.legacy ? {} : fields];
     if (!this.legacy || kind === "block") return Object.keys(fields).length > 0 ? [fields] : [];
     return this.isNull(written, "removable") ? [] : legacyClauses(kind, fields);
   }
@@ -157,20 +173,20 @@ export class PolicyBuilder {
   private isOffInLegacy(written: Switches): boolean {
     const { places, file } = this;
     if (!this.isNull(written, "enable") || places.source(written, "disable")) return false;
-    if (file.general?.matching !== "strict") {
+    if (comparesWithLegacy(file, places)) {
       const message = "is off in legacy matching, but on in strict matching; set enable to true or false";
       places.warn(written, "enable", `${places.pathOf(written)} ${message}`);
     }
     return this.legacy;
   }
 
-  private async patterns(written: WrittenSelector): Promise<MatchContext["patterns"]> {
+  private async patterns(written: WrittenSelector, legacy: boolean): Promise<MatchContext["patterns"]> {
     const patterns: MatchContext["patterns"] = {};
     for (const field of PATTERN_FIELDS) {
       const source = written[field];
       if (typeof source !== "string") continue;
       try {
-        patterns[field] = await compilePattern(source);
+        patterns[field] = await (legacy ? compilePattern(source) : compileNameOrPattern(source));
       } catch (error) {
         this.places.error(written, field, `bad pattern ${quote(source)} for ${field}: ${messageOf(error)}`);
       }
@@ -185,17 +201,36 @@ export class PolicyBuilder {
       if (!origin || (origin.context.denies && namesVolume(origin.fields))) return [];
       const fields = pickFields(origin.fields, (name) => !VOLUME_FIELDS.includes(name));
       const conditions = usbConditions(fields, origin.context);
-      return conditions.length > 0 ? [{ name: selector.name, clauses: [{ fields, conditions }] }] : [];
+      return conditions.length > 0 || origin.doubtful
+        ? [{ name: selector.name, clauses: [{ fields, conditions }] }]
+        : [];
     };
     return { rule, allow: allow.flatMap(usbPart), deny: new SelectorList(deny.selectors.flatMap(usbPart)) };
   }
+}
+
+/** A closure that the builder made would keep the builder, and with it the file's syntax tree, for the daemon's life. */
+function withDriverCheck(rest: Omit<Policy, "mayDenyByDriver">): Policy {
+  const policy: Policy = { ...rest, mayDenyByDriver: (device) => mayDenyByDriver(policy, device) };
+  return policy;
+}
+
+const PCI_FUNCTIONS = [..."01234567"];
+
+/** `0000:01:00.*` stands for every function of a card. */
+function functionsOf(address: string): string[] {
+  return address.endsWith("*") ? PCI_FUNCTIONS.map((digit) => address.replace("*", digit)) : [address];
 }
 
 function byAddress(rules: RuleList<PciDevice>): Map<string, Selector<PciDevice>[]> {
   const selectors = new Map<string, Selector<PciDevice>[]>();
   for (const selector of rules.entries.flatMap((entry) => entry.allow)) {
     const address = selector.clauses[0]?.fields.address;
-    if (address) selectors.set(address, [...(selectors.get(address) ?? []), selector]);
+    for (const card of address ? functionsOf(address) : []) {
+      const earlier = selectors.get(card);
+      if (earlier) earlier.push(selector);
+      else selectors.set(card, [selector]);
+    }
   }
   return selectors;
 }

@@ -1,7 +1,7 @@
 // The schema of passthrough rules. The fields of their selectors are in model/selector-fields.ts.
 
 import { type TProperties, Type } from "@sinclair/typebox";
-import { flag, list, section, text } from "../model/schema-values.ts";
+import { flag, guard, list, section, text } from "../model/schema-values.ts";
 import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../model/selector-fields.ts";
 import { typesWith } from "../vmm/registry.ts";
 
@@ -11,15 +11,19 @@ export const selectors = <T extends TProperties>(description: string, fields: T)
 function rules<F extends TProperties, O extends TProperties>(description: string, fields: F, options: O) {
   return list(
     `${description} The first rule whose allow matches and whose deny does not wins.`,
-    section("A rule.", {
-      targetVm: text("The VM that gets the device."),
-      allow: selectors("The devices that this rule takes: any one selector will do.", fields),
-      deny: selectors("Exceptions to allow. They cancel only this rule.", fields),
-      tag: text("A name by which clients list, attach and detach this rule's devices."),
-      skipOnSuspend: flag("Leave the device attached on a suspend request."),
-      hook: text("A program that is run with prepare, add, remove or unprepare as the device moves."),
-      ...options,
-    }),
+    section(
+      "A rule.",
+      {
+        targetVm: text("The VM that gets the device."),
+        allow: guard(selectors("The devices that this rule takes: any one selector will do.", fields)),
+        deny: guard(selectors("Exceptions to allow. They cancel only this rule.", fields)),
+        tag: text("A name by which clients list, attach and detach this rule's devices."),
+        skipOnSuspend: flag("Leave the device attached on a suspend request."),
+        hook: text("A program that is run with prepare, add, remove or unprepare as the device moves."),
+        ...options,
+      },
+      { "x-form": "rule" },
+    ),
   );
 }
 
@@ -42,7 +46,7 @@ export const RULE_LISTS = {
   }),
   pciPassthrough: rules("PCI devices for VMs.", PCI_FIELDS, {
     pciIommuAddAll: flag("Attach the rest of the device's IOMMU group too."),
-    pciIommuSkipIfShared: flag("Leave the device with the host if its IOMMU group has other members."),
+    pciIommuSkipIfShared: guard(flag("Leave the device with the host if its IOMMU group has other members."), true),
     autoOvmf: flag(
       `${typesWith(({ launchSyntax }) => launchSyntax?.ovmf)}: vmm args adds the OVMF firmware for an NVIDIA display device.`,
     ),
@@ -52,6 +56,6 @@ export const RULE_LISTS = {
   evdevPassthrough: rules("Input devices that are not on USB, for VMs.", EVDEV_FIELDS, {}),
   blockPassthrough: rules("Disks and partitions for VMs.", BLOCK_FIELDS, {
     ...USER_CHOICE,
-    readOnly: flag("The guest cannot write to it."),
+    readOnly: guard(flag("The guest cannot write to it."), true),
   }),
 };

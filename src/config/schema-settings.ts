@@ -5,6 +5,7 @@ import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../model/defaults.ts";
 import {
   choice,
   flag,
+  guard,
   integer,
   list,
   permissions,
@@ -28,8 +29,14 @@ export const vm = section(
     cid: vsockCid("The guest's vsock address."),
     usbip: flag("Send USB devices by USB/IP over vsock. Needs cid or vsockSocket."),
     vsockSocket: text("The hypervisor's Unix socket that stands in for AF_VSOCK."),
-    permissions: permissions("What this guest may do on the API, in place of the default for guests. Needs cid."),
-    ownDevicesOnly: flag("On the API, this guest sees and moves only devices that a rule allows for it. Needs cid."),
+    permissions: guard(
+      permissions("What this guest may do on the API, in place of the default for guests. Needs cid."),
+      [],
+    ),
+    ownDevicesOnly: guard(
+      flag("On the API, this guest sees and moves only devices that a rule allows for it. Needs cid."),
+      true,
+    ),
   },
   { required: ["name", "type"], "x-form": "vm" },
 );
@@ -39,21 +46,19 @@ const api = section("The API for vhotplugcli and other clients.", {
   transports: list("Where to listen.", choice(["unix", "tcp", "vsock"]), { default: [] }),
   host: text("The TCP address.", { default: "127.0.0.1" }),
   port: integer("The TCP and vsock port. TCP ports end at 65535.", 0, 2 ** 32 - 2, { default: 2000 }),
-  allowedCids: list(
-    "The guests that may connect over vsock. Absent admits all, empty none.",
-    vsockCid("A guest's CID."),
+  allowedCids: guard(
+    list("The guests that may connect over vsock. Absent admits all, empty none.", vsockCid("A guest's CID.")),
+    [],
   ),
   unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
   unixSocketUser: text("The Unix socket's owner."),
   unixSocketGroup: text("The Unix socket's group."),
-  unixSocketMode: shaped(
-    "The Unix socket's mode, in octal.",
-    "mode",
-    "^0?[0-7]?[0-7]{3}$",
-    'an octal mode, such as "0660"',
+  unixSocketMode: guard(
+    shaped("The Unix socket's mode, in octal.", "mode", "^0?[0-7]?[0-7]{3}$", 'an octal mode, such as "0660"'),
+    "0600",
   ),
-  token: text("A secret by which clients prove themselves."),
-  tokenFile: text("A file that holds the token."),
+  token: guard(text("A secret by which clients prove themselves.")),
+  tokenFile: guard(text("A file that holds the token.")),
   grants: section("Permissions, beyond the default ones, for clients that prove nothing about themselves.", {
     unix: { ...permissions("On the Unix socket."), default: [] },
     tcp: { ...permissions("Over TCP."), default: [] },

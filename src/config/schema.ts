@@ -1,7 +1,7 @@
 // The one description of the config file. Run-time code takes only types from here.
 import type { Static, TProperties, TSchema } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import { flag, list, pciAddress, seconds, section, text } from "../model/schema-values.ts";
+import { flag, guard, list, pciAddress, seconds, section, text } from "../model/schema-values.ts";
 import { USB_FIELDS } from "../model/selector-fields.ts";
 import { RULE_LISTS, selectors } from "./schema-rules.ts";
 import { general, vm } from "./schema-settings.ts";
@@ -24,17 +24,22 @@ const configFile = section("The configuration of vhotplug.", {
       ),
     }),
   ),
-  isolatedPciDevices: list(
-    "Cards that are kept on vfio-pci from start-up on, whether or not their VM runs.",
-    pciAddress,
+  isolatedPciDevices: guard(
+    list("Cards that are kept on vfio-pci from start-up on, whether or not their VM runs.", pciAddress),
   ),
-  usbAuthorization: section("Keeps USB devices from host drivers unless a rule or the user lets them in.", {
-    enable: flag("Guard the host.", { default: false }),
-    deauthorizeUnmatched: flag("Also block devices that were in use before the daemon started.", { default: false }),
-    promptTimeout: seconds("Seconds after which an unanswered prompt blocks the device.", { default: 30 }),
-    hostAllow: selectors("Devices that the host may use.", USB_FIELDS),
-    hostDeny: selectors("Devices that are blocked without a prompt. It beats hostAllow.", USB_FIELDS),
-  }),
+  usbAuthorization: guard(
+    section("Keeps USB devices from host drivers unless a rule or the user lets them in.", {
+      enable: guard(flag("Guard the host.", { default: false }), true),
+      deauthorizeUnmatched: guard(
+        flag("Also block devices that were in use before the daemon started.", { default: false }),
+        true,
+      ),
+      promptTimeout: seconds("Seconds after which an unanswered prompt blocks the device.", { default: 30 }),
+      hostAllow: selectors("Devices that the host may use.", USB_FIELDS),
+      hostDeny: guard(selectors("Devices that are blocked without a prompt. It beats hostAllow.", USB_FIELDS)),
+    }),
+    { enable: true },
+  ),
   general,
 });
 
@@ -78,4 +83,8 @@ function forValidator(root: TSchema): object {
 
 export const validators: Record<string, object> = { validateConfig: forValidator(configFile) };
 
-export const ajvOptions: Options = { keywords: ["x-form", "x-expected"], messages: false, inlineRefs: false };
+export const ajvOptions: Options = {
+  keywords: ["x-form", "x-expected", "x-guards", "x-safest", "x-narrows"],
+  messages: false,
+  inlineRefs: false,
+};

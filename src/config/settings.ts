@@ -4,6 +4,11 @@ import type { ConfigFile } from "./schema.ts";
 
 const MAX_TCP_PORT = 65535;
 
+/** Only JSON can have been written for the Python tool. To ask for strict matching is to want no more comparisons. */
+export function comparesWithLegacy({ general }: ConfigFile, { isJson }: Places): boolean {
+  return general?.matching === undefined ? isJson : general.matching === "legacy";
+}
+
 export function checkSettings(file: ConfigFile, places: Places): void {
   const { general, usbAuthorization: authorization } = file;
   const api = general?.api;

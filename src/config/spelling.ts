@@ -1,21 +1,7 @@
 // From values as people type them to the one form that the schema checks. What cannot be read is returned as it is.
 import { USB_CLASSES } from "../model/usb-classes.ts";
+import type { Shape } from "./shape.ts";
 import { simplified } from "./suggest.ts";
-
-/** The parts of the published JSON Schema that guide reading. */
-export interface Shape {
-  /** The first is the normal form. */
-  type: string[];
-  properties?: Record<string, Shape>;
-  items?: Shape;
-  enum?: (string | null)[];
-  examples?: string[];
-  default?: unknown;
-  minimum?: number;
-  maximum?: number;
-  "x-form"?: string;
-  "x-expected"?: string;
-}
 
 export function readNumber(text: string): number | string {
   return /^(?:0x[\da-f]+|[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)$/i.test(text) ? Number(text) : text;
@@ -31,7 +17,15 @@ export function readId(text: string): string {
 }
 
 export function readAddress(text: string): string {
-  return (/^[\da-f]{2}:[\da-f]{2}\.\d$/i.test(text) ? `0000:${text}` : text).toLowerCase();
+  return (/^[\da-f]{2}:[\da-f]{2}\.[\d*]$/i.test(text) ? `0000:${text}` : text).toLowerCase();
+}
+
+/** Also takes the names that udev, libvirt and sysfs have for a card. Without a function, it means all, as in lspci. */
+export function readAddressOrSlot(text: string): string {
+  const bare = text
+    .replace(/^(?:pci[-_]|\/sys\/bus\/pci\/devices\/)|\/$/gi, "")
+    .replace(/^(\w{4})_(\w\w)_(\w\w)_(\d)$/, "$1:$2:$3.$4");
+  return readAddress(/^(?:[\da-f]{4,8}:)?[\da-f]{2}:[\da-f]{2}$/i.test(bare) ? `${bare}.*` : bare);
 }
 
 /** Digits alone are decimal; `0e` and `ff`, as lsusb and sysfs print them, can only be hex. */
@@ -46,7 +40,7 @@ function readUsbClass(text: string): number | string {
 
 const READERS: Record<string, (text: string) => unknown> = {
   id: readId,
-  address: readAddress,
+  address: readAddressOrSlot,
   code: readCode,
   "usb-class": readUsbClass,
   mode: (text) => text.replace(/^0o/i, "0"),

@@ -3,7 +3,7 @@ const MAX_WORD_LENGTH = 64;
 export const simplified = (word: string): string => word.toLowerCase().replace(/[-_\s]/g, "");
 
 /** Edits from one word to the other, where swapping two neighbours counts as one. */
-function distance(a: string, b: string): number {
+export function distance(a: string, b: string): number {
   const rows = [Array.from({ length: b.length + 1 }, (_, column) => column)];
   const cell = (row: number, column: number): number => rows[row]?.[column] ?? Number.POSITIVE_INFINITY;
   for (let i = 1; i <= a.length; i++) {

@@ -1,6 +1,7 @@
 // JSON and YAML become one tree, in which every value keeps its place and its spelling.
 import type { Failure } from "../common/failure.ts";
 import type { Problems } from "./problems.ts";
+import type { Shape } from "./shape.ts";
 
 export const MAX_DEPTH = 32;
 
@@ -19,6 +20,8 @@ export interface Leaf {
   text: string | null;
   /** YAML has nothing here, or `""`. Unlike `null`, that may be a value that was forgotten. */
   blank?: true;
+  /** A JSON number, which is decimal whatever stands beside it. */
+  number?: true;
 }
 
 export interface Mapping {
@@ -26,6 +29,8 @@ export interface Mapping {
   offset: number;
   /** A key that the file repeats is here twice. */
   entries: Entry[];
+  /** A slip leaves it open which devices this rule or selector is about. They are among those that it matches. */
+  doubtful?: boolean;
 }
 
 export interface Entry {
@@ -38,3 +43,31 @@ export function tooDeep(offset: number, problems: Problems): Failure {
   problems.error(offset, `nested deeper than the limit of ${MAX_DEPTH} levels`);
   return problems.failure();
 }
+
+/** A mapping, with the part of the schema that describes it. */
+export interface Located {
+  tree: Mapping;
+  shape: Shape;
+  /** Such as `usbPassthrough[2].allow[0]`. */
+  path: string;
+}
+
+/** Of a repeated key, the last counts. */
+export function valueOfKey({ entries }: Mapping, key: string): Tree | undefined {
+  return entries.findLast((entry) => entry.key === key)?.value;
+}
+
+/** A single item stands for a list of one. */
+export function itemsOf(tree: Tree | undefined): Tree[] {
+  if (tree === undefined || (tree.kind === "leaf" && !tree.text)) return [];
+  return tree.kind === "list" ? tree.items : [tree];
+}
+
+/** Empty for anything but a leaf with a value. */
+export function textOf(tree: Tree | undefined): string {
+  return tree?.kind === "leaf" ? (tree.text?.trim() ?? "") : "";
+}
+
+export const isEmpty = (tree: Tree): boolean => itemsOf(tree).length === 0;
+
+export const isBlank = (tree: Tree): boolean => tree.kind === "leaf" && tree.blank === true;

@@ -1,16 +1,14 @@
 import type { ErrorObject } from "ajv";
-import published from "../../schemas/config.schema.json" with { type: "json" };
+import type { GuestLimits } from "../model/config.ts";
 import { dropIdleVms } from "./idle-vms.ts";
 import { normalize } from "./normalize.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
-import type { Shape } from "./spelling.ts";
+import { CONFIG_SHAPE, type Shape } from "./shape.ts";
 import { closest, suggestion } from "./suggest.ts";
-import type { Tree } from "./tree.ts";
+import type { Mapping } from "./tree.ts";
 import { validateConfig } from "./validators.generated.js";
-
-export const CONFIG_SHAPE: Shape = published;
 
 type Container = Record<string, unknown>;
 
@@ -23,20 +21,15 @@ const TYPE_NAMES: Record<string, string> = {
 };
 
 /** Reports each value that the schema refuses and leaves it out, so that the other checks can still run. */
-export function validate(root: Tree, places: Places): ConfigFile {
-  if (root.kind !== "map") {
-    places.problems.error(root.offset, 'a config is a mapping with keys such as "vms" and "usbPassthrough"');
-    return {};
-  }
+export function validate(root: Mapping, places: Places): { file: ConfigFile; guestLimits: GuestLimits[] } {
   const file = normalize(root, CONFIG_SHAPE, "", places) as Container | undefined;
   if (file === undefined) {
     places.problems.warn(root.offset, 'the whole file is switched off by "enable" or "disable" at its top level');
-    return {};
+    return { file: {}, guestLimits: [] };
   }
-  dropIdleVms(file, places);
-  if (validateConfig(file)) return file;
-  for (const error of validateConfig.errors ?? []) refuse(error, file, places);
-  return file;
+  const guestLimits = dropIdleVms(file, places);
+  if (!validateConfig(file)) for (const error of validateConfig.errors ?? []) refuse(error, file, places);
+  return { file, guestLimits };
 }
 
 function refuse({ instancePath, keyword, params }: ErrorObject, file: Container, places: Places): void {

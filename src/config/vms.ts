@@ -9,6 +9,7 @@ import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
 import { suggestion } from "./suggest.ts";
+import { isBlank, type Tree } from "./tree.ts";
 
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
@@ -21,7 +22,7 @@ export interface Targets {
   autoOvmf?: boolean;
 }
 
-export class Vms {
+export class VmChecks {
   readonly list: VmConfig[] = [];
   /** Null for an entry that has been refused: rules that name it need no error of their own. */
   private readonly byName = new Map<string, VmConfig | null>();
@@ -41,7 +42,7 @@ export class Vms {
     });
   }
 
-  /** The VMs of a rule. With none, the rule is skipped. */
+  /** The VMs of a rule, whether or not "vms" has them. */
   targetsOf(rule: Targets, kind: DeviceKind | "acpi"): string[] {
     const { targetVm, allowedVms = [] } = rule;
     if (targetVm !== undefined) {
@@ -54,12 +55,24 @@ export class Vms {
       this.checkTarget(rule, kind, name, [allowedVms, index]);
     });
     if (allowedVms.length === 0 && rule.allow?.length) {
-      const leftBlank = this.places.source(rule, "targetVm") ?? this.places.source(rule, "allowedVms");
       const message = `${this.places.pathOf(rule)} names no VM`;
-      if (leftBlank) this.places.warn(rule, null, `${message}, so it is skipped`);
+      if (this.hasLostItsVm(rule))
+        this.places.slip(rule, null, `${message}, so no VM gets its devices; add "targetVm"`);
+      else if (this.targetKeyOf(rule)) this.places.warn(rule, null, `${message}, so it is skipped`);
       else this.places.fault(rule, null, `${message}, so it takes nothing; add "targetVm"`);
     }
     return [...new Set(allowedVms)];
+  }
+
+  /** For a rule with no VM: whether one was meant. `null` says that none was, and the Python tool skips such a rule. */
+  hasLostItsVm(rule: Targets): boolean {
+    const written = this.targetKeyOf(rule);
+    if (this.places.isJson) return false;
+    return written === undefined || isBlank(written) || (written.kind === "list" && written.items.some(isBlank));
+  }
+
+  private targetKeyOf(rule: Targets): Tree | undefined {
+    return this.places.source(rule, "targetVm") ?? this.places.source(rule, "allowedVms");
   }
 
   private refuseDuplicates(key: keyof VmEntry): void {
@@ -108,8 +121,8 @@ export class Vms {
   private checkTarget(rule: Targets, kind: DeviceKind | "acpi", name: string, at: [object, string | number]): void {
     const { places } = this;
     const vm = this.byName.get(name);
-    // The Python tool loads rules from a file that has no "vms" yet.
-    if (vm === undefined) places[places.treeOf(this.entries) ? "error" : "fault"](...at, this.describeUnknown(name));
+    // Generated configs keep the rules of a VM that an image leaves out. Their devices wait, as for a VM that is down.
+    if (vm === undefined) places.fault(...at, this.describeUnknown(name));
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
     const { launchSyntax, toleratesOtherKinds, supportsGuestReset } = hypervisorOf(vm);

@@ -19,6 +19,13 @@ export interface VmConfig {
   ownDevicesOnly?: boolean;
 }
 
+/** What a VM that is left out of the config was limited to on the API. It takes permissions away, and gives none. */
+export interface GuestLimits {
+  cid: number;
+  atMost?: string[];
+  onlyVm?: string;
+}
+
 /** `list`, `listen` and `control` cover what the Python tool had. */
 export type Permission = "list" | "listen" | "control" | "status" | "answer" | "admin";
 
@@ -69,6 +76,7 @@ export interface AcpiTable {
 /** All of a config except its rules. */
 export interface Settings {
   vms: VmConfig[];
+  guestLimits?: GuestLimits[];
   general: GeneralConfig;
   usbAuthorization: {
     enable: boolean;

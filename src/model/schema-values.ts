@@ -28,14 +28,27 @@ export const usbClass = (description: string) =>
     examples: Object.keys(USB_CLASSES),
   });
 export const pciAddress = shaped(
-  "A PCI address, as `lspci -D` prints it.",
+  "A PCI address, as `lspci -D` prints it. Without a function, it means all of them.",
   "address",
-  "^[0-9a-f]{4,8}:[0-9a-f]{2}:[01][0-9a-f]\\.[0-7]$",
+  "^[0-9a-f]{4,8}:[0-9a-f]{2}:[01][0-9a-f]\\.[0-7*]$",
   'a PCI address, such as "0000:00:14.3"',
 );
 export const vsockCid = (description: string) => integer(description, 1, 2 ** 32 - 2);
 export const permissions = (description: string) =>
   list(description, choice(["list", "listen", "control", "status", "answer", "admin"]));
+
+/**
+ * Marks a key whose loss could grant more, so that a slip in it fails `check`. A start then uses `safest` in its
+ * place. Without that, a rule with such a slip gives its devices to no VM.
+ */
+export const guard = <T extends TSchema>(schema: T, safest?: unknown): T => ({
+  ...schema,
+  "x-guards": true,
+  ...(safest !== undefined && { "x-safest": safest }),
+});
+
+/** Marks a selector field that says little without one of the others, so that a dash between them is a slip. */
+export const narrows = <T extends TSchema>(others: string[], schema: T): T => ({ ...schema, "x-narrows": others });
 
 const COMMON = {
   description: text("A note for people. Messages quote a rule's."),

@@ -1,16 +1,28 @@
 // The fields that a selector can have. Each needs a matcher in policy/conditions.ts, and does not compile without one.
 // Run-time code takes only types from here.
 import type { Static, TObject, TProperties } from "@sinclair/typebox";
-import { choice, code, id, integer, list, pattern, pciAddress, shaped, text, usbClass } from "./schema-values.ts";
+import {
+  choice,
+  code,
+  id,
+  integer,
+  list,
+  narrows,
+  pattern,
+  pciAddress,
+  shaped,
+  text,
+  usbClass,
+} from "./schema-values.ts";
 
 export const USB_FIELDS = {
   vendorId: id("The vendor id, in hex."),
-  productId: id("The product id, in hex."),
+  productId: narrows(["vendorId"], id("The product id, in hex.")),
   vendorName: pattern("The vendor's name in udev's database, or the device's own"),
   productName: pattern("The product's name in udev's database, or the device's own"),
-  serial: text("The serial number, exactly."),
+  serial: text("The serial number, as sysfs or udev has it."),
   bus: integer("The bus number. It may change between boots; socket does not.", 0, 999),
-  port: integer("The root port: 1 for 3-1.4.", 0, 255),
+  port: narrows(["bus"], integer("The root port: 1 for 3-1.4.", 0, 255)),
   path: shaped(
     "A sysfs name such as 1-2.4, or all behind one, such as 1-2.*.",
     "trimmed",
@@ -24,11 +36,11 @@ export const USB_FIELDS = {
     'a controller and port chain, such as "pci-0000:00:14.0/2.3"',
   ),
   deviceClass: usbClass("The class of the whole device."),
-  deviceSubclass: code("The subclass of the whole device."),
-  deviceProtocol: code("The protocol of the whole device."),
+  deviceSubclass: narrows(["deviceClass"], code("The subclass of the whole device.")),
+  deviceProtocol: narrows(["deviceClass"], code("The protocol of the whole device.")),
   interfaceClass: usbClass("The class of some interface."),
-  interfaceSubclass: code("The subclass of that same interface."),
-  interfaceProtocol: code("The protocol of that same interface."),
+  interfaceSubclass: narrows(["interfaceClass"], code("The subclass of that same interface.")),
+  interfaceProtocol: narrows(["interfaceClass"], code("The protocol of that same interface.")),
   onlyInterfaces: list("Classes that every interface must be among.", usbClass("A class.")),
   removable: list("What the firmware says of the port.", choice(["fixed", "removable", "unknown"])),
   driverPath: pattern("The file of a module that would drive it, tried only if all interfaces have class 0 or 255"),
@@ -37,22 +49,25 @@ export const USB_FIELDS = {
 export const PCI_FIELDS = {
   address: pciAddress,
   vendorId: id("The vendor id, in hex."),
-  deviceId: id("The device id, in hex."),
+  deviceId: narrows(["vendorId"], id("The device id, in hex.")),
   deviceClass: code("The base class: 2 for network, 3 for display."),
-  deviceSubclass: code("The subclass."),
-  deviceProgIf: code("The programming interface."),
+  deviceSubclass: narrows(["deviceClass"], code("The subclass.")),
+  deviceProgIf: narrows(["deviceClass"], code("The programming interface.")),
 };
 
 export const EVDEV_FIELDS = {
   name: pattern("The input device's name"),
   pathTag: pattern("udev's ID_PATH_TAG"),
   property: text("A udev property, such as ID_INPUT_TOUCHPAD."),
-  value: text("That property's value, ignoring case. Without it, any value will do."),
+  value: narrows(["property"], text("That property's value, ignoring case. Without it, any value will do.")),
 };
 
 /** These describe a disk itself, not the USB device that it is in. */
 const VOLUME_FIELDS = {
-  partition: integer("The partition number, or 0 for the whole disk.", 0, 65535),
+  partition: narrows(
+    [...Object.keys(USB_FIELDS), "label", "uuid"],
+    integer("The partition number, or 0 for the whole disk.", 0, 65535),
+  ),
   label: text("The filesystem's label, exactly."),
   uuid: text("The filesystem's UUID.", { "x-form": "lower-case" }),
 };

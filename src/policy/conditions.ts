@@ -2,8 +2,10 @@
 import { hex } from "../common/text.ts";
 import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
 import type { EvdevFields, FieldName, Fields, PciFields, UsbFields, VolumeFields } from "../model/selector-fields.ts";
+import { asUdevName } from "../model/udev-text.ts";
 import { hasOnlyClasses, USB_CLASSES } from "../model/usb-classes.ts";
 import {
+  among,
   conditionsFrom,
   custom,
   equal,
@@ -53,6 +55,18 @@ const oneInterface: Matcher<UsbDevice> = {
   },
 };
 
+const udevSerialOf = ({ serial }: UsbDevice): unknown[] => (serial === null ? [] : [asUdevName(serial)]);
+
+/** udev rewrites a serial number, so the one in sysfs and lsusb is rewritten in the same way. */
+const serialNumber: Matcher<UsbDevice> = {
+  condition: (name, { serial = "" }, context) =>
+    among((device: UsbDevice) => device.serial, udevSerialOf).condition(
+      name,
+      { serial: asUdevName(serial) ?? serial },
+      context,
+    ),
+};
+
 const udevProperty: Matcher<EvdevDevice> = {
   condition(_name, { property = "", value }) {
     const actual = ({ properties }: EvdevDevice): string | undefined =>
@@ -68,7 +82,7 @@ const udevProperty: Matcher<EvdevDevice> = {
 const USB: Matchers<UsbFields, UsbDevice> = {
   vendorId: equal((device) => device.vendorId),
   productId: equal((device) => device.productId),
-  serial: equal((device) => device.serial),
+  serial: serialNumber,
   bus: equal((device) => device.bus),
   port: equal((device) => device.ports[0]),
   path: place((device) => device.sysName),
@@ -92,7 +106,10 @@ const USB: Matchers<UsbFields, UsbDevice> = {
 };
 
 const PCI: Matchers<PciFields, PciDevice> = {
-  address: equal((device) => device.address),
+  address: among(
+    (device) => device.address,
+    ({ address }) => [address, `${address.slice(0, -1)}*`],
+  ),
   vendorId: equal((device) => device.vendorId),
   deviceId: equal((device) => device.deviceId),
   deviceClass: equal((device) => device.deviceClass),

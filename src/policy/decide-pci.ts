@@ -1,7 +1,7 @@
 import type { PciDevice } from "../model/device.ts";
 import type { DecisionContext, HostVerdict, Rule, Verdict } from "../model/verdict.ts";
-import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
-import type { Match, Policy } from "./policy.ts";
+import { byRule, heldBack, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
+import { holdsBack, type Match, type Policy } from "./policy.ts";
 import { describeMiss, satisfies } from "./selector.ts";
 
 /** A member of an IOMMU group, and the rule that matches it. */
@@ -40,6 +40,8 @@ function decideInGroup(policy: Policy, device: PciDevice, context: DecisionConte
     const match = policy.pci.match(card);
     return match ? [{ card, match }] : [];
   });
+  const doubtful = matched.find((claim) => holdsBack(claim.match.entry));
+  if (doubtful) return heldBack(ruleOf(doubtful));
   const candidates = matched.filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0));
   const claims = withoutOverruled(candidates).sort((a, b) => a.match.order - b.match.order || byAddress(a, b));
   const [first] = claims;

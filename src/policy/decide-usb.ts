@@ -1,8 +1,8 @@
 import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
 import type { DecisionContext, UserDecision, Verdict } from "../model/verdict.ts";
-import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
-import type { Policy } from "./policy.ts";
+import { byRule, heldBack, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
+import { holdsBack, type Policy } from "./policy.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 
@@ -25,7 +25,10 @@ function byFollowRule(policy: Policy, device: UsbDevice, { follows }: DecisionCo
 
 function byPassthroughRule(policy: Policy, device: UsbDevice): Verdict | null {
   const match = policy.usb.match(device);
-  return match ? byRule(match) : null;
+  if (!match) return null;
+  if (!holdsBack(match.entry)) return byRule(match);
+  const { reason } = heldBack(match.entry.rule);
+  return policy.authorization ? { to: "blocked", cause: "rule", reason } : { ...UNMATCHED, reason };
 }
 
 function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict {

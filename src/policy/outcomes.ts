@@ -1,6 +1,6 @@
 // The verdicts that all kinds of device share.
 import type { Device } from "../model/device.ts";
-import type { DecisionContext, HostVerdict, VmVerdict } from "../model/verdict.ts";
+import type { DecisionContext, HostVerdict, Rule, VmVerdict } from "../model/verdict.ts";
 import type { Match } from "./policy.ts";
 
 export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: "no rule matches it" };
@@ -8,6 +8,11 @@ export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: 
 export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): VmVerdict {
   const reason = `it matches ${rule.name}`;
   return { to: "vm", reason, vms: rule.vms, rule, order, iommuMember: false, isolated: false };
+}
+
+/** For a match with an entry that `holdsBack`. */
+export function heldBack({ name }: Rule): HostVerdict {
+  return { to: "host", cause: "rule", reason: `it may match ${name}, which has a mistake that "vhotplug check" names` };
 }
 
 export function protectedBy(reason: string): HostVerdict {

@@ -33,6 +33,16 @@ export async function compilePattern(python: string): Promise<Pattern> {
   };
 }
 
+/** Also matches a name that starts with the very text, such as `FT232 Serial (UART) IC`, or does so after spaces. */
+export async function compileNameOrPattern(python: string): Promise<Pattern> {
+  const { test, fragments } = await compilePattern(python);
+  const name = foldCase(python);
+  return {
+    test: (text) => foldCase(text).trimStart().startsWith(name) || test(text),
+    fragments: fragments.filter((fragment) => name.includes(fragment)),
+  };
+}
+
 /** The long s is the one letter that matches an ASCII one without turning into it in lower case. */
 function foldCase(text: string): string {
   return text.toLowerCase().replaceAll("\u017f", "s");

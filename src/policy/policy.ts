@@ -9,6 +9,11 @@ export interface RuleEntry<D extends Device> {
   deny: SelectorList<D>;
 }
 
+/** An entry with no VM keeps the devices that a doubtful rule may be about from every VM. */
+export function holdsBack({ rule }: { rule: Rule }): boolean {
+  return rule.vms.length === 0;
+}
+
 export interface Match<D extends Device> extends Hit<D> {
   entry: RuleEntry<D>;
 }

@@ -1,7 +1,5 @@
 import type { FieldName, Fields } from "../model/selector-fields.ts";
 
-export type { Fields };
-
 /** One test of a device, which may take several fields. */
 export interface Condition<D> {
   names: readonly FieldName[];

@@ -71,7 +71,7 @@ test("all errors come at once, each with its place and a fix", async () => {
 usbPassthrough:
   - targetVm: wrok
     allow:
-      - vendorID: 046d
+      - vendorIt: 046d
       - productName: "*cam"
       - productId: 12345
 `;
@@ -79,7 +79,7 @@ usbPassthrough:
     expect.stringMatching(/^f:2:25: error: vms\[0\].type must be one of .* did you mean "qemu"\?$/),
     expect.stringMatching(/^f:3:13: error: duplicate VM name "work"/),
     'f:5:15: error: unknown VM "wrok"; did you mean "work"?',
-    'f:7:9: error: unknown key "vendorID" in usbPassthrough[0].allow[0]; did you mean "vendorId"?',
+    'f:7:9: error: unknown key "vendorIt" in usbPassthrough[0].allow[0]; did you mean "vendorId"?',
     expect.stringMatching(/^f:8:22: error: bad pattern "\*cam" .* ".\*" stands for any text$/),
     expect.stringMatching(/^f:9:20: error: .*productId must be up to four hex digits/),
   ]);
@@ -94,9 +94,9 @@ describe("errors", () => {
     [usb(rule("a", { ...ids, note: "mine" })), 'unknown key "note"'],
     [usb(rule("a", { constructor: 1 })), 'unknown key "constructor"'],
     [usb(rule("a", ids, { dney: [] })), 'did you mean "deny"?'],
-    [usb(rule("a", ids, { except: [ids] })), "use one of allow, deny"],
+    [usb(rule("a", ids, { except: [ids] })), 'did you mean "deny"?'],
+    [usb(rule("a", ids, { others: [ids] })), "use one of allow, deny"],
     [{ usbAuthorization: { hostDney: [ids] } }, 'did you mean "hostDeny"?'],
-    [usb({ allowedVms: ["a", "zzz"], allow: [] }), 'unknown VM "zzz"; use one of a, b'],
     [usb(rule("a", { interfaceClass: "mas-storage" })), 'did you mean "mass-storage"?'],
     [usb(rule("a", { path: "1.2" })), "a sysfs name"],
     [{ ...vm({ type: "qmeu", socket: "/a" }), ...usb(rule("a", ids)) }, 'did you mean "qemu"?'],
@@ -132,11 +132,11 @@ describe("errors", () => {
     const file = { vms: undefined, ...usb(rule("a", ids)) };
     expect(await errorsOf(file, { pedantic: true })).toContain('unknown VM "a"; add it to "vms"');
     expect(await warningsOf(file)).toContain('unknown VM "a"');
-    expect(await errorsOf({ ...file, vms: [] })).toContain('unknown VM "a"');
+    expect(await errorsOf({ ...file, vms: [] }, { pedantic: true })).toContain('unknown VM "a"');
   });
 
   test("text from the file cannot add lines or drive the terminal", async () => {
-    expect(await errorsOf(usb(rule("\u001b[2J\n\u202e", ids)))).toMatch(/^[ -~]+$/);
+    expect(await errorsOf(usb(rule("\u001b[2J\n\u202e", ids)), { pedantic: true })).toMatch(/^[ -~]+$/);
   });
 });
 
@@ -146,6 +146,7 @@ describe("what the Python tool ran with", () => {
   test.each([
     [usb({ targetVM: "a", allow: [ids] }), /names no VM/],
     [{ pciPassthrough: [{ allowedVms: ["a"], allow: [{ deviceClass: 2 }] }] }, /names no VM/],
+    [usb({ allowedVms: ["a", "zzz"], allow: [] }), /unknown VM "zzz"; use one of a, b/],
     [{ vms: [{ name: "a", type: "qemu" }] }, /needs "socket"/],
     [{ vms: [{ name: "a", socket: "/a" }] }, /type/],
     [{ vms: [{ name: "a", type: "firecracker", socket: "/a" }] }, /type/],

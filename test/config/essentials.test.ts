@@ -12,7 +12,7 @@ test.each([
   ["usbAuthorization:\n\tenable: true", true],
   ['{"usbAuthorization": {"hostAllow": [{"enable": false}], "enable": true', true],
   ["vms: 7", false],
-  ["usbAuthorization: {hostAllow: 7}", false],
+  ["usbAuthorization: {enable: false, hostAllow: 7}", false],
   ['{"usbAuthorization": {"enable": null}, "vms": 7}', false],
   ['{"_usbAuthorization": {"enable": true}, "vms": 7}', false],
   ['{"usbAuthorization": {"enable": false}, "vms": [', false],

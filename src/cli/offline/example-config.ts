@@ -1,9 +1,9 @@
 // The config that `init` prints. It takes no device until the user switches a selector on.
 import { printable } from "../../common/text.ts";
 import { DEVICE_KINDS, type Device, type DeviceKind, type UsbDevice } from "../../model/device.ts";
+import type { Fields } from "../../model/selector-fields.ts";
 import { isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
-import type { Fields } from "../../policy/selector.ts";
 import { exampleVm, typesWith } from "../../vmm/registry.ts";
 import type { Machine } from "./device-list.ts";
 

@@ -4,6 +4,7 @@ import { hex } from "../../common/text.ts";
 import { deviceId, readAttribute, requireAttribute } from "../../linux/sysfs.ts";
 import type { UdevRecord } from "../../linux/udev.ts";
 import type { UsbDevice } from "../../model/device.ts";
+import { asUdevName, asUdevSerial } from "../../model/udev-text.ts";
 import type { DeviceReader, ReadContext } from "../reader.ts";
 import { decodeEscapes, sortedLinks } from "../records.ts";
 import { type Descriptors, distinctInterfaces, parseDescriptors } from "./descriptors.ts";
@@ -99,15 +100,4 @@ function describe(id: string, { sysPath, sysName, properties }: UdevRecord, desc
     speed,
     driverPaths: [],
   };
-}
-
-/** What udev makes of a device's string, for when it has not run. */
-function asUdevName(text: string): string | null {
-  const words = text.split(/[ \t\r\n]+/).filter(Boolean);
-  return words.join("_").replace(/[^\w#+\-.:=@\u0080-\uffff]/g, "_") || null;
-}
-
-/** udev discards a serial number with a comma or anything but printable ASCII. */
-function asUdevSerial(text: string | null): string | null {
-  return text === null || /[^ -\u007f]|,/.test(text) ? null : asUdevName(text);
 }

@@ -1,0 +1,54 @@
+// The published JSON Schema, which guides the reading of a file.
+import published from "../../schemas/config.schema.json" with { type: "json" };
+
+/** A part of the schema. model/schema-values.ts explains the `x-` keywords. */
+export interface Shape {
+  /** The first is the normal form. */
+  type: string[];
+  properties?: Record<string, Shape>;
+  items?: Shape;
+  enum?: (string | null)[];
+  examples?: string[];
+  default?: unknown;
+  minimum?: number;
+  maximum?: number;
+  "x-form"?: string;
+  "x-expected"?: string;
+  "x-guards"?: boolean;
+  "x-safest"?: unknown;
+  "x-narrows"?: string[];
+}
+
+export const CONFIG_SHAPE: Shape = published;
+
+export const SWITCHES: readonly string[] = ["enable", "disable"];
+
+/** The keys that every mapping takes. */
+export const COMMON_KEYS: readonly string[] = ["description", ...SWITCHES];
+
+export const isSelector = (shape: Shape | undefined): boolean => shape?.["x-form"] === "selector";
+
+export const isRule = (shape: Shape | undefined): boolean => shape?.["x-form"] === "rule";
+
+export const isVm = (shape: Shape | undefined): boolean => shape?.["x-form"] === "vm";
+
+/** A section that is on or off by default, and keeps its settings either way. */
+export const isSwitchable = (shape: Shape): boolean => shape.properties?.enable?.default !== undefined;
+
+export const keysOf = (shape: Shape | undefined): string[] => Object.keys(shape?.properties ?? {});
+
+export function shapeOfKey({ properties = {} }: Shape, key: string): Shape | undefined {
+  return Object.hasOwn(properties, key) ? properties[key] : undefined;
+}
+
+export function selectorListsOf(shape: Shape): string[] {
+  return keysOf(shape).filter((key) => isSelector(shapeOfKey(shape, key)?.items));
+}
+
+/** Whether more could be granted if this key were lost. */
+export function isGuard(shape: Shape, key: string): boolean {
+  if (SWITCHES.includes(key)) return isSwitchable(shape) || isRule(shape) || isSelector(shape);
+  return shapeOfKey(shape, key)?.["x-guards"] === true;
+}
+
+export const pathTo = (path: string, key: string): string => (path ? `${path}.${key}` : key);

@@ -1,0 +1,38 @@
+// Values that YAML leaves empty. It reads them as null, but they were more likely forgotten or lost to a comment.
+import type { Problems } from "../problems.ts";
+import { isGuard, isSwitchable, pathTo, SWITCHES, shapeOfKey } from "../shape.ts";
+import { isBlank, type Located, valueOfKey } from "../tree.ts";
+import { assumeSafest } from "./safest.ts";
+
+export function findBlanks({ tree, shape, path }: Located, problems: Problems): void {
+  for (const { key, offset, value } of tree.entries) {
+    const known = shapeOfKey(shape, key);
+    if (!known || key === "description") continue;
+    const blankItem = value.kind === "list" ? value.items.find(isBlank) : undefined;
+    if (!blankItem && !isBlank(value)) continue;
+    const holdsMappings = (known.items ?? known).properties !== undefined;
+    if (blankItem) {
+      problems.slip(blankItem.offset, `an item of ${pathTo(path, key)} is empty; fill it in, or remove its dash`);
+    } else if (holdsMappings && !isGuard(shape, key)) {
+      // All that was in it is commented out, and it restricts nothing.
+      continue;
+    } else {
+      const fix = known.items
+        ? "write [] for none"
+        : known.properties
+          ? "indent its keys"
+          : 'put a value with "#" in quotes';
+      problems.slip(offset, `${pathTo(path, key)} is empty; fill it in (${fix}), or remove the key`);
+    }
+    // The other items of a list of permissions or guests are still meant.
+    if (!blankItem || known["x-safest"] === undefined) assumeSafest(tree, shape, key);
+  }
+}
+
+/** A section that guards the host, with settings but no switch, has lost the line that turned it on. */
+export function findLostSwitch({ tree, shape, path }: Located, problems: Problems): void {
+  const guardsHost = isSwitchable(shape) && shapeOfKey(shape, "enable")?.["x-safest"] === true;
+  if (!guardsHost || tree.entries.length === 0 || SWITCHES.some((key) => valueOfKey(tree, key))) return;
+  problems.slip(tree.offset, `${path} does not say whether it is on; add "enable: true" or "enable: false"`);
+  assumeSafest(tree, shape, "enable");
+}

@@ -1,0 +1,163 @@
+// Keys that the schema knows, but not in the place where they stand.
+import {
+  COMMON_KEYS,
+  CONFIG_SHAPE,
+  isGuard,
+  isRule,
+  isSelector,
+  isVm,
+  keysOf,
+  pathTo,
+  type Shape,
+  SWITCHES,
+  selectorListsOf,
+  shapeOfKey,
+} from "../shape.ts";
+import { simplified } from "../suggest.ts";
+import { isLeftOut } from "../switches.ts";
+import { type Entry, itemsOf, type Located, type Mapping, type Tree, valueOfKey } from "../tree.ts";
+import { expandShorthand } from "./copied-values.ts";
+import { fits, looksCommentedOut } from "./guess-key.ts";
+import { assumeSafest } from "./safest.ts";
+
+/** A place in the schema that takes a key. */
+export interface Home {
+  key: string;
+  shape: Shape;
+  path: string;
+}
+
+/** Keys that restrict something, and the mappings that they may have come from. */
+export interface Stray {
+  /** One key, or the selector fields that stand together. */
+  entries: Entry[];
+  scope: Located[];
+}
+
+/** Reads a value as the given key of a mapping. */
+export type ReadAs = (value: Tree, owner: Located, key: string) => Tree;
+
+/** Later strays only put their homes in doubt, so that the cost stays linear in the file's size. */
+const MAX_COPIED_STRAYS = 20;
+
+let homesByWord: Map<string, Home[]> | undefined;
+
+function* allHomes(shape: Shape, path: string): Generator<Home> {
+  for (const [key, known] of Object.entries(shape.properties ?? {})) {
+    if (!COMMON_KEYS.includes(key)) yield { key, shape, path };
+    yield* allHomes(known.items ?? known, pathTo(path, key));
+  }
+}
+
+/** The places where this key could stand with this value. */
+export function homesOf({ key: typed, value }: Entry): Home[] {
+  if (!homesByWord) {
+    homesByWord = new Map();
+    for (const home of allHomes(CONFIG_SHAPE, "")) {
+      homesByWord.set(simplified(home.key), [...(homesByWord.get(simplified(home.key)) ?? []), home]);
+    }
+  }
+  const homes = homesByWord.get(simplified(typed)) ?? [];
+  return homes.filter(({ key, shape }) => !looksCommentedOut(typed, key) && fits(value, shapeOfKey(shape, key)));
+}
+
+export function describeHome({ shape, path }: Home, all: Home[]): string {
+  if (isSelector(shape)) return "in a selector";
+  if (isVm(shape)) return 'in an entry of "vms"';
+  if (isRule(shape)) return all.filter((home) => isRule(home.shape)).length > 1 ? "in a rule" : `in a rule of ${path}`;
+  return path ? `in ${path}` : "at the top level";
+}
+
+/** The mapping and all that are in it, without those that are switched off. */
+function* within(outer: Located): Generator<Located> {
+  if (isLeftOut(outer.tree, outer.shape)) return;
+  yield outer;
+  for (const { key, value } of outer.tree.entries) {
+    const known = shapeOfKey(outer.shape, key);
+    const shape = known?.items ?? known;
+    if (!shape?.properties) continue;
+    for (const [index, tree] of itemsOf(value).entries()) {
+      const path = pathTo(outer.path, key) + (known?.items ? `[${index}]` : "");
+      if (tree.kind === "map") yield* within({ tree, shape, path });
+    }
+  }
+}
+
+/** Applies each stray wherever it may have been meant. Without `readAs`, its value is not trusted. */
+export function applyStrays(strays: Stray[], root: Located, readAs: ReadAs | undefined): void {
+  const done = new Map<Located[], Set<string>>();
+  const everywhere = [root];
+  for (const [index, { entries, scope }] of strays.entries()) {
+    const copier = index < MAX_COPIED_STRAYS ? readAs : undefined;
+    const keys = entries.map(({ key }) => key).join();
+    for (const area of [scope, everywhere]) {
+      if (!copier && done.get(area)?.has(keys)) break;
+      if (!applyIn(area, entries, copier)) continue;
+      if (!copier) done.set(area, (done.get(area) ?? new Set<string>()).add(keys));
+      break;
+    }
+  }
+}
+
+/** False if nothing in the area takes the keys. */
+function applyIn(area: Located[], entries: Entry[], readAs: ReadAs | undefined): boolean {
+  const [first] = entries;
+  if (!first) return true;
+  if (SWITCHES.includes(first.key)) {
+    for (const { tree, shape } of area) if (!isLeftOut(tree, shape)) assumeSafest(tree, shape, first.key);
+    return true;
+  }
+  const mappings = area.flatMap((outer) => [...within(outer)]);
+  const homes = mappings.filter(({ shape }) => isGuard(shape, first.key));
+  if (homes.length === 0) return applyFields(mappings, entries, readAs);
+  const copied = readAs ? homes.filter((home) => copyGuard(first, home, readAs)) : [];
+  if (copied.length > 0) return true;
+  for (const { tree, shape } of homes) {
+    if (!valueOfKey(tree, first.key) || selectorListsOf(shape).includes(first.key))
+      assumeSafest(tree, shape, first.key);
+  }
+  return true;
+}
+
+/** Selectors join every list of their name. Another value moves only into a section, of which there is just one. */
+function copyGuard({ key, offset, value }: Entry, home: Located, readAs: ReadAs): boolean {
+  if (selectorListsOf(home.shape).includes(key)) return addSelectors(itemsOf(value), home, key, readAs);
+  if (isRule(home.shape) || isVm(home.shape) || valueOfKey(home.tree, key)) return false;
+  home.tree.entries.push({ key, offset, value: readAs(value, home, key) });
+  return true;
+}
+
+/** The fields may be missing from any selector nearby, or be a selector that lost its place in a list. */
+function applyFields(mappings: Located[], entries: Entry[], readAs: ReadAs | undefined): boolean {
+  const takes = (shape: Shape | undefined): Entry[] =>
+    isSelector(shape) ? entries.filter(({ key }) => keysOf(shape).includes(key)) : [];
+  let found = false;
+  for (const home of mappings) {
+    if (takes(home.shape).some(({ key }) => !valueOfKey(home.tree, key))) home.tree.doubtful = true;
+    for (const list of selectorListsOf(home.shape).filter((key) => valueOfKey(home.tree, key))) {
+      const fields = takes(shapeOfKey(home.shape, list)?.items);
+      if (!fields[0]) continue;
+      found = true;
+      if (readAs) addSelectors([{ kind: "map", offset: fields[0].offset, entries: fields }], home, list, readAs);
+      else assumeSafest(home.tree, home.shape, list);
+    }
+  }
+  return found;
+}
+
+/** Adds, as doubtful, those of the selectors that are for this kind of device. */
+function addSelectors(candidates: Tree[], home: Located, key: string, readAs: ReadAs): boolean {
+  const shape = shapeOfKey(home.shape, key)?.items ?? { type: [] };
+  const items = candidates
+    .map((tree) => expandShorthand(tree, shape))
+    .filter(
+      (tree): tree is Mapping => tree.kind === "map" && tree.entries.every((entry) => shapeOfKey(shape, entry.key)),
+    );
+  if (!items[0]) return false;
+  const { offset } = items[0];
+  const added = itemsOf(readAs({ kind: "list", offset, items }, home, key));
+  for (const selector of added) if (selector.kind === "map") selector.doubtful = true;
+  const value: Tree = { kind: "list", offset, items: [...itemsOf(valueOfKey(home.tree, key)), ...added] };
+  home.tree.entries = [...home.tree.entries.filter((entry) => entry.key !== key), { key, offset, value }];
+  return true;
+}

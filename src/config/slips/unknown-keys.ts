@@ -1,0 +1,109 @@
+// What becomes of a key that its mapping does not take.
+import { type Problems, quote } from "../problems.ts";
+import { isGuard, isRule, isSelector, keysOf, type Shape, selectorListsOf, shapeOfKey } from "../shape.ts";
+import { closest, simplified, suggestion } from "../suggest.ts";
+import { type Entry, isEmpty, type Located, textOf, valueOfKey } from "../tree.ts";
+import { type Guess, guessKey, standsIn, synonymOf } from "./guess-key.ts";
+import { describeHome, type Home, homesOf } from "./misplaced.ts";
+import { assumeSafest, mayRestrict } from "./safest.ts";
+
+const OWN_KEY_ADVICE = 'start it with "x-" if it is your own';
+
+/** The key as which an unknown one is read. With a `near` guess, that is still a slip. */
+export function readingOf(entry: Entry, { tree, shape }: Located, isJson: boolean): Guess | undefined {
+  const guess = guessKey(entry, shape);
+  if (!guess || valueOfKey(tree, guess.key)) return undefined;
+  const selects = isSelector(shape) || selectorListsOf(shape).includes(guess.key);
+  const restricts = !selects && isGuard(shape, guess.key);
+  // No safe value can stand in for the contents of a section or a list.
+  if (guess.likeness === "near") {
+    const hasStandIn = entry.value.kind === "leaf" || Array.isArray(shapeOfKey(shape, guess.key)?.["x-safest"]);
+    return restricts && !hasStandIn ? guess : undefined;
+  }
+  // The Python tool ignored the key, so in JSON it must not begin to grant something now.
+  if (isJson) return restricts ? guess : undefined;
+  return selects && guess.likeness === "typo" ? undefined : guess;
+}
+
+/** A key that may restrict something elsewhere in the file. */
+export interface Misplaced {
+  entry: Entry;
+  isField: boolean;
+}
+
+/** Reports the key, and takes the reading that grants least as far as that lies within its own mapping. */
+export function reportUnknown(
+  entry: Entry,
+  owner: Located,
+  problems: Problems,
+  isJson: boolean,
+): Misplaced | undefined {
+  const { key, offset, value } = entry;
+  const { tree, shape, path } = owner;
+  const keys = keysOf(shape);
+  const likely =
+    keys.find((known) => simplified(known) === simplified(key)) ?? synonymOf(key, shape) ?? closest(key, keys);
+  const unknown = `unknown key ${quote(key)}${path && ` in ${path}`}`;
+  const lists = selectorListsOf(shape);
+  if (isSelector(shape)) {
+    const homes = homesOf(entry).filter((home) => isRule(home.shape));
+    const fix = homes[0] && !likely ? `it belongs ${describeHome(homes[0], homes)}` : suggestion(likely ?? key, keys);
+    problems.error(offset, `${unknown}; ${fix}`);
+    return undefined;
+  }
+  if (key.startsWith("x-")) return undefined;
+  if (lists.some((list) => standsIn(entry, list === likely, shapeOfKey(shape, list)?.items))) {
+    const fix = suggestion(likely ?? key, lists);
+    problems.error(offset, `${unknown}; ${likely ? fix : `${fix}, or ${OWN_KEY_ADVICE}`}`);
+    return undefined;
+  }
+  // Nix writes null or [] for every option that is not set.
+  const isUnset = isEmpty(value) && (value.kind === "leaf" ? !value.blank : isJson);
+  const guess = guessKey(entry, shape);
+  const restricts = guess !== undefined && isGuard(shape, guess.key);
+  const homes = homesOf(entry).filter((home) => !isOwnWord(home, entry, shape, isJson));
+  const [home] = homes.toSorted((a, b) => closeness(b, shape) - closeness(a, shape));
+  if (guess && restricts && mayRestrict(value, shape, guess.key, guess.opposite)) assumeSafest(tree, shape, guess.key);
+  if (home && (!isUnset || isGuard(home.shape, home.key)) && !(guess && closeness(home, shape) === 0)) {
+    const place = path ? `in ${path}` : "at the top level";
+    problems.slip(
+      offset,
+      `${quote(key)} means nothing ${place}; it belongs ${describeHome(home, homes)}, so check its indentation`,
+    );
+    return misplacedAt(home, entry, owner);
+  }
+  const advice = guess ? suggestion(guess.key, [guess.key]) : likely ? suggestion(likely, keys) : OWN_KEY_ADVICE;
+  // People keep notes under keys of their own, but they expect a flag to do something.
+  const isFlag = !isJson && /^(?:true|false|yes|no)$/i.test(textOf(value));
+  const isSlip = (guess !== undefined && guess.key !== "description" && (restricts || !isUnset)) || isFlag;
+  problems[isSlip ? "slip" : "warn"](offset, `${unknown} is ignored; ${advice}`);
+  return undefined;
+}
+
+/** The fields of its own selectors are the likeliest keys to slip into a mapping. */
+function closeness(home: Home, shape: Shape): number {
+  if (selectorListsOf(shape).some((list) => shapeOfKey(shape, list)?.items === home.shape)) return 2;
+  return isGuard(home.shape, home.key) ? 1 : 0;
+}
+
+const isOrdinaryWord = (key: string): boolean => key === key.toLowerCase();
+
+/** People label things with `name` and the like. In JSON, where indentation cannot slip, more words are theirs. */
+function isOwnWord(home: Home, { value }: Entry, shape: Shape, isJson: boolean): boolean {
+  if (home.key === "name") return isJson || closeness(home, shape) < 2;
+  if (isGuard(home.shape, home.key)) return !mayRestrict(value, home.shape, home.key);
+  if (!isJson || closeness(home, shape) > 0 || value.kind !== "leaf") return false;
+  return !isSelector(home.shape) || isOrdinaryWord(home.key);
+}
+
+function misplacedAt(home: Home, entry: Entry, { tree, shape, path }: Located): Misplaced | undefined {
+  const renamed = { ...entry, key: home.key };
+  if (isSelector(home.shape)) {
+    const isNearSelectors = closeness(home, shape) > 0 || path === "";
+    return isNearSelectors || !isOrdinaryWord(home.key) ? { entry: renamed, isField: true } : undefined;
+  }
+  if (!isGuard(home.shape, home.key)) return undefined;
+  // Such as readOnly in a USB rule: this rule cannot keep the promise.
+  if (isRule(shape) && isRule(home.shape)) tree.doubtful = true;
+  return { entry: renamed, isField: false };
+}

@@ -1,0 +1,43 @@
+import { readdirSync, readFileSync } from "node:fs";
+import { expect, test } from "vitest";
+import { parse } from "yaml";
+import { CONFIG_SHAPE, keysOf } from "../../src/config/shape.ts";
+import { load } from "./support.ts";
+
+const pages = readdirSync("docs", { recursive: true, encoding: "utf8" }).filter((name) => name.endsWith(".md"));
+const STARTS_A_CONFIG = new RegExp(`^(?:#.*\\n|\\s)*(?:\\{\\s*)?"?(?:${keysOf(CONFIG_SHAPE).join("|")})"?:`);
+
+/** Every fenced block that begins with a config's key, in a shell's here-document too. */
+const configs = ["README.md", ...pages.map((name) => `docs/${name}`)].flatMap((page) => {
+  const text = readFileSync(page, "utf8");
+  return [...text.matchAll(/^( *)```.*\n([\s\S]*?)^\1```/gm)].flatMap(({ 1: indent, 2: body = "", index }) => {
+    const block = body.replace(new RegExp(`^${indent}`, "gm"), "");
+    const config = /<<\s*'?(\w+)'?.*\n([\s\S]*?)^\1$/m.exec(block)?.[2] ?? block;
+    return STARTS_A_CONFIG.test(config) ? [[`${page}:${text.slice(0, index).split("\n").length}`, config]] : [];
+  });
+});
+
+/** A page may show rules alone, for the reader's own VMs. */
+function withVms(config: string): string {
+  const file = parse(config);
+  const rules = Object.values<object>(file).flat() as { targetVm?: string; allowedVms?: string[] }[];
+  const names = new Set(rules.flatMap((rule) => rule?.targetVm ?? rule?.allowedVms ?? []));
+  const vms = [...names].map((name) => ({ name, type: "qemu", socket: `/run/${name}.qmp` }));
+  return file.vms || vms.length === 0 ? config : `${config}\nvms: ${JSON.stringify(vms)}`;
+}
+
+test("the README and the manual show configs", () => {
+  expect(configs.map(([place]) => place?.split(":")[0])).toEqual(
+    expect.arrayContaining(["README.md", "docs/rules.md"]),
+  );
+});
+
+test.each(configs)("the config at %s passes a check with no warning", async (_place, config) => {
+  expect((await load(withVms(config), { pedantic: true })).warnings).toEqual([]);
+});
+
+test("only a file that the Python tool could read is compared with its matching", async () => {
+  const rules = "usbPassthrough: [{targetVm: a, allow: [{vendorId: 1050}]}]";
+  expect((await load(withVms(rules))).warnings).toEqual([]);
+  expect((await load(parse(rules))).warnings.join()).toContain("if this file was written for the Python vhotplug");
+});
