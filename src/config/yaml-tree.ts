@@ -1,7 +1,24 @@
-import { Composer, type CST, isAlias, isMap, isSeq, Lexer, type ParsedNode, Parser, type YAMLMap } from "yaml";
+import {
+  Composer,
+  CST,
+  type Document,
+  isAlias,
+  isMap,
+  isSeq,
+  Lexer,
+  type ParsedNode,
+  Parser,
+  type YAMLMap,
+} from "yaml";
+import type { Failure } from "../common/failure.ts";
 import { type Problems, quote } from "./problems.ts";
 import { type Entry, type Leaf, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "./tree.ts";
 
+/**
+ * The library keeps an object for every word, mark and run of spaces, and then a node for every value: up to 1 KB for
+ * two bytes of text. This is room for over 10,000 selectors.
+ */
+const MAX_TOKENS = 200_000;
 const MAX_ALIASES = 1000;
 const MAX_VALUES = 500_000;
 /** Later ones mostly follow from the first. */
@@ -15,8 +32,7 @@ const PASTE_DAMAGE: [RegExp, string][] = [
 
 /** `json` says that the text was meant as JSON. After an error in `problems`, the tree is of no use. */
 export function yamlTree(text: string, problems: Problems, json: boolean): Tree | null {
-  const composer = new Composer({ schema: "failsafe", uniqueKeys: false });
-  const [document, second] = composer.compose(tokens(text, problems), true, text.length);
+  const [document, second] = compose(text, problems);
   for (const { pos, message } of document?.errors.slice(0, MAX_SYNTAX_ERRORS) ?? []) {
     problems.error(pos[0], `not valid YAML: ${message}`);
   }
@@ -27,6 +43,19 @@ export function yamlTree(text: string, problems: Problems, json: boolean): Tree 
   return problems.failed ? null : new TreeBuilder(problems, json).build(document?.contents ?? null, 0);
 }
 
+function compose(text: string, problems: Problems): (Document.Parsed | undefined)[] {
+  const { stackTraceLimit } = Error;
+  // The library makes an Error of every stray mark, and a stack trace would be most of its cost.
+  Error.stackTraceLimit = 0;
+  try {
+    const composer = new Composer({ schema: "failsafe", uniqueKeys: false });
+    const [first, second] = composer.compose(tokens(text, problems), true, text.length);
+    return [first, second];
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit;
+  }
+}
+
 function reportPasteDamage(text: string, problems: Problems): void {
   for (const [sign, message] of PASTE_DAMAGE) {
     const offset = text.search(sign);
@@ -34,15 +63,26 @@ function reportPasteDamage(text: string, problems: Problems): void {
   }
 }
 
-/** Stops at the nesting limit, before the recursive part of the library sees the text. */
+/** Stops at the limits, before the recursive part of the library sees the text. */
 function* tokens(source: string, problems: Problems): Generator<CST.Token> {
   const parser = new Parser();
+  let count = 0;
   for (const lexeme of new Lexer().lex(source)) {
+    // The mark before a plain value is no part of the text.
+    if (lexeme !== CST.SCALAR && ++count > MAX_TOKENS) throw tooLong(parser.offset, problems);
     yield* parser.next(lexeme);
     // The stack also holds the document and the current scalar.
     if (parser.stack.length > MAX_DEPTH + 2) throw tooDeep(parser.offset, problems);
   }
   yield* parser.end();
+}
+
+function tooLong(offset: number, problems: Problems): Failure {
+  problems.error(
+    offset,
+    `longer than YAML's limit of ${MAX_TOKENS} words and marks; write a config this large as JSON`,
+  );
+  return problems.failure();
 }
 
 class TreeBuilder {
