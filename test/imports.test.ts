@@ -20,6 +20,7 @@ const ROWS = [
   ["daemon"],
   ["cli"],
 ];
+const BROKER_ROWS = [["actual"], ["desired"], ["reconcile"], ["requests", "status"]];
 
 const src = fileURLToPath(new URL("../src", import.meta.url));
 const files = readdirSync(src, { recursive: true }).filter((file) => /\.tsx?$/.test(file));
@@ -40,6 +41,13 @@ test("every folder has a row", () => {
 
 test("a folder imports only from earlier rows", () => {
   expect(importsWhere((from, to) => folderOf(from) !== folderOf(to) && rowOf(to) >= rowOf(from))).toEqual([]);
+});
+
+test("the broker's own folders import only from earlier rows", () => {
+  const partOf = (file) => /^broker\/(\w+)\//.exec(file)?.[1];
+  const row = (file) => BROKER_ROWS.findIndex((parts) => parts.includes(partOf(file)));
+  const isAcross = (from, to) => partOf(from) && partOf(to) && partOf(from) !== partOf(to);
+  expect(importsWhere((from, to) => isAcross(from, to) && row(to) >= row(from))).toEqual([]);
 });
 
 test("only the registry imports from a hypervisor's folder", () => {
