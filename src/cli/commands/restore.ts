@@ -5,6 +5,7 @@ import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
 import { printable } from "../../common/text.ts";
 import { waitUntil } from "../../common/wait.ts";
+import { readEssentials } from "../../config/essentials.ts";
 import { loadConfig } from "../../config/load.ts";
 import { Locks } from "../../daemon/locks.ts";
 import { openLog } from "../../daemon/log.ts";
@@ -25,51 +26,54 @@ export async function restore({ config }: { config?: string }): Promise<number> 
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
   const log = openLog({ debug: false });
   const directory = await runtimeDir(config, log);
-  const unit = await stopCrashingUnit(log);
+  const problems: string[] = [];
+  const unit = await stopCrashingUnit(problems);
   const locks = new Locks(log);
   locks.lockRuntimeDir(directory);
   locks.lockUsb();
-  if (/^NFileDescriptorStore=[1-9]/m.test(unit)) await freeClaimedPorts(log);
+  if (/^NFileDescriptorStore=[1-9]/m.test(unit)) await freeClaimedPorts(problems, log);
   const defaults = new AuthorizationDefaults(journalsIn(directory, log));
   const recorded = defaults.isRecorded();
   const restored = await defaults.restore();
   for (const line of summary(restored, recorded)) process.stdout.write(`${printable(line)}\n`);
-  for (const problem of restored.problems) log.error(problem);
-  return restored.problems.length === 0 ? 0 : 1;
+  problems.push(...restored.problems);
+  for (const problem of problems) log.error(problem);
+  return problems.length === 0 ? 0 : 1;
 }
 
 async function runtimeDir(config: string | undefined, log: Log): Promise<string> {
+  if (config === undefined) return DEFAULT_RUNTIME_DIR;
   try {
-    if (config !== undefined) return (await loadConfig(config)).config.general.runtimeDir;
+    return (await loadConfig(config)).config.general.runtimeDir;
   } catch (error) {
     log.warn(`Going on without the config: ${messageOf(error)}`);
+    return (await readEssentials(config))?.runtimeDir ?? DEFAULT_RUNTIME_DIR;
   }
-  return DEFAULT_RUNTIME_DIR;
 }
 
 /** Refuses while the service runs. Resolves to the unit's properties, as `systemctl show` prints them. */
-async function stopCrashingUnit(log: Log): Promise<string> {
+async function stopCrashingUnit(problems: string[]): Promise<string> {
   if (!existsSync("/run/systemd/system")) return "";
-  const unit = await systemctl(["show", "--property=ActiveState,NFileDescriptorStore"], log);
+  const unit = await systemctl(["show", "--property=ActiveState,NFileDescriptorStore"], problems);
   if (/^ActiveState=(active|reloading)$/m.test(unit)) {
     const fix = `turn usbAuthorization off and reload, or first run "systemctl stop ${UNIT}"`;
     throw new Failure("in_use", `the daemon is running and would block devices again; ${fix}`);
   }
   // A daemon that crashes again and again would undo this at its next start.
-  if (/^ActiveState=activating$/m.test(unit)) await systemctl(["stop"], log);
+  if (/^ActiveState=activating$/m.test(unit)) await systemctl(["stop"], problems);
   return unit;
 }
 
 /** systemd keeps a dead daemon's port claims, and nothing that is plugged into such a port would get a driver. */
-async function freeClaimedPorts(log: Log): Promise<void> {
+async function freeClaimedPorts(problems: string[], log: Log): Promise<void> {
   // systemd refuses to clean a failed unit.
-  await systemctl(["reset-failed"], log);
-  await systemctl(["clean", "--what=fdstore"], log);
-  await awaitFreePorts(log);
+  await systemctl(["reset-failed"], problems);
+  await systemctl(["clean", "--what=fdstore"], problems);
+  await awaitFreePorts(problems, log);
 }
 
 /** systemd closes descriptors in the background, and only an attempt to claim a port shows that it is free. */
-async function awaitFreePorts(log: Log): Promise<void> {
+async function awaitFreePorts(problems: string[], log: Log): Promise<void> {
   const claims = new PortClaims(log);
   const { devices } = await inspectHost(null, log);
   const isFree = (device: UsbDevice): Promise<boolean> =>
@@ -79,17 +83,17 @@ async function awaitFreePorts(log: Log): Promise<void> {
     );
   for (const device of devices.filter((device) => device.kind === "usb")) {
     const freed = await waitUntil(() => isFree(device), CLOSE_TIMEOUT_MS);
-    if (!freed) log.warn(`The port of ${device.label} is still claimed; replug the device if it gets no driver`);
+    if (!freed) problems.push(`The port of ${device.label} is still claimed; replug the device if it gets no driver`);
   }
 }
 
-async function systemctl(args: readonly string[], log: Log): Promise<string> {
+async function systemctl(args: readonly string[], problems: string[]): Promise<string> {
   try {
     const { exitCode, stdout, stderr } = await run("systemctl", [...args, UNIT], { timeoutMs: SYSTEMCTL_TIMEOUT_MS });
     if (exitCode === 0) return stdout;
     throw new Error(stderr.trim() || "it did not finish");
   } catch (error) {
-    log.warn(`"systemctl ${args.join(" ")} ${UNIT}" failed, so some ports may stay claimed: ${messageOf(error)}`);
+    problems.push(`"systemctl ${args.join(" ")} ${UNIT}" failed, so some ports may stay claimed: ${messageOf(error)}`);
     return "";
   }
 }

@@ -3,7 +3,6 @@ import { join } from "node:path";
 import { Backoff } from "../../common/backoff.ts";
 import { errnoOf, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import { isPresent } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
 
 /**
@@ -12,7 +11,8 @@ import type { UsbDevice } from "../../model/device.ts";
  */
 export class GuardWatcher {
   private defaults: FSWatcher[] = [];
-  private readonly devices = new Map<string, { device: UsbDevice; watcher: FSWatcher | null }>();
+  /** By sysfs path, so that each port has one watch however many devices come and go. */
+  private readonly devices = new Map<string, { id: string; watcher: FSWatcher | null }>();
   private retry?: NodeJS.Timeout;
   private readonly backoff = new Backoff();
   private hasWarned = false;
@@ -37,16 +37,16 @@ export class GuardWatcher {
     for (const watcher of earlier) watcher.close();
   }
 
-  watchDevice(device: UsbDevice, isAuthorized: () => boolean): void {
-    if (this.devices.has(device.id)) return;
-    for (const [id, other] of this.devices) if (!isPresent(other.device)) this.forgetDevice(id);
-    const watcher = this.watchFile(join(device.sysPath, "authorized"), () => isAuthorized() && this.tell());
-    this.devices.set(device.id, { device, watcher });
+  watchDevice({ id, sysPath }: UsbDevice, isAuthorized: () => boolean): void {
+    if (this.devices.get(sysPath)?.id === id) return;
+    this.forgetDevice(sysPath);
+    const watcher = this.watchFile(join(sysPath, "authorized"), () => isAuthorized() && this.tell());
+    this.devices.set(sysPath, { id, watcher });
   }
 
-  forgetDevice(id: string): void {
-    this.devices.get(id)?.watcher?.close();
-    this.devices.delete(id);
+  forgetDevice(sysPath: string): void {
+    this.devices.get(sysPath)?.watcher?.close();
+    this.devices.delete(sysPath);
   }
 
   retryIf(hasFailed: boolean): void {
@@ -58,7 +58,7 @@ export class GuardWatcher {
   clear(): void {
     this.retryIf(false);
     this.watchDefaults([]);
-    for (const id of this.devices.keys()) this.forgetDevice(id);
+    for (const sysPath of this.devices.keys()) this.forgetDevice(sysPath);
   }
 
   close(): void {

@@ -76,7 +76,7 @@ export class KernelUsbGuard implements UsbGuard {
       await this.claims.free(device.id);
     }
     if (authorized) await this.claims.freePredecessors(device);
-    if (authorized) this.watcher?.forgetDevice(device.id);
+    if (authorized) this.watcher?.forgetDevice(device.sysPath);
     await writeAuthorized(device, authorized);
   }
 
