@@ -13,6 +13,7 @@ let
   };
   pkgs = lib.genAttrs [ "coreutils" "crosvm" "kmod" "util-linux" ] package // {
     callPackage = _file: _arguments: package "vhotplug";
+    stdenv.buildPlatform.canExecute = _platform: true;
     writeText = name: text: package "${builtins.hashString "sha256" text}-${name}";
     runCommand = name: _environment: script: pkgs.writeText name script;
   };

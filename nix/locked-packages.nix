@@ -3,12 +3,14 @@
   lock,
   cpu,
   libc,
+  withDevTools,
 }:
 let
   allows = list: value: list == [ ] || builtins.elem value list;
   suits =
     entry: allows (entry.os or [ ]) "linux" && allows (entry.cpu or [ ]) cpu && allows (entry.libc or [ ]) libc;
-  isWanted = path: path != "" && suits lock.packages.${path};
+  isNeeded = entry: withDevTools || !(entry.dev or false);
+  isWanted = path: path != "" && suits lock.packages.${path} && isNeeded lock.packages.${path};
   describe = path: {
     name = path;
     value = {

@@ -13,8 +13,14 @@ let
   packageAt = attribute: lib.getAttrFromPath (lib.splitString "." attribute) { inherit config pkgs; };
 
   unchecked = pkgs.writeText "vhotplug.json" (builtins.toJSON cfg.config);
+  # In a cross build the target's Node cannot run here, so a copy for the builder does the check.
+  checker =
+    if pkgs.stdenv.buildPlatform.canExecute pkgs.stdenv.hostPlatform then
+      cfg.package
+    else
+      pkgs.buildPackages.callPackage ./package.nix { };
   checked = pkgs.runCommand "vhotplug-checked.json" { } ''
-    ${vhotplug} check --config ${unchecked}
+    ${checker}/bin/vhotplug check --config ${unchecked}
     cp ${unchecked} $out
   '';
   configFile = if cfg.checkConfig then checked else unchecked;

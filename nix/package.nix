@@ -1,9 +1,7 @@
 {
   lib,
   autoPatchelfHook,
-  buildNpmPackage,
   buildPackages,
-  importNpmLock,
   installShellFiles,
   makeWrapper,
   nodejs_22,
@@ -13,17 +11,19 @@
 }:
 let
   manifest = lib.importJSON ../package.json;
-  lock = lib.importJSON ../package-lock.json;
 
-  lockedPackages = import ./locked-packages.nix {
-    inherit lock;
-    cpu = if stdenv.hostPlatform.isAarch64 then "arm64" else "x64";
-    libc = if stdenv.hostPlatform.isMusl then "musl" else "glibc";
-  };
+  packagesFor =
+    platform: withDevTools:
+    import ./locked-packages.nix {
+      inherit withDevTools;
+      lock = lib.importJSON ../package-lock.json;
+      cpu = if platform.isAarch64 then "arm64" else "x64";
+      libc = if platform.isMusl then "musl" else "glibc";
+    };
 
   # The lockfile names no registry, so npm finds each tarball, and Nix holds it to the lockfile's hash.
   tarballOf =
-    _path: locked:
+    locked:
     runCommand (lib.strings.sanitizeDerivationName "${locked.name}-${locked.version}.tgz")
       {
         nativeBuildInputs = [ buildPackages.nodejs_22 ];
@@ -36,11 +36,24 @@ let
         HOME=$TMPDIR npm pack --ignore-scripts --loglevel=error ${lib.escapeShellArg "${locked.name}@${locked.version}"}
         mv ./*.tgz $out
       '';
+
+  # Every native module comes prebuilt, so to install a package is to unpack it where the lockfile says.
+  unpackInto =
+    folder: packages:
+    lib.concatStrings (
+      lib.mapAttrsToList (path: locked: ''
+        mkdir -p ${folder}/${path}
+        tar -xf ${tarballOf locked} -C ${folder}/${path} --strip-components=1 --no-same-owner --delay-directory-restore
+        chmod -R u+rwX ${folder}/${path}
+      '') packages
+    );
+
+  installed = "$out/lib/node_modules/${manifest.name}";
+  node = lib.getExe' nodejs_22 "node";
 in
-buildNpmPackage {
+stdenv.mkDerivation {
   pname = manifest.name;
   inherit (manifest) version;
-  nodejs = nodejs_22;
 
   src = lib.fileset.toSource {
     root = ../.;
@@ -49,7 +62,6 @@ buildNpmPackage {
       ../docs
       ../examples
       ../man
-      ../package-lock.json
       ../package.json
       ../schemas
       ../scripts
@@ -59,31 +71,41 @@ buildNpmPackage {
     ];
   };
 
-  npmDeps = importNpmLock {
-    package = manifest;
-    packageLock = lock;
-    packageSourceOverrides = lib.mapAttrs tarballOf lockedPackages;
-  };
-  inherit (importNpmLock) npmConfigHook;
-  # Every native module comes prebuilt.
-  npmRebuildFlags = [ "--ignore-scripts" ];
-  npmPackFlags = [ "--ignore-scripts" ];
-
+  strictDeps = true;
   nativeBuildInputs = [
     autoPatchelfHook
     installShellFiles
     makeWrapper
+    nodejs_22
   ];
   buildInputs = [ (lib.getLib stdenv.cc.cc) ];
   # koffi has its glibc and musl builds in one package.
   autoPatchelfIgnoreMissingDeps = [ "libc.musl-*" ];
+  dontStrip = true;
 
-  postInstall = ''
-    wrapProgram $out/bin/vhotplug --set-default VHOTPLUG_LIBUDEV ${lib.getLib udev}/lib/libudev.so.1
-    for shell in bash fish zsh; do
-      node dist/vhotplugcli.cjs completion $shell > completion.$shell
-      installShellCompletion --cmd vhotplugcli --$shell completion.$shell
-    done
+  # The builder's own modules make the bundles, which are the same for every processor.
+  buildPhase = ''
+    runHook preBuild
+    ${unpackInto "." (packagesFor stdenv.buildPlatform true)}
+    node --import=tsx scripts/build.ts
+    for shell in bash fish zsh; do node dist/vhotplugcli.cjs completion $shell > completion.$shell; done
+    runHook postBuild
+  '';
+
+  installPhase = ''
+    runHook preInstall
+    ${unpackInto installed (packagesFor stdenv.hostPlatform false)}
+    cp -r LICENSE package.json ${toString manifest.files} ${installed}
+
+    makeWrapper ${node} $out/bin/vhotplug --add-flags ${installed}/dist/vhotplug.cjs \
+      --set-default VHOTPLUG_LIBUDEV ${lib.getLib udev}/lib/libudev.so.1
+    # The client starts as a shell script, which chooses Node's flags.
+    substituteInPlace ${installed}/dist/vhotplugcli.cjs --replace-fail node=node node=${node}
+    ln -s ${installed}/dist/vhotplugcli.cjs $out/bin/vhotplugcli
+
+    installManPage ${toString manifest.man}
+    installShellCompletion --cmd vhotplugcli --bash completion.bash --fish completion.fish --zsh completion.zsh
+    runHook postInstall
   '';
 
   meta = {

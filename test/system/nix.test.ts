@@ -2,7 +2,7 @@
 import { execFileSync } from "node:child_process";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import { needsOf } from "../../src/doctor/needs.ts";
 import { toConfig } from "../support/world.ts";
@@ -89,18 +89,31 @@ test("each hypervisor's programs are provided, unless the config names its own",
   expect(needs({ vms: vms[2], general: { crosvm: "/opt/crosvm" } }).packages).toEqual([]);
 });
 
-test.each(["x64", "arm64"])("the lockfile gives a hash for every package on %s, and for no other's", (cpu) => {
-  const packages = evaluate(
-    `import ./nix/locked-packages.nix {
-      lock = builtins.fromJSON (builtins.readFile ./package-lock.json); cpu = input; libc = "glibc";
-    }`,
-    cpu,
-  );
-  const names = Object.values(packages).map(({ name }) => name);
-  const native = [`@koromix/koffi-linux-${cpu}`, `@node-usb/usb-linux-${cpu}-gnu`, `@esbuild/linux-${cpu}`];
-  expect(names).toEqual(
-    expect.arrayContaining([...Object.keys(JSON.parse(read("package.json")).dependencies), ...native]),
-  );
-  expect(names.filter((name) => /musl|darwin|win32|riscv/.test(name))).toEqual([]);
-  for (const { integrity } of Object.values(packages)) expect(integrity).toMatch(/^sha512-/);
+function lockedPackages(cpu, withDevTools) {
+  const lock = "builtins.fromJSON (builtins.readFile ./package-lock.json)";
+  const input = { cpu, withDevTools, libc: "glibc" };
+  return Object.values(evaluate(`import ./nix/locked-packages.nix (input // { lock = ${lock}; })`, input));
+}
+
+describe.each(["x64", "arm64"])("on %s", (cpu) => {
+  const runtime = [
+    ...Object.keys(JSON.parse(read("package.json")).dependencies),
+    `@koromix/koffi-linux-${cpu}`,
+    `@node-usb/usb-linux-${cpu}-gnu`,
+  ];
+
+  test("the lockfile gives a hash for every package of a builder, and for no other machine's", () => {
+    const packages = lockedPackages(cpu, true);
+    const names = packages.map(({ name }) => name);
+    expect(names).toEqual(expect.arrayContaining([...runtime, "tsx", `@esbuild/linux-${cpu}`]));
+    expect(names.filter((name) => /musl|darwin|win32|riscv/.test(name))).toEqual([]);
+    for (const { integrity } of packages) expect(integrity).toMatch(/^sha512-/);
+  });
+
+  test("a target gets its own native modules, and no build tools", () => {
+    const names = lockedPackages(cpu, false).map(({ name }) => name);
+    expect(names).toEqual(expect.arrayContaining(runtime));
+    expect(names.filter((name) => /esbuild|tsx|vitest/.test(name))).toEqual([]);
+    expect(names.filter((name) => /linux/.test(name) && !name.includes(cpu))).toEqual([]);
+  });
 });
