@@ -2,7 +2,7 @@ import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { describe, expect, inject, onTestFinished, test, vi } from "vitest";
 import { main } from "../../src/cli/client/main.ts";
@@ -249,4 +249,13 @@ test("a list loads no package", async () => {
   const words = ["-r", probe, program, "-t", "unix", "-u", daemon.path, "usb", "list"];
   const { stderr } = await promisify(execFile)(process.execPath, words);
   expect(JSON.parse(stderr)).toHaveLength(2);
+});
+
+test("in a systemd service Node runs without its compilers, and says nothing about it", async () => {
+  const { daemon } = await start({ devices: [camera()] });
+  const probe = join(tempDir(), "probe.cjs");
+  writeFileSync(probe, "console.log(process.execArgv[0]);");
+  const env = { PATH: dirname(process.execPath), INVOCATION_ID: "1", NODE_OPTIONS: `--require ${probe}` };
+  const output = await promisify(execFile)(program, ["-t", "unix", "-u", daemon.path, "usb", "list"], { env });
+  expect(output).toEqual({ stdout: expect.stringMatching(/^--jitless\n.*device_node/s), stderr: "" });
 });

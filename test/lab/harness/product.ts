@@ -37,7 +37,4 @@ export const installProduct = `
   ${mount("modules", "/opt/vhotplug/node_modules", "loose")}
   ${mount("repo", "/opt/repo", "mmap")}
   ${mount("peer", "/opt/peer", "loose")}
-  for name in vhotplug vhotplugcli; do
-    printf '#!/bin/sh\\nexec node /opt/vhotplug/dist/%s.cjs "$@"\\n' $name > /usr/local/bin/$name
-  done
-  chmod 755 /usr/local/bin/vhotplug*`;
+  for name in vhotplug vhotplugcli; do ln -sf /opt/vhotplug/dist/$name.cjs /usr/local/bin/$name; done`;
