@@ -1,5 +1,6 @@
 # yaml-language-server: $schema=../schemas/config.schema.json
-# Start the VM with: crosvm run --socket /run/vms/guest.sock ...
+# Start the VM with: crosvm run --socket /run/vms/guest.sock $(vhotplugcli vmm args --vm guest) ...
+# Without those arguments it would not get the card.
 
 vms:
   - { name: guest, type: crosvm, socket: /run/vms/guest.sock }

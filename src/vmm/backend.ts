@@ -45,6 +45,8 @@ export interface Attachment {
   pending?: boolean;
   /** For a dead entry: the label of another device that has taken over the name that the entry uses. */
   leadsTo?: string;
+  /** The hypervisor holds the device, but the guest cannot use it. Says why, and what would help. */
+  fault?: string;
 }
 
 export interface AttachOptions {

@@ -20,5 +20,5 @@ backendContract("a scripted crosvm", () => {
   };
   // On a busy machine a short timeout would interrupt the other cases.
   const options = expect.getState().currentTestName.includes("stalled") ? { commandTimeoutMs: 500 } : {};
-  return worldRig(hypervisor, (context) => openBackend(context, options));
+  return worldRig(hypervisor, (context) => openBackend(context, { ...options, usbBootWaitMs: 0 }));
 });

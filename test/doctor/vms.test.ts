@@ -131,6 +131,6 @@ test("crosvm is asked for its USB controller", async () => {
   expect(await check(config)).toEqual(like(DOWN));
   await peer.start();
   expect(await check(config)).toEqual(like(RUNNING, "^ok.*ports in use: 0$"));
-  await peer.set({ noUsb: true });
+  await peer.restart({}, ["--no-usb"]);
   expect(await check(config)).toEqual(like(RUNNING, "^error.*no USB controller => .*--no-usb"));
 });

@@ -1,93 +1,120 @@
-// Stands in for `crosvm run -s SOCKET`, quirks included, after crosvm f1e797a68d: usb_hub.rs, device_provider.rs,
-// add_hotplug_device and remove_hotplug_device. A device node is a file that holds "VENDOR PRODUCT USB_VERSION".
-import { closeSync, existsSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
+// Stands in for `crosvm run -s SOCKET`. It serves the control socket, and the scripted crosvm program on two FIFOs.
+import { closeSync, existsSync, openSync, rmSync, writeSync } from "node:fs";
 import { createRequire } from "node:module";
 import { Socket } from "node:net";
 import { createInterface } from "node:readline";
+import { PciBus, UsbController } from "./crosvm-devices.mjs";
 
-const socketPath = process.argv[process.argv.indexOf("-s") + 1];
-let settings = JSON.parse(process.env.SCRIPT);
+const koffi = createRequire(import.meta.url)("koffi");
+const libc = koffi.load(null);
+const accept = libc.func("int accept(int, void *, void *)");
+const recvmsg = libc.func("long recvmsg(int, void *, int)");
+const send = libc.func("long send(int, const char *, size_t, int)");
+const MSG_NOSIGNAL = 0x4000;
+const ERRORS = { 5: "Input/output error", 19: "No such device", 22: "Invalid argument" };
+
+const argv = process.argv.flatMap((word) => word.split(/(?<=^--vfio)=/));
+const socketPath = argv[argv.indexOf("-s") + 1];
 const replies = openSync(`${socketPath}.replies`, "r+");
-const ports = new Map();
-const cards = new Map();
-const EINVAL = [1, "unexpected response: error: Invalid argument (os error 22)"];
+let settings = JSON.parse(process.env.SCRIPT);
+let usb = new UsbController();
+let pci = new PciBus(
+  argv.filter((_word, n) => argv[n - 1] === "--vfio"),
+  settings,
+);
+let programCalls = [];
+
+/** Undefined for a request that it cannot parse. */
+function respond(request, fd) {
+  if (!settings.keepsUnplugged) usb.noticeUnplugs();
+  if (request === "ListVfioDevices") return settings.fork && { VfioDevicePaths: [...pci.held] };
+  if (request.UsbCommand) return usb.request(request.UsbCommand, fd, settings);
+  const { add, device } = request.HotPlugVfioCommand;
+  return add ? pci.add(device.path, settings) : pci.remove(device.path, settings);
+}
+
+function serve(connection) {
+  const [data, control] = [Buffer.alloc(4096), Buffer.alloc(24)];
+  const vector = BigUint64Array.of(koffi.address(data), 4096n);
+  const header = BigUint64Array.of(0n, 0n, koffi.address(vector), 1n, koffi.address(control), 24n, 0n);
+  const length = recvmsg(connection, header, 0);
+  if (length > 0 && !settings.otherMessages) {
+    const text = data.toString("utf8", 0, length);
+    const response = respond(JSON.parse(text), control.readInt32LE(16));
+    const reply = JSON.stringify(settings.garbles && text.includes(settings.garbles) ? { Unknown: 1 } : response);
+    if (reply) send(connection, reply, reply.length, MSG_NOSIGNAL);
+  }
+  closeSync(connection);
+}
 
 function listen() {
-  const libc = createRequire(import.meta.url)("koffi").load(null);
   const fd = libc.func("int socket(int, int, int)")(1, 5, 0);
   const address = Buffer.concat([Buffer.of(1, 0), Buffer.from(socketPath)]);
   rmSync(socketPath, { force: true });
   libc.func("int bind(int, void *, int)")(fd, address, address.length);
   libc.func("int listen(int, int)")(fd, 4096);
+  globalThis.listener = koffi.node.poll(fd, { readable: true }, () => {
+    try {
+      serve(accept(fd, null, null));
+    } catch (error) {
+      console.error(error.message);
+      process.exit(101);
+    }
+  });
 }
 
-function free(port) {
-  if (!ports.has(port)) return false;
-  closeSync(ports.get(port).fd);
-  return ports.delete(port);
+const unexpected = ({ Err }) => `unexpected response: error: ${ERRORS[Err]} (os error ${Err})`;
+
+function usbOutput(command, fd) {
+  const response = respond({ UsbCommand: command }, fd);
+  if (response.Err) return [1, `error ${unexpected(response)}`];
+  const result = response.UsbResponse;
+  if (typeof result === "string") return [0, result.replace(/\B[A-Z]/g, "_$&").toLowerCase()];
+  if (result.Ok) return [0, `ok ${result.Ok.port}`];
+  const hex = (id) => id.toString(16).padStart(4, "0");
+  const used = result.Devices.filter(({ port }) => port !== 0);
+  return [0, `devices${used.map((each) => ` ${each.port} ${hex(each.vendor_id)} ${hex(each.product_id)}`).join("")}`];
 }
 
-function noticeUnplugs() {
-  if (settings.keepsUnplugged) return;
-  for (const [port, { node }] of ports) if (!existsSync(node)) free(port);
+function vfioOutput(path, add) {
+  const response = respond({ HotPlugVfioCommand: { add, device: { path } } });
+  return response === "Ok" ? [0, ""] : [1, unexpected(response)];
 }
 
-const commands = {
+const programCommands = {
   "usb attach"(ids, node) {
     if (!/^\w+:\w+:\w+:\w+$/.test(ids)) return [35, ""];
     if (!existsSync(node)) return [1, `error failed to open device ${node}: No such file or directory (os error 2)`];
-    const [vendor, product, version] = readFileSync(node, "utf8").split(" ");
-    if (version === undefined) return [0, "no_such_device"];
-    const first = version === "3" ? 9 : 1;
-    const port = Array.from({ length: 8 }, (_, n) => first + n).find((each) => !ports.has(each));
-    if (port === undefined) return [0, "no_available_port"];
-    // The port is filled before the guest is told, and stays filled when that fails.
-    ports.set(port, { node, vendor, product, fd: openSync(node) });
-    return [0, settings.guestDown ? "no_available_port" : `ok ${port}`];
+    return usbOutput({ AttachDevice: {} }, openSync(node));
   },
-  "usb detach": (port) => [0, free(Number(port)) && !settings.guestDown ? `ok ${port}` : "no_such_device"],
-  "usb list"() {
-    const listed = [...ports].filter(([port]) => port < 16).sort(([a], [b]) => a - b);
-    return [0, `devices${listed.map(([port, { vendor, product }]) => ` ${port} ${vendor} ${product}`).join("")}`];
-  },
-  "vfio add"(path) {
-    if (settings.noSlot) return EINVAL;
-    // The card is opened before the guest is told, and stays open when that fails.
-    cards.set(path, openSync(settings.groups[path], "w"));
-    return settings.guestDown ? EINVAL : [0, ""];
-  },
-  "vfio remove"(path) {
-    if (!cards.has(path)) return EINVAL;
-    if (settings.letsGo) {
-      closeSync(cards.get(path));
-      cards.delete(path);
-    }
-    return [0, ""];
-  },
+  "usb detach": (port) => usbOutput({ DetachDevice: { port: Number(port) } }),
+  "usb list": () => usbOutput({ ListDevice: { ports: Array.from({ length: 16 }, (_, n) => n) } }),
+  "vfio add": (path) => vfioOutput(path, true),
+  "vfio remove": (path) => vfioOutput(path, false),
+  "vfio list": () => (settings.fork ? [0, ["devices", ...pci.held].join(" ")] : [35, ""]),
 };
 
-function answer(line) {
-  const [pid, group, action, ...args] = line.split(" ");
-  noticeUnplugs();
-  const noController = [1, "error unexpected response: error: No such device (os error 19)"];
-  const reply = settings.answer ?? (group === "usb" && settings.noUsb && noController);
-  const result = reply || commands[`${group} ${action}`](...args);
-  writeSync(replies, `${pid} ${(action === settings.losesAnswerTo ? [1, "error socket failed"] : result).join(" ")}\n`);
+function runProgram(line) {
+  const [pid, ...words] = line.split(" ");
+  programCalls.push(words.join(" "));
+  const [group, action, ...args] = words.filter((word) => word !== "--no-syslog");
+  writeSync(replies, `${pid} ${(settings.output ?? programCommands[`${group} ${action}`](...args)).join(" ")}\n`);
 }
 
-createInterface(new Socket({ fd: openSync(`${socketPath}.requests`, "r+"), writable: false })).on("line", answer);
+createInterface(new Socket({ fd: openSync(`${socketPath}.requests`, "r+"), writable: false })).on("line", runProgram);
 listen();
 
 process.on("disconnect", () => process.exit());
 process.on("message", ({ anew, ...changes }) => {
   if (anew) {
-    for (const port of ports.keys()) free(port);
-    for (const fd of cards.values()) closeSync(fd);
-    cards.clear();
+    for (const port of usb.ports.keys()) usb.free(port);
+    for (const fd of pci.groups.values()) closeSync(fd);
+    [usb, pci, programCalls] = [new UsbController(), new PciBus([]), []];
   }
+  if (settings.guestDown && changes.guestDown === false) usb.guestStarts();
   settings = anew ? changes : { ...settings, ...changes };
-  noticeUnplugs();
-  const nodes = Object.fromEntries([...ports].map(([port, { node }]) => [port, node]));
-  process.send({ ports: nodes, cards: [...cards.keys()] });
+  if (!settings.keepsUnplugged) usb.noticeUnplugs();
+  const ports = Object.fromEntries([...usb.ports].map(([port, { node }]) => [port, node]));
+  process.send({ ports, attaches: usb.attaches, held: [...pci.held], seen: [...pci.seen], programCalls });
 });
 process.send("listening");

@@ -1,8 +1,8 @@
 import { execFileSync, fork } from "node:child_process";
 import { once } from "node:events";
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { pciDevice, usbDevice } from "../support/devices.ts";
 
@@ -18,8 +18,9 @@ export function describeInNode(device) {
 export class ScriptedCrosvm {
   folder = mkdtempSync(join(tmpdir(), "crosvm-"));
   socket = join(this.folder, "vm.sock");
-  #groups = {};
+  #cards = {};
   #child;
+  #hasArgs = false;
 
   constructor() {
     execFileSync("mkfifo", [`${this.socket}.requests`, `${this.socket}.replies`]);
@@ -27,16 +28,25 @@ export class ScriptedCrosvm {
 
   /** `settings` are those that crosvm-vm.mjs reads. One that runs already is emptied, which is much quicker. */
   async start(settings = {}, args = []) {
+    if (this.#hasArgs) await this.kill();
     if (this.#child) return void (await this.set({ ...settings, anew: true }));
-    const env = { SCRIPT: JSON.stringify({ groups: this.#groups, ...settings }) };
+    const env = { SCRIPT: JSON.stringify({ cards: this.#cards, ...settings }) };
     this.#child = fork(vmScript, ["run", "-s", this.socket, ...args], { env, execArgv: [] });
     await once(this.#child, "message");
+  }
+
+  /** A new process, as it takes for another command line. */
+  async restart(settings = {}, args = []) {
+    await this.kill();
+    await this.start(settings, args);
+    this.#hasArgs = args.length > 0;
   }
 
   /** Leaves the socket behind. */
   async kill() {
     const child = this.#child;
     this.#child = undefined;
+    this.#hasArgs = false;
     if (child?.kill("SIGKILL")) await once(child, "exit");
   }
 
@@ -48,14 +58,15 @@ export class ScriptedCrosvm {
     this.#child.kill("SIGCONT");
   }
 
-  /** Changes its settings, and resolves to `{ ports: { PORT: node }, cards: [path] }`. */
+  /** Changes its settings, and resolves to its state: see the end of crosvm-vm.mjs. */
   async set(settings = {}) {
-    this.#child.send({ groups: this.#groups, ...settings });
+    this.#child.send({ cards: this.#cards, ...settings });
     return (await once(this.#child, "message"))[0];
   }
 
   ports = async () => (await this.set()).ports;
-  cards = async () => (await this.set()).cards;
+  /** The addresses of the cards that the guest sees. */
+  seenCards = async () => (await this.set()).seen.map((path) => basename(path)).sort();
 
   plugUsb(facts = {}) {
     const device = usbDevice(facts);
@@ -71,7 +82,12 @@ export class ScriptedCrosvm {
 
   async plugCard(facts = {}) {
     const card = pciDevice(facts);
-    this.#groups[`/sys/bus/pci/devices/${card.address}`] = join(this.folder, String(card.iommuGroup));
+    card.sysPath = join(this.folder, card.id);
+    mkdirSync(card.sysPath);
+    symlinkSync("vfio-pci", join(card.sysPath, "driver"));
+    writeFileSync(join(card.sysPath, "enable"), "0");
+    const group = join(this.folder, String(card.iommuGroup));
+    this.#cards[`/sys/bus/pci/devices/${card.address}`] = { group, sysPath: card.sysPath };
     if (this.#child) await this.set();
     return card;
   }

@@ -1,70 +1,80 @@
 import { Failure, messageOf } from "../../common/failure.ts";
-import type { RunResult } from "../../common/run.ts";
-import type { BackendContext } from "../backend.ts";
-import type { VmmWatch } from "../vmm-watch.ts";
-import { type CrosvmProcess, listenerOf } from "./process.ts";
+import { type RunResult, run } from "../../common/run.ts";
+import { type Commands, PORT_COUNT, type Timeouts, USB_ERRORS, type UsbCommand, type UsbReply } from "./commands.ts";
 
-/** crosvm's own words for ENODEV, which here means that the VM has no USB controller, and for EIO. */
-const NO_CONTROLLER = "(os error 19)";
-const INTERNAL_FAILURE = "(os error 5)";
+/** Required, and ignored. */
+const BUS_AND_IDS = "00:00:00:00";
+const EXIT_BAD_ARGUMENTS = 35;
 
-/** The `crosvm` program as a client of one VM. Its wire protocol is declared unstable, and the commands are not. */
-export class CrosvmCli {
-  readonly vmName: string;
+/** Runs the program that `general.crosvm` names. Without `--no-syslog`, each call would write to the system's log. */
+export async function runCrosvm(program: string, args: readonly string[], timeoutMs: number): Promise<RunResult> {
+  return run(program, ["--no-syslog", ...args], { timeoutMs }).catch((error: unknown) => {
+    throw new Failure("host_error", `${messageOf(error)}; set general.crosvm to the program's path`);
+  });
+}
+
+/** The `crosvm` program as a client of one VM. Its commands are stable where the socket's messages are not. */
+export class CrosvmCli implements Commands {
+  /** `crosvm usb list` asks for ports 0 to 15. */
+  readonly lastListedPort = PORT_COUNT - 1;
 
   constructor(
-    private readonly context: BackendContext,
-    private readonly watch: VmmWatch,
-    private readonly timeoutMs: number,
-  ) {
-    this.vmName = context.vm.name;
+    private readonly program: string,
+    private readonly vm: { name: string; socket: string },
+    private readonly timeouts: Timeouts,
+  ) {}
+
+  async usb(command: UsbCommand): Promise<UsbReply> {
+    const result = await this.command(["usb", command.action, ...operandsOf(command)]);
+    // The program exits with 0 for a refusal too.
+    const reply = result.exitCode === 0 ? usbReplyOf(result.stdout.trim()) : usbErrorOf(result.stdout);
+    if (reply === undefined) throw this.failure(`usb ${command.action}`, result);
+    return reply;
   }
 
-  /** The running VM, or a `vm_down` failure. */
-  process(): CrosvmProcess {
-    try {
-      const process = listenerOf(this.watch.socket);
-      this.watch.connectedTo(process.pid);
-      return process;
-    } catch (error) {
-      throw this.watch.connectFailure(error);
-    }
-  }
-
-  /** The words of the answer. A refusal is an answer too, since crosvm exits with 0 for it. */
-  async usb(...args: string[]): Promise<string[]> {
-    const result = await this.command("usb", ...args);
-    if (result.exitCode === 0) return result.stdout.trim().split(/\s+/);
-    if (result.stdout.includes(NO_CONTROLLER)) {
-      throw new Failure("unsupported", `${this.vmName} has no USB controller; start crosvm without --no-usb`);
-    }
-    throw this.failure(`usb ${args[0]}`, result);
-  }
-
-  /** False for a refusal, which crosvm never explains. */
   async vfio(action: "add" | "remove", path: string): Promise<boolean> {
-    const result = await this.command("vfio", action, path);
+    const result = await this.command(["vfio", action, path], this.timeouts.cardTimeoutMs);
     if (result.exitCode === 0 || result.stdout.startsWith("unexpected response")) return result.exitCode === 0;
     throw this.failure(`vfio ${action}`, result);
   }
 
-  private async command(...args: string[]): Promise<RunResult> {
-    const { timeoutMs } = this;
-    const { run } = await import("../../common/run.ts");
-    const result = await run(this.context.general.crosvm, [...args, this.watch.socket], { timeoutMs }).catch(
-      (error: unknown) => {
-        throw new Failure("host_error", `${messageOf(error)}; set general.crosvm to the program's path`);
-      },
-    );
-    if (result.timedOut) throw new Failure("vm_unresponsive", `${this.vmName} gave no answer in ${timeoutMs / 1000} s`);
-    return result;
+  async listCards(): Promise<string[] | null> {
+    const result = await this.command(["vfio", "list"]);
+    if (result.exitCode === EXIT_BAD_ARGUMENTS) return null;
+    const [first, ...paths] = result.stdout.trim().split(/\s+/);
+    if (result.exitCode === 0 && first === "devices") return paths;
+    throw this.failure("vfio list", result);
+  }
+
+  private async command(args: string[], timeoutMs: number = this.timeouts.commandTimeoutMs): Promise<RunResult> {
+    const result = await runCrosvm(this.program, [...args, this.vm.socket], timeoutMs);
+    if (!result.timedOut) return result;
+    throw new Failure("vm_unresponsive", `${this.vm.name} gave no answer in ${timeoutMs / 1000} s`);
   }
 
   private failure(command: string, { stdout, stderr, exitCode }: RunResult): Failure {
-    // Throws if the VM has stopped, which the program reports like any other failure.
-    this.process();
     const said = stdout.trim() || stderr.trim().split("\n")[0] || `exit status ${exitCode}`;
-    const unanswered = said.includes(INTERNAL_FAILURE) || said === "error socket failed";
-    return new Failure(unanswered ? "vm_unresponsive" : "vm_refused", `crosvm ${command} for ${this.vmName}: ${said}`);
+    const code = said === "error socket failed" ? "vm_unresponsive" : "vm_refused";
+    return new Failure(code, `crosvm ${command} for ${this.vm.name}: ${said}`);
   }
+}
+
+function operandsOf(command: UsbCommand): string[] {
+  if (command.action === "attach") return [BUS_AND_IDS, command.node];
+  return command.action === "detach" ? [String(command.port)] : [];
+}
+
+function usbReplyOf(text: string): UsbReply | undefined {
+  if (/^ok \d+$/.test(text)) return { kind: "ok", port: Number(text.slice("ok ".length)) };
+  if (/^(no|failed)_\w+$/.test(text)) return { kind: "refused", reason: text };
+  if (!/^devices( \d+ [0-9a-f]{4} [0-9a-f]{4})*$/.test(text)) return undefined;
+  const rows = [...text.matchAll(/ (\d+) (\w+) (\w+)/g)];
+  return {
+    kind: "listing",
+    listing: new Map(rows.map(([, port, vendor, product]) => [Number(port), `${vendor}:${product}`])),
+  };
+}
+
+function usbErrorOf(text: string): UsbReply | undefined {
+  return text.includes("unexpected response") ? USB_ERRORS[Number(/\(os error (\d+)\)/.exec(text)?.[1])] : undefined;
 }

@@ -1,29 +1,42 @@
 import { existsSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
+import { waitUntil } from "../../common/wait.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { Attachment } from "../backend.ts";
-import type { CrosvmCli } from "./cli.ts";
-import type { Ledger, PortEntry } from "./ledger.ts";
-import { openFiles } from "./process.ts";
+import type { Listing, UsbResult } from "./commands.ts";
+import type { PortEntry } from "./notes.ts";
+import type { RunningVm } from "./running-vm.ts";
+import { UsbChannel } from "./usb-channel.ts";
 
 const USB2_PORTS = [1, 2, 3, 4, 5, 6, 7, 8];
-const LISTED_USB3_PORTS = [9, 10, 11, 12, 13, 14, 15];
-/** `crosvm usb list` asks for ports 0 to 15. */
-const UNLISTED_PORT = 16;
+const USB3_PORTS = [9, 10, 11, 12, 13, 14, 15, 16];
 const SUPER_SPEED = 5000;
-/** Required, and ignored. */
-const BUS_AND_IDS = "00:00:00:00";
 const UNKNOWN_PORT_HANDLE = "usb-unknown-port-";
+/** crosvm closes a detached device in the background, once its transfers have ended. */
+const CLOSE_TIMEOUT_MS = 5000;
 
-/** The model on each port in use. */
-type Listing = Map<number, string>;
+export interface UsbOptions {
+  /** How long a new VM is left alone, and how long after each sign that its guest is not up. */
+  usbBootWaitMs: number;
+}
 
-/** The USB side of one running crosvm. */
+/**
+ * The USB side of one run of crosvm.
+ *
+ * Only an attach shows whether the guest's driver is up. If it is not, crosvm refuses but leaves the port filled, and
+ * if the driver starts just then, the controller fails until the VM restarts. So attaches during a boot are few, and a
+ * refused one is undone at once.
+ */
 export class CrosvmUsb {
+  private readonly channel: UsbChannel;
+  private nextAttachAt = 0;
+
   constructor(
-    private readonly cli: CrosvmCli,
-    private readonly ledger: Ledger,
-  ) {}
+    private readonly vm: RunningVm,
+    private readonly options: UsbOptions,
+  ) {
+    this.channel = new UsbChannel(vm);
+  }
 
   async list(present: readonly UsbDevice[]): Promise<Attachment[]> {
     const listing = await this.refresh().catch((error: unknown) => {
@@ -39,49 +52,52 @@ export class CrosvmUsb {
   }
 
   async attach(device: UsbDevice): Promise<Attachment> {
+    const { notes, process } = this.vm;
     const before = await this.refresh();
     const held = this.entries().find(([, entry]) => entry.deviceId === device.id && !entry.leftover);
     if (held) return attachmentOf(...held, true);
+    if (process.isYoungerThan(this.options.usbBootWaitMs) || performance.now() < this.nextAttachAt) {
+      throw this.guestNotUp();
+    }
     const entry = entryFor(device, true);
-    this.ledger.update((notes) => {
+    notes.update((notes) => {
       notes.attaching = { entry, usedPorts: [...before.keys()] };
     });
-    const answer = await this.cli.usb("attach", BUS_AND_IDS, device.node);
-    const port = Number(answer[1]);
-    if (answer[0] !== "ok" || !Number.isInteger(port)) throw await this.refusal(device, answer.join(" "));
-    this.ledger.update((notes) => {
-      notes.ports[port] = entry;
+    const result = await this.channel.change({ action: "attach", node: device.node });
+    if (result.kind === "refused") throw await this.undoRefused(device, result, before);
+    notes.update((notes) => {
+      notes.ports[result.port] = entry;
       notes.attaching = null;
     });
-    return attachmentOf(port, entry, true);
+    return attachmentOf(result.port, entry, true);
   }
 
   async detach({ handle }: Attachment): Promise<void> {
     if (handle.startsWith(UNKNOWN_PORT_HANDLE)) {
       throw new Failure(
         "unsupported",
-        `another program gave ${this.cli.vmName} several identical devices, and crosvm does not tell which port has ` +
+        `another program gave ${this.vm.name} several identical devices, and crosvm does not tell which port has ` +
           "which; unplug one or restart the VM",
       );
     }
     // Ports are reused, so the port must still have the device that the handle names.
     await this.refresh();
     const held = this.entries().find(([port, entry]) => handleOf(port, entry) === handle);
-    if (held) await this.free(held[0]);
+    if (held) await this.free(...held);
   }
 
   private entries(): [number, PortEntry][] {
-    return Object.entries(this.ledger.notes.ports).map(([port, entry]) => [Number(port), entry]);
+    return Object.entries(this.vm.notes.current.ports).map(([port, entry]) => [Number(port), entry]);
   }
 
   /** Brings the notes in line with what crosvm lists. */
   private async refresh(): Promise<Listing> {
-    const listing = await this.listPorts();
-    // An unplug frees a port, and nothing would show if another device had taken the unlisted one since.
+    const listing = await this.channel.list();
+    // An unplug frees a port, and nothing would show if another device had taken an unlisted one since.
     const stale = this.entries().filter(([port, { model, node }]) =>
-      port === UNLISTED_PORT ? !existsSync(node) : listing.get(port) !== model,
+      port > this.vm.client.lastListedPort ? !existsSync(node) : listing.get(port) !== model,
     );
-    this.ledger.update((notes) => {
+    this.vm.notes.update((notes) => {
       for (const [port] of stale) delete notes.ports[port];
       if (notes.attaching === null) return;
       const { entry, usedPorts } = notes.attaching;
@@ -92,47 +108,53 @@ export class CrosvmUsb {
     return listing;
   }
 
-  private async listPorts(): Promise<Listing> {
-    const answer = (await this.cli.usb("list")).join(" ");
-    if (!/^devices( \d+ [0-9a-f]{4} [0-9a-f]{4})*$/.test(answer)) throw this.unexpected("list", answer);
-    const rows = [...answer.matchAll(/ (\d+) (\w+) (\w+)/g)];
-    return new Map(rows.map(([, port, vendor, product]) => [Number(port), `${vendor}:${product}`]));
-  }
-
   /** Only the list shows the result: a port whose guest is not up is freed with the answer `no_such_device`. */
-  private async free(port: number): Promise<void> {
-    const answer = (await this.cli.usb("detach", String(port))).join(" ");
-    const done = answer === `ok ${port}` || (answer === "no_such_device" && !(await this.listPorts()).has(port));
-    if (!done) throw this.unexpected("detach", answer);
-    this.ledger.update(({ ports }) => {
+  private async free(port: number, { node }: PortEntry): Promise<void> {
+    const result = await this.channel.change({ action: "detach", port });
+    if (result.kind === "refused" && (result.reason !== "no_such_device" || (await this.channel.list()).has(port))) {
+      throw this.refusal("detach", result.reason);
+    }
+    this.vm.notes.update(({ ports }) => {
       delete ports[port];
     });
+    // Until then, whoever gets the device next cannot claim its interfaces.
+    await waitUntil(() => this.vm.process.openAmong([node]).size === 0, CLOSE_TIMEOUT_MS);
   }
 
-  /** `no_available_port` also means that the guest is not up, and then the device stays on a port all the same. */
-  private async refusal(device: UsbDevice, answer: string): Promise<Failure> {
-    const { vmName } = this.cli;
+  /** `no_available_port` means either that the ports are full, or that the guest is not up. */
+  private async undoRefused(
+    device: UsbDevice,
+    { reason }: Extract<UsbResult, { kind: "refused" }>,
+    before: Listing,
+  ): Promise<Failure> {
+    const [speed, ports] = device.speed >= SUPER_SPEED ? ["USB 3", USB3_PORTS] : ["USB 2", USB2_PORTS];
+    const listedPorts = ports.filter((port) => port <= this.vm.client.lastListedPort);
+    const [firstFree, secondFree] = listedPorts.filter((port) => !before.has(port));
+    // With ports to spare, the guest is not up, and the device is on the first free one. Looking first takes too long.
+    if (reason === "no_available_port" && firstFree !== undefined && secondFree !== undefined) {
+      await this.channel.change({ action: "detach", port: firstFree });
+    }
     const listing = await this.refresh();
     const leftovers = this.entries().filter(([, entry]) => entry.leftover && entry.deviceId === device.id);
-    for (const [port] of leftovers) await this.free(port);
-    if (answer !== "no_available_port") return this.unexpected("attach", answer);
-    const [speed, ports] = device.speed >= SUPER_SPEED ? ["USB 3", LISTED_USB3_PORTS] : ["USB 2", USB2_PORTS];
-    return leftovers.length === 0 && ports.every((port) => listing.has(port))
-      ? new Failure("no_free_port", `all 8 ${speed} ports of ${vmName} are in use, and crosvm has no option for more`)
-      : new Failure("vm_not_ready", `the guest in ${vmName} has not started its USB controller yet`);
+    for (const leftover of leftovers) await this.free(...leftover);
+    if (reason !== "no_available_port") return this.refusal("attach", reason);
+    if (leftovers.length === 0 && listedPorts.every((port) => listing.has(port))) {
+      const message = `all 8 ${speed} ports of ${this.vm.name} are in use, and crosvm has no option for more`;
+      return new Failure("no_free_port", message);
+    }
+    this.nextAttachAt = performance.now() + this.options.usbBootWaitMs;
+    return this.guestNotUp();
   }
 
   /** Notes the ports that another program filled. Returns the devices that are in the VM on an unknown port. */
   private adoptForeign(listing: Listing, present: readonly UsbDevice[]): Attachment[] {
-    const known = this.ledger.notes.ports;
+    const { notes, process } = this.vm;
+    const known = notes.current.ports;
     const foreign = new Map([...listing].filter(([port]) => known[port] === undefined));
     if (foreign.size === 0) return [];
     const placed = new Set(Object.values(known).map(({ deviceId }) => deviceId));
-    const openNodes = [...(openFiles(this.ledger.process) ?? [])].filter((path) => path.includes("/bus/usb/"));
-    // A node shows without its /dev once the mount namespace in which it was opened is gone.
-    const candidates = present.filter(
-      ({ id, node }) => !placed.has(id) && (openNodes.length === 0 || openNodes.some((path) => node.endsWith(path))),
-    );
+    const openNodes = process.openAmong(present.map(({ node }) => node));
+    const candidates = present.filter(({ id, node }) => !placed.has(id) && (openNodes.has(node) || !process.isVisible));
     return candidates.flatMap((device) => {
       const model = modelOf(device);
       const [port, ...morePorts] = portsWith(foreign, model);
@@ -141,15 +163,19 @@ export class CrosvmUsb {
         const caveat = "another program attached it, and crosvm cannot tell it from its twin";
         return { handle: UNKNOWN_PORT_HANDLE + device.id, kind: "usb", deviceId: device.id, ours: false, caveat };
       }
-      this.ledger.update(({ ports }) => {
+      notes.update(({ ports }) => {
         ports[port] = entryFor(device, false);
       });
       return [];
     });
   }
 
-  private unexpected(action: string, answer: string): Failure {
-    return new Failure("vm_refused", `crosvm usb ${action} for ${this.cli.vmName} answered "${answer}"`);
+  private guestNotUp(): Failure {
+    return new Failure("vm_not_ready", `the guest in ${this.vm.name} has not started its USB controller yet`);
+  }
+
+  private refusal(action: string, reason: string): Failure {
+    return new Failure("vm_refused", `crosvm usb ${action} for ${this.vm.name} answered "${reason}"`);
   }
 }
 

@@ -1,5 +1,4 @@
 import type { Journal } from "../../state/journal.ts";
-import type { CrosvmProcess } from "./process.ts";
 
 export interface PortEntry {
   deviceId: string;
@@ -14,7 +13,7 @@ export interface PortEntry {
 export interface CardEntry {
   address: string;
   groupNode: string;
-  /** Only `added` is certain. In the others crosvm has the card for as long as it has the group open. */
+  /** `adding` lasts if crosvm refused or did not answer. `removing` is found only in the notes of version 2.0.0. */
   state: "adding" | "added" | "removing";
 }
 
@@ -23,6 +22,8 @@ export interface Notes {
   ports: Record<number, PortEntry>;
   /** An attach whose answer has not come, and the ports that were in use before it. */
   attaching: { entry: PortEntry; usedPorts: number[] } | null;
+  /** By how many commands its USB replies are late, at most. See `UsbChannel`. */
+  usbLag?: number;
   /** By device id. */
   cards: Record<string, CardEntry>;
   /** The device that each path on the command line led to. Its successor at that path is not in the VM. */
@@ -31,24 +32,24 @@ export interface Notes {
 
 export type CrosvmJournal = Journal<{ run: string; notes: Notes }>;
 
-/** The notes on a running crosvm. Those on an earlier run of the same VM are void. */
-export class Ledger {
+/** The notes on one run of a VM, which outlast the daemon. Those on an earlier run are ignored. */
+export class RunNotes {
   constructor(
     private readonly journal: CrosvmJournal,
     private readonly socket: string,
-    readonly process: CrosvmProcess,
+    private readonly run: string,
   ) {}
 
-  get notes(): Readonly<Notes> {
+  get current(): Readonly<Notes> {
     const stored = this.journal.get(this.socket);
-    return stored?.run === this.process.run ? stored.notes : { ports: {}, attaching: null, cards: {}, launched: {} };
+    return stored?.run === this.run ? stored.notes : { ports: {}, attaching: null, cards: {}, launched: {} };
   }
 
   update(change: (notes: Notes) => void): void {
-    const before = this.notes;
+    const before = this.current;
     const notes: Notes = structuredClone(before);
     change(notes);
     if (JSON.stringify(notes) === JSON.stringify(before)) return;
-    this.journal.set(this.socket, { run: this.process.run, notes });
+    this.journal.set(this.socket, { run: this.run, notes });
   }
 }

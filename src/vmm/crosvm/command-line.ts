@@ -1,0 +1,57 @@
+import { basename } from "node:path";
+
+/** One `--vfio` option. */
+export interface CardOption {
+  path: string;
+  /** Ghaf's fork gives such a card a slot of its own, from which it can be removed. */
+  removable: boolean;
+}
+
+/** What crosvm's arguments say about its devices. */
+export class CommandLine {
+  private readonly words: string[];
+
+  constructor(argv: readonly string[]) {
+    // crosvm reads `--option=value` as two words.
+    this.words = argv.flatMap((word) => /^(--[^=]+)=(.*)$/s.exec(word)?.slice(1) ?? word);
+  }
+
+  has(option: string): boolean {
+    return this.words.includes(option);
+  }
+
+  get cards(): CardOption[] {
+    return this.valuesOf("--vfio").flatMap((value) =>
+      pathIn(value).map((path) => ({ path, removable: /(^|,)removable(=true)?(,|$)/.test(value) })),
+    );
+  }
+
+  get inputPaths(): string[] {
+    const inputs = this.valuesOf("--input").filter((value) => value.startsWith("evdev["));
+    return [...this.valuesOf("--evdev"), ...inputs].flatMap(pathIn);
+  }
+
+  /** The guest's bus behind crosvm's one hot-plug slot: the first that no device was put on at the start. */
+  get hotplugBus(): number {
+    const busIn = (text: string): number => Number.parseInt(/(\w+):\w+\.\d/.exec(text)?.[1] ?? "0", 16);
+    const placement = (value: string): string | undefined => /\b(?:guest|pci)-address=([^,\]]+)/.exec(value)?.[1];
+    const used = [
+      ...this.words.flatMap((word) => placement(word) ?? []),
+      // A card keeps its host address unless it is given another.
+      ...this.valuesOf("--vfio").flatMap((value) =>
+        placement(value) ? [] : pathIn(value).map((path) => basename(path)),
+      ),
+    ].map(busIn);
+    let bus = 1;
+    while (used.includes(bus)) bus++;
+    return bus;
+  }
+
+  private valuesOf(option: string): string[] {
+    return this.words.filter((_word, position) => this.words[position - 1] === option);
+  }
+}
+
+function pathIn(value: string): string[] {
+  return /\/[^,\]"]+/.exec(value) ?? [];
+}
