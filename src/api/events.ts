@@ -60,6 +60,11 @@ export class EventHub {
     if (event.type === "attached" || event.type === "detached") {
       return isClassic(event.device) ? moveEvent(event.type, event.device, event.vm, access) : null;
     }
+    if ((event.type === "connected" || event.type === "disconnected") && event.device.kind === "pci") {
+      // Only for cards that a rule gives to a VM, as in ghaf-device-manager.
+      if (this.viewOf(event.device, access)?.verdict.to !== "vm") return null;
+      return { event: `pci_${event.type}`, pci_device: wireDevice<"pci">(event.device) };
+    }
     if (!("device" in event) || event.device.kind !== "usb" || event.type === "attach_failed") return null;
     if (access.onlyVm !== undefined && !this.viewOf(event.device, access)) return null;
     const usb_device = wireDevice<"usb">(event.device);

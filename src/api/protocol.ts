@@ -70,6 +70,8 @@ export type Listed<K extends DeviceKind> = WireDevices[K] & {
   iommu_member?: true;
   allowed_vms: string[];
   vm: string | null;
+  /** The user detached it. */
+  disconnected: boolean;
 };
 
 export interface DeviceStatus {
@@ -185,9 +187,10 @@ type Move<K extends DeviceKind> = { event: `${K}_attached` | `${K}_detached`; vm
   [Key in `${K}_device`]: WireDevices[K];
 };
 
-/** What every subscriber gets: the Python tool's events. */
+/** What every subscriber gets: the events of the Python tool and of ghaf-device-manager. */
 export type ClassicEvent =
   | { event: "usb_connected" | "usb_disconnected"; usb_device: WireUsbDevice }
+  | { event: "pci_connected" | "pci_disconnected"; pci_device: WireDevices["pci"] }
   | { event: "usb_select_vm"; usb_device: WireUsbDevice; allowed_vms: string[] }
   | Move<"usb">
   | Move<"pci">;

@@ -88,6 +88,7 @@ export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
     ...(view.verdict.to === "vm" && view.verdict.iommuMember && { iommu_member: true }),
     allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
+    disconnected: view.detached,
   };
 }
 

@@ -29,6 +29,7 @@ describe("lists", () => {
         sys_name: "3-1.4",
         allowed_vms: ["chat"],
         vm: "chat",
+        disconnected: false,
       }),
     ]);
   });
@@ -55,6 +56,7 @@ describe("lists", () => {
         pci_subsystem_id: "1100",
         allowed_vms: ["work"],
         vm: "work",
+        disconnected: false,
       }),
     );
     expect(member).toMatchObject({ address: "0000:01:00.1", iommu_member: true });
@@ -253,6 +255,18 @@ describe("events", () => {
     expect(await listener.event("usb_disconnected")).toMatchObject({ usb_device });
     await other.ask("usb_list");
     expect(other.unread).toEqual([]);
+  });
+
+  test("a card that a rule matches is announced when it comes and goes", async () => {
+    const daemon = await serve();
+    const listener = await daemon.owner();
+    await listener.ask("enable_notifications");
+    const cards = [pciDevice({ address: "0000:02:00.0", iommuGroup: 2, deviceClass: 3 }), pciDevice()];
+    for (const card of cards) await daemon.world.plug(card);
+    await listener.event("pci_attached");
+    for (const card of cards) await daemon.world.unplug(card);
+    await expect.poll(listener.events).toEqual(["pci_connected", "pci_attached", "pci_detached", "pci_disconnected"]);
+    expect(await listener.event("pci_disconnected")).toMatchObject({ pci_device: { address: "0000:01:00.0" } });
   });
 
   test("state events keep a copy of the status current", async () => {

@@ -17,7 +17,11 @@ const hypervisor = {
   stop: () => vm.kill(),
   freeze: () => vm.process.signal("SIGSTOP"),
   thaw: () => vm.process.signal("SIGCONT"),
-  holds: () => vm.openUsbNodes(),
+  async holds() {
+    const nodes = await vm.openUsbNodes();
+    const { stdout } = await vm.client("usb", "list");
+    return (stdout.match(/ 0627 /g) ?? []).length === nodes.length ? nodes : [...nodes, `out of step with ${stdout}`];
+  },
 };
 
 backendContract("crosvm", labRig(lab, hypervisor));

@@ -159,7 +159,8 @@ export class Vm {
         this.uncertain.delete(device.id);
       } catch (error) {
         const failure = await this.recoverFrom(error);
-        if (!this.attachmentOf(device.id)) throw failure;
+        const held = this.attachmentOf(device.id);
+        if (!held || held.fault) throw failure;
       }
     });
   }

@@ -71,6 +71,11 @@ export class DeviceSnapshot {
     return !used || !this.wasPutIn(target) || JSON.stringify(used) === JSON.stringify(plan.goal.options);
   }
 
+  /** Why its guest cannot use it, although its VM holds it. */
+  get fault(): string | undefined {
+    return this.hasArrived ? this.target?.attachmentOf(this.device.id)?.fault : undefined;
+  }
+
   /** Its VM is running and does not have it. */
   get canAttach(): boolean {
     return this.target?.state === "running" && !this.isHeld;

@@ -12,6 +12,7 @@ export function whyNotMoved(member: DeviceSnapshot, group: readonly DeviceSnapsh
   const notAnswering = [...holders, possibleHolder, unqueriedVm].map((vm) => vm?.obstacle()).find(Boolean);
   if (notAnswering) return about(device, notAnswering);
   for (const other of [member, ...group]) if (other.failedStep) return about(other.device, other.failedStep.failure);
+  if (member.fault) return about(device, new Failure("unsupported", member.fault));
   if (isHeld) return about(device, new Failure("in_use", reason));
   return about(device, target?.obstacle() ?? new Failure("superseded", reason));
 }

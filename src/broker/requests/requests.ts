@@ -62,8 +62,8 @@ export class Requests {
       await claim.attempt(async () => {
         await mover.apply(group);
         requireCurrent();
-        const { hasArrived, target } = mover.snapshot(record);
-        if (!hasArrived || target?.name !== vm.name) throw mover.whyNot(record);
+        const { hasArrived, fault, target } = mover.snapshot(record);
+        if (!hasArrived || fault || target?.name !== vm.name) throw mover.whyNot(record);
         choices.attach(devices(), chosenVm);
         for (const member of group) table.setIntent(member, { ...WANTED_IN_VM, vm: vm.name });
       });
@@ -123,7 +123,8 @@ export class Requests {
       if (isOvertaken()) throw overtaken(first.device);
       this.requireAuthority(group, by);
       await mover.apply(group, WANTED_IN_VM);
-      if (!first.gone && !mover.snapshot(first).hasArrived) throw mover.whyNot(first);
+      const { hasArrived, fault } = mover.snapshot(first);
+      if (!first.gone && (!hasArrived || fault)) throw mover.whyNot(first);
     });
   }
 

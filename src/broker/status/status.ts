@@ -53,6 +53,7 @@ export function statusOf(
 
 function statusIn(vm: Vm, member: DeviceSnapshot): Status {
   const { device, plan, failedStep } = member;
+  if (member.fault) return { state: "failed", reason: member.fault };
   const attached = (...parts: (string | false | undefined)[]): Status => ({
     state: "attached",
     reason: parts.filter(Boolean).join("; "),

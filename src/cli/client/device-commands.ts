@@ -21,9 +21,11 @@ export function vmFlag(summary: string): Flag {
 }
 
 function list<K extends DeviceKind>(kind: K): Command {
+  // Scripts parse these lines, which stay those of the Python tool.
+  const pythonFields = ({ disconnected: _added, ...fields }: Listed<K>): object => fields;
   const lines = (device: Listed<K>, short: boolean): string[] => [
     HEADLINES[kind](device).map(pythonStr).join(" "),
-    ...(short ? [] : [...fieldLines(device), ""]),
+    ...(short ? [] : [...fieldLines(pythonFields(device)), ""]),
   ];
   return {
     name: "list",

@@ -54,6 +54,7 @@ export class CrosvmVfio {
     return this.entryOf(card);
   }
 
+  /** Always waits for the guest, since the fork answers nothing else meanwhile. */
   async detach({ deviceId }: Attachment): Promise<void> {
     const { name, client } = this.vm;
     const card = this.present.find(({ id }) => id === deviceId);
@@ -173,7 +174,8 @@ export class CrosvmVfio {
   }
 
   private entryOf(card: PciDevice, fault?: string): Attachment {
-    const ours = this.noted(card) !== undefined;
+    // `removable` comes from "vmm args".
+    const ours = this.noted(card) !== undefined || this.isRemovable(card);
     return { handle: card.id, kind: "pci", deviceId: card.id, ours, ...(fault && { fault }) };
   }
 

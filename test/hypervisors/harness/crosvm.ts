@@ -73,11 +73,11 @@ export class Crosvm {
     return [pid, ...(children.match(/\d+/g) ?? []).map(Number)];
   }
 
-  /** The USB nodes that it has open. That of an unplugged device ends in "(deleted)". */
+  /** The nodes of connected USB devices that it has open. It keeps an unplugged one's until the port is used again. */
   async openUsbNodes(): Promise<string[]> {
     const { stdout } = await this.lab.exec(`readlink ${(await this.pids()).map((pid) => `/proc/${pid}/fd/*`).join(" ")}`);
     // A node that an earlier daemon opened has lost its /dev with that daemon's mounts.
-    return (stdout.match(/\/bus\/usb\/.*/g) ?? []).map((path) => `/dev${path}`);
+    return (stdout.match(/\/bus\/usb\/[\d/]+$/gm) ?? []).map((path) => `/dev${path}`);
   }
 
   kill(): Promise<void> {
