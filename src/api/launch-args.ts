@@ -41,7 +41,7 @@ type Claim<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: 
 
 /** Takes a VM's cards from the host, and returns the words that start its hypervisor with its devices. */
 export async function launchArgs(context: LaunchContext, request: LaunchRequest): Promise<string[]> {
-  const launch = planLaunch(context, request);
+  const launch = await planLaunch(context, request);
   const { name } = launch.vm;
   const withheld = withheldCards(launch);
   if (request.requirePci && claimsOf(launch, "pci").length === 0) {
@@ -53,12 +53,12 @@ export async function launchArgs(context: LaunchContext, request: LaunchRequest)
   const tables = acpiWords(launch);
   const inputs = evdevWords(launch);
   await launch.control.reserve(name);
-  const words = [...firmware, ...pciWords(launch), ...tables, ...inputs];
+  const words = [...firmware, ...(launch.syntax.beforeCards ?? []), ...pciWords(launch), ...tables, ...inputs];
   launch.log.info(`Arguments for ${name}: ${words.join(" ") || "none"}`);
   return words;
 }
 
-function planLaunch(context: LaunchContext, request: LaunchRequest): Launch {
+async function planLaunch(context: LaunchContext, request: LaunchRequest): Promise<Launch> {
   const vm = context.config.vms.find(({ name }) => name === request.vm);
   if (vm === undefined) throw new Failure("unknown_vm", `the config has no VM named ${request.vm}`);
   const syntax = hypervisorOf(vm).launchSyntax;
@@ -73,7 +73,10 @@ function planLaunch(context: LaunchContext, request: LaunchRequest): Launch {
   if (!Number.isSafeInteger(firstIndex) || firstIndex < 0) {
     throw new Failure("bad_request", "the bus start index must be a whole number, 0 or more");
   }
-  return { ...context, vm, syntax, busPrefix, firstIndex };
+  const { config, log } = context;
+  const hasPciRule = config.policy.pci.entries.some(({ rule }) => rule.vms.includes(vm.name));
+  const adapted = hasPciRule ? await syntax.forVmWithCards?.({ vm, general: config.general, log }) : undefined;
+  return { ...context, vm, syntax: adapted ?? syntax, busPrefix, firstIndex };
 }
 
 /** The devices that the rules give to the VM, those that the user detached among them. */
@@ -114,7 +117,7 @@ function pciWords(launch: Launch): string[] {
     (a, b) => a.verdict.order - b.verdict.order || comparePaths(a.device.address, b.device.address),
   );
   return numbered(launch, claims, ({ device, verdict }, index) =>
-    launch.syntax.pci(device, index, verdict.rule?.qemuUseRootBus ? null : launch.busPrefix),
+    launch.syntax.pci(device, index, verdict.rule?.qemuUseRootBus ? null : launch.busPrefix, verdict.rule),
   );
 }
 
@@ -132,7 +135,7 @@ function ovmfWords(launch: Launch): string[] {
     ({ device, verdict }) =>
       verdict.rule?.autoOvmf && device.vendorId === NVIDIA && device.deviceClass === DISPLAY_CLASS,
   )?.device;
-  if (card === undefined) return [];
+  if (card === undefined || launch.syntax.ovmf === "ignored") return [];
   if (launch.syntax.ovmf === undefined) refuse(launch, `OVMF, which autoOvmf asks for with ${card.label}`);
   const { ovmfCode, ovmfVars } = launch.config.general;
   if (!ovmfCode || !ovmfVars) {

@@ -1,5 +1,5 @@
 import type { Config } from "../config/config.ts";
-import { error, type Finding, ok } from "../model/finding.ts";
+import { error, type Finding, ok, warning } from "../model/finding.ts";
 import type { Program } from "../vmm/hypervisor.ts";
 import { programsFor } from "../vmm/registry.ts";
 import { rulesOf } from "./needs.ts";
@@ -23,9 +23,10 @@ export function checkPrograms(config: Config, system: System): Finding[] {
 }
 
 function locate(check: string, programs: readonly Program[], system: System): Finding[] {
-  const fixes = new Map(programs.map(({ name, fix }) => [name, fix]));
-  return [...fixes].map(([name, fix]) => {
+  const byName = new Map(programs.map((program) => [program.name, program]));
+  return [...byName.values()].map(({ name, fix, optional }) => {
     const path = findProgram(name, system);
-    return path === null ? error(check, `${name} is missing, or not executable`, fix) : ok(check, `found ${path}`);
+    if (path !== null) return ok(check, `found ${path}`);
+    return (optional ? warning : error)(check, `${name} is missing, or not executable`, fix);
   });
 }

@@ -20,6 +20,7 @@ export interface Rule {
   pciIommuSkipIfShared?: boolean;
   autoOvmf?: boolean;
   qemuUseRootBus?: boolean;
+  crosvmUseRootBus?: boolean;
 }
 
 /** Where a device belongs, and why. `reason` is a phrase that can follow "because". */

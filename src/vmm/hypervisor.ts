@@ -42,6 +42,8 @@ type ProgramSetting = "crosvm";
 export interface Program {
   name: string;
   setting?: ProgramSetting;
+  /** Most VMs work without it. */
+  optional?: boolean;
   /** What `doctor` advises when it is missing. */
   fix: string;
 }

@@ -1,15 +1,28 @@
 import { Failure } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { PciDevice } from "../model/device.ts";
+import type { Rule } from "../model/verdict.ts";
 
 /** What a shell would split a word at, expand, or take for syntax if a script evaluates the line. */
 const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
 
 /** How one hypervisor's command line names things. It has no method for what it cannot take. */
 export interface LaunchSyntax {
-  pci(card: PciDevice, index: number, busPrefix: string | null): string[];
+  pci(card: PciDevice, index: number, busPrefix: string | null, rule: Rule | null): string[];
+  /** Words that a VM with a PCI rule gets, even if no card matches. */
+  beforeCards?: readonly string[];
   evdev?(path: string, index: number): string[];
   acpiTable?(path: string): string[];
-  ovmf?(code: string, vars: string): string[];
+  ovmf?: ((code: string, vars: string) => string[]) | "ignored";
+  /** For a hypervisor whose builds differ in how they take cards: the syntax of the build that runs this VM. */
+  forVmWithCards?(target: LaunchTarget): Promise<LaunchSyntax>;
+}
+
+export interface LaunchTarget {
+  vm: VmConfig;
+  general: GeneralConfig;
+  log: Log;
 }
 
 /** Returns the path, if a shell would leave it as one unchanged word. */

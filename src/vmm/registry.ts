@@ -35,5 +35,5 @@ export function canTake(vm: VmConfig, kind: DeviceKind): boolean {
 /** The programs that a VM's back end runs, by the paths that the config gives them. */
 export function programsFor(vm: VmConfig, general: GeneralConfig): Program[] {
   const { programs = [] } = hypervisorOf(vm);
-  return programs.map(({ name, setting, fix }) => ({ name: setting ? general[setting] : name, fix }));
+  return programs.map(({ name, setting, ...rest }) => ({ name: setting ? general[setting] : name, ...rest }));
 }

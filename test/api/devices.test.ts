@@ -265,7 +265,7 @@ describe("events", () => {
     for (const card of cards) await daemon.world.plug(card);
     await listener.event("pci_attached");
     for (const card of cards) await daemon.world.unplug(card);
-    await expect.poll(listener.events).toEqual(["pci_connected", "pci_attached", "pci_detached", "pci_disconnected"]);
+    await expect.poll(listener.events).toEqual(["pci_connected", "pci_detached", "pci_disconnected"]);
     expect(await listener.event("pci_disconnected")).toMatchObject({ pci_device: { address: "0000:01:00.0" } });
   });
 

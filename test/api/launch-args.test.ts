@@ -1,10 +1,11 @@
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { afterAll, expect, test, vi } from "vitest";
+import { afterAll, expect, onTestFinished, test, vi } from "vitest";
 import { launchArgs } from "../../src/api/launch-args.ts";
 import { load, rule } from "../config/support.ts";
+import { crosvmProgram, ScriptedCrosvm } from "../peers/crosvm.ts";
 import { linkPattern } from "../support/device-files.ts";
 import { evdevDevice, pciDevice } from "../support/devices.ts";
 import { memoryLog } from "../support/memory.ts";
@@ -35,10 +36,13 @@ const policyOf = async (file) =>
   (await load({ vms: [{ name: "gui", type: "qemu", socket: "/gui" }], ...file })).config.policy;
 const NO_RULES = await policyOf({});
 
-function setUp(views, { type = "qemu", general = ovmf, acpiTables = [], policy = NO_RULES } = {}) {
+function setUp(
+  views,
+  { type = "qemu", socket = join(folder, "absent"), general = ovmf, acpiTables = [], policy = NO_RULES } = {},
+) {
   const control = { devices: () => views, reserve: vi.fn(async () => {}) };
   const log = memoryLog();
-  const config = { vms: [{ name: "gui", type }], general, acpiTables, policy };
+  const config = { vms: [{ name: "gui", type, socket }], general, acpiTables, policy };
   const line = async (request) => (await launchArgs({ config, control, log }, { vm: "gui", ...request })).join(" ");
   return { control, log, line };
 }
@@ -77,6 +81,30 @@ test("crosvm and cloud-hypervisor get their own spellings, which a shell leaves 
   expect(execFileSync("sh", ["-c", 'printf "%s " $0', crosvm], { cwd: folder, encoding: "utf8" })).toBe(`${crosvm} `);
   const { line } = setUp([card(1)], { type: "cloud-hypervisor" });
   expect(await line({ qemuBusPrefix: "rp" })).toBe("--device path=/sys/bus/pci/devices/0000:01:00.0");
+});
+
+test("only Ghaf's fork of crosvm gets removable cards, as the VM or else its program tells", async () => {
+  const fork = join(folder, "ghaf-crosvm");
+  symlinkSync(crosvmProgram, fork);
+  const policy = await policyOf({ pciPassthrough: [rule("gui", { deviceClass: 3 }, { crosvmUseRootBus: true })] });
+  const views = [nvidia({ rule: { ...policy.pci.entries[0].rule, autoOvmf: true } }), card(2)];
+  const lineWith = (crosvm, more) =>
+    setUp(views, { type: "crosvm", general: { crosvm }, acpiTables: [table("NHLT")], policy, ...more }).line();
+  const vfio = (bus) => `--vfio /sys/bus/pci/devices/0000:0${bus}:00.0,iommu=viommu`;
+  const plain = `${vfio(1)} ${vfio(2)} --acpi-table ${folder}/NHLT`;
+  const removable = `--vfio-isolate-hotplug ${vfio(1)} ${vfio(2)},removable=true --acpi-table ${folder}/NHLT`;
+
+  expect(await lineWith(fork)).toBe(removable);
+  expect(await lineWith(fork, { policy: NO_RULES })).toBe(plain);
+  expect(await lineWith(crosvmProgram)).toBe(plain);
+  expect(await lineWith(join(folder, "absent"))).toBe(plain);
+
+  const vm = new ScriptedCrosvm();
+  onTestFinished(() => vm.close());
+  await vm.start({ fork: true });
+  expect(await lineWith(crosvmProgram, { socket: vm.socket })).toBe(removable);
+  await vm.set({ fork: false });
+  expect(await lineWith(fork, { socket: vm.socket })).toBe(plain);
 });
 
 test("a detached card is left out, but keeps its number and its firmware", async () => {
@@ -132,8 +160,8 @@ test.each([
   ["a negative index", [], {}, { qemuBusStartIndex: -1 }, "bad_request"],
   ["a fraction as the index", [], {}, { qemuBusStartIndex: 0.5 }, "bad_request"],
   ["firmware that is not configured", [nvidia()], { general: {} }, {}, "config_error"],
-  ["firmware for crosvm", [nvidia()], { type: "crosvm" }, {}, "unsupported"],
-  ["a table for crosvm", [], { type: "crosvm", acpiTables: [table("NHLT")] }, {}, "unsupported"],
+  ["firmware for cloud-hypervisor", [nvidia()], { type: "cloud-hypervisor" }, {}, "unsupported"],
+  ["a table for cloud-hypervisor", [], { type: "cloud-hypervisor", acpiTables: [table("NHLT")] }, {}, "unsupported"],
   ["a table with a colon", [], { acpiTables: [table("a:b")] }, {}, "config_error"],
   ["input for cloud-hypervisor", [view(evdevDevice())], { type: "cloud-hypervisor" }, {}, "unsupported"],
 ])("%s is refused before any card leaves the host", async (_name, views, config, request, code) => {

@@ -78,7 +78,9 @@ test("the host has the keyboard again after a detach", async () => {
 });
 
 test("once crosvm's replies come late, a device is still attached once and detached", async () => {
-  const comms = await Promise.all((await vm.pids()).map(async (pid) => [pid, await lab.attribute(`/proc/${pid}/comm`)]));
+  const comms = await Promise.all(
+    (await vm.pids()).map(async (pid) => [pid, await lab.attribute(`/proc/${pid}/comm`)]),
+  );
   const [controller] = comms.find(([, comm]) => comm.includes("xhci"));
   // crosvm would take SIGSTOP for the end of that process.
   const group = "/sys/fs/cgroup/stalled";

@@ -75,7 +75,9 @@ export class Crosvm {
 
   /** The nodes of connected USB devices that it has open. It keeps an unplugged one's until the port is used again. */
   async openUsbNodes(): Promise<string[]> {
-    const { stdout } = await this.lab.exec(`readlink ${(await this.pids()).map((pid) => `/proc/${pid}/fd/*`).join(" ")}`);
+    const { stdout } = await this.lab.exec(
+      `readlink ${(await this.pids()).map((pid) => `/proc/${pid}/fd/*`).join(" ")}`,
+    );
     // A node that an earlier daemon opened has lost its /dev with that daemon's mounts.
     return (stdout.match(/\/bus\/usb\/[\d/]+$/gm) ?? []).map((path) => `/dev${path}`);
   }

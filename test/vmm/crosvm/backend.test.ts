@@ -353,7 +353,10 @@ describe("PCI", () => {
       const [card, fixed, absent] = [await plugOnBus(3), await plugOnBus(4), await plugOnBus(1)];
       await vm.restart({ fork: true, ...settings }, [...removable(card), "--vfio", pathOf(fixed)]);
       const entries = await backend.list([card, fixed, absent]);
-      expect(entries).toMatchObject([{ deviceId: card.id, ours: true }, { deviceId: fixed.id, ours: false }]);
+      expect(entries).toMatchObject([
+        { deviceId: card.id, ours: true },
+        { deviceId: fixed.id, ours: false },
+      ]);
       await expect(backend.detach(entries[1])).rejects.toMatchObject(failure("unsupported", "stop chrome"));
       await refusesToAttach(absent, "unsupported", "started with");
       await backend.detach(entries[0]);

@@ -24,7 +24,9 @@ async function setUp(settings, argsFor = (_path) => []) {
 
 test("a card that crosvm holds out of the guest's sight is failed, and stays off the host", async () => {
   const { vm, card, world } = await setUp({ guestDown: true });
-  await expect.poll(() => world.view(card)).toMatchObject({ state: "failed", reason: expect.stringContaining("restart net") });
+  await expect
+    .poll(() => world.view(card))
+    .toMatchObject({ state: "failed", reason: expect.stringContaining("restart net") });
   await vm.set({ guestDown: false });
   await expect(world.control.attach(card.id, null, "host")).rejects.toThrow("cannot see");
   await expect(world.control.resume([card.id], "host")).rejects.toThrow("cannot see");
