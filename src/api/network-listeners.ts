@@ -12,7 +12,7 @@ export async function listenTcp(api: ApiConfig, { log, accept }: ListenerContext
   const server = createServer(options, (socket) => {
     accept(socket, { transport: "tcp", address: socket.remoteAddress ?? "unknown", port: socket.remotePort ?? 0 });
   });
-  await once(server.listen({ host: api.host, port: api.port }), "listening");
+  await once(server.listen({ host: api.host, port: api.tcpPort ?? api.port }), "listening");
   server.on("error", (error) => log.warn(`Cannot accept a TCP client: ${error.message}`));
 
   const { address, port } = server.address() as AddressInfo;
@@ -31,13 +31,14 @@ export async function listenTcp(api: ApiConfig, { log, accept }: ListenerContext
 /** Null on a machine without vsock, where the other transports should still work. */
 export async function listenForGuests(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener | null> {
   const { listenVsock, streamOf } = await import("../linux/vsock.ts");
+  const port = api.vsockPort ?? api.port;
   try {
     const listener = listenVsock(
-      api.port,
+      port,
       (fd, cid) => accept(streamOf(fd), { transport: "vsock", cid }),
       (error) => log.warn(`Cannot accept a vsock client: ${messageOf(error)}`),
     );
-    log.info(`API listening on vsock port ${api.port}`);
+    log.info(`API listening on vsock port ${port}`);
     return listener;
   } catch (error) {
     if (errnoOf(error) === "EADDRINUSE") throw error;

@@ -21,8 +21,8 @@ interface TransportKind {
 
 const TRANSPORTS: Record<Transport, TransportKind> = {
   unix: { address: (api) => api.unixSocket, listen: listenUnix },
-  tcp: { address: (api) => `TCP ${api.host} port ${api.port}`, listen: listenTcp },
-  vsock: { address: (api) => `vsock port ${api.port}`, listen: listenForGuests },
+  tcp: { address: (api) => `TCP ${api.host} port ${api.tcpPort ?? api.port}`, listen: listenTcp },
+  vsock: { address: (api) => `vsock port ${api.vsockPort ?? api.port}`, listen: listenForGuests },
 };
 
 export interface PreparedApi {

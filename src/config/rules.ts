@@ -40,7 +40,6 @@ type WrittenRule = Switches &
     allowedVms?: string[];
     allow?: WrittenSelector[];
     deny?: WrittenSelector[];
-    crosvmUseRootBus?: boolean;
   };
 
 /** What a selector was made from. */
@@ -99,17 +98,7 @@ export class PolicyBuilder {
   private async rules<K extends DeviceKind>(kind: K, list: WrittenRule[] | undefined): Promise<RuleList<DeviceOf<K>>> {
     const entries: RuleEntry<DeviceOf<K>>[] = [];
     for (const written of present(list).filter((rule) => !this.isOffInLegacy(rule))) {
-      const {
-        description,
-        allow,
-        deny,
-        targetVm,
-        allowedVms: _vms,
-        enable: _on,
-        disable: _off,
-        crosvmUseRootBus: _ignored,
-        ...options
-      } = written;
+      const { description, allow, deny, targetVm, allowedVms: _vms, enable: _on, disable: _off, ...options } = written;
       const name = this.places.pathOf(written) + (description ? ` ${quote(description)}` : "");
       const vms = this.vms.targetsOf(written, kind);
       const rule = { name, kind, vms, userChooses: targetVm === undefined, ...options };

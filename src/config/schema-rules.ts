@@ -51,7 +51,7 @@ export const RULE_LISTS = {
       `${typesWith(({ launchSyntax }) => launchSyntax?.ovmf)}: vmm args adds the OVMF firmware for an NVIDIA display device.`,
     ),
     qemuUseRootBus: flag("qemu: put the device on the root bus instead of a root port."),
-    crosvmUseRootBus: flag("Accepted, and has no effect."),
+    crosvmUseRootBus: flag("Ghaf's fork of crosvm: the card keeps its host address, and cannot be removed."),
   }),
   evdevPassthrough: rules("Input devices that are not on USB, for VMs.", EVDEV_FIELDS, {}),
   blockPassthrough: rules("Disks and partitions for VMs.", BLOCK_FIELDS, {

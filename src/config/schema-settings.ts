@@ -46,6 +46,8 @@ const api = section("The API for vhotplugcli and other clients.", {
   transports: list("Where to listen.", choice(["unix", "tcp", "vsock"]), { default: [] }),
   host: text("The TCP address.", { default: "127.0.0.1" }),
   port: integer("The TCP and vsock port. TCP ports end at 65535.", 0, 2 ** 32 - 2, { default: 2000 }),
+  tcpPort: integer("The TCP port, in place of port.", 0, 65535),
+  vsockPort: integer("The vsock port, in place of port.", 0, 2 ** 32 - 2),
   allowedCids: guard(
     list("The guests that may connect over vsock. Absent admits all, empty none.", vsockCid("A guest's CID.")),
     [],
@@ -77,7 +79,7 @@ export const general = section("Settings of the daemon.", {
   runtimeDir: text("Where changes to the host are recorded, so that they can be undone.", {
     default: DEFAULT_RUNTIME_DIR,
   }),
-  crosvm: text("The crosvm program.", { default: "crosvm" }),
+  crosvm: text("The crosvm program that runs the VMs.", { default: "crosvm" }),
   modprobe: text("The modprobe program.", { default: "modprobe" }),
   modinfo: text("The modinfo program.", { default: "modinfo" }),
   ovmfCode: text("The firmware image for autoOvmf."),

@@ -16,7 +16,7 @@ export function checkSettings(file: ConfigFile, places: Places): void {
     if (api.transports?.includes("vsock") && !api.allowedCids) {
       places.warn(api, "transports", "every guest may use the API over vsock; list those that should in allowedCids");
     }
-    if (api.transports?.includes("tcp") && (api.port ?? 0) > MAX_TCP_PORT) {
+    if (api.transports?.includes("tcp") && (api.tcpPort ?? api.port ?? 0) > MAX_TCP_PORT) {
       places.error(api, "port", `general.api.port must be at most ${MAX_TCP_PORT} for TCP`);
     }
     if (api.token && api.tokenFile)

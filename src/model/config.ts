@@ -34,6 +34,9 @@ export interface ApiConfig {
   transports: ("unix" | "tcp" | "vsock")[];
   host: string;
   port: number;
+  /** Each takes the place of `port` for its transport. */
+  tcpPort?: number;
+  vsockPort?: number;
   allowedCids?: number[];
   unixSocket: string;
   unixSocketUser?: string;

@@ -91,6 +91,12 @@ test("a request that comes before the devices are known waits for them", async (
   expect(reply.usb_devices).toHaveLength(1);
 });
 
+test("tcpPort takes the place of port", async () => {
+  // No TCP port has this number.
+  const daemon = await serve({ api: { port: 70000, tcpPort: 0, vsockPort: 2000 } });
+  expect(await (await daemon.stranger()).ask("usb_list")).toMatchObject({ result: "ok" });
+});
+
 test("a kernel without vsock costs only that transport", async () => {
   const daemon = await serve({ api: { transports: ["vsock", "unix"], port: 2000 } });
   expect(await (await daemon.owner()).ask("usb_list")).toMatchObject({ result: "ok" });

@@ -202,7 +202,13 @@ describe("warnings", () => {
     [{ pciPassthrough: [rule("a", { deviceClass: 2 }, { allowedVms: [] })] }, 'did you mean "targetVm"?'],
     [usb(rule("a", ids, { enable: null })), "usbPassthrough[0] is off in legacy matching, but on in strict"],
     [usb(rule("a", { ...ids, enable: null })), "allow[0] is off in legacy matching"],
-    [{ ...CROSVM, acpiPassthrough: [rule("a", { acpiTable: "/t" })] }, "so vmm args fails"],
+    [
+      {
+        vms: [{ name: "a", type: "cloud-hypervisor", socket: "/a" }],
+        acpiPassthrough: [rule("a", { acpiTable: "/t" })],
+      },
+      "so vmm args fails",
+    ],
     [{ disable: true }, "the whole file is switched off"],
     [usb({ allowedVms: [], allow: [ids] }), "names no VM, so it is skipped"],
     [{ general: { api: { transports: ["vsock"] } } }, "allowedCids"],

@@ -24,8 +24,10 @@ const configFor = (...cards) => ({
   acpiPassthrough: [{ targetVm: "vm", allow: [{ acpiTable: TABLE }] }],
 });
 
-async function giveToVm(...cards) {
-  await daemon.writeConfig(configFor(...cards));
+const giveToVm = (...cards) => reload(configFor(...cards));
+
+async function reload(config) {
+  await daemon.writeConfig(config);
   expect(await lab.api({ action: "reload" })).toMatchObject({ result: "ok" });
 }
 
@@ -81,14 +83,19 @@ test("a card that comes before the guest is ready is not called attached, and no
   expect((await vm.process.exited).stderr).toContain("panicked");
 });
 
-test("a VM that is started with `vmm args` has its cards and its ACPI table", async () => {
-  await giveToVm(first, third);
+test("a VM that is started with `vmm args` has its cards, its ACPI table and its mouse", async () => {
+  await reload({ ...configFor(first, third), evdevPassthrough: [{ targetVm: "vm", allow: [{ name: ".*Mouse" }] }] });
   const args = await lab.run("vhotplugcli -t unix vmm args --vm vm");
-  expect(args).toMatch(new RegExp(`^(--vfio \\S+,iommu=viommu ){2}--acpi-table ${TABLE}$`));
+  expect(args).toMatch(new RegExp(`^(--vfio \\S+,iommu=viommu ){2}--acpi-table ${TABLE} --input \\S+$`));
   // The other spelling of an option.
   await vm.start(args.replace("--vfio ", "--vfio=").split(" "));
   expect(await guestCards()).toBe(`${first.address}\n${third.address}`);
   expect(await (await vm.guest()).run("ls /sys/firmware/acpi/tables")).toContain("NHLT");
   for (const card of [first, third]) await expect.poll(() => statusOf(card)).toMatchObject(status("attached"));
   expect(vm.log()).not.toContain("handle_hotplug_command");
+
+  const events = await (await vm.guest()).recordInput(/Mouse/);
+  await expect.poll(() => lab.moveMouse(7, 0).then(events)).toContainEqual({ type: 2, code: 0, value: 7 });
+  const { devices } = await lab.api({ action: "status" });
+  expect(devices.filter(({ kind, state }) => kind === "evdev" && state === "attached")).toHaveLength(1);
 });

@@ -3,6 +3,7 @@ import type { Host } from "../../devices/host.ts";
 import type { Settings } from "../../model/config.ts";
 import type { Answer } from "../../policy/answers.ts";
 import type { Choices } from "../../state/choices.ts";
+import { NeedsRestart } from "../../vmm/needs-restart.ts";
 import type { Vms } from "../actual/vms.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
@@ -63,9 +64,13 @@ export class Requests {
         await mover.apply(group);
         requireCurrent();
         const { hasArrived, fault, target } = mover.snapshot(record);
-        if (!hasArrived || fault || target?.name !== vm.name) throw mover.whyNot(record);
+        const failure = hasArrived && !fault && target?.name === vm.name ? null : mover.whyNot(record);
+        // "vmm args" leaves a detached device out, so no restart would help while the detach stands.
+        const needsRestart = group.some((member) => mover.snapshot(member).failedStep?.failure instanceof NeedsRestart);
+        if (failure && !needsRestart) throw failure;
         choices.attach(devices(), chosenVm);
         for (const member of group) table.setIntent(member, { ...WANTED_IN_VM, vm: vm.name });
+        if (failure) throw failure;
       });
     } finally {
       // After a failure, this puts the devices back where they were.

@@ -2,6 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import type { Device, PciDevice } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, Backend, BackendContext } from "../backend.ts";
+import { NeedsRestart } from "../needs-restart.ts";
 import { unlessDown, VmmWatch } from "../vmm-watch.ts";
 import { CrosvmClient } from "./client.ts";
 import type { Timeouts } from "./commands.ts";
@@ -70,7 +71,7 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
     const { usb, vfio } = await running();
     if (device.kind === "usb") return usb.attach(device);
     if (device.kind === "pci") return vfio.attach(device).finally(() => recheckSlot(vfio, device.id));
-    throw new Failure("unsupported", `crosvm takes ${device.label} only at its start; restart ${name} with "vmm args"`);
+    throw new NeedsRestart(`crosvm takes ${device.label} only at its start; restart ${name} with "vmm args"`);
   }
 
   async function detach(attachment: Attachment): Promise<void> {

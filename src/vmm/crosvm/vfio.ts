@@ -4,6 +4,7 @@ import { readAttribute, readLinkName } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Attachment } from "../backend.ts";
 import { busPathOf, namesCard } from "../host-paths.ts";
+import { NeedsRestart } from "../needs-restart.ts";
 import { slotProblem } from "./hotplug-slot.ts";
 import type { CardEntry } from "./notes.ts";
 import type { RunningVm } from "./running-vm.ts";
@@ -46,7 +47,7 @@ export class CrosvmVfio {
 
   async attach(card: PciDevice): Promise<Attachment> {
     const held = (await this.list()).find(({ deviceId }) => deviceId === card.id);
-    if (held?.fault) throw new Failure("unsupported", held.fault);
+    if (held?.fault) throw new NeedsRestart(held.fault);
     if (held) return held;
     if (this.isRemovable(card)) await this.addToOwnSlot(card);
     else await this.addToHotplugSlot(card);
@@ -108,12 +109,12 @@ export class CrosvmVfio {
   private async addToHotplugSlot(card: PciDevice): Promise<void> {
     const { name, client, process } = this.vm;
     const problem = this.hotplugProblem(card);
-    if (problem !== null) throw new Failure("unsupported", `${problem}; restart ${name} with "vmm args"`);
+    if (problem !== null) throw new NeedsRestart(`${problem}; restart ${name} with "vmm args"`);
     if (process.isYoungerThan(this.options.cardBootWaitMs)) throw this.guestNotUp();
     this.note(card, "adding");
     if (await client.vfio("add", busPathOf(card))) return;
     if (process.openAmong([this.groupNode(card)]).size > 0) {
-      throw new Failure("unsupported", this.lost(card, "crosvm got it before the guest was ready"));
+      throw new NeedsRestart(this.lost(card, "crosvm got it before the guest was ready"));
     }
     this.note(card, null);
     throw new Failure(
@@ -138,7 +139,7 @@ export class CrosvmVfio {
 
   private async addToOwnSlot(card: PciDevice): Promise<void> {
     const { name, client } = this.vm;
-    const refused = new Failure("unsupported", `crosvm refused to take ${card.address} back; restart ${name}`);
+    const refused = new NeedsRestart(`crosvm refused to take ${card.address} back; restart ${name}`);
     if (this.noted(card)?.state === "adding") throw refused;
     this.note(card, "adding");
     const askedAt = performance.now();

@@ -90,6 +90,8 @@ export class Crosvm {
 /** A VM named `vm` for a test file, not yet started. Throws if the environment names no crosvm. */
 export async function crosvmIn(lab: Lab): Promise<Crosvm> {
   const program = shareProgram("VHOTPLUG_CROSVM", "crosvm");
-  const image = await shareGuestImage({ modules: words("xhci_pci usbhid hid_generic evdev e1000") });
+  const image = await shareGuestImage({
+    modules: words("xhci_pci usbhid hid_generic evdev virtio_pci virtio_input e1000"),
+  });
   return new Crosvm(lab, "vm", program, image);
 }

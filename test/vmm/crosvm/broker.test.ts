@@ -33,6 +33,16 @@ test("a card that crosvm holds out of the guest's sight is failed, and stays off
   expect([world.view(card).state, world.host.taken.has(card.id)]).toEqual(["failed", true]);
 });
 
+test("an attach that needs a restart of the VM ends the detach, or the card could never return", async () => {
+  const { vm, card, world } = await setUp({ fork: true }, (path) => ["--vfio", `${path},removable=true`]);
+  await expect.poll(() => world.view(card).state).toBe("attached");
+  await world.control.detach(card.id, "host");
+  await vm.restart({ fork: true }, ["--pci-hotplug-slots", "1"]);
+  await expect.poll(() => world.control.vms()[0].state).toBe("running");
+  await expect(world.control.attach(card.id, null, "host")).rejects.toThrow('restart net with "vmm args"');
+  expect(world.view(card)).toMatchObject({ state: "failed", detached: false });
+});
+
 test("on Ghaf's fork, a card from the command line obeys the kill switch and a suspension", async () => {
   const { vm, card, world } = await setUp({ fork: true }, (path) => ["--vfio", `${path},iommu=viommu,removable=true`]);
   const { control } = world;
