@@ -178,12 +178,13 @@ test("a disk that is slow to answer stays with the host meanwhile, and the daemo
   await statusOf(name, ({ state }) => state === "waiting");
 
   // Opening a removable disk sends it commands, each of which now takes this many clock ticks.
-  await lab.run("echo 500 > /sys/bus/pseudo/drivers/scsi_debug/delay; mount --mkdir -t tmpfs none /run/lab/hint");
+  await lab.run("echo 500 > /sys/bus/pseudo/drivers/scsi_debug/delay");
+  const vm = await lab.startVm("absent", { rootPorts: 1 });
   const reason = `/dev/${name} does not answer, and may be in use on the host`;
   expect(await statusOf(name, ({ state }) => state === "host")).toMatchObject({ reason });
-  await statusOf(name, ({ state }) => state === "waiting");
-  await waitFor("the disk to be idle", async () => {
-    return (await lab.exec("echo 0 > /sys/bus/pseudo/drivers/scsi_debug/delay; modprobe -r scsi_debug")).code === 0;
-  });
-  await lab.run("umount /run/lab/hint");
+  const whenIdle = (script) => waitFor("the disk to be idle", async () => (await lab.exec(script)).code === 0);
+  await whenIdle("echo 0 > /sys/bus/pseudo/drivers/scsi_debug/delay");
+  await statusOf(name, ({ state }) => state === "attached");
+  await vm.kill();
+  await whenIdle("modprobe -r scsi_debug");
 });

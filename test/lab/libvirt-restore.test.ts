@@ -2,6 +2,7 @@
 import { beforeAll, expect, test } from "vitest";
 import { type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
+import { replaceStick } from "./reused-node.ts";
 
 const lab = useLab({ shared: true });
 let domain: LibvirtDomain;
@@ -29,7 +30,7 @@ beforeAll(async () => {
   await startLibvirtd(lab);
   domain = await defineDomain(lab, "work");
   await domain.virsh("start");
-  stick = await lab.plugUsb("storage", { serial: "lent", port: 2 });
+  stick = await lab.plugUsb("storage", { serial: "lent" });
   node = await stick.blockNode();
   daemon = await lab.startDaemon({ config: config() });
   await waitFor("the disk to be attached", async () => (await attached()).length === 1);
@@ -54,9 +55,7 @@ test("a saved domain is restored with a disk that is still there", async () => {
 test("a saved domain cannot reach the disk that took its stick's node while the daemon was stopped", async () => {
   await daemon.stop();
   await domain.virsh("destroy");
-  await stick.unplug();
-  stick = await lab.plugUsb("storage", { serial: "private", port: 2 });
-  expect(await stick.blockNode()).toBe(node);
+  await replaceStick(lab, stick);
   const { stderr } = await restore("/run/lab/saved");
   expect(await openDisks()).toEqual([]);
   expect(stderr).toMatch(/block-sda.*No such file/);
@@ -81,6 +80,7 @@ test("a saved domain does not take another USB model that has its device's numbe
   await domain.virsh("start");
   const keys = await lab.plugUsb("kbd", { serial: "keys" });
   const other = await lab.plugUsb("storage", { serial: "private" });
+  if (!(await daemon.running())) daemon = await lab.startDaemon();
   await expect.poll(() => domain.openUsbNodes()).toEqual([keys.node]);
   await daemon.stop();
   await domain.virsh("save", "/run/lab/saved");

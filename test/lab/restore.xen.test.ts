@@ -2,6 +2,7 @@
 import { expect, test } from "vitest";
 import { useLab } from "./harness/index.ts";
 import { storeValues } from "./harness/vms/xen.ts";
+import { replaceStick } from "./reused-node.ts";
 
 const lab = useLab();
 
@@ -15,7 +16,7 @@ const servedDisks = () => storeValues(lab, "/local/domain/0/backend/vbd", "physi
 
 test("a saved domain gets its own stick back, but not the disk that took the stick's node", async () => {
   const guest = await lab.startXenGuest("saved", { hvm: true });
-  const stick = await lab.plugUsb("storage", { serial: "lent", port: 2 });
+  const stick = await lab.plugUsb("storage", { serial: "lent" });
   const node = await stick.blockNode();
   const daemon = await lab.startDaemon({ config });
   await daemon.waitForLog(`Attached ${node}`);
@@ -25,9 +26,7 @@ test("a saved domain gets its own stick back, but not the disk that took the sti
   expect(await servedDisks()).toEqual([node]);
   await guest.destroy();
 
-  await stick.unplug();
-  const other = await lab.plugUsb("storage", { serial: "private", port: 2 });
-  expect(await other.blockNode()).toBe(node);
+  await replaceStick(lab, stick);
   const { stderr } = await lab.exec(["xl", "restore", "-p", "-e", "/run/lab/saved"]);
   expect(await servedDisks()).toEqual([]);
   expect(stderr).toMatch(/block-sda.*No such file/);

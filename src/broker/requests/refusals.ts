@@ -14,6 +14,8 @@ export function whyNotMoved(member: DeviceSnapshot, group: readonly DeviceSnapsh
   for (const other of [member, ...group]) if (other.failedStep) return about(other.device, other.failedStep.failure);
   if (member.fault) return about(device, new Failure("unsupported", member.fault));
   if (isHeld) return about(device, new Failure("in_use", reason));
+  const { verdict } = member.plan;
+  if (verdict.to === "host" && verdict.cause === "protected") return notForAnyVm(member);
   return about(device, target?.obstacle() ?? new Failure("superseded", reason));
 }
 
