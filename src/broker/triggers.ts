@@ -55,6 +55,8 @@ export class Triggers implements HostListener {
       });
     table.forgetAbsent();
     for (const record of added) {
+      // The VM that had it may have gone while no daemon ran.
+      table.setMayLackDrivers(record, record.intent.vm !== null);
       this.updateAllowance(record);
       this.recognize(record.device, "unknown");
     }
@@ -111,12 +113,13 @@ export class Triggers implements HostListener {
     for (const record of this.options.table.all()) this.options.enqueue(record);
   }
 
-  vmRefreshed(vm: Vm, { previous, hinted, freed }: VmChange): void {
+  vmRefreshed(vm: Vm, { previous, hinted, freed, restarted, left = [] }: VmChange): void {
     const { table, planner, retries, suspendedCards, publisher, enqueue } = this.options;
     const changed = previous !== vm.state;
-    const startedOrStopped = changed && previous !== "unknown" && [previous, vm.state].includes("down");
+    const startedOrStopped = restarted || (changed && previous !== "unknown" && [previous, vm.state].includes("down"));
     if (changed) publisher.vmChanged(vm);
     if (freed) this.portFreed(vm);
+    for (const id of left) this.noteLeft(id, vm, vm.state === "running" && !startedOrStopped);
     if (startedOrStopped && vm.state !== "down") suspendedCards.forgetVm(vm.name);
 
     for (const record of table.all().filter((one) => this.concerns(vm, one))) {
@@ -153,10 +156,24 @@ export class Triggers implements HostListener {
     change();
     for (const [record, earlier] of before) {
       this.updateAllowance(record);
-      if (destinations(record) !== earlier) table.setIntent(record, { managed: true });
+      if (destinations(record) !== earlier) {
+        table.setIntent(record, { managed: true });
+        table.setMayLackDrivers(record, true);
+      }
       retries.clear(record);
       enqueue(record);
     }
+  }
+
+  /** A device has left a VM without a detach. */
+  private noteLeft(id: string, vm: Vm, isStillRunning: boolean): void {
+    const { table, planner, retries, enqueue } = this.options;
+    const record = table.get(id);
+    if (!record) return;
+    table.setMayLackDrivers(record, true);
+    const goal = planner.lastPlanOf(record)?.goal;
+    if (isStillRunning && goal?.place === "vm" && goal.vm === vm.name) retries.noteLoss(record, goal);
+    enqueue(record);
   }
 
   private concerns(vm: Vm, record: DeviceRecord): boolean {
@@ -164,6 +181,8 @@ export class Triggers implements HostListener {
     const { id } = record.device;
     const plan = planner.lastPlanOf(record);
     return (
+      // Before the first plan, a restart of the VM that no daemon saw must still end its suspension.
+      (plan === undefined && record.intent.suspended) ||
       (plan !== undefined && allowedVms(plan.verdict).includes(vm.name)) ||
       publisher.publishedVmOf(record) === vm.name ||
       vm.attachmentOf(id) !== undefined ||

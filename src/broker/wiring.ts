@@ -73,14 +73,18 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const table = new DeviceTable(openJournal("intents"), log);
 
   // Actual state
-  const vms = new Vms({
-    log,
-    openBackend: (vm, changed) => openBackend({ vm, general: config().general, log, openJournal, changed }),
-    presentDevices: () => table.all().map(({ device }) => device),
-    isPresent: (id) => table.get(id) !== undefined,
-    refreshed: (vm, change) => triggers.vmRefreshed(vm, change),
-    portFreed: (vm) => triggers.portFreed(vm),
-  });
+  const vms = new Vms(
+    {
+      host,
+      log,
+      openBackend: (vm, changed) => openBackend({ vm, general: config().general, log, openJournal, changed }),
+      presentDevices: () => table.all().map(({ device }) => device),
+      deviceOf: (id) => table.get(id)?.device,
+      refreshed: (vm, change) => triggers.vmRefreshed(vm, change),
+      portFreed: (vm) => triggers.portFreed(vm),
+    },
+    openJournal("vm-runs"),
+  );
   const handovers = new Handovers(openJournal("leases"), host.handovers, runHook, log);
   const usbGuard = new UsbGuardState(host.usbGuard, () => {
     triggers.usageChanged();
@@ -112,7 +116,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
       if (successor) triggers.present(successor);
     },
   });
-  const executor = new Executor({ table, planner, vms, handovers, usbGuard, hookResets });
+  const executor = new Executor({ host, table, planner, vms, handovers, usbGuard, hookResets });
   const publisher = new StatusPublisher({ snapshots, executor, prompts, log, emit });
   const reconciler = new Reconciler({ table, vms, handovers, snapshots, executor, retries, listener: publisher });
 

@@ -41,6 +41,13 @@ export class Failure extends Error {
   }
 }
 
+/** A program on the host has the device. Nothing announces when it lets go, so the device waits and is tried again. */
+export class InUseByProgram extends Failure {
+  constructor(message: string) {
+    super("in_use", message);
+  }
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

@@ -1,4 +1,5 @@
 import type { Log } from "../common/log.ts";
+import type { Opener } from "../linux/open-files.ts";
 import type { GeneralConfig } from "../model/config.ts";
 import type { Device, UsbDevice } from "../model/device.ts";
 import type { OpenJournal } from "../state/journal.ts";
@@ -14,10 +15,29 @@ export interface Host {
   isPresent(device: Device): boolean;
   /** Why the host must keep this device at this moment, such as "it backs the mount /home", or null. */
   protection(device: Device): string | null;
+  /** What the kernel shows of who has the device. Cheap, and never opens it. */
+  inspect(device: Device): KernelView;
+  /** Calls `changed` when a process has closed the device or a driver has taken it. The result ends the watch. */
+  watchUse(device: Device, changed: () => void): () => void;
+  /** Offers the host the interfaces that have no driver, unless a process has the device open. */
+  bindUsbDrivers(device: UsbDevice): Promise<void>;
+  unbindUsbDrivers(device: UsbDevice): Promise<void>;
   handovers: Record<HandoverName, Handover>;
   usbGuard: UsbGuard;
   resetUsb(device: UsbDevice): Promise<void>;
   close(): void;
+}
+
+export interface KernelView {
+  /** A driver that gives the host the USB device or the card, such as `usbhid`. */
+  hostDriver: string | null;
+  /** A process has claimed one of the USB device's interfaces. */
+  claimed: boolean;
+  /**
+   * The processes that have it open, or null when a VM could have it without any of them showing.
+   * It reads all of /proc, which takes a while, unless `pids` names the processes to look at.
+   */
+  openers(pids?: readonly number[]): Opener[] | null;
 }
 
 export interface HostListener {

@@ -10,6 +10,7 @@ import { evdevReader } from "./evdev/reader.ts";
 import type { Handover, HandoverContext, HandoverName, Host, HostListener } from "./host.ts";
 import { HostEvents } from "./host-events.ts";
 import { Inventory } from "./inventory.ts";
+import { inspectDevice, UseWatches } from "./kernel-view.ts";
 import { removeLinksOf } from "./links.ts";
 import { dependentsReason } from "./pci/dependents.ts";
 import { pcibackHandover } from "./pci/pciback.ts";
@@ -19,6 +20,7 @@ import type { DeviceReader, HostConfig, ReadContext } from "./reader.ts";
 import { kernelRecord } from "./records.ts";
 import { AuthorizationDefaults } from "./usb/defaults.ts";
 import { KernelUsbGuard } from "./usb/guard.ts";
+import { bindHostDrivers, unbindHostDrivers } from "./usb/host-drivers.ts";
 import { PortClaims } from "./usb/port-claims.ts";
 import { usbReader } from "./usb/reader.ts";
 import { resetUsb } from "./usb/reset.ts";
@@ -27,6 +29,8 @@ import { usbfsHandover } from "./usb/usbfs-handover.ts";
 import { usbipHandover } from "./usb/usbip-host.ts";
 
 const READERS: readonly DeviceReader[] = [usbReader, pciReader, evdevReader, blockReader];
+/** Not devices that rules match, but they change who uses one. */
+const OTHER_EVENTS = [{ subsystem: "mdev" }, { subsystem: "usb", devtype: "usb_interface" }];
 
 export interface HostOptions {
   config: HostConfig;
@@ -72,10 +76,14 @@ class LinuxHost implements Host {
   readonly usbGuard: KernelUsbGuard;
   readonly resetUsb = resetUsb;
   readonly isPresent = isPresent;
+  readonly inspect = inspectDevice;
+  readonly bindUsbDrivers = bindHostDrivers;
+  readonly unbindUsbDrivers = unbindHostDrivers;
   private readonly log: Log;
   private readonly context: ReadContext & { config: HostConfig };
   private readonly inventory: Inventory;
   private readonly claims: PortClaims;
+  private readonly useWatches: UseWatches;
   /** The sysfs paths of the block devices that VMs have, by id. */
   private readonly lent: Journal<string>;
   private readonly disks = new DiskProtection({
@@ -93,6 +101,7 @@ class LinuxHost implements Host {
     this.log = log;
     this.context = { config, log, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
     this.claims = new PortClaims(log);
+    this.useWatches = new UseWatches(log);
     this.lent = openJournal("lent-disks");
     this.inventory = new Inventory({
       sysRoot: "/sys",
@@ -113,7 +122,7 @@ class LinuxHost implements Host {
   }
 
   async start(listener: HostListener): Promise<Device[]> {
-    this.events = new HostEvents([...READERS, { subsystem: "mdev" }], this.log);
+    this.events = new HostEvents([...READERS, ...OTHER_EVENTS], this.log);
     this.usbGuard.controllersChanged();
     await this.inventory.scan();
     const devices = this.inventory.devices();
@@ -139,6 +148,10 @@ class LinuxHost implements Host {
     return protectionOf(device, this.disks, options);
   }
 
+  watchUse(device: Device, changed: () => void): () => void {
+    return this.useWatches.add(device, changed);
+  }
+
   close(): void {
     this.listener = undefined;
     this.events?.close();
@@ -151,6 +164,7 @@ class LinuxHost implements Host {
     if (mayChangeProtections(event)) this.usageEventSeen = true;
     else if (isRootHubPath(event.sysPath)) this.usbGuard.controllersChanged();
     if (!this.inventory.handle(event)) this.suspectsLoss = true;
+    this.useWatches.handle(event);
   }
 
   private afterEvents(lost: boolean): void {
@@ -160,6 +174,7 @@ class LinuxHost implements Host {
     this.suspectsLoss = this.usageEventSeen = false;
     if (rescan) {
       this.usbGuard.controllersChanged();
+      this.useWatches.eventsWereLost();
       void this.inventory.scan();
     }
     if (usageChanged) this.listener?.usageChanged();

@@ -16,12 +16,20 @@ export class FakeHost {
   failingTakes = new Map();
   /** While set, the daemon hears of nothing. */
   deaf = false;
+  /** The ids of the USB devices whose host drivers were unbound. As in Linux, they do not come back by themselves. */
+  unbound = new Set();
+  /** `{ pid, program, has(id), claims(id) }` for each VM and host program. */
+  processes = new Set();
+  /** False where the VMs are not modelled, so that the kernel can show nothing about them. */
+  showsUse = true;
   /** Called with each change that a daemon makes. */
   observe = (_change, _device, _option) => {};
   /** The same, but at the moment that the daemon asks for it. */
   onRequest = (_change, _device, _option) => {};
   #listener = null;
   #reported = new Set();
+  #useWatches = new Set();
+  #lastPid = 1000;
 
   plug(device) {
     this.devices.set(device.id, device);
@@ -31,7 +39,7 @@ export class FakeHost {
   }
 
   unplug({ id }) {
-    for (const table of [this.devices, this.authorized, this.protections]) table.delete(id);
+    for (const table of [this.devices, this.authorized, this.protections, this.unbound]) table.delete(id);
     this.report();
   }
 
@@ -44,6 +52,59 @@ export class FakeHost {
   /** Whether a host driver can have it. */
   isOnHost({ id, kind }) {
     return !this.taken.has(id) && (kind !== "usb" || this.authorized.has(id));
+  }
+
+  addProcess(process) {
+    const added = { pid: ++this.#lastPid, ...process };
+    this.processes.add(added);
+    return added;
+  }
+
+  /** A host program takes a USB device from its driver and claims it. The result ends that program. */
+  claim({ id }, program = "adb") {
+    const has = (other) => other === id;
+    const process = this.addProcess({ program, has, claims: has });
+    this.unbound.add(id);
+    return () => {
+      this.processes.delete(process);
+      this.useChanged(id);
+    };
+  }
+
+  /** The host's driver binds to a USB device, as after a reset, unless a process has claimed it. */
+  bindDriver({ id }) {
+    if (this.#isClaimed(id)) return;
+    this.unbound.delete(id);
+    this.useChanged(id);
+  }
+
+  /** Whether a host driver has the USB device or the card now. */
+  hasDriver({ id, kind }) {
+    if (kind === "pci") return !this.taken.has(id) && this.#openers(id).length === 0;
+    const isSealed = this.taken.get(id) === "usbip" || (this.guarded && this.taken.has(id));
+    return kind === "usb" && this.authorized.has(id) && !isSealed && !this.unbound.has(id);
+  }
+
+  /** A process has closed the device, or a driver has bound to it. */
+  useChanged(id) {
+    for (const watch of this.#useWatches) if (watch.id === id) watch.changed();
+  }
+
+  #openers(id) {
+    return [...this.processes].filter((process) => process.has(id));
+  }
+
+  #isClaimed(id) {
+    return this.#openers(id).some((process) => process.claims(id));
+  }
+
+  #inspect(device) {
+    if (!this.showsUse) return { hostDriver: null, claimed: false, openers: () => null };
+    return {
+      hostDriver: this.hasDriver(device) ? "fake" : null,
+      claimed: device.kind === "usb" && this.#isClaimed(device.id),
+      openers: (pids) => this.#openers(device.id).filter(({ pid }) => pids?.includes(pid) ?? true),
+    };
   }
 
   /** Tells the daemon what it has not heard yet. Across ports, udev may report a plug before an earlier unplug. */
@@ -82,6 +143,7 @@ export class FakeHost {
       take: step("take", (device) => this.#take(device, name)),
       release: step("release", ({ id }) => {
         if (this.taken.delete(id) && this.guarded) this.authorized.delete(id);
+        if (!this.#isClaimed(id)) this.unbound.delete(id);
       }),
     });
     return {
@@ -105,8 +167,20 @@ export class FakeHost {
           for (const id of this.devices.keys()) this.authorized.add(id);
         },
         isAuthorized: ({ id }) => this.authorized.has(id) && !this.taken.has(id),
-        setAuthorized: step("authorize", ({ id }, on) => (on ? this.authorized.add(id) : this.authorized.delete(id))),
+        setAuthorized: step("authorize", ({ id }, on) => {
+          // Authorizing makes the interfaces anew, and drivers bind to them.
+          if (on && !this.authorized.has(id)) this.unbound.delete(id);
+          this.authorized[on ? "add" : "delete"](id);
+        }),
       },
+      inspect: (device) => this.#inspect(device),
+      watchUse: ({ id }, changed) => {
+        const watch = { id, changed };
+        this.#useWatches.add(watch);
+        return () => this.#useWatches.delete(watch);
+      },
+      bindUsbDrivers: step("bind", ({ id }) => this.#openers(id).length === 0 && this.unbound.delete(id)),
+      unbindUsbDrivers: step("unbind", ({ id }) => this.unbound.add(id)),
       resetUsb: step("reset", ({ id }) => this.resets.push(id)),
       close: () => {
         isAlive = false;

@@ -17,20 +17,30 @@ export class FakeVm {
   stubborn = false;
   /** How long a detach waits for such a guest. */
   guestWaitMs = 0;
+  /** Like crosvm, it neither unbinds a USB device's host drivers when it opens it, nor binds them again. */
+  leavesDriversAlone = false;
+  /** False until its guest has configured its USB devices. Until then it has them open without claiming them. */
+  guestIsUp = true;
   /** Called with "attach" or "detach" just before the change. */
   observe = (_change, _device) => {};
   /** Called at the moment that a daemon asks for an attach. */
   onAttachRequest = (_device) => {};
-  #isPlugged;
+  #host;
+  #process;
   #watchers = new Set();
   #backlog = [];
   #handles = 0;
   #boots = 0;
 
-  constructor(name, isPlugged) {
+  constructor(name, host) {
     this.name = name;
-    this.#isPlugged = isPlugged;
+    this.#host = host;
+    const has = (id) => this.holds().includes(id);
+    const claims = (id) => has(id) && this.guestIsUp && host.unbound.has(id);
+    this.#process = host.addProcess({ program: name, has, claims });
   }
+
+  #isPlugged = (id) => this.#host.devices.has(id);
 
   /** `devices` are on its command line. */
   start(devices = []) {
@@ -40,11 +50,34 @@ export class FakeVm {
     this.hint();
   }
 
+  /** As if killed: its USB devices are left without drivers. */
   stop() {
+    const held = this.holds();
     Object.assign(this, { running: false, frozen: false, entries: [] });
     this.#boots++;
     this.#drain();
+    for (const id of held) this.#host.useChanged(id);
     this.hint();
+  }
+
+  /** As QEMU does when it loads a snapshot or a saved state: it closes its USB devices, and goes on listing them. */
+  revert() {
+    for (const entry of this.entries.filter(({ device, closed }) => device.kind === "usb" && !closed)) {
+      entry.closed = true;
+      this.#letGo(entry.device);
+    }
+  }
+
+  /** Stops it. The result starts it again with the entries that it had, whatever has become of their devices. */
+  save() {
+    const { entries } = this;
+    this.stop();
+    return () => {
+      if (this.running) return;
+      this.running = true;
+      this.entries = entries.map((entry) => ({ ...entry, closed: entry.device.kind === "usb" }));
+      this.hint();
+    };
   }
 
   freeze() {
@@ -69,12 +102,17 @@ export class FakeVm {
 
   /** The ids of the connected devices that it has. */
   holds() {
-    return this.entries.map(({ device }) => device.id).filter(this.#isPlugged);
+    return this.entries.flatMap(({ device, closed }) => (closed ? [] : device.id)).filter(this.#isPlugged);
   }
 
   /** The `Backend` of one daemon. */
   connect({ changed }, pace) {
     this.#watchers.add(changed);
+    let listedBoot = this.#boots;
+    const list = (present) => {
+      listedBoot = this.#boots;
+      return this.#list(present);
+    };
     const call = async (work) => {
       await pace();
       const [outcome] = await Promise.allSettled([this.#execute(work)]);
@@ -85,7 +123,8 @@ export class FakeVm {
     return {
       handover: (kind) => HANDOVERS[kind],
       list: (present) =>
-        call(() => this.#list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
+        call(() => list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
+      run: () => ({ id: String(listedBoot), owns: (pid) => pid === this.#process.pid }),
       attach: (device, options) => {
         this.onAttachRequest(device);
         return call(() => this.#attach(device, options));
@@ -127,7 +166,13 @@ export class FakeVm {
   #add(device, ours, options = {}) {
     const entry = { handle: `entry-${++this.#handles}`, device, ours, options };
     this.entries.push(entry);
+    if (device.kind === "usb" && !this.leavesDriversAlone) this.#host.unbound.add(device.id);
     return entry;
+  }
+
+  #letGo(device) {
+    if (!this.leavesDriversAlone) this.#host.bindDriver(device);
+    this.#host.useChanged(device.id);
   }
 
   #list(present) {
@@ -153,5 +198,6 @@ export class FakeVm {
     if (this.stubborn && entry.device.kind === "pci") throw new Failure("vm_refused", "the guest has not let go");
     this.observe("detach", entry.device);
     this.entries = this.entries.filter((other) => other !== entry);
+    if (!entry.closed) this.#letGo(entry.device);
   }
 }

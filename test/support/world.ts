@@ -46,6 +46,7 @@ class World {
 
   constructor(options) {
     this.#options = options;
+    this.host.showsUse = !options.openBackend;
     /** Follows restarts, and so do its subscriptions. */
     this.control = new Proxy(
       {},
@@ -61,7 +62,7 @@ class World {
   }
 
   vm(name) {
-    if (!this.#vms.has(name)) this.#vms.set(name, new FakeVm(name, (id) => this.host.devices.has(id)));
+    if (!this.#vms.has(name)) this.#vms.set(name, new FakeVm(name, this.host));
     return this.#vms.get(name);
   }
 

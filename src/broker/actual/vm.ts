@@ -1,13 +1,14 @@
 import { backoffMs } from "../../common/backoff.ts";
 import { asFailure, Failure } from "../../common/failure.ts";
-import type { Log } from "../../common/log.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import type { Attachment, AttachOptions, Backend, DetachOptions } from "../../vmm/backend.ts";
+import type { VmRun } from "../../vmm/run.ts";
 import type { VmView } from "../control.ts";
 import { Attachments } from "./attachments.ts";
+import { KernelCheck, type KernelCheckEnvironment, type LostEntry } from "./kernel-check.ts";
 
 /** A socket can exist for some seconds before it accepts connections, and no event marks that moment. */
 const RECHECKS_WHILE_DOWN = 9;
@@ -18,13 +19,17 @@ export interface VmChange {
   hinted: boolean;
   /** An entry was removed, which makes room for another. */
   freed: boolean;
+  /** This is another run of the VM than the last one that was seen. */
+  restarted?: boolean;
+  /** The ids of the devices that it held at the last look and holds no more. */
+  left?: readonly string[];
 }
 
-export interface VmEnvironment {
-  log: Log;
+export interface VmEnvironment extends KernelCheckEnvironment {
   openBackend(config: VmConfig, changed: () => void): Promise<Backend>;
   presentDevices(): Device[];
-  isPresent(deviceId: string): boolean;
+  /** Stores the id of the VM's run. True if it replaces another. */
+  noteRun(vm: Vm, id: string): boolean;
   /** The hypervisor has been asked, so anything about the VM may have changed. */
   refreshed(vm: Vm, change: VmChange): void;
   /** One device has left the VM, and nothing else has changed. */
@@ -34,6 +39,7 @@ export interface VmEnvironment {
 /** One VM as the broker knows it: whether it answers, and what it held when it last did. */
 export class Vm {
   private currentState: VmView["state"] = "unknown";
+  /** It has answered at least once, if only by being down. */
   private answered = false;
   private attachments = new Attachments();
   /** The ids of devices that it may hold although it has not said so. */
@@ -42,6 +48,8 @@ export class Vm {
 
   private backend: Backend | null = null;
   private readonly queue = new SerialQueue(() => this.query());
+  private readonly kernel: KernelCheck;
+  private lastRun: VmRun | undefined;
   private lastFailure: Failure | null = null;
   private hinted = false;
   private unsettledQueries = 0;
@@ -52,7 +60,9 @@ export class Vm {
   constructor(
     private currentConfig: VmConfig,
     private readonly environment: VmEnvironment,
-  ) {}
+  ) {
+    this.kernel = new KernelCheck(environment, () => void this.refresh());
+  }
 
   get config(): VmConfig {
     return this.currentConfig;
@@ -66,9 +76,8 @@ export class Vm {
     return this.currentState;
   }
 
-  /** It has answered at least once, if only by being down. */
-  get hasAnswered(): boolean {
-    return this.answered;
+  get run(): VmRun | undefined {
+    return this.lastRun;
   }
 
   /** Such a VM is kept only until our devices are out of it. */
@@ -104,6 +113,11 @@ export class Vm {
 
   isUncertainAbout(deviceId: string): boolean {
     return this.uncertain.has(deviceId);
+  }
+
+  /** It has failed to answer since the daemon started, and the kernel does not rule out that it has the device. */
+  mayHoldUnasked(device: Device): boolean {
+    return !this.answered && this.state === "unresponsive" && this.kernel.mayBeInSomeVm(device);
   }
 
   /** Null until its back end is open. */
@@ -155,6 +169,7 @@ export class Vm {
       this.uncertain.add(device.id);
       try {
         const attachment = await backend.attach(device, options);
+        await this.kernel.noteAttached(device, attachment);
         this.attachments.add(attachment);
         this.uncertain.delete(device.id);
       } catch (error) {
@@ -185,12 +200,13 @@ export class Vm {
       if (previous !== "running") return;
       const freed = await this.removeDeadEntries();
       this.scheduleRefresh();
-      this.report(previous, freed);
+      this.report({ previous, freed });
     });
   }
 
   close(): void {
     this.closed = true;
+    this.kernel.close();
     clearTimeout(this.timer);
     this.backend?.close();
     this.backend = null;
@@ -206,6 +222,7 @@ export class Vm {
   private async remove(backend: Backend, attachment: Attachment, options?: DetachOptions): Promise<void> {
     await backend.detach(attachment, options);
     this.attachments.delete(attachment);
+    if (attachment.deviceId !== null) this.kernel.unwatch(attachment.deviceId);
   }
 
   /** After a failed call, only the hypervisor knows what came of it. */
@@ -218,25 +235,53 @@ export class Vm {
     const previous = this.state;
     this.markUnresponsive(failure);
     this.scheduleRefresh();
-    this.report(previous, false);
+    this.report({ previous, freed: false });
     return failure;
   }
 
   private async query(): Promise<void> {
     if (this.closed) return;
     const previous = this.state;
-    const before = this.attachments.size;
+    const before = this.attachments.all();
+    let lost: LostEntry[] = [];
+    let restarted = false;
     try {
       const backend = this.backend ?? (await this.open());
-      this.accept(await backend.list(this.environment.presentDevices()));
+      const listed = await backend.list(this.environment.presentDevices());
+      if (listed) lost = await this.kernel.findLost(listed, backend);
+      restarted = listed !== null && this.isNewRun(backend.run?.());
+      this.accept(listed);
     } catch (error) {
       const failure = asFailure(error);
       if (failure.code === "vm_down") this.accept(null);
       else this.markUnresponsive(failure);
     }
-    const removedAny = this.state === "running" && (await this.removeDeadEntries());
+    const removedAny = this.state === "running" && (await this.removeDeadEntries(lost));
+    if (this.state === "unresponsive") this.forgetClosed();
     this.scheduleRefresh();
-    this.report(previous, removedAny || this.attachments.size < before);
+    const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
+    this.report({ previous, freed: removedAny || this.attachments.size < before.length, restarted, left });
+  }
+
+  private isNewRun(run: VmRun | undefined): boolean {
+    const last = this.lastRun;
+    this.lastRun = run ?? last;
+    if (run === undefined || run.id === last?.id) return false;
+    return this.environment.noteRun(this, run.id) || last !== undefined;
+  }
+
+  /** A VM can end while nobody answers for it, as when libvirtd is down. Its USB devices need not wait for that. */
+  private forgetClosed(): void {
+    this.kernel.forgetGuesses();
+    if (!this.backend) return;
+    for (const entry of this.kernel.findClosed(this.attachments.all(), this.backend)) {
+      this.logLoss(entry);
+      this.attachments.delete(entry.attachment);
+    }
+  }
+
+  private logLoss({ device, attachment, evidence }: LostEntry): void {
+    this.environment.log[attachment.ours ? "info" : "debug"](`${this.name} has lost ${device.label}: ${evidence}`);
   }
 
   private async open(): Promise<Backend> {
@@ -265,17 +310,26 @@ export class Vm {
   }
 
   private deadEntries(): Attachment[] {
-    return this.attachments.all().filter(({ deviceId }) => deviceId === null || !this.environment.isPresent(deviceId));
+    return this.attachments.all().filter(({ deviceId }) => deviceId === null || !this.environment.deviceOf(deviceId));
   }
 
   /** True when it removed any. */
-  private async removeDeadEntries(): Promise<boolean> {
+  private async removeDeadEntries(lost: readonly LostEntry[] = []): Promise<boolean> {
     const before = this.attachments.size;
+    const lostIds = new Map<string, string>();
+    for (const entry of lost) {
+      this.logLoss(entry);
+      this.attachments.markDead(entry.attachment);
+      // Until the entry is gone, the hypervisor could take the device up again.
+      this.uncertain.add(entry.device.id);
+      lostIds.set(entry.attachment.handle, entry.device.id);
+    }
     for (const entry of this.deadEntries()) {
       const dead = this.attachments.markDead(entry);
       try {
         if (dead.ours && this.backend) await this.remove(this.backend, dead);
         else this.attachments.delete(dead);
+        this.uncertain.delete(lostIds.get(dead.handle) ?? "");
       } catch (error) {
         const failure = asFailure(error);
         const level = this.unsettledQueries === 0 && failure.code !== "vm_down" ? "warn" : "debug";
@@ -299,9 +353,10 @@ export class Vm {
     if (unsettled && !this.closed) this.timer = setTimeout(() => void this.refresh(), backoffMs(this.unsettledQueries));
   }
 
-  private report(previous: VmView["state"], freed: boolean): void {
+  private report(change: Omit<VmChange, "hinted">): void {
     const { hinted } = this;
     this.hinted = false;
-    if (!this.closed) this.environment.refreshed(this, { previous, hinted, freed });
+    this.kernel.watchOnly(this.attachments.all());
+    if (!this.closed) this.environment.refreshed(this, { ...change, hinted });
   }
 }

@@ -1,4 +1,5 @@
 import type { Settings, VmConfig } from "../../model/config.ts";
+import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import { programsFor } from "../../vmm/registry.ts";
 import type { HandoverState } from "./handovers.ts";
 import { Vm, type VmEnvironment } from "./vm.ts";
@@ -22,7 +23,15 @@ export class Vms {
   private readonly settings = new WeakMap<Vm, string>();
   private byName = new Map<string, Vm>();
 
-  constructor(private readonly environment: VmEnvironment) {}
+  private readonly environment: VmEnvironment;
+
+  /** `runs` has the id of each VM's last run, by address, so that a restart is seen across the daemon's own. */
+  constructor(
+    environment: Omit<VmEnvironment, "noteRun">,
+    private readonly runs: Journal<string>,
+  ) {
+    this.environment = { ...environment, noteRun: (vm, id) => this.noteRun(vm, id) };
+  }
 
   /** Starts a refresh of each VM that is new or changed. */
   configure(config: Settings): void {
@@ -83,6 +92,13 @@ export class Vms {
 
   close(): void {
     for (const vm of this.byAddress.values()) vm.close();
+  }
+
+  private noteRun(vm: Vm, id: string): boolean {
+    const address = addressOf(vm.config);
+    const last = this.runs.get(address);
+    if (last !== id) writeOrWarn(this.environment.log, () => this.runs.set(address, id));
+    return last !== undefined && last !== id;
   }
 
   private include(config: VmConfig): Vm {

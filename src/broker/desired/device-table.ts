@@ -12,6 +12,8 @@ interface Row {
   intent: Intent;
   /** Its VM is about to be started with it. */
   launching: boolean;
+  /** A VM may have left this USB device without its host drivers. */
+  mayLackDrivers: boolean;
   gone: boolean;
   /** Counts the changes that can alter where it should be. */
   revision: number;
@@ -66,7 +68,7 @@ export class DeviceTable {
   }
 
   add(device: Device, intent: Intent): DeviceRecord {
-    const row: Row = { device, intent, launching: false, gone: false, revision: 0 };
+    const row: Row = { device, intent, launching: false, mayLackDrivers: false, gone: false, revision: 0 };
     this.index(row, "add");
     return row;
   }
@@ -91,6 +93,11 @@ export class DeviceTable {
     row.gone = true;
     this.index(row, "delete");
     this.deleteIntent(row.device.id);
+  }
+
+  setMayLackDrivers(record: DeviceRecord, mayLackDrivers: boolean): void {
+    const row: Row = record;
+    row.mayLackDrivers = mayLackDrivers && row.device.kind === "usb";
   }
 
   setLaunching(record: DeviceRecord, launching: boolean): void {

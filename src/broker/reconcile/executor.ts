@@ -1,4 +1,5 @@
 import { Failure } from "../../common/failure.ts";
+import type { Host } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
 import type { Handovers, PreparationStep, Purpose } from "../actual/handovers.ts";
 import type { UsbGuardState } from "../actual/usb-guard-state.ts";
@@ -8,6 +9,7 @@ import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
 import { attachOptionsOf, goalKey } from "../desired/goal.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { HookResets } from "./hook-resets.ts";
+import { hostProgramIn } from "./host-programs.ts";
 import type { DeviceSnapshot } from "./snapshot.ts";
 import { PHASES, type Step } from "./steps.ts";
 
@@ -15,6 +17,7 @@ import { PHASES, type Step } from "./steps.ts";
 export type Activity = "attaching" | "detaching" | "host";
 
 export interface ExecutorOptions {
+  host: Pick<Host, "inspect" | "bindUsbDrivers">;
   table: DeviceTable;
   planner: Planner;
   vms: Vms;
@@ -52,8 +55,16 @@ export class Executor {
     }
   }
 
+  /** Why the step must not be taken now, because somebody else uses the device. */
+  obstacleTo(step: Step): Failure | null {
+    const { host, vms } = this.options;
+    const { device, handover } = step.member;
+    const overlap = PHASES[step.kind] === "enter" && !handover ? this.overlapOf(device) : null;
+    return overlap ?? hostProgramIn(step, host, vms);
+  }
+
   /** Two writers on one medium ruin it, so a disk, its partitions and what it hangs on are lent one at a time. */
-  overlapOf(device: Device): Failure | null {
+  private overlapOf(device: Device): Failure | null {
     const { table, handovers, vms } = this.options;
     const isLent = ({ device: { id } }: DeviceRecord): boolean => Boolean(handovers.of(id) ?? vms.holders(id)[0]);
     const other = table.overlapping(device).find(isLent);
@@ -71,13 +82,16 @@ export class Executor {
       case "withdraw":
         return this.withHook(member, step.handover.undo.added, () => handovers.withdraw(step.handover));
       case "release":
-        return handovers.release(step.handover);
+        await handovers.release(step.handover);
+        return this.options.table.setMayLackDrivers(member.record, false);
       case "unprepare":
         return this.withHook(member, step.handover.undo.prepared, () => handovers.unprepare(step.handover));
       case "end":
         return handovers.end(step.handover);
       case "authorize":
         return this.authorize(member, step.authorized);
+      case "bindDrivers":
+        return this.bindDrivers(member);
       case "prepare":
       case "take":
       case "add":
@@ -112,6 +126,12 @@ export class Executor {
     if (authorized) this.options.table.saveIntent(record);
     if (device.kind === "usb") await this.options.usbGuard.setAuthorized(device, authorized);
     if (!authorized) this.endAllowance(record);
+  }
+
+  private async bindDrivers({ record, device }: DeviceSnapshot): Promise<void> {
+    const { host, table } = this.options;
+    if (device.kind === "usb") await host.bindUsbDrivers(device);
+    table.setMayLackDrivers(record, false);
   }
 
   private prepare(member: DeviceSnapshot, kind: PreparationStep, purpose: Purpose): Promise<void> {

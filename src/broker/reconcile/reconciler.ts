@@ -1,4 +1,4 @@
-import { asFailure, type Failure } from "../../common/failure.ts";
+import { asFailure, type Failure, InUseByProgram } from "../../common/failure.ts";
 import type { Handovers } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
@@ -71,10 +71,9 @@ export class Reconciler {
 
   private async attempt(step: Step, group: DeviceSnapshot[], progress: Progress): Promise<void> {
     const { executor, listener } = this.options;
-    const { device, handover } = step.member;
     // Checked and noted with no await in between, or the other device could come back unnoticed.
-    const overlap = PHASES[step.kind] === "enter" && !handover ? executor.overlapOf(device) : null;
-    if (overlap) return this.failed(step, overlap);
+    const obstacle = executor.obstacleTo(step);
+    if (obstacle) return this.failed(step, obstacle);
     try {
       await executor.run(step, () => {
         for (const { record } of group) listener.publish(record);
@@ -116,7 +115,8 @@ export class Reconciler {
     if (goalKey(snapshots.of(record).plan.goal) !== goal) return;
     const phase = PHASES[kind];
     retries.add(record, { phase, failure, goal }, device.kind === "pci" || member.purpose().hook !== null);
-    const isNews = failure.code !== "vm_not_ready" && failure.code !== "device_gone";
+    const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;
+    const isNews = !isDelay && failure.code !== "device_gone";
     if (target && phase === "enter" && isNews) listener.attachFailed(record, target, failure);
   }
 

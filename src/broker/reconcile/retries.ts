@@ -1,10 +1,14 @@
 import { backoffMs } from "../../common/backoff.ts";
-import type { Failure, FailureCode } from "../../common/failure.ts";
+import { Failure, type FailureCode, InUseByProgram } from "../../common/failure.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { type Goal, goalKey } from "../desired/goal.ts";
 
 /** For tries that unbind a driver or run a hook, which people notice. */
 const MAX_DISRUPTIVE_TRIES = 3;
+
+/** A device is no longer put back when its VM has lost it this often, each time soon after the last. */
+const MAX_LOSSES = 5;
+const LOSS_INTERVAL_MS = 10_000;
 
 /** These are retried only when the VM changes, a port or disk is freed, or the config is reloaded. */
 const NO_TIMED_RETRY: ReadonlySet<FailureCode> = new Set(["no_free_port", "unsupported", "hook_failed", "in_use"]);
@@ -20,6 +24,8 @@ interface Entry {
   tries: number;
   /** The pause is over, and the step may be tried again. */
   due: boolean;
+  /** Only a request, a reload or a restart of the VM brings another try. */
+  final?: boolean;
   timer: NodeJS.Timeout | null;
 }
 
@@ -29,6 +35,7 @@ export type FailedStep = Readonly<Omit<Entry, "timer">>;
 /** Remembers each device's failed step, and decides when it is tried again. */
 export class Retries {
   private readonly failed = new Map<DeviceRecord, Entry>();
+  private readonly losses = new WeakMap<DeviceRecord, { count: number; at: number }>();
 
   constructor(private readonly enqueue: (record: DeviceRecord) => void) {}
 
@@ -46,13 +53,27 @@ export class Retries {
     this.failed.set(record, { phase, failure, goal, tries, due: false, timer: null });
     const exhausted = disruptive && tries >= MAX_DISRUPTIVE_TRIES && failure.code !== "vm_not_ready";
     const waits = phase === "enter" ? NO_TIMED_RETRY.has(failure.code) || exhausted : failure.code === "unsupported";
-    if (!waits) this.scheduleRetry(record);
+    if (!waits || failure instanceof InUseByProgram) this.scheduleRetry(record);
+  }
+
+  /** The device has dropped out of the VM that it belongs in. Something that keeps taking it must not cause a loop. */
+  noteLoss(record: DeviceRecord, goal: Goal): void {
+    const at = performance.now();
+    const earlier = this.losses.get(record);
+    const count = earlier && at - earlier.at < LOSS_INTERVAL_MS ? earlier.count + 1 : 1;
+    this.losses.set(record, { count: count % MAX_LOSSES, at });
+    if (count < MAX_LOSSES) return;
+    const advice = "stop what takes or resets it, and attach it again";
+    const failure = new Failure("vm_refused", `${goal.vm} keeps losing it; ${advice}`);
+    this.clear(record);
+    const step = { phase: "enter", failure, goal: goalKey(goal), tries: count } as const;
+    this.failed.set(record, { ...step, due: false, final: true, timer: null });
   }
 
   /** Allows another try after the usual pause. */
   scheduleRetry(record: DeviceRecord): void {
     const step = this.failed.get(record);
-    if (!step || step.timer || step.due) return;
+    if (!step || step.timer || step.due || step.final) return;
     step.timer = setTimeout(() => {
       step.timer = null;
       step.due = true;

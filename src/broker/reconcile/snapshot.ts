@@ -53,9 +53,9 @@ export class DeviceSnapshot {
     this.plan = planner.planOf(record);
     const { goal } = this.plan;
     this.holders = vms.holders(this.device.id);
-    this.possibleHolder = vms.possibleHolder(this.device.id);
     this.target = goal.place === "vm" ? vms.named(goal.vm) : undefined;
     this.handover = handovers.of(this.device.id);
+    this.possibleHolder = vms.possibleHolder(this.device.id) ?? this.silentCandidate();
     this.failedStep = retries.current(record, goal, this.isHeld);
   }
 
@@ -150,6 +150,11 @@ export class DeviceSnapshot {
       vm: this.canAttach && this.target ? this.target.config : null,
       hook: program !== undefined && goal.vm !== undefined ? { program, vm: goal.vm } : null,
     };
+  }
+
+  /** A VM that has never answered may have had it since before the daemon started. */
+  private silentCandidate(): Vm | undefined {
+    return this.isHeld || this.handover ? undefined : this.candidates.find((vm) => vm.mayHoldUnasked(this.device));
   }
 
   private get wantedHandover(): HandoverName | undefined {

@@ -9,6 +9,7 @@ export type Step = { member: DeviceSnapshot } & (
   | { kind: "adopt" | "detach"; vm: Vm }
   | { kind: "withdraw" | "release" | "unprepare" | "end"; handover: HandoverState }
   | { kind: "authorize"; authorized: boolean }
+  | { kind: "bindDrivers" }
   | { kind: PreparationStep; purpose: Purpose }
   | { kind: "attach"; vm: Vm; purpose: Purpose }
 );
@@ -21,6 +22,7 @@ export const PHASES: Record<Step["kind"], Phase> = {
   unprepare: "host",
   end: "host",
   authorize: "host",
+  bindDrivers: "host",
   prepare: "enter",
   take: "enter",
   add: "enter",
@@ -54,7 +56,8 @@ export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): 
     ? undefined
     : group.find((member) => member.canAttach || (member.mustBeOffHost && !member.isHeld));
   const hostStep =
-    first((member) => undoStep(member, group, leader)) ?? first((member) => authorizeStep(member, leader, progress));
+    first((member) => undoStep(member, group, leader)) ??
+    first((member) => authorizeStep(member, leader, progress) ?? bindDriversStep(member, leader));
   const mustWait = group.some((member) => member.isBackingOff("enter") || member.isBackingOff("host"));
   if (hostStep || !leader || mustWait) return hostStep;
 
@@ -121,11 +124,19 @@ function undoStep(
 function authorizeStep(member: DeviceSnapshot, leader: DeviceSnapshot | undefined, progress: Progress): Step | null {
   const { goal } = member.plan;
   if (member.handover || member.isHeld || leader || goal.place === "untouched") return null;
-  // Blocking it would pull it out of a VM that got it before this daemon started, and has not said so yet.
-  if (member.isBackingOff("host") || member.candidates.some((vm) => !vm.hasAnswered)) return null;
+  // Blocking it would pull it out of a VM that got it before this daemon started, and is still being asked.
+  if (member.isBackingOff("host") || member.candidates.some((vm) => vm.state === "unknown")) return null;
   const authorized = goal.place === "host";
   const differs = progress.authorized.get(member.record) !== authorized && member.isAuthorized === !authorized;
   return differs ? { kind: "authorize", member, authorized } : null;
+}
+
+/** Undoing a hand-over brings the drivers back. This is for a device that lost them in another way. */
+function bindDriversStep(member: DeviceSnapshot, leader: DeviceSnapshot | undefined): Step | null {
+  const { record, plan, isAuthorized } = member;
+  if (!record.mayLackDrivers || member.handover || member.isHeld || leader || member.isBackingOff("host")) return null;
+  const isForHost = isAuthorized === null || (isAuthorized && ["host", "untouched"].includes(plan.goal.place));
+  return isForHost ? { kind: "bindDrivers", member } : null;
 }
 
 function preparationStep(member: DeviceSnapshot, kind: PreparationStep, leader: DeviceSnapshot): Step | null {

@@ -159,7 +159,7 @@ export class Requests {
   }
 
   async resetUsb(id: string, by: Requester): Promise<void> {
-    const { host, exclusively } = this.options;
+    const { host, table, exclusively } = this.options;
     const { record, device } = this.mover.find(id);
     if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
     this.requireAuthority([record], by);
@@ -168,6 +168,8 @@ export class Requests {
       if (protection) throw new Failure("protected", `${device.label} is not reset, because ${protection}`);
       await host.resetUsb(device);
     });
+    table.setMayLackDrivers(record, true);
+    await this.mover.reconcile([record]);
   }
 
   async answer(id: string, answer: Answer): Promise<void> {
@@ -205,6 +207,7 @@ export class Requests {
     } catch (error) {
       unsaved = asFailure(error);
     }
+    this.options.table.setMayLackDrivers(found.record, true);
     await this.mover.takeOut(found.record, group);
     if (!unsaved) return;
     throw new Failure(unsaved.code, `it is detached, but only until the daemon restarts: ${unsaved.message}`);

@@ -1,3 +1,4 @@
+import { InUseByProgram } from "../../common/failure.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { DeviceState } from "../control.ts";
 import type { Activity } from "../reconcile/executor.ts";
@@ -32,7 +33,7 @@ export function statusOf(
   if (failedStep && (failedStep.phase === "host" || !unavailable || member.mustBeOffHost)) {
     const { code, message } = failedStep.failure;
     const isDelay = code === "vm_not_ready" || code === "vm_down" || code === "vm_unresponsive";
-    return { state: isDelay ? "waiting" : "failed", reason: message };
+    return { state: isDelay || failedStep.failure instanceof InUseByProgram ? "waiting" : "failed", reason: message };
   }
   if (goal.place !== "vm") {
     const isBlocked = goal.place === "untouched" && member.isAuthorized === false;
@@ -59,7 +60,9 @@ function statusIn(vm: Vm, member: DeviceSnapshot): Status {
     reason: parts.filter(Boolean).join("; "),
   });
   const notAnswering = vm.state !== "running" && vm.reason;
-  if (member.hasArrived) return attached(plan.goal.reason, vm.attachmentOf(device.id)?.caveat, notAnswering);
+  const { caveat, pending } = vm.attachmentOf(device.id) ?? {};
+  if (member.hasArrived && pending) return { state: "waiting", reason: caveat ?? plan.goal.reason };
+  if (member.hasArrived) return attached(plan.goal.reason, caveat, notAnswering);
   if (!member.mayBeRemovedFrom(vm)) return attached(`somebody else put it in ${vm.name}, so it is left there`);
   const obstacle = notAnswering || (failedStep?.phase === "leave" && failedStep.failure.message);
   if (!obstacle) return { state: "detaching", reason: plan.goal.reason };

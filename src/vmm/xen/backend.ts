@@ -146,7 +146,14 @@ class XenBackend implements Backend {
     if (lost) return { handle, kind, deviceId: null, ours };
     if (!device) return { handle, kind, deviceId: null, ours, ...(named && { leadsTo: named.label }) };
     const caveat = ours && kind === "block" && !link ? NAMED_BY_NODE : entry.caveat;
-    return { handle, kind, deviceId: device.id, ours, ...(caveat && { caveat }) };
+    return {
+      handle,
+      kind,
+      deviceId: device.id,
+      ours,
+      ...(caveat && { caveat }),
+      ...(entry.pending && { pending: true }),
+    };
   }
 }
 

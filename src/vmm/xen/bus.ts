@@ -11,6 +11,8 @@ export interface Entry {
   /** The link by which we named it, which tells that it is ours even after a host reboot. */
   link?: string;
   caveat?: string;
+  /** See `Attachment.pending`. */
+  pending?: boolean;
   /** Xen still lists it, but the guest does not have it. */
   lost?: boolean;
   /** `dead` means that the device was unplugged. `placed` is the device that we put there, if we did. */

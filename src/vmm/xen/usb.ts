@@ -20,6 +20,7 @@ export const usbBus: Bus<UsbDevice> = {
           handle: handleOf(controller, port, source),
           source,
           caveat: controller.connected ? undefined : NO_GUEST_DRIVER,
+          pending: !controller.connected,
           async remove({ dead, placed }) {
             // Bare numbers: xl reads the "controller=N" of its manual as 0.
             if (!dead && (await succeeds(xl("usbdev-detach", domain.id, controller.id, port)))) return;
