@@ -116,9 +116,11 @@ function pciWords(launch: Launch): string[] {
   const claims = claimsOf(launch, "pci").sort(
     (a, b) => a.verdict.order - b.verdict.order || comparePaths(a.device.address, b.device.address),
   );
-  return numbered(launch, claims, ({ device, verdict }, index) =>
+  const words = numbered(launch, claims, ({ device, verdict }, index) =>
     launch.syntax.pci(device, index, verdict.rule?.qemuUseRootBus ? null : launch.busPrefix, verdict.rule),
   );
+  const { pciOption } = launch.syntax;
+  return pciOption && words.length > 0 ? [pciOption, ...words] : words;
 }
 
 function evdevWords(launch: Launch): string[] {

@@ -10,6 +10,8 @@ const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
 /** How one hypervisor's command line names things. It has no method for what it cannot take. */
 export interface LaunchSyntax {
   pci(card: PciDevice, index: number, busPrefix: string | null, rule: Rule | null): string[];
+  /** An option that comes once, with the words of every card as its values. */
+  pciOption?: string;
   /** Words that a VM with a PCI rule gets, even if no card matches. */
   beforeCards?: readonly string[];
   evdev?(path: string, index: number): string[];

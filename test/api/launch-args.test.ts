@@ -83,6 +83,14 @@ test("crosvm and cloud-hypervisor get their own spellings, which a shell leaves 
   expect(await line({ qemuBusPrefix: "rp" })).toBe("--device path=/sys/bus/pci/devices/0000:01:00.0");
 });
 
+test("cloud-hypervisor gets --device once for all its cards, and not at all without any", async () => {
+  const lineFor = (cards) => setUp(cards, { type: "cloud-hypervisor" }).line();
+  expect(await lineFor([card(1), card(2)])).toBe(
+    "--device path=/sys/bus/pci/devices/0000:01:00.0 path=/sys/bus/pci/devices/0000:02:00.0",
+  );
+  expect(await lineFor([])).toBe("");
+});
+
 test("only Ghaf's fork of crosvm gets removable cards, as the VM or else its program tells", async () => {
   const fork = join(folder, "ghaf-crosvm");
   symlinkSync(crosvmProgram, fork);

@@ -7,7 +7,8 @@ export const cloudHypervisor: Hypervisor = {
   kinds: ["pci", "block"],
   toleratesOtherKinds: true,
   pciHandover: "vfio",
-  launchSyntax: { pci: (card) => ["--device", `path=${busPathOf(card)}`] },
+  // Releases before v52 refuse a second --device.
+  launchSyntax: { pciOption: "--device", pci: (card) => [`path=${busPathOf(card)}`] },
   loadBackend: () => import("./backend.ts"),
   loadProbe: () => import("./probe.ts"),
 };
