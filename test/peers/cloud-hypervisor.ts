@@ -1,4 +1,4 @@
-// Stands in for cloud-hypervisor's REST socket, after its OpenAPI file and device manager at ae44c2971c.
+// Stands in for cloud-hypervisor's REST socket. It answers as v53.0 was seen to, and as the source says of other releases.
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { createServer } from "node:http";
@@ -13,6 +13,10 @@ const FIELDS = {
   "vm.remove-device": { id: "string" },
 };
 
+/** The host bridge and the entropy device have the first two. */
+const FIRST_FREE_SLOT = 2;
+const SLOTS = 32;
+
 export class ScriptedCloudHypervisor {
   folder = mkdtempSync(join(tmpdir(), "cloud-hypervisor-"));
   socket = join(this.folder, "api.sock");
@@ -25,9 +29,11 @@ export class ScriptedCloudHypervisor {
   #thaw = () => {};
 
   /** A null `state` is a process that has no VM yet. */
-  async start({ version = "54.0.0", state = "Running", devices = [], disks = [] } = {}) {
-    Object.assign(this, { version, state, config: { devices: [...devices], disks: [...disks] } });
-    this.plugged = new Set(state === "Running" ? [...devices, ...disks].map(({ id }) => id) : []);
+  async start({ version = "54.0.0", state = "Running", devices = [], disks = [], landlock = false } = {}) {
+    Object.assign(this, { version, landlock, config: { devices: [...devices], disks: [...disks] } });
+    this.shutDown();
+    if (state === "Running") this.boot();
+    else this.state = state;
     this.#server = createServer((request, response) => this.#serve(request, response)).listen(this.socket);
     await once(this.#server, "listening");
   }
@@ -35,6 +41,19 @@ export class ScriptedCloudHypervisor {
   async stop() {
     this.#server?.closeAllConnections();
     if (this.#server?.listening) await once(this.#server.close(), "close");
+  }
+
+  boot() {
+    this.state = "Running";
+    this.plugged = new Set([...this.config.devices, ...this.config.disks].map(({ id }) => id));
+  }
+
+  /** As after `vm.shutdown`. */
+  shutDown() {
+    this.state = "Created";
+    this.plugged = new Set();
+    /** Disks that were opened and then found no slot. */
+    this.stranded = new Set();
   }
 
   freeze() {
@@ -76,26 +95,51 @@ export class ScriptedCloudHypervisor {
     return this.#add(endpoint === "vm.add-disk" ? this.config.disks : this.config.devices, body);
   }
 
+  /** Before v53 a field without a value is null, and from then on it is left out. */
   #info() {
-    const orNull = (list) => (list.length > 0 ? list : null);
-    const ids = ["__serial", ...this.plugged, ...this.config.disks.map(({ id }) => `_virtio-pci-${id}`)];
+    const none = Number.parseInt(this.version, 10) < 53 ? null : undefined;
+    const [devices, disks] = [this.config.devices, this.config.disks].map((list) => (list.length > 0 ? list : none));
     return {
       state: this.state,
-      config: { devices: orNull(this.config.devices), disks: orNull(this.config.disks) },
-      device_tree: this.state === "Created" ? null : Object.fromEntries(ids.map((id) => [id, { id }])),
+      config: { devices, disks, landlock_enable: this.landlock },
+      device_tree: this.state === "Created" ? none : Object.fromEntries(this.#nodes().map((node) => [node.id, node])),
     };
   }
 
+  #nodes() {
+    const onBus = ["__rng", ...this.plugged].flatMap((id, index) => {
+      const pci_bdf = `0000:00:${(index + 1).toString(16).padStart(2, "0")}.0`;
+      if (/^(_vfio|vhp-pci)/.test(id)) return { id, pci_bdf };
+      const parent = `_virtio-pci-${id}`;
+      return [
+        { id, parent },
+        { id: parent, pci_bdf },
+      ];
+    });
+    return [...onBus, ...["__serial", ...this.stranded].map((id) => ({ id }))];
+  }
+
   #add(list, entry) {
-    if (this.#entry(entry.id) || this.plugged.has(entry.id)) return this.#error(409, "Identifier is not unique");
+    if (this.#entry(entry.id) || this.plugged.has(entry.id) || this.stranded.has(entry.id)) {
+      return this.#error(409, `Identifier ${entry.id} is not unique`);
+    }
     if (this.config.devices.some(({ path }) => path === entry.path)) return this.#error(409, "Duplicated device path");
+    if (this.state === "Created") {
+      list.push(entry);
+      return [204];
+    }
+    if (this.landlock) return this.#error(500, "Permission denied (os error 13)");
+    if (FIRST_FREE_SLOT + this.plugged.size >= SLOTS) {
+      if (list === this.config.disks) this.stranded.add(entry.id);
+      return this.#error(500, "Could not find an available device slot on the PCI bus");
+    }
     list.push(entry);
-    if (this.state === "Created") return [204];
     this.plugged.add(entry.id);
-    return [200, { id: entry.id, bdf: "0000:00:06.0" }];
+    return [200, { id: entry.id, bdf: this.#nodes().findLast((node) => node.pci_bdf).pci_bdf }];
   }
 
   #remove(id) {
+    if (this.stranded.has(id)) return this.#error(500, "Could not find the node in the device tree");
     const repeatable = this.plugged.has(id) && this.version !== "53.0.0";
     if (!this.#entry(id) && !repeatable) return this.#error(404, "No device with the given identifier");
     for (const list of ["devices", "disks"]) this.config[list] = this.config[list].filter((each) => each.id !== id);

@@ -16,19 +16,22 @@ import { holds, readVmInfo, type VmInfo } from "./vm-info.ts";
 const OUR_ID = /^vhp-((pci|block)-.+)$/;
 const FIRST_RECHECK_MS = 40;
 const SLOWEST_RECHECK_MS = 2_000;
+const NOT_BOOTED = { pending: true, caveat: "the VM has not booted, and gets the device when it does" };
+const LANDLOCK_FIX =
+  "the VM runs with --landlock, so add --landlock-rules path=/dev,access=rw path=/sys/devices,access=r";
 
 export interface CloudHypervisorOptions {
   requestTimeoutMs: number;
   /** How long the guest may take to eject a device. */
   removalTimeoutMs: number;
-  /** How often to look whether it has, after that. */
-  ejectRecheckMs: number;
+  /** How often to look for an eject after that, or for the boot of a VM that has devices in its config. */
+  recheckMs: number;
 }
 
 const DEFAULTS: CloudHypervisorOptions = {
   requestTimeoutMs: 10_000,
   removalTimeoutMs: 15_000,
-  ejectRecheckMs: SLOWEST_RECHECK_MS,
+  recheckMs: SLOWEST_RECHECK_MS,
 };
 
 export function openBackend(context: BackendContext, overrides: Partial<CloudHypervisorOptions> = {}): Backend {
@@ -72,19 +75,21 @@ class CloudHypervisorBackend implements Backend {
     const attachments = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
       return ourAttachment(id, info, present) ?? this.foreignAttachment(id, info, present) ?? [];
     });
+    if (!info.booted) return attachments.map((attachment) => this.untilBoot(attachment));
     const leaving = attachments.filter(({ handle }) => !info.configured.has(handle));
     for (const attachment of leaving) attachment.caveat = "the guest was asked to eject it, and may still do so";
-    if (leaving.length > 0) this.watchEjection(leaving);
+    // A removal cannot be called off, so the guest may carry it out at any time.
+    if (leaving.length > 0) this.watchWhile(({ plugged }) => leaving.every(({ handle }) => plugged.has(handle)));
     return attachments;
   }
 
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     const id = `vhp-${device.id}`;
     const [endpoint, body] = await this.addRequest(device, options);
-    const reply = await this.rest.call(endpoint, { ...body, id });
-    // Old releases answer 500 whatever went wrong, so the VM is asked whether it has the device already.
-    if (!reply.ok && !(await this.info()).configured.has(id)) throw this.rest.refusal(endpoint, reply);
-    return { handle: id, kind: device.kind, deviceId: device.id, ours: true };
+    const info = await this.info();
+    if (!info.configured.has(id)) await this.add(endpoint, { ...body, id }, info);
+    const attachment = { handle: id, kind: device.kind, deviceId: device.id, ours: true };
+    return info.booted ? attachment : this.untilBoot(attachment);
   }
 
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
@@ -96,6 +101,18 @@ class CloudHypervisorBackend implements Backend {
     this.closed = true;
     clearTimeout(this.recheck);
     this.watch.close();
+  }
+
+  private async add(endpoint: string, body: object, { full, landlock }: VmInfo): Promise<void> {
+    // Asking anyway would leave a disk open and locked in the process until the VM restarts.
+    if (full) throw new Failure("no_free_port", `${this.name} has no free PCI slot`);
+    const reply = await this.rest.call(endpoint, body);
+    if (reply.ok) return;
+    const { code, message } = this.rest.refusal(endpoint, reply);
+    throw new Failure(
+      code,
+      landlock && message.includes("Permission denied") ? `${message}; ${LANDLOCK_FIX}` : message,
+    );
   }
 
   private async remove({ handle: id, deviceId, ours }: Attachment, waitForGuest = true): Promise<void> {
@@ -150,11 +167,17 @@ class CloudHypervisorBackend implements Backend {
     throw new Failure("vm_down", `${this.name} has not been created yet`);
   }
 
-  /** A removal cannot be called off, and nothing announces the moment at which the guest carries it out. */
-  private watchEjection(leaving: Attachment[]): void {
-    this.later(this.options.ejectRecheckMs, async () => {
+  /** Before its boot and after `vm.shutdown`, a VM has its devices only in its config. */
+  private untilBoot(attachment: Attachment): Attachment {
+    this.watchWhile(({ booted, configured }) => !booted && configured.has(attachment.handle));
+    return { ...attachment, ...NOT_BOOTED };
+  }
+
+  /** Nothing announces a boot or an eject, so the VM is asked until the condition no longer holds. */
+  private watchWhile(condition: (info: VmInfo) => boolean): void {
+    this.later(this.options.recheckMs, async () => {
       const info = await readVmInfo(this.rest).catch(() => null);
-      if (leaving.every(({ handle }) => info?.plugged.has(handle))) this.watchEjection(leaving);
+      if (info && condition(info)) this.watchWhile(condition);
       else if (!this.closed) this.context.changed();
     });
   }

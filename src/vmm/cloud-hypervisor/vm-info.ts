@@ -1,15 +1,24 @@
 import { Failure } from "../../common/failure.ts";
 import type { RestClient } from "./rest.ts";
 
+/** A PCI bus has 32 slots, and the host bridge takes one. */
+const DEVICE_SLOTS = 31;
+
 interface Entry {
   id?: string | null;
   path?: string | null;
 }
 
+/** A card has a PCI address of its own, and a disk has a parent that does. */
+interface TreeNode {
+  pci_bdf?: string | null;
+  parent?: string | null;
+}
+
 interface VmInfoReply {
   state: string;
-  config: { devices?: Entry[] | null; disks?: Entry[] | null };
-  device_tree: Record<string, unknown> | null;
+  config: { devices?: Entry[] | null; disks?: Entry[] | null; landlock_enable?: boolean };
+  device_tree: Record<string, TreeNode | null> | null;
 }
 
 export interface VmInfo {
@@ -19,6 +28,10 @@ export interface VmInfo {
   configured: Map<string, { kind: "pci" | "block"; path: string }>;
   /** An id leaves this only when the guest has ejected the device. */
   plugged: Set<string>;
+  /** The guest's first PCI bus, where devices are added, has no free slot. */
+  full: boolean;
+  /** The process may open only the paths that it was given at its start. */
+  landlock: boolean;
 }
 
 /** Null when the process has no VM yet, for which releases before v53 answer 500 like any other error. */
@@ -34,7 +47,11 @@ export async function readVmInfo(rest: RestClient): Promise<VmInfo | null> {
       if (typeof entry?.id === "string") configured.set(entry.id, { kind, path: String(entry.path) });
     }
   }
-  return { booted, configured, plugged: new Set(booted ? Object.keys(device_tree ?? {}) : []) };
+  const nodes = booted ? Object.entries(device_tree ?? {}) : [];
+  // A disk that was refused for want of a slot stays in the tree, on no bus, and cannot be removed.
+  const plugged = new Set(nodes.filter(([, node]) => node?.pci_bdf || node?.parent).map(([id]) => id));
+  const usedSlots = nodes.filter(([, node]) => String(node?.pci_bdf).startsWith("0000:")).length;
+  return { booted, configured, plugged, full: usedSlots >= DEVICE_SLOTS, landlock: config.landlock_enable === true };
 }
 
 export function holds(info: VmInfo, id: string): boolean {

@@ -72,7 +72,7 @@ describe.each(["40.0.0", "50.0.0", "53.0.0", "54.0.0"])("release %s", (version) 
 test("a guest that ejects a card long after it was asked to is noticed", async () => {
   await vm.start();
   vm.ejects = false;
-  open({ removalTimeoutMs: 0, ejectRecheckMs: 5 });
+  open({ removalTimeoutMs: 0, recheckMs: 5 });
   await expect(backend.detach(await backend.attach(card, {}))).rejects.toMatchObject(failure("vm_refused"));
   expect(await backend.list([card])).toHaveLength(1);
   changed.mockClear();
@@ -123,6 +123,39 @@ test("a VM that has not booted takes and gives up cards in its config", async ()
   expect(await backend.list([card])).toEqual([attachment]);
   await backend.detach(attachment);
   expect(vm.config.devices).toEqual([]);
+});
+
+test("a device of a VM that was shut down is pending until the next boot", async () => {
+  await vm.start();
+  open({ recheckMs: 5 });
+  const attachment = await backend.attach(card, {});
+  vm.shutDown();
+  const caveat = expect.stringContaining("has not booted");
+  expect(await backend.list([card])).toEqual([{ ...attachment, pending: true, caveat }]);
+  changed.mockClear();
+  vm.boot();
+  await expect.poll(() => changed).toHaveBeenCalled();
+  expect(await backend.list([card])).toEqual([attachment]);
+});
+
+test("the last slot is used, and a full VM is not asked to open another disk", async () => {
+  await vm.start({ disks: Array.from({ length: 29 }, (_, n) => ({ id: `_disk${n}`, path: `/var/lib/${n}.img` })) });
+  const attachment = await backend.attach(card, {});
+  expect(await backend.attach(card, {})).toEqual(attachment);
+  await expect(backend.attach(pluggedDisk(), {})).rejects.toMatchObject(failure("no_free_port", "no free PCI slot"));
+  expect([...vm.stranded]).toEqual([]);
+});
+
+test("a disk that was once refused for want of a slot is not in the VM", async () => {
+  const disk = blockDevice();
+  await vm.start();
+  vm.stranded.add(`vhp-${disk.id}`);
+  expect(await backend.list([disk])).toEqual([]);
+});
+
+test("a path that Landlock forbids is refused with the option that allows it", async () => {
+  await vm.start({ landlock: true });
+  await expect(backend.attach(card, {})).rejects.toMatchObject(failure("vm_refused", "--landlock-rules"));
 });
 
 test("a refusal carries the hypervisor's words", async () => {
