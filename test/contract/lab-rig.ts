@@ -1,13 +1,18 @@
+import { basename } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import type { Daemon, Lab } from "../lab/harness/index.ts";
 import type { Hypervisor, Rig } from "./suite.ts";
 
-const SELECTORS = { usb: { vendorId: "0627", productId: "0001" }, pci: { vendorId: "8086", deviceId: "100e" } };
+const SELECTORS = {
+  usb: { vendorId: "0627", productId: "0001" },
+  pci: { vendorId: "8086", deviceId: "100e" },
+  block: { serial: "twin" },
+};
 /** The daemon runs it before each attach, and logs what it prints. */
 const HOOK = "/etc/vhotplug/announce";
 
 /**
- * The real daemon in a lab from `useLab({ shared: true })`, with emulated keyboards or network cards.
+ * The real daemon in a lab from `useLab({ shared: true })`, with emulated keyboards, network cards or sticks.
  * Gives the function that opens the rig; the daemon and the VM start in the first case and serve them all.
  */
 export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<Rig> {
@@ -22,10 +27,19 @@ export function labRig(lab: Lab, hypervisor: Hypervisor<object>): () => Promise<
   const plugged = new Set();
   let daemon: Daemon;
 
-  async function plug(slot) {
+  async function plugDevice(slot) {
+    if (kind === "pci") return lab.plugNic(slot);
     // The serial is the same, or QEMU would make one up from the port.
-    const device = await (kind === "usb" ? lab.plugUsb("kbd", { port: slot + 1, serial: "twin" }) : lab.plugNic(slot));
-    const selector = kind === "usb" ? { device_node: device.node } : { address: device.address };
+    const place = { port: slot + 1, serial: "twin" };
+    if (kind === "usb") return lab.plugUsb("kbd", place);
+    const stick = await lab.plugUsb("storage", { ...place, image: lab.createDisk() });
+    const node = await stick.blockNode();
+    return { node, sysName: basename(node), unplug: () => stick.unplug() };
+  }
+
+  async function plug(slot) {
+    const device = await plugDevice(slot);
+    const selector = kind === "pci" ? { address: device.address } : { device_node: device.node };
     const sysName = device.sysName ?? device.address;
     plugged.add(device);
     return {

@@ -8,7 +8,7 @@ export interface Hypervisor<Device> {
   /** Settings that it needs under `general`. */
   general?: object;
   /** What is plugged; `usb` by default. */
-  kind?: "usb" | "pci";
+  kind?: "usb" | "pci" | "block";
   start(): unknown;
   /** Abruptly, as in a crash. */
   stop(): unknown;
@@ -17,7 +17,7 @@ export interface Hypervisor<Device> {
   thaw(): unknown;
   /** By its own account: `addressOf` each live entry, and any other text for each dead one. */
   holds(): string[] | Promise<string[]>;
-  /** The node of a USB device or the address of a card, by default. */
+  /** The node of a USB device or a disk, or the address of a card, by default. */
   addressOf?(device: Device): string;
 }
 

@@ -1,6 +1,6 @@
 // The lab itself as the importing side of USB/IP, over the vsock loopback, which is much quicker than a guest.
-import { afterAll, afterEach, beforeAll } from "vitest";
-import { type Lab, vmSocket, waitFor } from "./harness/index.ts";
+import { afterAll, afterEach, beforeAll, expect } from "vitest";
+import { type Guest, type Lab, vmSocket, waitFor } from "./harness/index.ts";
 
 export const agentUnit = "vhotplug-guest.service";
 const unitPath = `/run/systemd/system/${agentUnit}`;
@@ -21,6 +21,31 @@ export function useAgent(lab: Lab) {
     if (task.result?.state === "fail") console.error(await lab.run(`journalctl -o cat -n 20 -u ${agentUnit}`));
   });
   afterAll(() => lab.run(`systemctl stop ${agentUnit}; rmmod vhci_hcd`));
+}
+
+export const LAB_DISK = "/dev/vda";
+
+/**
+ * Runs the agent in a booted guest instead. That has only busybox, so it takes Node, the product and the kernel modules
+ * from `LAB_DISK`, which must be its first disk. It stays mounted at /mnt.
+ */
+export async function startAgentIn(lab: Lab, guest: Pick<Guest, "run" | "exec">, accept: string) {
+  const product = "/var/tmp/vhotplug";
+  await lab.run(`
+    mkdir -p ${product}
+    cd /opt/vhotplug
+    cp -r --parents dist node_modules/koffi node_modules/@koromix ${product}
+    sync`);
+  await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
+  await guest.run(`
+    mount -t ext4 -o ro /dev/vda /mnt
+    for folder in dev proc sys; do mount -o bind /$folder /mnt/$folder; done
+    : > /tmp/agent.log
+    export PATH=/usr/local/bin:/usr/bin:/usr/sbin:/bin VHOTPLUG_GUEST_ACCEPT=${accept}
+    chroot /mnt /usr/sbin/modprobe -a vmw_vsock_virtio_transport vhci_hcd
+    chroot /mnt /usr/bin/env node ${product}/dist/vhotplug.cjs guest > /tmp/agent.log 2>&1 &`);
+  const log = await waitFor("the agent to start", () => guest.run("cat /tmp/agent.log"));
+  expect(log).toContain("Waiting for the host's devices");
 }
 
 export const signalAgent = (lab: Lab, signal) => lab.run(["systemctl", "kill", `--signal=${signal}`, agentUnit]);
