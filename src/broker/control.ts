@@ -48,6 +48,8 @@ export interface VmView {
   type: VmType;
   state: "unknown" | "running" | "down" | "unresponsive";
   reason: string;
+  /** A sentence for each entry of an unplugged device that it has not given up. */
+  warnings: string[];
 }
 
 export interface Prompt {

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { fakeMachine } from "../devices/fake-machine.ts";
 import { blockDevice, pciDevice } from "../support/devices.ts";
-import { plug, useWorlds } from "./scene.ts";
+import { pass, plug, useWorlds } from "./scene.ts";
 
 const open = useWorlds();
 
@@ -21,4 +21,19 @@ test.each(["namespace", "controller"])("a multipath NVMe %s in a VM keeps the ot
   await plug(world, refused);
   expect([...world.vm("work").holds(), ...world.vm("play").holds()]).toEqual([lent.id]);
   expect(world.view(refused).reason).toContain(`overlaps ${lent.label}`);
+});
+
+test("an unplugged device's entry is a warning for as long as the guest keeps it", async () => {
+  const card = pciDevice();
+  const world = await open({ pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
+  await plug(world, card);
+  world.vm("work").stubborn = true;
+  world.unplug(card);
+  await pass(20_000);
+  const warnings = () => world.control.vms().flatMap((vm) => vm.warnings);
+  expect(warnings()).toEqual(["Cannot remove the dead entry entry-1 from work: the guest has not let go"]);
+  expect(world.log.lines.filter((line) => /^warn.*dead entry/.test(line))).toHaveLength(1);
+  world.vm("work").stubborn = false;
+  await pass(20_000);
+  expect(warnings()).toEqual([]);
 });

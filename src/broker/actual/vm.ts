@@ -45,6 +45,8 @@ export class Vm {
   /** The ids of devices that it may hold although it has not said so. */
   private readonly uncertain = new Set<string>();
   private removed = true;
+  /** By handle: the warnings about dead entries that are still there. */
+  private warned = new Map<string, string>();
 
   private backend: Backend | null = null;
   private readonly queue = new SerialQueue(() => this.query());
@@ -95,6 +97,10 @@ export class Vm {
     if (this.state === "unresponsive") return `${this.name} does not answer: ${this.lastFailure?.message}`;
     const phrases = { unknown: "has not answered yet", running: "is running", down: "is not running" };
     return `${this.name} ${phrases[this.state]}`;
+  }
+
+  get warnings(): string[] {
+    return this.deadEntries().flatMap(({ handle }) => this.warned.get(handle) ?? []);
   }
 
   get mayHoldOurDevices(): boolean {
@@ -300,6 +306,7 @@ export class Vm {
   private accept(attachments: Attachment[] | null): void {
     this.currentState = attachments ? "running" : "down";
     this.attachments = new Attachments(attachments ?? []);
+    if (!attachments) this.warned.clear();
     this.answered = true;
     this.uncertain.clear();
   }
@@ -324,24 +331,34 @@ export class Vm {
       this.uncertain.add(entry.device.id);
       lostIds.set(entry.attachment.handle, entry.device.id);
     }
-    for (const entry of this.deadEntries()) {
+    const entries = this.deadEntries();
+    this.warned = new Map([...this.warned].filter(([handle]) => entries.some((entry) => entry.handle === handle)));
+    for (const entry of entries) {
       const dead = this.attachments.markDead(entry);
+      const danger = dead.leadsTo && `The dead entry ${dead.handle} may give ${this.name} access to ${dead.leadsTo}`;
+      if (danger) this.warnAbout(dead, danger);
       try {
         if (dead.ours && this.backend) await this.remove(this.backend, dead);
         else this.attachments.delete(dead);
         this.uncertain.delete(lostIds.get(dead.handle) ?? "");
       } catch (error) {
         const failure = asFailure(error);
-        const level = this.unsettledQueries === 0 && failure.code !== "vm_down" ? "warn" : "debug";
-        this.environment.log[level](
-          `Cannot remove the dead entry ${dead.handle} from ${this.name}: ${failure.message}`,
-        );
+        const message = `Cannot remove the dead entry ${dead.handle} from ${this.name}: ${failure.message}`;
+        if (failure.code === "vm_down" || !this.warnAbout(dead, message)) this.environment.log.debug(message);
         if (failure.code !== "vm_unresponsive") continue;
         this.markUnresponsive(failure);
         break;
       }
     }
     return this.attachments.size < before;
+  }
+
+  /** Only the first warning about an entry counts. False for a later one. */
+  private warnAbout({ handle }: Attachment, message: string): boolean {
+    if (this.warned.has(handle)) return false;
+    this.warned.set(handle, message);
+    this.environment.log.warn(message);
+    return true;
   }
 
   private scheduleRefresh(): void {

@@ -26,8 +26,8 @@ const LOG_PHRASES: Record<DeviceView["state"], string> = {
   failed: "cannot be moved",
 };
 
-export function viewOfVm({ name, config, state, reason }: Vm): VmView {
-  return { name, type: config.type, state, reason };
+export function viewOfVm({ name, config, state, reason, warnings }: Vm): VmView {
+  return { name, type: config.type, state, reason, warnings };
 }
 
 export interface StatusPublisherOptions {
