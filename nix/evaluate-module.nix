@@ -11,7 +11,7 @@ let
     type = "derivation";
     outPath = "/${name}";
   };
-  pkgs = lib.genAttrs [ "coreutils" "crosvm" "kmod" "util-linux" ] package // {
+  pkgs = lib.genAttrs [ "crosvm" "kmod" "util-linux" ] package // {
     callPackage = _file: _arguments: package "vhotplug";
     stdenv.buildPlatform.canExecute = _platform: true;
     writeText = name: text: package "${builtins.hashString "sha256" text}-${name}";

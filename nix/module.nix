@@ -110,7 +110,7 @@ in
             ++ lib.optional cfg.attachConnected "--attach-connected"
             ++ lib.optional cfg.debug "--debug"
           );
-          ExecReload = "${pkgs.coreutils}/bin/kill -HUP $MAINPID";
+          ExecReload = "${vhotplug} reload --pid $MAINPID";
         }
         // {
           reloadTriggers = [ configFile ];

@@ -17,7 +17,7 @@ import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
 import { wireAnswer } from "./wire.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
-type Outcome<A extends ActionName> = object extends Payload<A> ? void : Payload<A>;
+type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
 
 type Action<A extends ActionName> = [
   permission: Permission,

@@ -1,6 +1,6 @@
 // Listing and moving, which work alike for every kind of device.
 
-import type { DeviceView } from "../broker/control.ts";
+import type { DeviceState, DeviceView } from "../broker/control.ts";
 import { allOrFailures, asFailure, Failure } from "../common/failure.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 import { KINDS } from "../model/kinds.ts";
@@ -9,11 +9,13 @@ import type { RuleList } from "../policy/policy.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { requireTag, requireVm } from "./known-names.ts";
 import { isElsewhere, requesterOf, vmFor } from "./own-devices.ts";
-import type { Fields, Listed } from "./protocol.ts";
+import type { Fields, Listed, Warnings } from "./protocol.ts";
 import { type Naming, select } from "./select.ts";
 import { listed, ruleOf } from "./wire.ts";
 
 type ForVm = Fields<"usb_suspend">;
+
+const ON_ITS_WAY: readonly DeviceState[] = ["attaching", "waiting", "failed"];
 
 function passedThrough(call: Call, kind: DeviceKind): DeviceView[] {
   return visibleDevices(call).filter((view) => view.device.kind === kind && view.verdict.to === "vm");
@@ -82,16 +84,24 @@ export function detachOrRelease(
   );
 }
 
-export function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
+export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<Warnings> {
   const vm = vmFor(call.access, fields.vm);
   requireVm(call, vm);
+  const down = call.control.vms().flatMap(({ name, state }) => (state === "down" ? name : []));
   const ids = passedThrough(call, kind)
     .filter((view) => {
-      const holder = view.state === "attaching" ? view.target : view.vm;
+      // One that is waiting or being retried may enter its VM at any moment, or be in it already.
+      const isOnItsWay = ON_ITS_WAY.includes(view.state) && !view.detached && !down.includes(view.target ?? "");
+      const holder = view.vm ?? (isOnItsWay ? view.target : null);
       return holder !== null && holder === (vm ?? holder) && !ruleOf(view)?.skipOnSuspend;
     })
     .map((view) => view.device.id);
-  return perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids, requesterOf(call.access)));
+  await perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids, requesterOf(call.access)));
+  const left = visibleDevices(call).filter(
+    (view) => view.vm !== null && !view.awaitsResume && ids.includes(view.device.id),
+  );
+  const warnings = left.map((view) => `${view.device.label} stays in ${view.vm}, because somebody else put it there`);
+  return warnings.length > 0 ? { warnings } : {};
 }
 
 export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
@@ -113,7 +123,13 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<voi
       if (vm !== null || wasSuspended || asFailure(error).code !== "vm_down") throw error;
     }
   };
-  return perform(call, `resume ${describe(kind, vm)}`, () => allOrFailures([...units.values()].map(resumeUnit)));
+  return perform(call, `resume ${describe(kind, vm)}`, () => {
+    const resumed = [...units.values()].map(resumeUnit);
+    const checked = Promise.allSettled(resumed).then(() => {
+      if (kind === "pci") call.control.requireCardsBack(vm);
+    });
+    return allOrFailures([...resumed, checked]);
+  });
 }
 
 function describe(kind: DeviceKind, vm: string | null): string {

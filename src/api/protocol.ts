@@ -130,6 +130,8 @@ export interface Protection {
   enabled: boolean;
   /** Seconds of the pause that are left; 0 when there is none. */
   paused_for: number;
+  /** Only while the kernel does not do what the config asks for, and then `enabled` is false. */
+  problem?: string;
 }
 
 export interface Status {
@@ -151,13 +153,19 @@ export interface UsbDetails extends WireUsbDevice {
   malformed: boolean;
 }
 
+/** What a request left out on purpose. Absent when there is nothing. */
+export interface Warnings {
+  warnings?: string[];
+}
+
 interface Payloads {
+  usb_suspend: Warnings;
   usb_list: { usb_devices: Listed<"usb">[] };
   pci_list: { pci_devices: Listed<"pci">[] };
   evdev_list: { evdev_devices: Listed<"evdev">[] };
   block_list: { block_devices: Listed<"block">[] };
   usb_inspect: { device: DeviceStatus; usb_device: UsbDetails; risk: Risk };
-  vmm_args: { vmm_args: string[] };
+  vmm_args: { vmm_args: string[] } & Warnings;
   status: Status;
   reload: { warnings: string[] };
   answers_list: { answers: WireAnswer[] };

@@ -139,6 +139,6 @@ export function wireAnswer({ vendorId, productId, lastSeen, ...answer }: Remembe
 }
 
 export function protectionOf(control: Control): Protection {
-  const { enabled, pausedUntil } = control.protection();
-  return { enabled, paused_for: secondsUntil(pausedUntil ?? 0) };
+  const { enabled, pausedUntil, problem } = control.protection();
+  return { enabled, paused_for: secondsUntil(pausedUntil ?? 0), ...(problem && { problem }) };
 }

@@ -69,5 +69,7 @@ export interface DecisionContext {
   siblings?: readonly Device[];
   /** It appeared in the socket that `origin` had just left, while that one belonged to `vm`. */
   follows?: { origin: UsbDevice; vm: string };
+  /** The VM that got this card from somebody else, as on its own command line. */
+  foundIn?(card: Device): string | undefined;
   ruling?: UserDecision;
 }

@@ -37,7 +37,7 @@ function decideInGroup(policy: Policy, device: PciDevice, context: DecisionConte
   );
   const cards = siblings.filter((sibling) => !sibling.bridge);
   const matched = [device, ...cards].flatMap((card) => {
-    const match = policy.pci.match(card);
+    const match = policy.pci.match(card) ?? matchByAddress(policy, card, context.foundIn?.(card));
     return match ? [{ card, match }] : [];
   });
   const doubtful = matched.find((claim) => holdsBack(claim.match.entry));
@@ -53,6 +53,19 @@ function decideInGroup(policy: Policy, device: PciDevice, context: DecisionConte
   return staysBecause(
     `it shares its IOMMU group with ${addresses}, and ${ruleOf(skipped).name} has pciIommuSkipIfShared`,
   );
+}
+
+/**
+ * A card that `vm` has already falls under that VM's rule for its address, whatever its ids. This gives the VM nothing
+ * new, and lets a detach by the rule's tag take the card out.
+ */
+function matchByAddress(policy: Policy, card: PciDevice, vm: string | undefined): Match<PciDevice> | undefined {
+  if (vm === undefined) return undefined;
+  const naming = policy.pciByAddress.get(card.address) ?? [];
+  return policy.pci.entries
+    .flatMap((entry) => entry.allow.map((selector) => ({ entry, selector })))
+    .map((match, order) => ({ ...match, order }))
+    .find(({ entry, selector }) => naming.includes(selector) && entry.rule.vms.includes(vm) && !entry.deny.first(card));
 }
 
 /** As in the Python tool, a graphics card with `pciIommuAddAll` takes its sound function along, whatever other rule matches. */

@@ -1,5 +1,6 @@
 // "ok" means that the world is now as the caller asked.
 import { describe, expect, test } from "vitest";
+import { pciDevice } from "../support/devices.ts";
 import { camera, headset, keyboard, serve, stick, vm } from "./support.ts";
 
 const ok = { result: "ok" };
@@ -64,6 +65,124 @@ describe("a request by tag says what it left out", () => {
     const client = await (await serve({ usbPassthrough })).stranger();
     expect(await client.ask("usb_attach", { tag: "disks", vm: "wrok" })).toEqual(failed("unknown_vm", /work, chat/));
   });
+});
+
+describe("a rule that names a card by address and ids", () => {
+  const ADDRESS = "0000:01:00.0";
+  const pciPassthrough = [
+    { targetVm: "work", tag: "net", allow: [{ address: ADDRESS, vendorId: "8086", deviceId: "100e" }] },
+  ];
+  const otherModel = () => pciDevice({ address: ADDRESS, deviceId: "a0f0" });
+
+  async function suspended() {
+    const card = pciDevice({ address: ADDRESS });
+    const daemon = await serve({ pciPassthrough, devices: [card] });
+    await expect.poll(() => daemon.holds("work")).toEqual([card.id]);
+    const client = await daemon.stranger();
+    expect(await client.ask("pci_suspend", { vm: "work" })).toEqual(ok);
+    daemon.world.unplug(card);
+    return { daemon, resume: (vm = "work") => client.ask("pci_resume", { vm }) };
+  }
+
+  test("a resume fails when the card is gone or another has its address, until the VM has restarted", async () => {
+    const { daemon, resume } = await suspended();
+    expect(await resume()).toEqual(failed("device_gone", /01:00.0.* cannot return to work, because it is gone/));
+    await daemon.world.restart();
+    daemon.world.plug(otherModel());
+    expect(await resume()).toEqual(failed("device_gone", /cannot return to work: .*another card.*a0f0/));
+    expect([daemon.holds("work"), await resume("chat")]).toEqual([[], ok]);
+
+    daemon.world.vm("work").stop();
+    await expect.poll(() => daemon.world.control.vms()[0].state).toBe("down");
+    daemon.world.vm("work").start();
+    await expect.poll(() => resume()).toEqual(ok);
+  });
+
+  test("a resume is ok when the same model has come back at that address", async () => {
+    const { daemon, resume } = await suspended();
+    const again = daemon.world.plug(pciDevice({ address: ADDRESS }));
+    expect([await resume(), daemon.holds("work")]).toEqual([ok, [again.id]]);
+  });
+
+  async function startedWithOtherModel(vm) {
+    const card = otherModel();
+    const daemon = await serve({ pciPassthrough, devices: [card] });
+    daemon.world.vm(vm).addByHand(card);
+    await expect.poll(() => daemon.world.view(card).vm).toBe(vm);
+    const client = await daemon.stranger();
+    const connected = async () => (await client.ask("pci_list", { tag: "net", disconnected: false })).pci_devices;
+    return { card, daemon, client, connected };
+  }
+
+  test("another model that its VM got by that address obeys the kill switch, for that run of the VM", async () => {
+    const { card, daemon, client, connected } = await startedWithOtherModel("work");
+    expect(await connected()).toHaveLength(1);
+    expect(await client.ask("pci_detach", { tag: "net" })).toEqual(ok);
+    expect([daemon.holds("work"), await connected()]).toEqual([[], []]);
+    await daemon.world.restart();
+    expect(await client.ask("pci_attach", { tag: "net" })).toEqual(ok);
+    expect(daemon.holds("work")).toEqual([card.id]);
+
+    daemon.world.vm("work").stop();
+    await expect.poll(() => daemon.world.view(card).state).toBe("host");
+    daemon.world.vm("work").start();
+    await client.ask("pci_resume", { vm: "work" });
+    expect(daemon.holds("work")).toEqual([]);
+  });
+
+  test("does not cover another model in some other VM", async () => {
+    const { card, daemon, client, connected } = await startedWithOtherModel("chat");
+    await client.ask("pci_attach", { tag: "net" });
+    expect([daemon.holds("work"), daemon.holds("chat"), await connected()]).toEqual([[], [card.id], []]);
+  });
+});
+
+describe("a suspend", () => {
+  test("fails while a VM that does not answer may have the device", async () => {
+    const daemon = await serve();
+    const chat = daemon.world.vm("chat");
+    await expect.poll(() => daemon.world.control.vms()[1].state).toBe("running");
+    chat.onAttachRequest = () => chat.freeze();
+    const device = daemon.world.plug(camera());
+    await expect.poll(() => daemon.world.view(device).state).toBe("waiting");
+    expect(await (await daemon.stranger()).ask("usb_suspend")).toEqual(failed("vm_unresponsive", /chat/));
+  });
+
+  test("names what it leaves in a VM because somebody else put it there", async () => {
+    const device = stick();
+    const daemon = await serve({ devices: [device] });
+    daemon.world.vm("work").addByHand(device);
+    await expect.poll(() => daemon.world.view(device).vm).toBe("work");
+    const reply = await (await daemon.stranger()).ask("usb_suspend");
+    expect(reply).toEqual({ ...ok, warnings: [expect.stringMatching(/1-2.* stays in work/)] });
+  });
+});
+
+test("subscribers hear when the kernel can no longer be made to block new devices", async () => {
+  const { world, owner } = await serve({ usbAuthorization: { enable: true } });
+  const kernel = { problem: null, changed: () => {} };
+  const connect = world.host.connect.bind(world.host);
+  world.host.connect = (pace) => {
+    const host = connect(pace);
+    const watch = (changed) => Object.assign(kernel, { changed, close() {} });
+    return { ...host, usbGuard: { ...host.usbGuard, check: () => kernel.problem, watch } };
+  };
+  await world.restart();
+  const client = await owner();
+  await client.ask("enable_notifications", { all: true });
+  expect((await client.ask("status")).protection).toEqual({ enabled: true, paused_for: 0 });
+
+  kernel.problem = "usb1 is open";
+  kernel.changed();
+  const { protection } = await client.event("settings_changed");
+  expect(protection).toEqual({ enabled: false, paused_for: 0, problem: "usb1 is open" });
+});
+
+test("a pause does not outlast a reload that switches authorization off and on", async () => {
+  const { world } = await serve({ usbAuthorization: { enable: true } });
+  world.control.pauseProtection(60);
+  for (const enable of [false, true]) await world.reload({ usbAuthorization: { enable } });
+  expect(world.control.protection()).toMatchObject({ enabled: true, pausedUntil: null });
 });
 
 test("with USB authorization off, there is nothing to pause", async () => {

@@ -61,7 +61,8 @@ describe("while the service runs", () => {
   const isAuthorized = async () => (await lab.attribute(`${keyboard.sysPath}/authorized`)) === "1";
 
   beforeAll(async () => {
-    daemon = await lab.startDaemon({ config: guarded({ api: { transports: ["unix"], unixSocketMode: "0666" } }) });
+    const api = { transports: ["unix"], unixSocketMode: "0666" };
+    daemon = await lab.startDaemon({ config: guarded({ api, metrics: { enable: true, port: 9999 } }) });
     keyboard = await lab.plugUsb("kbd", { serial: "denied" });
   });
 
@@ -73,6 +74,32 @@ describe("while the service runs", () => {
     const second = await tryDaemon(config);
     expect([await defaults(), await isAuthorized()]).toEqual(["0", false]);
     expect(second).toMatchObject(refused(`pid ${daemon.pid}: .*${daemon.configPath}`));
+  });
+
+  test("what another program opens is closed again, without anybody asking the daemon", async () => {
+    await lab.run(`echo 1 | tee ${DEFAULTS}`);
+    await expect.poll(defaults).toBe("0");
+    await lab.run(`echo 1 > ${keyboard.sysPath}/authorized`);
+    await expect.poll(isAuthorized).toBe(false);
+  });
+
+  test("a controller that cannot be closed shows in the status, the metrics and a reload", async () => {
+    const setting = "/sys/bus/usb/devices/usb1/authorized_default";
+    const metric = async () => {
+      const request = "GET /metrics HTTP/1.0\r\nHost: localhost\r\n\r\n";
+      const page = await lab.run("socat -t 30 - TCP:127.0.0.1:9999,shut-none", { input: request });
+      return /^vhotplug_usb_protection (\d)/m.exec(page)?.[1];
+    };
+    await lab.run(`echo 1 > /run/lab/open; chattr +i /run/lab/open; mount --bind /run/lab/open ${setting}`);
+    try {
+      const { protection } = await lab.api({ action: "status" });
+      expect(protection).toMatchObject({ enabled: false, problem: expect.stringContaining("usb1") });
+      expect(await metric()).toBe("0");
+      expect(await lab.api({ action: "reload" })).toMatchObject({ error: expect.stringContaining("not blocked") });
+    } finally {
+      await lab.run(`umount ${setting}; chattr -i /run/lab/open`);
+    }
+    expect([await metric(), await defaults()]).toEqual(["1", "0"]);
   });
 
   test("a user whom the socket's new mode shuts out is disconnected", async () => {

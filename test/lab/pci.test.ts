@@ -170,6 +170,23 @@ test("another card at a rule's address keeps its driver, and the log names the m
   expect([await card.driver(), await vm.devices()]).toEqual(["e1000", []]);
 });
 
+test("another card that a VM got by a rule's address alone leaves and returns by the rule's tag", async () => {
+  const card = await lab.plugNic(0);
+  await lab.run(`modprobe vfio-pci; cd ${card.sysPath}; echo vfio-pci > driver_override
+    echo ${card.address} > driver/unbind; echo ${card.address} > /sys/bus/pci/drivers_probe`);
+  const guest = await lab.startGuest("net");
+  await guest.qmp("device_add", { driver: "vfio-pci", host: card.address, bus: "rp0", id: "card" });
+  const hasNetwork = async () => (await guest.exec("ls /sys/class/net")).stdout.includes("eth");
+  await waitFor("the guest's network", hasNetwork);
+  const selector = { address: card.address, vendorId: "8086", deviceId: "a0f0" };
+  await lab.startDaemon({ config: configWith({ pciPassthrough: [ruleFor("net", selector, { tag: "net" })] }) });
+
+  await cli("pci", "detach", "--tag", "net");
+  expect([await hostsIn(guest), await hasNetwork(), await card.driver()]).toEqual([[], false, "vfio-pci"]);
+  expect(await lab.api({ action: "pci_attach", tag: "net" })).toMatchObject({ result: "ok" });
+  await waitFor("the guest's network", hasNetwork);
+});
+
 test("an IOMMU group stays while a sibling backs a mount, and then moves and returns as a whole", async () => {
   const group = await lab.plugCard([{}, { image: lab.createDisk() }], 0);
   const [nic, disk] = group;

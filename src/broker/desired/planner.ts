@@ -98,6 +98,7 @@ export class Planner {
     return decide(config().policy, record.device, {
       protection: (candidate) => host.protection(candidate),
       siblings: table.groupOf(record).flatMap((other) => (other === record ? [] : other.device)),
+      foundIn: ({ id }) => table.get(id)?.intent.foundIn,
       follows: record.intent.follows,
       ruling: prompts.decisionFor(record),
     });

@@ -1,4 +1,4 @@
-import type { ActionName, Fields, OkReply } from "../../api/protocol.ts";
+import type { ActionName, Fields, OkReply, Warnings } from "../../api/protocol.ts";
 import { note, print, printJson } from "../output.ts";
 import type { Invocation } from "./command.ts";
 
@@ -28,6 +28,10 @@ export async function show<A extends ActionName>(
   else print(...format(reply));
 }
 
+export function noteWarnings(reply: object): void {
+  for (const warning of (reply as Warnings).warnings ?? []) note("WARNING", warning);
+}
+
 /** For a request whose only result is that it worked. */
 export function requestAndConfirm<A extends ActionName>(
   invocation: Invocation,
@@ -35,7 +39,8 @@ export function requestAndConfirm<A extends ActionName>(
   fields: Fields<A>,
   done: string,
 ): Promise<void> {
-  return show(invocation, action, fields, () => {
+  return show(invocation, action, fields, (reply) => {
+    noteWarnings(reply);
     note("INFO", `Successfully ${done}`);
     return [];
   });

@@ -3,7 +3,7 @@ import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { note, printJson } from "../output.ts";
 import { WHOLE_NUMBER } from "../parser/syntax.ts";
-import { ask, requestAndConfirm, show } from "./ask.ts";
+import { ask, noteWarnings, requestAndConfirm, show } from "./ask.ts";
 import type { Command, Invocation } from "./command.ts";
 import type { Connection } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
@@ -23,8 +23,9 @@ async function vmmArgs(invocation: Invocation): Promise<void> {
     require_pci: Boolean(values["require-pci"]),
   };
   const reply = await retryWhileUnreachable(() => ask(invocation, "vmm_args", fields), Number(timeout ?? Infinity));
-  if (json) printJson(reply);
-  else process.stdout.write(reply.vmm_args.join(" "));
+  if (json) return printJson(reply);
+  noteWarnings(reply);
+  process.stdout.write(reply.vmm_args.join(" "));
 }
 
 function retryWhileUnreachable(
@@ -56,11 +57,7 @@ function pause(invocation: Invocation): Promise<void> {
 }
 
 function reload(invocation: Invocation): Promise<void> {
-  return show(invocation, "reload", {}, ({ warnings }) => {
-    for (const warning of warnings) note("WARNING", warning);
-    note("INFO", "Successfully reloaded");
-    return [];
-  });
+  return requestAndConfirm(invocation, "reload", {}, "reloaded");
 }
 
 export const STATUS: Command = {

@@ -16,7 +16,7 @@ export interface Model {
   answers: WireAnswer[];
   /** Newest first. */
   activity: Activity[];
-  protection: { enabled: boolean; pausedUntil: number };
+  protection: { enabled: boolean; pausedUntil: number; problem?: string };
 }
 
 export const EMPTY: Model = {
@@ -30,8 +30,8 @@ export const EMPTY: Model = {
   protection: { enabled: false, pausedUntil: 0 },
 };
 
-export function timedProtection({ enabled, paused_for }: Protection): Model["protection"] {
-  return { enabled, pausedUntil: paused_for > 0 ? Date.now() + paused_for * 1000 : 0 };
+export function timedProtection({ enabled, paused_for, problem }: Protection): Model["protection"] {
+  return { enabled, problem, pausedUntil: paused_for > 0 ? Date.now() + paused_for * 1000 : 0 };
 }
 
 /** In its old place or else last, so that an update moves nothing else. */

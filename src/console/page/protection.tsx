@@ -3,6 +3,7 @@ import { useState } from "preact/hooks";
 import { Action } from "./action.tsx";
 import { useDaemon, useSecondsUntil } from "./context.ts";
 import { Icon } from "./icons.tsx";
+import type { Model } from "./model.ts";
 import { clock, Problem } from "./text.tsx";
 
 const PAUSE_MINUTES = [1, 5, 15, 60];
@@ -40,20 +41,25 @@ function PauseControls({ paused }: { paused: boolean }): JSX.Element {
   );
 }
 
-function wording(enabled: boolean, secondsPaused: number): [tone: string, title: string, meaning: string] {
+function wording(
+  { enabled, problem }: Model["protection"],
+  secondsPaused: number,
+): [tone: string, title: string, meaning: string] {
+  if (problem) return ["bad", "Protection has failed", problem];
   if (!enabled) return ["plain", "Protection is off", "Set usbAuthorization.enable to be asked"];
   if (secondsPaused === 0) return ["good", "Protection is on", "Unknown USB devices wait for you"];
   return ["caution", `Paused for ${clock(secondsPaused)}`, "Unknown USB devices are let in"];
 }
 
 export function Protection(): JSX.Element {
-  const { enabled, pausedUntil } = useDaemon().model.protection;
+  const { protection } = useDaemon().model;
+  const { enabled, pausedUntil } = protection;
   const seconds = useSecondsUntil(pausedUntil);
-  const [tone, title, meaning] = wording(enabled, seconds);
+  const [tone, title, meaning] = wording(protection, seconds);
   return (
     <section class="protection" aria-label="Protection" data-anchor="protection" tabIndex={-1}>
       <span class={`badge ${tone}`}>
-        <Icon name={tone === "caution" ? "warning" : "shield"} />
+        <Icon name={tone === "caution" || tone === "bad" ? "warning" : "shield"} />
       </span>
       <div class="names">
         <strong>{title}</strong>
