@@ -160,20 +160,11 @@ describe("a suspend", () => {
 
 test("subscribers hear when the kernel can no longer be made to block new devices", async () => {
   const { world, owner } = await serve({ usbAuthorization: { enable: true } });
-  const kernel = { problem: null, changed: () => {} };
-  const connect = world.host.connect.bind(world.host);
-  world.host.connect = (pace) => {
-    const host = connect(pace);
-    const watch = (changed) => Object.assign(kernel, { changed, close() {} });
-    return { ...host, usbGuard: { ...host.usbGuard, check: () => kernel.problem, watch } };
-  };
-  await world.restart();
   const client = await owner();
   await client.ask("enable_notifications", { all: true });
   expect((await client.ask("status")).protection).toEqual({ enabled: true, paused_for: 0 });
 
-  kernel.problem = "usb1 is open";
-  kernel.changed();
+  world.host.breakGuard("usb1 is open");
   const { protection } = await client.event("settings_changed");
   expect(protection).toEqual({ enabled: false, paused_for: 0, problem: "usb1 is open" });
 });

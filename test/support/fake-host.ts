@@ -27,6 +27,8 @@ export class FakeHost {
   /** The same, but at the moment that the daemon asks for it. */
   onRequest = (_change, _device, _option) => {};
   #listener = null;
+  #guardProblem = null;
+  #guardChanged = () => {};
   #reported = new Set();
   #useWatches = new Set();
   #lastPid = 1000;
@@ -47,6 +49,12 @@ export class FakeHost {
     if (reason === null) this.protections.delete(id);
     else this.protections.set(id, reason);
     this.#listener?.usageChanged();
+  }
+
+  /** The kernel lets new USB devices in, and cannot be made to stop. */
+  breakGuard(problem) {
+    this.#guardProblem = problem;
+    this.#guardChanged();
   }
 
   /** Whether a host driver can have it. */
@@ -160,8 +168,11 @@ export class FakeHost {
         enable: () => {
           this.guarded = true;
         },
-        check: () => null,
-        watch: () => ({ close() {} }),
+        check: () => this.#guardProblem,
+        watch: (changed) => {
+          this.#guardChanged = changed;
+          return { close() {} };
+        },
         restore: async () => {
           this.guarded = false;
           for (const id of this.devices.keys()) this.authorized.add(id);

@@ -140,6 +140,13 @@ test("shows a product name made of HTML as text, within a phone's width", async 
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(340);
 });
 
+test("says at once when protection has failed, and why", async () => {
+  const { page, world } = await openConsole();
+  await page.getByText("Protection is on").waitFor();
+  world.host.breakGuard("usb1 is open");
+  await expect.poll(() => region(page, "Protection").textContent()).toBe("Protection has failedusb1 is open");
+});
+
 test("lets no blind keys approve a device or pause protection", async () => {
   const { page, world, view } = await openConsole();
   const keyboard = usbDevice();
