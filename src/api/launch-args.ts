@@ -37,14 +37,14 @@ interface Launch extends LaunchContext {
   firstIndex: number;
 }
 
-type Claim<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: VmVerdict };
+type AssignedDevice<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: VmVerdict };
 
 /** Takes a VM's cards from the host, and returns the words that start its hypervisor with its devices. */
 export async function launchArgs(context: LaunchContext, request: LaunchRequest): Promise<string[]> {
   const launch = await planLaunch(context, request);
   const { name } = launch.vm;
   const withheld = withheldCards(launch);
-  if (request.requirePci && claimsOf(launch, "pci").length === 0) {
+  if (request.requirePci && assignedDevices(launch, "pci").length === 0) {
     throw new Failure("not_found", withheld.join("; ") || `no PCI device matches a rule for ${name}`);
   }
   for (const sentence of withheld) launch.log.warn(sentence);
@@ -80,8 +80,8 @@ async function planLaunch(context: LaunchContext, request: LaunchRequest): Promi
 }
 
 /** The devices that the rules give to the VM, those that the user detached among them. */
-function claimsOf<K extends DeviceKind>({ control, vm }: Launch, kind: K): Claim<K>[] {
-  return control.devices().filter((view): view is Claim<K> => {
+function assignedDevices<K extends DeviceKind>({ control, vm }: Launch, kind: K): AssignedDevice<K>[] {
+  return control.devices().filter((view): view is AssignedDevice<K> => {
     if (view.device.kind !== kind || view.verdict.to !== "vm") return false;
     const { vms } = view.verdict;
     return (view.vm !== null && vms.includes(view.vm) ? view.vm : vms[0]) === vm.name;
@@ -100,23 +100,23 @@ function withheldCards({ config, control, vm }: Launch): string[] {
 /** A detached device keeps its number, so that the others keep their places in the guest. */
 function numbered<C extends DeviceView>(
   { vm, firstIndex }: Launch,
-  claims: C[],
-  wordsFor: (claim: C, index: number) => string[],
+  assigned: C[],
+  wordsFor: (view: C, index: number) => string[],
 ): string[] {
-  return claims.flatMap((claim, position) => {
-    if (claim.detached) return [];
-    if (claim.vm !== null && claim.vm !== vm.name) {
-      throw new Failure("in_use", `${claim.device.label} is still in ${claim.vm}`);
+  return assigned.flatMap((view, position) => {
+    if (view.detached) return [];
+    if (view.vm !== null && view.vm !== vm.name) {
+      throw new Failure("in_use", `${view.device.label} is still in ${view.vm}`);
     }
-    return wordsFor(claim, firstIndex + position);
+    return wordsFor(view, firstIndex + position);
   });
 }
 
 function pciWords(launch: Launch): string[] {
-  const claims = claimsOf(launch, "pci").sort(
+  const assigned = assignedDevices(launch, "pci").sort(
     (a, b) => a.verdict.order - b.verdict.order || comparePaths(a.device.address, b.device.address),
   );
-  const words = numbered(launch, claims, ({ device, verdict }, index) =>
+  const words = numbered(launch, assigned, ({ device, verdict }, index) =>
     launch.syntax.pci(device, index, verdict.rule?.qemuUseRootBus ? null : launch.busPrefix, verdict.rule),
   );
   const { pciOption } = launch.syntax;
@@ -124,8 +124,8 @@ function pciWords(launch: Launch): string[] {
 }
 
 function evdevWords(launch: Launch): string[] {
-  const claims = claimsOf(launch, "evdev").sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
-  return numbered(launch, claims, ({ device }, index) => {
+  const assigned = assignedDevices(launch, "evdev").sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
+  return numbered(launch, assigned, ({ device }, index) => {
     if (launch.syntax.evdev === undefined) refuse(launch, `the input device ${device.label}`);
     return launch.syntax.evdev(linkFor(device, launch.vm.name), index);
   });
@@ -133,7 +133,7 @@ function evdevWords(launch: Launch): string[] {
 
 /** A detached card counts too: the guest's firmware must not change with the user's choice. */
 function ovmfWords(launch: Launch): string[] {
-  const card = claimsOf(launch, "pci").find(
+  const card = assignedDevices(launch, "pci").find(
     ({ device, verdict }) =>
       verdict.rule?.autoOvmf && device.vendorId === NVIDIA && device.deviceClass === DISPLAY_CLASS,
   )?.device;
