@@ -93,6 +93,16 @@ describe("a device that its VM lists but does not have", () => {
   });
 });
 
+test("a program that keeps opening a device in a VM does not make the daemon ask the hypervisor each time", async () => {
+  const { world, device, work } = await withKeyboard();
+  world.host.useChanged(device.id);
+  await pass(SOON);
+  work.freeze();
+  world.host.useChanged(device.id);
+  await pass(SOON);
+  expect(world.control.vms()[0].state).toBe("running");
+});
+
 test("a VM that leaves the host's drivers alone gets its device without them, and they return with it", async () => {
   const before = (scene) => Object.assign(scene.vm("work"), { leavesDriversAlone: true, guestIsUp: false });
   const { world, device, work, moves } = await withKeyboard({ before });

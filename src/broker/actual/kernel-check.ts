@@ -121,10 +121,18 @@ export class KernelCheck {
     this.touched.add(deviceId);
     this.timer ??= setTimeout(() => {
       this.timer = undefined;
-      const isNews = this.touched.size > 0;
+      const isNews = [...this.touched].some((id) => !this.isStillOpen(id));
       this.touched.clear();
       if (isNews) this.changed();
     }, EVENT_DELAY_MS);
+  }
+
+  /** adb opens and closes a phone every second, which is no reason to ask the hypervisor each time. */
+  private isStillOpen(deviceId: string): boolean {
+    const device = this.environment.deviceOf(deviceId);
+    if (device?.kind !== "usb" || this.lastPid === undefined) return false;
+    const view = this.environment.host.inspect(device);
+    return view.hostDriver === null && Boolean(view.openers([this.lastPid])?.length);
   }
 
   private lostNow(
@@ -152,7 +160,7 @@ export class KernelCheck {
     const mayBeItsOwn = ({ pid }: { pid: number }): boolean => run?.owns(pid) !== false;
     if (this.lastPid !== undefined && view.openers([this.lastPid])?.some(mayBeItsOwn)) return true;
     const openers = view.openers();
-    const own = openers?.find(mayBeItsOwn);
+    const own = openers?.find(({ pid }) => run?.owns(pid)) ?? openers?.find(mayBeItsOwn);
     this.lastPid = own?.pid ?? this.lastPid;
     return openers === null || own !== undefined;
   }

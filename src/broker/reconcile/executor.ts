@@ -9,7 +9,7 @@ import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
 import { attachOptionsOf, goalKey } from "../desired/goal.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { HookResets } from "./hook-resets.ts";
-import { hostProgramIn } from "./host-programs.ts";
+import { asWaitIfBusy, hostProgramIn } from "./host-programs.ts";
 import type { DeviceSnapshot } from "./snapshot.ts";
 import { PHASES, type Step } from "./steps.ts";
 
@@ -146,7 +146,7 @@ export class Executor {
   }
 
   private async attach({ record, device, plan }: DeviceSnapshot, vm: Vm, purpose: Purpose): Promise<void> {
-    const { planner, handovers, vms, hookResets } = this.options;
+    const { host, planner, handovers, vms, hookResets } = this.options;
     const options = attachOptionsOf(plan.verdict);
     const handover = handovers.recordOffer(device, purpose, options);
     const isWanted = (): boolean => {
@@ -154,7 +154,10 @@ export class Executor {
       const isSameGoal = goal.place === "vm" && goalKey(goal) === goalKey(plan.goal) && vms.named(goal.vm) === vm;
       return !record.gone && isSameGoal && vms.holders(device.id).length === 0;
     };
-    await this.untilUnplugged(record, vm.attach(device, options, isWanted));
+    await this.untilUnplugged(record, vm.attach(device, options, isWanted)).catch((error: unknown) => {
+      // A wait tries again without end, which must not happen to a hook.
+      throw purpose.hook ? error : asWaitIfBusy(error, device, vm, host);
+    });
     handovers.markInUse(handover);
     hookResets.noteAttached(device);
   }

@@ -1,6 +1,8 @@
-import { InUseByProgram } from "../../common/failure.ts";
+import { asFailure, InUseByProgram } from "../../common/failure.ts";
 import type { Host } from "../../devices/host.ts";
 import { describeOpener } from "../../linux/open-files.ts";
+import type { Device } from "../../model/device.ts";
+import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
 import { PHASES, type Step } from "./steps.ts";
 
@@ -24,4 +26,15 @@ export function hostProgramIn(step: Step, host: Pick<Host, "inspect">, vms: Pick
   const programs = (view.openers() ?? []).filter(({ pid }) => !isLeftover(pid)).map(describeOpener);
   if (programs.length === 0 && !view.claimed) return null;
   return new InUseByProgram(`it is in use on the host by ${programs.join(" and ") || "another program"}`);
+}
+
+/**
+ * The kernel gives an input device's grab and a card's VFIO group to one process at a time, and shows that only by
+ * refusing the next. This turns such a refusal into a wait, and gives back any other error as it is.
+ */
+export function asWaitIfBusy(error: unknown, device: Device, vm: Vm, host: Pick<Host, "inspect">): unknown {
+  const { code, message } = asFailure(error);
+  if (!["evdev", "pci"].includes(device.kind) || code !== "vm_refused" || !/resource busy/i.test(message)) return error;
+  const programs = (host.inspect(device).openers() ?? []).filter(({ pid }) => !vm.run?.owns(pid)).map(describeOpener);
+  return programs.length > 0 ? new InUseByProgram(`it is in use on the host by ${programs.join(" or ")}`) : error;
 }
