@@ -3,6 +3,7 @@ import type { Opener } from "../linux/open-files.ts";
 import type { GeneralConfig } from "../model/config.ts";
 import type { Device, UsbDevice } from "../model/device.ts";
 import type { OpenJournal } from "../state/journal.ts";
+import type { ProtectionOptions } from "./block/protection.ts";
 import type { HostConfig } from "./reader.ts";
 
 /** All that the broker sees of this machine, and all that it can do to it. */
@@ -14,7 +15,7 @@ export interface Host {
   /** Asks the kernel, which knows of an unplug before udev reports it. */
   isPresent(device: Device): boolean;
   /** Why the host must keep this device at this moment, such as "it backs the mount /home", or null. */
-  protection(device: Device): string | null;
+  protection(device: Device, options?: ProtectionOptions): string | null;
   /** What the kernel shows of who has the device. Cheap, and never opens it. */
   inspect(device: Device): KernelView;
   /** Calls `changed` when a process has closed the device or a driver has taken it. The result ends the watch. */

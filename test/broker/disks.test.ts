@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { fakeMachine } from "../devices/fake-machine.ts";
 import { blockDevice, pciDevice } from "../support/devices.ts";
-import { pass, plug, useWorlds } from "./scene.ts";
+import { pass, plug, STICKS, stick, useWorlds } from "./scene.ts";
 
 const open = useWorlds();
 
@@ -36,4 +36,32 @@ test("an unplugged device's entry is a warning for as long as the guest keeps it
   world.vm("work").stubborn = false;
   await pass(20_000);
   expect(warnings()).toEqual([]);
+});
+
+test("a stick is probed only when its VM can take it, and stays if that finds it in use", async () => {
+  const world = await open({ usbPassthrough: [STICKS] });
+  world.vm("play").stop();
+  await pass();
+  const device = await plug(world, stick());
+  world.host.hiddenUses.set(device.id, "ZFS has it");
+  expect([world.view(device).state, world.host.probes]).toEqual(["waiting", []]);
+
+  world.vm("play").start();
+  await pass(1000);
+  expect(world.view(device)).toMatchObject({ state: "host", reason: "ZFS has it" });
+  await expect(world.control.attach(device.id, "play")).rejects.toMatchObject({ code: "protected" });
+  expect(world.host.isOnHost(device)).toBe(true);
+
+  world.host.hiddenUses.clear();
+  world.host.protect(device, null);
+  await pass();
+  expect(world.vm("play").holds()).toEqual([device.id]);
+});
+
+test("a stick that only a probe finds in use is not blocked either", async () => {
+  const device = stick();
+  const usbAuthorization = { enable: true, deauthorizeUnmatched: true };
+  const before = ({ host }) => host.hiddenUses.set(host.plug(device).id, "ZFS has it");
+  const world = await open({ usbAuthorization }, { before });
+  expect([world.view(device).reason, world.host.isOnHost(device)]).toEqual(["ZFS has it", true]);
 });

@@ -7,6 +7,10 @@ export class FakeHost {
   devices = new Map();
   /** By device id: why the host must keep it. */
   protections = new Map();
+  /** The same, for a use that only a probe finds. */
+  hiddenUses = new Map();
+  /** The id of each device that was probed. */
+  probes = [];
   authorized = new Set();
   /** By device id: the hand-over that has it. */
   taken = new Map();
@@ -162,7 +166,10 @@ export class FakeHost {
       },
       isPresent: ({ id }) => this.devices.has(id),
       configure: async () => {},
-      protection: ({ id }) => this.protections.get(id) ?? null,
+      protection: ({ id }, { probe = true } = {}) => {
+        if (probe) this.probes.push(id);
+        return this.protections.get(id) ?? ((probe && this.hiddenUses.get(id)) || null);
+      },
       handovers: Object.fromEntries(Object.keys(STICKY).map((name) => [name, handover(name)])),
       usbGuard: {
         enable: () => {

@@ -5,7 +5,7 @@ import type { Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import type { Choices } from "../../state/choices.ts";
 import type { DeviceRecord, DeviceTable } from "./device-table.ts";
-import { type Goal, goalOf } from "./goal.ts";
+import { type Goal, goalKey, goalOf } from "./goal.ts";
 import { WANTED_IN_VM } from "./intent.ts";
 import type { PendingRequests } from "./pending-requests.ts";
 import type { Prompts } from "./prompts.ts";
@@ -45,9 +45,13 @@ export class Planner {
   planOf(record: DeviceRecord): Plan {
     const known = this.plans.get(record);
     if (known && (record.gone || known.revision === record.revision)) return known.plan;
-    const plan = this.plan(record);
-    this.plans.set(record, { plan, revision: record.revision });
-    return plan;
+    return this.replan(record, false);
+  }
+
+  /** Plans again, with a probe of the device's disks (see `ProtectionOptions`). True if that changed its goal. */
+  probe(record: DeviceRecord): boolean {
+    const before = goalKey(this.planOf(record).goal);
+    return goalKey(this.replan(record, true).goal) !== before;
   }
 
   /** The plan that was last worked out, which may be out of date. */
@@ -61,13 +65,19 @@ export class Planner {
     if (known) known.revision = null;
   }
 
-  private plan(record: DeviceRecord): Plan {
+  private replan(record: DeviceRecord, probe: boolean): Plan {
+    const plan = this.plan(record, probe);
+    this.plans.set(record, { plan, revision: record.revision });
+    return plan;
+  }
+
+  private plan(record: DeviceRecord, probe: boolean): Plan {
     const { config, table, choices, prompts, pending, holderNames } = this.options;
     const { device } = record;
     const { enable, deauthorizeUnmatched } = config().usbAuthorization;
     if (device.kind === "pci") this.noteForeignHolder(record, device);
-    let verdict = this.verdictOf(record);
-    if (verdict.to === "ask" && prompts.admitIfPaused(record)) verdict = this.verdictOf(record);
+    let verdict = this.verdictOf(record, probe);
+    if (verdict.to === "ask" && prompts.admitIfPaused(record)) verdict = this.verdictOf(record, probe);
 
     const attemptedVm = pending.attemptedVm(record);
     const tentative = attemptedVm !== null;
@@ -93,10 +103,10 @@ export class Planner {
     if (vm !== undefined) table.setIntent(record, { foundIn: vm });
   }
 
-  private verdictOf(record: DeviceRecord): Verdict {
-    const { config, host, table, prompts } = this.options;
+  private verdictOf(record: DeviceRecord, probe: boolean): Verdict {
+    const { config, host, table, prompts, holderNames } = this.options;
     return decide(config().policy, record.device, {
-      protection: (candidate) => host.protection(candidate),
+      protection: (candidate) => host.protection(candidate, { probe, inVm: holderNames(candidate.id).length > 0 }),
       siblings: table.groupOf(record).flatMap((other) => (other === record ? [] : other.device)),
       foundIn: ({ id }) => table.get(id)?.intent.foundIn,
       follows: record.intent.follows,

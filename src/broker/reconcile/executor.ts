@@ -71,6 +71,13 @@ export class Executor {
     return other ? new Failure("in_use", `it overlaps ${other.device.label}, which is given out already`) : null;
   }
 
+  /** A last check before a step takes a device from the host. True if it changed the goal of one of the group. */
+  findsHiddenUse(step: Step, group: readonly DeviceSnapshot[]): boolean {
+    const takesIt =
+      step.kind === "authorize" ? !step.authorized : PHASES[step.kind] === "enter" && !step.member.handover;
+    return takesIt && group.filter(({ record }) => this.options.planner.probe(record)).length > 0;
+  }
+
   private async perform(step: Step): Promise<void> {
     const { handovers } = this.options;
     const { member } = step;

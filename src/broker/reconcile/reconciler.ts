@@ -74,6 +74,7 @@ export class Reconciler {
     // Checked and noted with no await in between, or the other device could come back unnoticed.
     const obstacle = executor.obstacleTo(step);
     if (obstacle) return this.failed(step, obstacle);
+    if (executor.findsHiddenUse(step, group)) return;
     try {
       await executor.run(step, () => {
         for (const { record } of group) listener.publish(record);
