@@ -3,7 +3,7 @@ import { isPresent } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import { Udev } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
-import type { Journal, OpenJournal } from "../state/journal.ts";
+import { type Journal, journalsIn, type OpenJournal } from "../state/journal.ts";
 import { DiskProtection, type ProtectionOptions } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
 import { evdevReader } from "./evdev/reader.ts";
@@ -28,6 +28,7 @@ import { isRootHubPath } from "./usb/topology.ts";
 import { usbfsHandover } from "./usb/usbfs-handover.ts";
 import { usbipHandover } from "./usb/usbip-host.ts";
 
+const LENT_DISKS = "lent-disks";
 const READERS: readonly DeviceReader[] = [usbReader, pciReader, evdevReader, blockReader];
 /** Not devices that rules match, but they change who uses one. */
 const OTHER_EVENTS = [{ subsystem: "mdev" }, { subsystem: "usb", devtype: "usb_interface" }];
@@ -63,7 +64,9 @@ export async function inspectHost(
     maxRetries: 0,
   });
   await inventory.scan();
-  const disks = new DiskProtection({ lent: () => [], retry() {} });
+  // A disk that the daemon has lent is open in a hypervisor, which is no use by the host. Only root may read that.
+  const lent = config && journalsIn(config.general.runtimeDir, { ...log, warn() {} })<string>(LENT_DISKS);
+  const disks = new DiskProtection({ lent: () => lent?.entries().map(([, sysPath]) => sysPath) ?? [], retry() {} });
   return { devices: inventory.devices(), protection: (device) => protectionOf(device, disks, { probe: false }) };
 }
 
@@ -102,7 +105,7 @@ class LinuxHost implements Host {
     this.context = { config, log, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
     this.claims = new PortClaims(log);
     this.useWatches = new UseWatches(log);
-    this.lent = openJournal("lent-disks");
+    this.lent = openJournal(LENT_DISKS);
     this.inventory = new Inventory({
       sysRoot: "/sys",
       readers: READERS,

@@ -74,6 +74,7 @@ test("a stick, a disk and a controller stay while another QEMU runs from them, a
   await lab.run(`exec 3<${disk}; vhotplugcli -t unix reload`);
   expect(await statusOf(nameOf(disk))).toMatchObject({ state: "attached" });
   expect(daemon.log().slice(from)).not.toContain("has /dev/");
+  expect(await lab.run(["vhotplug", "explain", "-c", daemon.configPath])).not.toContain(`has ${disk} open`);
   await vault.kill();
   await scene.configure(config);
   await expect.poll(() => card.driver()).toBe("virtio-pci");
