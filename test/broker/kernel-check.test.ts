@@ -1,4 +1,5 @@
 import { describe, expect, test, vi } from "vitest";
+import { Failure } from "../../src/common/failure.ts";
 import { pciDevice } from "../support/devices.ts";
 import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./scene.ts";
 
@@ -186,6 +187,19 @@ describe("a device that a host program has claimed", () => {
     const { world, device } = await withClaim(hooked, ({ action }, quit) => action === "prepare" && quit());
     expect(world.vm("work").holds()).toEqual([device.id]);
   });
+});
+
+test("a card whose group another program has open waits for it, beyond the usual three tries", async () => {
+  const card = pciDevice();
+  const world = await open({ pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
+  const busy = new Failure("vm_refused", "failed to open /dev/vfio/1: Device or resource busy");
+  const other = world.host.addProcess({ program: "qemu", has: (id) => id === card.id, claims: () => false });
+  world.vm("work").refusals = Array(8).fill(busy);
+  await plug(world, card);
+  await pass(SOON);
+  expect(world.view(card)).toMatchObject({ state: "waiting", reason: expect.stringContaining(`(pid ${other.pid})`) });
+  await pass(60_000);
+  expect(world.vm("work").holds()).toEqual([card.id]);
 });
 
 describe("a device that is in a VM when the daemon first starts", () => {

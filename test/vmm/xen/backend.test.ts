@@ -173,7 +173,10 @@ describe("USB", () => {
 
   test("a controller that no guest driver uses is a caveat", async () => {
     xen.addController(domain, "qusb", 2, 4).state = 2;
-    expect((await backend.attach(plug(), {})).caveat).toContain("xen-hcd");
+    expect(await backend.attach(plug(), {})).toMatchObject({
+      pending: true,
+      caveat: expect.stringContaining("xen-hcd"),
+    });
   });
 
   test.each(["pv", "hvm"])("the reserved port of an unplugged device is freed in a %s domain", async (type) => {
