@@ -22,6 +22,7 @@ const LOCAL_FIGURES: Record<string, (dist: string) => Promise<Row[]>> = {
   client: async (dist) => (await import("./local/client.ts")).measureClient(dist),
   idle: async (dist) => (await import("./local/idle.ts")).measureIdle(dist),
   scaling: async () => (await import("./local/scaling.ts")).measureScaling(),
+  "config-memory": async (dist) => (await import("./local/config-memory.ts")).measureConfigMemory(dist),
   growth: async () => (await import("./local/growth.ts")).measureGrowth(),
 };
 

@@ -1,7 +1,7 @@
 // Values that YAML leaves empty. It reads them as null, but they were more likely forgotten or lost to a comment.
 import type { Problems } from "../problems.ts";
 import { isGuard, isSwitchable, pathTo, SWITCHES, shapeOfKey } from "../shape.ts";
-import { isBlank, type Located, valueOfKey } from "../tree.ts";
+import { type Entry, isBlank, type Located, valueOfKey } from "../tree.ts";
 import { assumeSafest } from "./safest.ts";
 
 export function findBlanks({ tree, shape, path }: Located, problems: Problems): void {
@@ -35,4 +35,22 @@ export function findLostSwitch({ tree, shape, path }: Located, problems: Problem
   if (!guardsHost || tree.entries.length === 0 || SWITCHES.some((key) => valueOfKey(tree, key))) return;
   problems.slip(tree.offset, `${path} does not say whether it is on; add "enable: true" or "enable: false"`);
   assumeSafest(tree, shape, "enable");
+}
+
+/** A switch that has lost its indentation would switch off all that is around its section. */
+export function findUnindentedSwitch({ tree, shape, path }: Located, problems: Problems): void {
+  const index = tree.entries.findIndex(({ key }) => SWITCHES.includes(key));
+  const entry = tree.entries[index];
+  if (!entry || isSwitchable(shape)) return;
+  const owner = tree.entries.slice(0, index).findLast(({ key, value }, at) => {
+    const known = shapeOfKey(shape, key);
+    if (!known?.properties || isBlank(value)) return known?.properties !== undefined;
+    const lacksSwitch = value.kind === "map" && !SWITCHES.some((name) => valueOfKey(value, name));
+    return at === index - 1 && isSwitchable(known) && lacksSwitch;
+  });
+  if (!owner) return;
+  problems.slip(entry.offset, `"${entry.key}" is outside ${pathTo(path, owner.key)}; indent it, or move it above`);
+  const entries = [...(owner.value.kind === "map" ? owner.value.entries : []), entry];
+  const section: Entry = { ...owner, value: { kind: "map", offset: owner.value.offset, entries } };
+  tree.entries = tree.entries.flatMap((other) => (other === entry ? [] : other === owner ? section : other));
 }

@@ -61,6 +61,25 @@ export function homesOf({ key: typed, value }: Entry): Home[] {
   return homes.filter(({ key, shape }) => !looksCommentedOut(typed, key) && fits(value, shapeOfKey(shape, key)));
 }
 
+/**
+ * A list of selectors that has lost its indentation takes in the keys that followed it.
+ * Returns the list without them, and those of them that restrict something.
+ */
+export function splitSwallowed(entry: Entry): [Entry, ...Entry[]] {
+  if (!homesOf(entry).some(({ key, shape }) => selectorListsOf(shape).includes(key))) return [entry];
+  const swallowed: Entry[] = [];
+  const items = itemsOf(entry.value).map((item) => {
+    if (item.kind !== "map") return item;
+    const entries = item.entries.filter((inner) => {
+      const homes = homesOf(inner);
+      if (homes.some(({ key, shape }) => key === inner.key && isGuard(shape, key))) swallowed.push(inner);
+      return homes.length === 0 || homes.some(({ shape }) => isSelector(shape));
+    });
+    return { ...item, entries };
+  });
+  return [{ ...entry, value: { kind: "list", offset: entry.value.offset, items } }, ...swallowed];
+}
+
 export function describeHome({ shape, path }: Home, all: Home[]): string {
   if (isSelector(shape)) return "in a selector";
   if (isVm(shape)) return 'in an entry of "vms"';

@@ -3,11 +3,11 @@ import { type Problems, quote } from "../problems.ts";
 import { CONFIG_SHAPE, isSelector, pathTo, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
 import { isLeftOut } from "../switches.ts";
 import { type Entry, itemsOf, type Located, type Mapping, type Tree } from "../tree.ts";
-import { findBlanks, findLostSwitch } from "./blanks.ts";
+import { findBlanks, findLostSwitch, findUnindentedSwitch } from "./blanks.ts";
 import { expandShorthand, readCopiedValues } from "./copied-values.ts";
 import { describeOrphan, joinSplitSelectors, lacksItsSubject, orphanedKeys } from "./dashes.ts";
 import type { Guess } from "./guess-key.ts";
-import { applyStrays, type Stray } from "./misplaced.ts";
+import { applyStrays, type Stray, splitSwallowed } from "./misplaced.ts";
 import { readingOf, reportUnknown } from "./unknown-keys.ts";
 
 export interface SlipOptions {
@@ -76,6 +76,7 @@ class SlipReader {
     const owner = { tree: { ...written, entries: [...written.entries] }, shape, path };
     const { tree } = owner;
     this.respell(owner);
+    if (!options.isJson) findUnindentedSwitch(owner, problems);
     if (isLeftOut(tree, shape)) return owner;
 
     const all = tree.entries.map((entry) => {
@@ -122,7 +123,8 @@ class SlipReader {
       }
       const misplaced = reportUnknown(entry, owner, this.problems, this.options.isJson);
       if (!misplaced) continue;
-      if (!misplaced.isField) this.strays.push({ entries: [misplaced.entry], scope });
+      if (!misplaced.isField)
+        this.strays.push(...splitSwallowed(misplaced.entry).map((part) => ({ entries: [part], scope })));
       else if (fields?.scope === above && fields.entries.every(({ key }) => key !== misplaced.entry.key))
         fields.entries.push(misplaced.entry);
       else {

@@ -1,5 +1,5 @@
 // The reading that grants least, for a key whose value is not known.
-import { isGuard, isRule, isSelector, isSwitchable, isVm, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
+import { isGuard, isRule, isSelector, isSwitchable, isVm, keysOf, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
 import { flagOf } from "../switches.ts";
 import { type Mapping, type Tree, textOf, valueOfKey } from "../tree.ts";
 
@@ -22,6 +22,12 @@ export function assumeSafest(owner: Mapping, shape: Shape, key: string): void {
     if (SWITCHES.includes(key) && flagOf(valueOfKey(owner, key)) === undefined) remove(owner, key);
     owner.doubtful = true;
   }
+}
+
+/** For an unknown flag, which may stand for any restriction that the mapping does not mention. */
+export function assumeSafestFlags(owner: Mapping, shape: Shape): void {
+  const flags = keysOf(shape).filter((key) => !SWITCHES.includes(key) && typeof safestOf(shape, key) === "boolean");
+  for (const key of flags) if (!valueOfKey(owner, key)) assumeSafest(owner, shape, key);
 }
 
 /** False for a flag that plainly asks for no restriction, such as `readOnly: false`. */

@@ -5,7 +5,7 @@ import { closest, simplified, suggestion } from "../suggest.ts";
 import { type Entry, isEmpty, type Located, textOf, valueOfKey } from "../tree.ts";
 import { type Guess, guessKey, standsIn, synonymOf } from "./guess-key.ts";
 import { describeHome, type Home, homesOf } from "./misplaced.ts";
-import { assumeSafest, mayRestrict } from "./safest.ts";
+import { assumeSafest, assumeSafestFlags, mayRestrict } from "./safest.ts";
 
 const OWN_KEY_ADVICE = 'start it with "x-" if it is your own';
 
@@ -75,6 +75,7 @@ export function reportUnknown(
   const advice = guess ? suggestion(guess.key, [guess.key]) : likely ? suggestion(likely, keys) : OWN_KEY_ADVICE;
   // People keep notes under keys of their own, but they expect a flag to do something.
   const isFlag = !isJson && /^(?:true|false|yes|no)$/i.test(textOf(value));
+  if (isFlag && !guess) assumeSafestFlags(tree, shape);
   const isSlip = (guess !== undefined && guess.key !== "description" && (restricts || !isUnset)) || isFlag;
   problems[isSlip ? "slip" : "warn"](offset, `${unknown} is ignored; ${advice}`);
   return undefined;
@@ -102,7 +103,7 @@ function misplacedAt(home: Home, entry: Entry, { tree, shape, path }: Located): 
     const isNearSelectors = closeness(home, shape) > 0 || path === "";
     return isNearSelectors || !isOrdinaryWord(home.key) ? { entry: renamed, isField: true } : undefined;
   }
-  if (!isGuard(home.shape, home.key)) return undefined;
+  if (!isGuard(home.shape, home.key) && !selectorListsOf(home.shape).includes(home.key)) return undefined;
   // Such as readOnly in a USB rule: this rule cannot keep the promise.
   if (isRule(shape) && isRule(home.shape)) tree.doubtful = true;
   return { entry: renamed, isField: false };

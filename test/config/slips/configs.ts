@@ -77,7 +77,6 @@ export async function configMaker(): Promise<(random: Random) => object> {
           cid: CIDS[index],
         })),
       targetVm: () => random.pick(VM_NAMES),
-      allowedVms: () => [...VM_NAMES],
       allowedCids: () => CIDS.filter(() => chance(50)),
       isolatedPciDevices: () => some(2, () => random.pick(["0000:01:00.0", "0000:00:14.3"])),
       transports: () => ["tcp", "vsock"],
@@ -115,6 +114,8 @@ export async function configMaker(): Promise<(random: Random) => object> {
 
     function mapping(shape: Shape): object {
       const entries = Object.entries(shape.properties ?? {}).flatMap(([key, known]) => {
+        if (key === "allowedVms") return [];
+        if (key === "targetVm" && shape.properties?.allowedVms && chance(25)) return [["allowedVms", [...VM_NAMES]]];
         if (key === "enable") return isSwitchable(shape) ? [[key, chance(90)]] : [];
         if (key === "disable") return (isRule(shape) || isVm(shape)) && chance(12) ? [[key, true]] : [];
         if (isVm(shape) && ["name", "type", "socket"].includes(key)) return [];

@@ -123,7 +123,10 @@ describe("any other slip fails a check and a reload, and a start grants no more 
       /top level; it belongs in a rule/,
     ],
     [usbRule(...KEYBOARD, "  - disable: true"), usbRule(...KEYBOARD, "    disable: true"), /"disable" but no field/],
-    ["usbAuthorization:\nenable: true", guard(), /usbAuthorization is empty/],
+    ["usbAuthorization:\nenable: true", guard(), /"enable" is outside usbAuthorization/],
+    ["isolatedPciDevices: [01:00.0]\nusbAuthorization:\nenable: false", "isolatedPciDevices: [01:00.0]", /indent it,/],
+    [disk("noWrites: true"), disk("readOnly: true"), /unknown key "noWrites"/],
+    [guest("  permissions: []").replace("vms", "vsm"), guest("  permissions: []"), /did you mean "vms"/],
     ["usbAuthorization:\n  # enable: true\n  hostAllow: []", guard(), /whether it is on/],
     [
       `${guard("  hostAllow: {bus: 1}")}\nhostDeny: 046d:c31c`,

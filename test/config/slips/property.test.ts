@@ -27,7 +27,8 @@ const SELECTOR_FIELDS = Object.values(CONFIG_SHAPE.properties ?? {}).flatMap(({ 
  * The slips that are left out: those after which the file is another config that a person could have meant.
  * All its keys are in their places and have values, each rule and VM is whole, and no field is parted from the one
  * that it narrows. Examples are a whole line or list item commented out, two selectors joined by a dropped dash,
- * a dash between fields that each make sense alone, and a key moved to another mapping that takes it too.
+ * a dash between fields that each make sense alone, a key moved to another mapping that takes it too, and a `name`
+ * moved to a section, where it reads as a label.
  */
 function couldBeMeant(value, shape: Shape, guards = false): boolean {
   if (value === "" || value === null) return !guards && (shape.items ?? shape).properties !== undefined;
@@ -53,7 +54,9 @@ function couldBeMeant(value, shape: Shape, guards = false): boolean {
   }
   if (!properties) return typeof value === "string";
   if (typeof value !== "object" || Array.isArray(value)) return false;
-  const keys = Object.keys(value);
+  const keys = Object.keys(value).filter(
+    (key) => key !== "name" || key in properties || isSelector(shape) || isRule(shape),
+  );
   const isWhole = isRule(shape)
     ? ("targetVm" in value || "allowedVms" in value) &&
       ("allow" in value || value.disable || !keys.some((key) => key !== "enable" && isGuard(shape, key)))
@@ -72,15 +75,11 @@ function couldBeMeant(value, shape: Shape, guards = false): boolean {
  * The slips that only `check` and a reload can stop. What would have to be restricted is no longer in the file, or
  * the file does not say where, so a start could grant less only by granting nothing.
  */
-function isBeyondAStart(slip: string, lines: string[], line: Line): boolean {
-  const indent = line.lead.search(/\S|$/);
-  const key =
-    line.key || /[\w$]+/.exec(lines.findLast((text, at) => at < line.index && text.search(/\S/) < indent) ?? "")?.[0];
-  const known = CONFIG_SHAPE.properties?.[key ?? ""];
-  if (isRule(known?.items)) return true;
-  if (slip === "move") return SELECTOR_FIELDS.includes(key ?? "");
-  const isErased = slip === "empty a value" || slip === "comment out";
-  return isErased && ["allow", "hostDeny", "isolatedPciDevices", "usbAuthorization"].includes(key ?? "");
+function isBeyondAStart(slip: string, { key }: Line, warnings: string[]): boolean {
+  if (isRule(CONFIG_SHAPE.properties?.[key]?.items) || key === "cid") return true;
+  if (slip === "move") return SELECTOR_FIELDS.includes(key);
+  const isEmptied = /\b(?:vms|allow|hostDeny|isolatedPciDevices|usbAuthorization) is empty/.test(warnings.join());
+  return isEmptied && (slip === "empty a value" || slip === "comment out");
 }
 
 function randomFrom(seed: number): Random {
@@ -131,9 +130,9 @@ test("one slip fails the check or grants no more, and a start with it grants no 
       const checked = started && (await loadOrNull(text, { pedantic: true }));
       count(checked ? "passes the check" : started ? "starts, but fails the check" : "does not load");
       const more = started ? grantsBeyond(clean.config, started.config) : [];
-      if (more.length > 0 && (checked || !isBeyondAStart(name, lines, line))) {
+      if (more.length > 0 && (checked || !isBeyondAStart(name, line, started.warnings))) {
         const where = `seed ${seed}, "${name}" at line ${line.index + 1}, ${checked ? "check" : "start"}`;
-        expect(more, `${where}:\n${text}`).toEqual([]);
+        expect.soft(more, `${where}:\n${text}`).toEqual([]);
       }
     }
   }
