@@ -18,7 +18,9 @@ export function dropIdleVms(file: Unchecked, places: Places): GuestLimits[] {
   if (!Array.isArray(vms)) return [];
   const written: unknown[] = [...vms];
   const rules = Object.entries(file).flatMap(([key, list]) => (key.endsWith("Passthrough") ? list : []));
-  const named = new Set(rules.filter(isMapping).flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
+  // A rule that may have been meant to be off does not bring a VM back.
+  const certain = rules.filter(isMapping).filter((rule) => places.isJson || !places.isDoubtful(rule));
+  const named = new Set(certain.flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
   const switchedOn = new Set(vms.filter((vm) => vm.enable !== false).map((vm) => vm.name));
   for (const [index, vm] of vms.entries()) {
     if (!isMapping(vm)) continue;

@@ -8,7 +8,7 @@ import { expandShorthand, readCopiedValues } from "./copied-values.ts";
 import { describeOrphan, joinSplitSelectors, lacksItsSubject, orphanedKeys } from "./dashes.ts";
 import type { Guess } from "./guess-key.ts";
 import { applyStrays, type Stray, splitSwallowed } from "./misplaced.ts";
-import { readingOf, reportUnknown } from "./unknown-keys.ts";
+import { boundedEntries, readingOf, reportUnknown } from "./unknown-keys.ts";
 
 export interface SlipOptions {
   isJson: boolean;
@@ -73,7 +73,7 @@ class SlipReader {
   private mapping(written: Mapping, shape: Shape, path: string): Located {
     const { problems, options } = this;
     // Aliases share a tree, so the changes go into a copy.
-    const owner = { tree: { ...written, entries: [...written.entries] }, shape, path };
+    const owner = { tree: { ...written, entries: boundedEntries(written, shape, problems) }, shape, path };
     const { tree } = owner;
     this.respell(owner);
     if (!options.isJson) findUnindentedSwitch(owner, problems);

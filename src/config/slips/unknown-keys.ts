@@ -2,16 +2,35 @@
 import { type Problems, quote } from "../problems.ts";
 import { isGuard, isRule, isSelector, keysOf, type Shape, selectorListsOf, shapeOfKey } from "../shape.ts";
 import { closest, simplified, suggestion } from "../suggest.ts";
-import { type Entry, isEmpty, type Located, textOf, valueOfKey } from "../tree.ts";
+import { type Entry, isEmpty, type Located, type Mapping, textOf, valueOfKey } from "../tree.ts";
 import { type Guess, guessKey, standsIn, synonymOf } from "./guess-key.ts";
 import { describeHome, type Home, homesOf } from "./misplaced.ts";
 import { assumeSafest, assumeSafestFlags, mayRestrict } from "./safest.ts";
 
 const OWN_KEY_ADVICE = 'start it with "x-" if it is your own';
 
+const MAX_UNKNOWN_KEYS = 100;
+
+/**
+ * The entries of a mapping that are worth examining. Each one is compared with the others, so there must be few:
+ * the last two of a repeated key are enough to report it.
+ */
+export function boundedEntries({ entries }: Mapping, shape: Shape, problems: Problems): Entry[] {
+  if (entries.length <= MAX_UNKNOWN_KEYS) return [...entries];
+  const counts = new Map<string, number>();
+  const kept = entries.toReversed().filter(({ key }) => {
+    counts.set(key, (counts.get(key) ?? 0) + 1);
+    return (counts.get(key) ?? 0) <= 2 && (isSelector(shape) || !key.startsWith("x-"));
+  });
+  const excess = new Set(kept.filter(({ key }) => !shapeOfKey(shape, key)).slice(0, -MAX_UNKNOWN_KEYS));
+  const first = [...excess].at(-1);
+  if (first) problems.slip(first.offset, `more than ${MAX_UNKNOWN_KEYS} unknown keys; those from here on are ignored`);
+  return kept.filter((entry) => !excess.has(entry)).reverse();
+}
+
 /** The key as which an unknown one is read. With a `near` guess, that is still a slip. */
 export function readingOf(entry: Entry, { tree, shape }: Located, isJson: boolean): Guess | undefined {
-  const guess = guessKey(entry, shape);
+  const guess = entry.key.startsWith("x-") ? undefined : guessKey(entry, shape);
   if (!guess || valueOfKey(tree, guess.key)) return undefined;
   const selects = isSelector(shape) || selectorListsOf(shape).includes(guess.key);
   const restricts = !selects && isGuard(shape, guess.key);

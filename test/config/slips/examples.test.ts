@@ -164,6 +164,12 @@ describe("any other slip fails a check and a reload, and a start grants no more 
     expect(camera).toMatchObject({ to: "host", reason: expect.stringContaining('"vhotplug check"') });
   });
 
+  test("past a hundred unknown keys, the rest are not examined", async () => {
+    const file = Object.fromEntries(Array.from({ length: 5000 }, (_, index) => [`note${index}`, 1]));
+    expect(await errorsOf(file, { pedantic: true })).toMatch(/^f:\d+:2: error: more than 100 unknown keys/);
+    expect((await load(file)).config.vms).toEqual(VMS);
+  });
+
   test("a misspelt key with a bad value does not prevent a start", async () => {
     const text = "usbAuthorisation: {enable: true, hostAllow: [{colour: red}]}";
     expect((await load(text)).config.usbAuthorization.enable).toBe(true);
