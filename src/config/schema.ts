@@ -8,7 +8,7 @@ import { general, vm } from "./schema-settings.ts";
 
 const configFile = section("The configuration of vhotplug.", {
   $schema: text("Where editors find this schema."),
-  vms: guard(list("The virtual machines that rules may name.", vm)),
+  vms: list("The virtual machines that rules may name.", vm),
   ...RULE_LISTS,
   acpiPassthrough: list(
     "ACPI tables that vmm args gives to QEMU.",

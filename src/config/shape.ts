@@ -48,7 +48,9 @@ export function selectorListsOf(shape: Shape): string[] {
 /** Whether more could be granted if this key were lost. */
 export function isGuard(shape: Shape, key: string): boolean {
   if (SWITCHES.includes(key)) return isSwitchable(shape) || isRule(shape) || isSelector(shape);
-  return shapeOfKey(shape, key)?.["x-guards"] === true;
+  const known = shapeOfKey(shape, key);
+  // The list of VMs holds the limits of their guests.
+  return known?.["x-guards"] === true || isVm(known?.items);
 }
 
 export const pathTo = (path: string, key: string): string => (path ? `${path}.${key}` : key);
