@@ -21,14 +21,14 @@ import { fits, looksCommentedOut } from "./guess-key.ts";
 import { assumeSafest } from "./safest.ts";
 
 /** A place in the schema that takes a key. */
-export interface Home {
+export interface ValidPlace {
   key: string;
   shape: Shape;
   path: string;
 }
 
 /** Keys that restrict something, and the mappings that they may have come from. */
-export interface Stray {
+export interface MisplacedKey {
   /** One key, or the selector fields that stand together. */
   entries: Entry[];
   scope: Located[];
@@ -37,28 +37,28 @@ export interface Stray {
 /** Reads a value as the given key of a mapping. */
 export type ReadAs = (value: Tree, owner: Located, key: string) => Tree;
 
-/** Later strays only put their homes in doubt, so that the cost stays linear in the file's size. */
-const MAX_COPIED_STRAYS = 20;
+/** Later misplaced keys only put their valid places in doubt, so that the cost stays linear in the file's size. */
+const MAX_COPIED_KEYS = 20;
 
-let homesByWord: Map<string, Home[]> | undefined;
+let placesByWord: Map<string, ValidPlace[]> | undefined;
 
-function* allHomes(shape: Shape, path: string): Generator<Home> {
+function* allPlaces(shape: Shape, path: string): Generator<ValidPlace> {
   for (const [key, known] of Object.entries(shape.properties ?? {})) {
     if (!COMMON_KEYS.includes(key)) yield { key, shape, path };
-    yield* allHomes(known.items ?? known, pathTo(path, key));
+    yield* allPlaces(known.items ?? known, pathTo(path, key));
   }
 }
 
 /** The places where this key could stand with this value. */
-export function homesOf({ key: typed, value }: Entry): Home[] {
-  if (!homesByWord) {
-    homesByWord = new Map();
-    for (const home of allHomes(CONFIG_SHAPE, "")) {
-      homesByWord.set(simplified(home.key), [...(homesByWord.get(simplified(home.key)) ?? []), home]);
+export function validPlacesOf({ key: typed, value }: Entry): ValidPlace[] {
+  if (!placesByWord) {
+    placesByWord = new Map();
+    for (const place of allPlaces(CONFIG_SHAPE, "")) {
+      placesByWord.set(simplified(place.key), [...(placesByWord.get(simplified(place.key)) ?? []), place]);
     }
   }
-  const homes = homesByWord.get(simplified(typed)) ?? [];
-  return homes.filter(({ key, shape }) => !looksCommentedOut(typed, key) && fits(value, shapeOfKey(shape, key)));
+  const places = placesByWord.get(simplified(typed)) ?? [];
+  return places.filter(({ key, shape }) => !looksCommentedOut(typed, key) && fits(value, shapeOfKey(shape, key)));
 }
 
 /**
@@ -66,24 +66,25 @@ export function homesOf({ key: typed, value }: Entry): Home[] {
  * Returns the list without them, and those of them that restrict something.
  */
 export function splitSwallowed(entry: Entry): [Entry, ...Entry[]] {
-  if (!homesOf(entry).some(({ key, shape }) => selectorListsOf(shape).includes(key))) return [entry];
+  if (!validPlacesOf(entry).some(({ key, shape }) => selectorListsOf(shape).includes(key))) return [entry];
   const swallowed: Entry[] = [];
   const items = itemsOf(entry.value).map((item) => {
     if (item.kind !== "map") return item;
     const entries = item.entries.filter((inner) => {
-      const homes = homesOf(inner);
-      if (homes.some(({ key, shape }) => key === inner.key && isGuard(shape, key))) swallowed.push(inner);
-      return homes.length === 0 || homes.some(({ shape }) => isSelector(shape));
+      const places = validPlacesOf(inner);
+      if (places.some(({ key, shape }) => key === inner.key && isGuard(shape, key))) swallowed.push(inner);
+      return places.length === 0 || places.some(({ shape }) => isSelector(shape));
     });
     return { ...item, entries };
   });
   return [{ ...entry, value: { kind: "list", offset: entry.value.offset, items } }, ...swallowed];
 }
 
-export function describeHome({ shape, path }: Home, all: Home[]): string {
+export function describePlace({ shape, path }: ValidPlace, all: ValidPlace[]): string {
   if (isSelector(shape)) return "in a selector";
   if (isVm(shape)) return 'in an entry of "vms"';
-  if (isRule(shape)) return all.filter((home) => isRule(home.shape)).length > 1 ? "in a rule" : `in a rule of ${path}`;
+  if (isRule(shape))
+    return all.filter((place) => isRule(place.shape)).length > 1 ? "in a rule" : `in a rule of ${path}`;
   return path ? `in ${path}` : "at the top level";
 }
 
@@ -102,12 +103,12 @@ function* within(outer: Located): Generator<Located> {
   }
 }
 
-/** Applies each stray wherever it may have been meant. Without `readAs`, its value is not trusted. */
-export function applyStrays(strays: Stray[], root: Located, readAs: ReadAs | undefined): void {
+/** Applies each key wherever it may have been meant. Without `readAs`, its value is not trusted. */
+export function applyMisplacedKeys(misplacedKeys: MisplacedKey[], root: Located, readAs: ReadAs | undefined): void {
   const done = new Map<Located[], Set<string>>();
   const everywhere = [root];
-  for (const [index, { entries, scope }] of strays.entries()) {
-    const copier = index < MAX_COPIED_STRAYS ? readAs : undefined;
+  for (const [index, { entries, scope }] of misplacedKeys.entries()) {
+    const copier = index < MAX_COPIED_KEYS ? readAs : undefined;
     const keys = entries.map(({ key }) => key).join();
     for (const area of [scope, everywhere]) {
       if (!copier && done.get(area)?.has(keys)) break;
@@ -127,11 +128,11 @@ function applyIn(area: Located[], entries: Entry[], readAs: ReadAs | undefined):
     return true;
   }
   const mappings = area.flatMap((outer) => [...within(outer)]);
-  const homes = mappings.filter(({ shape }) => isGuard(shape, first.key));
-  if (homes.length === 0) return applyFields(mappings, entries, readAs);
-  const copied = readAs ? homes.filter((home) => copyGuard(first, home, readAs)) : [];
+  const places = mappings.filter(({ shape }) => isGuard(shape, first.key));
+  if (places.length === 0) return applyFields(mappings, entries, readAs);
+  const copied = readAs ? places.filter((place) => copyGuard(first, place, readAs)) : [];
   if (copied.length > 0) return true;
-  for (const { tree, shape } of homes) {
+  for (const { tree, shape } of places) {
     if (!valueOfKey(tree, first.key) || selectorListsOf(shape).includes(first.key))
       assumeSafest(tree, shape, first.key);
   }
@@ -139,10 +140,10 @@ function applyIn(area: Located[], entries: Entry[], readAs: ReadAs | undefined):
 }
 
 /** Selectors join every list of their name. Another value moves only into a section, of which there is just one. */
-function copyGuard({ key, offset, value }: Entry, home: Located, readAs: ReadAs): boolean {
-  if (selectorListsOf(home.shape).includes(key)) return addSelectors(itemsOf(value), home, key, readAs);
-  if (isRule(home.shape) || isVm(home.shape) || valueOfKey(home.tree, key)) return false;
-  home.tree.entries.push({ key, offset, value: readAs(value, home, key) });
+function copyGuard({ key, offset, value }: Entry, place: Located, readAs: ReadAs): boolean {
+  if (selectorListsOf(place.shape).includes(key)) return addSelectors(itemsOf(value), place, key, readAs);
+  if (isRule(place.shape) || isVm(place.shape) || valueOfKey(place.tree, key)) return false;
+  place.tree.entries.push({ key, offset, value: readAs(value, place, key) });
   return true;
 }
 
@@ -151,22 +152,22 @@ function applyFields(mappings: Located[], entries: Entry[], readAs: ReadAs | und
   const takes = (shape: Shape | undefined): Entry[] =>
     isSelector(shape) ? entries.filter(({ key }) => keysOf(shape).includes(key)) : [];
   let found = false;
-  for (const home of mappings) {
-    if (takes(home.shape).some(({ key }) => !valueOfKey(home.tree, key))) home.tree.doubtful = true;
-    for (const list of selectorListsOf(home.shape).filter((key) => valueOfKey(home.tree, key))) {
-      const fields = takes(shapeOfKey(home.shape, list)?.items);
+  for (const place of mappings) {
+    if (takes(place.shape).some(({ key }) => !valueOfKey(place.tree, key))) place.tree.doubtful = true;
+    for (const list of selectorListsOf(place.shape).filter((key) => valueOfKey(place.tree, key))) {
+      const fields = takes(shapeOfKey(place.shape, list)?.items);
       if (!fields[0]) continue;
       found = true;
-      if (readAs) addSelectors([{ kind: "map", offset: fields[0].offset, entries: fields }], home, list, readAs);
-      else assumeSafest(home.tree, home.shape, list);
+      if (readAs) addSelectors([{ kind: "map", offset: fields[0].offset, entries: fields }], place, list, readAs);
+      else assumeSafest(place.tree, place.shape, list);
     }
   }
   return found;
 }
 
 /** Adds, as doubtful, those of the selectors that are for this kind of device. */
-function addSelectors(candidates: Tree[], home: Located, key: string, readAs: ReadAs): boolean {
-  const shape = shapeOfKey(home.shape, key)?.items ?? { type: [] };
+function addSelectors(candidates: Tree[], place: Located, key: string, readAs: ReadAs): boolean {
+  const shape = shapeOfKey(place.shape, key)?.items ?? { type: [] };
   const items = candidates
     .map((tree) => expandShorthand(tree, shape))
     .filter(
@@ -174,9 +175,9 @@ function addSelectors(candidates: Tree[], home: Located, key: string, readAs: Re
     );
   if (!items[0]) return false;
   const { offset } = items[0];
-  const added = itemsOf(readAs({ kind: "list", offset, items }, home, key));
+  const added = itemsOf(readAs({ kind: "list", offset, items }, place, key));
   for (const selector of added) if (selector.kind === "map") selector.doubtful = true;
-  const value: Tree = { kind: "list", offset, items: [...itemsOf(valueOfKey(home.tree, key)), ...added] };
-  home.tree.entries = [...home.tree.entries.filter((entry) => entry.key !== key), { key, offset, value }];
+  const value: Tree = { kind: "list", offset, items: [...itemsOf(valueOfKey(place.tree, key)), ...added] };
+  place.tree.entries = [...place.tree.entries.filter((entry) => entry.key !== key), { key, offset, value }];
   return true;
 }

@@ -7,7 +7,7 @@ import { findBlanks, findLostSwitch, findUnindentedSwitch } from "./blanks.ts";
 import { expandShorthand, readCopiedValues } from "./copied-values.ts";
 import { describeOrphan, joinSplitSelectors, lacksItsSubject, orphanedKeys } from "./dashes.ts";
 import type { Guess } from "./guess-key.ts";
-import { applyStrays, type Stray, splitSwallowed } from "./misplaced.ts";
+import { applyMisplacedKeys, type MisplacedKey, splitSwallowed } from "./misplaced.ts";
 import { boundedEntries, readingOf, reportUnknown } from "./unknown-keys.ts";
 
 export interface SlipOptions {
@@ -25,8 +25,8 @@ export function readSlips(root: Mapping, problems: Problems, options: SlipOption
 }
 
 class SlipReader {
-  private readonly strays: Stray[] = [];
-  /** The scope of each mapping's strays, which grows if the mapping turns out to be a part of its neighbour. */
+  private readonly misplacedKeys: MisplacedKey[] = [];
+  /** The scope of each mapping's misplaced keys, which grows if the mapping turns out to be a part of its neighbour. */
   private readonly scopes = new Map<Mapping, Located[]>();
 
   constructor(
@@ -38,7 +38,7 @@ class SlipReader {
     const file = this.mapping(root, CONFIG_SHAPE, "");
     const readAs = (value: Tree, { shape, path }: Located, key: string): Tree =>
       this.value(value, shapeOfKey(shape, key) ?? shape, pathTo(path, key));
-    applyStrays(this.strays, file, this.options.trustsGuesses ? readAs : undefined);
+    applyMisplacedKeys(this.misplacedKeys, file, this.options.trustsGuesses ? readAs : undefined);
     return file.tree;
   }
 
@@ -60,7 +60,7 @@ class SlipReader {
       for (const entry of orphanedKeys(item, this.options.isJson)) {
         this.problems.slip(entry.offset, describeOrphan(item, entry.key));
         // People write a lone deny to keep a device from every rule.
-        this.strays.push({ entries: [entry], scope: entry.key === "deny" ? mappings : neighbours });
+        this.misplacedKeys.push({ entries: [entry], scope: entry.key === "deny" ? mappings : neighbours });
       }
     }
     return {
@@ -112,7 +112,7 @@ class SlipReader {
   private reportUnknownKeys(entries: Entry[], owner: Located): void {
     const scope = [owner];
     this.scopes.set(owner.tree, scope);
-    let fields: Stray | undefined;
+    let fields: MisplacedKey | undefined;
     let above = scope;
     for (const entry of entries) {
       const known = shapeOfKey(owner.shape, entry.key);
@@ -124,12 +124,12 @@ class SlipReader {
       const misplaced = reportUnknown(entry, owner, this.problems, this.options.isJson);
       if (!misplaced) continue;
       if (!misplaced.isField)
-        this.strays.push(...splitSwallowed(misplaced.entry).map((part) => ({ entries: [part], scope })));
+        this.misplacedKeys.push(...splitSwallowed(misplaced.entry).map((part) => ({ entries: [part], scope })));
       else if (fields?.scope === above && fields.entries.every(({ key }) => key !== misplaced.entry.key))
         fields.entries.push(misplaced.entry);
       else {
         fields = { entries: [misplaced.entry], scope: above };
-        this.strays.push(fields);
+        this.misplacedKeys.push(fields);
       }
     }
   }

@@ -4,7 +4,7 @@ import { isGuard, isRule, isSelector, keysOf, type Shape, selectorListsOf, shape
 import { closest, simplified, suggestion } from "../suggest.ts";
 import { type Entry, isEmpty, type Located, type Mapping, textOf, valueOfKey } from "../tree.ts";
 import { type Guess, guessKey, standsIn, synonymOf } from "./guess-key.ts";
-import { describeHome, type Home, homesOf } from "./misplaced.ts";
+import { describePlace, type ValidPlace, validPlacesOf } from "./misplaced.ts";
 import { assumeSafest, assumeSafestFlags, mayRestrict } from "./safest.ts";
 
 const OWN_KEY_ADVICE = 'start it with "x-" if it is your own';
@@ -65,8 +65,9 @@ export function reportUnknown(
   const unknown = `unknown key ${quote(key)}${path && ` in ${path}`}`;
   const lists = selectorListsOf(shape);
   if (isSelector(shape)) {
-    const homes = homesOf(entry).filter((home) => isRule(home.shape));
-    const fix = homes[0] && !likely ? `it belongs ${describeHome(homes[0], homes)}` : suggestion(likely ?? key, keys);
+    const places = validPlacesOf(entry).filter((place) => isRule(place.shape));
+    const fix =
+      places[0] && !likely ? `it belongs ${describePlace(places[0], places)}` : suggestion(likely ?? key, keys);
     problems.error(offset, `${unknown}; ${fix}`);
     return undefined;
   }
@@ -80,16 +81,16 @@ export function reportUnknown(
   const isUnset = isEmpty(value) && (value.kind === "leaf" ? !value.blank : isJson);
   const guess = guessKey(entry, shape);
   const restricts = guess !== undefined && isGuard(shape, guess.key);
-  const homes = homesOf(entry).filter((home) => !isOwnWord(home, entry, shape, isJson));
-  const [home] = homes.toSorted((a, b) => closeness(b, shape) - closeness(a, shape));
+  const places = validPlacesOf(entry).filter((place) => !isOwnWord(place, entry, shape, isJson));
+  const [place] = places.toSorted((a, b) => closeness(b, shape) - closeness(a, shape));
   if (guess && restricts && mayRestrict(value, shape, guess.key, guess.opposite)) assumeSafest(tree, shape, guess.key);
-  if (home && (!isUnset || isGuard(home.shape, home.key)) && !(guess && closeness(home, shape) === 0)) {
-    const place = path ? `in ${path}` : "at the top level";
+  if (place && (!isUnset || isGuard(place.shape, place.key)) && !(guess && closeness(place, shape) === 0)) {
+    const where = path ? `in ${path}` : "at the top level";
     problems.slip(
       offset,
-      `${quote(key)} means nothing ${place}; it belongs ${describeHome(home, homes)}, so check its indentation`,
+      `${quote(key)} means nothing ${where}; it belongs ${describePlace(place, places)}, so check its indentation`,
     );
-    return misplacedAt(home, entry, owner);
+    return misplacedAt(place, entry, owner);
   }
   const advice = guess ? suggestion(guess.key, [guess.key]) : likely ? suggestion(likely, keys) : OWN_KEY_ADVICE;
   // People keep notes under keys of their own, but they expect a flag to do something.
@@ -101,29 +102,29 @@ export function reportUnknown(
 }
 
 /** The fields of its own selectors are the likeliest keys to slip into a mapping. */
-function closeness(home: Home, shape: Shape): number {
-  if (selectorListsOf(shape).some((list) => shapeOfKey(shape, list)?.items === home.shape)) return 2;
-  return isGuard(home.shape, home.key) ? 1 : 0;
+function closeness(place: ValidPlace, shape: Shape): number {
+  if (selectorListsOf(shape).some((list) => shapeOfKey(shape, list)?.items === place.shape)) return 2;
+  return isGuard(place.shape, place.key) ? 1 : 0;
 }
 
 const isOrdinaryWord = (key: string): boolean => key === key.toLowerCase();
 
 /** People label things with `name` and the like. In JSON, where indentation cannot slip, more words are theirs. */
-function isOwnWord(home: Home, { value }: Entry, shape: Shape, isJson: boolean): boolean {
-  if (home.key === "name") return isJson || closeness(home, shape) < 2;
-  if (isGuard(home.shape, home.key)) return !mayRestrict(value, home.shape, home.key);
-  if (!isJson || closeness(home, shape) > 0 || value.kind !== "leaf") return false;
-  return !isSelector(home.shape) || isOrdinaryWord(home.key);
+function isOwnWord(place: ValidPlace, { value }: Entry, shape: Shape, isJson: boolean): boolean {
+  if (place.key === "name") return isJson || closeness(place, shape) < 2;
+  if (isGuard(place.shape, place.key)) return !mayRestrict(value, place.shape, place.key);
+  if (!isJson || closeness(place, shape) > 0 || value.kind !== "leaf") return false;
+  return !isSelector(place.shape) || isOrdinaryWord(place.key);
 }
 
-function misplacedAt(home: Home, entry: Entry, { tree, shape, path }: Located): Misplaced | undefined {
-  const renamed = { ...entry, key: home.key };
-  if (isSelector(home.shape)) {
-    const isNearSelectors = closeness(home, shape) > 0 || path === "";
-    return isNearSelectors || !isOrdinaryWord(home.key) ? { entry: renamed, isField: true } : undefined;
+function misplacedAt(place: ValidPlace, entry: Entry, { tree, shape, path }: Located): Misplaced | undefined {
+  const renamed = { ...entry, key: place.key };
+  if (isSelector(place.shape)) {
+    const isNearSelectors = closeness(place, shape) > 0 || path === "";
+    return isNearSelectors || !isOrdinaryWord(place.key) ? { entry: renamed, isField: true } : undefined;
   }
-  if (!isGuard(home.shape, home.key) && !selectorListsOf(home.shape).includes(home.key)) return undefined;
+  if (!isGuard(place.shape, place.key) && !selectorListsOf(place.shape).includes(place.key)) return undefined;
   // Such as readOnly in a USB rule: this rule cannot keep the promise.
-  if (isRule(shape) && isRule(home.shape)) tree.doubtful = true;
+  if (isRule(shape) && isRule(place.shape)) tree.doubtful = true;
   return { entry: renamed, isField: false };
 }
