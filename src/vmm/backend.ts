@@ -39,6 +39,8 @@ export interface Attachment {
   deviceId: string | null;
   /** False when somebody else put it there. */
   ours: boolean;
+  /** The hypervisor says that the guest can write to this disk. Needed where a restore can bring a disk back. */
+  writable?: boolean;
   /** Something the user should know although it works, such as a reduced speed. */
   caveat?: string;
   /** The hypervisor takes the device only when the guest is ready for it, and `caveat` says what is missing. */

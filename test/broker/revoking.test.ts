@@ -24,6 +24,16 @@ test.each(["reload", "restart"])("a %s that adds readOnly ends the guest's write
   expect(world.vm("work").entries).toMatchObject([{ options: { readOnly: true } }]);
 });
 
+test("a VM that was saved with a writable disk loses that access when it is restored", async () => {
+  const world = await open(disks());
+  await plug(world, blockDevice({ partition: null }));
+  const restore = world.vm("work").save();
+  await change(world, disks({ readOnly: true }), "reload");
+  restore();
+  await pass();
+  expect(world.vm("work").entries).toMatchObject([{ options: { readOnly: true } }]);
+});
+
 test("a changed guestReset is applied, and an option that is set to its default moves nothing", async () => {
   const config = (options) => ({ vms: VMS, usbPassthrough: [{ ...KEYBOARDS, ...options }] });
   const world = await open(config({}));

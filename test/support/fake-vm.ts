@@ -177,9 +177,10 @@ export class FakeVm {
 
   #list(present) {
     return this.entries
-      .map(({ handle, device, ours }) => {
+      .map(({ handle, device, ours, options }) => {
         const isLive = this.#isPlugged(device.id) && present.some(({ id }) => id === device.id);
-        return { handle, kind: device.kind, deviceId: isLive ? device.id : null, ours };
+        const writable = device.kind === "block" && !options.readOnly;
+        return { handle, kind: device.kind, deviceId: isLive ? device.id : null, ours, writable };
       })
       .filter(({ deviceId, ours }) => ours || deviceId !== null);
   }

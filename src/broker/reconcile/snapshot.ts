@@ -67,8 +67,11 @@ export class DeviceSnapshot {
   get hasArrived(): boolean {
     const { target, plan, handover } = this;
     if (!target || plan.goal.place !== "vm" || !this.holders.includes(target)) return false;
+    if (!this.wasPutIn(target)) return true;
+    // A restored VM has its disk as it was when the VM was saved, which no journal records.
+    if (plan.goal.options.readOnly && target.attachmentOf(this.device.id)?.writable) return false;
     const used = handover?.undo.options;
-    return !used || !this.wasPutIn(target) || JSON.stringify(used) === JSON.stringify(plan.goal.options);
+    return !used || JSON.stringify(used) === JSON.stringify(plan.goal.options);
   }
 
   /** Why its guest cannot use it, although its VM holds it. */

@@ -192,8 +192,9 @@ function ourAttachment(id: string, info: VmInfo, present: readonly Device[]): At
   const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
   if (deviceId === undefined) return undefined;
   const live = present.some((device) => device.id === deviceId);
-  const attachment = { handle: id, kind: kind as DeviceKind, deviceId: live ? deviceId : null, ours: true };
-  const path = info.configured.get(id)?.path;
+  const attachment: Attachment = { handle: id, kind: kind as DeviceKind, deviceId: live ? deviceId : null, ours: true };
+  const { path, writable } = info.configured.get(id) ?? {};
+  if (live && writable) attachment.writable = true;
   if (kind !== "block" || path === undefined || isLink(path)) return attachment;
   if (live) return { ...attachment, caveat: NAMED_BY_NODE };
   const successor = present.find((device) => device.kind === "block" && device.node === path);

@@ -7,6 +7,7 @@ const DEVICE_SLOTS = 31;
 interface Entry {
   id?: string | null;
   path?: string | null;
+  readonly?: boolean;
 }
 
 /** A card has a PCI address of its own, and a disk has a parent that does. */
@@ -25,7 +26,7 @@ export interface VmInfo {
   /** False before boot and after shutdown, when devices are only in the config. */
   booted: boolean;
   /** By id. An entry leaves this as soon as its removal is asked for. */
-  configured: Map<string, { kind: "pci" | "block"; path: string }>;
+  configured: Map<string, { kind: "pci" | "block"; path: string; writable: boolean }>;
   /** An id leaves this only when the guest has ejected the device. */
   plugged: Set<string>;
   /** The guest's first PCI bus, where devices are added, has no free slot. */
@@ -44,7 +45,8 @@ export async function readVmInfo(rest: RestClient): Promise<VmInfo | null> {
   const configured: VmInfo["configured"] = new Map();
   for (const [kind, entries] of [["pci", config.devices] as const, ["block", config.disks] as const]) {
     for (const entry of Array.isArray(entries) ? entries : []) {
-      if (typeof entry?.id === "string") configured.set(entry.id, { kind, path: String(entry.path) });
+      if (typeof entry?.id !== "string") continue;
+      configured.set(entry.id, { kind, path: String(entry.path), writable: kind === "block" && !entry.readonly });
     }
   }
   const nodes = booted ? Object.entries(device_tree ?? {}) : [];

@@ -172,13 +172,21 @@ function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
   const attachment: Attachment = { handle: handleOf(entry), kind: entry.kind, deviceId: null, ours };
   const { source } = entry;
   if (source === null) return attachment;
-  if (isLink(source)) return { ...attachment, deviceId: present.find((each) => isLinkTo(source, each))?.id ?? null };
+  const live = ({ id }: Device): Attachment => ({
+    ...attachment,
+    deviceId: id,
+    ...(entry.writable && { writable: true }),
+  });
+  if (isLink(source)) {
+    const linked = present.find((each) => isLinkTo(source, each));
+    return linked ? live(linked) : attachment;
+  }
   const resolved = nodeBehind(source);
   const device = present.find((candidate) => sourceOf(candidate) === resolved);
   if (!device) return attachment;
   if (ours && aliasOf(device) !== entry.alias) return { ...attachment, leadsTo: device.label };
   const isNamedByNode = ours && source.startsWith("/dev/");
-  return { ...attachment, deviceId: device.id, ...(isNamedByNode && { caveat: NAMED_BY_NODE }) };
+  return { ...live(device), ...(isNamedByNode && { caveat: NAMED_BY_NODE }) };
 }
 
 function sourceOf(device: Device): string {

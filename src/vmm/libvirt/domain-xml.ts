@@ -8,6 +8,7 @@ export interface Entry {
   kind: DeviceKind;
   /** BUS:DEVICE for USB, the address for PCI, else a path. Null when libvirt found no such device. */
   source: string | null;
+  writable?: boolean;
 }
 
 export interface LiveDomain {
@@ -55,7 +56,7 @@ function originOf(element: XmlElement): Omit<Entry, "alias"> | null {
       return { kind: "evdev", source: source.evdev ?? source.dev ?? null };
     case "disk block":
     case "disk file":
-      return { kind: "block", source: source.dev ?? source.file ?? null };
+      return { kind: "block", source: source.dev ?? source.file ?? null, writable: !childOf(element, "readonly") };
     default:
       return null;
   }

@@ -153,6 +153,7 @@ class XenBackend implements Backend {
       ours,
       ...(caveat && { caveat }),
       ...(entry.pending && { pending: true }),
+      ...(entry.writable && { writable: true }),
     };
   }
 }

@@ -19,7 +19,7 @@ export const blockBus: Bus<BlockDevice> = {
     const { disks } = await domain.hardware();
     const defunct = await defunctDisks(disks);
     return disks.flatMap((disk) => {
-      const { vdev, path } = disk;
+      const { vdev, path, writable } = disk;
       if (path === null) return [];
       const lost = defunct.includes(disk);
       return {
@@ -27,6 +27,7 @@ export const blockBus: Bus<BlockDevice> = {
         source: nodeBehind(path),
         link: isLink(path) ? path : undefined,
         lost,
+        writable,
         // A guest never lets go of a disk that it has mounted, not even of an unplugged one.
         remove: ({ dead }) => xl("block-detach", ...(dead || lost ? ["--force"] : []), domain.id, vdev),
       };

@@ -13,6 +13,7 @@ export interface Entry {
   caveat?: string;
   /** See `Attachment.pending`. */
   pending?: boolean;
+  writable?: boolean;
   /** Xen still lists it, but the guest does not have it. */
   lost?: boolean;
   /** `dead` means that the device was unplugged. `placed` is the device that we put there, if we did. */

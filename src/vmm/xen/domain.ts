@@ -35,6 +35,7 @@ export interface Disk {
   backend: string;
   /** Null when another domain serves it, whose /dev/sdb is not ours. */
   path: string | null;
+  writable: boolean;
 }
 
 export interface Hardware {
@@ -97,7 +98,8 @@ export async function readHardware({ id }: Domain): Promise<Hardware> {
       const backend = store.get(`${folder}/backend`) ?? "";
       // QEMU's back end has the format in front, as in aio:/dev/sdb.
       const path = (store.get(`${folder}/params`) ?? "").replace(/^\w+:/, "");
-      return { vdev, backend, path: /^\/local\/domain\/[1-9]/.test(backend) ? null : path };
+      const writable = store.get(`${folder}/mode`) === "w";
+      return { vdev, backend, writable, path: /^\/local\/domain\/[1-9]/.test(backend) ? null : path };
     }),
   };
 }

@@ -92,6 +92,7 @@ test("a disk is always raw, direct and named by a link, and read-only by rule or
       return { path: expect.stringMatching(linkPattern(disks[index])), readonly, direct: true, image_type: "Raw" };
     }),
   );
+  expect((await backend.list(disks)).map(({ writable }) => writable)).toEqual([true, undefined, undefined]);
 });
 
 test("a disk that an earlier release named by its node is known, and so is the disk that has the node next", async () => {

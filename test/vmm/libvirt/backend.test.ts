@@ -44,7 +44,14 @@ describe("attach", () => {
     "a $kind device comes and goes",
     async (device) => {
       const attachment = await backend.attach(device, {});
-      expect(attachment).toEqual({ handle: `ua-vhp-${device.id}`, kind: device.kind, deviceId: device.id, ours: true });
+      const writable = device.kind === "block" || undefined;
+      expect(attachment).toEqual({
+        handle: `ua-vhp-${device.id}`,
+        kind: device.kind,
+        deviceId: device.id,
+        ours: true,
+        writable,
+      });
       expect(await open("work").list([device])).toEqual([attachment]);
       await backend.detach(attachment);
       expect(domain.devices).toEqual([]);
@@ -70,8 +77,8 @@ describe("attach", () => {
     for (const letter of "abcdefghijklmnopqrstuvwxy") {
       domain.devices.push(`<disk type='network'><target dev='vd${letter}'/></disk>`);
     }
-    await backend.attach(blockDevice({ disk: "sdb" }), {});
-    await backend.attach(blockDevice({ disk: "sdc" }), { readOnly: true });
+    expect(await backend.attach(blockDevice({ disk: "sdb" }), {})).toHaveProperty("writable", true);
+    expect(await backend.attach(blockDevice({ disk: "sdc" }), { readOnly: true })).not.toHaveProperty("writable");
     await backend.attach(blockDevice({ disk: "sdd", readOnly: true }), {});
     const facts = (xml) => [/type='raw'/.test(xml), /target dev='(\w+)'/.exec(xml)[1], xml.includes("<readonly")];
     expect(domain.devices.slice(-3).map(facts)).toEqual([
