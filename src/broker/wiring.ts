@@ -85,7 +85,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     },
     openJournal("vm-runs"),
   );
-  const handovers = new Handovers(openJournal("leases"), host.handovers, runHook, log);
+  const handovers = new Handovers(openJournal("leases"), host, runHook, log);
   const usbGuard = new UsbGuardState(host.usbGuard, () => {
     triggers.usageChanged();
     emit({ type: "settings" });

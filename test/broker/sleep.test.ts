@@ -75,6 +75,7 @@ test("nothing is attached once sleep has begun: not a waiting device, and not a 
   const world = await open(config, { before: (scene) => scene.vm("work").stop() });
   const waiting = await plug(world, keyboard());
   await sleep(world);
+  await world.control.suspend([waiting.id]);
   world.vm("work").start();
   const plugged = await plug(world, stick());
   await pass(10_000);

@@ -58,11 +58,13 @@ export class Handovers {
 
   constructor(
     private readonly journal: Journal<UndoRecord>,
-    private readonly methods: Host["handovers"],
+    private readonly host: Pick<Host, "handovers" | "inspect">,
     private readonly runHook: RunHook,
     private readonly log: Log,
   ) {
-    for (const [, undo] of journal.entries()) {
+    for (const [, saved] of journal.entries()) {
+      // A card that has its host driver is not kept off the host, whatever the journal says.
+      const undo = { ...saved, kept: saved.kept && host.inspect(saved.device).hostDriver === null };
       const done = new Set<PreparationStep>(undo.kept && undo.prepared ? ["prepare"] : []);
       this.index({ undo, done, needsRedo: true, inUse: false });
     }
@@ -82,7 +84,7 @@ export class Handovers {
 
   /** Whether the device stays off the host when it leaves a VM. */
   isSticky({ undo }: HandoverState): boolean {
-    return this.methods[undo.handover].sticky;
+    return this.host.handovers[undo.handover].sticky;
   }
 
   async perform(step: PreparationStep, device: Device, purpose: Purpose): Promise<void> {
@@ -90,7 +92,7 @@ export class Handovers {
     const change = { prepare: { prepared: hook }, take: { taken: true }, add: { added: hook } }[step];
     const state = this.recordBefore(device, purpose, change);
     state.needsRedo = true;
-    if (step === "take") await this.methods[purpose.handover].take(device, { live: false });
+    if (step === "take") await this.host.handovers[purpose.handover].take(device, { live: false });
     else if (hook) await this.runHook(hook, step, device);
     setDone(state, step, true);
     state.needsRedo = false;
@@ -107,7 +109,7 @@ export class Handovers {
     this.recordAfter(state, { vm, taken: true, options: state.undo.options ?? options });
     if (state.undo.prepared) setDone(state, "prepare", true);
     try {
-      await this.methods[state.undo.handover].take(device, { live: true });
+      await this.host.handovers[state.undo.handover].take(device, { live: true });
       setDone(state, "take", true);
     } catch (error) {
       this.log.warn(`Cannot secure ${device.label} in ${vm.name}: ${messageOf(error)}`);
@@ -179,7 +181,7 @@ export class Handovers {
 
   private async undoTake(state: State): Promise<void> {
     setDone(state, "take", false);
-    await this.methods[state.undo.handover].release(state.undo.device);
+    await this.host.handovers[state.undo.handover].release(state.undo.device);
     this.recordAfter(state, { taken: false, kept: false });
   }
 

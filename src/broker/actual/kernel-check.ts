@@ -76,11 +76,14 @@ export class KernelCheck {
   }
 
   /** crosvm leaves a USB device to the host's drivers until the guest configures it, so they are unbound here. */
-  async noteAttached(device: Device, { pending }: Attachment): Promise<void> {
+  async noteAttached(device: Device, attachment: Attachment, backend: Backend): Promise<void> {
     const { host, log } = this.environment;
     this.lastAttachAt = performance.now();
     this.watch(device);
-    if (device.kind !== "usb" || pending || host.inspect(device).hostDriver === null) return;
+    if (device.kind !== "usb" || attachment.pending) return;
+    // The VM may have closed it again before the watch began.
+    if (this.lostNow([attachment], backend, { byDriver: false }).length > 0) this.lookSoon(device.id);
+    if (host.inspect(device).hostDriver === null) return;
     await host.unbindUsbDrivers(device).catch((error: unknown) => {
       log.debug(`Cannot unbind the host's drivers from ${device.label}: ${messageOf(error)}`);
       this.lookSoon(device.id);

@@ -175,7 +175,7 @@ export class Vm {
       this.uncertain.add(device.id);
       try {
         const attachment = await backend.attach(device, options);
-        await this.kernel.noteAttached(device, attachment);
+        await this.kernel.noteAttached(device, attachment, backend);
         this.attachments.add(attachment);
         this.uncertain.delete(device.id);
       } catch (error) {

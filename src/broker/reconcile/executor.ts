@@ -58,8 +58,7 @@ export class Executor {
   /** Why the step must not be taken now, because somebody else uses the device. */
   obstacleTo(step: Step): Failure | null {
     const { host, vms } = this.options;
-    const { device, handover } = step.member;
-    const overlap = PHASES[step.kind] === "enter" && !handover ? this.overlapOf(device) : null;
+    const overlap = PHASES[step.kind] === "enter" ? this.overlapOf(step.member.device) : null;
     return overlap ?? hostProgramIn(step, host, vms);
   }
 

@@ -111,8 +111,9 @@ export class Requests {
       const member = mover.snapshot(first);
       // A suspend names no device, so of what somebody else put in a VM it takes only cards.
       if (first.device.kind !== "pci" && member.holders.some((vm) => !member.wasPutIn(vm))) return;
-      const isHostsAlready = by === "guest" && group.some(isSuspendedByHost);
-      await mover.takeOut(first, group, isHostsAlready ? {} : { suspended: true, suspendedBy: by });
+      // Neither a guest nor a script takes over a suspension that it could then end too early.
+      const staysAsItIs = by === "guest" ? group.some(isSuspendedByHost) : first.intent.suspendedBy === "sleep";
+      await mover.takeOut(first, group, staysAsItIs ? {} : { suspended: true, suspendedBy: by });
     });
   }
 
