@@ -1,3 +1,6 @@
+/** The daemon gives up on a device that its VM has lost this often. */
+const MAX_LOSSES = 5;
+
 /** Once things are quiet, actual equals wanted, and the daemon says so. */
 export function checkAtRest(model, timers) {
   const { world } = model;
@@ -5,14 +8,32 @@ export function checkAtRest(model, timers) {
   model.require(views.length === model.plugged.size, "the daemon lists other devices than are plugged in");
   for (const view of views) checkDevice(model, view);
 
-  for (const vm of model.vms.filter(({ name }) => model.policy.vms.includes(name)))
-    model.require(vm.entries.length === vm.holds().length, `${vm.name} has a dead entry`);
-  for (const [id, { role, open }] of model.plugs) {
-    if (world.host.devices.has(id)) continue;
-    model.require(open.size === 0 && !world.host.taken.has(id), `something was never undone for an unplugged ${role}`);
+  for (const vm of model.vms.filter(({ name }) => model.policy.vms.includes(name))) {
+    const dead = vm.entries.filter(({ device, ours, closed }) => ours && (closed || !vm.holds().includes(device.id)));
+    const isReused = ({ device }) =>
+      [...model.plugged.values()].some((now) => now.node === device.node && now !== device);
+    const reachesAnother = dead.some((entry) => entry.namedByNode && isReused(entry));
+    model.require(!reachesAnother, `${vm.name} can reach another disk through a node name that was reused`);
+    model.require(dead.length === 0, `${vm.name} has a dead entry`);
   }
-  model.require(timers === 0, "a timer is still running");
+  for (const [id, note] of model.plugs) {
+    const { role, open } = note;
+    if (world.host.devices.has(id) || wasAdoptedUnrecorded(model, note)) continue;
+    const isPassedOn = open === model.plugs.get(model.plugged.get(role)?.id)?.open;
+    model.require(
+      (open.size === 0 || isPassedOn) && !world.host.taken.has(id),
+      `something was never undone for an unplugged ${role}`,
+    );
+  }
+  // A device that an unknown VM has is polled for.
+  const isWaiting = model.vms.some((vm) => !model.policy.vms.includes(vm.name) && vm.holds().length > 0);
+  model.require(timers === 0 || isWaiting, "a timer is still running");
   model.require(!world.log.lines.some((line) => line.includes("Cannot handle")), "the broker threw");
+}
+
+/** A device that a VM has already is secured even when that cannot be written down, so a crash forgets it. */
+function wasAdoptedUnrecorded(model, note) {
+  return model.lostJournalWrites && (note.wasOwn || note.wasRestored);
 }
 
 function checkDevice(model, view) {
@@ -23,12 +44,24 @@ function checkDevice(model, view) {
   const holders = model.holdersOf(device).map(({ name }) => name);
   const says = `the ${role} is ${state} (${view.reason}), and in [${holders}]`;
   const isHeld = holders.length > 0;
+  // The daemon cannot know what a VM has that is not in its config.
+  const isUnknown = (name) => !model.policy.vms.includes(name) && (note.wasOwn || note.wasRestored);
+  if (holders.some(isUnknown) || model.relativesOf(device).some((other) => model.ownerOf(other))) return;
 
   model.require(String(holders) === (view.vm ?? "") && isHeld === (state === "attached"), `misreported: ${says}`);
+  if (wasAdoptedUnrecorded(model, note)) return;
   model.require(isHeld || !open.has("add"), `remove never ran: ${says}`);
   model.require(isHeld || device.kind === "pci" || !host.taken.has(device.id), `never released: ${says}`);
   model.require(host.taken.has(device.id) || open.size === 0, `unprepare never ran: ${says}`);
+  if (device.kind === "usb" && host.isOnHost(device) && !isHeld && !note.lostDriversElsewhere) {
+    model.require(host.hasDriver(device), `it is with the host, but has no driver: ${says}`);
+  }
+  if (model.ownerOf(device)) return;
   if (isHeld) {
+    const [{ options }] = model.world.vm(holders[0]).entries.filter((entry) => entry.device === device);
+    const mustBeReadOnly = device.kind === "block" && model.policy.readOnly;
+    model.require(!mustBeReadOnly || options.readOnly, `it is still writable: ${says}`);
+    model.require(!host.hasDriver(device), `a host driver has it: ${says}`);
     const group = device.kind === "pci" ? [device, ...model.relativesOf(device)] : [device];
     model.require(!group.some((member) => host.isOnHost(member)), `still on the host: ${says}`);
   }
@@ -46,7 +79,8 @@ function checkDevice(model, view) {
   const isExcused =
     view.detached ||
     isOverlapped ||
-    (state === "suspended" && note.suspended) ||
+    (state === "suspended" && note.suspended && note.suspendedIn !== "an earlier run") ||
+    (state === "failed" && note.losses >= MAX_LOSSES) ||
     (state === "choosing" && allowed.length > 1 && !note.chosen) ||
     (["host", "blocked"].includes(state) && note.leftAlone);
   if (isExcused) return model.require(!isHeld, `it should be out: ${says}`);
@@ -57,13 +91,17 @@ function checkDevice(model, view) {
 
 function checkUnruled(model, { device }, holders, says) {
   const { host } = model.world;
-  const answers = model.answered.get(model.roleOf(device)) ?? new Set();
-  const isGuarded = model.policy.guarded && device.kind === "usb";
+  const { permissions, policy } = model;
   model.require(
-    holders.every((name) => isGuarded && answers.has(name)),
+    holders.every((name) => permissions.mayEnter(policy, device, name)),
     `no rule or answer puts it there: ${says}`,
   );
-  if (isGuarded) return model.require(!host.isOnHost(device) || answers.has("host"), `nobody allowed it: ${says}`);
+  if (policy.guarded && device.kind === "usb") {
+    const role = model.roleOf(device);
+    const isWanted = policy.hostAllow.includes(role) && !policy.hostDeny.includes(role);
+    model.require(!isWanted || host.isOnHost(device), `hostAllow lets it in: ${says}`);
+    return model.require(!host.isOnHost(device) || permissions.mayUseHost(policy, device), `nobody allows it: ${says}`);
+  }
   const comesAlong = device.kind === "pci" && model.policy.card;
   model.require(comesAlong || host.isOnHost(device), `it should be with the host: ${says}`);
 }

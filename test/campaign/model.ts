@@ -1,3 +1,4 @@
+import { Permissions } from "./permissions.ts";
 import { HOOKED_ROLES } from "./setting.ts";
 
 const UNDOES = { remove: "add", unprepare: "prepare" };
@@ -11,8 +12,9 @@ export class Model {
   plugged = new Map();
   /** By device id: `{ role, ... }`, with what was asked and answered for this plug. */
   plugs = new Map();
-  /** By role: every place that an answer ever sent it to, "host" or a VM. */
-  answered = new Map();
+  permissions = new Permissions(this);
+  /** Between logind's two signals. */
+  isAsleep = false;
   /** During a reload there are two. */
   policies = [];
 
@@ -21,7 +23,8 @@ export class Model {
     this.vms = vmNames.map((name) => world.vm(name));
     for (const vm of this.vms) {
       vm.onAttachRequest = (device) => this.#checkOffer(vm, device);
-      vm.observe = (change, device) => change === "attach" && this.#checkArrival(vm, device);
+      vm.observe = (change, device) =>
+        change === "attach" ? this.#checkArrival(vm, device) : this.#checkRemoval(vm, device);
     }
     world.host.onRequest = (change, device, option) => this.#checkHostStep(change, device, option);
     world.host.observe = (change, device) => change === "release" && this.#checkRelease(device);
@@ -41,6 +44,11 @@ export class Model {
 
   holdersOf({ id }) {
     return this.vms.filter((vm) => vm.holds().includes(id));
+  }
+
+  /** The VM that has it although the daemon did not put it there. */
+  ownerOf(device) {
+    return this.holdersOf(device).find((vm) => vm.entries.some((entry) => entry.device === device && !entry.ours));
   }
 
   /** The devices that share its IOMMU group or its disk, without itself. */
@@ -64,12 +72,15 @@ export class Model {
   }
 
   #checkOffer(vm, device) {
-    const { role, open } = this.plugs.get(device.id);
-    const isAllowed = (policy) => policy[role]?.includes(vm.name) ?? this.answered.get(role)?.has(vm.name);
-    this.require(this.policies.some(isAllowed), `the ${role} was offered to ${vm.name}, which its rule forbids`);
+    const { role, open, quitProgram, sleeps } = this.plugs.get(device.id);
+    const isAllowed = this.policies.some((policy) => this.permissions.mayEnter(policy, device, vm.name));
+    this.require(isAllowed, `the ${role} was offered to ${vm.name}, which no rule or answer allows`);
+    this.require(!quitProgram, `the ${role} was offered to ${vm.name} while a host program had it`);
+    this.require(!sleeps, `the ${role} was offered to ${vm.name} while the host was going to sleep`);
     this.require(this.detached.get(role) !== true, `the detached ${role} was offered to ${vm.name}`);
     this.require(!this.isProtected(device), `the protected ${role} was offered to ${vm.name}`);
-    this.require(!HOOKED_ROLES.includes(role) || open.size === 2, `the ${role} was offered without its hooks`);
+    const isHooked = HOOKED_ROLES.includes(role) && this.policies.every((policy) => policy[role]);
+    this.require(!isHooked || open.size === 2, `the ${role} was offered without its hooks`);
   }
 
   #checkArrival(vm, device) {
@@ -86,18 +97,26 @@ export class Model {
     );
   }
 
+  #checkRemoval(vm, device) {
+    const note = this.plugs.get(device.id);
+    const wasAskedFor = this.detached.has(note.role) || note.wasRequested;
+    this.require(this.ownerOf(device) !== vm || wasAskedFor, `${vm.name} lost its own ${note.role} unasked`);
+  }
+
   #checkHostStep(change, device, option) {
     const role = this.roleOf(device);
+    if (change === "take") this.plugs.get(device.id).isLeaving = true;
     const leavesHost = (change === "take" && !option.live) || (change === "authorize" && !option);
     this.require(!(leavesHost && this.isProtected(device)), `the host lost the protected ${role}`);
     if (change !== "authorize" || !option || this.isProtected(device)) return;
-    const isAllowed = (policy) => !policy.guarded || (!policy[role] && this.answered.get(role)?.has("host"));
-    this.require(this.policies.some(isAllowed), `the ${role} was authorized with no rule or answer`);
+    const isAllowed = this.policies.some((policy) => this.permissions.mayUseHost(policy, device));
+    this.require(isAllowed, `the ${role} was authorized with no rule or answer`);
   }
 
   #checkRelease(device) {
     const group = device.kind === "pci" ? this.relativesOf(device) : [];
     const isHeld = [device, ...group].some((member) => this.holdersOf(member).length > 0);
+    this.plugs.get(device.id).isLeaving = false;
     this.require(!isHeld, `the ${this.roleOf(device)} was given back to the host while a VM had it or its group`);
   }
 }

@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { Failure } from "../../src/common/failure.ts";
+import { OUTSIDE_OPERATIONS } from "./outsiders.ts";
 import { ALL_ROLES, HARDWARE, POLICIES, ROLES, VM_NAMES } from "./setting.ts";
 
 const pick = (values) => fc.constantFrom(...values);
@@ -13,6 +14,7 @@ export const OPERATIONS = {
   plug: [8, [hardware, fc.nat(1)], plug],
   unplug: [3, [hardware], unplug],
   replug: [2, [hardware, fc.nat(1)], (run, name, place) => [unplug(run, name), plug(run, name, place)]],
+  swap: [2, [pick(["keyboard", "camera", "stranger"])], swap],
   startVm: [4, [vm], ({ world }, name) => world.vm(name).start()],
   stopVm: [2, [vm], ({ world }, name) => world.vm(name).stop()],
   freezeVm: [2, [vm], ({ world }, name) => world.vm(name).freeze()],
@@ -31,18 +33,37 @@ export const OPERATIONS = {
   restart: [3, [fc.boolean()], (run, attachConnected) => run.restart(attachConnected)],
   mount: [2, [role], mount],
   unmount: [1, [role], unmount],
+  sleep: [1, [], sleep],
+  wake: [1, [], (run) => run.wake()],
+  fillRuntimeDir: [1, [fc.boolean()], fillRuntimeDir],
+  ...OUTSIDE_OPERATIONS,
   fault: [2, [pick(["refuse", "notReady", "stubborn", "full", "take", "hook"]), vm, role], fault],
 };
 
 /** Mostly too short for the daemon to finish what it is doing. */
 const pauseMs = pick([0, 0, 1, 3, 10, 30, 300, 6000]);
 
-export const operation = fc.oneof(
-  ...Object.entries(OPERATIONS).map(([name, [weight, args]]) => ({
-    weight,
-    arbitrary: fc.tuple(fc.constant(name), pauseMs, ...args),
-  })),
-);
+/** Some faults need a run of related operations, which a draw from all of them seldom gives. */
+export const THEMES = {
+  all: Object.keys(OPERATIONS),
+  approvals: ["replug", "unplug", "answer", "swap", "reload", "restart", "sleep", "wake", "suspend", "resume"],
+  vms: ["plug", "startVm", "restartVm", "revertVm", "saveVm", "restoreVm", "suspend", "restart", "crash", "freezeVm"],
+  hostUse: ["plug", "mount", "unmount", "startProgram", "quitProgram", "startVmWithOwn", "stopVm", "startVm", "reload"],
+};
+
+export function operationOf(theme) {
+  const choices = THEMES[theme].map((name) => {
+    const [weight, args] = OPERATIONS[name];
+    return { weight, arbitrary: fc.tuple(fc.constant(name), pauseMs, ...args) };
+  });
+  return fc.oneof(...choices);
+}
+
+/** Another device takes the place of the one in the port that several share. */
+function swap(run, name) {
+  for (const [other, place] of run.places) if (place === "1-1") unplug(run, other);
+  plug(run, name, 0);
+}
 
 function plug({ world, model, places }, name, choice) {
   const { places: possible, make } = HARDWARE[name];
@@ -55,17 +76,23 @@ function plug({ world, model, places }, name, choice) {
   for (const [index, device] of make(place).entries()) {
     const shown = ROLES[name]?.[index] ?? name;
     model.plugged.set(shown, device);
-    model.plugs.set(device.id, { role: shown, open: new Set(), requests: 0, pending: 0 });
+    // A card that comes back while its hook runs keeps that hook's work.
+    const last = device.kind === "pci" && [...model.plugs.values()].findLast((note) => note.role === shown);
+    model.plugs.set(device.id, { role: shown, open: last?.open ?? new Set(), pending: 0, losses: 0 });
+    model.permissions.notePlug(device);
     world.plug(device);
   }
   Object.assign(world.host, { deaf }).report();
 }
 
-function unplug({ world, model, places }, name) {
+function unplug(run, name) {
+  const { world, model, places } = run;
   if (!places.delete(name)) return;
   for (const shown of ROLES[name] ?? [name]) {
     const device = model.plugged.get(shown);
     model.plugged.delete(shown);
+    // To the daemon, this may look like a hook that resets its device.
+    run.hadFaults ||= model.plugs.get(device.id).open.size > 0;
     world.unplug(device);
   }
 }
@@ -89,7 +116,7 @@ function attach(run, name, target) {
     const note = model.plugs.get(device.id);
     const before = note.pending++ > 0 ? "unknown" : model.detached.get(note.role);
     if (model.detached.has(note.role)) model.detached.set(note.role, "unknown");
-    note.chosen = undefined;
+    Object.assign(note, { chosen: undefined, wasRequested: true, sleeps: false, suspendedIn: undefined });
     return { note, before, ticket: run.claim(note.role) };
   });
   // A stick that is not there cannot be told from its twin.
@@ -105,7 +132,7 @@ function attach(run, name, target) {
         if (!ticket()) continue;
         if (!failure) Object.assign(note, { chosen: target, suspended: false, leftAlone: false });
         if (!failure) model.detached.delete(note.role);
-        else if (before === true && failure.code !== "superseded") model.detached.set(note.role, true);
+        else if (before === true) model.detached.set(note.role, true);
       }
     },
   );
@@ -117,6 +144,7 @@ function takeOut(run, name, action) {
   if (group.length === 0) return;
   const tickets = group.map((device) => {
     model.detached.set(model.roleOf(device), true);
+    model.plugs.get(device.id).wasRequested = true;
     return run.claim(model.roleOf(device));
   });
   const twin = TWIN_OF[name];
@@ -131,12 +159,45 @@ function takeOut(run, name, action) {
 }
 
 function suspend(run) {
-  for (const note of run.model.plugs.values()) note.suspended = true;
-  run.request((control) => control.suspend(control.devices().map(({ device }) => device.id)));
+  const { model } = run;
+  const { policy } = model;
+  const ticket = run.claim("suspension");
+  const holders = [...model.plugged.values()].map((device) => [device, model.holdersOf(device)[0]]);
+  for (const note of model.plugs.values()) Object.assign(note, { suspended: true, suspendedIn: undefined });
+  run.request(
+    (control) => control.suspend(control.devices().map(({ device }) => device.id)),
+    (failure) => {
+      if (failure || !ticket() || model.policy !== policy || run.world.runtimeDirFull) return;
+      for (const [device, vm] of holders) {
+        if (vm && vm.name === run.world.view(device)?.target) model.plugs.get(device.id).suspendedIn = vm;
+      }
+    },
+  );
 }
 
 function resume(run) {
+  for (const note of run.model.plugs.values()) note.sleeps = false;
   run.request((control) => control.resume(control.devices().map(({ device }) => device.id)));
+}
+
+function sleep(run) {
+  const { world, model } = run;
+  if (!run.isServing || model.isAsleep) return;
+  model.isAsleep = true;
+  // A request that is under way may still bring a device in, and a suspension that cannot be written may be lost.
+  const isCalm = run.openRequests === 0 && !world.runtimeDirFull;
+  for (const { device, state } of world.control.devices()) {
+    const isStill = state === "attached" || state === "waiting";
+    const isOurs = !model.plugs.get(device.id).wasOwn && world.view(device).target !== null;
+    model.plugs.get(device.id).sleeps = isCalm && isStill && isOurs && device.kind !== "pci";
+  }
+  void world.control.beforeSleep(4500);
+}
+
+function fillRuntimeDir(run, isFull) {
+  run.hadFaults = true;
+  run.world.runtimeDirFull = isFull;
+  if (isFull) run.model.lostJournalWrites = true;
 }
 
 function answer(run, verdict, permanent, target) {
@@ -144,7 +205,8 @@ function answer(run, verdict, permanent, target) {
   const [prompt] = run.isServing ? world.control.prompts() : [];
   if (!prompt) return;
   const name = model.roleOf(prompt.device);
-  if (verdict === "allow") model.answered.set(name, new Set([...(model.answered.get(name) ?? []), target ?? "host"]));
+  model.permissions.noteAnswer(prompt.device, { verdict, permanent, place: target ?? "host" });
+  model.plugs.get(prompt.device.id).sleeps = false;
   if (verdict === "allow" && target && model.detached.has(name)) model.detached.set(name, "unknown");
   run.claim(name);
   run.request((control) => control.respond(prompt.nonce, { verdict, scope: "device", permanent, vm: target }));
@@ -152,7 +214,8 @@ function answer(run, verdict, permanent, target) {
 
 function mount({ world, model }, name) {
   const device = model.plugged.get(name);
-  if (!device || [device, ...model.relativesOf(device)].some((member) => !world.host.isOnHost(member))) return;
+  const isAway = (member) => !world.host.isOnHost(member) || model.holdersOf(member).length > 0;
+  if (!device || [device, ...model.relativesOf(device)].some(isAway)) return;
   world.host.protect(device, "it backs a mount");
 }
 

@@ -4,7 +4,7 @@ import { Failure } from "../../src/common/failure.ts";
 import { createWorld, toConfig } from "../support/world.ts";
 import { checkAtRest } from "./at-rest.ts";
 import { Model } from "./model.ts";
-import { OPERATIONS, operation } from "./operations.ts";
+import { OPERATIONS, operationOf, THEMES } from "./operations.ts";
 import { configFor, POLICIES, VM_NAMES } from "./setting.ts";
 
 const MAX_OPERATIONS = 40;
@@ -12,20 +12,26 @@ const MAX_CALLS = 5000;
 /** Longer than a prompt, and than every back-off. */
 const QUIET_MS = 90_000;
 
-const sequence = fc.record({
-  policy: fc.nat(POLICIES.length - 1),
-  /** How long the outside calls take, in turn. */
-  delaysMs: fc.array(fc.constantFrom(0, 0, 1, 4, 15), { minLength: 1, maxLength: 7 }),
-  operations: fc.array(operation, { maxLength: MAX_OPERATIONS, size: "max" }),
-});
+const sequenceOf = (theme) =>
+  fc.record({
+    policy: fc.nat(POLICIES.length - 1),
+    /** How long the outside calls take, in turn. */
+    delaysMs: fc.array(fc.constantFrom(0, 0, 1, 4, 15), { minLength: 1, maxLength: 7 }),
+    operations: fc.array(operationOf(theme), { maxLength: MAX_OPERATIONS, size: "max" }),
+  });
+
+/** Seven sequences in ten draw from every operation. */
+const anySequence = fc.oneof(
+  ...Object.keys(THEMES).map((theme) => ({ weight: theme === "all" ? 7 : 1, arbitrary: sequenceOf(theme) })),
+);
 
 /** Runs the real broker through random sequences on a clock of its own. The result is fast-check's. */
-export async function runCampaign(parameters) {
+export async function runCampaign({ theme, ...parameters }) {
   const configs = await Promise.all(POLICIES.map((policy) => toConfig(configFor(policy))));
   const clock = FakeTimers.install({ toFake: ["setTimeout", "clearTimeout", "Date", "performance"] });
   let operations = 0;
   try {
-    const property = fc.asyncProperty(sequence, (plan) => {
+    const property = fc.asyncProperty(theme ? sequenceOf(theme) : anySequence, (plan) => {
       operations += plan.operations.length;
       return new Run(configs, clock).play(plan);
     });
@@ -41,6 +47,9 @@ class Run {
   places = new Map();
   hadFaults = false;
   failingHooks = 0;
+  openRequests = 0;
+  /** By VM: what `outsiders.ts` needs to restore it. */
+  saved = new Map();
   #tickets = new Map();
   #starts = 0;
   #isServing = true;
@@ -74,8 +83,10 @@ class Run {
   request(call, onReply = (_failure) => {}) {
     if (!this.isServing) return;
     const starts = this.#starts;
+    this.openRequests++;
     const reply = (failure) => {
       if (!this.world.isRunning || starts !== this.#starts) return;
+      this.openRequests--;
       this.model.require(!failure || (failure instanceof Failure && failure.code !== "internal"), failure?.stack);
       onReply(failure);
     };
@@ -98,7 +109,8 @@ class Run {
     const starts = this.#starts;
     this.#reloading = starts;
     this.model.policies.push(POLICIES[index]);
-    for (const note of this.model.plugs.values()) note.chosen = undefined;
+    for (const note of this.model.plugs.values()) Object.assign(note, { chosen: undefined, suspendedIn: undefined });
+    this.model.permissions.notePolicy(POLICIES[index]);
     this.world.reload(this.configs[index]).then(() => {
       if (starts === this.#starts) this.#reloading = null;
     });
@@ -110,10 +122,22 @@ class Run {
     const starts = ++this.#starts;
     for (const note of this.model.plugs.values()) note.leftAlone = !attachConnected;
     this.#isServing = false;
+    this.openRequests = 0;
     this.world.restart({ attachConnected }).then(() => {
-      if (starts === this.#starts) this.#isServing = true;
+      if (starts !== this.#starts) return;
+      this.#isServing = true;
+      // The daemon asks logind at its start.
+      if (this.model.isAsleep) void this.world.control.beforeSleep?.(4500);
+      else this.wake();
     });
     return this.clock.tickAsync(0);
+  }
+
+  wake() {
+    if (this.model.isAsleep) this.model.permissions.noteWake();
+    this.model.isAsleep = false;
+    for (const note of this.model.plugs.values()) note.sleeps = false;
+    this.request((control) => control.afterWake());
   }
 
   async #begin(policy, delaysMs) {
@@ -128,6 +152,8 @@ class Run {
       this.model = new Model(world, VM_NAMES);
       this.model.policies = [POLICIES[policy]];
       for (const name of VM_NAMES) world.vm(name).start();
+      world.vm("c").leavesDriversAlone = true;
+      world.control.subscribe((event) => this.model.permissions.noteEvent(event));
       world.hook = async (call) => {
         this.model.noteHook(call);
         if (this.failingHooks > 0 && this.failingHooks--) throw new Error("the hook failed");
@@ -145,6 +171,9 @@ class Run {
   async #quieten() {
     const { world, model } = this;
     this.failingHooks = 0;
+    world.runtimeDirFull = false;
+    for (const note of model.plugs.values()) note.quitProgram?.();
+    this.wake();
     world.host.failingTakes.clear();
     Object.assign(world.host, { deaf: false }).report();
     for (const vm of model.vms) Object.assign(vm, { refusals: [], stubborn: false, capacity: Infinity }).thaw();

@@ -27,18 +27,26 @@ export const HARDWARE = {
 export const ROLES = { card: ["card", "sibling"], disk: ["disk", "partition"] };
 export const ALL_ROLES = Object.keys(HARDWARE).flatMap((name) => ROLES[name] ?? name);
 
-/** The VMs that each role may go to. `sibling` has no rule of its own, and comes along where it is listed. */
+const VENDORS = { keyboard: "0001", camera: "0002", stick: "0003", stranger: "0009" };
+
+/**
+ * The VMs that each role may go to. `sibling` has no rule of its own, and comes along where it is listed.
+ * `hostAllow` and `hostDeny` list roles. With `tolerant`, what the host was using before authorization began stays.
+ */
 export const POLICIES = [
   { keyboard: ["a"], camera: ["a", "b"], stick: ["b"], card: ["a"], partition: ["a"] },
   { keyboard: ["b"], camera: ["b", "c"], stick: ["a"], card: ["b"], sibling: ["b"], disk: ["b"], partition: ["c"] },
   { guarded: true, keyboard: ["a"], camera: ["a", "b"], stick: ["c"], card: ["a"], sibling: ["a"], disk: ["a"] },
   { guarded: true, camera: ["c", "a"], stick: ["a", "b"], card: ["c"], disk: ["b", "c"], partition: ["a", "b"] },
   { vms: ["b", "c"], keyboard: ["c"], stick: ["b"], partition: ["b"] },
-].map((policy) => ({ vms: VM_NAMES, guarded: false, ...policy, twin: policy.stick }));
+  { guarded: true, tolerant: true, hostAllow: ["keyboard", "stranger"], hostDeny: ["stranger"], disk: ["a"] },
+  { guarded: true, tolerant: true, hostAllow: ["stranger"], disk: ["a"], partition: ["a"], readOnly: true },
+].map((policy) => ({ vms: VM_NAMES, guarded: false, hostAllow: [], hostDeny: [], ...policy, twin: policy.stick }));
 
 export const HOOKED_ROLES = ["stick", "twin", "card"];
 
 export function configFor(policy) {
+  const byVendor = (role) => ({ vendorId: VENDORS[role] });
   const rule = (role, selector, options = {}) => {
     const vms = policy[role];
     if (!vms) return [];
@@ -47,13 +55,18 @@ export function configFor(policy) {
   };
   return {
     vms: policy.vms.map((name) => ({ name, type: "qemu", socket: `/run/${name}.sock` })),
-    usbAuthorization: { enable: policy.guarded, deauthorizeUnmatched: true },
-    usbPassthrough: [
-      rule("keyboard", { vendorId: "0001" }),
-      rule("camera", { vendorId: "0002" }),
-      rule("stick", { vendorId: "0003" }),
-    ].flat(),
+    general: { detachOnSleep: true },
+    usbAuthorization: {
+      enable: policy.guarded,
+      deauthorizeUnmatched: !policy.tolerant,
+      hostAllow: policy.hostAllow.map(byVendor),
+      hostDeny: policy.hostDeny.map(byVendor),
+    },
+    usbPassthrough: ["keyboard", "camera", "stick"].flatMap((role) => rule(role, byVendor(role))),
     pciPassthrough: [rule("card", { address: "0000:01:00.0" }, { pciIommuAddAll: "sibling" in policy })].flat(),
-    blockPassthrough: [rule("disk", { label: "WHOLE" }), rule("partition", { label: "PART" })].flat(),
+    blockPassthrough: [
+      rule("disk", { label: "WHOLE" }, { readOnly: policy.readOnly }),
+      rule("partition", { label: "PART" }, { readOnly: policy.readOnly }),
+    ].flat(),
   };
 }

@@ -35,6 +35,7 @@ export class FakeHost {
   #guardChanged = () => {};
   #reported = new Set();
   #useWatches = new Set();
+  #awaitedDisks = new Set();
   #lastPid = 1000;
 
   plug(device) {
@@ -100,6 +101,21 @@ export class FakeHost {
   /** A process has closed the device, or a driver has bound to it. */
   useChanged(id) {
     for (const watch of this.#useWatches) if (watch.id === id) watch.changed();
+    // The real host polls a disk that waits for a program.
+    if (this.#awaitedDisks.delete(id)) this.#listener?.usageChanged();
+  }
+
+  /** Says which process has this block device open, or its disk or partition, unless the daemon has lent that. */
+  #openDiskOf({ kind, sysPath }) {
+    if (kind !== "block" || !this.showsUse) return undefined;
+    for (const other of this.devices.values()) {
+      const overlaps = `${sysPath}/`.startsWith(`${other.sysPath}/`) || other.sysPath.startsWith(`${sysPath}/`);
+      const [opener] = other.kind === "block" && overlaps && !this.taken.has(other.id) ? this.#openers(other.id) : [];
+      if (!opener) continue;
+      this.#awaitedDisks.add(other.id);
+      return `${opener.program} has ${other.node} open`;
+    }
+    return undefined;
   }
 
   #openers(id) {
@@ -166,9 +182,11 @@ export class FakeHost {
       },
       isPresent: ({ id }) => this.devices.has(id),
       configure: async () => {},
-      protection: ({ id }, { probe = true } = {}) => {
+      protection: (device, { probe = true, inVm = false } = {}) => {
+        const { id } = device;
         if (probe) this.probes.push(id);
-        return this.protections.get(id) ?? ((probe && this.hiddenUses.get(id)) || null);
+        const open = inVm ? undefined : this.#openDiskOf(device);
+        return this.protections.get(id) ?? open ?? ((probe && this.hiddenUses.get(id)) || null);
       },
       handovers: Object.fromEntries(Object.keys(STICKY).map((name) => [name, handover(name)])),
       usbGuard: {

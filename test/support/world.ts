@@ -36,6 +36,8 @@ class World {
   /** Stands in for every hook program. */
   hook = async (_call) => {};
   diskFull = false;
+  /** No journal can be written. */
+  runtimeDirFull = false;
   /** The stored files' contents, by store. */
   files = {};
   sleptMs = 0;
@@ -139,10 +141,14 @@ class World {
 
   #journal(name, isAlive) {
     const journal = this.openJournal(name);
+    const write = (change) => {
+      if (this.runtimeDirFull) throw new Failure("state_error", "no space left in runtimeDir");
+      if (isAlive()) change();
+    };
     return {
       ...journal,
-      set: (key, value) => isAlive() && journal.set(key, value),
-      delete: (key) => isAlive() && journal.delete(key),
+      set: (key, value) => write(() => journal.set(key, value)),
+      delete: (key) => journal.get(key) !== undefined && write(() => journal.delete(key)),
     };
   }
 
