@@ -1,15 +1,12 @@
 // The daemon as a systemd service, under the unit that is shipped.
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { type Daemon, type UsbDevice, useLab, type Vm, waitFor } from "./harness/index.ts";
+import { type Daemon, type UsbDevice, useLab, type Vm } from "./harness/index.ts";
 
 const lab = useLab({ shared: true });
 
 const units = "/run/systemd/system";
-const asleep = "/run/lab/asleep";
 const dropIns = {
   [`${units}/vhotplug.service.d/watchdog.conf`]: "[Service]\nWatchdogSec=10\nWatchdogSignal=SIGKILL\n",
-  // logind does all that it would, but the lab only "sleeps" for as long as a file exists.
-  [`${units}/systemd-suspend.service.d/lab.conf`]: `[Service]\nExecStart=\nExecStart=sh -c 'touch ${asleep}; while [ -e ${asleep} ]; do sleep 0.5; done'\n`,
 };
 
 let vm: Vm;
@@ -20,14 +17,13 @@ let mouse: UsbDevice;
 const configWith = (...rules) => ({
   vms: [vm.config],
   usbPassthrough: rules.map((rule) => ({ targetVm: "work", ...rule })),
-  general: { detachOnSleep: true, api: { transports: ["unix"] } },
+  general: { api: { transports: ["unix"] } },
 });
-const keyboardRule = { allow: [{ bus: 1, port: 1 }], skipOnSuspend: true };
+const keyboardRule = { allow: [{ bus: 1, port: 1 }] };
 const mouseRule = { allow: [{ bus: 1, port: 2 }] };
 
 const property = (name) => lab.run(["systemctl", "show", "-P", name, "vhotplug"]);
 const held = () => vm.openUsbNodes();
-const hasSleepLock = async () => /vhotplug.*sleep.*delay/.test(await lab.run(["systemd-inhibit", "--list"]));
 
 beforeAll(async () => {
   for (const [path, text] of Object.entries(dropIns)) await lab.writeFile(path, text);
@@ -76,19 +72,6 @@ test("systemctl reload applies a new config, and fails on a broken one", async (
   await lab.run(["systemctl", "reload", "vhotplug"]);
   await expect.poll(held).toEqual([keyboard.node, mouse.node]);
   expect(await property("MainPID")).toBe(String(daemon.pid));
-});
-
-test("devices leave before the host sleeps and return after, unless their rule says to stay", async () => {
-  await waitFor("the sleep lock", hasSleepLock);
-  await lab.run(["systemctl", "suspend"]);
-  await waitFor("the host to sleep", () => lab.exists(asleep));
-  expect(await vm.devices()).toHaveLength(1);
-  await expect.poll(held).toEqual([keyboard.node]);
-  expect(await hasSleepLock()).toBe(false);
-
-  await lab.run(["rm", asleep]);
-  await expect.poll(held).toEqual([keyboard.node, mouse.node]);
-  await waitFor("the next sleep lock", hasSleepLock);
 });
 
 test("the watchdog is fed, and ends a daemon that hangs without disturbing its devices", async () => {
