@@ -1,10 +1,11 @@
-import { spawn } from "node:child_process";
-import type { EventEmitter } from "node:events";
-import { Message, MessageType, systemBus, type Variant } from "@jellybrick/dbus-next";
+// What logind says about sleep, and the lock that makes it wait.
+import { closeSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
+import { BusConnection, type Target } from "../linux/dbus/connection.ts";
 
-const MANAGER = "org.freedesktop.login1.Manager";
-const SLEEP_SIGNAL = `type=signal,sender=org.freedesktop.login1,interface=${MANAGER},member=PrepareForSleep`;
+export const LOGIND = "org.freedesktop.login1";
+
+const MANAGER: Target = { destination: LOGIND, path: "/org/freedesktop/login1", interface: `${LOGIND}.Manager` };
 
 export interface SleepListener {
   /** `delayMs` is how long logind waits for us before a sleep. A `signal` with the present state follows. */
@@ -15,73 +16,65 @@ export interface SleepListener {
   lost(reason: string): void;
 }
 
-/** Listens to logind on the system bus, until the returned function is called. */
-export function listenForSleep(listener: SleepListener): () => void {
-  const bus = systemBus();
-  let open = true;
+/**
+ * Connects to the system bus and runs `begin`. The connection stays until the returned function is called, or until
+ * `lost` is: once, if it cannot be made, if it ends, or if `begin` rejects.
+ */
+export function onSystemBus(begin: (bus: BusConnection) => Promise<void>, lost: (reason: string) => void): () => void {
+  let bus: BusConnection | undefined;
+  let isOpen = true;
   const close = (): void => {
-    open = false;
-    bus.disconnect();
+    isOpen = false;
+    bus?.close();
   };
-  const lose = (error: unknown): void => {
-    if (!open) return;
-    close();
-    listener.lost(messageOf(error));
+  const run = async (): Promise<string> => {
+    bus = new BusConnection("system");
+    await begin(bus);
+    return bus.lost;
   };
-  // The library's types leave out its errors, and only the connection reports its own end.
-  const emitter = bus as unknown as EventEmitter & { _connection: EventEmitter };
-  emitter.on("error", lose);
-  emitter._connection.on("end", () => lose("the connection closed"));
-  bus.on("message", (message: Message) => {
-    // Anyone may address a signal to us; only broadcasts are filtered by sender.
-    const fromLogind = message.type === MessageType.SIGNAL && !message.destination && message.interface === MANAGER;
-    if (open && fromLogind) listener.signal(message.body[0] === true);
-  });
-  const addMatch = new Message({
-    destination: "org.freedesktop.DBus",
-    path: "/org/freedesktop/DBus",
-    interface: "org.freedesktop.DBus",
-    member: "AddMatch",
-    signature: "s",
-    body: [SLEEP_SIGNAL],
-  });
-  const property = async (name: string): Promise<unknown> => {
-    const message = new Message({
-      destination: "org.freedesktop.login1",
-      path: "/org/freedesktop/login1",
-      interface: "org.freedesktop.DBus.Properties",
-      member: "Get",
-      signature: "ss",
-      body: [MANAGER, name],
+  void run()
+    .catch(messageOf)
+    .then((reason) => {
+      if (!isOpen) return;
+      close();
+      lost(reason);
     });
-    const [variant] = ((await bus.call(message))?.body ?? []) as Variant[];
-    return variant?.value;
-  };
-  const subscribe = async (): Promise<void> => {
-    await bus.call(addMatch);
-    const delayMs = Number(await property("InhibitDelayMaxUSec")) / 1000;
-    if (open) listener.subscribed(delayMs);
-    const sleeping = await property("PreparingForSleep");
-    if (open) listener.signal(sleeping === true);
-  };
-  subscribe().catch(lose);
   return close;
 }
 
-/**
- * Makes logind wait before a sleep, until the returned function is called or the daemon dies.
- * The lock is a descriptor, which the D-Bus library cannot receive, so a child holds it.
- */
+/** Listens until the returned function is called. */
+export function listenForSleep(listener: SleepListener): () => void {
+  const subscribe = async (bus: BusConnection): Promise<void> => {
+    bus.onSignal(({ isBroadcast, interface: from, body }) => {
+      if (isBroadcast && from === MANAGER.interface) listener.signal(body[0] === true);
+    });
+    await bus.subscribe({ sender: LOGIND, interface: MANAGER.interface, member: "PrepareForSleep" });
+    listener.subscribed(Number(await bus.property(MANAGER, "InhibitDelayMaxUSec")) / 1000);
+    listener.signal((await bus.property(MANAGER, "PreparingForSleep")) === true);
+  };
+  return onSystemBus(subscribe, listener.lost);
+}
+
+/** Makes logind wait before a sleep, until the returned function is called or the daemon dies. */
 export function delaySleep(failed: (reason: string) => void): () => void {
-  const args = ["--what=sleep", "--mode=delay", "--who=vhotplug", "--why=Taking devices out of virtual machines"];
-  const holder = spawn("systemd-inhibit", [...args, "cat"], { stdio: ["pipe", "ignore", "pipe"] });
-  let said = "";
-  holder.stderr.setEncoding("utf8").on("data", (text: string) => {
-    said += text;
-  });
-  holder.on("error", (error) => {
-    said = error.message;
-  });
-  holder.on("close", (code) => code !== 0 && failed(said.trim() || "systemd-inhibit was killed"));
-  return () => void holder.stdin.destroy();
+  let lock: number | undefined;
+  const inhibit = async (bus: BusConnection): Promise<void> => {
+    const why = "Taking devices out of virtual machines";
+    lock = await bus.callForDescriptor(
+      MANAGER,
+      "Inhibit",
+      ["s", "sleep"],
+      ["s", "vhotplug"],
+      ["s", why],
+      ["s", "delay"],
+    );
+    // The lock is the descriptor, and needs no connection.
+    disconnect();
+  };
+  const disconnect = onSystemBus(inhibit, failed);
+  return () => {
+    disconnect();
+    if (lock !== undefined) closeSync(lock);
+    lock = undefined;
+  };
 }
