@@ -1,6 +1,7 @@
 // The handlers that are more than a line, and not about moving devices.
 import type { DeviceView } from "../broker/control.ts";
 import { Failure } from "../common/failure.ts";
+import { withFingerprintIfReadable } from "../devices/usb/fingerprint.ts";
 import { DEVICE_KINDS, type UsbDevice } from "../model/device.ts";
 import type { Answer } from "../policy/answers.ts";
 import { assessRisk } from "../policy/risk.ts";
@@ -31,9 +32,9 @@ function byKindAndPlace(a: DeviceView, b: DeviceView): number {
   return DEVICE_KINDS.indexOf(a.device.kind) - DEVICE_KINDS.indexOf(b.device.kind) || (place(a) < place(b) ? -1 : 1);
 }
 
-export function inspect(call: Call, fields: Fields<"usb_inspect">): Payload<"usb_inspect"> {
+export async function inspect(call: Call, fields: Fields<"usb_inspect">): Promise<Payload<"usb_inspect">> {
   const [view] = select(call, "usb", fields) as [DeviceView];
-  const device = view.device as UsbDevice;
+  const device = await withFingerprintIfReadable(view.device as UsbDevice);
   return { device: deviceStatus(view), usb_device: usbDetails(device), risk: assessRisk(device) };
 }
 

@@ -151,6 +151,10 @@ export interface UsbDetails extends WireUsbDevice {
   speed: number;
   interface_list: UsbInterface[];
   malformed: boolean;
+  /** As USBGuard has them. Null if they cannot be read. */
+  hash: string | null;
+  parent_hash: string | null;
+  connect_type: string | null;
 }
 
 /** What a request left out on purpose. Absent when there is nothing. */

@@ -94,7 +94,8 @@ export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
 
 export function deviceStatus(view: DeviceView): DeviceStatus {
   const { device, verdict } = view;
-  const uncovered = verdict.to === "vm" ? verdict.rule === null : ["answer", "unmatched"].includes(verdict.cause);
+  const uncovered =
+    verdict.to === "vm" ? verdict.rule === null : ["answer", "default", "unmatched"].includes(verdict.cause);
   const unguarded = verdict.to === "host" && verdict.cause === "unmatched";
   return {
     id: device.id,
@@ -116,7 +117,8 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
 export function usbDetails(device: UsbDevice): UsbDetails {
   const { manufacturer, product, socket, removable, speed, interfaces, malformed } = device;
   const more = { manufacturer, product, socket, removable, speed, interface_list: interfaces, malformed };
-  return { ...wireDevice<"usb">(device), ...more };
+  const { hash = null, parentHash = null, connectType = null } = device.fingerprint ?? {};
+  return { ...wireDevice<"usb">(device), ...more, hash, parent_hash: parentHash, connect_type: connectType };
 }
 
 function secondsUntil(time: number): number {

@@ -14,7 +14,7 @@ async function run(words: string[]): Promise<number> {
   else if (line.values.version) print(version);
   else {
     line.finish();
-    return line.command.run(line.values);
+    return line.command.run?.(line.values) ?? 0;
   }
   return 0;
 }

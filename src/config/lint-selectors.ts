@@ -3,7 +3,7 @@ import type { Device } from "../model/device.ts";
 import type { Fields } from "../model/selector-fields.ts";
 import { USB_CLASSES } from "../model/usb-classes.ts";
 import { namesVolume, VOLUME_FIELDS } from "../policy/conditions.ts";
-import { hasNewerFields, legacyClauses } from "../policy/legacy.ts";
+import { hasNewerFields, legacyClauses, pickFields } from "../policy/legacy.ts";
 import { withSubtrees } from "../policy/matchers.ts";
 import { holdsBack, type Policy, type RuleEntry } from "../policy/policy.ts";
 import { describeFields, type Selector } from "../policy/selector.ts";
@@ -35,6 +35,10 @@ export function lintSelectors(
     for (const selector of list.selectors) warn(selector, usbWinners.shadowOver(selector));
     usbWinners.add(list.selectors);
   }
+  for (const { rule, allow, deny } of policy.authorization ? policy.hostRules.entries : []) {
+    for (const selector of allow) warn(selector, usbWinners.shadowOver(selector));
+    if (deny.selectors.length === 0 && !rule.doubtful) usbWinners.add(allow);
+  }
 }
 
 function whyNothingMatches({ name, clauses }: AnySelector, { kind, fields, context }: Origin): string | null {
@@ -58,10 +62,10 @@ function whyNothingMatches({ name, clauses }: AnySelector, { kind, fields, conte
     : null;
 }
 
-function legacyDifference({ kind, fields, written, context }: Origin, places: Places): string | null {
+function legacyDifference({ kind, fields, written, context, alwaysStrict }: Origin, places: Places): string | null {
   const count = Object.keys(fields).length;
   // A selector with fields that the Python tool lacked was not written for it.
-  if (kind === "block" || count === 0 || (hasNewerFields(fields) && !context.legacy)) return null;
+  if (alwaysStrict || kind === "block" || count === 0 || (hasNewerFields(fields) && !context.legacy)) return null;
   const nullRemovable = !fields.removable && places.source(written, "removable");
   const groups = nullRemovable ? [] : legacyClauses(kind, fields);
   const advice = context.legacy
@@ -114,7 +118,8 @@ class Coverage {
 
   add(selectors: readonly AnySelector[]): void {
     for (const selector of selectors) {
-      for (const { fields } of selector.clauses) {
+      for (const clause of selector.clauses) {
+        const fields = pickFields(clause.fields, (name) => name !== "any" || !clause.fields.any);
         const names = Object.keys(fields).sort().join();
         const group = this.byNames.get(names) ?? { sample: fields, selectors: new Map() };
         const key = valuesOf(fields, group.sample);

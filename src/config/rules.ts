@@ -2,7 +2,7 @@
 import { messageOf } from "../common/failure.ts";
 import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../model/device.ts";
 import type { Fields } from "../model/selector-fields.ts";
-import type { Rule } from "../model/verdict.ts";
+import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../model/verdict.ts";
 import {
   blockConditions,
   type ConditionsOf,
@@ -20,6 +20,7 @@ import { compileNameOrPattern, compilePattern } from "../policy/pattern.ts";
 import { holdsBack, type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
 import type { Selector } from "../policy/selector.ts";
 import { SelectorList } from "../policy/selector-list.ts";
+import { needsFingerprint } from "../policy/usbguard-conditions.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
@@ -42,12 +43,16 @@ type WrittenRule = Switches &
     deny?: WrittenSelector[];
   };
 
+type WrittenHostRule = Switches & Partial<Record<HostAction | "except", WrittenSelector[]>>;
+
 /** What a selector was made from. */
 export interface Origin {
   kind: DeviceKind;
   written: object;
   fields: Fields;
   context: MatchContext;
+  /** It stands in a list that the Python tool did not have, and that legacy matching leaves alone. */
+  alwaysStrict: boolean;
   /** It is the widest reading of a selector with a slip in it. */
   doubtful: boolean;
 }
@@ -89,17 +94,29 @@ export class PolicyBuilder {
       authorization: file.usbAuthorization?.enable ?? false,
       hostAllow: new SelectorList(this.certain(await this.selectors("usb", file.usbAuthorization?.hostAllow, false))),
       hostDeny: new SelectorList(await this.selectors("usb", file.usbAuthorization?.hostDeny, true)),
+      hostRules: await this.hostRules(file.usbAuthorization?.hostRules),
+      unmatched: file.usbAuthorization?.unmatched ?? "ask",
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...this.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
+      usesFingerprint: [...this.origins.values()].some(({ fields }) => needsFingerprint(fields)),
     });
   }
 
   private async rules<K extends DeviceKind>(kind: K, list: WrittenRule[] | undefined): Promise<RuleList<DeviceOf<K>>> {
     const entries: RuleEntry<DeviceOf<K>>[] = [];
     for (const written of present(list).filter((rule) => !this.isOffInLegacy(rule))) {
-      const { description, allow, deny, targetVm, allowedVms: _vms, enable: _on, disable: _off, ...options } = written;
-      const name = this.places.pathOf(written) + (description ? ` ${quote(description)}` : "");
+      const {
+        description: _name,
+        allow,
+        deny,
+        targetVm,
+        allowedVms: _vms,
+        enable: _on,
+        disable: _off,
+        ...options
+      } = written;
+      const name = this.nameOf(written);
       const vms = this.vms.targetsOf(written, kind);
       const rule = { name, kind, vms, userChooses: targetVm === undefined, ...options };
       const allowed = await this.selectors(kind, allow, false);
@@ -116,17 +133,42 @@ export class PolicyBuilder {
     return new RuleList(entries);
   }
 
+  private async hostRules(list: WrittenHostRule[] | undefined): Promise<RuleList<UsbDevice, HostRule>> {
+    const entries: RuleEntry<UsbDevice, HostRule>[] = [];
+    for (const written of present(list)) {
+      const name = this.nameOf(written);
+      const [action, rival] = HOST_ACTIONS.filter((key) => written[key]);
+      if (!action || rival) {
+        const message = `${this.places.pathOf(written)} needs exactly one of "allow", "block" and "ask", with selectors`;
+        this.places.error(written, rival ?? null, message);
+        continue;
+      }
+      const matched = await this.selectors("usb", written[action], action !== "allow", true);
+      const excepted = await this.selectors("usb", written.except, action === "allow", true);
+      const all = [...matched, ...excepted];
+      const doubtful = this.places.isDoubtful(written) || this.certain(all).length < all.length;
+      const rule: HostRule = { name, action: doubtful ? "block" : action, doubtful };
+      entries.push({ rule, allow: matched, deny: new SelectorList(doubtful ? [] : excepted) });
+    }
+    return new RuleList(entries);
+  }
+
+  private nameOf(rule: Switches): string {
+    return this.places.pathOf(rule) + (rule.description ? ` ${quote(rule.description)}` : "");
+  }
+
   private async selectors<K extends DeviceKind>(
     kind: K,
     list: WrittenSelector[] | undefined,
     denies: boolean,
+    alwaysStrict: boolean = kind === "block",
   ): Promise<Selector<DeviceOf<K>>[]> {
     const selectors: Selector<DeviceOf<K>>[] = [];
     for (const written of present(list).filter((selector) => !this.isOffInLegacy(selector))) {
       const { description: _description, enable: _enable, disable: _disable, ...fields } = written;
-      const legacy = this.legacy && kind !== "block";
+      const legacy = this.legacy && !alwaysStrict;
       const context = { patterns: await this.patterns(written, legacy), legacy, denies };
-      const origin = { kind, written, fields, context, doubtful: this.isDoubtful(written) };
+      const origin = { kind, written, fields, context, alwaysStrict, doubtful: this.isDoubtful(written) };
       const clauses = this.clausesOf(origin).map((part) => ({
         fields: part,
         conditions: CONDITIONS[kind](part, context),
@@ -150,7 +192,7 @@ export class PolicyBuilder {
   private clausesOf({ kind, written, fields, context, doubtful }: Origin): Fields[] {
     // In legacy matching, a field that is lost could have matched any device by itself.
     if (doubtful) return [context.legacy ? {} : fields];
-    if (!this.legacy || kind === "block") return Object.keys(fields).length > 0 ? [fields] : [];
+    if (!context.legacy || kind === "block") return Object.keys(fields).length > 0 ? [fields] : [];
     return this.isNull(written, "removable") ? [] : legacyClauses(kind, fields);
   }
 

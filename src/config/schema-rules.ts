@@ -1,4 +1,4 @@
-// The schema of passthrough rules. The fields of their selectors are in model/selector-fields.ts.
+// The schema of rules. The fields of their selectors are in model/selector-fields.ts.
 
 import { type TProperties, Type } from "@sinclair/typebox";
 import { flag, guard, list, section, text } from "../model/schema-values.ts";
@@ -26,6 +26,20 @@ function rules<F extends TProperties, O extends TProperties>(description: string
     ),
   );
 }
+
+export const HOST_RULES = list(
+  "Rules for the host, tried after hostDeny and hostAllow. The first that matches wins.",
+  section(
+    "A rule. It has one of allow, block and ask.",
+    {
+      allow: guard(selectors("Devices that the host may use.", USB_FIELDS)),
+      block: guard(selectors("Devices that are blocked without a prompt.", USB_FIELDS)),
+      ask: guard(selectors("Devices that go by a remembered answer, or else get a prompt.", USB_FIELDS)),
+      except: guard(selectors("Devices that this rule leaves to the later ones.", USB_FIELDS)),
+    },
+    { "x-form": "rule" },
+  ),
+);
 
 const USER_CHOICE = {
   allowedVms: list("In place of targetVm: the VMs among which the user chooses.", Type.String()),

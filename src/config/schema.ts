@@ -1,9 +1,10 @@
 // The one description of the config file. Run-time code takes only types from here.
 import type { Static, TProperties, TSchema } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import { flag, guard, list, pciAddress, seconds, section, text } from "../model/schema-values.ts";
+import { choice, flag, guard, list, pciAddress, seconds, section, text } from "../model/schema-values.ts";
 import { USB_FIELDS } from "../model/selector-fields.ts";
-import { RULE_LISTS, selectors } from "./schema-rules.ts";
+import { HOST_ACTIONS } from "../model/verdict.ts";
+import { HOST_RULES, RULE_LISTS, selectors } from "./schema-rules.ts";
 import { general, vm } from "./schema-settings.ts";
 
 const configFile = section("The configuration of vhotplug.", {
@@ -37,6 +38,11 @@ const configFile = section("The configuration of vhotplug.", {
       promptTimeout: seconds("Seconds after which an unanswered prompt blocks the device.", { default: 30 }),
       hostAllow: selectors("Devices that the host may use.", USB_FIELDS),
       hostDeny: guard(selectors("Devices that are blocked without a prompt. It beats hostAllow.", USB_FIELDS)),
+      hostRules: guard(HOST_RULES),
+      unmatched: guard(
+        choice([...HOST_ACTIONS], { description: "For a device that no rule or answer covers.", default: "ask" }),
+        "block",
+      ),
     }),
     { enable: true },
   ),

@@ -22,8 +22,9 @@ export function checkSettings(file: ConfigFile, places: Places): void {
     if (api.token && api.tokenFile)
       places.error(api, "tokenFile", "general.api has both token and tokenFile; remove one");
   }
-  if (authorization?.hostDeny?.length && !authorization.enable) {
-    places.warn(authorization, "hostDeny", "hostDeny blocks nothing until usbAuthorization.enable is true");
+  for (const key of ["hostDeny", "hostRules"] as const) {
+    if (!authorization?.[key]?.length || authorization.enable) continue;
+    places.warn(authorization, key, `${key} blocks nothing until usbAuthorization.enable is true`);
   }
   file.pciPassthrough?.forEach((rule) => {
     if (rule.autoOvmf && !(general?.ovmfCode && general.ovmfVars)) {

@@ -8,6 +8,8 @@ export interface HostConfig extends Settings {
   policy: {
     /** Some selector needs `UsbDevice.driverPaths`. */
     usesDriverPath: boolean;
+    /** Some selector needs `UsbDevice.fingerprint`. */
+    usesFingerprint: boolean;
     /** Whether it is unsafe to go on without the device's `driverPaths`. */
     mayDenyByDriver(device: UsbDevice): boolean;
   };

@@ -9,6 +9,7 @@ import { checkKernel } from "./kernel.ts";
 import { checkPermissions } from "./permissions.ts";
 import { checkPrograms } from "./programs.ts";
 import type { System } from "./system.ts";
+import { checkUsbguard } from "./usbguard.ts";
 import { checkVm } from "./vms.ts";
 
 const USUAL_CONFIGS = ["etc/vhotplug/config.yaml", "etc/vhotplug/config.json"];
@@ -17,7 +18,11 @@ const USUAL_CONFIGS = ["etc/vhotplug/config.yaml", "etc/vhotplug/config.json"];
 export async function runChecks(configPath: string | undefined, system: System): Promise<Finding[]> {
   const path = configPath ?? USUAL_CONFIGS.map((name) => join(system.root, name)).find((name) => existsSync(name));
   const { config, findings } = await readConfig(path);
-  findings.push(...(await checkKernel(config, system)), ...checkPermissions(config, system));
+  findings.push(
+    ...(await checkKernel(config, system)),
+    ...checkUsbguard(config, system),
+    ...checkPermissions(config, system),
+  );
   if (config === null) return findings;
   const rest = await Promise.all([
     checkApi(config.general.api),

@@ -1,4 +1,5 @@
 import type { DeviceKind } from "./kinds.ts";
+import type { UsbFingerprint } from "./usb-fingerprint.ts";
 
 export { DEVICE_KINDS, type DeviceKind } from "./kinds.ts";
 
@@ -56,6 +57,8 @@ export interface UsbDevice extends DeviceBase {
   deviceProtocol: number;
   /** The distinct interfaces of every configuration and alternate setting. */
   interfaces: UsbInterface[];
+  /** The same with their repeats, in the order of the descriptors. Absent if none repeats. */
+  allInterfaces?: UsbInterface[];
   /** True when the descriptors are cut short or inconsistent, so that `interfaces` may not be all of them. */
   malformed: boolean;
   removable: "fixed" | "removable" | "unknown";
@@ -63,6 +66,8 @@ export interface UsbDevice extends DeviceBase {
   speed: number;
   /** Module files that would drive it. Looked up only when a `driverPath` selector could use them. */
   driverPaths: string[];
+  /** Read only when a selector needs it or somebody asks. A list of devices in a file may give only a part. */
+  fingerprint?: Partial<UsbFingerprint>;
 }
 
 export interface PciDevice extends DeviceBase {

@@ -4,6 +4,7 @@ import type { Static, TObject, TProperties } from "@sinclair/typebox";
 import {
   choice,
   code,
+  flag,
   id,
   integer,
   list,
@@ -14,8 +15,40 @@ import {
   text,
   usbClass,
 } from "./schema-values.ts";
+import { CONNECT_TYPES, HASH_SHAPE } from "./usb-fingerprint.ts";
+
+const hash = (description: string) =>
+  shaped(description, "trimmed", HASH_SHAPE.source, 'a hash of 44 characters, as "vhotplug explain" prints it');
+
+const interfaces = (description: string) =>
+  list(
+    description,
+    shaped(
+      "Class, subclass and protocol, in hex.",
+      "lower-case",
+      "^[0-9a-f]{2}:(\\*:\\*|[0-9a-f]{2}:(\\*|[0-9a-f]{2}))$",
+      'an interface such as "03:01:01", "03:01:*" or "03:*:*"',
+    ),
+  );
+
+/** These mean what USBGuard's attributes do. */
+const USBGUARD_FIELDS = {
+  hash: hash("USBGuard's hash of the device's ids, strings and descriptors."),
+  parentHash: hash("The hash of the hub that it is plugged into."),
+  connectType: choice([...CONNECT_TYPES], { description: "What the firmware says of how the port is wired." }),
+  exactName: text("The device's own product string, letter for letter."),
+  exactSerial: text("The device's own serial number, letter for letter."),
+  lacks: list("Strings that the device does not have.", choice(["name", "serial"])),
+  interfacesAllOf: interfaces("It has each of these interfaces."),
+  interfacesOneOf: interfaces("It has at least one of these interfaces."),
+  interfacesNoneOf: interfaces("It has none of these interfaces."),
+  interfacesEquals: interfaces("It has each of these interfaces, and as many as are listed."),
+  interfacesEqualsOrdered: interfaces("It has just these interfaces, in this order."),
+  interfacesMatchAll: interfaces("Each of its interfaces is among these."),
+};
 
 export const USB_FIELDS = {
+  any: flag("True matches every USB device."),
   vendorId: id("The vendor id, in hex."),
   productId: narrows(["vendorId"], id("The product id, in hex.")),
   vendorName: pattern("The vendor's name in udev's database, or the device's own"),
@@ -44,6 +77,7 @@ export const USB_FIELDS = {
   onlyInterfaces: list("Classes that every interface must be among.", usbClass("A class.")),
   removable: list("What the firmware says of the port.", choice(["fixed", "removable", "unknown"])),
   driverPath: pattern("The file of a module that would drive it, tried only if all interfaces have class 0 or 255"),
+  ...USBGUARD_FIELDS,
 };
 
 export const PCI_FIELDS = {
@@ -76,6 +110,7 @@ export const BLOCK_FIELDS = { ...USB_FIELDS, ...VOLUME_FIELDS };
 
 type FieldsOf<T extends TProperties> = Partial<Static<TObject<T>>>;
 
+export type UsbguardFields = FieldsOf<typeof USBGUARD_FIELDS>;
 export type UsbFields = FieldsOf<typeof USB_FIELDS>;
 export type PciFields = FieldsOf<typeof PCI_FIELDS>;
 export type EvdevFields = FieldsOf<typeof EVDEV_FIELDS>;

@@ -1,4 +1,5 @@
-import type { UsbDevice } from "./device.ts";
+import { hex } from "../common/text.ts";
+import type { UsbDevice, UsbInterface } from "./device.ts";
 
 /** The names that a config may use for the USB-IF's class codes. */
 export const USB_CLASSES = {
@@ -42,4 +43,9 @@ export function isHub(device: UsbDevice): boolean {
 /** A hub and nothing else. Drivers also bind by the class of the whole device, so that counts too. */
 export function isPlainHub(device: UsbDevice): boolean {
   return [0, USB_CLASSES.hub].includes(device.deviceClass) && hasOnlyClasses(device, [USB_CLASSES.hub]);
+}
+
+/** Such as 03:01:01. */
+export function interfaceCode({ class: code, subclass, protocol }: UsbInterface): string {
+  return `${hex(code, 2)}:${hex(subclass, 2)}:${hex(protocol, 2)}`;
 }

@@ -23,6 +23,18 @@ export interface Rule {
   crosvmUseRootBus?: boolean;
 }
 
+export const HOST_ACTIONS = ["allow", "block", "ask"] as const;
+
+export type HostAction = (typeof HOST_ACTIONS)[number];
+
+/** An item of `usbAuthorization.hostRules` without its selectors. */
+export interface HostRule {
+  name: string;
+  action: HostAction;
+  /** It has a mistake, so it blocks all that it may be about. */
+  doubtful: boolean;
+}
+
 /** Where a device belongs, and why. `reason` is a phrase that can follow "because". */
 export type Verdict = VmVerdict | HostVerdict | WithheldVerdict;
 
@@ -44,14 +56,15 @@ export interface HostVerdict {
   to: "host";
   reason: string;
   /** `unmatched` is only for a device that nothing guards: the daemon does not touch it. */
-  cause: "protected" | "rule" | "answer" | "unmatched";
+  cause: "protected" | "rule" | "answer" | "default" | "unmatched";
 }
 
 export interface WithheldVerdict {
   /** `isolated`: a PCI device kept on vfio-pci. `reserved`: one that leaves the host whenever its group does. */
   to: "blocked" | "ask" | "isolated" | "reserved";
   reason: string;
-  cause: "rule" | "answer" | "unmatched";
+  /** `default`: by `usbAuthorization.unmatched`. `locked`: it waits for the screen to be unlocked. */
+  cause: "rule" | "answer" | "default" | "unmatched" | "locked";
 }
 
 /** What the user said about a device that no rule covers. */

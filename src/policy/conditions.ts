@@ -1,9 +1,8 @@
 // What each field of a selector means.
-import { hex } from "../common/text.ts";
 import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
 import type { EvdevFields, FieldName, Fields, PciFields, UsbFields, VolumeFields } from "../model/selector-fields.ts";
 import { asUdevName } from "../model/udev-text.ts";
-import { hasOnlyClasses, USB_CLASSES } from "../model/usb-classes.ts";
+import { hasOnlyClasses, interfaceCode, USB_CLASSES } from "../model/usb-classes.ts";
 import {
   among,
   conditionsFrom,
@@ -16,12 +15,12 @@ import {
   place,
 } from "./matchers.ts";
 import type { Condition } from "./selector.ts";
+import { USBGUARD } from "./usbguard-conditions.ts";
 
 export type ConditionsOf<D> = (fields: Fields, context: MatchContext) => Condition<D>[];
 
 export function describeInterfaces(device: UsbDevice): string {
-  const triples = device.interfaces.map((entry) => [entry.class, entry.subclass, entry.protocol]);
-  const text = triples.map((triple) => triple.map((code) => hex(code, 2)).join(":")).join(" ");
+  const text = device.interfaces.map(interfaceCode).join(" ");
   return device.malformed ? `${text} (malformed descriptors)` : text;
 }
 
@@ -80,6 +79,10 @@ const udevProperty: Matcher<EvdevDevice> = {
 // A selector's conditions are tried in the order of its table, so patterns come last.
 
 const USB: Matchers<UsbFields, UsbDevice> = {
+  any: custom(
+    () => true,
+    (_device, { any }) => any === true,
+  ),
   vendorId: equal((device) => device.vendorId),
   productId: equal((device) => device.productId),
   serial: serialNumber,
@@ -100,6 +103,7 @@ const USB: Matchers<UsbFields, UsbDevice> = {
     (device) => device.removable,
     (device, { removable = [] }) => removable.includes(device.removable),
   ),
+  ...USBGUARD,
   vendorName: pattern((device, context) => namesOf(device.vendorName, device.manufacturer, context)),
   productName: pattern((device, context) => namesOf(device.productName, device.product, context)),
   driverPath: pattern(driverPathsOf),

@@ -1,10 +1,11 @@
 import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
-import type { DecisionContext, UserDecision, Verdict } from "../model/verdict.ts";
+import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
 import { byRule, heldBack, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import { holdsBack, type Policy } from "./policy.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
+const NOT_COVERED = "no rule or remembered answer covers it";
 
 export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionContext): Verdict {
   const hub = isHub(device);
@@ -36,12 +37,22 @@ function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | u
   if (denied) return { to: "blocked", cause: "rule", reason: `it matches ${denied.selector.name}` };
   const allowed = policy.hostAllow.first(device);
   if (allowed) return { to: "host", cause: "rule", reason: `it matches ${allowed.selector.name}` };
+  const hostRule = policy.hostRules.match(device)?.entry.rule;
+  if (hostRule) return byHostRule(device, hostRule, decision);
   const blockRuleMatch =
     !isHub(device) && hasOnlyClasses(device, [USB_CLASSES["mass-storage"]]) && policy.blockRulesByUsb.match(device);
   if (blockRuleMatch)
     return { to: "host", cause: "rule", reason: `${blockRuleMatch.entry.rule.name} needs the host to see its disk` };
   if (decision) return byUserDecision(device, decision);
-  return { to: "ask", cause: "unmatched", reason: "no rule or remembered answer covers it" };
+  if (policy.unmatched === "ask") return { to: "ask", cause: "unmatched", reason: NOT_COVERED };
+  const reason = `${NOT_COVERED}, and usbAuthorization.unmatched is ${policy.unmatched}`;
+  return { to: policy.unmatched === "allow" ? "host" : "blocked", cause: "default", reason };
+}
+
+function byHostRule(device: UsbDevice, rule: HostRule, decision: UserDecision | undefined): Verdict {
+  const { reason } = rule.doubtful ? heldBack(rule) : { reason: `it matches ${rule.name}` };
+  if (rule.action !== "ask") return { to: rule.action === "allow" ? "host" : "blocked", cause: "rule", reason };
+  return decision ? byUserDecision(device, decision) : { to: "ask", cause: "unmatched", reason };
 }
 
 function byUserDecision(device: UsbDevice, { verdict, vm, reason }: UserDecision): Verdict {

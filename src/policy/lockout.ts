@@ -20,7 +20,8 @@ export function keyboardLockout(devices: readonly Device[], verdictOf: (device: 
     const blocker = blockerOf(keyboard);
     if (!blocker) continue;
     const selector = `{"vendorId": "${blocker.vendorId}", "productId": "${blocker.productId}"}`;
-    const fix = verdictOf(blocker).to === "ask" ? `add ${selector} to hostAllow` : `take ${selector} out of hostDeny`;
+    const isDenied = verdictOf(blocker).reason.includes("usbAuthorization.hostDeny");
+    const fix = isDenied ? `take ${selector} out of hostDeny` : `add ${selector} to hostAllow`;
     return `USB authorization would lock out this machine's only keyboard, ${keyboard.label}; ${fix}`;
   }
   return null;

@@ -11,7 +11,7 @@ export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): 
 }
 
 /** For a match with an entry that `holdsBack`. */
-export function heldBack({ name }: Rule): HostVerdict {
+export function heldBack({ name }: Pick<Rule, "name">): HostVerdict {
   return { to: "host", cause: "rule", reason: `it may match ${name}, which has a mistake that "vhotplug check" names` };
 }
 

@@ -1,10 +1,10 @@
 import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
-import type { Rule } from "../model/verdict.ts";
+import type { HostAction, HostRule, Rule } from "../model/verdict.ts";
 import type { Selector } from "./selector.ts";
 import { type Hit, SelectorList } from "./selector-list.ts";
 
-export interface RuleEntry<D extends Device> {
-  rule: Rule;
+export interface RuleEntry<D extends Device, R = Rule> {
+  rule: R;
   allow: Selector<D>[];
   deny: SelectorList<D>;
 }
@@ -14,23 +14,23 @@ export function holdsBack({ rule }: { rule: Rule }): boolean {
   return rule.vms.length === 0;
 }
 
-export interface Match<D extends Device> extends Hit<D> {
-  entry: RuleEntry<D>;
+export interface Match<D extends Device, R = Rule> extends Hit<D> {
+  entry: RuleEntry<D, R>;
 }
 
 /** The rules of one kind of device, in order. */
-export class RuleList<D extends Device> {
+export class RuleList<D extends Device, R = Rule> {
   private readonly allow: SelectorList<D>;
-  private readonly entryByOrder: RuleEntry<D>[];
+  private readonly entryByOrder: RuleEntry<D, R>[];
 
-  constructor(readonly entries: readonly RuleEntry<D>[]) {
+  constructor(readonly entries: readonly RuleEntry<D, R>[]) {
     this.allow = new SelectorList(entries.flatMap((entry) => entry.allow));
     this.entryByOrder = entries.flatMap((entry) => entry.allow.map(() => entry));
   }
 
   /** The first rule whose `allow` matches and whose `deny` does not. */
-  match(device: D): Match<D> | undefined {
-    let denied: RuleEntry<D> | undefined;
+  match(device: D): Match<D, R> | undefined {
+    let denied: RuleEntry<D, R> | undefined;
     const hit = this.allow.first(device, ({ order }) => {
       const entry = this.entryByOrder[order];
       if (entry !== denied && entry?.deny.first(device)) denied = entry;
@@ -53,10 +53,15 @@ export interface Policy {
   authorization: boolean;
   hostAllow: SelectorList<UsbDevice>;
   hostDeny: SelectorList<UsbDevice>;
+  /** An entry's `allow` has the rule's selectors, whatever its action, and its `deny` the exceptions. */
+  hostRules: RuleList<UsbDevice, HostRule>;
+  unmatched: HostAction;
   isolatedPci: ReadonlySet<string>;
   /** The `allow` selectors that name each address. */
   pciByAddress: ReadonlyMap<string, Selector<PciDevice>[]>;
   /** Some selector needs `UsbDevice.driverPaths`. */
   usesDriverPath: boolean;
+  /** Some selector needs `UsbDevice.fingerprint`. */
+  usesFingerprint: boolean;
   mayDenyByDriver(device: UsbDevice): boolean;
 }

@@ -1,4 +1,4 @@
-import type { Device } from "../model/device.ts";
+import type { Device, UsbDevice } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
 import type { Policy, RuleEntry, RuleList } from "./policy.ts";
 import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
@@ -14,22 +14,10 @@ export interface Step {
 /** The rules before the first that matches, that one, and the later ones that it shadows. */
 export function trace(policy: Policy, device: Device, verdict: Verdict): Step[] {
   const ruleSteps = <D extends Device>({ entries }: RuleList<D>, subject: D): Step[] =>
-    entries.map((entry) => ruleStep(entry, subject, verdict));
+    entries.map((entry) => ruleStep(entry, subject, verdict.to === "vm" && verdict.rule === entry.rule));
   switch (device.kind) {
-    case "usb": {
-      const lists = policy.authorization ? (["hostDeny", "hostAllow"] as const) : [];
-      const hostSteps = lists
-        .filter((list) => policy[list].selectors.length > 0)
-        .map((list) =>
-          step(
-            `usbAuthorization.${list}`,
-            policy[list].selectors,
-            device,
-            "cause" in verdict && verdict.cause === "rule",
-          ),
-        );
-      return markShadowed([...ruleSteps(policy.usb, device), ...hostSteps]);
-    }
+    case "usb":
+      return markShadowed([...ruleSteps(policy.usb, device), ...hostSteps(policy, device, verdict)]);
     case "pci":
       return markShadowed(ruleSteps(policy.pci, device));
     case "evdev":
@@ -39,8 +27,22 @@ export function trace(policy: Policy, device: Device, verdict: Verdict): Step[] 
   }
 }
 
-function ruleStep<D extends Device>({ rule, allow, deny }: RuleEntry<D>, device: D, verdict: Verdict): Step {
-  const allowed = step(rule.name, allow, device, verdict.to === "vm" && verdict.rule === rule);
+function hostSteps(policy: Policy, device: UsbDevice, verdict: Verdict): Step[] {
+  if (!policy.authorization) return [];
+  const decided = verdict.to === "ask" || (verdict.to !== "vm" && verdict.cause === "rule");
+  const lists = (["hostDeny", "hostAllow"] as const).filter((list) => policy[list].selectors.length > 0);
+  return [
+    ...lists.map((list) => step(`usbAuthorization.${list}`, policy[list].selectors, device, decided)),
+    ...policy.hostRules.entries.map((entry) => ruleStep(entry, device, decided)),
+  ];
+}
+
+function ruleStep<D extends Device>(
+  { rule, allow, deny }: RuleEntry<D, { name: string }>,
+  device: D,
+  decided: boolean,
+): Step {
+  const allowed = step(rule.name, allow, device, decided);
   const denial = allowed.outcome === "missed" ? undefined : describeHit(deny.selectors, device);
   return denial ? { rule: rule.name, outcome: "denied", details: [...allowed.details, denial] } : allowed;
 }

@@ -136,6 +136,19 @@ describe("init", () => {
     expect(parse(stdout).usbPassthrough[0].allow.map((selector) => selector.path)).toEqual([undefined, "2-1", "2-2"]);
   });
 
+  test("--authorize lets in what is connected, and no twin, look-alike or stranger", async () => {
+    const hashed = { ...webcam, serial: "1", hash: `${"A".repeat(43)}=` };
+    const { stdout } = await run(init, { devices: listFile([hashed, stick]), authorize: true });
+    expect((await load(stdout, { pedantic: true })).warnings).toEqual([]);
+    const others = [
+      { ...hashed, hash: `${"B".repeat(43)}=` },
+      { ...stick, sys_name: "2-2" },
+      { ...stick, interfaces: ":080650:030101:" },
+    ];
+    const verdicts = await explained(tempFile(stdout), listFile([{ ...hashed, sys_name: "1-9" }, stick, ...others]));
+    expect(verdicts.map(({ verdict }) => verdict)).toEqual(["host", "host", "blocked", "blocked", "blocked"]);
+  });
+
   test("lets no device write into the config", async () => {
     const name = 'x"\nusbAuthorization: {enable: true} #\u0085\u2028\u001b\\ é';
     const devices = listFile([

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { chmodSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
@@ -34,6 +35,36 @@ test("describes an unauthorized device from its descriptors and udev's names", (
     driverPaths: [],
     links: "/dev/a /dev/b",
   });
+});
+
+test("reads the fingerprint only for a selector that needs it, and then keeps it", async () => {
+  const machine = fakeMachine();
+  const rootHub = descriptorBytes({ vendor: 0x1d6b, product: 2, configurations: [["09:00:00"]] });
+  const descriptors = descriptorBytes({ configurations: [["03:01:01", "03:01:01"]] });
+  const sysPath = machine.plug(machine.rootHub(1, { descriptors: rootHub }), 2, {
+    descriptors,
+    product: "Keys \t",
+    serial: "a,b",
+  });
+  machine.write(join(sysPath, "port"), { connect_type: "not used" });
+  const readFor = async (selector) => {
+    const { config } = await parseConfig(
+      JSON.stringify({ usbAuthorization: { enable: true, hostAllow: [selector] } }),
+      "f",
+    );
+    return { result: read(sysPath, {}, { ...noConfig, config }) };
+  };
+  const { result: plain } = await readFor({ interfacesEquals: ["03:*:*"] });
+  expect([plain.fingerprint, plain.interfaces.length, plain.allInterfaces.length]).toEqual([undefined, 1, 2]);
+
+  const hashOf = (text, bytes) => createHash("sha256").update(text).update(bytes).digest("base64");
+  const hashes = {
+    hash: hashOf("Keys 046dc31ca,b", descriptors),
+    parentHash: hashOf("1d6b0002", rootHub.fill(0, 12, 14)),
+  };
+  const { fingerprint } = await (await readFor({ connectType: "hotplug" })).result;
+  expect(fingerprint).toEqual({ ...hashes, name: "Keys ", serial: "a,b", connectType: "not used" });
+  expect((await readFor({ bus: 1 })).result.fingerprint).toEqual(fingerprint);
 });
 
 test.each([

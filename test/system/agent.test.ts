@@ -64,7 +64,10 @@ function buttonSignal(id, key, destination) {
 async function startAgent() {
   const served = await serveWorld();
   const bus = await startBus();
-  const agent = launch(process.execPath, served.cli("agent"), { DBUS_SESSION_BUS_ADDRESS: bus.address });
+  // As in a systemd service, where the client runs without Node's compilers.
+  const agent = launch(process.execPath, ["--jitless", ...served.cli("agent")], {
+    DBUS_SESSION_BUS_ADDRESS: bus.address,
+  });
   return { ...served, ...bus, agent };
 }
 

@@ -5,8 +5,8 @@ import { help } from "../parser/help.ts";
 import type { CommandSyntax, Flag, Values } from "../parser/syntax.ts";
 
 export interface Command extends CommandSyntax {
-  /** Resolves to the exit code. */
-  run(values: Values): Promise<number>;
+  /** Resolves to the exit code. A command that only groups others has none. */
+  run?(values: Values): Promise<number>;
 }
 
 const ABOVE_ZERO: [RegExp, string] = [/^[1-9]\d{0,8}$/, "a whole number above 0"];
@@ -54,8 +54,20 @@ const COMMANDS: Command[] = [
   {
     name: "init",
     summary: "Print a starter config for the connected devices",
-    flags: [DEVICES],
-    run: async ({ devices }) => (await import("./init.ts")).init({ devices }),
+    flags: [DEVICES, { name: "authorize", summary: "Print one that lets in just the USB devices that are connected" }],
+    run: async ({ devices, authorize }) => (await import("./init.ts")).init({ devices, authorize: !!authorize }),
+  },
+  {
+    name: "import",
+    summary: "Print a config made from another program's",
+    commands: [
+      {
+        name: "usbguard",
+        summary: "Print a config that does what a USBGuard policy does",
+        operand: { name: "FILE", summary: "A rules file, a rules.d folder or usbguard-daemon.conf", required: true },
+        run: async ({ operand = "" }) => (await import("./import.ts")).importUsbguard(operand),
+      },
+    ],
   },
   {
     name: "doctor",

@@ -85,6 +85,12 @@ function readUsb(record: DeviceRecord): UsbDevice {
   const sysName =
     record.shaped("sys_name", 'a sysfs name such as "1-2.4"', /^(?:\d+-\d+(?:\.\d+)*|usb\d+)$/) ??
     (bus && port ? `${bus}-${port}` : "");
+  const allInterfaces = readInterfaces(
+    record
+      .texts("all_interfaces")
+      .map((code) => code.replaceAll(":", ""))
+      .join(":"),
+  );
   return {
     kind: "usb",
     ...common("usb", sysName, [`${vendorId}:${productId}`, vendorName, productName, sysName && `at ${sysName}`]),
@@ -111,6 +117,14 @@ function readUsb(record: DeviceRecord): UsbDevice {
       ) ?? "unknown",
     speed: 0,
     driverPaths: record.texts("driver_paths"),
+    ...(allInterfaces?.length && { allInterfaces }),
+    fingerprint: {
+      hash: record.text("hash") ?? undefined,
+      parentHash: record.text("parent_hash") ?? undefined,
+      connectType: record.text("connect_type") ?? undefined,
+      name: record.texts("exact_name")[0] ?? record.text("product") ?? "",
+      serial: record.texts("exact_serial")[0] ?? record.text("serial") ?? "",
+    },
   };
 }
 

@@ -1,11 +1,12 @@
-// The config that `init` prints. It takes no device until the user switches a selector on.
+// The configs that `init` prints.
 import { printable } from "../../common/text.ts";
 import { DEVICE_KINDS, type Device, type DeviceKind, type UsbDevice } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
-import { isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
+import { interfaceCode, isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import { exampleVm, typesWith } from "../../vmm/registry.ts";
 import type { Machine } from "./device-list.ts";
+import { GENERAL, HOLD_WHILE_LOCKED, indented, listLines, selectorLines } from "./yaml-lines.ts";
 
 const VM = "my-vm";
 const EXAMPLE = exampleVm(VM);
@@ -22,11 +23,6 @@ vms:
     type: ${EXAMPLE.type} # or ${typesWith(({ type }) => type !== EXAMPLE.type)}
     socket: ${EXAMPLE.socket}`;
 
-const GENERAL = `general:
-  matching: strict
-  api:
-    transports: [unix] # for vhotplugcli`;
-
 const SECTION_NOTES: Record<DeviceKind, string> = {
   usb: "USB devices. Hubs, and disks that the host uses, always stay with the host.",
   pci: "PCI cards. They need an IOMMU, and a card takes its whole IOMMU group from the host.",
@@ -34,12 +30,53 @@ const SECTION_NOTES: Record<DeviceKind, string> = {
   block: "Disks and partitions, which the guest sees as virtio disks.",
 };
 
-/** A JSON string is a YAML string too, and cannot break out of its line. */
-const scalar = (value: unknown): string => printable(JSON.stringify(value));
-
+/** It takes no device until the user switches a selector on. */
 export function exampleConfig(machine: Machine): string {
   const sections = DEVICE_KINDS.map((kind) => ruleSection(kind, machine));
   return [INTRODUCTION, ...sections, authorizationSection(machine.devices), GENERAL].join("\n\n");
+}
+
+/** It lets in the USB devices that are connected, and no others. */
+export function authorizationConfig({ devices }: Machine): string {
+  const needed = devices.filter((device) => device.kind === "usb").filter((device) => !isPlainHub(device));
+  const settings = [
+    "enable: true",
+    "# For any other device: block, or ask for a prompt.",
+    "unmatched: block",
+    "deauthorizeUnmatched: true",
+    ...HOLD_WHILE_LOCKED,
+    "# A device without a serial number is like every other of its model, so its socket is named too.",
+    ...listLines(
+      "hostAllow",
+      needed.flatMap((device) => describedSelector(device, exactFields(device))),
+    ),
+  ];
+  return [
+    "# A config for vhotplug that lets in the USB devices that are connected now, and no others. Plain hubs need no rule.",
+    '# Try it with "vhotplug check -c FILE" and "vhotplug explain -c FILE".',
+    "",
+    "usbAuthorization:",
+    ...indented(settings),
+    "",
+    GENERAL,
+  ].join("\n");
+}
+
+function exactFields(device: UsbDevice): Fields {
+  const { vendorId, productId, serial, socket, sysName, fingerprint } = device;
+  const interfacesEqualsOrdered = (device.allInterfaces ?? device.interfaces).map(interfaceCode);
+  // A list of devices in a file may have no hashes.
+  const withoutHash = {
+    ...(serial && { serial }),
+    ...(interfacesEqualsOrdered.length > 0 && { interfacesEqualsOrdered }),
+  };
+  const place = socket ? { socket } : sysName.includes("-") && { path: sysName };
+  return {
+    vendorId,
+    productId,
+    ...(fingerprint?.hash ? { hash: fingerprint.hash } : withoutHash),
+    ...(!serial && place),
+  };
 }
 
 function ruleSection(kind: DeviceKind, { devices, protection }: Machine): string {
@@ -49,9 +86,14 @@ function ruleSection(kind: DeviceKind, { devices, protection }: Machine): string
     const fields = fieldsFor(device, devices);
     const kept = fields && protection(device);
     if (kept) notes.push(printable(`# ${device.label} stays with the host, because ${kept}.`));
-    else if (fields) selectors.push(...selectorLines(device, { ...fields, disable: true }));
+    else if (fields) selectors.push(...describedSelector(device, { ...fields, disable: true }));
   }
-  return [...notes, `${kind}Passthrough:`, `  - targetVm: ${VM}`, ...listLines("allow", selectors, "    ")].join("\n");
+  return [
+    ...notes,
+    `${kind}Passthrough:`,
+    `  - targetVm: ${VM}`,
+    ...indented(indented(listLines("allow", selectors))),
+  ].join("\n");
 }
 
 function authorizationSection(devices: Device[]): string {
@@ -61,28 +103,19 @@ function authorizationSection(devices: Device[]): string {
     (isHub(device) || device.interfaces.some((entry) => entry.class === USB_CLASSES.hid));
   const models = new Map(devices.filter(needed).map((device) => [device.vendorId + device.productId, device]));
   const selectors = [...models.values()].flatMap((device) =>
-    selectorLines(device, { vendorId: device.vendorId, productId: device.productId }),
+    describedSelector(device, { vendorId: device.vendorId, productId: device.productId }),
   );
   return [
     "# With enable: true, any other USB device is blocked until you allow it.",
     "# The input devices that are connected now are listed, so that you keep your keyboard.",
     "usbAuthorization:",
     "  enable: false",
-    ...listLines("hostAllow", selectors, "  "),
+    ...indented(listLines("hostAllow", selectors)),
   ].join("\n");
 }
 
-function listLines(key: string, lines: string[], indent: string): string[] {
-  return lines.length > 0
-    ? [`${indent}${key}:`, ...lines.map((line) => `${indent}  ${line}`)]
-    : [`${indent}${key}: []`];
-}
-
-function selectorLines(device: Device, fields: object): string[] {
-  return [
-    `- description: ${scalar(device.label)}`,
-    ...Object.entries(fields).map(([key, value]) => `  ${key}: ${scalar(value)}`),
-  ];
+function describedSelector(device: Device, fields: object): string[] {
+  return selectorLines({ description: device.label, ...fields });
 }
 
 /** What picks out this device, or null for one that is no use to a VM. */

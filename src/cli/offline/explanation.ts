@@ -1,6 +1,7 @@
 import { usbDetails, wireDevice } from "../../api/wire.ts";
 import { printable } from "../../common/text.ts";
 import type { Device } from "../../model/device.ts";
+import { interfaceCode } from "../../model/usb-classes.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { describeInterfaces } from "../../policy/conditions.ts";
 import type { Step } from "../../policy/trace.ts";
@@ -26,7 +27,13 @@ function facts(device: Device): object {
   switch (device.kind) {
     case "usb": {
       const { interface_list: _repeated, ...details } = usbDetails(device);
-      return { ...details, device_node: device.node || null, driver_paths: device.driverPaths };
+      const { name = null, serial = null } = device.fingerprint ?? {};
+      const exact = {
+        exact_name: name,
+        exact_serial: serial,
+        all_interfaces: device.allInterfaces?.map(interfaceCode),
+      };
+      return { ...details, ...exact, device_node: device.node || null, driver_paths: device.driverPaths };
     }
     case "pci":
       return { device_node: null, ...wireDevice<"pci">(device), iommu_group: device.iommuGroup, bridge: device.bridge };
@@ -50,10 +57,15 @@ export function explanationAsData({ device, verdict, steps }: Explanation): obje
   };
 }
 
-function summary(device: Device): string[] {
+function summaryLines(device: Device): string[] {
   if (device.kind !== "usb") return [];
-  const parts = { interfaces: describeInterfaces(device), serial: device.serial, socket: device.socket };
-  return Object.entries(parts).flatMap(([name, value]) => (value ? [`${name} ${value}`] : []));
+  const named = (parts: object): string[] => Object.entries(parts).map(([name, value]) => value && `${name} ${value}`);
+  const { serial, socket, fingerprint: { hash, parentHash, connectType } = {} } = device;
+  const lines = [
+    [device.node, ...named({ interfaces: describeInterfaces(device), serial, socket })],
+    named({ hash, parentHash, connectType }),
+  ];
+  return lines.map((parts) => parts.filter(Boolean).join(", ")).flatMap((line) => (line ? `  ${line}` : []));
 }
 
 function stepLines({ rule, outcome, details }: Step): string[] {
@@ -67,11 +79,9 @@ function stepLines({ rule, outcome, details }: Step): string[] {
 
 export function explanationAsText({ device, verdict, steps }: Explanation): string {
   const destination = verdict.to === "vm" ? `goes to ${verdict.vms.join(" or ")}` : DESTINATIONS[verdict.to];
-  const node = device.kind === "usb" && device.node ? [device.node] : [];
-  const about = [...node, ...summary(device)].join(", ");
   const lines = [
     `${device.kind} ${device.label}`,
-    ...(about ? [`  ${about}`] : []),
+    ...summaryLines(device),
     `  => ${destination}, because ${verdict.reason}`,
     ...steps.flatMap(stepLines),
   ];

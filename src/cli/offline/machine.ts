@@ -3,6 +3,7 @@ import type { Log } from "../../common/log.ts";
 import { printable } from "../../common/text.ts";
 import { readTextFile } from "../../common/text-file.ts";
 import type { Config } from "../../config/config.ts";
+import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
 import { DEVICE_KINDS, type Device } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
@@ -23,7 +24,8 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
   const byPlace = (a: Device, b: Device): number =>
     DEVICE_KINDS.indexOf(a.kind) - DEVICE_KINDS.indexOf(b.kind) ||
     a.sysName.localeCompare(b.sysName, "en", { numeric: a.kind !== "pci" });
-  return { devices: devices.toSorted(byPlace), protection };
+  const complete = devices.map((device) => (device.kind === "usb" ? withFingerprintIfReadable(device) : device));
+  return { devices: (await Promise.all(complete)).sort(byPlace), protection };
 }
 
 /** The verdict for a device that the user has said nothing about. */

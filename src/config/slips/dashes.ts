@@ -1,6 +1,7 @@
 // One dash too many makes two items of one.
+import { HOST_ACTIONS } from "../../model/verdict.ts";
 import type { Problems } from "../problems.ts";
-import { COMMON_KEYS, isGuard, isRule, isSelector, isVm, SWITCHES, shapeOfKey } from "../shape.ts";
+import { COMMON_KEYS, isGuard, isRule, isSelector, isVm, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
 import { isEnabled, isLeftOut } from "../switches.ts";
 import { type Entry, isEmpty, type Located, type Mapping, valueOfKey } from "../tree.ts";
 
@@ -9,12 +10,15 @@ const REMOVE_DASH = "remove the dash between them";
 const fieldsOf = ({ tree }: Located): Entry[] =>
   tree.entries.filter(({ key, value }) => !COMMON_KEYS.includes(key) && !isEmpty(value));
 
+/** The keys by which a rule says which devices it is about. */
+const subjectsOf = (shape: Shape): string[] => HOST_ACTIONS.filter((key) => shapeOfKey(shape, key));
+
 /** The keys of an item that make sense only as a part of another item. */
 export function orphanedKeys(item: Located, isJson: boolean): Entry[] {
   const { tree, shape } = item;
   const has = (...keys: string[]): boolean => keys.some((key) => valueOfKey(tree, key));
   if (isLeftOut(tree, shape) || (isVm(shape) && isEnabled(tree, shape) === false)) {
-    const isBare = isRule(shape) ? !has("allow", "targetVm", "allowedVms") : fieldsOf(item).length === 0;
+    const isBare = isRule(shape) ? !has(...subjectsOf(shape), "targetVm", "allowedVms") : fieldsOf(item).length === 0;
     return isBare && !isJson ? tree.entries.filter(({ key }) => SWITCHES.includes(key)) : [];
   }
   return lacksItsSubject(item) ? fieldsOf(item).filter(({ key }) => isGuard(shape, key)) : [];
@@ -22,11 +26,12 @@ export function orphanedKeys(item: Located, isJson: boolean): Entry[] {
 
 /** A rule with no `allow`, or a VM with no name. */
 export function lacksItsSubject({ tree, shape }: Located): boolean {
-  return isRule(shape) ? !valueOfKey(tree, "allow") : isVm(shape) && !valueOfKey(tree, "name");
+  if (isRule(shape)) return !subjectsOf(shape).some((key) => valueOfKey(tree, key));
+  return isVm(shape) && !valueOfKey(tree, "name");
 }
 
 export function describeOrphan({ shape, path }: Located, key: string): string {
-  const subject = isRule(shape) ? '"allow"' : isVm(shape) ? '"name"' : "field";
+  const subject = isRule(shape) ? `"${subjectsOf(shape).join('" or "')}"` : isVm(shape) ? '"name"' : "field";
   const limit = key === "deny" ? ", and a deny cancels only its own rule" : "";
   return `${path} has "${key}" but no ${subject}${limit}; if it is part of the item beside it, ${REMOVE_DASH}`;
 }

@@ -9,6 +9,7 @@ import type { DeviceReader, ReadContext } from "../reader.ts";
 import { decodeEscapes, sortedLinks } from "../records.ts";
 import { type Descriptors, distinctInterfaces, parseDescriptors } from "./descriptors.ts";
 import { driverPaths } from "./driver-paths.ts";
+import { knownFingerprint, withFingerprint } from "./fingerprint.ts";
 import { isUsbDevicePath, portsOf, socketOf } from "./topology.ts";
 
 const CLASSLESS = [0x00, 0xff];
@@ -35,10 +36,22 @@ export function usbNode(bus: number, devnum: number): string {
   return `/dev/bus/usb/${String(bus).padStart(3, "0")}/${String(devnum).padStart(3, "0")}`;
 }
 
-function readUsbDevice(record: UdevRecord, { config, log }: ReadContext): UsbDevice | Promise<UsbDevice> {
+function readUsbDevice(record: UdevRecord, context: ReadContext): UsbDevice | Promise<UsbDevice> {
   const id = deviceId("usb", record.sysPath);
   const descriptors = readDescriptors(record.sysPath);
   const device = describe(id, record, descriptors);
+  // A fingerprint that was read stays, since a reload reads devices again while the earlier rules are still in force.
+  const fingerprint = knownFingerprint(device);
+  if (fingerprint) return withDriverPaths({ ...device, fingerprint }, descriptors, context);
+  if (!context.config?.policy.usesFingerprint) return withDriverPaths(device, descriptors, context);
+  return withFingerprint(device).then((complete) => withDriverPaths(complete, descriptors, context));
+}
+
+function withDriverPaths(
+  device: UsbDevice,
+  descriptors: Descriptors,
+  { config, log }: ReadContext,
+): UsbDevice | Promise<UsbDevice> {
   if (!config?.policy.usesDriverPath) return device;
   if (!device.interfaces.every((entry) => CLASSLESS.includes(entry.class))) return device;
   const paths = driverPaths(descriptors, config.general);
@@ -70,6 +83,8 @@ function describe(id: string, { sysPath, sysName, properties }: UdevRecord, desc
   const devnum = Number(properties.DEVNUM);
   const speed = Number(requireAttribute(sysPath, "speed")) || 0;
   const removable = requireAttribute(sysPath, "removable");
+  const interfaces = distinctInterfaces(descriptors.interfaces);
+  const allInterfaces = descriptors.interfaces.map(({ number: _number, ...codes }) => codes);
   return {
     kind: "usb",
     id,
@@ -94,7 +109,8 @@ function describe(id: string, { sysPath, sysName, properties }: UdevRecord, desc
     deviceClass: descriptors.class,
     deviceSubclass: descriptors.subclass,
     deviceProtocol: descriptors.protocol,
-    interfaces: distinctInterfaces(descriptors.interfaces),
+    interfaces,
+    ...(allInterfaces.length > interfaces.length && { allInterfaces }),
     malformed: descriptors.malformed,
     removable: removable === "fixed" || removable === "removable" ? removable : "unknown",
     speed,

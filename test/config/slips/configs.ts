@@ -26,8 +26,8 @@ const factsOf = (value): unknown[] =>
     ? Object.entries(value).flatMap(([key, inner]) => [...(/^[A-Z_]+$/.test(key) ? [key] : []), ...factsOf(inner)])
     : [value];
 
-const FACTS = [...new Set([...factsOf(DEVICES), true])].filter(
-  (fact) => /^[\w/][\w:./ -]*$/.test(String(fact)) && fact !== null,
+const FACTS = [...new Set([...factsOf(DEVICES), true, "03:01:01", "08:*:*", "serial"])].filter(
+  (fact) => /^[\w/][\w:./ =*-]*$/.test(String(fact)) && fact !== null,
 );
 
 /** For each selector field, the facts of the test devices that it accepts; of those, the ones that match, if any do. */
@@ -76,6 +76,11 @@ export async function configMaker(): Promise<(random: Random) => object> {
           ...mapping(shape.items),
           cid: CIDS[index],
         })),
+      hostRules: ({ items: { properties } }) =>
+        some(3, () => {
+          const keys = [random.pick(["allow", "block", "ask"]), ...(chance(40) ? ["except"] : [])];
+          return Object.fromEntries(keys.map((key) => [key, value(key, properties[key])]));
+        }),
       targetVm: () => random.pick(VM_NAMES),
       allowedCids: () => CIDS.filter(() => chance(50)),
       isolatedPciDevices: () => some(2, () => random.pick(["0000:01:00.0", "0000:00:14.3"])),

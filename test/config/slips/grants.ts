@@ -7,6 +7,8 @@ const withInterfaces = (...triples) => ({
   interfaces: triples.map(([code, subclass, protocol]) => ({ class: code, subclass, protocol })),
 });
 
+const hashOf = (index) => `${String(index).repeat(43)}=`;
+
 const usb = [
   { vendorId: "046d", productId: "c31c", serial: "K1", product: "Keyboard", ...withInterfaces([3, 1, 1]) },
   { vendorId: "046d", productId: "0825", serial: "C1", product: "Camera", ...withInterfaces([14, 1, 0], [1, 1, 0]) },
@@ -28,7 +30,18 @@ const usb = [
     driverPaths: ["/lib/ftdi_sio.ko"],
   },
 ].map((facts, index) =>
-  usbDevice({ sysName: `${1 + (index % 2)}-${1 + index}`, productName: facts.product, ...facts }),
+  usbDevice({
+    sysName: `${1 + (index % 2)}-${1 + index}`,
+    productName: facts.product,
+    fingerprint: {
+      hash: hashOf(index),
+      parentHash: hashOf(index % 2),
+      connectType: "hotplug",
+      name: facts.product,
+      serial: facts.serial ?? "",
+    },
+    ...facts,
+  }),
 );
 
 export const DEVICES = [

@@ -12,6 +12,7 @@ import {
   keysOf,
   type Shape,
 } from "../../../src/config/shape.ts";
+import { HOST_ACTIONS } from "../../../src/model/verdict.ts";
 import { load } from "../support.ts";
 import { configMaker, type Random } from "./configs.ts";
 import { grantsBeyond } from "./grants.ts";
@@ -57,14 +58,16 @@ function couldBeMeant(value, shape: Shape, guards = false): boolean {
   const keys = Object.keys(value).filter(
     (key) => key !== "name" || key in properties || isSelector(shape) || isRule(shape),
   );
-  const isWhole = isRule(shape)
-    ? ("targetVm" in value || "allowedVms" in value) &&
-      ("allow" in value || value.disable || !keys.some((key) => key !== "enable" && isGuard(shape, key)))
-    : isVm(shape)
-      ? "name" in value
-      : isSelector(shape)
-        ? !value.disable || keys.some((key) => !COMMON_KEYS.includes(key))
-        : !properties.enable?.["x-safest"] || "enable" in value;
+  const isWhole = properties.ask
+    ? HOST_ACTIONS.filter((action) => action in value).length === 1
+    : isRule(shape)
+      ? ("targetVm" in value || "allowedVms" in value) &&
+        ("allow" in value || value.disable || !keys.some((key) => key !== "enable" && isGuard(shape, key)))
+      : isVm(shape)
+        ? "name" in value
+        : isSelector(shape)
+          ? !value.disable || keys.some((key) => !COMMON_KEYS.includes(key))
+          : !properties.enable?.["x-safest"] || "enable" in value;
   if (isWhole && value.disable === "true" && !isVm(shape)) return true;
   return (
     isWhole && keys.every((key) => properties[key] && couldBeMeant(value[key], properties[key], isGuard(shape, key)))
@@ -78,7 +81,9 @@ function couldBeMeant(value, shape: Shape, guards = false): boolean {
 function isBeyondAStart(slip: string, { key }: Line, warnings: string[]): boolean {
   if (isRule(CONFIG_SHAPE.properties?.[key]?.items) || key === "cid") return true;
   if (slip === "move") return SELECTOR_FIELDS.includes(key);
-  const isEmptied = /\b(?:vms|allow|hostDeny|isolatedPciDevices|usbAuthorization) is empty/.test(warnings.join());
+  const isEmptied = /\b(?:vms|allow|hostDeny|hostRules|isolatedPciDevices|usbAuthorization) is empty/.test(
+    warnings.join(),
+  );
   return isEmptied && (slip === "empty a value" || slip === "comment out");
 }
 

@@ -1,0 +1,76 @@
+// The selector fields that mean what USBGuard's attributes do.
+import type { UsbDevice } from "../model/device.ts";
+import type { FieldName, Fields, UsbguardFields } from "../model/selector-fields.ts";
+import { interfaceCode } from "../model/usb-classes.ts";
+import type { UsbFingerprint } from "../model/usb-fingerprint.ts";
+import { equal, type Matcher, type Matchers } from "./matchers.ts";
+
+/** A fact that is not known must not get its device any further than one that is. */
+function fact(key: keyof UsbFingerprint): Matcher<UsbDevice> {
+  const actual = (device: UsbDevice): string | undefined => device.fingerprint?.[key];
+  return {
+    condition(name, fields, context) {
+      if (!context.denies) return equal(actual).condition(name, fields, context);
+      return { names: [name], actual, holds: (device) => [fields[name], undefined].includes(actual(device)) };
+    },
+  };
+}
+
+const lacksStrings: Matcher<UsbDevice> = {
+  condition: (name, { lacks = [] }, { denies }) => ({
+    names: [name],
+    actual: ({ fingerprint }) => lacks.flatMap((key) => fingerprint?.[key] || []),
+    holds: ({ fingerprint }) =>
+      lacks.length > 0 && lacks.every((key) => (fingerprint?.[key] === undefined ? denies : fingerprint[key] === "")),
+  }),
+};
+
+/** Whether a pattern such as 03:01:* covers a code such as 03:01:02. */
+function covers(pattern: string, code: string | undefined): boolean {
+  return code?.startsWith(pattern.split("*", 1)[0] ?? "") ?? false;
+}
+
+type SetTest = (patterns: readonly string[], codes: readonly string[]) => boolean;
+
+const allOf: SetTest = (patterns, codes) => patterns.every((pattern) => codes.some((code) => covers(pattern, code)));
+const oneOf: SetTest = (patterns, codes) => patterns.some((pattern) => codes.some((code) => covers(pattern, code)));
+
+/** Malformed descriptors may hide an interface, so they match only where that refuses the device. */
+function interfaceSet(test: SetTest): Matcher<UsbDevice> {
+  const codesOf = (device: UsbDevice): string[] => (device.allInterfaces ?? device.interfaces).map(interfaceCode);
+  return {
+    condition(name, fields, { denies }) {
+      const patterns = fields[name] as string[];
+      const holds = (device: UsbDevice): boolean =>
+        patterns.length > 0 && (device.malformed ? denies : test(patterns, codesOf(device)));
+      const actual = (device: UsbDevice): string =>
+        device.malformed ? "malformed descriptors" : codesOf(device).join(" ");
+      return { names: [name], actual, holds };
+    },
+  };
+}
+
+const FINGERPRINT = {
+  hash: fact("hash"),
+  parentHash: fact("parentHash"),
+  connectType: fact("connectType"),
+  exactName: fact("name"),
+  exactSerial: fact("serial"),
+  lacks: lacksStrings,
+};
+
+export const USBGUARD: Matchers<UsbguardFields, UsbDevice> = {
+  ...FINGERPRINT,
+  interfacesAllOf: interfaceSet(allOf),
+  interfacesOneOf: interfaceSet(oneOf),
+  interfacesNoneOf: interfaceSet((patterns, codes) => !oneOf(patterns, codes)),
+  interfacesEquals: interfaceSet((patterns, codes) => patterns.length === codes.length && allOf(patterns, codes)),
+  interfacesEqualsOrdered: interfaceSet(
+    (patterns, codes) => patterns.length === codes.length && patterns.every((one, index) => covers(one, codes[index])),
+  ),
+  interfacesMatchAll: interfaceSet((patterns, codes) => codes.every((code) => oneOf(patterns, [code]))),
+};
+
+export function needsFingerprint(fields: Fields): boolean {
+  return (Object.keys(FINGERPRINT) as FieldName[]).some((name) => name in fields);
+}
