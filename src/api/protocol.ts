@@ -1,5 +1,5 @@
 // What goes over the wire. Types only, so that any client can import them.
-import type { DeviceState, VmView } from "../broker/control.ts";
+import type { DeviceState, Screen, VmView } from "../broker/control.ts";
 import type { FailureCode } from "../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../model/device.ts";
 import type { AnswerScope } from "../policy/answers.ts";
@@ -130,6 +130,8 @@ export interface Protection {
   enabled: boolean;
   /** Seconds of the pause that are left; 0 when there is none. */
   paused_for: number;
+  /** Only with `holdWhileLocked`. */
+  screen?: Screen;
   /** Only while the kernel does not do what the config asks for, and then `enabled` is false. */
   problem?: string;
 }

@@ -3,7 +3,7 @@ import type { Control, DeviceView, Prompt } from "../broker/control.ts";
 import { allowedVms } from "../broker/desired/goal.ts";
 import { hex } from "../common/text.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../model/device.ts";
-import type { Rule } from "../model/verdict.ts";
+import { isAnswerable, type Rule } from "../model/verdict.ts";
 import type { RememberedAnswer } from "../policy/answers.ts";
 import type { DeviceStatus, Listed, Protection, UsbDetails, WireAnswer, WireDevices, WirePrompt } from "./protocol.ts";
 
@@ -94,8 +94,6 @@ export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
 
 export function deviceStatus(view: DeviceView): DeviceStatus {
   const { device, verdict } = view;
-  const uncovered =
-    verdict.to === "vm" ? verdict.rule === null : ["answer", "default", "unmatched"].includes(verdict.cause);
   const unguarded = verdict.to === "host" && verdict.cause === "unmatched";
   return {
     id: device.id,
@@ -110,7 +108,7 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
     allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
     disconnected: view.detached,
-    answerable: device.kind === "usb" && uncovered && !unguarded,
+    answerable: device.kind === "usb" && isAnswerable(verdict) && !unguarded,
   };
 }
 
@@ -142,5 +140,11 @@ export function wireAnswer({ vendorId, productId, lastSeen, ...answer }: Remembe
 
 export function protectionOf(control: Control): Protection {
   const { enabled, pausedUntil, problem } = control.protection();
-  return { enabled, paused_for: secondsUntil(pausedUntil ?? 0), ...(problem && { problem }) };
+  const screen = control.screen();
+  return {
+    enabled,
+    paused_for: secondsUntil(pausedUntil ?? 0),
+    ...(screen && { screen }),
+    ...(problem && { problem }),
+  };
 }

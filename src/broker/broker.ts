@@ -106,6 +106,8 @@ export class Broker {
       resetUsb: (id, by = "host") => requests.resetUsb(id, by),
       beforeSleep: async (timeoutMs) => (await sleep.begin(timeoutMs)).map((record) => publisher.viewOf(record)),
       afterWake: () => sleep.end(),
+      screenChanged: (screen) => this.components.screenLock.update(screen),
+      screen: () => this.components.screenLock.screen,
       prompts: () => prompts.all(),
       respond: async (nonce, answer) => requests.answer(prompts.askedWith(nonce).device.id, answer),
       answer: (id, answer) => requests.answer(id, answer),

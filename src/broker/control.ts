@@ -52,6 +52,12 @@ export interface VmView {
   warnings: string[];
 }
 
+/** Whether somebody is at the machine's own screen. `locked` includes nobody being logged in, and `unknown` counts as locked. */
+export interface Screen {
+  state: "unlocked" | "locked" | "unknown";
+  reason: string;
+}
+
 export interface Prompt {
   nonce: string;
   device: UsbDevice;
@@ -69,7 +75,7 @@ export type BrokerEvent =
   | { type: "prompt_closed"; prompt: Prompt; outcome: "answered" | "timeout" | "unplugged" | "withdrawn" }
   | { type: "device_state"; view: DeviceView }
   | { type: "vm_state"; view: VmView }
-  /** Remembered answers, the pause or the config changed. */
+  /** Remembered answers, the pause, the screen lock or the config changed. */
   | { type: "settings" };
 
 /**
@@ -100,6 +106,11 @@ export interface Control {
   /** Keeps devices out of their VMs until `afterWake`. Resolves to those that have not left when the time is up. */
   beforeSleep(timeoutMs: number): Promise<DeviceView[]>;
   afterWake(): Promise<void>;
+
+  /** Null when nothing watches the screen any more. */
+  screenChanged(screen: Screen | null): void;
+  /** Null without `holdWhileLocked`. */
+  screen(): Screen | null;
 
   prompts(): Prompt[];
   respond(nonce: string, answer: Answer): Promise<void>;

@@ -13,6 +13,7 @@ import { allowedVms } from "./desired/goal.ts";
 import { FRESH_INTENT, type Intent } from "./desired/intent.ts";
 import type { Planner } from "./desired/planner.ts";
 import type { ReplugTracker } from "./desired/replug-tracker.ts";
+import type { ScreenLock } from "./desired/screen-lock.ts";
 import type { Executor } from "./reconcile/executor.ts";
 import type { HookResets } from "./reconcile/hook-resets.ts";
 import type { Retries } from "./reconcile/retries.ts";
@@ -26,6 +27,7 @@ export interface TriggersOptions {
   table: DeviceTable;
   planner: Planner;
   replugs: ReplugTracker;
+  screenLock: Pick<ScreenLock, "isLocked" | "reconsider">;
   choices: Choices;
   answers: SavedAnswers;
   vms: Vms;
@@ -46,11 +48,11 @@ export class Triggers implements HostListener {
 
   /** For the devices that are there when the daemon starts. */
   addExisting(devices: readonly Device[], attachConnected: boolean): void {
-    const { table, handovers } = this.options;
+    const { table } = this.options;
     const added = devices
       .filter((device) => !table.get(device.id))
       .map((device) => {
-        const saved = table.savedIntent(device) ?? { ...FRESH_INTENT, managed: handovers.of(device.id) !== undefined };
+        const saved = table.savedIntent(device) ?? this.intentAtStart(device);
         return table.add(device, attachConnected ? { ...saved, managed: true, mustChoose: false } : saved);
       });
     table.forgetAbsent();
@@ -63,7 +65,7 @@ export class Triggers implements HostListener {
   }
 
   present(device: Device): void {
-    const { config, table, replugs, hookResets, sleep, publisher, enqueue } = this.options;
+    const { config, table, replugs, screenLock, hookResets, sleep, publisher, enqueue } = this.options;
     if (hookResets.holdBackPlug(device)) return;
     const known = table.get(device.id);
     if (known) {
@@ -73,9 +75,14 @@ export class Triggers implements HostListener {
       enqueue(known);
       return;
     }
-    const { predecessor, carriedOver } = replugs.notePlug(device);
+    const { predecessor, carriedOver, workedBeforeSleep } = replugs.notePlug(device);
     const intent: Intent = { ...FRESH_INTENT, mustChoose: true, ...carriedOver, ...sleep.intentForNewDevice };
     if (device.kind === "usb" && config().usbAuthorization.enable) intent.allowedAtStart = false;
+    if (device.kind === "usb" && screenLock.isLocked) {
+      // Nobody can answer a prompt at the lock screen, so a keyboard that is back after a sleep must need none.
+      if (workedBeforeSleep) intent.allowedAtStart = workedBeforeSleep.allowedAtStart;
+      else intent.pluggedWhileLocked = true;
+    }
     const record = table.add(device, intent);
     this.recognize(device, predecessor ?? null);
     enqueue(record);
@@ -154,6 +161,7 @@ export class Triggers implements HostListener {
     };
     const before = new Map(table.all().map((record) => [record, destinations(record)]));
     change();
+    this.options.screenLock.reconsider();
     for (const [record, earlier] of before) {
       this.updateAllowance(record);
       if (destinations(record) !== earlier) {
@@ -174,6 +182,14 @@ export class Triggers implements HostListener {
     const goal = planner.lastPlanOf(record)?.goal;
     if (isStillRunning && goal?.place === "vm" && goal.vm === vm.name) retries.noteLoss(record, goal);
     enqueue(record);
+  }
+
+  /** For a device that no daemon has seen. If the kernel holds it back, it may have come while the screen was locked. */
+  private intentAtStart(device: Device): Intent {
+    const { handovers, screenLock, usbGuard } = this.options;
+    const managed = handovers.of(device.id) !== undefined;
+    const isNew = device.kind === "usb" && screenLock.isLocked && !managed && !usbGuard.isAuthorized(device);
+    return { ...FRESH_INTENT, managed, ...(isNew && { pluggedWhileLocked: true }) };
   }
 
   private concerns(vm: Vm, record: DeviceRecord): boolean {

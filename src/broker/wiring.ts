@@ -18,6 +18,7 @@ import { PendingRequests } from "./desired/pending-requests.ts";
 import { Planner } from "./desired/planner.ts";
 import { Prompts } from "./desired/prompts.ts";
 import { ReplugTracker } from "./desired/replug-tracker.ts";
+import { ScreenLock } from "./desired/screen-lock.ts";
 import { Executor } from "./reconcile/executor.ts";
 import { HookResets } from "./reconcile/hook-resets.ts";
 import { Reconciler } from "./reconcile/reconciler.ts";
@@ -54,6 +55,7 @@ export interface Components {
   table: DeviceTable;
   planner: Planner;
   prompts: Prompts;
+  screenLock: ScreenLock;
   answers: SavedAnswers;
   vms: Vms;
   handovers: Handovers;
@@ -100,10 +102,21 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const pending = new PendingRequests();
   const replugs = new ReplugTracker(sleepClock);
   const prompts = new Prompts({ config, table, choices, answers, replugs, log, emit, enqueue });
+  const screenLock = new ScreenLock({ config, table, log, emit, enqueue });
   const holderNames = (id: string): string[] => vms.holders(id).flatMap((vm) => (vm.removedFromConfig ? [] : vm.name));
   const foreignHolder = (id: string): string | undefined =>
     vms.holders(id).find((vm) => vm.attachmentOf(id)?.ours === false)?.name;
-  const planner = new Planner({ config, host, table, choices, prompts, pending, holderNames, foreignHolder });
+  const planner = new Planner({
+    config,
+    host,
+    table,
+    choices,
+    prompts,
+    screenLock,
+    pending,
+    holderNames,
+    foreignHolder,
+  });
 
   // The loop
   const retries = new Retries(enqueue);
@@ -128,10 +141,10 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const suspendedCards = new SuspendedCards(openJournal("suspended-cards"), log);
   const triggers: Triggers = new Triggers({
     ...{ config, usbGuard: host.usbGuard, table, planner, replugs, choices, answers, vms, handovers },
-    ...{ executor, hookResets, retries, sleep, suspendedCards, publisher, log, enqueue },
+    ...{ executor, hookResets, retries, sleep, screenLock, suspendedCards, publisher, log, enqueue },
   });
   return {
-    ...{ table, planner, prompts, answers, vms, handovers, usbGuard },
+    ...{ table, planner, prompts, screenLock, answers, vms, handovers, usbGuard },
     ...{ retries, reconciler, requests, sleep, suspendedCards, publisher, triggers },
   };
 }

@@ -64,11 +64,11 @@ async function interpret(document: Document, options: LoadOptions, trustsGuesses
 
   const { general: generalShape, usbAuthorization: authorizationShape } = CONFIG_SHAPE.properties ?? {};
   const general = withDefaults(file.general, generalShape) as GeneralConfig;
-  const { enable, deauthorizeUnmatched, promptTimeout } = withDefaults(
+  const { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout } = withDefaults(
     file.usbAuthorization,
     authorizationShape,
   ) as Config["usbAuthorization"];
-  const usbAuthorization = { enable, deauthorizeUnmatched, promptTimeout };
+  const usbAuthorization = { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout };
   const config = {
     vms: vms.list,
     ...(guestLimits.length > 0 && { guestLimits }),

@@ -96,6 +96,9 @@ export class PolicyBuilder {
       hostDeny: new SelectorList(await this.selectors("usb", file.usbAuthorization?.hostDeny, true)),
       hostRules: await this.hostRules(file.usbAuthorization?.hostRules),
       unmatched: file.usbAuthorization?.unmatched ?? "ask",
+      exemptWhileLocked: new SelectorList(
+        this.certain(await this.selectors("usb", file.usbAuthorization?.exemptWhileLocked, false, true)),
+      ),
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...this.origins.values()].some(({ fields }) => fields.driverPath !== undefined),

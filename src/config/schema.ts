@@ -43,6 +43,14 @@ const configFile = section("The configuration of vhotplug.", {
         choice([...HOST_ACTIONS], { description: "For a device that no rule or answer covers.", default: "ask" }),
         "block",
       ),
+      holdWhileLocked: guard(
+        flag("Hold back new devices while the screen is locked or nobody is logged in.", { default: false }),
+        true,
+      ),
+      exemptWhileLocked: selectors(
+        "Devices that are decided as usual even then, such as a spare keyboard.",
+        USB_FIELDS,
+      ),
     }),
     { enable: true },
   ),

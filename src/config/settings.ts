@@ -26,6 +26,17 @@ export function checkSettings(file: ConfigFile, places: Places): void {
     if (!authorization?.[key]?.length || authorization.enable) continue;
     places.warn(authorization, key, `${key} blocks nothing until usbAuthorization.enable is true`);
   }
+  if (authorization?.holdWhileLocked && !authorization.enable) {
+    places.warn(
+      authorization,
+      "holdWhileLocked",
+      "holdWhileLocked holds nothing until usbAuthorization.enable is true",
+    );
+  } else if (authorization?.holdWhileLocked && !authorization.exemptWhileLocked?.length) {
+    const message =
+      "if the keyboard fails at the lock screen, no other can be plugged in; list a spare one in exemptWhileLocked";
+    places.warn(authorization, "holdWhileLocked", message);
+  }
   file.pciPassthrough?.forEach((rule) => {
     if (rule.autoOvmf && !(general?.ovmfCode && general.ovmfVars)) {
       places.warn(rule, "autoOvmf", "autoOvmf needs general.ovmfCode and general.ovmfVars");

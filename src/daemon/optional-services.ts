@@ -36,6 +36,10 @@ const SERVICES = {
     settings: ({ general }) => general.detachOnSleep || null,
     start: async (context) => (await import("./sleep.ts")).watchSleep(context),
   },
+  "screen watch": {
+    settings: ({ usbAuthorization }) => (usbAuthorization.enable && usbAuthorization.holdWhileLocked) || null,
+    start: async ({ control }) => new (await import("./screen-watch.ts")).ScreenWatch(control),
+  },
 } satisfies Record<string, Service>;
 
 /** The parts that are off unless the config asks for them. Devices are handled even if one cannot start. */

@@ -6,6 +6,7 @@ import { loadConfig } from "../config/load.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { checkApi } from "./api.ts";
 import { checkKernel } from "./kernel.ts";
+import { checkLogind } from "./logind.ts";
 import { checkPermissions } from "./permissions.ts";
 import { checkPrograms } from "./programs.ts";
 import type { System } from "./system.ts";
@@ -26,6 +27,7 @@ export async function runChecks(configPath: string | undefined, system: System):
   if (config === null) return findings;
   const rest = await Promise.all([
     checkApi(config.general.api),
+    checkLogind(config, system),
     ...config.vms.map((vm) => checkVm(vm, config, system)),
   ]);
   return [...findings, ...checkPrograms(config, system), ...rest.flat()];

@@ -14,7 +14,6 @@ export function checkPrograms(config: Config, system: System): Finding[] {
   const programs = [
     ...vms.flatMap((vm) => programsFor(vm, general)),
     ...(policy.usesDriverPath ? [kmod("modprobe"), kmod("modinfo")] : []),
-    ...(general.detachOnSleep ? [{ name: "systemd-inhibit", fix: "install systemd, or turn detachOnSleep off" }] : []),
   ];
   const hooks = rulesOf(config).flatMap(({ hook, name }) =>
     hook ? [{ name: hook, fix: `make it executable (chmod +x), or correct the hook of ${name}` }] : [],

@@ -10,6 +10,8 @@ export interface System {
   path: string;
   /** Rejects when libudev, or the means to call it, cannot be loaded. */
   loadUdev(): Promise<unknown>;
+  /** Rejects when logind cannot be asked. */
+  askLogind(): Promise<void>;
 }
 
 export function thisSystem(): System {
@@ -18,6 +20,11 @@ export function thisSystem(): System {
     uid: process.geteuid?.() as number,
     path: process.env.PATH ?? "",
     loadUdev: async () => new (await import("../linux/udev.ts")).Udev(),
+    async askLogind() {
+      const bus = new (await import("../linux/dbus/connection.ts")).BusConnection("system");
+      const logind = { destination: "org.freedesktop.login1", path: "/", interface: "org.freedesktop.DBus.Peer" };
+      await bus.call(logind, "Ping").finally(() => bus.close());
+    },
   };
 }
 

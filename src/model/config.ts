@@ -84,6 +84,7 @@ export interface Settings {
   usbAuthorization: {
     enable: boolean;
     deauthorizeUnmatched: boolean;
+    holdWhileLocked: boolean;
     /** In seconds. */
     promptTimeout: number;
   };

@@ -86,3 +86,8 @@ export interface DecisionContext {
   foundIn?(card: Device): string | undefined;
   ruling?: UserDecision;
 }
+
+/** Whether the user's answer would decide, because nothing stronger does. */
+export function isAnswerable(verdict: Verdict): boolean {
+  return verdict.to === "vm" ? verdict.rule === null : ["answer", "default", "unmatched"].includes(verdict.cause);
+}

@@ -56,6 +56,7 @@ export interface Policy {
   /** An entry's `allow` has the rule's selectors, whatever its action, and its `deny` the exceptions. */
   hostRules: RuleList<UsbDevice, HostRule>;
   unmatched: HostAction;
+  exemptWhileLocked: SelectorList<UsbDevice>;
   isolatedPci: ReadonlySet<string>;
   /** The `allow` selectors that name each address. */
   pciByAddress: ReadonlyMap<string, Selector<PciDevice>[]>;

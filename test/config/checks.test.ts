@@ -14,7 +14,7 @@ test("an empty config gets every default", async () => {
   expect(config).toStrictEqual({
     vms: [],
     acpiTables: [],
-    usbAuthorization: { enable: false, deauthorizeUnmatched: false, promptTimeout: 30 },
+    usbAuthorization: { enable: false, deauthorizeUnmatched: false, holdWhileLocked: false, promptTimeout: 30 },
     general: {
       matching: "strict",
       persistency: true,

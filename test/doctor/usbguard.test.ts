@@ -17,3 +17,11 @@ test("GNOME's USB protection is a warning where it can start USBGuard", async ()
   write("usr/share/dbus-1/system-services/org.usbguard1.service");
   expect((await findings({}, "usbguard")).join()).toMatch(/^warning .*GNOME.*usb-protection false/);
 });
+
+test("logind is asked only where an option needs it", async () => {
+  const { system, findings } = fakeSystem();
+  system.askLogind = () => Promise.reject(new Error("no bus"));
+  expect(await findings({}, "logind")).toEqual([]);
+  const config = { usbAuthorization: { enable: true, holdWhileLocked: true }, general: { detachOnSleep: true } };
+  expect((await findings(config, "logind")).join()).toMatch(/^error .*no bus.*detachOnSleep and holdWhileLocked/);
+});

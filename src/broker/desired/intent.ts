@@ -21,6 +21,8 @@ export interface Intent {
   ruling?: UserDecision;
   /** It had a host driver before USB authorization began, and may keep it. Absent while authorization is off. */
   allowedAtStart?: boolean;
+  /** It is held back until the screen is unlocked. */
+  pluggedWhileLocked?: boolean;
   /** The VM that got this card from somebody else, by an address in one of its rules. It holds for that VM's run. */
   foundIn?: string;
   follows?: DecisionContext["follows"];

@@ -9,6 +9,7 @@ import { type Goal, goalKey, goalOf } from "./goal.ts";
 import { WANTED_IN_VM } from "./intent.ts";
 import type { PendingRequests } from "./pending-requests.ts";
 import type { Prompts } from "./prompts.ts";
+import type { ScreenLock } from "./screen-lock.ts";
 
 /** Where a device should be. */
 export interface Plan {
@@ -28,6 +29,7 @@ export interface PlannerOptions {
   table: DeviceTable;
   choices: Choices;
   prompts: Prompts;
+  screenLock: Pick<ScreenLock, "verdictFor">;
   pending: Pick<PendingRequests, "attemptedVm">;
   /** The configured VMs that hold the device now. */
   holderNames(deviceId: string): string[];
@@ -76,7 +78,7 @@ export class Planner {
     const { device } = record;
     const { enable, deauthorizeUnmatched } = config().usbAuthorization;
     if (device.kind === "pci") this.noteForeignHolder(record, device);
-    let verdict = this.verdictOf(record, probe);
+    let verdict = this.options.screenLock.verdictFor(record) ?? this.verdictOf(record, probe);
     if (verdict.to === "ask" && prompts.admitIfPaused(record)) verdict = this.verdictOf(record, probe);
 
     const attemptedVm = pending.attemptedVm(record);

@@ -18,8 +18,19 @@ interface Unplug {
   /** The VM that it was meant for. */
   vm: string | null;
   followMs: number;
+  /** It was meant for the host or a VM. */
+  wasLetIn: boolean;
   /** By a clock that stands still while the host sleeps. */
   at: number;
+}
+
+interface Replug {
+  /** The device that was last in the new one's socket. */
+  predecessor?: UsbDevice;
+  /** What the new one takes over from it. */
+  carriedOver: Partial<Intent>;
+  /** The predecessor's intent, if it was let in, looked the same, and left only because the host slept. */
+  workedBeforeSleep?: Intent;
 }
 
 /** Carries a USB device's VM and approval over to the device that takes its place in the socket. */
@@ -43,7 +54,8 @@ export class ReplugTracker {
     const isMeantForVm = goal?.place === "vm" || goal?.state === "suspended";
     const vm = (isMeantForVm && goal.vm) || null;
     const followMs = ((verdict?.to === "vm" && verdict.rule?.follow) || 0) * 1000;
-    this.lastUnplugs.set(placeOf(device), { device, intent, vm, followMs, at: performance.now() });
+    const wasLetIn = isMeantForVm || goal?.place === "host" || goal?.place === "untouched";
+    this.lastUnplugs.set(placeOf(device), { device, intent, vm, followMs, wasLetIn, at: performance.now() });
   }
 
   forgetApprovals(isRevoked: (device: UsbDevice) => boolean): void {
@@ -52,15 +64,20 @@ export class ReplugTracker {
     }
   }
 
-  /** The device that was last in the new one's socket, and what the new one takes over from it. */
-  notePlug(device: Device): { predecessor?: UsbDevice; carriedOver: Partial<Intent> } {
+  notePlug(device: Device): Replug {
     const unplug = device.kind === "usb" ? this.lastUnplugs.get(placeOf(device)) : undefined;
     if (device.kind !== "usb" || !unplug) return { carriedOver: {} };
     this.lastUnplugs.delete(placeOf(device));
-    return { predecessor: unplug.device, carriedOver: this.carriedOver(device, unplug) };
+    const isBack = unplug.wasLetIn && looksTheSame(device, unplug.device) && this.sleptThrough(unplug);
+    return {
+      predecessor: unplug.device,
+      carriedOver: this.carriedOver(device, unplug),
+      ...(isBack && { workedBeforeSleep: unplug.intent }),
+    };
   }
 
-  private carriedOver(device: UsbDevice, { device: predecessor, intent, vm, followMs, at }: Unplug): Partial<Intent> {
+  private carriedOver(device: UsbDevice, unplug: Unplug): Partial<Intent> {
+    const { device: predecessor, intent, vm, followMs, at } = unplug;
     const awayMs = performance.now() - at;
     const carried: Partial<Intent> = {};
     if (vm !== null && awayMs < followMs) {
@@ -68,10 +85,14 @@ export class ReplugTracker {
       carried.follows = { origin: intent.follows?.origin ?? predecessor, vm };
     }
     if (!looksTheSame(device, predecessor)) return carried;
-    const sleptThrough = awayMs < WAKING_MS && (intent.suspendedBy === "sleep" || this.isWaking());
+    const sleptThrough = this.sleptThrough(unplug);
     if (vm !== null && (sleptThrough || intent.suspended)) carried.vm = vm;
     if (intent.ruling?.verdict === "allow" && (sleptThrough || awayMs < DROPOUT_MS)) carried.ruling = intent.ruling;
     return carried;
+  }
+
+  private sleptThrough({ intent, at }: Unplug): boolean {
+    return performance.now() - at < WAKING_MS && (intent.suspendedBy === "sleep" || this.isWaking());
   }
 
   private isWaking(): boolean {

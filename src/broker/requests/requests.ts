@@ -1,6 +1,7 @@
 import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
 import type { Host } from "../../devices/host.ts";
 import type { Settings } from "../../model/config.ts";
+import { isAnswerable } from "../../model/verdict.ts";
 import type { Answer } from "../../policy/answers.ts";
 import type { Choices } from "../../state/choices.ts";
 import { NeedsRestart } from "../../vmm/needs-restart.ts";
@@ -181,8 +182,8 @@ export class Requests {
     if (device.kind !== "usb" || !config().usbAuthorization.enable) {
       throw new Failure("unsupported", "answers are for USB devices, and need usbAuthorization.enable");
     }
-    const hasRule = verdict.to === "vm" ? verdict.rule !== null : ["rule", "protected"].includes(verdict.cause);
-    if (hasRule) throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
+    if (!isAnswerable(verdict))
+      throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
 
     prompts.answer(record, device, answer);
     pending.claim([record], answer.vm);

@@ -21,6 +21,7 @@ export function statusReport({ devices, vms, prompts, protection }: Payload<"sta
     ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
     "",
     protectionLine(protection),
+    ...screenLines(protection),
     ...prompts.map(({ usb_device: { sys_name }, risk, expires_in }) => {
       return `${sys_name} (${risk.level} risk) waits ${expires_in} s more for: vhotplugcli usb allow|block ${sys_name}`;
     }),
@@ -39,6 +40,12 @@ function tableOr(empty: string, header: string[], rows: string[][]): string[] {
 export function protectionLine({ enabled, paused_for }: Protection): string {
   if (!enabled) return "USB protection is off.";
   return paused_for > 0 ? `USB protection is paused for ${paused_for} s.` : "USB protection is on.";
+}
+
+function screenLines({ screen }: Protection): string[] {
+  if (!screen) return [];
+  if (screen.state === "unlocked") return ["New USB devices will be held back while the screen is locked."];
+  return [`New USB devices are held back: ${screen.reason}.`];
 }
 
 export function inspection({ device, usb_device: usb, risk }: Payload<"usb_inspect">): string[] {
