@@ -7,6 +7,7 @@
   nodejs_22,
   runCommand,
   stdenv,
+  systemdLibs,
   udev,
 }:
 let
@@ -49,6 +50,7 @@ let
     );
 
   installed = "$out/lib/node_modules/${manifest.name}";
+  libsystemd = "${lib.getLib systemdLibs}/lib/libsystemd.so.0";
   node = lib.getExe' nodejs_22 "node";
 in
 stdenv.mkDerivation {
@@ -98,9 +100,11 @@ stdenv.mkDerivation {
     cp -r LICENSE package.json ${toString manifest.files} ${installed}
 
     makeWrapper ${node} $out/bin/vhotplug --add-flags ${installed}/dist/vhotplug.cjs \
-      --set-default VHOTPLUG_LIBUDEV ${lib.getLib udev}/lib/libudev.so.1
+      --set-default VHOTPLUG_LIBUDEV ${lib.getLib udev}/lib/libudev.so.1 \
+      --set-default VHOTPLUG_LIBSYSTEMD ${libsystemd}
     # The client starts as a shell script, which chooses Node's flags.
-    substituteInPlace ${installed}/dist/vhotplugcli.cjs --replace-fail node=node node=${node}
+    substituteInPlace ${installed}/dist/vhotplugcli.cjs --replace-fail node=node node=${node} \
+      --replace-fail libsystemd.so.0 ${libsystemd}
     ln -s ${installed}/dist/vhotplugcli.cjs $out/bin/vhotplugcli
 
     installManPage ${toString manifest.man}
