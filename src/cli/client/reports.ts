@@ -19,6 +19,8 @@ export function statusReport({ devices, vms, prompts, protection }: Payload<"sta
     ...(hidden > 0 ? [`${hidden} more with the host; --all shows them.`] : []),
     "",
     ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
+    // A daemon from before an upgrade sends none.
+    ...vms.flatMap(({ warnings = [] }) => warnings.map((warning) => `Warning: ${warning}`)),
     "",
     protectionLine(protection),
     ...screenLines(protection),
