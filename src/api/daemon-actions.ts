@@ -97,8 +97,16 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
     requirePci: fields.require_pci ?? false,
   };
   const reserve = (name: string): Promise<void> => call.control.reserve(name, requesterOf(call.access));
-  const context = { config: call.config(), control: { devices: call.control.devices, reserve }, log: call.log };
-  return { vmm_args: await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options)) };
+  // Each warning is about something that the VM starts without, which the caller should know too.
+  const warnings: string[] = [];
+  const warn = (message: string): void => {
+    call.log.warn(message);
+    if (call.access.onlyVm === undefined) warnings.push(message);
+  };
+  const control = { devices: call.control.devices, reserve };
+  const context = { config: call.config(), control, log: { ...call.log, warn } };
+  const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options));
+  return { vmm_args: words, ...(warnings.length > 0 && { warnings }) };
 }
 
 export function consoleLink(call: Call): Payload<"console_link"> {

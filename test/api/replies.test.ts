@@ -135,6 +135,15 @@ describe("a rule that names a card by address and ids", () => {
     await client.ask("pci_attach", { tag: "net" });
     expect([daemon.holds("work"), daemon.holds("chat"), await connected()]).toEqual([[], [card.id], []]);
   });
+
+  test("the arguments for its VM say that the card was left out", async () => {
+    const card = pciDevice({ address: ADDRESS });
+    const daemon = await serve({ pciPassthrough });
+    daemon.world.host.protect(card, "it backs the mount /home");
+    daemon.world.plug(card);
+    const reply = await (await daemon.stranger()).ask("vmm_args", { vm: "work" });
+    expect(reply).toEqual({ ...ok, vmm_args: [], warnings: [expect.stringContaining("backs the mount")] });
+  });
 });
 
 describe("a suspend", () => {

@@ -185,6 +185,8 @@ describe("new commands", () => {
     expect((await cli("answers list")).stdout).toBe("");
     expect((await cli("pause 10m")).stdout).toMatch(/paused for (600|5\d\d) s/);
     expect((await cli("pause off")).stdout).toBe("USB protection is on.\n");
+    daemon.world.host.breakGuard("usb1 is open");
+    expect((await cli("status")).stdout).toContain("USB protection has failed: usb1 is open");
     expect((await cli("reload")).stderr).toBe("WARNING a warning\nINFO Successfully reloaded\n");
 
     expect((await cli("block list --short")).stdout).toBe("/dev/sdb DATA\n");

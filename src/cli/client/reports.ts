@@ -39,7 +39,8 @@ function tableOr(empty: string, header: string[], rows: string[][]): string[] {
   return rows.length > 0 ? table([header, ...rows]) : [empty];
 }
 
-export function protectionLine({ enabled, paused_for }: Protection): string {
+export function protectionLine({ enabled, paused_for, problem }: Protection): string {
+  if (problem) return `USB protection has failed: ${problem}`;
   if (!enabled) return "USB protection is off.";
   return paused_for > 0 ? `USB protection is paused for ${paused_for} s.` : "USB protection is on.";
 }
