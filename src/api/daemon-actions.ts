@@ -19,17 +19,20 @@ export function status(call: Call): Payload<"status"> {
   const mayAnswer = access.permissions.includes("answer");
   const prompts = onlyVm === undefined ? control.prompts().map((prompt) => wirePrompt(prompt, control)) : [];
   return {
-    devices: visibleDevices(call).sort(byKindAndPlace).map(deviceStatus),
+    devices: byKindAndPlace(visibleDevices(call)).map(deviceStatus),
     vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
     prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
     protection: protectionOf(control),
   };
 }
 
-function byKindAndPlace(a: DeviceView, b: DeviceView): number {
-  const place = ({ device }: DeviceView): string =>
-    device.kind === "pci" ? device.address : device.sysName.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
-  return DEVICE_KINDS.indexOf(a.device.kind) - DEVICE_KINDS.indexOf(b.device.kind) || (place(a) < place(b) ? -1 : 1);
+function byKindAndPlace(views: DeviceView[]): DeviceView[] {
+  const keyOf = ({ device }: DeviceView): string => {
+    const padded = device.sysName.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
+    return `${DEVICE_KINDS.indexOf(device.kind)} ${device.kind === "pci" ? device.address : padded}`;
+  };
+  const keyed = views.map((view) => ({ view, key: keyOf(view) }));
+  return keyed.sort((a, b) => (a.key < b.key ? -1 : 1)).map(({ view }) => view);
 }
 
 export async function inspect(call: Call, fields: Fields<"usb_inspect">): Promise<Payload<"usb_inspect">> {
