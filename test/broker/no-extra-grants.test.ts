@@ -170,3 +170,34 @@ test("a picked VM and a one-off block outlast two restarts", async () => {
   expect(world.view(picked)).toMatchObject({ state: "suspended", target: "play" });
   expect(world.view(blocked).state).toBe("blocked");
 });
+
+test("an attach that a reload sends to another VM fails, and the detach holds", async () => {
+  const world = await open({ usbPassthrough: [CAMERAS] });
+  const { id } = await plug(world, camera());
+  await world.control.detach(id);
+  world.vm("work").freeze();
+  const attach = failure(world.control.attach(id, "work"));
+  await world.reload({ vms: VMS, usbPassthrough: [{ targetVm: "play", allow: CAMERAS.allow }] });
+  world.vm("work").thaw();
+  expect([await attach, world.vm("work").holds(), world.vm("play").holds()]).toEqual([expect.any(String), [], []]);
+});
+
+test("a device that an answer sent to a VM can be blocked by a later answer", async () => {
+  const world = await open(guarded());
+  const device = await answered(world, keyboard(), { vm: "work" });
+  await world.control.answer(device.id, answer({ verdict: "block" }));
+  expect([world.vm("work").holds(), world.host.isOnHost(device)]).toEqual([[], false]);
+});
+
+test("deleting an answer that does not exist deletes none", async () => {
+  const world = await open(guarded());
+  await answered(world, keyboard(), { permanent: true, verdict: "block" });
+  expect(await failure(world.control.forgetAnswer("other"))).toBe("not_found");
+  expect(world.control.rememberedAnswers()).toHaveLength(1);
+});
+
+test("a release does not hand a card without a rule to the host while a VM has it", async () => {
+  const card = pciDevice({ address: "0000:01:00.0" });
+  const world = await open({}, { before: (scene) => scene.vm("play").addByHand(scene.plug(card)) });
+  expect(await failure(world.control.release(card.id))).toBe("in_use");
+});

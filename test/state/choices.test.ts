@@ -85,3 +85,10 @@ test.each([{ disconnected_devices: [7] }, { disconnected_devices: "all" }, { sel
     expect(open).toThrow("something else stands where");
   },
 );
+
+test("a guest's detach under one product id does not replace the host's under another", () => {
+  open().detach([phone("0001")], { byGuest: true });
+  open().detach([phone("0002")]);
+  open().notice(phone("0002"));
+  expect(open().isDetachedByHost(phone("0002"))).toBe(true);
+});
