@@ -1,11 +1,15 @@
+import { Failure, messageOf } from "../../common/failure.ts";
 import { printable } from "../../common/text.ts";
-import { MAX_FILE_BYTES, tooLarge } from "../../common/text-file.ts";
+import { parseConfig } from "../../config/load.ts";
 import { importedConfig } from "../usbguard/imported-config.ts";
 import { readPolicy } from "../usbguard/policy-files.ts";
 
-export function importUsbguard(path: string): number {
+export async function importUsbguard(path: string): Promise<number> {
   const { config, messages } = importedConfig(readPolicy(path), path);
-  if (Buffer.byteLength(config) >= MAX_FILE_BYTES) throw tooLarge(`the config for ${path}`);
+  // A policy within its own limits can still be past those of a config.
+  await parseConfig(`${config}\n`, "the result", { pedantic: true }).catch((error: unknown) => {
+    throw new Failure("config_error", `${path}: error: this policy makes no valid config\n${messageOf(error)}`);
+  });
   for (const message of messages) console.error(printable(message));
   console.log(config);
   return 0;

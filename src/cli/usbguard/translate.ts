@@ -49,7 +49,7 @@ export function translate(rule: UsbguardRule): Translation {
   return new Translator(rule).translate();
 }
 
-/** Only a root hub has a port such as usb1, or no connect type. */
+/** A root hub has a port such as usb1, or the Linux Foundation's id and no connect type. */
 export function isAboutController({ attributes }: UsbguardRule): boolean {
   const only = (name: AttributeName, shape: RegExp): boolean =>
     attributes.some(
@@ -58,7 +58,7 @@ export function isAboutController({ attributes }: UsbguardRule): boolean {
         !["none-of", "match-all"].includes(attribute.operator) &&
         attribute.values.every((value) => value !== null && shape.test(value)),
     );
-  return only("via-port", /^usb\d+$/) || only("with-connect-type", /^$/);
+  return only("via-port", /^usb\d+$/) || (only("id", /^1d6b:/) && only("with-connect-type", /^$/));
 }
 
 class Translator {

@@ -3,10 +3,11 @@ import { dirname, join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
+import { importUsbguard } from "../../../src/cli/commands/import.ts";
 import { importedConfig } from "../../../src/cli/usbguard/imported-config.ts";
 import { MAX_LINES, readPolicy } from "../../../src/cli/usbguard/policy-files.ts";
 import { decide } from "../../../src/policy/decide.ts";
-import { load } from "../../config/support.ts";
+import { load, tempFile } from "../../config/support.ts";
 import { scratchFolder } from "../../support/device-files.ts";
 import { deviceWith, facts, rules, textOf, usbguardAllows } from "./policies.ts";
 
@@ -66,6 +67,7 @@ test.each([
   ['allow name match-all { "a" }', "allows only the listed values", [{ exactName: "a" }]],
   ['block name match-all { "a" }', "holds for every device", [{ any: true }]],
   ["allow 046D:*", "capital letters", [{ vendorId: "046d" }]],
+  ['allow 046d:c31c with-connect-type ""', "no device can match this with-connect-type", []],
   ['block via-port "usb2"', "a controller cannot be blocked", []],
   ['allow id *:* label "GNOME_SETTINGS_DAEMON_RULE"', "holdWhileLocked", [{ any: true }]],
   [`allow name one-of { ${many(40)} } serial one-of { ${many(40)} }`, "1600 combinations", []],
@@ -119,6 +121,7 @@ test("the limits hold for all files together, and for the config that results", 
   await expect(imported({ "d/a": half, "d/b": half }, "d")).rejects.toThrow(`limit of ${MAX_LINES} lines`);
   const wide = `allow name one-of { ${many(30)} } serial one-of { ${many(30)} }\n`;
   await expect(imported({ f: wide.repeat(300) })).rejects.toThrow(/f:\d+: the config up to this rule.*limit of 4 MiB/);
+  await expect(importUsbguard(tempFile(wide.repeat(20)))).rejects.toThrow(/makes no valid config\n.*limit/);
 });
 
 test("a random policy never lets in more than in USBGuard, and lets in less only where it says so", async () => {
