@@ -64,6 +64,7 @@ test("a card is hot-plugged only where the guest sees it, and stays until the VM
   expect(await lab.api({ action: "pci_attach", address: third.address })).toMatchObject({ code: "unsupported" });
   expect(await lab.api({ action: "pci_detach", address: first.address })).toMatchObject({ code: "unsupported" });
   expect(await guestCards()).toBe(first.address);
+  expect(await lab.api({ action: "pci_attach", address: first.address })).toMatchObject({ result: "ok" });
 });
 
 test("a card that comes before the guest is ready is not called attached, and no retry kills the VM", async () => {
@@ -84,7 +85,13 @@ test("a card that comes before the guest is ready is not called attached, and no
 });
 
 test("a VM that is started with `vmm args` has its cards, its ACPI table and its mouse", async () => {
-  await reload({ ...configFor(first, third), evdevPassthrough: [{ targetVm: "vm", allow: [{ name: ".*Mouse" }] }] });
+  // crosvm does not start with a PS/2 mouse, which has no serial number.
+  await lab.plugCard([{ driver: "virtio-mouse-pci", properties: { serial: "1" } }], 3);
+  await reload({
+    ...configFor(first, third),
+    evdevPassthrough: [{ targetVm: "vm", allow: [{ name: "QEMU Virtio Mouse" }] }],
+  });
+  await daemon.waitForLog(/Virtio Mouse .* is waiting/);
   const args = await lab.run("vhotplugcli -t unix vmm args --vm vm");
   expect(args).toMatch(new RegExp(`^(--vfio \\S+,iommu=viommu ){2}--acpi-table ${TABLE} --input \\S+$`));
   // The other spelling of an option.

@@ -14,9 +14,9 @@ export async function canRemoveCards({ vm, general, log }: LaunchTarget): Promis
   if (reply !== null) return reply.includes("VfioDevicePaths");
   // A VM that is about to start cannot answer, so its program is asked.
   try {
-    const { exitCode, timedOut } = await runCrosvm(general.crosvm, ["vfio", "list", "--help"], TIMEOUT_MS);
+    const { stdout, timedOut } = await runCrosvm(general.crosvm, ["vfio", "--help"], TIMEOUT_MS);
     if (timedOut) throw new Error(`${general.crosvm} did not answer`);
-    return exitCode === 0;
+    return /^\s+list\b/m.test(stdout);
   } catch (error) {
     log.warn(`The cards of ${vm.name} will not be removable: ${messageOf(error)}`);
     return false;
