@@ -98,9 +98,12 @@ test("other kinds, and what the hypervisor holds already, are the hypervisor's",
   const [card, attachment] = [pciDevice(), { handle: "usb-1", kind: "usb" }];
   hypervisor.list.mockResolvedValue([attachment]);
   await backend.attach(card, {});
-  await backend.detach((await backend.list([]))[0]);
+  await backend.detach((await backend.list([]))[0], { waitForGuest: false });
   expect([backend.handover("pci"), backend.handover("usb")]).toEqual(["vfio", "usbip"]);
-  expect([hypervisor.attach.mock.calls, hypervisor.detach.mock.calls]).toEqual([[[card, {}]], [[attachment]]]);
+  expect([hypervisor.attach.mock.calls, hypervisor.detach.mock.calls]).toEqual([
+    [[card, {}]],
+    [[attachment, { waitForGuest: false }]],
+  ]);
   expect(guest.heard).toEqual([]);
 });
 
