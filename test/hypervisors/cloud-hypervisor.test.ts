@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { basename } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
-import { type PciDevice, type UsbDevice, useLab, waitFor } from "../lab/harness/index.ts";
+import { type UsbDevice, useLab, waitFor } from "../lab/harness/index.ts";
 import type { GuestShell } from "../lab/harness/vms/guest-shell.ts";
 import { expectToType, statusOf } from "../lab/qemu-usb.ts";
 import { LAB_DISK, startAgentIn } from "../lab/usbip-guest.ts";
@@ -19,7 +19,6 @@ const config = {
 };
 
 let guest: GuestShell;
-let card: PciDevice;
 let stick: UsbDevice;
 let image: string;
 
@@ -48,7 +47,7 @@ describe("a booted guest", () => {
   });
 
   test("sees a hot-plugged card, and the host has it again after a release", async () => {
-    card = await lab.plugNic();
+    const card = await lab.plugNic(0);
     await expect.poll(guestCards).toBe(1);
     expect(await guest.run("cat /sys/class/net/eth0/address")).toMatch(/^52:54:00/);
     await ask({ action: "pci_release", address: card.address });
@@ -81,7 +80,8 @@ describe("a booted guest", () => {
 
 test("a VM starts with the cards from vmm args, and a stick that is added during its boot", async () => {
   await vm.kill();
-  const cards = [await lab.plugNic(0), await lab.plugNic(1)];
+  // A release is remembered by address, so each case has slots of its own.
+  const cards = [await lab.plugNic(1), await lab.plugNic(2)];
   await plugStick();
   for (const { address } of cards) await waitFor("the daemon to see it", () => statusOf(lab, { sysName: address }));
   await vm.start((await lab.run("vhotplugcli -t unix vmm args --vm vm")).split(" "));
@@ -122,6 +122,6 @@ test("under Landlock a disk is refused, until the VM has the rules that the refu
   );
   await restart(["--landlock", ...rules[0].split(" ")]);
   await expect.poll(() => vm.openDisks()).toEqual([await stick.blockNode()]);
-  card = await lab.plugNic();
+  const card = await lab.plugNic(3);
   await expect.poll(() => statusOf(lab, { sysName: card.address })).toMatchObject({ state: "attached" });
 });

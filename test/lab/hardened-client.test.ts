@@ -21,11 +21,11 @@ const HARDENING = [
   "SystemCallFilter=~@clock @debug @module @mount @obsolete @reboot @swap",
 ];
 
-// Nix writes null or "" for what is not set.
+// Nix writes null or "" for what is not set, and keeps the rules of a VM that the image leaves out, here chat-vm.
 const config = {
   vms: [{ name: "net-vm", type: "qemu", socket: vmSocket("net-vm") }],
   usbPassthrough: [
-    { targetVm: "net-vm", tag: "cam", allow: [{ vendorId: "1d6b", productId: "0c01", bus: null, port: null }] },
+    { targetVm: "chat-vm", tag: "cam", allow: [{ vendorId: "1d6b", productId: "0c01", bus: null, port: null }] },
     { targetVm: "net-vm", allow: [] },
   ],
   pciPassthrough: [

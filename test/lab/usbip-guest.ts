@@ -39,10 +39,11 @@ export async function startAgentIn(lab: Lab, guest: Pick<Guest, "run" | "exec">,
   await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
   await guest.run(`
     mount -t ext4 -o ro /dev/vda /mnt
-    for folder in dev proc sys; do mount -o bind /$folder /mnt/$folder; done
+    for folder in dev proc sys; do mount -o bind /$folder /mnt/$folder; done`);
+  await guest.run("chroot /mnt /usr/sbin/modprobe -a vmw_vsock_virtio_transport vhci_hcd");
+  await guest.run(`
     : > /tmp/agent.log
     export PATH=/usr/local/bin:/usr/bin:/usr/sbin:/bin VHOTPLUG_GUEST_ACCEPT=${accept}
-    chroot /mnt /usr/sbin/modprobe -a vmw_vsock_virtio_transport vhci_hcd
     chroot /mnt /usr/bin/env node ${product}/dist/vhotplug.cjs guest > /tmp/agent.log 2>&1 &`);
   const log = await waitFor("the agent to start", () => guest.run("cat /tmp/agent.log"));
   expect(log).toContain("Waiting for the host's devices");

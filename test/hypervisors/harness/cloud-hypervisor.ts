@@ -46,7 +46,10 @@ export class CloudHypervisor {
     });
   }
 
-  /** The guest's shell, once it has booted. Call it once for each boot. */
+  /**
+   * The guest's shell, once it has booted. Call it once for each boot. Keep commands under 256 bytes: Linux reads no
+   * more than that for one interrupt, and cloud-hypervisor's serial port does not raise another for the rest.
+   */
   async booted(): Promise<GuestShell> {
     return bootedShell(await this.lab.connect(this.serialSocket));
   }
