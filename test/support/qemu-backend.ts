@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { expect, onTestFinished, vi } from "vitest";
 import { openBackend } from "../../src/vmm/qemu/backend.ts";
 import { scratchFolder, withFiles } from "./device-files.ts";
-import { memoryLog } from "./memory.ts";
+import { memoryJournals, memoryLog } from "./memory.ts";
 import { ScriptedQemu } from "./scripted-qemu.ts";
 
 /** The real back end, on a socket in a folder that goes when the test ends. */
@@ -10,8 +10,12 @@ export function qemuBackend(timeouts = {}) {
   const root = scratchFolder();
   const socket = join(root, "run/qmp");
   const changed = vi.fn();
+  const openJournal = memoryJournals();
   const reopen = () => {
-    const backend = openBackend({ vm: { name: "vm", type: "qemu", socket }, log: memoryLog(), changed }, timeouts);
+    const backend = openBackend(
+      { vm: { name: "vm", type: "qemu", socket }, log: memoryLog(), openJournal, changed },
+      timeouts,
+    );
     onTestFinished(() => backend.close());
     return backend;
   };

@@ -80,6 +80,7 @@ test.each([
   ["-device qemu-xhci,p2=1,p3=1 -device usb-hub,port=1", 12, "usb-bus.0", 8],
   ["-machine q35 -usb", 12, "usb-bus.0", 6],
   ["-machine pc -usb", 12, "usb-bus.0", 2],
+  ["-machine microvm,usb=on", 480, "usb-bus.0", 8],
   ["-device usb-ehci,id=e", 480, "e.0", 6],
   ["-device pci-ohci,id=o,num-ports=5", 12, "o.0", 5],
 ])(
@@ -98,6 +99,15 @@ test.each([
     for (const view of [ports, await UsbPorts.read(qmp)]) expect(() => view.choose(device)).toThrow("no free USB port");
   },
 );
+
+test.each([
+  ["-machine microvm", "usb=on in its -machine option"],
+  ["-machine microvm,usb=on", "pcie=on in its -machine option"],
+  ["-machine microvm,pcie=on -device qemu-xhci,p2=15,p3=15", "start QEMU with -device qemu-xhci"],
+])("with %s, the advice for more USB ports is one that the machine can follow", async (hardware, advice) => {
+  const { qmp } = await withQemu(hardware);
+  expect((await UsbPorts.read(qmp)).advice).toContain(advice);
+});
 
 test("QEMU finds the descriptor of a USB node, and no set is left when it is no USB device", async () => {
   const { backend, plug, qmp } = await withQemu("-device qemu-xhci");

@@ -4,6 +4,7 @@ import { revokeLinks } from "../../devices/links.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
+import { GuestPorts } from "../guest-ports.ts";
 import type { VmRun } from "../run.ts";
 import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
@@ -40,6 +41,7 @@ export function openBackend(context: BackendContext, timeouts: Partial<Timeouts>
 
 class QemuBackend implements Backend {
   private readonly monitor: Monitor;
+  private readonly guestPorts: GuestPorts;
   private readonly cache = new WeakMap<QemuProcess, RunCache>();
   /** The handles of devices that the guest was asked to release, and has not. */
   private readonly awaitingRelease = new Set<string>();
@@ -49,6 +51,7 @@ class QemuBackend implements Backend {
     private readonly context: BackendContext,
     private readonly timeouts: Timeouts,
   ) {
+    this.guestPorts = new GuestPorts(context);
     this.monitor = new Monitor(context.vm.socket as string, timeouts, context.log, () => context.changed());
   }
 
@@ -82,7 +85,9 @@ class QemuBackend implements Backend {
     revokeLinks(device, this.context.vm.name);
     switch (device.kind) {
       case "usb":
-        return this.withNode(openUsbNode(device), (qmp, cache, fd) => attachUsb(qmp, cache, { device, options, fd }));
+        return this.withNode(openUsbNode(device), (qmp, cache, fd) =>
+          attachUsb(qmp, cache, { device, options, fd, guestPorts: this.guestPorts }),
+        );
       case "block":
         return this.withNode(openBlockNode(device, options), (qmp, cache, fd) => {
           // Anybody may remove the device again, and would leave its disk behind.

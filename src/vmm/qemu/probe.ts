@@ -5,7 +5,7 @@ import { needsPciSlots, type ProbeContext, pciSlotsFinding, usbPortsFinding } fr
 import { Monitor } from "./monitor.ts";
 import { openBuses } from "./pci.ts";
 import type { Qmp } from "./qmp.ts";
-import { BEST_CONTROLLER, type UsbPort, UsbPorts } from "./usb-ports.ts";
+import { type UsbPort, UsbPorts } from "./usb-ports.ts";
 
 const TIMEOUTS = { greetingMs: 3_000, replyMs: 3_000 };
 // In Mbit/s.
@@ -24,7 +24,7 @@ export function probe(context: ProbeContext): Promise<Finding[]> {
 }
 
 function checkUsb(context: ProbeContext, ports: UsbPorts): Finding[] {
-  const fix = `start QEMU with ${BEST_CONTROLLER}`;
+  const fix = ports.advice;
   try {
     if (ports.choose(deviceOf(SUPER_SPEED)) === null) {
       return [warning(context.check, "this QEMU does not tell its USB ports", fix)];

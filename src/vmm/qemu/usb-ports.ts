@@ -1,5 +1,6 @@
 import { Failure } from "../../common/failure.ts";
 import type { UsbDevice } from "../../model/device.ts";
+import type { GuestPorts } from "../guest-ports.ts";
 import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
 import { type Entry, pathOf, readEntries } from "./entries.ts";
 import type { Qmp } from "./qmp.ts";
@@ -11,6 +12,8 @@ const HIGH = 480;
 const SUPER = 5000;
 
 const XHCI_DEFAULT_PORTS = 4;
+/** What `-machine microvm,usb=on` has. Its ports cannot be configured. */
+const MICROVM_XHCI = { driver: "sysbus-xhci", ports: 8 };
 const EHCI_PORTS = 6;
 const UHCI_PORTS = 2;
 
@@ -26,19 +29,33 @@ export interface UsbPort {
   holder: string | null;
 }
 
+export function placeOf({ bus, name }: UsbPort): string {
+  return `${bus}/${name}`;
+}
+
 /** The VM's USB ports, kept between calls so that an attach need not ask first. */
 export class UsbPorts {
   private constructor(
     /** Null when QEMU does not tell. */
     private readonly ports: UsbPort[] | null,
     private readonly handles: Set<string>,
+    /** False for a machine such as microvm, to which `BEST_CONTROLLER` cannot be added. */
+    private readonly hasPci: boolean,
   ) {}
 
   static async read(qmp: Qmp): Promise<UsbPorts> {
     const [buses, entries] = await Promise.all([readBuses(qmp), readEntries(qmp)]);
     const usbBuses = buses?.filter(({ type }) => type === "usb-bus");
     const ports = usbBuses && (await Promise.all(usbBuses.map((bus) => portsOf(qmp, bus, buses ?? [], entries))));
-    return new UsbPorts(ports?.flat() ?? null, new Set(entries.map(({ handle }) => handle)));
+    const hasPci = buses?.some(({ type }) => type.startsWith("PCI")) ?? true;
+    return new UsbPorts(ports?.flat() ?? null, new Set(entries.map(({ handle }) => handle)), hasPci);
+  }
+
+  /** How the VM would get more ports, or its first. */
+  get advice(): string {
+    if (this.hasPci) return `start QEMU with ${BEST_CONTROLLER}`;
+    if (this.ports?.length === 0) return "start QEMU with usb=on in its -machine option";
+    return `start QEMU with pcie=on in its -machine option, and with ${BEST_CONTROLLER}`;
   }
 
   /** False once somebody else has added or removed a device. */
@@ -51,17 +68,19 @@ export class UsbPorts {
   }
 
   /** The best free port, or null to leave the choice to QEMU. Throws when there is none. */
-  choose(device: UsbDevice): UsbPort | null {
+  choose(device: UsbDevice, earlier?: GuestPorts): UsbPort | null {
     if (this.ports === null) return null;
-    if (this.ports.length === 0)
-      throw new Failure("unsupported", `the VM has no USB controller; add ${BEST_CONTROLLER}`);
-    const free = freeFor(device, this.ports).sort((one, other) => other.fastest - one.fastest);
+    if (this.ports.length === 0) throw new Failure("unsupported", `the VM has no USB controller; ${this.advice}`);
+    const usable = freeFor(device, this.ports).sort((one, other) => other.fastest - one.fastest);
+    const isAdequate = (port: UsbPort): boolean => !isBehindHub(port) && !slowsDown(port, device);
+    const suitable = usable.some(isAdequate) ? usable.filter(isAdequate) : usable;
+    const free = earlier?.preferred(device, suitable, placeOf) ?? suitable;
     // On the best controller, faster ports are kept for the devices that need them.
-    const adequate = free.filter((port) => port.bus === free[0]?.bus && !isBehindHub(port) && !slowsDown(port, device));
+    const adequate = free.filter((port) => port.bus === free[0]?.bus && isAdequate(port));
     const best = adequate.find(({ fastest }) => fastest === adequate.at(-1)?.fastest) ?? free[0];
     if (best) return best;
     const cause = `the VM has no free USB port for a device of ${device.speed} Mbit/s`;
-    throw new Failure("no_free_port", `${cause}; give it more with ${BEST_CONTROLLER}`);
+    throw new Failure("no_free_port", `${cause}; ${this.advice}`);
   }
 
   added(handle: string, port: UsbPort | null): void {
@@ -123,6 +142,7 @@ async function portsOf(qmp: Qmp, bus: TreeBus, buses: TreeBus[], entries: Entry[
 
 async function rootPorts(qmp: Qmp, bus: TreeBus, buses: TreeBus[], entries: Entry[]): Promise<Speeds[]> {
   const { driver, properties } = bus.owner as TreeDevice;
+  if (driver === MICROVM_XHCI.driver) return identicalPorts(MICROVM_XHCI.ports, LOW, SUPER);
   if (driver.includes("xhci")) {
     const [usb2, usb3] = await xhciPortCounts(qmp, bus, entries);
     return Array.from({ length: Math.max(usb2, usb3) }, (_, index) => ({

@@ -2,10 +2,11 @@ import { constants } from "node:fs";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
+import type { GuestPorts } from "../guest-ports.ts";
 import { attachmentFor, handleFor, pathOf } from "./entries.ts";
 import { openNode, requirePresent, withFdSet } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
-import { BEST_CONTROLLER, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
+import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 
 /** What QEMU says when a port or a bus is not as it was last seen. */
 const PORT_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;
@@ -15,6 +16,7 @@ export interface UsbRequest {
   options: AttachOptions;
   /** Null when only QEMU may open the node. */
   fd: number | null;
+  guestPorts: GuestPorts;
 }
 
 export async function openUsbNode(device: UsbDevice): Promise<number | null> {
@@ -40,15 +42,16 @@ export async function attachUsb(qmp: Qmp, cache: { usbPorts?: UsbPorts }, reques
 }
 
 async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Attachment> {
-  const { device } = request;
+  const { device, guestPorts } = request;
   const handle = handleFor(device);
-  const port = ports.choose(device);
+  const port = ports.choose(device, guestPorts);
   const { refusal, attached } = await addUsbHost(qmp, port, request);
   if (refusal === null && attached === false) await qmp.send("device_del", { id: handle });
   requirePresent(device);
   if (refusal !== null) throw explain(refusal, port, device);
   if (attached === false) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
   ports.added(handle, port);
+  if (port) guestPorts.note(device, placeOf(port));
   const caveat = ports.caveat(handle, device);
   return { ...attachmentFor(device), ...(caveat && { caveat }) };
 }

@@ -7,6 +7,7 @@ import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext } from "../backend.ts";
 import { followEvents } from "../event-feed.ts";
+import { GuestPorts } from "../guest-ports.ts";
 import type { VmRun } from "../run.ts";
 import { blockBus } from "./block.ts";
 import type { Bus, DomainView, Entry } from "./bus.ts";
@@ -36,6 +37,7 @@ class XenBackend implements Backend {
   /** The devices that we attached. Xen keeps no label, and the next device in the same place gets the same name. */
   private readonly placed: Journal<Device>;
   private readonly usedPorts: UsedPorts;
+  private readonly guestPorts: GuestPorts;
   private readonly unfollow: () => void;
   private lastId?: number;
 
@@ -43,6 +45,7 @@ class XenBackend implements Backend {
     this.name = vm.domain ?? vm.name;
     this.vmName = vm.name;
     this.placed = openJournal(`xen-${this.name}`);
+    this.guestPorts = new GuestPorts({ vm, log, openJournal });
     this.usedPorts = new UsedPorts(this.name, general, log);
     // The first two paths do not say which domain they are about, and fire once when the watch begins.
     this.unfollow = followEvents("xenstore-watch", WATCHED, log, {
@@ -82,7 +85,11 @@ class XenBackend implements Backend {
     const bus = busFor(device.kind);
     const attachment = await this.inDomain(async (domain) => {
       if (domain.shutDown) throw new Failure("vm_not_ready", `the guest in Xen domain ${this.name} has shut down`);
-      const { handle, attach } = await bus.plan(domain, device, { ...options, vm: this.vmName });
+      const { handle, attach } = await bus.plan(domain, device, {
+        ...options,
+        vm: this.vmName,
+        guestPorts: this.guestPorts,
+      });
       // xl takes a number or a path, which an unplugged device passes on to the next one.
       if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
       this.placed.set(keyOf(domain, handle), device);

@@ -1,5 +1,6 @@
 import type { Device } from "../../model/device.ts";
 import type { AttachOptions } from "../backend.ts";
+import type { GuestPorts } from "../guest-ports.ts";
 import type { Domain, Hardware } from "./domain.ts";
 
 /** A host device in a domain. */
@@ -33,6 +34,6 @@ export interface Bus<D extends Device = Device> {
   plan(
     domain: DomainView,
     device: D,
-    options: AttachOptions & { vm: string },
+    options: AttachOptions & { vm: string; guestPorts: GuestPorts },
   ): Promise<{ handle: string; attach(): Promise<void> }>;
 }

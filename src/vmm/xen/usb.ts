@@ -7,6 +7,11 @@ import { type Controller, readHardware } from "./domain.ts";
 const HIGH_SPEED = 480;
 const NO_GUEST_DRIVER = "the guest has not connected to its paravirtual USB controller; it needs the xen-hcd driver";
 
+interface Port {
+  controller: Controller;
+  port: number;
+}
+
 export const usbBus: Bus<UsbDevice> = {
   sourceOf: (device) => device.sysName,
 
@@ -31,15 +36,20 @@ export const usbBus: Bus<UsbDevice> = {
     );
   },
 
-  async plan(domain, device) {
+  async plan(domain, device, { guestPorts }) {
     const { hvm, controllers } = await domain.hardware();
-    const controller = withRoomFor(device, controllers) ?? (await addController(domain, hvm, device));
-    const port = controller.ports.indexOf("") + 1;
+    const existing = freePortsFor(device, controllers);
+    const free = existing.length > 0 ? existing : await addController(domain, hvm, device);
+    const [chosen] = guestPorts.preferred(device, free, placeOf) as [Port];
+    const { controller, port } = chosen;
     // No padding: xl reads a leading zero as octal.
     const place = [`hostbus=${device.bus}`, `hostaddr=${device.devnum}`, `controller=${controller.id}`, `port=${port}`];
     return {
       handle: handleOf(controller, port, device.sysName),
-      attach: () => xl("usbdev-attach", domain.id, ...place),
+      async attach() {
+        await xl("usbdev-attach", domain.id, ...place);
+        guestPorts.note(device, placeOf(chosen));
+      },
     };
   },
 };
@@ -48,10 +58,19 @@ function handleOf(controller: Controller, port: number, sysName: string): string
   return `usb ${controller.id}/${port} ${sysName}`;
 }
 
-/** The controller of the highest USB version that has a free port and suits the device's speed. */
-function withRoomFor(device: UsbDevice, controllers: readonly Controller[]): Controller | undefined {
+function placeOf({ controller, port }: Port): string {
+  return `${controller.id}/${port}`;
+}
+
+/** On the controllers of the highest USB version that have a free port and suit the device's speed. */
+function freePortsFor(device: UsbDevice, controllers: readonly Controller[]): Port[] {
   const usable = controllers.filter((controller) => controller.ports.includes("") && suits(controller, device.speed));
-  return usable.sort((a, b) => b.version - a.version)[0];
+  const best = Math.max(...usable.map(({ version }) => version));
+  return usable
+    .filter(({ version }) => version === best)
+    .flatMap((controller) =>
+      controller.ports.flatMap((source, index) => (source === "" ? { controller, port: index + 1 } : [])),
+    );
 }
 
 /** xl does not check this, and lists a device that QEMU has dropped for its speed. */
@@ -62,11 +81,11 @@ function suits({ type, version }: Controller, speed: number): boolean {
 }
 
 /** `usbdev-attach` would add one by itself, but for an HVM domain only to xenstore and not to QEMU. */
-async function addController(domain: DomainView, hvm: boolean, device: UsbDevice): Promise<Controller> {
+async function addController(domain: DomainView, hvm: boolean, device: UsbDevice): Promise<Port[]> {
   const options = hvm ? ["type=devicemodel", "version=3", "ports=15"] : ["type=auto", "version=2", "ports=8"];
   await xl("usbctrl-attach", domain.id, ...options);
-  const controller = withRoomFor(device, (await readHardware(domain)).controllers);
-  if (controller) return controller;
+  const free = freePortsFor(device, (await readHardware(domain)).controllers);
+  if (free.length > 0) return free;
   throw new Failure("vm_refused", "xl usbctrl-attach succeeded, but the domain has no new USB controller");
 }
 

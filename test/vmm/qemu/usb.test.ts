@@ -206,3 +206,33 @@ describe("listing", () => {
     expect(qemu.sent("remove-fd")).toEqual([{ "fdset-id": 2 }]);
   });
 });
+
+describe("a device keeps its guest port", () => {
+  /** Plugs each list of devices in its order, with a restart of the daemon between the lists. */
+  async function portsFor(...rounds) {
+    const { qemu, plug, reopen } = await scriptedQemuBackend();
+    for (const round of rounds) {
+      const backend = reopen();
+      const attachments = [];
+      for (const facts of round) attachments.push(await backend.attach(plug(usbDevice(facts)), {}));
+      for (const attachment of attachments) await backend.detach(attachment);
+      backend.close();
+    }
+    return qemu.sent("device_add").map(({ port }) => port);
+  }
+
+  test.each([null, "0001"])("by its socket, among twins with the serial number %s", async (serial) => {
+    const [one, other] = ["1-1", "1-2"].map((sysName) => ({ sysName, serial }));
+    expect(await portsFor([one, other], [other, one])).toEqual(["1", "2", "2", "1"]);
+  });
+
+  test("by its serial number, in any socket", async () => {
+    const at = (sysName, serial) => ({ sysName, serial });
+    const ports = await portsFor([at("1-1", "A"), at("1-2", "B")], [at("1-1", "B"), at("1-2", "A")]);
+    expect(ports).toEqual(["1", "2", "2", "1"]);
+  });
+
+  test("until a new device finds no other", async () => {
+    expect(await portsFor(...[..."ABCDE"].map((serial) => [{ serial }]))).toEqual(["1", "2", "3", "4", "1"]);
+  });
+});

@@ -188,7 +188,7 @@ describe("USB", () => {
     await backend.detach(stale);
     expect(domain.qemu).toEqual([]);
     await backend.attach(next, {});
-    expect(domain.controllers[0].ports[0]).toBe("1-2");
+    expect(domain.controllers[0].ports.filter(Boolean)).toEqual(["1-2"]);
   });
 
   test("a port is still ours when a restore after a host reboot has put another device in it", async () => {
@@ -336,4 +336,13 @@ describe("the domain", () => {
     for (const path of [...paths, `${backends}/qusb/1/0/port/1`, `${backends}/pci/1/0/num_devs`]) xen.fire(path);
     expect(changed).toHaveBeenCalledTimes(5);
   });
+});
+
+test("two USB adapters that come back in the other order keep their ports", async () => {
+  const attach = (sysName, devnum) => backend.attach(plug({ sysName, devnum }), {});
+  const [one, other] = [await attach("8-1", 10), await attach("8-2", 11)];
+  await backend.detach(one);
+  await backend.detach(other);
+  expect((await attach("8-2", 12)).handle).toBe(other.handle);
+  expect((await attach("8-1", 13)).handle).toBe(one.handle);
 });
