@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../schemas/config.schema.json
-# What `npm start` runs. It needs no root, takes no device and saves no choices.
+# A config to try the daemon with. It needs no root, takes no device and saves no choices.
 
 vms:
   - name: demo

@@ -1,6 +1,6 @@
 import { Failure } from "../common/failure.ts";
 import type { Permission } from "../model/config.ts";
-import { type Call, perform } from "./call.ts";
+import { type Call, perform, requirePermission } from "./call.ts";
 import {
   answerForDevice,
   consoleLink,
@@ -13,6 +13,7 @@ import {
   vmmArgs,
 } from "./daemon-actions.ts";
 import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
+import { attachOrLend, MAY_LEND } from "./loans.ts";
 import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
 import { wireAnswer } from "./wire.ts";
 
@@ -20,7 +21,8 @@ import { wireAnswer } from "./wire.ts";
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
 
 type Action<A extends ActionName> = [
-  permission: Permission,
+  /** Of several, any one will do. */
+  permission: Permission | readonly Permission[],
   run: (call: Call, fields: Fields<A>) => Outcome<A> | Promise<Outcome<A>>,
   /** `host`: it reaches beyond one VM's devices, so a guest with `ownDevicesOnly` is refused. */
   reach?: "host",
@@ -30,8 +32,9 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
   enable_notifications: ["listen", (call, { all }) => call.subscribe(all ?? false)],
 
   usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
-  usb_attach: ["control", (call, fields) => attach(call, "usb", fields)],
+  usb_attach: ["control", attachOrLend],
   usb_detach: ["control", (call, fields) => detachOrRelease(call, "detach", "usb", fields)],
+  usb_release: [MAY_LEND, (call, fields) => detachOrRelease(call, "release", "usb", fields), "host"],
   usb_suspend: ["control", (call, fields) => suspend(call, "usb", fields)],
   usb_resume: ["control", (call, fields) => resume(call, "usb", fields)],
   usb_inspect: ["status", inspect],
@@ -65,13 +68,10 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
   console_link: ["admin", consoleLink, "host"],
 };
 
-/** The only way to a handler, and so the one place where permissions are checked. */
+/** The only way to a handler, and where each action's permission is checked. */
 export async function dispatch(call: Call, request: Request): Promise<object> {
   const [permission, run, reach] = ACTIONS[request.action] as Action<ActionName>;
-  if (!call.access.permissions.includes(permission)) {
-    const message = `${request.action} needs the permission "${permission}", which ${call.clientName} lacks`;
-    throw new Failure("permission_denied", `${message}; use root, the socket's group, the token or a grant`);
-  }
+  requirePermission(call, request.action, [permission].flat());
   if (reach === "host" && call.access.onlyVm !== undefined) {
     throw new Failure("permission_denied", `${request.action} is not for a guest with ownDevicesOnly`);
   }

@@ -1,7 +1,8 @@
 import type { Control, DeviceView } from "../broker/control.ts";
-import { asFailure } from "../common/failure.ts";
+import { asFailure, Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
+import type { Permission } from "../model/config.ts";
 import type { Access } from "./client.ts";
 import { seenBy, withoutDetails } from "./own-devices.ts";
 
@@ -26,6 +27,12 @@ export interface Call extends ApiContext {
 
 export function visibleDevices({ control, access }: Call): DeviceView[] {
   return control.devices().flatMap((view) => seenBy(access, view) ?? []);
+}
+
+export function requirePermission({ access, clientName }: Call, what: string, anyOf: readonly Permission[]): void {
+  if (anyOf.some((permission) => access.permissions.includes(permission))) return;
+  const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${clientName} lacks`;
+  throw new Failure("permission_denied", `${message}; use root, the socket's group, the token or a grant`);
 }
 
 /** Does something that changes the world, and logs who asked for it. `what` follows "asks to". */

@@ -37,8 +37,17 @@ function byKindAndPlace(views: DeviceView[]): DeviceView[] {
 
 export async function inspect(call: Call, fields: Fields<"usb_inspect">): Promise<Payload<"usb_inspect">> {
   const [view] = select(call, "usb", fields) as [DeviceView];
+  const refusal =
+    call.access.onlyVm === undefined
+      ? call.control.loanRefusal(view.device.id)
+      : new Failure("permission_denied", "a guest cannot lend devices");
   const device = await withFingerprintIfReadable(view.device as UsbDevice);
-  return { device: deviceStatus(view), usb_device: usbDetails(device), risk: assessRisk(device) };
+  return {
+    device: deviceStatus(view),
+    usb_device: { ...usbDetails(device), id: device.id },
+    risk: assessRisk(device),
+    loan_refusal: refusal?.message ?? null,
+  };
 }
 
 export function reset(call: Call, fields: Fields<"usb_reset">): Promise<void> {

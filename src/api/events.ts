@@ -2,14 +2,14 @@ import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
 import type { Device } from "../model/device.ts";
 import type { Access } from "./client.ts";
 import { seenBy, withoutDetails } from "./own-devices.ts";
-import type { ApiEvent } from "./protocol.ts";
-import { deviceStatus, protectionOf, wireDevice, wirePrompt } from "./wire.ts";
+import type { ApiEvent, TimedEvent } from "./protocol.ts";
+import { deviceStatus, identified, protectionOf, wirePrompt } from "./wire.ts";
 
 export interface Subscriber {
   access(): Access;
   /** It also wants the events that the Python tool lacks. */
   all: boolean;
-  send(event: ApiEvent): void;
+  send(event: TimedEvent): void;
 }
 
 /** Tells each subscriber as much of the broker's events as it asked for and may know. */
@@ -48,7 +48,7 @@ export class EventHub {
       permissions.includes("answer") && onlyVm === undefined && this.promptEvent(event, subscriber.all),
       permissions.includes("status") && subscriber.all && this.stateEvent(event, access),
     ];
-    for (const message of messages) if (message) subscriber.send(message);
+    for (const message of messages) if (message) subscriber.send({ ...message, time: new Date().toISOString() });
   }
 
   private viewOf({ id }: Device, access: Access): DeviceView | null {
@@ -63,11 +63,11 @@ export class EventHub {
     if ((event.type === "connected" || event.type === "disconnected") && event.device.kind === "pci") {
       // Only for cards that a rule gives to a VM, as in ghaf-device-manager.
       if (this.viewOf(event.device, access)?.verdict.to !== "vm") return null;
-      return { event: `pci_${event.type}`, pci_device: wireDevice<"pci">(event.device) };
+      return { event: `pci_${event.type}`, pci_device: identified<"pci">(event.device) };
     }
     if (!("device" in event) || event.device.kind !== "usb" || event.type === "attach_failed") return null;
     if (access.onlyVm !== undefined && !this.viewOf(event.device, access)) return null;
-    const usb_device = wireDevice<"usb">(event.device);
+    const usb_device = identified<"usb">(event.device);
     if (event.type === "select_vm") {
       return { event: "usb_select_vm", usb_device, allowed_vms: event.vms.filter((vm) => isOwn(vm, access)) };
     }
@@ -78,7 +78,7 @@ export class EventHub {
     if (event.type === "prompt") return { event: "usb_request", ...wirePrompt(event.prompt, this.control) };
     if (event.type !== "prompt_closed" || !all) return null;
     const { nonce, device } = event.prompt;
-    return { event: "usb_request_closed", nonce, usb_device: wireDevice<"usb">(device), outcome: event.outcome };
+    return { event: "usb_request_closed", nonce, usb_device: identified<"usb">(device), outcome: event.outcome };
   }
 
   private stateEvent(event: BrokerEvent, access: Access): ApiEvent | null {
@@ -92,7 +92,8 @@ export class EventHub {
       }
       case "disconnected": {
         const view = this.viewOf(event.device, access);
-        return view && { event: "device_gone", device: deviceStatus(view) };
+        const gone = { state: "gone", reason: "it was unplugged", vm: null } as const;
+        return view && { event: "device_gone", device: { ...deviceStatus(view), ...gone } };
       }
       case "attach_failed": {
         const view = isOwn(event.vm, access) ? this.viewOf(event.device, access) : null;
@@ -118,6 +119,6 @@ function isOwn(vm: string, { onlyVm }: Access): boolean {
 }
 
 function moveEvent(move: "attached" | "detached", device: Device, vm: string, access: Access): ApiEvent | null {
-  const event = { event: `${device.kind}_${move}`, [`${device.kind}_device`]: wireDevice(device), vm };
+  const event = { event: `${device.kind}_${move}`, [`${device.kind}_device`]: identified(device), vm };
   return isOwn(vm, access) ? (event as ApiEvent) : null;
 }

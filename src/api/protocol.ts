@@ -1,7 +1,9 @@
 // What goes over the wire. Types only, so that any client can import them.
+
 import type { DeviceState, Screen, VmView } from "../broker/control.ts";
 import type { FailureCode } from "../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../model/device.ts";
+import type { LoanTerm } from "../model/verdict.ts";
 import type { AnswerScope } from "../policy/answers.ts";
 import type { Hazard, Risk } from "../policy/risk.ts";
 import type { ActionName } from "./schema.ts";
@@ -66,7 +68,10 @@ export interface WireDevices {
   block: WireBlockDevice;
 }
 
-export type Listed<K extends DeviceKind> = WireDevices[K] & {
+/** `id` is the same as in `DeviceStatus`. */
+export type Identified<K extends DeviceKind> = WireDevices[K] & { id: string };
+
+export type Listed<K extends DeviceKind> = Identified<K> & {
   iommu_member?: true;
   allowed_vms: string[];
   vm: string | null;
@@ -96,13 +101,21 @@ export interface DeviceStatus {
   disconnected: boolean;
   /** No rule covers it, so `usb_allow` and `usb_block` apply. */
   answerable: boolean;
+  /** Of a USB device. */
+  serial: string | null;
+  /** The VM that it is meant for, also while it waits or is detached. */
+  target_vm: string | null;
+  /** No rule stands against a loan by `usb_attach`. */
+  lendable: boolean;
+  loan: LoanTerm | null;
 }
 
 export interface WirePrompt {
   nonce: string;
   /** The device's id. */
   device: string;
-  usb_device: WireUsbDevice;
+  name: string;
+  usb_device: Identified<"usb">;
   risk: Risk;
   /** Seconds left when this was sent, as the client's clock may differ. */
   expires_in: number;
@@ -115,6 +128,8 @@ export interface WireAnswer {
   verdict: "allow" | "block";
   scope: AnswerScope;
   vm: string | null;
+  /** It was made by `usb_attach`, and holds without USB authorization too. */
+  loan?: true;
   vid: string;
   pid: string | null;
   serial: string | null;
@@ -170,7 +185,12 @@ interface Payloads {
   pci_list: { pci_devices: Listed<"pci">[] };
   evdev_list: { evdev_devices: Listed<"evdev">[] };
   block_list: { block_devices: Listed<"block">[] };
-  usb_inspect: { device: DeviceStatus; usb_device: UsbDetails; risk: Risk };
+  usb_inspect: {
+    device: DeviceStatus;
+    usb_device: UsbDetails & { id: string };
+    risk: Risk;
+    loan_refusal: string | null;
+  };
   vmm_args: { vmm_args: string[] } & Warnings;
   status: Status;
   reload: { warnings: string[] };
@@ -190,7 +210,7 @@ export interface FailedReply {
   code: FailureCode;
   id?: RequestId;
   /** With the code `ambiguous`. */
-  candidates?: Pick<DeviceStatus, "id" | "sys_name" | "name">[];
+  candidates?: Pick<DeviceStatus, "id" | "sys_name" | "name" | "serial">[];
 }
 
 export type OkReply<A extends ActionName = ActionName> = { result: "ok"; id?: RequestId } & Payload<A>;
@@ -198,14 +218,14 @@ export type OkReply<A extends ActionName = ActionName> = { result: "ok"; id?: Re
 export type Reply<A extends ActionName = ActionName> = OkReply<A> | FailedReply;
 
 type Move<K extends DeviceKind> = { event: `${K}_attached` | `${K}_detached`; vm: string } & {
-  [Key in `${K}_device`]: WireDevices[K];
+  [Key in `${K}_device`]: Identified<K>;
 };
 
 /** What every subscriber gets: the events of the Python tool and of ghaf-device-manager. */
 export type ClassicEvent =
-  | { event: "usb_connected" | "usb_disconnected"; usb_device: WireUsbDevice }
-  | { event: "pci_connected" | "pci_disconnected"; pci_device: WireDevices["pci"] }
-  | { event: "usb_select_vm"; usb_device: WireUsbDevice; allowed_vms: string[] }
+  | { event: "usb_connected" | "usb_disconnected"; usb_device: Identified<"usb"> }
+  | { event: "pci_connected" | "pci_disconnected"; pci_device: Identified<"pci"> }
+  | { event: "usb_select_vm"; usb_device: Identified<"usb">; allowed_vms: string[] }
   | Move<"usb">
   | Move<"pci">;
 
@@ -215,7 +235,7 @@ export type PromptEvent =
   | {
       event: "usb_request_closed";
       nonce: string;
-      usb_device: WireUsbDevice;
+      usb_device: Identified<"usb">;
       outcome: "answered" | "timeout" | "unplugged" | "withdrawn";
     };
 
@@ -223,10 +243,14 @@ export type PromptEvent =
 export type StateEvent =
   | Move<"evdev">
   | Move<"block">
-  | { event: "device_state" | "device_gone"; device: DeviceStatus }
+  | { event: "device_state"; device: DeviceStatus }
+  | { event: "device_gone"; device: Omit<DeviceStatus, "state"> & { state: "gone" } }
   | { event: "attach_failed"; device: DeviceStatus; vm: string; code: FailureCode; error: string }
   | { event: "vm_state"; vm: VmView }
   /** The pause, the remembered answers or the config changed: ask again for what you show of them. */
   | { event: "settings_changed"; protection: Protection };
 
 export type ApiEvent = ClassicEvent | PromptEvent | StateEvent;
+
+/** An event as it is sent. `time` is ISO 8601. */
+export type TimedEvent = ApiEvent & { time: string };

@@ -47,8 +47,9 @@ const reach = {
 const REQUESTS = {
   enable_notifications: Type.Object({ all: flag("whether to get the events that the Python tool lacks") }),
   usb_list: Type.Object(filter),
-  usb_attach: Type.Object({ ...oneUsb, tag, vm }),
+  usb_attach: Type.Object({ ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
   usb_detach: Type.Object({ ...oneUsb, tag }),
+  usb_release: Type.Object({ ...oneUsb, tag }),
   usb_suspend: Type.Object({ vm }),
   usb_resume: Type.Object({ vm }),
   usb_reset: Type.Object(oneUsb),

@@ -88,7 +88,9 @@ function notFound(description: string, present: DeviceView[]): Failure {
 }
 
 function ambiguous(description: string, found: DeviceView[]): Failure {
-  const candidates = found.map(deviceStatus).map(({ id, sys_name, name }) => ({ id, sys_name, name }));
-  const names = candidates.map(({ sys_name, name }) => `${sys_name} (${name})`).join(", ");
+  const candidates = found.map(deviceStatus).map(({ id, sys_name, name, serial }) => ({ id, sys_name, name, serial }));
+  const names = candidates
+    .map(({ sys_name, name, serial }) => `${sys_name} (${name}${serial ? `, serial ${serial}` : ""})`)
+    .join(", ");
   return new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
 }

@@ -1,11 +1,23 @@
 // From the broker's terms to the protocol's. Key order matters: clients print fields as they come.
+
 import type { Control, DeviceView, Prompt } from "../broker/control.ts";
 import { allowedVms } from "../broker/desired/goal.ts";
 import { hex } from "../common/text.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../model/device.ts";
+import { deviceName } from "../model/device-name.ts";
+import { isHub } from "../model/usb-classes.ts";
 import { isAnswerable, type Rule } from "../model/verdict.ts";
 import type { RememberedAnswer } from "../policy/answers.ts";
-import type { DeviceStatus, Listed, Protection, UsbDetails, WireAnswer, WireDevices, WirePrompt } from "./protocol.ts";
+import type {
+  DeviceStatus,
+  Identified,
+  Listed,
+  Protection,
+  UsbDetails,
+  WireAnswer,
+  WireDevices,
+  WirePrompt,
+} from "./protocol.ts";
 
 const WIRE_FORMS: { [K in DeviceKind]: (device: DeviceOf<K>) => WireDevices[K] } = {
   usb: (device) => ({
@@ -47,7 +59,7 @@ const WIRE_FORMS: { [K in DeviceKind]: (device: DeviceOf<K>) => WireDevices[K] }
   }),
   block: (device) => ({
     device_node: device.node,
-    name: nameOf(device),
+    name: deviceName(device),
     partition: device.partition,
     label: device.fsLabel,
     uuid: device.fsUuid,
@@ -60,17 +72,14 @@ export function wireDevice<K extends DeviceKind>(device: DeviceOf<K> & { kind: K
   return WIRE_FORMS[device.kind as K](device);
 }
 
+/** With the `id` by which a client can join it to the device's row in `status`. */
+export function identified<K extends DeviceKind>(device: DeviceOf<K> & { kind: K }): Identified<K> {
+  return { ...wireDevice<K>(device), id: device.id };
+}
+
 function interfacesOf({ interfaces }: UsbDevice): string | null {
   const triples = interfaces.map((entry) => hex(entry.class, 2) + hex(entry.subclass, 2) + hex(entry.protocol, 2));
   return triples.length > 0 ? `:${triples.join(":")}:` : null;
-}
-
-function nameOf(device: Device): string {
-  const words = (...parts: (string | null)[]): string => parts.filter(Boolean).join(" ") || device.sysName;
-  if (device.kind === "usb") return words(device.vendorName, device.productName);
-  if (device.kind === "pci") return words(device.vendorName, device.deviceName);
-  if (device.kind === "evdev") return device.name;
-  return words(device.usbParent && nameOf(device.usbParent), device.fsLabel);
 }
 
 export function idsOf(device: Device): string | null {
@@ -83,23 +92,30 @@ export function ruleOf({ verdict }: DeviceView): Rule | null {
 }
 
 export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
-  return {
-    ...(wireDevice(view.device) as WireDevices[K]),
+  const added = {
     ...(view.verdict.to === "vm" && view.verdict.iommuMember && { iommu_member: true }),
     allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
     disconnected: view.detached,
   };
+  return { ...(wireDevice(view.device) as WireDevices[K]), ...added, id: view.device.id } as Listed<K>;
+}
+
+/** As far as its verdict tells. `Control.loanRefusal` also looks at how the host uses it. */
+export function isLendable({ device, verdict }: DeviceView): boolean {
+  if (device.kind !== "usb" || isHub(device)) return false;
+  return isAnswerable(verdict) || (verdict.to === "host" && verdict.cause === "rule");
 }
 
 export function deviceStatus(view: DeviceView): DeviceStatus {
   const { device, verdict } = view;
   const unguarded = verdict.to === "host" && verdict.cause === "unmatched";
+  const loan = (verdict.to === "vm" && verdict.loan) || null;
   return {
     id: device.id,
     kind: device.kind,
     sys_name: device.sysName,
-    name: nameOf(device),
+    name: deviceName(device),
     ids: idsOf(device),
     state: view.state,
     reason: view.reason,
@@ -108,7 +124,11 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
     allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
     disconnected: view.detached,
-    answerable: device.kind === "usb" && isAnswerable(verdict) && !unguarded,
+    answerable: device.kind === "usb" && isAnswerable(verdict) && !unguarded && !loan,
+    serial: device.kind === "usb" ? device.serial : null,
+    target_vm: view.target,
+    lendable: isLendable(view),
+    loan,
   };
 }
 
@@ -127,7 +147,8 @@ export function wirePrompt({ nonce, device, risk, expiresAt }: Prompt, control: 
   return {
     nonce,
     device: device.id,
-    usb_device: wireDevice<"usb">(device),
+    name: deviceName(device),
+    usb_device: identified<"usb">(device),
     risk,
     expires_in: secondsUntil(expiresAt),
     vms: control.vms().map((vm) => vm.name),

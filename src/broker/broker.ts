@@ -71,6 +71,14 @@ export class Broker {
     this.emit({ type: "settings" });
   }
 
+  /** Takes a config that differs only in its VMs. The devices that this does not concern stay as they are. */
+  setVms(config: Config): void {
+    this.config = config;
+    this.components.vms.configure(config);
+    this.components.triggers.usageChanged();
+    this.emit({ type: "settings" });
+  }
+
   /** Devices stay where they are. */
   close(): void {
     const { reconciler, prompts, vms, usbGuard, retries } = this.components;
@@ -78,7 +86,7 @@ export class Broker {
   }
 
   private createControl(): Control {
-    const { table, prompts, answers, vms, usbGuard, requests, sleep, suspendedCards, publisher, triggers } =
+    const { table, prompts, answers, vms, usbGuard, requests, loans, sleep, suspendedCards, publisher, triggers } =
       this.components;
     return {
       devices: () => table.all().map((record) => publisher.viewOf(record)),
@@ -93,7 +101,10 @@ export class Broker {
       },
       attach: (id, vm, by = "host") => requests.attach(id, vm, by),
       detach: (id, by = "host") => requests.detach(id, by),
-      release: (id, by = "host") => requests.release(id, by),
+      release: (id, by = "host") =>
+        table.get(id)?.device.kind === "usb" ? loans.release(id) : requests.release(id, by),
+      lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
+      loanRefusal: (id) => loans.refusal(id),
       suspend: (ids, by = "host") => {
         for (const { device, vm } of ids.flatMap((id) => this.control.device(id) ?? [])) {
           if (device.kind === "pci" && vm !== null) suspendedCards.add(device, vm);

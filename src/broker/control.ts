@@ -92,8 +92,12 @@ export interface Control {
   attach(id: string, vm: string | null, by?: Requester): Promise<void>;
   /** Remembered until an attach, even when the guest has not let go yet. Takes the device's IOMMU group along. */
   detach(id: string, by?: Requester): Promise<void>;
-  /** Detaches, and gives the device back to its host driver. */
+  /** Detaches, and gives the device back to its host driver. A permanent loan resumes at the next replug. */
   release(id: string, by?: Requester): Promise<void>;
+  /** Attaches a USB device that no rule covers, until it is unplugged or from now on. A failure stores nothing. */
+  lend(id: string, vm: string, permanent: boolean): Promise<void>;
+  /** Why no VM can be lent this USB device, or null. */
+  loanRefusal(id: string): Failure | null;
   suspend(ids: readonly string[], by?: Requester): Promise<void>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
   resume(ids: readonly string[], by?: Requester): Promise<void>;

@@ -1,6 +1,7 @@
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { Host } from "../devices/host.ts";
+import type { VmConfig } from "../model/config.ts";
 import type { RememberedAnswer } from "../policy/answers.ts";
 import { Choices } from "../state/choices.ts";
 import type { ChoiceTable } from "../state/choices-format.ts";
@@ -24,6 +25,7 @@ import { HookResets } from "./reconcile/hook-resets.ts";
 import { Reconciler } from "./reconcile/reconciler.ts";
 import { Retries } from "./reconcile/retries.ts";
 import { Snapshots } from "./reconcile/snapshot.ts";
+import { Loans } from "./requests/loans.ts";
 import { Mover } from "./requests/mover.ts";
 import { Requests } from "./requests/requests.ts";
 import { Sleep } from "./requests/sleep.ts";
@@ -35,6 +37,7 @@ import { Triggers } from "./triggers.ts";
 export interface BrokerEnvironment {
   host: Host;
   openBackend(context: BackendContext): Promise<Backend>;
+  mistakeInAddress?(vm: VmConfig): Promise<string | null>;
   runHook: RunHook;
   stores: { choices: Store<ChoiceTable>; answers: Store<readonly RememberedAnswer[]> };
   openJournal: OpenJournal;
@@ -63,6 +66,7 @@ export interface Components {
   retries: Retries;
   reconciler: Reconciler;
   requests: Requests;
+  loans: Loans;
   sleep: Sleep;
   suspendedCards: SuspendedCards;
   publisher: StatusPublisher;
@@ -80,6 +84,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
       host,
       log,
       openBackend: (vm, changed) => openBackend({ vm, general: config().general, log, openJournal, changed }),
+      mistakeInAddress: environment.mistakeInAddress,
       presentDevices: () => table.all().map(({ device }) => device),
       deviceOf: (id) => table.get(id)?.device,
       refreshed: (vm, change) => triggers.vmRefreshed(vm, change),
@@ -137,6 +142,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const reasonOf = (record: DeviceRecord): string => publisher.viewOf(record).reason;
   const mover = new Mover({ table, planner, pending, vms, snapshots, retries, reasonOf, enqueue });
   const requests = new Requests({ config, host, table, pending, choices, prompts, vms, mover, exclusively });
+  const loans = new Loans({ config, table, planner, prompts, mover, requests });
   const sleep = new Sleep({ table, pending, replugs, executor, mover });
   const suspendedCards = new SuspendedCards(openJournal("suspended-cards"), log);
   const triggers: Triggers = new Triggers({
@@ -145,6 +151,6 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   });
   return {
     ...{ table, planner, prompts, screenLock, answers, vms, handovers, usbGuard },
-    ...{ retries, reconciler, requests, sleep, suspendedCards, publisher, triggers },
+    ...{ retries, reconciler, requests, loans, sleep, suspendedCards, publisher, triggers },
   };
 }

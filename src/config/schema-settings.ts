@@ -87,6 +87,10 @@ export const general = section("Settings of the daemon.", {
   usbipPort: integer("The vsock port for USB/IP.", 1, 2 ** 32 - 2, { default: DEFAULT_USBIP_PORT }),
   hookTimeout: seconds("Seconds after which a hook is killed.", { default: 30 }),
   detachOnSleep: flag("Detach before the host sleeps and attach after it wakes.", { default: false }),
+  discoverVms: flag(
+    `Also use the VMs that these list themselves: ${typesWith(({ loadDirectory }) => loadDirectory)}.`,
+    { default: false },
+  ),
   api,
   console: section("The web console.", {
     enable: flag("Serve the console.", { default: false }),

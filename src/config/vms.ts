@@ -122,7 +122,7 @@ export class VmChecks {
     const { places } = this;
     const vm = this.byName.get(name);
     // Generated configs keep the rules of a VM that an image leaves out. Their devices wait, as for a VM that is down.
-    if (vm === undefined) places.fault(...at, this.describeUnknown(name));
+    if (vm === undefined && !this.file.general?.discoverVms) places.fault(...at, this.describeUnknown(name));
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
     const { launchSyntax, toleratesOtherKinds, supportsGuestReset } = hypervisorOf(vm);

@@ -1,5 +1,5 @@
 // How devices are presented, in the page, the terminal and notifications alike.
-import type { DeviceStatus, WireUsbDevice } from "../api/protocol.ts";
+import type { DeviceStatus, WirePrompt, WireUsbDevice } from "../api/protocol.ts";
 import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;
@@ -10,8 +10,9 @@ export function shortened(text: string, most: number = MAX_NAME): string {
   return characters.length > most ? `${characters.slice(0, most - 1).join("")}…` : characters.join("");
 }
 
-export function usbName({ vendor_name, product_name }: WireUsbDevice): string {
-  return shortened(`${vendor_name ?? ""} ${product_name ?? ""}`) || "Unnamed device";
+export function usbName({ name, usb_device }: WirePrompt): string {
+  // A daemon from before an upgrade sends no name.
+  return shortened(name ?? `${usb_device.vendor_name ?? ""} ${usb_device.product_name ?? ""}`) || "Unnamed device";
 }
 
 export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string {
@@ -21,4 +22,22 @@ export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string 
 /** A bridge, button or disk that no rule is about. A machine has dozens, and they need no attention. */
 export function isUnmanaged({ kind, state, allowed_vms }: DeviceStatus): boolean {
   return kind !== "usb" && state === "host" && allowed_vms.length === 0;
+}
+
+const RULE_LISTS: Record<string, string> = { usb: "USB", pci: "PCI", evdev: "input", block: "disk" };
+
+/** A reason from the daemon, whose "user" is the one who reads the page, and may never have seen the config. */
+export function forReader(reason: string): string {
+  return reason
+    .replace(/(^|because )the user is to pick/, "$1pick")
+    .replace(/(^|because )the user always (allow|block)s/, "$1you always $2")
+    .replace(/(^|because )the user /, "$1you ")
+    .replace(/ \(answer \w+\)/, "")
+    .replace(/\b(usb|pci|evdev|block)Passthrough\[(\d+)\]( ")?/g, (_, kind: string, index: string, quote?: string) =>
+      quote ? `the rule${quote}` : `${RULE_LISTS[kind]} rule ${Number(index) + 1}`,
+    )
+    .replace(
+      /\busbAuthorization\.(\w+)\[(\d+)\]/g,
+      (_, list: string, index: string) => `entry ${Number(index) + 1} of ${list}`,
+    );
 }

@@ -1,23 +1,31 @@
+import { isDeepStrictEqual } from "node:util";
 import { type ApiServer, startApi } from "../api/server.ts";
 import { hookRunner } from "../broker/actual/hooks.ts";
 import { Broker } from "../broker/broker.ts";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
+import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
-import { loadConfig } from "../config/load.ts";
+import { BUILT_IN_NAME, findConfig, loadConfigOrBuiltIn, USUAL_CONFIG } from "../config/locate.ts";
+import { mistakeInAddress } from "../vmm/address.ts";
 import { openBackend } from "../vmm/backends.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
 import { listenForReloads } from "./reload-socket.ts";
 import { type ServiceManager, serviceManager } from "./service-manager.ts";
 import { openStores } from "./stores.ts";
+import { VmDiscovery } from "./vm-discovery.ts";
 
 /** Where things are stored cannot change under a running daemon. */
 const FIXED_AT_START = ["persistency", "statePath", "runtimeDir"] as const;
 
+/** How long a hypervisor that does not list its VMs may hold up the start or a reload. */
+const DISCOVERY_MS = 5000;
+
 export interface DaemonOptions {
-  configPath: string;
+  /** Undefined for the built-in settings. */
+  configPath: string | undefined;
   attachConnected: boolean;
   log: Log;
 }
@@ -27,6 +35,10 @@ export class Daemon {
   private readonly services = new OptionalServices();
   private readonly broker: Broker;
   private readonly reloads = new SerialQueue(() => this.reloadAndReport().then(ignore, ignore));
+  private readonly discovery: VmDiscovery;
+  private configPath: string | undefined;
+  /** The config as it was read, and with the VMs that were discovered. */
+  private written: Config;
   private config: Config;
   private api!: ApiServer;
   private reloadSocket?: { close(): void };
@@ -38,12 +50,17 @@ export class Daemon {
   ) {
     const { log, attachConnected } = options;
     const { config, host, openJournal } = first;
-    this.config = config;
+    const changed = (): void => void this.reloads.run(async () => this.takeDiscoveredVms());
+    this.discovery = new VmDiscovery({ found: openJournal("discovered-vms"), log, changed });
+    this.configPath = options.configPath;
+    this.written = config;
+    this.config = this.discovery.addTo(config);
     this.broker = new Broker({
-      config,
+      config: this.config,
       attachConnected,
       host,
       openBackend,
+      mistakeInAddress,
       runHook: hookRunner(() => this.config.general.hookTimeout, log),
       stores: openStores(config.general, log),
       openJournal,
@@ -68,6 +85,7 @@ export class Daemon {
   async stop(): Promise<void> {
     this.systemd.stopping();
     this.reloadSocket?.close();
+    this.discovery.stop();
     this.broker.close();
     await Promise.all([this.services.close(), this.api.close()]);
   }
@@ -90,18 +108,39 @@ export class Daemon {
     this.reloadSocket = listenForReloads(reload, log);
     await this.broker.start();
     await this.services.configure(this.serviceContext(this.config));
+    await this.discover();
     markReady();
-    if (this.config.vms.length === 0) log.info("The config names no VM");
+    if (this.configPath === undefined) {
+      log.info(`There is no ${USUAL_CONFIG}, so ${BUILT_IN_NAME} apply: only the devices that you lend are moved`);
+      log.info("Lend one in the console, or with `vhotplugcli usb attach DEVICE --vm NAME --permanent`");
+    } else if (this.config.vms.length === 0) log.info("The config names no VM");
     this.systemd.ready();
     log.info("Waiting for new devices");
   }
 
+  private async discover(): Promise<void> {
+    if (!this.written.general.discoverVms) return this.discovery.stop();
+    // A list that comes later is taken then.
+    await withTimeout(this.discovery.start(), DISCOVERY_MS, () => new Error("a hypervisor is slow")).catch(ignore);
+    this.takeDiscoveredVms();
+  }
+
+  private takeDiscoveredVms(): void {
+    const config = this.discovery.addTo(this.written);
+    if (isDeepStrictEqual(config.vms, this.config.vms)) return;
+    this.config = config;
+    this.broker.setVms(config);
+  }
+
   private async reloadAndReport(): Promise<string[]> {
-    const { log, configPath } = this.options;
+    const { log } = this.options;
+    // A file takes over from the built-in settings, but a file that is deleted does not give way to them.
+    const path = this.configPath ?? findConfig();
+    const configPath = path ?? BUILT_IN_NAME;
     const earlier = this.config;
     this.systemd.reloading();
     try {
-      const warnings = await this.reload();
+      const warnings = await this.reload(path);
       for (const warning of warnings) log.warn(warning);
       log.info(`Reloaded ${configPath}`);
       return warnings;
@@ -115,16 +154,20 @@ export class Daemon {
     }
   }
 
-  private async reload(): Promise<string[]> {
+  private async reload(path: string | undefined): Promise<string[]> {
     this.api.rereadToken();
-    const { config: read, warnings } = await loadConfig(this.options.configPath, { reload: true });
+    const { config: read, warnings } = await loadConfigOrBuiltIn(path, { reload: true });
     const current = this.config.general;
     const fixed = FIXED_AT_START.filter((key) => read.general[key] !== current[key]);
     const general = { ...read.general, ...Object.fromEntries(fixed.map((key) => [key, current[key]])) };
-    const config = { ...read, general };
+    const written = { ...read, general };
+    const config = this.discovery.addTo(written);
 
     const problems = await this.switchTo(config);
+    this.written = written;
+    this.configPath = path;
     await this.broker.configure(config);
+    await this.discover();
     const { problem } = this.broker.control.protection();
     if (problem) throw new Failure("host_error", `the new config is in force, but ${problem}`);
     return [...warnings, ...fixed.map((key) => `general.${key} changes only when the daemon restarts`), ...problems];

@@ -3,7 +3,7 @@ import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import { readEssentials } from "../config/essentials.ts";
-import { loadConfig } from "../config/load.ts";
+import { loadConfigOrBuiltIn } from "../config/locate.ts";
 import type { Host } from "../devices/host.ts";
 import { openHost } from "../devices/linux-host.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
@@ -23,12 +23,12 @@ export interface FirstSteps {
 
 /** Then runs `rest`, the remainder of the start. USB stays blocked if that fails. */
 export async function takeFirstSteps<T>(
-  { configPath, log }: { configPath: string; log: Log },
+  { configPath, log }: { configPath: string | undefined; log: Log },
   rest: (first: FirstSteps) => Promise<T>,
 ): Promise<T> {
   const locks = new Locks(log);
-  const { config, warnings } = await loadConfig(configPath).catch(async (error: unknown) => {
-    throw withNote(error, await blockWithoutConfig(configPath, locks, log));
+  const { config, warnings } = await loadConfigOrBuiltIn(configPath).catch(async (error: unknown) => {
+    throw withNote(error, configPath === undefined ? null : await blockWithoutConfig(configPath, locks, log));
   });
   const { runtimeDir } = config.general;
   locks.lockRuntimeDir(runtimeDir);

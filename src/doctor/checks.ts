@@ -1,8 +1,7 @@
-import { existsSync } from "node:fs";
-import { join } from "node:path";
 import { messageOf } from "../common/failure.ts";
 import type { Config } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
+import { findConfig } from "../config/locate.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { checkApi } from "./api.ts";
 import { checkKernel } from "./kernel.ts";
@@ -13,11 +12,9 @@ import type { System } from "./system.ts";
 import { checkUsbguard } from "./usbguard.ts";
 import { checkVm } from "./vms.ts";
 
-const USUAL_CONFIGS = ["etc/vhotplug/config.yaml", "etc/vhotplug/config.json"];
-
 /** Changes nothing. Without a usable config, it checks the machine alone. */
 export async function runChecks(configPath: string | undefined, system: System): Promise<Finding[]> {
-  const path = configPath ?? USUAL_CONFIGS.map((name) => join(system.root, name)).find((name) => existsSync(name));
+  const path = configPath ?? findConfig(system.root);
   const { config, findings } = await readConfig(path);
   findings.push(
     ...(await checkKernel(config, system)),

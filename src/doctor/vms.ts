@@ -5,6 +5,7 @@ import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
 import type { Journal } from "../state/journal.ts";
+import { mistakeInAddress } from "../vmm/address.ts";
 import type { ProbeContext } from "../vmm/probe.ts";
 import { canTake, hypervisorOf, programsFor } from "../vmm/registry.ts";
 import { kindsFor } from "./needs.ts";
@@ -20,18 +21,18 @@ export async function checkVm(vm: VmConfig, config: Config, system: System): Pro
   if (missing) return [warning(check, `it cannot be checked without ${missing.name}`, missing.fix)];
 
   const place = vm.socket ?? `domain ${vm.domain ?? vm.name}`;
-  const down = warning(
-    check,
-    `it is not running (${place})`,
-    "start it to have it checked, or correct its entry in vms",
-  );
+  const down = async (): Promise<Finding> => {
+    const mistake = await mistakeInAddress(vm);
+    if (mistake) return warning(check, `it is not running: ${mistake}`, "correct its entry in vms");
+    return warning(check, `it is not running (${place})`, "start it to have it checked, or correct its entry in vms");
+  };
   try {
     const findings = await (await hypervisorOf(vm).loadProbe()).probe(context);
-    if (findings === null) return [down];
+    if (findings === null) return [await down()];
     return [ok(check, `it is running (${place})`), ...findings, ...(vm.usbip ? [await checkAgent(context)] : [])];
   } catch (error) {
     const failure = asFailure(error);
-    return [failure.code === "vm_down" ? down : findingOf(check, failure, kindsFor(config, vm).size > 0)];
+    return [failure.code === "vm_down" ? await down() : findingOf(check, failure, kindsFor(config, vm).size > 0)];
   }
 }
 

@@ -64,6 +64,8 @@ export interface GeneralConfig {
   hookTimeout: number;
   /** Detach before the host sleeps and attach after it wakes. */
   detachOnSleep: boolean;
+  /** The VMs that a hypervisor lists itself count as if they were in `vms`. */
+  discoverVms: boolean;
   api: ApiConfig;
   console: { enable: boolean; host: string; port: number; allowedHosts: string[] };
   metrics: { enable: boolean; host: string; port: number };

@@ -42,8 +42,9 @@ export interface VmVerdict {
   to: "vm";
   reason: string;
   vms: string[];
-  /** Null when the user's answer to a prompt sends it there. */
+  /** Null when a loan, or the user's answer to a prompt, sends it there. */
   rule: Rule | null;
+  loan?: LoanTerm;
   /** Position of the matching selector among all of its kind; `vmm args` lists devices in this order. */
   order: number;
   /** It matches no rule itself, and only comes along with its IOMMU group. */
@@ -67,11 +68,16 @@ export interface WithheldVerdict {
   cause: "rule" | "answer" | "default" | "unmatched" | "locked";
 }
 
+/** `once` lasts until the device is unplugged. */
+export type LoanTerm = "once" | "permanent";
+
 /** What the user said about a device that no rule covers. */
 export interface UserDecision {
   verdict: "allow" | "block";
   vm: string | null;
   reason: string;
+  /** It comes from `usb attach` or `usb release`, not from a prompt, and holds without USB authorization too. */
+  loan?: LoanTerm;
 }
 
 /** What a decision depends on besides the policy and the device. */

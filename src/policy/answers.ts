@@ -1,4 +1,5 @@
 import type { UsbDevice } from "../model/device.ts";
+import type { UserDecision } from "../model/verdict.ts";
 import { type Hazard, hazardsOf } from "./risk.ts";
 
 /** Narrowest first, which is their order of precedence. */
@@ -13,6 +14,8 @@ export interface Answer {
   permanent: boolean;
   /** With `allow`, the guest that gets the device instead of the host. */
   vm: string | null;
+  /** It starts or ends a loan. See `UserDecision.loan`. */
+  loan?: true;
 }
 
 export interface RememberedAnswer {
@@ -20,6 +23,7 @@ export interface RememberedAnswer {
   verdict: "allow" | "block";
   scope: AnswerScope;
   vm: string | null;
+  loan?: true;
   vendorId: string;
   /** Null for a whole vendor. */
   productId: string | null;
@@ -60,4 +64,22 @@ export function findAnswer(answers: readonly RememberedAnswer[], device: UsbDevi
   return answers
     .filter((answer) => isAbout(answer, device) && covers(answer))
     .sort((a, b) => ANSWER_SCOPES.indexOf(a.scope) - ANSWER_SCOPES.indexOf(b.scope))[0];
+}
+
+/** For an answer that is not stored, or not yet. */
+export function decisionOf({ verdict, vm, permanent, loan }: Answer): UserDecision {
+  if (!loan) return { verdict, vm, reason: `the user ${verdict === "allow" ? "allowed" : "blocked"} it this once` };
+  const term = permanent ? "from now on" : "until it is unplugged";
+  const reason = vm === null ? "the user gave it back to the host" : `the user lent it to ${vm} ${term}`;
+  return { verdict, vm, reason, loan: permanent ? "permanent" : "once" };
+}
+
+export function rememberedDecision({ verdict, vm, scope, id, loan }: RememberedAnswer): UserDecision {
+  if (loan) return { verdict, vm, reason: `the user lent it to ${vm} permanently (answer ${id})`, loan: "permanent" };
+  return { verdict, vm, reason: `the user always ${verdict}s this ${scope} (answer ${id})` };
+}
+
+/** The answer that lends one device to a VM or, with null, gives it back to the host. */
+export function loanTo(vm: string | null, permanent = false): Answer {
+  return { verdict: "allow", scope: "device", permanent, vm, loan: true };
 }

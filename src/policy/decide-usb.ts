@@ -11,8 +11,35 @@ export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionCo
   const hub = isHub(device);
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
   const passthrough = hub ? null : (byFollowRule(policy, device, context) ?? byPassthroughRule(policy, device));
-  const verdict = passthrough ?? (policy.authorization ? authorize(policy, device, context.ruling) : UNMATCHED);
+  const verdict =
+    passthrough ?? byLoan(policy, device, context.ruling) ?? decideForHost(policy, device, context.ruling);
   return verdict.to === "host" ? verdict : (protectionOf(device, context) ?? verdict);
+}
+
+/** Whether the host may use a device that no VM is to have. */
+export function decideForHost(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict {
+  if (policy.authorization) return authorize(policy, device, decision);
+  return decision?.loan && decision.vm === null ? { ...UNMATCHED, reason: decision.reason } : UNMATCHED;
+}
+
+/** A loan takes a device that the host may use, but not one that a rule blocks or needs for another purpose. */
+function byLoan(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict | null {
+  if (!decision?.loan || decision.vm === null || isHub(device)) return null;
+  const onHost = authorize(policy, device, undefined);
+  if (onHost.to === "blocked" && onHost.cause === "rule") {
+    return policy.authorization ? onHost : { ...UNMATCHED, reason: onHost.reason };
+  }
+  const forDisk = byBlockRule(policy, device);
+  if (!forDisk) return byUserDecision(device, decision);
+  return policy.authorization ? onHost : forDisk;
+}
+
+function byBlockRule(policy: Policy, device: UsbDevice): Verdict | null {
+  const isStorage = !isHub(device) && hasOnlyClasses(device, [USB_CLASSES["mass-storage"]]);
+  const match = isStorage && policy.blockRulesByUsb.match(device);
+  return match
+    ? { to: "host", cause: "rule", reason: `${match.entry.rule.name} needs the host to see its disk` }
+    : null;
 }
 
 function byFollowRule(policy: Policy, device: UsbDevice, { follows }: DecisionContext): Verdict | null {
@@ -39,10 +66,8 @@ function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | u
   if (allowed) return { to: "host", cause: "rule", reason: `it matches ${allowed.selector.name}` };
   const hostRule = policy.hostRules.match(device)?.entry.rule;
   if (hostRule) return byHostRule(device, hostRule, decision);
-  const blockRuleMatch =
-    !isHub(device) && hasOnlyClasses(device, [USB_CLASSES["mass-storage"]]) && policy.blockRulesByUsb.match(device);
-  if (blockRuleMatch)
-    return { to: "host", cause: "rule", reason: `${blockRuleMatch.entry.rule.name} needs the host to see its disk` };
+  const forDisk = byBlockRule(policy, device);
+  if (forDisk) return forDisk;
   if (decision) return byUserDecision(device, decision);
   if (policy.unmatched === "ask") return { to: "ask", cause: "unmatched", reason: NOT_COVERED };
   const reason = `${NOT_COVERED}, and usbAuthorization.unmatched is ${policy.unmatched}`;
@@ -55,7 +80,7 @@ function byHostRule(device: UsbDevice, rule: HostRule, decision: UserDecision | 
   return decision ? byUserDecision(device, decision) : { to: "ask", cause: "unmatched", reason };
 }
 
-function byUserDecision(device: UsbDevice, { verdict, vm, reason }: UserDecision): Verdict {
+function byUserDecision(device: UsbDevice, { verdict, vm, reason, loan }: UserDecision): Verdict {
   if (verdict === "block") return { to: "blocked", cause: "answer", reason };
   if (vm === null) return { to: "host", cause: "answer", reason };
   if (isHub(device))
@@ -65,6 +90,7 @@ function byUserDecision(device: UsbDevice, { verdict, vm, reason }: UserDecision
     reason,
     vms: [vm],
     rule: null,
+    ...(loan && { loan }),
     order: Number.MAX_SAFE_INTEGER,
     iommuMember: false,
     isolated: false,

@@ -2,7 +2,7 @@ import type { Device, UsbDevice } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
 import { hazardsOf } from "./risk.ts";
 
-function isKeyboard(device: Device): boolean {
+export function isKeyboard(device: Device): boolean {
   if (device.kind === "usb") return hazardsOf(device).includes("keyboard");
   return device.kind === "evdev" && device.properties.ID_INPUT_KEYBOARD === "1";
 }

@@ -1,4 +1,5 @@
 import type { UsbDevice } from "../model/device.ts";
+import { deviceName } from "../model/device-name.ts";
 import {
   ANSWER_SCOPES,
   type Answer,
@@ -8,7 +9,7 @@ import {
   subjectOf,
 } from "../policy/answers.ts";
 import { hazardsOf } from "../policy/risk.ts";
-import { type Format, isRecord, type Store } from "./store.ts";
+import { type Format, followLinks, isRecord, type Store } from "./store.ts";
 
 /** Keeps a device that resets over and over from wearing out the disk. */
 const LAST_SEEN_STEP_MS = 60_000;
@@ -23,6 +24,10 @@ export const ANSWERS_FORMAT: Format<readonly RememberedAnswer[]> = {
   },
 };
 
+export function answersPath(statePath: string): string {
+  return `${followLinks(statePath)}.answers`;
+}
+
 function isAnswer(value: unknown): value is RememberedAnswer {
   if (!isRecord(value)) return false;
   const { id, vendorId, name, added, lastSeen, vm, productId, serial, socket } = value;
@@ -35,7 +40,7 @@ function isAnswer(value: unknown): value is RememberedAnswer {
   );
 }
 
-/** The user's permanent answers to prompts. A change that throws has not happened. */
+/** The user's permanent answers and loans. A change that throws has not happened. */
 export class SavedAnswers {
   private answers: readonly RememberedAnswer[];
 
@@ -52,7 +57,7 @@ export class SavedAnswers {
   }
 
   /** Replaces the answers about this device that are as narrow or narrower, since they would override the new one. */
-  remember(device: UsbDevice, { verdict, scope, vm }: Answer): void {
+  remember(device: UsbDevice, { verdict, scope, vm, loan }: Answer): void {
     const isReplaced = (old: RememberedAnswer): boolean =>
       isAbout(old, device) && ANSWER_SCOPES.indexOf(old.scope) <= ANSWER_SCOPES.indexOf(scope);
     const widened = this.answers.find(
@@ -63,9 +68,10 @@ export class SavedAnswers {
       id: widened?.id ?? crypto.randomUUID().slice(0, 8),
       verdict,
       vm,
+      ...(loan && { loan }),
       ...subjectOf(device, scope),
       hazards: [...new Set([...(widened?.hazards ?? []), ...hazardsOf(device)])],
-      name: [device.vendorName, device.productName].filter((part) => part !== null).join(" "),
+      name: deviceName(device),
       added: widened?.added ?? now,
       lastSeen: now,
     };

@@ -1,12 +1,13 @@
 import type { HandoverName } from "../devices/host.ts";
 import type { DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
+import type { VmDirectory } from "./directory.ts";
 import type { LaunchSyntax } from "./launch-syntax.ts";
 import type { Probe } from "./probe.ts";
 
 /**
  * All that the rest of the program knows about one hypervisor. Each has one in `vmm/NAME/hypervisor.ts`.
- * Every command loads all of them, so the code that talks to the hypervisor is behind the two loaders.
+ * Every command loads all of them, so the code that talks to the hypervisor is behind its loaders.
  */
 export interface Hypervisor {
   /** The `type` of its VMs in the config. */
@@ -15,6 +16,8 @@ export interface Hypervisor {
   address: "socket" | "domain";
   /** A VM's entry may also have a `uri`. */
   usesUri?: boolean;
+  /** What an entry without a `uri` stands for. */
+  defaultUri?: string;
   /** The kinds of device that it takes without USB/IP. */
   kinds: readonly DeviceKind[];
   /** A rule that sends it another kind does not stop the daemon, because the Python tool starts with such a config. */
@@ -34,6 +37,8 @@ export interface Hypervisor {
   loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
   /** What `doctor` asks a VM. */
   loadProbe(): Promise<{ probe: Probe }>;
+  /** Present if it keeps a list of its VMs. */
+  loadDirectory?(): Promise<{ directory: VmDirectory }>;
 }
 
 /** A key of the config's `general` that gives the path of a program. */

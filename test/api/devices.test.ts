@@ -30,6 +30,7 @@ describe("lists", () => {
         allowed_vms: ["chat"],
         vm: "chat",
         disconnected: false,
+        id: device.id,
       }),
     ]);
   });
@@ -57,6 +58,7 @@ describe("lists", () => {
         allowed_vms: ["work"],
         vm: "work",
         disconnected: false,
+        id: expect.stringMatching(/^pci-0000_01_00_0-/),
       }),
     );
     expect(member).toMatchObject({ address: "0000:01:00.1", iommu_member: true });

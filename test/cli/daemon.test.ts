@@ -109,7 +109,8 @@ test("with --log-json every line is JSON", async () => {
 });
 
 test.each([
-  [[], "name the config with -c FILE"],
+  [["status"], 'run "vhotplugcli status"'],
+  [["check", "-c", "one", "other"], "either with -c or as FILE"],
   [["chek"], 'unknown command "chek"; the commands are check, explain'],
   [["check", "-a"], "unknown option -a"],
   [["guest", "-p", "0"], "--port must be a whole number above 0"],
@@ -118,14 +119,17 @@ test.each([
   expect(run("vhotplug", ...args)).toMatchObject({ status: 1, stderr: expect.stringContaining(message) });
 });
 
-test.each([["-c FILE check"], ["check -c FILE"], ["check --conf=FILE"], ["-ad --no-debug --attach -cFILE check"]])(
-  "%s finds the config",
-  (line) => {
-    writeConfig("first");
-    const words = line.split(" ").map((word) => word.replace("FILE", configPath));
-    expect(run("vhotplug", ...words)).toMatchObject({ status: 0, stdout: expect.stringContaining("is valid") });
-  },
-);
+test.each([
+  ["check FILE"],
+  ["-c FILE check"],
+  ["check -c FILE"],
+  ["check --conf=FILE"],
+  ["-ad --no-debug --attach -cFILE check"],
+])("%s finds the config", (line) => {
+  writeConfig("first");
+  const words = line.split(" ").map((word) => word.replace("FILE", configPath));
+  expect(run("vhotplug", ...words)).toMatchObject({ status: 0, stdout: expect.stringContaining("is valid") });
+});
 
 test.each([
   ["-V", /^\d+\.\d+\.\d+\n$/],

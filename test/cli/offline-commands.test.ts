@@ -4,10 +4,14 @@ import { check } from "../../src/cli/commands/check.ts";
 import { explain } from "../../src/cli/commands/explain.ts";
 import { init } from "../../src/cli/commands/init.ts";
 import { inspectHost } from "../../src/devices/linux-host.ts";
+import { defaultRouteInterfaces } from "../../src/linux/default-route.ts";
+import { domainNames } from "../../src/vmm/libvirt/virsh.ts";
 import { load, rule, tempFile, VMS } from "../config/support.ts";
-import { evdevDevice, interfaces, usbDevice } from "../support/devices.ts";
+import { evdevDevice, interfaces, pciDevice, usbDevice } from "../support/devices.ts";
 
 vi.mock("../../src/devices/linux-host.ts", () => ({ inspectHost: vi.fn() }));
+vi.mock("../../src/vmm/libvirt/virsh.ts", () => ({ domainNames: vi.fn(async () => []) }));
+vi.mock("../../src/linux/default-route.ts", () => ({ defaultRouteInterfaces: vi.fn(() => []) }));
 
 const connect = (...devices) => vi.mocked(inspectHost).mockResolvedValue({ devices, protection: () => null });
 const configFile = (file) => tempFile(JSON.stringify({ vms: VMS, general: { matching: "strict" }, ...file }));
@@ -184,5 +188,67 @@ describe("check", () => {
     expect(await warnings({ enable: true })).toBe("");
     connect(keyboard, usbDevice({ sysName: "1-1", vendorId: "05e3", interfaces: interfaces(":090000:ff0000:") }));
     expect(await warnings({ enable: true, hostAllow: [{ interfaceClass: 3 }] })).toContain('"05e3"');
+  });
+});
+
+describe("a rule that takes what the host can hardly do without", () => {
+  const controller = pciDevice({ address: "0000:00:14.0", vendorId: "8086", deviceClass: 0x0c });
+  const bridge = pciDevice({ address: "0000:00:00.0", vendorId: "8086", deviceClass: 6, iommuGroup: 2 });
+  const card = pciDevice({ iommuGroup: 3 });
+  const taking = (kind, selector) =>
+    configFile({ [`${kind}Passthrough`]: [{ targetVm: VMS[0].name, allow: [selector] }] });
+
+  test.each([
+    ["usb", { interfaceClass: 3 }, "its only keyboard: 046d:c31c at 1-1"],
+    ["pci", { address: controller.address }, "its only keyboard: PCI 0000:00:14.0"],
+    ["pci", { address: card.address }, "its default route: PCI 0000:01:00.0"],
+    ["pci", { vendorId: "8086" }, "a bridge of its chipset: PCI 0000:00:00.0"],
+  ])("gets a warning: %s %j", async (kind, selector, loss) => {
+    connect(usbDevice(), controller, bridge, card);
+    vi.mocked(defaultRouteInterfaces).mockReturnValue([`${card.sysPath}/net/eth0`]);
+    const config = taking(kind, selector);
+    for (const command of [check, explain])
+      expect((await run(command, { config })).stderr).toContain(`would lose ${loss}`);
+  });
+
+  test("gets none while another keyboard is left", async () => {
+    connect(usbDevice(), evdevDevice());
+    expect((await run(check, { config: taking("usb", { interfaceClass: 3 }) })).stderr).toBe("");
+  });
+
+  test("makes explain say that a device goes with its controller", async () => {
+    connect(usbDevice(), controller);
+    const { stdout } = await run(explain, { config: taking("pci", { address: controller.address }) });
+    expect(stdout).toContain("=> leaves the host with its controller, PCI 0000:00:14.0");
+    expect(stdout).not.toContain("stays with the host");
+  });
+});
+
+describe("init on this machine", () => {
+  test("offers no part of the chipset and no button", async () => {
+    const button = evdevDevice({
+      sysName: "event1",
+      name: "Power Button",
+      properties: { ID_INPUT: "1", ID_INPUT_KEY: "1" },
+    });
+    connect(pciDevice({ address: "0000:00:14.2", deviceClass: 5 }), pciDevice(), button, evdevDevice());
+    const { pciPassthrough, evdevPassthrough } = parse((await run(init, {})).stdout);
+    expect(pciPassthrough[0].allow).toMatchObject([{ address: "0000:01:00.0" }]);
+    expect(evdevPassthrough[0].allow).toMatchObject([{ name: expect.stringContaining("Translated") }]);
+  });
+
+  test("names its VM in one place", async () => {
+    connect(usbDevice());
+    const { config, warnings } = await load((await run(init, {})).stdout.replace("&vm my-vm", "&vm other"), {
+      pedantic: true,
+    });
+    expect([config.policy.usb.entries[0].rule.vms, warnings]).toEqual([["other"], []]);
+  });
+
+  test("lists the domains of libvirt", async () => {
+    connect(usbDevice());
+    vi.mocked(domainNames).mockResolvedValueOnce(["haos", "win: 11"]);
+    const { config, warnings } = await load((await run(init, {})).stdout, { pedantic: true });
+    expect([config.vms.map(({ domain }) => domain), warnings]).toEqual([["haos", "win: 11"], []]);
   });
 });

@@ -231,7 +231,7 @@ test("help needs no daemon and no required argument", async () => {
 });
 
 test.each([
-  ["usb re", ["resume", "reset"]],
+  ["usb re", ["resume", "release", "reset"]],
   ["usb list --d", ["--disconnected", "--debug"]],
   ["usb attach ", ["1-1"]],
   ["usb attach 1-1 --vm ", ["work", "chat"]],

@@ -26,6 +26,7 @@ test("an empty config gets every default", async () => {
       usbipPort: 324,
       hookTimeout: 30,
       detachOnSleep: false,
+      discoverVms: false,
       api: {
         enable: true,
         transports: [],

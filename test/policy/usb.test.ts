@@ -22,7 +22,7 @@ describe("a selector", () => {
     [{ vendorId: "046d" }, usbDevice(), true, false],
     [{ ...ids, bus: 9, port: 9 }, usbDevice(), false, true],
     [{ vendorName: "logi", productName: "mouse" }, usbDevice(), false, true],
-    [{ productName: "usb keyboard" }, usbDevice(), true, false],
+    [{ productName: "usb keyboard" }, usbDevice({ product: "USB Keyboard" }), true, false],
     [{ productName: "K120" }, usbDevice(), false, false],
     [{ bus: 3, port: 1 }, usbDevice({ sysName: "3-1.4" }), true, true],
     [{ deviceClass: 0 }, usbDevice(), true, false],

@@ -1,17 +1,13 @@
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
-import { type Browser, chromium } from "playwright-core";
+import type { Browser } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { launchBrowser } from "../support/browser.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../support/devices.ts";
 import { camera, serveWorld } from "../support/served-world.ts";
 
 let browser: Browser;
 
 beforeAll(async () => {
-  const candidates = process.env.PATH.split(delimiter).map((folder) => join(folder, "chromium"));
-  const executablePath = candidates.find((path) => existsSync(path));
-  if (executablePath === undefined) throw new Error("these tests need chromium on PATH");
-  browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+  browser = await launchBrowser();
 });
 
 afterAll(() => browser?.close());
@@ -102,8 +98,43 @@ test("moves a device between VMs, and says why when it cannot", async () => {
   await card(page, "Host", "BRIO").getByText("Detached", { exact: true }).waitFor();
   await world.vm("work").stop();
   await region(page, "work").getByText("Down", { exact: true }).waitFor();
-  await button(card(page, "Host", "BRIO"), "Attach to work").click();
-  expect(await card(page, "Host", "BRIO").getByRole("alert").textContent()).toContain("work");
+  expect(await card(page, "Host", "BRIO").getByRole("button").allTextContents()).toEqual([
+    "Attach to media",
+    "Return to host",
+  ]);
+  expect(await card(page, "Host", "BRIO").textContent()).toContain("you detached it");
+
+  world.diskFull = true;
+  await button(card(page, "Host", "BRIO"), "Attach to media").click();
+  expect(await card(page, "Host", "BRIO").getByRole("alert").textContent()).toContain("no space left");
+  expect(world.vm("media").holds()).toEqual([]);
+});
+
+test("shows a device that waits under its VM, with only what can be done", async () => {
+  const { page, world } = await openConsole({
+    usbPassthrough: [{ targetVm: "work", allow: [{ interfaceClass: "video" }] }],
+  });
+  await world.plug(camera());
+  await card(page, "work", "BRIO").getByText("it matches USB rule 1").waitFor();
+  await world.vm("work").stop();
+  await card(page, "work", "BRIO").getByText("Waiting", { exact: true }).waitFor();
+  expect(await card(page, "work", "BRIO").getByRole("button").allTextContents()).toEqual(["Do not attach"]);
+});
+
+test("lends a device, shows the rule that would, and takes it back", async () => {
+  const { page, world } = await openConsole({ usbAuthorization: {} }, { viewport: { width: 340, height: 700 } });
+  const keyboard = usbDevice({ serial: "K1" });
+  await world.plug(keyboard);
+  await button(card(page, "Host", "K120"), "Lend…").click();
+  await page.getByText("Show as a rule").click();
+  expect(await page.locator("pre").last().textContent()).toMatch(/targetVm: "media".*serial: "K1"/s);
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(340);
+  await button(page, "Lend to media").click();
+  await card(page, "media", "K120").getByText("Attached", { exact: true }).waitFor();
+  expect([world.vm("media").holds(), world.control.rememberedAnswers()]).toEqual([[keyboard.id], []]);
+
+  await button(page, "Return to host").click();
+  await card(page, "Host", "K120").getByText("you gave it back to the host").waitFor();
   expect(world.vm("media").holds()).toEqual([]);
 });
 

@@ -27,6 +27,8 @@ export interface VmChange {
 
 export interface VmEnvironment extends KernelCheckEnvironment {
   openBackend(config: VmConfig, changed: () => void): Promise<Backend>;
+  /** Why a VM that seems to be down may only not have been found. */
+  mistakeInAddress?(config: VmConfig): Promise<string | null>;
   presentDevices(): Device[];
   /** Stores the id of the VM's run. True if it replaces another. */
   noteRun(vm: Vm, id: string): boolean;
@@ -53,6 +55,7 @@ export class Vm {
   private readonly kernel: KernelCheck;
   private lastRun: VmRun | undefined;
   private lastFailure: Failure | null = null;
+  private addressMistake: string | null = null;
   private hinted = false;
   private unsettledQueries = 0;
   private rechecksLeft = 0;
@@ -95,6 +98,7 @@ export class Vm {
   get reason(): string {
     if (this.isStarting) return `${this.name} is starting: ${this.lastFailure?.message}`;
     if (this.state === "unresponsive") return `${this.name} does not answer: ${this.lastFailure?.message}`;
+    if (this.state === "down" && this.addressMistake) return `${this.name} is not running: ${this.addressMistake}`;
     const phrases = { unknown: "has not answered yet", running: "is running", down: "is not running" };
     return `${this.name} ${phrases[this.state]}`;
   }
@@ -262,11 +266,19 @@ export class Vm {
       if (failure.code === "vm_down") this.accept(null);
       else this.markUnresponsive(failure);
     }
+    if (this.state === "down") await this.lookForMistake(previous);
+    else this.addressMistake = null;
     const removedAny = this.state === "running" && (await this.removeDeadEntries(lost));
     if (this.state === "unresponsive") this.forgetClosed();
     this.scheduleRefresh();
     const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
     this.report({ previous, freed: removedAny || this.attachments.size < before.length, restarted, left });
+  }
+
+  /** A VM that has just been running was found, so its address is right. */
+  private async lookForMistake(previous: VmView["state"]): Promise<void> {
+    if (previous === "running" || (previous === "down" && this.addressMistake === null)) return;
+    this.addressMistake = (await this.environment.mistakeInAddress?.(this.config)) ?? null;
   }
 
   private isNewRun(run: VmRun | undefined): boolean {

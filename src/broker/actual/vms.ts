@@ -1,16 +1,20 @@
 import type { Settings, VmConfig } from "../../model/config.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
+import { addressOf } from "../../vmm/address.ts";
 import { programsFor } from "../../vmm/registry.ts";
 import type { HandoverState } from "./handovers.ts";
 import { Vm, type VmEnvironment } from "./vm.ts";
 
-/** What makes two entries the same VM, whatever they are called. */
-function addressOf({ type, socket, uri, domain }: VmConfig): string {
-  return JSON.stringify([type, socket, uri, domain]);
-}
-
 function backendSettings(vm: VmConfig, { general }: Settings): string {
-  return JSON.stringify([vm.name, vm.cid, vm.usbip, vm.vsockSocket, programsFor(vm, general), general.usbipPort]);
+  return JSON.stringify([
+    vm.name,
+    vm.socket,
+    vm.cid,
+    vm.usbip,
+    vm.vsockSocket,
+    programsFor(vm, general),
+    general.usbipPort,
+  ]);
 }
 
 export function isHandedTo(handover: HandoverState | undefined, vm: Vm): boolean {

@@ -12,6 +12,8 @@ interface Row {
   intent: Intent;
   /** Its VM is about to be started with it. */
   launching: boolean;
+  /** `usb release` is taking it out of whatever VM has it. */
+  releasing: boolean;
   /** A VM may have left this USB device without its host drivers. */
   mayLackDrivers: boolean;
   gone: boolean;
@@ -68,7 +70,15 @@ export class DeviceTable {
   }
 
   add(device: Device, intent: Intent): DeviceRecord {
-    const row: Row = { device, intent, launching: false, mayLackDrivers: false, gone: false, revision: 0 };
+    const row: Row = {
+      device,
+      intent,
+      launching: false,
+      releasing: false,
+      mayLackDrivers: false,
+      gone: false,
+      revision: 0,
+    };
     this.index(row, "add");
     return row;
   }
@@ -103,6 +113,11 @@ export class DeviceTable {
   setLaunching(record: DeviceRecord, launching: boolean): void {
     const row: Row = record;
     row.launching = launching;
+  }
+
+  setReleasing(record: DeviceRecord, releasing: boolean): void {
+    const row: Row = record;
+    row.releasing = releasing;
   }
 
   setIntent(record: DeviceRecord, change: Partial<Intent>): void {

@@ -54,7 +54,7 @@ function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
     const reason = `it is suspended until ${intent.suspendedBy === "sleep" ? "the host wakes" : "a resume"}`;
     return { place: "nowhere", vm, state: "suspended", reason };
   }
-  if (current === undefined && !intent.managed) {
+  if (current === undefined && !intent.managed && !verdict.loan) {
     const reason = "it was there before the daemon, which was started without -a";
     if (inputs.blocksUnmanaged) return { place: "nowhere", vm, state: "blocked", reason };
     return { place: "untouched", vm, state: verdict.isolated ? "isolated" : "host", reason };

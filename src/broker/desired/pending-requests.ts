@@ -1,3 +1,4 @@
+import type { UserDecision } from "../../model/verdict.ts";
 import type { DeviceRecord } from "./device-table.ts";
 
 interface PendingRequest {
@@ -5,6 +6,8 @@ interface PendingRequest {
   vm: string | null;
   /** How many attach requests are waiting for the device to get there. */
   attempts: number;
+  /** For a device that no rule sends there. */
+  loan?: UserDecision;
 }
 
 /** A request's hold on a group of devices. */
@@ -12,7 +15,7 @@ export interface Claim {
   /** False once a later request wants something else. */
   isCurrent(): boolean;
   /** Makes the claim's VM the goal of the devices while `work` runs. Nothing is saved, so a failure leaves no trace. */
-  attempt(work: () => Promise<void>): Promise<void>;
+  attempt(work: () => Promise<void>, loan?: UserDecision): Promise<void>;
 }
 
 /** The latest request about each device. */
@@ -29,8 +32,11 @@ export class PendingRequests {
     });
     return {
       isCurrent: () => claimed.every(({ record, request }) => this.latest.get(record) === request),
-      attempt: async (work) => {
-        for (const { request } of claimed) request.attempts++;
+      attempt: async (work, loan) => {
+        for (const { request } of claimed) {
+          request.loan = loan ?? (request.attempts > 0 ? request.loan : undefined);
+          request.attempts++;
+        }
         try {
           await work();
         } finally {
@@ -50,5 +56,9 @@ export class PendingRequests {
   attemptedVm(record: DeviceRecord): string | null {
     const request = this.latest.get(record);
     return request && request.attempts > 0 ? request.vm : null;
+  }
+
+  attemptedLoan(record: DeviceRecord): UserDecision | undefined {
+    return this.attemptedVm(record) === null ? undefined : this.latest.get(record)?.loan;
   }
 }

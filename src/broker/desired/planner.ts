@@ -1,8 +1,9 @@
 import type { Config } from "../../config/config.ts";
 import type { Host } from "../../devices/host.ts";
 import type { PciDevice } from "../../model/device.ts";
-import type { Verdict } from "../../model/verdict.ts";
+import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
+import { decideForHost } from "../../policy/decide-usb.ts";
 import type { Choices } from "../../state/choices.ts";
 import type { DeviceRecord, DeviceTable } from "./device-table.ts";
 import { type Goal, goalKey, goalOf } from "./goal.ts";
@@ -30,7 +31,7 @@ export interface PlannerOptions {
   choices: Choices;
   prompts: Prompts;
   screenLock: Pick<ScreenLock, "verdictFor">;
-  pending: Pick<PendingRequests, "attemptedVm">;
+  pending: Pick<PendingRequests, "attemptedVm" | "attemptedLoan">;
   /** The configured VMs that hold the device now. */
   holderNames(deviceId: string): string[];
   /** The VM that somebody else put the device in. */
@@ -54,6 +55,11 @@ export class Planner {
   probe(record: DeviceRecord): boolean {
     const before = goalKey(this.planOf(record).goal);
     return goalKey(this.replan(record, true).goal) !== before;
+  }
+
+  /** What the verdict would be if the user decided this. */
+  verdictIf(record: DeviceRecord, decision: UserDecision): Verdict {
+    return this.options.screenLock.verdictFor(record) ?? this.verdictOf(record, false, decision);
   }
 
   /** The plan that was last worked out, which may be out of date. */
@@ -89,12 +95,19 @@ export class Planner {
     const goal = goalOf(verdict, {
       intent: tentative ? { ...record.intent, ...WANTED_IN_VM, vm: attemptedVm } : record.intent,
       detached,
-      released: bound.some((member) => choices.isReleased(member.device)),
+      released: bound.some((member) => choices.isReleased(member.device)) && this.isAllowedOnHost(record),
       blocksUnmanaged: device.kind === "usb" && enable && deauthorizeUnmatched,
       rememberedVm: choices.rememberedVm(device),
       holders: holderNames(device.id),
     });
     return { verdict, goal, detached, tentative };
+  }
+
+  /** A release is stored by ids that another device can copy, so it does not stand in for authorization. */
+  private isAllowedOnHost(record: DeviceRecord): boolean {
+    const { config, prompts } = this.options;
+    const { device } = record;
+    return device.kind !== "usb" || decideForHost(config().policy, device, prompts.decisionFor(record)).to === "host";
   }
 
   /** Noted in the intent, so that a card that a request takes out can also be put back. */
@@ -105,14 +118,14 @@ export class Planner {
     if (vm !== undefined) table.setIntent(record, { foundIn: vm });
   }
 
-  private verdictOf(record: DeviceRecord, probe: boolean): Verdict {
-    const { config, host, table, prompts, holderNames } = this.options;
+  private verdictOf(record: DeviceRecord, probe: boolean, decision?: UserDecision): Verdict {
+    const { config, host, table, prompts, pending, holderNames } = this.options;
     return decide(config().policy, record.device, {
       protection: (candidate) => host.protection(candidate, { probe, inVm: holderNames(candidate.id).length > 0 }),
       siblings: table.groupOf(record).flatMap((other) => (other === record ? [] : other.device)),
       foundIn: ({ id }) => table.get(id)?.intent.foundIn,
       follows: record.intent.follows,
-      ruling: prompts.decisionFor(record),
+      ruling: decision ?? pending.attemptedLoan(record) ?? prompts.decisionFor(record),
     });
   }
 }

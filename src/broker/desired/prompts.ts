@@ -3,7 +3,7 @@ import type { Log } from "../../common/log.ts";
 import type { Settings } from "../../model/config.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { UserDecision, Verdict } from "../../model/verdict.ts";
-import type { Answer } from "../../policy/answers.ts";
+import { type Answer, decisionOf, rememberedDecision } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
 import type { Choices } from "../../state/choices.ts";
 import type { SavedAnswers } from "../../state/saved-answers.ts";
@@ -28,7 +28,7 @@ export interface PromptsOptions {
   enqueue(record: DeviceRecord): void;
 }
 
-/** What the user says about USB devices that no rule covers: prompts, their answers, and the pause. */
+/** What the user says about USB devices that no rule covers: prompts, their answers, loans, and the pause. */
 export class Prompts {
   private pauseEnd: number | null = null;
   private pauseTimer: NodeJS.Timeout | undefined;
@@ -41,11 +41,12 @@ export class Prompts {
   }
 
   decisionFor({ device, intent }: DeviceRecord): UserDecision | undefined {
-    if (device.kind !== "usb" || !this.options.config().usbAuthorization.enable) return undefined;
+    if (device.kind !== "usb") return undefined;
+    const { enable } = this.options.config().usbAuthorization;
     const answered = [intent.ruling, this.savedDecision(device)].find(
-      (decision) => decision && (decision.vm === null || this.canTakeUsb(decision.vm)),
+      (decision) => decision && (enable || decision.loan) && (decision.vm === null || this.canTakeUsb(decision.vm)),
     );
-    if (answered) return answered;
+    if (answered || !enable) return answered;
     if (intent.allowedAtStart) return allowed("it was in use before protection began");
     return intent.unanswered ? { verdict: "block", vm: null, reason: "nobody answered its prompt" } : undefined;
   }
@@ -86,15 +87,14 @@ export class Prompts {
     const vm = verdict === "allow" ? answer.vm : null;
     if (vm !== null) {
       if (!config().vms.some(({ name }) => name === vm)) throw new Failure("unknown_vm", `there is no VM named ${vm}`);
-      if (!this.canTakeUsb(vm)) throw new Failure("unsupported", `${vm} cannot take USB devices`);
+      this.requireUsb(vm);
     }
     if (permanent) answers.remember(device, { ...answer, vm });
     if (permanent && verdict === "block") this.revokeApprovals(device);
     if (vm !== null) choices.attach([device], null);
 
-    const reason = `the user ${verdict === "allow" ? "allowed" : "blocked"} it this once`;
     table.setIntent(record, {
-      ruling: permanent ? undefined : { verdict, vm, reason },
+      ruling: permanent ? undefined : decisionOf({ ...answer, vm }),
       unanswered: false,
       managed: true,
       allowedAtStart: false,
@@ -114,10 +114,16 @@ export class Prompts {
       .filter(({ device, intent }) => device.kind === "usb" && !intent.ruling && answers.find(device) === answer);
     answers.forget(answerId);
     if (answer.verdict === "allow") {
-      const ruling = { ...allowed("an answer that has since been deleted let it in"), vm: answer.vm };
+      const ruling = answer.loan
+        ? decisionOf({ ...answer, permanent: false })
+        : { ...allowed("an answer that has since been deleted let it in"), vm: answer.vm };
       for (const record of covered) table.setIntent(record, { ruling });
     }
     emit({ type: "settings" });
+  }
+
+  requireUsb(vm: string): void {
+    if (!this.canTakeUsb(vm)) throw new Failure("unsupported", `${vm} cannot take USB devices`);
   }
 
   pause(seconds: number): void {
@@ -157,9 +163,7 @@ export class Prompts {
 
   private savedDecision(device: UsbDevice): UserDecision | undefined {
     const answer = this.options.answers.find(device);
-    if (!answer) return undefined;
-    const { verdict, vm, scope, id } = answer;
-    return { verdict, vm, reason: `the user always ${verdict}s this ${scope} (answer ${id})` };
+    return answer && rememberedDecision(answer);
   }
 
   private openPrompt(record: DeviceRecord, device: UsbDevice): void {

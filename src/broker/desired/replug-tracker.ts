@@ -87,7 +87,9 @@ export class ReplugTracker {
     if (!looksTheSame(device, predecessor)) return carried;
     const sleptThrough = this.sleptThrough(unplug);
     if (vm !== null && (sleptThrough || intent.suspended)) carried.vm = vm;
-    if (intent.ruling?.verdict === "allow" && (sleptThrough || awayMs < DROPOUT_MS)) carried.ruling = intent.ruling;
+    // A one-off loan ends with the unplug, however short.
+    const isDropout = awayMs < DROPOUT_MS && !intent.ruling?.loan;
+    if (intent.ruling?.verdict === "allow" && (sleptThrough || isDropout)) carried.ruling = intent.ruling;
     return carried;
   }
 

@@ -137,7 +137,7 @@ export class DeviceSnapshot {
 
   /** What somebody else put in a VM may be its boot disk, so it leaves only when a request names it. */
   mayBeRemovedFrom(vm: Vm): boolean {
-    if (this.wasPutIn(vm)) return true;
+    if (this.wasPutIn(vm) || this.record.releasing) return true;
     const { suspended, suspendedBy } = this.record.intent;
     // Ghaf suspends the cards on a VM's own command line with `pci suspend`.
     const isSuspendedCard = this.device.kind === "pci" && suspended && suspendedBy !== "sleep";

@@ -25,7 +25,10 @@ export function overtaken(device: Device): Failure {
 
 export function vmNotAllowed({ device, plan }: DeviceSnapshot, vm: string): Failure {
   const allowed = allowedVms(plan.verdict).join(" or ");
-  return new Failure("not_allowed", `${device.label} may go to ${allowed}, but not to ${vm}`);
+  return new Failure(
+    "not_allowed",
+    `${device.label} may go to ${allowed}, but not to ${vm}, because ${plan.verdict.reason}`,
+  );
 }
 
 export function notForAnyVm({ device, plan: { verdict } }: DeviceSnapshot): Failure {

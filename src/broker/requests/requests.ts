@@ -1,10 +1,11 @@
 import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
 import type { Host } from "../../devices/host.ts";
 import type { Settings } from "../../model/config.ts";
-import { isAnswerable } from "../../model/verdict.ts";
+import { isAnswerable, type UserDecision } from "../../model/verdict.ts";
 import type { Answer } from "../../policy/answers.ts";
 import type { Choices } from "../../state/choices.ts";
 import { NeedsRestart } from "../../vmm/needs-restart.ts";
+import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
@@ -29,6 +30,13 @@ export interface RequestsOptions {
   exclusively(record: DeviceRecord, job: () => Promise<void>): Promise<void>;
 }
 
+/** An attach of a device that no rule sends to the VM. */
+export interface Loan {
+  decision: UserDecision;
+  /** Called once the device is in the VM. If it throws, the device goes back. */
+  keep(): void;
+}
+
 /** A request changes what is wanted, lets the reconciler work, and then reports the outcome. See `Control`. */
 export class Requests {
   private readonly mover: Mover;
@@ -38,16 +46,25 @@ export class Requests {
   }
 
   async attach(id: string, vmName: string | null, by: Requester): Promise<void> {
-    const { table, pending, choices } = this.options;
     const { mover } = this;
     const found = mover.find(id);
     const { record, plan } = found;
     if (plan.verdict.to !== "vm") throw notForAnyVm(found);
     const vm = mover.vmNamed(vmName ?? plan.goal.vm ?? "");
     if (!plan.verdict.vms.includes(vm.name)) throw vmNotAllowed(found, vm.name);
+    this.requireAuthority(this.options.table.groupOf(record), by);
+    await this.moveTo(record, vm, { chosenVm: plan.verdict.rule?.userChooses ? vm.name : null });
+  }
+
+  /** `chosenVm` is remembered as the user's pick among the VMs of a rule. */
+  async moveTo(
+    record: DeviceRecord,
+    vm: Vm,
+    { chosenVm = null, loan }: { chosenVm?: string | null; loan?: Loan },
+  ): Promise<void> {
+    const { table, pending, choices } = this.options;
+    const { mover } = this;
     const group = table.groupOf(record);
-    this.requireAuthority(group, by);
-    const chosenVm = plan.verdict.rule?.userChooses ? vm.name : null;
     const devices = () => group.map(({ device }) => device);
     const claim = pending.claim(group, vm.name);
     const requireCurrent = (): void => {
@@ -69,10 +86,11 @@ export class Requests {
         // "vmm args" leaves a detached device out, so no restart would help while the detach stands.
         const needsRestart = group.some((member) => mover.snapshot(member).failedStep?.failure instanceof NeedsRestart);
         if (failure && !needsRestart) throw failure;
+        loan?.keep();
         choices.attach(devices(), chosenVm);
         for (const member of group) table.setIntent(member, { ...WANTED_IN_VM, vm: vm.name });
         if (failure) throw failure;
-      });
+      }, loan?.decision);
     } finally {
       // After a failure, this puts the devices back where they were.
       if (claim.isCurrent()) await mover.reconcile(group);
@@ -197,7 +215,7 @@ export class Requests {
     throw new Failure(code, `the answer stands, but ${message}`);
   }
 
-  private async takeOut(found: DeviceSnapshot, { released, by }: { released: boolean; by: Requester }): Promise<void> {
+  async takeOut(found: DeviceSnapshot, { released, by }: { released: boolean; by: Requester }): Promise<void> {
     if (found.plan.verdict.to !== "vm") throw notForAnyVm(found);
     const { choices } = this.options;
     const group = this.mover.passedThroughWith(found.record);

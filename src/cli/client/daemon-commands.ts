@@ -38,9 +38,16 @@ function retryWhileUnreachable(
   return withTimeout(whileUnreachable(attempt), seconds * 1000, late);
 }
 
+/** Scripts parse these lines, so fields that were added to the events are left to `--json`. */
+function withoutAdditions(event: object): object {
+  const withoutId = ({ id: _id, ...device }: { id?: string }): object => device;
+  const kept = Object.entries(event).filter(([key]) => key !== "time" && key !== "name");
+  return Object.fromEntries(kept.map(([key, value]) => [key, key.endsWith("_device") ? withoutId(value) : value]));
+}
+
 async function listen({ connect, values }: Invocation): Promise<void> {
   const subscribe = async (connection: Connection): Promise<void> => {
-    connection.onEvent((event) => (values.json ? printJson(event) : note("INFO", pythonRepr(event))));
+    connection.onEvent((event) => (values.json ? printJson(event) : note("INFO", pythonRepr(withoutAdditions(event)))));
     await connection.request("enable_notifications", { all: Boolean(values.all) });
     note("INFO", "Listening for notifications");
   };
@@ -114,7 +121,7 @@ export const DAEMON_COMMANDS: Command[] = [
   },
   {
     name: "answers",
-    summary: "Remembered answers",
+    summary: "Remembered answers and permanent loans",
     commands: [
       {
         name: "list",

@@ -22,7 +22,7 @@ export function vmFlag(summary: string): Flag {
 
 function list<K extends DeviceKind>(kind: K): Command {
   // Scripts parse these lines, which stay those of the Python tool.
-  const pythonFields = ({ disconnected: _added, ...fields }: Listed<K>): object => fields;
+  const pythonFields = ({ disconnected: _added, id: _id, ...fields }: Listed<K>): object => fields;
   const lines = (device: Listed<K>, short: boolean): string[] => [
     HEADLINES[kind](device).map(pythonStr).join(" "),
     ...(short ? [] : [...fieldLines(pythonFields(device)), ""]),
@@ -48,17 +48,29 @@ function list<K extends DeviceKind>(kind: K): Command {
   };
 }
 
+const PERMANENT_LOAN: Flag = { name: "permanent", summary: "Lend it from now on, through replugs and reboots" };
+
 function attachAndDetach(kind: DeviceKind): Command[] {
   const { operand, flags, fields } = naming(kind, { byTag: true });
+  const lends = kind === "usb";
   return [
     {
       name: "attach",
-      summary: "Give a device to a VM, taking it from another if need be",
+      summary: lends
+        ? "Give a device to a VM; one that no rule covers is lent until it is unplugged"
+        : "Give a device to a VM, taking it from another if need be",
       operand,
-      flags: [...flags, vmFlag("Default: the VM chosen last, else the rule's first")],
+      flags: [
+        ...flags,
+        vmFlag("Default: the VM chosen last, else the rule's first"),
+        ...(lends ? [PERMANENT_LOAN] : []),
+      ],
       goal: `attach ${KINDS[kind].inClient}`,
-      run: (call) =>
-        requestAndConfirm(call, `${kind}_attach`, { ...fields(call.values), vm: call.values.vm }, "attached"),
+      run(call) {
+        const { vm, permanent } = call.values;
+        const request = { ...fields(call.values), vm, ...(permanent && { permanent: true }) };
+        return requestAndConfirm(call, `${kind}_attach`, request, "attached");
+      },
     },
     {
       name: "detach",
@@ -86,7 +98,6 @@ function suspendAndResume(kind: "usb" | "pci"): Command[] {
 }
 
 const { fields: oneUsb, ...oneUsbSyntax } = naming("usb", { byTag: false });
-const { fields: anyPci, ...anyPciSyntax } = naming("pci", { byTag: true });
 
 function answer(verdict: "allow" | "block", summary: string, flags: Flag[]): Command {
   return {
@@ -128,24 +139,27 @@ const USB_ONLY: Command[] = [
   answer("block", "Shut out a device that no rule covers", []),
 ];
 
-const RELEASE: Command = {
-  name: "release",
-  summary: "Detach a device and give it back to its host driver",
-  ...anyPciSyntax,
-  goal: "release PCI",
-  run: (call) => requestAndConfirm(call, "pci_release", anyPci(call.values), "released"),
-};
+function release(kind: "usb" | "pci"): Command {
+  const { fields, ...syntax } = naming(kind, { byTag: true });
+  return {
+    name: "release",
+    summary: "Detach a device and give it back to its host driver",
+    ...syntax,
+    goal: `release ${KINDS[kind].inClient}`,
+    run: (call) => requestAndConfirm(call, `${kind}_release`, fields(call.values), "released"),
+  };
+}
 
 export const DEVICE_COMMANDS: Command[] = [
   {
     name: "usb",
     summary: "USB devices",
-    commands: [list("usb"), ...attachAndDetach("usb"), ...suspendAndResume("usb"), ...USB_ONLY],
+    commands: [list("usb"), ...attachAndDetach("usb"), ...suspendAndResume("usb"), release("usb"), ...USB_ONLY],
   },
   {
     name: "pci",
     summary: "PCI devices",
-    commands: [list("pci"), ...attachAndDetach("pci"), ...suspendAndResume("pci"), RELEASE],
+    commands: [list("pci"), ...attachAndDetach("pci"), ...suspendAndResume("pci"), release("pci")],
   },
   {
     name: "evdev",

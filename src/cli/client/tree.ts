@@ -44,4 +44,5 @@ export const VHOTPLUGCLI: Command = {
     { name: "help", short: "h", summary: "Show help for a command" },
   ],
   commands: [STATUS, ...DEVICE_COMMANDS, ...DAEMON_COMMANDS, COMPLETION],
+  otherProgram: { name: "vhotplug", commands: ["check", "explain", "init", "import", "doctor", "restore", "guest"] },
 };

@@ -1,18 +1,33 @@
 import { asciiJson } from "../../common/text.ts";
-import { loadConfig } from "../../config/load.ts";
+import { findConfig, loadConfigOrBuiltIn } from "../../config/locate.ts";
+import { defaultRouteInterfaces } from "../../linux/default-route.ts";
+import type { Device } from "../../model/device.ts";
+import type { Verdict } from "../../model/verdict.ts";
+import { lossAt, lossesOf, lossWarnings } from "../../policy/host-losses.ts";
 import { trace } from "../../policy/trace.ts";
 import { type Explanation, explanationAsData, explanationAsText } from "../offline/explanation.ts";
-import { openMachine, verdictOn } from "../offline/machine.ts";
+import { openMachine, verdictOn, warn } from "../offline/machine.ts";
+import { readSavedLoans } from "../offline/saved-loans.ts";
 
-export async function explain(options: { config: string; devices?: string; json?: boolean }): Promise<number> {
-  const { config, warnings } = await loadConfig(options.config);
+export async function explain(options: { config?: string; devices?: string; json?: boolean }): Promise<number> {
+  const { config, warnings } = await loadConfigOrBuiltIn(options.config ?? findConfig());
   for (const warning of warnings) console.error(warning);
   const machine = await openMachine(config, options.devices);
-  const explanations = machine.devices.map((device): Explanation => {
-    const verdict = verdictOn(machine, config.policy, device);
-    return { device, verdict, steps: trace(config.policy, device, verdict) };
+  const { devices } = machine;
+  const isThisMachine = options.devices === undefined;
+  const loanOf = isThisMachine ? readSavedLoans(config) : undefined;
+  const verdicts = new Map(devices.map((one) => [one, verdictOn(machine, config.policy, one, loanOf?.(one))]));
+  const verdictOf = (device: Device): Verdict => verdicts.get(device) as Verdict;
+  // A list in a file does not say what hangs on what, and may not have every keyboard.
+  const losses = isThisMachine ? lossesOf(devices, verdictOf) : [];
+  const cards = losses.filter(({ device }) => device.kind === "pci");
+  const explanations = devices.map((device): Explanation => {
+    const verdict = verdictOf(device);
+    const leavesWith = device.kind === "pci" ? undefined : lossAt(device.sysPath, cards)?.device;
+    return { device, verdict, steps: trace(config.policy, device, verdict), leavesWith };
   });
   if (options.json) console.log(asciiJson(explanations.map(explanationAsData), 2));
   else console.log(explanations.map(explanationAsText).join("\n\n") || "There are no devices.");
+  if (losses.length > 0) for (const warning of lossWarnings(devices, losses, defaultRouteInterfaces())) warn(warning);
   return 0;
 }

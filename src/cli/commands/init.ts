@@ -1,8 +1,9 @@
 import { authorizationConfig, exampleConfig } from "../offline/example-config.ts";
-import { openMachine } from "../offline/machine.ts";
+import { discoverVms, openMachine } from "../offline/machine.ts";
 
 export async function init({ devices, authorize }: { devices?: string; authorize?: boolean }): Promise<number> {
   const machine = await openMachine(null, devices);
-  console.log(authorize ? authorizationConfig(machine) : exampleConfig(machine));
+  if (authorize) console.log(authorizationConfig(machine));
+  else console.log(exampleConfig(machine, devices === undefined ? await discoverVms() : []));
   return 0;
 }

@@ -10,7 +10,13 @@ export interface Command extends CommandSyntax {
 }
 
 const ABOVE_ZERO: [RegExp, string] = [/^[1-9]\d{0,8}$/, "a whole number above 0"];
-const CONFIG: Flag = { name: "config", short: "c", summary: "The config, in JSON or YAML", value: { name: "FILE" } };
+const CONFIG: Flag = {
+  name: "config",
+  short: "c",
+  summary: "The config, in JSON or YAML (default: /etc/vhotplug/config.yaml, if it exists)",
+  value: { name: "FILE" },
+};
+const CONFIG_OPERAND: Command["operand"] = { name: "FILE", summary: "The config, as with -c" };
 const DEVICES: Flag = {
   name: "devices",
   summary: "Read the devices from a JSON list instead of this machine",
@@ -37,12 +43,14 @@ const COMMANDS: Command[] = [
   {
     name: "check",
     summary: "Report a config's errors, and selectors that match nothing or are shadowed",
+    operand: CONFIG_OPERAND,
     flags: [CONFIG],
     run: async (values) => (await import("./check.ts")).check({ config: configIn(values) }),
   },
   {
     name: "explain",
     summary: "Say where each connected device goes, by which rule, and why other rules miss it",
+    operand: CONFIG_OPERAND,
     flags: [CONFIG, DEVICES, JSON_ARRAY],
     run: async (values) =>
       (await import("./explain.ts")).explain({
@@ -72,8 +80,9 @@ const COMMANDS: Command[] = [
   {
     name: "doctor",
     summary: "Check this machine and each VM, and give the fix for each finding",
+    operand: CONFIG_OPERAND,
     flags: [CONFIG, JSON_ARRAY],
-    run: async ({ config, json }) => (await import("./doctor.ts")).doctor({ config, json: !!json }),
+    run: async (values) => (await import("./doctor.ts")).doctor({ config: configIn(values), json: !!values.json }),
   },
   {
     name: "reload",
@@ -123,13 +132,32 @@ const COMMANDS: Command[] = [
 
 export const VHOTPLUG: Command = {
   name: "vhotplug",
-  summary: "Gives USB, PCI, input and block devices to virtual machines by rule. Without a command, runs the daemon.",
+  summary:
+    "Gives USB, PCI, input and block devices to virtual machines. Without a command, runs the daemon, which needs no config.",
   flags: [
     ...DAEMON_FLAGS.map((flag) => ({ ...flag, beforeCommandOnly: true })),
     { name: "help", short: "h", summary: "Show help for a command" },
   ],
   commands: COMMANDS,
   commandOptional: true,
+  otherProgram: {
+    name: "vhotplugcli",
+    commands: [
+      "status",
+      "usb",
+      "pci",
+      "evdev",
+      "block",
+      "vmm",
+      "listen",
+      "prompt",
+      "agent",
+      "answers",
+      "pause",
+      "console",
+      "completion",
+    ],
+  },
   run: async (values) =>
     (await import("./daemon.ts")).daemon({
       config: configIn(values),
@@ -140,7 +168,7 @@ export const VHOTPLUG: Command = {
 };
 
 /** `-c` may come before the command or after it. */
-function configIn({ config }: Values): string {
-  if (config === undefined) throw new UsageError("name the config with -c FILE");
-  return config;
+function configIn({ config, operand }: Values): string | undefined {
+  if (config !== undefined && operand !== undefined) throw new UsageError("name the config either with -c or as FILE");
+  return config ?? operand;
 }

@@ -1,27 +1,34 @@
 // The configs that `init` prints.
-import { printable } from "../../common/text.ts";
+
+import { hex, printable } from "../../common/text.ts";
+import type { VmConfig } from "../../model/config.ts";
 import { DEVICE_KINDS, type Device, type DeviceKind, type UsbDevice } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
 import { interfaceCode, isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import { exampleVm, typesWith } from "../../vmm/registry.ts";
 import type { Machine } from "./device-list.ts";
-import { GENERAL, HOLD_WHILE_LOCKED, indented, listLines, selectorLines } from "./yaml-lines.ts";
+import { GENERAL, HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "./yaml-lines.ts";
 
 const VM = "my-vm";
 const EXAMPLE = exampleVm(VM);
 
 const INTRODUCTION = `# A starter config for vhotplug. As it stands, it moves nothing.
-#   1. Describe your VM under "vms".
+#   1. Describe your VM under "vms". Each "*vm" in the rules stands for the name that is marked "&vm".
 #   2. Delete "disable: true" from each device that the VM should get.
 #   3. Try it with "vhotplug check -c FILE" and "vhotplug explain -c FILE".
-# The first rule that matches a device wins, and every field of a selector must match.
+# The first rule that matches a device wins, and every field of a selector must match.`;
 
-vms:
+const EXAMPLE_VMS = `vms:
   # ${EXAMPLE.hint}
-  - name: ${VM}
+  - name: &vm ${VM}
     type: ${EXAMPLE.type} # or ${typesWith(({ type }) => type !== EXAMPLE.type)}
     socket: ${EXAMPLE.socket}`;
+
+/** By class, or by class and subclass: memory, bridges, system peripherals, SMBus, SPI and sensors of the chipset. */
+const CHIPSET_PARTS = /^(05|06|08(?!05)|0c05|0c80|11|13)/;
+/** udev gives buttons, switches and the beeper none of these. */
+const INPUT_KINDS = ["KEYBOARD", "MOUSE", "TOUCHPAD", "TOUCHSCREEN", "POINTINGSTICK", "TABLET", "JOYSTICK"];
 
 const SECTION_NOTES: Record<DeviceKind, string> = {
   usb: "USB devices. Hubs, and disks that the host uses, always stay with the host.",
@@ -31,9 +38,22 @@ const SECTION_NOTES: Record<DeviceKind, string> = {
 };
 
 /** It takes no device until the user switches a selector on. */
-export function exampleConfig(machine: Machine): string {
+export function exampleConfig(machine: Machine, vms: readonly VmConfig[]): string {
   const sections = DEVICE_KINDS.map((kind) => ruleSection(kind, machine));
-  return [INTRODUCTION, ...sections, authorizationSection(machine.devices), GENERAL].join("\n\n");
+  const general =
+    vms.length > 0
+      ? `${GENERAL}\n  discoverVms: true # also those that are defined later\n  console:\n    enable: true`
+      : GENERAL;
+  return [INTRODUCTION, vmSection(vms), ...sections, authorizationSection(machine.devices), general].join("\n\n");
+}
+
+function vmSection(vms: readonly VmConfig[]): string {
+  if (vms.length === 0) return EXAMPLE_VMS;
+  const lines = vms.flatMap(({ name, type, domain }, index) => [
+    `- name: ${index === 0 ? "&vm " : ""}${scalar(name)}`,
+    ...indented([`type: ${type}`, `domain: ${scalar(domain)}`]),
+  ]);
+  return listLines("vms", lines).join("\n");
 }
 
 /** It lets in the USB devices that are connected, and no others. */
@@ -91,7 +111,7 @@ function ruleSection(kind: DeviceKind, { devices, protection }: Machine): string
   return [
     ...notes,
     `${kind}Passthrough:`,
-    `  - targetVm: ${VM}`,
+    "  - targetVm: *vm",
     ...indented(indented(listLines("allow", selectors))),
   ].join("\n");
 }
@@ -124,9 +144,13 @@ function fieldsFor(device: Device, all: Device[]): Fields | null {
     case "usb":
       return isHub(device) ? null : usbFields(device, all);
     case "pci":
-      return device.bridge ? null : { address: device.address, vendorId: device.vendorId, deviceId: device.deviceId };
-    case "evdev":
-      return device.name ? { name: `${escapePattern(device.name)}$` } : null;
+      if (device.bridge || CHIPSET_PARTS.test(hex(device.deviceClass, 2) + hex(device.deviceSubclass, 2))) return null;
+      return { address: device.address, vendorId: device.vendorId, deviceId: device.deviceId };
+    case "evdev": {
+      const { name, properties } = device;
+      const isButton = properties.ID_INPUT && !INPUT_KINDS.some((kind) => properties[`ID_INPUT_${kind}`]);
+      return name && !isButton ? { name: `${escapePattern(name)}$` } : null;
+    }
     case "block": {
       const { usbParent, partition, fsUuid } = device;
       if (fsUuid) return { uuid: fsUuid };

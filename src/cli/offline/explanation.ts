@@ -10,6 +10,8 @@ export interface Explanation {
   device: Device;
   verdict: Verdict;
   steps: Step[];
+  /** The card that it hangs on, if that leaves the host. */
+  leavesWith?: Device;
 }
 
 const MAX_DETAILS = 8;
@@ -44,7 +46,7 @@ function facts(device: Device): object {
   }
 }
 
-export function explanationAsData({ device, verdict, steps }: Explanation): object {
+export function explanationAsData({ device, verdict, steps, leavesWith }: Explanation): object {
   return {
     kind: device.kind,
     ...facts(device),
@@ -54,6 +56,7 @@ export function explanationAsData({ device, verdict, steps }: Explanation): obje
     reason: verdict.reason,
     shadowed: steps.filter((step) => step.outcome === "shadowed").map((step) => step.rule),
     rules: steps,
+    ...(leavesWith && { leaves_with: leavesWith.sysName }),
   };
 }
 
@@ -77,12 +80,14 @@ function stepLines({ rule, outcome, details }: Step): string[] {
   return [`  ${outcome.padEnd(9)} ${rule}`, ...listed.map((detail) => `              ${detail}`)];
 }
 
-export function explanationAsText({ device, verdict, steps }: Explanation): string {
+export function explanationAsText({ device, verdict, steps, leavesWith }: Explanation): string {
   const destination = verdict.to === "vm" ? `goes to ${verdict.vms.join(" or ")}` : DESTINATIONS[verdict.to];
   const lines = [
     `${device.kind} ${device.label}`,
     ...summaryLines(device),
-    `  => ${destination}, because ${verdict.reason}`,
+    leavesWith
+      ? `  => leaves the host with its controller, ${leavesWith.label}`
+      : `  => ${destination}, because ${verdict.reason}`,
     ...steps.flatMap(stepLines),
   ];
   return lines.map(printable).join("\n");

@@ -43,7 +43,10 @@ export class CommandLine<Command extends CommandSyntax> {
   }
 
   private readName(word: string): void {
-    const { commands, operand } = this.command;
+    const { commands, operand, otherProgram } = this.command;
+    if (otherProgram?.commands.includes(word)) {
+      throw new UsageError(`"${word}" is a command of the other program; run "${otherProgram.name} ${word}"`);
+    }
     if (commands) {
       const command = commands.find(({ name }) => name === word);
       if (!command) throw new UsageError(`unknown command "${word}"; the commands are ${namesOf(commands)}`);

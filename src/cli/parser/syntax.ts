@@ -37,6 +37,8 @@ export interface CommandSyntax {
   commands?: readonly this[];
   /** It also runs without any of its `commands`. */
   commandOptional?: boolean;
+  /** Commands that people look for here, and the program that has them. */
+  otherProgram?: { name: string; commands: readonly string[] };
 }
 
 export const WHOLE_NUMBER: Value = { name: "N", form: [/^\d+$/, "a whole number"] };

@@ -30,7 +30,7 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
         </h3>
         <p class="state">
           <span class={`pill ${blocks ? "bad" : "good"}`}>
-            {blocks ? "Blocked" : `Allowed for ${answer.vm ?? "the host"}`}
+            {blocks ? "Blocked" : `${answer.loan ? "Lent to" : "Allowed for"} ${answer.vm ?? "the host"}`}
           </span>{" "}
           <Quoted text={describeScope(answer)} />
         </p>
@@ -56,7 +56,7 @@ export function Answers(): JSX.Element {
     <section aria-labelledby="answers" data-anchor="answers" tabIndex={-1}>
       <h2 id="answers">Remembered answers</h2>
       {answers.length === 0 ? (
-        <p class="empty">Answers given with “Always” appear here</p>
+        <p class="empty">Answers given with “Always” appear here, and so do remembered loans</p>
       ) : (
         <ul class="panel">
           {answers.map((answer) => (

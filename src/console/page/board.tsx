@@ -85,9 +85,14 @@ function VmPlace({ vm, devices }: ListProps & { vm: VmView }): JSX.Element {
   );
 }
 
+/** The VM that has the device, or that it is on its way to. */
+function placeOf({ vm, state, target_vm }: DeviceStatus): string | null {
+  return vm ?? (state === "waiting" || state === "attaching" ? target_vm : null);
+}
+
 export function Board(): JSX.Element {
   const { devices, vms } = useDaemon().model;
-  const outside = devices.filter((device) => !vms.some(({ name }) => name === device.vm));
+  const outside = devices.filter((device) => !vms.some(({ name }) => name === placeOf(device)));
   return (
     <section aria-labelledby="devices">
       <h2 id="devices">Devices</h2>
@@ -95,9 +100,9 @@ export function Board(): JSX.Element {
         <HostPlace devices={outside} />
         <div class="guests">
           {vms.map((vm) => (
-            <VmPlace key={vm.name} vm={vm} devices={devices.filter((device) => device.vm === vm.name)} />
+            <VmPlace key={vm.name} vm={vm} devices={devices.filter((device) => placeOf(device) === vm.name)} />
           ))}
-          {vms.length === 0 && <p class="empty">The config names no VMs</p>}
+          {vms.length === 0 && <p class="empty">There are no VMs yet</p>}
         </div>
       </div>
     </section>

@@ -33,6 +33,7 @@ function RiskNote({ risk }: { risk: Risk }): JSX.Element {
 }
 
 interface Props {
+  name: string;
   device: WireUsbDevice;
   risk: Risk;
   /** The id of the element that names the device. */
@@ -42,7 +43,7 @@ interface Props {
 }
 
 /** The risk of a device and the four ways to answer for it. */
-export function Decision({ device, risk, about, task, send }: Props): JSX.Element {
+export function Decision({ name, device, risk, about, task, send }: Props): JSX.Element {
   const { vms } = useDaemon().model;
   const [scope, setScope] = useState<AnswerScope>("device");
   const [vm, setVm] = useState("");
@@ -67,9 +68,9 @@ export function Decision({ device, risk, about, task, send }: Props): JSX.Elemen
           Allow it for
           <select value={vm} onChange={(event) => setVm(event.currentTarget.value)}>
             <option value="">the host</option>
-            {vms.map(({ name }) => (
-              <option key={name} value={name}>
-                {name}
+            {vms.map((choice) => (
+              <option key={choice.name} value={choice.name}>
+                {choice.name}
               </option>
             ))}
           </select>
@@ -93,13 +94,13 @@ export function Decision({ device, risk, about, task, send }: Props): JSX.Elemen
           label="Allow once"
           look={risky ? undefined : "primary"}
           work={answer("allow", false)}
-          question={`Allow ${ids} at ${device.sys_name} ${place}?`}
+          question={`Allow ${name} at ${device.sys_name} ${place}?`}
         />
         <Action
           {...common}
           label="Always allow"
           work={answer("allow", true)}
-          question={`Always allow ${scope === "device" ? `${ids} at ${device.sys_name}` : scopes[scope]} ${place}?`}
+          question={`Always allow ${scope === "device" ? `${name} at ${device.sys_name}` : scopes[scope]} ${place}?`}
         />
       </div>
       <Problem task={task} />

@@ -31,7 +31,7 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
         </span>
         <div class="names">
           <h3 id={id}>
-            <Quoted text={usbName(device)} />
+            <Quoted text={usbName(prompt)} />
           </h3>
           <p class="facts">
             <Quoted text={usbFacts(device)} />
@@ -40,6 +40,7 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
         <Countdown prompt={prompt} />
       </div>
       <Decision
+        name={usbName(prompt)}
         device={device}
         risk={risk}
         about={id}
@@ -80,7 +81,7 @@ export function Prompts(): JSX.Element {
   return (
     <>
       <p class="unseen" role="alert">
-        {newest && `${usbName(newest.usb_device)} needs your answer. Its risk is ${newest.risk.level}.`}
+        {newest && `${usbName(newest)} needs your answer. Its risk is ${newest.risk.level}.`}
       </p>
       {newest && (
         <section aria-labelledby="prompts" data-anchor="prompts" tabIndex={-1}>

@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import { shortened } from "../wording.ts";
+import { forReader, shortened } from "../wording.ts";
 import type { Task } from "./tasks.ts";
 
 const MAX_SENTENCE = 400;
@@ -11,7 +11,7 @@ export function Quoted({ text }: { text: string }): JSX.Element {
 
 /** A reason or an error from the daemon, which may quote a device. */
 export function Reason({ text }: { text: string }): JSX.Element {
-  return <bdi dir="ltr">{shortened(text, MAX_SENTENCE)}</bdi>;
+  return <bdi dir="ltr">{shortened(forReader(text), MAX_SENTENCE)}</bdi>;
 }
 
 export function Problem({ task }: { task: Task }): JSX.Element | null {

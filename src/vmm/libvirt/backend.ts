@@ -7,18 +7,16 @@ import { isPresent } from "../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
-import { followEvents } from "../event-feed.ts";
 import { nodeBehind } from "../host-paths.ts";
 import type { VmRun } from "../run.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
+import { watchEvents } from "./events.ts";
 import { refusal } from "./refusal.ts";
 import { runOfDomain } from "./run.ts";
-import { connectionArgs, Virsh } from "./virsh.ts";
+import { Virsh } from "./virsh.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
-/** `event` prints nothing when it starts, so `uri` goes first to say that there is a connection. */
-const WATCH = "uri; event --all --loop";
 /** A reboot changes nothing here, but the guest loses what it had by USB/IP. */
 const RELEVANT_EVENTS = ["lifecycle", "reboot", "device-added", "device-removed", "device-removal-failed"];
 
@@ -45,13 +43,7 @@ class LibvirtBackend implements Backend {
       context.changed();
     };
     const telling = RELEVANT_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
-    this.unfollow = followEvents("virsh", [...connectionArgs(vm.uri), WATCH], log, {
-      line(text: string): void {
-        const connected = /^[\w+]+:\/\//.test(text);
-        if (connected || telling.some((start) => text.startsWith(start))) changed();
-      },
-      lost: changed,
-    });
+    this.unfollow = watchEvents(vm.uri, telling, log, changed);
   }
 
   handover(kind: DeviceKind): HandoverName {

@@ -1,9 +1,11 @@
 import { type Hypervisor, SETPRIV_PACKAGE } from "../hypervisor.ts";
+import { SYSTEM_URI, TYPE } from "./names.ts";
 
 export const libvirt: Hypervisor = {
-  type: "libvirt",
+  type: TYPE,
   address: "domain",
   usesUri: true,
+  defaultUri: SYSTEM_URI,
   kinds: ["usb", "pci", "evdev", "block"],
   pciHandover: "vfio",
   supportsGuestReset: true,
@@ -11,4 +13,5 @@ export const libvirt: Hypervisor = {
   nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
   loadBackend: () => import("./backend.ts"),
   loadProbe: () => import("./probe.ts"),
+  loadDirectory: () => import("./directory.ts"),
 };

@@ -1,6 +1,7 @@
 import { Failure, messageOf } from "../../common/failure.ts";
 import { run } from "../../common/run.ts";
 import { type LiveDomain, parseDomain } from "./domain-xml.ts";
+import { SYSTEM_URI } from "./names.ts";
 
 /** libvirtd finishes a slower job without us, and the next look at the domain finds the result. */
 const TIMEOUT_MS = 15_000;
@@ -18,7 +19,7 @@ export interface Outcome {
 }
 
 export function connectionArgs(uri: string | undefined): string[] {
-  return ["--quiet", `--connect=${uri ?? "qemu:///system"}`];
+  return ["--quiet", `--connect=${uri ?? SYSTEM_URI}`];
 }
 
 /** One domain, by name. */
@@ -67,13 +68,25 @@ export class Virsh {
   /** virsh goes on after a failed command, and exits as its last one did. */
   private async batch(commands: string[][]): Promise<{ stdout: string; complaint: string }> {
     const script = commands.map((words) => words.map(quote).join(" ")).join("; ");
-    const result = await run("virsh", [...connectionArgs(this.uri), script], { timeoutMs: TIMEOUT_MS });
-    const lines = result.stderr.split("\n").map((line) => line.replace(/^error: /, "").trim());
-    const complaint = [...new Set(lines)].filter((line) => line && !/^Failed to (at|de)tach/.test(line)).join(": ");
-    if (result.timedOut) throw new Failure("vm_unresponsive", `libvirt did not answer within ${TIMEOUT_MS / 1000} s`);
-    if (result.exitCode !== 0) throw new Failure("vm_unresponsive", `libvirt does not answer: ${complaint}`);
-    return { stdout: result.stdout, complaint };
+    return runScript(connectionArgs(this.uri), script);
   }
+}
+
+/** The names of all domains, running or not. */
+export async function domainNames(uri?: string): Promise<string[]> {
+  // Without root, only a read-only connection is sure to ask for no password.
+  const access = process.getuid?.() === 0 ? [] : ["--readonly"];
+  const { stdout } = await runScript([...access, ...connectionArgs(uri)], "list --all --name");
+  return stdout.split("\n").filter(Boolean);
+}
+
+async function runScript(options: string[], script: string): Promise<{ stdout: string; complaint: string }> {
+  const result = await run("virsh", [...options, script], { timeoutMs: TIMEOUT_MS });
+  const lines = result.stderr.split("\n").map((line) => line.replace(/^error: /, "").trim());
+  const complaint = [...new Set(lines)].filter((line) => line && !/^Failed to (at|de)tach/.test(line)).join(": ");
+  if (result.timedOut) throw new Failure("vm_unresponsive", `libvirt did not answer within ${TIMEOUT_MS / 1000} s`);
+  if (result.exitCode !== 0) throw new Failure("vm_unresponsive", `libvirt does not answer: ${complaint}`);
+  return { stdout: result.stdout, complaint };
 }
 
 /** For virsh's own command parser. No shell is involved. */

@@ -17,10 +17,11 @@ const BUTTONS: ReadonlyMap<string, { label: string } & Pick<Answer, "verdict" | 
   ["block-always", { label: "Always block", verdict: "block", permanent: true }],
 ]);
 
-function noticeFor({ usb_device, risk }: WirePrompt): Notice {
+function noticeFor(prompt: WirePrompt): Notice {
+  const { usb_device, risk } = prompt;
   return {
     summary: `Allow this USB device? Its risk is ${risk.level}`,
-    body: [`${usbName(usb_device)} (${usbFacts(usb_device)})`, ...risk.reasons].join("\n"),
+    body: [`${usbName(prompt)} (${usbFacts(usb_device)})`, ...risk.reasons].join("\n"),
     buttons: Object.fromEntries([...BUTTONS].map(([key, { label }]) => [key, label])),
     withoutButtons: "Answer with `vhotplugcli prompt` or in the console.",
   };
@@ -85,7 +86,7 @@ export class DesktopQuestions implements Asker {
     try {
       await respond({ verdict, permanent, scope: "device", vm: null });
     } catch (error) {
-      const body = shortened(`${usbName(prompt.usb_device)}: ${messageOf(error)}`, 400);
+      const body = shortened(`${usbName(prompt)}: ${messageOf(error)}`, 400);
       note("ERROR", body);
       await this.show({ summary: "Your answer did not take effect", body });
     }

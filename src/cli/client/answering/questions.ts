@@ -23,8 +23,8 @@ export interface Terminal {
   listen(asking: boolean): void;
 }
 
-function titleOf({ usb_device }: WirePrompt): string {
-  return `${usbName(usb_device)} (${usbFacts(usb_device)})`;
+function titleOf(prompt: WirePrompt): string {
+  return `${usbName(prompt)} (${usbFacts(prompt.usb_device)})`;
 }
 
 function describe({ verdict, permanent, scope, vm }: Answer): string {

@@ -1,0 +1,34 @@
+import { deviceName } from "../../model/device-name.ts";
+import { isHub } from "../../model/usb-classes.ts";
+import { discoverVms, openMachine } from "../offline/machine.ts";
+import { print, table } from "../output.ts";
+
+/** What `vhotplug` does with neither root nor `-c`: it shows what there is, and changes nothing. */
+export async function preview(): Promise<number> {
+  const [{ devices }, vms] = await Promise.all([openMachine(null), discoverVms()]);
+  const rows = devices
+    .filter((device) => device.kind === "usb")
+    .filter((device) => !isHub(device))
+    .map((device) => [
+      device.sysName,
+      `${device.vendorId}:${device.productId}`,
+      deviceName(device),
+      device.serial ?? "-",
+    ]);
+  const [device, vm] = [rows[0]?.[0] ?? "DEVICE", vms[0]?.name ?? "NAME"];
+  const [, program = "vhotplug"] = process.argv;
+  // sudo may find neither this Node nor a program that is not installed.
+  const isInstalled = !program.endsWith(".cjs");
+  const start = (name: string): string =>
+    isInstalled ? name : `${process.execPath} ${program.replace(/vhotplug\.cjs$/, `${name}.cjs`)}`;
+  print(
+    ...(rows.length > 0 ? table([["DEVICE", "ID", "NAME", "SERIAL"], ...rows]) : ["No USB device is connected."]),
+    "",
+    vms.length > 0 ? `VMs: ${vms.map(({ name }) => name).join(", ")}` : "No VM was found; a config can name them.",
+    "",
+    "Moving a device needs root, and so do the console and vhotplugcli's socket. Start the daemon, then lend one:",
+    `  sudo ${start("vhotplug")}`,
+    `  sudo ${start("vhotplugcli")} usb attach ${device} --vm ${/^[\w.-]+$/.test(vm) ? vm : "NAME"} --permanent`,
+  );
+  return 0;
+}

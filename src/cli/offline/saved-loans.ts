@@ -1,0 +1,28 @@
+import { readFileSync } from "node:fs";
+import { errnoOf, messageOf } from "../../common/failure.ts";
+import type { Settings } from "../../model/config.ts";
+import type { Device } from "../../model/device.ts";
+import type { UserDecision } from "../../model/verdict.ts";
+import { findAnswer, type RememberedAnswer, rememberedDecision } from "../../policy/answers.ts";
+import { ANSWERS_FORMAT, answersPath } from "../../state/saved-answers.ts";
+import { warn } from "./machine.ts";
+
+/** Gives each device's permanent loan. The daemon's store is not used, since it repairs the file that it opens. */
+export function readSavedLoans({ general, vms }: Settings): (device: Device) => UserDecision | undefined {
+  const answers = general.persistency ? readAnswers(general.statePath) : [];
+  return (device) => {
+    const answer = device.kind === "usb" ? findAnswer(answers, device) : undefined;
+    const isForKnownVm = general.discoverVms || vms.some(({ name }) => name === answer?.vm);
+    return answer?.loan && isForKnownVm ? rememberedDecision(answer) : undefined;
+  };
+}
+
+function readAnswers(statePath: string): readonly RememberedAnswer[] {
+  try {
+    return ANSWERS_FORMAT.decode(JSON.parse(readFileSync(answersPath(statePath), "utf8")));
+  } catch (error) {
+    if (errnoOf(error) === "EACCES") warn("permanent loans are left out, as only root may read them");
+    else if (errnoOf(error) !== "ENOENT") warn(`permanent loans are left out: ${messageOf(error)}`);
+    return [];
+  }
+}

@@ -1,0 +1,62 @@
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import type { DeviceStatus, Payload } from "../../api/protocol.ts";
+import { ruleText } from "../rule-text.ts";
+import { shortened } from "../wording.ts";
+import { Action } from "./action.tsx";
+import { useDaemon } from "./context.ts";
+import type { Task } from "./tasks.ts";
+import { Reason } from "./text.tsx";
+
+interface Props {
+  device: DeviceStatus;
+  details: Payload<"usb_inspect">;
+  /** The VMs that can take it now. */
+  vms: string[];
+  /** The id of the element that names the device. */
+  about: string;
+  task: Task;
+  onDone(): void;
+}
+
+/** Lends a USB device that no rule covers. */
+export function Loan({ device, details, vms, about, task, onDone }: Props): JSX.Element {
+  const { request } = useDaemon();
+  const [permanent, setPermanent] = useState(false);
+  if (details.loan_refusal !== null) {
+    return (
+      <p class="loan quiet">
+        <Reason text={details.loan_refusal} />
+      </p>
+    );
+  }
+  const lend = (vm: string) => () => request("usb_attach", { device: device.id, vm, permanent }).then(onDone);
+  const later = device.serial === null ? "whenever it is in this socket" : "in any socket";
+  return (
+    <div class="loan">
+      <label class="check">
+        <input type="checkbox" checked={permanent} onChange={(event) => setPermanent(event.currentTarget.checked)} />
+        <span>Remember: also after replugs and reboots, {later}</span>
+      </label>
+      <div class="actions">
+        {vms.map((vm) => (
+          <Action
+            key={vm}
+            label={`Lend to ${vm}`}
+            look={vms.length === 1 ? "primary" : undefined}
+            question={`Lend ${shortened(device.name)} to ${vm}?`}
+            about={about}
+            task={task}
+            work={lend(vm)}
+          />
+        ))}
+      </div>
+      <details>
+        <summary>Show as a rule for a config</summary>
+        {vms.map((vm) => (
+          <pre key={vm}>{ruleText(device, details.usb_device, vm)}</pre>
+        ))}
+      </details>
+    </div>
+  );
+}

@@ -1,0 +1,43 @@
+// What the host would be hard to use without. Some systems give all of it away on purpose, so these only warn.
+import type { Device } from "../model/device.ts";
+import type { Verdict } from "../model/verdict.ts";
+import { isKeyboard } from "./lockout.ts";
+
+const PCI_BRIDGE_CLASS = 0x06;
+
+export interface Loss {
+  device: Device;
+  reason: string;
+}
+
+/** The devices that leave the host, for a VM or for none. */
+export function lossesOf(devices: readonly Device[], verdictOf: (device: Device) => Verdict): Loss[] {
+  return devices.flatMap((device) => {
+    const { to, reason } = verdictOf(device);
+    return ["vm", "isolated", "reserved"].includes(to) ? { device, reason } : [];
+  });
+}
+
+/** The loss of whatever is at this sysfs path, or of a device that it hangs on. */
+export function lossAt(sysPath: string, losses: readonly Loss[]): Loss | undefined {
+  return losses.find(({ device }) => `${sysPath}/`.startsWith(`${device.sysPath}/`));
+}
+
+/** `uplinks` are the sysfs paths of the network interfaces that carry a default route. */
+export function lossWarnings(
+  devices: readonly Device[],
+  losses: readonly Loss[],
+  uplinks: readonly string[],
+): string[] {
+  const warning = (what: string, { device, reason }: Loss): string =>
+    `the host would lose ${what}: ${device.label} leaves it, because ${reason}`;
+  const keyboards = devices.filter(isKeyboard).map(({ sysPath }) => lossAt(sysPath, losses));
+  const [lastKeyboard] = keyboards.every(Boolean) ? keyboards : [];
+  const routes = new Set(uplinks.flatMap((path) => lossAt(path, losses) ?? []));
+  const chipset = losses.filter(({ device }) => device.kind === "pci" && device.deviceClass === PCI_BRIDGE_CLASS);
+  return [
+    ...(lastKeyboard ? [warning(keyboards.length > 1 ? "every keyboard" : "its only keyboard", lastKeyboard)] : []),
+    ...[...routes].map((loss) => warning("its default route", loss)),
+    ...chipset.map((loss) => warning("a bridge of its chipset", loss)),
+  ];
+}
