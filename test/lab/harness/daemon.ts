@@ -11,8 +11,8 @@ const unitPath = `/etc/systemd/system/${unit}`;
 const launcher = "/usr/local/libexec/vhotplug";
 
 export interface DaemonOptions {
-  /** An object is written as JSON. Left out, the file stays as it is. */
-  config?: object | string;
+  /** An object is written as JSON. Left out, the file stays as it is. With null, there is no `-c`. */
+  config?: object | string | null;
   /** The file's name under /etc/vhotplug; `config.json` by default. */
   configName?: string;
   /** What follows `-c FILE`; `["-a"]` by default. */
@@ -42,9 +42,9 @@ export class Daemon {
   async start(): Promise<void> {
     const agent = this.#agent;
     const { config, args = ["-a"], env = {} } = this.#options;
-    if (config !== undefined) await this.writeConfig(config);
+    if (config !== undefined && config !== null) await this.writeConfig(config);
     const exports = Object.entries(env).map(([name, value]) => `export ${name}=${quote(value)}\n`);
-    const argv = ["-c", this.configPath, ...args].map(quote).join(" ");
+    const argv = [...(config === null ? [] : ["-c", this.configPath]), ...args].map(quote).join(" ");
     const script = `#!/bin/sh\n${exports.join("")}exec vhotplug ${argv}\n`;
     await agent.writeFile(launcher, script, 0o755);
 
