@@ -12,4 +12,5 @@ if [ "$npm_config_global" = true ]; then
   [ -d node_modules/tsx ] || npm ci --global=false --prefix=. --include=dev --ignore-scripts
 fi
 
-exec npm run --silent build
+npm run --silent build
+exec npm run --silent build:types

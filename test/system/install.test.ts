@@ -91,6 +91,20 @@ describe.each(["tarball", "git"])("installed from %s", (name) => {
     expect(await run("node", ["--print", script], folder)).toBe("3,function\n");
   });
 
+  test("a script in TypeScript is checked against the API's types", async () => {
+    const script = join(prefix, "lib/script.mts");
+    const lines = [
+      'import type { OkReply, Request, TimedEvent } from "vhotplug";',
+      'export const lend: Request = { action: "usb_attach", device: "1-2", permanent: true };',
+      'export const read = (reply: OkReply<"status">, event: TimedEvent): string => reply.devices[0].id + event.time;',
+      "// @ts-expect-error",
+      'export const wrong: Request = { action: "usb_attach", permanent: "yes" };',
+    ];
+    writeFileSync(script, lines.join("\n"));
+    const options = ["--ignoreConfig", "--noEmit", "--strict", "--module", "nodenext"];
+    expect(await run(join(root, "node_modules/.bin/tsc"), [...options, script])).toBe("");
+  });
+
   test("the schemas, units and man pages are there", () => {
     const files = [
       "schemas/config.schema.json",
