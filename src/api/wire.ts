@@ -92,13 +92,15 @@ export function ruleOf({ verdict }: DeviceView): Rule | null {
 }
 
 export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
-  const added = {
+  const facts = wireDevice(view.device) as WireDevices[K];
+  const added: Omit<Listed<"pci">, keyof WireDevices["pci"]> = {
     ...(view.verdict.to === "vm" && view.verdict.iommuMember && { iommu_member: true }),
     allowed_vms: [...allowedVms(view.verdict)],
     vm: view.vm,
     disconnected: view.detached,
+    id: view.device.id,
   };
-  return { ...(wireDevice(view.device) as WireDevices[K]), ...added, id: view.device.id } as Listed<K>;
+  return { ...facts, ...added };
 }
 
 /** As far as its verdict tells. `Control.loanRefusal` also looks at how the host uses it. */
