@@ -31,10 +31,10 @@ function resolveExistingPart(path: string): string {
 
 /** For a VM that seems to be down: what in its entry keeps it from being found, or null. Never rejects. */
 export async function mistakeInAddress(vm: VmConfig): Promise<string | null> {
-  const { address, loadDirectory } = hypervisorOf(vm);
+  const { address, mistakeIn } = hypervisorOf(vm);
   try {
     if (address === "socket") return mistakeInSocket(vm.socket ?? "");
-    return (await (await loadDirectory?.())?.directory.mistakeIn(vm)) ?? null;
+    return (await mistakeIn?.(vm)) ?? null;
   } catch {
     return null;
   }

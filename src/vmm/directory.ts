@@ -7,6 +7,4 @@ export interface VmDirectory {
   list(): Promise<VmConfig[] | null>;
   /** Calls `changed` whenever the list may have changed, until the returned function is called. */
   watch(log: Log, changed: () => void): () => void;
-  /** Says what is wrong with an entry that names no VM of the hypervisor. Null if it names one. */
-  mistakeIn(vm: VmConfig): Promise<string | null>;
 }

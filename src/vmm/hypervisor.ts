@@ -1,4 +1,5 @@
 import type { HandoverName } from "../devices/host.ts";
+import type { VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
 import type { VmDirectory } from "./directory.ts";
@@ -37,6 +38,8 @@ export interface Hypervisor {
   loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
   /** What `doctor` asks a VM. */
   loadProbe(): Promise<{ probe: Probe }>;
+  /** Says what is wrong with the `domain` or `uri` of a VM that seems to be down. Null if nothing is known to be. */
+  mistakeIn?(vm: VmConfig): Promise<string | null>;
   /** Present if it keeps a list of its VMs. */
   loadDirectory?(): Promise<{ directory: VmDirectory }>;
 }

@@ -1,5 +1,6 @@
 import { userInfo } from "node:os";
 import { Failure } from "../../common/failure.ts";
+import type { VmConfig } from "../../model/config.ts";
 import type { VmDirectory } from "../directory.ts";
 import { watchEvents } from "./events.ts";
 import { SYSTEM_URI, TYPE } from "./names.ts";
@@ -20,16 +21,16 @@ export const directory: VmDirectory = {
   },
 
   watch: (log, changed) => watchEvents(undefined, ["event 'lifecycle' for domain "], log, changed),
-
-  async mistakeIn({ name, domain = name, uri = SYSTEM_URI }) {
-    const known = await domainNames(uri);
-    if (known.some((other) => other.trimEnd() === domain.trimEnd())) return null;
-    const unknown = describeUnknownDomain(uri, domain, known);
-    if (!uri.endsWith("/session")) return unknown;
-    const fix = `leave out "uri" for the system's domains, or use ${USER_URI} for another user's`;
-    return `${unknown}. That is the session of ${userInfo().username}; ${fix}`;
-  },
 };
+
+export async function mistakeIn({ name, domain = name, uri = SYSTEM_URI }: VmConfig): Promise<string | null> {
+  const known = await domainNames(uri);
+  if (known.some((other) => other.trimEnd() === domain.trimEnd())) return null;
+  const unknown = describeUnknownDomain(uri, domain, known);
+  if (!uri.endsWith("/session")) return unknown;
+  const fix = `leave out "uri" for the system's domains, or use ${USER_URI} for another user's`;
+  return `${unknown}. That is the session of ${userInfo().username}; ${fix}`;
+}
 
 function describeUnknownDomain(uri: string, domain: string, known: readonly string[]): string {
   const unknown = `${uri} has no domain "${domain}"`;

@@ -13,5 +13,6 @@ export const libvirt: Hypervisor = {
   nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
   loadBackend: () => import("./backend.ts"),
   loadProbe: () => import("./probe.ts"),
+  mistakeIn: async (vm) => (await import("./directory.ts")).mistakeIn(vm),
   loadDirectory: () => import("./directory.ts"),
 };

@@ -58,6 +58,13 @@ export async function findDomain(name: string): Promise<Domain | null> {
   return { id: Number(id), uuid, shutDown: state.includes("s") };
 }
 
+/** Xen knows only the domains that run, so a name that is missing need not be wrong. */
+export async function mistakeInName(name: string): Promise<string | null> {
+  const names = [...(await query("xl", ["list", "-v"])).matchAll(ROW)].map(([, rowName = ""]) => rowName);
+  const meant = names.find((other) => other !== name && other.toLowerCase() === name.toLowerCase());
+  return meant === undefined ? null : `Xen has no domain "${name}"; did you mean "${meant}"?`;
+}
+
 /** A domain is announced before it has its devices. Its config is stored last. */
 async function isBuilt(id: string): Promise<boolean> {
   return (await query("xl", ["list", "-l", id], "vm_not_ready")).includes('"domid"');

@@ -9,6 +9,7 @@ export const xen: Hypervisor = {
   pciHandover: "pciback",
   programs: ["xl", "xenstore-ls", "xenstore-write", "xenstore-rm", "xenstore-watch"].map((name) => ({ name, fix })),
   nixPackages: [{ attribute: "config.virtualisation.xen.package" }, SETPRIV_PACKAGE],
+  mistakeIn: async ({ name, domain = name }) => (await import("./domain.ts")).mistakeInName(domain),
   loadBackend: () => import("./backend.ts"),
   loadProbe: () => import("./probe.ts"),
 };

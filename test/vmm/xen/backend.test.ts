@@ -1,6 +1,7 @@
 import { beforeEach, describe, expect, test, vi } from "vitest";
 import { run } from "../../../src/common/run.ts";
 import { isPresent } from "../../../src/linux/sysfs.ts";
+import { mistakeInAddress } from "../../../src/vmm/address.ts";
 import type { Backend } from "../../../src/vmm/backend.ts";
 import { followEvents } from "../../../src/vmm/event-feed.ts";
 import { openBackend } from "../../../src/vmm/xen/backend.ts";
@@ -345,4 +346,9 @@ test("two USB adapters that come back in the other order keep their ports", asyn
   await backend.detach(other);
   expect((await attach("8-2", 12)).handle).toBe(other.handle);
   expect((await attach("8-1", 13)).handle).toBe(one.handle);
+});
+
+test("a running domain whose name differs only in letter case is pointed out", async () => {
+  const mistake = (name) => mistakeInAddress({ name: "vm", type: "xen", domain: name });
+  expect([await mistake("Work"), await mistake("other")]).toEqual([expect.stringContaining('mean "work"?'), null]);
 });
