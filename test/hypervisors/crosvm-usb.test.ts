@@ -22,8 +22,8 @@ async function plugKeyboard() {
 }
 
 async function expectKeyInGuest() {
-  await expect.poll(() => stateOf(keyboard)).toBe("attached");
   const guest = await vm.guest();
+  await expect.poll(() => stateOf(keyboard)).toBe("attached");
   // The guest may still show the keyboard's last plug.
   await expect.poll(() => guest.run("grep Uniq /proc/bus/input/devices || true")).toContain(`plug${plugs}`);
   const events = await guest.recordInput(/Keyboard/);
@@ -66,7 +66,6 @@ test("a key arrives after a restart of the VM", async () => {
   await vm.kill();
   await expect.poll(() => keyboard.drivers()).toEqual(["usbhid"]);
   await vm.start([], { sandbox: true });
-  await vm.guest();
   await expectKeyInGuest();
 });
 

@@ -14,9 +14,12 @@ const SUPER_SPEED = 5000;
 const UNKNOWN_PORT_HANDLE = "usb-unknown-port-";
 /** crosvm closes a detached device in the background, once its transfers have ended. */
 const CLOSE_TIMEOUT_MS = 5000;
+/** On a slow host the tries during a boot are further apart, so that a port is filled for about 1% of the time. */
+const PAUSE_PER_FILLED_TIME = 100;
+const MAX_PAUSE_FACTOR = 5;
 
 export interface UsbOptions {
-  /** How long a new VM is left alone, and how long after each sign that its guest is not up. */
+  /** How long a new VM is left alone, and how long at least after each sign that its guest is not up. */
   usbBootWaitMs: number;
 }
 
@@ -127,6 +130,7 @@ export class CrosvmUsb {
     { reason }: Extract<UsbResult, { kind: "refused" }>,
     before: Listing,
   ): Promise<Failure> {
+    const refusedAt = performance.now();
     const [speed, ports] = device.speed >= SUPER_SPEED ? ["USB 3", USB3_PORTS] : ["USB 2", USB2_PORTS];
     const listedPorts = ports.filter((port) => port <= this.vm.client.lastListedPort);
     const [firstFree, secondFree] = listedPorts.filter((port) => !before.has(port));
@@ -134,6 +138,7 @@ export class CrosvmUsb {
     if (reason === "no_available_port" && firstFree !== undefined && secondFree !== undefined) {
       await this.channel.change({ action: "detach", port: firstFree });
     }
+    const filledMs = performance.now() - refusedAt;
     const listing = await this.refresh();
     const leftovers = this.entries().filter(([, entry]) => entry.leftover && entry.deviceId === device.id);
     for (const leftover of leftovers) await this.free(...leftover);
@@ -142,7 +147,9 @@ export class CrosvmUsb {
       const message = `all 8 ${speed} ports of ${this.vm.name} are in use, and crosvm has no option for more`;
       return new Failure("no_free_port", message);
     }
-    this.nextAttachAt = performance.now() + this.options.usbBootWaitMs;
+    const leastMs = this.options.usbBootWaitMs;
+    const pauseMs = Math.min(Math.max(leastMs, filledMs * PAUSE_PER_FILLED_TIME), leastMs * MAX_PAUSE_FACTOR);
+    this.nextAttachAt = performance.now() + pauseMs;
     return this.guestNotUp();
   }
 
