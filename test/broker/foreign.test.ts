@@ -70,3 +70,16 @@ test("a card from vmm args is ours, even if the hypervisor cannot tell", async (
   await pass();
   expect(world.vm("work").holds()).toEqual([]);
 });
+
+test("a USB device with no rule can be lent where it is, and released, and is then left to others again", async () => {
+  const { world, device, configWith, moves } = await withForeign("usb");
+  await world.reload(configWith(null));
+  await Promise.all([world.control.lend(device.id, "work", true), pass(1000)]);
+  expect(moves).toEqual([]);
+  await Promise.all([world.control.release(device.id), pass(1000)]);
+  expect([world.vm("work").holds(), world.host.hasDriver(device)]).toEqual([[], true]);
+
+  world.vm("work").addByHand(device);
+  await restart(world);
+  expect(world.vm("work").holds()).toEqual([device.id]);
+});
