@@ -90,7 +90,7 @@ export interface DecisionContext {
   follows?: { origin: UsbDevice; vm: string };
   /** The VM that got this card from somebody else, as on its own command line. */
   foundIn?(card: Device): string | undefined;
-  ruling?: UserDecision;
+  userDecision?: UserDecision;
 }
 
 /** Whether the user's answer would decide, because nothing stronger does. */

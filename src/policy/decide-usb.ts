@@ -12,7 +12,7 @@ export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionCo
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
   const passthrough = hub ? null : (byFollowRule(policy, device, context) ?? byPassthroughRule(policy, device));
   const verdict =
-    passthrough ?? byLoan(policy, device, context.ruling) ?? decideForHost(policy, device, context.ruling);
+    passthrough ?? byLoan(policy, device, context.userDecision) ?? decideForHost(policy, device, context.userDecision);
   return verdict.to === "host" ? verdict : (protectionOf(device, context) ?? verdict);
 }
 

@@ -11,7 +11,7 @@ const guarded = (usbAuthorization, rest = {}) => ({
   ...rest,
 });
 const serials = (...all) => all.map((serial) => ({ serial }));
-const ALLOWED = { ruling: { verdict: "allow", vm: null, reason: "the user said so" } };
+const ALLOWED = { userDecision: { verdict: "allow", vm: null, reason: "the user said so" } };
 
 test("the list stands after passthrough rules, hostDeny and hostAllow, and its first match wins", async () => {
   const hostRules = [
@@ -42,7 +42,7 @@ test.each([
 ])("unmatched: %s decides in place of a prompt, and yields to an answer", async (unmatched, to, verdict, answered) => {
   const verdictOn = await decider(guarded({ unmatched }));
   expect(verdictOn(usbDevice()).to).toBe(to);
-  expect(verdictOn(usbDevice(), { ruling: { ...ALLOWED.ruling, verdict } }).to).toBe(answered);
+  expect(verdictOn(usbDevice(), { userDecision: { ...ALLOWED.userDecision, verdict } }).to).toBe(answered);
 });
 
 test("explain lists each host rule, and check finds one that is shadowed", async () => {

@@ -156,7 +156,7 @@ describe("with authorization", () => {
       hostAllow: [{ vendorId: "0003" }],
     },
   };
-  const ruling = (verdict, vm = null) => ({ ruling: { verdict, vm, reason: "the user said so" } });
+  const userDecision = (verdict, vm = null) => ({ userDecision: { verdict, vm, reason: "the user said so" } });
   const storage = (rest) => withInterfaces(":080650:", { vendorId: "0781", ...rest });
   const mixedHub = withInterfaces(":090000:030101:", { vendorId: "0001" });
 
@@ -165,25 +165,25 @@ describe("with authorization", () => {
     [
       "hostDeny beats hostAllow and answers",
       usbDevice({ vendorId: "0003", productId: "0002" }),
-      ruling("allow"),
+      userDecision("allow"),
       { to: "blocked", cause: "rule" },
     ],
-    ["hostAllow beats answers", usbDevice({ vendorId: "0003" }), ruling("block"), { to: "host", cause: "rule" }],
+    ["hostAllow beats answers", usbDevice({ vendorId: "0003" }), userDecision("block"), { to: "host", cause: "rule" }],
     [
       "protection beats hostDeny",
       usbDevice({ productId: "0002" }),
       { protection: () => "root" },
       { cause: "protected" },
     ],
-    ["an answer blocks", usbDevice(), ruling("block"), { to: "blocked", cause: "answer" }],
-    ["an answer allows", usbDevice(), ruling("allow"), { to: "host", cause: "answer" }],
-    ["an answer names a VM", usbDevice(), ruling("allow", "b"), { to: "vm", vms: ["b"], rule: null }],
+    ["an answer blocks", usbDevice(), userDecision("block"), { to: "blocked", cause: "answer" }],
+    ["an answer allows", usbDevice(), userDecision("allow"), { to: "host", cause: "answer" }],
+    ["an answer names a VM", usbDevice(), userDecision("allow", "b"), { to: "vm", vms: ["b"], rule: null }],
     ["anything else is asked about", usbDevice(), {}, { to: "ask" }],
     ["a plain hub passes", withInterfaces(":090001:090002:", { productId: "0002" }), {}, { cause: "protected" }],
     ["a malformed hub does not", withInterfaces(":090000:", { malformed: true }), {}, { to: "ask" }],
     ["nor a keyboard of the hub class", usbDevice({ deviceClass: 9 }), {}, { to: "ask" }],
     ["a hub with more goes to no VM by rule", mixedHub, {}, { to: "ask" }],
-    ["nor by answer", mixedHub, ruling("allow", "a"), { to: "blocked" }],
+    ["nor by answer", mixedHub, userDecision("allow", "a"), { to: "blocked" }],
     ["storage for a block rule is let in", storage(), {}, { to: "host", cause: "rule" }],
     ["but not with a keyboard", storage({ interfaces: interfaces(":080650:030101:") }), {}, { to: "ask" }],
     ["nor when the block rule denies it", storage({ serial: "no" }), {}, { to: "ask" }],
@@ -195,7 +195,10 @@ describe("with authorization", () => {
 
   test("switched off, neither hostDeny nor an answer has an effect", async () => {
     const decide = await decider({ usbAuthorization: { ...file.usbAuthorization, enable: false } });
-    expect(decide(usbDevice({ productId: "0002" }), ruling("block"))).toMatchObject({ to: "host", cause: "unmatched" });
+    expect(decide(usbDevice({ productId: "0002" }), userDecision("block"))).toMatchObject({
+      to: "host",
+      cause: "unmatched",
+    });
   });
 });
 

@@ -1,13 +1,30 @@
 import { MultiMap } from "../../common/multi-map.ts";
 import type { Attachment } from "../../vmm/backend.ts";
 
-/** What one VM holds, indexed by device. */
+/** What one VM holds, indexed by device, and what it may hold. */
 export class Attachments {
   private readonly entries = new Set<Attachment>();
   private readonly byDeviceId = new MultiMap<string | null, Attachment>();
+  /** The ids of devices that it may hold although it has not said so. */
+  private readonly uncertain = new Set<string>();
 
-  constructor(attachments: readonly Attachment[] = []) {
+  /** Takes the hypervisor's list, which ends every uncertainty. */
+  replace(attachments: readonly Attachment[]): void {
+    for (const attachment of this.entries) this.delete(attachment);
     for (const attachment of attachments) this.add(attachment);
+    this.uncertain.clear();
+  }
+
+  get mayIncludeOurs(): boolean {
+    return this.uncertain.size > 0 || this.all().some(({ ours }) => ours);
+  }
+
+  isUncertain(deviceId: string): boolean {
+    return this.uncertain.has(deviceId);
+  }
+
+  setUncertain(deviceId: string, isUncertain: boolean): void {
+    this.uncertain[isUncertain ? "add" : "delete"](deviceId);
   }
 
   get size(): number {

@@ -1,4 +1,3 @@
-import { backoffMs } from "../../common/backoff.ts";
 import { asFailure, Failure } from "../../common/failure.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
 import type { HandoverName } from "../../devices/host.ts";
@@ -8,10 +7,9 @@ import type { Attachment, AttachOptions, Backend, DetachOptions } from "../../vm
 import type { VmRun } from "../../vmm/run.ts";
 import type { VmView } from "../control.ts";
 import { Attachments } from "./attachments.ts";
+import { DeadEntries } from "./dead-entries.ts";
 import { KernelCheck, type KernelCheckEnvironment, type LostEntry } from "./kernel-check.ts";
-
-/** A socket can exist for some seconds before it accepts connections, and no event marks that moment. */
-const RECHECKS_WHILE_DOWN = 9;
+import { RefreshTimer } from "./refresh-timer.ts";
 
 export interface VmChange {
   previous: VmView["state"];
@@ -43,12 +41,9 @@ export class Vm {
   private currentState: VmView["state"] = "unknown";
   /** It has answered at least once, if only by being down. */
   private answered = false;
-  private attachments = new Attachments();
-  /** The ids of devices that it may hold although it has not said so. */
-  private readonly uncertain = new Set<string>();
+  private readonly attachments = new Attachments();
+  private readonly deadEntries: DeadEntries;
   private removed = true;
-  /** By handle: the warnings about dead entries that are still there. */
-  private warned = new Map<string, string>();
 
   private backend: Backend | null = null;
   private readonly queue = new SerialQueue(() => this.query());
@@ -57,9 +52,7 @@ export class Vm {
   private lastFailure: Failure | null = null;
   private addressMistake: string | null = null;
   private hinted = false;
-  private unsettledQueries = 0;
-  private rechecksLeft = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private readonly timer = new RefreshTimer(() => void this.refresh());
   private closed = false;
 
   constructor(
@@ -67,6 +60,13 @@ export class Vm {
     private readonly environment: VmEnvironment,
   ) {
     this.kernel = new KernelCheck(environment, () => void this.refresh());
+    this.deadEntries = new DeadEntries({
+      attachments: this.attachments,
+      vmName: () => this.name,
+      isPresent: (id) => environment.deviceOf(id) !== undefined,
+      detach: async (entry) => this.backend?.detach(entry),
+      log: environment.log,
+    });
   }
 
   get config(): VmConfig {
@@ -104,11 +104,11 @@ export class Vm {
   }
 
   get warnings(): string[] {
-    return this.deadEntries().flatMap(({ handle }) => this.warned.get(handle) ?? []);
+    return this.deadEntries.warnings();
   }
 
   get mayHoldOurDevices(): boolean {
-    return this.uncertain.size > 0 || this.attachments.all().some(({ ours }) => ours);
+    return this.attachments.mayIncludeOurs;
   }
 
   /** Why nothing can be asked of it now, or null. */
@@ -122,7 +122,7 @@ export class Vm {
   }
 
   isUncertainAbout(deviceId: string): boolean {
-    return this.uncertain.has(deviceId);
+    return this.attachments.isUncertain(deviceId);
   }
 
   /** It has failed to answer since the daemon started, and the kernel does not rule out that it has the device. */
@@ -143,7 +143,7 @@ export class Vm {
 
   /** The device may be in this VM, until the hypervisor says otherwise. */
   markUncertain(deviceId: string): void {
-    this.uncertain.add(deviceId);
+    this.attachments.setUncertain(deviceId, true);
   }
 
   /** Asks the hypervisor again. Never rejects: the outcome is in `state`. */
@@ -158,8 +158,7 @@ export class Vm {
 
   /** Refreshes it now and, if it is down, a few more times. */
   expectStart(): void {
-    this.rechecksLeft = RECHECKS_WHILE_DOWN;
-    this.unsettledQueries = 0;
+    this.timer.expectStart();
     void this.refresh();
   }
 
@@ -176,12 +175,12 @@ export class Vm {
   attach(device: Device, options: AttachOptions, isWanted: () => boolean): Promise<void> {
     return this.whileRunning(async (backend) => {
       if (!isWanted()) throw new Failure("superseded", `${device.label} is no longer meant for ${this.name}`);
-      this.uncertain.add(device.id);
+      this.markUncertain(device.id);
       try {
         const attachment = await backend.attach(device, options);
         await this.kernel.noteAttached(device, attachment, backend);
         this.attachments.add(attachment);
-        this.uncertain.delete(device.id);
+        this.attachments.setUncertain(device.id, false);
       } catch (error) {
         const failure = await this.recoverFrom(error);
         const held = this.attachmentOf(device.id);
@@ -194,7 +193,11 @@ export class Vm {
     return this.whileRunning(async (backend) => {
       const attachment = this.attachmentOf(deviceId);
       try {
-        if (attachment) await this.remove(backend, attachment, options);
+        if (attachment) {
+          await backend.detach(attachment, options);
+          this.attachments.delete(attachment);
+          this.kernel.unwatch(deviceId);
+        }
       } catch (error) {
         const failure = await this.recoverFrom(error);
         if (this.attachmentOf(deviceId)) throw failure;
@@ -209,7 +212,6 @@ export class Vm {
       const previous = this.state;
       if (previous !== "running") return;
       const freed = await this.removeDeadEntries();
-      this.scheduleRefresh();
       this.report({ previous, freed });
     });
   }
@@ -217,7 +219,7 @@ export class Vm {
   close(): void {
     this.closed = true;
     this.kernel.close();
-    clearTimeout(this.timer);
+    this.timer.close();
     this.backend?.close();
     this.backend = null;
   }
@@ -229,12 +231,6 @@ export class Vm {
     });
   }
 
-  private async remove(backend: Backend, attachment: Attachment, options?: DetachOptions): Promise<void> {
-    await backend.detach(attachment, options);
-    this.attachments.delete(attachment);
-    if (attachment.deviceId !== null) this.kernel.unwatch(attachment.deviceId);
-  }
-
   /** After a failed call, only the hypervisor knows what came of it. */
   private async recoverFrom(error: unknown): Promise<Failure> {
     const failure = asFailure(error, "vm_refused");
@@ -244,7 +240,6 @@ export class Vm {
     }
     const previous = this.state;
     this.markUnresponsive(failure);
-    this.scheduleRefresh();
     this.report({ previous, freed: false });
     return failure;
   }
@@ -270,7 +265,6 @@ export class Vm {
     else this.addressMistake = null;
     const removedAny = this.state === "running" && (await this.removeDeadEntries(lost));
     if (this.state === "unresponsive") this.forgetClosed();
-    this.scheduleRefresh();
     const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
     this.report({ previous, freed: removedAny || this.attachments.size < before.length, restarted, left });
   }
@@ -291,15 +285,7 @@ export class Vm {
   /** A VM can end while nobody answers for it, as when libvirtd is down. Its USB devices need not wait for that. */
   private forgetClosed(): void {
     this.kernel.forgetGuesses();
-    if (!this.backend) return;
-    for (const entry of this.kernel.findClosed(this.attachments.all(), this.backend)) {
-      this.logLoss(entry);
-      this.attachments.delete(entry.attachment);
-    }
-  }
-
-  private logLoss({ device, attachment, evidence }: LostEntry): void {
-    this.environment.log[attachment.ours ? "info" : "debug"](`${this.name} has lost ${device.label}: ${evidence}`);
+    if (this.backend) this.deadEntries.forget(this.kernel.findClosed(this.attachments.all(), this.backend));
   }
 
   private async open(): Promise<Backend> {
@@ -317,10 +303,9 @@ export class Vm {
 
   private accept(attachments: Attachment[] | null): void {
     this.currentState = attachments ? "running" : "down";
-    this.attachments = new Attachments(attachments ?? []);
-    if (!attachments) this.warned.clear();
+    this.attachments.replace(attachments ?? []);
+    if (!attachments) this.deadEntries.vmStopped();
     this.answered = true;
-    this.uncertain.clear();
   }
 
   private markUnresponsive(failure: Failure): void {
@@ -328,63 +313,18 @@ export class Vm {
     this.lastFailure = failure;
   }
 
-  private deadEntries(): Attachment[] {
-    return this.attachments.all().filter(({ deviceId }) => deviceId === null || !this.environment.deviceOf(deviceId));
-  }
-
   /** True when it removed any. */
   private async removeDeadEntries(lost: readonly LostEntry[] = []): Promise<boolean> {
     const before = this.attachments.size;
-    const lostIds = new Map<string, string>();
-    for (const entry of lost) {
-      this.logLoss(entry);
-      this.attachments.markDead(entry.attachment);
-      // Until the entry is gone, the hypervisor could take the device up again.
-      this.uncertain.add(entry.device.id);
-      lostIds.set(entry.attachment.handle, entry.device.id);
-    }
-    const entries = this.deadEntries();
-    this.warned = new Map([...this.warned].filter(([handle]) => entries.some((entry) => entry.handle === handle)));
-    for (const entry of entries) {
-      const dead = this.attachments.markDead(entry);
-      const danger = dead.leadsTo && `The dead entry ${dead.handle} may give ${this.name} access to ${dead.leadsTo}`;
-      if (danger) this.warnAbout(dead, danger);
-      try {
-        if (dead.ours && this.backend) await this.remove(this.backend, dead);
-        else this.attachments.delete(dead);
-        this.uncertain.delete(lostIds.get(dead.handle) ?? "");
-      } catch (error) {
-        const failure = asFailure(error);
-        const message = `Cannot remove the dead entry ${dead.handle} from ${this.name}: ${failure.message}`;
-        if (failure.code === "vm_down" || !this.warnAbout(dead, message)) this.environment.log.debug(message);
-        if (failure.code !== "vm_unresponsive") continue;
-        this.markUnresponsive(failure);
-        break;
-      }
-    }
+    const failure = await this.deadEntries.remove(lost);
+    if (failure) this.markUnresponsive(failure);
     return this.attachments.size < before;
-  }
-
-  /** Only the first warning about an entry counts. False for a later one. */
-  private warnAbout({ handle }: Attachment, message: string): boolean {
-    if (this.warned.has(handle)) return false;
-    this.warned.set(handle, message);
-    this.environment.log.warn(message);
-    return true;
-  }
-
-  private scheduleRefresh(): void {
-    clearTimeout(this.timer);
-    if (this.state === "running") this.rechecksLeft = 0;
-    const unsettled =
-      this.state === "down" ? this.rechecksLeft-- > 0 : this.state !== "running" || this.deadEntries().length > 0;
-    this.unsettledQueries = unsettled ? this.unsettledQueries + 1 : 0;
-    if (unsettled && !this.closed) this.timer = setTimeout(() => void this.refresh(), backoffMs(this.unsettledQueries));
   }
 
   private report(change: Omit<VmChange, "hinted">): void {
     const { hinted } = this;
     this.hinted = false;
+    this.timer.update(this.state, this.deadEntries.all().length > 0);
     this.kernel.watchOnly(this.attachments.all());
     if (!this.closed) this.environment.refreshed(this, { ...change, hinted });
   }

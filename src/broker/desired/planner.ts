@@ -125,7 +125,7 @@ export class Planner {
       siblings: table.groupOf(record).flatMap((other) => (other === record ? [] : other.device)),
       foundIn: ({ id }) => table.get(id)?.intent.foundIn,
       follows: record.intent.follows,
-      ruling: decision ?? pending.attemptedLoan(record) ?? prompts.decisionFor(record),
+      userDecision: decision ?? pending.attemptedLoan(record) ?? prompts.decisionFor(record),
     });
   }
 }

@@ -44,8 +44,8 @@ export async function discoverVms(): Promise<VmConfig[]> {
   return (await Promise.all(lists)).flat();
 }
 
-/** Without `ruling`, it is the verdict for a device that the user has said nothing about. */
-export function verdictOn(machine: Machine, policy: Policy, device: Device, ruling?: UserDecision): Verdict {
+/** Without `userDecision`, it is the verdict for a device that the user has said nothing about. */
+export function verdictOn(machine: Machine, policy: Policy, device: Device, userDecision?: UserDecision): Verdict {
   const siblings = machine.devices.filter((other) => other !== device && other.unit === device.unit);
-  return decide(policy, device, { protection: machine.protection, siblings, ruling });
+  return decide(policy, device, { protection: machine.protection, siblings, userDecision });
 }
