@@ -1,6 +1,7 @@
 // Values that YAML leaves empty. It reads them as null, but they were more likely forgotten or lost to a comment.
 import type { Problems } from "../problems.ts";
-import { isGuard, isSwitchable, pathTo, SWITCHES, shapeOfKey } from "../shape.ts";
+import { isGuard, isRule, isSwitchable, pathTo, SWITCHES, shapeOfKey } from "../shape.ts";
+import { isLeftOut } from "../switches.ts";
 import { type Entry, isBlank, type Located, valueOfKey } from "../tree.ts";
 import { assumeSafest } from "./safest.ts";
 
@@ -53,4 +54,13 @@ export function findUnindentedSwitch({ tree, shape, path }: Located, problems: P
   const entries = [...(owner.value.kind === "map" ? owner.value.entries : []), entry];
   const section: Entry = { ...owner, value: { kind: "map", offset: owner.value.offset, entries } };
   tree.entries = tree.entries.flatMap((other) => (other === entry ? [] : other === owner ? section : other));
+}
+
+/** A switch that turns the whole file off, but stands below other keys, may belong to the rule or VM above it. */
+export function findLateFileSwitch({ tree, shape, path }: Located, problems: Problems): void {
+  const entry = tree.entries.slice(1).find(({ key }) => SWITCHES.includes(key));
+  if (path !== "" || !entry || !isLeftOut(tree, shape)) return;
+  problems.slip(entry.offset, `"${entry.key}" here switches off the whole file; indent it, or make it the first key`);
+  // No rule gives a device away, and the host stays guarded.
+  tree.entries = tree.entries.filter(({ key }) => !SWITCHES.includes(key) && !isRule(shapeOfKey(shape, key)?.items));
 }

@@ -3,7 +3,7 @@ import { type Problems, quote } from "../problems.ts";
 import { CONFIG_SHAPE, isSelector, pathTo, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
 import { isLeftOut } from "../switches.ts";
 import { type Entry, itemsOf, type Located, type Mapping, type Tree } from "../tree.ts";
-import { findBlanks, findLostSwitch, findUnindentedSwitch } from "./blanks.ts";
+import { findBlanks, findLateFileSwitch, findLostSwitch, findUnindentedSwitch } from "./blanks.ts";
 import { expandShorthand, readCopiedValues } from "./copied-values.ts";
 import { describeOrphan, joinSplitSelectors, lacksItsSubject, orphanedKeys } from "./dashes.ts";
 import type { Guess } from "./guess-key.ts";
@@ -77,6 +77,7 @@ class SlipReader {
     const { tree } = owner;
     this.respell(owner);
     if (!options.isJson) findUnindentedSwitch(owner, problems);
+    if (!options.isJson) findLateFileSwitch(owner, problems);
     if (isLeftOut(tree, shape)) return owner;
 
     const all = tree.entries.map((entry) => {

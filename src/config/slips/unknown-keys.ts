@@ -96,6 +96,8 @@ export function reportUnknown(
   // People keep notes under keys of their own, but they expect a flag to do something.
   const isFlag = !isJson && /^(?:true|false|yes|no)$/i.test(textOf(value));
   if (isFlag && !guess) assumeSafestFlags(tree, shape);
+  // Otherwise the rule's allowedVms would take the place of the VM that was meant.
+  if (!isJson && guess?.key === "targetVm" && !valueOfKey(tree, "targetVm")) tree.doubtful = true;
   const isSlip = (guess !== undefined && guess.key !== "description" && (restricts || !isUnset)) || isFlag;
   problems[isSlip ? "slip" : "warn"](offset, `${unknown} is ignored; ${advice}`);
   return undefined;

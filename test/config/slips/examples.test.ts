@@ -232,3 +232,19 @@ describe("a rule for a VM that is missing from vms", () => {
     expect(world.view(device)).toMatchObject({ state: "waiting", reason: expect.stringContaining("app") });
   });
 });
+
+test.each([
+  [
+    "a rule's switch at the top level",
+    yaml(guard(), "usbPassthrough:", "- targetVm: a", ...KEYBOARD, "enable: false"),
+    yaml(guard(), "usbPassthrough:", "- targetVm: a", ...KEYBOARD, "  enable: false"),
+  ],
+  [
+    "a misnamed targetVm beside allowedVms",
+    yaml("usbPassthrough:", "- target: a", "  allowedVms: [b]", ...KEYBOARD),
+    yaml("usbPassthrough:", "- targetVm: a", "  allowedVms: [b]", ...KEYBOARD),
+  ],
+])("%s fails the check, and a start grants no more", async (_, typed, clean) => {
+  await expect(load(typed, { pedantic: true })).rejects.toMatchObject({ code: "config_error" });
+  expect(grantsBeyond((await load(clean)).config, (await load(typed)).config)).toEqual([]);
+});
