@@ -78,3 +78,17 @@ test("a hook that makes a USB device enumerate again each time is stopped, with 
     reason: "it disappeared while its hook ran, 3 times in a row",
   });
 });
+
+test("an unplug that udev reports late is not blamed on the hook", async () => {
+  const rules = { usbPassthrough: [{ ...KEYBOARDS, hook: "/bin/hook" }] };
+  const world = await open(rules, { before: (scene) => scene.vm("work").stop() });
+  const first = await plug(world, keyboard());
+  world.host.deaf = true;
+  world.unplug(first);
+  const second = world.plug(keyboard());
+  world.vm("work").start();
+  await pass(1000);
+  Object.assign(world.host, { deaf: false }).report();
+  await pass();
+  expect([world.vm("work").holds(), actions(world)]).toEqual([[second.id], ["prepare", "add"]]);
+});

@@ -68,6 +68,8 @@ export class HookResets {
    * starts over. Throws instead once that has happened several times in a row.
    */
   async limitRestarts(device: Device, hook: () => Promise<void>): Promise<void> {
+    // udev may not have reported the unplug yet, and the hook is not to blame for that.
+    if (!this.options.host.isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
     const key = queueKeyOf(device);
     const earlier = this.resets.get(key);
     const count = earlier?.identity === device.identity ? earlier.count : 0;
