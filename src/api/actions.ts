@@ -15,6 +15,7 @@ import {
 import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
 import { attachOrLend, MAY_LEND } from "./loans.ts";
 import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
+import { switchTag } from "./switch.ts";
 import { wireAnswer } from "./wire.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
@@ -54,6 +55,8 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
   block_list: ["status", (call, fields) => ({ block_devices: list(call, "block", fields) })],
   block_attach: ["admin", (call, fields) => attach(call, "block", fields)],
   block_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "block", fields)],
+
+  switch: ["admin", switchTag, "host"],
 
   usb_response: ["answer", respond, "host"],
   usb_allow: ["answer", (call, fields) => answerForDevice(call, "allow", fields), "host"],

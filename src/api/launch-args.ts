@@ -124,7 +124,11 @@ function pciWords(launch: Launch): string[] {
 }
 
 function evdevWords(launch: Launch): string[] {
-  const assigned = assignedDevices(launch, "evdev").sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
+  // These are attached once the VM runs.
+  const comesLater = ({ rule }: VmVerdict): boolean => Boolean(rule?.inputLinux) || rule?.chooseVm === "running";
+  const assigned = assignedDevices(launch, "evdev")
+    .filter(({ verdict }) => !comesLater(verdict))
+    .sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
   return numbered(launch, assigned, ({ device }, index) => {
     if (launch.syntax.evdev === undefined) refuse(launch, `the input device ${device.label}`);
     return launch.syntax.evdev(linkFor(device, launch.vm.name), index);

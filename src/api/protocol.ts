@@ -192,6 +192,8 @@ interface Payloads {
     loan_refusal: string | null;
   };
   vmm_args: { vmm_args: string[] } & Warnings;
+  /** Where the devices are now. Null is the host. */
+  switch: { vm: string | null };
   status: Status;
   reload: { warnings: string[] };
   answers_list: { answers: WireAnswer[] };

@@ -74,6 +74,12 @@ const REQUESTS = {
   block_list: Type.Object(filter),
   block_attach: Type.Object({ ...byNode, tag, vm }),
   block_detach: Type.Object({ ...byNode, tag }),
+  switch: Type.Object({
+    tag: required("the tag of a rule"),
+    vm,
+    host: flag("whether the devices go to the host"),
+    next: flag("whether the devices go to the next in turn"),
+  }),
   vmm_args: Type.Object({
     vm: required("the name of a VM"),
     qemu_bus_prefix: text("the start of the ids of QEMU's root ports"),

@@ -49,7 +49,7 @@ export function select(call: Call, kind: DeviceKind, naming: Naming, tagOf: TagO
 }
 
 /** A PCI device takes its IOMMU group along, and a second request for that group would overtake the first. */
-function onePerGroup(views: DeviceView[]): DeviceView[] {
+export function onePerGroup(views: DeviceView[]): DeviceView[] {
   const groupOf = ({ device }: DeviceView): string => (device.kind === "pci" ? device.unit : device.id);
   return views.filter((view) => view === views.find((other) => groupOf(other) === groupOf(view)));
 }

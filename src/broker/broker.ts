@@ -105,6 +105,10 @@ export class Broker {
         table.get(id)?.device.kind === "usb" ? loans.release(id) : requests.release(id, by),
       lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
       loanRefusal: (id) => loans.refusal(id),
+      isAllowedOnHost: (id) => {
+        const record = table.get(id);
+        return record !== undefined && this.components.planner.isAllowedOnHost(record);
+      },
       suspend: (ids, by = "host") => {
         for (const { device, vm } of ids.flatMap((id) => this.control.device(id) ?? [])) {
           if (device.kind === "pci" && vm !== null) suspendedCards.add(device, vm);

@@ -98,6 +98,8 @@ export interface Control {
   lend(id: string, vm: string, permanent: boolean): Promise<void>;
   /** Why no VM can be lent this USB device, or null. */
   loanRefusal(id: string): Failure | null;
+  /** False if USB authorization would keep the device from the host's drivers. */
+  isAllowedOnHost(id: string): boolean;
   suspend(ids: readonly string[], by?: Requester): Promise<void>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
   resume(ids: readonly string[], by?: Requester): Promise<void>;

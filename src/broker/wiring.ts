@@ -121,6 +121,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     pending,
     holderNames,
     foreignHolder,
+    vmState: (name) => vms.named(name)?.state,
   });
 
   // The loop

@@ -29,7 +29,12 @@ export function lintSelectors(
   }
   const usbWinners = findShadowed(policy.usb.entries, warn);
   findShadowed(policy.pci.entries, warn);
-  findShadowed(policy.evdev.entries, warn);
+  // A rule without includeUsb leaves the devices on USB to a later one that has it.
+  findShadowed(
+    policy.evdev.entries.filter(({ rule }) => !rule.includeUsb),
+    warn,
+  );
+  findShadowed(policy.evdevOnUsb.entries, warn);
   findShadowed(policy.block.entries, warn);
   for (const list of policy.authorization ? [policy.hostDeny, policy.hostAllow] : []) {
     for (const selector of list.selectors) warn(selector, usbWinners.shadowOver(selector));

@@ -83,10 +83,14 @@ export class PolicyBuilder {
     const { file } = this;
     const pci = await this.rules("pci", file.pciPassthrough);
     const block = await this.rules("block", file.blockPassthrough);
+    const usb = await this.rules("usb", file.usbPassthrough);
+    const evdev = await this.rules("evdev", file.evdevPassthrough);
+    const evdevOnUsb = new RuleList(evdev.entries.filter(({ rule }) => rule.includeUsb));
     return withDriverCheck({
-      usb: await this.rules("usb", file.usbPassthrough),
+      usb,
       pci,
-      evdev: await this.rules("evdev", file.evdevPassthrough),
+      evdev,
+      evdevOnUsb,
       block,
       blockRulesByUsb: new RuleList(
         block.entries.filter((entry) => !holdsBack(entry)).map((entry) => this.carrierRule(entry)),
@@ -102,6 +106,7 @@ export class PolicyBuilder {
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...this.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
+      usesUsbInput: evdevOnUsb.entries.length > 0,
       usesFingerprint: [...this.origins.values()].some(({ fields }) => needsFingerprint(fields)),
     });
   }
@@ -130,7 +135,7 @@ export class PolicyBuilder {
       if (isSound) entries.push({ rule, allow: surelyAllowed, deny: new SelectorList(denied) });
       if (isSound && surelyAllowed.length === allowed.length && surelyDenied.length === denied.length) continue;
       // Whatever else the rule may be about must not fall to a later one.
-      const withoutVm = { name, kind, vms: [], userChooses: false };
+      const withoutVm = { name, kind, vms: [], userChooses: false, ...(options.includeUsb && { includeUsb: true }) };
       entries.push({ rule: withoutVm, allow: allowed, deny: new SelectorList(isSound ? surelyDenied : []) });
     }
     return new RuleList(entries);

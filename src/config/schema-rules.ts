@@ -1,8 +1,9 @@
 // The schema of rules. The fields of their selectors are in model/selector-fields.ts.
 
 import { type TProperties, Type } from "@sinclair/typebox";
-import { flag, guard, list, section, text } from "../model/schema-values.ts";
+import { choice, flag, guard, list, section, text } from "../model/schema-values.ts";
 import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../model/selector-fields.ts";
+import { GRAB_TOGGLES } from "../model/verdict.ts";
 import { typesWith } from "../vmm/registry.ts";
 
 export const selectors = <T extends TProperties>(description: string, fields: T) =>
@@ -44,6 +45,9 @@ export const HOST_RULES = list(
 const USER_CHOICE = {
   allowedVms: list("In place of targetVm: the VMs among which the user chooses.", Type.String()),
   rememberChoice: flag("With allowedVms: on a plug, use the VM chosen last time instead of asking."),
+  chooseVm: choice(["ask", "running"], {
+    description: "With allowedVms: ask the user (the default), or take the first of them that runs.",
+  }),
 };
 
 export const RULE_LISTS = {
@@ -67,7 +71,16 @@ export const RULE_LISTS = {
     qemuUseRootBus: flag("qemu: put the device on the root bus instead of a root port."),
     crosvmUseRootBus: flag("Ghaf's fork of crosvm: the card keeps its host address, and cannot be removed."),
   }),
-  evdevPassthrough: rules("Input devices that are not on USB, for VMs.", EVDEV_FIELDS, {}),
+  evdevPassthrough: rules("Input devices for VMs.", EVDEV_FIELDS, {
+    ...USER_CHOICE,
+    includeUsb: flag("Match the input devices that are on USB too."),
+    inputLinux: flag(
+      `${typesWith(({ supportsInputLinux }) => supportsInputLinux)}: use QEMU's input-linux, which needs no guest driver and has a hotkey.`,
+    ),
+    grabToggle: choice([...GRAB_TOGGLES], {
+      description: "With inputLinux: the keys that switch between guest and host. The default is ctrl-ctrl.",
+    }),
+  }),
   blockPassthrough: rules("Disks and partitions for VMs.", BLOCK_FIELDS, {
     ...USER_CHOICE,
     readOnly: guard(flag("The guest cannot write to it."), true),

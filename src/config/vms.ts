@@ -19,6 +19,8 @@ export interface Targets {
   allowedVms?: string[];
   allow?: object[];
   guestReset?: boolean;
+  inputLinux?: boolean;
+  grabToggle?: string;
   autoOvmf?: boolean;
 }
 
@@ -45,6 +47,9 @@ export class VmChecks {
   /** The VMs of a rule, whether or not "vms" has them. */
   targetsOf(rule: Targets, kind: DeviceKind | "acpi"): string[] {
     const { targetVm, allowedVms = [] } = rule;
+    if (rule.grabToggle && !rule.inputLinux) {
+      this.places.warn(rule, "grabToggle", 'grabToggle has no effect without "inputLinux": true');
+    }
     if (targetVm !== undefined) {
       if (allowedVms.length > 0)
         this.places.warn(rule, "allowedVms", "allowedVms is ignored beside targetVm; remove one");
@@ -134,6 +139,9 @@ export class VmChecks {
       const fix = kind === "usb" ? 'give it "usbip": true and run `vhotplug guest` in it' : "choose another VM";
       const report = toleratesOtherKinds ? "fault" : "error";
       places[report](...at, `${subject} cannot take ${KINDS[kind].plural}; ${fix}`);
+    }
+    if (rule.inputLinux && !hypervisorOf(vm).supportsInputLinux) {
+      places.error(rule, "inputLinux", `${subject} cannot honour inputLinux; remove it`);
     }
     if (rule.guestReset !== undefined && (vm.usbip || !supportsGuestReset)) {
       places.error(

@@ -10,6 +10,8 @@ export interface HostConfig extends Settings {
     usesDriverPath: boolean;
     /** Some selector needs `UsbDevice.fingerprint`. */
     usesFingerprint: boolean;
+    /** Some rule is for input devices that are on USB. */
+    usesUsbInput: boolean;
     /** Whether it is unsafe to go on without the device's `driverPaths`. */
     mayDenyByDriver(device: UsbDevice): boolean;
   };

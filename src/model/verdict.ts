@@ -15,6 +15,10 @@ export interface Rule {
   follow?: number;
   guestReset?: boolean;
   rememberChoice?: boolean;
+  chooseVm?: "ask" | "running";
+  includeUsb?: boolean;
+  inputLinux?: boolean;
+  grabToggle?: GrabToggle;
   readOnly?: boolean;
   pciIommuAddAll?: boolean;
   pciIommuSkipIfShared?: boolean;
@@ -22,6 +26,18 @@ export interface Rule {
   qemuUseRootBus?: boolean;
   crosvmUseRootBus?: boolean;
 }
+
+/** The hotkeys of QEMU's input-linux. */
+export const GRAB_TOGGLES = [
+  "ctrl-ctrl",
+  "alt-alt",
+  "shift-shift",
+  "meta-meta",
+  "scrolllock",
+  "ctrl-scrolllock",
+] as const;
+
+export type GrabToggle = (typeof GRAB_TOGGLES)[number];
 
 export const HOST_ACTIONS = ["allow", "block", "ask"] as const;
 

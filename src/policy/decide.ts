@@ -3,7 +3,7 @@ import type { DecisionContext, Verdict } from "../model/verdict.ts";
 import { decidePci } from "./decide-pci.ts";
 import { decideUsb } from "./decide-usb.ts";
 import { byRule, heldBack, protectionOf, UNMATCHED } from "./outcomes.ts";
-import { holdsBack, type Policy } from "./policy.ts";
+import { evdevRulesFor, holdsBack, type Policy } from "./policy.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
 export function decide(policy: Policy, device: Device, context: DecisionContext): Verdict {
@@ -20,7 +20,7 @@ export function decide(policy: Policy, device: Device, context: DecisionContext)
 }
 
 function decideEvdev(policy: Policy, device: EvdevDevice, context: DecisionContext): Verdict {
-  const match = policy.evdev.match(device);
+  const match = evdevRulesFor(policy, device).match(device);
   if (!match) return UNMATCHED;
   return holdsBack(match.entry) ? heldBack(match.entry.rule) : (protectionOf(device, context) ?? byRule(match));
 }

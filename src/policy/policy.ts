@@ -46,6 +46,8 @@ export interface Policy {
   usb: RuleList<UsbDevice>;
   pci: RuleList<PciDevice>;
   evdev: RuleList<EvdevDevice>;
+  /** Those of the evdev rules that have `includeUsb`. */
+  evdevOnUsb: RuleList<EvdevDevice>;
   block: RuleList<BlockDevice>;
   /** The block rules reduced to their USB fields, to match a USB device before its disk appears. */
   blockRulesByUsb: RuleList<UsbDevice>;
@@ -64,5 +66,12 @@ export interface Policy {
   usesDriverPath: boolean;
   /** Some selector needs `UsbDevice.fingerprint`. */
   usesFingerprint: boolean;
+  /** Some rule has `includeUsb`. */
+  usesUsbInput: boolean;
   mayDenyByDriver(device: UsbDevice): boolean;
+}
+
+/** The rules that apply to an input device. */
+export function evdevRulesFor(policy: Policy, device: EvdevDevice): RuleList<EvdevDevice> {
+  return device.properties.ID_BUS === "usb" ? policy.evdevOnUsb : policy.evdev;
 }

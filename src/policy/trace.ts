@@ -1,6 +1,6 @@
 import type { Device, UsbDevice } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
-import type { Policy, RuleEntry, RuleList } from "./policy.ts";
+import { evdevRulesFor, type Policy, type RuleEntry, type RuleList } from "./policy.ts";
 import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
 
 /** The result of trying one rule on a device. */
@@ -21,7 +21,7 @@ export function trace(policy: Policy, device: Device, verdict: Verdict): Step[] 
     case "pci":
       return markShadowed(ruleSteps(policy.pci, device));
     case "evdev":
-      return markShadowed(ruleSteps(policy.evdev, device));
+      return markShadowed(ruleSteps(evdevRulesFor(policy, device), device));
     case "block":
       return markShadowed(ruleSteps(policy.block, device));
   }

@@ -2,6 +2,7 @@ import type { Log } from "../common/log.ts";
 import type { HandoverName } from "../devices/host.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
+import type { GrabToggle } from "../model/verdict.ts";
 import type { OpenJournal } from "../state/journal.ts";
 import type { VmRun } from "./run.ts";
 
@@ -54,6 +55,7 @@ export interface Attachment {
 export interface AttachOptions {
   guestReset?: boolean;
   readOnly?: boolean;
+  inputLinux?: { grabToggle: GrabToggle };
   qemuUseRootBus?: boolean;
 }
 

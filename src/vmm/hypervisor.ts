@@ -27,6 +27,8 @@ export interface Hypervisor {
   pciHandover: Extract<HandoverName, "vfio" | "pciback">;
   /** It honours a rule's `guestReset`. */
   supportsGuestReset?: boolean;
+  /** It honours a rule's `inputLinux`. */
+  supportsInputLinux?: boolean;
   /** Its back end is not told when a guest reboots, so USB/IP has to check from time to time. */
   rebootsUnnoticed?: boolean;
   /** The programs that its back end runs. */

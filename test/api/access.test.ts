@@ -16,7 +16,14 @@ test("a client that proves nothing gets exactly the Python tool's actions", asyn
   const client = await (await serve()).stranger();
   const allowed = [];
   for (const action of schema.oneOf.map(({ properties }) => properties.action.const)) {
-    const reply = await client.ask(action, { vm: "work", nonce: "n", verdict: "allow", answer: "a", seconds: 1 });
+    const reply = await client.ask(action, {
+      vm: "work",
+      tag: "cam",
+      nonce: "n",
+      verdict: "allow",
+      answer: "a",
+      seconds: 1,
+    });
     if (reply.code !== "permission_denied") allowed.push(action);
   }
   const verbs = ["list", "attach", "detach", "suspend", "resume"];

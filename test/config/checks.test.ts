@@ -117,6 +117,10 @@ describe("errors", () => {
     [{ ...vm(xen), evdevPassthrough: [rule("a", { name: "x" })] }, "cannot take input devices"],
     [{ ...vm({ type: "crosvm", socket: "/a" }), blockPassthrough: [rule("a", { label: "x" })] }, "cannot take disks"],
     [{ ...vm(xen), ...usb(rule("a", ids, { guestReset: false })) }, "cannot honour guestReset"],
+    [
+      { ...vm({ type: "crosvm", socket: "/a" }), evdevPassthrough: [rule("a", { name: "x" }, { inputLinux: true })] },
+      "cannot honour inputLinux",
+    ],
     [{ general: { api: { transports: ["tcp"], port: 70000 } } }, "at most 65535"],
     [{ general: { api: { unixSocketMode: "0980" } } }, "an octal mode"],
   ])("%j", async (file, message) => {

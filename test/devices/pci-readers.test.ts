@@ -53,13 +53,13 @@ describe("PCI", () => {
 });
 
 describe("input", () => {
-  function read(path, properties, attributes = {}) {
+  function read(path, properties, attributes = {}, config = null) {
     const sysPath = join(bus.sys, path);
     put(join(sysPath, "dev"));
     for (const [name, value] of Object.entries({ name: "Lid Switch", uniq: "", phys: "", ...attributes })) {
       put(join(sysPath, "..", name), `${value}\n`);
     }
-    return evdevReader.read({ sysPath, sysName: basename(path), properties });
+    return evdevReader.read({ sysPath, sysName: basename(path), properties }, { config });
   }
 
   test("only event nodes that udev calls input, and that are not on USB, count", () => {
@@ -67,6 +67,11 @@ describe("input", () => {
     expect(read("input1/mouse0", { ID_INPUT: "1" })).toBeNull();
     expect(read("input1/event1", {})).toBeNull();
     expect(read("input1/event1", { ID_INPUT: "1", ID_BUS: "usb" })).toBeNull();
+  });
+
+  test("a node on USB counts once a rule has includeUsb", () => {
+    const config = { policy: { usesUsbInput: true } };
+    expect(read("input1/event1", { ID_INPUT: "1", ID_BUS: "usb" }, {}, config)).toMatchObject({ kind: "evdev" });
   });
 
   test("the identity outlives the event number, and the socket tells twins apart", () => {

@@ -290,3 +290,16 @@ test("explains a missing or wrong token, and hides a right one", async () => {
   await page.reload();
   await region(page, "Host").waitFor();
 });
+
+test("switches the devices of a tag to another VM and to the host", async () => {
+  const rule = { allowedVms: ["work", "media"], chooseVm: "running", tag: "desk", allow: [{ name: "AT " }] };
+  const { page, world, view } = await openConsole({ evdevPassthrough: [rule] });
+  const keyboard = evdevDevice();
+  await world.plug(keyboard);
+  await card(page, "work", keyboard.name).waitFor();
+  await button(card(page, "Switch by tag", "desk"), "Switch to media").click();
+  await expect.poll(() => world.vm("media").holds()).toEqual([keyboard.id]);
+  await card(page, "media", keyboard.name).waitFor();
+  await button(card(page, "Switch by tag", "desk"), "Switch to the host").click();
+  await expect.poll(() => view(keyboard).state).toBe("host");
+});

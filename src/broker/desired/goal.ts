@@ -1,6 +1,6 @@
 import type { Verdict, VmVerdict } from "../../model/verdict.ts";
 import type { AttachOptions } from "../../vmm/backend.ts";
-import type { DeviceState } from "../control.ts";
+import type { DeviceState, VmView } from "../control.ts";
 import type { Intent } from "./intent.ts";
 
 /**
@@ -20,6 +20,8 @@ export interface GoalInputs {
   rememberedVm: string | null;
   /** The VMs that hold it now. */
   holders: readonly string[];
+  stateOf(vm: string): VmView["state"] | undefined;
+  isAllowedOnHost(): boolean;
 }
 
 export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {
@@ -44,7 +46,10 @@ function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
   const firstAllowed = (...names: (string | null | undefined)[]): string | undefined =>
     names.find((name): name is string => typeof name === "string" && verdict.vms.includes(name));
   const current = firstAllowed(intent.vm, ...holders);
-  const vm = current ?? firstAllowed(rememberedVm, verdict.vms[0]);
+  const followsRunning = verdict.rule?.chooseVm === "running";
+  // A suspension ends with the run of the VM that it was for, so that VM stays the device's own.
+  const running = followsRunning && !intent.suspended ? runningVm(verdict, inputs) : undefined;
+  const vm = running ?? current ?? firstAllowed(rememberedVm, verdict.vms[0]);
 
   if (released && !verdict.isolated) {
     return { place: "host", vm, state: "host", reason: "the user gave it back to the host" };
@@ -59,11 +64,25 @@ function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
     if (inputs.blocksUnmanaged) return { place: "nowhere", vm, state: "blocked", reason };
     return { place: "untouched", vm, state: verdict.isolated ? "isolated" : "host", reason };
   }
-  const isChosen = current !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
+  if (followsRunning && running === undefined && inputs.isAllowedOnHost()) {
+    return { place: "host", vm, state: "host", reason: `none of its VMs (${verdict.vms.join(", ")}) is running` };
+  }
+  const isChosen = followsRunning || current !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
   if (vm === undefined || (!isChosen && intent.mustChoose && verdict.rule?.userChooses)) {
     return { place: "nowhere", vm, state: "choosing", reason: `the user is to pick one of ${verdict.vms.join(", ")}` };
   }
   return { place: "vm", vm, options: attachOptionsOf(verdict), reason: verdict.reason };
+}
+
+/** The VM of a rule with `chooseVm: running`. One that has not answered yet is waited for, to keep the rule's order. */
+function runningVm(
+  { vms, rule }: VmVerdict,
+  { intent, holders, rememberedVm, stateOf }: GoalInputs,
+): string | undefined {
+  const mayRun = (name: string): boolean => ["running", "unknown"].includes(stateOf(name) ?? "down");
+  return [intent.vm, ...holders, rule?.rememberChoice ? rememberedVm : null, ...vms].find(
+    (name): name is string => name !== null && vms.includes(name) && (holders.includes(name) || mayRun(name)),
+  );
 }
 
 /** Options that are at their default are left out, so that two sets with the same effect are equal. */
@@ -71,6 +90,7 @@ export function attachOptionsOf(verdict: Verdict): AttachOptions {
   const rule = verdict.to === "vm" ? verdict.rule : null;
   return {
     ...(rule?.guestReset === false && { guestReset: false }),
+    ...(rule?.inputLinux && { inputLinux: { grabToggle: rule.grabToggle ?? "ctrl-ctrl" } }),
     ...(rule?.readOnly && { readOnly: true }),
     ...(rule?.qemuUseRootBus && { qemuUseRootBus: true }),
   };

@@ -5,6 +5,7 @@ import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import { decideForHost } from "../../policy/decide-usb.ts";
 import type { Choices } from "../../state/choices.ts";
+import type { VmView } from "../control.ts";
 import type { DeviceRecord, DeviceTable } from "./device-table.ts";
 import { type Goal, goalKey, goalOf } from "./goal.ts";
 import { WANTED_IN_VM } from "./intent.ts";
@@ -34,6 +35,7 @@ export interface PlannerOptions {
   pending: Pick<PendingRequests, "attemptedVm" | "attemptedLoan">;
   /** The configured VMs that hold the device now. */
   holderNames(deviceId: string): string[];
+  vmState(name: string): VmView["state"] | undefined;
   /** The VM that somebody else put the device in. */
   foreignHolder(deviceId: string): string | undefined;
 }
@@ -99,12 +101,14 @@ export class Planner {
       blocksUnmanaged: device.kind === "usb" && enable && deauthorizeUnmatched,
       rememberedVm: choices.rememberedVm(device),
       holders: holderNames(device.id),
+      stateOf: this.options.vmState,
+      isAllowedOnHost: () => this.isAllowedOnHost(record),
     });
     return { verdict, goal, detached, tentative };
   }
 
   /** A release is stored by ids that another device can copy, so it does not stand in for authorization. */
-  private isAllowedOnHost(record: DeviceRecord): boolean {
+  isAllowedOnHost(record: DeviceRecord): boolean {
     const { config, prompts } = this.options;
     const { device } = record;
     return device.kind !== "usb" || decideForHost(config().policy, device, prompts.decisionFor(record)).to === "host";

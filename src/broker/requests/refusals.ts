@@ -16,6 +16,10 @@ export function whyNotMoved(member: DeviceSnapshot, group: readonly DeviceSnapsh
   if (isHeld) return about(device, new Failure("in_use", reason));
   const { verdict } = member.plan;
   if (verdict.to === "host" && verdict.cause === "protected") return notForAnyVm(member);
+  const hasNoRunningVm = member.candidates.every((vm) => vm.state !== "running");
+  if (verdict.to === "vm" && verdict.rule?.chooseVm === "running" && !target && hasNoRunningVm) {
+    return about(device, new Failure("vm_down", reason));
+  }
   return about(device, target?.obstacle() ?? new Failure("superseded", reason));
 }
 

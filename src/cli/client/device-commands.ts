@@ -150,6 +150,22 @@ function release(kind: "usb" | "pci"): Command {
   };
 }
 
+const SWITCH: Command = {
+  name: "switch",
+  summary: "Move every device of a tag to a VM, to the host, or to the next in turn",
+  operand: { name: "TAG", summary: "The tag of one or more rules", required: true },
+  flags: [
+    vmFlag("To this VM. Default: to the next running VM, and after the last to the host"),
+    { name: "to-host", summary: "To the host", conflicts: "vm" },
+  ],
+  goal: "switch",
+  run(call) {
+    const { operand, vm, "to-host": host } = call.values;
+    const fields = { tag: operand as string, vm, host: Boolean(host), next: vm === undefined && !host };
+    return show(call, "switch", fields, (reply) => [`Switched to ${reply.vm ?? "the host"}`]);
+  },
+};
+
 export const DEVICE_COMMANDS: Command[] = [
   {
     name: "usb",
@@ -163,8 +179,9 @@ export const DEVICE_COMMANDS: Command[] = [
   },
   {
     name: "evdev",
-    summary: "Input devices that are not on USB",
+    summary: "Input devices",
     commands: [list("evdev"), ...attachAndDetach("evdev")],
   },
   { name: "block", summary: "Disks and partitions", commands: [list("block"), ...attachAndDetach("block")] },
+  SWITCH,
 ];

@@ -148,6 +148,7 @@ export const VHOTPLUG: Command = {
       "pci",
       "evdev",
       "block",
+      "switch",
       "vmm",
       "listen",
       "prompt",

@@ -7,6 +7,7 @@ import { Icon } from "./icons.tsx";
 import type { Model } from "./model.ts";
 import { Prompts } from "./prompts.tsx";
 import { Protection } from "./protection.tsx";
+import { Switches } from "./switches.tsx";
 
 const GET_A_LINK = (
   <>
@@ -53,6 +54,7 @@ export function App(): JSX.Element {
         <main class={model.link === "online" ? "" : "stale"} data-anchor="main" tabIndex={-1}>
           <Prompts />
           <Board />
+          <Switches />
           <div class="records">
             <Answers />
             <RecentActivity />

@@ -2,12 +2,13 @@ import { dirname } from "node:path";
 import { deviceId, readAttribute, requireAttribute } from "../../linux/sysfs.ts";
 import type { UdevRecord } from "../../linux/udev.ts";
 import type { EvdevDevice } from "../../model/device.ts";
-import type { DeviceReader } from "../reader.ts";
+import type { DeviceReader, ReadContext } from "../reader.ts";
 
 export const evdevReader: DeviceReader<EvdevDevice> = { subsystem: "input", read: readEvdevDevice };
 
-function readEvdevDevice({ sysPath, sysName, properties }: UdevRecord): EvdevDevice | null {
-  if (!/^event\d+$/.test(sysName) || properties.ID_INPUT !== "1" || properties.ID_BUS === "usb") return null;
+function readEvdevDevice({ sysPath, sysName, properties }: UdevRecord, context: ReadContext): EvdevDevice | null {
+  if (!/^event\d+$/.test(sysName) || properties.ID_INPUT !== "1") return null;
+  if (properties.ID_BUS === "usb" && !context.config?.policy.usesUsbInput) return null;
   const input = dirname(sysPath);
   const name = requireAttribute(input, "name");
   // Event numbers change between boots. A Bluetooth device's `uniq` is its own address.

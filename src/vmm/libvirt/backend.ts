@@ -8,6 +8,7 @@ import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
 import { nodeBehind } from "../host-paths.ts";
+import { isStillPlugged, retirement } from "../input-linux.ts";
 import type { VmRun } from "../run.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
@@ -32,6 +33,8 @@ class LibvirtBackend implements Backend {
   private wake?: () => void;
   /** The handles of entries that the guest was asked for and has not given up. */
   private readonly leaving = new Set<string>();
+  /** By handle: our input-linux entries. A retired one has lost its device, and stays until the domain stops. */
+  private readonly inputObjects = new Map<string, "active" | "retired">();
   private listedRun: VmRun | undefined;
 
   constructor(private readonly context: BackendContext) {
@@ -57,7 +60,11 @@ class LibvirtBackend implements Backend {
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
     const { domain } = await this.virsh.inspect();
     this.listedRun = domain ? runOfDomain(domain) : undefined;
-    const attachments = domain?.entries.map((entry) => attachmentOf(entry, present));
+    if (!domain) this.inputObjects.clear();
+    for (const entry of domain?.entries ?? []) this.noteInputObject(entry);
+    const attachments = domain?.entries
+      .filter(({ alias }) => this.inputObjects.get(alias) !== "retired")
+      .map((entry) => attachmentOf(entry, present));
     for (const left of this.leaving) if (!attachments?.some(({ handle }) => handle === left)) this.leaving.delete(left);
     return attachments?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
   }
@@ -73,6 +80,7 @@ class LibvirtBackend implements Backend {
       .finally(() => rmSync(file, { force: true }));
     const entry = this.running(domain).entries.find(({ alias }) => alias === aliasOf(device));
     if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
+    this.noteInputObject(entry);
     const attachment = attachmentOf(entry, [device]);
     if (attachment.deviceId === null)
       throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
@@ -80,6 +88,7 @@ class LibvirtBackend implements Backend {
   }
 
   async detach({ handle, ours }: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
+    if (this.inputObjects.has(handle) && !isStillPlugged(handle)) return this.retire(handle);
     const find = (domain: LiveDomain | null): Entry | undefined =>
       domain?.entries.find((entry) => handleOf(entry) === handle);
     // libvirt's own aliases, such as hostdev0, pass from one device to another.
@@ -104,6 +113,19 @@ class LibvirtBackend implements Backend {
 
   close(): void {
     this.unfollow();
+  }
+
+  private noteInputObject(entry: Entry): void {
+    if (entry.inputLinux && isOurs(entry) && !this.inputObjects.has(entry.alias))
+      this.inputObjects.set(entry.alias, "active");
+  }
+
+  /** libvirt names the object after the entry's alias. */
+  private async retire(alias: string): Promise<void> {
+    const command = JSON.stringify({ execute: "qom-set", arguments: retirement(alias) });
+    const { domain, complaint } = await this.virsh.inspect("qemu-monitor-command", `--cmd=${command}`);
+    if (domain && complaint) throw refusal(this.name, `switch off ${alias}`, complaint);
+    this.inputObjects.set(alias, "retired");
   }
 
   /** Looks for the entry after each event, of which `first` is the earliest. False when the time ran out. */

@@ -2,6 +2,7 @@ import { linkFor } from "../../devices/links.ts";
 import type { Device } from "../../model/device.ts";
 import type { AttachOptions } from "../backend.ts";
 import { diskLetters } from "../disk-name.ts";
+import { hasHotkey } from "../input-linux.ts";
 import { largeSectorBytes } from "../sector-size.ts";
 
 /** libvirt keeps only aliases that start with `ua-`. */
@@ -36,6 +37,17 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
       return element("hostdev", { mode: "subsystem", type: "pci", managed: "no" }, source, alias);
     }
     case "evdev": {
+      if (options.inputLinux) {
+        const hotkey = hasHotkey(device) && { grab: "all", repeat: "on", grabToggle: options.inputLinux.grabToggle };
+        const source = element("source", { dev: linkFor(device, vm), ...hotkey });
+        // Whichever alias a detach names, libvirt removes the first evdev entry with the same address. QEMU never sees
+        // the address, so any will do that no other plug has.
+        const address = element("address", {
+          type: "isa",
+          iobase: `0x${Number(device.id.split("-").pop()).toString(16)}`,
+        });
+        return element("input", { type: "evdev" }, source, alias, address);
+      }
       const source = element("source", { evdev: linkFor(device, vm) });
       return element("input", { type: "passthrough", bus: "virtio" }, source, alias);
     }

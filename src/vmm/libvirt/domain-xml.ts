@@ -9,6 +9,8 @@ export interface Entry {
   /** BUS:DEVICE for USB, the address for PCI, else a path. Null when libvirt found no such device. */
   source: string | null;
   writable?: boolean;
+  /** QEMU reads it with input-linux. */
+  inputLinux?: boolean;
 }
 
 export interface LiveDomain {
@@ -52,8 +54,9 @@ function originOf(element: XmlElement): Omit<Entry, "alias"> | null {
     case "interface hostdev":
       return address ? { kind: "pci", source: pciAddress(address) } : null;
     case "input passthrough":
+      return { kind: "evdev", source: source.evdev ?? null };
     case "input evdev":
-      return { kind: "evdev", source: source.evdev ?? source.dev ?? null };
+      return { kind: "evdev", source: source.dev ?? null, inputLinux: true };
     case "disk block":
     case "disk file":
       return { kind: "block", source: source.dev ?? source.file ?? null, writable: !childOf(element, "readonly") };

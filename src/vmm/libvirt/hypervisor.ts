@@ -9,6 +9,7 @@ export const libvirt: Hypervisor = {
   kinds: ["usb", "pci", "evdev", "block"],
   pciHandover: "vfio",
   supportsGuestReset: true,
+  supportsInputLinux: true,
   programs: [{ name: "virsh", fix: "install libvirt's clients (libvirt-clients on Debian)" }],
   nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
   loadBackend: () => import("./backend.ts"),

@@ -2,6 +2,7 @@ import type { Device, DeviceKind } from "../../model/device.ts";
 import type { Attachment } from "../backend.ts";
 import { deviceIdIn, type Entry, pathOf } from "./entries.ts";
 import { ForeignEntries } from "./foreign.ts";
+import { readInputObjects } from "./input-objects.ts";
 import type { Qmp } from "./qmp.ts";
 
 const KIND_OF_DRIVER = new Map<string, DeviceKind>([
@@ -22,11 +23,12 @@ export async function readAttachments(
   const own = await Promise.all(entries.map((entry) => ownAttachment(qmp, entry, unclaimed)));
   const others = entries.filter((_, index) => own[index] === null);
   const foreign = new ForeignEntries(qmp, pid, unclaimed);
-  const [disks, ...identified] = await Promise.all([
+  const [objects, disks, ...identified] = await Promise.all([
+    readInputObjects(qmp, present),
     foreign.disks(others),
     ...others.map((entry) => foreign.identify(entry)),
   ]);
-  return [...own, ...identified, ...disks].filter((attachment) => attachment !== null);
+  return [...own, ...objects, ...identified, ...disks].filter((attachment) => attachment !== null);
 }
 
 async function ownAttachment(

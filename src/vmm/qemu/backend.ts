@@ -10,6 +10,7 @@ import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
 import { type Entry, readEntries } from "./entries.ts";
 import { closeWhenOpen, removeLeftoverSets } from "./fd-sets.ts";
+import { addInputObject, isInputObject, removeInputObject } from "./input-objects.ts";
 import { Monitor, type QemuProcess } from "./monitor.ts";
 import { attachEvdev, attachPci } from "./pci.ts";
 import type { Qmp, QmpTimeouts } from "./qmp.ts";
@@ -97,13 +98,16 @@ class QemuBackend implements Backend {
       case "pci":
         return this.use((qmp) => attachPci(qmp, device, options));
       case "evdev":
-        return this.use((qmp) => attachEvdev(qmp, device));
+        return this.use((qmp) =>
+          options.inputLinux ? addInputObject(qmp, device, options.inputLinux.grabToggle) : attachEvdev(qmp, device),
+        );
     }
   }
 
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     const { handle } = attachment;
     await this.unlessDown(async (qmp, cache) => {
+      if (isInputObject(attachment)) return removeInputObject(qmp, attachment);
       // Waiting keeps the socket from its other users, so a guest gets the long wait only once.
       const waitMs =
         waitForGuest && !this.awaitingRelease.has(handle) ? this.timeouts.releaseMs : this.timeouts.repeatMs;

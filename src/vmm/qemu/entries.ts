@@ -39,7 +39,7 @@ export async function hasEntry(qmp: Qmp, handle: string): Promise<boolean> {
   return (await qmp.property(pathOf(handle), "type")) !== undefined;
 }
 
-async function childrenOf(qmp: Qmp, path: string): Promise<Entry[]> {
+export async function childrenOf(qmp: Qmp, path: string): Promise<Entry[]> {
   const reply = await qmp.send("qom-list", { path });
   // Older releases make each of these folders only when it gets its first device.
   if (reply.error?.class === "DeviceNotFound") return [];

@@ -7,6 +7,7 @@ export const qemu: Hypervisor = {
   kinds: ["usb", "pci", "evdev", "block"],
   pciHandover: "vfio",
   supportsGuestReset: true,
+  supportsInputLinux: true,
   // QEMU reports a reboot only to a client that stays connected, which the daemon does not.
   rebootsUnnoticed: true,
   launchSyntax,
