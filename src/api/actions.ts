@@ -15,6 +15,7 @@ import {
 import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
 import { attachOrLend, MAY_LEND } from "./loans.ts";
 import type { ActionName, Fields, Payload, Request } from "./protocol.ts";
+import { vmStarting, vmStopped } from "./start-hook.ts";
 import { switchTag } from "./switch.ts";
 import { wireAnswer } from "./wire.ts";
 
@@ -66,6 +67,8 @@ const ACTIONS: { [A in ActionName]: Action<A> } = {
   pause_protection: ["admin", pause, "host"],
 
   vmm_args: ["control", vmmArgs],
+  vm_starting: ["admin", vmStarting, "host"],
+  vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],
   reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
   console_link: ["admin", consoleLink, "host"],

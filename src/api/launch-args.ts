@@ -7,6 +7,7 @@ import { linkFor } from "../devices/links.ts";
 import { groupId, userId } from "../linux/accounts.ts";
 import type { AcpiTable, VmConfig } from "../model/config.ts";
 import type { DeviceKind, DeviceOf } from "../model/device.ts";
+import { slotOf } from "../model/pci-address.ts";
 import type { VmVerdict } from "../model/verdict.ts";
 import type { LaunchSyntax } from "../vmm/launch-syntax.ts";
 import { hypervisorOf } from "../vmm/registry.ts";
@@ -116,9 +117,12 @@ function pciWords(launch: Launch): string[] {
   const assigned = assignedDevices(launch, "pci").sort(
     (a, b) => a.verdict.order - b.verdict.order || comparePaths(a.device.address, b.device.address),
   );
-  const words = numbered(launch, assigned, ({ device, verdict }, index) =>
-    launch.syntax.pci(device, index, verdict.rule?.qemuUseRootBus ? null : launch.busPrefix, verdict.rule),
-  );
+  const words = numbered(launch, assigned, ({ device, verdict: { rule } }, index) => {
+    const sharesSlot = (other: AssignedDevice<"pci">): boolean =>
+      other.verdict.rule?.sameSlot === true && slotOf(other.device.address) === slotOf(device.address);
+    const slotIndex = rule?.sameSlot ? launch.firstIndex + assigned.findIndex(sharesSlot) : index;
+    return launch.syntax.pci(device, index, rule?.qemuUseRootBus ? null : launch.busPrefix, rule, slotIndex);
+  });
   const { pciOption } = launch.syntax;
   return pciOption && words.length > 0 ? [pciOption, ...words] : words;
 }

@@ -86,6 +86,8 @@ const REQUESTS = {
     qemu_bus_start_index: count("the number of the first root port"),
     require_pci: flag("whether to fail when no PCI device matches"),
   }),
+  vm_starting: Type.Object({ domain: required("the name of a libvirt domain") }),
+  vm_stopped: Type.Object({ domain: required("the name of a libvirt domain") }),
   status: Type.Object({}),
   reload: Type.Object({}),
   answers_list: Type.Object({}),

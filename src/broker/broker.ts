@@ -81,8 +81,8 @@ export class Broker {
 
   /** Devices stay where they are. */
   close(): void {
-    const { reconciler, prompts, vms, usbGuard, retries } = this.components;
-    for (const part of [reconciler, prompts, vms, usbGuard, this.options.host, retries]) part.close();
+    const { reconciler, prompts, vms, usbGuard, retries, starts } = this.components;
+    for (const part of [reconciler, prompts, vms, usbGuard, this.options.host, retries, starts]) part.close();
   }
 
   private createControl(): Control {
@@ -117,7 +117,9 @@ export class Broker {
       },
       resume: (ids, by = "host") => requests.resume(ids, by),
       requireCardsBack: (vm) => suspendedCards.requireBack(vm, this.control.devices()),
-      reserve: (vm, by = "host") => requests.reserve(vm, by),
+      reserve: (vm, by = "host") => this.components.launches.reserve(vm, by),
+      beforeStart: (vm) => this.components.launches.beforeStart(vm),
+      afterStop: (vm) => this.components.launches.afterStop(vm),
       resetUsb: (id, by = "host") => requests.resetUsb(id, by),
       beforeSleep: async (timeoutMs) => (await sleep.begin(timeoutMs)).map((record) => publisher.viewOf(record)),
       afterWake: () => sleep.end(),

@@ -20,11 +20,13 @@ import { Planner } from "./desired/planner.ts";
 import { Prompts } from "./desired/prompts.ts";
 import { ReplugTracker } from "./desired/replug-tracker.ts";
 import { ScreenLock } from "./desired/screen-lock.ts";
+import { VmStarts } from "./desired/vm-starts.ts";
 import { Executor } from "./reconcile/executor.ts";
 import { HookResets } from "./reconcile/hook-resets.ts";
 import { Reconciler } from "./reconcile/reconciler.ts";
 import { Retries } from "./reconcile/retries.ts";
 import { Snapshots } from "./reconcile/snapshot.ts";
+import { Launches } from "./requests/launches.ts";
 import { Loans } from "./requests/loans.ts";
 import { Mover } from "./requests/mover.ts";
 import { Requests } from "./requests/requests.ts";
@@ -66,6 +68,8 @@ export interface Components {
   retries: Retries;
   reconciler: Reconciler;
   requests: Requests;
+  starts: VmStarts;
+  launches: Launches;
   loans: Loans;
   sleep: Sleep;
   suspendedCards: SuspendedCards;
@@ -87,7 +91,10 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
       mistakeInAddress: environment.mistakeInAddress,
       presentDevices: () => table.all().map(({ device }) => device),
       deviceOf: (id) => table.get(id)?.device,
-      refreshed: (vm, change) => triggers.vmRefreshed(vm, change),
+      refreshed: (vm, change) => {
+        if (vm.state === "running" && (change.previous !== "running" || change.restarted)) starts.end(vm.name);
+        triggers.vmRefreshed(vm, change);
+      },
       portFreed: (vm) => triggers.portFreed(vm),
     },
     openJournal("vm-runs"),
@@ -111,6 +118,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const holderNames = (id: string): string[] => vms.holders(id).flatMap((vm) => (vm.removedFromConfig ? [] : vm.name));
   const foreignHolder = (id: string): string | undefined =>
     vms.holders(id).find((vm) => vm.attachmentOf(id)?.ours === false)?.name;
+  const starts = new VmStarts(openJournal("starting-vms"), log, () => triggers.usageChanged());
   const planner = new Planner({
     config,
     host,
@@ -122,6 +130,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     holderNames,
     foreignHolder,
     vmState: (name) => vms.named(name)?.state,
+    isStopped: (vm) => vms.named(vm)?.state === "down" && !starts.has(vm),
   });
 
   // The loop
@@ -143,6 +152,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const reasonOf = (record: DeviceRecord): string => publisher.viewOf(record).reason;
   const mover = new Mover({ table, planner, pending, vms, snapshots, retries, reasonOf, enqueue });
   const requests = new Requests({ config, host, table, pending, choices, prompts, vms, mover, exclusively });
+  const launches = new Launches({ table, starts, mover, requests });
   const loans = new Loans({ config, table, planner, prompts, mover, requests });
   const sleep = new Sleep({ table, pending, replugs, executor, mover });
   const suspendedCards = new SuspendedCards(openJournal("suspended-cards"), log);
@@ -151,7 +161,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     ...{ executor, hookResets, retries, sleep, screenLock, suspendedCards, publisher, log, enqueue },
   });
   return {
-    ...{ table, planner, prompts, screenLock, answers, vms, handovers, usbGuard },
+    ...{ table, planner, prompts, screenLock, answers, vms, handovers, usbGuard, starts, launches },
     ...{ retries, reconciler, requests, loans, sleep, suspendedCards, publisher, triggers },
   };
 }

@@ -65,6 +65,9 @@ export const RULE_LISTS = {
   pciPassthrough: rules("PCI devices for VMs.", PCI_FIELDS, {
     pciIommuAddAll: flag("Attach the rest of the device's IOMMU group too."),
     pciIommuSkipIfShared: guard(flag("Leave the device with the host if its IOMMU group has other members."), true),
+    returnToHost: flag("The card and its IOMMU group are the host's whenever the VM does not run."),
+    sameSlot: flag("qemu: put the functions of a card in one guest slot, under their own numbers."),
+    romFile: text("qemu and libvirt: a file that the guest gets as the ROM of the card's function 0."),
     autoOvmf: flag(
       `${typesWith(({ launchSyntax }) => launchSyntax?.ovmf)}: vmm args adds the OVMF firmware for an NVIDIA display device.`,
     ),

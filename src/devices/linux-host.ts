@@ -15,6 +15,7 @@ import { removeLinksOf } from "./links.ts";
 import { dependentsReason } from "./pci/dependents.ts";
 import { pcibackHandover } from "./pci/pciback.ts";
 import { pciReader } from "./pci/reader.ts";
+import { withHostUse } from "./pci/shared-card.ts";
 import { vfioHandover } from "./pci/vfio.ts";
 import type { DeviceReader, HostConfig, ReadContext } from "./reader.ts";
 import { kernelRecord } from "./records.ts";
@@ -118,7 +119,7 @@ class LinuxHost implements Host {
     this.handovers = {
       usbfs: usbfsHandover(this.claims, () => this.context.config.usbAuthorization.enable),
       usbip: usbipHandover(shared),
-      vfio: vfioHandover(shared),
+      vfio: withHostUse(vfioHandover(shared), shared),
       pciback: pcibackHandover(shared),
       plain: plainHandover(this.lent),
     };

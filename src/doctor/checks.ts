@@ -4,6 +4,7 @@ import { loadConfig } from "../config/load.ts";
 import { findConfig } from "../config/locate.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { checkApi } from "./api.ts";
+import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";
 import { checkLogind } from "./logind.ts";
 import { checkPermissions } from "./permissions.ts";
@@ -25,6 +26,7 @@ export async function runChecks(configPath: string | undefined, system: System):
   const rest = await Promise.all([
     checkApi(config.general.api),
     checkLogind(config, system),
+    checkCards(config, system),
     ...config.vms.map((vm) => checkVm(vm, config, system)),
   ]);
   return [...findings, ...checkPrograms(config, system), ...rest.flat()];

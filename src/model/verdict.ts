@@ -22,6 +22,9 @@ export interface Rule {
   readOnly?: boolean;
   pciIommuAddAll?: boolean;
   pciIommuSkipIfShared?: boolean;
+  returnToHost?: boolean;
+  sameSlot?: boolean;
+  romFile?: string;
   autoOvmf?: boolean;
   qemuUseRootBus?: boolean;
   crosvmUseRootBus?: boolean;

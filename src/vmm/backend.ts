@@ -57,6 +57,8 @@ export interface AttachOptions {
   readOnly?: boolean;
   inputLinux?: { grabToggle: GrabToggle };
   qemuUseRootBus?: boolean;
+  sameSlot?: boolean;
+  romFile?: string;
 }
 
 export interface DetachOptions {

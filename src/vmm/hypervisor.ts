@@ -37,6 +37,8 @@ export interface Hypervisor {
   nixPackages?: readonly NixPackage[];
   /** Absent if its VMs are not started with a command line that `vmm args` could add to. */
   launchSyntax?: LaunchSyntax;
+  /** Where it looks for the hook that reports a start or a stop: files, or folders of them. */
+  hookPaths?: readonly string[];
   loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
   /** What `doctor` asks a VM. */
   loadProbe(): Promise<{ probe: Probe }>;

@@ -9,7 +9,8 @@ const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
 
 /** How one hypervisor's command line names things. It has no method for what it cannot take. */
 export interface LaunchSyntax {
-  pci(card: PciDevice, index: number, busPrefix: string | null, rule: Rule | null): string[];
+  /** `slotIndex` is the `index` of the first function that shares a guest slot with this one. */
+  pci(card: PciDevice, index: number, busPrefix: string | null, rule: Rule | null, slotIndex?: number): string[];
   /** An option that comes once, with the words of every card as its values. */
   pciOption?: string;
   /** Words that a VM with a PCI rule gets, even if no card matches. */

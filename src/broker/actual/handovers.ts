@@ -49,6 +49,7 @@ export interface Purpose {
   handover: HandoverName;
   vm: VmConfig | null;
   hook: Hook | null;
+  returnsToHost?: boolean;
 }
 
 /** The steps on the host before an attach, and the steps that undo them. */
@@ -88,11 +89,11 @@ export class Handovers {
   }
 
   async perform(step: PreparationStep, device: Device, purpose: Purpose): Promise<void> {
-    const { hook } = purpose;
+    const { hook, returnsToHost } = purpose;
     const change = { prepare: { prepared: hook }, take: { taken: true }, add: { added: hook } }[step];
     const state = this.recordBefore(device, purpose, change);
     state.needsRedo = true;
-    if (step === "take") await this.host.handovers[purpose.handover].take(device, { live: false });
+    if (step === "take") await this.host.handovers[purpose.handover].take(device, { live: false, returnsToHost });
     else if (hook) await this.runHook(hook, step, device);
     setDone(state, step, true);
     state.needsRedo = false;

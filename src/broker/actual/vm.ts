@@ -54,6 +54,8 @@ export class Vm {
   private hinted = false;
   private readonly timer = new RefreshTimer(() => void this.refresh());
   private closed = false;
+  /** How many calls of `whileStopped` are under way, and how many there have been. */
+  private readonly stops = { open: 0, total: 0 };
 
   constructor(
     private currentConfig: VmConfig,
@@ -148,7 +150,22 @@ export class Vm {
 
   /** Asks the hypervisor again. Never rejects: the outcome is in `state`. */
   refresh(): Promise<void> {
-    return this.queue.runCoalesced();
+    return this.stops.open > 0 ? Promise.resolve() : this.queue.runCoalesced();
+  }
+
+  /** The hypervisor says that the VM does not run, and waits for `work`. Asking it meanwhile would be a deadlock. */
+  async whileStopped(work: () => Promise<void>): Promise<void> {
+    const previous = this.state;
+    const left = this.attachments.all().flatMap(({ deviceId }) => deviceId ?? []);
+    this.stops.open++;
+    this.stops.total++;
+    try {
+      this.accept(null);
+      this.report({ previous, freed: left.length > 0, left });
+      await work();
+    } finally {
+      this.stops.open--;
+    }
   }
 
   /** Resolves once the calls that are queued have ended. */
@@ -246,17 +263,23 @@ export class Vm {
 
   private async query(): Promise<void> {
     if (this.closed) return;
+    const { total } = this.stops;
+    // What the hypervisor said before a stop is out of date after it.
+    const isOutdated = (): boolean => this.stops.open > 0 || this.stops.total !== total;
     const previous = this.state;
     const before = this.attachments.all();
     let lost: LostEntry[] = [];
     let restarted = false;
     try {
       const backend = this.backend ?? (await this.open());
+      if (isOutdated()) return;
       const listed = await backend.list(this.environment.presentDevices());
       if (listed) lost = await this.kernel.findLost(listed, backend);
+      if (isOutdated()) return;
       restarted = listed !== null && this.isNewRun(backend.run?.());
       this.accept(listed);
     } catch (error) {
+      if (isOutdated()) return;
       const failure = asFailure(error);
       if (failure.code === "vm_down") this.accept(null);
       else this.markUnresponsive(failure);

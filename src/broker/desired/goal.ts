@@ -93,6 +93,8 @@ export function attachOptionsOf(verdict: Verdict): AttachOptions {
     ...(rule?.inputLinux && { inputLinux: { grabToggle: rule.grabToggle ?? "ctrl-ctrl" } }),
     ...(rule?.readOnly && { readOnly: true }),
     ...(rule?.qemuUseRootBus && { qemuUseRootBus: true }),
+    ...(rule?.sameSlot && { sameSlot: true }),
+    ...(rule?.romFile && { romFile: rule.romFile }),
   };
 }
 

@@ -23,6 +23,8 @@ export interface Plan {
   readonly detached: boolean;
   /** The goal comes from an attach request that has not succeeded yet. */
   readonly tentative: boolean;
+  /** A rule with `returnToHost` covers this card, or another member of its IOMMU group. */
+  readonly returnsToHost?: boolean;
 }
 
 export interface PlannerOptions {
@@ -38,6 +40,8 @@ export interface PlannerOptions {
   vmState(name: string): VmView["state"] | undefined;
   /** The VM that somebody else put the device in. */
   foreignHolder(deviceId: string): string | undefined;
+  /** The VM is known not to run, and is not about to start. */
+  isStopped(vm: string): boolean;
 }
 
 /** Works out each device's plan, and keeps it until something changes. */
@@ -104,7 +108,21 @@ export class Planner {
       stateOf: this.options.vmState,
       isAllowedOnHost: () => this.isAllowedOnHost(record),
     });
-    return { verdict, goal, detached, tentative };
+    const plan = { verdict, goal, detached, tentative };
+    return device.kind === "pci" ? this.withReturnToHost(record, plan) : plan;
+  }
+
+  private withReturnToHost(record: DeviceRecord, plan: Plan): Plan {
+    const { config, table, isStopped } = this.options;
+    const { verdict, goal } = plan;
+    if (verdict.to !== "vm" || verdict.isolated) return plan;
+    const asksForIt = ({ device }: DeviceRecord): boolean =>
+      device.kind === "pci" && config().policy.pci.match(device)?.entry.rule.returnToHost === true;
+    if (!table.groupOf(record).some(asksForIt)) return plan;
+    const { vm } = goal;
+    if (vm === undefined || goal.place === "host" || !isStopped(vm)) return { ...plan, returnsToHost: true };
+    const reason = `${vm} is not running, and its rule has returnToHost`;
+    return { ...plan, returnsToHost: true, goal: { place: "host", vm, state: "host", reason } };
   }
 
   /** A release is stored by ids that another device can copy, so it does not stand in for authorization. */

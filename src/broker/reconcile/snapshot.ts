@@ -152,6 +152,7 @@ export class DeviceSnapshot {
       handover: this.wantedHandover ?? leader.wantedHandover ?? this.handover?.undo.handover ?? "vfio",
       vm: this.canAttach && this.target ? this.target.config : null,
       hook: program !== undefined && goal.vm !== undefined ? { program, vm: goal.vm } : null,
+      ...(leader.plan.returnsToHost && { returnsToHost: true }),
     };
   }
 

@@ -1,3 +1,4 @@
+import { functionOf } from "../../model/pci-address.ts";
 import type { HandoverState, PreparationStep, Purpose } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
 import { isHandedTo } from "../actual/vms.ts";
@@ -56,7 +57,7 @@ export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): 
     ? undefined
     : group.find((member) => member.canAttach || (member.mustBeOffHost && !member.isHeld));
   const hostStep =
-    first((member) => undoStep(member, group, leader)) ??
+    groupUndoStep(group, leader) ??
     first((member) => authorizeStep(member, leader, progress) ?? bindDriversStep(member, leader));
   const mustWait = group.some((member) => member.isBackingOff("enter") || member.isBackingOff("host"));
   if (hostStep || !leader || mustWait) return hostStep;
@@ -65,7 +66,7 @@ export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): 
     first((member) => preparationStep(member, "prepare", leader)) ??
     first((member) => preparationStep(member, "take", leader)) ??
     first((member) => (member.canAttach ? preparationStep(member, "add", leader) : null)) ??
-    first(attachStep)
+    groupAttachStep(group)
   );
 }
 
@@ -90,6 +91,14 @@ function detachStep(member: DeviceSnapshot, mustRollBack: boolean): Step | null 
 /** One member keeps its whole IOMMU group off the host. */
 function keepsGroupOffHost({ plan, handover, isHeld }: DeviceSnapshot): boolean {
   return isHeld || (handover?.undo.kept === true && plan.goal.place !== "host" && plan.verdict.to !== "reserved");
+}
+
+/** With `returnToHost` a hook restarts the desktop, so every member has its driver again before `unprepare` runs. */
+function groupUndoStep(group: readonly DeviceSnapshot[], leader: DeviceSnapshot | undefined): Step | null {
+  const steps = group.flatMap((member) => undoStep(member, group, leader) ?? []);
+  const inPhases = group.some(({ plan }) => plan.returnsToHost);
+  const ofKind = (kind: Step["kind"]): Step | undefined => steps.find((step) => step.kind === kind);
+  return (inPhases ? (ofKind("withdraw") ?? ofKind("release")) : undefined) ?? steps[0] ?? null;
 }
 
 /** Undoes the parts of a hand-over that the device's goal does not need. */
@@ -143,6 +152,17 @@ function preparationStep(member: DeviceSnapshot, kind: PreparationStep, leader: 
   if (member.isHeld || member.plan.goal.place === "host" || member.handover?.done.has(kind)) return null;
   const purpose = member.purpose(leader);
   return kind === "take" || purpose.hook ? { kind, member, purpose } : null;
+}
+
+/** A guest looks at a slot when its function 0 arrives, so with `sameSlot` that one goes last. */
+function groupAttachStep(group: readonly DeviceSnapshot[]): Step | null {
+  const steps = group.flatMap((member) => attachStep(member) ?? []);
+  const goesLast = ({ member: { device, plan } }: Step): boolean =>
+    device.kind === "pci" &&
+    plan.goal.place === "vm" &&
+    plan.goal.options.sameSlot === true &&
+    functionOf(device) === 0;
+  return steps.find((step) => !goesLast(step)) ?? steps[0] ?? null;
 }
 
 function attachStep(member: DeviceSnapshot): Step | null {

@@ -7,6 +7,7 @@ import { ask, noteWarnings, requestAndConfirm, show } from "./ask.ts";
 import type { Command, Invocation } from "./command.ts";
 import type { Connection } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
+import { LIBVIRT_HOOK } from "./libvirt-hook.ts";
 import { pythonRepr } from "./python-format.ts";
 import { stayConnected, whileUnreachable } from "./reconnect.ts";
 import { answersReport, protectionLine, statusReport } from "./reports.ts";
@@ -97,6 +98,7 @@ export const DAEMON_COMMANDS: Command[] = [
         goal: "get VMM args for PCI devices",
         run: vmmArgs,
       },
+      LIBVIRT_HOOK,
     ],
   },
   {

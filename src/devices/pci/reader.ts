@@ -15,7 +15,7 @@ export const pciReader: DeviceReader<PciDevice> = {
 };
 
 /** The sysfs paths of the PCI devices in a device's IOMMU group, its own among them. */
-function groupMembers(sysPath: string): string[] {
+export function groupMembers(sysPath: string): string[] {
   const folder = join(sysPath, "iommu_group/devices");
   try {
     return readdirSync(folder)
@@ -27,7 +27,7 @@ function groupMembers(sysPath: string): string[] {
 }
 
 /** The kernel has this attribute for a bridge's header type only. Reading `config` instead would wake the card. */
-function isBridge(sysPath: string): boolean {
+export function isBridge(sysPath: string): boolean {
   return existsSync(join(sysPath, "secondary_bus_number"));
 }
 

@@ -1,5 +1,7 @@
+import { Failure } from "../../common/failure.ts";
 import { linkFor } from "../../devices/links.ts";
 import type { Device } from "../../model/device.ts";
+import { functionOf } from "../../model/pci-address.ts";
 import type { AttachOptions } from "../backend.ts";
 import { diskLetters } from "../disk-name.ts";
 import { hasHotkey } from "../input-linux.ts";
@@ -33,8 +35,15 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
     case "pci": {
       const [domain, bus, slot, func] = device.address.split(/[:.]/).map((digits) => `0x${digits}`);
       const source = element("source", {}, element("address", { domain, bus, slot, function: func }));
+      if (options.sameSlot) {
+        throw new Failure(
+          "unsupported",
+          "libvirt cannot hot-plug functions into one slot; add them to the domain's definition",
+        );
+      }
+      const rom = options.romFile && functionOf(device) === 0 ? element("rom", { file: options.romFile }) : "";
       // Not managed: the daemon swaps the drivers itself, with the card's whole IOMMU group in view.
-      return element("hostdev", { mode: "subsystem", type: "pci", managed: "no" }, source, alias);
+      return element("hostdev", { mode: "subsystem", type: "pci", managed: "no" }, source, rom, alias);
     }
     case "evdev": {
       if (options.inputLinux) {

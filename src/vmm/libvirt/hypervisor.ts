@@ -12,6 +12,7 @@ export const libvirt: Hypervisor = {
   supportsInputLinux: true,
   programs: [{ name: "virsh", fix: "install libvirt's clients (libvirt-clients on Debian)" }],
   nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
+  hookPaths: ["/etc/libvirt/hooks/qemu.d", "/etc/libvirt/hooks/qemu", "/var/lib/libvirt/hooks/qemu.d"],
   loadBackend: () => import("./backend.ts"),
   loadProbe: () => import("./probe.ts"),
   mistakeIn: async (vm) => (await import("./directory.ts")).mistakeIn(vm),

@@ -1,9 +1,16 @@
+import { functionOf } from "../../model/pci-address.ts";
 import { type LaunchSyntax, shellWord, unusablePath } from "../launch-syntax.ts";
 
+/** QEMU fills the root bus from the other end, and q35 has its own devices in slot 0x1f. */
+const LAST_FREE_ROOT_SLOT = 0x1e;
+
 export const launchSyntax: LaunchSyntax = {
-  pci: ({ address }, index, busPrefix) => {
-    const bus = busPrefix ? `,bus=${busPrefix}${index}` : "";
-    return ["-device", `vfio-pci,host=${address},multifunction=on,id=vhp-pci-${index}${bus}`];
+  pci: (card, index, busPrefix, rule, slotIndex = index) => {
+    const bus = busPrefix ? `,bus=${busPrefix}${slotIndex}` : "";
+    const slot = busPrefix ? 0 : LAST_FREE_ROOT_SLOT - (slotIndex % 16);
+    const addr = rule?.sameSlot ? `,addr=${slot.toString(16)}.${functionOf(card)}` : "";
+    const rom = rule?.romFile && functionOf(card) === 0 ? `,romfile=${optionValue(rule.romFile)}` : "";
+    return ["-device", `vfio-pci,host=${card.address},multifunction=on,id=vhp-pci-${index}${bus}${addr}${rom}`];
   },
   evdev: (path, index) => ["-device", `virtio-input-host-pci,evdev=${optionValue(path)},id=vhp-evdev-${index}`],
   acpiTable: (path) => {

@@ -1,5 +1,6 @@
 import { Failure } from "../../common/failure.ts";
 import type { EvdevDevice, PciDevice } from "../../model/device.ts";
+import { functionOf, slotOf } from "../../model/pci-address.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
 import { readBuses, type TreeBus } from "./device-tree.ts";
 import { attachmentFor, handleFor } from "./entries.ts";
@@ -21,9 +22,14 @@ const FIXES: [RegExp, string][] = [
   [/not a valid device model/, "this QEMU was built without that device"],
 ];
 
-export async function attachPci(qmp: Qmp, device: PciDevice, { qemuUseRootBus }: AttachOptions): Promise<Attachment> {
-  const properties = { driver: "vfio-pci", id: handleFor(device), host: device.address };
-  const buses = await openBuses(qmp, qemuUseRootBus);
+export async function attachPci(qmp: Qmp, device: PciDevice, options: AttachOptions): Promise<Attachment> {
+  const { qemuUseRootBus, sameSlot, romFile } = options;
+  const properties = {
+    ...{ driver: "vfio-pci", id: handleFor(device), host: device.address },
+    ...(sameSlot && { addr: `0.${functionOf(device)}`, multifunction: true }),
+    ...(romFile && functionOf(device) === 0 && { romfile: romFile }),
+  };
+  const buses = sameSlot ? await portsForSlot(qmp, device) : await openBuses(qmp, qemuUseRootBus);
   requirePresent(device);
   const bus = await addToFirstBus(qmp, buses, properties);
   if (!qemuUseRootBus || bus === undefined) return attachmentFor(device);
@@ -54,6 +60,19 @@ export async function openBuses(qmp: Qmp, rootFirst = false): Promise<(string | 
   if (root?.type === "PCI") return [...buses, undefined];
   if (buses.length === 0) throw noFreePort();
   return buses;
+}
+
+/** The port that has other functions of the card, or else the free ones. */
+async function portsForSlot(qmp: Qmp, card: PciDevice): Promise<string[]> {
+  const all = (await readBuses(qmp)) ?? [];
+  const hostsOn = ({ devices }: TreeBus): string[] => devices.flatMap(({ properties }) => properties.get("host") ?? []);
+  const shared = all.find((bus) => hostsOn(bus).some((host) => slotOf(host) === slotOf(card.address)));
+  if (!shared) return all.filter(isFreePort).map(({ name }) => name);
+  if (!hostsOn(shared).includes(`${slotOf(card.address)}.0`)) return [shared.name];
+  throw new Failure(
+    "unsupported",
+    "function 0 is in the guest already, so no other can join it; start the VM with vmm args",
+  );
 }
 
 function isFreePort({ owner, devices }: TreeBus): boolean {

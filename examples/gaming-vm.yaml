@@ -1,0 +1,19 @@
+# yaml-language-server: $schema=../schemas/config.schema.json
+# The graphics card is the desktop's until the VM starts, and again when it has ended.
+# docs/gaming-vm.md has the two hook scripts and the lines for the domain's definition.
+
+vms:
+  - { name: games, type: libvirt, domain: win11 }
+
+pciPassthrough:
+  - description: The graphics card, with its sound and USB functions
+    targetVm: games
+    returnToHost: true
+    pciIommuAddAll: true
+    hook: /etc/vhotplug/desktop
+    allow:
+      - address: "0000:01:00.0"
+
+general:
+  api:
+    transports: [unix]

@@ -1,0 +1,23 @@
+import { text } from "node:stream/consumers";
+import { ask } from "./ask.ts";
+import type { Command, Invocation } from "./command.ts";
+
+const ACTIONS = { prepare: "vm_starting", release: "vm_stopped" } as const;
+
+/** Prints nothing, since libvirt can take a hook's output for a domain's XML. */
+async function run(invocation: Invocation): Promise<void> {
+  const { domain, operand } = invocation.values;
+  if (!domain) throw new Error("You must specify --domain");
+  // A domain without a card must start even while the daemon is down.
+  if (!/<hostdev [^>]*type=['"]pci['"]/.test(await text(process.stdin))) return;
+  await ask(invocation, ACTIONS[operand as keyof typeof ACTIONS], { domain });
+}
+
+export const LIBVIRT_HOOK: Command = {
+  name: "hook",
+  summary: "For libvirt's qemu hook: move the cards of the domain whose XML is on standard input",
+  flags: [{ name: "domain", summary: "The domain's name", value: { name: "NAME" } }],
+  operand: { name: "OPERATION", summary: "prepare or release", required: true, choices: Object.keys(ACTIONS) },
+  goal: "move the domain's cards",
+  run,
+};

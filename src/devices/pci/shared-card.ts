@@ -1,0 +1,45 @@
+import { basename } from "node:path";
+import { setTimeout as delay } from "node:timers/promises";
+import { Failure } from "../../common/failure.ts";
+import type { PciDevice } from "../../model/device.ts";
+import type { Handover, HandoverContext } from "../host.ts";
+import { usersOf } from "./card-users.ts";
+import { HostConsole } from "./host-console.ts";
+import { groupMembers, isBridge } from "./reader.ts";
+
+/** A desktop's programs end a moment after its display manager has stopped. */
+const PAUSES_MS = [250, 750, 2000];
+
+/** Adds to a hand-over what a card needs that the host really uses between the runs of its VM. */
+export function withHostUse(inner: Handover<PciDevice>, { openJournal, log }: HandoverContext): Handover<PciDevice> {
+  const hostConsole = new HostConsole(openJournal("host-console"), log);
+  return {
+    sticky: inner.sticky,
+    async take(card, options) {
+      if (options.returnsToHost && !card.bridge) {
+        await requireNoUsers(card);
+        await hostConsole.release(card);
+      }
+      await inner.take(card, options);
+    },
+    async release(card, options) {
+      await inner.release(card, options);
+      await hostConsole.restore(card);
+    },
+  };
+}
+
+/** Looks at the whole group, so that no function loses its driver if another cannot follow. */
+async function requireNoUsers(card: PciDevice): Promise<void> {
+  const group = groupMembers(card.sysPath)
+    .filter((sysPath) => !isBridge(sysPath))
+    .map((sysPath) => ({ sysPath, address: basename(sysPath) }));
+  let users = usersOf(group);
+  for (const pause of PAUSES_MS) {
+    if (users.length === 0) return;
+    await delay(pause);
+    users = usersOf(group);
+  }
+  // Not `in_use`, which is retried without end: each try would stop and start the desktop.
+  if (users.length > 0) throw new Failure("host_error", `${users.join(", ")}; have the rule's hook stop that first`);
+}
