@@ -118,7 +118,12 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const holderNames = (id: string): string[] => vms.holders(id).flatMap((vm) => (vm.removedFromConfig ? [] : vm.name));
   const foreignHolder = (id: string): string | undefined =>
     vms.holders(id).find((vm) => vm.attachmentOf(id)?.ours === false)?.name;
-  const starts = new VmStarts(openJournal("starting-vms"), log, () => triggers.usageChanged());
+  const starts: VmStarts = new VmStarts(
+    openJournal("starting-vms"),
+    log,
+    () => triggers.usageChanged(),
+    (vm) => vms.named(vm)?.refresh(),
+  );
   const planner = new Planner({
     config,
     host,

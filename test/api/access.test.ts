@@ -19,6 +19,7 @@ test("a client that proves nothing gets exactly the Python tool's actions", asyn
     const reply = await client.ask(action, {
       vm: "work",
       tag: "cam",
+      domain: "work",
       nonce: "n",
       verdict: "allow",
       answer: "a",

@@ -47,6 +47,14 @@ function setUp(
   return { control, log, line };
 }
 
+test("with sameSlot a card's functions share a slot, and function 0 gets the ROM", async () => {
+  const options = { rule: { sameSlot: true, romFile: "/a,b.rom" } };
+  const { line } = setUp(["0", "1"].map((n) => view(pciDevice({ address: `0000:01:00.${n}` }), options)));
+  const places = async (request) => (await line(request)).match(/(?<=id=vhp-pci-\d,)\S+/g);
+  expect(await places({ qemuBusPrefix: "rp" })).toEqual(["bus=rp0,addr=0.0,romfile=/a,,b.rom", "bus=rp0,addr=0.1"]);
+  expect(await places({})).toEqual(["addr=1e.0,romfile=/a,,b.rom", "addr=1e.1"]);
+});
+
 test("QEMU gets firmware, cards by selector and then address, tables, and input devices", async () => {
   const views = [
     view(evdevDevice({ sysName: "event2", sysPath: "/sys/devices/a-b/event2" })),

@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { pciDevice } from "../support/devices.ts";
 import { pass, restart, useWorlds } from "./scene.ts";
 
@@ -41,6 +41,18 @@ test("a card that was reserved outlasts a restart of the daemon, and returns if 
   await pass(15_000);
   expect(taken()).toBe(0);
   expect(calls).toEqual(["prepare 0", "unprepare 0"]);
+});
+
+test("a VM whose start nobody has announced yet keeps its card past the timeout", async () => {
+  const { world, card, calls, vm } = await withCard();
+  await world.control.beforeStart("work");
+  vi.spyOn(vm, "hint").mockImplementation(() => {});
+  vm.start([card]);
+  await pass(29_000);
+  expect(world.view(card).state).toBe("waiting");
+  await pass(2000);
+  expect(world.view(card).state).toBe("attached");
+  expect(calls).toEqual(["prepare 0"]);
 });
 
 test("a start that cannot have the whole group fails, and the host keeps all of it", async () => {

@@ -12,6 +12,7 @@ export class VmStarts {
     private readonly journal: Journal<true>,
     private readonly log: Log,
     private readonly changed: () => void,
+    private readonly refresh: (vm: string) => Promise<void> | undefined,
   ) {
     for (const [vm] of journal.entries()) this.startTimeout(vm);
   }
@@ -31,10 +32,12 @@ export class VmStarts {
   startTimeout(vm: string): void {
     if (this.journal.get(vm) === undefined && !this.has(vm)) return;
     clearTimeout(this.timers.get(vm));
-    this.timers.set(
-      vm,
-      setTimeout(() => this.end(vm), START_TIMEOUT_MS),
-    );
+    const timer = setTimeout(async () => {
+      // A large VM can still be starting, which libvirt announces only when it is done.
+      await this.refresh(vm);
+      if (this.timers.get(vm) === timer) this.end(vm);
+    }, START_TIMEOUT_MS);
+    this.timers.set(vm, timer);
   }
 
   end(vm: string): void {
