@@ -55,11 +55,13 @@ test("a VM whose start nobody has announced yet keeps its card past the timeout"
   expect(calls).toEqual(["prepare 0"]);
 });
 
-test("a start that cannot have the whole group fails, and the host keeps all of it", async () => {
+test("a start that cannot have the whole group fails after one try, and the host keeps all of it", async () => {
   const { world, sound, taken, calls } = await withCard();
   world.host.failingTakes.set(sound.id, 100);
-  await expect(world.control.beforeStart("work")).rejects.toThrow("its driver does not let go");
-  await pass(60_000);
+  const record = world.hook;
+  world.hook = (call) => record(call).then(() => new Promise((resolve) => setTimeout(resolve, 1000)));
+  const refused = expect(world.control.beforeStart("work")).rejects.toThrow("its driver does not let go");
+  await Promise.all([refused, pass(60_000)]);
   expect(taken()).toBe(0);
   expect(calls).toEqual(["prepare 0", "unprepare 0"]);
 });

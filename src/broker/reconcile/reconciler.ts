@@ -73,14 +73,14 @@ export class Reconciler {
     const { executor, listener } = this.options;
     // Checked and noted with no await in between, or the other device could come back unnoticed.
     const obstacle = executor.obstacleTo(step);
-    if (obstacle) return this.failed(step, obstacle);
+    if (obstacle) return this.failed(step, group, obstacle);
     if (executor.findsHiddenUse(step, group)) return;
     try {
       await executor.run(step, () => {
         for (const { record } of group) listener.publish(record);
       });
     } catch (error) {
-      return this.failed(step, asFailure(error, "host_error"));
+      return this.failed(step, group, asFailure(error, "host_error"));
     }
     this.succeeded(step, group, progress);
   }
@@ -107,7 +107,7 @@ export class Reconciler {
     }
   }
 
-  private failed({ kind, member }: Step, failure: Failure): void {
+  private failed({ kind, member }: Step, group: DeviceSnapshot[], failure: Failure): void {
     const { snapshots, retries, listener } = this.options;
     const { record, device, target } = member;
     const goal = goalKey(member.plan.goal);
@@ -115,7 +115,9 @@ export class Reconciler {
     // A failure on the way to an abandoned goal says nothing about the new one.
     if (goalKey(snapshots.of(record).plan.goal) !== goal) return;
     const phase = PHASES[kind];
-    retries.add(record, { phase, failure, goal }, device.kind === "pci" || member.purpose().hook !== null);
+    // Each further try would stop and start the desktop.
+    const final = kind === "take" && group.some(({ plan }) => plan.returnsToHost);
+    retries.add(record, { phase, failure, goal, final }, device.kind === "pci" || member.purpose().hook !== null);
     const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;
     const isNews = !isDelay && failure.code !== "device_gone";
     if (target && phase === "enter" && isNews) listener.attachFailed(record, target, failure);

@@ -46,11 +46,15 @@ export class Retries {
     return this.failed.get(record);
   }
 
-  add(record: DeviceRecord, { phase, failure, goal }: Omit<FailedStep, "tries" | "due">, disruptive: boolean): void {
+  add(
+    record: DeviceRecord,
+    { phase, failure, goal, final }: Omit<FailedStep, "tries" | "due">,
+    disruptive: boolean,
+  ): void {
     const earlier = this.failed.get(record);
     const tries = earlier?.phase === phase ? earlier.tries + 1 : 1;
     this.clear(record);
-    this.failed.set(record, { phase, failure, goal, tries, due: false, timer: null });
+    this.failed.set(record, { phase, failure, goal, tries, final, due: false, timer: null });
     const exhausted = disruptive && tries >= MAX_DISRUPTIVE_TRIES && failure.code !== "vm_not_ready";
     const waits = phase === "enter" ? NO_TIMED_RETRY.has(failure.code) || exhausted : failure.code === "unsupported";
     if (!waits || failure instanceof InUseByProgram) this.scheduleRetry(record);

@@ -40,6 +40,5 @@ async function requireNoUsers(card: PciDevice): Promise<void> {
     await delay(pause);
     users = usersOf(group);
   }
-  // Not `in_use`, which is retried without end: each try would stop and start the desktop.
-  if (users.length > 0) throw new Failure("host_error", `${users.join(", ")}; have the rule's hook stop that first`);
+  if (users.length > 0) throw new Failure("in_use", `${users.join(", ")}; have the rule's hook stop that first`);
 }
