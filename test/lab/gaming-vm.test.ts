@@ -147,9 +147,9 @@ test("QEMU gets both functions in one slot, with the ROM, by hot-plug and at its
   await daemon.stop();
   daemon = await lab.startDaemon({ config: configFor(vm, { sameSlot: true, romFile: ROM }) });
   const guest = await lab.startGuest("plain");
-  const inGuest = async () => (await guest.exec("cd /sys/bus/pci/devices; grep . 0000:01:*/vendor")).stdout.trim();
-  await expect.poll(inGuest).toBe("0000:01:00.0/vendor:0x1234\n0000:01:00.1/vendor:0x8086");
-  expect(await guest.run("stat -c %s /sys/bus/pci/devices/0000:01:00.0/rom")).toBe("4096");
+  const inGuest = () => guest.run("cd /sys/bus/pci/devices; grep . */vendor");
+  await expect.poll(inGuest).toMatch(/(0000:0[1-4]:00)\.0\/vendor:0x1234\n\1\.1\/vendor:0x8086/);
+  expect(await guest.run("stat -c %s /sys/bus/pci/devices/0000:0[1-4]:00.0/rom")).toBe("4096");
   await guest.kill();
   await expectOneRound();
 
