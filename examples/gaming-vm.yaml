@@ -14,6 +14,18 @@ pciPassthrough:
     allow:
       - address: "0000:01:00.0"
 
+# Both Ctrl keys move these between the guest and the desktop. See docs/keyboard.md.
+evdevPassthrough:
+  - description: The keyboard and mouse
+    allowedVms: [games]
+    chooseVm: running
+    tag: desk
+    includeUsb: true
+    inputLinux: true
+    allow:
+      - name: Logitech USB Keyboard
+      - name: Logitech USB Optical Mouse
+
 general:
   api:
     transports: [unix]
