@@ -76,9 +76,10 @@ function plug({ world, model, places }, name, choice) {
   for (const [index, device] of make(place).entries()) {
     const shown = ROLES[name]?.[index] ?? name;
     model.plugged.set(shown, device);
-    // A card that comes back while its hook runs keeps that hook's work.
+    // A card that comes back while its hook runs keeps that hook's work, and stays suspended or left alone.
     const last = device.kind === "pci" && [...model.plugs.values()].findLast((note) => note.role === shown);
-    model.plugs.set(device.id, { role: shown, open: last?.open ?? new Set(), pending: 0, losses: 0 });
+    const { open = new Set(), suspended, leftAlone } = last || {};
+    model.plugs.set(device.id, { role: shown, open, suspended, leftAlone, pending: 0, losses: 0 });
     model.permissions.notePlug(device);
     world.plug(device);
   }
