@@ -35,7 +35,7 @@ export interface TriggersOptions {
   executor: Pick<Executor, "unplugged">;
   hookResets: Pick<HookResets, "holdBackPlug" | "holdBackUnplug">;
   retries: Retries;
-  sleep: Pick<Sleep, "intentForNewDevice">;
+  sleep: Pick<Sleep, "pendingSuspension">;
   suspendedCards: Pick<SuspendedCards, "forgetVm">;
   publisher: StatusPublisher;
   log: Log;
@@ -76,7 +76,7 @@ export class Triggers implements HostListener {
       return;
     }
     const { predecessor, carriedOver, workedBeforeSleep } = replugs.notePlug(device);
-    const intent: Intent = { ...FRESH_INTENT, mustChoose: true, ...carriedOver, ...sleep.intentForNewDevice };
+    const intent: Intent = { ...FRESH_INTENT, mustChoose: true, ...carriedOver, ...sleep.pendingSuspension };
     if (device.kind === "usb" && config().usbAuthorization.enable) intent.allowedAtStart = false;
     if (device.kind === "usb" && screenLock.isLocked) {
       // Nobody can answer a prompt at the lock screen, so a keyboard that is back after a sleep must need none.
@@ -133,7 +133,7 @@ export class Triggers implements HostListener {
       const { suspended, suspendedBy } = record.intent;
       // A suspend request is for one run of the VM: callers restart a VM to get its devices back.
       if (startedOrStopped && suspended && suspendedBy !== "sleep" && planner.planOf(record).goal.vm === vm.name) {
-        table.setIntent(record, { suspended: false });
+        table.setIntent(record, { suspended: false, ...this.options.sleep.pendingSuspension });
       }
       if (record.intent.foundIn === vm.name && (startedOrStopped || vm.state === "down")) {
         table.setIntent(record, { foundIn: undefined });

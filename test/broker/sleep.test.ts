@@ -83,3 +83,16 @@ test("nothing is attached once sleep has begun: not a waiting device, and not a 
   await world.control.afterWake();
   expect([world.vm("work").holds(), world.vm("play").holds()]).toEqual([[waiting.id], [plugged.id]]);
 });
+
+test("a suspension that the VM's restart ends during the sleep lasts until the wake", async () => {
+  const world = await open(config);
+  const device = await plug(world, keyboard());
+  await world.control.suspend([device.id]);
+  await sleep(world);
+  world.vm("work").stop();
+  world.vm("work").start();
+  await pass(1000);
+  expect(world.vm("work").holds()).toEqual([]);
+  await world.control.afterWake();
+  expect(world.vm("work").holds()).toEqual([device.id]);
+});

@@ -110,6 +110,11 @@ function listed(run, name) {
   return [view, ...mates].map(({ device }) => device);
 }
 
+/** The daemon lists it, and it is still plugged in. */
+function isSeen(run, name) {
+  return listed(run, name).some(({ id }) => run.world.host.devices.has(id));
+}
+
 function attach(run, name, target) {
   const { model } = run;
   const group = listed(run, name);
@@ -121,7 +126,7 @@ function attach(run, name, target) {
     return { note, before, ticket: run.claim(note.role) };
   });
   // A stick that is not there cannot be told from its twin.
-  if (model.detached.has(TWIN_OF[name]) && listed(run, TWIN_OF[name]).length === 0) {
+  if (model.detached.has(TWIN_OF[name]) && !isSeen(run, TWIN_OF[name])) {
     model.detached.set(TWIN_OF[name], "unknown");
   }
   if (group.length === 0) return;
@@ -149,11 +154,13 @@ function takeOut(run, name, action) {
     return run.claim(model.roleOf(device));
   });
   const twin = TWIN_OF[name];
-  if (twin && !model.detached.has(twin) && listed(run, twin).length === 0) model.detached.set(twin, "unknown");
+  if (twin && !model.detached.has(twin) && !isSeen(run, twin)) model.detached.set(twin, "unknown");
   run.request(
     (control) => control[action](group[0].id),
     (failure) => {
-      const isOut = model.holdersOf(group[0]).length === 0;
+      if (failure?.code === "protected") model.detached.set(name, "unknown");
+      // A VM that has never answered, and that no rule names for the device, is not waited for.
+      const isOut = model.holdersOf(group[0]).every((vm) => vm === model.ownerOf(group[0]) && vm.frozen);
       model.require(failure || !tickets[0]() || isOut, `${action} said ok while a VM had the ${name}`);
     },
   );

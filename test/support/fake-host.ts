@@ -227,6 +227,8 @@ export class FakeHost {
 
   #take({ id }, name) {
     this.taken.set(id, name);
+    // A sealed device gets no drivers, and lifting the seal does not bind them.
+    if (name === "usbfs" && this.guarded) this.unbound.add(id);
     this.authorized.add(id);
     const failures = this.failingTakes.get(id) ?? 0;
     if (failures === 0) return;

@@ -129,7 +129,9 @@ export class Reconciler {
     let isStuck = false;
     for (const member of group) {
       const { record, failedStep, hasArrived } = member;
-      const wasRetried = failedStep?.due && (failedStep.phase === "host" || member.mustBeOffHost);
+      // A card that only comes along with its group has no attach that would clear its failure.
+      const isCompanion = failedStep?.phase === "enter" && !member.target;
+      const wasRetried = failedStep?.due && (failedStep.phase === "host" || member.mustBeOffHost || isCompanion);
       if (wasRetried || (hasArrived && failedStep?.phase !== "host")) retries.clear(record);
       else if (failedStep && !failedStep.due) isStuck = true;
       this.watchForStart(member);

@@ -26,8 +26,8 @@ export class Sleep {
 
   constructor(private readonly options: SleepOptions) {}
 
-  /** What a device that is plugged in now must add to its intent. */
-  get intentForNewDevice(): Partial<Intent> {
+  /** What a device must add to its intent if it is plugged in now, or another suspension of it ends. */
+  get pendingSuspension(): Partial<Intent> {
     return this.hasBegun ? ASLEEP : {};
   }
 
