@@ -10,6 +10,7 @@ const ON_HOST = ["uio_pci_generic", "e1000"];
 const ON_VFIO = ["vfio-pci", "vfio-pci"];
 /** Both calls must find both functions on their host drivers. */
 const ONE_ROUND = ["prepare", "unprepare"].map((action) => [action, ...ON_HOST].join(" "));
+const IN_ONE_SLOT = /(0000:0[1-4]:00)\.0\/vendor:0x1234\n\1\.1\/vendor:0x8086/;
 /** What a guest writes to the `pc` machine's ACPI register to switch itself off. */
 const POWER_OFF = "o /h 0x604 0x2000";
 
@@ -123,6 +124,14 @@ test("a start fails with the name of the program that has the card open, and doc
   await program.kill();
 });
 
+test("a card that libvirt manages too, as virt-manager adds it, comes back as well", async () => {
+  await lab.run(`sed -i "s/managed='no'/managed='yes'/" /run/lab/games.xml; virsh define /run/lab/games.xml`);
+  await domain.virsh("start");
+  await expectAttached();
+  await domain.virsh("destroy");
+  await expectOneRound();
+});
+
 test("the virtual consoles leave a frame buffer and come back", async () => {
   const contents = `
     import { HostConsole } from "./src/devices/pci/host-console.ts";
@@ -148,8 +157,12 @@ test("QEMU gets both functions in one slot, with the ROM, by hot-plug and at its
   daemon = await lab.startDaemon({ config: configFor(vm, { sameSlot: true, romFile: ROM }) });
   const guest = await lab.startGuest("plain");
   const inGuest = () => guest.run("cd /sys/bus/pci/devices; grep . */vendor");
-  await expect.poll(inGuest).toMatch(/(0000:0[1-4]:00)\.0\/vendor:0x1234\n\1\.1\/vendor:0x8086/);
+  await expect.poll(inGuest).toMatch(IN_ONE_SLOT);
   expect(await guest.run("stat -c %s /sys/bus/pci/devices/0000:0[1-4]:00.0/rom")).toBe("4096");
+  await lab.run(`vhotplugcli -t unix pci detach --address ${card[0].address}`);
+  expect(await guest.devices()).toEqual([]);
+  await lab.run(`vhotplugcli -t unix pci attach --address ${card[0].address}`);
+  await expect.poll(inGuest).toMatch(IN_ONE_SLOT);
   await guest.kill();
   await expectOneRound();
 
