@@ -48,7 +48,9 @@ export class Model {
 
   /** The VM that has it although the daemon did not put it there. */
   ownerOf(device) {
-    return this.holdersOf(device).find((vm) => vm.entries.some((entry) => entry.device === device && !entry.ours));
+    return this.holdersOf(device).find((vm) =>
+      vm.entries.some((entry) => entry.device === device && !entry.ours && !entry.closed),
+    );
   }
 
   /** The devices that share its IOMMU group or its disk, without itself. */

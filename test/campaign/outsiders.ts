@@ -75,6 +75,8 @@ async function startVmWithOwn(run, name, role) {
   if (!device || !isIdle(model, device) || !isNoticed(run, name)) return;
   machine.stop();
   machine.running = true;
+  // Its guest configures the device, which takes it from the host's drivers under every hypervisor.
+  if (device.kind === "usb") world.host.unbound.add(device.id);
   machine.addByHand(device);
   Object.assign(model.plugs.get(device.id), { wasOwn: true, lostDriversElsewhere: true });
   await run.clock.tickAsync(NOTICE_MS);
