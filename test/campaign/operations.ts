@@ -175,7 +175,7 @@ function suspend(run) {
   run.request(
     (control) => control.suspend(control.devices().map(({ device }) => device.id)),
     (failure) => {
-      if (failure || !ticket() || model.policy !== policy || run.world.runtimeDirFull) return;
+      if (failure || !ticket() || model.policy !== policy || run.world.host.runtimeDirFull) return;
       for (const [device, vm] of holders) {
         if (vm && vm.name === run.world.view(device)?.target) model.plugs.get(device.id).suspendedIn = vm;
       }
@@ -193,7 +193,7 @@ function sleep(run) {
   if (!run.isServing || model.isAsleep) return;
   model.isAsleep = true;
   // A request that is under way may still bring a device in, and a suspension that cannot be written may be lost.
-  const isCalm = run.openRequests === 0 && !world.runtimeDirFull;
+  const isCalm = run.openRequests === 0 && !world.host.runtimeDirFull;
   for (const { device, state } of world.control.devices()) {
     const isStill = state === "attached" || state === "waiting";
     const isOurs = !model.plugs.get(device.id).wasOwn && world.view(device).target !== null;
@@ -204,7 +204,7 @@ function sleep(run) {
 
 function fillRuntimeDir(run, isFull) {
   run.hadFaults = true;
-  run.world.runtimeDirFull = isFull;
+  run.world.host.runtimeDirFull = isFull;
   if (isFull) run.model.lostJournalWrites = true;
 }
 

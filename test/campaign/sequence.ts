@@ -171,7 +171,7 @@ class Run {
   async #quieten() {
     const { world, model } = this;
     this.failingHooks = 0;
-    world.runtimeDirFull = false;
+    world.host.runtimeDirFull = false;
     for (const note of model.plugs.values()) note.quitProgram?.();
     this.wake();
     world.host.failingTakes.clear();

@@ -15,6 +15,8 @@ export class FakeHost {
   /** By device id: the hand-over that has it. */
   taken = new Map();
   guarded = false;
+  /** No journal can be written. */
+  runtimeDirFull = false;
   resets = [];
   /** By device id: how many of its next takes fail. */
   failingTakes = new Map();
@@ -225,7 +227,9 @@ export class FakeHost {
     };
   }
 
-  #take({ id }, name) {
+  #take({ id, kind }, name) {
+    // Taking a disk is no more than a note in a journal.
+    if (kind === "block" && this.runtimeDirFull) throw new Failure("state_error", "no space left in runtimeDir");
     this.taken.set(id, name);
     // A sealed device gets no drivers, and lifting the seal does not bind them.
     if (name === "usbfs" && this.guarded) this.unbound.add(id);

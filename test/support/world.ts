@@ -36,8 +36,6 @@ class World {
   /** Stands in for every hook program. */
   hook = async (_call) => {};
   diskFull = false;
-  /** No journal can be written. */
-  runtimeDirFull = false;
   /** The stored files' contents, by store. */
   files = {};
   sleptMs = 0;
@@ -142,7 +140,7 @@ class World {
   #journal(name, isAlive) {
     const journal = this.openJournal(name);
     const write = (change) => {
-      if (this.runtimeDirFull) throw new Failure("state_error", "no space left in runtimeDir");
+      if (this.host.runtimeDirFull) throw new Failure("state_error", "no space left in runtimeDir");
       if (isAlive()) change();
     };
     return {
