@@ -1,4 +1,4 @@
-// `npm run bench`: prints the table in docs/performance.md, which also describes the method.
+// `npm run bench`: prints the table in docs/contributing/performance.md, which also describes the method.
 import { symlinkSync } from "node:fs";
 import { availableParallelism, cpus, loadavg } from "node:os";
 import { join } from "node:path";

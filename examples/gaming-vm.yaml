@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../schemas/config.schema.json
 # The graphics card is the desktop's until the VM starts, and again when it has ended.
-# docs/gaming-vm.md has the two hook scripts and the lines for the domain's definition.
+# docs/reference/gaming-vm.md has the two hook scripts and the lines for the domain's definition.
 
 vms:
   - { name: games, type: libvirt, domain: win11 }
@@ -14,7 +14,7 @@ pciPassthrough:
     allow:
       - address: "0000:01:00.0"
 
-# Both Ctrl keys move these between the guest and the desktop. See docs/keyboard.md.
+# Both Ctrl keys move these between the guest and the desktop. See docs/reference/keyboard.md.
 evdevPassthrough:
   - description: The keyboard and mouse
     allowedVms: [games]

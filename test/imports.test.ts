@@ -1,4 +1,5 @@
-// The order of the folders in src/, which docs/architecture.md explains. Type imports and lazy imports count too.
+// The order of the folders in src/, which docs/contributing/architecture.md explains.
+// Type imports and lazy imports count too.
 import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";

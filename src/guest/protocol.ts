@@ -1,4 +1,4 @@
-// What the host and the agent say on a connection: one request and one reply. docs/usbip.md describes it.
+// What the host and the agent say on a connection: one request and one reply. docs/reference/usbip.md describes it.
 
 const NAME = "vhotplug-usbip";
 export const VERSION = 1;

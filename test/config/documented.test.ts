@@ -28,7 +28,7 @@ function withVms(config: string): string {
 
 test("the README and the manual show configs", () => {
   expect(configs.map(([place]) => place?.split(":")[0])).toEqual(
-    expect.arrayContaining(["README.md", "docs/rules.md"]),
+    expect.arrayContaining(["README.md", "docs/reference/rules.md"]),
   );
 });
 

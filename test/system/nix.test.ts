@@ -1,4 +1,4 @@
-// What Nix can tell without nixpkgs. docs/installation.md says what that leaves out.
+// What Nix can tell without nixpkgs. docs/reference/installation.md says what that leaves out.
 import { execFileSync } from "node:child_process";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";

@@ -1,4 +1,4 @@
-// Everything that a lab test needs. docs/lab.md is the manual.
+// Everything that a lab test needs. docs/contributing/lab.md is the manual.
 //
 //   const lab = useLab();                  // reset after each case; *.xen.test.ts gets Xen
 //
