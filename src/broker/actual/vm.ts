@@ -10,6 +10,7 @@ import { Attachments } from "./attachments.ts";
 import { DeadEntries } from "./dead-entries.ts";
 import { KernelCheck, type KernelCheckEnvironment, type LostEntry } from "./kernel-check.ts";
 import { RefreshTimer } from "./refresh-timer.ts";
+import { VmState } from "./vm-state.ts";
 
 export interface VmChange {
   previous: VmView["state"];
@@ -19,13 +20,13 @@ export interface VmChange {
   freed: boolean;
   /** This is another run of the VM than the last one that was seen. */
   restarted?: boolean;
-  /** The ids of the devices that it held at the last look and holds no more. */
+  /** The ids of the devices that have left it since the last refresh. */
   left?: readonly string[];
 }
 
 export interface VmEnvironment extends KernelCheckEnvironment {
   openBackend(config: VmConfig, changed: () => void): Promise<Backend>;
-  /** Why a VM that seems to be down may only not have been found. */
+  /** What looks wrong with the address of a VM that seems to be down, or null. */
   mistakeInAddress?(config: VmConfig): Promise<string | null>;
   presentDevices(): Device[];
   /** Stores the id of the VM's run. True if it replaces another. */
@@ -38,9 +39,7 @@ export interface VmEnvironment extends KernelCheckEnvironment {
 
 /** One VM as the broker knows it: whether it answers, and what it held when it last did. */
 export class Vm {
-  private currentState: VmView["state"] = "unknown";
-  /** It has answered at least once, if only by being down. */
-  private answered = false;
+  private readonly status = new VmState();
   private readonly attachments = new Attachments();
   private readonly deadEntries: DeadEntries;
   private removed = true;
@@ -49,8 +48,6 @@ export class Vm {
   private readonly queue = new SerialQueue(() => this.query());
   private readonly kernel: KernelCheck;
   private lastRun: VmRun | undefined;
-  private lastFailure: Failure | null = null;
-  private addressMistake: string | null = null;
   private hinted = false;
   private readonly timer = new RefreshTimer(() => void this.refresh());
   private closed = false;
@@ -80,7 +77,7 @@ export class Vm {
   }
 
   get state(): VmView["state"] {
-    return this.currentState;
+    return this.status.value;
   }
 
   get run(): VmRun | undefined {
@@ -93,16 +90,12 @@ export class Vm {
   }
 
   get isStarting(): boolean {
-    return this.state === "unresponsive" && this.lastFailure?.code === "vm_not_ready";
+    return this.status.isStarting;
   }
 
   /** A phrase about its state. */
   get reason(): string {
-    if (this.isStarting) return `${this.name} is starting: ${this.lastFailure?.message}`;
-    if (this.state === "unresponsive") return `${this.name} does not answer: ${this.lastFailure?.message}`;
-    if (this.state === "down" && this.addressMistake) return `${this.name} is not running: ${this.addressMistake}`;
-    const phrases = { unknown: "has not answered yet", running: "is running", down: "is not running" };
-    return `${this.name} ${phrases[this.state]}`;
+    return this.status.reason(this.name);
   }
 
   get warnings(): string[] {
@@ -115,8 +108,7 @@ export class Vm {
 
   /** Why nothing can be asked of it now, or null. */
   obstacle(): Failure | null {
-    if (this.state === "running") return null;
-    return new Failure(this.state === "down" ? "vm_down" : "vm_unresponsive", this.reason);
+    return this.status.obstacle(this.name);
   }
 
   attachmentOf(deviceId: string): Attachment | undefined {
@@ -129,7 +121,7 @@ export class Vm {
 
   /** It has failed to answer since the daemon started, and the kernel does not rule out that it has the device. */
   mayHoldUnasked(device: Device): boolean {
-    return !this.answered && this.state === "unresponsive" && this.kernel.mayBeInSomeVm(device);
+    return this.status.hasNeverAnswered && this.kernel.mayBeInSomeVm(device);
   }
 
   /** Null until its back end is open. */
@@ -188,7 +180,7 @@ export class Vm {
     });
   }
 
-  /** `isWanted` is asked at the last moment, since the call may have been queued for a long time. */
+  /** `isWanted` is checked just before the hypervisor is called, since the call may have been queued for long. */
   attach(device: Device, options: AttachOptions, isWanted: () => boolean): Promise<void> {
     return this.whileRunning(async (backend) => {
       if (!isWanted()) throw new Failure("superseded", `${device.label} is no longer meant for ${this.name}`);
@@ -256,7 +248,7 @@ export class Vm {
       return failure;
     }
     const previous = this.state;
-    this.markUnresponsive(failure);
+    this.status.markUnresponsive(failure);
     this.report({ previous, freed: false });
     return failure;
   }
@@ -282,20 +274,20 @@ export class Vm {
       if (isOutdated()) return;
       const failure = asFailure(error);
       if (failure.code === "vm_down") this.accept(null);
-      else this.markUnresponsive(failure);
+      else this.status.markUnresponsive(failure);
     }
     if (this.state === "down") await this.lookForMistake(previous);
-    else this.addressMistake = null;
+    else this.status.addressMistake = null;
     const removedAny = this.state === "running" && (await this.removeDeadEntries(lost));
     if (this.state === "unresponsive") this.forgetClosed();
     const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
     this.report({ previous, freed: removedAny || this.attachments.size < before.length, restarted, left });
   }
 
-  /** A VM that has just been running was found, so its address is right. */
+  /** Checks the address of a VM that seems to be down. If it was running until now, its address is right. */
   private async lookForMistake(previous: VmView["state"]): Promise<void> {
-    if (previous === "running" || (previous === "down" && this.addressMistake === null)) return;
-    this.addressMistake = (await this.environment.mistakeInAddress?.(this.config)) ?? null;
+    if (previous === "running" || (previous === "down" && this.status.addressMistake === null)) return;
+    this.status.addressMistake = (await this.environment.mistakeInAddress?.(this.config)) ?? null;
   }
 
   private isNewRun(run: VmRun | undefined): boolean {
@@ -325,22 +317,16 @@ export class Vm {
   }
 
   private accept(attachments: Attachment[] | null): void {
-    this.currentState = attachments ? "running" : "down";
+    this.status.markAnswered(attachments ? "running" : "down");
     this.attachments.replace(attachments ?? []);
     if (!attachments) this.deadEntries.vmStopped();
-    this.answered = true;
-  }
-
-  private markUnresponsive(failure: Failure): void {
-    this.currentState = "unresponsive";
-    this.lastFailure = failure;
   }
 
   /** True when it removed any. */
   private async removeDeadEntries(lost: readonly LostEntry[] = []): Promise<boolean> {
     const before = this.attachments.size;
     const failure = await this.deadEntries.remove(lost);
-    if (failure) this.markUnresponsive(failure);
+    if (failure) this.status.markUnresponsive(failure);
     return this.attachments.size < before;
   }
 
