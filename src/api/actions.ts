@@ -30,7 +30,7 @@ type Action<A extends ActionName> = [
   reach?: "host",
 ];
 
-const ACTIONS: { [A in ActionName]: Action<A> } = {
+export const ACTIONS: { [A in ActionName]: Action<A> } = {
   enable_notifications: ["listen", (call, { all }) => call.subscribe(all ?? false)],
 
   usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],

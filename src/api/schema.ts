@@ -44,7 +44,7 @@ const reach = {
   permanent: flag("whether to remember the answer"),
 };
 
-const REQUESTS = {
+export const REQUESTS = {
   enable_notifications: Type.Object({ all: flag("whether to get the events that the Python tool lacks") }),
   usb_list: Type.Object(filter),
   usb_attach: Type.Object({ ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
@@ -100,6 +100,52 @@ const REQUESTS = {
 
 export type ActionName = keyof typeof REQUESTS;
 
+const LIST = "Lists the devices that a rule or an answer gives to a VM";
+const ATTACH = "Gives a device to a VM";
+const DETACH = "Keeps a device out of every VM until an attach";
+const RELEASE = "Gives a device back to its host driver";
+const SUSPEND = "Takes devices out before the host sleeps";
+const RESUME = "Brings back all that the user has not detached";
+const START_HOOK = "Moves a domain's cards, for libvirt's hook";
+
+/** For the published schema and the manual's table, where actions with the same summary share a row. */
+export const SUMMARIES: Record<ActionName, string> = {
+  enable_notifications: "Subscribes to events",
+  usb_list: LIST,
+  usb_attach: ATTACH,
+  usb_detach: DETACH,
+  usb_release: RELEASE,
+  usb_suspend: SUSPEND,
+  usb_resume: RESUME,
+  usb_reset: "Resets a device, unless the host uses a disk on it",
+  usb_inspect: "Describes a device and its risk",
+  usb_allow: "Lets in a device that no rule covers",
+  usb_block: "Blocks a device that no rule covers",
+  usb_response: "Answers a prompt",
+  pci_list: LIST,
+  pci_attach: ATTACH,
+  pci_detach: DETACH,
+  pci_release: RELEASE,
+  pci_suspend: SUSPEND,
+  pci_resume: RESUME,
+  evdev_list: LIST,
+  evdev_attach: ATTACH,
+  evdev_detach: DETACH,
+  block_list: LIST,
+  block_attach: ATTACH,
+  block_detach: DETACH,
+  switch: "Moves every device of a tag",
+  vmm_args: "Returns the arguments for a VM's start",
+  vm_starting: START_HOOK,
+  vm_stopped: START_HOOK,
+  status: "Returns all devices, VMs and prompts",
+  reload: "Reads the config again",
+  answers_list: "Lists remembered answers and loans",
+  answers_delete: "Forgets a remembered answer",
+  pause_protection: "Lets in the devices that would get a prompt",
+  console_link: "Returns the console's link",
+};
+
 /** The fields of one action. */
 export type Fields<A extends ActionName> = Static<(typeof REQUESTS)[A]>;
 
@@ -108,10 +154,10 @@ export type Envelope = Static<typeof envelope>;
 
 export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName] & Envelope;
 
-function anyAction(options: object): object {
+function anyAction(optionsOf: (action: ActionName) => object): object {
   const oneOf = Object.entries(REQUESTS).map(([action, schema]) => ({
     ...schema,
-    ...options,
+    ...optionsOf(action as ActionName),
     properties: { action: { const: action }, ...schema.properties },
   }));
   return { type: "object", required: ["action"], oneOf };
@@ -122,14 +168,14 @@ export const published: Record<string, object> = {
     $schema: "http://json-schema.org/draft-07/schema#",
     title: "A request to vhotplug",
     ...envelope,
-    ...anyAction({}),
+    ...anyAction((action) => ({ title: SUMMARIES[action] })),
   },
 };
 
 export const validators: Record<string, object> = {
   validateEnvelope: envelope,
   // Fields that an action does not have are removed, so that no handler can read an unchecked one.
-  validateFields: { ...anyAction({ additionalProperties: false }), discriminator: { propertyName: "action" } },
+  validateFields: { ...anyAction(() => ({ additionalProperties: false })), discriminator: { propertyName: "action" } },
 };
 
 export const ajvOptions: Options = {
