@@ -53,8 +53,8 @@ beforeAll(async () => {
   await lab.writeFile(CALLS, "");
   await writeRom();
 
-  const manual = readFileSync(new URL("../../docs/reference/gaming-vm.md", import.meta.url), "utf8");
-  const script = /#!\/bin\/sh\n +case \$2.*?esac\n/s.exec(manual)[0];
+  const manual = readFileSync(new URL("../../docs/guides/gaming-vm.md", import.meta.url), "utf8");
+  const script = /#!\/bin\/sh\ncase \$2.*?esac\n/s.exec(manual)[0];
   await lab.writeFile(LIBVIRT_HOOK, script, 0o755);
   await startLibvirtd(lab);
   domain = await defineDomain(lab, "games");
