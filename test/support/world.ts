@@ -8,8 +8,6 @@ import { FakeHost } from "./fake-host.ts";
 import { FakeVm } from "./fake-vm.ts";
 import { memoryJournals, memoryLog } from "./memory.ts";
 
-const never = new Promise(() => {});
-
 export async function toConfig(object) {
   return object.policy ? object : (await parseConfig(JSON.stringify(object), "config.json")).config;
 }
@@ -82,7 +80,8 @@ class World {
     const isAlive = () => this.#broker === broker;
     const pace = async () => {
       await this.#options.pace?.();
-      if (!isAlive()) await never;
+      // A promise shared between calls would keep every dead broker that waits for it in memory.
+      if (!isAlive()) await new Promise(() => {});
     };
     const broker = new Broker({
       config: this.config,
