@@ -1,4 +1,5 @@
 import { Failure } from "../../src/common/failure.ts";
+import { MultiMap } from "../../src/common/multi-map.ts";
 
 const STICKY = { usbfs: false, usbip: false, plain: false, vfio: true, pciback: true };
 
@@ -36,12 +37,15 @@ export class FakeHost {
   #guardProblem = null;
   #guardChanged = () => {};
   #reported = new Set();
-  #useWatches = new Set();
+  /** The ids of the devices that came or went since the last report. */
+  #unreported = new Set();
+  #useWatches = new MultiMap();
   #awaitedDisks = new Set();
   #lastPid = 1000;
 
   plug(device) {
     this.devices.set(device.id, device);
+    this.#unreported.add(device.id);
     if (!this.guarded) this.authorized.add(device.id);
     this.report();
     return device;
@@ -49,6 +53,7 @@ export class FakeHost {
 
   unplug({ id }) {
     for (const table of [this.devices, this.authorized, this.protections, this.unbound]) table.delete(id);
+    this.#unreported.add(id);
     this.report();
   }
 
@@ -102,7 +107,7 @@ export class FakeHost {
 
   /** A process has closed the device, or a driver has bound to it. */
   useChanged(id) {
-    for (const watch of this.#useWatches) if (watch.id === id) watch.changed();
+    for (const watch of this.#useWatches.get(id)) watch.changed();
     // The real host polls a disk that waits for a program.
     if (this.#awaitedDisks.delete(id)) this.#listener?.usageChanged();
   }
@@ -140,20 +145,18 @@ export class FakeHost {
   /** Tells the daemon what it has not heard yet. Across ports, udev may report a plug before an earlier unplug. */
   report({ plugsFirst = false } = {}) {
     if (this.deaf || !this.#listener) return;
-    if (plugsFirst) this.#reportPlugs();
-    for (const id of this.#reported) {
-      if (this.devices.has(id)) continue;
-      this.#reported.delete(id);
-      this.#listener.gone(id);
-    }
-    this.#reportPlugs();
+    const ids = [...this.#unreported];
+    this.#unreported.clear();
+    if (plugsFirst) this.#reportPlugs(ids);
+    for (const id of ids) if (!this.devices.has(id) && this.#reported.delete(id)) this.#listener.gone(id);
+    this.#reportPlugs(ids);
   }
 
-  #reportPlugs() {
-    for (const device of this.devices.values()) {
-      if (this.#reported.has(device.id)) continue;
-      this.#reported.add(device.id);
-      this.#listener.present(device);
+  #reportPlugs(ids) {
+    for (const id of ids) {
+      if (!this.devices.has(id) || this.#reported.has(id)) continue;
+      this.#reported.add(id);
+      this.#listener.present(this.devices.get(id));
     }
   }
 
@@ -180,6 +183,7 @@ export class FakeHost {
       start: async (listener) => {
         this.#listener = listener;
         this.#reported = new Set(this.devices.keys());
+        this.#unreported.clear();
         return [...this.devices.values()];
       },
       isPresent: ({ id }) => this.devices.has(id),
@@ -213,9 +217,9 @@ export class FakeHost {
       },
       inspect: (device) => this.#inspect(device),
       watchUse: ({ id }, changed) => {
-        const watch = { id, changed };
-        this.#useWatches.add(watch);
-        return () => this.#useWatches.delete(watch);
+        const watch = { changed };
+        this.#useWatches.add(id, watch);
+        return () => this.#useWatches.delete(id, watch);
       },
       bindUsbDrivers: step("bind", ({ id }) => this.#openers(id).length === 0 && this.unbound.delete(id)),
       unbindUsbDrivers: step("unbind", ({ id }) => this.unbound.add(id)),

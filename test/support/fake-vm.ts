@@ -1,4 +1,5 @@
 import { Failure } from "../../src/common/failure.ts";
+import { MultiMap } from "../../src/common/multi-map.ts";
 
 const HANDOVERS = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
 
@@ -8,8 +9,6 @@ export class FakeVm {
   frozen = false;
   /** How long a call waits for a frozen VM. */
   timeoutMs = 200;
-  /** `{ handle, device, ours, options }` for each thing that it holds, dead ones too. */
-  entries = [];
   capacity = Number.POSITIVE_INFINITY;
   /** The failures that its next attaches end in. */
   refusals = [];
@@ -27,6 +26,8 @@ export class FakeVm {
   onAttachRequest = (_device) => {};
   #host;
   #process;
+  #byHandle = new Map();
+  #byDeviceId = new MultiMap();
   #watchers = new Set();
   #backlog = [];
   #handles = 0;
@@ -35,12 +36,17 @@ export class FakeVm {
   constructor(name, host) {
     this.name = name;
     this.#host = host;
-    const has = (id) => this.holds().includes(id);
+    const has = (id) => this.#isPlugged(id) && this.#byDeviceId.get(id).some(({ closed }) => !closed);
     const claims = (id) => has(id) && this.guestIsUp && host.unbound.has(id);
     this.#process = host.addProcess({ program: name, has, claims });
   }
 
   #isPlugged = (id) => this.#host.devices.has(id);
+
+  /** `{ handle, device, ours, options }` for each thing that it holds, dead ones too. */
+  get entries() {
+    return [...this.#byHandle.values()];
+  }
 
   /** `devices` are on its command line. */
   start(devices = []) {
@@ -53,7 +59,8 @@ export class FakeVm {
   /** As if killed: its USB devices are left without drivers. */
   stop() {
     const held = this.holds();
-    Object.assign(this, { running: false, frozen: false, entries: [] });
+    Object.assign(this, { running: false, frozen: false });
+    for (const entry of this.entries) this.#remove(entry);
     this.#boots++;
     this.#drain();
     for (const id of held) this.#host.useChanged(id);
@@ -75,7 +82,7 @@ export class FakeVm {
     return () => {
       if (this.running) return;
       this.running = true;
-      this.entries = entries.map((entry) => ({ ...entry, closed: entry.device.kind === "usb" }));
+      for (const entry of entries) this.#insert({ ...entry, closed: entry.device.kind === "usb" });
       this.hint();
     };
   }
@@ -165,9 +172,19 @@ export class FakeVm {
 
   #add(device, ours, options = {}) {
     const entry = { handle: `entry-${++this.#handles}`, device, ours, options };
-    this.entries.push(entry);
+    this.#insert(entry);
     if (device.kind === "usb" && !this.leavesDriversAlone) this.#host.unbound.add(device.id);
     return entry;
+  }
+
+  #insert(entry) {
+    this.#byHandle.set(entry.handle, entry);
+    this.#byDeviceId.add(entry.device.id, entry);
+  }
+
+  #remove(entry) {
+    this.#byHandle.delete(entry.handle);
+    this.#byDeviceId.delete(entry.device.id, entry);
   }
 
   #letGo(device) {
@@ -176,9 +193,10 @@ export class FakeVm {
   }
 
   #list(present) {
+    const presentIds = new Set(present.map(({ id }) => id));
     return this.entries
       .map(({ handle, device, ours, options }) => {
-        const isLive = this.#isPlugged(device.id) && present.some(({ id }) => id === device.id);
+        const isLive = this.#isPlugged(device.id) && presentIds.has(device.id);
         const writable = device.kind === "block" && !options.readOnly;
         return { handle, kind: device.kind, deviceId: isLive ? device.id : null, ours, writable };
       })
@@ -188,17 +206,17 @@ export class FakeVm {
   #attach(device, options) {
     if (!this.#isPlugged(device.id)) throw new Failure("device_gone", "it was unplugged");
     if (this.refusals.length > 0) throw this.refusals.shift();
-    if (this.entries.length >= this.capacity) throw new Failure("no_free_port", `${this.name} has no free port`);
+    if (this.#byHandle.size >= this.capacity) throw new Failure("no_free_port", `${this.name} has no free port`);
     this.observe("attach", device);
     return { handle: this.#add(device, true, options).handle, kind: device.kind, deviceId: device.id, ours: true };
   }
 
   #detach({ handle }) {
-    const entry = this.entries.find((candidate) => candidate.handle === handle);
+    const entry = this.#byHandle.get(handle);
     if (!entry) return;
     if (this.stubborn && entry.device.kind === "pci") throw new Failure("vm_refused", "the guest has not let go");
     this.observe("detach", entry.device);
-    this.entries = this.entries.filter((other) => other !== entry);
+    this.#remove(entry);
     if (!entry.closed) this.#letGo(entry.device);
   }
 }
