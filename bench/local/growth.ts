@@ -56,7 +56,7 @@ export async function measureGrowth(): Promise<Row[]> {
       }
       await until("the detaches", () => qemu.machine.holds().length === 0);
       // These records are the stand-ins' own.
-      for (const record of [qemu.commands, world.events, world.log.lines]) record.length = 0;
+      for (const record of [qemu.commands, world.events, world.log.lines, world.host.probes]) record.length = 0;
     }
     await until("the monitor to be left", () => qemu.clients.length === 0);
     return usage();

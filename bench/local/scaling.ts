@@ -53,7 +53,7 @@ async function timeRequests(devices: number): Promise<Times> {
       "One plug": await timed(() => world.plug(extra), devices + 1),
     });
     world.unplug(extra);
-    for (const record of [world.events, world.log.lines]) record.length = 0;
+    for (const record of [world.events, world.log.lines, world.host.probes]) record.length = 0;
   }
   world.close();
   return Object.fromEntries(Object.keys(LIMITS).map((name) => [name, median(rounds.map((times) => times[name]))]));
