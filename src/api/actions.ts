@@ -79,7 +79,7 @@ export async function dispatch(call: Call, request: Request): Promise<object> {
   const [permission, run, reach] = ACTIONS[request.action] as Action<ActionName>;
   requirePermission(call, request.action, [permission].flat());
   if (reach === "host" && call.access.onlyVm !== undefined) {
-    throw new Failure("permission_denied", `${request.action} is not for a guest with ownDevicesOnly`);
+    throw new Failure("permission_denied", `${request.action} is not allowed for a guest with ownDevicesOnly`);
   }
   return (await run(call, request)) ?? {};
 }

@@ -32,7 +32,10 @@ export function visibleDevices({ control, access }: Call): DeviceView[] {
 export function requirePermission({ access, clientName }: Call, what: string, anyOf: readonly Permission[]): void {
   if (anyOf.some((permission) => access.permissions.includes(permission))) return;
   const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${clientName} lacks`;
-  throw new Failure("permission_denied", `${message}; use root, the socket's group, the token or a grant`);
+  throw new Failure(
+    "permission_denied",
+    `${message}; run as root, join the socket's group, send the token, or grant it in general.api.grants`,
+  );
 }
 
 /** Does something that changes the world, and logs who asked for it. `what` follows "asks to". */

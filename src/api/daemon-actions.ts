@@ -69,7 +69,7 @@ export function respond(call: Call, fields: Fields<"usb_response">): Promise<voi
   const answer = answerOf(fields.verdict, fields);
   requireVm(call, answer.vm, "unknown_vm");
   const prompt = call.control.prompts().find(({ nonce }) => nonce === fields.nonce);
-  const what = describe(answer, prompt?.device.label ?? "a device that is not asked about");
+  const what = describe(answer, prompt?.device.label ?? "a device that has no prompt");
   return perform(call, what, () => call.control.respond(fields.nonce, answer));
 }
 

@@ -17,7 +17,8 @@ export function attachOrLend(call: Call, fields: Fields<"usb_attach">): Promise<
   const permanent = fields.permanent ?? false;
   if (permanent) {
     requirePermission(call, "a permanent loan", MAY_LEND);
-    if (onlyVm !== undefined) throw new Failure("permission_denied", "a loan is not for a guest with ownDevicesOnly");
+    if (onlyVm !== undefined)
+      throw new Failure("permission_denied", "a loan is not allowed for a guest with ownDevicesOnly");
   }
   const views = onlyVm === undefined ? select(call, "usb", fields) : [];
   if (permanent) views.forEach(requireLastingChoice);
@@ -35,7 +36,7 @@ export function attachOrLend(call: Call, fields: Fields<"usb_attach">): Promise<
   if (current !== undefined || !isLendable(view)) return attach(call, "usb", fields);
   const vms = listNames(call.control.vms().map(({ name }) => name)) || "there is none yet";
   const fix = mayLend ? `to lend it, name a VM (${vms})` : `a loan needs the permission "${MAY_LEND.join('" or "')}"`;
-  throw new Failure("no_rule", `${device.label} is not for any VM, because ${verdict.reason}; ${fix}`);
+  throw new Failure("no_rule", `${device.label} cannot go to a VM, because ${verdict.reason}; ${fix}`);
 }
 
 /** A rule is permanent by itself, unless it asks for the VM at every plug. */

@@ -30,7 +30,7 @@ export function dropIdleVms(file: Unchecked, places: Places): GuestLimits[] {
       places.warn(
         vm,
         null,
-        `the VM ${quote(vm.name)} is switched off, but counts while a rule names it; switch off the rule too`,
+        `the VM ${quote(vm.name)} is switched off, but stays in use because a rule names it; switch off the rule too`,
       );
     } else if (isOff) {
       // A hole keeps the places of the other items.

@@ -137,7 +137,7 @@ class Coverage {
   shadowOver({ clauses }: AnySelector, eligible: (fields: Fields) => boolean = () => true): string | null {
     const covers = clauses.map(({ fields }) => this.find(fields, eligible)?.name);
     if (covers.length === 0 || covers.includes(undefined)) return null;
-    return `is shadowed by ${[...new Set(covers)].join(" and ")}, which gets all of its devices first; reorder or remove one`;
+    return `is shadowed by ${[...new Set(covers)].join(" and ")}, which always matches first; reorder or remove one`;
   }
 
   private find(fields: Fields, eligible: (fields: Fields) => boolean): AnySelector | undefined {

@@ -30,7 +30,7 @@ export function checkSettings(file: ConfigFile, places: Places): void {
     places.warn(
       authorization,
       "holdWhileLocked",
-      "holdWhileLocked holds nothing until usbAuthorization.enable is true",
+      "holdWhileLocked has no effect until usbAuthorization.enable is true",
     );
   } else if (authorization?.holdWhileLocked && !authorization.exemptWhileLocked?.length) {
     const message =

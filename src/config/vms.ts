@@ -133,7 +133,7 @@ export class VmChecks {
     const { launchSyntax, toleratesOtherKinds, supportsGuestReset } = hypervisorOf(vm);
     if (kind === "acpi" ? !launchSyntax?.acpiTable : rule.autoOvmf && !launchSyntax?.ovmf) {
       const [what, where] = kind === "acpi" ? ["ACPI tables", "the table exists"] : ["OVMF", "an NVIDIA card matches"];
-      places.warn(...at, `${subject} cannot take ${what}, so vmm args fails for it where ${where}`);
+      places.warn(...at, `${subject} cannot take ${what}, so "vmm args" fails for it if ${where}`);
     }
     if (kind !== "acpi" && !canTake(vm, kind)) {
       const fix = kind === "usb" ? 'give it "usbip": true and run `vhotplug guest` in it' : "choose another VM";
@@ -141,13 +141,13 @@ export class VmChecks {
       places[report](...at, `${subject} cannot take ${KINDS[kind].plural}; ${fix}`);
     }
     if (rule.inputLinux && !hypervisorOf(vm).supportsInputLinux) {
-      places.error(rule, "inputLinux", `${subject} cannot honour inputLinux; remove it`);
+      places.error(rule, "inputLinux", `${subject} does not support inputLinux; remove it`);
     }
     if (rule.guestReset !== undefined && (vm.usbip || !supportsGuestReset)) {
       places.error(
         rule,
         "guestReset",
-        `${subject} cannot honour guestReset${vm.usbip ? " over usbip" : ""}; remove it`,
+        `${subject} does not support guestReset${vm.usbip ? " over usbip" : ""}; remove it`,
       );
     }
   }

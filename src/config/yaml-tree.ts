@@ -78,10 +78,7 @@ function* tokens(source: string, problems: Problems): Generator<CST.Token> {
 }
 
 function tooLong(offset: number, problems: Problems): Failure {
-  problems.error(
-    offset,
-    `longer than YAML's limit of ${MAX_TOKENS} words and marks; write a config this large as JSON`,
-  );
+  problems.error(offset, `longer than YAML's limit of ${MAX_TOKENS} tokens; write a config this large as JSON`);
   return problems.failure();
 }
 

@@ -22,7 +22,7 @@ const DEVICE_WORDING: Partial<Record<DeviceState, Wording>> = {
 
 const VM_WORDING: Partial<Record<VmView["state"], Wording>> = {
   running: ["good", "is running"],
-  down: ["plain", "is down"],
+  down: ["plain", "is not running"],
   unresponsive: ["bad", "is not responding"],
 };
 

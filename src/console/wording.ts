@@ -29,7 +29,6 @@ const RULE_LISTS: Record<string, string> = { usb: "USB", pci: "PCI", evdev: "inp
 /** A reason from the daemon, whose "user" is the one who reads the page, and may never have seen the config. */
 export function forReader(reason: string): string {
   return reason
-    .replace(/(^|because )the user is to pick/, "$1pick")
     .replace(/(^|because )the user always (allow|block)s/, "$1you always $2")
     .replace(/(^|because )the user /, "$1you ")
     .replace(/ \(answer \w+\)/, "")

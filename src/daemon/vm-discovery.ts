@@ -92,7 +92,7 @@ class DirectoryWatcher {
       const vms = await this.directory.list();
       if (this.closed) return;
       if (vms === null) {
-        this.log.info(`No VM of ${this.type} is looked for, as it is not installed; reload once it is`);
+        this.log.info(`Not looking for ${this.type} VMs, as ${this.type} is not installed; reload once it is`);
         return;
       }
       this.lastProblem = null;

@@ -128,7 +128,7 @@ export class Inventory {
       return;
     }
     this.attempts.delete(sysPath);
-    if (isThere) this.options.log.warn(`Leaving ${sysPath} alone for want of facts: ${messageOf(error)}`);
+    if (isThere) this.options.log.warn(`Ignoring the device at ${sysPath}: ${messageOf(error)}`);
   }
 
   private cancel(sysPath: string): void {

@@ -13,7 +13,7 @@ const NAME = /^((?:block|evdev)-[\w-]+)\.([\w-]*)\.([\da-f-]{36})$/;
 
 /** For an entry from a release that had no links. */
 export const NAMED_BY_NODE =
-  "the VM knows it by a name that another device can get; detach and attach it before you save the VM";
+  "the VM refers to it by a /dev name that another device may get later; detach and attach it before you save the VM";
 
 let bootId: string | undefined;
 

@@ -15,7 +15,9 @@ const MAX_PATH_BYTES = 107;
 export async function checkApi(api: ApiConfig): Promise<Finding[]> {
   if (!api.enable) return [ok(CHECK, "the API is off")];
   if (api.transports.length === 0) {
-    return [warning(CHECK, "vhotplugcli has nowhere to connect", "set general.api.transports to [unix]")];
+    return [
+      warning(CHECK, "the API has no transport, so vhotplugcli cannot connect", "set general.api.transports to [unix]"),
+    ];
   }
   const token = api.tokenFile === undefined ? [] : [checkToken(api.tokenFile)];
   if (!api.transports.includes("unix")) return token;

@@ -59,6 +59,10 @@ export function checkStartHook(vm: VmConfig, { root }: Pick<System, "root">): Fi
   if (hook) return [ok(`vm ${vm.name}`, `${hook} moves its cards before it starts`)];
   const fix = `add an executable hook to ${hookPaths[0]}; ${MANUAL}`;
   return [
-    warning(`vm ${vm.name}`, `no hook of ${vm.type} calls vhotplugcli, so cards arrive only after the start`, fix),
+    warning(
+      `vm ${vm.name}`,
+      `no hook of ${vm.type} calls vhotplugcli, so it gets its cards only after it has started`,
+      fix,
+    ),
   ];
 }

@@ -34,8 +34,9 @@ export async function runChecks(configPath: string | undefined, system: System):
 
 async function readConfig(path: string | undefined): Promise<{ config: Config | null; findings: Finding[] }> {
   if (path === undefined) {
-    const fix = "lending devices to libvirt needs none; for rules, write /etc/vhotplug/config.yaml (see vhotplug init)";
-    return { config: null, findings: [warning("config", "there is none, so only the machine is checked", fix)] };
+    const fix =
+      "you need none to lend devices to libvirt VMs; for rules, write /etc/vhotplug/config.yaml (see vhotplug init)";
+    return { config: null, findings: [warning("config", "there is no config, so only the machine is checked", fix)] };
   }
   const fix = `correct it, then run vhotplug check -c ${path}`;
   try {

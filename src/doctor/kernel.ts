@@ -57,13 +57,13 @@ async function checkUdev(needed: boolean, { root, loadUdev }: System): Promise<F
   }
   if (existsSync(join(root, "run/udev/control"))) return ok("udev", "udevd is running");
   const fix = "systemctl start systemd-udevd; in a container, share the host's /run/udev and network";
-  return problem("udev", "udevd is not running, so no plug is noticed", fix);
+  return problem("udev", "udevd is not running, so new devices are not noticed", fix);
 }
 
 function checkUsb(needed: boolean, { root }: System): Finding {
   const buses = listFolder(join(root, "sys/bus/usb/devices")).filter((name) => /^usb\d+$/.test(name));
   if (buses.length > 0) return ok("usb", `USB buses: ${buses.length}`);
-  const fix = "load the controller's driver (modprobe xhci_pci), and see that no VM has the controller";
+  const fix = "load the controller's driver (modprobe xhci_pci), and make sure that no VM has the controller";
   return problemIf(needed)("usb", "this machine has no USB bus", fix);
 }
 

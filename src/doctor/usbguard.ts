@@ -36,5 +36,9 @@ function checkGnome(hasUsbguard: boolean): Finding {
   if (!hasUsbguard) return ok("usbguard", "GNOME's USB protection is running, but does nothing without USBGuard");
   const fix =
     "as each user, run gsettings set org.gnome.desktop.privacy usb-protection false; usbAuthorization.holdWhileLocked does its job";
-  return warning("usbguard", "GNOME's USB protection is running, and if it is on, it starts and steers USBGuard", fix);
+  return warning(
+    "usbguard",
+    "GNOME's USB protection is running, and if it is on, it starts USBGuard and changes its rules",
+    fix,
+  );
 }

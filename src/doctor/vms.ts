@@ -24,7 +24,7 @@ export async function checkVm(vm: VmConfig, config: Config, system: System): Pro
   const down = async (): Promise<Finding> => {
     const mistake = await mistakeInAddress(vm);
     if (mistake) return warning(check, `it is not running: ${mistake}`, "correct its entry in vms");
-    return warning(check, `it is not running (${place})`, "start it to have it checked, or correct its entry in vms");
+    return warning(check, `it is not running (${place})`, "start it and run doctor again, or correct its entry in vms");
   };
   try {
     const findings = await (await hypervisorOf(vm).loadProbe()).probe(context);
@@ -65,6 +65,6 @@ function findingOf(check: string, { code, message }: Failure, needed: boolean): 
   const starting = code === "vm_not_ready";
   const usual = starting
     ? "try again once it has started"
-    : "see that the hypervisor runs, and that this user may use it";
+    : "make sure that the hypervisor is running, and that this user may use it";
   return problemIf(needed && !starting)(check, cause, rest.join("; ") || usual);
 }

@@ -40,7 +40,8 @@ function respond(request: IncomingMessage, response: ServerResponse, host: strin
   };
   // On the network, scrapers use names that cannot be known here.
   const isPrivate = /^(127\.|::1$|localhost$)/i.test(host);
-  if (isPrivate && !hasKnownHost(request, [host])) send(403, "Ask for localhost, or set general.metrics.host.\n");
+  if (isPrivate && !hasKnownHost(request, [host]))
+    send(403, "Use localhost in the URL, or set general.metrics.host.\n");
   else if (request.url?.split("?")[0] !== PATH) send(404, `The metrics are at ${PATH}.\n`);
   else if (request.method !== "GET" && request.method !== "HEAD") send(405, "Use GET.\n");
   else send(200, collector.text(), EXPOSITION_TYPE);

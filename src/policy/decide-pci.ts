@@ -84,7 +84,7 @@ function reasonToStay(first: Claim, claims: Claim[], cards: PciDevice[], context
   const conflicting = claims.find((claim) => ruleOf(claim).vms[0] !== ruleOf(first).vms[0]);
   if (!conflicting) return null;
   const describe = (claim: Claim): string => `${claim.card.address} is meant for ${ruleOf(claim).vms[0]}`;
-  return staysBecause(`its IOMMU group cannot be split, yet ${describe(first)} and ${describe(conflicting)}`);
+  return staysBecause(`its IOMMU group cannot be split, but ${describe(first)} and ${describe(conflicting)}`);
 }
 
 function moveWithGroup(device: PciDevice, first: Claim, claims: Claim[]): Verdict {

@@ -12,7 +12,11 @@ export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): 
 
 /** For a match with an entry that `holdsBack`. */
 export function heldBack({ name }: Pick<Rule, "name">): HostVerdict {
-  return { to: "host", cause: "rule", reason: `it may match ${name}, which has a mistake that "vhotplug check" names` };
+  return {
+    to: "host",
+    cause: "rule",
+    reason: `it may match ${name}, which has a mistake; run "vhotplug check" to see it`,
+  };
 }
 
 export function protectedBy(reason: string): HostVerdict {

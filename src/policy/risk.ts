@@ -13,13 +13,13 @@ const HAZARD_REASONS: Record<Hazard, string> = {
   keyboard: "It is a keyboard, and can type commands.",
   input: "It is an input device, and may be able to type or click.",
   network: "It is a network adapter or modem, and can redirect traffic.",
-  wireless: "It is a wireless adapter, and can let in devices from a distance.",
-  hub: "It is a hub with functions of its own.",
-  hidden: "Its descriptors are malformed, so it may be more than it shows.",
+  wireless: "It is a wireless adapter, and other devices can connect through it.",
+  hub: "It is a hub that also has other functions.",
+  hidden: "Its descriptors are malformed, so it may have hidden functions.",
 };
 
 const CAUTION_REASONS = new Map<number, string>([
-  [USB_CLASSES["mass-storage"], "It is storage, whose contents the host will parse."],
+  [USB_CLASSES["mass-storage"], "It is a storage device, and the host will read its contents."],
   [USB_CLASSES.video, "It is a camera."],
   [USB_CLASSES.audio, "It is a sound device, and may have a microphone."],
   [USB_CLASSES["vendor-specific"], "It has a vendor-specific function, which could be anything."],
@@ -50,7 +50,7 @@ export function assessRisk(device: UsbDevice): Risk {
   const classes = new Set(device.interfaces.map((entry) => entry.class));
   const reasons = hazards.map((hazard) => HAZARD_REASONS[hazard]);
   if (classes.has(USB_CLASSES["mass-storage"]) && classes.has(USB_CLASSES.hid)) {
-    reasons.unshift("It is both storage and an input device, as sticks that type by themselves are.");
+    reasons.unshift("This storage device can also act as a keyboard, which is a common attack.");
   }
   const cautions = [...classes].flatMap((code) => CAUTION_REASONS.get(code) ?? []);
   if (hazards.length > 0) return { level: "high", reasons: [...reasons, ...cautions] };

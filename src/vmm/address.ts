@@ -45,8 +45,8 @@ function mistakeInSocket(socket: string): string | null {
   if (found)
     return found.isSocket() ? null : `${socket} is ${found.isDirectory() ? "a folder" : "a file"}, not a socket`;
   const path = socket.replace(/^unix:(\/\/)?|^path=/, "").replace(/,(server|wait|nowait|fd)\b.*/, "");
-  if (path !== socket) return `its socket is written as an option of the hypervisor; give only the path, ${path}`;
-  if (/^(~|\$)/.test(socket)) return `nothing expands the ${socket[0]} in its socket ${socket}; give the full path`;
+  if (path !== socket) return `its socket is written like a command-line option; give only the path, ${path}`;
+  if (/^(~|\$)/.test(socket)) return `the ${socket[0]} in its socket ${socket} is not expanded; give the full path`;
   if (!socket.startsWith("/")) return `its socket ${socket} is looked for in ${process.cwd()}; give the full path`;
   const meant = inOtherCase(socket);
   return meant === null ? null : `there is no ${socket}; did you mean ${meant}?`;

@@ -45,7 +45,10 @@ test.each(["locked", "unknown"])(
     const world = await opened(state);
     const devices = await plugThree(world);
     expect(effects(world, devices)).toEqual(NONE);
-    expect(world.view(devices[1])).toMatchObject({ state: "blocked", reason: `it is new, and the screen is ${state}` });
+    expect(world.view(devices[1])).toMatchObject({
+      state: "blocked",
+      reason: `it is newly plugged in, and the screen is ${state}`,
+    });
     await screen(world, "unlocked");
     expect(effects(world, devices)).toEqual(USUAL);
     await screen(world, state);

@@ -38,7 +38,7 @@ test("a prompt comes back after an answer that was refused, but not after one th
   world.diskFull = false;
   await world.vm("work").stop();
   prompt.child.stdin.write(`allow ${codes()[1]} to work\n`);
-  await expect.poll(() => prompt.output).toContain("the answer stands");
+  await expect.poll(() => prompt.output).toContain("the answer was accepted");
   await world.plug(mouse);
   await expect.poll(codes).toHaveLength(3);
   expect(prompt.output.match(/New USB device: .*/g).at(-1)).toContain("046d:c077");

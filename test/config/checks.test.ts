@@ -116,10 +116,10 @@ describe("errors", () => {
     [vm({ ...xen, ownDevicesOnly: true }), 'needs "cid" for ownDevicesOnly'],
     [{ ...vm(xen), evdevPassthrough: [rule("a", { name: "x" })] }, "cannot take input devices"],
     [{ ...vm({ type: "crosvm", socket: "/a" }), blockPassthrough: [rule("a", { label: "x" })] }, "cannot take disks"],
-    [{ ...vm(xen), ...usb(rule("a", ids, { guestReset: false })) }, "cannot honour guestReset"],
+    [{ ...vm(xen), ...usb(rule("a", ids, { guestReset: false })) }, "does not support guestReset"],
     [
       { ...vm({ type: "crosvm", socket: "/a" }), evdevPassthrough: [rule("a", { name: "x" }, { inputLinux: true })] },
-      "cannot honour inputLinux",
+      "does not support inputLinux",
     ],
     [{ general: { api: { transports: ["tcp"], port: 70000 } } }, "at most 65535"],
     [{ general: { api: { unixSocketMode: "0980" } } }, "an octal mode"],
@@ -182,7 +182,7 @@ describe("what the Python tool ran with", () => {
   test("a VM that is switched off keeps its rule, so that no later one gets the device", async () => {
     const vms = [{ ...VMS[0], disable: true }, VMS[1]];
     const file = { vms, ...usb(rule("a", ids), rule("b", { interfaceClass: 3 })) };
-    expect(await warningsOf(file)).toContain('the VM "a" is switched off, but counts while a rule names it');
+    expect(await warningsOf(file)).toContain('the VM "a" is switched off, but stays in use because a rule names it');
     expect(vmNames(await load(file, { pedantic: true }))).toEqual(["a", "b"]);
     expect((await decider(file))(usbDevice()).vms).toEqual(["a"]);
   });
@@ -212,7 +212,7 @@ describe("warnings", () => {
         vms: [{ name: "a", type: "cloud-hypervisor", socket: "/a" }],
         acpiPassthrough: [rule("a", { acpiTable: "/t" })],
       },
-      "so vmm args fails",
+      'so "vmm args" fails',
     ],
     [{ disable: true }, "the whole file is switched off"],
     [usb({ allowedVms: [], allow: [ids] }), "names no VM, so it is skipped"],

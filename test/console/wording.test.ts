@@ -9,7 +9,6 @@ import { usbDevice } from "../support/devices.ts";
 test.each([
   ["the user detached it", "you detached it"],
   ["the user always allows this model (answer 0a1b2c3d)", "you always allow this model"],
-  ["the user is to pick one of work, play", "pick one of work, play"],
   ['it matches usbPassthrough[2] "For the user "', 'it matches the rule "For the user "'],
   ["it matches blockPassthrough[0]", "it matches disk rule 1"],
   ["it matches usbAuthorization.hostDeny[1]", "it matches entry 2 of hostDeny"],

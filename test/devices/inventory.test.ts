@@ -100,7 +100,7 @@ test("waits for missing facts, gives up with a warning, and leaves no timer behi
   machine.unplug(gone);
   vi.runAllTimers();
   expect(reports()).toEqual(["+1-1"]);
-  expect(log.lines).toEqual([expect.stringMatching(/^warn Leaving .*1-2 alone .*speed cannot be read/)]);
+  expect(log.lines).toEqual([expect.stringMatching(/^warn Ignoring .*1-2: .*speed cannot be read/)]);
 });
 
 test("does not report a device that was swapped during a slow read", async () => {

@@ -112,7 +112,7 @@ describe("a device for the host", () => {
     const typist = await gadget(["storage", "keyboard"]);
     await waitFor("the stick to be authorized", () => isAuthorized(stick));
     const { risk } = await events.nextJson(isRequestFor(typist));
-    expect(risk.reasons[0]).toMatch(/both storage and an input device/);
+    expect(risk.reasons[0]).toMatch(/can also act as a keyboard/);
     expect([wasAskedAbout(stick), await isAuthorized(typist)]).toEqual([false, false]);
     for (const device of [stick, typist]) await device.unplug();
   });

@@ -219,7 +219,7 @@ test("a card whose guest never answers the unplug stays attached, and reaches no
   await expectIn(deaf, card);
 
   await daemon.reload(configWith({ pciPassthrough: [ruleFor("other", E1000)] }));
-  await expectStatus(card, { vm: "net", reason: saying("has not released") });
+  await expectStatus(card, { vm: "net", reason: saying("has not let go") });
   expect(await lab.api({ action: "vmm_args", vm: "other" })).toMatchObject({ result: "failed" });
   expect([await hostsIn(deaf), await hostsIn(other)]).toEqual([[card.address], []]);
 

@@ -45,7 +45,7 @@ async function setLocked(isLocked: boolean): Promise<void> {
 async function expectHeld(...devices: UsbDevice[]): Promise<void> {
   for (const { sysName, sysPath } of devices) {
     const reason = async () => (await status()).devices.find(({ sys_name }) => sys_name === sysName)?.reason;
-    await expect.poll(reason).toMatch(/^it is new/);
+    await expect.poll(reason).toMatch(/^it is newly plugged in/);
     expect(await lab.attribute(`${sysPath}/authorized`)).toBe("0");
   }
   const log = await lab.run(["dmesg"]);

@@ -97,7 +97,7 @@ test("moves a device between VMs, and says why when it cannot", async () => {
   await button(card(page, "media", "BRIO"), "Detach").click();
   await card(page, "Host", "BRIO").getByText("Detached", { exact: true }).waitFor();
   await world.vm("work").stop();
-  await region(page, "work").getByText("Down", { exact: true }).waitFor();
+  await region(page, "work").getByText("Not running", { exact: true }).waitFor();
   expect(await card(page, "Host", "BRIO").getByRole("button").allTextContents()).toEqual([
     "Attach to media",
     "Return to host",

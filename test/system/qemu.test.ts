@@ -167,8 +167,8 @@ test.each([
   expect(openFiles()).toContain("/dev/zero");
 
   // No operating system runs, so nobody answers until a reset completes the removal.
-  await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
-  await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
+  await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+  await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
   expect(await backend.list([disk])).toEqual([attachment]);
   changed.mockClear();
   await qmp.execute("system_reset");

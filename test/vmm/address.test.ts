@@ -13,7 +13,7 @@ const libvirt = (domain, uri?) => ({ name: "work", type: "libvirt", domain, uri 
 
 test.each([
   [qemu("unix:/no/such.qmp,server=on,wait=off"), "give only the path, /no/such.qmp"],
-  [qemu("~/x.qmp"), "nothing expands the ~"],
+  [qemu("~/x.qmp"), "the ~ in its socket ~/x.qmp is not expanded"],
   [qemu("x.qmp"), "give the full path"],
   [libvirt("HAOS"), 'did you mean "haos"?'],
   [libvirt("debian"), 'qemu:///system has no domain "debian", only haos, win11'],

@@ -113,7 +113,7 @@ export class Handovers {
       await this.host.handovers[state.undo.handover].take(device, { live: true });
       setDone(state, "take", true);
     } catch (error) {
-      this.log.warn(`Cannot secure ${device.label} in ${vm.name}: ${messageOf(error)}`);
+      this.log.warn(`Cannot keep ${device.label} from the host while it is in ${vm.name}: ${messageOf(error)}`);
     }
     this.markInUse(state);
   }

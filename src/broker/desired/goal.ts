@@ -56,11 +56,11 @@ function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
   }
   if (detached) return { place: "nowhere", vm, state: "detached", reason: "the user detached it" };
   if (intent.suspended) {
-    const reason = `it is suspended until ${intent.suspendedBy === "sleep" ? "the host wakes" : "a resume"}`;
+    const reason = `it is suspended until ${intent.suspendedBy === "sleep" ? "the host wakes" : "it is resumed"}`;
     return { place: "nowhere", vm, state: "suspended", reason };
   }
   if (current === undefined && !intent.managed && !verdict.loan) {
-    const reason = "it was there before the daemon, which was started without -a";
+    const reason = "it was plugged in before the daemon started, and --attach-connected (-a) is off";
     if (inputs.blocksUnmanaged) return { place: "nowhere", vm, state: "blocked", reason };
     return { place: "untouched", vm, state: verdict.isolated ? "isolated" : "host", reason };
   }
@@ -69,7 +69,12 @@ function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
   }
   const isChosen = followsRunning || current !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
   if (vm === undefined || (!isChosen && intent.mustChoose && verdict.rule?.userChooses)) {
-    return { place: "nowhere", vm, state: "choosing", reason: `the user is to pick one of ${verdict.vms.join(", ")}` };
+    return {
+      place: "nowhere",
+      vm,
+      state: "choosing",
+      reason: `it is waiting for you to choose a VM: ${verdict.vms.join(", ")}`,
+    };
   }
   return { place: "vm", vm, options: attachOptionsOf(verdict), reason: verdict.reason };
 }

@@ -47,7 +47,7 @@ export class Prompts {
       (decision) => decision && (enable || decision.loan) && (decision.vm === null || this.canTakeUsb(decision.vm)),
     );
     if (answered || !enable) return answered;
-    if (intent.allowedAtStart) return allowed("it was in use before protection began");
+    if (intent.allowedAtStart) return allowed("it was already in use when USB protection was turned on");
     return intent.unanswered ? { verdict: "block", vm: null, reason: "nobody answered its prompt" } : undefined;
   }
 
@@ -56,7 +56,7 @@ export class Prompts {
     // Timers stand still while the host sleeps, so the clock is checked too.
     if (this.pauseEnd !== null && Date.now() >= this.pauseEnd) this.pause(0);
     if (this.pauseEnd === null) return false;
-    this.options.table.setIntent(record, { ruling: allowed("it came while protection was paused") });
+    this.options.table.setIntent(record, { ruling: allowed("it was plugged in while protection was paused") });
     return true;
   }
 
@@ -77,7 +77,10 @@ export class Prompts {
 
   askedWith(nonce: string): DeviceRecord {
     for (const [record, { prompt }] of this.open) if (prompt.nonce === nonce) return record;
-    throw new Failure("not_found", "no prompt has this nonce: it was answered, it ran out, or its device is gone");
+    throw new Failure(
+      "not_found",
+      "no prompt has this nonce: it was answered, it timed out, or its device was unplugged",
+    );
   }
 
   /** Changes nothing if it throws, so that the prompt can be answered again. */
@@ -116,7 +119,7 @@ export class Prompts {
     if (answer.verdict === "allow") {
       const ruling = answer.loan
         ? decisionOf({ ...answer, permanent: false })
-        : { ...allowed("an answer that has since been deleted let it in"), vm: answer.vm };
+        : { ...allowed("it was allowed by an answer that has since been deleted"), vm: answer.vm };
       for (const record of covered) table.setIntent(record, { ruling });
     }
     emit({ type: "settings" });
@@ -136,7 +139,7 @@ export class Prompts {
       for (const record of this.open.keys()) enqueue(record);
     } else if (this.pauseEnd !== null) {
       this.pauseEnd = null;
-      log.info("Protection is in force again");
+      log.info("Protection is on again");
     }
     emit({ type: "settings" });
   }

@@ -36,7 +36,7 @@ export class ScreenLock {
     if (!intent.pluggedWhileLocked || !this.isLocked || device.kind !== "usb") return null;
     // An exempt keyboard may be behind a hub, or have one built in.
     if (isPlainHub(device) || this.options.config().policy.exemptWhileLocked.first(device)) return null;
-    return { to: "blocked", cause: "locked", reason: `it is new, and ${this.reported.reason}` };
+    return { to: "blocked", cause: "locked", reason: `it is newly plugged in, and ${this.reported.reason}` };
   }
 
   /** Null when logind is no longer being listened to. */

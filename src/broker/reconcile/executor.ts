@@ -67,7 +67,7 @@ export class Executor {
     const { table, handovers, vms } = this.options;
     const isLent = ({ device: { id } }: DeviceRecord): boolean => Boolean(handovers.of(id) ?? vms.holders(id)[0]);
     const other = table.overlapping(device).find(isLent);
-    return other ? new Failure("in_use", `it overlaps ${other.device.label}, which is given out already`) : null;
+    return other ? new Failure("in_use", `it overlaps ${other.device.label}, which is already given to a VM`) : null;
   }
 
   /** A last check before a step takes a device from the host. True if it changed the goal of one of the group. */

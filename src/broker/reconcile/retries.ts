@@ -67,7 +67,7 @@ export class Retries {
     const count = earlier && at - earlier.at < LOSS_INTERVAL_MS ? earlier.count + 1 : 1;
     this.losses.set(record, { count: count % MAX_LOSSES, at });
     if (count < MAX_LOSSES) return;
-    const advice = "stop what takes or resets it, and attach it again";
+    const advice = "stop the program that takes or resets it, and attach it again";
     const failure = new Failure("vm_refused", `${goal.vm} keeps losing it; ${advice}`);
     this.clear(record);
     const step = { phase: "enter", failure, goal: goalKey(goal), tries: count } as const;

@@ -24,7 +24,7 @@ export function whyNotMoved(member: DeviceSnapshot, group: readonly DeviceSnapsh
 }
 
 export function overtaken(device: Device): Failure {
-  return new Failure("superseded", `a later request about ${device.label} took over`);
+  return new Failure("superseded", `a later request for ${device.label} replaced this one`);
 }
 
 export function vmNotAllowed({ device, plan }: DeviceSnapshot, vm: string): Failure {
@@ -37,7 +37,7 @@ export function vmNotAllowed({ device, plan }: DeviceSnapshot, vm: string): Fail
 
 export function notForAnyVm({ device, plan: { verdict } }: DeviceSnapshot): Failure {
   const code = verdict.to === "host" && verdict.cause === "protected" ? "protected" : "no_rule";
-  return new Failure(code, `${device.label} is not for any VM, because ${verdict.reason}`);
+  return new Failure(code, `${device.label} cannot go to a VM, because ${verdict.reason}`);
 }
 
 export function takenOutByHost(device: Device): Failure {

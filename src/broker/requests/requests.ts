@@ -212,7 +212,7 @@ export class Requests {
     const isDone = outcome.goal.place === "vm" ? hasArrived : !mover.mayBeInVm(record) && !failedStep;
     if (isDone && !record.gone) return;
     const { code, message } = mover.whyNot(record);
-    throw new Failure(code, `the answer stands, but ${message}`);
+    throw new Failure(code, `the answer was accepted, but ${message}`);
   }
 
   async takeOut(found: DeviceSnapshot, { released, by }: { released: boolean; by: Requester }): Promise<void> {

@@ -26,7 +26,7 @@ export function statusOf(
   if (holder) return activity === "detaching" ? { state: activity, reason: goal.reason } : statusIn(holder, member);
   if (activity === "attaching" && !failedStep) return { state: activity, reason: goal.reason };
   if (possibleHolder && activity !== "attaching" && activity !== "detaching") {
-    return { state: "waiting", reason: `it may be in a VM that has yet to say: ${possibleHolder.reason}` };
+    return { state: "waiting", reason: `it may still be in a VM: ${possibleHolder.reason}` };
   }
 
   const unavailable = target && target.state !== "running" ? target : member.unqueriedVm;

@@ -67,7 +67,7 @@ export class Connection {
   private receive(line: string | null): void {
     this.options.debug?.(`Received: ${line}`);
     const message = parseMessage(line);
-    if (message === null) this.close(new Failure("unsupported", "what answers at that address is not vhotplug"));
+    if (message === null) this.close(new Failure("unsupported", "the program at that address is not vhotplug"));
     else if ("event" in message) for (const listener of this.listeners) listener(message);
     else this.waiters.shift()?.resolve(message);
   }

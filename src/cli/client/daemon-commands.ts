@@ -70,8 +70,8 @@ function reload(invocation: Invocation): Promise<void> {
 
 export const STATUS: Command = {
   name: "status",
-  summary: "Show devices and VMs, with their states and the reasons",
-  flags: [{ name: "all", summary: "Also the PCI, input and block devices that simply stay with the host" }],
+  summary: "Show where each device is and why, and which VMs are running",
+  flags: [{ name: "all", summary: "Also show the PCI, input and block devices that stay with the host" }],
   goal: "get the status",
   run: (call) => show(call, "status", {}, (reply) => statusReport(reply, Boolean(call.values.all))),
 };
@@ -79,21 +79,29 @@ export const STATUS: Command = {
 export const DAEMON_COMMANDS: Command[] = [
   {
     name: "vmm",
-    summary: "Starting a VM",
+    summary: "Commands for the scripts and hooks that start a VM",
     commands: [
       {
         name: "args",
-        summary: "Wait for the daemon, and print the arguments that give a VM its devices at start",
+        summary: "Print the hypervisor arguments that give a VM its devices when it starts",
         flags: [
           vmFlag("The VM that is about to start"),
-          { name: "qemu-bus-prefix", summary: "Root ports are called PREFIX and a number", value: { name: "PREFIX" } },
-          { name: "qemu-bus-start-index", summary: "The first such number (default: 0)", value: WHOLE_NUMBER },
+          {
+            name: "qemu-bus-prefix",
+            summary: "Put each PCI device on a QEMU root port of its own: PREFIX0, PREFIX1 and so on",
+            value: { name: "PREFIX" },
+          },
+          {
+            name: "qemu-bus-start-index",
+            summary: "The number of the first root port (default: 0)",
+            value: WHOLE_NUMBER,
+          },
           {
             name: "timeout",
-            summary: "Give up after this long; 0 tries once (default: never)",
+            summary: "How long to wait for the daemon; 0 tries once (default: no limit)",
             value: { name: "SECONDS", form: [/^\d{1,6}(\.\d+)?$/, "a number of seconds below a million"] },
           },
-          { name: "require-pci", summary: "Fail when no PCI device matches" },
+          { name: "require-pci", summary: "Fail if the rules give this VM no PCI device" },
         ],
         goal: "get VMM args for PCI devices",
         run: vmmArgs,
@@ -104,26 +112,26 @@ export const DAEMON_COMMANDS: Command[] = [
   {
     name: "listen",
     summary: "Show events as they happen",
-    flags: [{ name: "all", summary: "Also changes of state, and input and block devices" }],
+    flags: [{ name: "all", summary: "Also show changes of state, and the events of input and block devices" }],
     goal: "enable notifications",
     run: listen,
   },
   { name: "reload", summary: "Make the daemon read its config again", goal: "reload", run: reload },
   {
     name: "prompt",
-    summary: "Answer for unknown USB devices in this terminal",
+    summary: "Ask in this terminal whether to allow each unknown USB device",
     goal: "listen for prompts",
     run: async ({ connect }) => (await import("./prompt.ts")).runPrompt(connect),
   },
   {
     name: "agent",
-    summary: "Answer for unknown USB devices in desktop notifications",
+    summary: "Ask in a desktop notification whether to allow each unknown USB device",
     goal: "run the agent",
     run: async ({ connect }) => (await import("./agent.ts")).runAgent(connect),
   },
   {
     name: "answers",
-    summary: "Remembered answers and permanent loans",
+    summary: "List or delete the USB devices that are always allowed, blocked or lent",
     commands: [
       {
         name: "list",
@@ -134,7 +142,7 @@ export const DAEMON_COMMANDS: Command[] = [
       {
         name: "delete",
         summary: "Forget an answer",
-        operand: { name: "ID", summary: "As `answers list` shows it", required: true, source: "answer" },
+        operand: { name: "ID", summary: "The answer's id, from `answers list`", required: true, source: "answer" },
         goal: "delete the answer",
         run: (call) => requestAndConfirm(call, "answers_delete", { answer: call.values.operand as string }, "deleted"),
       },
@@ -142,7 +150,7 @@ export const DAEMON_COMMANDS: Command[] = [
   },
   {
     name: "pause",
-    summary: "For a while, let in the USB devices that would get a prompt",
+    summary: "Allow unknown USB devices without asking, for a limited time",
     operand: {
       name: "DURATION",
       summary: "Such as 90s, 5m or 1h, up to a day; off ends the pause",

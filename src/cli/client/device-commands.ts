@@ -31,9 +31,17 @@ function list<K extends DeviceKind>(kind: K): Command {
     name: "list",
     summary: "List the devices that a rule gives to a VM",
     flags: [
-      { name: "connected", summary: "Only those not detached by hand", conflicts: "disconnected" },
-      { name: "disconnected", summary: "Only those detached by hand", conflicts: "connected" },
-      { name: "short", summary: "One line for each" },
+      {
+        name: "connected",
+        summary: "Leave out the devices that were detached with `detach`",
+        conflicts: "disconnected",
+      },
+      {
+        name: "disconnected",
+        summary: "List only the devices that were detached with `detach`",
+        conflicts: "connected",
+      },
+      { name: "short", summary: "Print one line for each device" },
       TAG,
     ],
     goal: `get ${KINDS[kind].inClient} list`,
@@ -48,7 +56,10 @@ function list<K extends DeviceKind>(kind: K): Command {
   };
 }
 
-const PERMANENT_LOAN: Flag = { name: "permanent", summary: "Lend it from now on, through replugs and reboots" };
+const PERMANENT_LOAN: Flag = {
+  name: "permanent",
+  summary: "Remember the loan, so that it survives replugs and reboots",
+};
 
 function attachAndDetach(kind: DeviceKind): Command[] {
   const { operand, flags, fields } = naming(kind, { byTag: true });
@@ -57,12 +68,12 @@ function attachAndDetach(kind: DeviceKind): Command[] {
     {
       name: "attach",
       summary: lends
-        ? "Give a device to a VM; one that no rule covers is lent until it is unplugged"
+        ? "Give a device to a VM. If no rule covers it, it is lent until it is unplugged"
         : "Give a device to a VM, taking it from another if need be",
       operand,
       flags: [
         ...flags,
-        vmFlag("Default: the VM chosen last, else the rule's first"),
+        vmFlag("The VM (default: the one chosen last, or else the first in the device's rule)"),
         ...(lends ? [PERMANENT_LOAN] : []),
       ],
       goal: `attach ${KINDS[kind].inClient}`,
@@ -74,7 +85,7 @@ function attachAndDetach(kind: DeviceKind): Command[] {
     },
     {
       name: "detach",
-      summary: "Take a device from its VM, until it is attached by hand",
+      summary: "Take a device out of its VM, and keep it out until you attach it again",
       operand,
       flags,
       goal: `detach ${KINDS[kind].inClient}`,
@@ -93,7 +104,7 @@ function suspendAndResume(kind: "usb" | "pci"): Command[] {
   });
   return [
     command("suspend", "Take devices from their VMs before the host sleeps", "suspended"),
-    command("resume", "Bring back every device that was not detached by hand", "resumed"),
+    command("resume", "Give devices back to their VMs, except those that were detached with `detach`", "resumed"),
   ];
 }
 
@@ -107,13 +118,18 @@ function answer(verdict: "allow" | "block", summary: string, flags: Flag[]): Com
     flags: [
       ...oneUsbSyntax.flags,
       { name: "permanent", summary: "Remember the answer" },
-      { name: "scope", summary: "What --permanent covers", value: { name: "SCOPE", choices: ANSWER_SCOPES } },
+      {
+        name: "scope",
+        summary: "With --permanent: this device (the default), its model, or its whole vendor",
+        value: { name: "SCOPE", choices: ANSWER_SCOPES },
+      },
       ...flags,
     ],
     goal: `${verdict} USB`,
     run(call) {
       const { permanent, scope, vm } = call.values;
-      if (scope && !permanent) throw new Error("--scope needs --permanent: any other answer is for one device, once");
+      if (scope && !permanent)
+        throw new Error("--scope needs --permanent; without it, the answer is for this device until it is unplugged");
       const fields = { ...oneUsb(call.values), permanent: Boolean(permanent), scope: scope as AnswerScope, vm };
       return requestAndConfirm(call, `usb_${verdict}`, fields, `${verdict}ed`);
     },
@@ -135,8 +151,8 @@ const USB_ONLY: Command[] = [
     goal: "reset USB",
     run: (call) => requestAndConfirm(call, "usb_reset", oneUsb(call.values), "reset"),
   },
-  answer("allow", "Let in a device that no rule covers", [vmFlag("Give it to this VM instead of the host")]),
-  answer("block", "Shut out a device that no rule covers", []),
+  answer("allow", "Allow a device that no rule covers", [vmFlag("Give it to this VM instead of the host")]),
+  answer("block", "Block a device that no rule covers", []),
 ];
 
 function release(kind: "usb" | "pci"): Command {
@@ -152,11 +168,11 @@ function release(kind: "usb" | "pci"): Command {
 
 const SWITCH: Command = {
   name: "switch",
-  summary: "Move every device of a tag to a VM, to the host, or to the next in turn",
+  summary: "Move all devices with a tag to a VM or to the host, like a KVM switch",
   operand: { name: "TAG", summary: "The tag of one or more rules", required: true },
   flags: [
-    vmFlag("To this VM. Default: to the next running VM, and after the last to the host"),
-    { name: "to-host", summary: "To the host", conflicts: "vm" },
+    vmFlag("Move them to this VM (default: the next running VM, and after the last one the host)"),
+    { name: "to-host", summary: "Move them to the host", conflicts: "vm" },
   ],
   goal: "switch",
   run(call) {

@@ -15,7 +15,7 @@ async function run(invocation: Invocation): Promise<void> {
 
 export const LIBVIRT_HOOK: Command = {
   name: "hook",
-  summary: "For libvirt's qemu hook: move the cards of the domain whose XML is on standard input",
+  summary: "For libvirt's qemu hook: move a domain's PCI cards, given its XML on standard input",
   flags: [{ name: "domain", summary: "The domain's name", value: { name: "NAME" } }],
   operand: { name: "OPERATION", summary: "prepare or release", required: true, choices: Object.keys(ACTIONS) },
   goal: "move the domain's cards",

@@ -5,8 +5,12 @@ import { type Flag, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import type { Command } from "./command.ts";
 
 const ID = { name: "HEX" };
-const DEVNODE: Flag = { name: "devnode", summary: "Its node under /dev", value: { name: "PATH", source: "file" } };
-const VID: Flag = { name: "vid", summary: "Its vendor id", value: ID };
+const DEVNODE: Flag = {
+  name: "devnode",
+  summary: "The device's node under /dev",
+  value: { name: "PATH", source: "file" },
+};
+const VID: Flag = { name: "vid", summary: "The vendor id", value: ID };
 
 export const TAG: Flag = {
   name: "tag",
@@ -19,14 +23,14 @@ const NAMING_FLAGS: Record<DeviceKind, Flag[][]> = {
   usb: [
     [DEVNODE],
     [
-      { name: "bus", summary: "Its bus", value: WHOLE_NUMBER },
-      { name: "port", summary: "Its root port", value: WHOLE_NUMBER },
+      { name: "bus", summary: "The USB bus number; needs --port", value: WHOLE_NUMBER },
+      { name: "port", summary: "The root port: 1 for the device 3-1.4", value: WHOLE_NUMBER },
     ],
-    [VID, { name: "pid", summary: "Its product id", value: ID }],
+    [VID, { name: "pid", summary: "The product id; needs --vid", value: ID }],
   ],
   pci: [
-    [{ name: "address", summary: "Its address, such as 0000:01:00.0", value: { name: "ADDRESS", source: "pci" } }],
-    [VID, { name: "did", summary: "Its device id", value: ID }],
+    [{ name: "address", summary: "The PCI address, such as 0000:01:00.0", value: { name: "ADDRESS", source: "pci" } }],
+    [VID, { name: "did", summary: "The device id; needs --vid", value: ID }],
   ],
   evdev: [[DEVNODE]],
   block: [[DEVNODE]],
@@ -58,6 +62,6 @@ export function naming(kind: DeviceKind, { byTag }: { byTag: boolean }): DeviceN
     const [bus, port] = [values.bus, values.port].map((text) => (text === undefined ? undefined : Number(text)));
     return { device, device_node, address, bus, port, tag, vid, pid, did };
   };
-  const operand = { name: "DEVICE", summary: `Such as ${EXAMPLES[kind]}`, source: kind };
+  const operand = { name: "DEVICE", summary: `The device, such as ${EXAMPLES[kind]}`, source: kind };
   return { operand, flags: ways.flat(), fields };
 }

@@ -16,7 +16,7 @@ export function statusReport({ devices, vms, prompts, protection }: Payload<"sta
   const vmRows = vms.map(({ name, type, state, reason }) => [name, type, state, reason]);
   return [
     ...tableOr("No devices.", ["KIND", "DEVICE", "ID", "NAME", "STATE", "VM", "REASON"], deviceRows),
-    ...(hidden > 0 ? [`${hidden} more with the host; --all shows them.`] : []),
+    ...(hidden > 0 ? [`${hidden} more with the host; add --all to show them.`] : []),
     "",
     ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
     // A daemon from before an upgrade sends none.

@@ -20,7 +20,7 @@ export const VHOTPLUGCLI: Command = {
     {
       name: "transport",
       short: "t",
-      summary: "Default: unix, or vsock in a VM that has no daemon's socket",
+      summary: "How to reach the daemon (default: unix, or vsock in a VM without a local daemon)",
       value: { name: "TRANSPORT", choices: ["unix", "tcp", "vsock"] },
     },
     {
@@ -31,7 +31,12 @@ export const VHOTPLUGCLI: Command = {
     },
     { name: "host", short: "s", summary: `The TCP host (default: ${DEFAULT_HOST})`, value: { name: "HOST" } },
     { name: "net-port", short: "p", summary: `The TCP or vsock port (default: ${DEFAULT_PORT})`, value: WHOLE_NUMBER },
-    { name: "cid", short: "c", summary: `The vsock address (default: ${HOST_CID}, the host)`, value: WHOLE_NUMBER },
+    {
+      name: "cid",
+      short: "c",
+      summary: `The daemon's vsock CID (default: ${HOST_CID}, the host)`,
+      value: WHOLE_NUMBER,
+    },
     {
       name: "token-file",
       summary: "A file with the API token (default: the variable VHOTPLUG_TOKEN)",
@@ -39,7 +44,7 @@ export const VHOTPLUGCLI: Command = {
     },
     { name: "json", summary: "Print the daemon's replies and events as JSON" },
     { name: "debug", short: "d", summary: "Show what is sent and received" },
-    { name: "no-debug", summary: "Take back an earlier --debug", cancels: "debug" },
+    { name: "no-debug", summary: "Cancel an earlier --debug", cancels: "debug" },
     { name: "version", summary: "Print the version" },
     { name: "help", short: "h", summary: "Show help for a command" },
   ],

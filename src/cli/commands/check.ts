@@ -15,7 +15,7 @@ export async function check({ config: path = findConfig() }: { config?: string }
   const { config, warnings } = await loadConfig(path, { pedantic: true });
   for (const warning of await machineWarnings(config)) warnings.push(printable(`${path}: warning: ${warning}`));
   for (const warning of warnings) console.error(warning);
-  console.log(printable(`${path} is valid${warnings.length > 0 ? ", but see above" : ""}`));
+  console.log(printable(`${path} is valid${warnings.length > 0 ? ", but see the warnings above" : ""}`));
   return 0;
 }
 

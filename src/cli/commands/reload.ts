@@ -12,7 +12,10 @@ export async function reload(options: { pid?: number }): Promise<number> {
   }
   const outcome = await askToReload(pid);
   if (outcome === null) {
-    throw new Failure("not_found", `no daemon answers at pid ${pid}; restart one that runs an earlier version`);
+    throw new Failure(
+      "not_found",
+      `no daemon answers at pid ${pid}; if an older vhotplug runs there, restart it instead`,
+    );
   }
   if ("error" in outcome) throw new Failure("config_error", outcome.error);
   const log = openLog();

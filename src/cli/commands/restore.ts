@@ -101,13 +101,16 @@ async function systemctl(args: readonly string[], problems: string[]): Promise<s
 function summary({ controllers, admitted }: Restored, recorded: boolean): string[] {
   if (controllers.size === 0) return ["This machine has no USB controller to restore."];
   const lines = [
-    ...(recorded ? [] : ["No earlier defaults are on record, so those that the kernel booted with apply."]),
+    ...(recorded ? [] : ["The earlier settings were not recorded, so the kernel's boot settings are used."]),
     ...[...controllers].map(([hub, value]) => `${basename(hub)}: authorized_default is ${value}`),
     ...admitted.map((device) => `${basename(device)}: authorized`),
   ];
   if (![...controllers.values()].includes("0")) return lines;
   const next = recorded
-    ? "Run this again for the kernel's boot default."
+    ? "Run this command again to use the kernel's boot setting instead."
     : "See usbcore.authorized_default in /proc/cmdline.";
-  return [...lines, `Controllers at 0 blocked new devices before vhotplug did, and still do. ${next}`];
+  return [
+    ...lines,
+    `A controller with the value 0 blocked new devices before vhotplug started, and still does. ${next}`,
+  ];
 }

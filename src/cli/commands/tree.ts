@@ -27,14 +27,18 @@ const DEBUG: Flag = { name: "debug", short: "d", summary: "Log every step" };
 
 const DAEMON_FLAGS: Flag[] = [
   CONFIG,
-  { name: "attach-connected", short: "a", summary: "Also attach the devices that are connected at the start" },
+  {
+    name: "attach-connected",
+    short: "a",
+    summary: "Also attach the devices that are already plugged in when the daemon starts",
+  },
   {
     name: "no-attach-connected",
     summary: "Leave those devices where they are (the default)",
     cancels: "attach-connected",
   },
   DEBUG,
-  { name: "no-debug", summary: "Log only what changes (the default)", cancels: "debug" },
+  { name: "no-debug", summary: "Cancel an earlier --debug", cancels: "debug" },
   { name: "log-json", summary: "Log one JSON object per line" },
   { name: "version", short: "V", summary: "Print the version" },
 ];
@@ -42,14 +46,14 @@ const DAEMON_FLAGS: Flag[] = [
 const COMMANDS: Command[] = [
   {
     name: "check",
-    summary: "Report a config's errors, and selectors that match nothing or are shadowed",
+    summary: "Check a config for errors, and for selectors that can never match",
     operand: CONFIG_OPERAND,
     flags: [CONFIG],
     run: async (values) => (await import("./check.ts")).check({ config: configIn(values) }),
   },
   {
     name: "explain",
-    summary: "Say where each connected device goes, by which rule, and why other rules miss it",
+    summary: "Show where each connected device would go, and why each rule does or does not match",
     operand: CONFIG_OPERAND,
     flags: [CONFIG, DEVICES, JSON_ARRAY],
     run: async (values) =>
@@ -62,12 +66,15 @@ const COMMANDS: Command[] = [
   {
     name: "init",
     summary: "Print a starter config for the connected devices",
-    flags: [DEVICES, { name: "authorize", summary: "Print one that lets in just the USB devices that are connected" }],
+    flags: [
+      DEVICES,
+      { name: "authorize", summary: "Print a config that allows the connected USB devices and blocks all others" },
+    ],
     run: async ({ devices, authorize }) => (await import("./init.ts")).init({ devices, authorize: !!authorize }),
   },
   {
     name: "import",
-    summary: "Print a config made from another program's",
+    summary: "Convert another program's config",
     commands: [
       {
         name: "usbguard",
@@ -79,18 +86,18 @@ const COMMANDS: Command[] = [
   },
   {
     name: "doctor",
-    summary: "Check this machine and each VM, and give the fix for each finding",
+    summary: "Check this machine and each VM for problems, and say how to fix them",
     operand: CONFIG_OPERAND,
     flags: [CONFIG, JSON_ARRAY],
     run: async (values) => (await import("./doctor.ts")).doctor({ config: configIn(values), json: !!values.json }),
   },
   {
     name: "reload",
-    summary: "Make the running daemon read its config again, and fail if it refuses",
+    summary: "Make the running daemon read its config again; fails if the config is refused",
     flags: [
       {
         name: "pid",
-        summary: "The daemon's process, if its config sets general.runtimeDir",
+        summary: "The daemon's process id; needed only if its config sets general.runtimeDir",
         value: { name: "PID", form: ABOVE_ZERO },
       },
     ],
@@ -98,18 +105,18 @@ const COMMANDS: Command[] = [
   },
   {
     name: "restore",
-    summary: "Put back the USB authorization defaults from before the daemon, and let blocked devices in",
-    flags: [{ ...CONFIG, summary: "The config, if it sets general.runtimeDir" }],
+    summary: "Unblock USB devices, and put the kernel's USB authorization back as it was",
+    flags: [{ ...CONFIG, summary: "The config; needed only if it sets general.runtimeDir" }],
     run: async ({ config }) => (await import("./restore.ts")).restore({ config }),
   },
   {
     name: "guest",
-    summary: "Inside a VM, import the USB devices that the host sends over vsock",
+    summary: "Run inside a VM, to receive the USB devices that the host sends by USB/IP",
     flags: [
       {
         name: "port",
         short: "p",
-        summary: "The vsock port, as in the host's general.usbipPort",
+        summary: "The vsock port; it must match general.usbipPort on the host",
         value: { name: "PORT", form: ABOVE_ZERO },
       },
       DEBUG,

@@ -65,7 +65,7 @@ export function authorizationConfig({ devices }: Machine): string {
     "unmatched: block",
     "deauthorizeUnmatched: true",
     ...HOLD_WHILE_LOCKED,
-    "# A device without a serial number is like every other of its model, so its socket is named too.",
+    "# A device without a serial number looks like any other of its model, so it is tied to its socket.",
     ...listLines(
       "hostAllow",
       needed.flatMap((device) => describedSelector(device, exactFields(device))),

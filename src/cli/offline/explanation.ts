@@ -21,7 +21,7 @@ const DESTINATIONS: Record<Exclude<Verdict["to"], "vm">, string> = {
   blocked: "is blocked",
   ask: "is blocked until the user allows it",
   isolated: "is kept on vfio-pci",
-  reserved: "leaves the host with its group, for no VM",
+  reserved: "leaves the host with its IOMMU group, but goes to no VM",
 };
 
 /** All that selectors look at, in the form that `--devices` reads back. */

@@ -7,8 +7,7 @@ import type { Setting, UsbguardPolicy } from "./policy-files.ts";
 import type { RuleLine, UsbguardRule } from "./rule-parser.ts";
 import { isAboutController, translate } from "./translate.ts";
 
-const HUBS =
-  "controllers and plain hubs are always let in, so each device behind a hub that USBGuard would block is judged by itself";
+const HUBS = "controllers and plain hubs are always let in, so blocking a hub does not block the devices behind it";
 const REJECT = "reject becomes block: the device gets no driver, but is not removed from the system";
 
 export interface Imported {
@@ -39,7 +38,7 @@ class Importer {
     this.allow = overriding.length > 0 ? "ask" : "allow";
     for (const { name, value, place } of overriding) {
       const outcome = "so each allow becomes ask; change it back where that is too strict";
-      this.warn(place, `${name}=${value} overrides the rules for some plugs, which vhotplug cannot do, ${outcome}`);
+      this.warn(place, `${name}=${value} overrides the rules for some devices, which vhotplug cannot do, ${outcome}`);
     }
   }
 

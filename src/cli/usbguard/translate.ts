@@ -76,7 +76,7 @@ class Translator {
     const product = choices.reduce((count, { length }) => count * length, 1);
     if (product <= MAX_COMBINATIONS + choices.flat().length) return { ...result, match: combinations(choices) };
 
-    this.inexpressible(`its sets make ${product} combinations, which is too many`, "heeds only its largest set");
+    this.inexpressible(`its sets make ${product} combinations, which is too many`, "uses only its largest set");
     if (this.allows) return result;
     const largest = choices.reduce((a, b) => (b.length > a.length ? b : a));
     return { ...result, match: combinations(choices.filter((one) => one === largest || one.length === 1)) };
@@ -95,7 +95,7 @@ class Translator {
       return [{}];
     }
     if (name === "id" && values.some((id) => id !== id.toLowerCase())) {
-      this.warn("USBGuard matches no device by an id with capital letters, but here they are read as small ones");
+      this.warn("USBGuard matches no device by an id with capital letters, but vhotplug ignores their case");
     }
     const choices = this.singleValued(name, attribute);
     if (choices.length === 0) this.warn(`no device can match this ${name}, so the rule is left out`);
@@ -126,7 +126,7 @@ class Translator {
   private matchAll(name: SingleValued, possible: UsbFields[]): UsbFields[] {
     if (name === "id") {
       const exact = possible.filter(({ productId }) => productId !== undefined);
-      if (exact.length < possible.length) this.warn("like USBGuard, it ignores the ids with * under match-all");
+      if (exact.length < possible.length) this.warn("match-all ignores the ids that have a *, as it does in USBGuard");
       return exact;
     }
     const outcome = this.allows ? "here it allows only the listed values" : "so it does here";

@@ -11,7 +11,7 @@ import { Reason } from "./text.tsx";
 const VM_STATES: Record<VmView["state"], [tone: string, label: string]> = {
   unknown: ["plain", "Unknown"],
   running: ["good", "Running"],
-  down: ["plain", "Down"],
+  down: ["plain", "Not running"],
   unresponsive: ["bad", "Not responding"],
 };
 

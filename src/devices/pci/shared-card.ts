@@ -40,5 +40,6 @@ async function requireNoUsers(card: PciDevice): Promise<void> {
     await delay(pause);
     users = usersOf(group);
   }
-  if (users.length > 0) throw new Failure("in_use", `${users.join(", ")}; have the rule's hook stop that first`);
+  if (users.length > 0)
+    throw new Failure("in_use", `${users.join(", ")}; stop that program first, for example in the rule's hook`);
 }

@@ -35,7 +35,7 @@ export class KernelUsbGuard implements UsbGuard {
     if (!this.enabled) return this.problem;
     const open = this.defaults.openFiles();
     if (open.length > 0 && this.problem === null) {
-      this.log.warn(`Something else changed ${open.join(", ")}; blocking new USB devices again`);
+      this.log.warn(`Another program changed ${open.join(", ")}; blocking new USB devices again`);
       this.watcher?.tell();
     }
     if (open.length > 0 || this.problem !== null || this.isUnsaved) this.deny();
@@ -85,14 +85,16 @@ export class KernelUsbGuard implements UsbGuard {
     const { failure, unsaved } = this.defaults.deny();
     if (unsaved && !this.isUnsaved) this.log.warn(`The earlier USB defaults will be lost at a restart: ${unsaved}`);
     this.isUnsaved = unsaved !== undefined;
-    this.report(failure ? `new USB devices are not blocked, which needs root and a writable /sys: ${failure}` : null);
+    this.report(
+      failure ? `new USB devices are not blocked (blocking needs root and a writable /sys): ${failure}` : null,
+    );
     this.watcher?.retryIf(failure !== undefined);
   }
 
   private report(problem: string | null): void {
     if (problem === this.problem) return;
     this.problem = problem;
-    if (problem) this.log.error(`The kernel does not follow the config: ${problem}`);
+    if (problem) this.log.error(`USB protection has failed: ${problem}`);
     else if (this.enabled) this.log.info("New USB devices are blocked now");
     this.watcher?.tell();
   }

@@ -59,7 +59,8 @@ function withDriverPaths(
   if (!(paths instanceof Promise)) return complete(paths);
   return paths.then(complete, (error: unknown) => {
     const cause = messageOf(error);
-    if (config.policy.mayDenyByDriver(device)) throw new Error(`a driverPath selector may deny it, but ${cause}`);
+    if (config.policy.mayDenyByDriver(device))
+      throw new Error(`its drivers are needed for a driverPath selector that may deny it, but ${cause}`);
     log.warn(`No driverPath selector can match ${device.label}: ${cause}`);
     return device;
   });

@@ -79,7 +79,7 @@ export class CrosvmUsb {
     if (handle.startsWith(UNKNOWN_PORT_HANDLE)) {
       throw new Failure(
         "unsupported",
-        `another program gave ${this.vm.name} several identical devices, and crosvm does not tell which port has ` +
+        `another program gave ${this.vm.name} several identical devices, and crosvm does not report which port has ` +
           "which; unplug one or restart the VM",
       );
     }
@@ -167,7 +167,7 @@ export class CrosvmUsb {
       const [port, ...morePorts] = portsWith(foreign, model);
       if (port === undefined) return [];
       if (morePorts.length > 0 || candidates.some((other) => other !== device && modelOf(other) === model)) {
-        const caveat = "another program attached it, and crosvm cannot tell it from its twin";
+        const caveat = "another program attached it, and crosvm cannot tell it from an identical device";
         return { handle: UNKNOWN_PORT_HANDLE + device.id, kind: "usb", deviceId: device.id, ours: false, caveat };
       }
       notes.update(({ ports }) => {

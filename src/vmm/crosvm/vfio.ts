@@ -128,7 +128,7 @@ export class CrosvmVfio {
     const { commandLine, notes, process } = this.vm;
     // There crosvm would answer yes and do nothing.
     if (this.options.arch !== "x64") return "crosvm hot-plugs PCI only on x86_64";
-    if (!process.isVisible) return "vhotplug cannot see crosvm's process, and so which cards it has";
+    if (!process.isVisible) return "vhotplug cannot see crosvm's process, so it does not know which cards it has";
     const isLaunched = (other: PciDevice): boolean => commandLine.cards.some(({ path }) => namesCard(path, other));
     const launchedGroups = this.present.filter(isLaunched).map((other) => this.groupNode(other));
     const openGroups = [...process.openAmong(this.present.map((other) => this.groupNode(other)))];

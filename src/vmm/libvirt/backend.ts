@@ -155,7 +155,7 @@ class LibvirtBackend implements Backend {
 
   private running(domain: LiveDomain | null): LiveDomain {
     if (domain) return domain;
-    throw new Failure("vm_down", `libvirt domain ${this.name} does not run`);
+    throw new Failure("vm_down", `libvirt domain ${this.name} is not running`);
   }
 
   /** virsh reads a device only from a file, and cannot open the socket that Node gives it as standard input. */

@@ -116,7 +116,7 @@ class QemuBackend implements Backend {
         this.recheckLater();
         throw new Failure(
           "vm_refused",
-          "the guest has not released the device; it leaves when the guest does, or stops",
+          "the guest has not let go of the device; it leaves when the guest does so, or when the VM stops",
         );
       }
       this.awaitingRelease.delete(handle);

@@ -56,7 +56,10 @@ export async function attachBlock(
     qmp.send("blockdev-add", { ...node, cache, file: { driver: "host_device", filename, cache } }),
   );
   if (lent.error) {
-    throw new Failure("vm_refused", `QEMU takes no descriptor: ${refusalOf(lent)}; use its own socket, not a proxy`);
+    throw new Failure(
+      "vm_refused",
+      `QEMU does not accept a file descriptor: ${refusalOf(lent)}; use its own socket, not a proxy`,
+    );
   }
   if (added.error) throw new Failure("vm_refused", `QEMU refused the disk: ${refusalOf(added)}`);
   try {

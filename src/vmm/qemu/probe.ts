@@ -27,7 +27,7 @@ function checkUsb(context: ProbeContext, ports: UsbPorts): Finding[] {
   const fix = ports.advice;
   try {
     if (ports.choose(deviceOf(SUPER_SPEED)) === null) {
-      return [warning(context.check, "this QEMU does not tell its USB ports", fix)];
+      return [warning(context.check, "this QEMU does not list its USB ports", fix)];
     }
   } catch (error) {
     if (error instanceof Failure && error.code === "unsupported") return [usbPortsFinding(context, null, fix)];

@@ -96,7 +96,7 @@ export class UsbPorts {
   /** What to tell the user about the place where this device sits, if anything. */
   caveat(handle: string, device: UsbDevice): string | undefined {
     if (this.ports === null && device.speed > FULL) {
-      return `QEMU does not tell its USB ports, so the device may be behind a ${FULL} Mbit/s hub`;
+      return `QEMU does not list its USB ports, so the device may be behind a ${FULL} Mbit/s hub`;
     }
     const port = this.ports?.find(({ holder }) => holder === handle);
     if (!port || !slowsDown(port, device)) return undefined;

@@ -84,10 +84,13 @@ function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Fail
   if (refusal.includes("not a valid device model")) return unsupported("use a QEMU that was built with libusb");
   if (refusal.includes("No 'usb-bus' bus")) return unsupported(`add ${BEST_CONTROLLER}`);
   if (/failed to open host usb|speed mismatch/.test(refusal) && (!port || slowsDown(port, device))) {
-    return unsupported(`a device of ${device.speed} Mbit/s needs a port as fast, so add ${BEST_CONTROLLER}`);
+    return unsupported(`a device of ${device.speed} Mbit/s needs a port that is as fast; add ${BEST_CONTROLLER}`);
   }
   if (refusal.includes("Permission denied")) {
-    return new Failure("vm_refused", `${said}; QEMU could not be passed a descriptor, so its user needs the node`);
+    return new Failure(
+      "vm_refused",
+      `${said}; QEMU could not be given a file descriptor, so its user needs access to the device node`,
+    );
   }
   if (refusal.includes("failed to init libusb")) {
     return new Failure("vm_refused", `${said}; QEMU's sandbox must let it see /dev/bus/usb and use netlink`);

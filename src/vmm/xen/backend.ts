@@ -101,7 +101,7 @@ class XenBackend implements Backend {
       return this.attachmentOf(domain, device.kind, entry, [device]);
     });
     if (attachment) return attachment;
-    throw new Failure("vm_down", `Xen domain ${this.name} does not run`);
+    throw new Failure("vm_down", `Xen domain ${this.name} is not running`);
   }
 
   async detach({ kind, handle, deviceId }: Attachment): Promise<void> {

@@ -45,8 +45,8 @@ describe("cards and input devices", () => {
     const card = plug(pciDevice());
     const attachment = await backend.attach(card, {});
     qemu.machine.guestCooperates = false;
-    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
-    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not released"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
     expect(await backend.list([card])).toEqual([attachment]);
     expect(changed).not.toHaveBeenCalled();
     qemu.machine.remove(attachment.handle);

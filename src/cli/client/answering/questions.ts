@@ -76,7 +76,7 @@ export class TerminalQuestions implements Asker {
 
   private refuseCode(question: Question): void {
     if (++this.wrongCodes >= MAX_WRONG_CODES) {
-      this.terminal.say("Too many wrong codes: something may be typing blind.");
+      this.terminal.say("Too many wrong codes: a device may be typing by itself.");
       this.send(question, BLOCK_ONCE);
       return;
     }

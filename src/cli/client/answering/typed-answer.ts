@@ -13,9 +13,10 @@ export interface TypedAnswer {
 /** Reads `allow|block [CODE] [always [SCOPE]] [to VM]`. */
 export function parseAnswer(line: string, vms: readonly string[]): TypedAnswer {
   const [, verb, code = "", always, scope = "device", vm = null] = FORM.exec(line.trim()) ?? [];
-  if (verb === undefined) throw new Failure("bad_request", "That is not an answer.");
+  if (verb === undefined) throw new Failure("bad_request", "That is not an answer. Type one of these:");
   const verdict = /^a/i.test(verb) ? "allow" : "block";
-  if (vm !== null && verdict === "block") throw new Failure("bad_request", "A blocked device goes to no VM.");
+  if (vm !== null && verdict === "block")
+    throw new Failure("bad_request", "A device that you block cannot go to a VM.");
   if (vm !== null && !vms.includes(vm)) throw new Failure("unknown_vm", "There is no VM of that name.");
   return { code, answer: { verdict, permanent: always !== undefined, scope: scope.toLowerCase() as AnswerScope, vm } };
 }
