@@ -1,4 +1,5 @@
 // What goes over the wire. Types only, so that any client can import them.
+// Every line is pure ASCII. A client may send many requests at once: each runs when the one before it has finished.
 
 import type { DeviceState, Screen, VmView } from "../broker/control.ts";
 import type { FailureCode } from "../common/failure.ts";
@@ -72,15 +73,17 @@ export interface WireDevices {
 export type Identified<K extends DeviceKind> = WireDevices[K] & { id: string };
 
 export type Listed<K extends DeviceKind> = Identified<K> & {
+  /** A PCI device that only comes along with its IOMMU group. */
   iommu_member?: true;
   allowed_vms: string[];
+  /** Null when no VM has it. */
   vm: string | null;
   /** The user detached it. */
   disconnected: boolean;
 };
 
 export interface DeviceStatus {
-  /** Names this plug of the device in the `device` field of a request. */
+  /** Names the device in the `device` field of a request. A replug gives it a new id. */
   id: string;
   kind: DeviceKind;
   sys_name: string;
@@ -111,6 +114,7 @@ export interface DeviceStatus {
 }
 
 export interface WirePrompt {
+  /** For `usb_response`. It works once, and not after an unplug. */
   nonce: string;
   /** The device's id. */
   device: string;
@@ -141,7 +145,9 @@ export interface WireAnswer {
   last_seen: string;
 }
 
+/** The state of USB authorization. */
 export interface Protection {
+  /** Read from the kernel. */
   enabled: boolean;
   /** Seconds of the pause that are left; 0 when there is none. */
   paused_for: number;
@@ -174,13 +180,23 @@ export interface UsbDetails extends WireUsbDevice {
   connect_type: string | null;
 }
 
-/** What a request left out on purpose. Absent when there is nothing. */
+/**
+ * What a request left out on purpose, if anything. A suspend leaves a USB device that somebody else put in the VM, and
+ * `vmm_args` leaves out a card that the host must keep or an ACPI table that it lacks.
+ */
 export interface Warnings {
   warnings?: string[];
 }
 
 interface Payloads {
+  /** A suspend skips rules with `skipOnSuspend`, and is not remembered across a reboot. */
   usb_suspend: Warnings;
+  /**
+   * Like `usb_resume`, it tries every device and reports each that did not return. A VM that is down counts as a
+   * failure only if the request names it or a suspend took devices from it. A card that vanished or was replaced while
+   * it was suspended fails each resume with `device_gone`, until it is back or its VM has restarted.
+   */
+  pci_resume: object;
   usb_list: { usb_devices: Listed<"usb">[] };
   pci_list: { pci_devices: Listed<"pci">[] };
   evdev_list: { evdev_devices: Listed<"evdev">[] };
@@ -189,14 +205,17 @@ interface Payloads {
     device: DeviceStatus;
     usb_device: UsbDetails & { id: string };
     risk: Risk;
+    /** Why the device cannot be lent, or null if it can. */
     loan_refusal: string | null;
   };
   vmm_args: { vmm_args: string[] } & Warnings;
-  /** Where the devices are now. Null is the host. */
+  /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */
   switch: { vm: string | null };
   status: Status;
+  /** A bad config fails with `config_error`, one problem per line of `error`, and changes nothing. */
   reload: { warnings: string[] };
   answers_list: { answers: WireAnswer[] };
+  /** `seconds: 0` ends the pause. Fails with `unsupported` while USB authorization is off. */
   pause_protection: { protection: Protection };
   console_link: { link: string };
 }
@@ -226,7 +245,9 @@ type Move<K extends DeviceKind> = { event: `${K}_attached` | `${K}_detached`; vm
 /** What every subscriber gets: the events of the Python tool and of ghaf-device-manager. */
 export type ClassicEvent =
   | { event: "usb_connected" | "usb_disconnected"; usb_device: Identified<"usb"> }
+  /** Only for a card that a rule gives to a VM. */
   | { event: "pci_connected" | "pci_disconnected"; pci_device: Identified<"pci"> }
+  /** Answer it with `usb_attach`. */
   | { event: "usb_select_vm"; usb_device: Identified<"usb">; allowed_vms: string[] }
   | Move<"usb">
   | Move<"pci">;

@@ -18,7 +18,9 @@ export type PeerRule = (peer: Peer) => boolean;
 /** A process in the guest always appears as the loopback, whichever CID it binds or calls. */
 const RULES: ReadonlyMap<string, PeerRule> = new Map<string, PeerRule>([
   ["host", ({ cid }) => cid === HOST_CID],
+  // Binding a reserved port takes CAP_NET_BIND_SERVICE, so this keeps out the host's other users.
   ["privileged-host", ({ cid, port }) => cid === HOST_CID && port <= LAST_RESERVED_PORT],
+  // For tests on one machine.
   ["privileged-loopback", ({ cid, port }) => cid === LOOPBACK_CID && port <= LAST_RESERVED_PORT],
 ]);
 

@@ -1,4 +1,11 @@
-// What the host and the agent say on a connection: one request and one reply. docs/reference/usbip.md describes it.
+// What the host and the agent say on a connection: one request and one reply, each a line of at most 64 bytes.
+//
+//   vhotplug-usbip 1 import DEVID SPEED   "ready", after which the connection belongs to the two kernels, or "no-port"
+//   vhotplug-usbip 1 find DEVID           "present", "pending" while a port is enumerating, or "absent"
+//
+// Either may get one of the REFUSALS instead. DEVID is the host's `bus << 16 | device` in decimal, and SPEED is in
+// Mbit/s. A device counts as attached once `find` says "present". With `vsockSocket`, the hypervisor's "CONNECT PORT"
+// and "OK N" come first.
 
 const NAME = "vhotplug-usbip";
 export const VERSION = 1;
