@@ -8,7 +8,7 @@ import { withSubtrees } from "../policy/matchers.ts";
 import { holdsBack, type Policy, type RuleEntry } from "../policy/policy.ts";
 import { describeFields, type Selector } from "../policy/selector.ts";
 import type { Places } from "./places.ts";
-import type { Origin } from "./rules.ts";
+import type { Origin } from "./selectors.ts";
 
 type AnySelector = Selector<never>;
 

@@ -7,6 +7,7 @@ import { withDefaults } from "./normalize.ts";
 import { Places } from "./places.ts";
 import { PolicyBuilder } from "./rules.ts";
 import type { ConfigFile } from "./schema.ts";
+import { SelectorBuilder } from "./selectors.ts";
 import { checkSettings, comparesWithLegacy } from "./settings.ts";
 import { CONFIG_SHAPE } from "./shape.ts";
 import { readSlips } from "./slips/reader.ts";
@@ -55,12 +56,12 @@ async function interpret(document: Document, options: LoadOptions, trustsGuesses
   const places = new Places(problems, isJson);
   const { file, guestLimits } = validate(readSlips(root, problems, { isJson, trustsGuesses }), places);
   const vms = new VmChecks(file, places);
-  const builder = new PolicyBuilder(file, vms, places);
-  const policy = await builder.build();
+  const selectors = new SelectorBuilder(file, places);
+  const policy = await new PolicyBuilder(file, vms, selectors, places).build();
   const acpiTables = acpiTablesOf(file, vms);
   checkSettings(file, places);
   if (problems.failed) throw problems.failure();
-  lintSelectors(policy, builder.origins, places, comparesWithLegacy(file, places));
+  lintSelectors(policy, selectors.origins, places, comparesWithLegacy(file, places));
 
   const { general: generalShape, usbAuthorization: authorizationShape } = CONFIG_SHAPE.properties ?? {};
   const general = withDefaults(file.general, generalShape) as GeneralConfig;

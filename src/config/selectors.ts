@@ -1,0 +1,143 @@
+// From the file's selectors to the conditions that a device must meet.
+import { messageOf } from "../common/failure.ts";
+import type { DeviceKind, DeviceOf, UsbDevice } from "../model/device.ts";
+import type { Fields } from "../model/selector-fields.ts";
+import {
+  blockConditions,
+  type ConditionsOf,
+  evdevConditions,
+  namesVolume,
+  PATTERN_FIELDS,
+  pciConditions,
+  usbConditions,
+  VOLUME_FIELDS,
+} from "../policy/conditions.ts";
+import { legacyClauses, pickFields } from "../policy/legacy.ts";
+import type { MatchContext } from "../policy/matchers.ts";
+import { compileNameOrPattern, compilePattern } from "../policy/pattern.ts";
+import type { Selector } from "../policy/selector.ts";
+import type { Places } from "./places.ts";
+import { quote } from "./problems.ts";
+import type { ConfigFile } from "./schema.ts";
+import { comparesWithLegacy } from "./settings.ts";
+
+export interface Switches {
+  description?: string;
+  enable?: boolean;
+  disable?: boolean;
+}
+
+export type WrittenSelector = Fields & Switches;
+
+/** What a selector was made from. */
+export interface Origin {
+  kind: DeviceKind;
+  written: object;
+  fields: Fields;
+  context: MatchContext;
+  /** It stands in a list that the Python tool did not have, and that legacy matching leaves alone. */
+  alwaysStrict: boolean;
+  /** It is the widest reading of a selector with a slip in it. */
+  doubtful: boolean;
+}
+
+const CONDITIONS: { [K in DeviceKind]: ConditionsOf<DeviceOf<K>> } = {
+  usb: usbConditions,
+  pci: pciConditions,
+  evdev: evdevConditions,
+  block: blockConditions,
+};
+
+/** Without the holes that refused items leave. */
+export const present = <T>(list: T[] | undefined): T[] => list?.filter(() => true) ?? [];
+
+export class SelectorBuilder {
+  readonly origins = new Map<Selector<never>, Origin>();
+  private readonly legacy: boolean;
+
+  constructor(
+    private readonly file: ConfigFile,
+    private readonly places: Places,
+  ) {
+    this.legacy = file.general?.matching === "legacy";
+  }
+
+  /** `denies` says that the list refuses devices. */
+  async build<K extends DeviceKind>(
+    kind: K,
+    list: WrittenSelector[] | undefined,
+    denies: boolean,
+    alwaysStrict: boolean = kind === "block",
+  ): Promise<Selector<DeviceOf<K>>[]> {
+    const selectors: Selector<DeviceOf<K>>[] = [];
+    for (const written of present(list).filter((selector) => !this.isOffInLegacy(selector))) {
+      const { description: _description, enable: _enable, disable: _disable, ...fields } = written;
+      const legacy = this.legacy && !alwaysStrict;
+      const context = { patterns: await this.patterns(written, legacy), legacy, denies };
+      const origin = { kind, written, fields, context, alwaysStrict, doubtful: this.isDoubtful(written) };
+      const clauses = this.clausesOf(origin).map((part) => ({
+        fields: part,
+        conditions: CONDITIONS[kind](part, context),
+      }));
+      const selector = { name: this.places.pathOf(written), clauses };
+      this.origins.set(selector, origin);
+      selectors.push(selector);
+    }
+    return selectors;
+  }
+
+  /** A JSON file in legacy matching means what it did to the Python tool, so nothing in it is in doubt. */
+  isDoubtful(written: object): boolean {
+    return this.places.isDoubtful(written) && !(this.legacy && this.places.isJson);
+  }
+
+  /** Those that have no slip in them. */
+  certain<D>(selectors: readonly Selector<D>[]): Selector<D>[] {
+    return selectors.filter((selector) => !this.origins.get(selector)?.doubtful);
+  }
+
+  /** A block selector reduced to its USB fields. Empty if it then says nothing about a USB device. */
+  usbPartOf(selector: Selector<never>): Selector<UsbDevice>[] {
+    const origin = this.origins.get(selector);
+    if (!origin || (origin.context.denies && namesVolume(origin.fields))) return [];
+    const fields = pickFields(origin.fields, (name) => !VOLUME_FIELDS.includes(name));
+    const conditions = usbConditions(fields, origin.context);
+    return conditions.length > 0 || origin.doubtful ? [{ name: selector.name, clauses: [{ fields, conditions }] }] : [];
+  }
+
+  private clausesOf({ kind, written, fields, context, doubtful }: Origin): Fields[] {
+    // In legacy matching, a field that is lost could have matched any device by itself.
+    if (doubtful) return [context.legacy ? {} : fields];
+    if (!context.legacy || kind === "block") return Object.keys(fields).length > 0 ? [fields] : [];
+    return this.isNull(written, "removable") ? [] : legacyClauses(kind, fields);
+  }
+
+  private isNull(written: object, key: string): boolean {
+    return !(key in written) && this.places.source(written, key) !== undefined;
+  }
+
+  /** The Python tool takes `enable: null` for false. */
+  isOffInLegacy(written: Switches): boolean {
+    const { places, file } = this;
+    if (!this.isNull(written, "enable") || places.source(written, "disable")) return false;
+    if (comparesWithLegacy(file, places)) {
+      const message = "is off in legacy matching, but on in strict matching; set enable to true or false";
+      places.warn(written, "enable", `${places.pathOf(written)} ${message}`);
+    }
+    return this.legacy;
+  }
+
+  private async patterns(written: WrittenSelector, legacy: boolean): Promise<MatchContext["patterns"]> {
+    const patterns: MatchContext["patterns"] = {};
+    for (const field of PATTERN_FIELDS) {
+      const source = written[field];
+      if (typeof source !== "string") continue;
+      try {
+        patterns[field] = await (legacy ? compilePattern(source) : compileNameOrPattern(source));
+      } catch (error) {
+        this.places.error(written, field, `bad pattern ${quote(source)} for ${field}: ${messageOf(error)}`);
+      }
+    }
+    return patterns;
+  }
+}
