@@ -7,18 +7,20 @@ import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { groupId, userId } from "../linux/accounts.ts";
 import { peerCredentials, peerGroups } from "../linux/peer.ts";
+import { MAX_SOCKET_PATH_BYTES } from "../linux/unix-socket.ts";
 import type { ApiConfig } from "../model/config.ts";
 import type { Listener, ListenerContext, SocketAccess } from "./listener.ts";
 
-/** Node would cut a longer path short without a word. */
-const MAX_PATH_BYTES = 107;
 const PRIVATE = 0o600;
 const WITH_GROUP = 0o660;
 
 export async function listenUnix(api: ApiConfig, { log, accept, socketAccess }: ListenerContext): Promise<Listener> {
   const path = api.unixSocket;
-  if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
-    throw new Failure("config_error", `general.api.unixSocket may have ${MAX_PATH_BYTES} bytes at most: ${path}`);
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+    throw new Failure(
+      "config_error",
+      `general.api.unixSocket may have ${MAX_SOCKET_PATH_BYTES} bytes at most: ${path}`,
+    );
   }
   mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
   await removeIfStale(path);

@@ -48,6 +48,10 @@ export class InUseByProgram extends Failure {
   }
 }
 
+export function deviceGone({ label }: { label: string }): Failure {
+  return new Failure("device_gone", `${label} was unplugged`);
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

@@ -2,7 +2,7 @@
 // /dev/sda may be another disk, so they are given a link that leads to one plug of one device, or nowhere.
 import { chmodSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { deviceGone, errnoOf, Failure, messageOf } from "../common/failure.ts";
 import { isPresent, listFolder } from "../linux/sysfs.ts";
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
 
@@ -19,7 +19,7 @@ let bootId: string | undefined;
 
 /** Makes the link by which `vm` is to open the device, and returns its path. */
 export function linkFor(device: BlockDevice | EvdevDevice, vm: string): string {
-  if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
+  if (!isPresent(device)) throw deviceGone(device);
   const path = join(FOLDER, `${device.id}.${spell(vm)}.${thisBoot()}`);
   try {
     if (mkdirSync(FOLDER, { recursive: true }) !== undefined) chmodSync(FOLDER, 0o755);

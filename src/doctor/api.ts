@@ -4,13 +4,13 @@ import { connect } from "node:net";
 import { dirname } from "node:path";
 import { readTokenFile } from "../api/token-file.ts";
 import { errnoOf, messageOf } from "../common/failure.ts";
+import { MAX_SOCKET_PATH_BYTES } from "../linux/unix-socket.ts";
 import type { ApiConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { checkFolder } from "./permissions.ts";
 
 const CHECK = "api";
 const KEY = "general.api.unixSocket";
-const MAX_PATH_BYTES = 107;
 
 export async function checkApi(api: ApiConfig): Promise<Finding[]> {
   if (!api.enable) return [ok(CHECK, "the API is off")];
@@ -46,8 +46,8 @@ async function checkOwners({ unixSocketUser, unixSocketGroup }: ApiConfig): Prom
 }
 
 async function checkSocket(path: string): Promise<Finding> {
-  if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
-    return error(CHECK, `${path} is too long for a socket`, `shorten ${KEY} to ${MAX_PATH_BYTES} bytes`);
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+    return error(CHECK, `${path} is too long for a socket`, `shorten ${KEY} to ${MAX_SOCKET_PATH_BYTES} bytes`);
   }
   if (existsSync(path) && !lstatSync(path).isSocket()) {
     return error(CHECK, `${path} exists and is not a socket`, `remove it, or change ${KEY}`);

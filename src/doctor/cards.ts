@@ -1,6 +1,8 @@
 // The cards that go back and forth between the host and a VM.
+
 import { constants } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { SILENT_LOG } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import { usersOf } from "../devices/pci/card-users.ts";
 import { isBootCard } from "../devices/pci/host-console.ts";
@@ -19,8 +21,7 @@ export async function checkCards(config: Config, system: System): Promise<Findin
   const rules = config.policy.pci.entries.map(({ rule }) => rule).filter((rule) => rule.returnToHost);
   if (rules.length === 0) return [];
   const { inspectHost } = await import("../devices/linux-host.ts");
-  const ignore = (): void => {};
-  const { devices } = await inspectHost(config, { debug: ignore, info: ignore, warn: ignore, error: ignore });
+  const { devices } = await inspectHost(config, SILENT_LOG);
   const cards = devices.filter((device): device is PciDevice => device.kind === "pci" && !device.bridge);
   const vms = config.vms.filter(({ name }) => rules.some((rule) => rule.vms.includes(name)));
   return [

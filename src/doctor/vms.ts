@@ -1,6 +1,6 @@
 import { closeSync } from "node:fs";
 import { asFailure, type Failure } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
+import { SILENT_LOG } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
@@ -12,7 +12,6 @@ import { kindsFor } from "./needs.ts";
 import { findProgram, type System } from "./system.ts";
 
 const AGENT_TIMEOUT_MS = 3_000;
-const SILENT: Log = { debug() {}, info() {}, warn() {}, error() {} };
 
 export async function checkVm(vm: VmConfig, config: Config, system: System): Promise<Finding[]> {
   const context = probeContextOf(vm, config);
@@ -41,7 +40,16 @@ function probeContextOf(vm: VmConfig, config: Config): ProbeContext {
   if (vm.usbip) kinds.delete("usb");
   const mayGetUsb = kinds.has("usb") || (config.policy.authorization && !vm.usbip && canTake(vm, "usb"));
   const check = `vm ${vm.name}`;
-  return { vm, general: config.general, log: SILENT, openJournal: emptyJournal, changed() {}, check, kinds, mayGetUsb };
+  return {
+    vm,
+    general: config.general,
+    log: SILENT_LOG,
+    openJournal: emptyJournal,
+    changed() {},
+    check,
+    kinds,
+    mayGetUsb,
+  };
 }
 
 /** Only the daemon may write the real journals. */

@@ -1,11 +1,12 @@
 // The kernel's virtual host controller, which turns a USB/IP connection into a local device.
+
 import { closeSync, constants, openSync, writeFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf } from "../common/failure.ts";
 import { listFolder, readAttribute } from "../linux/sysfs.ts";
+import { SUPER_SPEED } from "../model/device.ts";
 import { type Reply, SPEED_CODES } from "./protocol.ts";
 
-const SUPER_SPEED = 5000;
 const STATES: Readonly<Record<number, VhciPort["state"]>> = { 4: "free", 5: "enumerating", 6: "used" };
 
 export interface VhciPort {

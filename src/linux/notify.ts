@@ -1,8 +1,8 @@
 import { closeSync } from "node:fs";
 import { sendMessage } from "./fd-passing.ts";
 import { CLOEXEC, libcFunction } from "./libc.ts";
+import { AF_UNIX, unixAddress } from "./unix-socket.ts";
 
-const AF_UNIX = 1;
 const SOCK_DGRAM = 2;
 const FIRST_INHERITED_FD = 3;
 
@@ -15,7 +15,7 @@ const socket = libcFunction("int socket(int, int, int)");
 export function notify(lines: readonly string[], fds: readonly number[] = []): boolean {
   const path = process.env.NOTIFY_SOCKET;
   if (!path) return false;
-  const address = Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path.replace(/^@/, "\0"))]);
+  const address = unixAddress(path.replace(/^@/, "\0"));
   const fd = socket(AF_UNIX, SOCK_DGRAM | CLOEXEC, 0);
   try {
     sendMessage(fd, Buffer.from(lines.join("\n")), fds, address);

@@ -18,8 +18,13 @@ export interface PeerCredentials {
 
 /** Who is at the other end of a Unix socket, as the kernel noted when that end connected or began to listen. */
 export function peerCredentials(socket: Socket): PeerCredentials {
+  return credentialsOf(fdOf(socket));
+}
+
+/** The same, for a socket that Node does not own. */
+export function credentialsOf(fd: number): PeerCredentials {
   const fields = new Uint32Array(3);
-  getsockopt(fdOf(socket), SOL_SOCKET, SO_PEERCRED, fields, Uint32Array.of(fields.byteLength));
+  getsockopt(fd, SOL_SOCKET, SO_PEERCRED, fields, Uint32Array.of(fields.byteLength));
   return { pid: fields[0] as number, uid: fields[1] as number, gid: fields[2] as number };
 }
 

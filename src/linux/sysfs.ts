@@ -11,7 +11,7 @@ import {
 } from "node:fs";
 import { basename, join } from "node:path";
 import { promisify } from "node:util";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { deviceGone, errnoOf, Failure, messageOf } from "../common/failure.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 
@@ -96,7 +96,7 @@ export function isPresent(device: Device): boolean {
 
 /** Runs `work` with a path that leads to this very device or nowhere, whatever is plugged in meanwhile. */
 export async function withPinnedPath<T>(device: Device, work: (sysPath: string) => Promise<T>): Promise<T> {
-  const gone = new Failure("device_gone", `${device.label} was unplugged`);
+  const gone = deviceGone(device);
   let folder: number;
   try {
     folder = openSync(device.sysPath, constants.O_RDONLY | constants.O_DIRECTORY);

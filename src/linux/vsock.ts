@@ -1,4 +1,5 @@
 // AF_VSOCK, which Node lacks. Connections are plain non-blocking descriptors, since USB/IP gives them to the kernel.
+
 import { closeSync, openSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
@@ -7,8 +8,8 @@ import { waitUntil } from "../common/wait.ts";
 import { SOL_SOCKET } from "./fd-passing.ts";
 import { CLOEXEC, libcFunction, systemError } from "./libc.ts";
 import { type FdWatch, watchReadable } from "./poll.ts";
+import { AF_UNIX } from "./unix-socket.ts";
 
-export const AF_UNIX = 1;
 const AF_VSOCK = 40;
 const SOCK_STREAM = 1;
 const SOCK_NONBLOCK = 0x800;

@@ -26,6 +26,9 @@ interface DeviceBase {
   sysName: string;
 }
 
+/** The `speed` of a USB 3 device is this many Mbit/s or more. */
+export const SUPER_SPEED = 5000;
+
 export interface UsbInterface {
   class: number;
   subclass: number;

@@ -34,6 +34,12 @@ async function withQemu(hardware, timeouts) {
   return { ...setup, ...(await startQemu(setup.socket, hardware)) };
 }
 
+async function execute(qmp, command, args?) {
+  const reply = await qmp.send(command, args);
+  expect(reply.error).toBeUndefined();
+  return reply.return;
+}
+
 test("a start, a kill that leaves the socket, and a restart are each reported", async () => {
   const { backend, socket, changed } = qemuBackend();
   expect(await backend.list([])).toBeNull();
@@ -93,7 +99,7 @@ test.each([
     for (let n = 0; n < count; n++) {
       const port = ports.choose(device);
       const keyboard = { driver: "usb-kbd", id: `k${n}`, usb_version: speed === 480 ? 2 : 1 };
-      await qmp.execute("device_add", { ...keyboard, bus: port.bus, port: port.name });
+      await execute(qmp, "device_add", { ...keyboard, bus: port.bus, port: port.name });
       ports.added(keyboard.id, port);
     }
     for (const view of [ports, await UsbPorts.read(qmp)]) expect(() => view.choose(device)).toThrow("no free USB port");
@@ -113,7 +119,7 @@ test("QEMU finds the descriptor of a USB node, and no set is left when it is no 
   const { backend, plug, qmp } = await withQemu("-device qemu-xhci");
   const refusal = failure("vm_refused", "failed to open host usb device /dev/fdset/");
   await expect(backend.attach(plug(usbDevice()), { guestReset: false })).rejects.toMatchObject(refusal);
-  expect((await qmp.execute("query-fdsets")).flatMap(({ fds }) => fds)).toEqual([]);
+  expect((await execute(qmp, "query-fdsets")).flatMap(({ fds }) => fds)).toEqual([]);
   expect(await backend.list([])).toEqual([]);
 });
 
@@ -163,7 +169,7 @@ test.each([
   const { backend, plug, qmp, changed, openFiles } = await withQemu(hardware, { releaseMs: 100, recheckMs: 100 });
   const disk = { ...plug(blockDevice()), node: "/dev/zero" };
   const attachment = await backend.attach(disk, { readOnly });
-  expect(await qmp.execute("query-block")).toMatchObject([{ inserted: { drv: "raw", ro: readOnly } }]);
+  expect(await execute(qmp, "query-block")).toMatchObject([{ inserted: { drv: "raw", ro: readOnly } }]);
   expect(openFiles()).toContain("/dev/zero");
 
   // No operating system runs, so nobody answers until a reset completes the removal.
@@ -171,10 +177,10 @@ test.each([
   await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
   expect(await backend.list([disk])).toEqual([attachment]);
   changed.mockClear();
-  await qmp.execute("system_reset");
+  await execute(qmp, "system_reset");
   await expect.poll(() => changed.mock.calls.length).toBe(1);
   expect(await backend.list([disk])).toEqual([]);
-  expect(await qmp.execute("query-named-block-nodes")).toEqual([]);
+  expect(await execute(qmp, "query-named-block-nodes")).toEqual([]);
   expect(openFiles()).not.toContain("/dev/zero");
 });
 

@@ -1,4 +1,4 @@
-import { Failure } from "../../common/failure.ts";
+import { deviceGone, Failure } from "../../common/failure.ts";
 import type { Host } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
 import type { Handovers, PreparationStep, Purpose } from "../actual/handovers.ts";
@@ -183,7 +183,7 @@ export class Executor {
     const running = this.running.get(record);
     if (running) running.unplug = unplug;
     return new Promise((resolve, reject) => {
-      unplug.signal.onabort = () => reject(new Failure("device_gone", `${record.device.label} was unplugged`));
+      unplug.signal.onabort = () => reject(deviceGone(record.device));
       work.then(resolve, reject);
     });
   }

@@ -1,6 +1,6 @@
 // A hook may reset its device so thoroughly that the kernel removes it and finds it again, under a new id.
 // The usual workaround for AMD graphics cards does.
-import { Failure } from "../../common/failure.ts";
+import { deviceGone, Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { Host } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
@@ -69,7 +69,7 @@ export class HookResets {
    */
   async limitRestarts(device: Device, hook: () => Promise<void>): Promise<void> {
     // udev may not have reported the unplug yet, and the hook is not to blame for that.
-    if (!this.options.host.isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
+    if (!this.options.host.isPresent(device)) throw deviceGone(device);
     const key = queueKeyOf(device);
     const earlier = this.resets.get(key);
     const count = earlier?.identity === device.identity ? earlier.count : 0;

@@ -1,4 +1,4 @@
-import { Failure } from "../../common/failure.ts";
+import { deviceGone, Failure } from "../../common/failure.ts";
 import type { Device } from "../../model/device.ts";
 import { allowedVms } from "../desired/goal.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
@@ -7,7 +7,7 @@ import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 export function whyNotMoved(member: DeviceSnapshot, group: readonly DeviceSnapshot[], reason: string): Failure {
   const { device, holders, possibleHolder, target, unqueriedVm, isHeld } = member;
   const about = ({ label }: Device, { code, message }: Failure): Failure => new Failure(code, `${label}: ${message}`);
-  if (member.record.gone) return new Failure("device_gone", `${device.label} was unplugged`);
+  if (member.record.gone) return deviceGone(device);
 
   const notAnswering = [...holders, possibleHolder, unqueriedVm].map((vm) => vm?.obstacle()).find(Boolean);
   if (notAnswering) return about(device, notAnswering);

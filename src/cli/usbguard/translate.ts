@@ -4,7 +4,7 @@ import { CONNECT_TYPES, HASH_SHAPE } from "../../model/usb-fingerprint.ts";
 import type { Attribute, AttributeName, Operator, UsbguardRule } from "./rule-parser.ts";
 
 /** Sets on several attributes need a selector for each combination. A rule may have this many beyond its values. */
-export const MAX_COMBINATIONS = 1000;
+const MAX_COMBINATIONS = 1000;
 
 const GNOME_LABEL = "GNOME_SETTINGS_DAEMON_RULE";
 

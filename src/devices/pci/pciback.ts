@@ -1,4 +1,4 @@
-import { Failure, messageOf } from "../../common/failure.ts";
+import { deviceGone, Failure, messageOf } from "../../common/failure.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
@@ -12,7 +12,7 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
 
   async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
     if (live || card.bridge) return;
-    if (!isPresent(card)) throw new Failure("device_gone", `${card.label} was unplugged`);
+    if (!isPresent(card)) throw deviceGone(card);
     // It may be in a domain, and undoing a failed step would pull it out.
     if (isOnPciback(card)) return;
     const previous = driverOf(card) ?? "no driver";

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { Failure } from "../../common/failure.ts";
+import { deviceGone, Failure } from "../../common/failure.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
@@ -14,7 +14,7 @@ export function vfioHandover(context: HandoverContext, system: VfioSystem = LINU
   async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
     // VFIO takes a group without its bridges.
     if (live || card.bridge) return;
-    if (!isPresent(card)) throw new Failure("device_gone", `${card.label} was unplugged`);
+    if (!isPresent(card)) throw deviceGone(card);
     if (card.iommuGroup === null) throw noIommu(card);
     const waitForNode = (): Promise<void> => waitForGroupNode(card, system);
     if (isOnVfio(card)) return waitForNode();

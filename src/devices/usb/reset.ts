@@ -1,4 +1,4 @@
-import { Failure, messageOf } from "../../common/failure.ts";
+import { deviceGone, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
@@ -15,7 +15,7 @@ export async function resetUsb(device: UsbDevice): Promise<void> {
 }
 
 async function reset(device: UsbDevice): Promise<void> {
-  const gone = new Failure("device_gone", `${device.label} was unplugged`);
+  const gone = deviceGone(device);
   const { WebUSB } = await import("usb");
   const all = await new WebUSB({ allowAllDevices: true }).getDevices();
   const target = all.find(({ bus, address }) => Number(bus) === device.bus && address === device.devnum);

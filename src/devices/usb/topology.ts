@@ -1,9 +1,8 @@
 import { basename, dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
 import { readLinkName } from "../../linux/sysfs.ts";
+import { SUPER_SPEED } from "../../model/device.ts";
 import { followLink } from "../records.ts";
-
-const SUPER_SPEED = 5000;
 
 /** True for a device such as 1-2.3; false for root hubs, interfaces and ports. */
 export function isUsbDevicePath(sysPath: string): boolean {

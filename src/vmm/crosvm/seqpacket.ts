@@ -1,30 +1,27 @@
 // crosvm's control socket is of the type SOCK_SEQPACKET, which Node cannot open.
+
 import { closeSync, readSync } from "node:fs";
 import { errnoOf } from "../../common/failure.ts";
-import { SOL_SOCKET, sendMessage } from "../../linux/fd-passing.ts";
+import { sendMessage } from "../../linux/fd-passing.ts";
 import { CLOEXEC, libcFunction } from "../../linux/libc.ts";
+import { credentialsOf } from "../../linux/peer.ts";
 import { type FdWatch, watchReadable } from "../../linux/poll.ts";
+import { AF_UNIX, MAX_SOCKET_PATH_BYTES, unixAddress } from "../../linux/unix-socket.ts";
 
-const AF_UNIX = 1;
 const SOCK_SEQPACKET = 5;
 const SOCK_NONBLOCK = 0x800;
-const SO_PEERCRED = 17;
 const SHUT_WR = 1;
-const MAX_SOCKET_PATH_BYTES = 107;
 const MAX_REPLY_BYTES = 1 << 16;
 
 const socket = libcFunction("int socket(int, int, int)");
 const connect = libcFunction("int connect(int, void *, unsigned int)");
-const getsockopt = libcFunction("int getsockopt(int, int, int, void *, void *)");
 const shutdown = libcFunction("int shutdown(int, int)");
 
 /** Asks the kernel who listens, and sends nothing. 0 if that is in a PID namespace that this process cannot see. */
 export function listenerPid(path: string): number {
   const fd = connectTo(path);
   try {
-    const credentials = new Uint32Array(3);
-    getsockopt(fd, SOL_SOCKET, SO_PEERCRED, credentials, Uint32Array.of(credentials.byteLength));
-    return credentials[0] as number;
+    return credentialsOf(fd).pid;
   } finally {
     closeSync(fd);
   }
@@ -69,7 +66,7 @@ export async function exchange(
 
 function connectTo(path: string): number {
   if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) throw new Error("the path is too long for a Unix socket");
-  const address = Buffer.concat([Buffer.from(Uint16Array.of(AF_UNIX).buffer), Buffer.from(`${path}\0`)]);
+  const address = unixAddress(path);
   const fd = socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | CLOEXEC, 0);
   try {
     connect(fd, address, address.length);

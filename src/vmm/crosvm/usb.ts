@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { UsbDevice } from "../../model/device.ts";
+import { SUPER_SPEED, type UsbDevice } from "../../model/device.ts";
 import type { Attachment } from "../backend.ts";
 import type { Listing, UsbResult } from "./commands.ts";
 import type { PortEntry } from "./notes.ts";
@@ -10,7 +10,6 @@ import { UsbChannel } from "./usb-channel.ts";
 
 const USB2_PORTS = [1, 2, 3, 4, 5, 6, 7, 8];
 const USB3_PORTS = [9, 10, 11, 12, 13, 14, 15, 16];
-const SUPER_SPEED = 5000;
 const UNKNOWN_PORT_HANDLE = "usb-unknown-port-";
 /** crosvm closes a detached device in the background, once its transfers have ended. */
 const CLOSE_TIMEOUT_MS = 5000;

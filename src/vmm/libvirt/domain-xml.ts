@@ -70,7 +70,7 @@ function pciAddress(address: Readonly<Record<string, string>>): string {
   return `${part("domain", 4)}:${part("bus", 2)}:${part("slot", 2)}.${part("function", 1)}`;
 }
 
-function elementsOf(parent: XmlElement | undefined): XmlElement[] {
+export function elementsOf(parent: XmlElement | null | undefined): XmlElement[] {
   return parent?.children.filter((node) => node instanceof XmlElement) ?? [];
 }
 

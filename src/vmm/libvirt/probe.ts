@@ -1,8 +1,9 @@
-import { parseXml, XmlElement } from "@rgrove/parse-xml";
+import { parseXml, type XmlElement } from "@rgrove/parse-xml";
 import { Failure } from "../../common/failure.ts";
 import { run } from "../../common/run.ts";
 import type { Finding } from "../../model/finding.ts";
 import { needsPciSlots, type ProbeContext, pciSlotsFinding, usbPortsFinding } from "../probe.ts";
+import { elementsOf } from "./domain-xml.ts";
 import { connectionArgs, Virsh } from "./virsh.ts";
 
 const TIMEOUT_MS = 15_000;
@@ -27,7 +28,7 @@ export async function probe(context: ProbeContext): Promise<Finding[] | null> {
 }
 
 function checkDomain(context: ProbeContext, xml: string): Finding[] {
-  const devices = childrenOf(childrenOf(parseXml(xml).root).find(({ name }) => name === "devices"));
+  const devices = elementsOf(elementsOf(parseXml(xml).root).find(({ name }) => name === "devices"));
   return [
     ...(context.mayGetUsb ? [usbPortsFinding(context, freeUsbPorts(devices), ADD_USB)] : []),
     ...(needsPciSlots(context) ? [pciSlotsFinding(context, freeSlots(devices), ADD_SLOT)] : []),
@@ -55,13 +56,9 @@ function controllers(devices: XmlElement[], type: string): Record<string, string
 }
 
 function addresses(devices: XmlElement[], type: string): Record<string, string>[] {
-  return attributesOf(devices.flatMap(childrenOf), "address", type);
+  return attributesOf(devices.flatMap(elementsOf), "address", type);
 }
 
 function attributesOf(elements: XmlElement[], name: string, type: string): Record<string, string>[] {
   return elements.filter((one) => one.name === name && one.attributes.type === type).map((one) => one.attributes);
-}
-
-function childrenOf(parent: XmlElement | null | undefined): XmlElement[] {
-  return parent?.children.filter((child) => child instanceof XmlElement) ?? [];
 }

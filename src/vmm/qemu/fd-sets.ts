@@ -1,6 +1,6 @@
 import { close, fstatSync, open } from "node:fs";
 import { promisify } from "node:util";
-import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { deviceGone, errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { isPresent, readAttribute } from "../../linux/sysfs.ts";
 import type { BlockDevice, Device, UsbDevice } from "../../model/device.ts";
@@ -14,7 +14,7 @@ const MARK = "vhotplug";
 const FIRST_SET_ID = 100_000_000;
 
 export function requirePresent(device: Device): void {
-  if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
+  if (!isPresent(device)) throw deviceGone(device);
 }
 
 /** Opens the node of this very device: node names are reused, so it must still be there after the open. */

@@ -1,5 +1,5 @@
 import { Failure } from "../../common/failure.ts";
-import type { UsbDevice } from "../../model/device.ts";
+import { SUPER_SPEED, type UsbDevice } from "../../model/device.ts";
 import { type Finding, warning } from "../../model/finding.ts";
 import { needsPciSlots, type ProbeContext, pciSlotsFinding, usbPortsFinding } from "../probe.ts";
 import { Monitor } from "./monitor.ts";
@@ -9,7 +9,6 @@ import { type UsbPort, UsbPorts } from "./usb-ports.ts";
 
 const TIMEOUTS = { greetingMs: 3_000, replyMs: 3_000 };
 // In Mbit/s.
-const SUPER_SPEED = 5000;
 const SPEEDS = [SUPER_SPEED, 480, 12];
 
 /** QEMU serves one client at a time, so the connection ends with the last answer. */

@@ -98,13 +98,6 @@ export class Qmp {
     return reply;
   }
 
-  /** Also rejects when QEMU refuses. */
-  async execute<T>(command: string, args?: object): Promise<T> {
-    const reply = await this.send(command, args);
-    if (reply.error) throw new Failure("vm_refused", `QEMU refused ${command}: ${refusalOf(reply)}`);
-    return reply.return as T;
-  }
-
   /** Undefined when the object or the property does not exist. */
   async property(path: string, property: string): Promise<unknown> {
     return (await this.send("qom-get", { path, property })).return;

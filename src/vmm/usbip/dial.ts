@@ -1,12 +1,12 @@
 // Connections to a guest's vsock port, as plain descriptors: a Node socket would read ahead.
+
 import { closeSync } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { readLine, sendLine } from "../../guest/line.ts";
 import { libcFunction } from "../../linux/libc.ts";
-import { AF_UNIX, connectVsock, openSocket } from "../../linux/vsock.ts";
+import { AF_UNIX, MAX_SOCKET_PATH_BYTES, unixAddress } from "../../linux/unix-socket.ts";
+import { connectVsock, openSocket } from "../../linux/vsock.ts";
 import type { VmConfig } from "../../model/config.ts";
-
-const MAX_PATH_BYTES = 107;
 
 const connect = libcFunction("int connect(int, void *, unsigned int)");
 
@@ -26,10 +26,10 @@ export async function dial(vm: VmConfig, port: number, timeoutMs: number): Promi
 
 /** cloud-hypervisor's form: the hypervisor relays a Unix socket, and closes it if the guest does not accept. */
 async function connectThrough(fd: number, path: string, port: number, timeoutMs: number): Promise<void> {
-  if (Buffer.byteLength(path) > MAX_PATH_BYTES) {
-    throw new Failure("unsupported", `${path} is too long for a socket; use at most ${MAX_PATH_BYTES} bytes`);
+  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
+    throw new Failure("unsupported", `${path} is too long for a socket; use at most ${MAX_SOCKET_PATH_BYTES} bytes`);
   }
-  const address = Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path)]);
+  const address = unixAddress(path);
   connect(fd, address, address.length);
   sendLine(fd, `CONNECT ${port}`);
   if (/^OK \d+$/.test(await readLine(fd, timeoutMs))) return;

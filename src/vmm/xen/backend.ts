@@ -1,4 +1,4 @@
-import { Failure } from "../../common/failure.ts";
+import { deviceGone, Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import { isLinkTo, NAMED_BY_NODE } from "../../devices/links.ts";
 import { isPresent } from "../../linux/sysfs.ts";
@@ -91,7 +91,7 @@ class XenBackend implements Backend {
         guestPorts: this.guestPorts,
       });
       // xl takes a number or a path, which an unplugged device passes on to the next one.
-      if (!isPresent(device)) throw new Failure("device_gone", `${device.label} was unplugged`);
+      if (!isPresent(device)) throw deviceGone(device);
       this.placed.set(keyOf(domain, handle), device);
       this.usedPorts.add(keyOf(domain, handle));
       await attach();
