@@ -47,7 +47,7 @@ export class Connections {
     log.debug(`${name} connected`);
     this.open.set(socket, { peer, address, session });
     socket.on("close", () => session.close());
-    // The place is held until the last request has run, or hanging up would get around the limits.
+    // The connection counts until its last request has run, or a client could get around the limits by hanging up.
     const served = this.serve(socket, peer, session).catch(() => socket.destroy());
     void Promise.all([served, new Promise((resolve) => socket.on("close", resolve))]).then(() =>
       this.open.delete(socket),
@@ -98,10 +98,10 @@ export class Connections {
     return { message: `${MAX_CONNECTIONS} connections are open on this transport already`, counted: onTransport };
   }
 
-  /** A newcomer may be the token's holder, so the oldest idle connection that has not shown the token gives way. */
+  /** A new client may have the token, so the oldest idle connection that has not shown the token is closed for it. */
   private makeRoomFor(peer: Peer): void {
     if (!needsToken(peer, this.context.config().general.api)) return;
-    const [socket] = this.reachedLimit(peer)?.counted.find(([, { session }]) => session.isIdleStranger()) ?? [];
+    const [socket] = this.reachedLimit(peer)?.counted.find(([, { session }]) => session.isIdleWithoutToken()) ?? [];
     if (!socket) return;
     this.open.delete(socket);
     socket.destroy();

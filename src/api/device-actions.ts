@@ -48,7 +48,7 @@ export function requireMovable({ control, access: { onlyVm } }: Call, { id, labe
   if (view && isElsewhere(view, onlyVm)) throw new Failure("in_use", `${label} is in use elsewhere`);
 }
 
-/** Also that of a rule whose device the host must keep for now, so that an attach by tag reports the device. */
+/** The tag of the device's rule, even if the host must keep it for now. An attach by tag can then say why it fails. */
 function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
   const { device, verdict } = view;
   if (verdict.to !== "host" || verdict.cause !== "protected") return ruleOf(view)?.tag;

@@ -16,7 +16,7 @@ export interface Subscriber {
 export class EventHub {
   readonly close: () => void;
   private readonly subscribers = new Set<Subscriber>();
-  /** Who may hear of an unplug depends on a verdict that the broker has dropped by then. */
+  /** Who may hear of an unplug depends on the device's verdict, which the broker has forgotten by then. */
   private readonly lastViews = new Map<string, DeviceView>();
 
   constructor(private readonly control: Control) {

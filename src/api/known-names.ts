@@ -1,4 +1,4 @@
-// A request that names something that does not exist fails, and says what does as far as the client may know.
+// A request that names an unknown tag or VM fails. The error lists the known ones, as far as the client may see them.
 import { Failure, type FailureCode } from "../common/failure.ts";
 import type { DeviceKind } from "../model/device.ts";
 import type { Call } from "./call.ts";

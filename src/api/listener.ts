@@ -12,7 +12,7 @@ export interface SocketAccess {
 export interface ListenerContext {
   log: Log;
   accept(socket: Socket, peer: Peer): void;
-  /** Of each Unix socket, by path. Connections go by it, and can outlive the listener that accepted them. */
+  /** Of each Unix socket, by path. It is kept here because connections can outlive their listener. */
   socketAccess: Map<string, SocketAccess>;
 }
 

@@ -60,7 +60,7 @@ function isCalled(device: Device, name: string): boolean {
   return [device.sysName, device.node, ...linksOf(device)].includes(name) || idsOf(device) === name.toLowerCase();
 }
 
-/** By udev's word, since following a client's path could lead the daemon anywhere. */
+/** The links that udev lists. A client's own path is never resolved, since it could lead the daemon anywhere. */
 function linksOf(device: Exclude<Device, { kind: "pci" }>): string[] {
   return (device.kind === "evdev" ? device.properties.DEVLINKS : device.links)?.split(" ") ?? [];
 }

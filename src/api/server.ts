@@ -40,7 +40,7 @@ export class ApiServer implements SessionSource {
   /** Null until the first commit. */
   private settings: ApiConfig | null = null;
   private token: string | null = null;
-  /** Clients of a new address wait here, so that the old config never judges them. */
+  /** Clients of a new address wait here, so that the old config is never applied to them. */
   private early: { socket: Socket; peer: Peer; address: string }[] = [];
 
   constructor(context: ApiContext) {

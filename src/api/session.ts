@@ -89,7 +89,7 @@ export class ApiSession implements Session {
   }
 
   /** It has not shown the token, and no request of it is running. */
-  isIdleStranger(): boolean {
+  isIdleWithoutToken(): boolean {
     return this.pending === 0 && !this.hasToken();
   }
 

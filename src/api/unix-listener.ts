@@ -108,7 +108,7 @@ function setAccess(path: string, api: ApiConfig, log: Log): SocketAccess {
   const before = lstatSync(path);
   try {
     if (before.uid !== uid || before.gid !== gid) {
-      // Or the new owners would have the old mode for a moment.
+      // Otherwise the new owner and group would have the old mode for a moment.
       chmodSync(path, PRIVATE);
       chownSync(path, uid, gid);
     }

@@ -64,7 +64,7 @@ export class Broker {
       vms.configure(config);
       if (guardChanged) handovers.requireAdoption();
     });
-    // Or a pause would outlast its authorization, and weaken the next.
+    // Otherwise a pause would still be in force when authorization is turned on again.
     if (guardChanged && prompts.pausedUntil !== null) prompts.pause(0);
     if (guardChanged || usbGuard.read().problem) await usbGuard.apply(enable);
     this.endUnwatchedSleep();

@@ -20,7 +20,10 @@ export const DEVICE_STATES = [
   "failed",
 ] as const;
 
-/** `asking`: for permission. `choosing`: the user is to pick a VM. `waiting`: for its VM. `detached`: by the user. */
+/**
+ * `asking`: the user must allow it. `choosing`: the user must choose a VM. `waiting`: for its VM. `detached`: by the
+ * user.
+ */
 export type DeviceState = (typeof DEVICE_STATES)[number];
 
 export interface DeviceView {
@@ -52,7 +55,10 @@ export interface VmView {
   warnings: string[];
 }
 
-/** Whether somebody is at the machine's own screen. `locked` includes nobody being logged in, and `unknown` counts as locked. */
+/**
+ * Whether somebody is at the machine's own screen. `locked` includes nobody being logged in, and `unknown` counts as
+ * locked.
+ */
 export interface Screen {
   state: "unlocked" | "locked" | "unknown";
   reason: string;
@@ -109,7 +115,7 @@ export interface Control {
   reserve(vm: string, by?: Requester): Promise<void>;
   /** Like `reserve`, for a hypervisor that waits for the outcome and so cannot be asked anything. */
   beforeStart(vm: string): Promise<void>;
-  /** Such a hypervisor says that the VM has ended, or did not start. Resolves once its cards have been dealt with. */
+  /** For the same hypervisor, when the VM has ended or did not start. Resolves once its cards have been dealt with. */
   afterStop(vm: string): Promise<void>;
   resetUsb(id: string, by?: Requester): Promise<void>;
 

@@ -184,7 +184,9 @@ export class Triggers implements HostListener {
     enqueue(record);
   }
 
-  /** For a device that no daemon has seen. If the kernel holds it back, it may have come while the screen was locked. */
+  /**
+   * For a device that no daemon has seen. If the kernel holds it back, it may have come while the screen was locked.
+   */
   private intentAtStart(device: Device): Intent {
     const { handovers, screenLock, usbGuard } = this.options;
     const managed = handovers.of(device.id) !== undefined;
@@ -197,7 +199,7 @@ export class Triggers implements HostListener {
     const { id } = record.device;
     const plan = planner.lastPlanOf(record);
     return (
-      // Before the first plan, a restart of the VM that no daemon saw must still end its suspension.
+      // A device with no plan yet may be suspended for this VM, which may have restarted while no daemon ran.
       (plan === undefined && record.intent.suspended) ||
       (plan !== undefined && allowedVms(plan.verdict).includes(vm.name)) ||
       publisher.publishedVmOf(record) === vm.name ||

@@ -1,4 +1,4 @@
-/** Runs jobs one after another. It may have one standing job, the routine, which is never queued twice. */
+/** Runs jobs one after another. `routine` is an optional recurring job, which is never in the queue twice. */
 export class SerialQueue {
   private tail: Promise<unknown> = Promise.resolve();
   private waitingRoutine: Promise<void> | null = null;

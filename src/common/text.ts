@@ -1,4 +1,4 @@
-// Controls, line separators and the marks that reorder text: all can make output say something else.
+// Control characters, line separators and bidirectional marks: a device could use any of them to forge output.
 // biome-ignore lint/suspicious/noControlCharactersInRegex: they are what this is for
 const UNPRINTABLE = /[\u0000-\u001f\u007f-\u009f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/g;
 

@@ -18,7 +18,7 @@ export function dropIdleVms(file: Unchecked, places: Places): GuestLimits[] {
   if (!Array.isArray(vms)) return [];
   const written: unknown[] = [...vms];
   const rules = Object.entries(file).flatMap(([key, list]) => (key.endsWith("Passthrough") ? list : []));
-  // A rule that may have been meant to be off does not bring a VM back.
+  // A rule that may have been meant to be off does not keep a VM in the config.
   const certain = rules.filter(isMapping).filter((rule) => places.isJson || !places.isDoubtful(rule));
   const named = new Set(certain.flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
   const switchedOn = new Set(vms.filter((vm) => vm.enable !== false).map((vm) => vm.name));

@@ -1,4 +1,4 @@
-// Walks the file beside the schema: settles the spelling of values, and drops what is null or switched off.
+// Walks the file along with the schema: settles the spelling of values, and drops what is null or switched off.
 import type { Places } from "./places.ts";
 import { COMMON_KEYS, isSwitchable, isVm, pathTo, type Shape, shapeOfKey } from "./shape.ts";
 import { readValue } from "./spelling.ts";

@@ -10,7 +10,7 @@ import { needsFingerprint } from "../policy/usbguard-conditions.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
-import { present, type SelectorBuilder, type Switches, type WrittenSelector } from "./selectors.ts";
+import { type SelectorBuilder, type Switches, type WrittenSelector, withoutHoles } from "./selectors.ts";
 import type { VmChecks } from "./vms.ts";
 
 type WrittenRule = Switches &
@@ -67,7 +67,7 @@ export class PolicyBuilder {
 
   private async rules<K extends DeviceKind>(kind: K, list: WrittenRule[] | undefined): Promise<RuleList<DeviceOf<K>>> {
     const entries: RuleEntry<DeviceOf<K>>[] = [];
-    for (const written of present(list).filter((rule) => !this.selectors.isOffInLegacy(rule))) {
+    for (const written of withoutHoles(list).filter((rule) => !this.selectors.isOffInLegacy(rule))) {
       const {
         description: _name,
         allow,
@@ -88,7 +88,7 @@ export class PolicyBuilder {
       const [surelyAllowed, surelyDenied] = [this.selectors.certain(allowed), this.selectors.certain(denied)];
       if (isSound) entries.push({ rule, allow: surelyAllowed, deny: new SelectorList(denied) });
       if (isSound && surelyAllowed.length === allowed.length && surelyDenied.length === denied.length) continue;
-      // Whatever else the rule may be about must not fall to a later one.
+      // The other devices that this rule might have been meant for must not go to a later rule's VM.
       const withoutVm = { name, kind, vms: [], userChooses: false, ...(options.includeUsb && { includeUsb: true }) };
       entries.push({ rule: withoutVm, allow: allowed, deny: new SelectorList(isSound ? surelyDenied : []) });
     }
@@ -97,12 +97,12 @@ export class PolicyBuilder {
 
   private async hostRules(list: WrittenHostRule[] | undefined): Promise<RuleList<UsbDevice, HostRule>> {
     const entries: RuleEntry<UsbDevice, HostRule>[] = [];
-    for (const written of present(list)) {
+    for (const written of withoutHoles(list)) {
       const name = this.nameOf(written);
-      const [action, rival] = HOST_ACTIONS.filter((key) => written[key]);
-      if (!action || rival) {
+      const [action, second] = HOST_ACTIONS.filter((key) => written[key]);
+      if (!action || second) {
         const message = `${this.places.pathOf(written)} needs exactly one of "allow", "block" and "ask", with selectors`;
-        this.places.error(written, rival ?? null, message);
+        this.places.error(written, second ?? null, message);
         continue;
       }
       const matched = await this.selectors.build("usb", written[action], action !== "allow", true);
@@ -126,7 +126,9 @@ export class PolicyBuilder {
   }
 }
 
-/** A closure that the builder made would keep the builder, and with it the file's syntax tree, for the daemon's life. */
+/**
+ * A closure that the builder made would keep the builder, and with it the file's syntax tree, for the daemon's life.
+ */
 function withDriverCheck(rest: Omit<Policy, "mayDenyByDriver">): Policy {
   const policy: Policy = { ...rest, mayDenyByDriver: (device) => mayDenyByDriver(policy, device) };
   return policy;

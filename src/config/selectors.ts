@@ -37,7 +37,7 @@ export interface Origin {
   context: MatchContext;
   /** It stands in a list that the Python tool did not have, and that legacy matching leaves alone. */
   alwaysStrict: boolean;
-  /** It is the widest reading of a selector with a slip in it. */
+  /** The selector has a slip in it, and this is the widest meaning that it could have. */
   doubtful: boolean;
 }
 
@@ -49,7 +49,7 @@ const CONDITIONS: { [K in DeviceKind]: ConditionsOf<DeviceOf<K>> } = {
 };
 
 /** Without the holes that refused items leave. */
-export const present = <T>(list: T[] | undefined): T[] => list?.filter(() => true) ?? [];
+export const withoutHoles = <T>(list: T[] | undefined): T[] => list?.filter(() => true) ?? [];
 
 export class SelectorBuilder {
   readonly origins = new Map<Selector<never>, Origin>();
@@ -70,7 +70,7 @@ export class SelectorBuilder {
     alwaysStrict: boolean = kind === "block",
   ): Promise<Selector<DeviceOf<K>>[]> {
     const selectors: Selector<DeviceOf<K>>[] = [];
-    for (const written of present(list).filter((selector) => !this.isOffInLegacy(selector))) {
+    for (const written of withoutHoles(list).filter((selector) => !this.isOffInLegacy(selector))) {
       const { description: _description, enable: _enable, disable: _disable, ...fields } = written;
       const legacy = this.legacy && !alwaysStrict;
       const context = { patterns: await this.patterns(written, legacy), legacy, denies };

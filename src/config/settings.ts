@@ -4,7 +4,7 @@ import type { ConfigFile } from "./schema.ts";
 
 const MAX_TCP_PORT = 65535;
 
-/** Only JSON can have been written for the Python tool. To ask for strict matching is to want no more comparisons. */
+/** Only JSON can have been written for the Python tool. A file that asks for strict matching needs no comparison. */
 export function comparesWithLegacy({ general }: ConfigFile, { isJson }: Places): boolean {
   return general?.matching === undefined ? isJson : general.matching === "legacy";
 }

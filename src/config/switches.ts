@@ -14,7 +14,7 @@ export function isEnabled(tree: Mapping, shape: Shape): boolean | undefined {
   return isSwitchable(shape) ? (enable ?? notDisabled) : (notDisabled ?? enable);
 }
 
-/** What is switched off is as good as absent. The Python tool ignores the switch of a VM, so that depends on the rules. */
+/** What is switched off counts as absent. A VM is the exception: `dropIdleVms` decides that by the rules. */
 export function isLeftOut(tree: Mapping, shape: Shape): boolean {
   return isEnabled(tree, shape) === false && !isSwitchable(shape) && !isVm(shape);
 }

@@ -29,7 +29,7 @@ export interface Mapping {
   offset: number;
   /** A key that the file repeats is here twice. */
   entries: Entry[];
-  /** A slip leaves it open which devices this rule or selector is about. They are among those that it matches. */
+  /** A slip makes it unclear which devices this rule or selector means. They are among those that it now matches. */
   doubtful?: boolean;
 }
 

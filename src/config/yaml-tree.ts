@@ -111,7 +111,7 @@ class TreeBuilder {
     return { kind: "leaf", offset, text: plain && /^(?:~|null|Null|NULL)$/.test(node.source) ? null : node.source };
   }
 
-  /** YAML reads a forgotten value as null, which would widen a selector. JSON has no such excuse. */
+  /** YAML reads a forgotten value as null, which would widen a selector. In JSON it is an error. */
   private missing(offset: number): Leaf {
     if (this.json) this.problems.error(offset, "not valid JSON: a value is missing");
     return { kind: "leaf", offset, text: null, blank: true };

@@ -134,7 +134,7 @@ export class Daemon {
 
   private async reloadAndReport(): Promise<string[]> {
     const { log } = this.options;
-    // A file takes over from the built-in settings, but a file that is deleted does not give way to them.
+    // A new config file replaces the built-in settings, but deleting the file does not bring them back.
     const path = this.configPath ?? findConfig();
     const configPath = path ?? BUILT_IN_NAME;
     const earlier = this.config;

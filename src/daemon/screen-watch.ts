@@ -1,4 +1,4 @@
-// Follows logind's word on whether somebody is at the screen.
+// Follows what logind reports about the screen lock and the session in front.
 import type { Control, Screen } from "../broker/control.ts";
 import { Backoff } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
@@ -32,7 +32,7 @@ export class ScreenWatch {
 
   private connect(): void {
     const subscribe = async (bus: BusConnection): Promise<void> => {
-      bus.onSignal((signal) => this.heed(bus, signal));
+      bus.onSignal((signal) => this.onSignal(bus, signal));
       await bus.subscribe({ sender: LOGIND, member: "PropertiesChanged" });
       await bus.watchOwner(LOGIND, (owner) => (owner ? this.ask(bus) : this.report(unknown("it has stopped"))));
       this.ask(bus);
@@ -53,7 +53,7 @@ export class ScreenWatch {
     this.disconnect?.();
   }
 
-  private heed(bus: BusConnection, { isBroadcast, member, path, body: [, changed] }: Signal): void {
+  private onSignal(bus: BusConnection, { isBroadcast, member, path, body: [, changed] }: Signal): void {
     if (!isBroadcast || member !== "PropertiesChanged" || (path !== SEAT.path && path !== this.session)) return;
     // A device must not get in while the question is under way.
     if ((changed as Record<string, unknown>).LockedHint === true) this.report(LOCKED);

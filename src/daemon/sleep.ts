@@ -27,7 +27,7 @@ class SleepWatch {
   private retry?: NodeJS.Timeout;
   private hasWarned = false;
   private delayMs = 0;
-  /** What logind said last. Null before its first word. */
+  /** What logind said last. Null until it has said anything. */
   private sleeping: boolean | null = null;
   private closed = false;
 

@@ -58,9 +58,14 @@ export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain";
 export interface Handover<D extends Device = Device> {
   /** The device stays taken when it leaves a guest, until it is meant for the host again. */
   readonly sticky: boolean;
-  /** `live` means that a guest already has the device and must not notice. With `returnsToHost`, the host may be using it. */
+  /**
+   * `live` means that a guest already has the device and must not notice. With `returnsToHost`, the host may be using
+   * it.
+   */
   take(device: D, options: { live: boolean; returnsToHost?: boolean }): Promise<void>;
-  /** Undoes `take`, even half of one. The device may be gone. `byUser` also offers the host one that was never taken. */
+  /**
+   * Undoes `take`, even half of one. The device may be gone. `byUser` also offers the host one that was never taken.
+   */
   release(device: D, options?: { byUser?: boolean }): Promise<void>;
 }
 

@@ -16,7 +16,10 @@ interface DeviceBase {
   id: string;
   /** Devices of one unit are handled together, one step at a time: a USB port, an IOMMU group, a disk. */
   unit: string;
-  /** What the user's choices are stored under, the same across boots. Identical devices without a serial number (twins) share it. */
+  /**
+   * What the user's choices are stored under, the same across boots. Identical devices without a serial number (twins)
+   * share it.
+   */
   identity: string;
   /** Where it is plugged in, the same across boots; tells twins apart. Null where that has no meaning. */
   socket: string | null;

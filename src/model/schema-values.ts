@@ -38,8 +38,8 @@ export const permissions = (description: string) =>
   list(description, choice(["list", "listen", "control", "status", "answer", "admin"]));
 
 /**
- * Marks a key whose loss could grant more, so that a slip in it fails `check`. A start then uses `safest` in its
- * place. Without that, a rule with such a slip gives its devices to no VM.
+ * Marks a key that restricts access, so that a typo in it fails `check`. A starting daemon uses `safest` in its
+ * place. If there is no `safest`, a rule with such a typo gives its devices to no VM.
  */
 export const guard = <T extends TSchema>(schema: T, safest?: unknown): T => ({
   ...schema,
@@ -47,7 +47,7 @@ export const guard = <T extends TSchema>(schema: T, safest?: unknown): T => ({
   ...(safest !== undefined && { "x-safest": safest }),
 });
 
-/** Marks a selector field that says little without one of the others, so that a dash between them is a slip. */
+/** Marks a field that only narrows one of `others`. A YAML dash that puts the two in separate selectors is a slip. */
 export const narrows = <T extends TSchema>(others: string[], schema: T): T => ({ ...schema, "x-narrows": others });
 
 const COMMON = {

@@ -50,7 +50,7 @@ export type HostAction = (typeof HOST_ACTIONS)[number];
 export interface HostRule {
   name: string;
   action: HostAction;
-  /** It has a mistake, so it blocks all that it may be about. */
+  /** It has a mistake, so it blocks every device that it might have been meant for. */
   doubtful: boolean;
 }
 
@@ -112,7 +112,7 @@ export interface DecisionContext {
   userDecision?: UserDecision;
 }
 
-/** Whether the user's answer would decide, because nothing stronger does. */
+/** Whether the user's answer can change this verdict, because no rule or protection decides it. */
 export function isAnswerable(verdict: Verdict): boolean {
   return verdict.to === "vm" ? verdict.rule === null : ["answer", "default", "unmatched"].includes(verdict.cause);
 }

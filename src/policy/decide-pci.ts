@@ -68,7 +68,10 @@ function matchByAddress(policy: Policy, card: PciDevice, vm: string | undefined)
     .find(({ entry, selector }) => naming.includes(selector) && entry.rule.vms.includes(vm) && !entry.deny.first(card));
 }
 
-/** As in the Python tool, a graphics card with `pciIommuAddAll` takes its sound function along, whatever other rule matches. */
+/**
+ * As in the Python tool, a graphics card with `pciIommuAddAll` takes its sound function along, whatever other rule
+ * matches.
+ */
 function withoutOverruled(claims: Claim[]): Claim[] {
   const [lowest] = claims.toSorted(byAddress);
   if (!lowest || !ruleOf(lowest).pciIommuAddAll) return claims;

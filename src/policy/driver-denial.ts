@@ -3,7 +3,9 @@ import type { Policy } from "./policy.ts";
 import type { Clause } from "./selector.ts";
 import type { SelectorList } from "./selector-list.ts";
 
-/** Whether a `driverPath` in a list that refuses devices could change where the device goes, once its drivers are known. */
+/**
+ * Whether a `driverPath` in a list that refuses devices could change where the device goes, once its drivers are known.
+ */
 export function mayDenyByDriver(policy: Policy, device: UsbDevice): boolean {
   const byDriver = <D>({ selectors }: Pick<SelectorList<D>, "selectors">): Clause<D>[] =>
     selectors.flatMap(({ clauses }) => clauses).filter(({ fields }) => fields.driverPath !== undefined);

@@ -1,4 +1,4 @@
-// What the host would be hard to use without. Some systems give all of it away on purpose, so these only warn.
+// Devices that the host can hardly do without. Some systems give all of it away on purpose, so these only warn.
 import type { Device } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
 import { isKeyboard } from "./lockout.ts";
@@ -18,7 +18,7 @@ export function lossesOf(devices: readonly Device[], verdictOf: (device: Device)
   });
 }
 
-/** The loss of whatever is at this sysfs path, or of a device that it hangs on. */
+/** The loss of whatever is at this sysfs path, or of a device that it is connected through. */
 export function lossAt(sysPath: string, losses: readonly Loss[]): Loss | undefined {
   return losses.find(({ device }) => `${sysPath}/`.startsWith(`${device.sysPath}/`));
 }

@@ -68,7 +68,8 @@ export function pattern<D>(textsOf: (device: D, context: MatchContext) => string
     condition(name, _fields, context) {
       const compiled = context.patterns[name];
       const actual = (device: D): string[] => textsOf(device, context);
-      // A name that defeats a pattern must not get its device any further than one that does not.
+      // If matching is given up, a selector that denies counts as matching and any other does not, so nothing is
+      // gained.
       const holds = (device: D): boolean => actual(device).some((text) => compiled?.test(text) ?? context.denies);
       const keysOf = (device: D): string[] => actual(device).flatMap(fragmentsOf);
       return { names: [name], actual, holds, lookup: { dimension: name, keys: compiled?.fragments ?? [], keysOf } };

@@ -9,7 +9,7 @@ export interface RuleEntry<D extends Device, R = Rule> {
   deny: SelectorList<D>;
 }
 
-/** An entry with no VM keeps the devices that a doubtful rule may be about from every VM. */
+/** An entry with no VM stands in for a rule with a mistake. It keeps the devices that it matches from every VM. */
 export function holdsBack({ rule }: { rule: Rule }): boolean {
   return rule.vms.length === 0;
 }

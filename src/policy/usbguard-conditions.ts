@@ -5,7 +5,7 @@ import { interfaceCode } from "../model/usb-classes.ts";
 import type { UsbFingerprint } from "../model/usb-fingerprint.ts";
 import { equal, type Matcher, type Matchers } from "./matchers.ts";
 
-/** A fact that is not known must not get its device any further than one that is. */
+/** A fact that is not known matches a selector that denies and no other, so hiding it gains a device nothing. */
 function fact(key: keyof UsbFingerprint): Matcher<UsbDevice> {
   const actual = (device: UsbDevice): string | undefined => device.fingerprint?.[key];
   return {

@@ -123,7 +123,9 @@ export class Choices {
     );
   }
 
-  /** A detach holds in every mode. Two products can share a serial number, so the VM carries over only in one socket. */
+  /**
+   * A detach holds in every mode. Two products can share a serial number, so the VM carries over only in one socket.
+   */
   private withOtherModes(device: Device, choice: Choice, predecessor: Device | null | "unknown"): Choice {
     const modes = this.otherModesOf(device);
     const [, detached] = modes.find(([, one]) => one.detached && !one.spared.includes(socketOf(device))) ?? [];

@@ -14,7 +14,7 @@ export function namesCard(path: string, card: PciDevice): boolean {
 
 /** The device node behind a path that a hypervisor reports, which may be a link such as /dev/disk/by-id/NAME. */
 export function nodeBehind(path: string): string {
-  // Anything else may be on a network file system that hangs.
+  // Other paths are not resolved, since they may be on a network file system that hangs.
   if (!path.startsWith("/dev/") && !isLink(path)) return path;
   try {
     return realpathSync(path);

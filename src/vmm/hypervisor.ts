@@ -67,5 +67,5 @@ export interface NixPackage {
   unlessSetting?: ProgramSetting;
 }
 
-/** `EventFeed` starts its child through setpriv, so that the child ends with the daemon. */
+/** `followEvents` starts its child through setpriv, so that the child ends with the daemon. */
 export const SETPRIV_PACKAGE: NixPackage = { attribute: "pkgs.util-linux" };

@@ -8,7 +8,7 @@ export class Attachments {
   /** The ids of devices that it may hold although it has not said so. */
   private readonly uncertain = new Set<string>();
 
-  /** Takes the hypervisor's list, which ends every uncertainty. */
+  /** Replaces all entries with the hypervisor's list. After that, no device is uncertain. */
   replace(attachments: readonly Attachment[]): void {
     for (const attachment of this.entries) this.delete(attachment);
     for (const attachment of attachments) this.add(attachment);

@@ -23,7 +23,7 @@ export interface UndoRecord {
   prepared: Hook | null;
   taken: boolean;
   added: Hook | null;
-  /** A card that has left the host for good: a later failure does not give it back. */
+  /** A card that stays off the host from now on: a later failure does not give it back. */
   kept: boolean;
   /** `vmm args` put it on a VM's command line. */
   launched?: boolean;
@@ -172,7 +172,9 @@ export class Handovers {
     this.end(state);
   }
 
-  /** Keeps the hooks that have run for a card that a rescan has given a new id. It must be taken from the host again. */
+  /**
+   * Keeps the hooks that have run for a card that a rescan has given a new id. It must be taken from the host again.
+   */
   async transfer(state: HandoverState, successor: Device): Promise<void> {
     await this.undoTakeOfGoneDevice(state);
     const oldId = state.undo.device.id;

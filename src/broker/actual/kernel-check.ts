@@ -26,7 +26,7 @@ export interface LostEntry {
   evidence: string;
 }
 
-/** Compares what one hypervisor says with what the kernel shows, and tells when the two may have come apart. */
+/** Compares what one hypervisor says with what the kernel shows, and reports when they may no longer agree. */
 export class KernelCheck {
   /** By device id: ends the watch. */
   private readonly watches = new Map<string, () => void>();
@@ -44,19 +44,19 @@ export class KernelCheck {
     private readonly changed: () => void,
   ) {}
 
-  /** Takes a moment if it finds any, to be sure that they stay lost. */
+  /** If it finds lost entries, it waits a moment and looks again, since a loss can be brief. */
   async findLost(attachments: readonly Attachment[], backend: Backend): Promise<LostEntry[]> {
     let lost: LostEntry[] = [];
-    const isAllWell = (): boolean => {
+    const isNoneLost = (): boolean => {
       lost = this.lostNow(attachments, backend, { byDriver: true });
       return lost.length === 0 || this.closed;
     };
     const sinceAttachMs = performance.now() - this.lastAttachAt;
-    await waitUntil(isAllWell, Math.max(TOLERANCE_MS, TOLERANCE_AFTER_ATTACH_MS - sinceAttachMs));
+    await waitUntil(isNoneLost, Math.max(TOLERANCE_MS, TOLERANCE_AFTER_ATTACH_MS - sinceAttachMs));
     return lost;
   }
 
-  /** For a VM that does not answer. A device that it still has open is left out, since it could claim that again. */
+  /** For a VM that does not answer: the devices that it has closed. It could still use one that it has open. */
   findClosed(attachments: readonly Attachment[], backend: Backend): LostEntry[] {
     return this.lostNow(attachments, backend, { byDriver: false });
   }
@@ -124,9 +124,9 @@ export class KernelCheck {
     this.touched.add(deviceId);
     this.timer ??= setTimeout(() => {
       this.timer = undefined;
-      const isNews = [...this.touched].some((id) => !this.isStillOpen(id));
+      const mayHaveLeft = [...this.touched].some((id) => !this.isStillOpen(id));
       this.touched.clear();
-      if (isNews) this.changed();
+      if (mayHaveLeft) this.changed();
     }, EVENT_DELAY_MS);
   }
 

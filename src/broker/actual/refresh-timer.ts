@@ -4,7 +4,7 @@ import type { VmView } from "../control.ts";
 /** A socket can exist for some seconds before it accepts connections, and no event marks that moment. */
 const RECHECKS_WHILE_DOWN = 9;
 
-/** Has a VM asked again for as long as something about it is unsettled. No timer runs otherwise. */
+/** Refreshes a VM again and again while its state is unsettled. No timer runs otherwise. */
 export class RefreshTimer {
   private readonly backoff = new Backoff();
   private rechecksLeft = 0;

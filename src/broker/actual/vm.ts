@@ -297,7 +297,10 @@ export class Vm {
     return this.environment.noteRun(this, run.id) || last !== undefined;
   }
 
-  /** A VM can end while nobody answers for it, as when libvirtd is down. Its USB devices need not wait for that. */
+  /**
+   * A VM can end while its hypervisor does not answer, as when libvirtd is down. The USB devices that it has closed are
+   * free to move.
+   */
   private forgetClosed(): void {
     this.kernel.forgetGuesses();
     if (this.backend) this.deadEntries.forget(this.kernel.findClosed(this.attachments.all(), this.backend));

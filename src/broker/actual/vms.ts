@@ -74,7 +74,7 @@ export class Vms {
     return this.all().filter((vm) => vm.attachmentOf(deviceId));
   }
 
-  /** A VM that may hold the device, and has not said yet. */
+  /** A VM that may hold the device, and whose hypervisor has yet to confirm or deny it. */
   possibleHolder(deviceId: string): Vm | undefined {
     return this.all().find((vm) => vm.isUncertainAbout(deviceId));
   }

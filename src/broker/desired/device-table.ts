@@ -21,7 +21,7 @@ interface Row {
   revision: number;
 }
 
-/** One plug of one device. Only `DeviceTable` changes it; other classes keep their own state under it as a key. */
+/** One plug of one device. Only `DeviceTable` changes it. Other classes use it as a key for their own state. */
 export type DeviceRecord = Readonly<Row>;
 
 /** The devices that are plugged in. */
@@ -61,7 +61,7 @@ export class DeviceTable {
     return record.device.kind === "pci" ? this.inQueue(queueKeyOf(record.device)) : [record];
   }
 
-  /** The devices through which a VM would reach the same medium: the disks below this one, and what a disk hangs on. */
+  /** The devices through which a VM would reach the same medium: the disks below this one, and a disk's parents. */
   overlapping(device: Device): DeviceRecord[] {
     const routes = device.kind === "block" ? [device.sysPath, ...nvmeControllersOf(device.sysPath)] : [];
     const above = routes.flatMap(pathsAbove).flatMap((path) => this.bySysPath.get(path));

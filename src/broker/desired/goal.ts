@@ -15,7 +15,7 @@ export interface GoalInputs {
   intent: Intent;
   detached: boolean;
   released: boolean;
-  /** No USB device may keep a host driver just because it was there first. */
+  /** A USB device is blocked even if the host was using it before the daemon started. */
   blocksUnmanaged: boolean;
   rememberedVm: string | null;
   /** The VMs that hold it now. */
@@ -47,7 +47,7 @@ function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
     names.find((name): name is string => typeof name === "string" && verdict.vms.includes(name));
   const current = firstAllowed(intent.vm, ...holders);
   const followsRunning = verdict.rule?.chooseVm === "running";
-  // A suspension ends with the run of the VM that it was for, so that VM stays the device's own.
+  // A suspension ends when its VM stops, so a suspended device must not switch to another running VM.
   const running = followsRunning && !intent.suspended ? runningVm(verdict, inputs) : undefined;
   const vm = running ?? current ?? firstAllowed(rememberedVm, verdict.vms[0]);
 

@@ -2,7 +2,7 @@ import type { DecisionContext, UserDecision } from "../../model/verdict.ts";
 import type { Requester } from "../control.ts";
 
 /**
- * What holds for one plug of a device, beyond the rules. It outlives the daemon, but not an unplug.
+ * What is wanted for one plug of a device, besides the rules. It survives a daemon restart, but not an unplug.
  * The journal stores it as it is, so its keys keep their names.
  */
 export interface Intent {
@@ -23,7 +23,7 @@ export interface Intent {
   allowedAtStart?: boolean;
   /** It is held back until the screen is unlocked. */
   pluggedWhileLocked?: boolean;
-  /** The VM that got this card from somebody else, by an address in one of its rules. It holds for that VM's run. */
+  /** The VM that somebody else put this card in, if one of its rules names the address. Cleared when that VM stops. */
   foundIn?: string;
   follows?: DecisionContext["follows"];
 }

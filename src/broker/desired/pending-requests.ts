@@ -22,7 +22,7 @@ export interface Claim {
 export class PendingRequests {
   private readonly latest = new WeakMap<DeviceRecord, PendingRequest>();
 
-  /** Overtakes the requests under way that want something else. */
+  /** Supersedes the requests under way that want the devices somewhere else. */
   claim(group: readonly DeviceRecord[], vm: string | null): Claim {
     const claimed = group.map((record) => {
       const earlier = this.latest.get(record);

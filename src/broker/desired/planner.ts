@@ -125,7 +125,7 @@ export class Planner {
     return { ...plan, returnsToHost: true, goal: { place: "host", vm, state: "host", reason } };
   }
 
-  /** A release is stored by ids that another device can copy, so it does not stand in for authorization. */
+  /** A release is stored by ids that another device can copy, so a released device still needs authorization. */
   isAllowedOnHost(record: DeviceRecord): boolean {
     const { config, prompts } = this.options;
     const { device } = record;

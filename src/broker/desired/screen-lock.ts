@@ -51,7 +51,7 @@ export class ScreenLock {
     emit({ type: "settings" });
   }
 
-  /** Lets the held devices go if the screen or the config allows, so that the next lock does not concern them. */
+  /** Stops holding devices back once the screen or the config allows it. A later lock does not affect them. */
   reconsider(): void {
     const { table, enqueue } = this.options;
     for (const record of table.all().filter(({ intent }) => intent.pluggedWhileLocked)) {

@@ -62,7 +62,7 @@ export class Executor {
     return overlap ?? hostProgramIn(step, host, vms);
   }
 
-  /** Two writers on one medium ruin it, so a disk, its partitions and what it hangs on are lent one at a time. */
+  /** Two writers on one medium ruin it, so only one of a disk, its partitions and its parents is lent at a time. */
   private overlapOf(device: Device): Failure | null {
     const { table, handovers, vms } = this.options;
     const isLent = ({ device: { id } }: DeviceRecord): boolean => Boolean(handovers.of(id) ?? vms.holders(id)[0]);
@@ -161,7 +161,7 @@ export class Executor {
       return !record.gone && isSameGoal && vms.holders(device.id).length === 0;
     };
     await this.untilUnplugged(record, vm.attach(device, options, isWanted)).catch((error: unknown) => {
-      // A wait tries again without end, which must not happen to a hook.
+      // A device that waits is retried for ever, and its hook must not run that often.
       throw purpose.hook ? error : asWaitIfBusy(error, device, vm, host);
     });
     handovers.markInUse(handover);

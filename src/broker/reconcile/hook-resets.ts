@@ -25,7 +25,7 @@ export interface HookResetsOptions {
   lost(record: DeviceRecord, successor: Device | undefined): void;
 }
 
-/** Carries on with a card that a hook has reset, and stops a hook that resets another kind of device for ever. */
+/** Follows a card that a hook has reset to its new id. For other devices, it stops an endless loop of resets. */
 export class HookResets {
   /** By identity, which for a card is its address. */
   private readonly watches = new Map<string, Watch>();

@@ -71,7 +71,7 @@ export class Reconciler {
 
   private async attempt(step: Step, group: DeviceSnapshot[], progress: Progress): Promise<void> {
     const { executor, listener } = this.options;
-    // Checked and noted with no await in between, or the other device could come back unnoticed.
+    // There is no await between this check and the start of the step, or an overlapping device could be lent meanwhile.
     const obstacle = executor.obstacleTo(step);
     if (obstacle) return this.failed(step, group, obstacle);
     if (executor.findsHiddenUse(step, group)) return;
@@ -119,8 +119,8 @@ export class Reconciler {
     const final = kind === "take" && group.some(({ plan }) => plan.returnsToHost);
     retries.add(record, { phase, failure, goal, final }, device.kind === "pci" || member.purpose().hook !== null);
     const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;
-    const isNews = !isDelay && failure.code !== "device_gone";
-    if (target && phase === "enter" && isNews) listener.attachFailed(record, target, failure);
+    const isWorthReporting = !isDelay && failure.code !== "device_gone";
+    if (target && phase === "enter" && isWorthReporting) listener.attachFailed(record, target, failure);
   }
 
   /** There is nothing more to do for the group for now. */

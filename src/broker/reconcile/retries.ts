@@ -3,7 +3,7 @@ import { Failure, type FailureCode, InUseByProgram } from "../../common/failure.
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { type Goal, goalKey } from "../desired/goal.ts";
 
-/** For tries that unbind a driver or run a hook, which people notice. */
+/** The limit for attempts that unbind a driver or run a hook, since each of them disturbs the user. */
 const MAX_DISRUPTIVE_TRIES = 3;
 
 /** A device is no longer put back when its VM has lost it this often, each time soon after the last. */

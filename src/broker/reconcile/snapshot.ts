@@ -37,7 +37,7 @@ export class DeviceSnapshot {
   readonly device: Device;
   readonly plan: Plan;
   readonly holders: readonly Vm[];
-  /** A VM that may have it, and has not said yet. */
+  /** A VM that may have it, and whose hypervisor has yet to confirm or deny that. */
   readonly possibleHolder: Vm | undefined;
   /** The VM that it should be in now. */
   readonly target: Vm | undefined;
@@ -55,7 +55,7 @@ export class DeviceSnapshot {
     this.holders = vms.holders(this.device.id);
     this.target = goal.place === "vm" ? vms.named(goal.vm) : undefined;
     this.handover = handovers.of(this.device.id);
-    this.possibleHolder = vms.possibleHolder(this.device.id) ?? this.silentCandidate();
+    this.possibleHolder = vms.possibleHolder(this.device.id) ?? this.unresponsiveCandidate();
     this.failedStep = retries.current(record, goal, this.isHeld);
   }
 
@@ -157,7 +157,7 @@ export class DeviceSnapshot {
   }
 
   /** A VM that has never answered may have had it since before the daemon started. */
-  private silentCandidate(): Vm | undefined {
+  private unresponsiveCandidate(): Vm | undefined {
     return this.isHeld || this.handover ? undefined : this.candidates.find((vm) => vm.mayHoldUnasked(this.device));
   }
 

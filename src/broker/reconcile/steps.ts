@@ -32,7 +32,7 @@ export const PHASES: Record<Step["kind"], Phase> = {
 
 /** What the earlier steps of this pass over the group have done. */
 export interface Progress {
-  /** What each member's authorization was just set to. It is not set twice, whatever the kernel made of it. */
+  /** What each member's authorization was just set to. It is not set twice, even if the kernel ignored it. */
   authorized: Map<DeviceRecord, boolean>;
   /** Members that have just entered their VM, and leave again if the others cannot follow. */
   attached: Set<DeviceRecord>;
@@ -52,7 +52,7 @@ export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): 
   if (vmStep) return vmStep;
   if (group.some(mayBeElsewhere)) return null;
 
-  // The member for whose sake the whole group leaves the host.
+  // The member that makes the whole group leave the host.
   const leader = hasFailed
     ? undefined
     : group.find((member) => member.canAttach || (member.mustBeOffHost && !member.isHeld));

@@ -8,7 +8,7 @@ import type { PendingRequests } from "../desired/pending-requests.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { Retries } from "../reconcile/retries.ts";
 import type { DeviceSnapshot, Snapshots } from "../reconcile/snapshot.ts";
-import { overtaken, whyNotMoved } from "./refusals.ts";
+import { superseded, whyNotMoved } from "./refusals.ts";
 
 export interface MoverOptions {
   table: DeviceTable;
@@ -93,7 +93,7 @@ export class Mover {
     await Promise.all([applied, this.refreshVms(first, target?.state === "down" ? target : undefined)]);
     await this.reconcile([first]);
     const stuck = group.find((record) => !record.gone && this.mayBeInVm(record));
-    if (stuck) throw claim.isCurrent() ? this.whyNot(stuck) : overtaken(stuck.device);
+    if (stuck) throw claim.isCurrent() ? this.whyNot(stuck) : superseded(stuck.device);
   }
 
   mayBeInVm(record: DeviceRecord): boolean {

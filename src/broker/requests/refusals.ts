@@ -23,7 +23,7 @@ export function whyNotMoved(member: DeviceSnapshot, group: readonly DeviceSnapsh
   return about(device, target?.obstacle() ?? new Failure("superseded", reason));
 }
 
-export function overtaken(device: Device): Failure {
+export function superseded(device: Device): Failure {
   return new Failure("superseded", `a later request for ${device.label} replaced this one`);
 }
 

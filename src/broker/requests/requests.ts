@@ -15,7 +15,7 @@ import type { PendingRequests } from "../desired/pending-requests.ts";
 import type { Prompts } from "../desired/prompts.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import type { Mover } from "./mover.ts";
-import { notForAnyVm, overtaken, takenOutByHost, vmNotAllowed } from "./refusals.ts";
+import { notForAnyVm, superseded, takenOutByHost, vmNotAllowed } from "./refusals.ts";
 
 export interface RequestsOptions {
   config(): Settings;
@@ -69,7 +69,7 @@ export class Requests {
     const claim = pending.claim(group, vm.name);
     const requireCurrent = (): void => {
       if (record.gone) throw mover.whyNot(record);
-      if (!claim.isCurrent()) throw overtaken(record.device);
+      if (!claim.isCurrent()) throw superseded(record.device);
     };
 
     try {
@@ -83,7 +83,7 @@ export class Requests {
         requireCurrent();
         const { hasArrived, fault, target } = mover.snapshot(record);
         const failure = hasArrived && !fault && target?.name === vm.name ? null : mover.whyNot(record);
-        // "vmm args" leaves a detached device out, so no restart would help while the detach stands.
+        // "vmm args" leaves a detached device out, so the detach must end even though the attach has failed.
         const needsRestart = group.some((member) => mover.snapshot(member).failedStep?.failure instanceof NeedsRestart);
         if (failure && !needsRestart) throw failure;
         loan?.keep();
@@ -128,9 +128,10 @@ export class Requests {
     const { mover } = this;
     return mover.forEachGroup(ids, async (first, group) => {
       const member = mover.snapshot(first);
-      // A suspend names no device, so of what somebody else put in a VM it takes only cards.
+      // A suspend names no device, so it leaves alone what somebody else put in a VM, except for cards.
       if (first.device.kind !== "pci" && member.holders.some((vm) => !member.wasPutIn(vm))) return;
-      // Neither a guest nor a script takes over a suspension that it could then end too early.
+      // A guest must not take over the host's suspension, nor a script the one for sleep: it could then end it too
+      // early.
       const staysAsItIs = by === "guest" ? group.some(isSuspendedByHost) : first.intent.suspendedBy === "sleep";
       await mover.takeOut(first, group, staysAsItIs ? {} : { suspended: true, suspendedBy: by });
     });
@@ -143,9 +144,9 @@ export class Requests {
       const { goal, detached } = mover.snapshot(first).plan;
       if (detached) return by === "guest" ? undefined : mover.apply(group, NOT_SUSPENDED);
       this.requireAuthority(group, by);
-      const isOvertaken = pending.watchForRemoval(first);
+      const isSuperseded = pending.watchForRemoval(first);
       await mover.refreshVms(first, goal.vm === undefined ? undefined : vms.named(goal.vm));
-      if (isOvertaken()) throw overtaken(first.device);
+      if (isSuperseded()) throw superseded(first.device);
       this.requireAuthority(group, by);
       await mover.apply(group, WANTED_IN_VM);
       const { hasArrived, fault } = mover.snapshot(first);

@@ -26,7 +26,7 @@ export class Sleep {
 
   constructor(private readonly options: SleepOptions) {}
 
-  /** What a device must add to its intent if it is plugged in now, or another suspension of it ends. */
+  /** The suspension for a device that is plugged in now, or whose other suspension ends now. Empty while awake. */
   get pendingSuspension(): Partial<Intent> {
     return this.hasBegun ? ASLEEP : {};
   }

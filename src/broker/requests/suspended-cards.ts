@@ -11,8 +11,8 @@ export interface SuspendedCard {
 }
 
 /**
- * The PCI cards that a suspend took from their VMs, by address. A card that vanishes takes its own record with it,
- * and yet the resume must fail: the caller then restarts the VM.
+ * The PCI cards that a suspend took from their VMs, by address. They are kept apart from `Intent.suspended`, since
+ * a card that vanishes loses its intent. The resume must still fail for it, so that the caller restarts the VM.
  */
 export class SuspendedCards {
   constructor(

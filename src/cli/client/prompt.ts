@@ -29,7 +29,8 @@ function terminalOn(lines: Interface): Terminal {
 }
 
 export async function runPrompt(connect: Connect): Promise<number> {
-  // Reading from the start uses up what was typed ahead. No history, or a key could bring back an earlier answer.
+  // Input is read from the start, so that anything typed ahead is discarded. History is off, or the up key could repeat
+  // an earlier answer.
   const lines = createInterface({ input: process.stdin, output: process.stdout, historySize: 0, prompt: "" });
   const questions = new TerminalQuestions(terminalOn(lines));
   const stop = new AbortController();

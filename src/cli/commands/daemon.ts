@@ -10,7 +10,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const V8_FLAGS = [
   // The optimizing compiler would cost 4 MiB, and nothing runs long enough to gain by it.
   "--no-opt",
-  // Keep what one plug compiled and learnt for the next.
+  // Keep the bytecode and type feedback from one plug for the next.
   "--no-lazy-feedback-allocation",
   "--no-flush-bytecode",
   // Otherwise the collector can wake every 8 s for good, to see whether the time has come to shrink the heap.

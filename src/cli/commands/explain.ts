@@ -18,7 +18,7 @@ export async function explain(options: { config?: string; devices?: string; json
   const loanOf = isThisMachine ? readSavedLoans(config) : undefined;
   const verdicts = new Map(devices.map((one) => [one, verdictOn(machine, config.policy, one, loanOf?.(one))]));
   const verdictOf = (device: Device): Verdict => verdicts.get(device) as Verdict;
-  // A list in a file does not say what hangs on what, and may not have every keyboard.
+  // A list from a file does not say which controller each device is on, and may not have every keyboard.
   const losses = isThisMachine ? lossesOf(devices, verdictOf) : [];
   const cards = losses.filter(({ device }) => device.kind === "pci");
   const explanations = devices.map((device): Explanation => {

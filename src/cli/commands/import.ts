@@ -6,7 +6,7 @@ import { readPolicy } from "../usbguard/policy-files.ts";
 
 export async function importUsbguard(path: string): Promise<number> {
   const { config, messages } = importedConfig(readPolicy(path), path);
-  // A policy within its own limits can still be past those of a config.
+  // A policy that is small enough to read can still produce a config that is too large.
   await parseConfig(`${config}\n`, "the result", { pedantic: true }).catch((error: unknown) => {
     throw new Failure("config_error", `${path}: error: this policy makes no valid config\n${messageOf(error)}`);
   });

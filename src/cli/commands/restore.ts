@@ -21,7 +21,7 @@ const CLOSE_TIMEOUT_MS = 2_000;
 const UNIT = "vhotplug.service";
 const SYSTEMCTL_TIMEOUT_MS = 60_000;
 
-/** Undoes USB authorization. It is for emergencies, so it needs neither a usable config nor the daemon's notes. */
+/** Undoes USB authorization. It is for emergencies, so it needs neither a usable config nor the journals. */
 export async function restore({ config }: { config?: string }): Promise<number> {
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
   const log = openLog({ debug: false });

@@ -10,7 +10,7 @@ export interface Explanation {
   device: Device;
   verdict: Verdict;
   steps: Step[];
-  /** The card that it hangs on, if that leaves the host. */
+  /** The card that it is connected through, if that card leaves the host. */
   leavesWith?: Device;
 }
 

@@ -30,7 +30,7 @@ export function findBlanks({ tree, shape, path }: Located, problems: Problems): 
   }
 }
 
-/** A section that guards the host, with settings but no switch, has lost the line that turned it on. */
+/** A section that guards the host, and has settings but no `enable`, has probably lost that line. */
 export function findLostSwitch({ tree, shape, path }: Located, problems: Problems): void {
   const guardsHost = isSwitchable(shape) && shapeOfKey(shape, "enable")?.["x-safest"] === true;
   if (!guardsHost || tree.entries.length === 0 || SWITCHES.some((key) => valueOfKey(tree, key))) return;
@@ -38,7 +38,9 @@ export function findLostSwitch({ tree, shape, path }: Located, problems: Problem
   assumeSafest(tree, shape, "enable");
 }
 
-/** A switch that has lost its indentation would switch off all that is around its section. */
+/**
+ * An `enable` or `disable` that has lost its indentation would apply to the enclosing mapping instead of its section.
+ */
 export function findUnindentedSwitch({ tree, shape, path }: Located, problems: Problems): void {
   const index = tree.entries.findIndex(({ key }) => SWITCHES.includes(key));
   const entry = tree.entries[index];

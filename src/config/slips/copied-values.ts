@@ -89,7 +89,7 @@ function splitCompound({ key, offset, value }: Entry, selector: Mapping, shape: 
 
 const isCode = (shape: Shape | undefined): boolean => ["code", "usb-class"].includes(shape?.["x-form"] ?? "");
 const isHexPair = (leaf: Leaf): boolean => !leaf.number && /^[\da-f]{2}$/i.test(textOf(leaf));
-/** Nobody pads a decimal code, so `08` gives itself away as `0e` does. */
+/** Nobody pads a decimal code with a zero, so `08` is as surely hex as `0e` is. */
 const isSurelyHex = (leaf: Leaf): boolean => isHexPair(leaf) && /^0|[a-f]/i.test(textOf(leaf));
 const dependsOnBase = (leaf: Leaf): boolean => /^[1-9]\d$/.test(textOf(leaf));
 
@@ -103,8 +103,8 @@ function readHexCodes(selector: Mapping, shape: Shape, problems: Problems): void
     );
   };
   const codes = selector.entries.flatMap(leavesOf);
-  const witness = codes.find(isSurelyHex);
-  if (!witness) return;
+  const hexCode = codes.find(isSurelyHex);
+  if (!hexCode) return;
   const isPlain = codes.every((leaf) => isHexPair(leaf) || /^[a-z]/i.test(textOf(leaf)));
   const asHex = (tree: Tree): Tree => {
     if (tree.kind === "list") return { ...tree, items: tree.items.map(asHex) };
@@ -116,7 +116,7 @@ function readHexCodes(selector: Mapping, shape: Shape, problems: Problems): void
     if (isPlain) return [{ ...entry, value: asHex(entry.value) }];
     const text = textOf(unclear);
     const fix = `write 0x${text} for hex, or 0x${Number(text).toString(16)} for decimal ${text}`;
-    problems.slip(unclear.offset, `${entry.key} ${text} may be hex, as ${quote(textOf(witness))} beside it is; ${fix}`);
+    problems.slip(unclear.offset, `${entry.key} ${text} may be hex, as ${quote(textOf(hexCode))} beside it is; ${fix}`);
     selector.doubtful = true;
     return [];
   });

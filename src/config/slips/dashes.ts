@@ -1,4 +1,4 @@
-// One dash too many makes two items of one.
+// In YAML, one dash too many splits a list item in two.
 import { HOST_ACTIONS } from "../../model/verdict.ts";
 import type { Problems } from "../problems.ts";
 import { COMMON_KEYS, isGuard, isRule, isSelector, isVm, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
@@ -59,7 +59,7 @@ export function joinSplitSelectors(items: Located[], problems: Problems, isJson:
     const keys = narrowing(after, before) ?? narrowing(before, after);
     if (!keys) return [];
     const message = `${keys} are in separate selectors, so either alone would match`;
-    // JSON has no dashes to slip, and keeps the meaning that it always had.
+    // JSON has no dashes to misplace, so there the two selectors are taken as written.
     if (isJson) problems.warn(second.tree.offset, `${message}; put them in one if both must`);
     if (isJson) return [];
     problems.slip(second.tree.offset, `${message}; ${REMOVE_DASH}`);

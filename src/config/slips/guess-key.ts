@@ -68,8 +68,8 @@ export function guessKey({ key: typed, value }: Entry, shape: Shape): Guess | un
     keys.filter((key) => Math.abs(key.length - word.length) <= edits && distance(word, simplified(key)) <= edits);
   const [same] = within(0);
   if (same) return { key: same, likeness: "style" };
-  const [close, rival] = within(1);
-  if (close) return { key: close, likeness: !rival && close.length >= MIN_TYPO_LENGTH ? "typo" : "near" };
+  const [close, second] = within(1);
+  if (close) return { key: close, likeness: !second && close.length >= MIN_TYPO_LENGTH ? "typo" : "near" };
   const near =
     keys.find((key) => lists(SYNONYMS, key, word)) ??
     within(2).find((key) => key.length > MIN_TYPO_LENGTH + 1) ??

@@ -1,4 +1,4 @@
-// Walks the file beside the schema, and finds the slips that people make in typing it.
+// Walks the file along with the schema, and finds slips: typing mistakes that leave the meaning in doubt.
 import { type Problems, quote } from "../problems.ts";
 import { CONFIG_SHAPE, isSelector, pathTo, type Shape, SWITCHES, shapeOfKey } from "../shape.ts";
 import { isLeftOut } from "../switches.ts";

@@ -28,7 +28,7 @@ export function boundedEntries({ entries }: Mapping, shape: Shape, problems: Pro
   return kept.filter((entry) => !excess.has(entry)).reverse();
 }
 
-/** The key as which an unknown one is read. With a `near` guess, that is still a slip. */
+/** The known key that an unknown one is read as. With a `near` guess, that is still a slip. */
 export function readingOf(entry: Entry, { tree, shape }: Located, isJson: boolean): Guess | undefined {
   const guess = entry.key.startsWith("x-") ? undefined : guessKey(entry, shape);
   if (!guess || valueOfKey(tree, guess.key)) return undefined;
@@ -111,7 +111,10 @@ function closeness(place: ValidPlace, shape: Shape): number {
 
 const isOrdinaryWord = (key: string): boolean => key === key.toLowerCase();
 
-/** People label things with `name` and the like. In JSON, where indentation cannot slip, more words are theirs. */
+/**
+ * Whether the key is the user's own, such as `name` as a label. In JSON no key is misplaced by indentation, so more
+ * keys count as that.
+ */
 function isOwnWord(place: ValidPlace, { value }: Entry, shape: Shape, isJson: boolean): boolean {
   if (place.key === "name") return isJson || closeness(place, shape) < 2;
   if (isGuard(place.shape, place.key)) return !mayRestrict(value, place.shape, place.key);

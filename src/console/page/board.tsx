@@ -50,15 +50,15 @@ function Place(props: { icon: IconName; name: string; note?: JSX.Element; childr
 }
 
 function HostPlace({ devices }: ListProps): JSX.Element {
-  const fixtures = devices.filter(isUnmanaged);
+  const unmanaged = devices.filter(isUnmanaged);
   const others = devices.filter((device) => !isUnmanaged(device));
   return (
     <Place icon="host" name="Host">
-      {(others.length > 0 || fixtures.length === 0) && <DeviceList devices={others} />}
-      {fixtures.length > 0 && (
+      {(others.length > 0 || unmanaged.length === 0) && <DeviceList devices={others} />}
+      {unmanaged.length > 0 && (
         <details>
-          <summary>PCI, input and disk devices that stay here ({fixtures.length})</summary>
-          <DeviceList devices={fixtures} />
+          <summary>PCI, input and disk devices that stay here ({unmanaged.length})</summary>
+          <DeviceList devices={unmanaged} />
         </details>
       )}
     </Place>

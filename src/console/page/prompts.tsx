@@ -51,7 +51,9 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
   );
 }
 
-/** Points the way up while the prompts are out of sight. Scrolling there unasked would move things under the pointer. */
+/**
+ * Points the way up while the prompts are out of sight. Scrolling there unasked would move things under the pointer.
+ */
 function PromptsHeading(): JSX.Element {
   const heading = useRef<HTMLHeadingElement>(null);
   const [inSight, setInSight] = useState(true);

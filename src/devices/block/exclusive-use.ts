@@ -6,7 +6,7 @@ import type { Worker } from "node:worker_threads";
 const OPEN_TIMEOUT_MS = 250;
 const THREAD_START_MS = 5000;
 const THREAD_IDLE_MS = 5000;
-/** How long a slow disk's answer stands in for a new one, which would be late again. */
+/** How long a slow disk's late answer is reused, since a new probe would be late too. */
 const LATE_ANSWER_MS = 10_000;
 /** Without O_NONBLOCK, opening a CD drive closes its tray. */
 const EXCLUSIVE = constants.O_RDONLY | constants.O_EXCL | constants.O_NONBLOCK;

@@ -9,7 +9,7 @@ const SYSTEM_ROOTS: Roots = { sys: "/sys", proc: "/proc", dev: "/dev" };
 const POLL_MS = 2000;
 
 export interface ProtectionOptions {
-  /** A VM has the device, so that its hypervisor has it open is no reason. */
+  /** A VM has the device, so it does not count as in use just because the hypervisor has it open. */
   inVm?: boolean;
   /**
    * Also opens its disks exclusively, which finds users that nothing else shows. A mount at that moment would fail,

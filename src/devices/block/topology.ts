@@ -1,4 +1,4 @@
-// Which disks hang on which USB devices and controllers.
+// Which disks are connected through which USB devices and controllers.
 import { dirname, join } from "node:path";
 import { listFolder } from "../../linux/sysfs.ts";
 import type { Device } from "../../model/device.ts";

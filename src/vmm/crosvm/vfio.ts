@@ -72,7 +72,7 @@ export class CrosvmVfio {
     if (await isHeld()) throw new Failure("vm_refused", `the guest in ${name} has not let go of ${card.address}`);
   }
 
-  /** Null unless this is Ghaf's fork. Only there is a card removable, so no other crosvm is troubled with the question. */
+  /** Null unless this is Ghaf's fork. Only the fork has removable cards, so no other crosvm is asked. */
   private async listedPaths(): Promise<string[] | null> {
     const hasSlots = this.options.arch === "x64" && this.vm.commandLine.cards.some(({ removable }) => removable);
     return hasSlots ? this.vm.client.listCards() : null;

@@ -45,8 +45,8 @@ class LibvirtBackend implements Backend {
       this.wake?.();
       context.changed();
     };
-    const telling = RELEVANT_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
-    this.unfollow = watchEvents(vm.uri, telling, log, changed);
+    const lineStarts = RELEVANT_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
+    this.unfollow = watchEvents(vm.uri, lineStarts, log, changed);
   }
 
   handover(kind: DeviceKind): HandoverName {
@@ -95,7 +95,7 @@ class LibvirtBackend implements Backend {
     const alias = ours ? handle : find((await this.virsh.inspect()).domain)?.alias;
     if (alias === undefined) return;
 
-    const news = this.nextEvent();
+    const event = this.nextEvent();
     const { domain, complaint } = await this.virsh.inspect("detach-device-alias", "--live", `--alias=${alias}`);
     if (!find(domain)) return;
     if (complaint && !/already in the process of unplug/.test(complaint)) {
@@ -103,7 +103,7 @@ class LibvirtBackend implements Backend {
     }
 
     // Waiting holds up all else for this VM, so a guest gets the wait only once. An event announces a late release.
-    if (waitForGuest && !this.leaving.has(handle) && (await this.awaitRelease(find, news))) return;
+    if (waitForGuest && !this.leaving.has(handle) && (await this.awaitRelease(find, event))) return;
     this.leaving.add(handle);
     throw new Failure(
       "vm_refused",
@@ -136,9 +136,9 @@ class LibvirtBackend implements Backend {
       this.wake?.();
     }, RELEASE_TIMEOUT_MS);
     try {
-      for (let news = first; !late; ) {
-        await news;
-        news = this.nextEvent();
+      for (let event = first; !late; ) {
+        await event;
+        event = this.nextEvent();
         if (!find((await this.virsh.inspect()).domain)) return true;
       }
       return false;

@@ -11,7 +11,7 @@ export interface Question {
   respond(answer: Answer): Promise<void>;
 }
 
-/** A way of putting prompts to the user. */
+/** Shows prompts to the user, in a terminal or on the desktop. */
 export interface Asker {
   ask(question: Question): void;
   withdraw(nonce: string, outcome: Outcome): void;
@@ -32,7 +32,7 @@ async function subscribe(connection: Connection, connect: Connect, asker: Asker,
   const ask = (prompt: WirePrompt, endsAt: number): void => {
     // An answer that the daemon refuses, as for a VM without USB or on a full disk, leaves the prompt open.
     const askAgain = async (): Promise<void> => {
-      // Once this is answered, the event that closes the prompt has arrived, if there is one.
+      // The daemon sends events and replies in order, so if the prompt has closed, we know that after this reply.
       await connection.request("answers_list", {});
       const expires_in = Math.max(0, Math.round((endsAt - Date.now()) / 1000));
       if (pending.has(prompt.nonce)) ask({ ...prompt, expires_in }, endsAt);
@@ -60,7 +60,7 @@ async function subscribe(connection: Connection, connect: Connect, asker: Asker,
     // Newest first, or withdrawing the oldest would show the next one for a moment.
     for (const nonce of [...pending].reverse()) asker.withdraw(nonce, "disconnected");
   });
-  // A client that may not answer is refused here. As a subscriber it would just never be asked.
+  // A client that may not answer is refused here. If it only subscribed, it would get no prompts and no error.
   await connection.request("answers_list", {});
   note("INFO", "Waiting for unknown USB devices");
   await connection.request("enable_notifications", { all: true });

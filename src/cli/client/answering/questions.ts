@@ -32,7 +32,7 @@ function describe({ verdict, permanent, scope, vm }: Answer): string {
   return `${what}, ${permanent ? `always for this ${scope}` : "until it is unplugged"}`;
 }
 
-/** Puts the pending prompts to a terminal, one at a time and oldest first. */
+/** Shows the pending prompts in a terminal, one at a time and oldest first. */
 export class TerminalQuestions implements Asker {
   private waiting: (Question & { endsAt: number })[] = [];
   private code = "";
