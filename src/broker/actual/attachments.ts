@@ -39,6 +39,11 @@ export class Attachments {
     return this.byDeviceId.get(deviceId)[0];
   }
 
+  /** A hypervisor may list one device more than once. */
+  allOf(deviceId: string): Attachment[] {
+    return this.byDeviceId.get(deviceId);
+  }
+
   add(attachment: Attachment): void {
     this.entries.add(attachment);
     this.byDeviceId.add(attachment.deviceId, attachment);

@@ -43,7 +43,7 @@ export class DeadEntries {
 
   /** Removes ours and forgets other people's. Resolves to the failure that stopped it, if the VM does not answer. */
   async remove(lost: readonly LostEntry[]): Promise<Failure | null> {
-    const { attachments, vmName, detach, log } = this.options;
+    const { attachments } = this.options;
     const lostIds = new Map<string, string>();
     for (const entry of lost) {
       this.logLoss(entry);
@@ -54,6 +54,18 @@ export class DeadEntries {
     }
     const entries = this.all();
     this.warned = new Map([...this.warned].filter(([handle]) => entries.some((entry) => entry.handle === handle)));
+    return this.removeEach(entries, lostIds);
+  }
+
+  /** Like `remove`, for the entries of one unplugged device alone. */
+  removeUnplugged(deviceId: string): Promise<Failure | null> {
+    const { attachments, isPresent } = this.options;
+    return this.removeEach(isPresent(deviceId) ? [] : attachments.allOf(deviceId), new Map());
+  }
+
+  /** `lostIds` has, by handle, the device of each entry that the VM has lost. */
+  private async removeEach(entries: Attachment[], lostIds: ReadonlyMap<string, string>): Promise<Failure | null> {
+    const { attachments, vmName, detach, log } = this.options;
     for (const entry of entries) {
       const dead = attachments.markDead(entry);
       const danger = dead.leadsTo && `The dead entry ${dead.handle} may give ${vmName()} access to ${dead.leadsTo}`;

@@ -215,13 +215,16 @@ export class Vm {
     });
   }
 
-  /** Removes the entries of devices that were unplugged. */
-  removeStale(): void {
+  /** Removes the entries of a device that was unplugged. If that works, the VM's other devices are not looked at. */
+  removeStale(deviceId: string): void {
     void this.queue.run(async () => {
       const previous = this.state;
       if (previous !== "running") return;
-      const freed = await this.removeDeadEntries();
-      this.report({ previous, freed });
+      const others = this.attachments.size - this.attachments.allOf(deviceId).length;
+      const freed = await this.awaitRemoval(() => this.deadEntries.removeUnplugged(deviceId));
+      if (!freed || this.attachments.size > others) return this.report({ previous, freed });
+      this.kernel.unwatch(deviceId);
+      if (!this.closed) this.environment.portFreed(this);
     });
   }
 
@@ -278,7 +281,7 @@ export class Vm {
     }
     if (this.state === "down") await this.lookForMistake(previous);
     else this.status.addressMistake = null;
-    const removedAny = this.state === "running" && (await this.removeDeadEntries(lost));
+    const removedAny = this.state === "running" && (await this.awaitRemoval(() => this.deadEntries.remove(lost)));
     if (this.state === "unresponsive") this.forgetClosed();
     const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
     this.report({ previous, freed: removedAny || this.attachments.size < before.length, restarted, left });
@@ -325,10 +328,10 @@ export class Vm {
     if (!attachments) this.deadEntries.vmStopped();
   }
 
-  /** True when it removed any. */
-  private async removeDeadEntries(lost: readonly LostEntry[] = []): Promise<boolean> {
+  /** True when `remove` removed any entry. */
+  private async awaitRemoval(remove: () => Promise<Failure | null>): Promise<boolean> {
     const before = this.attachments.size;
-    const failure = await this.deadEntries.remove(lost);
+    const failure = await remove();
     if (failure) this.status.markUnresponsive(failure);
     return this.attachments.size < before;
   }

@@ -81,7 +81,9 @@ export class Vms {
 
   /** Removes the entries of an unplugged device from the VMs that may have one. */
   removeStale(deviceId: string): void {
-    for (const vm of this.all()) if (vm.attachmentOf(deviceId) || vm.isUncertainAbout(deviceId)) vm.removeStale();
+    for (const vm of this.all()) {
+      if (vm.attachmentOf(deviceId) || vm.isUncertainAbout(deviceId)) vm.removeStale(deviceId);
+    }
   }
 
   /** Forgets the VMs that have left the config and have nothing of ours any more. */
