@@ -1,5 +1,6 @@
 /**
- * The kinds of device, in the order in which they are listed. Scripts read some of these words, so they must not change.
+ * The kinds of device, in the order in which they are listed.
+ * Scripts read some of these words, so they must not change.
  *
  * - `plural`: in messages about the config
  * - `inReplies`: before "device" in the API's errors

@@ -13,7 +13,7 @@ const configOf = async (api, vms = []) =>
 
 test("a client that proves nothing gets exactly the Python tool's actions", async () => {
   const schema = JSON.parse(readFileSync(new URL("../../schemas/api.schema.json", import.meta.url), "utf8"));
-  const client = await (await serve()).stranger();
+  const client = await (await serve()).tcpClient();
   const allowed = [];
   for (const action of schema.oneOf.map(({ properties }) => properties.action.const)) {
     const reply = await client.ask(action, {
@@ -64,7 +64,7 @@ test("a VM's own permissions replace the default and the grants", async () => {
 describe("the token", () => {
   test("is needed for everything on TCP, holds for the connection, and is not logged", async () => {
     const daemon = await serve({ api: { token: "open sesame" } });
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     expect(await client.ask("usb_list")).toMatchObject(denied);
     expect(await client.ask("status", { token: "open sesame" })).toMatchObject({ result: "ok" });
     expect(await client.ask("reload")).toEqual({ result: "ok", warnings: ["a warning"] });
@@ -72,7 +72,7 @@ describe("the token", () => {
   });
 
   test("a wrong one ends the connection before the next guess", async () => {
-    const client = await (await serve({ api: { token: "right" } })).stranger();
+    const client = await (await serve({ api: { token: "right" } })).tcpClient();
     client.write('{"action":"status","token":"wrong"}\n{"action":"status","token":"right"}\n');
     await expect.poll(() => client.closed).toBe(true);
     expect(client.unread.map((line) => JSON.parse(line))).toMatchObject([denied]);
@@ -82,7 +82,7 @@ describe("the token", () => {
     const tokenFile = join(tempDir(), "token");
     writeFileSync(tokenFile, Buffer.from("\ufefffirst\r\n", "utf16le"));
     const daemon = await serve({ api: { tokenFile } });
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     expect(await client.ask("enable_notifications", { token: "first" })).toEqual({ result: "ok" });
 
     writeFileSync(tokenFile, "second\n");

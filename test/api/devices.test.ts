@@ -10,7 +10,7 @@ describe("lists", () => {
     const device = camera({ sysName: "3-1.4" });
     const daemon = await serve({ devices: [device, keyboard()] });
     await expect.poll(() => daemon.holds("chat")).toEqual([device.id]);
-    const reply = await (await daemon.stranger()).ask("usb_list", { disconnected: null, tag: null });
+    const reply = await (await daemon.tcpClient()).ask("usb_list", { disconnected: null, tag: null });
     expect(reply.usb_devices.map(Object.entries)).toEqual([
       Object.entries({
         device_node: device.node,
@@ -39,7 +39,7 @@ describe("lists", () => {
     const sibling = pciDevice({ address: "0000:01:00.1", deviceClass: 4 });
     const daemon = await serve({ devices: [sibling, pciDevice()] });
     await expect.poll(() => daemon.holds("work")).toHaveLength(2);
-    const [card, member] = (await (await daemon.stranger()).ask("pci_list", { tag: "net" })).pci_devices;
+    const [card, member] = (await (await daemon.tcpClient()).ask("pci_list", { tag: "net" })).pci_devices;
     expect(Object.entries(card)).toEqual(
       Object.entries({
         address: "0000:01:00.0",
@@ -65,7 +65,7 @@ describe("lists", () => {
   });
 
   test("filter by tag and by whether the user detached the device", async () => {
-    const client = await (await serve({ devices: [headset(), camera()] })).stranger();
+    const client = await (await serve({ devices: [headset(), camera()] })).tcpClient();
     await client.ask("usb_detach", { tag: "cam" });
     expect(names(await client.ask("usb_list"))).toEqual(["1-1", "1-3"]);
     expect(names(await client.ask("usb_list", { disconnected: false }))).toEqual(["1-3"]);
@@ -89,12 +89,12 @@ describe("naming a device", () => {
     const device = stick({ sysName: "1-2.3", productId: "55a1", links: "/dev/other /dev/stick" });
     const hub = usbDevice({ sysName: "1-2", deviceClass: 9, interfaces: interfaces(":090000:") });
     const daemon = await serve({ devices: [hub, device, camera(), headset()] });
-    expect(await (await daemon.stranger()).ask("usb_attach", { ...naming(device), vm: "chat" })).toEqual(ok);
+    expect(await (await daemon.tcpClient()).ask("usb_attach", { ...naming(device), vm: "chat" })).toEqual(ok);
     expect(daemon.holds("chat")).toContain(device.id);
   });
 
   test("a tag comes before ids, and may match nothing", async () => {
-    const client = await (await serve({ devices: [camera(), headset()] })).stranger();
+    const client = await (await serve({ devices: [camera(), headset()] })).tcpClient();
     expect(await client.ask("usb_detach", { tag: "cam", vid: "046d", pid: "0a44" })).toEqual(ok);
     expect(await client.ask("pci_detach", { tag: "net" })).toEqual(ok);
     expect(names(await client.ask("usb_list", { disconnected: true }))).toEqual(["1-1"]);
@@ -102,7 +102,7 @@ describe("naming a device", () => {
 
   test("twins are refused with both listed, and neither moves", async () => {
     const daemon = await serve({ devices: [stick(), stick({ sysName: "2-1" })] });
-    const reply = await (await daemon.stranger()).ask("usb_attach", { vid: "0781", pid: "5581", vm: "work" });
+    const reply = await (await daemon.tcpClient()).ask("usb_attach", { vid: "0781", pid: "5581", vm: "work" });
     expect(reply).toMatchObject({ code: "ambiguous", candidates: [{ sys_name: "1-2" }, { sys_name: "2-1" }] });
     expect(reply.error).toMatch(/1-2 .* 2-1 /);
     expect(daemon.holds("work")).toEqual([]);
@@ -115,7 +115,7 @@ describe("naming a device", () => {
     [{ device: "1-4" }, "no_rule"],
     [{ device: "1-1", vm: "work" }, "not_allowed"],
   ])("%j fails with %s", async (fields, code) => {
-    const client = await (await serve({ devices: [camera(), keyboard()] })).stranger();
+    const client = await (await serve({ devices: [camera(), keyboard()] })).tcpClient();
     expect(await client.ask("usb_attach", fields)).toMatchObject({ result: "failed", code });
   });
 });
@@ -134,7 +134,7 @@ describe("moving", () => {
 
   test("a resume leaves a detached device out, and an attach by tag brings it back", async () => {
     const daemon = await serve({ devices: [camera()] });
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     await client.ask("usb_detach", { tag: "cam" });
     expect(await client.ask("usb_resume")).toEqual(ok);
     expect(daemon.holds("chat")).toEqual([]);
@@ -145,7 +145,7 @@ describe("moving", () => {
   test("suspend and resume keep to the VM named, and skip the rules that say so", async () => {
     const [cam, disk, sound] = [camera(), stick(), headset()];
     const daemon = await serve({ devices: [cam, disk, sound] });
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     const held = () => [daemon.holds("work").sort(), daemon.holds("chat").sort()];
     await client.ask("usb_attach", { device: "1-2", vm: "chat" });
     await expect.poll(held).toEqual([[sound.id], [cam.id, disk.id]]);
@@ -162,7 +162,7 @@ describe("moving", () => {
   test("a resume fails when a suspended device cannot return, and still returns the others", async () => {
     const card = pciDevice();
     const daemon = await serve({ devices: [camera(), stick(), card] });
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     await client.ask("usb_attach", { device: "1-2", vm: "work" });
     await client.ask("usb_suspend");
     await daemon.world.vm("chat").stop();
@@ -173,7 +173,7 @@ describe("moving", () => {
   test("a device whose VM is yet to be picked resumes with its remembered VM, and with no other", async () => {
     const [earlier, device] = [stick({ serial: "S" }), stick({ serial: "S", sysName: "1-9" })];
     const daemon = await serve({ devices: [earlier] });
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     await client.ask("usb_attach", { device: "1-2", vm: "chat" });
     await daemon.world.unplug(earlier);
     await daemon.world.plug(device);
@@ -187,7 +187,7 @@ describe("moving", () => {
     const daemon = await serve();
     await daemon.world.vm("chat").stop();
     await daemon.world.plug(camera());
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     await client.ask("usb_suspend");
     expect(await client.ask("usb_resume")).toEqual(ok);
     expect(await client.ask("usb_resume", { vm: "chat" })).toMatchObject({ code: "vm_down" });
@@ -299,7 +299,7 @@ describe("events", () => {
   });
 
   test("names outside ASCII are escaped", async () => {
-    const client = await (await serve({ devices: [camera({ productName: "Kamera für 東京 📷" })] })).stranger();
+    const client = await (await serve({ devices: [camera({ productName: "Kamera für 東京 📷" })] })).tcpClient();
     client.send({ action: "usb_list" });
     const line = await client.next();
     expect(line).toMatch(/^[ -~]+$/);

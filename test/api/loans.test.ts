@@ -118,8 +118,8 @@ test("a device that the host is using is not lent", async () => {
 });
 
 test("a client with only the default permissions can neither lend, move a loan nor release", async () => {
-  const { stranger, lend, device, holds } = await withKeyboard();
-  const guest = await stranger();
+  const { tcpClient, lend, device, holds } = await withKeyboard();
+  const guest = await tcpClient();
   const ask = (action, fields = {}) => guest.ask(action, { device: device.id, ...fields });
   expect(await ask("usb_attach", { vm: "work" })).toMatchObject({
     code: "no_rule",

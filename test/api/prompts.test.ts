@@ -21,16 +21,16 @@ test("a late subscriber gets its reply and then what is pending, and a nonce wor
 
 test("a client that may not answer never sees a nonce, and cannot use one", async () => {
   const daemon = await guarded({ api: { grants: { tcp: ["status"] } } });
-  const [owner, stranger] = [await daemon.owner(), await daemon.stranger()];
-  for (const client of [owner, stranger]) await client.ask("enable_notifications", { all: true });
+  const [owner, other] = [await daemon.owner(), await daemon.tcpClient()];
+  for (const client of [owner, other]) await client.ask("enable_notifications", { all: true });
   await daemon.world.plug(keyboard());
   const { nonce } = await owner.event("usb_request");
 
-  expect((await stranger.ask("status")).prompts).toMatchObject([{ nonce: null }]);
-  expect(await stranger.ask("usb_response", { nonce, verdict: "allow" })).toMatchObject({ code: "permission_denied" });
+  expect((await other.ask("status")).prompts).toMatchObject([{ nonce: null }]);
+  expect(await other.ask("usb_response", { nonce, verdict: "allow" })).toMatchObject({ code: "permission_denied" });
   await owner.ask("usb_response", { nonce, verdict: "block" });
-  expect(await stateOf(stranger)).toBe("blocked");
-  expect([...stranger.unread, ...daemon.world.log.lines].join()).not.toContain(nonce);
+  expect(await stateOf(other)).toBe("blocked");
+  expect([...other.unread, ...daemon.world.log.lines].join()).not.toContain(nonce);
 });
 
 test("a blocked device can be allowed later, for the host or a VM", async () => {

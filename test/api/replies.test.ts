@@ -27,14 +27,14 @@ describe("a name that does not exist is answered with those that do", () => {
   test("but only with those that the client may know", async () => {
     const daemon = await serve({ vms: confinedVms, devices: [camera(), headset(), keyboard()] });
     const missing = async (client) => (await client.ask("usb_detach", { device: "9-9" })).error.match(/1-\d/g);
-    expect(await missing(await daemon.stranger())).toEqual(["1-1", "1-3"]);
+    expect(await missing(await daemon.tcpClient())).toEqual(["1-1", "1-3"]);
     expect(await missing(daemon.guest(3))).toEqual(["1-3"]);
     expect(await daemon.guest(3).ask("usb_detach", { tag: "cam" })).toEqual(failed("not_found", /there are no tags$/));
   });
 });
 
 test("a known tag with no device is ok", async () => {
-  const client = await (await serve()).stranger();
+  const client = await (await serve()).tcpClient();
   expect(await client.ask("usb_detach", { tag: "cam" })).toEqual(ok);
   expect(await client.ask("usb_attach", { tag: "cam" })).toEqual(ok);
   expect(await client.ask("usb_list", { tag: "cam" })).toEqual({ ...ok, usb_devices: [] });
@@ -48,7 +48,7 @@ describe("a request by tag says what it left out", () => {
     const [free, mounted] = sticks();
     const daemon = await serve({ usbPassthrough, devices: [free, mounted] });
     daemon.world.host.protect(mounted, "it backs the mount /home");
-    const reply = await (await daemon.stranger()).ask("usb_attach", { tag: "disks", vm: "work" });
+    const reply = await (await daemon.tcpClient()).ask("usb_attach", { tag: "disks", vm: "work" });
     expect(reply).toEqual(failed("protected", /1-5.*backs the mount \/home/));
     expect(daemon.holds("work")).toEqual([free.id]);
   });
@@ -62,7 +62,7 @@ describe("a request by tag says what it left out", () => {
   });
 
   test("a VM that does not exist, even with no device to send there", async () => {
-    const client = await (await serve({ usbPassthrough })).stranger();
+    const client = await (await serve({ usbPassthrough })).tcpClient();
     expect(await client.ask("usb_attach", { tag: "disks", vm: "wrok" })).toEqual(failed("unknown_vm", /work, chat/));
   });
 });
@@ -78,7 +78,7 @@ describe("a rule that names a card by address and ids", () => {
     const card = pciDevice({ address: ADDRESS });
     const daemon = await serve({ pciPassthrough, devices: [card] });
     await expect.poll(() => daemon.holds("work")).toEqual([card.id]);
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     expect(await client.ask("pci_suspend", { vm: "work" })).toEqual(ok);
     daemon.world.unplug(card);
     return { daemon, resume: (vm = "work") => client.ask("pci_resume", { vm }) };
@@ -109,7 +109,7 @@ describe("a rule that names a card by address and ids", () => {
     const daemon = await serve({ pciPassthrough, devices: [card] });
     daemon.world.vm(vm).addByHand(card);
     await expect.poll(() => daemon.world.view(card).vm).toBe(vm);
-    const client = await daemon.stranger();
+    const client = await daemon.tcpClient();
     const connected = async () => (await client.ask("pci_list", { tag: "net", disconnected: false })).pci_devices;
     return { card, daemon, client, connected };
   }
@@ -141,7 +141,7 @@ describe("a rule that names a card by address and ids", () => {
     const daemon = await serve({ pciPassthrough });
     daemon.world.host.protect(card, "it backs the mount /home");
     daemon.world.plug(card);
-    const reply = await (await daemon.stranger()).ask("vmm_args", { vm: "work" });
+    const reply = await (await daemon.tcpClient()).ask("vmm_args", { vm: "work" });
     expect(reply).toEqual({ ...ok, vmm_args: [], warnings: [expect.stringContaining("backs the mount")] });
   });
 });
@@ -154,7 +154,7 @@ describe("a suspend", () => {
     chat.onAttachRequest = () => chat.freeze();
     const device = daemon.world.plug(camera());
     await expect.poll(() => daemon.world.view(device).state).toBe("waiting");
-    expect(await (await daemon.stranger()).ask("usb_suspend")).toEqual(failed("vm_unresponsive", /chat/));
+    expect(await (await daemon.tcpClient()).ask("usb_suspend")).toEqual(failed("vm_unresponsive", /chat/));
   });
 
   test("names what it leaves in a VM because somebody else put it there", async () => {
@@ -162,7 +162,7 @@ describe("a suspend", () => {
     const daemon = await serve({ devices: [device] });
     daemon.world.vm("work").addByHand(device);
     await expect.poll(() => daemon.world.view(device).vm).toBe("work");
-    const reply = await (await daemon.stranger()).ask("usb_suspend");
+    const reply = await (await daemon.tcpClient()).ask("usb_suspend");
     expect(reply).toEqual({ ...ok, warnings: [expect.stringMatching(/1-2.* stays in work/)] });
   });
 });

@@ -17,7 +17,7 @@ test.each([
   ["the API is switched off", { enable: false }],
 ])("the token's holder is disconnected when %s", async (_, change) => {
   const daemon = await serve({ api: { token } });
-  const client = await daemon.stranger();
+  const client = await daemon.tcpClient();
   expect(await client.ask("enable_notifications", { token })).toEqual(ok);
   await daemon.reconfigure(change);
   await expect.poll(() => client.closed).toBe(true);
@@ -25,7 +25,7 @@ test.each([
 
 test("a client whose own reload shuts it out gets that reply, and no later one", async () => {
   const daemon = await serve({ api: { token }, reload: () => daemon.reconfigure({ transports: ["unix"] }) });
-  const [client, owner] = [await daemon.stranger(), await daemon.owner()];
+  const [client, owner] = [await daemon.tcpClient(), await daemon.owner()];
   client.write(`{"action":"reload","token":"${token}"}\n{"action":"status"}\n`);
   await expect.poll(() => client.closed).toBe(true);
   expect(client.unread.map((line) => JSON.parse(line))).toEqual([ok]);
@@ -53,13 +53,13 @@ test("a reload brings back a socket file that was removed", async () => {
   expect(await (await daemon.owner()).ask("status")).toMatchObject(ok);
 });
 
-test("idle strangers give way to the token's holder, who never gives way to them", async () => {
+test("idle clients without the token give way to the token's holder, who never gives way to them", async () => {
   const daemon = await serve({ api: { token } });
   const crowd = async () => {
-    for (let count = 0; count < MAX_CONNECTIONS_PER_PEER; count++) await (await daemon.stranger()).ask("usb_list");
+    for (let count = 0; count < MAX_CONNECTIONS_PER_PEER; count++) await (await daemon.tcpClient()).ask("usb_list");
   };
   await crowd();
-  const holder = await daemon.stranger();
+  const holder = await daemon.tcpClient();
   expect(await holder.ask("status", { token })).toMatchObject(ok);
   await crowd();
   expect(await holder.ask("status")).toMatchObject(ok);

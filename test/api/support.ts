@@ -115,7 +115,7 @@ export async function serve({ api: settings = {}, devices = [], reload, ...secti
     path,
     port,
     owner: () => dial({ path }),
-    stranger: () => dial({ host: "127.0.0.1", port }),
+    tcpClient: () => dial({ host: "127.0.0.1", port }),
     /** With the access that this CID would get over vsock. */
     guest(cid) {
       const { general } = world.config;

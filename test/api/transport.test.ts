@@ -94,7 +94,7 @@ test("a request that comes before the devices are known waits for them", async (
 test("tcpPort takes the place of port", async () => {
   // No TCP port has this number.
   const daemon = await serve({ api: { port: 70000, tcpPort: 0, vsockPort: 2000 } });
-  expect(await (await daemon.stranger()).ask("usb_list")).toMatchObject({ result: "ok" });
+  expect(await (await daemon.tcpClient()).ask("usb_list")).toMatchObject({ result: "ok" });
 });
 
 test("a kernel without vsock costs only that transport", async () => {
@@ -108,7 +108,7 @@ test.each([
   ["a URL too long for a line", `/${"a".repeat(limits.MAX_LINE_BYTES)}`],
 ])("an HTTP request with %s is closed before its body runs", async (_, url) => {
   const daemon = await serve({ devices: [camera()] });
-  const client = await daemon.stranger();
+  const client = await daemon.tcpClient();
   client.write(`POST ${url} HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Type: text/plain\r\n\r\n\n${DETACH}\n`);
   await expect.poll(() => client.closed).toBe(true);
   expect((await (await daemon.owner()).ask("usb_list", { disconnected: true })).usb_devices).toEqual([]);
@@ -135,13 +135,13 @@ test.each([
 });
 
 test("a line that never ends is refused as soon as it passes the limit", async () => {
-  const client = await (await serve()).stranger();
+  const client = await (await serve()).tcpClient();
   client.write("x".repeat(limits.MAX_LINE_BYTES + 1));
   expect(await client.nextJson()).toMatchObject({ code: "limit_exceeded" });
 });
 
 test("a client that has finished sending gets its replies, each after the one before took effect", async () => {
-  const client = await (await serve({ devices: [camera()] })).stranger();
+  const client = await (await serve({ devices: [camera()] })).tcpClient();
   client.socket.end(`${DETACH}\n{"action":"usb_list"}`);
   await expect.poll(() => client.closed).toBe(true);
   expect(client.unread.map((line) => JSON.parse(line))).toMatchObject([
@@ -152,12 +152,12 @@ test("a client that has finished sending gets its replies, each after the one be
 
 test("one peer's connections are limited, and do not count against another's", async () => {
   const daemon = await serve();
-  const clients = await Promise.all(Array.from({ length: limits.MAX_CONNECTIONS_PER_PEER }, daemon.stranger));
+  const clients = await Promise.all(Array.from({ length: limits.MAX_CONNECTIONS_PER_PEER }, daemon.tcpClient));
   await Promise.all(clients.map((client) => client.ask("usb_list")));
-  expect(await (await daemon.stranger()).ask("usb_list")).toMatchObject({ code: "limit_exceeded" });
+  expect(await (await daemon.tcpClient()).ask("usb_list")).toMatchObject({ code: "limit_exceeded" });
   expect(await (await daemon.owner()).ask("usb_list")).toMatchObject({ result: "ok" });
   clients[0].close();
-  await expect.poll(async () => (await (await daemon.stranger()).ask("usb_list")).result).toBe("ok");
+  await expect.poll(async () => (await (await daemon.tcpClient()).ask("usb_list")).result).toBe("ok");
 });
 
 test("a subscriber that stops reading is dropped, and the others miss nothing", async () => {

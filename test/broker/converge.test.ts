@@ -1,7 +1,7 @@
 import { expect, test, vi } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
 import { blockDevice } from "../support/devices.ts";
-import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, STICKS, stick, useWorlds, VMS } from "./scene.ts";
+import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const config = { usbPassthrough: [KEYBOARDS, STICKS] };
@@ -21,7 +21,7 @@ test("a plugged device goes to its VM, and its entry goes with the unplug", asyn
 });
 
 test("a device waits for its VM with no timer running, and follows it through a restart", async () => {
-  const world = await open(config, { before: (scene) => scene.vm("work").stop() });
+  const world = await open(config, { before: (initial) => initial.vm("work").stop() });
   const moves = recordMoves(world);
   const device = await plug(world, keyboard());
   await pass(60_000);
@@ -38,7 +38,7 @@ test("a device waits for its VM with no timer running, and follows it through a 
 });
 
 test("a VM that accepts only some seconds after its socket appeared still gets its device, once", async () => {
-  const world = await open(config, { before: (scene) => scene.vm("work").stop() });
+  const world = await open(config, { before: (initial) => initial.vm("work").stop() });
   const moves = recordMoves(world);
   await plug(world, keyboard());
   await pass(600_000);
@@ -118,7 +118,7 @@ test("a VM that leaves the config is emptied, also when the daemon was down for 
 
 test("a device that somebody else put in another VM is left there, and given to no second one", async () => {
   const device = keyboard();
-  const world = await open(config, { before: (scene) => scene.vm("play").addByHand(scene.plug(device)) });
+  const world = await open(config, { before: (initial) => initial.vm("play").addByHand(initial.plug(device)) });
   expect(world.vm("play").holds()).toEqual([device.id]);
   expect(world.vm("work").holds()).toEqual([]);
   expect(world.view(device).reason).toContain("somebody else");

@@ -2,7 +2,7 @@
 import { expect, test } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
 import { pciDevice } from "../support/devices.ts";
-import { CAMERAS, camera, pass, plug, recordMoves, restart, useWorlds } from "./scene.ts";
+import { CAMERAS, camera, pass, plug, recordMoves, restart, useWorlds } from "./support.ts";
 
 const open = useWorlds();
 const cameras = (options = {}) => ({ usbPassthrough: [{ ...CAMERAS, rememberChoice: true, ...options }] });

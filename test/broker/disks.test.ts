@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { fakeMachine } from "../devices/fake-machine.ts";
 import { blockDevice, pciDevice } from "../support/devices.ts";
-import { pass, plug, STICKS, stick, useWorlds } from "./scene.ts";
+import { pass, plug, STICKS, stick, useWorlds } from "./support.ts";
 
 const open = useWorlds();
 

@@ -1,7 +1,7 @@
 // Devices that somebody else put in a VM, such as the disk that it boots from.
 import { expect, test } from "vitest";
 import { blockDevice, pciDevice } from "../support/devices.ts";
-import { keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./scene.ts";
+import { keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const KINDS = {
@@ -18,7 +18,7 @@ async function withForeign(kind) {
     general: { detachOnSleep: true },
     [list]: rule ? [{ allow: [selector], ...rule }] : [],
   });
-  const before = (scene) => scene.vm("work").addByHand(scene.plug(device));
+  const before = (initial) => initial.vm("work").addByHand(initial.plug(device));
   const world = await open(configWith({ targetVm: "work" }), { before });
   return { world, device, configWith, moves: recordMoves(world) };
 }
@@ -59,7 +59,7 @@ test.each([
 
 test("a card from vmm args is ours, even if the hypervisor cannot tell", async () => {
   const [make, list, selector] = KINDS.pci;
-  const before = (scene) => scene.vm("work").stop();
+  const before = (initial) => initial.vm("work").stop();
   const world = await open({ [list]: [{ targetVm: "work", allow: [selector] }] }, { before });
   const card = await plug(world, make());
   await world.control.reserve("work");

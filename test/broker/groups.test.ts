@@ -1,19 +1,19 @@
 import { expect, test, vi } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
 import { blockDevice, pciDevice } from "../support/devices.ts";
-import { pass, plug, recordMoves, restart, useWorlds, VMS } from "./scene.ts";
+import { pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const ADDRESS = "0000:01:00.0";
 const rule = (options = {}) => ({ targetVm: "work", allow: [{ address: ADDRESS }], ...options });
 
-async function withCards(config, scene = (_world) => {}) {
+async function withCards(config, arrange = (_world) => {}) {
   const card = pciDevice({ address: ADDRESS });
   const sibling = pciDevice({ address: "0000:01:00.1", deviceId: "2668" });
   const before = (world) => {
     world.plug(card);
     world.plug(sibling);
-    scene(world);
+    arrange(world);
   };
   const world = await open(config, { before });
   return { world, card, sibling, taken: () => [...world.host.taken.keys()] };
@@ -29,8 +29,8 @@ test("a whole group leaves the host, and only the matched card enters the VM", a
 test("when one member finds no port, the others come back out and return to the host", async () => {
   const { world, card, sibling, taken } = await withCards(
     { pciPassthrough: [rule({ pciIommuAddAll: true })] },
-    (scene) => {
-      scene.vm("work").capacity = 1;
+    (initial) => {
+      initial.vm("work").capacity = 1;
     },
   );
   await pass(60_000);
@@ -40,7 +40,9 @@ test("when one member finds no port, the others come back out and return to the 
 });
 
 test("a group whose member cannot be unbound is rolled back, and left in peace after three tries", async () => {
-  const { world, sibling, taken } = await withCards({ pciPassthrough: [rule()] }, (scene) => scene.vm("work").stop());
+  const { world, sibling, taken } = await withCards({ pciPassthrough: [rule()] }, (initial) =>
+    initial.vm("work").stop(),
+  );
   world.host.failingTakes.set(sibling.id, 100);
   world.vm("work").start();
   await pass(60_000);
@@ -69,9 +71,9 @@ test.each([
 ])("after a %s and a boot, the card leaves the host with its VM's start: %s", async (action, leaves) => {
   const before = await withCards({ pciPassthrough: [rule()] });
   await before.world.control[action](before.card.id);
-  const { world, card } = await withCards({ pciPassthrough: [rule()] }, (scene) => {
-    scene.files = before.world.files;
-    scene.vm("work").stop();
+  const { world, card } = await withCards({ pciPassthrough: [rule()] }, (initial) => {
+    initial.files = before.world.files;
+    initial.vm("work").stop();
   });
   expect(world.host.isOnHost(card)).toBe(true);
   world.vm("work").start();
@@ -96,8 +98,8 @@ test("a card that the guest will not let go stays attached, and reaches no secon
 });
 
 test("cards reserved for a VM that then starts with them are adopted", async () => {
-  const { world, card, sibling, taken } = await withCards({ pciPassthrough: [rule()] }, (scene) =>
-    scene.vm("work").stop(),
+  const { world, card, sibling, taken } = await withCards({ pciPassthrough: [rule()] }, (initial) =>
+    initial.vm("work").stop(),
   );
   expect(taken()).toEqual([]);
   await world.control.reserve("work");
@@ -112,7 +114,9 @@ test("cards reserved for a VM that then starts with them are adopted", async () 
 });
 
 test("a reservation that fails says so and takes nothing", async () => {
-  const { world, sibling, taken } = await withCards({ pciPassthrough: [rule()] }, (scene) => scene.vm("work").stop());
+  const { world, sibling, taken } = await withCards({ pciPassthrough: [rule()] }, (initial) =>
+    initial.vm("work").stop(),
+  );
   world.host.failingTakes.set(sibling.id, 1);
   await expect(world.control.reserve("work")).rejects.toThrow(sibling.label);
   expect(taken()).toEqual([]);
@@ -120,16 +124,16 @@ test("a reservation that fails says so and takes nothing", async () => {
 
 test("an isolated card is taken at the start although its VM is down, and cannot be released", async () => {
   const config = { pciPassthrough: [rule()], isolatedPciDevices: [ADDRESS] };
-  const { world, card, taken } = await withCards(config, (scene) => scene.vm("work").stop());
+  const { world, card, taken } = await withCards(config, (initial) => initial.vm("work").stop());
   expect(taken()).toContain(card.id);
   await expect(world.control.release(card.id)).rejects.toMatchObject({ code: "not_allowed" });
 });
 
 test("a guest that is still booting does not make the card bounce back to the host", async () => {
   const changes = [];
-  const { world, card } = await withCards({ pciPassthrough: [rule()] }, (scene) => {
-    scene.vm("work").refusals = Array.from({ length: 6 }, () => new Failure("vm_not_ready", "no slot yet"));
-    scene.host.observe = (change) => changes.push(change);
+  const { world, card } = await withCards({ pciPassthrough: [rule()] }, (initial) => {
+    initial.vm("work").refusals = Array.from({ length: 6 }, () => new Failure("vm_not_ready", "no slot yet"));
+    initial.host.observe = (change) => changes.push(change);
   });
   await pass(30_000);
   expect(world.vm("work").holds()).toEqual([card.id]);

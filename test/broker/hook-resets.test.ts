@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { pciDevice } from "../support/devices.ts";
-import { KEYBOARDS, keyboard, pass, plug, useWorlds } from "./scene.ts";
+import { KEYBOARDS, keyboard, pass, plug, useWorlds } from "./support.ts";
 
 const open = useWorlds();
 const ADDRESS = "0000:01:00.0";
@@ -81,7 +81,7 @@ test("a hook that makes a USB device enumerate again each time is stopped, with 
 
 test("an unplug that udev reports late is not blamed on the hook", async () => {
   const rules = { usbPassthrough: [{ ...KEYBOARDS, hook: "/bin/hook" }] };
-  const world = await open(rules, { before: (scene) => scene.vm("work").stop() });
+  const world = await open(rules, { before: (initial) => initial.vm("work").stop() });
   const first = await plug(world, keyboard());
   world.host.deaf = true;
   world.unplug(first);

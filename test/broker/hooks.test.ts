@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { hookRunner } from "../../src/broker/actual/hooks.ts";
 import { Failure } from "../../src/common/failure.ts";
 import { memoryLog } from "../support/memory.ts";
-import { KEYBOARDS, keyboard, pass, plug, restart, stick, useWorlds } from "./scene.ts";
+import { KEYBOARDS, keyboard, pass, plug, restart, stick, useWorlds } from "./support.ts";
 
 describe("order", () => {
   const open = useWorlds();

@@ -1,7 +1,7 @@
 import { describe, expect, test, vi } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
 import { pciDevice } from "../support/devices.ts";
-import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./scene.ts";
+import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const config = { usbPassthrough: [KEYBOARDS, CAMERAS] };
@@ -38,7 +38,7 @@ describe("a device that its VM lists but does not have", () => {
   });
 
   test("stays in the VM that got it while the first was saved", async () => {
-    const world = await open(config, { before: (scene) => scene.plug(camera()) });
+    const world = await open(config, { before: (initial) => initial.plug(camera()) });
     const [device] = world.host.devices.values();
     const restore = world.vm("work").save();
     await Promise.all([world.control.attach(device.id, "play", "host"), pass(SOON)]);
@@ -49,7 +49,7 @@ describe("a device that its VM lists but does not have", () => {
 
   test("goes back to the host although the hypervisor does not answer", async () => {
     const { world, device, work } = await withKeyboard({
-      before: (scene) => (scene.vm("work").leavesDriversAlone = true),
+      before: (initial) => (initial.vm("work").leavesDriversAlone = true),
     });
     work.freeze();
     work.revert();
@@ -84,7 +84,7 @@ describe("a device that its VM lists but does not have", () => {
   test("is noticed for a card too, when a host driver has it", async () => {
     const card = pciDevice();
     const pciPassthrough = [{ targetVm: "work", allow: [{ address: card.address }] }];
-    const world = await open({ pciPassthrough }, { before: (scene) => scene.plug(card) });
+    const world = await open({ pciPassthrough }, { before: (initial) => initial.plug(card) });
     const moves = recordMoves(world);
     world.vm("work").entries[0].closed = true;
     world.host.taken.delete(card.id);
@@ -105,7 +105,7 @@ test("a program that keeps opening a device in a VM does not make the daemon ask
 });
 
 test("a VM that leaves the host's drivers alone gets its device without them, and they return with it", async () => {
-  const before = (scene) => Object.assign(scene.vm("work"), { leavesDriversAlone: true, guestIsUp: false });
+  const before = (initial) => Object.assign(initial.vm("work"), { leavesDriversAlone: true, guestIsUp: false });
   const { world, device, work, moves } = await withKeyboard({ before });
   expect(world.host.hasDriver(device)).toBe(false);
   work.hint();
@@ -164,9 +164,9 @@ describe("a device that a host program has claimed", () => {
     const device = keyboard();
     let quit = () => {};
     const world = await open(rules, {
-      before: (scene) => {
-        quit = scene.host.claim(scene.plug(device));
-        scene.hook = async (call) => hook(call, quit);
+      before: (initial) => {
+        quit = initial.host.claim(initial.plug(device));
+        initial.hook = async (call) => hook(call, quit);
       },
     });
     return { world, device, quit };
@@ -203,11 +203,11 @@ test("a card whose group another program has open waits for it, beyond the usual
 });
 
 describe("a device that is in a VM when the daemon first starts", () => {
-  const inVm = (name, device) => (scene) => {
-    scene.vm(name).start();
-    scene.vm(name).guestIsUp = false;
-    scene.vm(name).addByHand(scene.plug(device));
-    scene.vm(name).freeze();
+  const inVm = (name, device) => (initial) => {
+    initial.vm(name).start();
+    initial.vm(name).guestIsUp = false;
+    initial.vm(name).addByHand(initial.plug(device));
+    initial.vm(name).freeze();
   };
 
   test.each([

@@ -1,7 +1,7 @@
 // An answer, a request or an event about one device or VM gives nothing to another.
 import { expect, test, vi } from "vitest";
 import { pciDevice } from "../support/devices.ts";
-import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./scene.ts";
+import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const guarded = (options = {}, rules = []) => ({
@@ -75,14 +75,14 @@ test("an approval does not pass to a look-alike long after a wake", async () => 
 
 test("with deauthorizeUnmatched, a device that a start without -a leaves alone loses its driver", async () => {
   const device = keyboard();
-  const options = { attachConnected: false, before: (scene) => scene.plug(device) };
+  const options = { attachConnected: false, before: (initial) => initial.plug(device) };
   const world = await open(guarded({ deauthorizeUnmatched: true }, [KEYBOARDS]), options);
   expect([world.host.isOnHost(device), world.vm("work").holds()]).toEqual([false, []]);
 });
 
 test("a device from before authorization does not get its driver back once it has been blocked", async () => {
   const device = keyboard();
-  const world = await open(guarded(), { before: (scene) => scene.plug(device) });
+  const world = await open(guarded(), { before: (initial) => initial.plug(device) });
   await world.control.answer(device.id, answer({ verdict: "block", permanent: true }));
   await world.control.forgetAnswer(world.control.rememberedAnswers()[0].id);
   await pass();
@@ -135,7 +135,7 @@ test("vmm args takes no other VM's card, no released card, and for a guest no ca
   const addresses = ["0000:01:00.0", "0000:02:00.0", "0000:03:00.0"];
   const [other, released, suspended] = addresses.map((address, index) => pciDevice({ address, iommuGroup: index }));
   const rules = addresses.map((address, index) => cardRule(address, index === 0 ? "play" : "work"));
-  const world = await open({ pciPassthrough: rules }, { before: (scene) => scene.vm("play").stop() });
+  const world = await open({ pciPassthrough: rules }, { before: (initial) => initial.vm("play").stop() });
   for (const card of [other, released, suspended]) await plug(world, card);
   await world.control.release(released.id);
   await world.control.suspend([suspended.id]);
@@ -147,13 +147,13 @@ test("vmm args takes no other VM's card, no released card, and for a guest no ca
 
 test("no card of a group enters a VM while another VM has one of them", async () => {
   const [card, sibling] = ["0000:01:00.0", "0000:01:00.1"].map((address) => pciDevice({ address }));
-  const before = (scene) => scene.vm("play").addByHand([scene.plug(card), scene.plug(sibling)][1]);
+  const before = (initial) => initial.vm("play").addByHand([initial.plug(card), initial.plug(sibling)][1]);
   const world = await open({ pciPassthrough: [cardRule(card.address, "work")] }, { before });
   expect(world.vm("work").holds()).toEqual([]);
 });
 
 test("a stick that the host has mounted is not reset", async () => {
-  const world = await open({ usbPassthrough: [STICKS] }, { before: (scene) => scene.vm("play").stop() });
+  const world = await open({ usbPassthrough: [STICKS] }, { before: (initial) => initial.vm("play").stop() });
   const device = await plug(world, stick());
   world.host.protect(device, "it backs /media/stick");
   expect([await failure(world.control.resetUsb(device.id)), world.host.resets]).toEqual(["protected", []]);
@@ -198,6 +198,6 @@ test("deleting an answer that does not exist deletes none", async () => {
 
 test("a release does not hand a card without a rule to the host while a VM has it", async () => {
   const card = pciDevice({ address: "0000:01:00.0" });
-  const world = await open({}, { before: (scene) => scene.vm("play").addByHand(scene.plug(card)) });
+  const world = await open({}, { before: (initial) => initial.vm("play").addByHand(initial.plug(card)) });
   expect(await failure(world.control.release(card.id))).toBe("in_use");
 });

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { interfaces } from "../support/devices.ts";
-import { camera, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./scene.ts";
+import { camera, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const guarded = (options = {}) => ({ usbPassthrough: [STICKS], usbAuthorization: { enable: true, ...options } });
@@ -159,7 +159,7 @@ test.each([
   "with deauthorizeUnmatched %s, a device that was in use at the start ends up as %s",
   async (deauthorizeUnmatched, state) => {
     const device = keyboard();
-    const world = await open(guarded({ deauthorizeUnmatched }), { before: (scene) => scene.plug(device) });
+    const world = await open(guarded({ deauthorizeUnmatched }), { before: (initial) => initial.plug(device) });
     expect([world.view(device).state, world.host.isOnHost(device)]).toEqual([state, !deauthorizeUnmatched]);
   },
 );

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
-import { CAMERAS, camera, pass, plug, recordMoves, restart, STICKS, stick, useWorlds } from "./scene.ts";
+import { CAMERAS, camera, pass, plug, recordMoves, restart, STICKS, stick, useWorlds } from "./support.ts";
 
 const open = useWorlds();
 const config = { usbPassthrough: [CAMERAS, STICKS] };

@@ -1,6 +1,6 @@
 import { expect, test, vi } from "vitest";
 import { pciDevice } from "../support/devices.ts";
-import { pass, restart, useWorlds } from "./scene.ts";
+import { pass, restart, useWorlds } from "./support.ts";
 
 const open = useWorlds();
 
@@ -8,10 +8,10 @@ async function withCard(options = {}) {
   const card = pciDevice({ address: "0000:01:00.0" });
   const sound = pciDevice({ address: "0000:01:00.1", deviceId: "2668" });
   const rule = { targetVm: "work", returnToHost: true, hook: "/hook", allow: [{ address: card.address }], ...options };
-  const before = (scene) => {
-    scene.vm("work").stop();
-    scene.plug(card);
-    scene.plug(sound);
+  const before = (initial) => {
+    initial.vm("work").stop();
+    initial.plug(card);
+    initial.plug(sound);
   };
   const world = await open({ pciPassthrough: [rule] }, { before });
   const taken = () => world.host.taken.size;

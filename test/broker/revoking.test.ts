@@ -1,7 +1,7 @@
 // What a reload or an answer takes away ends at once.
 import { expect, test } from "vitest";
 import { blockDevice } from "../support/devices.ts";
-import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./scene.ts";
+import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const disks = (options = {}) => ({
@@ -61,7 +61,7 @@ test.each([
   ["restart", "before"],
 ])("a %s that removes a hostAllow entry blocks a keyboard that was plugged in %s the start", async (how, when) => {
   const device = keyboard();
-  const before = (scene) => when === "before" && scene.plug(device);
+  const before = (initial) => when === "before" && initial.plug(device);
   const world = await open(guarded({ hostAllow: [{ interfaceClass: 3 }] }), { before });
   if (when === "after") await plug(world, device);
   expect(world.host.isOnHost(device)).toBe(true);
@@ -71,7 +71,7 @@ test.each([
 
 test.each(["reload", "restart"])("a keyboard from before authorization began outlasts a %s", async (how) => {
   const device = keyboard();
-  const world = await open(guarded(), { before: (scene) => scene.plug(device) });
+  const world = await open(guarded(), { before: (initial) => initial.plug(device) });
   await change(world, guarded({ promptTimeout: 9 }), how);
   expect(world.host.isOnHost(device)).toBe(true);
 });

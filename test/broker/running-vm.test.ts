@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { evdevDevice } from "../support/devices.ts";
-import { keyboard, pass, plug, recordMoves, restart, useWorlds } from "./scene.ts";
+import { keyboard, pass, plug, recordMoves, restart, useWorlds } from "./support.ts";
 
 const open = useWorlds();
 const RUNNING = { allowedVms: ["work", "play"], chooseVm: "running" };

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { warningsOf } from "../config/support.ts";
 import { interfaces } from "../support/devices.ts";
-import { camera, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./scene.ts";
+import { camera, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const config = (options = {}) => ({
@@ -106,7 +106,7 @@ test("what came before the lock outlasts a restart, and still goes to a VM that 
 
 test("after a wake, what was working comes back, but no other device in its place and no plain replug", async () => {
   const unlisted = camera({ sysName: "1-5" });
-  const world = await opened("unlocked", { before: (scene) => scene.plug(unlisted) });
+  const world = await opened("unlocked", { before: (initial) => initial.plug(unlisted) });
   const [typing, storing, asking] = await plugThree(world);
   const swapped = await plug(world, keyboard({ sysName: "1-4" }));
   const replugged = await plug(world, keyboard({ sysName: "1-6" }));

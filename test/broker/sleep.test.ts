@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { pciDevice } from "../support/devices.ts";
-import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./scene.ts";
+import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const CARDS = { targetVm: "work", allow: [{ deviceClass: 2 }] };
@@ -72,7 +72,7 @@ test("a card that the guest releases in time is waited for", async () => {
 });
 
 test("nothing is attached once sleep has begun: not a waiting device, and not a new one", async () => {
-  const world = await open(config, { before: (scene) => scene.vm("work").stop() });
+  const world = await open(config, { before: (initial) => initial.vm("work").stop() });
   const waiting = await plug(world, keyboard());
   await sleep(world);
   await world.control.suspend([waiting.id]);

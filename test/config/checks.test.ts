@@ -173,7 +173,7 @@ describe("what the Python tool ran with", () => {
   test("VMs without sockets can get their cards from vmm args", async () => {
     const [card, vms] = [pciDevice(), VMS.map(({ name }) => ({ name, type: "cloud-hypervisor" }))];
     const file = { vms, pciPassthrough: [rule("b", { deviceClass: 2 })] };
-    const world = await createWorld(file, { openBackend, before: (scene) => scene.plug(card) });
+    const world = await createWorld(file, { openBackend, before: (initial) => initial.plug(card) });
     onTestFinished(() => world.close());
     expect(await launchArgs(world, { vm: "b" })).toEqual(["--device", `path=/sys/bus/pci/devices/${card.address}`]);
     expect(world.host.isOnHost(card)).toBe(false);

@@ -13,10 +13,10 @@ import {
   renumbered,
   statusOf,
 } from "./qemu-usb.ts";
-import { Scene } from "./scene.ts";
+import { SharedDaemon } from "./shared-daemon.ts";
 
 const lab = useLab({ shared: true });
-const scene = new Scene(lab);
+const shared = new SharedDaemon(lab);
 
 const keyboardsToVm = configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]);
 const twoVms = (miceTo) => ({
@@ -41,14 +41,14 @@ async function markEntries(vm) {
 }
 
 test("a device waits for a VM whose socket exists before it answers, and is attached once", async () => {
-  const daemon = await scene.configure(keyboardsToVm);
+  const daemon = await shared.configure(keyboardsToVm);
   const from = daemon.log().length;
-  const keyboard = await scene.plugUsb("kbd");
+  const keyboard = await shared.plugUsb("kbd");
   await expectState(lab, keyboard, "waiting");
 
   // QEMU listens on its monitors, then does nothing until somebody connects to this socket.
   const gate = "/run/lab/gate";
-  const starting = scene.startVm("vm", { args: ["-chardev", `socket,id=gate,path=${gate},server=on,wait=on`] });
+  const starting = shared.startVm("vm", { args: ["-chardev", `socket,id=gate,path=${gate},server=on,wait=on`] });
   await expect.poll(async () => (await lab.api({ action: "status" })).vms[0].state).toBe("unresponsive");
   expect(await statusOf(lab, keyboard)).toMatchObject({ state: "waiting", vm: null });
   await lab.connect(gate);
@@ -64,12 +64,12 @@ test("a device waits for a VM whose socket exists before it answers, and is atta
 
 test("a VM is found in a folder that is made late, and again after the folder was deleted", async () => {
   const socket = "/run/lab/vms/one/qmp";
-  await scene.configure({ ...keyboardsToVm, vms: [{ name: "vm", type: "qemu", socket }] });
-  const keyboard = await scene.plugUsb("kbd");
+  await shared.configure({ ...keyboardsToVm, vms: [{ name: "vm", type: "qemu", socket }] });
+  const keyboard = await shared.plugUsb("kbd");
   for (let run = 0; run < 2; run++) {
     await expectState(lab, keyboard, "waiting");
     await lab.run("mkdir -p /run/lab/vms/one");
-    const vm = await scene.startVm("vm", { socket });
+    const vm = await shared.startVm("vm", { socket });
     await expectUsb(lab, vm, keyboard);
     await vm.quit();
     await lab.run("rm -r /run/lab/vms");
@@ -77,14 +77,14 @@ test("a VM is found in a folder that is made late, and again after the folder wa
 });
 
 test("a frozen VM holds up no other, and catches up on plugs and unplugs", async () => {
-  const [vm, other] = [await scene.startVm("vm"), await scene.startVm("other")];
-  await scene.configure(twoVms("other"));
-  const early = await scene.plugUsb("kbd");
+  const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
+  await shared.configure(twoVms("other"));
+  const early = await shared.plugUsb("kbd");
   await expectUsb(lab, vm, early);
   await vm.freeze();
   await early.unplug();
-  const late = await scene.plugUsb("kbd");
-  await expectUsb(lab, other, await scene.plugUsb("mouse"));
+  const late = await shared.plugUsb("kbd");
+  await expectUsb(lab, other, await shared.plugUsb("mouse"));
   await expectState(lab, late, "waiting");
   await vm.thaw();
   await expectUsb(lab, vm, late);
@@ -96,18 +96,18 @@ test.each([
 ])(
   "a daemon started %s after a crash leaves live entries untouched, and removes its dead ones",
   async (_name, args) => {
-    const vm = await scene.startVm("vm");
-    const first = await scene.configure(keyboardsToVm);
-    const kept = await scene.plugUsb("kbd");
+    const vm = await shared.startVm("vm");
+    const first = await shared.configure(keyboardsToVm);
+    const kept = await shared.plugUsb("kbd");
     await expectUsb(lab, vm, kept);
     const expectUntouched = await markEntries(vm);
-    const lost = await scene.plugUsb("kbd");
+    const lost = await shared.plugUsb("kbd");
     await expectUsb(lab, vm, kept, lost);
 
     await first.kill9();
-    const added = await scene.plugUsb("kbd");
+    const added = await shared.plugUsb("kbd");
     await lost.unplug();
-    await scene.startDaemon(keyboardsToVm, args);
+    await shared.startDaemon(keyboardsToVm, args);
     const wanted = args.length > 0 ? [kept, added] : [kept];
     await expectUsb(lab, vm, ...wanted);
     await expectState(lab, kept, "attached");
@@ -120,10 +120,10 @@ test.each([
 );
 
 test("a storm of replugs ends with one entry for each device", async () => {
-  const vm = await scene.startVm("vm", { usbPorts: 4 });
-  await scene.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "1209" }] }]));
+  const vm = await shared.startVm("vm", { usbPorts: 4 });
+  await shared.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "1209" }] }]));
   const gadgets = [];
-  while (gadgets.length < 4) gadgets.push(await scene.plugGadget({ vendorId: "1209", productId: "0001" }));
+  while (gadgets.length < 4) gadgets.push(await shared.plugGadget({ vendorId: "1209", productId: "0001" }));
   const storms = gadgets.map((gadget) => `for round in $(seq 10); do ${reconnect(gadget)}\n done`);
   await Promise.all(storms.map((script) => lab.run(script, { timeoutMs: 300_000 })));
   // An emulated udevd falls far behind.
@@ -133,40 +133,40 @@ test("a storm of replugs ends with one entry for each device", async () => {
 });
 
 test("plugs and unplugs whose events the kernel dropped are caught up on", async () => {
-  const vm = await scene.startVm("vm");
-  const daemon = await scene.configure(keyboardsToVm);
-  const [kept, lost] = [await scene.plugUsb("kbd"), await scene.plugUsb("kbd")];
+  const vm = await shared.startVm("vm");
+  const daemon = await shared.configure(keyboardsToVm);
+  const [kept, lost] = [await shared.plugUsb("kbd"), await shared.plugUsb("kbd")];
   await expectUsb(lab, vm, kept, lost);
   const added = await withLostEvents(lab, daemon, async () => {
     await lost.unplug();
-    return scene.plugUsb("kbd");
+    return shared.plugUsb("kbd");
   });
   await daemon.waitForLog("events were lost");
   await expectUsb(lab, vm, kept, added);
 });
 
 test("a script can use the daemon's QMP socket, and a stopped daemon leaves devices where they are", async () => {
-  const vm = await scene.startVm("vm");
-  await scene.configure(keyboardsToVm);
-  const first = await scene.plugUsb("kbd");
+  const vm = await shared.startVm("vm");
+  await shared.configure(keyboardsToVm);
+  const first = await shared.plugUsb("kbd");
   await expectUsb(lab, vm, first);
   const script = await Qmp.over(await lab.connect(vmSocket("vm")));
-  const second = await scene.plugUsb("kbd");
+  const second = await shared.plugUsb("kbd");
   expect(await script.execute("query-status")).toMatchObject({ status: "running" });
   script.close();
   await expectUsb(lab, vm, first, second);
 
   const expectUntouched = await markEntries(vm);
-  await scene.stopDaemon();
+  await shared.stopDaemon();
   await expectUsb(lab, vm, first, second);
   await expectUntouched();
 });
 
 test("what the Python tool and the VM's owner attached is adopted, and only the tool's dead entry is removed", async () => {
-  await scene.stopDaemon();
-  const vm = await scene.startVm("vm");
+  await shared.stopDaemon();
+  const vm = await shared.startVm("vm");
   const add = async (name) => {
-    const device = await scene.plugUsb("kbd");
+    const device = await shared.plugUsb("kbd");
     const { busnum: hostbus, devnum: hostaddr } = device;
     await vm.qmp("device_add", { driver: "usb-host", id: name ?? `usb${hostbus}${hostaddr}`, hostbus, hostaddr });
     return device;
@@ -175,19 +175,19 @@ test("what the Python tool and the VM's owner attached is adopted, and only the 
   const expectUntouched = await markEntries(vm);
   for (const device of [await add(), ownersLost]) await device.unplug();
 
-  await scene.startDaemon(keyboardsToVm, ["-a"]);
+  await shared.startDaemon(keyboardsToVm, ["-a"]);
   for (const device of [inherited, owners]) await expectState(lab, device, "attached");
   await expect.poll(() => vm.devices()).toHaveLength(3);
   await expectUntouched();
 });
 
 test("SIGHUP moves only what the new rules move, and a broken file leaves them in force", async () => {
-  const [vm, other] = [await scene.startVm("vm"), await scene.startVm("other")];
-  const daemon = await scene.configure(twoVms("vm"));
-  const keyboard = await scene.plugUsb("kbd");
+  const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
+  const daemon = await shared.configure(twoVms("vm"));
+  const keyboard = await shared.plugUsb("kbd");
   await expectUsb(lab, vm, keyboard);
   const expectUntouched = await markEntries(vm);
-  const mouse = await scene.plugUsb("mouse");
+  const mouse = await shared.plugUsb("mouse");
   await expectUsb(lab, vm, keyboard, mouse);
 
   await daemon.reload(twoVms("other"));
@@ -196,6 +196,6 @@ test("SIGHUP moves only what the new rules move, and a broken file leaves them i
 
   const from = await daemon.reload(JSON.stringify(twoVms("vm")).slice(0, -9));
   await daemon.waitForLog(/config\.json:\d+:\d+/, { from });
-  await expectUsb(lab, other, mouse, await scene.plugUsb("mouse"));
+  await expectUsb(lab, other, mouse, await shared.plugUsb("mouse"));
   await expectUntouched();
 });

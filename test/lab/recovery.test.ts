@@ -8,10 +8,10 @@ import { useLab } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
 import { claimOnHost, expectToTypeOnHost, holdOnHost, setHostDriver } from "./host-use.ts";
 import { configWith, expectState, expectUsb, KEYBOARDS, MICE, qemuVms, statusOf } from "./qemu-usb.ts";
-import { Scene } from "./scene.ts";
+import { SharedDaemon } from "./shared-daemon.ts";
 
 const lab = useLab({ shared: true });
-const scene = new Scene(lab);
+const shared = new SharedDaemon(lab);
 const KEYBOARDS_TO_VM = configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]);
 
 const ruleFor = (selector) => [{ targetVm: "vm", allow: [selector] }];
@@ -46,29 +46,29 @@ async function writeQcow2(path) {
 
 describe("a keyboard gets its host driver back", () => {
   test("when its QEMU is killed", async () => {
-    const guest = await scene.startGuest("vm");
-    await scene.configure(KEYBOARDS_TO_VM);
-    const keyboard = await scene.plugUsb("kbd");
+    const guest = await shared.startGuest("vm");
+    await shared.configure(KEYBOARDS_TO_VM);
+    const keyboard = await shared.plugUsb("kbd");
     await expectDrivers(keyboard, "usbfs");
     await guest.kill();
     await expectToTypeOnHost(lab, keyboard);
   });
 
   test("when its VM and its rule went while the daemon was down", async () => {
-    const vm = await scene.startVm("vm");
-    await scene.configure(KEYBOARDS_TO_VM);
-    const keyboard = await scene.plugUsb("kbd");
+    const vm = await shared.startVm("vm");
+    await shared.configure(KEYBOARDS_TO_VM);
+    const keyboard = await shared.plugUsb("kbd");
     await expectIn(vm, keyboard);
-    await scene.stopDaemon();
+    await shared.stopDaemon();
     await vm.kill();
     expect(await keyboard.drivers()).toEqual([]);
-    await scene.configure(configWith([{ targetVm: "other", allow: [MICE] }]));
+    await shared.configure(configWith([{ targetVm: "other", allow: [MICE] }]));
     await expectToTypeOnHost(lab, keyboard);
   });
 
   test("on a reset, a detach or the end of its rule, whoever took the driver", async () => {
-    await scene.configure(KEYBOARDS_TO_VM);
-    const keyboard = await scene.plugUsb("kbd", { serial: "stranded" });
+    await shared.configure(KEYBOARDS_TO_VM);
+    const keyboard = await shared.plugUsb("kbd", { serial: "stranded" });
     await expectState(lab, keyboard, "waiting");
     for (const action of ["usb_reset", "usb_detach"]) {
       await setHostDriver(lab, keyboard, "unbind");
@@ -76,7 +76,7 @@ describe("a keyboard gets its host driver back", () => {
       expect(await keyboard.drivers()).toEqual(["usbhid"]);
     }
     await setHostDriver(lab, keyboard, "unbind");
-    await scene.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
+    await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
     await expectDrivers(keyboard, "usbhid");
   });
 });
@@ -84,10 +84,13 @@ describe("a keyboard gets its host driver back", () => {
 describe("with QEMU", () => {
   test("a device is attached again after loadvm, with or without a host driver", async () => {
     await writeQcow2("/run/lab/snapshots.qcow2");
-    const vm = await scene.startVm("vm", { args: ["-drive", "if=none,file=/run/lab/snapshots.qcow2"] });
+    const vm = await shared.startVm("vm", { args: ["-drive", "if=none,file=/run/lab/snapshots.qcow2"] });
     const monitor = async (line) => expect(await vm.qmp("human-monitor-command", { "command-line": line })).toBe("");
-    await scene.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS, { vendorId: "1209" }] }]));
-    for (const plug of [() => scene.plugUsb("kbd"), () => scene.plugGadget({ vendorId: "1209", productId: "0001" })]) {
+    await shared.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS, { vendorId: "1209" }] }]));
+    for (const plug of [
+      () => shared.plugUsb("kbd"),
+      () => shared.plugGadget({ vendorId: "1209", productId: "0001" }),
+    ]) {
       const device = await plug();
       await expectIn(vm, device);
       await monitor("savevm before");
@@ -99,9 +102,9 @@ describe("with QEMU", () => {
   });
 
   test("a device that a host driver takes from its VM goes back, but not for ever", async () => {
-    const vm = await scene.startVm("vm");
-    const daemon = await scene.configure(KEYBOARDS_TO_VM);
-    const keyboard = await scene.plugUsb("kbd");
+    const vm = await shared.startVm("vm");
+    const daemon = await shared.configure(KEYBOARDS_TO_VM);
+    const keyboard = await shared.plugUsb("kbd");
     await expectIn(vm, keyboard);
     await setHostDriver(lab, keyboard, "bind");
     await expectIn(vm, keyboard);
@@ -123,10 +126,10 @@ describe("with QEMU", () => {
   });
 
   test("a card and an input device that another monitor removes are noticed, and go back", async () => {
-    const guest = await scene.startGuest("vm");
-    await scene.configure(KEYBOARDS_TO_VM);
+    const guest = await shared.startGuest("vm");
+    await shared.configure(KEYBOARDS_TO_VM);
     const card = await lab.plugNic();
-    await scene.configure({ ...KEYBOARDS_TO_VM, ...cardAndKeys(card) });
+    await shared.configure({ ...KEYBOARDS_TO_VM, ...cardAndKeys(card) });
     const ours = async () => {
       const children = await guest.qmp("qom-list", { path: "/machine/peripheral" });
       return children.map(({ name }) => name).filter((name) => name.startsWith("vhp-"));
@@ -141,15 +144,15 @@ describe("with QEMU", () => {
       await expect.poll(ours).toContain(id);
     }
     await guest.kill();
-    await scene.configure(KEYBOARDS_TO_VM);
+    await shared.configure(KEYBOARDS_TO_VM);
     await expect.poll(() => card.driver()).not.toBe("vfio-pci");
     await card.unplug();
   });
 
   test("a suspension ends with a restart that the daemon did not see", async () => {
-    const vm = await scene.startVm("vm");
-    const daemon = await scene.configure(KEYBOARDS_TO_VM);
-    const keyboard = await scene.plugUsb("kbd");
+    const vm = await shared.startVm("vm");
+    const daemon = await shared.configure(KEYBOARDS_TO_VM);
+    const keyboard = await shared.plugUsb("kbd");
     await expectIn(vm, keyboard);
     await succeed({ action: "usb_suspend" });
     await unseenBy(daemon, () => vm.restart());
@@ -157,10 +160,10 @@ describe("with QEMU", () => {
   });
 
   test("a device that a host program has claimed waits, and goes when the program ends", async () => {
-    await scene.configure(KEYBOARDS_TO_VM);
-    const phone = await scene.plugUsb("kbd");
+    await shared.configure(KEYBOARDS_TO_VM);
+    const phone = await shared.plugUsb("kbd");
     const adb = await claimOnHost(lab, phone);
-    const vm = await scene.startVm("vm");
+    const vm = await shared.startVm("vm");
     const named = expect.stringContaining(`adb (pid ${adb.pid})`);
     await expect.poll(() => statusOf(lab, phone)).toMatchObject({ state: "waiting", vm: null, reason: named });
     const reply = await lab.api({ action: "usb_attach", device_node: phone.node, vm: "vm" });
@@ -171,8 +174,8 @@ describe("with QEMU", () => {
   });
 
   test("so do an input device that a program has grabbed, and a card whose group it has open", async () => {
-    const vm = await scene.startVm("vm", { rootPorts: 2 });
-    await scene.configure(KEYBOARDS_TO_VM);
+    const vm = await shared.startVm("vm", { rootPorts: 2 });
+    await shared.configure(KEYBOARDS_TO_VM);
     const card = await lab.plugNic();
     await lab.run(`
       modprobe vfio-pci
@@ -181,7 +184,7 @@ describe("with QEMU", () => {
       echo ${card.address} > /sys/bus/pci/drivers_probe`);
     const keys = "/dev/input/by-path/platform-i8042-serio-0-event-kbd";
     const holder = await holdOnHost(lab, keys, `/dev/vfio/${card.iommuGroup}`);
-    await scene.configure({ ...KEYBOARDS_TO_VM, ...cardAndKeys(card) });
+    await shared.configure({ ...KEYBOARDS_TO_VM, ...cardAndKeys(card) });
     const notWithHost = async () =>
       (await lab.api({ action: "status" })).devices.filter(({ state }) => state !== "host");
     const waiting = { state: "waiting", reason: expect.stringContaining(`holder (pid ${holder.pid})`) };
@@ -203,8 +206,8 @@ describe("with libvirt", () => {
   }
 
   async function setUp() {
-    const daemon = await scene.configure({ ...KEYBOARDS_TO_VM, vms: [domain.config] });
-    const keyboard = await scene.plugUsb("kbd");
+    const daemon = await shared.configure({ ...KEYBOARDS_TO_VM, vms: [domain.config] });
+    const keyboard = await shared.plugUsb("kbd");
     await expectInDomain(keyboard);
     return { daemon, keyboard };
   }
@@ -245,9 +248,9 @@ describe("with libvirt", () => {
 
 // Last, as it turns authorization on.
 test("a VM that does not answer at the first start keeps what it has, and only that", async () => {
-  await scene.stopDaemon();
-  const [first, silent] = [await scene.startVm("first"), await scene.startVm("silent")];
-  const [mouse, keyboard] = [await scene.plugUsb("mouse"), await scene.plugUsb("kbd")];
+  await shared.stopDaemon();
+  const [first, silent] = [await shared.startVm("first"), await shared.startVm("silent")];
+  const [mouse, keyboard] = [await shared.plugUsb("mouse"), await shared.plugUsb("kbd")];
   await silent.qmp("device_add", { driver: "usb-host", hostbus: mouse.busnum, hostaddr: mouse.devnum });
   await silent.freeze();
   const usbPassthrough = [
@@ -256,7 +259,7 @@ test("a VM that does not answer at the first start keeps what it has, and only t
   ];
   const usbAuthorization = { enable: true, deauthorizeUnmatched: true };
   const config = configWith([], { vms: qemuVms("first", "silent"), usbPassthrough, usbAuthorization });
-  const daemon = await scene.startDaemon(config, ["-a"]);
+  const daemon = await shared.startDaemon(config, ["-a"]);
 
   await daemon.waitForLog("silent does not answer");
   const reply = await lab.api({ action: "usb_attach", device_node: mouse.node, vm: "first" });

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { useLab } from "./harness/index.ts";
-import { arrange } from "./upgrade-scene.ts";
+import { arrange } from "./upgrade-setup.ts";
 
 const lab = useLab();
 

@@ -12,15 +12,15 @@ import {
   renumbered,
   statusOf,
 } from "./qemu-usb.ts";
-import { Scene } from "./scene.ts";
+import { SharedDaemon } from "./shared-daemon.ts";
 
 const lab = useLab({ shared: true });
-const scene = new Scene(lab);
+const shared = new SharedDaemon(lab);
 
 test("a key pressed on a hot-plugged keyboard is read in a guest whose QEMU may not open the node", async () => {
-  const guest = await scene.startGuest("vm", { user: "nobody" });
-  await scene.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]));
-  const keyboard = await scene.plugUsb("kbd");
+  const guest = await shared.startGuest("vm", { user: "nobody" });
+  await shared.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]));
+  const keyboard = await shared.plugUsb("kbd");
   expect((await lab.exec(["test", "-w", keyboard.node], { user: "nobody" })).code).toBe(1);
   await expectToType(lab, guest);
   expect(await guest.qmp("query-fdsets")).toSatisfy((sets) => sets.every(({ fds }) => fds.length === 0));
@@ -31,9 +31,9 @@ test("a key pressed on a hot-plugged keyboard is read in a guest whose QEMU may 
 });
 
 test("a stick that resets itself 50 times ends as one live entry", async () => {
-  const vm = await scene.startVm("vm", { usbPorts: 4 });
-  await scene.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "10c4" }] }]));
-  const stick = await scene.plugGadget({ vendorId: "10c4", productId: "ea60" });
+  const vm = await shared.startVm("vm", { usbPorts: 4 });
+  await shared.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "10c4" }] }]));
+  const stick = await shared.plugGadget({ vendorId: "10c4", productId: "ea60" });
   await expectUsb(lab, vm, stick);
   await lab.run(`for round in $(seq 50); do ${reconnect(stick)}\n done`, { timeoutMs: 300_000 });
   const last = await renumbered(lab, stick);
@@ -48,17 +48,17 @@ async function socketOf(device) {
 }
 
 async function selectSocket(device) {
-  await scene.configure(configWith([{ targetVm: "vm", allow: [{ socket: await socketOf(device) }] }]));
+  await shared.configure(configWith([{ targetVm: "vm", allow: [{ socket: await socketOf(device) }] }]));
 }
 
 test("a socket selector takes both halves of its socket, and no other socket", async () => {
-  const vm = await scene.startVm("vm");
-  await scene.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
-  const [slow, neighbour] = [await scene.plugUsb("kbd", { port: 3 }), await scene.plugUsb("kbd", { port: 4 })];
+  const vm = await shared.startVm("vm");
+  await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
+  const [slow, neighbour] = [await shared.plugUsb("kbd", { port: 3 }), await shared.plugUsb("kbd", { port: 4 })];
   await selectSocket(slow);
   await expectUsb(lab, vm, slow);
   await slow.unplug();
-  const fast = await scene.plugUsb("storage", { port: 3 });
+  const fast = await shared.plugUsb("storage", { port: 3 });
   expect(fast.busnum).not.toBe(slow.busnum);
   await expectUsb(lab, vm, fast);
   expect(await vm.devices()).toMatchObject([{ speedMbps: 5000 }]);
@@ -70,9 +70,9 @@ test("a socket selector holds when controllers swap their bus numbers", async ()
     lab.run(`
       cd /sys/bus/platform/drivers/dummy_hcd
       for step in unbind bind; do for port in ${ports.join(" ")}; do echo dummy_hcd.$port > $step; done; done`);
-  const plug = (port) => scene.plugGadget({ vendorId: "1209", productId: "0001", port });
-  const vm = await scene.startVm("vm");
-  await scene.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
+  const plug = (port) => shared.plugGadget({ vendorId: "1209", productId: "0001", port });
+  const vm = await shared.startVm("vm");
+  await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
   const before = await plug(0);
   await selectSocket(before);
   await expectUsb(lab, vm, before);
@@ -88,14 +88,14 @@ test("a socket selector holds when controllers swap their bus numbers", async ()
 });
 
 test("every leaf behind a hub arrives except the denied one, and the hubs stay", async () => {
-  const plug = (kind, port) => scene.plugUsb(kind, { port });
+  const plug = (kind, port) => shared.plugUsb(kind, { port });
   const hubs = [await plug("hub", "1"), await plug("hub", "1.2")];
   const leaves = [await plug("kbd", "1.1"), await plug("mouse", "1.2.1"), await plug("tablet", "1.2.4")];
   const outsiders = [await plug("kbd", "1.4"), await plug("kbd", "10")];
   // The whole tree then appears at once, as when a loaded hub is plugged in.
   await lab.run(`echo 0 > ${hubs[0].sysPath}/authorized`);
-  const vm = await scene.startVm("vm");
-  await scene.configure(configWith([{ targetVm: "vm", allow: [{ path: "1-1.*" }], deny: [{ path: "1-1.4" }] }]));
+  const vm = await shared.startVm("vm");
+  await shared.configure(configWith([{ targetVm: "vm", allow: [{ path: "1-1.*" }], deny: [{ path: "1-1.4" }] }]));
   await lab.run(`echo 1 > ${hubs[0].sysPath}/authorized`);
 
   await expectUsb(lab, vm, ...(await Promise.all(leaves.map((leaf) => renumbered(lab, leaf)))));
@@ -104,11 +104,11 @@ test("every leaf behind a hub arrives except the denied one, and the hubs stay",
 });
 
 test("a device that is gone or half there when its event is read gets no verdict", async () => {
-  const vm = await scene.startVm("vm");
-  const daemon = await scene.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]));
+  const vm = await shared.startVm("vm");
+  const daemon = await shared.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]));
   await daemon.signal("SIGSTOP");
-  await (await scene.plugUsb("kbd", { port: 1 })).unplug();
-  const [half, whole] = [await scene.plugUsb("kbd", { port: 2 }), await scene.plugUsb("kbd", { port: 3 })];
+  await (await shared.plugUsb("kbd", { port: 1 })).unplug();
+  const [half, whole] = [await shared.plugUsb("kbd", { port: 2 }), await shared.plugUsb("kbd", { port: 3 })];
   const inDaemon = `nsenter --mount --target ${daemon.pid}`;
   await lab.run(`: > /run/lab/empty; ${inDaemon} mount --bind /run/lab/empty ${half.sysPath}/descriptors`);
   await daemon.signal("SIGCONT");
@@ -120,16 +120,16 @@ test("a device that is gone or half there when its event is read gets no verdict
 });
 
 test("each device works at its own speed, or names the QEMU option that it lacks", async () => {
-  const [small, bare] = [await scene.startVm("small", { usbPorts: 4 }), await scene.startVm("bare", { usbPorts: 0 })];
+  const [small, bare] = [await shared.startVm("small", { usbPorts: 4 }), await shared.startVm("bare", { usbPorts: 0 })];
   const rules = [
     { targetVm: "small", allow: [KEYBOARDS] },
     { targetVm: "bare", allow: [MICE] },
   ];
-  await scene.configure(configWith(rules));
+  await shared.configure(configWith(rules));
   const four = [];
-  while (four.length < 4) four.push(await scene.plugUsb("kbd"));
+  while (four.length < 4) four.push(await shared.plugUsb("kbd"));
   await expectUsb(lab, small, ...four);
-  const [fifth, mouse] = [await scene.plugUsb("kbd"), await scene.plugUsb("mouse")];
+  const [fifth, mouse] = [await shared.plugUsb("kbd"), await shared.plugUsb("mouse")];
 
   const failed = (option) => ({ state: "failed", vm: null, reason: expect.stringContaining(option) });
   await expect.poll(() => statusOf(lab, fifth)).toMatchObject(failed("p2=15,p3=15"));
@@ -148,21 +148,21 @@ test("a device that returns with other ids follows its socket without a prompt, 
       usbAuthorization: { enable: true, deauthorizeUnmatched: true },
     });
   const loadFirmware = async (pauseMs) => {
-    const loader = await scene.plugGadget({ vendorId: "1a6e", productId: "089a", port: 0 });
+    const loader = await shared.plugGadget({ vendorId: "1a6e", productId: "089a", port: 0 });
     await expectUsb(lab, vm, loader);
     await loader.unplug();
     await expectUsb(lab, vm);
     await sleep(pauseMs);
-    return scene.plugGadget({ vendorId: "18d1", productId: "9302", port: 0 });
+    return shared.plugGadget({ vendorId: "18d1", productId: "9302", port: 0 });
   };
-  const vm = await scene.startVm("vm");
-  await scene.configure(config(120));
+  const vm = await shared.startVm("vm");
+  await shared.configure(config(120));
   const inTime = await loadFirmware(0);
   await expectUsb(lab, vm, inTime);
   expect((await lab.api({ action: "status" })).prompts).toEqual([]);
   await inTime.unplug();
 
-  await scene.configure(config(1));
+  await shared.configure(config(1));
   // Here the passing of time is the thing under test.
   const tooLate = await loadFirmware(1500);
   await expect.poll(async () => (await statusOf(lab, tooLate))?.state).toMatch(/asking|blocked/);

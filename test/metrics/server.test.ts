@@ -6,7 +6,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
 import { MAX_UNAUTHENTICATED } from "../../src/http/unauthenticated-sockets.ts";
 import { startMetrics } from "../../src/metrics/server.ts";
-import { camera, KEYBOARDS, keyboard, VMS } from "../broker/scene.ts";
+import { camera, KEYBOARDS, keyboard, VMS } from "../broker/support.ts";
 import { createWorld, toConfig } from "../support/world.ts";
 
 async function serve(config = {}, port = 0) {

@@ -2,7 +2,7 @@ import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
 import { addressOf, mistakeInAddress } from "../../src/vmm/address.ts";
-import { KEYBOARDS, keyboard, pass, plug, recordMoves, useWorlds } from "../broker/scene.ts";
+import { KEYBOARDS, keyboard, pass, plug, recordMoves, useWorlds } from "../broker/support.ts";
 import { scratchFolder } from "../support/device-files.ts";
 
 vi.mock("../../src/vmm/libvirt/virsh.ts", () => ({ domainNames: async () => ["haos", "win11"] }));

@@ -12,8 +12,8 @@ const MAX_LAG = 512;
  * Pairs USB commands with their replies.
  *
  * crosvm's main process waits 2 s for its USB controller, and then answers EIO. The late reply stays queued, so from
- * then on every command gets the reply to an earlier one, until the VM stops. Listing changes nothing, so it is repeated
- * until the wanted reply has come out of the queue.
+ * then on every command gets the reply to an earlier one, until the VM stops. Listing changes nothing, so it is
+ * repeated until the wanted reply has come out of the queue.
  */
 export class UsbChannel {
   constructor(private readonly vm: RunningVm) {}

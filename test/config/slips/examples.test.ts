@@ -227,7 +227,7 @@ describe("a rule for a VM that is missing from vms", () => {
 
   test("its devices wait, and no later rule gets them", async () => {
     const device = usbDevice();
-    const world = await createWorld(file, { before: (scene) => scene.plug(device) });
+    const world = await createWorld(file, { before: (initial) => initial.plug(device) });
     onTestFinished(() => world.close());
     expect(world.view(device)).toMatchObject({ state: "waiting", reason: expect.stringContaining("app") });
   });

@@ -16,7 +16,7 @@ async function setUp(settings, argsFor = (_path) => []) {
   const world = await createWorld(config, {
     openBackend: async (context) => openBackend(context, { arch: "x64", vfioFolder: vm.folder, cardBootWaitMs: 0 }),
     attachConnected: true,
-    before: (scene) => scene.plug(card),
+    before: (initial) => initial.plug(card),
   });
   onTestFinished(() => world.close());
   return { vm, card, world };

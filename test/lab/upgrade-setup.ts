@@ -1,4 +1,4 @@
-// One device for each thing that a daemon stores. test/fixtures/format-1 holds what c79c8b9 wrote for this scene.
+// One device for each thing that a daemon stores. test/fixtures/format-1 holds what c79c8b9 wrote for this set-up.
 import type { Lab } from "./harness/lab.ts";
 import { vmSocket } from "./harness/vms/vm.ts";
 import { waitFor } from "./harness/wait.ts";

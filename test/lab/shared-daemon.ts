@@ -7,7 +7,7 @@ const CLEAN_UP_TIMEOUT_MS = 120_000;
  * Lets the cases of a shared lab use one daemon, whose start is the slowest part of most of them.
  * The devices and VMs that a case gets from here go when it ends.
  */
-export class Scene {
+export class SharedDaemon {
   #lab: Lab;
   #daemon: Daemon | undefined;
 

@@ -30,9 +30,9 @@ export function useWorlds() {
       { vms: VMS, ...config },
       {
         ...options,
-        before: (scene) => {
-          for (const { name } of VMS) scene.vm(name).start();
-          before?.(scene);
+        before: (initial) => {
+          for (const { name } of VMS) initial.vm(name).start();
+          before?.(initial);
         },
       },
     );
