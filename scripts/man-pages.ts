@@ -1,4 +1,4 @@
-// Fills the templates in man/ from the command trees, so that a page cannot miss a command or an option.
+// Fills the templates in man/ from the command trees and the config's schema, so that no page can miss an option.
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { version } from "../package.json";
@@ -6,6 +6,8 @@ import { VHOTPLUGCLI } from "../src/cli/client/tree.ts";
 import { VHOTPLUG } from "../src/cli/commands/tree.ts";
 import { flagSyntax, usage } from "../src/cli/parser/help.ts";
 import type { CommandSyntax, Flag } from "../src/cli/parser/syntax.ts";
+import { USB_CLASSES } from "../src/model/usb-classes.ts";
+import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 
 type Item = [term: string, text: string];
 
@@ -16,6 +18,10 @@ export function writeManPages(templates: string, folder: string): void {
     DAEMON_COMMANDS: sections([VHOTPLUG]).join("\n"),
     CLIENT_OPTIONS: list(options(VHOTPLUGCLI.flags)),
     CLIENT_COMMANDS: sections([VHOTPLUGCLI]).join("\n"),
+    CONFIG_KEYS: [...configKeyGroups()]
+      .flatMap(([title, keys]) => [`.SS "${title}"`, ...keys.map(configKey)])
+      .join("\n"),
+    USB_CLASSES: roff(Object.keys(USB_CLASSES).join(", ")),
   };
   mkdirSync(folder, { recursive: true });
   for (const name of readdirSync(templates)) {
@@ -44,6 +50,11 @@ function section(title: string, summary: string, items: readonly Item[]): string
 
 function list(items: readonly Item[]): string {
   return items.map(([term, text]) => `.TP\n\\fB${roff(term)}\\fR\n${sentence(text)}`).join("\n");
+}
+
+function configKey({ name, description, values, default: preset }: ConfigKey): string {
+  const term = `\\fB${roff(name)}\\fR${values && ` (${roff(values)})`}`;
+  return `.TP\n${term}\n${roff(preset === undefined ? description : `${description} The default is ${preset}.`)}`;
 }
 
 function sentence(text: string): string {

@@ -11,16 +11,18 @@ export const selectors = <T extends TProperties>(description: string, fields: T)
 
 function rules<F extends TProperties, O extends TProperties>(description: string, fields: F, options: O) {
   return list(
-    `${description} The first rule whose allow matches and whose deny does not wins.`,
+    `${description} A device goes by the first rule that allows it and does not deny it.`,
     section(
       "A rule.",
       {
         targetVm: text("The VM that gets the device."),
-        allow: guard(selectors("The devices that this rule takes: any one selector will do.", fields)),
-        deny: guard(selectors("Exceptions to allow. They cancel only this rule.", fields)),
-        tag: text("A name by which clients list, attach and detach this rule's devices."),
-        skipOnSuspend: flag("Leave the device attached on a suspend request."),
-        hook: text("A program that is run with prepare, add, remove or unprepare as the device moves."),
+        allow: guard(selectors("Selectors for the devices that this rule takes. One match is enough.", fields)),
+        deny: guard(selectors("Selectors for exceptions to allow. A later rule can still take such a device.", fields)),
+        tag: text("A name for listing and moving the rule's devices together."),
+        skipOnSuspend: flag(
+          "Leave the device in its VM while the host sleeps. This holds for detachOnSleep and for suspend requests.",
+        ),
+        hook: text("A program to run as the device moves. Its argument is prepare, add, remove or unprepare."),
         ...options,
       },
       { "x-form": "rule" },
@@ -29,24 +31,27 @@ function rules<F extends TProperties, O extends TProperties>(description: string
 }
 
 export const HOST_RULES = list(
-  "Rules for the host, tried after hostDeny and hostAllow. The first that matches wins.",
+  "Ordered rules that allow, block or ask. They are tried after hostDeny and hostAllow, and the first match wins.",
   section(
-    "A rule. It has one of allow, block and ask.",
+    "A rule, with exactly one of allow, block and ask.",
     {
       allow: guard(selectors("Devices that the host may use.", USB_FIELDS)),
       block: guard(selectors("Devices that are blocked without a prompt.", USB_FIELDS)),
-      ask: guard(selectors("Devices that go by a remembered answer, or else get a prompt.", USB_FIELDS)),
-      except: guard(selectors("Devices that this rule leaves to the later ones.", USB_FIELDS)),
+      ask: guard(selectors("Devices that get a prompt, unless a remembered answer covers them.", USB_FIELDS)),
+      except: guard(selectors("Devices that skip this rule and go on to the next.", USB_FIELDS)),
     },
     { "x-form": "rule" },
   ),
 );
 
+const WITH_GUEST_RESET = typesWith(({ supportsGuestReset }) => supportsGuestReset);
+const WITH_INPUT_LINUX = typesWith(({ supportsInputLinux }) => supportsInputLinux);
+
 const USER_CHOICE = {
-  allowedVms: list("In place of targetVm: the VMs among which the user chooses.", Type.String()),
-  rememberChoice: flag("With allowedVms: on a plug, use the VM chosen last time instead of asking."),
+  allowedVms: list("The VMs that the user can choose from, in place of targetVm.", Type.String()),
+  rememberChoice: flag("Use the VM that was chosen last time, without asking again. Needs allowedVms."),
   chooseVm: choice(["ask", "running"], {
-    description: "With allowedVms: ask the user (the default), or take the first of them that runs.",
+    description: "Whether to ask the user (the default) or take the first running VM. Needs allowedVms.",
   }),
 };
 
@@ -54,38 +59,47 @@ export const RULE_LISTS = {
   usbPassthrough: rules("USB devices for VMs.", USB_FIELDS, {
     ...USER_CHOICE,
     follow: Type.Number({
-      description: "Seconds for which whatever re-enumerates in the same socket goes to the same VM.",
+      description:
+        "Seconds after an unplug in which any device in the same socket goes to the same VM. " +
+        "This is for boards that re-enumerate with other ids. It overrides other rules, but not this rule's deny.",
       minimum: 0,
       maximum: 86400,
     }),
-    guestReset: flag(
-      `${typesWith(({ supportsGuestReset }) => supportsGuestReset)}: whether the guest may reset the device.`,
-    ),
+    guestReset: flag(`Whether the guest may reset the device. Not with usbip. VM types: ${WITH_GUEST_RESET}.`),
   }),
   pciPassthrough: rules("PCI devices for VMs.", PCI_FIELDS, {
-    pciIommuAddAll: flag("Attach the rest of the device's IOMMU group too."),
-    pciIommuSkipIfShared: guard(flag("Leave the device with the host if its IOMMU group has other members."), true),
-    returnToHost: flag("The card and its IOMMU group are the host's whenever the VM does not run."),
-    sameSlot: flag("qemu: put the functions of a card in one guest slot, under their own numbers."),
-    romFile: text("qemu and libvirt: a file that the guest gets as the ROM of the card's function 0."),
-    autoOvmf: flag(
-      `${typesWith(({ launchSyntax }) => launchSyntax?.ovmf)}: vmm args adds the OVMF firmware for an NVIDIA display device.`,
+    pciIommuAddAll: flag("Attach the rest of the card's IOMMU group too."),
+    pciIommuSkipIfShared: guard(
+      flag("Leave the card with the host if it shares its IOMMU group. A bridge counts too."),
+      true,
     ),
-    qemuUseRootBus: flag("qemu: put the device on the root bus instead of a root port."),
-    crosvmUseRootBus: flag("Ghaf's fork of crosvm: the card keeps its host address, and cannot be removed."),
+    returnToHost: flag(
+      "Give the card back to the host whenever the VM is off. The rest of its IOMMU group returns with it.",
+    ),
+    sameSlot: flag(
+      "Put the card's functions in one guest slot. They keep their function numbers. For qemu. " +
+        "The rule must cover function 0. A hot-plug needs them in one IOMMU group, and a free PCIe root port. " +
+        "Under libvirt, a hot-plug with this option is refused.",
+    ),
+    romFile: text("A ROM file for function 0 of the card. For qemu, and for a hot-plug under libvirt."),
+    autoOvmf: flag("Make vmm args add the OVMF firmware for an NVIDIA graphics card. Only QEMU gets it."),
+    qemuUseRootBus: flag("Put the card on QEMU's root bus instead of a root port."),
+    crosvmUseRootBus: flag(
+      "Keep the card's host address in the guest, on Ghaf's fork of crosvm. It cannot be removed then.",
+    ),
   }),
   evdevPassthrough: rules("Input devices for VMs.", EVDEV_FIELDS, {
     ...USER_CHOICE,
-    includeUsb: flag("Match the input devices that are on USB too."),
+    includeUsb: flag("Also match input devices that are on USB. The USB device itself stays with the host."),
     inputLinux: flag(
-      `${typesWith(({ supportsInputLinux }) => supportsInputLinux)}: use QEMU's input-linux, which needs no guest driver and has a hotkey.`,
+      `Use QEMU's input-linux, which has a hotkey and needs no guest driver. VM types: ${WITH_INPUT_LINUX}.`,
     ),
     grabToggle: choice([...GRAB_TOGGLES], {
-      description: "With inputLinux: the keys that switch between guest and host. The default is ctrl-ctrl.",
+      description: "The hotkey that switches between guest and host. Needs inputLinux. The default is ctrl-ctrl.",
     }),
   }),
   blockPassthrough: rules("Disks and partitions for VMs.", BLOCK_FIELDS, {
     ...USER_CHOICE,
-    readOnly: guard(flag("The guest cannot write to it."), true),
+    readOnly: guard(flag("The guest cannot write to the disk."), true),
   }),
 };

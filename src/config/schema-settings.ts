@@ -21,16 +21,16 @@ import { typesWith, VM_TYPES } from "../vmm/registry.ts";
 export const vm = section(
   "A virtual machine.",
   {
-    name: text("What rules and clients call it."),
-    type: choice([...VM_TYPES], { description: "What runs it." }),
-    socket: text(`${typesWith(({ address }) => address === "socket")}: its control socket.`),
-    domain: text(`${typesWith(({ address }) => address === "domain")}: the domain's name.`),
-    uri: text(`${typesWith(({ usesUri }) => usesUri)}: the connection URI.`),
+    name: text("The name that rules and clients use for the VM."),
+    type: choice([...VM_TYPES], { description: "The hypervisor that runs it." }),
+    socket: text(`The path of its control socket. Required for ${typesWith(({ address }) => address === "socket")}.`),
+    domain: text(`The name of its domain. Required for ${typesWith(({ address }) => address === "domain")}.`),
+    uri: text(`The connection URI, for ${typesWith(({ usesUri }) => usesUri)}.`),
     cid: vsockCid("The guest's vsock address."),
     usbip: flag("Send USB devices by USB/IP over vsock. Needs cid or vsockSocket."),
-    vsockSocket: text("The hypervisor's Unix socket that stands in for AF_VSOCK."),
+    vsockSocket: text("For a hypervisor that offers the guest's vsock as a Unix socket: the path of that socket."),
     permissions: guard(
-      permissions("What this guest may do on the API, in place of the default for guests. Needs cid."),
+      permissions("What this guest may do on the API, in place of list, listen and control. Needs cid."),
       [],
     ),
     ownDevicesOnly: guard(
@@ -43,25 +43,37 @@ export const vm = section(
 
 const api = section("The API for vhotplugcli and other clients.", {
   enable: flag("Serve the API.", { default: true }),
-  transports: list("Where to listen.", choice(["unix", "tcp", "vsock"]), { default: [] }),
-  host: text("The TCP address.", { default: "127.0.0.1" }),
+  transports: list(
+    "Where to listen. With none, vhotplugcli cannot reach the daemon.",
+    choice(["unix", "tcp", "vsock"]),
+    { default: [] },
+  ),
+  host: text("The address to listen on for TCP.", { default: "127.0.0.1" }),
   port: integer("The TCP and vsock port. TCP ports end at 65535.", 0, 2 ** 32 - 2, { default: 2000 }),
   tcpPort: integer("The TCP port, in place of port.", 0, 65535),
   vsockPort: integer("The vsock port, in place of port.", 0, 2 ** 32 - 2),
   allowedCids: guard(
-    list("The guests that may connect over vsock. Absent admits all, empty none.", vsockCid("A guest's CID.")),
+    list(
+      "The guests that may connect over vsock. Without this key all guests may, and with an empty list none.",
+      vsockCid("A guest's CID."),
+    ),
     [],
   ),
   unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
-  unixSocketUser: text("The Unix socket's owner."),
-  unixSocketGroup: text("The Unix socket's group."),
+  unixSocketUser: text("The Unix socket's owner, who gets every permission."),
+  unixSocketGroup: text("The Unix socket's group. Its members get every permission."),
   unixSocketMode: guard(
-    shaped("The Unix socket's mode, in octal.", "mode", "^0?[0-7]?[0-7]{3}$", 'an octal mode, such as "0660"'),
+    shaped(
+      "The Unix socket's mode, in octal. The default is 0600, or 0660 with a group.",
+      "mode",
+      "^0?[0-7]?[0-7]{3}$",
+      'an octal mode, such as "0660"',
+    ),
     "0600",
   ),
-  token: guard(text("A secret by which clients prove themselves.")),
-  tokenFile: guard(text("A file that holds the token.")),
-  grants: section("Permissions, beyond the default ones, for clients that prove nothing about themselves.", {
+  token: guard(text("A secret that gives every permission to a client that sends it.")),
+  tokenFile: guard(text("A file that holds the token. Set this or token, not both.")),
+  grants: section("Further permissions for all clients of a transport.", {
     unix: { ...permissions("On the Unix socket."), default: [] },
     tcp: { ...permissions("Over TCP."), default: [] },
     vsock: { ...permissions("Over vsock."), default: [] },
@@ -71,24 +83,35 @@ const api = section("The API for vhotplugcli and other clients.", {
 export const general = section("Settings of the daemon.", {
   matching: choice(["strict", "legacy"], {
     description:
-      "strict: every field of a selector must match. legacy: any one group of fields, as in the Python tool.",
+      "With strict, every field of a selector must match. " +
+      "With legacy, one group of fields is enough, as in the Python vhotplug.",
     default: "strict",
   }),
-  persistency: flag("Keep the user's choices across restarts.", { default: true }),
-  statePath: text("Where those choices are kept.", { default: "/var/lib/vhotplug/vhotplug.state" }),
-  runtimeDir: text("Where changes to the host are recorded, so that they can be undone.", {
-    default: DEFAULT_RUNTIME_DIR,
+  persistency: flag("Keep the user's choices and answers across restarts. A change needs a restart.", {
+    default: true,
   }),
+  statePath: text("The file that holds the user's choices. A change needs a restart.", {
+    default: "/var/lib/vhotplug/vhotplug.state",
+  }),
+  runtimeDir: text(
+    "The folder in which changes to the host are recorded, so that they can be undone. " +
+      "It must outlive the daemon, and be empty after a boot. A change needs a restart.",
+    {
+      default: DEFAULT_RUNTIME_DIR,
+    },
+  ),
   crosvm: text("The crosvm program that runs the VMs.", { default: "crosvm" }),
   modprobe: text("The modprobe program.", { default: "modprobe" }),
   modinfo: text("The modinfo program.", { default: "modinfo" }),
-  ovmfCode: text("The firmware image for autoOvmf."),
-  ovmfVars: text("The variable store for autoOvmf."),
+  ovmfCode: text("The path of the firmware image for autoOvmf."),
+  ovmfVars: text("The path of the firmware's variable store for autoOvmf."),
   usbipPort: integer("The vsock port for USB/IP.", 1, 2 ** 32 - 2, { default: DEFAULT_USBIP_PORT }),
   hookTimeout: seconds("Seconds after which a hook is killed.", { default: 30 }),
-  detachOnSleep: flag("Detach before the host sleeps and attach after it wakes.", { default: false }),
+  detachOnSleep: flag("Detach devices before the host sleeps, and attach them again after it wakes.", {
+    default: false,
+  }),
   discoverVms: flag(
-    `Also use the VMs that these list themselves: ${typesWith(({ loadDirectory }) => loadDirectory)}.`,
+    `Also use the VMs that ${typesWith(({ loadDirectory }) => loadDirectory)} lists, without an entry in vms.`,
     { default: false },
   ),
   api,
@@ -96,7 +119,9 @@ export const general = section("Settings of the daemon.", {
     enable: flag("Serve the console.", { default: false }),
     host: text("The address to listen on.", { default: "127.0.0.1" }),
     port: port("The port to listen on.", 2001),
-    allowedHosts: list("Further names by which browsers may reach it.", Type.String(), { default: [] }),
+    allowedHosts: list("Further host names that browsers may use for it, with or without a port.", Type.String(), {
+      default: [],
+    }),
   }),
   metrics: section("Prometheus metrics.", {
     enable: flag("Serve metrics.", { default: false }),

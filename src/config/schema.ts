@@ -12,43 +12,55 @@ const configFile = section("The configuration of vhotplug.", {
   vms: list("The virtual machines that rules may name.", vm),
   ...RULE_LISTS,
   acpiPassthrough: list(
-    "ACPI tables that vmm args gives to QEMU.",
+    "ACPI tables that vmm args gives to QEMU or crosvm.",
     section("A rule.", {
       targetVm: text("The VM that gets the tables."),
       allow: list(
         "The tables.",
         section("A table.", {
           acpiTable: text("The table's file."),
-          setUser: text("Make this user its owner."),
-          setGroup: text("Make this its group."),
+          setUser: text("Make this user the file's owner."),
+          setGroup: text("Make this group the file's group."),
         }),
       ),
     }),
   ),
   isolatedPciDevices: guard(
-    list("Cards that are kept on vfio-pci from start-up on, whether or not their VM runs.", pciAddress),
+    list(
+      "Addresses of cards that are kept on vfio-pci from the daemon's start, even while their VM is off.",
+      pciAddress,
+    ),
   ),
   usbAuthorization: guard(
     section("Keeps USB devices from host drivers unless a rule or the user lets them in.", {
-      enable: guard(flag("Guard the host.", { default: false }), true),
+      enable: guard(flag("Turn USB authorization on.", { default: false }), true),
       deauthorizeUnmatched: guard(
-        flag("Also block devices that were in use before the daemon started.", { default: false }),
+        flag("Also block unmatched devices that were in use before the daemon started.", { default: false }),
         true,
       ),
-      promptTimeout: seconds("Seconds after which an unanswered prompt blocks the device.", { default: 30 }),
-      hostAllow: selectors("Devices that the host may use.", USB_FIELDS),
-      hostDeny: guard(selectors("Devices that are blocked without a prompt. It beats hostAllow.", USB_FIELDS)),
+      promptTimeout: seconds(
+        "Seconds to wait for an answer. The device then stays blocked, and nothing is remembered.",
+        { default: 30 },
+      ),
+      hostAllow: selectors("Selectors for devices that the host may use.", USB_FIELDS),
+      hostDeny: guard(
+        selectors("Selectors for devices to block without a prompt. They override hostAllow.", USB_FIELDS),
+      ),
       hostRules: guard(HOST_RULES),
       unmatched: guard(
-        choice([...HOST_ACTIONS], { description: "For a device that no rule or answer covers.", default: "ask" }),
+        choice([...HOST_ACTIONS], {
+          description:
+            "What to do with any other device: ask, block or allow. The user can still answer for such a device.",
+          default: "ask",
+        }),
         "block",
       ),
       holdWhileLocked: guard(
-        flag("Hold back new devices while the screen is locked or nobody is logged in.", { default: false }),
+        flag("Block new devices while the screen is locked or nobody is logged in.", { default: false }),
         true,
       ),
       exemptWhileLocked: selectors(
-        "Devices that are decided as usual even then, such as a spare keyboard.",
+        "Selectors for devices that holdWhileLocked does not block. They still need a rule or an answer.",
         USB_FIELDS,
       ),
     }),

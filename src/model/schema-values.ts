@@ -28,7 +28,7 @@ export const usbClass = (description: string) =>
     examples: Object.keys(USB_CLASSES),
   });
 export const pciAddress = shaped(
-  "A PCI address, as `lspci -D` prints it. Without a function, it means all of them.",
+  "A PCI address, as lspci -D prints it. 01:00 means every function of that card.",
   "address",
   "^[0-9a-f]{4,8}:[0-9a-f]{2}:[01][0-9a-f]\\.[0-7*]$",
   'a PCI address, such as "0000:00:14.3"',

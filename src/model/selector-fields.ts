@@ -33,16 +33,16 @@ const interfaces = (description: string) =>
 
 /** These mean what USBGuard's attributes do. */
 const USBGUARD_FIELDS = {
-  hash: hash("USBGuard's hash of the device's ids, strings and descriptors."),
-  parentHash: hash("The hash of the hub that it is plugged into."),
-  connectType: choice([...CONNECT_TYPES], { description: "What the firmware says of how the port is wired." }),
+  hash: hash("USBGuard's SHA-256 of its product string, ids, serial number and descriptors."),
+  parentHash: hash("The hash of the hub or controller that it is plugged into."),
+  connectType: choice([...CONNECT_TYPES], { description: "How the port is wired, according to the firmware." }),
   exactName: text("The device's own product string, letter for letter."),
   exactSerial: text("The device's own serial number, letter for letter."),
   lacks: list("Strings that the device does not have.", choice(["name", "serial"])),
   interfacesAllOf: interfaces("It has each of these interfaces."),
   interfacesOneOf: interfaces("It has at least one of these interfaces."),
   interfacesNoneOf: interfaces("It has none of these interfaces."),
-  interfacesEquals: interfaces("It has each of these interfaces, and as many as are listed."),
+  interfacesEquals: interfaces("It has each of these interfaces, and as many in all as are listed."),
   interfacesEqualsOrdered: interfaces("It has just these interfaces, in this order."),
   interfacesMatchAll: interfaces("Each of its interfaces is among these."),
 };
@@ -53,17 +53,17 @@ export const USB_FIELDS = {
   productId: narrows(["vendorId"], id("The product id, in hex.")),
   vendorName: pattern("The vendor's name in udev's database, or the device's own"),
   productName: pattern("The product's name in udev's database, or the device's own"),
-  serial: text("The serial number, as sysfs or udev has it."),
+  serial: text("The whole serial number, as sysfs has it (AB 12/3) or as udev does (AB_12_3)."),
   bus: integer("The bus number. It may change between boots; socket does not.", 0, 999),
   port: narrows(["bus"], integer("The root port: 1 for 3-1.4.", 0, 255)),
   path: shaped(
-    "A sysfs name such as 1-2.4, or all behind one, such as 1-2.*.",
+    "A sysfs name such as 1-2.4. With 1-2.*, every device behind the hub 1-2.",
     "trimmed",
     "^\\d+-(\\d+\\.)*(\\d+|\\*)$",
     'a sysfs name such as "1-2.4" or "1-2.*"',
   ),
   socket: shaped(
-    "Controller and port chain, as `vhotplug explain` prints them. A last * takes all behind it.",
+    "The controller and ports, as vhotplug explain prints them. It may end in *, like path.",
     "trimmed",
     "^.+/(\\d+\\.)*(\\d+|\\*)$",
     'a controller and port chain, such as "pci-0000:00:14.0/2.3"',
@@ -71,12 +71,15 @@ export const USB_FIELDS = {
   deviceClass: usbClass("The class of the whole device."),
   deviceSubclass: narrows(["deviceClass"], code("The subclass of the whole device.")),
   deviceProtocol: narrows(["deviceClass"], code("The protocol of the whole device.")),
-  interfaceClass: usbClass("The class of some interface."),
+  interfaceClass: usbClass("The class of any one interface."),
   interfaceSubclass: narrows(["interfaceClass"], code("The subclass of that same interface.")),
   interfaceProtocol: narrows(["interfaceClass"], code("The protocol of that same interface.")),
-  onlyInterfaces: list("Classes that every interface must be among.", usbClass("A class.")),
-  removable: list("What the firmware says of the port.", choice(["fixed", "removable", "unknown"])),
-  driverPath: pattern("The file of a module that would drive it, tried only if all interfaces have class 0 or 255"),
+  onlyInterfaces: list("The device has interfaces of these classes only.", usbClass("A class.")),
+  removable: list(
+    "Whether the device is built in, according to the firmware.",
+    choice(["fixed", "removable", "unknown"]),
+  ),
+  driverPath: pattern("For a device whose interfaces all have class 0 or 255, the path of its kernel module"),
   ...USBGUARD_FIELDS,
 };
 
