@@ -5,13 +5,16 @@ import { ACTIONS } from "../src/api/actions.ts";
 import { type ActionName, REQUESTS, SUMMARIES } from "../src/api/schema.ts";
 import { VHOTPLUGCLI } from "../src/cli/client/tree.ts";
 import type { CommandSyntax } from "../src/cli/parser/syntax.ts";
+import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 
 /** The first row is the heading. */
 type Table = string[][];
 
 export const TABLES: Record<string, () => Table> = {
   actions: actionTable,
+  authorization: authorizationTable,
   commands: commandTable,
+  "rule-options": ruleOptionTable,
 };
 
 /** Relative to the root of the repository. */
@@ -81,4 +84,29 @@ function commandTable(): Table {
     return [code([group.map((command) => command.words[0]).join("|"), ...words.slice(1)].join(" ")), summary];
   });
   return [["Command", "Purpose"], ...rows];
+}
+
+/** With the names of keys and commands as code. The man page has the whole description. */
+function firstSentence({ description }: ConfigKey): string {
+  return description.replace(/\.(?: .*)?$/, "").replace(/\b[a-z]+[A-Z]\w*|vmm args/g, code);
+}
+
+function authorizationTable(): Table {
+  const keys = configKeyGroups().get("usbAuthorization") ?? [];
+  return [
+    ["Key", "Default", "Meaning"],
+    ...keys.map((key) => [code(key.name), key.default ? code(key.default) : "", firstSentence(key)]),
+  ];
+}
+
+function ruleOptionTable(): Table {
+  const options = [...configKeyGroups()]
+    .filter(([title]) => title.endsWith(" rules"))
+    .flatMap(([title, keys]) => keys.map((key) => ({ kind: title.replace(" rules", ""), key })))
+    .filter(({ key }) => key.name !== "allow" && key.name !== "deny");
+  const rows = grouped(options, ({ key }) => key.name).map((group) => {
+    const [{ key }] = group;
+    return [code(key.name), group.map(({ kind }) => kind).join(", "), firstSentence(key)];
+  });
+  return [["Key", "Rules", "Meaning"], ...rows];
 }

@@ -1,8 +1,10 @@
 import { readdirSync, readFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
-import { CONFIG_SHAPE, keysOf } from "../../src/config/shape.ts";
-import { load } from "./support.ts";
+import { writeManPages } from "../../scripts/man-pages.ts";
+import { COMMON_KEYS, CONFIG_SHAPE, isSelector, keysOf, type Shape } from "../../src/config/shape.ts";
+import { load, tempFile } from "./support.ts";
 
 const pages = readdirSync("docs", { recursive: true, encoding: "utf8" }).filter((name) => name.endsWith(".md"));
 const STARTS_A_CONFIG = new RegExp(`^(?:#.*\\n|\\s)*(?:\\{\\s*)?"?(?:${keysOf(CONFIG_SHAPE).join("|")})"?:`);
@@ -40,4 +42,28 @@ test("only a file that the Python tool could read is compared with its matching"
   const rules = "usbPassthrough: [{targetVm: a, allow: [{vendorId: 1050}]}]";
   expect((await load(withVms(rules))).warnings).toEqual([]);
   expect((await load(parse(rules))).warnings.join()).toContain("if this file was written for the Python vhotplug");
+});
+
+/** The mappings of a config at every depth, with lists opened. */
+function mappingsIn(shape: Shape): Shape[] {
+  const { properties } = shape.items ?? shape;
+  return properties ? [shape.items ?? shape, ...Object.values(properties).flatMap(mappingsIn)] : [];
+}
+
+const ownKeysOf = (shapes: Shape[]): string[] =>
+  [...new Set(shapes.flatMap(keysOf))].filter((key) => !COMMON_KEYS.includes(key));
+
+test("the man page has an entry for every key, with its values and its default", () => {
+  const folder = dirname(tempFile(""));
+  writeManPages("man", folder);
+  const page = readFileSync(join(folder, "vhotplug-config.5"), "utf8");
+  expect(ownKeysOf(mappingsIn(CONFIG_SHAPE)).filter((key) => !page.includes(`.TP\n\\fB${key}\\fR`))).toEqual([]);
+  expect(page).toMatch(/^\\fBunmatched\\fR \(allow \| block \| ask\)\n.* The default is ask\.$/m);
+});
+
+test("the page on rules names every field of a selector", () => {
+  const page = readFileSync("docs/reference/rules.md", "utf8");
+  const fields = ownKeysOf(mappingsIn(CONFIG_SHAPE).filter(isSelector));
+  expect(fields).toContain("pathTag");
+  expect(fields.filter((field) => !page.includes(`\`${field}\``))).toEqual([]);
 });
