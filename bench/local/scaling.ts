@@ -43,20 +43,26 @@ async function timeRequests(devices: number): Promise<Times> {
     if (held() !== expectedHeld) throw new Error(`The VMs hold ${held()} devices instead of ${expectedHeld}`);
     return elapsed;
   };
-  const rounds: Times[] = [];
+  const samples: Record<keyof Times, number[]> = {
+    "Suspend all": [],
+    "Resume all": [],
+    "`status`": [],
+    "One plug": [],
+  };
+  // In rounds of its own. After a resume, it would be timed with the collection of that resume's garbage.
+  for (let round = 0; round < ROUNDS; round++) {
+    samples["`status`"].push(await timed(() => dispatch(call, { action: "status" }), devices));
+  }
   for (let round = 0; round < ROUNDS; round++) {
     const extra = deviceNumber(devices);
-    rounds.push({
-      "Suspend all": await timed(() => dispatch(call, { action: "usb_suspend" }), 0),
-      "Resume all": await timed(() => dispatch(call, { action: "usb_resume" }), devices),
-      "`status`": await timed(() => dispatch(call, { action: "status" }), devices),
-      "One plug": await timed(() => world.plug(extra), devices + 1),
-    });
+    samples["Suspend all"].push(await timed(() => dispatch(call, { action: "usb_suspend" }), 0));
+    samples["Resume all"].push(await timed(() => dispatch(call, { action: "usb_resume" }), devices));
+    samples["One plug"].push(await timed(() => world.plug(extra), devices + 1));
     world.unplug(extra);
     for (const record of [world.events, world.log.lines, world.host.probes]) record.length = 0;
   }
   world.close();
-  return Object.fromEntries(Object.keys(LIMITS).map((name) => [name, median(rounds.map((times) => times[name]))]));
+  return Object.fromEntries(Object.entries(samples).map(([name, times]) => [name, median(times)]));
 }
 
 export async function measureScaling(): Promise<Row[]> {
