@@ -7,6 +7,7 @@ import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
 import type { VmDirectory } from "../vmm/directory.ts";
+import { withListedVms } from "../vmm/listed-vms.ts";
 import { HYPERVISORS } from "../vmm/registry.ts";
 
 export interface VmDiscoveryOptions {
@@ -25,12 +26,10 @@ export class VmDiscovery {
     this.lists = new Map(options.found.entries());
   }
 
-  /** The config with the VMs that were found. Its own entries win, by name and by domain. */
+  /** The config with the VMs that were found. */
   addTo(config: Config): Config {
     if (!config.general.discoverVms) return config;
-    const isNew = ({ name, type, domain }: VmConfig): boolean =>
-      !config.vms.some((vm) => vm.name === name || (vm.type === type && vm.domain === domain));
-    return { ...config, vms: [...config.vms, ...[...this.lists.values()].flat().filter(isNew)] };
+    return { ...config, vms: withListedVms(config.vms, [...this.lists.values()].flat()) };
   }
 
   /** Resolves once each hypervisor has been asked. Never rejects. */

@@ -15,7 +15,7 @@ import type { Rule } from "../model/verdict.ts";
 import { hypervisorOf } from "../vmm/registry.ts";
 import { canAccess, type System } from "./system.ts";
 
-const MANUAL = "see docs/reference/gaming-vm.md";
+const MANUAL = "see docs/guides/gaming-vm.md";
 
 export async function checkCards(config: Config, system: System): Promise<Finding[]> {
   const rules = config.policy.pci.entries.map(({ rule }) => rule).filter((rule) => rule.returnToHost);

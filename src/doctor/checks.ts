@@ -3,10 +3,12 @@ import type { Config } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
 import { findConfig } from "../config/locate.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
+import { withListedVms } from "../vmm/listed-vms.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";
 import { checkLogind } from "./logind.ts";
+import { kindsFor } from "./needs.ts";
 import { checkPermissions } from "./permissions.ts";
 import { checkPrograms } from "./programs.ts";
 import type { System } from "./system.ts";
@@ -16,7 +18,8 @@ import { checkVm } from "./vms.ts";
 /** Changes nothing. Without a usable config, it checks the machine alone. */
 export async function runChecks(configPath: string | undefined, system: System): Promise<Finding[]> {
   const path = configPath ?? findConfig(system.root);
-  const { config, findings } = await readConfig(path);
+  const { config: written, findings } = await readConfig(path);
+  const config = written?.general.discoverVms ? await withDiscoveredVms(written, system, findings) : written;
   findings.push(
     ...(await checkKernel(config, system)),
     ...checkUsbguard(config, system),
@@ -30,6 +33,14 @@ export async function runChecks(configPath: string | undefined, system: System):
     ...config.vms.map((vm) => checkVm(vm, config, system)),
   ]);
   return [...findings, ...checkPrograms(config, system), ...rest.flat()];
+}
+
+/** Only those that a rule names, as a host may have many others that are shut off. */
+async function withDiscoveredVms(config: Config, system: System, findings: Finding[]): Promise<Config> {
+  const fix = "make sure that the hypervisor is running, and that this user may use it";
+  const listed = await system.listVms((message) => findings.push(warning("config", message, fix)));
+  const named = listed.filter((vm) => kindsFor(config, vm).size > 0);
+  return { ...config, vms: withListedVms(config.vms, named) };
 }
 
 async function readConfig(path: string | undefined): Promise<{ config: Config | null; findings: Finding[] }> {

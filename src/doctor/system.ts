@@ -1,5 +1,7 @@
 import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
+import type { VmConfig } from "../model/config.ts";
+import { listVms } from "../vmm/listed-vms.ts";
 
 /** What the checks need to know about the machine. Tests pass a fake one. */
 export interface System {
@@ -12,6 +14,7 @@ export interface System {
   loadUdev(): Promise<unknown>;
   /** Rejects when logind cannot be asked. */
   askLogind(): Promise<void>;
+  listVms(warn: (message: string) => void): Promise<VmConfig[]>;
 }
 
 export function thisSystem(): System {
@@ -20,6 +23,7 @@ export function thisSystem(): System {
     uid: process.geteuid?.() as number,
     path: process.env.PATH ?? "",
     loadUdev: async () => new (await import("../linux/udev.ts")).Udev(),
+    listVms,
     async askLogind() {
       const bus = new (await import("../linux/dbus/connection.ts")).BusConnection("system");
       const logind = { destination: "org.freedesktop.login1", path: "/", interface: "org.freedesktop.DBus.Peer" };

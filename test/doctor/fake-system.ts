@@ -13,7 +13,8 @@ const HEALTHY = [
 /** A made-up machine in a folder. Every file in it is executable, and its `bin` is all of PATH. */
 export function fakeSystem(files = HEALTHY) {
   const root = scratchFolder();
-  const system = { root, uid: 0, path: join(root, "bin"), loadUdev: async () => {}, askLogind: async () => {} };
+  const services = { loadUdev: async () => {}, askLogind: async () => {}, listVms: async (_warn) => [] };
+  const system = { root, uid: 0, path: join(root, "bin"), ...services };
   const write = (name, text = "", mode = 0o755) => {
     mkdirSync(dirname(join(root, name)), { recursive: true });
     writeFileSync(join(root, name), text, { mode });

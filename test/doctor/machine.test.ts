@@ -30,6 +30,20 @@ test("what a machine lacks is an error only when the config needs it", async () 
   for (const line of await problems(undefined)) expect(line).toMatch(/ => \S/);
 });
 
+test("a discovered VM is checked like one in vms, if a rule names it", async () => {
+  const { system, findings } = fakeSystem([]);
+  const config = { ...PCI, general: { discoverVms: true } };
+  system.listVms = async () => ["work", "idle"].map((name) => ({ name, type: "libvirt", domain: name }));
+  expect(await findings(config, "iommu")).toEqual(like(/^error iommu/));
+  expect(await findings(config, "vm")).toEqual(like(/vm work/));
+
+  system.listVms = async (warn) => {
+    warn("cannot list the VMs");
+    return [];
+  };
+  expect(await findings(config, "config")).toEqual(like(/is valid/, /^warning config: cannot list the VMs => /));
+});
+
 test("without -c, the config in /etc is used", async () => {
   const { write, findings } = fakeSystem();
   const json = write("etc/vhotplug/config.json", "[");

@@ -1,11 +1,12 @@
 import { deviceName } from "../../model/device-name.ts";
 import { isHub } from "../../model/usb-classes.ts";
-import { discoverVms, openMachine } from "../offline/machine.ts";
+import { listVms } from "../../vmm/listed-vms.ts";
+import { openMachine, warn } from "../offline/machine.ts";
 import { print, table } from "../output.ts";
 
 /** What `vhotplug` does with neither root nor `-c`: it shows what there is, and changes nothing. */
 export async function preview(): Promise<number> {
-  const [{ devices }, vms] = await Promise.all([openMachine(null), discoverVms()]);
+  const [{ devices }, vms] = await Promise.all([openMachine(null), listVms(warn)]);
   const rows = devices
     .filter((device) => device.kind === "usb")
     .filter((device) => !isHub(device))

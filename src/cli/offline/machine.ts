@@ -1,16 +1,13 @@
 // What the commands that need no daemon know of the devices.
-import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { printable } from "../../common/text.ts";
 import { readTextFile } from "../../common/text-file.ts";
 import type { Config } from "../../config/config.ts";
 import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
-import type { VmConfig } from "../../model/config.ts";
 import { DEVICE_KINDS, type Device } from "../../model/device.ts";
 import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import type { Policy } from "../../policy/policy.ts";
-import { HYPERVISORS } from "../../vmm/registry.ts";
 import { type Machine, parseDeviceList } from "./device-list.ts";
 
 export function warn(message: string): void {
@@ -29,19 +26,6 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
     a.sysName.localeCompare(b.sysName, "en", { numeric: a.kind !== "pci" });
   const complete = devices.map((device) => (device.kind === "usb" ? withFingerprintIfReadable(device) : device));
   return { devices: (await Promise.all(complete)).sort(byPlace), protection };
-}
-
-/** The VMs that this machine's hypervisors list themselves. */
-export async function discoverVms(): Promise<VmConfig[]> {
-  const lists = HYPERVISORS.map(async ({ type, loadDirectory }) => {
-    try {
-      return (await (await loadDirectory?.())?.directory.list()) ?? [];
-    } catch (error) {
-      warn(`cannot list the VMs of ${type}: ${messageOf(error)}`);
-      return [];
-    }
-  });
-  return (await Promise.all(lists)).flat();
 }
 
 /** Without `userDecision`, it is the verdict for a device that the user has said nothing about. */
