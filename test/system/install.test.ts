@@ -1,20 +1,19 @@
 // Installs the work tree as a user would, into folders of its own, with no compiler on PATH.
 import { execFile, execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
+import { commitWorkTree, userEnv } from "../support/fresh-clone.ts";
 
 const root = fileURLToPath(new URL("../..", import.meta.url));
 const { version } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
 const home = mkdtempSync(join(tmpdir(), "install-"));
 const [tools, source] = ["tools", "source"].map((name) => join(home, name));
-// `npm run` describes the checkout in these, which a user's shell would not.
-const inherited = Object.entries(process.env).filter(([name]) => !/^npm_(?!config_(registry|cache)$)/.test(name));
-const env = { ...Object.fromEntries(inherited), PATH: tools };
+const env = { ...userEnv, PATH: tools };
 
 async function run(program, args, cwd = home) {
   return (await promisify(execFile)(program, args, { cwd, env })).stdout;
@@ -22,16 +21,6 @@ async function run(program, args, cwd = home) {
 
 function install(name, ...args) {
   return run("npm", ["install", "--global", "--prefer-offline", "--prefix", join(home, name), ...args]);
-}
-
-async function commitWorkTree() {
-  const files = await run("git", ["ls-files", "-z", "--cached", "--others", "--exclude-standard"], root);
-  for (const file of files.split("\0")) {
-    if (file && existsSync(join(root, file))) cpSync(join(root, file), join(source, file));
-  }
-  await run("git", ["init"], source);
-  await run("git", ["add", "."], source);
-  await run("git", ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-qm", "Test"], source);
 }
 
 async function installTarball() {
@@ -47,7 +36,7 @@ beforeAll(async () => {
   for (const name of ["npm", "git", "sh", "sed", "basename", "uname"]) {
     symlinkSync(execFileSync("sh", ["-c", `command -v ${name}`], { encoding: "utf8" }).trim(), join(tools, name));
   }
-  await commitWorkTree();
+  commitWorkTree(source);
   await Promise.all([install("git", "--install-links", `git+file://${source}`), installTarball()]);
   rmSync(source, { recursive: true });
 });

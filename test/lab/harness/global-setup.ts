@@ -14,6 +14,8 @@ import { makeTempDir } from "./qemu.ts";
 declare module "vitest" {
   interface ProvidedContext {
     labControl: string;
+    /** The folder of this machine that the lab has at /opt/vhotplug. */
+    labProduct: string;
   }
 }
 
@@ -52,6 +54,7 @@ export default async function setUp(project: TestProject) {
   const path = join(makeTempDir(), "control.sock");
   await once(server.listen(path), "listening");
   project.provide("labControl", path);
+  project.provide("labProduct", shares.product);
 
   return async () => {
     server.close();

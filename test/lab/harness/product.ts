@@ -31,10 +31,13 @@ export async function stageProduct(): Promise<Shares> {
 const mount = (tag: keyof Shares, path: string, cache: string) =>
   `mount -t 9p --mkdir -o ro,msize=512000,cache=${cache} ${tag} ${path}`;
 
+export const linkCommands =
+  "for name in vhotplug vhotplugcli; do ln -sf /opt/vhotplug/dist/$name.cjs /usr/local/bin/$name; done";
+
 /** Puts the shares in place inside the lab. */
 export const installProduct = `
   ${mount("product", "/opt/vhotplug", "loose")}
   ${mount("modules", "/opt/vhotplug/node_modules", "loose")}
   ${mount("repo", "/opt/repo", "mmap")}
   ${mount("peer", "/opt/peer", "loose")}
-  for name in vhotplug vhotplugcli; do ln -sf /opt/vhotplug/dist/$name.cjs /usr/local/bin/$name; done`;
+  ${linkCommands}`;
