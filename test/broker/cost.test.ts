@@ -2,7 +2,7 @@
 import { afterEach, expect, test, vi } from "vitest";
 import { Attachments } from "../../src/broker/actual/attachments.ts";
 import { DeviceTable } from "../../src/broker/desired/device-table.ts";
-import { KEYBOARDS, keyboard, pass, useWorlds } from "./scene.ts";
+import { KEYBOARDS, keyboard, pass, useWorlds } from "./support.ts";
 
 const FEW = 10;
 const MANY = 10 * FEW;
