@@ -18,14 +18,15 @@ interface Block {
 
 const FENCED = /((?:^.+\n)+)\n( *)```(\w*)\n([\s\S]*?)^\2```$/gm;
 
-function readBlocks(page: string): Block[] {
+/** Those that a test must use. */
+export function readBlocks(page: string): Block[] {
   const blocks = [...page.matchAll(FENCED)].map(([, lead, indent, language, text]) => ({
     language,
     text: text.replace(new RegExp(`^${indent}`, "gm"), ""),
     lead,
   }));
   expect(page.match(/```|~~~/g), "each block follows a paragraph").toHaveLength(2 * blocks.length);
-  return blocks;
+  return blocks.filter(({ lead }) => !lead.includes("(untried)"));
 }
 
 /** The widths of a table's columns depend on what is in it. */
@@ -35,7 +36,7 @@ const squeezed = (text: string) =>
     .replace(/^ | $/gm, "")
     .trim();
 
-function fits(shown: string, printed: string): boolean {
+export function fits(shown: string, printed: string): boolean {
   const lines = squeezed(shown).split("\n");
   const patterns = lines.map((line) => (line === "..." ? "(.*\n)*" : `${line.replace(/[^\w ]/g, "\\$&")}\n`));
   return new RegExp(`^${patterns.join("")}$`).test(`${squeezed(printed)}\n`);
@@ -50,7 +51,7 @@ export class Guide {
   constructor(lab: Lab, name: string) {
     const page = readFileSync(new URL(`../../../docs/guides/${name}.md`, import.meta.url), "utf8");
     this.#lab = lab;
-    this.#blocks = readBlocks(page).filter(({ lead }) => !lead.includes("(untried)"));
+    this.#blocks = readBlocks(page);
   }
 
   /** From here on, for a value that cannot be the same in the lab as on the page. */
