@@ -34,8 +34,28 @@ export function withRatio(ms: number, baseMs: number | undefined): string {
   return baseMs === undefined || !Number.isFinite(ms) ? duration(ms) : `${duration(ms)} (${rounded(ms / baseMs)}x)`;
 }
 
-export function floorRow(ms: number, peerMs: number | undefined): Row {
-  return { figure: "Its floor: a program that only sends the commands", ours: withRatio(ms, peerMs) };
+/** The median and the range of the middle half, such as `12 ms (10 ms to 15 ms)`. */
+export function withSpread(samples: readonly number[]): string {
+  const sorted = samples.toSorted((a, b) => a - b);
+  const skipped = Math.floor((sorted.length - 1) / 4);
+  const [low = Number.NaN, high = Number.NaN] = [sorted.at(skipped), sorted.at(-1 - skipped)];
+  return `${duration(median(samples))} (${duration(low)} to ${duration(high)})`;
+}
+
+export interface Samples {
+  ours: number[];
+  /** See lab/floor-daemon.ts. */
+  floor?: number[];
+  peer?: number[];
+}
+
+/** Compares the medians. `limit` is the highest ratio to the peer that meets the target. */
+export function comparedRows(figure: string, { ours, floor, peer }: Samples, limit?: number): Row[] {
+  const ratio = (samples: number[]): number => median(samples) / median(peer ?? []);
+  const shown = (samples: number[]): string => withSpread(samples) + (peer ? `: ${ratio(samples).toFixed(2)}x` : "");
+  const row: Row = { figure, ours: shown(ours), peer: peer && withSpread(peer) };
+  if (limit !== undefined) Object.assign(row, { target: `at most ${limit}x`, met: peer && ratio(ours) <= limit });
+  return floor ? [row, { figure: "Its floor: a program that only sends the commands", ours: shown(floor) }] : [row];
 }
 
 export function markdownTable(rows: readonly Row[]): string {

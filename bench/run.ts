@@ -10,11 +10,12 @@ import { Lab } from "../test/lab/harness/lab.ts";
 import { buildProduct, nodeModules } from "../test/lab/harness/product.ts";
 import { makeTempDir } from "../test/lab/harness/qemu.ts";
 import { markdownTable, type Row } from "./figure.ts";
+import { measureFirstAnswer } from "./lab/first-answer.ts";
 import { hotplugRows, measureHotplug } from "./lab/hotplug.ts";
 import type { Contestants } from "./lab/rig.ts";
 import { measureStartup } from "./lab/startup.ts";
 
-const LAB_FIGURES = ["latency", "frozen", "lab-idle", "startup"];
+const LAB_FIGURES = ["latency", "frozen", "lab-idle", "first-answer", "startup"];
 
 // Imported late, since some need the validators that the build generates.
 const LOCAL_FIGURES: Record<string, (dist: string) => Promise<Row[]>> = {
@@ -54,6 +55,10 @@ async function measureInLab(wanted: string[], contestants: Contestants): Promise
       rows.push(
         ...hotplugRows(await measure(ours), await measure(floor, latencyOnly), peer ? await measure(peer) : undefined),
       );
+    }
+    if (wanted.includes("first-answer")) {
+      progress("first-answer");
+      rows.push(...(await measureFirstAnswer(lab, contestants)));
     }
     if (wanted.includes("startup")) {
       progress("startup");

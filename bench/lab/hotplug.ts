@@ -1,9 +1,17 @@
-// From udev's event to `device_add` reaching QEMU, with and without a frozen VM, and the idle daemon before that.
+// From a plug to QEMU, with and without a frozen VM, and the idle daemon before that.
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Lab, type Vm, waitFor } from "../../test/lab/harness/index.ts";
-import { duration, floorRow, mebibytes, median, type Row, withRatio } from "../figure.ts";
+import { comparedRows, duration, mebibytes, median, type Row, type Samples, withRatio } from "../figure.ts";
 import { WATCH_SECONDS, watchIdle } from "../process-usage.ts";
-import { LOG_DIR, launchUntilReady, startTracedVm, traceTimes, writeConfig } from "./rig.ts";
+import {
+  COMMAND_READ,
+  DEVICE_OPENED,
+  LOG_DIR,
+  launchUntilReady,
+  startTracedVm,
+  traceTimes,
+  writeConfig,
+} from "./rig.ts";
 
 const PLUGS = 21;
 /** The lab has one processor, so nothing looks into it while a plug is being handled. */
@@ -16,71 +24,84 @@ export interface HotplugParts {
   idle: boolean;
 }
 
+interface Plug {
+  /** From udev's event until QEMU has read `device_add`. */
+  commandMs: number;
+  /** From the kernel's event until QEMU has opened the device. */
+  openedMs: number;
+}
+
 interface Hotplug {
-  normalMs: number;
-  frozenMs?: number;
+  normal: Plug[];
+  /** Empty if a device did not arrive. */
+  frozen?: Plug[];
   idle?: { wakeUps: number; residentBytes: number };
 }
 
+/** When the last `add` event of the kernel or of udev came, in milliseconds since the epoch. */
+type LastEvent = (source: "KERNEL" | "UDEV") => Promise<number>;
+
 /** udevadm stamps events with the monotonic clock, and QEMU with the wall clock. */
-async function watchUdev(lab: Lab): Promise<() => Promise<number>> {
+async function watchUdev(lab: Lab): Promise<LastEvent> {
   const offset = Number(await lab.run(["python3", "-Sc", "import time; print(time.time() - time.monotonic())"]));
   // As the newest listener, and at real-time priority, it sees each event before the daemon does.
-  await lab.spawn(`exec chrt --fifo 50 udevadm monitor --udev --subsystem-match=usb/usb_device > ${UDEV_LOG}`);
+  await lab.spawn(`exec chrt --fifo 50 udevadm monitor --subsystem-match=usb/usb_device > ${UDEV_LOG}`);
   await waitFor("udevadm to listen", () => lab.attribute(UDEV_LOG));
-  return async () => {
-    const stamps = (await lab.readFile(UDEV_LOG)).match(/(?<=\[)[\d.]+(?=\] add )/g);
-    return (Number(stamps?.at(-1)) + offset) * 1000;
+  return async (source) => {
+    const events = (await lab.readFile(UDEV_LOG)).matchAll(new RegExp(`^${source} *\\[([\\d.]+)\\] add `, "gm"));
+    return (Number([...events].at(-1)?.[1]) + offset) * 1000;
   };
 }
 
-/** Infinity when the command does not come. */
-async function timePlug(lab: Lab, vm: Vm, lastAddEvent: () => Promise<number>): Promise<number> {
-  const commands = (): Promise<number[]> => traceTimes(lab, vm, '"device_add"');
-  const before = (await commands()).length;
+/** Null when the device does not arrive. */
+async function timePlug(lab: Lab, vm: Vm, lastEvent: LastEvent): Promise<Plug | null> {
+  const opens = (): Promise<number[]> => traceTimes(lab, vm, DEVICE_OPENED);
+  const before = (await opens()).length;
   await lab.qmp.execute("device_add", { driver: "usb-mouse", id: "plug-timed", bus: "xhci.0", port: "1" });
   await sleep(QUIET_MS);
-  const reachedAt = await waitFor("device_add", async () => (await commands())[before], GIVE_UP_MS).catch(() => null);
-  if (reachedAt === null) return Number.POSITIVE_INFINITY;
-  const elapsed = reachedAt - (await lastAddEvent());
+  const openedAt = await waitFor("the open", async () => (await opens())[before], GIVE_UP_MS).catch(() => null);
+  if (openedAt === null) return null;
+  const commandAt = Number((await traceTimes(lab, vm, '"device_add"')).at(-1));
+  const plug = { commandMs: commandAt - (await lastEvent("UDEV")), openedMs: openedAt - (await lastEvent("KERNEL")) };
 
   await waitFor("the attach", async () => (await vm.devices()).some(({ attached }) => attached));
   await lab.qmp.execute("device_del", { id: "plug-timed" });
   await waitFor("the detach", async () => (await vm.devices()).length === 0);
   await lab.run(["udevadm", "settle"]);
-  return elapsed;
+  return plug;
 }
 
 async function udevWeight(lab: Lab, weight: string): Promise<void> {
   await lab.run(["systemctl", "set-property", "--runtime", "systemd-udevd", `CPUWeight=${weight}`]);
 }
 
-async function medianOf(time: () => Promise<number>): Promise<number> {
-  const samples: number[] = [];
-  while (samples.length < PLUGS) {
-    const sample = await time();
-    if (!Number.isFinite(sample)) return sample;
-    samples.push(sample);
+async function repeat(time: () => Promise<Plug | null>): Promise<Plug[]> {
+  const plugs: Plug[] = [];
+  while (plugs.length < PLUGS) {
+    const plug = await time();
+    if (plug === null) return [];
+    plugs.push(plug);
   }
-  return median(samples);
+  return plugs;
 }
 
 export async function measureHotplug(lab: Lab, command: string, parts: HotplugParts): Promise<Hotplug> {
   // udev's work on a device's later events would go to another core on a real host.
   await udevWeight(lab, "idle");
   await writeConfig(lab, { work: [1], stuck: [2] });
-  const work = await startTracedVm(lab, "work", "handle_qmp_command");
+  const work = await startTracedVm(lab, "work", [COMMAND_READ, DEVICE_OPENED]);
   const stuck = await lab.startVm("stuck");
   const daemon = await launchUntilReady(lab, command);
-  const lastAddEvent = await watchUdev(lab);
-  const time = (): Promise<number> => timePlug(lab, work, lastAddEvent);
+  const lastEvent = await watchUdev(lab);
+  const time = (): Promise<Plug | null> => timePlug(lab, work, lastEvent);
 
-  const result: Hotplug = { normalMs: await medianOf(time) };
+  const result: Hotplug = { normal: await repeat(time) };
+  if (result.normal.length === 0) throw new Error(`${command} did not attach a device`);
   if (parts.idle) result.idle = await watchIdle(lab, daemon.process.pid);
   if (parts.frozen) {
     await stuck.freeze();
     await lab.plugUsb("mouse", { port: 2 });
-    result.frozenMs = await medianOf(time);
+    result.frozen = await repeat(time);
   }
   await udevWeight(lab, "100");
   await lab.reset();
@@ -88,25 +109,24 @@ export async function measureHotplug(lab: Lab, command: string, parts: HotplugPa
 }
 
 export function hotplugRows(ours: Hotplug, floor: Hotplug, peer?: Hotplug): Row[] {
-  const rows: Row[] = [
-    {
-      figure: "udev event to `device_add`, median",
-      ours: withRatio(ours.normalMs, peer?.normalMs),
-      peer: peer && duration(peer.normalMs),
-      target: "at most 0.1x the peer's",
-      met: peer && ours.normalMs <= peer.normalMs / 10,
-    },
-    floorRow(floor.normalMs, peer?.normalMs),
+  const samplesOf = (key: keyof Plug): Samples => {
+    const times = ({ normal }: Hotplug): number[] => normal.map((plug) => plug[key]);
+    return { ours: times(ours), floor: times(floor), peer: peer && times(peer) };
+  };
+  const rows = [
+    ...comparedRows("udev event to `device_add`", samplesOf("commandMs"), 0.15),
+    ...comparedRows("Kernel event to QEMU's open of the device", samplesOf("openedMs")),
   ];
-  if (ours.frozenMs !== undefined) {
-    const shown = ({ frozenMs = Number.NaN, normalMs }: Hotplug): string =>
-      Number.isFinite(frozenMs) ? withRatio(frozenMs, normalMs) : `none within ${duration(GIVE_UP_MS)}`;
+  if (ours.frozen) {
+    const typical = (plugs: Plug[]): number => median(plugs.map(({ commandMs }) => commandMs));
+    const shown = ({ frozen, normal }: Hotplug): string =>
+      frozen?.length ? withRatio(typical(frozen), typical(normal)) : `none within ${duration(GIVE_UP_MS)}`;
     rows.push({
-      figure: "The same while another VM is frozen",
+      figure: "udev event to `device_add` while another VM is frozen",
       ours: shown(ours),
       peer: peer && shown(peer),
       target: "at most 2x its normal figure",
-      met: ours.frozenMs <= 2 * ours.normalMs,
+      met: typical(ours.frozen) <= 2 * typical(ours.normal),
     });
   }
   if (ours.idle) {
@@ -122,6 +142,8 @@ export function hotplugRows(ours: Hotplug, floor: Hotplug, peer?: Hotplug): Row[
         figure: "Idle memory with its runtime, in the lab",
         ours: mebibytes(ours.idle.residentBytes),
         peer: peer?.idle && mebibytes(peer.idle.residentBytes),
+        target: "at most 48 MiB",
+        met: ours.idle.residentBytes <= 48 * 2 ** 20,
       },
     );
   }

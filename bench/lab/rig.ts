@@ -1,12 +1,15 @@
 // Starts a daemon and its VMs in the lab. Times come from udev and QEMU, never from the daemon.
 import { type Lab, type LabProcess, type Vm, vmSocket, waitFor } from "../../test/lab/harness/index.ts";
+import type { Samples } from "../figure.ts";
 
-const CONFIG_PATH = "/run/lab/config.json";
+export const CONFIG_PATH = "/run/lab/config.json";
 /** Apart from the sockets, whose folder both daemons watch. */
 export const LOG_DIR = "/run/lab/logs";
 const LOG_PATH = `${LOG_DIR}/daemon`;
 
-export type TraceEvent = "handle_qmp_command" | "usb_host_open_success";
+/** QEMU's trace events for a command that it has read, and for a USB device that it has opened. */
+export const COMMAND_READ = "handle_qmp_command";
+export const DEVICE_OPENED = "usb_host_open_success";
 
 /** The commands that start each daemon in the lab. */
 export interface Contestants {
@@ -37,9 +40,10 @@ export function writeConfig(lab: Lab, portsByVm: Record<string, number[]>): Prom
   return lab.writeFile(CONFIG_PATH, JSON.stringify(config));
 }
 
-export async function startTracedVm(lab: Lab, name: string, event: TraceEvent): Promise<Vm> {
+export async function startTracedVm(lab: Lab, name: string, events: string[]): Promise<Vm> {
   await lab.writeFile(tracePath(name), "");
-  return lab.startVm(name, { args: ["-msg", "timestamp=on", "-trace", `enable=${event},file=${tracePath(name)}`] });
+  const traces = events.flatMap((event) => ["-trace", `enable=${event},file=${tracePath(name)}`]);
+  return lab.startVm(name, { args: ["-msg", "timestamp=on", ...traces] });
 }
 
 /** When QEMU traced the lines that contain `text`, in milliseconds since the epoch. */
@@ -82,4 +86,20 @@ export async function launchUntilReady(lab: Lab, command: string): Promise<Launc
 export async function forget(lab: Lab, { process }: Launched): Promise<void> {
   await process.kill();
   await lab.run(["rm", "-rf", "/var/lib/vhotplug", "/run/vhotplug", LOG_PATH]);
+}
+
+/** Takes `rounds` samples of each daemon in turns, so that a change in the machine's load affects all alike. */
+export async function inTurns(
+  contestants: Partial<Contestants>,
+  rounds: number,
+  time: (command: string) => Promise<number>,
+): Promise<Samples> {
+  const samples: Samples = { ours: [] };
+  for (let round = 0; round < rounds; round++) {
+    for (const name of ["ours", "floor", "peer"] as const) {
+      const command = contestants[name];
+      if (command) samples[name] = [...(samples[name] ?? []), await time(command)];
+    }
+  }
+  return samples;
 }

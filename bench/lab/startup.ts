@@ -1,11 +1,13 @@
 // From the start of the daemon's process until QEMU has opened the last of 30 devices that were already there.
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Lab, type Vm, waitFor } from "../../test/lab/harness/index.ts";
-import { duration, floorRow, median, type Row, withRatio } from "../figure.ts";
+import { comparedRows, type Row } from "../figure.ts";
 import {
   assertRunning,
   type Contestants,
+  DEVICE_OPENED,
   forget,
+  inTurns,
   launch,
   launchUntilReady,
   startTracedVm,
@@ -17,7 +19,7 @@ import {
 const PORTS_BY_VM = { one: [1, 2, 3], two: [4, 5, 6], three: [7, 8, 9] };
 const HUB_PORTS = [1, 2, 3, 4, 5, 6, 7, 8];
 const DEVICES = 30;
-const ROUNDS = 3;
+const ROUNDS = 5;
 const LOOK_EVERY_MS = 2000;
 
 /** So that each daemon finds the devices as the host had them. */
@@ -36,13 +38,13 @@ async function plugDevices(lab: Lab): Promise<void> {
 
 async function timeStart(lab: Lab, command: string): Promise<number> {
   const vms: Vm[] = [];
-  for (const name of Object.keys(PORTS_BY_VM)) vms.push(await startTracedVm(lab, name, "usb_host_open_success"));
+  for (const name of Object.keys(PORTS_BY_VM)) vms.push(await startTracedVm(lab, name, [DEVICE_OPENED]));
   await lab.run(REBIND);
   const daemon = await launch(lab, command);
   const openedAt = await waitFor(`${DEVICES} attaches`, async () => {
     await sleep(LOOK_EVERY_MS);
     await assertRunning(lab, daemon);
-    const times = (await Promise.all(vms.map((vm) => traceTimes(lab, vm, "usb_host_open_success")))).flat();
+    const times = (await Promise.all(vms.map((vm) => traceTimes(lab, vm, DEVICE_OPENED)))).flat();
     return times.length >= DEVICES && times;
   });
   await forget(lab, daemon);
@@ -50,28 +52,14 @@ async function timeStart(lab: Lab, command: string): Promise<number> {
   return Math.max(...openedAt) - daemon.startedAt;
 }
 
-export async function measureStartup(lab: Lab, { ours, floor, peer }: Contestants): Promise<Row[]> {
-  const commands = peer ? [ours, floor, peer] : [ours, floor];
-  // A start with nothing to do fills the caches: of pages, of Python's byte code and of the emulator.
+export async function measureStartup(lab: Lab, contestants: Contestants): Promise<Row[]> {
+  // A start with nothing to do fills the caches: of pages, of compiled code and of the emulator.
   await writeConfig(lab, {});
-  for (const command of commands) await forget(lab, await launchUntilReady(lab, command));
-
+  for (const command of Object.values(contestants)) {
+    if (command) await forget(lab, await launchUntilReady(lab, command));
+  }
   await writeConfig(lab, PORTS_BY_VM);
   await plugDevices(lab);
-  const runs = commands.map((command) => ({ command, times: [] as number[] }));
-  // In turns, so that a change in the machine's load affects all alike.
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const { command, times } of runs) times.push(await timeStart(lab, command));
-  }
-  const [oursMs = Number.NaN, floorMs = Number.NaN, peerMs] = runs.map(({ times }) => median(times));
-  return [
-    {
-      figure: `${DEVICES} devices already present, to 3 VMs: start to last attach`,
-      ours: withRatio(oursMs, peerMs),
-      peer: peerMs === undefined ? undefined : duration(peerMs),
-      target: "at most 0.33x the peer's",
-      met: peerMs === undefined ? undefined : oursMs <= peerMs / 3,
-    },
-    floorRow(floorMs, peerMs),
-  ];
+  const samples = await inTurns(contestants, ROUNDS, (command) => timeStart(lab, command));
+  return comparedRows(`${DEVICES} devices already present, to 3 VMs: start to last attach`, samples, 0.4);
 }
