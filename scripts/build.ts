@@ -1,36 +1,42 @@
-// Bundles each command into one CommonJS file, which Node starts faster than a tree of ES modules.
-import { chmodSync, readFileSync } from "node:fs";
+// Builds the two commands as CommonJS, which Node starts faster than a tree of ES modules.
+import { chmodSync, readFileSync, rmSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
-import { build } from "esbuild";
+import { type BuildOptions, build } from "esbuild";
+import { bundleDaemon } from "./bundle-daemon.ts";
 import { generate, ROOT } from "./generate.ts";
 import { writeManPages } from "./man-pages.ts";
 
-/** What each command's file starts with. `":"` does nothing in a shell, and nothing in JavaScript. */
-const BANNERS = {
-  vhotplug: "#!/usr/bin/env node",
-  vhotplugcli: `#!/bin/sh\n":" /*\n${readFileSync(join(ROOT, "src/cli/vhotplugcli.sh"), "utf8")}*/;`,
+const OPTIONS: BuildOptions = {
+  bundle: true,
+  packages: "external",
+  platform: "node",
+  target: "node20",
+  format: "cjs",
+  // Lazy imports become `require`, which spares starting the ES module loader.
+  supported: { "dynamic-import": false },
+  logLevel: "warning",
+};
+
+/** `banner` is what the command's file starts with. `":"` does nothing in a shell, and nothing in JavaScript. */
+const COMMANDS = {
+  vhotplug: { entry: "launcher.ts", banner: "#!/usr/bin/env node" },
+  vhotplugcli: {
+    entry: "vhotplugcli.ts",
+    banner: `#!/bin/sh\n":" /*\n${readFileSync(join(ROOT, "src/cli/vhotplugcli.sh"), "utf8")}*/;`,
+  },
 };
 
 const { values } = parseArgs({ options: { outdir: { type: "string" } } });
 const outdir = resolve(values.outdir ?? join(ROOT, "dist"));
 
 await generate();
-for (const [command, banner] of Object.entries(BANNERS)) {
+// A code cache that another Node has left would be that of an older source.
+rmSync(join(outdir, "lib"), { recursive: true, force: true });
+await bundleDaemon(outdir, OPTIONS);
+for (const [command, { entry, banner }] of Object.entries(COMMANDS)) {
   const outfile = join(outdir, `${command}.cjs`);
-  await build({
-    entryPoints: [join(ROOT, "src/cli", `${command}.ts`)],
-    outfile,
-    bundle: true,
-    packages: "external",
-    platform: "node",
-    target: "node20",
-    format: "cjs",
-    // Lazy imports become `require`, which spares starting the ES module loader.
-    supported: { "dynamic-import": false },
-    banner: { js: banner },
-    logLevel: "warning",
-  });
+  await build({ ...OPTIONS, entryPoints: [join(ROOT, "src/cli", entry)], outfile, banner: { js: banner } });
   chmodSync(outfile, 0o755);
 }
 writeManPages(join(ROOT, "man"), join(outdir, "man"));
