@@ -3,15 +3,18 @@ import { messageOf } from "../../common/failure.ts";
 import { findConfig } from "../../config/locate.ts";
 import { Daemon } from "../../daemon/daemon.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
+import { releaseFreeMemory } from "../../linux/heap.ts";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+/** By then V8 has collected what the start left behind. */
+const TIDY_AFTER_MS = 12_000;
 
 /** V8 is tuned for code that runs often. Here the same code runs once in a long while, and must be quick then. */
 const V8_FLAGS = [
-  // The optimizing compiler would cost 4 MiB, and nothing runs long enough to gain by it.
+  // The two compilers would cost 4 MiB, and nothing runs long enough to gain by them.
   "--no-opt",
-  // Keep the bytecode and type feedback from one plug for the next.
-  "--no-lazy-feedback-allocation",
+  "--no-sparkplug",
+  // Keep the code of a plug compiled, however long ago the last one was.
   "--no-flush-bytecode",
   // Otherwise the collector can wake every 8 s for good, to see whether the time has come to shrink the heap.
   "--optimize-for-size",
@@ -37,6 +40,7 @@ export async function daemon({ config, attachConnected = false, debug, logJson }
   setInterval(() => {}, LONGEST_TIMER_MS);
   try {
     const running = await starting;
+    setTimeout(releaseFreeMemory, TIDY_AFTER_MS);
     log.info(`Stopping on ${await ending}; devices stay where they are`);
     await running.stop();
     return 0;
