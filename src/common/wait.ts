@@ -1,13 +1,14 @@
 import { backoffMs, type Delays } from "./backoff.ts";
+import { now } from "./clock.ts";
 
 const CHECK_DELAYS: Delays = { firstMs: 5, longestMs: 250 };
 
 /** For changes that nothing announces: polls at growing intervals. Returns false if the time runs out. */
 export async function waitUntil(condition: () => boolean | Promise<boolean>, timeoutMs: number): Promise<boolean> {
-  const deadline = performance.now() + timeoutMs;
+  const deadline = now() + timeoutMs;
   for (let checks = 1; ; checks++) {
     if (await condition()) return true;
-    if (performance.now() >= deadline) return false;
+    if (now() >= deadline) return false;
     await new Promise((resolve) => setTimeout(resolve, backoffMs(checks, CHECK_DELAYS)));
   }
 }

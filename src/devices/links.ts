@@ -35,6 +35,7 @@ export function linkFor(device: BlockDevice | EvdevDevice, vm: string): string {
 
 /** Keeps a VM that was saved with the device from getting it back, now that it goes to `newVm`. */
 export function revokeLinks(device: Device, newVm: string): void {
+  if (device.kind !== "block" && device.kind !== "evdev") return;
   removeWhere((id, vm) => id === device.id && vm !== spell(newVm));
 }
 

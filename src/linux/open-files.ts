@@ -32,13 +32,26 @@ export function openersOf(nodes: readonly string[], pids?: readonly number[]): M
   const found = new Map<string, Opener[]>();
   const wanted = nodes.map((node) => ({ node, key: fileKey(node) })).filter(({ key }) => key !== null);
   if (wanted.length === 0) return found;
+  const keys = new Set(wanted.map(({ key }) => key));
   for (const pid of pids ?? otherProcesses()) {
-    const open = new Set(listFolder(`/proc/${pid}/fd`).map((fd) => fileKey(`/proc/${pid}/fd/${fd}`)));
+    const open = openAmong(pid, keys);
     for (const { node, key } of wanted) {
       if (open.has(key)) found.set(node, [...(found.get(node) ?? []), { pid, program: programOf(pid) }]);
     }
   }
   return found;
+}
+
+/** Starts with the highest descriptor, which is most often the one that a VM has just been given. */
+function openAmong(pid: number, keys: ReadonlySet<string | null>): Set<string | null> {
+  const open = new Set<string | null>();
+  for (const fd of Int32Array.from(listFolder(`/proc/${pid}/fd`), Number)
+    .sort()
+    .reverse()) {
+    const key = fileKey(`/proc/${pid}/fd/${fd}`);
+    if (keys.has(key) && open.add(key).size === keys.size) break;
+  }
+  return open;
 }
 
 /** False in a container or without the rights, where it proves nothing that `openersOf` finds nobody. */

@@ -2,6 +2,7 @@ import {
   closeSync,
   constants,
   fstatSync,
+  lstatSync,
   openSync,
   readdirSync,
   readFileSync,
@@ -18,10 +19,12 @@ import type { Device, DeviceKind } from "../model/device.ts";
 /** Binding or unbinding runs a driver's own code, which for a graphics card takes seconds. */
 const WRITE_TIMEOUT_MS = 30_000;
 
+const IF_THERE = { throwIfNoEntry: false } as const;
+
 /** An attribute without its final newline, or null when it cannot be read. */
 export function readAttribute(sysPath: string, name: string): string | null {
   try {
-    return readFileSync(join(sysPath, name), "utf8").replace(/\n$/, "");
+    return readFileSync(`${sysPath}/${name}`, "utf8").replace(/\n$/, "");
   } catch {
     return null;
   }
@@ -35,8 +38,10 @@ export function requireAttribute(sysPath: string, name: string): string {
 
 /** The last part of where a link such as `driver` points, or null when there is none. */
 export function readLinkName(sysPath: string, name: string): string | null {
+  const path = `${sysPath}/${name}`;
   try {
-    return basename(readlinkSync(join(sysPath, name)));
+    // Many links are missing, and an exception costs more than a look.
+    return lstatSync(path, IF_THERE) ? basename(readlinkSync(path)) : null;
   } catch {
     return null;
   }
@@ -90,7 +95,7 @@ export function deviceId(kind: DeviceKind, sysPath: string, inode: number = stat
 
 /** False once the device is unplugged, even if another has taken its place. */
 export function isPresent(device: Device): boolean {
-  const stats = statSync(device.sysPath, { throwIfNoEntry: false });
+  const stats = statSync(device.sysPath, IF_THERE);
   return stats !== undefined && device.id.startsWith(deviceId(device.kind, device.sysPath, stats.ino));
 }
 

@@ -24,6 +24,7 @@ const PROTOTYPES = {
   freeDevice: "void *udev_device_unref(void *)",
   isInitialized: "int udev_device_get_is_initialized(void *)",
   properties: "void *udev_device_get_properties_list_entry(void *)",
+  property: "const char *udev_device_get_property_value(void *, const char *)",
   next: "void *udev_list_entry_get_next(void *)",
   name: "const char *udev_list_entry_get_name(void *)",
   value: "const char *udev_list_entry_get_value(void *)",
@@ -41,7 +42,10 @@ type Functions = Record<keyof typeof PROTOTYPES, ReturnType<LibraryHandle["func"
 export interface UdevMonitor {
   /** Readable while `receive` has something. */
   fd: number;
-  /** The next event, which has an ACTION property; "lost" where some are missing; null when none is waiting. */
+  /**
+   * The next event; "lost" where some are missing; null when none is waiting. A removal, and an event of a USB
+   * interface, has only the properties ACTION, DEVPATH and SUBSYSTEM.
+   */
   receive(): UdevRecord | "lost" | null;
   close(): void;
 }
@@ -94,19 +98,32 @@ export class Udev {
   }
 
   private receive(monitor: unknown): UdevRecord | "lost" | null {
-    const device: unknown = this.call.receive(monitor);
-    if (device !== null) return this.consume(device);
-    return koffi.errno() === koffi.os.errno.ENOBUFS ? "lost" : null;
+    const { call } = this;
+    const device: unknown = call.receive(monitor);
+    if (device === null) return koffi.errno() === koffi.os.errno.ENOBUFS ? "lost" : null;
+    const get = (name: string): string => call.property(device, name) ?? "";
+    const ACTION = get("ACTION");
+    // These are most of the events, and copying every property takes longer than handling them.
+    const isBrief = ACTION === "remove" || get("DEVTYPE") === "usb_interface";
+    return this.consume(device, isBrief ? { ACTION, DEVPATH: get("DEVPATH"), SUBSYSTEM: get("SUBSYSTEM") } : undefined);
   }
 
-  private consume(device: unknown): UdevRecord {
+  private consume(device: unknown, properties: UdevRecord["properties"] = this.propertiesOf(device)): UdevRecord {
+    this.call.freeDevice(device);
+    return recordOf(properties);
+  }
+
+  private propertiesOf(device: unknown): UdevRecord["properties"] {
     const { call } = this;
     const properties: Record<string, string> = {};
     for (let entry: unknown = call.properties(device); entry !== null; entry = call.next(entry)) {
       properties[call.name(entry)] = call.value(entry) ?? "";
     }
-    call.freeDevice(device);
-    const sysPath = `/sys${properties.DEVPATH}`;
-    return { sysPath, sysName: basename(sysPath), subsystem: properties.SUBSYSTEM ?? "", properties };
+    return properties;
   }
+}
+
+export function recordOf(properties: UdevRecord["properties"]): UdevRecord {
+  const sysPath = `/sys${properties.DEVPATH}`;
+  return { sysPath, sysName: basename(sysPath), subsystem: properties.SUBSYSTEM ?? "", properties };
 }

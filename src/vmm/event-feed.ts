@@ -1,6 +1,7 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { createInterface } from "node:readline";
 import { Backoff } from "../common/backoff.ts";
+import { now } from "../common/clock.ts";
 import type { Log } from "../common/log.ts";
 import { run } from "../common/run.ts";
 
@@ -58,13 +59,13 @@ class Feed {
 
   private start(useSetpriv: boolean): void {
     if (this.stopped) return;
-    const startedAt = performance.now();
+    const startedAt = now();
     let hasPrinted = false;
     let errorText = "";
     const ended = (): void => {
       if (this.stopped) return;
       this.report(errorText.trim().split("\n").at(-1) || "it ended");
-      if (performance.now() - startedAt > STABLE_MS) this.backoff.reset();
+      if (now() - startedAt > STABLE_MS) this.backoff.reset();
       this.restart = setTimeout(() => this.start(useSetpriv), this.backoff.nextMs());
       if (hasPrinted) for (const listener of this.listeners) listener.lost();
     };

@@ -8,6 +8,8 @@ const START_TIME_FIELD = 19;
 export interface VmRun {
   /** Differs for each run, and is the same for a restarted daemon. */
   id: string;
+  /** The process that most likely has the VM's devices open, if the back end knows one. */
+  pid?: number;
   /** Whether this process is the VM's. Null when the back end cannot tell. */
   owns(pid: number): boolean | null;
 }
@@ -18,7 +20,7 @@ export function runOfListener(pid: number, socket: string): VmRun {
   // init listens for a VM that it starts on demand, and outlives it.
   const id = startTime !== undefined && pid !== 1 ? `${pid}-${startTime}` : `socket-${creationTime(socket)}`;
   // Another process may be the VM's too: the listener can be its launcher, its parent or a proxy.
-  return { id, owns: (other) => (other === pid ? true : null) };
+  return { id, pid: pid || undefined, owns: (other) => (other === pid ? true : null) };
 }
 
 function creationTime(socket: string): number {

@@ -20,7 +20,7 @@ export const pass = (milliseconds = 0) => vi.advanceTimersByTimeAsync(millisecon
 /** Gives each test of the file a clock of its own, and a way to make worlds whose VMs run. */
 export function useWorlds() {
   const worlds = [];
-  beforeEach(() => vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "Date", "performance"] }));
+  beforeEach(() => vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "Date", "hrtime"] }));
   afterEach(() => {
     for (const world of worlds.splice(0)) world.close();
     vi.useRealTimers();

@@ -28,7 +28,7 @@ const anySequence = fc.oneof(
 /** Runs the real broker through random sequences on a clock of its own. The result is fast-check's. */
 export async function runCampaign({ theme, ...parameters }) {
   const configs = await Promise.all(POLICIES.map((policy) => toConfig(configFor(policy))));
-  const clock = FakeTimers.install({ toFake: ["setTimeout", "clearTimeout", "Date", "performance"] });
+  const clock = FakeTimers.install({ toFake: ["setTimeout", "clearTimeout", "Date", "hrtime"] });
   let operations = 0;
   try {
     const property = fc.asyncProperty(theme ? sequenceOf(theme) : anySequence, (plan) => {

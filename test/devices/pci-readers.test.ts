@@ -64,7 +64,8 @@ describe("input", () => {
 
   test("only event nodes that udev calls input, and that are not on USB, count", () => {
     expect(read("input1/event1", { ID_INPUT: "1" })).toMatchObject({ name: "Lid Switch", node: "/dev/input/event1" });
-    expect(read("input1/mouse0", { ID_INPUT: "1" })).toBeNull();
+    const names = ["input1", "input1/mouse0", "input1/event1"];
+    expect(names.filter((name) => evdevReader.accepts(`/sys/${name}`))).toEqual(["input1/event1"]);
     expect(read("input1/event1", {})).toBeNull();
     expect(read("input1/event1", { ID_INPUT: "1", ID_BUS: "usb" })).toBeNull();
   });

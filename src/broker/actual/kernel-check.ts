@@ -1,3 +1,4 @@
+import { now } from "../../common/clock.ts";
 import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { waitUntil } from "../../common/wait.ts";
@@ -51,7 +52,7 @@ export class KernelCheck {
       lost = this.lostNow(attachments, backend, { byDriver: true });
       return lost.length === 0 || this.closed;
     };
-    const sinceAttachMs = performance.now() - this.lastAttachAt;
+    const sinceAttachMs = now() - this.lastAttachAt;
     await waitUntil(isNoneLost, Math.max(TOLERANCE_MS, TOLERANCE_AFTER_ATTACH_MS - sinceAttachMs));
     return lost;
   }
@@ -78,7 +79,7 @@ export class KernelCheck {
   /** crosvm leaves a USB device to the host's drivers until the guest configures it, so they are unbound here. */
   async noteAttached(device: Device, attachment: Attachment, backend: Backend): Promise<void> {
     const { host, log } = this.environment;
-    this.lastAttachAt = performance.now();
+    this.lastAttachAt = now();
     this.watch(device);
     if (device.kind !== "usb" || attachment.pending) return;
     // The VM may have closed it again before the watch began.
@@ -161,6 +162,7 @@ export class KernelCheck {
 
   private mayHaveOpen(view: KernelView, run: VmRun | undefined): boolean {
     const mayBeItsOwn = ({ pid }: { pid: number }): boolean => run?.owns(pid) !== false;
+    this.lastPid ??= run?.pid;
     if (this.lastPid !== undefined && view.openers([this.lastPid])?.some(mayBeItsOwn)) return true;
     const openers = view.openers();
     const own = openers?.find(({ pid }) => run?.owns(pid)) ?? openers?.find(mayBeItsOwn);

@@ -1,4 +1,5 @@
 import { uptime } from "node:os";
+import { now } from "../../common/clock.ts";
 import type { Device, UsbDevice } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import type { DeviceRecord } from "./device-table.ts";
@@ -40,13 +41,13 @@ export class ReplugTracker {
   private wokeAt = Number.NEGATIVE_INFINITY;
 
   /** `sleepClock` tells how long the host has slept in all, give or take a constant. */
-  constructor(private readonly sleepClock: () => number = () => uptime() * 1000 - performance.now()) {
+  constructor(private readonly sleepClock: () => number = () => uptime() * 1000 - now()) {
     this.sleptMs = sleepClock();
   }
 
   /** Only for a real wake, since it gives a look-alike longer to inherit an approval. */
   noteWake(): void {
-    this.wokeAt = performance.now();
+    this.wokeAt = now();
   }
 
   noteUnplug({ device, intent }: DeviceRecord, { goal, verdict }: { goal?: Goal; verdict?: Verdict } = {}): void {
@@ -55,7 +56,7 @@ export class ReplugTracker {
     const vm = (isMeantForVm && goal.vm) || null;
     const followMs = ((verdict?.to === "vm" && verdict.rule?.follow) || 0) * 1000;
     const wasLetIn = isMeantForVm || goal?.place === "host" || goal?.place === "untouched";
-    this.lastUnplugs.set(placeOf(device), { device, intent, vm, followMs, wasLetIn, at: performance.now() });
+    this.lastUnplugs.set(placeOf(device), { device, intent, vm, followMs, wasLetIn, at: now() });
   }
 
   forgetApprovals(isRevoked: (device: UsbDevice) => boolean): void {
@@ -78,7 +79,7 @@ export class ReplugTracker {
 
   private carriedOver(device: UsbDevice, unplug: Unplug): Partial<Intent> {
     const { device: predecessor, intent, vm, followMs, at } = unplug;
-    const awayMs = performance.now() - at;
+    const awayMs = now() - at;
     const carried: Partial<Intent> = {};
     if (vm !== null && awayMs < followMs) {
       carried.vm = vm;
@@ -94,14 +95,14 @@ export class ReplugTracker {
   }
 
   private sleptThrough({ intent, at }: Unplug): boolean {
-    return performance.now() - at < WAKING_MS && (intent.suspendedBy === "sleep" || this.isWaking());
+    return now() - at < WAKING_MS && (intent.suspendedBy === "sleep" || this.isWaking());
   }
 
   private isWaking(): boolean {
     const sleptMs = this.sleepClock();
     if (sleptMs - this.sleptMs > SHORTEST_SLEEP_MS) this.noteWake();
     this.sleptMs = sleptMs;
-    return performance.now() - this.wokeAt < WAKING_MS;
+    return now() - this.wokeAt < WAKING_MS;
   }
 }
 

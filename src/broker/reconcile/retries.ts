@@ -1,4 +1,5 @@
 import { backoffMs } from "../../common/backoff.ts";
+import { now } from "../../common/clock.ts";
 import { Failure, type FailureCode, InUseByProgram } from "../../common/failure.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { type Goal, goalKey } from "../desired/goal.ts";
@@ -62,7 +63,7 @@ export class Retries {
 
   /** The device has dropped out of the VM that it belongs in. Something that keeps taking it must not cause a loop. */
   noteLoss(record: DeviceRecord, goal: Goal): void {
-    const at = performance.now();
+    const at = now();
     const earlier = this.losses.get(record);
     const count = earlier && at - earlier.at < LOSS_INTERVAL_MS ? earlier.count + 1 : 1;
     this.losses.set(record, { count: count % MAX_LOSSES, at });

@@ -1,5 +1,4 @@
 import { constants } from "node:fs";
-import { createRequire } from "node:module";
 import type { Worker } from "node:worker_threads";
 
 /** The longest that one disk can block the daemon, however long the kernel waits for it. */
@@ -101,7 +100,7 @@ export class ExclusiveUse {
 
   private startThread(): Thread {
     // Loaded only now, and without `import()`, which could not be awaited here.
-    const { Worker } = createRequire("/")("node:worker_threads") as typeof import("node:worker_threads");
+    const { Worker } = process.getBuiltinModule("node:worker_threads");
     const progress = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
     const worker = new Worker(PROGRAM, { eval: true, execArgv: [], workerData: { progress, flags: this.flags } });
     // One that cannot start leaves its disk silent, and the next question gets a new one.

@@ -4,10 +4,14 @@ import type { UdevRecord } from "../../linux/udev.ts";
 import type { EvdevDevice } from "../../model/device.ts";
 import type { DeviceReader, ReadContext } from "../reader.ts";
 
-export const evdevReader: DeviceReader<EvdevDevice> = { subsystem: "input", read: readEvdevDevice };
+export const evdevReader: DeviceReader<EvdevDevice> = {
+  subsystem: "input",
+  accepts: (sysPath) => /\/event\d+$/.test(sysPath),
+  read: readEvdevDevice,
+};
 
 function readEvdevDevice({ sysPath, sysName, properties }: UdevRecord, context: ReadContext): EvdevDevice | null {
-  if (!/^event\d+$/.test(sysName) || properties.ID_INPUT !== "1") return null;
+  if (properties.ID_INPUT !== "1") return null;
   if (properties.ID_BUS === "usb" && !context.config?.policy.usesUsbInput) return null;
   const input = dirname(sysPath);
   const name = requireAttribute(input, "name");

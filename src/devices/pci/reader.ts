@@ -20,7 +20,7 @@ export function groupMembers(sysPath: string): string[] {
   try {
     return readdirSync(folder)
       .filter((name) => PCI_ADDRESS.test(name))
-      .map((name) => realpathSync(join(folder, name)));
+      .map((name) => realpathSync.native(`${folder}/${name}`));
   } catch {
     return [];
   }

@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { now } from "../../common/clock.ts";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { SUPER_SPEED, type UsbDevice } from "../../model/device.ts";
@@ -58,7 +59,7 @@ export class CrosvmUsb {
     const before = await this.refresh();
     const held = this.entries().find(([, entry]) => entry.deviceId === device.id && !entry.leftover);
     if (held) return attachmentOf(...held, true);
-    if (process.isYoungerThan(this.options.usbBootWaitMs) || performance.now() < this.nextAttachAt) {
+    if (process.isYoungerThan(this.options.usbBootWaitMs) || now() < this.nextAttachAt) {
       throw this.guestNotUp();
     }
     const entry = entryFor(device, true);
@@ -129,7 +130,7 @@ export class CrosvmUsb {
     { reason }: Extract<UsbResult, { kind: "refused" }>,
     before: Listing,
   ): Promise<Failure> {
-    const refusedAt = performance.now();
+    const refusedAt = now();
     const [speed, ports] = device.speed >= SUPER_SPEED ? ["USB 3", USB3_PORTS] : ["USB 2", USB2_PORTS];
     const listedPorts = ports.filter((port) => port <= this.vm.client.lastListedPort);
     const [firstFree, secondFree] = listedPorts.filter((port) => !before.has(port));
@@ -137,7 +138,7 @@ export class CrosvmUsb {
     if (reason === "no_available_port" && firstFree !== undefined && secondFree !== undefined) {
       await this.channel.change({ action: "detach", port: firstFree });
     }
-    const filledMs = performance.now() - refusedAt;
+    const filledMs = now() - refusedAt;
     const listing = await this.refresh();
     const leftovers = this.entries().filter(([, entry]) => entry.leftover && entry.deviceId === device.id);
     for (const leftover of leftovers) await this.free(...leftover);
@@ -148,7 +149,7 @@ export class CrosvmUsb {
     }
     const leastMs = this.options.usbBootWaitMs;
     const pauseMs = Math.min(Math.max(leastMs, filledMs * PAUSE_PER_FILLED_TIME), leastMs * MAX_PAUSE_FACTOR);
-    this.nextAttachAt = performance.now() + pauseMs;
+    this.nextAttachAt = now() + pauseMs;
     return this.guestNotUp();
   }
 

@@ -1,3 +1,4 @@
+import { now } from "../../common/clock.ts";
 import { Failure } from "../../common/failure.ts";
 import { isVfioDriver } from "../../devices/pci/vfio.ts";
 import { readAttribute, readLinkName } from "../../linux/sysfs.ts";
@@ -142,9 +143,9 @@ export class CrosvmVfio {
     const refused = new NeedsRestart(`crosvm refused to take ${card.address} back; restart ${name}`);
     if (this.noted(card)?.state === "adding") throw refused;
     this.note(card, "adding");
-    const askedAt = performance.now();
+    const askedAt = now();
     if (await client.vfio("add", busPathOf(card))) return;
-    const isLate = performance.now() - askedAt >= this.options.lateRefusalMs;
+    const isLate = now() - askedAt >= this.options.lateRefusalMs;
     if (!isLate || isOpen(card) || includesCard(await this.listedPaths(), card)) throw refused;
     this.note(card, null);
     throw this.guestNotUp();

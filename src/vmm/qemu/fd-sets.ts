@@ -13,13 +13,15 @@ const MARK = "vhotplug";
 /** Far above the small numbers that QEMU and libvirt count through. */
 const FIRST_SET_ID = 100_000_000;
 
+const openAsync = promisify(open);
+
 export function requirePresent(device: Device): void {
   if (!isPresent(device)) throw deviceGone(device);
 }
 
 /** Opens the node of this very device: node names are reused, so it must still be there after the open. */
 export async function openNode(device: UsbDevice | BlockDevice, flags: number): Promise<number> {
-  const opening = promisify(open)(device.node, flags);
+  const opening = openAsync(device.node, flags);
   try {
     const fd = await withTimeout(opening, OPEN_TIMEOUT_MS, () => new Error("it does not answer"));
     const number = readAttribute(device.sysPath, "dev");

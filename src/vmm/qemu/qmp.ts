@@ -58,6 +58,8 @@ export class Qmp {
   onDeviceDeleted = (_path: string | undefined): void => {};
 
   private readonly expected: Expected[] = [];
+  /** Commands that are sent together go out in one write, so that QEMU is woken once. */
+  private unsent: { text: string; fd?: number } | null = null;
   private unread = "";
   private timer: NodeJS.Timeout | undefined;
   private end: (failure: Failure) => void = () => {};
@@ -89,12 +91,10 @@ export class Qmp {
     const id = ++lastId;
     const reply = this.expect(id, timeoutMs);
     const line = `${JSON.stringify({ execute: command, arguments: args, id })}\n`;
-    try {
-      if (fd === undefined) this.socket.write(line);
-      else writeWithFds(this.socket, Buffer.from(line), [fd]);
-    } catch {
-      this.close();
-    }
+    // A descriptor travels with the first byte of a write.
+    if (fd !== undefined) this.flush();
+    if (this.unsent === null) queueMicrotask(() => this.flush());
+    this.unsent = { text: (this.unsent?.text ?? "") + line, fd: fd ?? this.unsent?.fd };
     return reply;
   }
 
@@ -109,6 +109,18 @@ export class Qmp {
     this.socket.destroy();
     for (const { reject } of this.expected.splice(0)) reject(this.failure);
     this.end(this.failure);
+  }
+
+  private flush(): void {
+    const { unsent } = this;
+    this.unsent = null;
+    if (unsent === null || this.failure) return;
+    try {
+      if (unsent.fd === undefined) this.socket.write(unsent.text);
+      else writeWithFds(this.socket, Buffer.from(unsent.text), [unsent.fd]);
+    } catch {
+      this.close();
+    }
   }
 
   private expect(id: number | null, timeoutMs: number): Promise<Reply> {
