@@ -2,6 +2,7 @@
 // What this takes is spent in QEMU, udev and the kernel, and no tuning of vhotplug can win it back.
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
 import { sendMessage } from "../../src/linux/fd-passing.ts";
+import { watchKernelAdditions } from "../../src/linux/kernel-events.ts";
 import { libcFunction } from "../../src/linux/libc.ts";
 import { watchReadable } from "../../src/linux/poll.ts";
 import { Udev } from "../../src/linux/udev.ts";
@@ -59,15 +60,22 @@ for (const sysName of readdirSync(USB_DEVICES).filter((name) => /^1-[\d.]+$/.tes
   add(qmp, sysName, `/dev/${uevent.match(/DEVNAME=(.*)/)?.[1]}`);
 }
 for (const qmp of connections.values()) hangUp(qmp);
+connections.clear();
+
+watchKernelAdditions("usb_device", ({ sysName }) => {
+  const path = socketFor(sysName);
+  if (path && !connections.has(path)) connections.set(path, dial(path));
+});
 
 const monitor = new Udev().monitor([{ subsystem: "usb", devtype: "usb_device" }]);
 watchReadable(monitor.fd, () => {
   const event = monitor.receive();
   if (event === null || event === "lost") return;
-  const { ACTION, DEVNAME } = event.properties;
+  const { ACTION, DEVNAME = "" } = event.properties;
   const path = socketFor(event.sysName);
-  if (!path || !DEVNAME || (ACTION !== "add" && ACTION !== "remove")) return;
-  const qmp = dial(path);
+  if (!path || (ACTION !== "add" && ACTION !== "remove")) return;
+  const qmp = connections.get(path) ?? dial(path);
+  connections.delete(path);
   if (ACTION === "add") add(qmp, event.sysName, DEVNAME);
   else send(qmp, "device_del", { id: `u${event.sysName}` });
   hangUp(qmp);

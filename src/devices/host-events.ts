@@ -1,6 +1,7 @@
 import { closeSync, existsSync, openSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { watchKernelAdditions } from "../linux/kernel-events.ts";
 import { type FdWatch, watchPriority, watchReadable } from "../linux/poll.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import { Udev, type UdevFilter, type UdevMonitor } from "../linux/udev.ts";
@@ -14,6 +15,8 @@ export interface EventHandlers {
   /** A run of events has ended. `lost` when the kernel dropped some. */
   drained(lost: boolean): void;
   mountsChanged(): void;
+  /** The kernel has found a USB device, which udev has yet to process. */
+  usbComing(record: UdevRecord): void;
 }
 
 /** What udev, the mount table and the swap table announce. Events are queued from construction on. */
@@ -23,7 +26,10 @@ export class HostEvents {
   private watches: FdWatch[] = [];
   private files: number[] = [];
 
-  constructor(filters: readonly UdevFilter[], log: Log) {
+  constructor(
+    filters: readonly UdevFilter[],
+    private readonly log: Log,
+  ) {
     if (!existsSync("/sys/bus/usb")) log.warn("This machine has no USB bus; USB devices will be seen once it has one");
     try {
       this.udev = new Udev();
@@ -47,6 +53,11 @@ export class HostEvents {
     if (monitor) this.watches.push(watchReadable(monitor.fd, () => this.drain(handlers)));
     this.files = USAGE_FILES.filter((path) => existsSync(path)).map((path) => openSync(path, "r"));
     for (const fd of this.files) this.watches.push(watchPriority(fd, handlers.mountsChanged));
+    try {
+      this.watches.push(watchKernelAdditions("usb_device", handlers.usbComing));
+    } catch (error) {
+      this.log.debug(`Cannot hear of USB devices before udev does: ${messageOf(error)}`);
+    }
   }
 
   close(): void {

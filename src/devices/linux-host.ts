@@ -23,7 +23,7 @@ import { AuthorizationDefaults } from "./usb/defaults.ts";
 import { KernelUsbGuard } from "./usb/guard.ts";
 import { bindHostDrivers, unbindHostDrivers } from "./usb/host-drivers.ts";
 import { PortClaims } from "./usb/port-claims.ts";
-import { usbReader } from "./usb/reader.ts";
+import { previewUsbDevice, usbReader } from "./usb/reader.ts";
 import { resetUsb } from "./usb/reset.ts";
 import { isRootHubPath } from "./usb/topology.ts";
 import { usbfsHandover } from "./usb/usbfs-handover.ts";
@@ -139,6 +139,10 @@ class LinuxHost implements Host {
       event: (record) => this.handle(record),
       drained: (lost) => this.afterEvents(lost),
       mountsChanged: () => listener.usageChanged(),
+      usbComing: (record) => {
+        const device = previewUsbDevice(record);
+        if (device) listener.coming(device);
+      },
     });
     return devices;
   }
