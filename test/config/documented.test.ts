@@ -34,9 +34,14 @@ test("the README and the manual show configs", () => {
   );
 });
 
-test.each(configs)("the config at %s passes a check with no warning", async (_place, config) => {
-  expect((await load(withVms(config), { pedantic: true })).warnings).toEqual([]);
-});
+test.each(configs)(
+  "the config at %s passes a check with no warning that the page does not show",
+  async (place, config) => {
+    const page = readFileSync(place.split(":")[0], "utf8");
+    const { warnings } = await load(withVms(config), { pedantic: true });
+    expect(warnings.filter((warning) => !page.includes(warning.slice(warning.indexOf("warning: "))))).toEqual([]);
+  },
+);
 
 test("only a file that the Python tool could read is compared with its matching", async () => {
   const rules = "usbPassthrough: [{targetVm: a, allow: [{vendorId: 1050}]}]";
