@@ -86,10 +86,11 @@ export function reportUnknown(
   if (guess && restricts && mayRestrict(value, shape, guess.key, guess.opposite)) assumeSafest(tree, shape, guess.key);
   if (place && (!isUnset || isGuard(place.shape, place.key)) && !(guess && closeness(place, shape) === 0)) {
     const where = path ? `in ${path}` : "at the top level";
-    problems.slip(
-      offset,
-      `${quote(key)} means nothing ${where}; it belongs ${describePlace(place, places)}, so check its indentation`,
-    );
+    const cause =
+      isRule(shape) && places.every((other) => isRule(other.shape))
+        ? `it is only for the rules of ${places.map((other) => other.path).join(", ")}`
+        : `it belongs ${describePlace(place, places)}, so check its indentation`;
+    problems.slip(offset, `${quote(key)} means nothing ${where}; ${cause}`);
     return misplacedAt(place, entry, owner);
   }
   const advice = guess ? suggestion(guess.key, [guess.key]) : likely ? suggestion(likely, keys) : OWN_KEY_ADVICE;

@@ -105,6 +105,7 @@ describe("any other slip fails a check and a reload, and a start grants no more 
     [disk("readOnly:"), disk("readOnly: true"), /readOnly is empty/],
     [disk("writable: false"), disk("readOnly: true"), /did you mean "readOnly"/],
     [`${disk("tag: x")}\nreadOnly: true`, disk("readOnly: true"), /belongs in a rule of blockPassthrough/],
+    [disk("follow: 5"), disk("tag: x").replace("tag: x", ""), /only for the rules of usbPassthrough$/],
     [usbRule(...KEYBOARD).replace("targetVm: a", "targetVm:"), usbRule(...KEYBOARD), /targetVm is empty/],
     [
       usbRule("  allow:", "  - vendorId: 046d", "  productId: c31c"),
