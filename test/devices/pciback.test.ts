@@ -9,10 +9,10 @@ import { FakePciBus } from "./pci-bus.ts";
 const kernel = vi.hoisted(() => ({ bus: null }));
 
 vi.mock("../../src/common/run.ts");
-vi.mock("node:fs/promises", async (original) => ({
-  ...(await original()),
-  writeFile: (path, value) => kernel.bus.write(path, value),
-}));
+vi.mock("node:fs", async (original) => {
+  const fs = await original();
+  return { ...fs, promises: { ...fs.promises, writeFile: (path, value) => kernel.bus.write(path, value) } };
+});
 
 const ADDRESS = "0000:01:00.0";
 let bus: FakePciBus;

@@ -7,17 +7,14 @@ import { FakePciBus, put } from "./pci-bus.ts";
 
 const kernel = vi.hoisted(() => ({ bus: null, groupIsOpen: false }));
 
-vi.mock("node:fs/promises", async (original) => ({
-  ...(await original()),
-  writeFile: (path, value) => kernel.bus.write(path, value),
-}));
 vi.mock("node:fs", async (original) => {
   const fs = await original();
   const openSync = (path, flags) => {
     if (kernel.groupIsOpen && path.includes("/vfio/")) throw Object.assign(new Error("busy"), { code: "EBUSY" });
     return fs.openSync(path, flags);
   };
-  return { ...fs, openSync };
+  const writeFile = (path, value) => kernel.bus.write(path, value);
+  return { ...fs, openSync, promises: { ...fs.promises, writeFile } };
 });
 
 const ADDRESS = "0000:01:00.0";

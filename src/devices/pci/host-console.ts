@@ -1,6 +1,5 @@
 // The kernel's own uses of a graphics card: the virtual consoles, and the frame buffer that the firmware set up.
-import { existsSync } from "node:fs";
-import { writeFile } from "node:fs/promises";
+import { existsSync, promises } from "node:fs";
 import { join } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
@@ -43,8 +42,9 @@ export class HostConsole {
     const consoles = this.boundConsoles();
     if (this.journal.get(card.id) === undefined) this.journal.set(card.id, { consoles, frameBuffers });
     try {
-      for (const name of consoles) await writeFile(join(this.consoles, name, "bind"), "0");
-      for (const { device, driver } of frameBuffers) await writeFile(this.driverFile(driver, "unbind"), device);
+      for (const name of consoles) await promises.writeFile(join(this.consoles, name, "bind"), "0");
+      for (const { device, driver } of frameBuffers)
+        await promises.writeFile(this.driverFile(driver, "unbind"), device);
     } catch (error) {
       throw new Failure("host_error", `cannot take the console off ${card.label}: ${messageOf(error)}`);
     }
@@ -55,7 +55,7 @@ export class HostConsole {
     const unbound = this.journal.get(card.id);
     if (unbound === undefined) return;
     const write = (path: string, value: string): Promise<void> =>
-      writeFile(path, value).catch((error: unknown) => {
+      promises.writeFile(path, value).catch((error: unknown) => {
         this.log.warn(`Cannot put the console back on ${card.label}: ${messageOf(error)}`);
       });
     for (const { device, driver } of unbound.frameBuffers) {

@@ -1,5 +1,4 @@
-import { constants, existsSync } from "node:fs";
-import { readFile, writeFile } from "node:fs/promises";
+import { constants, existsSync, promises } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
@@ -99,14 +98,16 @@ export class PciRebinder {
 
   private bindingOf(card: PciDevice): Promise<Binding> {
     return withPinnedPath(card, async (sysPath) => {
-      const text = await this.access(card, "read driver_override", () => readFile(join(sysPath, "driver_override")));
+      const text = await this.access(card, "read driver_override", () =>
+        promises.readFile(join(sysPath, "driver_override")),
+      );
       const override = text.toString().trim();
       return { driver: driverOf(card), override: override === "(null)" || override === "" ? null : override };
     });
   }
 
   private write(card: PciDevice, path: string, value: string, purpose: string): Promise<void> {
-    return this.access(card, purpose, () => writeFile(path, value, { flag: constants.O_WRONLY }));
+    return this.access(card, purpose, () => promises.writeFile(path, value, { flag: constants.O_WRONLY }));
   }
 
   /** These attributes all wait for the card's lock, which a driver holds while it binds or unbinds. */

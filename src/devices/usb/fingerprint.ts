@@ -1,5 +1,5 @@
 // USBGuard's hash, and the other facts that only some selectors need.
-import { access, readFile } from "node:fs/promises";
+import { promises } from "node:fs";
 import { dirname } from "node:path";
 import { errnoOf, Failure } from "../../common/failure.ts";
 import { hex } from "../../common/text.ts";
@@ -44,7 +44,7 @@ export function withFingerprintIfReadable(device: UsbDevice): Promise<UsbDevice>
 function readFingerprint(device: UsbDevice): Promise<UsbFingerprint> {
   return withPinnedPath(device, async (sysPath) => {
     // The kernel adds this link a moment after it announces the device.
-    await access(`${sysPath}/port`);
+    await promises.access(`${sysPath}/port`);
     const connectType = String(await readString(`${sysPath}/port/connect_type`));
     return { ...(await identify(sysPath)), parentHash: await hashOfHub(dirname(device.sysPath)), connectType };
   });
@@ -60,7 +60,7 @@ async function hashOfHub(sysPath: string): Promise<string> {
 
 async function identify(sysPath: string): Promise<Pick<UsbFingerprint, "hash" | "name" | "serial">> {
   const { createHash } = await import("node:crypto");
-  const descriptors = await readFile(`${sysPath}/descriptors`);
+  const descriptors = await promises.readFile(`${sysPath}/descriptors`);
   const name = await readString(`${sysPath}/product`);
   const serial = await readString(`${sysPath}/serial`);
   const [vendor, product] = [descriptors.readUInt16LE(VENDOR), descriptors.readUInt16LE(PRODUCT)];
@@ -72,7 +72,7 @@ async function identify(sysPath: string): Promise<Pick<UsbFingerprint, "hash" | 
 
 async function readString(path: string): Promise<Buffer> {
   try {
-    const bytes = await readFile(path);
+    const bytes = await promises.readFile(path);
     return bytes.subarray(0, bytes.findLastIndex((byte) => !TRIMMED.includes(byte)) + 1);
   } catch (error) {
     if (errnoOf(error) === "ENOENT") return Buffer.alloc(0);

@@ -1,5 +1,5 @@
 // The host's drivers on a USB device's interfaces. The kernel does not bind them again when a program lets go.
-import { readFile } from "node:fs/promises";
+import { promises } from "node:fs";
 import { waitUntil } from "../../common/wait.ts";
 import { openersOf } from "../../linux/open-files.ts";
 import { readAttribute, readLinkName, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
@@ -16,7 +16,7 @@ export function reclaimForHost(device: UsbDevice): Promise<void> {
     await waitUntil(() => activeInterfaces(sysPath).every(({ driver }) => driver !== "usbfs"), CLOSE_TIMEOUT_MS);
     if (activeInterfaces(sysPath).length > 0) return probeInterfaces(sysPath);
     // The guest may have left it unconfigured. Reading that waits for the device's lock, so not on the main thread.
-    const isConfigured = (await readFile(`${sysPath}/bConfigurationValue`, "utf8")).trim() !== "";
+    const isConfigured = (await promises.readFile(`${sysPath}/bConfigurationValue`, "utf8")).trim() !== "";
     if (isConfigured || readAttribute(sysPath, "authorized") !== "1") return;
     const [first] = readDescriptors(sysPath).configurations;
     if (first !== undefined) await writeAttribute(sysPath, "bConfigurationValue", String(first));

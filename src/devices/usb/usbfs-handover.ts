@@ -1,4 +1,4 @@
-import { readFile } from "node:fs/promises";
+import { promises } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
@@ -38,7 +38,7 @@ function unlessGone(error: unknown): void {
  */
 async function configureWithoutDrivers(sysPath: string): Promise<void> {
   // Off the main thread, as it waits for the device's lock.
-  const current = (await readFile(`${sysPath}/bConfigurationValue`, "utf8")).trim();
+  const current = (await promises.readFile(`${sysPath}/bConfigurationValue`, "utf8")).trim();
   if (current && activeInterfaces(sysPath).every(({ driver }) => driver === null || driver === "usbfs")) return;
   const value = current || readDescriptors(sysPath).configurations[0];
   if (value !== undefined) await writeAttribute(sysPath, "bConfigurationValue", String(value));
