@@ -29,7 +29,9 @@ export function writeIfChanged(path: string, text: string): void {
 function compileValidators({ validators, ajvOptions }: SchemaModule): string {
   const ajv = new Ajv({ allErrors: true, ...ajvOptions, code: { source: true, esm: true } });
   for (const [name, schema] of Object.entries(validators)) ajv.addSchema(schema, name);
-  const contents = standaloneCode(ajv, Object.fromEntries(Object.keys(validators).map((name) => [name, name])));
+  const code = standaloneCode(ajv, Object.fromEntries(Object.keys(validators).map((name) => [name, name])));
+  // Nothing reads an error's `schemaPath`, and the daemon would keep a thousand of them in memory.
+  const contents = code.replace(/schemaPath:"[^"]*",/g, "");
   // Bundling folds in the few run-time helpers of ajv, which its output would otherwise `require`.
   const { outputFiles } = buildSync({
     stdin: { contents, resolveDir: ROOT },

@@ -1,5 +1,5 @@
 // Runs at build time only. Each description completes "FIELD must be ...", as error replies quote it.
-import { type Static, type TOptional, type TUnsafe, Type } from "@sinclair/typebox";
+import { type Static, type TOptional, type TSchema, type TUnsafe, Type } from "@sinclair/typebox";
 import type { Options } from "ajv";
 import { ANSWER_SCOPES, type AnswerScope } from "../policy/answers.ts";
 
@@ -157,8 +157,8 @@ export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionNam
 function anyAction(optionsOf: (action: ActionName) => object): object {
   const oneOf = Object.entries(REQUESTS).map(([action, schema]) => ({
     ...schema,
-    ...optionsOf(action as ActionName),
     properties: { action: { const: action }, ...schema.properties },
+    ...optionsOf(action as ActionName),
   }));
   return { type: "object", required: ["action"], oneOf };
 }
@@ -172,11 +172,25 @@ export const published: Record<string, object> = {
   },
 };
 
-export const validators: Record<string, object> = {
-  validateEnvelope: envelope,
-  // Fields that an action does not have are removed, so that no handler can read an unchecked one.
-  validateFields: { ...anyAction(() => ({ additionalProperties: false })), discriminator: { propertyName: "action" } },
-};
+/** Gives each distinct field one function for all actions, which halves the validator. */
+function forValidator(): object {
+  const fields = [...new Set(Object.values(REQUESTS).flatMap(({ properties }) => Object.values<TSchema>(properties)))];
+  const refer = ([name, field]: [string, TSchema]): [string, object] => [
+    name,
+    { description: field.description, $ref: `#/definitions/${fields.indexOf(field)}` },
+  ];
+  const requests = anyAction((action) => ({
+    // Fields that an action does not have are removed, so that no handler can read an unchecked one.
+    additionalProperties: false,
+    properties: {
+      action: { const: action },
+      ...Object.fromEntries(Object.entries(REQUESTS[action].properties).map(refer)),
+    },
+  }));
+  return { ...requests, discriminator: { propertyName: "action" }, definitions: { ...fields } };
+}
+
+export const validators: Record<string, object> = { validateEnvelope: envelope, validateFields: forValidator() };
 
 export const ajvOptions: Options = {
   discriminator: true,
@@ -185,4 +199,5 @@ export const ajvOptions: Options = {
   allErrors: false,
   verbose: true,
   messages: false,
+  inlineRefs: false,
 };

@@ -95,10 +95,14 @@ export const published: Record<string, object> = {
   config: { $schema: "http://json-schema.org/draft-07/schema#", title: "vhotplug", ...forEditors(configFile) },
 };
 
+/** The keywords that validate nothing. */
+const ANNOTATION = /^(?:description|default|examples|x-.*)$/;
+
 /** Gives each distinct mapping a function of its own. One function for all takes megabytes to compile. */
 function forValidator(root: TSchema): object {
   const shapes: string[] = [];
-  const refer = ({ description: _description, properties, items, ...rest }: TSchema): object => {
+  const refer = ({ properties, items, ...keywords }: TSchema): object => {
+    const rest = Object.fromEntries(Object.entries(keywords).filter(([keyword]) => !ANNOTATION.test(keyword)));
     if (!properties) return { ...rest, ...(items && { items: refer(items) }) };
     const shape = JSON.stringify({ ...rest, properties: mapValues(properties, refer) });
     if (!shapes.includes(shape)) shapes.push(shape);
@@ -110,7 +114,6 @@ function forValidator(root: TSchema): object {
 export const validators: Record<string, object> = { validateConfig: forValidator(configFile) };
 
 export const ajvOptions: Options = {
-  keywords: ["x-form", "x-expected", "x-guards", "x-safest", "x-narrows"],
   messages: false,
   inlineRefs: false,
 };
