@@ -1,9 +1,8 @@
 // Packs the modules of `vhotplug` into two bundles, which src/cli/launcher.ts loads. `main` has what nearly every daemon
 // needs, and is compiled ahead. `extras` has the other commands, back ends and services, and costs nothing until used.
+import { execFileSync } from "node:child_process";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join, relative, resolve } from "node:path";
-import { setFlagsFromString } from "node:v8";
-import { Script } from "node:vm";
 import { type BuildOptions, build, type Metafile, type Plugin, transform } from "esbuild";
 import { BUNDLES, type Bundle, codeCacheOf, sourceOf } from "../src/cli/bundles.ts";
 import { ROOT, writeIfChanged } from "./generate.ts";
@@ -18,6 +17,8 @@ const MAIN_MODULES = [
   "src/linux/notify.ts",
   "src/vmm/qemu/backend.ts",
 ];
+/** V8 compares only the length of the source with that of its cache. */
+const EDIT_NOTICE = "// If you edit this file, delete the .cache file in this folder.\n";
 /** Bundled, since loading its files one by one is a twentieth of a start. */
 const JSON_PARSER = join(ROOT, "node_modules/jsonc-parser");
 
@@ -74,13 +75,17 @@ function leaveOutOthers(bundle: Bundle, homes: Map<string, Bundle>): Plugin {
   };
 }
 
+/** Reads a source, and prints its code cache. Without `--no-lazy`, V8 compiles a function only at its first call. */
+const COMPILER = `
+  v8.setFlagsFromString("--no-lazy");
+  const script = new vm.Script(fs.readFileSync(0, "utf8"), { filename: process.argv[1] });
+  v8.setFlagsFromString("--lazy");
+  process.stdout.write(script.createCachedData());`;
+
+/** In a process of its own, whose fixed seed makes the build reproducible. */
 function compileAhead(source: string, filename: string): Buffer {
-  // V8 would otherwise leave each function to be compiled at its first call.
-  setFlagsFromString("--no-lazy");
-  const script = new Script(source, { filename });
-  // A cache is accepted only under the flags that it was saved with.
-  setFlagsFromString("--lazy");
-  return script.createCachedData();
+  const args = ["--random-seed=1", "--eval", COMPILER, filename];
+  return execFileSync(process.execPath, args, { input: source, maxBuffer: Number.POSITIVE_INFINITY });
 }
 
 export async function bundleDaemon(outdir: string, common: BuildOptions): Promise<void> {
@@ -111,7 +116,7 @@ export async function bundleDaemon(outdir: string, common: BuildOptions): Promis
       target: common.target,
     });
     const licence = `/* Includes jsonc-parser.\n${readFileSync(join(JSON_PARSER, "LICENSE.md"), "utf8")}*/\n`;
-    const source = `(function (require) {"use strict";\n${code}})\n${bundle === "main" ? licence : ""}`;
+    const source = `${EDIT_NOTICE}(function (require) {"use strict";\n${code}})\n${bundle === "main" ? licence : ""}`;
     const path = join(outdir, sourceOf(bundle));
     mkdirSync(dirname(path), { recursive: true });
     writeIfChanged(path, source);

@@ -15,7 +15,7 @@ export function sourceOf(bundle: Bundle): string {
  * change it who could not change the program.
  */
 export function codeCacheOf(bundle: Bundle): string {
-  // The size tells apart two builds of one version of Node, which V8's own check does not.
+  // V8 checks only its version and flags. The size also tells most builds of one Node version apart.
   const size = statSync(process.execPath, { throwIfNoEntry: false })?.size;
   return `lib/${bundle}.${process.version}-${process.arch}-${size}.cache`;
 }
