@@ -10,6 +10,12 @@ const vm = await crosvmIn(lab);
 let daemon: Daemon;
 let keyboard: UsbDevice;
 let plugs = 0;
+/** The lab's journal also holds what earlier files have logged. */
+let startedAt: string;
+
+beforeAll(async () => {
+  startedAt = await lab.run("date +%s.%6N");
+});
 
 const status = () => lab.api({ action: "status" });
 const stateOf = async ({ sysName }) => (await status()).devices.find(({ sys_name }) => sys_name === sysName)?.state;
@@ -98,5 +104,7 @@ test("once crosvm's replies come late, a device is still attached once and detac
 });
 
 test("crosvm's program was never needed", async () => {
-  expect(await lab.run("journalctl -o cat | grep -c 'Using the program\\|exiting with success' || true")).toBe("0");
+  const journal = await lab.run(["journalctl", "--output=cat", `--since=@${startedAt}`]);
+  expect(journal).toContain("Waiting for new devices");
+  expect(journal).not.toMatch(/Using the program|exiting with success/);
 });
