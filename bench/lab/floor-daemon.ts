@@ -1,19 +1,17 @@
 // The least that a daemon could do: no rules, checks, journal or log, only the commands that hand QEMU a descriptor.
 // What this takes is spent in QEMU, udev and the kernel, and no tuning of vhotplug can win it back.
+
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
 import { sendMessage } from "../../src/linux/fd-passing.ts";
 import { watchKernelAdditions } from "../../src/linux/kernel-events.ts";
-import { libcFunction } from "../../src/linux/libc.ts";
 import { watchReadable } from "../../src/linux/poll.ts";
+import { connect, SOCK_STREAM, socket } from "../../src/linux/socket.ts";
 import { Udev } from "../../src/linux/udev.ts";
+import { AF_UNIX, unixAddress } from "../../src/linux/unix-socket.ts";
 import type { BenchConfig } from "./rig.ts";
 
-const AF_UNIX = 1;
-const SOCK_STREAM = 1;
 const USB_DEVICES = "/sys/bus/usb/devices";
 
-const socket = libcFunction("int socket(int, int, int)");
-const connect = libcFunction("int connect(int, void *, int)");
 const config: BenchConfig = JSON.parse(readFileSync(process.argv[process.argv.indexOf("-c") + 1] as string, "utf8"));
 const replies = Buffer.alloc(1 << 16);
 let lastSet = 0;
@@ -30,7 +28,7 @@ function send(qmp: number, execute: string, args?: object, fds: number[] = []): 
 
 function dial(path: string): number {
   const qmp = socket(AF_UNIX, SOCK_STREAM, 0);
-  const address = Buffer.from(`${String.fromCharCode(AF_UNIX, 0)}${path}\0`);
+  const address = unixAddress(path);
   connect(qmp, address, address.length);
   send(qmp, "qmp_capabilities");
   return qmp;

@@ -1,13 +1,14 @@
 // The kernel's own announcements of new devices, which come before udev's. libudev can read them too, but it would
 // wake the daemon for every event of every device, such as each change of a battery.
-import { closeSync, constants, readSync } from "node:fs";
+
+import { closeSync, readSync } from "node:fs";
 import { SOL_SOCKET } from "./fd-passing.ts";
-import { addressOf, CLOEXEC, libcFunction } from "./libc.ts";
+import { addressOf, CLOEXEC } from "./libc.ts";
 import { type FdWatch, watchReadable } from "./poll.ts";
+import { bind, SOCK_DGRAM, SOCK_NONBLOCK, setsockopt, socket } from "./socket.ts";
 import { recordOf, type UdevRecord } from "./udev.ts";
 
 const AF_NETLINK = 16;
-const SOCK_DGRAM = 2;
 const NETLINK_KOBJECT_UEVENT = 15;
 const SO_ATTACH_FILTER = 26;
 const KERNEL_GROUP = 1;
@@ -22,13 +23,9 @@ const ONLY_ADDITIONS = Uint32Array.of(
   ...[0x06, 0], // Drop it.
 );
 
-const socket = libcFunction("int socket(int, int, int)");
-const setsockopt = libcFunction("int setsockopt(int, int, int, void *, int)");
-const bind = libcFunction("int bind(int, void *, int)");
-
 /** Calls `added` for each new device of a type, such as `usb_device`. Events can be lost, so they are only hints. */
 export function watchKernelAdditions(devtype: string, added: (record: UdevRecord) => void): FdWatch {
-  const fd = socket(AF_NETLINK, SOCK_DGRAM | CLOEXEC | constants.O_NONBLOCK, NETLINK_KOBJECT_UEVENT);
+  const fd = socket(AF_NETLINK, SOCK_DGRAM | CLOEXEC | SOCK_NONBLOCK, NETLINK_KOBJECT_UEVENT);
   try {
     const program = BigUint64Array.of(BigInt(ONLY_ADDITIONS.length / 2), addressOf(ONLY_ADDITIONS));
     setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, program, program.byteLength);

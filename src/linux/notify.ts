@@ -1,12 +1,10 @@
 import { closeSync } from "node:fs";
 import { sendMessage } from "./fd-passing.ts";
-import { CLOEXEC, libcFunction } from "./libc.ts";
+import { CLOEXEC } from "./libc.ts";
+import { SOCK_DGRAM, socket } from "./socket.ts";
 import { AF_UNIX, unixAddress } from "./unix-socket.ts";
 
-const SOCK_DGRAM = 2;
 const FIRST_INHERITED_FD = 3;
-
-const socket = libcFunction("int socket(int, int, int)");
 
 /**
  * Sends lines such as `READY=1` to the service manager, as sd_notify(3) does, with copies of `fds`.

@@ -1,6 +1,7 @@
 import { basename } from "node:path";
 import koffi, { type LibraryHandle } from "koffi";
-import { libcFunction, systemError } from "./libc.ts";
+import { systemError } from "./libc.ts";
+import { setsockopt } from "./socket.ts";
 
 /** A device as udev describes it. */
 export interface UdevRecord {
@@ -15,8 +16,6 @@ const RECEIVE_BUFFER_BYTES = 128 << 20;
 const SOL_NETLINK = 270;
 const NETLINK_ADD_MEMBERSHIP = 1;
 const UDEVD_GROUP = 2;
-
-const setsockopt = libcFunction("int setsockopt(int, int, int, void *, int)");
 
 const PROTOTYPES = {
   open: "void *udev_new()",

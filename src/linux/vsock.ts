@@ -8,11 +8,10 @@ import { waitUntil } from "../common/wait.ts";
 import { SOL_SOCKET } from "./fd-passing.ts";
 import { CLOEXEC, libcFunction, systemError } from "./libc.ts";
 import { type FdWatch, watchReadable } from "./poll.ts";
+import { bind, connect, SOCK_NONBLOCK, SOCK_STREAM, socket } from "./socket.ts";
 import { AF_UNIX } from "./unix-socket.ts";
 
 const AF_VSOCK = 40;
-const SOCK_STREAM = 1;
-const SOCK_NONBLOCK = 0x800;
 const SO_ERROR = 4;
 const POLLOUT = 4;
 const CID_ANY = 0xffffffff;
@@ -26,11 +25,8 @@ export const LAST_RESERVED_PORT = 1023;
 /** Source ports are used in turn, as a guest may still remember the last connection from one. */
 let turn = process.pid;
 
-const socket = libcFunction("int socket(int, int, int)");
-const bind = libcFunction("int bind(int, void *, unsigned int)");
 const listen = libcFunction("int listen(int, int)");
 const accept = libcFunction("int accept4(int, void *, void *, int)");
-const connect = libcFunction("int connect(int, void *, unsigned int)");
 const duplicate = libcFunction("int dup3(int, int, int)");
 const ioctl = libcFunction("int ioctl(int, unsigned long, void *)");
 const poll = libcFunction("int poll(void *, unsigned long, int)");

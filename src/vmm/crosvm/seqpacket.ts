@@ -6,15 +6,13 @@ import { sendMessage } from "../../linux/fd-passing.ts";
 import { CLOEXEC, libcFunction } from "../../linux/libc.ts";
 import { credentialsOf } from "../../linux/peer.ts";
 import { type FdWatch, watchReadable } from "../../linux/poll.ts";
+import { connect, SOCK_NONBLOCK, socket } from "../../linux/socket.ts";
 import { AF_UNIX, MAX_SOCKET_PATH_BYTES, unixAddress } from "../../linux/unix-socket.ts";
 
 const SOCK_SEQPACKET = 5;
-const SOCK_NONBLOCK = 0x800;
 const SHUT_WR = 1;
 const MAX_REPLY_BYTES = 1 << 16;
 
-const socket = libcFunction("int socket(int, int, int)");
-const connect = libcFunction("int connect(int, void *, unsigned int)");
 const shutdown = libcFunction("int shutdown(int, int)");
 
 /** Asks the kernel who listens, and sends nothing. 0 if that is in a PID namespace that this process cannot see. */

@@ -3,12 +3,10 @@
 import { closeSync } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { readLine, sendLine } from "../../guest/line.ts";
-import { libcFunction } from "../../linux/libc.ts";
+import { connect } from "../../linux/socket.ts";
 import { AF_UNIX, MAX_SOCKET_PATH_BYTES, unixAddress } from "../../linux/unix-socket.ts";
 import { connectVsock, openSocket } from "../../linux/vsock.ts";
 import type { VmConfig } from "../../model/config.ts";
-
-const connect = libcFunction("int connect(int, void *, unsigned int)");
 
 /** Resolves to a descriptor, which the caller owns. */
 export async function dial(vm: VmConfig, port: number, timeoutMs: number): Promise<number> {
