@@ -101,18 +101,17 @@ export function isPresent(device: Device): boolean {
 
 /** Runs `work` with a path that leads to this very device or nowhere, whatever is plugged in meanwhile. */
 export async function withPinnedPath<T>(device: Device, work: (sysPath: string) => Promise<T>): Promise<T> {
-  const gone = deviceGone(device);
   let folder: number;
   try {
     folder = openSync(device.sysPath, constants.O_RDONLY | constants.O_DIRECTORY);
   } catch {
-    throw gone;
+    throw deviceGone(device);
   }
   try {
-    if (!device.id.startsWith(deviceId(device.kind, device.sysPath, fstatSync(folder).ino))) throw gone;
+    if (!device.id.startsWith(deviceId(device.kind, device.sysPath, fstatSync(folder).ino))) throw deviceGone(device);
     return await work(`/proc/self/fd/${folder}`);
   } catch (error) {
-    throw isPresent(device) ? error : gone;
+    throw isPresent(device) ? error : deviceGone(device);
   } finally {
     closeSync(folder);
   }
