@@ -2,9 +2,10 @@
 // /dev/sda may be another disk, so they are given a link that leads to one plug of one device, or nowhere.
 import { chmodSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { deviceGone, errnoOf, Failure, messageOf } from "../common/failure.ts";
-import { isPresent, listFolder } from "../linux/sysfs.ts";
+import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { listFolder } from "../linux/sysfs.ts";
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
+import { requirePresent } from "./presence.ts";
 
 /** Not `runtimeDir`, which a hypervisor's user may be unable to enter. */
 const FOLDER = join(process.env.VHOTPLUG_LINK_DIR || "/dev/vhotplug", ".");
@@ -19,7 +20,7 @@ let bootId: string | undefined;
 
 /** Makes the link by which `vm` is to open the device, and returns its path. */
 export function linkFor(device: BlockDevice | EvdevDevice, vm: string): string {
-  if (!isPresent(device)) throw deviceGone(device);
+  requirePresent(device);
   const path = join(FOLDER, `${device.id}.${spell(vm)}.${thisBoot()}`);
   try {
     if (mkdirSync(FOLDER, { recursive: true }) !== undefined) chmodSync(FOLDER, 0o755);

@@ -1,7 +1,8 @@
-import { deviceGone, Failure, messageOf } from "../../common/failure.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
+import { requirePresent } from "../presence.ts";
 import { driverOf, PciRebinder } from "./rebinder.ts";
 
 const PCIBACK = { name: "pciback", module: "xen-pciback" };
@@ -12,7 +13,7 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
 
   async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
     if (live || card.bridge) return;
-    if (!isPresent(card)) throw deviceGone(card);
+    requirePresent(card);
     // It may be in a domain, and undoing a failed step would pull it out.
     if (isOnPciback(card)) return;
     const previous = driverOf(card) ?? "no driver";

@@ -1,8 +1,9 @@
 import { join } from "node:path";
-import { deviceGone, Failure } from "../../common/failure.ts";
+import { Failure } from "../../common/failure.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
+import { requirePresent } from "../presence.ts";
 import { driverOf, PciRebinder } from "./rebinder.ts";
 import { LINUX_VFIO, requireUnusedGroup, type VfioSystem, waitForGroupNode } from "./vfio-group.ts";
 
@@ -14,7 +15,7 @@ export function vfioHandover(context: HandoverContext, system: VfioSystem = LINU
   async function take(card: PciDevice, { live }: { live: boolean }): Promise<void> {
     // VFIO takes a group without its bridges.
     if (live || card.bridge) return;
-    if (!isPresent(card)) throw deviceGone(card);
+    requirePresent(card);
     if (card.iommuGroup === null) throw noIommu(card);
     const waitForNode = (): Promise<void> => waitForGroupNode(card, system);
     if (isOnVfio(card)) return waitForNode();

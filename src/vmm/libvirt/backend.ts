@@ -1,9 +1,9 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { deviceGone, Failure, messageOf } from "../../common/failure.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import { isLink, isLinkTo, NAMED_BY_NODE } from "../../devices/links.ts";
-import { isPresent } from "../../linux/sysfs.ts";
+import { requirePresent } from "../../devices/presence.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
@@ -72,7 +72,7 @@ class LibvirtBackend implements Backend {
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     const diskTargets = device.kind === "block" ? this.running((await this.virsh.inspect()).domain).diskTargets : [];
     // libvirt takes a number or a path, which an unplugged device passes on to the next one.
-    if (!isPresent(device)) throw deviceGone(device);
+    requirePresent(device);
     this.leaving.delete(aliasOf(device));
     const file = this.writeRequest(deviceXml(device, this.context.vm.name, options, diskTargets));
     const { domain, complaint } = await this.virsh

@@ -1,9 +1,10 @@
 import { close, fstatSync, open } from "node:fs";
 import { promisify } from "node:util";
-import { deviceGone, errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
-import { isPresent, readAttribute } from "../../linux/sysfs.ts";
-import type { BlockDevice, Device, UsbDevice } from "../../model/device.ts";
+import { requirePresent } from "../../devices/presence.ts";
+import { readAttribute } from "../../linux/sysfs.ts";
+import type { BlockDevice, UsbDevice } from "../../model/device.ts";
 import type { Qmp, Reply } from "./qmp.ts";
 
 /** Opening wakes a sleeping device, and waits for a driver that is busy with it. */
@@ -14,10 +15,6 @@ const MARK = "vhotplug";
 const FIRST_SET_ID = 100_000_000;
 
 const openAsync = promisify(open);
-
-export function requirePresent(device: Device): void {
-  if (!isPresent(device)) throw deviceGone(device);
-}
 
 /** Opens the node of this very device: node names are reused, so it must still be there after the open. */
 export async function openNode(device: UsbDevice | BlockDevice, flags: number): Promise<number> {

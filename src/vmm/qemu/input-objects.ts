@@ -1,11 +1,11 @@
 // Input devices that QEMU reads with input-linux. They are objects, not devices, and their handle is their path.
 import { Failure } from "../../common/failure.ts";
+import { requirePresent } from "../../devices/presence.ts";
 import type { Device, EvdevDevice } from "../../model/device.ts";
 import type { GrabToggle } from "../../model/verdict.ts";
 import type { Attachment } from "../backend.ts";
 import { hasHotkey, isStillPlugged, retirement } from "../input-linux.ts";
 import { attachmentFor, childrenOf, deviceIdIn, handleFor, hasEntry } from "./entries.ts";
-import { requirePresent } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 
 const OBJECTS = "/objects";

@@ -1,10 +1,10 @@
 import { Failure } from "../../common/failure.ts";
+import { requirePresent } from "../../devices/presence.ts";
 import type { EvdevDevice, PciDevice } from "../../model/device.ts";
 import { functionOf, slotOf } from "../../model/pci-address.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
 import { readBuses, type TreeBus } from "./device-tree.ts";
 import { attachmentFor, handleFor } from "./entries.ts";
-import { requirePresent } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 
 /** VFIO pins all of the guest's memory before it answers. */

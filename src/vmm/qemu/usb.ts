@@ -1,10 +1,11 @@
 import { constants } from "node:fs";
 import { Failure, messageOf } from "../../common/failure.ts";
+import { requirePresent } from "../../devices/presence.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
 import type { GuestPorts } from "../guest-ports.ts";
 import { attachmentFor, handleFor, pathOf } from "./entries.ts";
-import { openNode, requirePresent, withFdSet } from "./fd-sets.ts";
+import { openNode, withFdSet } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 

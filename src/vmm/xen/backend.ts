@@ -1,7 +1,7 @@
-import { deviceGone, Failure } from "../../common/failure.ts";
+import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import { isLinkTo, NAMED_BY_NODE } from "../../devices/links.ts";
-import { isPresent } from "../../linux/sysfs.ts";
+import { requirePresent } from "../../devices/presence.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Journal } from "../../state/journal.ts";
@@ -91,7 +91,7 @@ class XenBackend implements Backend {
         guestPorts: this.guestPorts,
       });
       // xl takes a number or a path, which an unplugged device passes on to the next one.
-      if (!isPresent(device)) throw deviceGone(device);
+      requirePresent(device);
       this.placed.set(keyOf(domain, handle), device);
       this.usedPorts.add(keyOf(domain, handle));
       await attach();
