@@ -1,5 +1,5 @@
 // From the start of the daemon's process until it has answered `vmm args`, which is what a VM waits for at boot.
-import { type Lab, type PciDevice, vmSocket, waitFor } from "../../test/lab/harness/index.ts";
+import { apiSocket, type Lab, type PciDevice, vmSocket, waitFor } from "../../test/lab/harness/index.ts";
 import { comparedRows, type Row } from "../figure.ts";
 import { CONFIG_PATH, type Contestants, forget, inTurns, launch } from "./rig.ts";
 
@@ -10,7 +10,7 @@ const CLIENT = `
 import socket, time
 print("ready", flush=True)
 client = socket.socket(socket.AF_UNIX)
-while client.connect_ex("/var/lib/vhotplug/vhotplug.sock"):
+while client.connect_ex("${apiSocket}"):
     time.sleep(0.02)
 client.sendall(b'{"action": "vmm_args", "vm": "net"}\\n')
 reply = client.makefile().readline()

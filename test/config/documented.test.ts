@@ -1,16 +1,16 @@
-import { readdirSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { parse } from "yaml";
+import { manualPages } from "../../scripts/doc-tables.ts";
 import { writeManPages } from "../../scripts/man-pages.ts";
 import { COMMON_KEYS, CONFIG_SHAPE, isSelector, keysOf, type Shape } from "../../src/config/shape.ts";
 import { load, tempFile } from "./support.ts";
 
-const pages = readdirSync("docs", { recursive: true, encoding: "utf8" }).filter((name) => name.endsWith(".md"));
 const STARTS_A_CONFIG = new RegExp(`^(?:#.*\\n|\\s)*(?:\\{\\s*)?"?(?:${keysOf(CONFIG_SHAPE).join("|")})"?:`);
 
 /** Every fenced block that begins with a config's key, in a shell's here-document too. */
-const configs = ["README.md", ...pages.map((name) => `docs/${name}`)].flatMap((page) => {
+const configs = manualPages().flatMap((page) => {
   const text = readFileSync(page, "utf8");
   return [...text.matchAll(/^( *)```.*\n([\s\S]*?)^\1```/gm)].flatMap(({ 1: indent, 2: body = "", index }) => {
     const block = body.replace(new RegExp(`^${indent}`, "gm"), "");
