@@ -16,6 +16,8 @@ export interface SocketWatch {
    * is new, `changed` is called again in a moment. An old one was left behind by a dead process.
    */
   refused(): void;
+  /** To be called when a connection was made, which ends that wait. */
+  accepted(): void;
   close(): void;
 }
 
@@ -60,6 +62,9 @@ export function watchSocket(path: string, changed: () => void, log?: Log): Socke
       const age = Math.abs(Date.now() - Number(statOrNull(path)?.ctimeMs ?? 0));
       if (age > LISTEN_WITHIN_MS || watchers.length === 0) return;
       recheck = setTimeout(changed, Math.min(SOONEST_RECHECK_MS + age / 2, SLOWEST_RECHECK_MS));
+    },
+    accepted() {
+      clearTimeout(recheck);
     },
     close() {
       clearTimeout(recheck);

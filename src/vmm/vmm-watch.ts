@@ -22,6 +22,7 @@ export class VmmWatch {
 
   /** A killed process leaves its socket behind, so its end must be seen in another way. */
   connectedTo(pid: number): void {
+    this.socketWatch.accepted();
     if (this.closed || pid === this.process?.pid) return;
     this.run = runOfListener(pid, this.socket);
     if (pid === 0) return;

@@ -100,6 +100,7 @@ export class Monitor {
     const qmp = await Qmp.connect(this.path, this.timeouts).catch((error: unknown) => {
       throw this.explain(error);
     });
+    this.socketWatch.accepted();
     this.disconnect();
     this.qmp = qmp;
     if (this.closed) {

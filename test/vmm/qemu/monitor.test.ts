@@ -1,9 +1,10 @@
-import { closeSync, mkdirSync, renameSync } from "node:fs";
+import { closeSync, mkdirSync, renameSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { peerCredentials } from "../../../src/linux/peer.ts";
 import { usbDevice } from "../../support/devices.ts";
 import { failure, qemuBackend, scriptedQemuBackend } from "../../support/qemu-backend.ts";
+import { ScriptedQemu } from "../../support/scripted-qemu.ts";
 import { bindUnix, SOCK_STREAM } from "../../support/unix-socket.ts";
 
 vi.mock("../../../src/linux/peer.ts", { spy: true });
@@ -25,6 +26,24 @@ test("a socket that does not listen yet is looked at again", async () => {
   await expect.poll(() => changed.mock.calls.length).toBe(1);
   expect(await backend.list([])).toBeNull();
   await expect.poll(() => changed.mock.calls.length).toBe(2);
+});
+
+test("a socket that refused is not looked at again once a VM has answered on it", async () => {
+  const { backend, socket, changed } = qemuBackend();
+  mkdirSync(dirname(socket));
+  closeSync(bindUnix(socket, SOCK_STREAM));
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => void vi.useRealTimers());
+  expect(await backend.list([])).toBeNull();
+
+  rmSync(socket);
+  const qemu = new ScriptedQemu(socket);
+  onTestFinished(() => qemu.stop());
+  await qemu.start();
+  expect(await backend.list([])).toEqual([]);
+  changed.mockClear();
+  vi.runOnlyPendingTimers();
+  expect(changed).not.toHaveBeenCalled();
 });
 
 test("the socket is left free once the work is done", async () => {
