@@ -73,20 +73,16 @@ function legacyDifference({ kind, fields, written, context, alwaysStrict }: Orig
   if (alwaysStrict || kind === "block" || count === 0 || (hasNewerFields(fields) && !context.legacy)) return null;
   const nullRemovable = !fields.removable && places.source(written, "removable");
   const groups = nullRemovable ? [] : legacyClauses(kind, fields);
-  const advice = context.legacy
-    ? ""
-    : '; set general.matching to "legacy" if this file was written for the Python vhotplug, else to "strict"';
-  if (groups.length === 1 && Object.keys(groups[0] ?? {}).length === count) {
-    const named = fields.vendorName ?? fields.productName;
-    return named
-      ? `can differ: strict matching tries the device's own name too, legacy matching only udev's${advice}`
-      : null;
-  }
-  const legacy =
-    groups.length === 0
-      ? "matches nothing"
-      : `needs only ${groups.map((group) => describeFields(group)).join(", or ")}`;
-  return `${legacy} in legacy matching, but needs ${describeFields(fields)} in strict matching${advice}`;
+  const isSame = groups.length === 1 && Object.keys(groups[0] ?? {}).length === count;
+  if (isSame && !(fields.vendorName ?? fields.productName)) return null;
+  const alternatives = groups.map((group) => describeFields(group)).join(", or ");
+  const [strict, legacy] = isSame
+    ? ["is compared with udev's name and the device's own name", "is compared only with udev's name"]
+    : [`needs ${describeFields(fields)}`, groups.length === 0 ? "matches nothing" : `needs only ${alternatives}`];
+  return context.legacy
+    ? `${legacy} in legacy matching. In strict matching, it ${strict}`
+    : `${strict}. In the Python vhotplug, it ${legacy}. ` +
+        'Set general.matching to "legacy" for that meaning, or to "strict" for this one';
 }
 
 function diskHazard(fields: Fields, policy: Policy): string | null {

@@ -24,6 +24,7 @@ async function tryDaemon(config) {
 
 test.each([
   ["a missing token file", guarded({ api: { transports: ["unix"], tokenFile: "/run/lab/none" } }), /none/],
+  ["a socket that cannot be made", guarded({ api: { transports: ["unix"], unixSocket: "/proc/api" } }), /proc\/api/],
   ["a syntax error", '{"usbAuthorization": {"enable": true}, "vms": [', /try.json:1/],
 ])("a start that fails on %s leaves new devices blocked", async (_, config, cause) => {
   await lab.run(`echo 1 | tee ${DEFAULTS}`);

@@ -27,6 +27,10 @@ export function superseded(device: Device): Failure {
   return new Failure("superseded", `a later request for ${device.label} replaced this one`);
 }
 
+export function detachEnded({ code, message }: Failure): Failure {
+  return new Failure(code, `${message}. It is no longer detached, so the VM gets it at that start`);
+}
+
 export function vmNotAllowed({ device, plan }: DeviceSnapshot, vm: string): Failure {
   const allowed = allowedVms(plan.verdict).join(" or ");
   return new Failure(

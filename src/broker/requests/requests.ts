@@ -15,7 +15,7 @@ import type { PendingRequests } from "../desired/pending-requests.ts";
 import type { Prompts } from "../desired/prompts.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import type { Mover } from "./mover.ts";
-import { notForAnyVm, superseded, takenOutByHost, vmNotAllowed } from "./refusals.ts";
+import { detachEnded, notForAnyVm, superseded, takenOutByHost, vmNotAllowed } from "./refusals.ts";
 
 export interface RequestsOptions {
   config(): Settings;
@@ -66,6 +66,7 @@ export class Requests {
     const { mover } = this;
     const group = table.groupOf(record);
     const devices = () => group.map(({ device }) => device);
+    const wasDetached = mover.snapshot(record).plan.detached;
     const claim = pending.claim(group, vm.name);
     const requireCurrent = (): void => {
       if (record.gone) throw mover.whyNot(record);
@@ -89,7 +90,7 @@ export class Requests {
         loan?.keep();
         choices.attach(devices(), chosenVm);
         for (const member of group) table.setIntent(member, { ...WANTED_IN_VM, vm: vm.name });
-        if (failure) throw failure;
+        if (failure) throw wasDetached ? detachEnded(failure) : failure;
       }, loan?.decision);
     } finally {
       // After a failure, this puts the devices back where they were.

@@ -39,8 +39,11 @@ test("an attach that needs a restart of the VM ends the detach, or the card coul
   await world.control.detach(card.id, "host");
   await vm.restart({ fork: true }, ["--pci-hotplug-slots", "1"]);
   await expect.poll(() => world.control.vms()[0].state).toBe("running");
-  await expect(world.control.attach(card.id, null, "host")).rejects.toThrow('restart net with "vmm args"');
+  await expect(world.control.attach(card.id, null, "host")).rejects.toThrow(
+    /restart net with "vmm args".*no longer detached/,
+  );
   expect(world.view(card)).toMatchObject({ state: "failed", detached: false });
+  await expect(world.control.attach(card.id, null, "host")).rejects.toThrow(/restart net with "vmm args"$/);
 });
 
 test("on Ghaf's fork, a card from the command line obeys the kill switch and a suspension", async () => {
