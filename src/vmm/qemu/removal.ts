@@ -1,9 +1,12 @@
 import { Failure } from "../../common/failure.ts";
+import { waitUntil } from "../../common/wait.ts";
 import type { Attachment } from "../backend.ts";
 import { hasEntry, pathOf } from "./entries.ts";
-import { type Qmp, refusalOf } from "./qmp.ts";
+import { type Qmp, type Reply, refusalOf } from "./qmp.ts";
 
-const ALREADY_ASKED = /already in the process of unplug|guest is busy/;
+const ALREADY_ASKED = /already in the process of unplug/;
+/** The guest is turning the slot on or off. QEMU drops a request that comes meanwhile. */
+const SLOT_BUSY = /guest is busy/;
 
 /** Asks for a device back. False when the guest has not let go after `waitMs`; it may still do so. */
 export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs: number): Promise<boolean> {
@@ -11,10 +14,16 @@ export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs
   const deleted = new Promise<true>((resolve) => {
     qmp.onDeviceDeleted = (path) => path === pathOf(handle) && resolve(true);
   });
-  const reply = await qmp.send("device_del", { id: handle });
+  const ask = (): Promise<Reply> => qmp.send("device_del", { id: handle });
+  let reply = await ask();
+  if (isNotFound(reply)) return true;
+  const isPassedOn = async (): Promise<boolean> => {
+    if (isBusy(reply)) reply = await ask();
+    return !isBusy(reply);
+  };
+  if (!(await waitUntil(isPassedOn, waitMs))) return false;
   const refusal = refusalOf(reply);
-  if (reply.error?.class === "DeviceNotFound") return true;
-  if (refusal !== null && !ALREADY_ASKED.test(refusal)) throw explain(refusal);
+  if (refusal !== null && !isNotFound(reply) && !ALREADY_ASKED.test(refusal)) throw explain(refusal);
   // Everything else sits on PCI, where only the event says that QEMU has closed the host's device too.
   if (kind === "usb" && (await Promise.race([deleted, isGone(qmp, handle)]))) return true;
 
@@ -24,6 +33,14 @@ export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs
   });
   const announced = await Promise.race([deleted, late, qmp.ended]).finally(() => clearTimeout(timer));
   return announced || isGone(qmp, handle);
+}
+
+function isNotFound({ error }: Reply): boolean {
+  return error?.class === "DeviceNotFound";
+}
+
+function isBusy(reply: Reply): boolean {
+  return SLOT_BUSY.test(refusalOf(reply) ?? "");
 }
 
 async function isGone(qmp: Qmp, handle: string): Promise<boolean> {

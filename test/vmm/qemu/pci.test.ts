@@ -4,6 +4,7 @@ import { blockDevice, evdevDevice, pciDevice } from "../../support/devices.ts";
 import { failure, scriptedQemuBackend } from "../../support/qemu-backend.ts";
 import { refuse } from "../../support/scripted-qemu-machine.ts";
 
+const SLOT_BUSY = "Hot-unplug failed: guest is busy (power indicator blinking)";
 const impatient = { releaseMs: 20, repeatMs: 1, recheckMs: 20 };
 
 describe("cards and input devices", () => {
@@ -52,6 +53,23 @@ describe("cards and input devices", () => {
     qemu.machine.remove(attachment.handle);
     await expect.poll(() => changed.mock.calls.length).toBe(1);
     await expect.poll(() => qemu.clients.length).toBe(0);
+  });
+
+  test("a guest that is still turning the slot on is asked again", async () => {
+    const { backend, qemu, plug } = await scriptedQemuBackend({}, { releaseMs: 2000 });
+    const attachment = await backend.attach(plug(pciDevice()), {});
+    qemu.overrides.device_del = (_args, usual) => (qemu.sent("device_del").length < 3 ? refuse(SLOT_BUSY) : usual());
+    await backend.detach(attachment);
+    expect([qemu.machine.holds(), qemu.sent("device_del").length]).toEqual([[], 3]);
+  });
+
+  test("a card stays listed while its slot stays busy", async () => {
+    const { backend, qemu, plug } = await scriptedQemuBackend({}, impatient);
+    const card = plug(pciDevice());
+    const attachment = await backend.attach(card, {});
+    qemu.overrides.device_del = () => refuse(SLOT_BUSY);
+    await expect(backend.detach(attachment)).rejects.toMatchObject(failure("vm_refused", "has not let go"));
+    expect(await backend.list([card])).toEqual([attachment]);
   });
 
   test("those that the VM was started with are recognised by what they hold", async () => {
