@@ -46,7 +46,7 @@ test.each(configs)(
 test("only a file that the Python tool could read is compared with its matching", async () => {
   const rules = "usbPassthrough: [{targetVm: a, allow: [{vendorId: 1050}]}]";
   expect((await load(withVms(rules))).warnings).toEqual([]);
-  expect((await load(parse(rules))).warnings.join()).toContain("if this file was written for the Python vhotplug");
+  expect((await load(parse(rules))).warnings.join()).toContain("In the Python vhotplug");
 });
 
 /** The mappings of a config at every depth, with lists opened. */
