@@ -60,11 +60,7 @@ export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain";
 export interface Handover<D extends Device = Device> {
   /** The device stays taken when it leaves a guest, until it is meant for the host again. */
   readonly sticky: boolean;
-  /**
-   * `live` means that a guest already has the device and must not notice. With `returnsToHost`, the host may be using
-   * it.
-   */
-  take(device: D, options: { live: boolean; returnsToHost?: boolean }): Promise<void>;
+  take(device: D, options: TakeOptions): Promise<void>;
   /**
    * Undoes `take`, even half of one. The device may be gone. `byUser` also offers the host one that was never taken.
    */
@@ -94,4 +90,11 @@ export interface UsbGuard {
   isAuthorized(device: UsbDevice): boolean;
   /** Does nothing when it is so already. */
   setAuthorized(device: UsbDevice, authorized: boolean): Promise<void>;
+}
+
+export interface TakeOptions {
+  /** A guest already has the device and must not notice. */
+  live: boolean;
+  /** The host may be using it. */
+  returnsToHost?: boolean;
 }

@@ -45,6 +45,17 @@ test("a changed guestReset is applied, and an option that is set to its default 
   expect(world.vm("work").entries).toMatchObject([{ options: { guestReset: false } }]);
 });
 
+test("turning authorization on seals a device whose attach is under way", async () => {
+  const world = await open({ usbPassthrough: [KEYBOARDS] });
+  world.vm("work").freeze();
+  const device = await plug(world, keyboard());
+  await change(world, { ...guarded(), usbPassthrough: [KEYBOARDS] }, "reload");
+  expect(world.view(device).state).toBe("attaching");
+  world.vm("work").thaw();
+  await pass();
+  expect([world.vm("work").holds(), [...world.host.sealed]]).toEqual([[device.id], [device.id]]);
+});
+
 test("a disk that is still writable because its VM does not answer says so", async () => {
   const world = await open(disks());
   const disk = await plug(world, blockDevice({ partition: null }));

@@ -16,6 +16,8 @@ export class FakeHost {
   /** By device id: the hand-over that has it. */
   taken = new Map();
   guarded = false;
+  /** The ids of the USB devices that no host driver can bind to, because they were taken while `guarded`. */
+  sealed = new Set();
   /** No journal can be written. */
   runtimeDirFull = false;
   resets = [];
@@ -52,7 +54,7 @@ export class FakeHost {
   }
 
   unplug({ id }) {
-    for (const table of [this.devices, this.authorized, this.protections, this.unbound]) table.delete(id);
+    for (const table of [this.devices, this.authorized, this.protections, this.unbound, this.sealed]) table.delete(id);
     this.#unreported.add(id);
     this.report();
   }
@@ -101,7 +103,7 @@ export class FakeHost {
   /** Whether a host driver has the USB device or the card now. */
   hasDriver({ id, kind }) {
     if (kind === "pci") return !this.taken.has(id) && this.#openers(id).length === 0;
-    const isSealed = this.taken.get(id) === "usbip" || (this.guarded && this.taken.has(id));
+    const isSealed = this.taken.get(id) === "usbip" || this.sealed.has(id);
     return kind === "usb" && this.authorized.has(id) && !isSealed && !this.unbound.has(id);
   }
 
@@ -175,6 +177,7 @@ export class FakeHost {
       sticky: STICKY[name],
       take: step("take", (device) => this.#take(device, name)),
       release: step("release", ({ id }) => {
+        this.sealed.delete(id);
         if (this.taken.delete(id) && this.guarded) this.authorized.delete(id);
         if (!this.#isClaimed(id)) this.unbound.delete(id);
       }),
@@ -206,6 +209,7 @@ export class FakeHost {
         },
         restore: async () => {
           this.guarded = false;
+          this.sealed.clear();
           for (const id of this.devices.keys()) this.authorized.add(id);
         },
         isAuthorized: ({ id }) => this.authorized.has(id) && !this.taken.has(id),
@@ -236,7 +240,7 @@ export class FakeHost {
     if (kind === "block" && this.runtimeDirFull) throw new Failure("state_error", "no space left in runtimeDir");
     this.taken.set(id, name);
     // A sealed device gets no drivers, and lifting the seal does not bind them.
-    if (name === "usbfs" && this.guarded) this.unbound.add(id);
+    if (name === "usbfs" && this.guarded) for (const set of [this.sealed, this.unbound]) set.add(id);
     this.authorized.add(id);
     const failures = this.failingTakes.get(id) ?? 0;
     if (failures === 0) return;

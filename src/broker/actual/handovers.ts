@@ -1,7 +1,7 @@
 import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { MultiMap } from "../../common/multi-map.ts";
-import type { HandoverName, Host } from "../../devices/host.ts";
+import type { HandoverName, Host, TakeOptions } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
@@ -39,6 +39,8 @@ interface State {
   needsRedo: boolean;
   /** A VM has the device, and the hand-over is in force. */
   inUse: boolean;
+  /** USB authorization was turned on or off after the device was taken from the host. */
+  isOutdated?: boolean;
 }
 
 /** How far one device is on its way from the host to a VM. Only `Handovers` changes it. */
@@ -93,7 +95,7 @@ export class Handovers {
     const change = { prepare: { prepared: hook }, take: { taken: true }, add: { added: hook } }[step];
     const state = this.recordBefore(device, purpose, change);
     state.needsRedo = true;
-    if (step === "take") await this.host.handovers[purpose.handover].take(device, { live: false, returnsToHost });
+    if (step === "take") await this.take(state, purpose.handover, device, { live: false, returnsToHost });
     else if (hook) await this.runHook(hook, step, device);
     setDone(state, step, true);
     state.needsRedo = false;
@@ -110,7 +112,7 @@ export class Handovers {
     this.recordAfter(state, { vm, taken: true, options: state.undo.options ?? options });
     if (state.undo.prepared) setDone(state, "prepare", true);
     try {
-      await this.host.handovers[state.undo.handover].take(device, { live: true });
+      await this.take(state, state.undo.handover, device, { live: true });
       setDone(state, "take", true);
     } catch (error) {
       this.log.warn(`Cannot keep ${device.label} from the host while it is in ${vm.name}: ${messageOf(error)}`);
@@ -118,15 +120,18 @@ export class Handovers {
     this.markInUse(state);
   }
 
-  /** Has every device that is in a VM adopted again, which applies a changed USB authorization to it. */
+  /** Has every device that is in a VM, or on its way there, adopted again. That applies a changed USB authorization. */
   requireAdoption(): void {
-    for (const state of this.byId.values()) state.inUse = false;
+    for (const state of this.byId.values()) {
+      state.inUse = false;
+      state.isOutdated = true;
+    }
   }
 
   markInUse(handover: HandoverState): void {
     const state: State = handover;
     state.needsRedo = true;
-    state.inUse = true;
+    state.inUse = !state.isOutdated;
   }
 
   markLaunched(state: HandoverState): void {
@@ -180,6 +185,11 @@ export class Handovers {
     const oldId = state.undo.device.id;
     this.recordAfter(state, { device: successor });
     writeOrWarn(this.log, () => this.journal.delete(oldId));
+  }
+
+  private take(state: State, handover: HandoverName, device: Device, options: TakeOptions): Promise<void> {
+    state.isOutdated = false;
+    return this.host.handovers[handover].take(device, options);
   }
 
   private async undoTake(state: State): Promise<void> {
