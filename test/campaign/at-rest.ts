@@ -62,6 +62,8 @@ function checkDevice(model, view) {
     const mustBeReadOnly = device.kind === "block" && model.policy.readOnly;
     model.require(!mustBeReadOnly || options.readOnly, `it is still writable: ${says}`);
     model.require(!host.hasDriver(device), `a host driver has it: ${says}`);
+    const mustBeSealed = device.kind === "usb" && model.policy.guarded;
+    model.require(!mustBeSealed || host.sealed.has(device.id), `a host driver could bind to it: ${says}`);
     const group = device.kind === "pci" ? [device, ...model.relativesOf(device)] : [device];
     model.require(!group.some((member) => host.isOnHost(member)), `still on the host: ${says}`);
   }
@@ -72,30 +74,47 @@ function checkDevice(model, view) {
   const detached = model.detached.get(role) ?? false;
   model.require(detached === "unknown" || detached === view.detached, `detached is ${view.detached}: ${says}`);
   if (model.policy.guarded && device.kind === "usb") {
-    model.require(!host.isOnHost(device), `a host driver has it: ${says}`);
+    const mayUseHost = model.permissions.mayUseHost(model.policy, device);
+    model.require(!host.isOnHost(device) || mayUseHost, `a host driver has it: ${says}`);
+  }
+  const running = allowed.filter((name) => model.world.vm(name).running);
+  if (model.policy.desktop && running.length === 0) {
+    const isHostsOwn = device.kind === "pci" || !model.policy.guarded || model.policy.hostAllow.includes(role);
+    const isKeptOut = device.kind === "usb" && ["detached", "suspended", "blocked"].includes(state);
+    model.require(!isHostsOwn || isKeptOut || host.isOnHost(device), `none of its VMs runs: ${says}`);
   }
 
   const isOverlapped = device.kind === "block" && model.relativesOf(device).some((other) => model.holdersOf(other)[0]);
+  // If no daemon saw the VM stop, its suspension ends only when it starts again.
+  const mayBeSuspended = note.suspendedIn !== "an earlier run" || !model.world.vm(target).running;
   const isExcused =
     view.detached ||
     isOverlapped ||
-    (state === "suspended" && note.suspended && note.suspendedIn !== "an earlier run") ||
+    (state === "suspended" && note.suspended && mayBeSuspended) ||
     (state === "failed" && note.losses >= MAX_LOSSES) ||
+    // A card with returnToHost is taken from the host only once, since each try would restart the desktop.
+    (state === "failed" && device.kind === "pci" && model.policy.desktop && model.hadFailingTakes) ||
     (state === "choosing" && allowed.length > 1 && !note.chosen) ||
     (["host", "blocked"].includes(state) && note.leftAlone);
   if (isExcused) return model.require(!isHeld, `it should be out: ${says}`);
+  if (model.policy.desktop && device.kind === "usb") {
+    return model.require(isHeld === running.length > 0, `it should be in one of [${running}]: ${says}`);
+  }
   const wanted = allowed.includes(note.chosen) ? note.chosen : target;
   const expected = allowed.includes(wanted) && (model.world.vm(wanted).running ? wanted : "");
   model.require(String(holders) === expected, `it should be in [${expected}]: ${says}`);
 }
 
-function checkUnruled(model, { device }, holders, says) {
+function checkUnruled(model, view, holders, says) {
+  const { device } = view;
   const { host } = model.world;
   const { permissions, policy } = model;
   model.require(
     holders.every((name) => permissions.mayEnter(policy, device, name)),
     `no rule or answer puts it there: ${says}`,
   );
+  if (device.kind === "usb") checkLoan(model, view, holders, says);
+  if (device.kind === "usb" && view.verdict.to === "vm") return;
   if (policy.guarded && device.kind === "usb") {
     const role = model.roleOf(device);
     const isWanted = policy.hostAllow.includes(role) && !policy.hostDeny.includes(role);
@@ -104,4 +123,15 @@ function checkUnruled(model, { device }, holders, says) {
   }
   const comesAlong = device.kind === "pci" && model.policy.card;
   model.require(comesAlong || host.isOnHost(device), `it should be with the host: ${says}`);
+}
+
+/** The last request that succeeded still holds. */
+function checkLoan(model, { device, state, detached }, holders, says) {
+  const { role, lentTo, givenBack, suspended, losses } = model.plugs.get(device.id);
+  if (model.lostJournalWrites || model.policy.hostDeny.includes(role)) return;
+  model.require(!givenBack || model.world.host.isOnHost(device), `it was given back: ${says}`);
+  const isExcused = detached || (state === "suspended" && suspended) || (state === "failed" && losses >= MAX_LOSSES);
+  if (!model.policy.vms.includes(lentTo) || isExcused) return;
+  const expected = model.world.vm(lentTo).running ? lentTo : "";
+  model.require(String(holders) === expected, `it was lent to ${lentTo}: ${says}`);
 }

@@ -7,6 +7,7 @@ import { DeviceTable } from "../../src/broker/desired/device-table.ts";
 import { ReplugTracker } from "../../src/broker/desired/replug-tracker.ts";
 import { Executor } from "../../src/broker/reconcile/executor.ts";
 import { DeviceSnapshot } from "../../src/broker/reconcile/snapshot.ts";
+import { Loans } from "../../src/broker/requests/loans.ts";
 import { Sleep } from "../../src/broker/requests/sleep.ts";
 import { Triggers } from "../../src/broker/triggers.ts";
 import { Choices } from "../../src/state/choices.ts";
@@ -72,6 +73,8 @@ test.each([
     /no rule or answer|nobody allows/,
     "approvals",
   ],
+  ["leaves a device unsealed when authorization begins", Handovers, "requireAdoption", nothing, /could bind/],
+  ["says ok to a loan that it does not make", Loans, "lend", async () => {}, /it was lent/, "loans"],
   ["moves one card of a group alone", DeviceTable, "groupOf", (entry) => [entry], /still on the host|should be/],
 ])("a broker that %s is caught", async (_, owner, method, sabotage, symptom, theme = "all") => {
   vi.spyOn(owner.prototype, method).mockImplementation(sabotage);

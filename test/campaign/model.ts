@@ -15,6 +15,8 @@ export class Model {
   permissions = new Permissions(this);
   /** Between logind's two signals. */
   isAsleep = false;
+  /** Something may have kept a device from leaving the host. */
+  hadFailingTakes = false;
   /** During a reload there are two. */
   policies = [];
 
@@ -119,6 +121,8 @@ export class Model {
     const group = device.kind === "pci" ? this.relativesOf(device) : [];
     const isHeld = [device, ...group].some((member) => this.holdersOf(member).length > 0);
     this.plugs.get(device.id).isLeaving = false;
+    // A full journal keeps the note of a disk's earlier loan. Deleting that note does nothing to the disk.
+    if (device.kind === "block" && this.lostJournalWrites && this.plugs.get(device.id).wasOwn) return;
     this.require(!isHeld, `the ${this.roleOf(device)} was given back to the host while a VM had it or its group`);
   }
 }

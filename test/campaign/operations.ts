@@ -1,5 +1,6 @@
 import fc from "fast-check";
 import { Failure } from "../../src/common/failure.ts";
+import { LOAN_OPERATIONS } from "./loans.ts";
 import { OUTSIDE_OPERATIONS } from "./outsiders.ts";
 import { ALL_ROLES, HARDWARE, POLICIES, ROLES, VM_NAMES } from "./setting.ts";
 
@@ -36,6 +37,7 @@ export const OPERATIONS = {
   sleep: [1, [], sleep],
   wake: [1, [], (run) => run.wake()],
   fillRuntimeDir: [1, [fc.boolean()], fillRuntimeDir],
+  ...LOAN_OPERATIONS,
   ...OUTSIDE_OPERATIONS,
   fault: [2, [pick(["refuse", "notReady", "stubborn", "full", "take", "hook"]), vm, role], fault],
 };
@@ -49,6 +51,7 @@ export const THEMES = {
   approvals: ["replug", "unplug", "answer", "swap", "reload", "restart", "sleep", "wake", "suspend", "resume"],
   vms: ["plug", "startVm", "restartVm", "revertVm", "saveVm", "restoreVm", "suspend", "restart", "crash", "freezeVm"],
   hostUse: ["plug", "mount", "unmount", "startProgram", "quitProgram", "startVmWithOwn", "stopVm", "startVm", "reload"],
+  loans: ["replug", "lend", "giveBack", "attach", "detach", "startVm", "stopVm", "restart", "reload", "sleep", "wake"],
 };
 
 export function operationOf(theme) {
@@ -123,6 +126,7 @@ function attach(run, name, target) {
     const before = note.pending++ > 0 ? "unknown" : model.detached.get(note.role);
     if (model.detached.has(note.role)) model.detached.set(note.role, "unknown");
     Object.assign(note, { chosen: undefined, wasRequested: true, sleeps: false, suspendedIn: undefined });
+    note.givenBack = false;
     return { note, before, ticket: run.claim(note.role) };
   });
   // A stick that is not there cannot be told from its twin.
@@ -150,7 +154,7 @@ function takeOut(run, name, action) {
   if (group.length === 0) return;
   const tickets = group.map((device) => {
     model.detached.set(model.roleOf(device), true);
-    model.plugs.get(device.id).wasRequested = true;
+    Object.assign(model.plugs.get(device.id), { wasRequested: true, givenBack: false });
     return run.claim(model.roleOf(device));
   });
   const twin = TWIN_OF[name];
@@ -205,7 +209,7 @@ function sleep(run) {
 function fillRuntimeDir(run, isFull) {
   run.hadFaults = true;
   run.world.host.runtimeDirFull = isFull;
-  if (isFull) run.model.lostJournalWrites = true;
+  if (isFull) Object.assign(run.model, { lostJournalWrites: true, hadFailingTakes: true });
 }
 
 function answer(run, verdict, permanent, target) {
@@ -214,7 +218,7 @@ function answer(run, verdict, permanent, target) {
   if (!prompt) return;
   const name = model.roleOf(prompt.device);
   model.permissions.noteAnswer(prompt.device, { verdict, permanent, place: target ?? "host" });
-  model.plugs.get(prompt.device.id).sleeps = false;
+  Object.assign(model.plugs.get(prompt.device.id), { sleeps: false, lentTo: undefined, givenBack: false });
   if (verdict === "allow" && target && model.detached.has(name)) model.detached.set(name, "unknown");
   run.claim(name);
   run.request((control) => control.respond(prompt.nonce, { verdict, scope: "device", permanent, vm: target }));
@@ -240,5 +244,6 @@ function fault(run, kind, vmName, name) {
   if (kind === "stubborn") world.vm(vmName).stubborn = true;
   if (kind === "full") world.vm(vmName).capacity = 1;
   if (kind === "take" && model.plugged.has(name)) world.host.failingTakes.set(model.plugged.get(name).id, 2);
+  if (kind === "take") model.hadFailingTakes = true;
   if (kind === "hook") run.failingHooks++;
 }

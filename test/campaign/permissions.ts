@@ -8,6 +8,10 @@ export class Permissions {
   #always = new Map();
   /** By device id: the places that one-off answers have named. */
   #once = new Map();
+  /** `{ role, ids, vm, permanent }`, for each loan that has not been refused. `ids` are the plugs that it covers. */
+  #loans = new Set();
+  /** The roles that were given back to the host. That is remembered through a replug. */
+  #released = new Set();
   /** By USB port: the device that the daemon last saw leave it, and when. */
   #lastUnplugs = new Map();
   /** The ids of the devices that had a host driver when authorization began, and that no rule has let in since. */
@@ -19,13 +23,16 @@ export class Permissions {
   }
 
   mayEnter(policy, device, vm) {
-    return policy[this.#model.roleOf(device)]?.includes(vm) ?? (policy.guarded && this.#isAnswered(policy, device, vm));
+    const allowed = policy[this.#model.roleOf(device)];
+    if (allowed) return allowed.includes(vm);
+    return this.#isLent(policy, device, vm) || (policy.guarded && this.#isAnswered(policy, device, vm));
   }
 
   mayUseHost(policy, device) {
     const role = this.#model.roleOf(device);
     if (!policy.guarded) return true;
-    if (policy[role] || policy.hostDeny.includes(role)) return false;
+    const isForVmsOnly = policy[role] && !policy.desktop && !this.#released.has(role);
+    if (isForVmsOnly || policy.hostDeny.includes(role)) return false;
     // Without its journal, a new daemon cannot know how a device got its driver.
     const isTolerated = policy.tolerant && (this.#inUseBefore.has(device.id) || this.#model.lostJournalWrites);
     return policy.hostAllow.includes(role) || isTolerated || this.#isAnswered(policy, device, "host");
@@ -49,14 +56,33 @@ export class Permissions {
     table.set(key, [...(table.get(key) ?? []), place]);
   }
 
+  /** The result takes the loan back. */
+  noteLoan(device, vm, permanent) {
+    const loan = { role: this.#model.roleOf(device), ids: new Set([device.id]), vm, permanent };
+    this.#loans.add(loan);
+    return () => this.#loans.delete(loan);
+  }
+
+  noteRelease(device) {
+    this.#released.add(this.#model.roleOf(device));
+    this.noteAnswer(device, { verdict: "allow", permanent: false, place: "host" });
+  }
+
   /** A one-off answer passes to the same kind of device in the same port, if it is back at once or the host slept. */
   noteEvent({ type, device }) {
     if (type === "disconnected") this.#lastUnplugs.set(device.sysName, { device, at: Date.now() });
     const last = type === "connected" && this.#lastUnplugs.get(device.sysName);
     if (!last || this.#model.roleOf(last.device) !== this.#model.roleOf(device)) return;
     const hasSlept = this.#model.isAsleep || Date.now() - this.#wokeAt < 2 * WAKING_MS;
-    if (Date.now() - last.at < (hasSlept ? WAKING_MS : DROPOUT_MS))
-      this.#once.set(device.id, this.#once.get(last.device.id));
+    if (Date.now() - last.at >= (hasSlept ? WAKING_MS : DROPOUT_MS)) return;
+    this.#once.set(device.id, this.#once.get(last.device.id));
+    if (hasSlept) for (const { ids } of this.#loans) if (ids.has(last.device.id)) ids.add(device.id);
+  }
+
+  #isLent(policy, device, vm) {
+    const role = this.#model.roleOf(device);
+    const covers = (loan) => loan.vm === vm && (loan.permanent ? loan.role === role : loan.ids.has(device.id));
+    return !policy.hostDeny.includes(role) && [...this.#loans].some(covers);
   }
 
   #isAnswered(policy, device, place) {

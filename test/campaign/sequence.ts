@@ -20,7 +20,7 @@ const sequenceOf = (theme) =>
     operations: fc.array(operationOf(theme), { maxLength: MAX_OPERATIONS, size: "max" }),
   });
 
-/** Seven sequences in ten draw from every operation. */
+/** Most sequences draw from every operation. */
 const anySequence = fc.oneof(
   ...Object.keys(THEMES).map((theme) => ({ weight: theme === "all" ? 7 : 1, arbitrary: sequenceOf(theme) })),
 );

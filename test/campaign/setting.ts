@@ -32,6 +32,7 @@ const VENDORS = { keyboard: "0001", camera: "0002", stick: "0003", stranger: "00
 /**
  * The VMs that each role may go to. `sibling` has no rule of its own, and comes along where it is listed.
  * `hostAllow` and `hostDeny` list roles. With `tolerant`, what the host was using before authorization began stays.
+ * With `desktop`, a USB device goes to whichever of its VMs runs, and the card is the host's while its VM is down.
  */
 export const POLICIES = [
   { keyboard: ["a"], camera: ["a", "b"], stick: ["b"], card: ["a"], partition: ["a"] },
@@ -41,6 +42,8 @@ export const POLICIES = [
   { vms: ["b", "c"], keyboard: ["c"], stick: ["b"], partition: ["b"] },
   { guarded: true, tolerant: true, hostAllow: ["keyboard", "stranger"], hostDeny: ["stranger"], disk: ["a"] },
   { guarded: true, tolerant: true, hostAllow: ["stranger"], disk: ["a"], partition: ["a"], readOnly: true },
+  { desktop: true, keyboard: ["a", "b"], stick: ["b", "c"], card: ["a"], sibling: ["a"] },
+  { desktop: true, guarded: true, hostAllow: ["keyboard"], keyboard: ["b", "a"], camera: ["a", "c"], card: ["b"] },
 ].map((policy) => ({ vms: VM_NAMES, guarded: false, hostAllow: [], hostDeny: [], ...policy, twin: policy.stick }));
 
 export const HOOKED_ROLES = ["stick", "twin", "card"];
@@ -53,6 +56,8 @@ export function configFor(policy) {
     const hook = HOOKED_ROLES.includes(role) ? "/bin/hook" : null;
     return { ...(vms.length > 1 ? { allowedVms: vms } : { targetVm: vms[0] }), allow: [selector], hook, ...options };
   };
+  const usbOptions = policy.desktop ? { chooseVm: "running" } : {};
+  const cardOptions = { pciIommuAddAll: "sibling" in policy, returnToHost: policy.desktop };
   return {
     vms: policy.vms.map((name) => ({ name, type: "qemu", socket: `/run/${name}.sock` })),
     general: { detachOnSleep: true },
@@ -62,8 +67,8 @@ export function configFor(policy) {
       hostAllow: policy.hostAllow.map(byVendor),
       hostDeny: policy.hostDeny.map(byVendor),
     },
-    usbPassthrough: ["keyboard", "camera", "stick"].flatMap((role) => rule(role, byVendor(role))),
-    pciPassthrough: [rule("card", { address: "0000:01:00.0" }, { pciIommuAddAll: "sibling" in policy })].flat(),
+    usbPassthrough: ["keyboard", "camera", "stick"].flatMap((role) => rule(role, byVendor(role), usbOptions)),
+    pciPassthrough: [rule("card", { address: "0000:01:00.0" }, cardOptions)].flat(),
     blockPassthrough: [
       rule("disk", { label: "WHOLE" }, { readOnly: policy.readOnly }),
       rule("partition", { label: "PART" }, { readOnly: policy.readOnly }),
