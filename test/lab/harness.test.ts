@@ -15,6 +15,12 @@ test("a key pressed on a keyboard passed by hand is read in the booted guest", a
   await expect.poll(events).toContainEqual({ type: 1, code: 30, value: 1 });
 });
 
+test("a resumed guest's clock runs from the start", async () => {
+  const guest = await lab.startGuest("vm");
+  const now = () => guest.run("grep '^now at' /proc/timer_list");
+  expect(await now()).not.toBe(await now());
+});
+
 test("devices arrive as they were asked for", async () => {
   await lab.plugUsb("hub", { port: 2 });
   const stick = await lab.plugUsb("storage", { port: "2.4", serial: "S1" });

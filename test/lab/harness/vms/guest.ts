@@ -6,6 +6,13 @@ import { type LaunchOptions, Vm } from "./vm.ts";
 
 export type { InputEvent };
 
+/**
+ * The guest was saved without KVM, so its time stamp counter starts again from zero. Its timers would stand still for
+ * as long as its boot took. Choosing the clock source anew makes it count from here.
+ */
+const restartClock = `
+  for source in acpi_pm tsc; do echo $source > /sys/devices/system/clocksource/clocksource0/current_clocksource; done`;
+
 /** A VM with a running kernel and busybox. Its hardware is fixed, since it resumes a saved state. */
 export class Guest extends Vm {
   #shellSocket: string;
@@ -28,7 +35,7 @@ export class Guest extends Vm {
     await this.launch(hidden);
     await this.monitor.restoreState(`file:${guestDir}/state`);
     this.#shell = new GuestShell(await this.agent.connect(this.#shellSocket));
-    await this.run("true");
+    await this.run(restartClock);
     await this.agent.run(["mv", hidden, this.socket]);
   }
 
