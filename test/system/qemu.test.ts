@@ -184,6 +184,32 @@ test.each([
   expect(openFiles()).not.toContain("/dev/zero");
 });
 
+test("a disk that is asked for while the guest turns its slot on is asked for again", async () => {
+  const nativeHotplug = "-global ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off";
+  const { backend, plug, qmp } = await withQemu(`${ROOT_PORT},addr=2 ${nativeHotplug}`);
+  const disk = { ...plug(blockDevice()), node: "/dev/zero" };
+  const attachment = await backend.attach(disk, {});
+
+  // The test plays the guest, through the root port's slot control and status registers.
+  const [POWER_ON_BLINKING, POWER_ON, POWER_OFF, BUTTON_PRESSED] = [0x2c0, 0x1c0, 0x7c0, 1];
+  const monitor = (line) => execute(qmp, "human-monitor-command", { "command-line": line });
+  const setSlot = (control) => monitor(`o /w 0xcfc ${control | (BUTTON_PRESSED << 16)}`);
+  const isButtonPressed = async () => (Number((await monitor("i /h 0xcfe")).split("=")[1]) & BUTTON_PRESSED) !== 0;
+  await execute(qmp, "stop");
+  await monitor("o /w 0xcf8 0x8000106c");
+  await setSlot(POWER_ON_BLINKING);
+
+  const { mock, mockRestore } = vi.spyOn(Qmp.prototype, "send");
+  onTestFinished(() => mockRestore());
+  const detached = backend.detach(attachment);
+  await expect.poll(() => JSON.stringify(mock.settledResults)).toContain("guest is busy");
+  await monitor(`o /h 0xcfc ${POWER_ON}`);
+  await expect.poll(isButtonPressed).toBe(true);
+  await setSlot(POWER_OFF);
+  await detached;
+  expect(await backend.list([disk])).toEqual([]);
+});
+
 test("a disk without an id that the VM was started with is recognised", async () => {
   const { backend } = await withQemu("-drive if=none,id=d,format=raw,file=/dev/zero -device virtio-blk-pci,drive=d");
   const disk = blockDevice({ node: "/dev/zero" });
