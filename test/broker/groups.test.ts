@@ -153,6 +153,28 @@ test("a disk is refused while one of its partitions is given out, and gets its t
   await expect(world.control.attach(partition.id, "work")).rejects.toMatchObject({ code: "in_use" });
 });
 
+test("a partition gets its turn when a VM that had its disk restarts with another device in its place", async () => {
+  const world = await open({ blockPassthrough: [{ targetVm: "work", allow: [{ label: "SHARE" }] }] });
+  const [work, play] = [world.vm("work"), world.vm("play")];
+  work.stop();
+  const disk = await plug(world, blockDevice());
+  const partition = await plug(world, blockDevice({ partition: 1, fsLabel: "SHARE" }));
+  const other = await plug(world, blockDevice({ disk: "sdc" }));
+  const restartWith = (device) => {
+    play.stop();
+    play.running = true;
+    play.addByHand(device);
+    return pass(1000);
+  };
+  await restartWith(disk);
+  work.start();
+  await pass(1000);
+  expect(work.holds()).toEqual([]);
+
+  await restartWith(other);
+  expect(work.holds()).toEqual([partition.id]);
+});
+
 test("a slow hook of one partition does not hold up the next", async () => {
   const slow = { targetVm: "work", hook: "/bin/hook", allow: [{ label: "SLOW" }] };
   const world = await open({ blockPassthrough: [slow, { targetVm: "play", allow: [{ label: "QUICK" }] }] });

@@ -16,7 +16,7 @@ export interface VmChange {
   previous: VmView["state"];
   /** The back end saw an event, so what failed before may work now. */
   hinted: boolean;
-  /** An entry was removed, which makes room for another. */
+  /** An entry was removed, which makes room for another, or frees a disk. */
   freed: boolean;
   /** This is another run of the VM than the last one that was seen. */
   restarted?: boolean;
@@ -288,7 +288,8 @@ export class Vm {
     const removedAny = this.state === "running" && (await this.awaitRemoval(() => this.deadEntries.remove(lost)));
     if (this.state === "unresponsive") this.forgetClosed();
     const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
-    this.report({ previous, freed: removedAny || this.attachments.size < before.length, restarted, left });
+    const freed = removedAny || left.length > 0 || this.attachments.size < before.length;
+    this.report({ previous, freed, restarted, left });
   }
 
   /** Checks the address of a VM that seems to be down. If it was running until now, its address is right. */
