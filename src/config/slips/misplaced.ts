@@ -62,18 +62,22 @@ export function validPlacesOf({ key: typed, value }: Entry): ValidPlace[] {
 }
 
 /**
- * A list of selectors that has lost its indentation takes in the keys that followed it.
+ * A list of selectors or rules that has lost its indentation takes in the keys that followed it.
  * Returns the list without them, and those of them that restrict something.
  */
 export function splitSwallowed(entry: Entry): [Entry, ...Entry[]] {
-  if (!validPlacesOf(entry).some(({ key, shape }) => selectorListsOf(shape).includes(key))) return [entry];
+  const itemShapes = validPlacesOf(entry)
+    .map(({ key, shape }) => shapeOfKey(shape, key)?.items)
+    .filter((shape) => isSelector(shape) || isRule(shape));
+  if (itemShapes.length === 0) return [entry];
   const swallowed: Entry[] = [];
   const items = itemsOf(entry.value).map((item) => {
     if (item.kind !== "map") return item;
     const entries = item.entries.filter((inner) => {
       const places = validPlacesOf(inner);
+      if (places.length === 0 || places.some(({ shape }) => itemShapes.includes(shape))) return true;
       if (places.some(({ key, shape }) => key === inner.key && isGuard(shape, key))) swallowed.push(inner);
-      return places.length === 0 || places.some(({ shape }) => isSelector(shape));
+      return places.some(({ shape }) => isSelector(shape));
     });
     return { ...item, entries };
   });

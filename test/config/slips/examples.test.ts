@@ -134,6 +134,16 @@ describe("any other slip fails a check and a reload, and a start grants no more 
       guard("  hostAllow: {bus: 1}", "  hostDeny: 046d:c31c"),
       /belongs in usbAuthorization/,
     ],
+    [
+      guard("hostRules:", "- block: 046d:c31c", "  hostAllow: {bus: 1}", "  unmatched: block"),
+      guard("  hostRules:", "  - block: 046d:c31c", "  hostAllow: {bus: 1}", "  unmatched: block"),
+      /"hostRules" means nothing at the top level/,
+    ],
+    [
+      guard("  hostAllow: {bus: 1}", "hostRules:", "- block: 046d:c31c", "  exemptWhileLocked: [{bus: 1}]"),
+      guard("  hostAllow: {bus: 1}", "  hostRules:", "  - block: 046d:c31c", "  exemptWhileLocked: [{bus: 1}]"),
+      /"hostRules" means nothing at the top level/,
+    ],
     [api("  allowedCids: [3]"), api("    allowedCids: [3]"), /belongs in general.api/],
     [
       guard("  hostAllow: {bus: 1}", "  hostDeny: {interfaceClass: 8, interfaceSubclass: 06, interfaceProtocol: 50}"),
