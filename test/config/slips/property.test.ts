@@ -80,7 +80,8 @@ function couldBeMeant(value, shape: Shape, guards = false): boolean {
  */
 function isBeyondAStart(slip: string, { key }: Line, warnings: string[]): boolean {
   if (isRule(CONFIG_SHAPE.properties?.[key]?.items) || key === "cid") return true;
-  if (slip === "move") return SELECTOR_FIELDS.includes(key);
+  const isInAnotherRule = key === "allow" && !warnings.join().includes('"allow" means nothing');
+  if (slip === "move") return SELECTOR_FIELDS.includes(key) || isInAnotherRule;
   const isEmptied = /\b(?:vms|allow|hostDeny|hostRules|isolatedPciDevices|usbAuthorization) is empty/.test(
     warnings.join(),
   );
