@@ -1,6 +1,6 @@
 import { describe, expect, test, vi } from "vitest";
 import { Failure } from "../../src/common/failure.ts";
-import { pciDevice } from "../support/devices.ts";
+import { blockDevice, pciDevice } from "../support/devices.ts";
 import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
@@ -13,6 +13,38 @@ async function withKeyboard(options) {
   await pass(SOON);
   return { world, device, work: world.vm("work"), moves: recordMoves(world) };
 }
+
+describe("a restored VM's disk that cannot be kept from the host", () => {
+  async function withFullRuntimeDir() {
+    const world = await open({ blockPassthrough: [{ targetVm: "work", allow: [{ label: "SHARE" }] }] });
+    const disk = await plug(world, blockDevice({ fsLabel: "SHARE" }));
+    const restore = world.vm("work").save();
+    await pass(SOON);
+    world.host.runtimeDirFull = true;
+    restore();
+    await pass(SOON);
+    return { world, disk };
+  }
+
+  test("says so, and is tried again until that works", async () => {
+    const { world, disk } = await withFullRuntimeDir();
+    const caveat = "it cannot be kept from the host: no space left in runtimeDir";
+    expect(world.view(disk)).toMatchObject({ state: "attached", reason: expect.stringContaining(caveat) });
+
+    world.host.runtimeDirFull = false;
+    await pass(10_000);
+    expect(world.host.taken.has(disk.id)).toBe(true);
+    expect(world.view(disk).reason).not.toContain(caveat);
+    expect(world.log.lines.filter((line) => line.includes("Cannot keep"))).toHaveLength(1);
+    expect(vi.getTimerCount()).toBe(0);
+  });
+
+  test("can still be detached", async () => {
+    const { world, disk } = await withFullRuntimeDir();
+    await world.control.detach(disk.id);
+    expect([world.view(disk).state, world.vm("work").holds()]).toEqual(["detached", []]);
+  });
+});
 
 describe("a device that its VM lists but does not have", () => {
   test("is attached again after a revert that nothing announces, and then nothing is polled", async () => {

@@ -239,6 +239,7 @@ export class FakeHost {
     // Taking a disk is no more than a note in a journal.
     if (kind === "block" && this.runtimeDirFull) throw new Failure("state_error", "no space left in runtimeDir");
     this.taken.set(id, name);
+    if (this.#awaitedDisks.delete(id)) this.#listener?.usageChanged();
     // A sealed device gets no drivers, and lifting the seal does not bind them.
     if (name === "usbfs" && this.guarded) for (const set of [this.sealed, this.unbound]) set.add(id);
     this.authorized.add(id);

@@ -111,13 +111,18 @@ export class Handovers {
     const state = this.byId.get(device.id) ?? this.create(device, handover);
     this.recordAfter(state, { vm, taken: true, options: state.undo.options ?? options });
     if (state.undo.prepared) setDone(state, "prepare", true);
+    const isRetry = state.inUse;
     try {
       await this.take(state, state.undo.handover, device, { live: true });
       setDone(state, "take", true);
     } catch (error) {
+      setDone(state, "take", false);
+      if (isRetry) throw error;
+      // The first failure is only logged, so that it does not hold up a device that must leave its VM.
       this.log.warn(`Cannot keep ${device.label} from the host while it is in ${vm.name}: ${messageOf(error)}`);
+    } finally {
+      this.markInUse(state);
     }
-    this.markInUse(state);
   }
 
   /** Has every device that is in a VM, or on its way there, adopted again. That applies a changed USB authorization. */

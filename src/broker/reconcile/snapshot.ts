@@ -74,6 +74,11 @@ export class DeviceSnapshot {
     return !used || JSON.stringify(used) === JSON.stringify(plan.goal.options);
   }
 
+  /** It was found in its VM, and keeping it from the host has failed. */
+  get isOpenToHost(): boolean {
+    return this.handover?.inUse === true && !this.handover.done.has("take") && this.hasArrived;
+  }
+
   /** Why its guest cannot use it, although its VM holds it. */
   get fault(): string | undefined {
     return this.hasArrived ? this.target?.attachmentOf(this.device.id)?.fault : undefined;

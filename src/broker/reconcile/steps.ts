@@ -76,7 +76,8 @@ function mayBeElsewhere(member: DeviceSnapshot): boolean {
 
 function adoptStep(member: DeviceSnapshot): Step | null {
   const vm = member.holders.find((holder) => member.isManagedIn(holder));
-  return vm && !member.handover?.inUse ? { kind: "adopt", member, vm } : null;
+  const mustRetry = member.isOpenToHost && !member.isBackingOff("host");
+  return vm && (!member.handover?.inUse || mustRetry) ? { kind: "adopt", member, vm } : null;
 }
 
 function detachStep(member: DeviceSnapshot, mustRollBack: boolean): Step | null {

@@ -62,7 +62,9 @@ function statusIn(vm: Vm, member: DeviceSnapshot): Status {
   const notAnswering = vm.state !== "running" && vm.reason;
   const { caveat, pending } = vm.attachmentOf(device.id) ?? {};
   if (member.hasArrived && pending) return { state: "waiting", reason: caveat ?? plan.goal.reason };
-  if (member.hasArrived) return attached(plan.goal.reason, caveat, notAnswering);
+  const openToHost =
+    member.isOpenToHost && failedStep && `it cannot be kept from the host: ${failedStep.failure.message}`;
+  if (member.hasArrived) return attached(plan.goal.reason, caveat, openToHost, notAnswering);
   if (!member.mayBeRemovedFrom(vm)) return attached(`somebody else put it in ${vm.name}, so it is left there`);
   const obstacle = notAnswering || (failedStep?.phase === "leave" && failedStep.failure.message);
   if (!obstacle) return { state: "detaching", reason: plan.goal.reason };
