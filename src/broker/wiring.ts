@@ -158,7 +158,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const mover = new Mover({ table, planner, pending, vms, snapshots, retries, reasonOf, enqueue });
   const requests = new Requests({ config, host, table, pending, choices, prompts, vms, mover, exclusively });
   const launches = new Launches({ table, starts, mover, requests });
-  const loans = new Loans({ config, table, planner, prompts, mover, requests });
+  const loans = new Loans({ config, host, vms, table, planner, prompts, mover, requests });
   const sleep = new Sleep({ table, pending, replugs, executor, mover });
   const suspendedCards = new SuspendedCards(openJournal("suspended-cards"), log);
   const triggers: Triggers = new Triggers({

@@ -83,3 +83,22 @@ test("a USB device with no rule can be lent where it is, and released, and is th
   await restart(world);
   expect(world.vm("work").holds()).toEqual([device.id]);
 });
+
+test("a release does not say ok while a VM that is not in the config has the device", async () => {
+  const device = keyboard();
+  const before = (initial) => {
+    initial.vm("work").addByHand(initial.plug(device));
+    initial.host.unbound.add(device.id);
+  };
+  const world = await open({ vms: VMS }, { before });
+  await world.reload({ vms: VMS.filter(({ name }) => name !== "work") });
+  await pass(1000);
+  await expect(world.control.release(device.id)).rejects.toMatchObject({
+    code: "in_use",
+    message: expect.stringMatching(/is released, but it is in use on the host by work/),
+  });
+
+  world.vm("work").stop();
+  await Promise.all([world.control.release(device.id), pass(1000)]);
+  expect(world.host.hasDriver(device)).toBe(true);
+});

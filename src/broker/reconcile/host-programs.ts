@@ -1,5 +1,5 @@
 import { asFailure, InUseByProgram } from "../../common/failure.ts";
-import type { Host } from "../../devices/host.ts";
+import type { Host, KernelView } from "../../devices/host.ts";
 import { describeOpener } from "../../linux/open-files.ts";
 import type { Device } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
@@ -16,11 +16,18 @@ export function hostProgramIn(step: Step, host: Pick<Host, "inspect">, vms: Pick
   const isRetry = PHASES[step.kind] === "enter" && !handover && failedStep?.failure instanceof InUseByProgram;
   if (device.kind !== "usb" || (step.kind !== "take" && !isRetry)) return null;
 
-  const view = host.inspect(device);
-  // QEMU claims nothing until its guest configures the device. Only a pass over /proc finds it, and that is too slow
-  // for a device that was just plugged in, which no VM can have yet.
-  const mayBeInUnknownVm = view.hostDriver === null && isAuthorized !== false && !record.intent.mustChoose;
-  if (!view.claimed && !mayBeInUnknownVm) return null;
+  // A pass over /proc is too slow for a device that was just plugged in, which no VM can have yet.
+  return programUsing(host.inspect(device), vms, { searchProc: isAuthorized !== false && !record.intent.mustChoose });
+}
+
+/** Names the program that uses a USB device which none of the known VMs holds. Null if there is none. */
+export function programUsing(
+  view: KernelView,
+  vms: Pick<Vms, "all">,
+  { searchProc }: { searchProc: boolean },
+): InUseByProgram | null {
+  // QEMU claims nothing until its guest configures the device, so until then only /proc shows that it has it.
+  if (!view.claimed && !(searchProc && view.hostDriver === null)) return null;
   // A paused QEMU can keep the descriptor of a device that it has given back.
   const isLeftover = (pid: number): boolean => !view.claimed && vms.all().some((vm) => vm.run?.owns(pid));
   const programs = (view.openers() ?? []).filter(({ pid }) => !isLeftover(pid)).map(describeOpener);

@@ -1,17 +1,22 @@
 import { Failure } from "../../common/failure.ts";
 import type { Config } from "../../config/config.ts";
+import type { Host } from "../../devices/host.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { decisionOf, loanTo } from "../../policy/answers.ts";
 import { decideForHost } from "../../policy/decide-usb.ts";
+import type { Vms } from "../actual/vms.ts";
 import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { Prompts } from "../desired/prompts.ts";
+import { programUsing } from "../reconcile/host-programs.ts";
 import type { Mover } from "./mover.ts";
 import type { Requests } from "./requests.ts";
 
 export interface LoansOptions {
   config(): Config;
+  host: Pick<Host, "inspect">;
+  vms: Pick<Vms, "all">;
   table: DeviceTable;
   planner: Pick<Planner, "verdictIf">;
   prompts: Pick<Prompts, "answer" | "requireUsb">;
@@ -48,7 +53,7 @@ export class Loans {
   }
 
   async release(id: string): Promise<void> {
-    const { config, table, planner, prompts, mover, requests } = this.options;
+    const { config, host, vms, table, planner, prompts, mover, requests } = this.options;
     const { record, device } = this.findUsb(id);
     const decision = decisionOf(loanTo(null));
     const verdict = planner.verdictIf(record, decision);
@@ -56,6 +61,7 @@ export class Loans {
     if (onHost.to !== "host") {
       throw new Failure("not_allowed", `${device.label} is kept from the host, because ${onHost.reason}`);
     }
+    const wasInKnownVm = mover.snapshot(record).isHeld;
     prompts.answer(record, device, loanTo(null));
     table.setMayLackDrivers(record, true);
     table.setReleasing(record, true);
@@ -67,6 +73,9 @@ export class Loans {
     }
     const { handover, failedStep } = mover.snapshot(record);
     if (record.gone || handover || failedStep) throw mover.whyNot(record);
+    // A VM that is not in the config may have it. A program that opens it once it has left a VM is the host's own.
+    const inUse = wasInKnownVm ? null : programUsing(host.inspect(device), vms, { searchProc: true });
+    if (inUse) throw new Failure("in_use", `${device.label} is released, but ${inUse.message}`);
   }
 
   private findUsb(id: string): { record: DeviceRecord; device: UsbDevice } {
