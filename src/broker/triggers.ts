@@ -142,6 +142,7 @@ export class Triggers implements HostListener {
       if (startedOrStopped && suspended && suspendedBy !== "sleep" && planner.planOf(record).goal.vm === vm.name) {
         table.setIntent(record, { suspended: false, ...this.options.sleep.pendingSuspension });
       }
+      if (changed && vm.state !== "down") this.keepOutIfAsleep(record);
       if (record.intent.foundIn === vm.name && (startedOrStopped || vm.state === "down")) {
         table.setIntent(record, { foundIn: undefined });
       }
@@ -199,6 +200,16 @@ export class Triggers implements HostListener {
     const managed = handovers.of(device.id) !== undefined;
     const isNew = device.kind === "usb" && screenLock.isLocked && !managed && !usbGuard.isAuthorized(device);
     return { ...FRESH_INTENT, managed, ...(isNew && { pluggedWhileLocked: true }) };
+  }
+
+  /** With `chooseVm: running`, a device that was the host's when the sleep began was not suspended with the others. */
+  private keepOutIfAsleep(record: DeviceRecord): void {
+    const { table, planner, vms, sleep } = this.options;
+    if (!sleep.pendingSuspension.suspended || vms.holders(record.device.id).length > 0) return;
+    planner.invalidate(record);
+    const { verdict, goal } = planner.planOf(record);
+    const followsRunning = verdict.to === "vm" && verdict.rule?.chooseVm === "running";
+    if (followsRunning && goal.place === "vm") table.setIntent(record, sleep.pendingSuspension);
   }
 
   private concerns(vm: Vm, record: DeviceRecord): boolean {

@@ -96,3 +96,16 @@ test("a suspension that the VM's restart ends during the sleep lasts until the w
   await world.control.afterWake();
   expect(world.vm("work").holds()).toEqual([device.id]);
 });
+
+test("a device that the host has because none of its VMs runs enters none that starts during the sleep", async () => {
+  const usbPassthrough = [{ allowedVms: ["work"], chooseVm: "running", allow: KEYBOARDS.allow }];
+  const world = await open({ ...config, usbPassthrough }, { before: (initial) => initial.vm("work").stop() });
+  const device = await plug(world, keyboard());
+  await sleep(world);
+  expect(world.view(device).state).toBe("host");
+  world.vm("work").start();
+  await pass(10_000);
+  expect(world.vm("work").holds()).toEqual([]);
+  await world.control.afterWake();
+  expect(world.vm("work").holds()).toEqual([device.id]);
+});
