@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { hookRunner } from "../../src/broker/actual/hooks.ts";
 import { Failure } from "../../src/common/failure.ts";
 import { memoryLog } from "../support/memory.ts";
-import { KEYBOARDS, keyboard, pass, plug, restart, stick, useWorlds } from "./support.ts";
+import { KEYBOARDS, keyboard, pass, plug, restart, stick, useWorlds, VMS } from "./support.ts";
 
 describe("order", () => {
   const open = useWorlds();
@@ -39,6 +39,20 @@ describe("order", () => {
     const { world, steps } = await recorded();
     await world.control.detach((await plug(world, keyboard())).id);
     expect(steps()).toBe("prepare take add attach detach remove release unprepare");
+  });
+
+  test("an attach that waits its turn runs the hook that a reload has given its rule meanwhile", async () => {
+    const { world, steps } = await recorded();
+    await world.reload({ vms: VMS, usbPassthrough: [KEYBOARDS, config.usbPassthrough[1]] });
+    world.vm("work").freeze();
+    await plug(world, stick());
+    const device = await plug(world, keyboard());
+    const reload = world.reload({ vms: VMS, ...config });
+    await pass();
+    world.vm("work").thaw();
+    await Promise.all([reload, pass(10_000)]);
+    expect(world.vm("work").holds()).toContain(device.id);
+    expect(steps()).toMatch(/prepare add attach$/);
   });
 
   test.each([

@@ -112,6 +112,11 @@ export function allowedVms(verdict: Verdict): readonly string[] {
   return verdict.to === "vm" ? verdict.vms : [];
 }
 
+/** A card that only comes along with its IOMMU group runs no hook. */
+export function hookOf(verdict: Verdict): string | undefined {
+  return verdict.to === "vm" && !verdict.iommuMember ? verdict.rule?.hook : undefined;
+}
+
 export function isIsolated(verdict: Verdict): boolean {
   return verdict.to === "isolated" || (verdict.to === "vm" && verdict.isolated);
 }

@@ -6,7 +6,7 @@ import type { UsbGuardState } from "../actual/usb-guard-state.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
 import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import { attachOptionsOf, goalKey } from "../desired/goal.ts";
+import { attachOptionsOf, goalKey, hookOf } from "../desired/goal.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { HookResets } from "./hook-resets.ts";
 import { asWaitIfBusy, hostProgramIn } from "./host-programs.ts";
@@ -156,7 +156,8 @@ export class Executor {
     const options = attachOptionsOf(plan.verdict);
     const handover = handovers.recordOffer(device, purpose, options);
     const isWanted = (): boolean => {
-      const { goal } = planner.planOf(record);
+      const { goal, verdict } = planner.planOf(record);
+      if (hookOf(verdict) !== hookOf(plan.verdict)) return false;
       const isSameGoal = goal.place === "vm" && goalKey(goal) === goalKey(plan.goal) && vms.named(goal.vm) === vm;
       return !record.gone && isSameGoal && vms.holders(device.id).length === 0;
     };

@@ -5,7 +5,7 @@ import type { HandoverState, Handovers, Purpose } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
 import { isHandedTo, type Vms } from "../actual/vms.ts";
 import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import { allowedVms, isIsolated } from "../desired/goal.ts";
+import { allowedVms, hookOf, isIsolated } from "../desired/goal.ts";
 import type { Plan, Planner } from "../desired/planner.ts";
 import type { FailedStep, Phase, Retries } from "./retries.ts";
 
@@ -152,7 +152,7 @@ export class DeviceSnapshot {
   /** What it would be prepared for. `leader` is the group member that it comes along with, if it has no VM itself. */
   purpose(leader: DeviceSnapshot = this): Purpose {
     const { verdict, goal } = this.plan;
-    const program = verdict.to === "vm" && !verdict.iommuMember ? verdict.rule?.hook : undefined;
+    const program = hookOf(verdict);
     return {
       handover: this.wantedHandover ?? leader.wantedHandover ?? this.handover?.undo.handover ?? "vfio",
       vm: this.canAttach && this.target ? this.target.config : null,
