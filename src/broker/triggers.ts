@@ -127,6 +127,10 @@ export class Triggers implements HostListener {
     for (const record of this.options.table.all()) this.options.enqueue(record);
   }
 
+  woke(): void {
+    this.options.replugs.noteWake();
+  }
+
   vmRefreshed(vm: Vm, { previous, hinted, freed, restarted, left = [] }: VmChange): void {
     const { table, planner, retries, suspendedCards, publisher, enqueue } = this.options;
     const changed = previous !== vm.state;

@@ -44,7 +44,6 @@ export interface BrokerEnvironment {
   stores: { choices: Store<ChoiceTable>; answers: Store<readonly RememberedAnswer[]> };
   openJournal: OpenJournal;
   log: Log;
-  sleepClock?: () => number;
 }
 
 /** What `Broker` itself gives to the classes that it is made of. */
@@ -78,7 +77,7 @@ export interface Components {
 }
 
 export function createComponents(environment: BrokerEnvironment, callbacks: BrokerCallbacks): Components {
-  const { host, openBackend, runHook, stores, openJournal, log, sleepClock } = environment;
+  const { host, openBackend, runHook, stores, openJournal, log } = environment;
   const { config, emit, enqueue, exclusively } = callbacks;
   const table = new DeviceTable(openJournal("intents"), log);
 
@@ -112,7 +111,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   );
   const answers = new SavedAnswers(stores.answers);
   const pending = new PendingRequests();
-  const replugs = new ReplugTracker(sleepClock);
+  const replugs = new ReplugTracker();
   const prompts = new Prompts({ config, table, choices, answers, replugs, log, emit, enqueue });
   const screenLock = new ScreenLock({ config, table, log, emit, enqueue });
   const holderNames = (id: string): string[] => vms.holders(id).flatMap((vm) => (vm.removedFromConfig ? [] : vm.name));

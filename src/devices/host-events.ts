@@ -5,6 +5,7 @@ import { watchKernelAdditions } from "../linux/kernel-events.ts";
 import { type FdWatch, watchPriority, watchReadable } from "../linux/poll.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import { Udev, type UdevFilter, type UdevMonitor } from "../linux/udev.ts";
+import { watchWakes } from "../linux/wake.ts";
 
 /** After this many, API clients and hypervisors get a turn. */
 const EVENTS_PER_TURN = 64;
@@ -15,11 +16,12 @@ export interface EventHandlers {
   /** A run of events has ended. `lost` when the kernel dropped some. */
   drained(lost: boolean): void;
   mountsChanged(): void;
+  woke(): void;
   /** The kernel has found a USB device, which udev has yet to process. */
   usbComing(record: UdevRecord): void;
 }
 
-/** What udev, the mount table and the swap table announce. Events are queued from construction on. */
+/** What udev, the kernel, and the tables of mounts and swap announce. Events are queued from construction on. */
 export class HostEvents {
   private udev?: Udev;
   private monitor?: UdevMonitor;
@@ -53,6 +55,13 @@ export class HostEvents {
     if (monitor) this.watches.push(watchReadable(monitor.fd, () => this.drain(handlers)));
     this.files = USAGE_FILES.filter((path) => existsSync(path)).map((path) => openSync(path, "r"));
     for (const fd of this.files) this.watches.push(watchPriority(fd, handlers.mountsChanged));
+    try {
+      this.watches.push(watchWakes(handlers.woke));
+    } catch (error) {
+      this.log.warn(
+        `Cannot notice when the host wakes, so USB devices may count as replugged then: ${messageOf(error)}`,
+      );
+    }
     try {
       this.watches.push(watchKernelAdditions("usb_device", handlers.usbComing));
     } catch (error) {

@@ -49,6 +49,8 @@ export interface HostListener {
   coming(device: UsbDevice): void;
   /** Mounts, swap or stacked block devices changed, so protections may have. */
   usageChanged(): void;
+  /** The host has just woken from sleep, so USB devices may enumerate again. */
+  woke(): void;
 }
 
 export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain";

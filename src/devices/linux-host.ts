@@ -139,6 +139,7 @@ class LinuxHost implements Host {
       event: (record) => this.handle(record),
       drained: (lost) => this.afterEvents(lost),
       mountsChanged: () => listener.usageChanged(),
+      woke: () => listener.woke(),
       usbComing: (record) => {
         const device = previewUsbDevice(record);
         if (device) listener.coming(device);

@@ -69,8 +69,19 @@ test("an approval does not pass to a look-alike long after a wake", async () => 
   const world = await open(guarded());
   world.unplug(await answered(world, keyboard()));
   await pass(31_000);
-  world.sleptMs = 3_600_000;
+  world.host.wake();
   expect(world.view(await plug(world, keyboard())).state).toBe("asking");
+});
+
+test("a one-off loan ends at a replug, although the host slept some time before", async () => {
+  const world = await open({});
+  const lent = await plug(world, keyboard());
+  await world.control.lend(lent.id, "work", false);
+  world.host.wake();
+  await pass(31_000);
+  world.unplug(lent);
+  await plug(world, keyboard());
+  expect(world.vm("work").holds()).toEqual([]);
 });
 
 test("with deauthorizeUnmatched, a device that a start without -a leaves alone loses its driver", async () => {

@@ -203,7 +203,7 @@ test("restarting a VM ends the suspension of its devices", async () => {
 
 test.each([
   ["was suspended", (world, device) => world.control.suspend([device.id])],
-  ["slept with the host", (world) => Object.assign(world, { sleptMs: 3_600_000 })],
+  ["slept with the host", (world) => world.host.wake()],
 ])("a camera that %s and enumerates again returns to its VM unasked", async (_, sleep) => {
   const world = await open(config);
   const before = await cameraIn(world, "play");

@@ -100,7 +100,7 @@ test("always blocking a model also blocks its twins that came in during a pause"
 test.each([
   ["a resume request", (world) => world.control.resume([]), "asking"],
   ["a suspend request", (world, device) => world.control.suspend([device.id], "guest"), "asking"],
-  ["a real wake", (world) => Object.assign(world, { sleptMs: 3_600_000 }), "attached"],
+  ["a real wake", (world) => world.host.wake(), "attached"],
 ])("only a real wake gives a look-alike more than 5 s to inherit an approval: %s", async (_, happen, state) => {
   const world = await open(guarded());
   const approved = await plug(world, keyboard());

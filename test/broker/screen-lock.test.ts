@@ -114,11 +114,21 @@ test("after a wake, what was working comes back, but no other device in its plac
   world.unplug(replugged);
   expect(world.host.isOnHost(await plug(world, keyboard({ sysName: "1-6" })))).toBe(false);
 
-  world.sleptMs += 60_000;
+  world.host.wake();
   for (const device of [typing, storing, asking, swapped, unlisted]) world.unplug(device);
   expect(effects(world, await plugThree(world))).toEqual({ ...USUAL, prompts: 0 });
   expect(world.host.isOnHost(await plug(world, camera({ sysName: "1-5" })))).toBe(true);
   expect(world.host.isOnHost(await plug(world, keyboard({ sysName: "1-4", productId: "0001" })))).toBe(false);
+});
+
+test("a look-alike is held back when the host's last sleep ended long ago", async () => {
+  const world = await opened("unlocked");
+  const typing = await plug(world, keyboard());
+  world.host.wake();
+  await pass(31_000);
+  await screen(world, "locked");
+  world.unplug(typing);
+  expect(world.host.isOnHost(await plug(world, keyboard()))).toBe(false);
 });
 
 test("a reload that turns the option off lets the held devices go for good", async () => {

@@ -65,6 +65,11 @@ export class FakeHost {
     this.#listener?.usageChanged();
   }
 
+  /** The host wakes from a sleep that logind did not announce. */
+  wake() {
+    this.#listener?.woke();
+  }
+
   /** The kernel lets new USB devices in, and cannot be made to stop. */
   breakGuard(problem) {
     this.#guardProblem = problem;

@@ -36,7 +36,6 @@ class World {
   diskFull = false;
   /** The stored files' contents, by store. */
   files = {};
-  sleptMs = 0;
   #options;
   #vms = new Map();
   #broker = null;
@@ -95,7 +94,6 @@ class World {
       },
       openJournal: (name) => this.#journal(name, isAlive),
       log: this.log,
-      sleepClock: () => this.sleptMs,
     });
     this.#broker = broker;
     broker.control.subscribe((event) => {

@@ -1,4 +1,3 @@
-import { uptime } from "node:os";
 import { now } from "../../common/clock.ts";
 import type { Device, UsbDevice } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
@@ -10,8 +9,6 @@ import type { Intent } from "./intent.ts";
 const DROPOUT_MS = 5000;
 /** How long after a wake devices may take to enumerate again. */
 const WAKING_MS = 30_000;
-/** The two clocks are read at slightly different moments. */
-const SHORTEST_SLEEP_MS = 1000;
 
 interface Unplug {
   device: UsbDevice;
@@ -37,13 +34,7 @@ interface Replug {
 /** Carries a USB device's VM and approval over to the device that takes its place in the socket. */
 export class ReplugTracker {
   private readonly lastUnplugs = new Map<string, Unplug>();
-  private sleptMs: number;
   private wokeAt = Number.NEGATIVE_INFINITY;
-
-  /** `sleepClock` tells how long the host has slept in all, give or take a constant. */
-  constructor(private readonly sleepClock: () => number = () => uptime() * 1000 - now()) {
-    this.sleptMs = sleepClock();
-  }
 
   /** Only for a real wake, since it gives a look-alike longer to inherit an approval. */
   noteWake(): void {
@@ -95,14 +86,7 @@ export class ReplugTracker {
   }
 
   private sleptThrough({ intent, at }: Unplug): boolean {
-    return now() - at < WAKING_MS && (intent.suspendedBy === "sleep" || this.isWaking());
-  }
-
-  private isWaking(): boolean {
-    const sleptMs = this.sleepClock();
-    if (sleptMs - this.sleptMs > SHORTEST_SLEEP_MS) this.noteWake();
-    this.sleptMs = sleptMs;
-    return now() - this.wokeAt < WAKING_MS;
+    return now() - at < WAKING_MS && (intent.suspendedBy === "sleep" || now() - this.wokeAt < WAKING_MS);
   }
 }
 
