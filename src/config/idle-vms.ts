@@ -1,5 +1,5 @@
 // The Python tool looks at a VM only when a rule leads to it, and generated configs list every VM of the machine.
-import type { GuestLimits } from "../model/config.ts";
+import type { GuestLimits, LeftOutVm, Settings } from "../model/config.ts";
 import { VM_TYPES } from "../vmm/registry.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -7,15 +7,18 @@ import { suggestion } from "./suggest.ts";
 
 type Unchecked = Record<string, unknown>;
 
+/** What still counts of the VMs that are left out. Empty if there are none. */
+export type IdleVms = Pick<Settings, "leftOutVms" | "guestLimits">;
+
 const isMapping = (value: unknown): value is Unchecked => typeof value === "object" && value !== null;
 
 /**
  * Leaves out the VMs that no rule names, if they are switched off or have a type for which there is no back end.
- * Returns their limits on the API, as their guests may run all the same.
+ * Their limits on the API stay in force, as their guests may run all the same.
  */
-export function dropIdleVms(file: Unchecked, places: Places): GuestLimits[] {
+export function dropIdleVms(file: Unchecked, places: Places): IdleVms {
   const { vms } = file;
-  if (!Array.isArray(vms)) return [];
+  if (!Array.isArray(vms)) return {};
   const written: unknown[] = [...vms];
   const rules = Object.entries(file).flatMap(([key, list]) => (key.endsWith("Passthrough") ? list : []));
   // A rule that may have been meant to be off does not keep a VM in the config.
@@ -44,7 +47,13 @@ export function dropIdleVms(file: Unchecked, places: Places): GuestLimits[] {
       delete vms[index];
     }
   }
-  return written.flatMap((vm, index) => (isMapping(vm) && !(index in vms) ? limitsOf(vm) : []));
+  const dropped = written.filter((_, index) => !(index in vms)).filter(isMapping);
+  return dropped.length > 0 ? { leftOutVms: dropped.map(namesOf), guestLimits: dropped.flatMap(limitsOf) } : {};
+}
+
+function namesOf({ name, type, domain }: Unchecked): LeftOutVm {
+  const text = (value: unknown): string | undefined => (typeof value === "string" ? value : undefined);
+  return { name: text(name), type: text(type), domain: text(domain) };
 }
 
 function limitsOf({ name, cid, permissions, ownDevicesOnly }: Unchecked): GuestLimits[] {

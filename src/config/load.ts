@@ -54,7 +54,7 @@ async function interpret(document: Document, options: LoadOptions, trustsGuesses
     throw problems.failure();
   }
   const places = new Places(problems, isJson);
-  const { file, guestLimits } = validate(readSlips(root, problems, { isJson, trustsGuesses }), places);
+  const { file, idleVms } = validate(readSlips(root, problems, { isJson, trustsGuesses }), places);
   const vms = new VmChecks(file, places);
   const selectors = new SelectorBuilder(file, places);
   const policy = await new PolicyBuilder(file, vms, selectors, places).build();
@@ -72,7 +72,7 @@ async function interpret(document: Document, options: LoadOptions, trustsGuesses
   const usbAuthorization = { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout };
   const config = {
     vms: vms.list,
-    ...(guestLimits.length > 0 && { guestLimits }),
+    ...idleVms,
     general,
     usbAuthorization,
     acpiTables,

@@ -41,3 +41,10 @@ export function suggestion(word: string, candidates: readonly string[]): string 
   if (likely !== undefined) return `did you mean "${likely}"?`;
   return `use one of ${candidates.slice(0, 30).join(", ")}${candidates.length > 30 ? ", ..." : ""}`;
 }
+
+/** For a rule that names a VM which is neither in the config nor discovered. */
+export function noSuchVm(name: string, vms: readonly { name: string }[]): string {
+  const names = vms.map((vm) => vm.name);
+  const likely = closest(name, names);
+  return `there is no VM named ${name}${likely === undefined ? "" : `; did you mean "${likely}"?`}`;
+}

@@ -1,6 +1,5 @@
 import type { ErrorObject } from "ajv";
-import type { GuestLimits } from "../model/config.ts";
-import { dropIdleVms } from "./idle-vms.ts";
+import { dropIdleVms, type IdleVms } from "./idle-vms.ts";
 import { normalize } from "./normalize.ts";
 import type { Places } from "./places.ts";
 import { quote } from "./problems.ts";
@@ -21,15 +20,15 @@ const TYPE_NAMES: Record<string, string> = {
 };
 
 /** Reports each value that the schema refuses and leaves it out, so that the other checks can still run. */
-export function validate(root: Mapping, places: Places): { file: ConfigFile; guestLimits: GuestLimits[] } {
+export function validate(root: Mapping, places: Places): { file: ConfigFile; idleVms: IdleVms } {
   const file = normalize(root, CONFIG_SHAPE, "", places) as Container | undefined;
   if (file === undefined) {
     places.problems.warn(root.offset, 'the whole file is switched off by "enable" or "disable" at its top level');
-    return { file: {}, guestLimits: [] };
+    return { file: {}, idleVms: {} };
   }
-  const guestLimits = dropIdleVms(file, places);
+  const idleVms = dropIdleVms(file, places);
   if (!validateConfig(file)) for (const error of validateConfig.errors ?? []) refuse(error, file, places);
-  return { file, guestLimits };
+  return { file, idleVms };
 }
 
 function refuse({ instancePath, keyword, params }: ErrorObject, file: Container, places: Places): void {

@@ -29,7 +29,7 @@ export class VmDiscovery {
   /** The config with the VMs that were found. */
   addTo(config: Config): Config {
     if (!config.general.discoverVms) return config;
-    return { ...config, vms: withListedVms(config.vms, [...this.lists.values()].flat()) };
+    return { ...config, vms: withListedVms(config, [...this.lists.values()].flat()) };
   }
 
   /** Resolves once each hypervisor has been asked. Never rejects. */

@@ -2,13 +2,15 @@ import { messageOf } from "../common/failure.ts";
 import type { Config } from "../config/config.ts";
 import { loadConfig } from "../config/load.ts";
 import { findConfig } from "../config/locate.ts";
+import { noSuchVm } from "../config/suggest.ts";
+import type { VmConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { withListedVms } from "../vmm/listed-vms.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";
 import { checkLogind } from "./logind.ts";
-import { kindsFor } from "./needs.ts";
+import { kindsFor, rulesOf } from "./needs.ts";
 import { checkPermissions } from "./permissions.ts";
 import { checkPrograms } from "./programs.ts";
 import type { System } from "./system.ts";
@@ -38,9 +40,20 @@ export async function runChecks(configPath: string | undefined, system: System):
 /** Only those that a rule names, as a host may have many others that are shut off. */
 async function withDiscoveredVms(config: Config, system: System, findings: Finding[]): Promise<Config> {
   const fix = "make sure that the hypervisor is running, and that this user may use it";
-  const listed = await system.listVms((message) => findings.push(warning("config", message, fix)));
+  const failures: Finding[] = [];
+  const listed = await system.listVms((message) => failures.push(warning("config", message, fix)));
+  findings.push(...(failures.length > 0 ? failures : checkVmNames(config, withListedVms(config, listed))));
   const named = listed.filter((vm) => kindsFor(config, vm).size > 0);
-  return { ...config, vms: withListedVms(config.vms, named) };
+  return { ...config, vms: withListedVms(config, named) };
+}
+
+/** With discovery, `check` cannot know whether a rule's VM exists. */
+function checkVmNames(config: Config, vms: readonly VmConfig[]): Finding[] {
+  return rulesOf(config).flatMap((rule) =>
+    rule.vms
+      .filter((name) => !vms.some((vm) => vm.name === name))
+      .map((name) => warning("config", `${rule.name}: ${noSuchVm(name, vms)}`, "correct the name, or define that VM")),
+  );
 }
 
 async function readConfig(path: string | undefined): Promise<{ config: Config | null; findings: Finding[] }> {

@@ -19,6 +19,9 @@ export interface VmConfig {
   ownDevicesOnly?: boolean;
 }
 
+/** An entry of `vms` that is not used, mostly because it is switched off. Discovery must not bring it back. */
+export type LeftOutVm = Partial<Pick<VmConfig, "name" | "type" | "domain">>;
+
 /** What a VM that is left out of the config was limited to on the API. It takes permissions away, and gives none. */
 export interface GuestLimits {
   cid: number;
@@ -81,6 +84,7 @@ export interface AcpiTable {
 /** All of a config except its rules. */
 export interface Settings {
   vms: VmConfig[];
+  leftOutVms?: LeftOutVm[];
   guestLimits?: GuestLimits[];
   general: GeneralConfig;
   usbAuthorization: {

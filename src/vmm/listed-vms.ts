@@ -1,6 +1,6 @@
 // The VMs that hypervisors list themselves, for `general.discoverVms`.
 import { messageOf } from "../common/failure.ts";
-import type { VmConfig } from "../model/config.ts";
+import type { Settings, VmConfig } from "../model/config.ts";
 import { HYPERVISORS } from "./registry.ts";
 
 /** Asks each hypervisor once. One that cannot be asked gets a warning, and adds none. */
@@ -16,9 +16,10 @@ export async function listVms(warn: (message: string) => void): Promise<VmConfig
   return (await Promise.all(lists)).flat();
 }
 
-/** A config's own entries win, by name and by domain. */
-export function withListedVms(own: readonly VmConfig[], listed: readonly VmConfig[]): VmConfig[] {
+/** A config's own entries win, by name and by domain, even those that are switched off. */
+export function withListedVms({ vms, leftOutVms = [] }: Settings, listed: readonly VmConfig[]): VmConfig[] {
+  const own = [...vms, ...leftOutVms];
   const isNew = ({ name, type, domain }: VmConfig): boolean =>
     !own.some((vm) => vm.name === name || (vm.type === type && vm.domain === domain));
-  return [...own, ...listed.filter(isNew)];
+  return [...vms, ...listed.filter(isNew)];
 }

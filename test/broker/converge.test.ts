@@ -198,3 +198,13 @@ test("a disk that the host uses moves only once it is idle", async () => {
   await pass();
   expect(world.vm("play").holds()).toEqual([device.id]);
 });
+
+test.each([
+  ["chat", "there is no VM named chat"],
+  ["WORK", 'there is no VM named WORK; did you mean "work"?'],
+])("a device whose rule names the unknown VM %s waits, and goes to no later rule", async (targetVm, reason) => {
+  const world = await open({ usbPassthrough: [{ ...KEYBOARDS, targetVm }, KEYBOARDS] });
+  const device = await plug(world, keyboard());
+  expect(world.view(device)).toMatchObject({ state: "waiting", reason });
+  expect(world.vm("work").holds()).toEqual([]);
+});

@@ -36,6 +36,15 @@ test("the config's own entries win, and an event brings a new domain", async () 
   await expect.poll(names).toEqual(["home", "taken", "new"]);
 });
 
+test("a domain whose entry is switched off is not discovered", async () => {
+  list.mockResolvedValue(["haos", "old", "win"].map(domain));
+  const { names } = await discover([
+    { name: "home", type: "libvirt", domain: "haos", enable: false },
+    { name: "old", disable: true },
+  ]);
+  expect(names()).toEqual(["win"]);
+});
+
 test("the last list stands, also for a new daemon, until the hypervisor answers again", async () => {
   list.mockResolvedValue([domain("haos")]);
   const { found } = await discover();

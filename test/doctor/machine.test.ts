@@ -44,6 +44,14 @@ test("a discovered VM is checked like one in vms, if a rule names it", async () 
   expect(await findings(config, "config")).toEqual(like(/is valid/, /^warning config: cannot list the VMs => /));
 });
 
+test("a rule's VM that is not among the discovered ones is named", async () => {
+  const { system, findings } = fakeSystem([]);
+  system.listVms = async () => [{ name: "Work", type: "libvirt", domain: "Work" }];
+  expect(await findings({ ...PCI, general: { discoverVms: true } }, "config")).toEqual(
+    like(/is valid/, /^warning config: .*no VM named work; did you mean "Work"\? => /),
+  );
+});
+
 test("without -c, the config in /etc is used", async () => {
   const { write, findings } = fakeSystem();
   const json = write("etc/vhotplug/config.json", "[");

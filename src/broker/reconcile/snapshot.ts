@@ -1,3 +1,4 @@
+import { noSuchVm } from "../../config/suggest.ts";
 import type { HandoverName, UsbGuard } from "../../devices/host.ts";
 import type { Settings } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
@@ -82,6 +83,11 @@ export class DeviceSnapshot {
   /** Why its guest cannot use it, although its VM holds it. */
   get fault(): string | undefined {
     return this.hasArrived ? this.target?.attachmentOf(this.device.id)?.fault : undefined;
+  }
+
+  /** Why it has no `target`, although it should be in a VM. */
+  get whyNoTarget(): string {
+    return noSuchVm(this.plan.goal.vm ?? "", this.sources.config().vms);
   }
 
   /** Its VM is running and does not have it. */

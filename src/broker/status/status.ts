@@ -40,7 +40,7 @@ export function statusOf(
     const staysOnHost = plan.verdict.to === "reserved" && !member.handover;
     return { state: isBlocked ? "blocked" : staysOnHost ? "host" : goal.state, reason: goal.reason };
   }
-  if (!target) return { state: "waiting", reason: `the config has no VM named ${goal.vm}` };
+  if (!target) return { state: "waiting", reason: member.whyNoTarget };
   if (unavailable) return { state: "waiting", reason: unavailable.reason };
 
   for (const other of others) {

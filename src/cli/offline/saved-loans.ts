@@ -1,6 +1,6 @@
 import { readFileSync } from "node:fs";
 import { errnoOf, messageOf } from "../../common/failure.ts";
-import type { Settings } from "../../model/config.ts";
+import type { LeftOutVm, Settings } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
 import type { UserDecision } from "../../model/verdict.ts";
 import { findAnswer, type RememberedAnswer, rememberedDecision } from "../../policy/answers.ts";
@@ -8,11 +8,16 @@ import { ANSWERS_FORMAT, answersPath } from "../../state/saved-answers.ts";
 import { warn } from "./machine.ts";
 
 /** Gives each device's permanent loan. The daemon's store is not used, since it repairs the file that it opens. */
-export function readSavedLoans({ general, vms }: Settings): (device: Device) => UserDecision | undefined {
+export function readSavedLoans({
+  general,
+  vms,
+  leftOutVms = [],
+}: Settings): (device: Device) => UserDecision | undefined {
   const answers = general.persistency ? readAnswers(general.statePath) : [];
   return (device) => {
     const answer = device.kind === "usb" ? findAnswer(answers, device) : undefined;
-    const isForKnownVm = general.discoverVms || vms.some(({ name }) => name === answer?.vm);
+    const isItsVm = ({ name }: LeftOutVm): boolean => name === answer?.vm;
+    const isForKnownVm = vms.some(isItsVm) || (general.discoverVms && !leftOutVms.some(isItsVm));
     return answer?.loan && isForKnownVm ? rememberedDecision(answer) : undefined;
   };
 }
