@@ -3,7 +3,6 @@
 
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
 import { sendMessage } from "../../src/linux/fd-passing.ts";
-import { watchKernelAdditions } from "../../src/linux/kernel-events.ts";
 import { watchReadable } from "../../src/linux/poll.ts";
 import { connect, SOCK_STREAM, socket } from "../../src/linux/socket.ts";
 import { Udev } from "../../src/linux/udev.ts";
@@ -58,12 +57,6 @@ for (const sysName of readdirSync(USB_DEVICES).filter((name) => /^1-[\d.]+$/.tes
   add(qmp, sysName, `/dev/${uevent.match(/DEVNAME=(.*)/)?.[1]}`);
 }
 for (const qmp of connections.values()) hangUp(qmp);
-connections.clear();
-
-watchKernelAdditions("usb_device", ({ sysName }) => {
-  const path = socketFor(sysName);
-  if (path && !connections.has(path)) connections.set(path, dial(path));
-});
 
 const monitor = new Udev().monitor([{ subsystem: "usb", devtype: "usb_device" }]);
 watchReadable(monitor.fd, () => {
@@ -72,8 +65,7 @@ watchReadable(monitor.fd, () => {
   const { ACTION, DEVNAME = "" } = event.properties;
   const path = socketFor(event.sysName);
   if (!path || (ACTION !== "add" && ACTION !== "remove")) return;
-  const qmp = connections.get(path) ?? dial(path);
-  connections.delete(path);
+  const qmp = dial(path);
   if (ACTION === "add") add(qmp, event.sysName, DEVNAME);
   else send(qmp, "device_del", { id: `u${event.sysName}` });
   hangUp(qmp);

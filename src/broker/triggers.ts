@@ -2,7 +2,7 @@ import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { HostListener, UsbGuard } from "../devices/host.ts";
 import type { Settings } from "../model/config.ts";
-import type { Device, UsbDevice } from "../model/device.ts";
+import type { Device } from "../model/device.ts";
 import type { Choices } from "../state/choices.ts";
 import type { SavedAnswers } from "../state/saved-answers.ts";
 import type { Handovers } from "./actual/handovers.ts";
@@ -62,13 +62,6 @@ export class Triggers implements HostListener {
       this.updateAllowance(record);
       this.recognize(record.device, "unknown");
     }
-  }
-
-  /** Lets the device's likely VM get ready while udev works. Nothing is noted, so a wrong guess leaves nothing behind. */
-  coming(device: UsbDevice): void {
-    const { planner, vms } = this.options;
-    const vm = planner.likelyVmOf(device);
-    if (vm !== undefined) vms.named(vm)?.expectAttach();
   }
 
   present(device: Device): void {

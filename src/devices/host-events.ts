@@ -1,7 +1,6 @@
 import { closeSync, existsSync, openSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import { watchKernelAdditions } from "../linux/kernel-events.ts";
 import { type FdWatch, watchPriority, watchReadable } from "../linux/poll.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import { Udev, type UdevFilter, type UdevMonitor } from "../linux/udev.ts";
@@ -17,8 +16,6 @@ export interface EventHandlers {
   drained(lost: boolean): void;
   mountsChanged(): void;
   woke(): void;
-  /** The kernel has found a USB device, which udev has yet to process. */
-  usbComing(record: UdevRecord): void;
 }
 
 /** What udev, the kernel, and the tables of mounts and swap announce. Events are queued from construction on. */
@@ -61,11 +58,6 @@ export class HostEvents {
       this.log.warn(
         `Cannot notice when the host wakes, so USB devices may count as replugged then: ${messageOf(error)}`,
       );
-    }
-    try {
-      this.watches.push(watchKernelAdditions("usb_device", handlers.usbComing));
-    } catch (error) {
-      this.log.debug(`Cannot hear of USB devices before udev does: ${messageOf(error)}`);
     }
   }
 

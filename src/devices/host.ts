@@ -45,8 +45,6 @@ export interface HostListener {
   /** A new device, or new facts about a known one. A predecessor in the same place is reported gone first. */
   present(device: Device): void;
   gone(id: string): void;
-  /** A hint that `present` will follow. The device lacks its names and serial number, and must not be touched yet. */
-  coming(device: UsbDevice): void;
   /** Mounts, swap or stacked block devices changed, so protections may have. */
   usageChanged(): void;
   /** The host has just woken from sleep, so USB devices may enumerate again. */

@@ -23,7 +23,7 @@ import { AuthorizationDefaults } from "./usb/defaults.ts";
 import { KernelUsbGuard } from "./usb/guard.ts";
 import { bindHostDrivers, unbindHostDrivers } from "./usb/host-drivers.ts";
 import { PortClaims } from "./usb/port-claims.ts";
-import { previewUsbDevice, usbReader } from "./usb/reader.ts";
+import { usbReader } from "./usb/reader.ts";
 import { resetUsb } from "./usb/reset.ts";
 import { isRootHubPath } from "./usb/topology.ts";
 import { usbfsHandover } from "./usb/usbfs-handover.ts";
@@ -140,10 +140,6 @@ class LinuxHost implements Host {
       drained: (lost) => this.afterEvents(lost),
       mountsChanged: () => listener.usageChanged(),
       woke: () => listener.woke(),
-      usbComing: (record) => {
-        const device = previewUsbDevice(record);
-        if (device) listener.coming(device);
-      },
     });
     return devices;
   }

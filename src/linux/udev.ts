@@ -122,7 +122,7 @@ export class Udev {
   }
 }
 
-export function recordOf(properties: UdevRecord["properties"]): UdevRecord {
+function recordOf(properties: UdevRecord["properties"]): UdevRecord {
   const sysPath = `/sys${properties.DEVPATH}`;
   return { sysPath, sysName: basename(sysPath), subsystem: properties.SUBSYSTEM ?? "", properties };
 }

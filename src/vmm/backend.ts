@@ -23,8 +23,6 @@ export interface Backend {
   list(present: readonly Device[]): Promise<Attachment[] | null>;
   /** The run that has just answered `list`. */
   run?(): VmRun | undefined;
-  /** A hint that a USB device may follow within moments. It can come during another call, and must change nothing. */
-  expectAttach?(): void;
   /** Resolves once the hypervisor has confirmed that the device is there. */
   attach(device: Device, options: AttachOptions): Promise<Attachment>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */

@@ -30,29 +30,6 @@ test("a key pressed on a hot-plugged keyboard is read in a guest whose QEMU may 
   await expect.poll(() => guest.run("cat /proc/bus/input/devices")).not.toContain("USB Keyboard");
 });
 
-test("before udev has finished with a device, its VM is only connected to, and not for long", async () => {
-  const trace = "/run/lab/commands";
-  const vm = await shared.startVm("vm", { args: ["-trace", `enable=handle_qmp_command,file=${trace}`] });
-  await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
-  const commands = async () => (await lab.readFile(trace)).match(/(?<="execute": ")[\w-]+/g);
-  const isSocketFree = async () => (await lab.readFile("/proc/net/unix")).split(`${vm.socket}\n`).length === 2;
-  await expect.poll(async () => (await lab.api({ action: "status" })).vms[0].state).toBe("running");
-  await waitFor("the socket to be free", isSocketFree);
-  const before = (await commands()).length;
-
-  await lab.run("udevadm control --stop-exec-queue");
-  const plugged = shared.plugUsb("mouse");
-  try {
-    await expect.poll(async () => (await commands()).length).toBeGreaterThan(before);
-    await waitFor("the socket to be free again", isSocketFree);
-    expect((await commands()).slice(before)).toEqual(["qmp_capabilities"]);
-    expect(await vm.openUsbNodes()).toEqual([]);
-  } finally {
-    await lab.run("udevadm control --start-exec-queue");
-  }
-  await expectUsb(lab, vm, await plugged);
-});
-
 test("a stick that resets itself 50 times ends as one live entry", async () => {
   const vm = await shared.startVm("vm", { usbPorts: 4 });
   await shared.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "10c4" }] }]));

@@ -171,10 +171,6 @@ export class Vm {
     void this.refresh();
   }
 
-  expectAttach(): void {
-    if (this.state === "running" && this.stops.open === 0) this.backend?.expectAttach?.();
-  }
-
   /** Opens the back end again, after its settings changed. */
   reopen(): void {
     void this.queue.run(async () => {

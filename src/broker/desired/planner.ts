@@ -1,6 +1,6 @@
 import type { Config } from "../../config/config.ts";
 import type { Host } from "../../devices/host.ts";
-import type { PciDevice, UsbDevice } from "../../model/device.ts";
+import type { PciDevice } from "../../model/device.ts";
 import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import { decideForHost } from "../../policy/decide-usb.ts";
@@ -66,11 +66,6 @@ export class Planner {
   /** What the verdict would be if the user decided this. */
   verdictIf(record: DeviceRecord, decision: UserDecision): Verdict {
     return this.options.screenLock.verdictFor(record) ?? this.verdictOf(record, false, decision);
-  }
-
-  /** A guess from the rules alone, for a device that is not fully known yet. */
-  likelyVmOf(device: UsbDevice): string | undefined {
-    return this.options.config().policy.usb.match(device)?.entry.rule.vms[0];
   }
 
   /** The plan that was last worked out, which may be out of date. */

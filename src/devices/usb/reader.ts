@@ -36,45 +36,10 @@ export function usbNode(bus: number, devnum: number): string {
   return `/dev/bus/usb/${String(bus).padStart(3, "0")}/${String(devnum).padStart(3, "0")}`;
 }
 
-/** What sysfs says of a device for as long as it is plugged in, without waiting for its lock. */
-interface Basics {
-  id: string;
-  descriptors: Descriptors;
-  speed: number;
-  removable: string;
-}
-
-/** Those of the last preview, which udev's event then need not read again. */
-let previewed: Basics | undefined;
-
-function readBasics(sysPath: string): Basics {
-  const id = deviceId("usb", sysPath);
-  if (previewed?.id === id) return previewed;
-  const speed = Number(requireAttribute(sysPath, "speed")) || 0;
-  return { id, descriptors: readDescriptors(sysPath), speed, removable: requireAttribute(sysPath, "removable") };
-}
-
-/** From the kernel's event. It leaves out the strings, since a driver that is binding holds the device's lock. */
-export function previewUsbDevice(record: UdevRecord): UsbDevice | null {
-  if (!isUsbDevicePath(record.sysPath)) return null;
-  try {
-    previewed = readBasics(record.sysPath);
-    const strings = { manufacturer: false, product: false, serial: false };
-    // At speed 0 the socket's name needs no `port` link, which the kernel has yet to make.
-    return describe(
-      record,
-      { ...previewed, descriptors: { ...previewed.descriptors, strings } },
-      socketOf(record.sysPath, 0),
-    );
-  } catch {
-    return null;
-  }
-}
-
 function readUsbDevice(record: UdevRecord, context: ReadContext): UsbDevice | Promise<UsbDevice> {
-  const basics = readBasics(record.sysPath);
-  const { descriptors } = basics;
-  const device = describe(record, basics, socketOf(record.sysPath, basics.speed));
+  const id = deviceId("usb", record.sysPath);
+  const descriptors = readDescriptors(record.sysPath);
+  const device = describe(id, record, descriptors);
   // A fingerprint that was read stays, since a reload reads devices again while the earlier rules are still in force.
   const fingerprint = knownFingerprint(device);
   if (fingerprint) return withDriverPaths({ ...device, fingerprint }, descriptors, context);
@@ -101,11 +66,7 @@ function withDriverPaths(
   });
 }
 
-function describe(
-  { sysPath, sysName, properties }: UdevRecord,
-  { id, descriptors, speed, removable }: Basics,
-  socket: string,
-): UsbDevice {
+function describe(id: string, { sysPath, sysName, properties }: UdevRecord, descriptors: Descriptors): UsbDevice {
   // Reading a string from sysfs waits for the device's lock, which a reset holds for seconds. udev has a copy.
   const ownString = (name: keyof Descriptors["strings"], copy?: string, standIn?: string): string | null => {
     if (!descriptors.strings[name] || (copy !== undefined && copy === standIn)) return null;
@@ -121,6 +82,8 @@ function describe(
   const names = [manufacturer ?? properties.ID_VENDOR_FROM_DATABASE, product ?? properties.ID_MODEL_FROM_DATABASE];
   const bus = Number.parseInt(sysName, 10);
   const devnum = Number(properties.DEVNUM);
+  const speed = Number(requireAttribute(sysPath, "speed")) || 0;
+  const removable = requireAttribute(sysPath, "removable");
   const interfaces = distinctInterfaces(descriptors.interfaces);
   const allInterfaces = descriptors.interfaces.map(({ number: _number, ...codes }) => codes);
   return {
@@ -128,7 +91,7 @@ function describe(
     id,
     unit: `usb-${sysName}`,
     identity: `usb-${vendorId}:${productId}:${serial ?? "None"}`,
-    socket,
+    socket: socketOf(sysPath, speed),
     label: [`${vendorId}:${productId}`, ...names.map((name) => name?.trim()), "at", sysName].filter(Boolean).join(" "),
     sysPath,
     sysName,

@@ -82,10 +82,6 @@ class QemuBackend implements Backend {
     });
   }
 
-  expectAttach(): void {
-    this.monitor.connectEarly();
-  }
-
   attach(device: Device, options: AttachOptions): Promise<Attachment> {
     revokeLinks(device, this.context.vm.name);
     switch (device.kind) {

@@ -10,8 +10,6 @@ import { Qmp, type QmpTimeouts } from "./qmp.ts";
 
 /** How long an idle connection stays open: enough for a burst of devices, too short to hold up another client. */
 const LINGER_MS = 50;
-/** The same, for a connection that waits for udev to finish with a device. */
-const EARLY_LINGER_MS = 500;
 
 /** One run of QEMU. A new object stands for each, so what is known about a run can be kept under it. */
 export interface QemuProcess {
@@ -65,15 +63,6 @@ export class Monitor {
     });
   }
 
-  /** Connects and negotiates for work that is likely to come. That work reports whatever has gone wrong. */
-  connectEarly(): void {
-    void this.queue.run(async () => {
-      if (this.closed || this.qmp?.stalled) return;
-      await this.connection().catch(() => {});
-      this.disconnectSoon(EARLY_LINGER_MS);
-    });
-  }
-
   close(): void {
     this.closed = true;
     clearTimeout(this.linger);
@@ -83,10 +72,10 @@ export class Monitor {
   }
 
   /** A stalled connection stays open, since a late answer is the only sign that QEMU runs again. */
-  private disconnectSoon(afterMs: number = LINGER_MS): void {
+  private disconnectSoon(): void {
     const { qmp } = this;
     clearTimeout(this.linger);
-    if (qmp && !qmp.failure && !qmp.stalled) this.linger = setTimeout(() => this.disconnect(), afterMs);
+    if (qmp && !qmp.failure && !qmp.stalled) this.linger = setTimeout(() => this.disconnect(), LINGER_MS);
   }
 
   private disconnect(): void {

@@ -52,38 +52,6 @@ test("the socket is left free once the work is done", async () => {
   await expect.poll(() => qemu.clients.length).toBe(0);
 });
 
-test("an expected attach finds the connection made and negotiated", async () => {
-  const { backend, qemu, plug } = await scriptedQemuBackend();
-  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
-  onTestFinished(() => void vi.useRealTimers());
-  backend.expectAttach();
-  while (qemu.sent("qmp_capabilities").length === 0) await new Promise(setImmediate);
-  await backend.attach(plug(usbDevice()), {});
-  expect(qemu.sent("qmp_capabilities")).toHaveLength(1);
-  expect(qemu.sent("device_add")).toHaveLength(1);
-});
-
-test("the socket is left free when an expected attach does not come", async () => {
-  const { backend, qemu } = await scriptedQemuBackend();
-  backend.expectAttach();
-  await expect.poll(() => qemu.sent("qmp_capabilities")).toHaveLength(1);
-  await expect.poll(() => qemu.clients.length).toBe(0);
-});
-
-test("expecting an attach changes nothing for a VM that is down or frozen", async () => {
-  const down = qemuBackend();
-  down.backend.expectAttach();
-  expect(await down.backend.list([])).toBeNull();
-
-  const { backend, qemu, plug } = await scriptedQemuBackend({}, impatient);
-  qemu.freeze();
-  backend.expectAttach();
-  await expect(backend.attach(plug(usbDevice()), {})).rejects.toMatchObject(failure("vm_unresponsive"));
-  qemu.thaw();
-  await expect.poll(() => qemu.clients.length).toBe(0);
-  expect(qemu.sent("device_add")).toEqual([]);
-});
-
 test("a VM that still runs is not called down because its socket is gone", async () => {
   const { backend, qemu, socket } = await scriptedQemuBackend();
   await backend.list([]);
