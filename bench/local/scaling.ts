@@ -9,6 +9,8 @@ import { duration, median, type Row, withRatio } from "../figure.ts";
 const FEW = 100;
 const MANY = 10 * FEW;
 const ROUNDS = 21;
+/** For each sample. One call with few devices mostly ends before any garbage is collected, and one with many does not. */
+const STATUS_CALLS = 10;
 const VMS = ["a", "b", "c"];
 
 const LIMITS = { "Suspend all": 15, "Resume all": 15, "`status`": 15, "One plug": 2 };
@@ -50,8 +52,11 @@ async function timeRequests(devices: number): Promise<Times> {
     "One plug": [],
   };
   // In rounds of its own. After a resume, it would be timed with the collection of that resume's garbage.
+  const askRepeatedly = async (): Promise<void> => {
+    for (let count = 0; count < STATUS_CALLS; count++) await dispatch(call, { action: "status" });
+  };
   for (let round = 0; round < ROUNDS; round++) {
-    samples["`status`"].push(await timed(() => dispatch(call, { action: "status" }), devices));
+    samples["`status`"].push((await timed(askRepeatedly, devices)) / STATUS_CALLS);
   }
   for (let round = 0; round < ROUNDS; round++) {
     const extra = deviceNumber(devices);
