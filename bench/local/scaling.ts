@@ -51,10 +51,10 @@ async function timeRequests(devices: number): Promise<Times> {
     "`status`": [],
     "One plug": [],
   };
-  // In rounds of its own. After a resume, it would be timed with the collection of that resume's garbage.
   const askRepeatedly = async (): Promise<void> => {
     for (let count = 0; count < STATUS_CALLS; count++) await dispatch(call, { action: "status" });
   };
+  // In rounds of its own. After a resume, it would be timed with the collection of that resume's garbage.
   for (let round = 0; round < ROUNDS; round++) {
     samples["`status`"].push((await timed(askRepeatedly, devices)) / STATUS_CALLS);
   }
