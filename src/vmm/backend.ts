@@ -1,7 +1,8 @@
+import type { Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { HandoverName } from "../devices/host.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
-import type { Device, DeviceKind } from "../model/device.ts";
+import type { Device, DeviceKind, UsbDevice } from "../model/device.ts";
 import type { GrabToggle } from "../model/verdict.ts";
 import type { OpenJournal } from "../state/journal.ts";
 import type { VmRun } from "./run.ts";
@@ -25,6 +26,11 @@ export interface Backend {
   run?(): VmRun | undefined;
   /** Resolves once the hypervisor has confirmed that the device is there. */
   attach(device: Device, options: AttachOptions): Promise<Attachment>;
+  /**
+   * For a hypervisor that takes several USB devices faster together than one by one. Gives what `attach` would have
+   * resolved or rejected with, for each in order. Rejects if the VM itself fails.
+   */
+  attachUsbBatch?(requests: readonly AttachRequest<UsbDevice>[]): Promise<(Attachment | Failure)[]>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
   detach(attachment: Attachment, options?: DetachOptions): Promise<void>;
   /** Stops watching. Devices stay where they are. */
@@ -59,6 +65,11 @@ export interface AttachOptions {
   qemuUseRootBus?: boolean;
   sameSlot?: boolean;
   romFile?: string;
+}
+
+export interface AttachRequest<D extends Device = Device> {
+  device: D;
+  options: AttachOptions;
 }
 
 export interface DetachOptions {

@@ -40,6 +40,24 @@ async function markEntries(vm) {
   };
 }
 
+test("devices that wait for one VM each arrive under their own name, as far as it has ports", async () => {
+  await shared.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS, MICE] }]));
+  const plugged = [];
+  for (const kind of ["kbd", "mouse", "mouse", "kbd", "mouse"]) {
+    const device = await shared.plugUsb(kind);
+    await expectState(lab, device, "waiting");
+    plugged.push({ ...device, product: kind === "kbd" ? "QEMU USB Keyboard" : "QEMU USB Mouse" });
+  }
+  const vm = await shared.startVm("vm", { usbPorts: 4 });
+  await expectUsb(lab, vm, ...plugged.slice(0, 4));
+  const entries = await vm.devices();
+  for (const { sysName, product } of plugged.slice(0, 4)) {
+    expect(entries.find(({ id }) => id.startsWith(`vhp-usb-${sysName}-`))).toMatchObject({ product, attached: true });
+  }
+  await expect.poll(async () => (await statusOf(lab, plugged[4])).reason).toContain("no free USB port");
+  expect(await vm.qmp("query-fdsets")).toSatisfy((sets) => sets.every(({ fds }) => fds.length === 0));
+});
+
 test("a device waits for a VM whose socket exists before it answers, and is attached once", async () => {
   const daemon = await shared.configure(keyboardsToVm);
   const from = daemon.log().length;

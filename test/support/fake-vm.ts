@@ -24,6 +24,8 @@ export class FakeVm {
   observe = (_change, _device) => {};
   /** Called at the moment that a daemon asks for an attach. */
   onAttachRequest = (_device) => {};
+  /** How many devices each call of `attachUsbBatch` had. */
+  batchSizes = [];
   #host;
   #process;
   #byHandle = new Map();
@@ -127,15 +129,27 @@ export class FakeVm {
       if (outcome.status === "rejected") throw outcome.reason;
       return outcome.value;
     };
+    const attach = (device, options) => {
+      this.onAttachRequest(device);
+      return call(() => this.#attach(device, options));
+    };
+    const attachUsbBatch = async (requests) => {
+      this.batchSizes.push(requests.length);
+      const outcomes = await Promise.all(
+        requests.map(({ device, options }) => attach(device, options).catch((e) => e)),
+      );
+      const noAnswer = outcomes.find(({ code }) => code === "vm_unresponsive");
+      if (noAnswer) throw noAnswer;
+      return outcomes;
+    };
     return {
       handover: (kind) => HANDOVERS[kind],
       list: (present) =>
         call(() => list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
       run: () => ({ id: String(listedBoot), owns: (pid) => pid === this.#process.pid }),
-      attach: (device, options) => {
-        this.onAttachRequest(device);
-        return call(() => this.#attach(device, options));
-      },
+      attach,
+      // As with crosvm, which takes one device at a time.
+      ...(!this.leavesDriversAlone && { attachUsbBatch }),
       detach: (attachment, { waitForGuest = true } = {}) =>
         call(() => this.#detach(attachment)).catch(async (error) => {
           const waitMs = waitForGuest && error.code === "vm_refused" ? this.guestWaitMs : 0;

@@ -1,11 +1,12 @@
 import { asFailure, Failure } from "../../common/failure.ts";
-import { SerialQueue } from "../../common/serial-queue.ts";
+import { Batches, SerialQueue } from "../../common/serial-queue.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
-import type { Attachment, AttachOptions, Backend, DetachOptions } from "../../vmm/backend.ts";
+import type { Attachment, AttachOptions, AttachRequest, Backend, DetachOptions } from "../../vmm/backend.ts";
 import type { VmRun } from "../../vmm/run.ts";
 import type { VmView } from "../control.ts";
+import { attachEach, MAX_BATCH } from "./attach-each.ts";
 import { Attachments } from "./attachments.ts";
 import { DeadEntries } from "./dead-entries.ts";
 import { KernelCheck, type KernelCheckEnvironment, type LostEntry } from "./kernel-check.ts";
@@ -37,6 +38,10 @@ export interface VmEnvironment extends KernelCheckEnvironment {
   portFreed(vm: Vm): void;
 }
 
+interface QueuedAttach extends AttachRequest {
+  isWanted(): boolean;
+}
+
 /** One VM as the broker knows it: whether it answers, and what it held when it last did. */
 export class Vm {
   private readonly status = new VmState();
@@ -46,6 +51,7 @@ export class Vm {
 
   private backend: Backend | null = null;
   private readonly queue = new SerialQueue(() => this.query());
+  private readonly usbBatches = new Batches(this.queue, MAX_BATCH, (batch: QueuedAttach[]) => this.attachAll(batch));
   private readonly kernel: KernelCheck;
   private lastRun: VmRun | undefined;
   private hinted = false;
@@ -181,25 +187,17 @@ export class Vm {
   }
 
   /** `isWanted` is checked just before the hypervisor is called, since the call may have been queued for long. */
-  attach(device: Device, options: AttachOptions, isWanted: () => boolean): Promise<void> {
-    return this.whileRunning(async (backend) => {
-      if (!isWanted()) throw new Failure("superseded", `${device.label} is no longer meant for ${this.name}`);
-      this.markUncertain(device.id);
-      try {
-        const attachment = await backend.attach(device, options);
-        await this.kernel.noteAttached(device, attachment, backend);
-        this.attachments.add(attachment);
-        this.attachments.setUncertain(device.id, false);
-      } catch (error) {
-        const failure = await this.recoverFrom(error);
-        const held = this.attachmentOf(device.id);
-        if (!held || held.fault) throw failure;
-      }
-    });
+  async attach(device: Device, options: AttachOptions, isWanted: () => boolean): Promise<void> {
+    const request = { device, options, isWanted };
+    const failures = await (device.kind === "usb" && this.backend?.attachUsbBatch
+      ? this.usbBatches.add(request)
+      : this.queue.run(() => this.attachAll([request])));
+    if (failures.has(device)) throw failures.get(device);
   }
 
   detach(deviceId: string, options: DetachOptions): Promise<void> {
-    return this.whileRunning(async (backend) => {
+    return this.queue.run(async () => {
+      const backend = this.runningBackend();
       const attachment = this.attachmentOf(deviceId);
       try {
         if (attachment) {
@@ -236,11 +234,38 @@ export class Vm {
     this.backend = null;
   }
 
-  private whileRunning(job: (backend: Backend) => Promise<void>): Promise<void> {
-    return this.queue.run(async () => {
-      if (this.state === "running" && this.backend) return job(this.backend);
-      throw this.obstacle() ?? new Failure("vm_down", `${this.name} is no longer managed`);
-    });
+  private runningBackend(): Backend {
+    if (this.state === "running" && this.backend) return this.backend;
+    throw this.obstacle() ?? new Failure("vm_down", `${this.name} is no longer managed`);
+  }
+
+  /** Resolves to the failure of each device that did not arrive. */
+  private async attachAll(requests: readonly QueuedAttach[]): Promise<Map<Device, Failure>> {
+    const backend = this.runningBackend();
+    const failures = new Map<Device, Failure>();
+    for (const { device, isWanted } of requests) {
+      if (isWanted()) this.markUncertain(device.id);
+      else failures.set(device, new Failure("superseded", `${device.label} is no longer meant for ${this.name}`));
+    }
+    const wanted = requests.filter(({ device }) => !failures.has(device));
+    const errors = new Map<Device, Failure>();
+    for (const [device, outcome] of await attachEach(backend, wanted)) {
+      if (outcome instanceof Failure) {
+        errors.set(device, outcome);
+        continue;
+      }
+      await this.kernel.noteAttached(device, outcome, backend);
+      this.attachments.add(outcome);
+      this.attachments.setUncertain(device.id, false);
+    }
+    // One look at the hypervisor serves them all.
+    const [firstError] = errors.values();
+    if (firstError) await this.recoverFrom(firstError);
+    for (const [device, error] of errors) {
+      const held = this.attachmentOf(device.id);
+      if (!held || held.fault) failures.set(device, error);
+    }
+    return failures;
   }
 
   /** After a failed call, only the hypervisor knows what came of it. */

@@ -1,9 +1,9 @@
 import { Failure } from "../../common/failure.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import { revokeLinks } from "../../devices/links.ts";
-import type { Device, DeviceKind } from "../../model/device.ts";
+import type { Device, DeviceKind, UsbDevice } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../backend.ts";
+import type { Attachment, AttachOptions, AttachRequest, Backend, BackendContext, DetachOptions } from "../backend.ts";
 import { GuestPorts } from "../guest-ports.ts";
 import type { VmRun } from "../run.ts";
 import { readAttachments } from "./attachments.ts";
@@ -69,7 +69,7 @@ class QemuBackend implements Backend {
       const entries = await readEntries(qmp);
       if (!cache.usbPorts?.describes(entries)) {
         cache.leftoversRemoved = false;
-        cache.usbPorts = await UsbPorts.read(qmp);
+        cache.usbPorts = await UsbPorts.read(qmp, entries);
       }
       if (!cache.leftoversRemoved) await Promise.all([removeLeftoverSets(qmp), removeLeftoverDisks(qmp, entries)]);
       cache.leftoversRemoved = true;
@@ -86,15 +86,18 @@ class QemuBackend implements Backend {
     revokeLinks(device, this.context.vm.name);
     switch (device.kind) {
       case "usb":
-        return this.withNode(openUsbNode(device), (qmp, cache, fd) =>
-          attachUsb(qmp, cache, { device, options, fd, guestPorts: this.guestPorts }),
-        );
-      case "block":
-        return this.withNode(openBlockNode(device, options), (qmp, cache, fd) => {
+        return this.attachUsbBatch([{ device, options }]).then(([outcome]) => {
+          if (outcome instanceof Failure) throw outcome;
+          return outcome as Attachment;
+        });
+      case "block": {
+        const opening = openBlockNode(device, options);
+        return this.withNodes([opening], async (qmp, cache) => {
           // Anybody may remove the device again, and would leave its disk behind.
           cache.leftoversRemoved = false;
-          return attachBlock(qmp, device, options, fd);
+          return attachBlock(qmp, device, options, await opening);
         });
+      }
       case "pci":
         return this.use((qmp) => attachPci(qmp, device, options));
       case "evdev":
@@ -102,6 +105,20 @@ class QemuBackend implements Backend {
           options.inputLinux ? addInputObject(qmp, device, options.inputLinux.grabToggle) : attachEvdev(qmp, device),
         );
     }
+  }
+
+  attachUsbBatch(requests: readonly AttachRequest<UsbDevice>[]): Promise<(Attachment | Failure)[]> {
+    const { guestPorts } = this;
+    const batch = requests.map((request) => ({ ...request, guestPorts, opening: openUsbNode(request.device) }));
+    const openings = batch.map(({ opening }) => opening);
+    return this.withNodes(openings, async (qmp, cache) => {
+      const outcomes = await attachUsb(qmp, cache, batch);
+      const failures = outcomes.filter((outcome) => outcome instanceof Failure);
+      const noAnswer = failures.find(({ code }) => code === "vm_unresponsive");
+      if (noAnswer) throw noAnswer;
+      if (failures.length > 0) cache.leftoversRemoved = false;
+      return outcomes;
+    });
   }
 
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
@@ -150,13 +167,15 @@ class QemuBackend implements Backend {
     });
   }
 
-  /** The node is opened while QEMU is being greeted, so that neither waits for the other. */
-  private withNode<Fd extends number | null>(
-    opening: Promise<Fd>,
-    work: (qmp: Qmp, cache: RunCache, fd: Fd) => Promise<Attachment>,
-  ): Promise<Attachment> {
-    opening.catch(() => {});
-    return this.use(async (qmp, cache) => work(qmp, cache, await opening)).finally(() => closeWhenOpen(opening));
+  /** The nodes are opened while QEMU is being greeted, so that neither waits for the other. */
+  private withNodes<T>(
+    openings: Promise<number | null>[],
+    work: (qmp: Qmp, cache: RunCache) => Promise<T>,
+  ): Promise<T> {
+    for (const opening of openings) opening.catch(() => {});
+    return this.use(work).finally(() => {
+      for (const opening of openings) closeWhenOpen(opening);
+    });
   }
 
   /** QEMU announces a late release only to a client that is connected, so this is the one thing that is polled. */

@@ -55,7 +55,7 @@ export async function withFdSet<T>(qmp: Qmp, fd: number, use: (path: string) => 
   const [added, result] = await Promise.all([
     qmp.send("add-fd", { "fdset-id": id, opaque: MARK }, { fd }),
     use(`/dev/fdset/${id}`),
-    qmp.send("remove-fd", { "fdset-id": id }),
+    qmp.send("remove-fd", { "fdset-id": id }, { last: true }),
   ]);
   return [added, result];
 }

@@ -15,6 +15,8 @@ export interface SendOptions {
   fd?: number;
   /** For a command that may take longer than most. */
   timeoutMs?: number;
+  /** Goes out behind the other commands that are sent at this moment, so that they need not wait for it. */
+  last?: boolean;
 }
 
 export interface Reply {
@@ -31,14 +33,20 @@ interface Message extends Reply {
 
 interface Expected {
   /** Null for the greeting. */
-  id: number | null;
-  timeoutMs: number;
+  command: { execute: string; arguments?: object; id?: number } | null;
+  options: SendOptions;
   resolve(reply: Reply): void;
   reject(failure: Failure): void;
 }
 
-/** Counts across connections, as QEMU may give the next client the reply that the last one left behind. */
+/**
+ * QEMU may give the next client the reply that the last one left behind, so a connection's first command has an id.
+ * The others need none, as replies come in order, and QEMU takes a turn of its event loop for each byte that it reads.
+ */
 let lastId = 0;
+
+/** For all connections, since each read is handled at once. */
+const received = Buffer.allocUnsafeSlow(1 << 16);
 
 /** QEMU's reason for a refusal, or null for a success. */
 export function refusalOf(reply: Reply): string | null {
@@ -47,19 +55,21 @@ export function refusalOf(reply: Reply): string | null {
 
 /** One connection to a QMP socket. Commands go out at once, without waiting for earlier replies. */
 export class Qmp {
+  readonly socket: Socket;
   /** Nothing is sent before this, so a frozen QEMU finds no stale command to run when it continues. */
   readonly greeted: Promise<unknown>;
   /** Rejects when the connection ends. */
   readonly ended: Promise<never>;
-  /** An answer is overdue. Its callers have been told, but the connection still waits for it. */
-  stalled = false;
+  /** Set while an answer is overdue. Its callers have been told, but the connection still waits for it. */
+  stalled: Failure | null = null;
   failure: Failure | null = null;
   onRecovered = (): void => {};
   onDeviceDeleted = (_path: string | undefined): void => {};
 
   private readonly expected: Expected[] = [];
-  /** Commands that are sent together go out in one write, so that QEMU is woken once. */
-  private unsent: { text: string; fd?: number } | null = null;
+  /** Commands that are sent together share a write, so that QEMU is woken less often. */
+  private unsent: Expected[] = [];
+  private negotiated = false;
   private unread = "";
   private timer: NodeJS.Timeout | undefined;
   private end: (failure: Failure) => void = () => {};
@@ -67,87 +77,95 @@ export class Qmp {
   /** Rejects with the system's error. */
   static connect(path: string, timeouts: QmpTimeouts): Promise<Qmp> {
     return new Promise((resolve, reject) => {
-      const socket = connect({ path }, () => resolve(new Qmp(socket, path, timeouts))).once("error", reject);
+      const qmp = new Qmp(path, timeouts);
+      qmp.socket.once("connect", () => resolve(qmp)).once("error", reject);
     });
   }
 
   private constructor(
-    readonly socket: Socket,
     private readonly path: string,
     private readonly timeouts: QmpTimeouts,
   ) {
     this.ended = new Promise((_resolve, reject) => {
       this.end = reject;
     });
-    this.greeted = this.expect(null, timeouts.greetingMs);
+    this.greeted = new Promise((resolve, reject) => {
+      this.expect({ command: null, options: { timeoutMs: timeouts.greetingMs }, resolve, reject });
+    });
     for (const promise of [this.ended, this.greeted]) promise.catch(() => {});
-    socket.setEncoding("utf8").on("data", (text: string) => this.read(text));
-    socket.on("error", () => this.close()).on("close", () => this.close());
+    // `onread` goes around Node's streams. QEMU escapes whatever is not ASCII, so no character spans two reads.
+    const callback = (length: number): boolean => {
+      this.read(received.toString("utf8", 0, length));
+      return true;
+    };
+    this.socket = connect({ path, onread: { buffer: received, callback } });
+    this.socket.on("error", () => this.close()).on("close", () => this.close());
   }
 
   /** Rejects only when no reply comes. */
-  send(command: string, args?: object, { fd, timeoutMs = this.timeouts.replyMs }: SendOptions = {}): Promise<Reply> {
-    if (this.failure) return Promise.reject(this.failure);
-    const id = ++lastId;
-    const reply = this.expect(id, timeoutMs);
-    const line = `${JSON.stringify({ execute: command, arguments: args, id })}\n`;
-    // A descriptor travels with the first byte of a write.
-    if (fd !== undefined) this.flush();
-    if (this.unsent === null) queueMicrotask(() => this.flush());
-    this.unsent = { text: (this.unsent?.text ?? "") + line, fd: fd ?? this.unsent?.fd };
-    return reply;
+  send(execute: string, args?: object, options: SendOptions = {}): Promise<Reply> {
+    return new Promise((resolve, reject) => {
+      const failure = this.failure ?? this.stalled;
+      if (failure) return reject(failure);
+      if (this.unsent.length === 0) void Promise.resolve().then(() => this.flush());
+      this.unsent.push({ command: { execute, arguments: args }, options, resolve, reject });
+    });
   }
 
   /** Undefined when the object or the property does not exist. */
-  async property(path: string, property: string): Promise<unknown> {
-    return (await this.send("qom-get", { path, property })).return;
+  async property(path: string, property: string, options?: SendOptions): Promise<unknown> {
+    return (await this.send("qom-get", { path, property }, options)).return;
   }
 
-  close(failure = new Failure("vm_unresponsive", `the connection to ${this.path} was closed`)): void {
-    this.failure ??= failure;
+  close(failure?: Failure): void {
+    if (this.failure) return;
+    this.failure = failure ?? new Failure("vm_unresponsive", `the connection to ${this.path} was closed`);
     clearTimeout(this.timer);
     this.socket.destroy();
-    for (const { reject } of this.expected.splice(0)) reject(this.failure);
+    for (const { reject } of [...this.expected.splice(0), ...this.unsent.splice(0)]) reject(this.failure);
     this.end(this.failure);
   }
 
   private flush(): void {
+    if (this.failure) return;
     const { unsent } = this;
-    this.unsent = null;
-    if (unsent === null || this.failure) return;
+    const inOrder = [...unsent.filter(({ options }) => !options.last), ...unsent.filter(({ options }) => options.last)];
+    if (!this.negotiated) {
+      const command = { execute: "qmp_capabilities", id: ++lastId };
+      inOrder.unshift({ command, options: {}, resolve() {}, reject() {} });
+    }
+    this.negotiated = true;
+    this.unsent = [];
+    for (const expected of inOrder) this.expect(expected);
     try {
-      if (unsent.fd === undefined) this.socket.write(unsent.text);
-      else writeWithFds(this.socket, Buffer.from(unsent.text), [unsent.fd]);
+      for (const { text, fd } of writesFor(inOrder)) {
+        if (fd === undefined) this.socket.write(text);
+        else writeWithFds(this.socket, Buffer.from(text), [fd]);
+      }
     } catch {
       this.close();
     }
   }
 
-  private expect(id: number | null, timeoutMs: number): Promise<Reply> {
-    return new Promise((resolve, reject) => {
-      if (this.expected.push({ id, timeoutMs, resolve, reject }) === 1) this.timeOldest();
-    });
+  private expect(expected: Expected): void {
+    if (this.expected.push(expected) === 1) this.timeOldest();
   }
 
   private timeOldest(): void {
     clearTimeout(this.timer);
     const [oldest] = this.expected;
     if (!oldest) return;
+    const { timeoutMs = this.timeouts.replyMs } = oldest.options;
     // The immediate lets an answer be read first when it was this process that ran late.
-    this.timer = setTimeout(
-      () => setImmediate(() => this.expected[0] === oldest && this.stall(oldest)),
-      oldest.timeoutMs,
-    );
+    const stallIfOldest = (): unknown => this.expected[0] === oldest && this.stall(oldest, timeoutMs);
+    this.timer = setTimeout(() => setImmediate(stallIfOldest), timeoutMs);
   }
 
-  private stall({ id, timeoutMs }: Expected): void {
-    this.stalled = true;
-    const cause = id === null ? "; it is frozen, or another client holds the socket (give vhotplug its own -qmp)" : "";
-    const failure = new Failure(
-      "vm_unresponsive",
-      `QEMU did not answer on ${this.path} in ${timeoutMs / 1000} s${cause}`,
-    );
-    for (const { reject } of this.expected) reject(failure);
+  private stall({ command }: Expected, timeoutMs: number): void {
+    const cause = command ? "" : "; it is frozen, or another client holds the socket (give vhotplug its own -qmp)";
+    const message = `QEMU did not answer on ${this.path} in ${timeoutMs / 1000} s${cause}`;
+    this.stalled = new Failure("vm_unresponsive", message);
+    for (const { reject } of this.expected) reject(this.stalled);
   }
 
   private read(text: string): void {
@@ -169,10 +187,9 @@ export class Qmp {
     } else if (oldest && answers(message, oldest)) {
       this.expected.shift();
       this.timeOldest();
-      if (oldest.id === null) this.send("qmp_capabilities").catch(() => {});
       oldest.resolve(message);
       if (this.stalled && this.expected.length === 0) {
-        this.stalled = false;
+        this.stalled = null;
         this.onRecovered();
       }
     }
@@ -183,9 +200,23 @@ function qmpOption(path: string): string {
   return `-qmp unix:${path},server=on,wait=off`;
 }
 
-function answers(message: Message, { id }: Expected): boolean {
-  // A reply has no id when QEMU could not parse the command.
-  return id === null ? message.QMP !== undefined : message.id === id || message.id === undefined;
+/** QEMU keeps only the descriptor that it got last, until a command takes it. So no write carries two. */
+function writesFor(commands: readonly Expected[]): { text: string; fd?: number }[] {
+  let write: { text: string; fd?: number } = { text: "" };
+  const writes = [write];
+  for (const { command, options } of commands) {
+    if (options.fd !== undefined && write.fd !== undefined) {
+      write = { text: "" };
+      writes.push(write);
+    }
+    write.text += `${JSON.stringify(command)}\n`;
+    write.fd ??= options.fd;
+  }
+  return writes;
+}
+
+function answers(message: Message, { command }: Expected): boolean {
+  return command ? message.id === command.id : message.QMP !== undefined;
 }
 
 function parseMessage(line: string): Message | null {

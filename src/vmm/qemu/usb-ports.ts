@@ -43,8 +43,8 @@ export class UsbPorts {
     private readonly hasPci: boolean,
   ) {}
 
-  static async read(qmp: Qmp): Promise<UsbPorts> {
-    const [buses, entries] = await Promise.all([readBuses(qmp), readEntries(qmp)]);
+  static async read(qmp: Qmp, justRead?: Entry[]): Promise<UsbPorts> {
+    const [buses, entries] = await Promise.all([readBuses(qmp), justRead ?? readEntries(qmp)]);
     const usbBuses = buses?.filter(({ type }) => type === "usb-bus");
     const ports = usbBuses && (await Promise.all(usbBuses.map((bus) => portsOf(qmp, bus, buses ?? [], entries))));
     const hasPci = buses?.some(({ type }) => type.startsWith("PCI")) ?? true;

@@ -1,8 +1,8 @@
 import { constants } from "node:fs";
-import { Failure, messageOf } from "../../common/failure.ts";
+import { asFailure, Failure, messageOf } from "../../common/failure.ts";
 import { requirePresent } from "../../devices/presence.ts";
 import type { UsbDevice } from "../../model/device.ts";
-import type { Attachment, AttachOptions } from "../backend.ts";
+import type { Attachment, AttachRequest } from "../backend.ts";
 import type { GuestPorts } from "../guest-ports.ts";
 import { attachmentFor, handleFor, pathOf } from "./entries.ts";
 import { openNode, withFdSet } from "./fd-sets.ts";
@@ -12,11 +12,9 @@ import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./u
 /** What QEMU says when a port or a bus is not as it was last seen. */
 const PORT_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;
 
-export interface UsbRequest {
-  device: UsbDevice;
-  options: AttachOptions;
-  /** Null when only QEMU may open the node. */
-  fd: number | null;
+export interface UsbRequest extends AttachRequest<UsbDevice> {
+  /** Its descriptor, or null when only QEMU may open the node. */
+  opening: Promise<number | null>;
   guestPorts: GuestPorts;
 }
 
@@ -29,29 +27,62 @@ export async function openUsbNode(device: UsbDevice): Promise<number | null> {
   }
 }
 
-/** Tries with the ports as they were last seen, and looks again only if those will not do. */
-export async function attachUsb(qmp: Qmp, cache: { usbPorts?: UsbPorts }, request: UsbRequest): Promise<Attachment> {
-  if (cache.usbPorts?.hasRoomFor(request.device)) {
-    try {
-      return await plug(qmp, cache.usbPorts, request);
-    } catch (error) {
-      if (!PORT_REFUSED.test(messageOf(error))) throw error;
-    }
-  }
-  cache.usbPorts = await UsbPorts.read(qmp);
-  return plug(qmp, cache.usbPorts, request);
+/**
+ * Sends the commands for all of the devices at once. Tries with the ports as they were last seen, and looks again only
+ * for the devices for which those will not do.
+ */
+export async function attachUsb(
+  qmp: Qmp,
+  cache: { usbPorts?: UsbPorts },
+  requests: readonly UsbRequest[],
+): Promise<(Attachment | Failure)[]> {
+  await Promise.allSettled(requests.map(({ opening }) => opening));
+  const firstTries = requests.map((request) => plugIfPortIsFree(qmp, cache.usbPorts, request));
+  const readPorts = async (): Promise<UsbPorts> => {
+    await Promise.allSettled(firstTries);
+    cache.usbPorts = await UsbPorts.read(qmp);
+    return cache.usbPorts;
+  };
+  let freshPorts: Promise<UsbPorts> | undefined;
+  const attaching = requests.map(async (request, index) => {
+    const attachment = await firstTries[index];
+    if (attachment) return attachment;
+    freshPorts ??= readPorts();
+    return plug(qmp, await freshPorts, request, await request.opening);
+  });
+  return Promise.all(attaching.map((one) => one.catch((error: unknown) => asFailure(error, "vm_refused"))));
 }
 
-async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest): Promise<Attachment> {
+async function plugIfPortIsFree(
+  qmp: Qmp,
+  ports: UsbPorts | undefined,
+  request: UsbRequest,
+): Promise<Attachment | null> {
+  const fd = await request.opening;
+  try {
+    return ports?.hasRoomFor(request.device) ? await plug(qmp, ports, request, fd) : null;
+  } catch (error) {
+    if (PORT_REFUSED.test(messageOf(error))) return null;
+    throw error;
+  }
+}
+
+async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest, fd: number | null): Promise<Attachment> {
   const { device, guestPorts } = request;
   const handle = handleFor(device);
   const port = ports.choose(device, guestPorts);
-  const { refusal, attached } = await addUsbHost(qmp, port, request);
-  if (refusal === null && attached === false) await qmp.send("device_del", { id: handle });
-  requirePresent(device);
-  if (refusal !== null) throw explain(refusal, port, device);
-  if (attached === false) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
+  // Before QEMU answers, so that the next device of the batch gets another port.
   ports.added(handle, port);
+  try {
+    const { refusal, attached } = await addUsbHost(qmp, port, request, fd);
+    if (refusal === null && attached === false) await qmp.send("device_del", { id: handle });
+    requirePresent(device);
+    if (refusal !== null) throw explain(refusal, port, device);
+    if (attached === false) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
+  } catch (error) {
+    ports.removed(handle);
+    throw error;
+  }
   if (port) guestPorts.note(device, placeOf(port));
   const caveat = ports.caveat(handle, device);
   return { ...attachmentFor(device), ...(caveat && { caveat }) };
@@ -63,13 +94,18 @@ interface Outcome {
 }
 
 /** Names the device in the most exact way that this QEMU takes, and never by ids that a twin would share. */
-async function addUsbHost(qmp: Qmp, port: UsbPort | null, { device, options, fd }: UsbRequest): Promise<Outcome> {
+async function addUsbHost(
+  qmp: Qmp,
+  port: UsbPort | null,
+  { device, options }: UsbRequest,
+  fd: number | null,
+): Promise<Outcome> {
   const id = handleFor(device);
   const common = { driver: "usb-host", id, bus: port?.bus, port: port?.name, "guest-reset": options.guestReset };
   const add = async (source: object): Promise<Outcome> => {
     const [reply, attached] = await Promise.all([
       qmp.send("device_add", { ...common, ...source }),
-      qmp.property(pathOf(id), "attached"),
+      qmp.property(pathOf(id), "attached", { last: true }),
     ]);
     return { refusal: refusalOf(reply), attached: attached === true };
   };

@@ -113,6 +113,13 @@ test("events and a reply that was meant for an earlier client are passed over", 
   expect(await backend.list([])).toEqual([]);
 });
 
+test("a reply without an id that an earlier client left behind is passed over", async () => {
+  const { backend, qemu } = await scriptedQemuBackend();
+  qemu.overrides.qmp_capabilities = () => qemu.send({ error: { class: "GenericError", desc: "late" } });
+  expect(await backend.list([])).toEqual([]);
+  expect(qemu.sent("qom-list")).toHaveLength(2);
+});
+
 test.each([
   [
     "a human monitor",
