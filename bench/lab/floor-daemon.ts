@@ -58,7 +58,7 @@ for (const sysName of readdirSync(USB_DEVICES).filter((name) => /^1-[\d.]+$/.tes
 }
 for (const qmp of connections.values()) hangUp(qmp);
 
-const monitor = new Udev().monitor([{ subsystem: "usb", devtype: "usb_device" }]);
+const monitor = new Udev([{ subsystem: "usb", devtype: "usb_device", properties: ["DEVNAME"] }]).monitor();
 watchReadable(monitor.fd, () => {
   const event = monitor.receive();
   if (event === null || event === "lost") return;

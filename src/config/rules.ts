@@ -60,6 +60,7 @@ export class PolicyBuilder {
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...selectors.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
+      usesInput: evdev.entries.length > 0,
       usesUsbInput: evdevOnUsb.entries.length > 0,
       usesFingerprint: [...selectors.origins.values()].some(({ fields }) => needsFingerprint(fields)),
     });

@@ -31,8 +31,8 @@ export class HostEvents {
   ) {
     if (!existsSync("/sys/bus/usb")) log.warn("This machine has no USB bus; USB devices will be seen once it has one");
     try {
-      this.udev = new Udev();
-      this.monitor = this.udev.monitor(filters);
+      this.udev = new Udev(filters);
+      this.monitor = this.udev.monitor();
     } catch (error) {
       const fix = this.udev ? "allow netlink sockets" : "install libudev, or set VHOTPLUG_LIBUDEV to its path,";
       log.error(`Cannot watch for devices (${messageOf(error)}); ${fix} and restart`);

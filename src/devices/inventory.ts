@@ -74,6 +74,7 @@ export class Inventory {
     const attempt: Attempt = { reader, sysPath, retries };
     this.cancel(sysPath);
     this.attempts.set(sysPath, attempt);
+    if (reader.ignores?.(sysPath, this.options.context)) return this.finishAttempt(attempt, [null]);
     let found: Found | Promise<Found>;
     try {
       const record = event ?? this.options.context.lookUp(sysPath);

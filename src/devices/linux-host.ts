@@ -32,7 +32,7 @@ import { usbipHandover } from "./usb/usbip-host.ts";
 const LENT_DISKS = "lent-disks";
 const READERS: readonly DeviceReader[] = [usbReader, pciReader, evdevReader, blockReader];
 /** Not devices that rules match, but they change who uses one. */
-const OTHER_EVENTS = [{ subsystem: "mdev" }, { subsystem: "usb", devtype: "usb_interface" }];
+const OTHER_EVENTS = [{ subsystem: "mdev" }, { subsystem: "usb", devtype: "usb_interface", properties: [] }];
 
 export interface HostOptions {
   config: HostConfig;
@@ -51,7 +51,7 @@ export async function inspectHost(
 ): Promise<{ devices: Device[]; protection(device: Device): string | null }> {
   let udev: Udev | undefined;
   try {
-    udev = new Udev();
+    udev = new Udev(READERS);
   } catch {
     log.warn("libudev is not installed, so names and file system labels may be missing");
   }

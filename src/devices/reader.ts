@@ -1,5 +1,5 @@
 import type { Log } from "../common/log.ts";
-import type { UdevRecord } from "../linux/udev.ts";
+import type { UdevFilter, UdevRecord } from "../linux/udev.ts";
 import type { Settings } from "../model/config.ts";
 import type { Device, UsbDevice } from "../model/device.ts";
 
@@ -10,6 +10,8 @@ export interface HostConfig extends Settings {
     usesDriverPath: boolean;
     /** Some selector needs `UsbDevice.fingerprint`. */
     usesFingerprint: boolean;
+    /** Some rule is for input devices. */
+    usesInput: boolean;
     /** Some rule is for input devices that are on USB. */
     usesUsbInput: boolean;
     /** Whether it is unsafe to go on without the device's `driverPaths`. */
@@ -26,14 +28,13 @@ export interface ReadContext {
 }
 
 /** How one kind of device is found on the host. */
-export interface DeviceReader<D extends Device = Device> {
-  subsystem: string;
-  /** The only DEVTYPE worth an event. */
-  devtype?: string;
+export interface DeviceReader<D extends Device = Device> extends UdevFilter {
   /** Its facts stay the same until it is unplugged or the config changes, so later events need not read it again. */
   constant?: boolean;
   /** False for a path that cannot be a device of this kind, which spares asking udev about it. */
   accepts?(sysPath: string): boolean;
+  /** True when no rule could be for the device at this path, and `read` would leave it out. */
+  ignores?(sysPath: string, context: ReadContext): boolean;
   /** True when the record describes an earlier device in this place. The event for the current one is still to come. */
   outdated?(record: UdevRecord): boolean;
   /** Null for a record that is not a device of this kind. Throws while facts are missing; it is then tried again. */

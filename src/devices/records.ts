@@ -16,7 +16,11 @@ export function listCandidates(sysRoot: string, reader: Pick<DeviceReader, "subs
 /** Where a link in sysfs leads, at a fraction of the cost of realpath. `folder` must have no link in its own path. */
 export function followLink(folder: string, name: string): string | null {
   try {
-    return resolve(folder, readlinkSync(`${folder}/${name}`));
+    const target = readlinkSync(`${folder}/${name}`);
+    // The kernel's links go up and then down. `resolve` would take longer than the system call.
+    const [, up, down] = /^((?:\.\.\/)+)([^.].*)$/.exec(target) ?? [];
+    if (up === undefined) return resolve(folder, target);
+    return [...folder.split("/").slice(0, -up.length / "../".length), down].join("/");
   } catch {
     return null;
   }

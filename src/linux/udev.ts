@@ -1,4 +1,3 @@
-import { basename } from "node:path";
 import koffi, { type LibraryHandle } from "koffi";
 import { systemError } from "./libc.ts";
 import { setsockopt } from "./socket.ts";
@@ -41,17 +40,17 @@ type Functions = Record<keyof typeof PROTOTYPES, ReturnType<LibraryHandle["func"
 export interface UdevMonitor {
   /** Readable while `receive` has something. */
   fd: number;
-  /**
-   * The next event; "lost" where some are missing; null when none is waiting. A removal, and an event of a USB
-   * interface, has only the properties ACTION, DEVPATH and SUBSYSTEM.
-   */
+  /** The next event; "lost" where some are missing; null when none is waiting. A removal has only ACTION. */
   receive(): UdevRecord | "lost" | null;
   close(): void;
 }
 
 export interface UdevFilter {
   subsystem: string;
+  /** The only DEVTYPE worth an event. */
   devtype?: string;
+  /** What its records need besides ACTION, if not everything. Copying it all takes longer than reading the device. */
+  properties?: readonly string[];
 }
 
 /** libudev. The constructor throws when it is not installed. */
@@ -59,8 +58,8 @@ export class Udev {
   private readonly call: Functions;
   private readonly context: unknown;
 
-  constructor(path: string = process.env.VHOTPLUG_LIBUDEV || "libudev.so.1") {
-    const library = koffi.load(path);
+  constructor(private readonly filters: readonly UdevFilter[] = []) {
+    const library = koffi.load(process.env.VHOTPLUG_LIBUDEV || "libudev.so.1");
     const functions = Object.entries(PROTOTYPES).map(([name, prototype]) => [name, library.func(prototype)]);
     this.call = Object.fromEntries(functions) as Functions;
     this.context = this.call.open();
@@ -70,19 +69,19 @@ export class Udev {
   lookUp(sysPath: string): UdevRecord | null {
     const device: unknown = this.call.device(this.context, sysPath);
     if (device === null) return null;
-    const initialized = this.call.isInitialized(device) > 0;
-    const record = this.consume(device);
     // udevd need not keep an entry for a device without a node.
-    return initialized || record.properties.DEVNAME === undefined ? record : null;
+    const isReady = this.call.isInitialized(device) > 0 || this.call.property(device, "DEVNAME") === null;
+    const record = this.consume(device);
+    return isReady ? record : null;
   }
 
-  /** Events are queued from now on. */
-  monitor(filters: readonly UdevFilter[]): UdevMonitor {
+  /** The events that pass the filters are queued from now on. */
+  monitor(): UdevMonitor {
     const { call } = this;
     const monitor: unknown = call.monitor(this.context, "udev");
     if (monitor === null) throw systemError("udev_monitor_new_from_netlink", koffi.errno());
     try {
-      for (const { subsystem, devtype } of filters) call.filter(monitor, subsystem, devtype ?? null);
+      for (const { subsystem, devtype } of this.filters) call.filter(monitor, subsystem, devtype ?? null);
       call.setBuffer(monitor, RECEIVE_BUFFER_BYTES);
       const result: number = call.listen(monitor);
       if (result < 0) throw systemError("udev_monitor_enable_receiving", -result);
@@ -100,19 +99,34 @@ export class Udev {
     const { call } = this;
     const device: unknown = call.receive(monitor);
     if (device === null) return koffi.errno() === koffi.os.errno.ENOBUFS ? "lost" : null;
-    const get = (name: string): string => call.property(device, name) ?? "";
-    const ACTION = get("ACTION");
-    // These are most of the events, and copying every property takes longer than handling them.
-    const isBrief = ACTION === "remove" || get("DEVTYPE") === "usb_interface";
-    return this.consume(device, isBrief ? { ACTION, DEVPATH: get("DEVPATH"), SUBSYSTEM: get("SUBSYSTEM") } : undefined);
+    return this.consume(device);
   }
 
-  private consume(device: unknown, properties: UdevRecord["properties"] = this.propertiesOf(device)): UdevRecord {
+  private consume(device: unknown): UdevRecord {
+    const get = (name: string): string | null => this.call.property(device, name);
+    const subsystem = get("SUBSYSTEM") ?? "";
+    const action = get("ACTION");
+    const path = get("DEVPATH") ?? "";
+    const filter = this.filters.find(
+      (one) => one.subsystem === subsystem && (one.devtype === undefined || one.devtype === get("DEVTYPE")),
+    );
+    const names = action === "remove" ? [] : filter?.properties;
+    const properties = names ? this.someProperties(device, names) : this.allProperties(device);
+    if (action !== null) properties.ACTION = action;
     this.call.freeDevice(device);
-    return recordOf(properties);
+    return { sysPath: `/sys${path}`, sysName: path.slice(path.lastIndexOf("/") + 1), subsystem, properties };
   }
 
-  private propertiesOf(device: unknown): UdevRecord["properties"] {
+  private someProperties(device: unknown, names: readonly string[]): Record<string, string> {
+    const properties: Record<string, string> = {};
+    for (const name of names) {
+      const value: string | null = this.call.property(device, name);
+      if (value !== null) properties[name] = value;
+    }
+    return properties;
+  }
+
+  private allProperties(device: unknown): Record<string, string> {
     const { call } = this;
     const properties: Record<string, string> = {};
     for (let entry: unknown = call.properties(device); entry !== null; entry = call.next(entry)) {
@@ -120,9 +134,4 @@ export class Udev {
     }
     return properties;
   }
-}
-
-function recordOf(properties: UdevRecord["properties"]): UdevRecord {
-  const sysPath = `/sys${properties.DEVPATH}`;
-  return { sysPath, sysName: basename(sysPath), subsystem: properties.SUBSYSTEM ?? "", properties };
 }

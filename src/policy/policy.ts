@@ -66,6 +66,8 @@ export interface Policy {
   usesDriverPath: boolean;
   /** Some selector needs `UsbDevice.fingerprint`. */
   usesFingerprint: boolean;
+  /** There is an evdev rule. */
+  usesInput: boolean;
   /** Some rule has `includeUsb`. */
   usesUsbInput: boolean;
   mayDenyByDriver(device: UsbDevice): boolean;

@@ -54,6 +54,16 @@ test("leaves a device that udev has not processed until its event", async () => 
   expect(reports()).toEqual(["+1-2"]);
 });
 
+test("a device that a new config makes its reader ignore is reported gone", async () => {
+  let isIgnored = false;
+  const { machine, hub, inventory, reports } = setUp([{ ...usbReader, ignores: () => isIgnored }]);
+  machine.plug(hub, 1);
+  await inventory.scan();
+  isIgnored = true;
+  await inventory.scan({ reread: true });
+  expect(reports()).toEqual(["+1-1", "-1-1"]);
+});
+
 test("a scan finds what was unplugged, swapped and plugged without an event", async () => {
   const { machine, hub, inventory, reports } = setUp();
   const [, swapped, unplugged] = [1, 2, 3].map((port) => machine.plug(hub, port));

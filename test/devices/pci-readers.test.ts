@@ -75,6 +75,16 @@ describe("input", () => {
     expect(read("input1/event1", { ID_INPUT: "1", ID_BUS: "usb" }, {}, config)).toMatchObject({ kind: "evdev" });
   });
 
+  test("without an evdev rule, udev is not asked about the nodes of USB keyboards and mice", () => {
+    const port = "/sys/devices/pci0000:00/0000:00:14.0/usb1/1-2/1-2.4/1-2.4:1.0";
+    const wired = `${port}/0003:046D:C31C.0001/input/input5/event5`;
+    const wireless = `${port}/bluetooth/hci0/hci0:256/0005:046D:B342.0002/input/input6/event6`;
+    const ignored = (config) => [wired, wireless].filter((path) => evdevReader.ignores(path, { config }));
+    expect(ignored({ policy: { usesInput: false } })).toEqual([wired]);
+    expect(ignored({ policy: { usesInput: true } })).toEqual([]);
+    expect(ignored(null)).toEqual([]);
+  });
+
   test("the identity outlives the event number, and the socket tells twins apart", () => {
     const first = read("input2/event2", { ID_INPUT: "1", ID_PATH_TAG: "acpi-PNP0C0D_00" });
     const twin = read("input9/event9", { ID_INPUT: "1" }, { phys: "LNXLID/button/input0" });

@@ -4,9 +4,13 @@ import type { UdevRecord } from "../../linux/udev.ts";
 import type { EvdevDevice } from "../../model/device.ts";
 import type { DeviceReader, ReadContext } from "../reader.ts";
 
+/** Below a USB interface, and a HID device whose bus is USB. */
+const USB_HID_PATH = /\/\d+-[\d.]+:\d+\.\d+\/0003:[^/]+\/input\//;
+
 export const evdevReader: DeviceReader<EvdevDevice> = {
   subsystem: "input",
   accepts: (sysPath) => /\/event\d+$/.test(sysPath),
+  ignores: (sysPath, { config }) => config?.policy.usesInput === false && USB_HID_PATH.test(sysPath),
   read: readEvdevDevice,
 };
 

@@ -16,10 +16,27 @@ const CLASSLESS = [0x00, 0xff];
 /** udev cuts its copy of a string short near 256 bytes. */
 const LONGEST_COPY = 250;
 
+const PROPERTIES = [
+  "DEVNUM",
+  "DEVLINKS",
+  "ID_SERIAL",
+  "ID_SERIAL_SHORT",
+  "ID_VENDOR",
+  "ID_VENDOR_ENC",
+  "ID_VENDOR_FROM_DATABASE",
+  "ID_MODEL",
+  "ID_MODEL_ENC",
+  "ID_MODEL_FROM_DATABASE",
+] as const;
+
+/** Reading a property that is not listed above would give nothing, so it is a type error. */
+type UsbRecord = Omit<UdevRecord, "properties"> & { properties: { [Name in (typeof PROPERTIES)[number]]?: string } };
+
 /** Uses nothing that an unauthorized device lacks. Root hubs are not devices. */
 export const usbReader = {
   subsystem: "usb",
   devtype: "usb_device",
+  properties: PROPERTIES,
   constant: true,
   accepts: isUsbDevicePath,
   outdated: ({ sysPath, properties }) => Number(properties.DEVNUM) !== Number(requireAttribute(sysPath, "devnum")),
@@ -66,7 +83,7 @@ function withDriverPaths(
   });
 }
 
-function describe(id: string, { sysPath, sysName, properties }: UdevRecord, descriptors: Descriptors): UsbDevice {
+function describe(id: string, { sysPath, sysName, properties }: UsbRecord, descriptors: Descriptors): UsbDevice {
   // Reading a string from sysfs waits for the device's lock, which a reset holds for seconds. udev has a copy.
   const ownString = (name: keyof Descriptors["strings"], copy?: string, standIn?: string): string | null => {
     if (!descriptors.strings[name] || (copy !== undefined && copy === standIn)) return null;
