@@ -81,6 +81,11 @@ export class Daemon {
     void this.reloads.runCoalesced();
   }
 
+  /** Calls `listener` whenever a device, a VM or a setting has changed. */
+  subscribe(listener: () => void): void {
+    this.broker.control.subscribe(listener);
+  }
+
   /** Devices stay where they are, and what is blocked stays blocked. */
   async stop(): Promise<void> {
     this.systemd.stopping();

@@ -1,13 +1,13 @@
+// Listening on a socket loads this. Once V8's flags have changed, Node would have to compile it from its source.
+import "node:cluster";
 import { setFlagsFromString } from "node:v8";
 import { messageOf } from "../../common/failure.ts";
 import { findConfig } from "../../config/locate.ts";
 import { Daemon } from "../../daemon/daemon.ts";
+import { freeMemoryWhenIdle } from "../../daemon/idle-memory.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
-import { releaseFreeMemory } from "../../linux/heap.ts";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
-/** By then V8 has collected what the start left behind. */
-const TIDY_AFTER_MS = 12_000;
 
 /** V8 is tuned for code that runs often. Here the same code runs once in a long while, and must be quick then. */
 const V8_FLAGS = [
@@ -16,8 +16,13 @@ const V8_FLAGS = [
   "--no-sparkplug",
   // Keep the code of a plug compiled, however long ago the last one was.
   "--no-flush-bytecode",
+  // Let a function learn the shapes of its objects from its first call, and not only once it has run often.
+  "--no-lazy-feedback-allocation",
   // Otherwise the collector can wake every 8 s for good, to see whether the time has come to shrink the heap.
   "--optimize-for-size",
+  // Let `freeMemoryWhenIdle` collect garbage, and free the pages that this leaves half empty.
+  "--expose-gc",
+  "--compact-on-every-full-gc",
 ];
 
 export interface DaemonFlags {
@@ -40,7 +45,7 @@ export async function daemon({ config, attachConnected = false, debug, logJson }
   setInterval(() => {}, LONGEST_TIMER_MS);
   try {
     const running = await starting;
-    setTimeout(releaseFreeMemory, TIDY_AFTER_MS);
+    running.subscribe(freeMemoryWhenIdle());
     log.info(`Stopping on ${await ending}; devices stay where they are`);
     await running.stop();
     return 0;
