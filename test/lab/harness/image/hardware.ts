@@ -15,6 +15,8 @@ export const pciPorts = 4;
 
 // One processor costs the least: emulating several needs locks and barriers.
 const processors = process.env.VHOTPLUG_LAB_CPUS || "1";
+// For benchmarks: each instruction takes 8 ns on the lab's clock, however fast this machine happens to run.
+const clock = process.env.VHOTPLUG_LAB_ICOUNT ? "-icount shift=3" : "";
 const memory = "2560M";
 // The emulated SVM lets the lab's own VMs use KVM, which is some 30 times faster than emulating twice.
 // Keep the model plain: with `-cpu max`, a KVM guest hangs the lab.
@@ -42,7 +44,7 @@ export function labArgs({ variant, dir, ram, disk, writable, shares }: Hardware)
     ...words(`
       qemu-system-x86_64 -nodefaults -display none -no-reboot
       -machine q35,kernel-irqchip=split,memory-backend=ram,sata=off,smbus=off,vmport=off,smm=off
-      -accel tcg,tb-size=768 -cpu ${cpus[variant]} -smp ${processors} -m ${memory}
+      -accel tcg,tb-size=768 -cpu ${cpus[variant]} -smp ${processors} -m ${memory} ${clock}
       -device intel-iommu,intremap=on,caching-mode=on
       -device virtio-blk-pci,drive=root -device virtio-rng-pci
       -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=agent,name=agent`),
