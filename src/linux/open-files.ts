@@ -87,7 +87,9 @@ function isHidden(pid: number): boolean {
 }
 
 export function programOf(pid: number): string {
-  return readAttribute(`/proc/${pid}`, "comm")?.replace(/\p{C}/gu, "?") || "a program";
+  const name = readAttribute(`/proc/${pid}`, "comm") || "a program";
+  // This runs after each attach, and a Unicode class takes long to compile.
+  return /^[ -~]*$/.test(name) ? name : name.replace(/\p{C}/gu, "?");
 }
 
 /** Equal for two paths that lead to the same device, or to the same ordinary file. Null if there is none. */

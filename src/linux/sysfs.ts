@@ -19,12 +19,13 @@ import type { Device, DeviceKind } from "../model/device.ts";
 /** Binding or unbinding runs a driver's own code, which for a graphics card takes seconds. */
 const WRITE_TIMEOUT_MS = 30_000;
 
+const AS_TEXT = { encoding: "utf8" } as const;
 const IF_THERE = { throwIfNoEntry: false } as const;
 
 /** An attribute without its final newline, or null when it cannot be read. */
 export function readAttribute(sysPath: string, name: string): string | null {
   try {
-    return readFileSync(`${sysPath}/${name}`, "utf8").replace(/\n$/, "");
+    return readFileSync(`${sysPath}/${name}`, AS_TEXT).replace(/\n$/, "");
   } catch {
     return null;
   }

@@ -12,7 +12,8 @@ interface Claim {
 
 const ruleOf = (claim: Claim): Rule => claim.match.entry.rule;
 
-const byAddress = (a: Claim, b: Claim): number => a.card.address.localeCompare(b.card.address);
+/** `localeCompare` would load 2.5 MiB of tables. */
+const byAddress = (a: Claim, b: Claim): number => (a.card.address < b.card.address ? -1 : 1);
 
 const staysBecause = (reason: string): HostVerdict => ({ to: "host", cause: "rule", reason });
 

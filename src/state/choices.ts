@@ -182,7 +182,8 @@ export class Choices {
 
 /** Returns the same table if nothing changes, so that an unchanged choice is not saved again. */
 function withChoice(table: ChoiceTable, identity: string, choice: Choice): ChoiceTable {
-  if (isDeepStrictEqual(choice, table.get(identity) ?? NO_CHOICE)) return table;
+  const before = table.get(identity) ?? NO_CHOICE;
+  if (choice === before || isDeepStrictEqual(choice, before)) return table;
   const changed = new Map(table);
   const isEmpty = !choice.detached && choice.vm === null && Object.keys(choice.vmBySocket).length === 0;
   if (isEmpty) changed.delete(identity);

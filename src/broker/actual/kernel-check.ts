@@ -82,9 +82,10 @@ export class KernelCheck {
     this.lastAttachAt = now();
     this.watch(device);
     if (device.kind !== "usb" || attachment.pending) return;
+    const view = host.inspect(device);
     // The VM may have closed it again before the watch began.
-    if (this.lostNow([attachment], backend, { byDriver: false }).length > 0) this.lookSoon(device.id);
-    if (host.inspect(device).hostDriver === null) return;
+    if (backend.handover("usb") !== "usbip" && !this.mayHaveOpen(view, backend.run?.())) this.lookSoon(device.id);
+    if (view.hostDriver === null) return;
     await host.unbindUsbDrivers(device).catch((error: unknown) => {
       log.debug(`Cannot unbind the host's drivers from ${device.label}: ${messageOf(error)}`);
       this.lookSoon(device.id);

@@ -28,7 +28,7 @@ export interface ExecutorOptions {
 
 /** Carries out steps, and knows which are under way. */
 export class Executor {
-  private readonly running = new Map<DeviceRecord, { activity: Activity; unplug?: AbortController }>();
+  private readonly running = new Map<DeviceRecord, { activity: Activity; onUnplug?(): void }>();
 
   constructor(private readonly options: ExecutorOptions) {}
 
@@ -38,7 +38,7 @@ export class Executor {
 
   /** Ends the wait for a hypervisor, so that the next device in this port does not wait for a frozen VM. */
   unplugged(record: DeviceRecord): void {
-    this.running.get(record)?.unplug?.abort();
+    this.running.get(record)?.onUnplug?.();
   }
 
   /** `started` is called once `activityOf` shows the step. */
@@ -180,11 +180,9 @@ export class Executor {
   }
 
   private untilUnplugged(record: DeviceRecord, work: Promise<void>): Promise<void> {
-    const unplug = new AbortController();
     const running = this.running.get(record);
-    if (running) running.unplug = unplug;
     return new Promise((resolve, reject) => {
-      unplug.signal.onabort = () => reject(deviceGone(record.device));
+      if (running) running.onUnplug = () => reject(deviceGone(record.device));
       work.then(resolve, reject);
     });
   }
