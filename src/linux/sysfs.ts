@@ -19,6 +19,7 @@ import type { Device, DeviceKind } from "../model/device.ts";
 /** Binding or unbinding runs a driver's own code, which for a graphics card takes seconds. */
 const WRITE_TIMEOUT_MS = 30_000;
 
+/** Given a plain "utf8", Node would build this object at every read. */
 const AS_TEXT = { encoding: "utf8" } as const;
 const IF_THERE = { throwIfNoEntry: false } as const;
 

@@ -1,3 +1,4 @@
+import { basename } from "node:path";
 import koffi, { type LibraryHandle } from "koffi";
 import { systemError } from "./libc.ts";
 import { setsockopt } from "./socket.ts";
@@ -106,7 +107,7 @@ export class Udev {
     const get = (name: string): string | null => this.call.property(device, name);
     const subsystem = get("SUBSYSTEM") ?? "";
     const action = get("ACTION");
-    const path = get("DEVPATH") ?? "";
+    const sysPath = `/sys${get("DEVPATH") ?? ""}`;
     const filter = this.filters.find(
       (one) => one.subsystem === subsystem && (one.devtype === undefined || one.devtype === get("DEVTYPE")),
     );
@@ -114,7 +115,7 @@ export class Udev {
     const properties = names ? this.someProperties(device, names) : this.allProperties(device);
     if (action !== null) properties.ACTION = action;
     this.call.freeDevice(device);
-    return { sysPath: `/sys${path}`, sysName: path.slice(path.lastIndexOf("/") + 1), subsystem, properties };
+    return { sysPath, sysName: basename(sysPath), subsystem, properties };
   }
 
   private someProperties(device: unknown, names: readonly string[]): Record<string, string> {
