@@ -48,6 +48,13 @@ export class InUseByProgram extends Failure {
   }
 }
 
+/** A refusal that leaves something behind in the hypervisor each time, so the attach is tried only a few times. */
+export class CostlyRefusal extends Failure {
+  constructor(message: string) {
+    super("vm_refused", message);
+  }
+}
+
 export function deviceGone({ label }: { label: string }): Failure {
   return new Failure("device_gone", `${label} was unplugged`);
 }

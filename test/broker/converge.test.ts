@@ -1,5 +1,5 @@
 import { expect, test, vi } from "vitest";
-import { Failure } from "../../src/common/failure.ts";
+import { CostlyRefusal, Failure } from "../../src/common/failure.ts";
 import { blockDevice } from "../support/devices.ts";
 import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
 
@@ -132,6 +132,17 @@ test("a refusal is retried, and is logged once", async () => {
   await pass(30_000);
   expect(world.vm("work").holds()).toEqual([device.id]);
   expect(world.log.lines.filter((line) => line.includes("it is busy"))).toHaveLength(1);
+});
+
+test("a refusal that costs the VM something is tried three times, and again on request", async () => {
+  const world = await open(config);
+  world.vm("work").refusals = Array.from({ length: 3 }, () => new CostlyRefusal("it cannot open it"));
+  const device = await plug(world, keyboard());
+  await pass(60_000);
+  expect(world.view(device)).toMatchObject({ state: "failed", reason: "it cannot open it", vm: null });
+  expect([world.vm("work").refusals, vi.getTimerCount()]).toEqual([[], 0]);
+  await world.control.attach(device.id, "work");
+  expect(world.vm("work").holds()).toEqual([device.id]);
 });
 
 test("a device that found no port gets the next one that comes free, without polling", async () => {

@@ -49,7 +49,7 @@ test("devices that wait for one VM each arrive under their own name, as far as i
     plugged.push({ ...device, product: kind === "kbd" ? "QEMU USB Keyboard" : "QEMU USB Mouse" });
   }
   const vm = await shared.startVm("vm", { usbPorts: 4 });
-  await expectUsb(lab, vm, ...plugged.slice(0, 4));
+  await expectUsb(vm, ...plugged.slice(0, 4));
   const entries = await vm.devices();
   for (const { sysName, product } of plugged.slice(0, 4)) {
     expect(entries.find(({ id }) => id.startsWith(`vhp-usb-${sysName}-`))).toMatchObject({ product, attached: true });
@@ -70,7 +70,7 @@ test("a device waits for a VM whose socket exists before it answers, and is atta
   await expect.poll(async () => (await lab.api({ action: "status" })).vms[0].state).toBe("unresponsive");
   expect(await statusOf(lab, keyboard)).toMatchObject({ state: "waiting", vm: null });
   await lab.connect(gate);
-  await expectUsb(lab, await starting, keyboard);
+  await expectUsb(await starting, keyboard);
   await daemon.waitForLog("Attached ", { from });
   expect(
     daemon
@@ -88,7 +88,7 @@ test("a VM is found in a folder that is made late, and again after the folder wa
     await expectState(lab, keyboard, "waiting");
     await lab.run("mkdir -p /run/lab/vms/one");
     const vm = await shared.startVm("vm", { socket });
-    await expectUsb(lab, vm, keyboard);
+    await expectUsb(vm, keyboard);
     await vm.quit();
     await lab.run("rm -r /run/lab/vms");
   }
@@ -98,14 +98,14 @@ test("a frozen VM holds up no other, and catches up on plugs and unplugs", async
   const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
   await shared.configure(twoVms("other"));
   const early = await shared.plugUsb("kbd");
-  await expectUsb(lab, vm, early);
+  await expectUsb(vm, early);
   await vm.freeze();
   await early.unplug();
   const late = await shared.plugUsb("kbd");
-  await expectUsb(lab, other, await shared.plugUsb("mouse"));
+  await expectUsb(other, await shared.plugUsb("mouse"));
   await expectState(lab, late, "waiting");
   await vm.thaw();
-  await expectUsb(lab, vm, late);
+  await expectUsb(vm, late);
 });
 
 test.each([
@@ -117,23 +117,23 @@ test.each([
     const vm = await shared.startVm("vm");
     const first = await shared.configure(keyboardsToVm);
     const kept = await shared.plugUsb("kbd");
-    await expectUsb(lab, vm, kept);
+    await expectUsb(vm, kept);
     const expectUntouched = await markEntries(vm);
     const lost = await shared.plugUsb("kbd");
-    await expectUsb(lab, vm, kept, lost);
+    await expectUsb(vm, kept, lost);
 
     await first.kill9();
     const added = await shared.plugUsb("kbd");
     await lost.unplug();
     await shared.startDaemon(keyboardsToVm, args);
     const wanted = args.length > 0 ? [kept, added] : [kept];
-    await expectUsb(lab, vm, ...wanted);
+    await expectUsb(vm, ...wanted);
     await expectState(lab, kept, "attached");
     await expectState(lab, added, args.length > 0 ? "attached" : "host");
     await expectUntouched();
 
     await vm.restart();
-    await expectUsb(lab, vm, ...wanted);
+    await expectUsb(vm, ...wanted);
   },
 );
 
@@ -146,7 +146,7 @@ test("a storm of replugs ends with one entry for each device", async () => {
   await Promise.all(storms.map((script) => lab.run(script, { timeoutMs: 300_000 })));
   // An emulated udevd falls far behind.
   await lab.run("udevadm settle --timeout 300", { timeoutMs: 300_000 });
-  await expectUsb(lab, vm, ...(await Promise.all(gadgets.map((gadget) => renumbered(lab, gadget)))));
+  await expectUsb(vm, ...(await Promise.all(gadgets.map((gadget) => renumbered(lab, gadget)))));
   for (const gadget of gadgets) await expectState(lab, gadget, "attached");
 });
 
@@ -154,29 +154,29 @@ test("plugs and unplugs whose events the kernel dropped are caught up on", async
   const vm = await shared.startVm("vm");
   const daemon = await shared.configure(keyboardsToVm);
   const [kept, lost] = [await shared.plugUsb("kbd"), await shared.plugUsb("kbd")];
-  await expectUsb(lab, vm, kept, lost);
+  await expectUsb(vm, kept, lost);
   const added = await withLostEvents(lab, daemon, async () => {
     await lost.unplug();
     return shared.plugUsb("kbd");
   });
   await daemon.waitForLog("events were lost");
-  await expectUsb(lab, vm, kept, added);
+  await expectUsb(vm, kept, added);
 });
 
 test("a script can use the daemon's QMP socket, and a stopped daemon leaves devices where they are", async () => {
   const vm = await shared.startVm("vm");
   await shared.configure(keyboardsToVm);
   const first = await shared.plugUsb("kbd");
-  await expectUsb(lab, vm, first);
+  await expectUsb(vm, first);
   const script = await Qmp.over(await lab.connect(vmSocket("vm")));
   const second = await shared.plugUsb("kbd");
   expect(await script.execute("query-status")).toMatchObject({ status: "running" });
   script.close();
-  await expectUsb(lab, vm, first, second);
+  await expectUsb(vm, first, second);
 
   const expectUntouched = await markEntries(vm);
   await shared.stopDaemon();
-  await expectUsb(lab, vm, first, second);
+  await expectUsb(vm, first, second);
   await expectUntouched();
 });
 
@@ -203,17 +203,17 @@ test("SIGHUP moves only what the new rules move, and a broken file leaves them i
   const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
   const daemon = await shared.configure(twoVms("vm"));
   const keyboard = await shared.plugUsb("kbd");
-  await expectUsb(lab, vm, keyboard);
+  await expectUsb(vm, keyboard);
   const expectUntouched = await markEntries(vm);
   const mouse = await shared.plugUsb("mouse");
-  await expectUsb(lab, vm, keyboard, mouse);
+  await expectUsb(vm, keyboard, mouse);
 
   await daemon.reload(twoVms("other"));
-  await expectUsb(lab, other, mouse);
-  await expectUsb(lab, vm, keyboard);
+  await expectUsb(other, mouse);
+  await expectUsb(vm, keyboard);
 
   const from = await daemon.reload(JSON.stringify(twoVms("vm")).slice(0, -9));
   await daemon.waitForLog(/config\.json:\d+:\d+/, { from });
-  await expectUsb(lab, other, mouse, await shared.plugUsb("mouse"));
+  await expectUsb(other, mouse, await shared.plugUsb("mouse"));
   await expectUntouched();
 });

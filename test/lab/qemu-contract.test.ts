@@ -14,7 +14,7 @@ const hypervisor = {
   stop: () => vm.kill(),
   freeze: () => vm.freeze(),
   thaw: () => vm.thaw(),
-  holds: () => usbHeldBy(lab, vm),
+  holds: () => usbHeldBy(vm),
 };
 
 backendContract("QEMU", labRig(lab, hypervisor));

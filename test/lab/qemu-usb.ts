@@ -2,18 +2,16 @@ import { expect } from "vitest";
 import { type Gadget, type Guest, type Lab, type UsbDevice, type Vm, vmSocket, waitFor } from "./harness/index.ts";
 
 /** The host node behind each USB entry of a QEMU, and one more item if any entry is dead. */
-export async function usbHeldBy(lab: Lab, vm: Vm) {
+export async function usbHeldBy(vm: Vm) {
   const entries = (await vm.devices()).filter(({ type }) => type === "usb-host");
-  // Unplugged nodes count too. One that an earlier daemon opened has lost its /dev with that daemon's mounts.
-  const { stdout } = await lab.exec(`readlink /proc/${vm.pid}/fd/*`);
-  const nodes = (stdout.match(/\/bus\/usb\/.*/g) ?? []).map((path) => `/dev${path}`).sort();
+  const nodes = await vm.usbDescriptors();
   const live = entries.filter(({ attached }) => attached);
   if (live.length === entries.length && live.length === nodes.length) return nodes;
   return [...nodes, `out of step with ${JSON.stringify(entries)}`];
 }
 
-export async function expectUsb(lab: Lab, vm: Vm, ...devices: UsbDevice[]) {
-  await expect.poll(() => usbHeldBy(lab, vm)).toEqual(devices.map(({ node }) => node).sort());
+export async function expectUsb(vm: Vm, ...devices: UsbDevice[]) {
+  await expect.poll(() => usbHeldBy(vm)).toEqual(devices.map(({ node }) => node).sort());
 }
 
 const KEY_A_DOWN = { type: 1, code: 30, value: 1 };

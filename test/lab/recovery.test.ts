@@ -25,7 +25,7 @@ const attachCount = (daemon) => daemon.log().match(/Attached /g)?.length ?? 0;
 
 /** QEMU claims no interface until a guest configures the device, so here they have no driver at all. */
 async function expectIn(vm, device) {
-  await expectUsb(lab, vm, device);
+  await expectUsb(vm, device);
   await expectDrivers(device);
   await expectState(lab, device, "attached");
 }
@@ -97,7 +97,7 @@ describe("with QEMU", () => {
       await monitor("loadvm before");
       await expectIn(vm, device);
       await device.unplug();
-      await expectUsb(lab, vm);
+      await expectUsb(vm);
     }
   });
 
@@ -117,7 +117,7 @@ describe("with QEMU", () => {
       .poll(() => statusOf(lab, keyboard))
       .toMatchObject(gaveUp)
       .finally(() => thief.kill());
-    await expectUsb(lab, vm);
+    await expectUsb(vm);
     await expectDrivers(keyboard, "usbhid");
     const before = attachCount(daemon);
     await succeed({ action: "usb_attach", device_node: keyboard.node, vm: "vm" });

@@ -8,6 +8,7 @@ import {
   expectUsb,
   KEYBOARDS,
   MICE,
+  qemuVms,
   reconnect,
   renumbered,
   statusOf,
@@ -26,7 +27,7 @@ test("a key pressed on a hot-plugged keyboard is read in a guest whose QEMU may 
   expect(await guest.qmp("query-fdsets")).toSatisfy((sets) => sets.every(({ fds }) => fds.length === 0));
 
   await keyboard.unplug();
-  await expectUsb(lab, guest);
+  await expectUsb(guest);
   await expect.poll(() => guest.run("cat /proc/bus/input/devices")).not.toContain("USB Keyboard");
 });
 
@@ -34,12 +35,64 @@ test("a stick that resets itself 50 times ends as one live entry", async () => {
   const vm = await shared.startVm("vm", { usbPorts: 4 });
   await shared.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "10c4" }] }]));
   const stick = await shared.plugGadget({ vendorId: "10c4", productId: "ea60" });
-  await expectUsb(lab, vm, stick);
+  await expectUsb(vm, stick);
   await lab.run(`for round in $(seq 50); do ${reconnect(stick)}\n done`, { timeoutMs: 300_000 });
   const last = await renumbered(lab, stick);
   expect(last.node).not.toBe(stick.node);
-  await expectUsb(lab, vm, last);
+  await expectUsb(vm, last);
   await expectState(lab, last, "attached");
+});
+
+/** Tampers with QEMU's system calls on this device's node, until QEMU or the returned process ends. */
+async function injectFault(vm, device, fault) {
+  const trace = await lab.spawn(["strace", "-f", "-p", String(vm.pid), "-P", device.node, "-e", `inject=${fault}`]);
+  await waitFor("strace to attach", () => trace.output.stderr.includes("attached"));
+  return trace;
+}
+
+test("a device that is unplugged while QEMU takes it leaves no entry, and the next one gets its port", async () => {
+  const vm = await shared.startVm("vm", { usbPorts: 1 });
+  await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
+  const pulled = await shared.plugUsb("kbd");
+  // Stops QEMU at its first use of the descriptor.
+  const trace = await injectFault(vm, pulled, "fcntl:signal=STOP:when=1");
+  await shared.configure(configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]));
+  await waitFor("QEMU to get the descriptor", () => trace.output.stderr.includes("stopped by SIGSTOP"));
+  await pulled.unplug();
+  await trace.kill();
+  await vm.thaw();
+  await waitFor("QEMU to refuse the device", () => vm.failedUsbOpens() === 1);
+
+  const next = await shared.plugUsb("kbd");
+  await expectUsb(vm, next);
+  await expectState(lab, next, "attached");
+  expect(await vm.qmp("query-fdsets")).toSatisfy((sets) => sets.every(({ fds }) => fds.length === 0));
+});
+
+test("a device that QEMU cannot open is reported once, and the host or another VM can use it", async () => {
+  const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
+  const config = (targetVm, allow) => ({ ...configWith([{ targetVm, allow }]), vms: qemuVms("vm", "other") });
+  const daemon = await shared.configure(config("vm", [MICE]));
+  const from = daemon.log().length;
+  const keyboard = await shared.plugUsb("kbd");
+  await injectFault(vm, keyboard, "read:error=EIO");
+  await shared.configure(config("vm", [KEYBOARDS]));
+  await waitFor("the third try", () => vm.failedUsbOpens() >= 3);
+  const failed = { state: "failed", vm: null, reason: expect.stringContaining("failed to open host usb") };
+  await expect.poll(() => statusOf(lab, keyboard)).toMatchObject(failed);
+  await expect.poll(() => keyboard.drivers()).toEqual(["usbhid"]);
+  expect(
+    daemon
+      .log()
+      .slice(from)
+      .match(/failed to open/g),
+  ).toHaveLength(1);
+
+  await shared.configure(config("other", [KEYBOARDS]));
+  await expectUsb(other, keyboard);
+  expect(await vm.devices()).toEqual([]);
+  await shared.configure(config("other", [MICE]));
+  await expect.poll(() => keyboard.drivers()).toEqual(["usbhid"]);
 });
 
 async function socketOf(device) {
@@ -56,11 +109,11 @@ test("a socket selector takes both halves of its socket, and no other socket", a
   await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
   const [slow, neighbour] = [await shared.plugUsb("kbd", { port: 3 }), await shared.plugUsb("kbd", { port: 4 })];
   await selectSocket(slow);
-  await expectUsb(lab, vm, slow);
+  await expectUsb(vm, slow);
   await slow.unplug();
   const fast = await shared.plugUsb("storage", { port: 3 });
   expect(fast.busnum).not.toBe(slow.busnum);
-  await expectUsb(lab, vm, fast);
+  await expectUsb(vm, fast);
   expect(await vm.devices()).toMatchObject([{ speedMbps: 5000 }]);
   await expectState(lab, neighbour, "host");
 });
@@ -75,13 +128,13 @@ test("a socket selector holds when controllers swap their bus numbers", async ()
   await shared.configure(configWith([{ targetVm: "vm", allow: [MICE] }]));
   const before = await plug(0);
   await selectSocket(before);
-  await expectUsb(lab, vm, before);
+  await expectUsb(vm, before);
   await before.unplug();
 
   await probeInOrder(1, 0);
   const [after, other] = [await plug(0), await plug(1)];
   expect(other.sysName).toBe(before.sysName);
-  await expectUsb(lab, vm, after);
+  await expectUsb(vm, after);
   await expectState(lab, other, "host");
   for (const gadget of [after, other]) await gadget.unplug();
   await probeInOrder(0, 1);
@@ -98,7 +151,7 @@ test("every leaf behind a hub arrives except the denied one, and the hubs stay",
   await shared.configure(configWith([{ targetVm: "vm", allow: [{ path: "1-1.*" }], deny: [{ path: "1-1.4" }] }]));
   await lab.run(`echo 1 > ${hubs[0].sysPath}/authorized`);
 
-  await expectUsb(lab, vm, ...(await Promise.all(leaves.map((leaf) => renumbered(lab, leaf)))));
+  await expectUsb(vm, ...(await Promise.all(leaves.map((leaf) => renumbered(lab, leaf)))));
   for (const device of [...hubs, ...outsiders]) await expectState(lab, device, "host");
   for (const hub of hubs) expect(await hub.drivers()).toEqual(["hub"]);
 });
@@ -112,11 +165,11 @@ test("a device that is gone or half there when its event is read gets no verdict
   const inDaemon = `nsenter --mount --target ${daemon.pid}`;
   await lab.run(`: > /run/lab/empty; ${inDaemon} mount --bind /run/lab/empty ${half.sysPath}/descriptors`);
   await daemon.signal("SIGCONT");
-  await expectUsb(lab, vm, whole);
+  await expectUsb(vm, whole);
   expect(await statusOf(lab, half)).toBeUndefined();
 
   await lab.run(`${inDaemon} umount ${half.sysPath}/descriptors; udevadm trigger --action=change ${half.sysPath}`);
-  await expectUsb(lab, vm, half, whole);
+  await expectUsb(vm, half, whole);
 });
 
 test("each device works at its own speed, or names the QEMU option that it lacks", async () => {
@@ -128,7 +181,7 @@ test("each device works at its own speed, or names the QEMU option that it lacks
   await shared.configure(configWith(rules));
   const four = [];
   while (four.length < 4) four.push(await shared.plugUsb("kbd"));
-  await expectUsb(lab, small, ...four);
+  await expectUsb(small, ...four);
   const [fifth, mouse] = [await shared.plugUsb("kbd"), await shared.plugUsb("mouse")];
 
   const failed = (option) => ({ state: "failed", vm: null, reason: expect.stringContaining(option) });
@@ -138,7 +191,7 @@ test("each device works at its own speed, or names the QEMU option that it lacks
   expect(await bare.devices()).toEqual([]);
 
   await four.pop().unplug();
-  await expectUsb(lab, small, ...four, fifth);
+  await expectUsb(small, ...four, fifth);
 });
 
 // Last, as it turns authorization on.
@@ -149,16 +202,16 @@ test("a device that returns with other ids follows its socket without a prompt, 
     });
   const loadFirmware = async (pauseMs) => {
     const loader = await shared.plugGadget({ vendorId: "1a6e", productId: "089a", port: 0 });
-    await expectUsb(lab, vm, loader);
+    await expectUsb(vm, loader);
     await loader.unplug();
-    await expectUsb(lab, vm);
+    await expectUsb(vm);
     await sleep(pauseMs);
     return shared.plugGadget({ vendorId: "18d1", productId: "9302", port: 0 });
   };
   const vm = await shared.startVm("vm");
   await shared.configure(config(120));
   const inTime = await loadFirmware(0);
-  await expectUsb(lab, vm, inTime);
+  await expectUsb(vm, inTime);
   expect((await lab.api({ action: "status" })).prompts).toEqual([]);
   await inTime.unplug();
 
@@ -166,5 +219,5 @@ test("a device that returns with other ids follows its socket without a prompt, 
   // Here the passing of time is the thing under test.
   const tooLate = await loadFirmware(1500);
   await expect.poll(async () => (await statusOf(lab, tooLate))?.state).toMatch(/asking|blocked/);
-  await expectUsb(lab, vm);
+  await expectUsb(vm);
 });

@@ -4,6 +4,7 @@ import { once } from "node:events";
 import { existsSync, mkdirSync, readdirSync, readlinkSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { CostlyRefusal } from "../../src/common/failure.ts";
 import { openBuses } from "../../src/vmm/qemu/pci.ts";
 import { Qmp } from "../../src/vmm/qemu/qmp.ts";
 import { UsbPorts } from "../../src/vmm/qemu/usb-ports.ts";
@@ -117,8 +118,12 @@ test.each([
 
 test("QEMU finds the descriptor of a USB node, and no set is left when it is no USB device", async () => {
   const { backend, plug, qmp } = await withQemu("-device qemu-xhci");
-  const refusal = failure("vm_refused", "failed to open host usb device /dev/fdset/");
-  await expect(backend.attach(plug(usbDevice()), { guestReset: false })).rejects.toMatchObject(refusal);
+  const device = plug(usbDevice());
+  const attaching = backend.attach(device, { guestReset: false });
+  await expect(attaching).rejects.toMatchObject(
+    failure("vm_refused", `failed to open host usb device ${device.node}$`),
+  );
+  await expect(attaching).rejects.toBeInstanceOf(CostlyRefusal);
   expect((await execute(qmp, "query-fdsets")).flatMap(({ fds }) => fds)).toEqual([]);
   expect(await backend.list([])).toEqual([]);
 });

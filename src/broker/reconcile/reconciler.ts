@@ -1,4 +1,4 @@
-import { asFailure, type Failure, InUseByProgram } from "../../common/failure.ts";
+import { asFailure, CostlyRefusal, type Failure, InUseByProgram } from "../../common/failure.ts";
 import type { Handovers } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
@@ -117,7 +117,8 @@ export class Reconciler {
     const phase = PHASES[kind];
     // Each further try would stop and start the desktop.
     const final = kind === "take" && group.some(({ plan }) => plan.returnsToHost);
-    retries.add(record, { phase, failure, goal, final }, device.kind === "pci" || member.purpose().hook !== null);
+    const disruptive = device.kind === "pci" || member.purpose().hook !== null || failure instanceof CostlyRefusal;
+    retries.add(record, { phase, failure, goal, final }, disruptive);
     const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;
     const isWorthReporting = !isDelay && failure.code !== "device_gone";
     if (target && phase === "enter" && isWorthReporting) listener.attachFailed(record, target, failure);

@@ -4,7 +4,7 @@ import { Failure, type FailureCode, InUseByProgram } from "../../common/failure.
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { type Goal, goalKey } from "../desired/goal.ts";
 
-/** The limit for attempts that unbind a driver or run a hook, since each of them disturbs the user. */
+/** The limit for attempts that disturb the user or the VM: they unbind a driver, run a hook or leak a descriptor. */
 const MAX_DISRUPTIVE_TRIES = 3;
 
 /** A device is no longer put back when its VM has lost it this often, each time soon after the last. */

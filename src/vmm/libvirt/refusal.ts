@@ -1,4 +1,5 @@
 import { Failure, type FailureCode } from "../../common/failure.ts";
+import { unexplainedRefusal } from "../unexplained-refusal.ts";
 
 const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
   {
@@ -18,5 +19,5 @@ const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
 export function refusal(domain: string, action: string, complaint: string): Failure {
   const message = `libvirt domain ${domain} did not ${action}: ${complaint || "libvirt gave no reason"}`;
   const known = KNOWN_ERRORS.find(({ said }) => said.test(complaint));
-  return known ? new Failure(known.code, `${message}; ${known.fix}`) : new Failure("vm_refused", message);
+  return known ? new Failure(known.code, `${message}; ${known.fix}`) : unexplainedRefusal(message);
 }

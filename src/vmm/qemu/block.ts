@@ -5,7 +5,7 @@ import type { BlockDevice } from "../../model/device.ts";
 import type { Attachment, AttachOptions } from "../backend.ts";
 import { largeSectorBytes } from "../sector-size.ts";
 import { attachmentFor, type Entry, handleFor } from "./entries.ts";
-import { openNode, withFdSet } from "./fd-sets.ts";
+import { openNode, withFdSet, withNodeName } from "./fd-sets.ts";
 import { addToFirstBus, openBuses } from "./pci.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 
@@ -61,7 +61,8 @@ export async function attachBlock(
       `QEMU does not accept a file descriptor: ${refusalOf(lent)}; use its own socket, not a proxy`,
     );
   }
-  if (added.error) throw new Failure("vm_refused", `QEMU refused the disk: ${refusalOf(added)}`);
+  const refusal = refusalOf(added);
+  if (refusal !== null) throw new Failure("vm_refused", `QEMU refused the disk: ${withNodeName(refusal, device)}`);
   try {
     // By default a failed write can pause the whole VM.
     const errors = { werror: "report", rerror: "report" };

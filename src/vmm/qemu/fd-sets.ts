@@ -60,6 +60,11 @@ export async function withFdSet<T>(qmp: Qmp, fd: number, use: (path: string) => 
   return [added, result];
 }
 
+/** A set's path means nothing to a user, and its random number would make a repeated refusal look new in the log. */
+export function withNodeName(refusal: string, { node }: UsbDevice | BlockDevice): string {
+  return refusal.replace(/\/dev\/fdset\/\d+/g, () => node);
+}
+
 /** Removes the sets of a `withFdSet` that was cut short. */
 export async function removeLeftoverSets(qmp: Qmp): Promise<void> {
   const sets = (await qmp.send("query-fdsets")).return;

@@ -4,8 +4,9 @@ import { requirePresent } from "../../devices/presence.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { Attachment, AttachRequest } from "../backend.ts";
 import type { GuestPorts } from "../guest-ports.ts";
+import { unexplainedRefusal } from "../unexplained-refusal.ts";
 import { attachmentFor, handleFor, pathOf } from "./entries.ts";
-import { openNode, withFdSet } from "./fd-sets.ts";
+import { openNode, withFdSet, withNodeName } from "./fd-sets.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 
@@ -69,6 +70,8 @@ async function plugIfPortIsFree(
 
 async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest, fd: number | null): Promise<Attachment> {
   const { device, guestPorts } = request;
+  // QEMU never closes the descriptor of an unplugged device, and we may have waited long for it since the open.
+  requirePresent(device);
   const handle = handleFor(device);
   const port = ports.choose(device, guestPorts);
   // Before QEMU answers, so that the next device of the batch gets another port.
@@ -116,7 +119,7 @@ async function addUsbHost(
 }
 
 function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Failure {
-  const said = `QEMU refused the device: ${refusal}`;
+  const said = `QEMU refused the device: ${withNodeName(refusal, device)}`;
   const unsupported = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`);
   if (refusal.includes("not a valid device model")) return unsupported("use a QEMU that was built with libusb");
   if (refusal.includes("No 'usb-bus' bus")) return unsupported(`add ${BEST_CONTROLLER}`);
@@ -132,5 +135,5 @@ function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Fail
   if (refusal.includes("failed to init libusb")) {
     return new Failure("vm_refused", `${said}; QEMU's sandbox must let it see /dev/bus/usb and use netlink`);
   }
-  return new Failure("vm_refused", said);
+  return unexplainedRefusal(said);
 }

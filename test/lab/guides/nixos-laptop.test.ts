@@ -45,17 +45,17 @@ test("the page's NixOS settings give each VM its devices, and the kill switch ho
   await settled(lab, "attached", card, camera, stick);
   await guide.run("status");
   expect(await net.devices()).toMatchObject([{ type: "vfio-pci" }]);
-  await expectUsb(lab, calls, camera);
-  await expectUsb(lab, work, stick);
+  await expectUsb(calls, camera);
+  await expectUsb(work, stick);
 
   await guide.run("usb detach");
-  await expectUsb(lab, calls);
+  await expectUsb(calls);
   await camera.unplug();
   camera = await plugCamera();
   await settled(lab, "detached", camera);
-  await expectUsb(lab, calls);
+  await expectUsb(calls);
   await guide.run("usb attach");
-  await expectUsb(lab, calls, camera);
+  await expectUsb(calls, camera);
 
   for (const vm of [net, calls, work]) await vm.quit();
   await guide.run("pci release");

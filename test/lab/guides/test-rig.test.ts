@@ -26,7 +26,7 @@ test("boards stay with their VM into the boot loader and out of it", async () =>
   };
   const expectInVm = async () => {
     await settled(lab, "attached", ...boards);
-    await expectUsb(lab, vm, ...boards);
+    await expectUsb(vm, ...boards);
   };
   await lab.startDaemon({ config: null });
   const vm = await lab.startVm("runner", { usbPorts: 0, args: guide.take("-qmp").text.trim().split(/\s+/) });

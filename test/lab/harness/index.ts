@@ -19,7 +19,8 @@
 //   lab.sendKey("a"), lab.moveMouse(x, y), lab.qmp.execute(command, args)
 //
 //   lab.startVm(name, { usbPorts, rootPorts, user, socket, args })
-//     → { config, socket, pid, devices(), openUsbNodes(), qmp(), freeze(), thaw(), kill(), quit(), start(), restart() }
+//     → { config, socket, pid, devices(), openUsbNodes(), usbDescriptors(), failedUsbOpens(), qmp(),
+//         freeze(), thaw(), kill(), quit(), start(), restart() }
 //   lab.startGuest(name) → the same, and { exec(script), run(script), recordInput(/name/) }
 //   lab.startXenGuest(name, { config, hvm, paused }) → { start(), destroy() }
 //

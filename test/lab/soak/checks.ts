@@ -74,13 +74,11 @@ export async function checkAtRest(rig) {
 
 /** To be taken with nothing plugged in, so that two samples can be compared. */
 export async function sampleUsage({ lab, daemon, vms }) {
-  const { stdout: openInVms } = await lab.exec(
-    `readlink ${[...vms.values()].map(({ pid }) => `/proc/${pid}/fd/*`).join(" ")}`,
-  );
+  const openInVms = await Promise.all([...vms.values()].map((vm) => vm.usbDescriptors()));
   return {
     descriptors: (await lab.list(`/proc/${daemon.pid}/fd`)).length,
     storedDescriptors: Number(await lab.run("systemctl show -P NFileDescriptorStore vhotplug")),
-    usbNodesLeftInVms: openInVms.split("\n").filter((path) => path.includes("/bus/usb/")).length,
+    usbNodesLeftInVms: openInVms.flat().length,
     residentMiB: Math.round(((await residentBytes(lab, daemon.pid)) / 2 ** 20) * 10) / 10,
   };
 }

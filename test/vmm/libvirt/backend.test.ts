@@ -2,6 +2,7 @@ import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { CostlyRefusal } from "../../../src/common/failure.ts";
 import { run } from "../../../src/common/run.ts";
 import { isPresent } from "../../../src/linux/sysfs.ts";
 import type { Attachment, Backend } from "../../../src/vmm/backend.ts";
@@ -122,6 +123,11 @@ describe("attach", () => {
     domain.refusal = refusal;
     const message = expect.stringContaining(words);
     await expect(backend.attach(usbDevice(), {})).rejects.toMatchObject({ code, message });
+  });
+
+  test("a device that QEMU fails to open is a costly refusal", async () => {
+    domain.refusal = "unable to execute QEMU command 'device_add': failed to open host usb device /dev/bus/usb/001/002";
+    await expect(backend.attach(usbDevice(), {})).rejects.toBeInstanceOf(CostlyRefusal);
   });
 });
 

@@ -130,6 +130,13 @@ describe("disks", () => {
     expect(qemu.machine.blockNodes.size).toBe(0);
   });
 
+  test("a refusal names its node, and not the descriptor set", async () => {
+    const { backend, qemu, plug } = await scriptedQemuBackend();
+    const disk = plug(blockDevice());
+    qemu.overrides["blockdev-add"] = ({ file }) => refuse(`Could not open '${file.filename}'`);
+    await expect(backend.attach(disk, {})).rejects.toThrow(`Could not open '${disk.node}'`);
+  });
+
   test("one is closed when its device went unseen, and the user's are left alone", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend();
     qemu.machine.blockNodes.set("spare", {});

@@ -69,6 +69,18 @@ describe("attaching", () => {
     expect(qemu.sent("add-fd")).toEqual([]);
   });
 
+  test("does not pass a device that was unplugged while QEMU was busy", async () => {
+    const { backend, qemu, plug } = await scriptedQemuBackend();
+    const device = plug(usbDevice());
+    // QEMU is asked for its ports once the node is open.
+    qemu.overrides["human-monitor-command"] = (_args, usual) => {
+      removeFiles(device);
+      return usual();
+    };
+    await expect(backend.attach(device, {})).rejects.toMatchObject(failure("device_gone"));
+    expect(qemu.sent("add-fd")).toEqual([]);
+  });
+
   test("takes back an entry that did not arrive", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend();
     qemu.overrides["qom-get"] = ({ property }, usual) => (property === "attached" ? false : usual());

@@ -7,6 +7,9 @@ import { Qmp } from "../qmp.ts";
 import { waitFor } from "../wait.ts";
 import { describeDevices, nodeOfLink, type VmDevice } from "./devices.ts";
 
+/** A trace event of QEMU, which it writes to its standard error. */
+const USB_OPEN_FAILED = "usb_host_open_failure";
+
 export interface LaunchOptions {
   /** Where the daemon's QMP socket goes; `vmSocket(name)` by default. */
   socket?: string;
@@ -37,6 +40,8 @@ export function kernelLessArgs({ usbPorts = 15, rootPorts = 0 }: VmOptions) {
     ...rootPortArgs(rootPorts),
   ];
 }
+
+const isUnplugged = (node: string) => node.endsWith(" (deleted)");
 
 export class Vm {
   readonly name: string;
@@ -86,9 +91,26 @@ export class Vm {
 
   /** The nodes under /dev/bus/usb that QEMU has open, leaving out those of unplugged devices. */
   async openUsbNodes(): Promise<string[]> {
+    return [...new Set((await this.usbDescriptors()).filter((node) => !isUnplugged(node)))];
+  }
+
+  /**
+   * The node behind each of QEMU's USB descriptors. QEMU never closes the descriptor of a device that was unplugged
+   * before it could open it, and no command makes it do so. One unplugged node is left out for each such failure.
+   */
+  async usbDescriptors(): Promise<string[]> {
     const { stdout } = await this.agent.exec(`readlink /proc/${this.pid}/fd/*`);
-    const nodes = stdout.split("\n").map(nodeOfLink);
-    return [...new Set(nodes.filter((node) => /^\/dev\/bus\/usb\/\d+\/\d+$/.test(node)))].sort();
+    const nodes = stdout
+      .split("\n")
+      .map(nodeOfLink)
+      .filter((node) => node.startsWith("/dev/bus/usb/"));
+    const unplugged = nodes.filter(isUnplugged).slice(this.failedUsbOpens());
+    return [...nodes.filter((node) => !isUnplugged(node)), ...unplugged].sort();
+  }
+
+  /** How often this run of QEMU was given a USB device that it could not open. */
+  failedUsbOpens(): number {
+    return this.process.output.stderr.split(USB_OPEN_FAILED).length - 1;
   }
 
   freeze(): Promise<void> {
@@ -121,6 +143,7 @@ export class Vm {
       ...["qemu-system-x86_64", "-name", this.name, ...this.#hardware],
       ...["-qmp", `unix:${daemonSocket},server=on,wait=off`],
       ...["-qmp", `unix:${testSocket},server=on,wait=off`],
+      ...["-trace", USB_OPEN_FAILED],
       ...(this.#options.args ?? []),
     ];
     this.process = await this.agent.spawn(argv, { user: this.#options.user });
