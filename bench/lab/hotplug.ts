@@ -103,7 +103,8 @@ export async function measureHotplug(lab: Lab, command: string, parts: HotplugPa
     await lab.plugUsb("mouse", { port: 2 });
     result.frozen = await repeat(time);
   }
-  await udevWeight(lab, "100");
+  // Any weight, even the usual 100, would keep the CPU shared by service, and change the figures that follow.
+  await udevWeight(lab, "");
   await lab.reset();
   return result;
 }
