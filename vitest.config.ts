@@ -2,8 +2,7 @@ import { defineConfig } from "vitest/config";
 
 export default defineConfig({
   test: {
-    include: ["test/**/*.test.ts"],
-    exclude: ["test/hypervisors/**", "test/lab/**", "test/system/**"],
+    include: ["test/{unit,campaign}/**/*.test.ts"],
     globalSetup: "test/support/build.ts",
     // The default leaves a core unused, which on two cores is half of them.
     maxWorkers: "100%",

@@ -16,7 +16,7 @@ let
   when = condition: name: if condition then [ name ] else [ ];
 
   vms = entriesOf "vms";
-  # Written by `npm run build` from src/vmm/*/hypervisor.ts.
+  # Written by `npm run build` from src/vmm/hypervisors/*/hypervisor.ts.
   hypervisors = builtins.fromJSON (builtins.readFile ./hypervisors.json);
   hypervisorOf = vm: hypervisors.${toString (vm.type or null)} or { };
 

@@ -13,9 +13,9 @@ const MAIN_MODULES = [
   ENTRY,
   "src/cli/commands/daemon.ts",
   "src/config/json-tree.ts",
-  "src/api/launch-args.ts",
+  "src/api/actions/launch-args.ts",
   "src/linux/notify.ts",
-  "src/vmm/qemu/backend.ts",
+  "src/vmm/hypervisors/qemu/backend.ts",
 ];
 /** V8 compares only the length of the source with that of its cache. */
 const EDIT_NOTICE = "// If you edit this file, delete the .cache file in this folder.\n";

@@ -1,8 +1,8 @@
 // The manual's tables that come from the source. A page marks the place of one with the two lines
 // `<!-- table:NAME -->` and `<!-- /table -->`, and `npm run docs` fills it in.
 import { readdirSync } from "node:fs";
-import { ACTIONS } from "../src/api/actions.ts";
-import { type ActionName, REQUESTS, SUMMARIES } from "../src/api/schema.ts";
+import { ACTIONS } from "../src/api/actions/actions.ts";
+import { type ActionName, REQUESTS, SUMMARIES } from "../src/api/protocol/schema.ts";
 import { VHOTPLUGCLI } from "../src/cli/client/tree.ts";
 import type { CommandSyntax } from "../src/cli/parser/syntax.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";

@@ -1,6 +1,6 @@
-// Turns each src/*/schema.ts into its published JSON Schemas and into validators that need no compiling at run time,
+// Turns each schema.ts into its published JSON Schemas and into validators that need no compiling at run time,
 // the console's page into a module, and what the NixOS module must know of each hypervisor into JSON.
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { Ajv, type Options } from "ajv";
@@ -10,6 +10,8 @@ import { HYPERVISORS } from "../src/vmm/registry.ts";
 import { bundlePage } from "./bundle-page.ts";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
+
+const SCHEMA_FOLDERS = ["src/api/protocol", "src/config"];
 
 interface SchemaModule {
   /** By name: each becomes schemas/NAME.schema.json. */
@@ -50,14 +52,13 @@ function writeNixData(): void {
 }
 
 export async function generate(): Promise<void> {
-  for (const folder of readdirSync(join(ROOT, "src"))) {
-    const source = join(ROOT, "src", folder, "schema.ts");
-    if (!existsSync(source)) continue;
+  for (const folder of SCHEMA_FOLDERS) {
+    const source = join(ROOT, folder, "schema.ts");
     const module = (await import(source)) as SchemaModule;
     for (const [name, schema] of Object.entries(module.published)) {
       writeIfChanged(join(ROOT, "schemas", `${name}.schema.json`), `${JSON.stringify(schema, null, 2)}\n`);
     }
-    writeIfChanged(join(ROOT, "src", folder, "validators.generated.js"), compileValidators(module));
+    writeIfChanged(join(ROOT, folder, "validators.generated.js"), compileValidators(module));
   }
   writeIfChanged(join(ROOT, "src/console/assets.generated.js"), bundlePage(ROOT));
   writeNixData();

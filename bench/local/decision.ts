@@ -1,7 +1,7 @@
 // One decision for a device that only the last of many selectors takes.
 import { parseConfig } from "../../src/config/load.ts";
 import { decide } from "../../src/policy/decide.ts";
-import { usbDevice } from "../../test/support/devices.ts";
+import { usbDevice } from "../../test/fakes/devices.ts";
 import { duration, median, type Row, withRatio } from "../figure.ts";
 
 const SELECTORS_PER_RULE = 10;

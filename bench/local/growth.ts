@@ -5,11 +5,11 @@ import { setImmediate as nextTurn } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { openBackend } from "../../src/vmm/backends.ts";
+import { removeFiles, withFiles } from "../../test/fakes/device-files.ts";
+import { usbDevice } from "../../test/fakes/devices.ts";
+import { ScriptedQemu } from "../../test/fakes/hypervisors/qemu.ts";
+import { createWorld } from "../../test/fakes/world.ts";
 import { makeTempDir } from "../../test/lab/harness/qemu.ts";
-import { removeFiles, withFiles } from "../../test/support/device-files.ts";
-import { usbDevice } from "../../test/support/devices.ts";
-import { ScriptedQemu } from "../../test/support/scripted-qemu.ts";
-import { createWorld } from "../../test/support/world.ts";
 import type { Row } from "../figure.ts";
 
 /** Until the code has been compiled and the bounded caches are full. */

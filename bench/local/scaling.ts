@@ -1,9 +1,9 @@
 // How the cost of a request grows with the number of devices: the real API and broker, on a made-up host and VMs.
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { dispatch } from "../../src/api/actions.ts";
-import { ALL_PERMISSIONS } from "../../src/api/client.ts";
-import { usbDevice } from "../../test/support/devices.ts";
-import { createWorld } from "../../test/support/world.ts";
+import { ALL_PERMISSIONS } from "../../src/api/access/client.ts";
+import { dispatch } from "../../src/api/actions/actions.ts";
+import { usbDevice } from "../../test/fakes/devices.ts";
+import { createWorld } from "../../test/fakes/world.ts";
 import { duration, median, type Row, withRatio } from "../figure.ts";
 
 const FEW = 100;

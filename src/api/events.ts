@@ -1,9 +1,9 @@
 import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
 import type { Device } from "../model/device.ts";
-import type { Access } from "./client.ts";
-import { seenBy, withoutDetails } from "./own-devices.ts";
-import type { ApiEvent, TimedEvent } from "./protocol.ts";
-import { deviceStatus, identified, protectionOf, wirePrompt } from "./wire.ts";
+import type { Access } from "./access/client.ts";
+import { seenBy, withoutDetails } from "./access/own-devices.ts";
+import type { ApiEvent, TimedEvent } from "./protocol/messages.ts";
+import { deviceStatus, identified, protectionOf, wirePrompt } from "./protocol/wire.ts";
 
 export interface Subscriber {
   access(): Access;

@@ -1,16 +1,16 @@
 import type { Socket } from "node:net";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { ApiConfig } from "../model/config.ts";
-import { isAdmitted, type Peer, type Transport, transportsOf } from "./access.ts";
-import type { ApiContext } from "./call.ts";
-import type { Client, Session, SessionSource } from "./client.ts";
-import { Connections } from "./connections.ts";
+import { isAdmitted, type Peer, type Transport, transportsOf } from "./access/access.ts";
+import type { Client, Session, SessionSource } from "./access/client.ts";
+import { readTokenFile } from "./access/token-file.ts";
+import type { ApiContext } from "./actions/call.ts";
 import { EventHub } from "./events.ts";
-import type { Listener, ListenerContext, SocketAccess } from "./listener.ts";
-import { listenForGuests, listenTcp } from "./network-listeners.ts";
-import { ApiSession, type SessionContext } from "./session.ts";
-import { readTokenFile } from "./token-file.ts";
-import { listenUnix } from "./unix-listener.ts";
+import { Connections } from "./transport/connections.ts";
+import type { Listener, ListenerContext, SocketAccess } from "./transport/listener.ts";
+import { listenForGuests, listenTcp } from "./transport/network-listeners.ts";
+import { ApiSession, type SessionContext } from "./transport/session.ts";
+import { listenUnix } from "./transport/unix-listener.ts";
 
 interface TransportKind {
   /** A listener is opened anew when this changes. */

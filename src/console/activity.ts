@@ -1,5 +1,5 @@
-import type { SessionSource } from "../api/client.ts";
-import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol.ts";
+import type { SessionSource } from "../api/access/client.ts";
+import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol/messages.ts";
 import type { DeviceState, VmView } from "../broker/control.ts";
 import { type Activity, MAX_ACTIVITY } from "./handshake.ts";
 import { isUnmanaged } from "./wording.ts";

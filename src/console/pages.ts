@@ -1,9 +1,9 @@
 import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
-import { ALL_PERMISSIONS, type SessionSource } from "../api/client.ts";
-import { MAX_BACKLOG_BYTES, MAX_LINE_BYTES } from "../api/limits.ts";
-import { isToken } from "../api/token.ts";
+import { ALL_PERMISSIONS, type SessionSource } from "../api/access/client.ts";
+import { isToken } from "../api/access/token.ts";
+import { MAX_BACKLOG_BYTES, MAX_LINE_BYTES } from "../api/protocol/limits.ts";
 import { asciiJson } from "../common/text.ts";
 import { ActivityLog } from "./activity.ts";
 import {

@@ -1,4 +1,4 @@
-import type { DeviceStatus, UsbDetails } from "../api/protocol.ts";
+import type { DeviceStatus, UsbDetails } from "../api/protocol/messages.ts";
 import { printable } from "../common/text.ts";
 import { shortened } from "./wording.ts";
 

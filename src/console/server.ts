@@ -1,6 +1,6 @@
 import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
-import type { SessionSource } from "../api/client.ts";
+import type { SessionSource } from "../api/access/client.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import { listen, NO_TIMEOUT_CHECKS } from "../http/listen.ts";

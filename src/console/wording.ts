@@ -1,5 +1,5 @@
 // How devices are presented, in the page, the terminal and notifications alike.
-import type { DeviceStatus, WirePrompt, WireUsbDevice } from "../api/protocol.ts";
+import type { DeviceStatus, WirePrompt, WireUsbDevice } from "../api/protocol/messages.ts";
 import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;

@@ -7,8 +7,8 @@ import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
 import type { VmDirectory } from "../vmm/directory.ts";
-import { withListedVms } from "../vmm/listed-vms.ts";
 import { HYPERVISORS } from "../vmm/registry.ts";
+import { withListedVms } from "../vmm/shared/listed-vms.ts";
 
 export interface VmDiscoveryOptions {
   /** The last list of each hypervisor. Without it, a restart during an outage would take devices out of their VMs. */

@@ -5,7 +5,7 @@ import { findConfig } from "../config/locate.ts";
 import { noSuchVm } from "../config/suggest.ts";
 import type { VmConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
-import { withListedVms } from "../vmm/listed-vms.ts";
+import { withListedVms } from "../vmm/shared/listed-vms.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";

@@ -1,7 +1,7 @@
 import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import type { VmConfig } from "../model/config.ts";
-import { listVms } from "../vmm/listed-vms.ts";
+import { listVms } from "../vmm/shared/listed-vms.ts";
 
 /** What the checks need to know about the machine. Tests pass a fake one. */
 export interface System {

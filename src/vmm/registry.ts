@@ -1,14 +1,14 @@
 // The only file outside a hypervisor's folder that imports from it.
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
-import { cloudHypervisor } from "./cloud-hypervisor/hypervisor.ts";
-import { crosvm } from "./crosvm/hypervisor.ts";
 import type { Hypervisor, Program } from "./hypervisor.ts";
-import { libvirt } from "./libvirt/hypervisor.ts";
-import { qemu } from "./qemu/hypervisor.ts";
-import { xen } from "./xen/hypervisor.ts";
+import { cloudHypervisor } from "./hypervisors/cloud-hypervisor/hypervisor.ts";
+import { crosvm } from "./hypervisors/crosvm/hypervisor.ts";
+import { libvirt } from "./hypervisors/libvirt/hypervisor.ts";
+import { qemu } from "./hypervisors/qemu/hypervisor.ts";
+import { xen } from "./hypervisors/xen/hypervisor.ts";
 
-export { exampleVm } from "./qemu/hypervisor.ts";
+export { exampleVm } from "./hypervisors/qemu/hypervisor.ts";
 
 /** In the order in which messages list them. */
 export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, xen];

@@ -1,7 +1,7 @@
 import FakeTimers from "@sinonjs/fake-timers";
 import fc from "fast-check";
 import { Failure } from "../../src/common/failure.ts";
-import { createWorld, toConfig } from "../support/world.ts";
+import { createWorld, toConfig } from "../fakes/world.ts";
 import { checkAtRest } from "./at-rest.ts";
 import { Model } from "./model.ts";
 import { OPERATIONS, operationOf, THEMES } from "./operations.ts";

@@ -1,5 +1,5 @@
 // The devices and configs of the campaign, with a table of who may go where that owes nothing to the real policy.
-import { blockDevice, interfaces, pciDevice, usbDevice } from "../support/devices.ts";
+import { blockDevice, interfaces, pciDevice, usbDevice } from "../fakes/devices.ts";
 
 export const VM_NAMES = ["a", "b", "c"];
 

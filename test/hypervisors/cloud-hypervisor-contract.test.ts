@@ -1,7 +1,8 @@
 // With sticks, not cards: the kernel does not finish unplugging a card while cloud-hypervisor has it open.
-import { labRig } from "../contract/lab-rig.ts";
-import { backendContract } from "../contract/suite.ts";
+
 import { useLab } from "../lab/harness/index.ts";
+import { labRig } from "../support/contract/lab-rig.ts";
+import { backendContract } from "../support/contract/suite.ts";
 import { CloudHypervisor } from "./harness/cloud-hypervisor.ts";
 
 const lab = useLab({ shared: true, variant: "nested" });

@@ -1,6 +1,6 @@
-import { labRig } from "../contract/lab-rig.ts";
-import { backendContract } from "../contract/suite.ts";
 import { useLab } from "../lab/harness/index.ts";
+import { labRig } from "../support/contract/lab-rig.ts";
+import { backendContract } from "../support/contract/suite.ts";
 import { crosvmIn } from "./harness/crosvm.ts";
 
 const lab = useLab({ shared: true, variant: "nested" });

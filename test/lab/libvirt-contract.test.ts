@@ -1,6 +1,6 @@
 import { beforeAll } from "vitest";
-import { labRig } from "../contract/lab-rig.ts";
-import { backendContract } from "../contract/suite.ts";
+import { labRig } from "../support/contract/lab-rig.ts";
+import { backendContract } from "../support/contract/suite.ts";
 import { useLab } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
 

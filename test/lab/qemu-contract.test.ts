@@ -1,5 +1,5 @@
-import { labRig } from "../contract/lab-rig.ts";
-import { backendContract } from "../contract/suite.ts";
+import { labRig } from "../support/contract/lab-rig.ts";
+import { backendContract } from "../support/contract/suite.ts";
 import { useLab, type Vm } from "./harness/index.ts";
 import { qemuVms, usbHeldBy } from "./qemu-usb.ts";
 

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { expect, onTestFinished, vi } from "vitest";
-import { openBackend } from "../../src/vmm/qemu/backend.ts";
-import { scratchFolder, withFiles } from "./device-files.ts";
-import { memoryJournals, memoryLog } from "./memory.ts";
-import { ScriptedQemu } from "./scripted-qemu.ts";
+import { openBackend } from "../../src/vmm/hypervisors/qemu/backend.ts";
+import { scratchFolder, withFiles } from "../fakes/device-files.ts";
+import { ScriptedQemu } from "../fakes/hypervisors/qemu.ts";
+import { memoryJournals, memoryLog } from "../fakes/memory.ts";
 
 /** The real back end, on a socket in a folder that goes when the test ends. */
 export function qemuBackend(timeouts = {}) {

@@ -2,9 +2,9 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Message, MessageType, sessionBus } from "@jellybrick/dbus-next";
 import { expect, onTestFinished, test } from "vitest";
-import { scratchFolder } from "../support/device-files.ts";
-import { usbDevice } from "../support/devices.ts";
-import { launch, serveWorld } from "../support/served-world.ts";
+import { scratchFolder } from "../fakes/device-files.ts";
+import { usbDevice } from "../fakes/devices.ts";
+import { launch, serveWorld } from "../fakes/served-world.ts";
 
 const NAME = "org.freedesktop.Notifications";
 const PATH = "/org/freedesktop/Notifications";

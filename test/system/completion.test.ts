@@ -3,9 +3,9 @@ import { symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, inject, test } from "vitest";
-import { camera, serve, tempDir } from "../api/support.ts";
-import { pciDevice } from "../support/devices.ts";
-import { launch } from "../support/served-world.ts";
+import { pciDevice } from "../fakes/devices.ts";
+import { launch } from "../fakes/served-world.ts";
+import { camera, serve, tempDir } from "../unit/api/support.ts";
 
 const SHELLS = {
   bash: ["bash --norc", "source ./script"],

@@ -1,8 +1,8 @@
 import type { Browser } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../fakes/devices.ts";
+import { camera, serveWorld } from "../fakes/served-world.ts";
 import { launchBrowser } from "../support/browser.ts";
-import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../support/devices.ts";
-import { camera, serveWorld } from "../support/served-world.ts";
 
 let browser: Browser;
 

@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import { needsOf } from "../../src/doctor/needs.ts";
-import { toConfig } from "../support/world.ts";
+import { toConfig } from "../fakes/world.ts";
 
 const root = fileURLToPath(new URL("../..", import.meta.url));
 const read = (path) => readFileSync(`${root}/${path}`, "utf8");

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { usbDevice } from "../support/devices.ts";
-import { launch, serveWorld } from "../support/served-world.ts";
+import { usbDevice } from "../fakes/devices.ts";
+import { launch, serveWorld } from "../fakes/served-world.ts";
 
 const CTRL_D = "\x04";
 

@@ -5,10 +5,10 @@ import { existsSync, mkdirSync, readdirSync, readlinkSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { CostlyRefusal } from "../../src/common/failure.ts";
-import { openBuses } from "../../src/vmm/qemu/pci.ts";
-import { Qmp } from "../../src/vmm/qemu/qmp.ts";
-import { UsbPorts } from "../../src/vmm/qemu/usb-ports.ts";
-import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../support/devices.ts";
+import { openBuses } from "../../src/vmm/hypervisors/qemu/pci.ts";
+import { UsbPorts } from "../../src/vmm/hypervisors/qemu/usb-ports.ts";
+import { Qmp } from "../../src/vmm/qmp/qmp.ts";
+import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../fakes/devices.ts";
 import { failure, qemuBackend } from "../support/qemu-backend.ts";
 
 const ROOT_PORT = "-machine q35 -device pcie-root-port,id=rp0,chassis=1";

@@ -3,7 +3,7 @@ import { networkInterfaces } from "node:os";
 import { HostEvents } from "../../src/devices/host-events.ts";
 import { sendMessage } from "../../src/linux/fd-passing.ts";
 import { libcFunction } from "../../src/linux/libc.ts";
-import { memoryLog } from "../support/memory.ts";
+import { memoryLog } from "../fakes/memory.ts";
 
 if (Object.keys(networkInterfaces()).length > 0) throw new Error("Run this under unshare --net");
 

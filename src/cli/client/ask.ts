@@ -1,4 +1,4 @@
-import type { ActionName, Fields, OkReply, Warnings } from "../../api/protocol.ts";
+import type { ActionName, Fields, OkReply, Warnings } from "../../api/protocol/messages.ts";
 import { note, print, printJson } from "../output.ts";
 import type { Invocation } from "./command.ts";
 

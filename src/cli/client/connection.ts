@@ -1,6 +1,6 @@
 import type { Duplex } from "node:stream";
-import { LineSplitter } from "../../api/framing.ts";
-import type { ActionName, ApiEvent, Fields, OkReply, Reply } from "../../api/protocol.ts";
+import { LineSplitter } from "../../api/protocol/framing.ts";
+import type { ActionName, ApiEvent, Fields, OkReply, Reply } from "../../api/protocol/messages.ts";
 import { Failure } from "../../common/failure.ts";
 
 const MAX_REPLY_BYTES = 16 * 1024 * 1024;

@@ -1,4 +1,4 @@
-import type { OkReply } from "../../api/protocol.ts";
+import type { OkReply } from "../../api/protocol/messages.ts";
 import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { note, printJson } from "../output.ts";

@@ -1,4 +1,4 @@
-import type { Listed } from "../../api/protocol.ts";
+import type { Listed } from "../../api/protocol/messages.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";

@@ -1,5 +1,5 @@
 // How a command line names devices.
-import type { Naming } from "../../api/select.ts";
+import type { Naming } from "../../api/actions/select.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { type Flag, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import type { Command } from "./command.ts";

@@ -1,5 +1,5 @@
 // Replies as people read them.
-import type { Payload, Protection, WireAnswer } from "../../api/protocol.ts";
+import type { Payload, Protection, WireAnswer } from "../../api/protocol/messages.ts";
 import { hex } from "../../common/text.ts";
 import { usbClassName } from "../../model/usb-classes.ts";
 import { table } from "../output.ts";

@@ -1,4 +1,4 @@
-import { listVms } from "../../vmm/listed-vms.ts";
+import { listVms } from "../../vmm/shared/listed-vms.ts";
 import { authorizationConfig, exampleConfig } from "../offline/example-config.ts";
 import { openMachine, warn } from "../offline/machine.ts";
 

@@ -1,6 +1,6 @@
 import { deviceName } from "../../model/device-name.ts";
 import { isHub } from "../../model/usb-classes.ts";
-import { listVms } from "../../vmm/listed-vms.ts";
+import { listVms } from "../../vmm/shared/listed-vms.ts";
 import { openMachine, warn } from "../offline/machine.ts";
 import { print, table } from "../output.ts";
 

@@ -1,4 +1,4 @@
-import { usbDetails, wireDevice } from "../../api/wire.ts";
+import { usbDetails, wireDevice } from "../../api/protocol/wire.ts";
 import { printable } from "../../common/text.ts";
 import type { Device } from "../../model/device.ts";
 import { interfaceCode } from "../../model/usb-classes.ts";

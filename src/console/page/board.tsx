@@ -1,6 +1,6 @@
 import type { ComponentChildren, JSX } from "preact";
 import { useId } from "preact/hooks";
-import type { DeviceStatus } from "../../api/protocol.ts";
+import type { DeviceStatus } from "../../api/protocol/messages.ts";
 import type { VmView } from "../../broker/control.ts";
 import { isUnmanaged } from "../wording.ts";
 import { useDaemon } from "./context.ts";

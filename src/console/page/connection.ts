@@ -1,4 +1,4 @@
-import type { ActionName, ApiEvent, Fields, OkReply, Reply, RequestId } from "../../api/protocol.ts";
+import type { ActionName, ApiEvent, Fields, OkReply, Reply, RequestId } from "../../api/protocol/messages.ts";
 import { type ActivityEvent, SOCKET_PATH, SUBPROTOCOL, TOKEN_PREFIX } from "../handshake.ts";
 
 export type PageEvent = ApiEvent | ActivityEvent;

@@ -1,6 +1,6 @@
 // Keeps the model equal to what the daemon knows, across lost connections.
 
-import type { ActionName, Fields, OkReply } from "../../api/protocol.ts";
+import type { ActionName, Fields, OkReply } from "../../api/protocol/messages.ts";
 import { Backoff } from "../../common/backoff.ts";
 import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY } from "../handshake.ts";
 import { Connection, type PageEvent } from "./connection.ts";

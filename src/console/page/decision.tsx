@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { WireUsbDevice } from "../../api/protocol.ts";
+import type { WireUsbDevice } from "../../api/protocol/messages.ts";
 import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
 import { Action } from "./action.tsx";

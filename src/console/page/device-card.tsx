@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useId, useState } from "preact/hooks";
-import type { DeviceStatus, Payload } from "../../api/protocol.ts";
+import type { DeviceStatus, Payload } from "../../api/protocol/messages.ts";
 import type { DeviceState } from "../../broker/control.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Answer } from "../../policy/answers.ts";

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { DeviceStatus, Payload } from "../../api/protocol.ts";
+import type { DeviceStatus, Payload } from "../../api/protocol/messages.ts";
 import { ruleText } from "../rule-text.ts";
 import { shortened } from "../wording.ts";
 import { Action } from "./action.tsx";

@@ -1,4 +1,4 @@
-import type { DeviceStatus, Protection, WireAnswer, WirePrompt } from "../../api/protocol.ts";
+import type { DeviceStatus, Protection, WireAnswer, WirePrompt } from "../../api/protocol/messages.ts";
 import type { VmView } from "../../broker/control.ts";
 import { type Activity, MAX_ACTIVITY } from "../handshake.ts";
 import type { PageEvent } from "./connection.ts";

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useId } from "preact/hooks";
-import type { DeviceStatus } from "../../api/protocol.ts";
+import type { DeviceStatus } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
 import { Problem, Quoted } from "./text.tsx";

@@ -1,4 +1,4 @@
-import type { WirePrompt } from "../../../api/protocol.ts";
+import type { WirePrompt } from "../../../api/protocol/messages.ts";
 import { messageOf } from "../../../common/failure.ts";
 import { shortened, usbFacts, usbName } from "../../../console/wording.ts";
 import type { Answer } from "../../../policy/answers.ts";

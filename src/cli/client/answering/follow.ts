@@ -1,4 +1,4 @@
-import type { PromptEvent, WirePrompt } from "../../../api/protocol.ts";
+import type { PromptEvent, WirePrompt } from "../../../api/protocol/messages.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
 import type { Connect, Connection } from "../connection.ts";

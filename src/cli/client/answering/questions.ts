@@ -1,4 +1,4 @@
-import type { WirePrompt } from "../../../api/protocol.ts";
+import type { WirePrompt } from "../../../api/protocol/messages.ts";
 import { messageOf } from "../../../common/failure.ts";
 import { meetsChallenge, newChallenge } from "../../../console/challenge.ts";
 import { usbFacts, usbName } from "../../../console/wording.ts";

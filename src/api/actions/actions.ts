@@ -1,0 +1,85 @@
+import { Failure } from "../../common/failure.ts";
+import type { Permission } from "../../model/config.ts";
+import type { ActionName, Fields, Payload, Request } from "../protocol/messages.ts";
+import { wireAnswer } from "../protocol/wire.ts";
+import { type Call, perform, requirePermission } from "./call.ts";
+import {
+  answerForDevice,
+  consoleLink,
+  forgetAnswer,
+  inspect,
+  pause,
+  reset,
+  respond,
+  status,
+  vmmArgs,
+} from "./daemon-actions.ts";
+import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
+import { attachOrLend, MAY_LEND } from "./loans.ts";
+import { vmStarting, vmStopped } from "./start-hook.ts";
+import { switchTag } from "./switch.ts";
+
+// biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
+type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
+
+type Action<A extends ActionName> = [
+  /** Of several, any one will do. */
+  permission: Permission | readonly Permission[],
+  run: (call: Call, fields: Fields<A>) => Outcome<A> | Promise<Outcome<A>>,
+  /** `host`: it reaches beyond one VM's devices, so a guest with `ownDevicesOnly` is refused. */
+  reach?: "host",
+];
+
+export const ACTIONS: { [A in ActionName]: Action<A> } = {
+  enable_notifications: ["listen", (call, { all }) => call.subscribe(all ?? false)],
+
+  usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
+  usb_attach: ["control", attachOrLend],
+  usb_detach: ["control", (call, fields) => detachOrRelease(call, "detach", "usb", fields)],
+  usb_release: [MAY_LEND, (call, fields) => detachOrRelease(call, "release", "usb", fields), "host"],
+  usb_suspend: ["control", (call, fields) => suspend(call, "usb", fields)],
+  usb_resume: ["control", (call, fields) => resume(call, "usb", fields)],
+  usb_inspect: ["status", inspect],
+  usb_reset: ["admin", reset],
+
+  pci_list: ["list", (call, fields) => ({ pci_devices: list(call, "pci", fields) })],
+  pci_attach: ["control", (call, fields) => attach(call, "pci", fields)],
+  pci_detach: ["control", (call, fields) => detachOrRelease(call, "detach", "pci", fields)],
+  pci_suspend: ["control", (call, fields) => suspend(call, "pci", fields)],
+  pci_resume: ["control", (call, fields) => resume(call, "pci", fields)],
+  pci_release: ["admin", (call, fields) => detachOrRelease(call, "release", "pci", fields), "host"],
+
+  evdev_list: ["status", (call, fields) => ({ evdev_devices: list(call, "evdev", fields) })],
+  evdev_attach: ["admin", (call, fields) => attach(call, "evdev", fields)],
+  evdev_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "evdev", fields)],
+
+  block_list: ["status", (call, fields) => ({ block_devices: list(call, "block", fields) })],
+  block_attach: ["admin", (call, fields) => attach(call, "block", fields)],
+  block_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "block", fields)],
+
+  switch: ["admin", switchTag, "host"],
+
+  usb_response: ["answer", respond, "host"],
+  usb_allow: ["answer", (call, fields) => answerForDevice(call, "allow", fields), "host"],
+  usb_block: ["answer", (call, fields) => answerForDevice(call, "block", fields), "host"],
+  answers_list: ["answer", ({ control }) => ({ answers: control.rememberedAnswers().map(wireAnswer) }), "host"],
+  answers_delete: ["answer", forgetAnswer, "host"],
+  pause_protection: ["admin", pause, "host"],
+
+  vmm_args: ["control", vmmArgs],
+  vm_starting: ["admin", vmStarting, "host"],
+  vm_stopped: ["admin", vmStopped, "host"],
+  status: ["status", status],
+  reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
+  console_link: ["admin", consoleLink, "host"],
+};
+
+/** The only way to a handler, and where each action's permission is checked. */
+export async function dispatch(call: Call, request: Request): Promise<object> {
+  const [permission, run, reach] = ACTIONS[request.action] as Action<ActionName>;
+  requirePermission(call, request.action, [permission].flat());
+  if (reach === "host" && call.access.onlyVm !== undefined) {
+    throw new Failure("permission_denied", `${request.action} is not allowed for a guest with ownDevicesOnly`);
+  }
+  return (await run(call, request)) ?? {};
+}

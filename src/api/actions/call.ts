@@ -1,0 +1,51 @@
+import type { Control, DeviceView } from "../../broker/control.ts";
+import { asFailure, Failure } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import type { Config } from "../../config/config.ts";
+import type { Permission } from "../../model/config.ts";
+import type { Access } from "../access/client.ts";
+import { seenBy, withoutDetails } from "../access/own-devices.ts";
+
+/** What the API gets from the daemon. */
+export interface ApiContext {
+  config(): Config;
+  control: Control;
+  log: Log;
+  /** Resolves to the new config's warnings. */
+  reload(): Promise<string[]>;
+  consoleLink(): string | null;
+  /** Requests wait for this, as the API listens before the devices are known. */
+  ready?: Promise<void>;
+}
+
+/** One request, as its handler sees it. */
+export interface Call extends ApiContext {
+  clientName: string;
+  access: Access;
+  subscribe(all: boolean): void;
+}
+
+export function visibleDevices({ control, access }: Call): DeviceView[] {
+  return control.devices().flatMap((view) => seenBy(access, view) ?? []);
+}
+
+export function requirePermission({ access, clientName }: Call, what: string, anyOf: readonly Permission[]): void {
+  if (anyOf.some((permission) => access.permissions.includes(permission))) return;
+  const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${clientName} lacks`;
+  throw new Failure(
+    "permission_denied",
+    `${message}; run as root, join the socket's group, send the token, or grant it in general.api.grants`,
+  );
+}
+
+/** Does something that changes the world, and logs who asked for it. `what` follows "asks to". */
+export async function perform<T>(call: Call, what: string, work: () => T | Promise<T>): Promise<T> {
+  call.log.info(`${call.clientName} asks to ${what}`);
+  try {
+    return await work();
+  } catch (error) {
+    const failure = asFailure(error);
+    call.log.warn(`Could not ${what} for ${call.clientName}: ${failure.message}`);
+    throw call.access.onlyVm === undefined ? failure : withoutDetails(failure);
+  }
+}

@@ -1,0 +1,132 @@
+// The handlers that are more than a line, and not about moving devices.
+import type { DeviceView } from "../../broker/control.ts";
+import { Failure } from "../../common/failure.ts";
+import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
+import { DEVICE_KINDS, type UsbDevice } from "../../model/device.ts";
+import type { Answer } from "../../policy/answers.ts";
+import { assessRisk } from "../../policy/risk.ts";
+import { requesterOf, vmFor } from "../access/own-devices.ts";
+import type { Fields, Payload } from "../protocol/messages.ts";
+import { deviceStatus, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
+import { type Call, perform, visibleDevices } from "./call.ts";
+import { requireMovable } from "./device-actions.ts";
+import { listNames, requireVm } from "./known-names.ts";
+import { select } from "./select.ts";
+
+export function status(call: Call): Payload<"status"> {
+  const { control, access } = call;
+  const { onlyVm } = access;
+  const mayAnswer = access.permissions.includes("answer");
+  const prompts = onlyVm === undefined ? control.prompts().map((prompt) => wirePrompt(prompt, control)) : [];
+  return {
+    devices: byKindAndPlace(visibleDevices(call)).map(deviceStatus),
+    vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
+    prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
+    protection: protectionOf(control),
+  };
+}
+
+function byKindAndPlace(views: DeviceView[]): DeviceView[] {
+  const keyOf = ({ device }: DeviceView): string => {
+    const padded = device.sysName.replace(/\d+/g, (digits) => digits.padStart(4, "0"));
+    return `${DEVICE_KINDS.indexOf(device.kind)} ${device.kind === "pci" ? device.address : padded}`;
+  };
+  const keyed = views.map((view) => ({ view, key: keyOf(view) }));
+  return keyed.sort((a, b) => (a.key < b.key ? -1 : 1)).map(({ view }) => view);
+}
+
+export async function inspect(call: Call, fields: Fields<"usb_inspect">): Promise<Payload<"usb_inspect">> {
+  const [view] = select(call, "usb", fields) as [DeviceView];
+  const refusal =
+    call.access.onlyVm === undefined
+      ? call.control.loanRefusal(view.device.id)
+      : new Failure("permission_denied", "a guest cannot lend devices");
+  const device = await withFingerprintIfReadable(view.device as UsbDevice);
+  return {
+    device: deviceStatus(view),
+    usb_device: { ...usbDetails(device), id: device.id },
+    risk: assessRisk(device),
+    loan_refusal: refusal?.message ?? null,
+  };
+}
+
+export function reset(call: Call, fields: Fields<"usb_reset">): Promise<void> {
+  const [{ device }] = select(call, "usb", fields) as [DeviceView];
+  requireMovable(call, device);
+  return perform(call, `reset ${device.label}`, () => call.control.resetUsb(device.id, requesterOf(call.access)));
+}
+
+function answerOf(verdict: Answer["verdict"], { scope, permanent, vm }: Fields<"usb_allow">): Answer {
+  if (verdict === "block" && vm) throw new Failure("bad_request", '"vm" goes only with the verdict "allow"');
+  return { verdict, scope: scope ?? "device", permanent: permanent ?? false, vm: vm || null };
+}
+
+function describe({ verdict, scope, permanent, vm }: Answer, subject: string): string {
+  return `${verdict} ${subject}${vm ? ` for ${vm}` : ""} ${permanent ? `always (scope: ${scope})` : "once"}`;
+}
+
+export function respond(call: Call, fields: Fields<"usb_response">): Promise<void> {
+  const answer = answerOf(fields.verdict, fields);
+  requireVm(call, answer.vm, "unknown_vm");
+  const prompt = call.control.prompts().find(({ nonce }) => nonce === fields.nonce);
+  const what = describe(answer, prompt?.device.label ?? "a device that has no prompt");
+  return perform(call, what, () => call.control.respond(fields.nonce, answer));
+}
+
+export function answerForDevice(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
+  const answer = answerOf(verdict, fields);
+  const [{ device }] = select(call, "usb", fields) as [DeviceView];
+  requireVm(call, answer.vm, "unknown_vm");
+  return perform(call, describe(answer, device.label), () => call.control.answer(device.id, answer));
+}
+
+export function forgetAnswer(call: Call, { answer }: Fields<"answers_delete">): Promise<void> {
+  const ids = call.control.rememberedAnswers().map(({ id }) => id);
+  if (!ids.includes(answer)) {
+    const known = ids.length > 0 ? `the ids are ${listNames(ids)}` : "there are no remembered answers";
+    throw new Failure("not_found", `no answer has the id ${answer}; ${known}`);
+  }
+  return perform(call, `forget the answer ${answer}`, () => call.control.forgetAnswer(answer));
+}
+
+export async function pause(call: Call, { seconds }: Fields<"pause_protection">): Promise<Payload<"pause_protection">> {
+  if (seconds > 0 && !call.config().usbAuthorization.enable) {
+    throw new Failure("unsupported", "there is nothing to pause, because usbAuthorization.enable is off");
+  }
+  const what = seconds > 0 ? `pause protection for ${seconds} s` : "end the pause of protection";
+  await perform(call, what, () => call.control.pauseProtection(seconds));
+  return { protection: protectionOf(call.control) };
+}
+
+export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
+  const vm = vmFor(call.access, fields.vm) as string;
+  requireVm(call, vm, "unknown_vm");
+  const { launchArgs } = await import("./launch-args.ts");
+  const options = {
+    vm,
+    qemuBusPrefix: fields.qemu_bus_prefix || null,
+    qemuBusStartIndex: Number(fields.qemu_bus_start_index ?? 0),
+    requirePci: fields.require_pci ?? false,
+  };
+  const reserve = (name: string): Promise<void> => call.control.reserve(name, requesterOf(call.access));
+  // Each warning is about something that the VM starts without, which the caller should know too.
+  const warnings: string[] = [];
+  const warn = (message: string): void => {
+    call.log.warn(message);
+    if (call.access.onlyVm === undefined) warnings.push(message);
+  };
+  const control = { devices: call.control.devices, reserve };
+  const context = { config: call.config(), control, log: { ...call.log, warn } };
+  const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options));
+  return { vmm_args: words, ...(warnings.length > 0 && { warnings }) };
+}
+
+export function consoleLink(call: Call): Payload<"console_link"> {
+  const link = call.consoleLink();
+  if (link === null && call.config().general.console.enable) {
+    throw new Failure("host_error", "the console could not start; the daemon's log has the cause");
+  }
+  if (link === null) throw new Failure("unsupported", "the console is off; set general.console.enable to true");
+  call.log.info(`${call.clientName} gets the link to the console`);
+  return { link };
+}

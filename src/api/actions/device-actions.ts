@@ -1,0 +1,137 @@
+// Listing and moving, which work alike for every kind of device.
+
+import type { DeviceState, DeviceView } from "../../broker/control.ts";
+import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
+import type { Device, DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
+import { isHub } from "../../model/usb-classes.ts";
+import type { RuleList } from "../../policy/policy.ts";
+import { isElsewhere, requesterOf, vmFor } from "../access/own-devices.ts";
+import type { Fields, Listed, Warnings } from "../protocol/messages.ts";
+import { listed, ruleOf } from "../protocol/wire.ts";
+import { type Call, perform, visibleDevices } from "./call.ts";
+import { requireTag, requireVm } from "./known-names.ts";
+import { type Naming, select } from "./select.ts";
+
+type ForVm = Fields<"usb_suspend">;
+
+const ON_ITS_WAY: readonly DeviceState[] = ["attaching", "waiting", "failed"];
+
+function passedThrough(call: Call, kind: DeviceKind): DeviceView[] {
+  return visibleDevices(call).filter((view) => view.device.kind === kind && view.verdict.to === "vm");
+}
+
+/** The Python tool's order: PCI by selector and then address, the rest as udev lists them. */
+function inListOrder(a: DeviceView, b: DeviceView): number {
+  const rank = ({ device, verdict }: DeviceView): number =>
+    device.kind === "pci" && verdict.to === "vm" ? verdict.order : 0;
+  const place = ({ device }: DeviceView): string => (device.kind === "pci" ? device.address : device.sysPath);
+  return rank(a) - rank(b) || (place(a) < place(b) ? -1 : 1);
+}
+
+export function list<K extends DeviceKind>(
+  call: Call,
+  kind: K,
+  { disconnected, tag }: Fields<"usb_list">,
+): Listed<K>[] {
+  if (tag) requireTag(call, kind, tag);
+  return passedThrough(call, kind)
+    .filter((view) => view.detached === (disconnected ?? view.detached) && (!tag || ruleOf(view)?.tag === tag))
+    .sort(inListOrder)
+    .map((view) => listed<K>(view));
+}
+
+/** A confined guest may not move a device that another VM has or is waiting for. */
+export function requireMovable({ control, access: { onlyVm } }: Call, { id, label }: Device): void {
+  if (onlyVm === undefined) return;
+  const view = control.device(id);
+  if (view && isElsewhere(view, onlyVm)) throw new Failure("in_use", `${label} is in use elsewhere`);
+}
+
+/** The tag of the device's rule, even if the host must keep it for now. An attach by tag can then say why it fails. */
+function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
+  const { device, verdict } = view;
+  if (verdict.to !== "host" || verdict.cause !== "protected") return ruleOf(view)?.tag;
+  const neverMoves = device.kind === "usb" ? isHub(device) : device.kind === "pci" && device.bridge;
+  return neverMoves ? undefined : (config().policy[device.kind] as RuleList<Device>).match(device)?.entry.rule.tag;
+}
+
+export function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<void> {
+  const vm = vmFor(call.access, fields.vm);
+  const views = select(call, kind, fields, (view) => tagForAttach(call, view));
+  if (views.length === 0) requireVm(call, vm, "unknown_vm");
+  return allOrFailures(
+    views.map(async ({ device }) => {
+      requireMovable(call, device);
+      await perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
+        call.control.attach(device.id, vm, requesterOf(call.access)),
+      );
+    }),
+  );
+}
+
+export function detachOrRelease(
+  call: Call,
+  how: "detach" | "release",
+  kind: DeviceKind,
+  naming: Naming,
+): Promise<void> {
+  return allOrFailures(
+    select(call, kind, naming).map(async ({ device }) => {
+      requireMovable(call, device);
+      await perform(call, `${how} ${device.label}`, () => call.control[how](device.id, requesterOf(call.access)));
+    }),
+  );
+}
+
+export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<Warnings> {
+  const vm = vmFor(call.access, fields.vm);
+  requireVm(call, vm);
+  const down = call.control.vms().flatMap(({ name, state }) => (state === "down" ? name : []));
+  const ids = passedThrough(call, kind)
+    .filter((view) => {
+      // One that is waiting or being retried may enter its VM at any moment, or be in it already.
+      const isOnItsWay = ON_ITS_WAY.includes(view.state) && !view.detached && !down.includes(view.target ?? "");
+      const holder = view.vm ?? (isOnItsWay ? view.target : null);
+      return holder !== null && holder === (vm ?? holder) && !ruleOf(view)?.skipOnSuspend;
+    })
+    .map((view) => view.device.id);
+  await perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids, requesterOf(call.access)));
+  const left = visibleDevices(call).filter(
+    (view) => view.vm !== null && !view.awaitsResume && ids.includes(view.device.id),
+  );
+  const warnings = left.map((view) => `${view.device.label} stays in ${view.vm}, because somebody else put it there`);
+  return warnings.length > 0 ? { warnings } : {};
+}
+
+export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
+  const vm = vmFor(call.access, fields.vm);
+  requireVm(call, vm);
+  const units = new Map<string, DeviceView[]>();
+  for (const view of call.control.devices()) {
+    if (view.device.kind !== kind || view.verdict.to !== "vm" || view.detached) continue;
+    if (vm !== null && view.defaultVm !== vm) continue;
+    units.set(view.device.unit, [...(units.get(view.device.unit) ?? []), view]);
+  }
+  const resumeUnit = async (views: DeviceView[]): Promise<void> => {
+    const ids = views.map((view) => view.device.id);
+    const wasSuspended = views.some((view) => view.awaitsResume);
+    try {
+      await call.control.resume(ids, requesterOf(call.access));
+    } catch (error) {
+      // A VM that nobody asked about, and that had nothing taken from it, need not be running.
+      if (vm !== null || wasSuspended || asFailure(error).code !== "vm_down") throw error;
+    }
+  };
+  return perform(call, `resume ${describe(kind, vm)}`, () => {
+    const resumed = [...units.values()].map(resumeUnit);
+    const checked = Promise.allSettled(resumed).then(() => {
+      if (kind === "pci") call.control.requireCardsBack(vm);
+    });
+    return allOrFailures([...resumed, checked]);
+  });
+}
+
+function describe(kind: DeviceKind, vm: string | null): string {
+  return `the ${KINDS[kind].inReplies} devices of ${vm ?? "every VM"}`;
+}

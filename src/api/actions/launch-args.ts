@@ -1,0 +1,203 @@
+import { chownSync, statSync } from "node:fs";
+import type { Control, DeviceView } from "../../broker/control.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import type { Config } from "../../config/config.ts";
+import { linkFor } from "../../devices/links.ts";
+import { groupId, userId } from "../../linux/accounts.ts";
+import type { AcpiTable, VmConfig } from "../../model/config.ts";
+import type { DeviceKind, DeviceOf } from "../../model/device.ts";
+import { slotOf } from "../../model/pci-address.ts";
+import type { VmVerdict } from "../../model/verdict.ts";
+import type { LaunchSyntax } from "../../vmm/launch-syntax.ts";
+import { hypervisorOf } from "../../vmm/registry.ts";
+
+const NVIDIA = "10de";
+const DISPLAY_CLASS = 3;
+const UNCHANGED = -1;
+/** What QEMU accepts as an id. */
+const QEMU_ID = /^[A-Za-z][\w.-]*$/;
+
+export interface LaunchContext {
+  config: Config;
+  control: Pick<Control, "devices" | "reserve">;
+  log: Log;
+}
+
+export interface LaunchRequest {
+  vm: string;
+  qemuBusPrefix?: string | null;
+  qemuBusStartIndex?: number | null;
+  requirePci?: boolean | null;
+}
+
+interface Launch extends LaunchContext {
+  vm: VmConfig;
+  syntax: LaunchSyntax;
+  busPrefix: string | null;
+  firstIndex: number;
+}
+
+type AssignedDevice<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: VmVerdict };
+
+/** Takes a VM's cards from the host, and returns the words that start its hypervisor with its devices. */
+export async function launchArgs(context: LaunchContext, request: LaunchRequest): Promise<string[]> {
+  const launch = await planLaunch(context, request);
+  const { name } = launch.vm;
+  const withheld = withheldCards(launch);
+  if (request.requirePci && assignedDevices(launch, "pci").length === 0) {
+    throw new Failure("not_found", withheld.join("; ") || `no PCI device matches a rule for ${name}`);
+  }
+  for (const sentence of withheld) launch.log.warn(sentence);
+  // What can be refused is refused before any card leaves the host.
+  const firmware = ovmfWords(launch);
+  const tables = acpiWords(launch);
+  const inputs = evdevWords(launch);
+  await launch.control.reserve(name);
+  const words = [...firmware, ...(launch.syntax.beforeCards ?? []), ...pciWords(launch), ...tables, ...inputs];
+  launch.log.info(`Arguments for ${name}: ${words.join(" ") || "none"}`);
+  return words;
+}
+
+async function planLaunch(context: LaunchContext, request: LaunchRequest): Promise<Launch> {
+  const vm = context.config.vms.find(({ name }) => name === request.vm);
+  if (vm === undefined) throw new Failure("unknown_vm", `the config has no VM named ${request.vm}`);
+  const syntax = hypervisorOf(vm).launchSyntax;
+  if (syntax === undefined) {
+    throw new Failure("unsupported", `${vm.name} is a ${vm.type} VM, which gets its devices once it runs`);
+  }
+  const busPrefix = request.qemuBusPrefix || null;
+  if (busPrefix !== null && !QEMU_ID.test(busPrefix)) {
+    throw new Failure("bad_request", 'the bus prefix must be a letter followed by letters, digits, "-", "." or "_"');
+  }
+  const firstIndex = request.qemuBusStartIndex ?? 0;
+  if (!Number.isSafeInteger(firstIndex) || firstIndex < 0) {
+    throw new Failure("bad_request", "the bus start index must be a whole number, 0 or more");
+  }
+  const { config, log } = context;
+  const hasPciRule = config.policy.pci.entries.some(({ rule }) => rule.vms.includes(vm.name));
+  const adapted = hasPciRule ? await syntax.forVmWithCards?.({ vm, general: config.general, log }) : undefined;
+  return { ...context, vm, syntax: adapted ?? syntax, busPrefix, firstIndex };
+}
+
+/** The devices that the rules give to the VM, those that the user detached among them. */
+function assignedDevices<K extends DeviceKind>({ control, vm }: Launch, kind: K): AssignedDevice<K>[] {
+  return control.devices().filter((view): view is AssignedDevice<K> => {
+    if (view.device.kind !== kind || view.verdict.to !== "vm") return false;
+    const { vms } = view.verdict;
+    return (view.vm !== null && vms.includes(view.vm) ? view.vm : vms[0]) === vm.name;
+  });
+}
+
+/** Why the VM starts without cards that its rules match. */
+function withheldCards({ config, control, vm }: Launch): string[] {
+  return control.devices().flatMap(({ device, verdict }) => {
+    if (device.kind !== "pci" || (verdict.to === "vm" && verdict.vms.includes(vm.name))) return [];
+    const isMatched = config.policy.pci.match(device)?.entry.rule.vms.includes(vm.name);
+    return isMatched ? `${vm.name} does not get ${device.label}, because ${verdict.reason}` : [];
+  });
+}
+
+/** A detached device keeps its number, so that the others keep their places in the guest. */
+function numbered<C extends DeviceView>(
+  { vm, firstIndex }: Launch,
+  assigned: C[],
+  wordsFor: (view: C, index: number) => string[],
+): string[] {
+  return assigned.flatMap((view, position) => {
+    if (view.detached) return [];
+    if (view.vm !== null && view.vm !== vm.name) {
+      throw new Failure("in_use", `${view.device.label} is still in ${view.vm}`);
+    }
+    return wordsFor(view, firstIndex + position);
+  });
+}
+
+function pciWords(launch: Launch): string[] {
+  const assigned = assignedDevices(launch, "pci").sort(
+    (a, b) => a.verdict.order - b.verdict.order || comparePaths(a.device.address, b.device.address),
+  );
+  const words = numbered(launch, assigned, ({ device, verdict: { rule } }, index) => {
+    const sharesSlot = (other: AssignedDevice<"pci">): boolean =>
+      other.verdict.rule?.sameSlot === true && slotOf(other.device.address) === slotOf(device.address);
+    const slotIndex = rule?.sameSlot ? launch.firstIndex + assigned.findIndex(sharesSlot) : index;
+    return launch.syntax.pci(device, index, rule?.qemuUseRootBus ? null : launch.busPrefix, rule, slotIndex);
+  });
+  const { pciOption } = launch.syntax;
+  return pciOption && words.length > 0 ? [pciOption, ...words] : words;
+}
+
+function evdevWords(launch: Launch): string[] {
+  // These are attached once the VM runs.
+  const comesLater = ({ rule }: VmVerdict): boolean => Boolean(rule?.inputLinux) || rule?.chooseVm === "running";
+  const assigned = assignedDevices(launch, "evdev")
+    .filter(({ verdict }) => !comesLater(verdict))
+    .sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
+  return numbered(launch, assigned, ({ device }, index) => {
+    if (launch.syntax.evdev === undefined) refuse(launch, `the input device ${device.label}`);
+    return launch.syntax.evdev(linkFor(device, launch.vm.name), index);
+  });
+}
+
+/** A detached card counts too: the guest's firmware must not change with the user's choice. */
+function ovmfWords(launch: Launch): string[] {
+  const card = assignedDevices(launch, "pci").find(
+    ({ device, verdict }) =>
+      verdict.rule?.autoOvmf && device.vendorId === NVIDIA && device.deviceClass === DISPLAY_CLASS,
+  )?.device;
+  if (card === undefined || launch.syntax.ovmf === "ignored") return [];
+  if (launch.syntax.ovmf === undefined) refuse(launch, `OVMF, which autoOvmf asks for with ${card.label}`);
+  const { ovmfCode, ovmfVars } = launch.config.general;
+  if (!ovmfCode || !ovmfVars) {
+    throw new Failure("config_error", `${card.label} needs OVMF; set general.ovmfCode and general.ovmfVars`);
+  }
+  return launch.syntax.ovmf(ovmfCode, ovmfVars);
+}
+
+function acpiWords(launch: Launch): string[] {
+  const words: string[] = [];
+  for (const table of launch.config.acpiTables.filter(({ targetVm }) => targetVm === launch.vm.name)) {
+    const path = table.acpiTable;
+    if (!isFile(path)) {
+      launch.log.warn(`Leaving out the ACPI table ${path}, which this machine does not have`);
+      continue;
+    }
+    const option = launch.syntax.acpiTable?.(path) ?? refuse(launch, `the ACPI table ${path}`);
+    const problem = changeOwner(table);
+    if (problem === null) words.push(...option);
+    else launch.log.warn(`Leaving out the ACPI table ${path}, whose owner cannot be set: ${problem}`);
+  }
+  return words;
+}
+
+/** Returns what went wrong, if anything. */
+function changeOwner({ acpiTable, setUser, setGroup }: AcpiTable): string | null {
+  try {
+    const uid = setUser ? userId(setUser) : UNCHANGED;
+    if (uid === null) return `there is no user ${setUser}`;
+    const gid = setGroup ? groupId(setGroup) : UNCHANGED;
+    if (gid === null) return `there is no group ${setGroup}`;
+    if (setUser || setGroup) chownSync(acpiTable, uid, gid);
+    return null;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
+function isFile(path: string): boolean {
+  try {
+    return statSync(path).isFile();
+  } catch {
+    return false;
+  }
+}
+
+/** In the order in which udev lists devices: folder by folder, whatever the locale. */
+function comparePaths(a: string, b: string): number {
+  const key = (path: string): Buffer => Buffer.from(path.replaceAll("/", "\0"));
+  return Buffer.compare(key(a), key(b));
+}
+
+function refuse({ vm }: Launch, what: string): never {
+  throw new Failure("unsupported", `${vm.name} is a ${vm.type} VM, which cannot be started with ${what}`);
+}

@@ -1,0 +1,96 @@
+import type { DeviceView } from "../../broker/control.ts";
+import { Failure } from "../../common/failure.ts";
+import type { Device, DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
+import { isHub } from "../../model/usb-classes.ts";
+import type { Fields } from "../protocol/schema.ts";
+import { deviceStatus, idsOf, ruleOf } from "../protocol/wire.ts";
+import { type Call, visibleDevices } from "./call.ts";
+import { listNames, requireTag } from "./known-names.ts";
+
+/** Every way in which a request can name devices. */
+export type Naming = Fields<"usb_detach"> & Fields<"pci_detach">;
+
+const HOW_TO_NAME: Record<DeviceKind, string> = {
+  usb: '"device", "device_node", "bus" and "port", or "vid" and "pid"',
+  pci: '"device", "address", or "vid" and "did"',
+  evdev: '"device" or "device_node"',
+  block: '"device" or "device_node"',
+};
+
+export type TagOf = (view: DeviceView) => string | undefined;
+
+const ruleTag: TagOf = (view) => ruleOf(view)?.tag;
+
+/** All devices with a tag, of which there may be none, or else exactly one. Precedence is the Python tool's. */
+export function select(call: Call, kind: DeviceKind, naming: Naming, tagOf: TagOf = ruleTag): DeviceView[] {
+  const ofKind = visibleDevices(call).filter((view) => view.device.kind === kind);
+  const only = (description: string, matches: (device: Device) => boolean): DeviceView[] => {
+    const found = ofKind.filter((view) => matches(view.device));
+    const subject = `${KINDS[kind].inReplies} device ${description}`;
+    if (found.length === 0) throw notFound(subject, listable(call, ofKind));
+    if (found.length > 1) throw ambiguous(subject, found);
+    return found;
+  };
+  const name = naming.device || naming.device_node || naming.address;
+  const [bus, port, product] = [Number(naming.bus), Number(naming.port), naming.pid || naming.did];
+
+  if (name) return only(name, (device) => isCalled(device, name));
+  if (bus && port) return only(`with bus ${bus} and port ${port}`, (device) => isAtRootPort(device, bus, port));
+  if (naming.tag) {
+    requireTag(call, kind, naming.tag);
+    return onePerGroup(ofKind.filter((view) => tagOf(view) === naming.tag));
+  }
+  if (naming.vid && product) {
+    const ids = [naming.vid, product].map((id) => id.toLowerCase().replace("0x", "").padStart(4, "0")).join(":");
+    return only(ids, (device) => idsOf(device) === ids);
+  }
+  throw new Failure("bad_request", `no device is named: give ${HOW_TO_NAME[kind]}`);
+}
+
+/** A PCI device takes its IOMMU group along, and a second request for that group would overtake the first. */
+export function onePerGroup(views: DeviceView[]): DeviceView[] {
+  const groupOf = ({ device }: DeviceView): string => (device.kind === "pci" ? device.unit : device.id);
+  return views.filter((view) => view === views.find((other) => groupOf(other) === groupOf(view)));
+}
+
+function isCalled(device: Device, name: string): boolean {
+  if (name === device.id) return true;
+  if (device.kind === "pci") return [device.address, idsOf(device)].some((known) => isPciName(known, name));
+  return [device.sysName, device.node, ...linksOf(device)].includes(name) || idsOf(device) === name.toLowerCase();
+}
+
+/** The links that udev lists. A client's own path is never resolved, since it could lead the daemon anywhere. */
+function linksOf(device: Exclude<Device, { kind: "pci" }>): string[] {
+  return (device.kind === "evdev" ? device.properties.DEVLINKS : device.links)?.split(" ") ?? [];
+}
+
+/** lspci leaves out domain 0. */
+function isPciName(known: string | null, name: string): boolean {
+  return known === name.toLowerCase() || known === `0000:${name.toLowerCase()}`;
+}
+
+/** A hub shares its root port with everything behind it, and is never what is meant. */
+function isAtRootPort(device: Device, bus: number, port: number): boolean {
+  return device.kind === "usb" && !isHub(device) && device.bus === bus && device.ports[0] === port;
+}
+
+/** Those that the client could also get from `status` or a list. */
+function listable({ access: { permissions } }: Call, views: DeviceView[]): DeviceView[] {
+  if (permissions.includes("status")) return views;
+  return permissions.includes("list") ? views.filter(({ verdict }) => verdict.to === "vm") : [];
+}
+
+function notFound(description: string, present: DeviceView[]): Failure {
+  const names = present.map(deviceStatus).map(({ sys_name, name }) => `${sys_name} (${name})`);
+  const others = names.length > 0 ? `; there ${names.length > 1 ? "are" : "is"} ${listNames(names)}` : "";
+  return new Failure("not_found", `${description} not found in the system${others}`);
+}
+
+function ambiguous(description: string, found: DeviceView[]): Failure {
+  const candidates = found.map(deviceStatus).map(({ id, sys_name, name, serial }) => ({ id, sys_name, name, serial }));
+  const names = candidates
+    .map(({ sys_name, name, serial }) => `${sys_name} (${name}${serial ? `, serial ${serial}` : ""})`)
+    .join(", ");
+  return new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
+}

@@ -1,0 +1,203 @@
+// Runs at build time only. Each description completes "FIELD must be ...", as error replies quote it.
+import { type Static, type TOptional, type TSchema, type TUnsafe, Type } from "@sinclair/typebox";
+import type { Options } from "ajv";
+import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
+
+type Field<T> = TOptional<TUnsafe<T | null>>;
+
+/** Clients of the Python tool send null for what they leave out. */
+function optional<T>(types: string[], description: string, rest: object = {}): Field<T> {
+  return Type.Optional(Type.Unsafe<T | null>({ type: [...types, "null"], description, ...rest }));
+}
+
+const text = (description: string): Field<string> => optional(["string"], description, { maxLength: 256 });
+const flag = (meaning: string): Field<boolean> => optional(["boolean"], `true or false: ${meaning}`);
+const count = (description: string): Field<number | string> =>
+  optional(["integer", "string"], description, { minimum: 0, maximum: 999_999, pattern: "^[0-9]{0,6}$" });
+const hexId = (what: string): Field<string> =>
+  optional(["string"], `a ${what} id in hex, such as "046d"`, { pattern: "^((0[xX])?[0-9a-fA-F]{1,4})?$" });
+const required = (description: string): TUnsafe<string> =>
+  Type.Unsafe<string>({ type: "string", minLength: 1, maxLength: 256, description });
+
+const envelope = Type.Object({
+  id: optional<string | number>(["string", "number"], "a number or short string, which the reply repeats", {
+    maxLength: 256,
+  }),
+  token: optional<string>(["string"], "the API token"),
+});
+
+const vm = text("the name of a VM");
+const tag = text("the tag of a rule");
+const device = text("a device's id, sysfs name, node or VID:PID");
+const filter = { disconnected: flag("whether the user detached the device"), tag };
+const byNode = { device, device_node: text("the path of a device node") };
+const oneUsb = {
+  ...byNode,
+  bus: count("a USB bus number"),
+  port: count("a root port number"),
+  vid: hexId("vendor"),
+  pid: hexId("product"),
+};
+const pci = { device, address: text("a PCI address"), tag, vid: hexId("vendor"), did: hexId("device") };
+const reach = {
+  scope: optional<AnswerScope>(["string"], '"device", "model" or "vendor"', { enum: [...ANSWER_SCOPES, null] }),
+  permanent: flag("whether to remember the answer"),
+};
+
+export const REQUESTS = {
+  enable_notifications: Type.Object({ all: flag("whether to get the events that the Python tool lacks") }),
+  usb_list: Type.Object(filter),
+  usb_attach: Type.Object({ ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
+  usb_detach: Type.Object({ ...oneUsb, tag }),
+  usb_release: Type.Object({ ...oneUsb, tag }),
+  usb_suspend: Type.Object({ vm }),
+  usb_resume: Type.Object({ vm }),
+  usb_reset: Type.Object(oneUsb),
+  usb_inspect: Type.Object(oneUsb),
+  usb_allow: Type.Object({ ...oneUsb, ...reach, vm }),
+  usb_block: Type.Object({ ...oneUsb, ...reach }),
+  usb_response: Type.Object({
+    nonce: required("the nonce of a usb_request"),
+    verdict: Type.Unsafe<"allow" | "block">({ enum: ["allow", "block"], description: '"allow" or "block"' }),
+    ...reach,
+    vm,
+  }),
+  pci_list: Type.Object(filter),
+  pci_attach: Type.Object({ ...pci, vm }),
+  pci_detach: Type.Object(pci),
+  pci_release: Type.Object(pci),
+  pci_suspend: Type.Object({ vm }),
+  pci_resume: Type.Object({ vm }),
+  evdev_list: Type.Object(filter),
+  evdev_attach: Type.Object({ ...byNode, tag, vm }),
+  evdev_detach: Type.Object({ ...byNode, tag }),
+  block_list: Type.Object(filter),
+  block_attach: Type.Object({ ...byNode, tag, vm }),
+  block_detach: Type.Object({ ...byNode, tag }),
+  switch: Type.Object({
+    tag: required("the tag of a rule"),
+    vm,
+    host: flag("whether the devices go to the host"),
+    next: flag("whether the devices go to the next in turn"),
+  }),
+  vmm_args: Type.Object({
+    vm: required("the name of a VM"),
+    qemu_bus_prefix: text("the start of the ids of QEMU's root ports"),
+    qemu_bus_start_index: count("the number of the first root port"),
+    require_pci: flag("whether to fail when no PCI device matches"),
+  }),
+  vm_starting: Type.Object({ domain: required("the name of a libvirt domain") }),
+  vm_stopped: Type.Object({ domain: required("the name of a libvirt domain") }),
+  status: Type.Object({}),
+  reload: Type.Object({}),
+  answers_list: Type.Object({}),
+  answers_delete: Type.Object({ answer: required("the id of a remembered answer") }),
+  pause_protection: Type.Object({
+    seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
+  }),
+  console_link: Type.Object({}),
+};
+
+export type ActionName = keyof typeof REQUESTS;
+
+const LIST = "Lists the devices that a rule or an answer gives to a VM";
+const ATTACH = "Gives a device to a VM";
+const DETACH = "Keeps a device out of every VM until an attach";
+const RELEASE = "Gives a device back to its host driver";
+const SUSPEND = "Takes devices out before the host sleeps";
+const RESUME = "Brings back all that the user has not detached";
+const START_HOOK = "Moves a domain's cards, for libvirt's hook";
+
+/** For the published schema and the manual's table, where actions with the same summary share a row. */
+export const SUMMARIES: Record<ActionName, string> = {
+  enable_notifications: "Subscribes to events",
+  usb_list: LIST,
+  usb_attach: ATTACH,
+  usb_detach: DETACH,
+  usb_release: RELEASE,
+  usb_suspend: SUSPEND,
+  usb_resume: RESUME,
+  usb_reset: "Resets a device, unless the host uses a disk on it",
+  usb_inspect: "Describes a device and its risk",
+  usb_allow: "Lets in a device that no rule covers",
+  usb_block: "Blocks a device that no rule covers",
+  usb_response: "Answers a prompt",
+  pci_list: LIST,
+  pci_attach: ATTACH,
+  pci_detach: DETACH,
+  pci_release: RELEASE,
+  pci_suspend: SUSPEND,
+  pci_resume: RESUME,
+  evdev_list: LIST,
+  evdev_attach: ATTACH,
+  evdev_detach: DETACH,
+  block_list: LIST,
+  block_attach: ATTACH,
+  block_detach: DETACH,
+  switch: "Moves every device of a tag",
+  vmm_args: "Returns the arguments for a VM's start",
+  vm_starting: START_HOOK,
+  vm_stopped: START_HOOK,
+  status: "Returns all devices, VMs and prompts",
+  reload: "Reads the config again",
+  answers_list: "Lists remembered answers and loans",
+  answers_delete: "Forgets a remembered answer",
+  pause_protection: "Lets in the devices that would get a prompt",
+  console_link: "Returns the console's link",
+};
+
+/** The fields of one action. */
+export type Fields<A extends ActionName> = Static<(typeof REQUESTS)[A]>;
+
+/** What any request may have besides them. */
+export type Envelope = Static<typeof envelope>;
+
+export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName] & Envelope;
+
+function anyAction(optionsOf: (action: ActionName) => object): object {
+  const oneOf = Object.entries(REQUESTS).map(([action, schema]) => ({
+    ...schema,
+    properties: { action: { const: action }, ...schema.properties },
+    ...optionsOf(action as ActionName),
+  }));
+  return { type: "object", required: ["action"], oneOf };
+}
+
+export const published: Record<string, object> = {
+  api: {
+    $schema: "http://json-schema.org/draft-07/schema#",
+    title: "A request to vhotplug",
+    ...envelope,
+    ...anyAction((action) => ({ title: SUMMARIES[action] })),
+  },
+};
+
+/** Gives each distinct field one function for all actions, which halves the validator. */
+function forValidator(): object {
+  const fields = [...new Set(Object.values(REQUESTS).flatMap(({ properties }) => Object.values<TSchema>(properties)))];
+  const refer = ([name, field]: [string, TSchema]): [string, object] => [
+    name,
+    { description: field.description, $ref: `#/definitions/${fields.indexOf(field)}` },
+  ];
+  const requests = anyAction((action) => ({
+    // Fields that an action does not have are removed, so that no handler can read an unchecked one.
+    additionalProperties: false,
+    properties: {
+      action: { const: action },
+      ...Object.fromEntries(Object.entries(REQUESTS[action].properties).map(refer)),
+    },
+  }));
+  return { ...requests, discriminator: { propertyName: "action" }, definitions: { ...fields } };
+}
+
+export const validators: Record<string, object> = { validateEnvelope: envelope, validateFields: forValidator() };
+
+export const ajvOptions: Options = {
+  discriminator: true,
+  removeAdditional: true,
+  allowUnionTypes: true,
+  allErrors: false,
+  verbose: true,
+  messages: false,
+  inlineRefs: false,
+};

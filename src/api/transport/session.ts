@@ -1,0 +1,141 @@
+import { asFailure, Failure } from "../../common/failure.ts";
+import { asciiJson } from "../../common/text.ts";
+import { type Access, ALL_PERMISSIONS, type Client, type Session } from "../access/client.ts";
+import { dispatch } from "../actions/actions.ts";
+import type { ApiContext } from "../actions/call.ts";
+import type { EventHub, Subscriber } from "../events.ts";
+import { MAX_BACKLOG_BYTES, MAX_PENDING_REQUESTS } from "../protocol/limits.ts";
+import type { FailedReply, RequestId } from "../protocol/messages.ts";
+import { checkFields, parseEnvelope } from "../protocol/request.ts";
+
+export interface SessionContext extends ApiContext {
+  events: EventHub;
+  token(): string | null;
+}
+
+export function failedReply({ message, code, details }: Failure): FailedReply {
+  return { result: "failed", error: message, code, ...details };
+}
+
+/** One client's conversation, whatever carries it. */
+export class ApiSession implements Session {
+  private readonly subscriber: Subscriber = {
+    access: () => this.access(),
+    all: false,
+    send: (event) => this.send(event),
+  };
+  private subscribed = false;
+  private provenToken: string | null = null;
+  private pending = 0;
+  private warned = false;
+  private closed = false;
+  private disconnected = false;
+  private revoked = false;
+
+  constructor(
+    private readonly context: SessionContext,
+    private readonly client: Client,
+  ) {}
+
+  async receive(line: string | null): Promise<void> {
+    if (this.disconnected) return;
+    let id: RequestId | undefined;
+    let subscribe = false;
+    this.pending++;
+    try {
+      const message = parseEnvelope(line);
+      id = message.id ?? undefined;
+      if (this.pending > MAX_PENDING_REQUESTS) {
+        throw new Failure("limit_exceeded", `${MAX_PENDING_REQUESTS} requests are unanswered; wait for their replies`);
+      }
+      if (message.token && !(await this.offerToken(message.token))) {
+        this.send({ ...failedReply(new Failure("permission_denied", "the token is wrong")), id });
+        this.disconnect("it sent a wrong token");
+        return;
+      }
+      await this.context.ready;
+      const call = {
+        ...this.context,
+        clientName: this.client.name,
+        access: this.access(),
+        subscribe: (all: boolean): void => {
+          subscribe = true;
+          this.subscriber.all = all;
+        },
+      };
+      this.send({ result: "ok", ...(await dispatch(call, checkFields(message))), id });
+    } catch (error) {
+      this.fail(asFailure(error), id);
+    } finally {
+      this.pending--;
+    }
+    this.endIfRevoked();
+    // Only now, since clients take the first line after a request for its reply.
+    if (subscribe && !this.subscribed && !this.closed) {
+      this.subscribed = true;
+      this.context.events.add(this.subscriber);
+    }
+  }
+
+  close(): void {
+    this.closed = true;
+    this.context.events.remove(this.subscriber);
+  }
+
+  /** Its rights end now. It is dropped after the reply that it is waiting for, which may be to this very reload. */
+  revoke(): void {
+    this.revoked = true;
+    this.endIfRevoked();
+  }
+
+  /** It has not shown the token, and no request of it is running. */
+  isIdleWithoutToken(): boolean {
+    return this.pending === 0 && !this.hasToken();
+  }
+
+  private endIfRevoked(): void {
+    if (this.revoked && this.pending === 0 && !this.disconnected) this.disconnect("the new config does not admit it");
+  }
+
+  private hasToken(): boolean {
+    return this.provenToken !== null && this.provenToken === this.context.token();
+  }
+
+  private access(): Access {
+    const access = this.client.access();
+    if (this.revoked) return { ...access, permissions: [] };
+    return this.hasToken() ? { ...access, permissions: ALL_PERMISSIONS } : access;
+  }
+
+  /** False for a wrong token. Where none is set, any is ignored. */
+  private async offerToken(offered: string): Promise<boolean> {
+    const token = this.context.token();
+    if (token === null) return true;
+    const { isToken } = await import("../access/token.ts");
+    this.provenToken = isToken(offered, token) ? token : null;
+    return this.provenToken !== null;
+  }
+
+  private fail(failure: Failure, id: RequestId | undefined): void {
+    const { log } = this.context;
+    const message = `Refused a request of ${this.client.name}: ${failure.message}`;
+    if (failure.code === "internal") log.error(message);
+    else if (failure.code === "permission_denied" && !this.warned) log.warn(message);
+    else log.debug(message);
+    this.warned ||= failure.code === "permission_denied";
+    this.send({ ...failedReply(failure), id });
+  }
+
+  private send(message: object): void {
+    if (this.closed) return;
+    if (this.client.backlog() > MAX_BACKLOG_BYTES) this.disconnect(`it left ${MAX_BACKLOG_BYTES} bytes unread`);
+    else this.client.send(asciiJson(message));
+  }
+
+  private disconnect(reason: string): void {
+    this.context.log.warn(`Disconnected ${this.client.name}: ${reason}`);
+    this.disconnected = true;
+    this.close();
+    this.client.drop();
+  }
+}

@@ -1,0 +1,200 @@
+import { now } from "../../../common/clock.ts";
+import { Failure } from "../../../common/failure.ts";
+import { isVfioDriver } from "../../../devices/pci/vfio.ts";
+import { readAttribute, readLinkName } from "../../../linux/sysfs.ts";
+import type { PciDevice } from "../../../model/device.ts";
+import type { Attachment } from "../../backend.ts";
+import { busPathOf, namesCard } from "../../shared/host-paths.ts";
+import { NeedsRestart } from "../../shared/needs-restart.ts";
+import { slotProblem } from "./hotplug-slot.ts";
+import type { CardEntry } from "./notes.ts";
+import type { RunningVm } from "./running-vm.ts";
+
+export interface VfioOptions {
+  arch: string;
+  vfioFolder: string;
+  /** How long a new VM is left alone. A card that comes before the guest has enabled the slot is lost for this run. */
+  cardBootWaitMs: number;
+  /** Ghaf's fork refuses this late only when it has waited in vain for the guest. */
+  lateRefusalMs: number;
+}
+
+/**
+ * The cards of one run of crosvm.
+ *
+ * Adding a card twice can kill the VM, even if the first add was refused. So a card is noted before it is added, and is
+ * not added again unless crosvm is known to have kept nothing of it.
+ *
+ * crosvm never gives a card back. The exception is a card that Ghaf's fork was started with as `removable`.
+ */
+export class CrosvmVfio {
+  constructor(
+    private readonly vm: RunningVm,
+    private readonly options: VfioOptions,
+    private readonly present: readonly PciDevice[],
+  ) {}
+
+  /** No entry is ever dead: the kernel finishes an unplug only once crosvm has closed the card. */
+  async list(): Promise<Attachment[]> {
+    const { present } = this;
+    const listed = await this.listedPaths();
+    const openGroups = this.vm.process.openAmong(present.map((card) => this.groupNode(card)));
+    return present.flatMap(
+      (card) =>
+        (listed && this.isRemovable(card) ? this.removableEntry(card, listed) : this.fixedEntry(card, openGroups)) ??
+        [],
+    );
+  }
+
+  async attach(card: PciDevice): Promise<Attachment> {
+    const held = (await this.list()).find(({ deviceId }) => deviceId === card.id);
+    if (held?.fault) throw new NeedsRestart(held.fault);
+    if (held) return held;
+    if (this.isRemovable(card)) await this.addToOwnSlot(card);
+    else await this.addToHotplugSlot(card);
+    this.note(card, "added");
+    return this.entryOf(card);
+  }
+
+  /** Always waits for the guest, since the fork answers nothing else meanwhile. */
+  async detach({ deviceId }: Attachment): Promise<void> {
+    const { name, client } = this.vm;
+    const card = this.present.find(({ id }) => id === deviceId);
+    if (card === undefined) return;
+    const isHeld = async (): Promise<boolean> => (await this.list()).some((entry) => entry.deviceId === deviceId);
+    if (!(await isHeld())) return;
+    // Otherwise crosvm would answer yes, and neither tell the guest nor close the card.
+    if (!this.isRemovable(card) || !includesCard(await this.listedPaths(), card)) {
+      throw new Failure("unsupported", `crosvm cannot give ${card.address} back; stop ${name} to free it`);
+    }
+    const wasRemoved = await client.vfio("remove", busPathOf(card));
+    // The cards of an IOMMU group share a slot, and leave it together.
+    if (wasRemoved) for (const member of this.slotOf(card)) this.note(member, null);
+    if (await isHeld()) throw new Failure("vm_refused", `the guest in ${name} has not let go of ${card.address}`);
+  }
+
+  /** Null unless this is Ghaf's fork. Only the fork has removable cards, so no other crosvm is asked. */
+  private async listedPaths(): Promise<string[] | null> {
+    const hasSlots = this.options.arch === "x64" && this.vm.commandLine.cards.some(({ removable }) => removable);
+    return hasSlots ? this.vm.client.listCards() : null;
+  }
+
+  private removableEntry(card: PciDevice, listed: readonly string[]): Attachment | null {
+    const isUnconfirmed = this.noted(card)?.state === "adding";
+    if (!includesCard(listed, card)) {
+      return isUnconfirmed && isOpen(card)
+        ? this.entryOf(card, this.lost(card, "crosvm refused it but kept it"))
+        : null;
+    }
+    if (isUnconfirmed) return this.entryOf(card, `the guest has not taken ${card.address}; detach and attach it`);
+    const absent = this.slotOf(card).find((member) => !includesCard(listed, member));
+    const fault = absent && `the guest sees ${card.address} only together with ${absent.address}; attach that too`;
+    return this.entryOf(card, fault);
+  }
+
+  private fixedEntry(card: PciDevice, openGroups: ReadonlySet<string>): Attachment | null {
+    const { commandLine, notes } = this.vm;
+    const entry = this.noted(card);
+    if (entry !== undefined) {
+      // Version 2.0.0 added any card.
+      const problem = slotProblem(commandLine, card.address, Object.keys(notes.current.cards).length > 1);
+      const why =
+        problem ?? (entry.state === "adding" && "crosvm got it before the guest was ready, or did not answer");
+      return this.entryOf(card, why ? this.lost(card, why) : undefined);
+    }
+    const isOnCommandLine = commandLine.cards.some(({ path }) => namesCard(path, card));
+    // The kernel shows a card that came from a --cfg file or another program.
+    return isOnCommandLine || (openGroups.has(this.groupNode(card)) && isOpen(card)) ? this.entryOf(card) : null;
+  }
+
+  private async addToHotplugSlot(card: PciDevice): Promise<void> {
+    const { name, client, process } = this.vm;
+    const problem = this.hotplugProblem(card);
+    if (problem !== null) throw new NeedsRestart(`${problem}; restart ${name} with "vmm args"`);
+    if (process.isYoungerThan(this.options.cardBootWaitMs)) throw this.guestNotUp();
+    this.note(card, "adding");
+    if (await client.vfio("add", busPathOf(card))) return;
+    if (process.openAmong([this.groupNode(card)]).size > 0) {
+      throw new NeedsRestart(this.lost(card, "crosvm got it before the guest was ready"));
+    }
+    this.note(card, null);
+    throw new Failure(
+      "vm_refused",
+      `crosvm could not open ${card.label}; ${name} needs access to ${this.groupNode(card)}, and a limit on locked ` +
+        "memory (LimitMEMLOCK) above its memory size",
+    );
+  }
+
+  private hotplugProblem(card: PciDevice): string | null {
+    const { commandLine, notes, process } = this.vm;
+    // There crosvm would answer yes and do nothing.
+    if (this.options.arch !== "x64") return "crosvm hot-plugs PCI only on x86_64";
+    if (!process.isVisible) return "vhotplug cannot see crosvm's process, so it does not know which cards it has";
+    const isLaunched = (other: PciDevice): boolean => commandLine.cards.some(({ path }) => namesCard(path, other));
+    const launchedGroups = this.present.filter(isLaunched).map((other) => this.groupNode(other));
+    const openGroups = [...process.openAmong(this.present.map((other) => this.groupNode(other)))];
+    const occupied =
+      Object.keys(notes.current.cards).length > 0 || openGroups.some((node) => !launchedGroups.includes(node));
+    return slotProblem(commandLine, card.address, occupied);
+  }
+
+  private async addToOwnSlot(card: PciDevice): Promise<void> {
+    const { name, client } = this.vm;
+    const refused = new NeedsRestart(`crosvm refused to take ${card.address} back; restart ${name}`);
+    if (this.noted(card)?.state === "adding") throw refused;
+    this.note(card, "adding");
+    const askedAt = now();
+    if (await client.vfio("add", busPathOf(card))) return;
+    const isLate = now() - askedAt >= this.options.lateRefusalMs;
+    if (!isLate || isOpen(card) || includesCard(await this.listedPaths(), card)) throw refused;
+    this.note(card, null);
+    throw this.guestNotUp();
+  }
+
+  private isRemovable(card: PciDevice): boolean {
+    return this.vm.commandLine.cards.some(({ path, removable }) => removable && namesCard(path, card));
+  }
+
+  /** The removable cards that share a slot with this one, itself included. */
+  slotOf(card: PciDevice): PciDevice[] {
+    return this.present.filter((other) => other.iommuGroup === card.iommuGroup && this.isRemovable(other));
+  }
+
+  private groupNode(card: PciDevice): string {
+    return `${this.options.vfioFolder}/${card.iommuGroup}`;
+  }
+
+  private noted(card: PciDevice): CardEntry | undefined {
+    return this.vm.notes.current.cards[card.id];
+  }
+
+  private note(card: PciDevice, state: CardEntry["state"] | null): void {
+    this.vm.notes.update(({ cards }) => {
+      if (state === null) delete cards[card.id];
+      else cards[card.id] = { address: card.address, groupNode: this.groupNode(card), state };
+    });
+  }
+
+  private entryOf(card: PciDevice, fault?: string): Attachment {
+    // `removable` comes from "vmm args".
+    const ours = this.noted(card) !== undefined || this.isRemovable(card);
+    return { handle: card.id, kind: "pci", deviceId: card.id, ours, ...(fault && { fault }) };
+  }
+
+  private lost(card: PciDevice, why: string): string {
+    return `the guest cannot see ${card.address}, because ${why}; restart ${this.vm.name} with "vmm args"`;
+  }
+
+  private guestNotUp(): Failure {
+    return new Failure("vm_not_ready", `the guest in ${this.vm.name} is not ready for a card yet`);
+  }
+}
+
+function includesCard(paths: readonly string[] | null, card: PciDevice): boolean {
+  return paths?.some((path) => namesCard(path, card)) ?? false;
+}
+
+/** vfio-pci enables a card for as long as a process has it open. */
+function isOpen({ sysPath }: PciDevice): boolean {
+  return isVfioDriver(readLinkName(sysPath, "driver") ?? "") && readAttribute(sysPath, "enable") !== "0";
+}

@@ -1,0 +1,97 @@
+import { Failure } from "../../../common/failure.ts";
+import { linkFor } from "../../../devices/links.ts";
+import type { Device } from "../../../model/device.ts";
+import { functionOf } from "../../../model/pci-address.ts";
+import type { AttachOptions } from "../../backend.ts";
+import { diskLetters } from "../../shared/disk-name.ts";
+import { hasHotkey } from "../../shared/input-linux.ts";
+import { largeSectorBytes } from "../../shared/sector-size.ts";
+
+/** libvirt keeps only aliases that start with `ua-`. */
+export const ALIAS_PREFIX = "ua-vhp-";
+
+export function aliasOf(device: Device): string {
+  return ALIAS_PREFIX + device.id;
+}
+
+/** What `virsh attach-device` reads to give the device to `vm`. A disk gets a name that is not among `diskTargets`. */
+export function deviceXml(device: Device, vm: string, options: AttachOptions, diskTargets: readonly string[]): string {
+  const alias = element("alias", { name: aliasOf(device) });
+  switch (device.kind) {
+    case "usb": {
+      // Plain numbers, since libvirt reads a leading zero as octal.
+      const address = element("address", { bus: device.bus, device: device.devnum });
+      // A saved domain keeps the numbers, which another device can get. With the ids, libvirt wants both to match.
+      // It refuses a vendor id of 0.
+      const ids = [
+        element("vendor", { id: `0x${device.vendorId}` }),
+        element("product", { id: `0x${device.productId}` }),
+      ];
+      const names = device.vendorId === "0000" ? [address] : [...ids, address];
+      // Optional, so that a domain saved with the device can be restored without it.
+      const source = { startupPolicy: "optional", guestReset: options.guestReset === false ? "off" : undefined };
+      return element("hostdev", { mode: "subsystem", type: "usb" }, element("source", source, ...names), alias);
+    }
+    case "pci": {
+      const [domain, bus, slot, func] = device.address.split(/[:.]/).map((digits) => `0x${digits}`);
+      const source = element("source", {}, element("address", { domain, bus, slot, function: func }));
+      if (options.sameSlot) {
+        throw new Failure(
+          "unsupported",
+          "libvirt cannot hot-plug functions into one slot; add them to the domain's definition",
+        );
+      }
+      const rom = options.romFile && functionOf(device) === 0 ? element("rom", { file: options.romFile }) : "";
+      // Not managed: the daemon swaps the drivers itself, with the card's whole IOMMU group in view.
+      return element("hostdev", { mode: "subsystem", type: "pci", managed: "no" }, source, rom, alias);
+    }
+    case "evdev": {
+      if (options.inputLinux) {
+        const hotkey = hasHotkey(device) && { grab: "all", repeat: "on", grabToggle: options.inputLinux.grabToggle };
+        const source = element("source", { dev: linkFor(device, vm), ...hotkey });
+        // Whichever alias a detach names, libvirt removes the first evdev entry with the same address. QEMU never sees
+        // the address, so any will do that no other plug has.
+        const address = element("address", {
+          type: "isa",
+          iobase: `0x${Number(device.id.split("-").pop()).toString(16)}`,
+        });
+        return element("input", { type: "evdev" }, source, alias, address);
+      }
+      const source = element("source", { evdev: linkFor(device, vm) });
+      return element("input", { type: "passthrough", bus: "virtio" }, source, alias);
+    }
+    case "block": {
+      const bytes = largeSectorBytes(device);
+      return element(
+        "disk",
+        // A snapshot of the domain leaves it out.
+        { type: "block", device: "disk", snapshot: "no" },
+        // An unplug must give the guest I/O errors, not pause it.
+        element("driver", { name: "qemu", type: "raw", cache: "none", error_policy: "report" }),
+        element("source", { dev: linkFor(device, vm) }),
+        bytes ? element("blockio", { logical_block_size: bytes, physical_block_size: bytes }) : "",
+        element("target", { dev: freeTarget(diskTargets), bus: "virtio" }),
+        options.readOnly || device.readOnly ? element("readonly", {}) : "",
+        alias,
+      );
+    }
+  }
+}
+
+function freeTarget(taken: readonly string[]): string {
+  for (let index = 0; ; index++) {
+    const name = `vd${diskLetters(index)}`;
+    if (!taken.includes(name)) return name;
+  }
+}
+
+function element(name: string, attributes: Record<string, string | number | undefined>, ...children: string[]): string {
+  const pairs = Object.entries(attributes).map(([key, value]) =>
+    value === undefined ? "" : ` ${key}='${escapeXml(String(value))}'`,
+  );
+  return `<${name}${pairs.join("")}>${children.join("")}</${name}>`;
+}
+
+function escapeXml(text: string): string {
+  return text.replace(/[<>&'"\t\n\r]/g, (character) => `&#${character.charCodeAt(0)};`);
+}

@@ -1,0 +1,20 @@
+import { type Hypervisor, SETPRIV_PACKAGE } from "../../hypervisor.ts";
+import { SYSTEM_URI, TYPE } from "./names.ts";
+
+export const libvirt: Hypervisor = {
+  type: TYPE,
+  address: "domain",
+  usesUri: true,
+  defaultUri: SYSTEM_URI,
+  kinds: ["usb", "pci", "evdev", "block"],
+  pciHandover: "vfio",
+  supportsGuestReset: true,
+  supportsInputLinux: true,
+  programs: [{ name: "virsh", fix: "install libvirt's clients (libvirt-clients on Debian)" }],
+  nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
+  hookPaths: ["/etc/libvirt/hooks/qemu.d", "/etc/libvirt/hooks/qemu", "/var/lib/libvirt/hooks/qemu.d"],
+  loadBackend: () => import("./backend.ts"),
+  loadProbe: () => import("./probe.ts"),
+  mistakeIn: async (vm) => (await import("./directory.ts")).mistakeIn(vm),
+  loadDirectory: () => import("./directory.ts"),
+};

@@ -1,0 +1,104 @@
+import { constants, statSync } from "node:fs";
+import { Failure } from "../../../common/failure.ts";
+import { waitUntil } from "../../../common/wait.ts";
+import type { BlockDevice } from "../../../model/device.ts";
+import type { Attachment, AttachOptions } from "../../backend.ts";
+import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
+import { largeSectorBytes } from "../../shared/sector-size.ts";
+import { attachmentFor, type Entry, handleFor } from "./entries.ts";
+import { openNode, withFdSet, withNodeName } from "./fd-sets.ts";
+import { addToFirstBus, openBuses } from "./pci.ts";
+
+const NODE_PREFIX = "vhp-disk-";
+const MAX_NODE_NAME_LENGTH = 31;
+/** QEMU lets go of a removed device's disk a moment after the device. */
+const RELEASE_TIMEOUT_MS = 2_000;
+
+/** Keeps the end of the handle, which has the part that makes it unique. */
+function nodeNameFor(handle: string): string {
+  return NODE_PREFIX + handle.slice(NODE_PREFIX.length - MAX_NODE_NAME_LENGTH);
+}
+
+function isReadOnly(device: BlockDevice, options: AttachOptions): boolean {
+  return options.readOnly === true || device.readOnly;
+}
+
+/**
+ * Without direct I/O, a guest's writes wait in the host's page cache and are lost when the stick is pulled: unmounting
+ * FAT sends no flush. Every block device supports it; other files may not.
+ */
+function supportsDirectIo({ node }: BlockDevice): boolean {
+  return statSync(node, { throwIfNoEntry: false })?.isBlockDevice() ?? true;
+}
+
+/**
+ * The kernel enforces both promises for as long as QEMU has the descriptor: a read-only one cannot write, and an
+ * exclusive one keeps the host from mounting the disk.
+ */
+export function openBlockNode(device: BlockDevice, options: AttachOptions): Promise<number> {
+  const access = isReadOnly(device, options) ? constants.O_RDONLY : constants.O_RDWR;
+  return openNode(device, access | constants.O_EXCL | (supportsDirectIo(device) ? constants.O_DIRECT : 0));
+}
+
+export async function attachBlock(
+  qmp: Qmp,
+  device: BlockDevice,
+  options: AttachOptions,
+  fd: number,
+): Promise<Attachment> {
+  const id = handleFor(device);
+  const drive = nodeNameFor(id);
+  const buses = await openBuses(qmp);
+  // The format is stated, since a probe would trust a header that a guest may have written.
+  const node = { driver: "raw", "node-name": drive, "read-only": isReadOnly(device, options) };
+  const cache = { direct: supportsDirectIo(device) };
+  const [lent, added] = await withFdSet(qmp, fd, (filename) =>
+    qmp.send("blockdev-add", { ...node, cache, file: { driver: "host_device", filename, cache } }),
+  );
+  if (lent.error) {
+    throw new Failure(
+      "vm_refused",
+      `QEMU does not accept a file descriptor: ${refusalOf(lent)}; use its own socket, not a proxy`,
+    );
+  }
+  const refusal = refusalOf(added);
+  if (refusal !== null) throw new Failure("vm_refused", `QEMU refused the disk: ${withNodeName(refusal, device)}`);
+  try {
+    // By default a failed write can pause the whole VM.
+    const errors = { werror: "report", rerror: "report" };
+    await addToFirstBus(qmp, buses, { driver: "virtio-blk-pci", id, drive, ...errors, ...sectorSizes(device) });
+  } catch (error) {
+    if (!qmp.stalled) await removeDisk(qmp, id);
+    throw error;
+  }
+  return attachmentFor(device);
+}
+
+function sectorSizes(device: BlockDevice): object {
+  const bytes = largeSectorBytes(device);
+  return bytes === null ? {} : { logical_block_size: bytes, physical_block_size: bytes };
+}
+
+/** Closes the disk behind a device that is gone. */
+export async function removeDisk(qmp: Qmp, handle: string): Promise<void> {
+  await removeNode(qmp, nodeNameFor(handle));
+}
+
+/** Closes our disks that no device uses: after a crash, or when the guest let go while nobody was looking. */
+export async function removeLeftoverDisks(qmp: Qmp, entries: readonly Entry[]): Promise<void> {
+  const nodes = (await qmp.send("query-named-block-nodes", { flat: true })).return;
+  if (!Array.isArray(nodes)) return;
+  const used = new Set(entries.map(({ handle }) => nodeNameFor(handle)));
+  for (const { "node-name": name } of nodes as { "node-name": string }[]) {
+    if (name.startsWith(NODE_PREFIX) && !used.has(name)) await removeNode(qmp, name);
+  }
+}
+
+async function removeNode(qmp: Qmp, name: string): Promise<void> {
+  let refusal: string | null = null;
+  const removed = await waitUntil(async () => {
+    refusal = refusalOf(await qmp.send("blockdev-del", { "node-name": name }));
+    return refusal === null || /(Failed to|Cannot) find node/.test(refusal);
+  }, RELEASE_TIMEOUT_MS);
+  if (!removed) throw new Failure("vm_refused", `QEMU keeps the disk open: ${refusal}`);
+}

@@ -1,0 +1,39 @@
+import type { Device } from "../../../model/device.ts";
+import type { AttachOptions } from "../../backend.ts";
+import type { GuestPorts } from "../../shared/guest-ports.ts";
+import type { Domain, Hardware } from "./domain.ts";
+
+/** A host device in a domain. */
+export interface Entry {
+  /** Says where it is in the domain and what it is on the host, so that it cannot come to mean another entry. */
+  handle: string;
+  /** A sysfs name, or a disk's node. */
+  source: string;
+  /** The link by which we named it, which tells that it is ours even after a host reboot. */
+  link?: string;
+  caveat?: string;
+  /** See `Attachment.pending`. */
+  pending?: boolean;
+  writable?: boolean;
+  /** Xen still lists it, but the guest does not have it. */
+  lost?: boolean;
+  /** `dead` means that the device was unplugged. `placed` is the device that we put there, if we did. */
+  remove(known: { dead: boolean; placed: Device | undefined }): Promise<void>;
+}
+
+export interface DomainView extends Domain {
+  /** Read at most once per view. */
+  hardware(): Promise<Hardware>;
+}
+
+/** How one kind of device gets into a domain. */
+export interface Bus<D extends Device = Device> {
+  entries(domain: DomainView): Promise<Entry[]>;
+  sourceOf(device: D): string;
+  /** Finds a place for the device. Nothing is attached yet, so that the handle can be journalled first. */
+  plan(
+    domain: DomainView,
+    device: D,
+    options: AttachOptions & { vm: string; guestPorts: GuestPorts },
+  ): Promise<{ handle: string; attach(): Promise<void> }>;
+}

@@ -1,0 +1,56 @@
+import { dirname } from "node:path";
+import { messageOf } from "../../../common/failure.ts";
+import type { Log } from "../../../common/log.ts";
+import type { GeneralConfig } from "../../../model/config.ts";
+import { type Journal, journalsIn } from "../../../state/journal.ts";
+import { followLinks } from "../../../state/store.ts";
+
+/**
+ * The USB ports of a domain that we filled, kept across host reboots. `xl restore` fills them again by bus and device
+ * number, which by then may be any device, and that one must not pass for a device from the domain's own config.
+ * The methods take the keys of the domain's entries, and ignore those of other kinds.
+ */
+export class UsedPorts {
+  private readonly ports: Journal<true> | undefined;
+
+  constructor(
+    domainName: string,
+    { persistency, statePath }: GeneralConfig,
+    private readonly log: Log,
+  ) {
+    if (persistency) this.ports = journalsIn(dirname(followLinks(statePath)), log)(`xen-usb-${domainName}`);
+  }
+
+  has(key: string): boolean {
+    return this.ports?.get(portIn(key) ?? "") !== undefined;
+  }
+
+  /** The ports that none of these entries is in. */
+  except(keys: readonly string[]): string[] {
+    const filled = keys.map(portIn);
+    return this.ports?.entries().flatMap(([port]) => (filled.includes(port) ? [] : port)) ?? [];
+  }
+
+  add(key: string): void {
+    this.write(key, (port) => this.ports?.set(port, true));
+  }
+
+  delete(key: string): void {
+    this.write(key, (port) => this.ports?.delete(port));
+  }
+
+  /** A full disk is no reason to keep a keyboard from its VM. */
+  private write(key: string, change: (port: string) => void): void {
+    const port = portIn(key);
+    try {
+      if (port !== undefined) change(port);
+    } catch (error) {
+      this.log.warn(messageOf(error));
+    }
+  }
+}
+
+/** A key without the device: the domain's UUID, the controller and the port. */
+function portIn(key: string): string | undefined {
+  return /^\S+ usb \S+/.exec(key)?.[0];
+}

@@ -1,0 +1,26 @@
+// What the back ends that use QEMU's input-linux must know about it.
+//
+// When its device is unplugged, an input-linux object closes its descriptor but keeps the number. Deleting the object
+// would close that number again, and by then it may be a disk's or a monitor's. So such an object is never deleted.
+import { deviceId } from "../../linux/sysfs.ts";
+import type { EvdevDevice } from "../../model/device.ts";
+
+/** The hotkey of an object with `grab_all` also switches all objects that lack it, such as a mouse's. */
+export function hasHotkey(device: EvdevDevice): boolean {
+  return device.properties.ID_INPUT_KEYBOARD === "1";
+}
+
+/** Asks the kernel about the device whose id ends `handle`, since udev reports an unplug later than QEMU sees it. */
+export function isStillPlugged(handle: string): boolean {
+  const [id, sysName] = /evdev-(event\d+)-\w+$/.exec(handle) ?? [];
+  try {
+    return deviceId("evdev", `/sys/class/input/${sysName}`) === id;
+  } catch {
+    return false;
+  }
+}
+
+/** The arguments of a `qom-set` that keeps hotkeys away from the stale descriptor of an unplugged device's object. */
+export function retirement(objectId: string): { path: string; property: string; value: boolean } {
+  return { path: `/objects/${objectId}`, property: "grab_all", value: true };
+}

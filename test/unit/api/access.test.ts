@@ -1,0 +1,187 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { accessOf, isAdmitted } from "../../../src/api/access/access.ts";
+import { ALL_PERMISSIONS } from "../../../src/api/access/client.ts";
+import { parseConfig } from "../../../src/config/load.ts";
+import { camera, headset, keyboard, serve, stick, tempDir, vm } from "./support.ts";
+
+const denied = { result: "failed", code: "permission_denied" };
+const CLASSIC = ["list", "listen", "control"];
+const configOf = async (api, vms = []) =>
+  (await parseConfig(JSON.stringify({ vms, general: { api } }), "config.json")).config;
+
+test("a client that proves nothing gets exactly the Python tool's actions", async () => {
+  const schema = JSON.parse(readFileSync(new URL("../../../schemas/api.schema.json", import.meta.url), "utf8"));
+  const client = await (await serve()).tcpClient();
+  const allowed = [];
+  for (const action of schema.oneOf.map(({ properties }) => properties.action.const)) {
+    const reply = await client.ask(action, {
+      vm: "work",
+      tag: "cam",
+      domain: "work",
+      nonce: "n",
+      verdict: "allow",
+      answer: "a",
+      seconds: 1,
+    });
+    if (reply.code !== "permission_denied") allowed.push(action);
+  }
+  const verbs = ["list", "attach", "detach", "suspend", "resume"];
+  const classic = ["usb", "pci"].flatMap((kind) => verbs.map((verb) => `${kind}_${verb}`));
+  expect(allowed).toEqual(["enable_notifications", ...classic, "vmm_args"]);
+});
+
+test.each([
+  ["root", 0, [0], ALL_PERMISSIONS],
+  ["the socket's owner", 500, [500], ALL_PERMISSIONS],
+  ["a member of its group", 1000, [1000, 600], ALL_PERMISSIONS],
+  ["anybody else", 1000, [1000], [...CLASSIC, "status"]],
+])("permissions on the Unix socket of %s", async (_, uid, groups, permissions) => {
+  const config = await configOf({ transports: ["unix"], grants: { unix: ["status"], tcp: ["admin"] } });
+  const peer = { transport: "unix", uid, pid: 1, groups, socketOwner: () => ({ uid: 500, gid: 600 }) };
+  expect(accessOf(peer, config)).toEqual({ permissions });
+});
+
+test.each([
+  [undefined, true],
+  [[3, 4], true],
+  [[4], false],
+  [[], false],
+])("allowedCids %j admits CID 3: %s", async (allowedCids, admitted) => {
+  const config = await configOf({ transports: ["vsock"], allowedCids });
+  expect(isAdmitted({ transport: "vsock", cid: 3 }, config.general.api)).toBe(admitted);
+  expect(accessOf({ transport: "vsock", cid: 3 }, config).permissions).toEqual(admitted ? CLASSIC : []);
+});
+
+test("a VM's own permissions replace the default and the grants", async () => {
+  const vms = [vm("work", { cid: 3, permissions: ["list"] })];
+  const config = await configOf({ transports: ["vsock"], grants: { vsock: ["answer"] } }, vms);
+  expect(accessOf({ transport: "vsock", cid: 3 }, config).permissions).toEqual(["list"]);
+  expect(accessOf({ transport: "vsock", cid: 4 }, config).permissions).toEqual([...CLASSIC, "answer"]);
+});
+
+describe("the token", () => {
+  test("is needed for everything on TCP, holds for the connection, and is not logged", async () => {
+    const daemon = await serve({ api: { token: "open sesame" } });
+    const client = await daemon.tcpClient();
+    expect(await client.ask("usb_list")).toMatchObject(denied);
+    expect(await client.ask("status", { token: "open sesame" })).toMatchObject({ result: "ok" });
+    expect(await client.ask("reload")).toEqual({ result: "ok", warnings: ["a warning"] });
+    expect(daemon.world.log.lines.join()).not.toContain("sesame");
+  });
+
+  test("a wrong one ends the connection before the next guess", async () => {
+    const client = await (await serve({ api: { token: "right" } })).tcpClient();
+    client.write('{"action":"status","token":"wrong"}\n{"action":"status","token":"right"}\n');
+    await expect.poll(() => client.closed).toBe(true);
+    expect(client.unread.map((line) => JSON.parse(line))).toMatchObject([denied]);
+  });
+
+  test("comes from a file as editors save it, and a new one locks out the old on a reload", async () => {
+    const tokenFile = join(tempDir(), "token");
+    writeFileSync(tokenFile, Buffer.from("\ufefffirst\r\n", "utf16le"));
+    const daemon = await serve({ api: { tokenFile } });
+    const client = await daemon.tcpClient();
+    expect(await client.ask("enable_notifications", { token: "first" })).toEqual({ result: "ok" });
+
+    writeFileSync(tokenFile, "second\n");
+    await daemon.reconfigure();
+    await daemon.world.plug(camera());
+    expect(await client.ask("usb_list")).toMatchObject(denied);
+    expect(client.events()).toEqual([]);
+
+    writeFileSync(tokenFile, "\n");
+    await expect(daemon.reconfigure()).rejects.toThrow(/token file is empty/);
+    expect(await client.ask("usb_list", { token: "second" })).toMatchObject(denied);
+  });
+});
+
+describe("a guest with ownDevicesOnly", () => {
+  const confined = async (devices, more = {}) => {
+    const work = vm("work", { cid: 3, ownDevicesOnly: true, permissions: ALL_PERMISSIONS });
+    const daemon = await serve({ vms: [work, vm("chat", { cid: 4, ownDevicesOnly: true })], devices, ...more });
+    return { daemon, guest: daemon.guest(3), owner: await daemon.owner() };
+  };
+
+  test("learns nothing of other VMs and devices from lists, status, events or errors", async () => {
+    const { daemon, guest, owner } = await confined([], { usbAuthorization: { enable: true } });
+    await guest.ask("enable_notifications", { all: true });
+    const cam = camera();
+    for (const device of [cam, stick(), headset(), keyboard()]) await daemon.world.plug(device);
+    await owner.ask("usb_attach", { device: "1-2", vm: "chat" });
+    const replies = [
+      await guest.ask("usb_list"),
+      await guest.ask("status"),
+      await guest.ask("usb_detach", { device: "1-2" }),
+    ];
+    await daemon.world.unplug(cam);
+    await daemon.world.vm("chat").stop();
+    await expect.poll(async () => (await owner.ask("status")).vms[1].state).toBe("down");
+
+    expect(replies[0].usb_devices).toMatchObject([
+      { sys_name: "1-2", allowed_vms: ["work"], vm: null },
+      { sys_name: "1-3", vm: "work" },
+    ]);
+    expect(guest.events()).toEqual(expect.arrayContaining(["usb_connected", "usb_select_vm", "usb_attached"]));
+    expect(JSON.stringify(replies) + guest.unread.join()).not.toMatch(/chat|Webcam|Keyboard|"1-[14]"/);
+  });
+
+  test("cannot tell a device that is not its own from one that is absent", async () => {
+    const { guest } = await confined([camera()]);
+    for (const action of ["usb_attach", "usb_detach", "usb_reset", "usb_inspect"]) {
+      const error = "USB device 1-1 not found in the system";
+      expect(await guest.ask(action, { device: "1-1" })).toEqual({ result: "failed", code: "not_found", error });
+    }
+  });
+
+  test("takes nothing from or for another VM", async () => {
+    const { daemon, guest, owner } = await confined([camera(), stick()]);
+    expect(await guest.ask("usb_attach", { device: "1-2", vm: "chat" })).toMatchObject(denied);
+    await owner.ask("usb_attach", { device: "1-2", vm: "chat" });
+    for (const action of ["usb_attach", "usb_detach", "usb_reset"]) {
+      expect(await guest.ask(action, { device: "1-2" })).toMatchObject({ code: "in_use" });
+    }
+    for (const action of ["usb_suspend", "usb_resume", "vmm_args"]) {
+      expect(await guest.ask(action, { vm: "chat" })).toMatchObject(denied);
+    }
+    await guest.ask("usb_detach", { tag: "cam" });
+    await guest.ask("usb_suspend");
+    expect(daemon.holds("chat")).toHaveLength(2);
+
+    await owner.ask("usb_suspend");
+    await guest.ask("usb_resume");
+    expect(await guest.ask("usb_attach", { device: "1-2" })).toMatchObject({ code: "in_use" });
+    expect([daemon.holds("work"), daemon.holds("chat")]).toEqual([[], []]);
+
+    await owner.ask("usb_resume");
+    await daemon.world.vm("chat").stop();
+    await expect.poll(async () => (await owner.ask("status")).devices[1].state).toBe("waiting");
+    expect(await guest.ask("usb_attach", { device: "1-2" })).toMatchObject({ code: "in_use" });
+  });
+
+  test("gets a free device for itself, even when another VM had it last", async () => {
+    const { daemon, guest, owner } = await confined([stick()]);
+    await owner.ask("usb_attach", { device: "1-2", vm: "chat" });
+    await daemon.guest(4).ask("usb_detach", { device: "1-2" });
+    expect(await guest.ask("usb_attach", { device: "1-2" })).toEqual({ result: "ok" });
+    expect(daemon.holds("work")).toHaveLength(1);
+  });
+
+  test("cannot bring back what the host detached or suspended", async () => {
+    const { daemon, guest, owner } = await confined([stick()]);
+    await owner.ask("usb_attach", { device: "1-2", vm: "work" });
+    await owner.ask("usb_suspend");
+    expect(await guest.ask("usb_resume")).toMatchObject({ code: "not_allowed" });
+    await owner.ask("usb_detach", { device: "1-2" });
+    expect(await guest.ask("usb_attach", { device: "1-2" })).toMatchObject({ code: "not_allowed" });
+    expect(daemon.holds("work")).toEqual([]);
+  });
+
+  test("is refused what reaches beyond its devices, whatever its permissions", async () => {
+    const { guest } = await confined([]);
+    for (const action of ["reload", "console_link", "answers_list", "pause_protection", "usb_allow", "pci_release"]) {
+      expect(await guest.ask(action, { seconds: 1 })).toMatchObject(denied);
+    }
+  });
+});

@@ -1,0 +1,77 @@
+import { mkdirSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
+import { beforeEach, expect, onTestFinished, test, vi } from "vitest";
+import { findConfig, loadConfigOrBuiltIn } from "../../../src/config/locate.ts";
+import { VmDiscovery } from "../../../src/daemon/vm-discovery.ts";
+import { directory } from "../../../src/vmm/hypervisors/libvirt/directory.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
+import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
+import { toConfig } from "../../fakes/world.ts";
+
+vi.mock("../../../src/vmm/hypervisors/libvirt/directory.ts", () => ({ directory: { list: vi.fn(), watch: vi.fn() } }));
+
+const { list, watch } = vi.mocked(directory);
+const domain = (name) => ({ name, type: "libvirt", domain: name });
+
+beforeEach(() => void vi.resetAllMocks());
+
+async function discover(vms = [], found = memoryJournals()("vms")) {
+  const config = await toConfig({ vms, general: { discoverVms: true } });
+  const discovery = new VmDiscovery({ found, log: memoryLog(), changed() {} });
+  onTestFinished(() => discovery.stop());
+  watch.mockReturnValue(() => {});
+  await discovery.start();
+  return { found, names: () => discovery.addTo(config).vms.map(({ name }) => name) };
+}
+
+test("the config's own entries win, and an event brings a new domain", async () => {
+  list.mockResolvedValue(["haos", "taken", "win"].map(domain));
+  const { names } = await discover([
+    { name: "home", type: "libvirt", domain: "haos" },
+    { name: "taken", type: "qemu", socket: "/no/such.qmp" },
+  ]);
+  expect(names()).toEqual(["home", "taken", "win"]);
+  list.mockResolvedValue([domain("new")]);
+  watch.mock.calls[0][1]();
+  await expect.poll(names).toEqual(["home", "taken", "new"]);
+});
+
+test("a domain whose entry is switched off is not discovered", async () => {
+  list.mockResolvedValue(["haos", "old", "win"].map(domain));
+  const { names } = await discover([
+    { name: "home", type: "libvirt", domain: "haos", enable: false },
+    { name: "old", disable: true },
+  ]);
+  expect(names()).toEqual(["win"]);
+});
+
+test("the last list stands, also for a new daemon, until the hypervisor answers again", async () => {
+  list.mockResolvedValue([domain("haos")]);
+  const { found } = await discover();
+  list.mockRejectedValue(new Error("libvirt does not answer"));
+  const { names } = await discover([], found);
+  expect(names()).toEqual(["haos"]);
+  list.mockResolvedValue([]);
+  await expect.poll(names).toEqual([]);
+});
+
+test("a hypervisor that is not installed is not watched", async () => {
+  list.mockResolvedValue(null);
+  expect((await discover()).names()).toEqual([]);
+  expect(watch).not.toHaveBeenCalled();
+});
+
+test("the built-in settings are for a machine with no config, not for one with a broken link to it", async () => {
+  const root = scratchFolder();
+  expect(findConfig(root)).toBeUndefined();
+  mkdirSync(join(root, "etc/vhotplug"), { recursive: true });
+  symlinkSync("nowhere", join(root, "etc/vhotplug/config.yaml"));
+  expect(findConfig(root)).toBe(join(root, "etc/vhotplug/config.yaml"));
+
+  const { config, warnings } = await loadConfigOrBuiltIn(undefined);
+  expect(warnings).toEqual([]);
+  expect(config).toMatchObject({
+    usbAuthorization: { enable: false },
+    general: { discoverVms: true, api: { transports: ["unix"] }, console: { enable: true, host: "127.0.0.1" } },
+  });
+});

@@ -1,0 +1,304 @@
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { CostlyRefusal } from "../../../../src/common/failure.ts";
+import { run } from "../../../../src/common/run.ts";
+import { isPresent } from "../../../../src/linux/sysfs.ts";
+import type { Attachment, Backend } from "../../../../src/vmm/backend.ts";
+import { openBackend } from "../../../../src/vmm/hypervisors/libvirt/backend.ts";
+import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
+import { scratchFolder } from "../../../fakes/device-files.ts";
+import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../../fakes/devices.ts";
+import { ScriptedLibvirt } from "../../../fakes/hypervisors/libvirt.ts";
+import { memoryJournals, memoryLog } from "../../../fakes/memory.ts";
+
+vi.mock("../../../../src/common/run.ts");
+vi.mock("../../../../src/vmm/shared/event-feed.ts");
+vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
+
+const runtimeDir = mkdtempSync(join(tmpdir(), "libvirt-"));
+let libvirt: ScriptedLibvirt;
+let domain: ReturnType<ScriptedLibvirt["define"]>;
+let backend: Backend;
+const changed = vi.fn();
+
+function open(name, uri = undefined) {
+  const vm = { name: "vm", type: "libvirt", domain: name, uri };
+  return openBackend({ vm, general: { runtimeDir }, log: memoryLog(), openJournal: memoryJournals(), changed });
+}
+
+beforeEach(() => {
+  libvirt = new ScriptedLibvirt();
+  vi.mocked(run).mockImplementation(libvirt.run);
+  vi.mocked(followEvents).mockImplementation(libvirt.follow);
+  domain = libvirt.start(libvirt.define("work"));
+  changed.mockClear();
+  vi.mocked(isPresent).mockReturnValue(true);
+  backend = open("work");
+});
+afterEach(() => vi.useRealTimers());
+afterAll(() => rmSync(runtimeDir, { recursive: true }));
+
+describe("attach", () => {
+  test.each([usbDevice(), pciDevice(), evdevDevice(), blockDevice()])(
+    "a $kind device comes and goes",
+    async (device) => {
+      const attachment = await backend.attach(device, {});
+      const writable = device.kind === "block" || undefined;
+      expect(attachment).toEqual({
+        handle: `ua-vhp-${device.id}`,
+        kind: device.kind,
+        deviceId: device.id,
+        ours: true,
+        writable,
+      });
+      expect(await open("work").list([device])).toEqual([attachment]);
+      await backend.detach(attachment);
+      expect(domain.devices).toEqual([]);
+      expect(readdirSync(runtimeDir)).toEqual([]);
+    },
+  );
+
+  test("a USB device is named by unpadded numbers together with its ids, in one virsh run each way", async () => {
+    await backend.detach(await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), {}));
+    expect(libvirt.runs).toHaveLength(2);
+    await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), { guestReset: false });
+    expect(domain.devices[0]).toMatch(/guestReset='off'><vendor id='0x046d'.*'0xc31c'.*<address bus='8' device='10'>/);
+    await backend.attach(usbDevice({ vendorId: "0000" }), {});
+    expect(domain.devices[1]).not.toMatch(/vendor|product/);
+  });
+
+  test("a card's address is hexadecimal, and libvirt leaves its driver alone", async () => {
+    await backend.attach(pciDevice({ address: "0001:10:1f.3" }), {});
+    expect(domain.devices[0]).toMatch(/managed='no'.*domain='0x0001' bus='0x10' slot='0x1f' function='0x3'/);
+  });
+
+  test("a disk is raw, takes a free name, and is read-only by rule or by its medium", async () => {
+    for (const letter of "abcdefghijklmnopqrstuvwxy") {
+      domain.devices.push(`<disk type='network'><target dev='vd${letter}'/></disk>`);
+    }
+    expect(await backend.attach(blockDevice({ disk: "sdb" }), {})).toHaveProperty("writable", true);
+    expect(await backend.attach(blockDevice({ disk: "sdc" }), { readOnly: true })).not.toHaveProperty("writable");
+    await backend.attach(blockDevice({ disk: "sdd", readOnly: true }), {});
+    const facts = (xml) => [/type='raw'/.test(xml), /target dev='(\w+)'/.exec(xml)[1], xml.includes("<readonly")];
+    expect(domain.devices.slice(-3).map(facts)).toEqual([
+      [true, "vdz", false],
+      [true, "vdaa", true],
+      [true, "vdab", true],
+    ]);
+  });
+
+  test.each([
+    [512, null, undefined],
+    [4096, null, "4096"],
+    [4096, 1, "4096"],
+  ])("a disk with sectors of %i bytes keeps them (partition %s)", async (bytes, partition, stated) => {
+    const disk = scratchFolder();
+    mkdirSync(join(disk, "queue"));
+    writeFileSync(join(disk, "queue/logical_block_size"), `${bytes}\n`);
+    await backend.attach(blockDevice({ partition, sysPath: partition ? join(disk, "sdb1") : disk }), {});
+    expect(/<blockio logical_block_size='(\d+)'/.exec(domain.devices[0])?.[1]).toBe(stated);
+  });
+
+  test("the node of a disk that was unplugged meanwhile is not given out", async () => {
+    const attached = backend.attach(blockDevice(), {});
+    vi.mocked(isPresent).mockReturnValue(false);
+    await expect(attached).rejects.toMatchObject({ code: "device_gone" });
+    expect(domain.devices).toEqual([]);
+  });
+
+  test("markup in a path stays text", async () => {
+    const device = evdevDevice({ node: `/dev/input/'/><disk a="&amp;\n` });
+    expect((await backend.attach(device, {})).deviceId).toBe(device.id);
+    expect(domain.devices[0]).not.toContain("<disk");
+  });
+
+  test.each([
+    ["internal error: No free USB ports", "no_free_port", "qemu-xhci"],
+    ["internal error: No more available PCI slots", "no_free_port", "pcie-root-port"],
+    ["Timed out during operation: cannot acquire state change lock", "vm_unresponsive", "another job"],
+    ["something new", "vm_refused", "at 1-1: something new"],
+  ])("%s is %s", async (refusal, code, words) => {
+    domain.refusal = refusal;
+    const message = expect.stringContaining(words);
+    await expect(backend.attach(usbDevice(), {})).rejects.toMatchObject({ code, message });
+  });
+
+  test("a device that QEMU fails to open is a costly refusal", async () => {
+    domain.refusal = "unable to execute QEMU command 'device_add': failed to open host usb device /dev/bus/usb/001/002";
+    await expect(backend.attach(usbDevice(), {})).rejects.toBeInstanceOf(CostlyRefusal);
+  });
+});
+
+describe("the domain", () => {
+  test.each([
+    "1",
+    "+1",
+    "--all",
+    "a; destroy work",
+    `it's "x" \\ #1`,
+    "büro 🙂",
+    "00000000-0000-4000-8000-000000000000",
+  ])("%s is a name", async (name) => {
+    const named = libvirt.define(name);
+    expect(await open(name).list([])).toBeNull();
+    libvirt.start(named);
+    await open(name).attach(usbDevice(), {});
+    expect([domain.devices.length, named.devices.length]).toEqual([0, 1]);
+  });
+
+  test("does not run when it is shut off or not defined", async () => {
+    const attachment = await backend.attach(usbDevice(), {});
+    libvirt.stop(domain);
+    for (const each of [backend, open("undefined")]) {
+      expect(await each.list([])).toBeNull();
+      await expect(each.attach(usbDevice(), {})).rejects.toMatchObject({ code: "vm_down" });
+      await expect(each.detach(attachment)).resolves.toBeUndefined();
+    }
+  });
+
+  test.each([
+    ["libvirtd is down", () => Object.assign(libvirt, { daemon: "down" })],
+    ["libvirtd hangs", () => Object.assign(libvirt, { daemon: "frozen" })],
+    ["looking it up fails although it runs", () => Object.assign(domain, { hidden: true })],
+    ["its QEMU sits on a command", () => Object.assign(domain, { control: "occupied (31.204s)" })],
+  ])("may still hold its devices when %s", async (_, fail) => {
+    const attachment = await backend.attach(usbDevice(), {});
+    fail();
+    await expect(backend.list([])).rejects.toMatchObject({ code: "vm_unresponsive" });
+    await expect(backend.detach(attachment)).rejects.toMatchObject({ code: "vm_unresponsive" });
+  });
+
+  test("is not taken for stopped when its XML is too long to read", async () => {
+    const stdout = "ok\n<domain type='kvm' id='1'>\n  <metadata>and so on";
+    vi.mocked(run).mockResolvedValue({ exitCode: 0, timedOut: false, stdout, stderr: "" });
+    await expect(backend.list([])).rejects.toThrow("over 1 MiB");
+  });
+
+  test("is reached through its URI", async () => {
+    await open("work", "qemu+unix:///system?socket=/run/other").list([]);
+    const connect = expect.arrayContaining(["--connect=qemu+unix:///system?socket=/run/other"]);
+    expect(vi.mocked(run).mock.lastCall[1]).toEqual(connect);
+    expect(vi.mocked(followEvents).mock.lastCall[1]).toEqual(connect);
+  });
+
+  test("is looked at again after its own events and a change of connection, and no others", () => {
+    const [listener] = libvirt.listeners;
+    libvirt.start(libvirt.define("work2"));
+    libvirt.announce(domain, "rtc-change", "1");
+    expect(changed).not.toHaveBeenCalled();
+    libvirt.stop(domain);
+    listener.line("event 'reboot' for domain 'work'");
+    listener.lost();
+    listener.line("qemu:///system");
+    expect(changed).toHaveBeenCalledTimes(4);
+    backend.close();
+    expect(libvirt.listeners.size).toBe(0);
+  });
+});
+
+describe("list", () => {
+  const hostdev = (type, source, alias) =>
+    `<hostdev mode='subsystem' type='${type}'><source>${source}</source><alias name='${alias}'/></hostdev>`;
+
+  test("an entry is dead once its device is gone, even if another has its node", async () => {
+    const { handle } = await backend.attach(blockDevice({ disk: "sdb" }), {});
+    expect(await backend.list([blockDevice({ disk: "sdb" })])).toEqual([
+      { handle, kind: "block", deviceId: null, ours: true },
+    ]);
+  });
+
+  test.each([
+    [blockDevice, "<disk type='block'><source dev='NODE'/><alias name='ALIAS'/></disk>"],
+    [evdevDevice, "<input type='passthrough'><source evdev='NODE'/><alias name='ALIAS'/></input>"],
+  ])(
+    "an entry that an earlier release named by its node is known, and so is the node's next owner",
+    async (make, xml) => {
+      const [device, successor] = [make(), make()];
+      domain.devices.push(xml.replace("NODE", device.node).replace("ALIAS", `ua-vhp-${device.id}`));
+      const caveat = expect.stringContaining("before you save");
+      expect(await backend.list([device])).toMatchObject([{ deviceId: device.id, ours: true, caveat }]);
+      expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
+    },
+  );
+
+  test("an entry is dead when a restored domain did not find its device", async () => {
+    const device = usbDevice();
+    await backend.attach(device, {});
+    domain.devices[0] = domain.devices[0].replace("<source", "<source missing='yes'");
+    expect(await backend.list([device])).toMatchObject([{ deviceId: null, ours: true }]);
+  });
+
+  test("the definition's own devices are not ours, and only present ones are listed", async () => {
+    const card = "<address domain='0x0000' bus='0x01' slot='0x00' function='0x0'/>";
+    domain.devices.push(
+      hostdev("usb", "<vendor id='0x046d'/><address bus='1' device='10'/>", "hostdev0"),
+      hostdev("usb", "<address bus='1' device='99'/>", "ua-mine"),
+      `<interface type='hostdev'><source>${card}</source><alias name='hostdev1'/></interface>`,
+      "<input type='evdev'><source dev='/dev/./null'/><alias name='input2'/></input>",
+      "<disk type='file'><source file='/dev/sdb'/><alias name='virtio-disk1'/></disk>",
+      "<disk type='file'><source file='/images/root.qcow2'/><alias name='virtio-disk0'/></disk>",
+    );
+    const present = [usbDevice({ devnum: 10 }), pciDevice(), evdevDevice({ node: "/dev/null" }), blockDevice()];
+    expect(await backend.list(present)).toMatchObject(present.map(({ id }) => ({ deviceId: id, ours: false })));
+  });
+
+  test("libvirt's own alias is not followed to another device", async () => {
+    domain.devices = [hostdev("usb", "<address bus='1' device='10'/>", "hostdev0")];
+    const [attachment] = await backend.list([usbDevice({ devnum: 10 })]);
+    domain.devices = [hostdev("usb", "<address bus='1' device='11'/>", "hostdev0")];
+    await backend.detach(attachment);
+    expect(domain.devices).toHaveLength(1);
+    await backend.detach((await backend.list([usbDevice({ devnum: 11 })]))[0]);
+    expect(domain.devices).toEqual([]);
+  });
+});
+
+describe("a guest that takes its time", () => {
+  let attachment: Attachment;
+  beforeEach(async () => {
+    attachment = await backend.attach(pciDevice(), {});
+    domain.letsGo = false;
+    vi.useFakeTimers();
+  });
+
+  test.each([null, "Device ua-x is already in the process of unplug"])(
+    "is waited for, without polling",
+    async (said) => {
+      domain.refusal = said;
+      const done = vi.fn();
+      const detached = backend.detach(attachment).then(done);
+      await vi.advanceTimersByTimeAsync(5000);
+      expect(done).not.toHaveBeenCalled();
+      expect(libvirt.runs).toHaveLength(2);
+      libvirt.remove(domain, attachment.handle);
+      await detached;
+      expect(vi.getTimerCount()).toBe(0);
+    },
+  );
+
+  test("keeps the card if it never answers", async () => {
+    const failed = expect(backend.detach(attachment)).rejects.toThrow("has not let go");
+    await vi.runAllTimersAsync();
+    await failed;
+    expect(domain.devices).toHaveLength(1);
+  });
+
+  test("holds up the VM's other devices only once for each stay of the card", async () => {
+    const waits = async () => {
+      const failed = expect(backend.detach(attachment)).rejects.toThrow("has not let go");
+      await vi.advanceTimersByTimeAsync(0);
+      const waiting = vi.getTimerCount() > 0;
+      await vi.runAllTimersAsync();
+      await failed;
+      return waiting;
+    };
+    expect([await waits(), await waits()]).toEqual([true, false]);
+    const [entry] = domain.devices;
+    libvirt.remove(domain, attachment.handle);
+    await backend.list([]);
+    domain.devices.push(entry);
+    expect(await waits()).toBe(true);
+  });
+});

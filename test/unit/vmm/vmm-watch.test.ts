@@ -1,0 +1,27 @@
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { VmmWatch } from "../../../src/vmm/shared/vmm-watch.ts";
+
+test.each([
+  ["is looked at again", false, 1],
+  ["is not looked at again once it has accepted a connection", true, 0],
+])("a new socket that refused %s", (_name, accepts, rechecks) => {
+  const folder = mkdtempSync(join(tmpdir(), "watch-"));
+  const socket = join(folder, "control");
+  writeFileSync(socket, "");
+  const changed = vi.fn();
+  const watch = new VmmWatch({ vm: { name: "vm", socket }, changed });
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  onTestFinished(() => {
+    vi.useRealTimers();
+    watch.close();
+    rmSync(folder, { recursive: true });
+  });
+
+  watch.connectFailure(Object.assign(new Error("refused"), { code: "ECONNREFUSED" }));
+  if (accepts) watch.connectedTo(process.pid);
+  vi.runOnlyPendingTimers();
+  expect(changed).toHaveBeenCalledTimes(rechecks);
+});
