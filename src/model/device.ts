@@ -117,3 +117,12 @@ export interface BlockDevice extends DeviceBase {
   readOnly: boolean;
   usbParent: UsbDevice | null;
 }
+
+const USB_MASS_STORAGE = 0x08;
+const PCI_MASS_STORAGE = 0x01;
+
+/** Whether a guest may keep files on it: a disk, a USB device with a mass-storage interface or a storage controller. */
+export function isStorage(device: Device): boolean {
+  if (device.kind === "usb") return device.interfaces.some((each) => each.class === USB_MASS_STORAGE);
+  return device.kind === "pci" ? device.deviceClass === PCI_MASS_STORAGE : device.kind === "block";
+}
