@@ -12,7 +12,7 @@ const ENTRY = "src/cli/vhotplug.ts";
 const MAIN_MODULES = [
   ENTRY,
   "src/cli/commands/daemon.ts",
-  "src/config/json-tree.ts",
+  "src/config/parse/json.ts",
   "src/api/actions/launch-args.ts",
   "src/linux/notify.ts",
   "src/vmm/hypervisors/qemu/backend.ts",

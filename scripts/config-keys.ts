@@ -1,5 +1,5 @@
 // The keys of the config file, in the groups in which vhotplug-config(5) and the manual list them.
-import { published } from "../src/config/schema.ts";
+import { published } from "../src/config/schema/schema.ts";
 import { COMMON_KEYS, isSelector, pathTo, type Shape } from "../src/config/shape.ts";
 
 export interface ConfigKey {

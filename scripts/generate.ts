@@ -11,7 +11,7 @@ import { bundlePage } from "./bundle-page.ts";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 
-const SCHEMA_FOLDERS = ["src/api/protocol", "src/config"];
+const SCHEMA_FOLDERS = ["src/api/protocol", "src/config/schema"];
 
 interface SchemaModule {
   /** By name: each becomes schemas/NAME.schema.json. */

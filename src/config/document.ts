@@ -21,7 +21,9 @@ export async function parseDocument(raw: string, fileName: string): Promise<Docu
     throw problems.failure();
   }
   const json = /^\s*(?:[{[]|\/[/*])/.test(text);
-  const root = json ? (await import("./json-tree.ts")).jsonTree(text, problems) : await readYaml(text, problems, false);
+  const root = json
+    ? (await import("./parse/json.ts")).jsonTree(text, problems)
+    : await readYaml(text, problems, false);
   if (json && problems.failed) return looseJson(text, fileName, problems);
   if (!problems.failed && (root === null || (root.kind === "leaf" && root.text === null)))
     problems.error(0, "the file is empty");
@@ -30,7 +32,7 @@ export async function parseDocument(raw: string, fileName: string): Promise<Docu
 }
 
 async function readYaml(text: string, problems: Problems, json: boolean): Promise<Tree | null> {
-  return (await import("./yaml-tree.ts")).yamlTree(text, problems, json);
+  return (await import("./parse/yaml.ts")).yamlTree(text, problems, json);
 }
 
 /** Unquoted keys and ids, or single quotes, are YAML in brackets. */

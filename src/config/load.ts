@@ -1,18 +1,18 @@
 import { readTextFile } from "../common/text-file.ts";
 import type { AcpiTable, GeneralConfig } from "../model/config.ts";
+import { PolicyBuilder } from "./build/rules.ts";
+import { SelectorBuilder } from "./build/selectors.ts";
+import { VmChecks } from "./build/vms.ts";
 import type { Config } from "./config.ts";
 import { type Document, parseDocument } from "./document.ts";
-import { lintSelectors } from "./lint-selectors.ts";
-import { withDefaults } from "./normalize.ts";
-import { Places } from "./places.ts";
-import { PolicyBuilder } from "./rules.ts";
-import type { ConfigFile } from "./schema.ts";
-import { SelectorBuilder } from "./selectors.ts";
-import { checkSettings, comparesWithLegacy } from "./settings.ts";
+import { lintSelectors } from "./lint/selectors.ts";
+import { checkSettings, comparesWithLegacy } from "./lint/settings.ts";
+import { withDefaults } from "./schema/normalize.ts";
+import { Places } from "./schema/places.ts";
+import type { ConfigFile } from "./schema/schema.ts";
+import { validate } from "./schema/validate.ts";
 import { CONFIG_SHAPE } from "./shape.ts";
 import { readSlips } from "./slips/reader.ts";
-import { validate } from "./validate.ts";
-import { VmChecks } from "./vms.ts";
 
 export interface Loaded {
   config: Config;

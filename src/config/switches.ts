@@ -1,5 +1,5 @@
+import { readFlag } from "./schema/spelling.ts";
 import { isSwitchable, isVm, type Shape, SWITCHES } from "./shape.ts";
-import { readFlag } from "./spelling.ts";
 import { type Mapping, type Tree, valueOfKey } from "./tree.ts";
 
 export function flagOf(tree: Tree | undefined): boolean | undefined {

@@ -1,7 +1,7 @@
 // Devices described in a file, in the API's terms, in place of this machine's.
 import { basename } from "node:path";
 import { parseDocument } from "../../config/document.ts";
-import { readAddress } from "../../config/spelling.ts";
+import { readAddress } from "../../config/schema/spelling.ts";
 import type { Tree } from "../../config/tree.ts";
 import { portsOf } from "../../devices/usb/topology.ts";
 import {

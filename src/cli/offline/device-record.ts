@@ -1,5 +1,5 @@
 import { type Problems, quote } from "../../config/problems.ts";
-import { readCode, readFlag, readId, readNumber } from "../../config/spelling.ts";
+import { readCode, readFlag, readId, readNumber } from "../../config/schema/spelling.ts";
 import { simplified } from "../../config/suggest.ts";
 import type { Mapping, Tree } from "../../config/tree.ts";
 

@@ -1,8 +1,8 @@
 // Selectors as people copy them from lsusb, lspci, sysfs, udevadm and our own output.
 import { asUdevSerial } from "../../model/udev-text.ts";
 import { type Problems, quote } from "../problems.ts";
+import { readAddressOrSlot, readValue } from "../schema/spelling.ts";
 import { COMMON_KEYS, keysOf, type Shape, shapeOfKey } from "../shape.ts";
-import { readAddressOrSlot, readValue } from "../spelling.ts";
 import { type Entry, type Leaf, type Mapping, type Tree, textOf, valueOfKey } from "../tree.ts";
 
 /** One value that holds several fields. */

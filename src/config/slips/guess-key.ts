@@ -1,6 +1,7 @@
 // Which key an unknown one was meant to be.
+
+import { readNumber } from "../schema/spelling.ts";
 import { COMMON_KEYS, isSelector, keysOf, type Shape, shapeOfKey } from "../shape.ts";
-import { readNumber } from "../spelling.ts";
 import { closest, distance, simplified } from "../suggest.ts";
 import { flagOf } from "../switches.ts";
 import type { Entry, Tree } from "../tree.ts";

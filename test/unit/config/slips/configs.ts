@@ -1,4 +1,6 @@
 // Valid configs, made from the schema, so that a new key or selector field takes part by itself.
+
+import { validateConfig } from "../../../../src/config/schema/validators.generated.js";
 import {
   COMMON_KEYS,
   CONFIG_SHAPE,
@@ -9,7 +11,6 @@ import {
   isVm,
   type Shape,
 } from "../../../../src/config/shape.ts";
-import { validateConfig } from "../../../../src/config/validators.generated.js";
 import { satisfies } from "../../../../src/policy/selector.ts";
 import { load } from "../support.ts";
 import { CIDS, DEVICES } from "./grants.ts";

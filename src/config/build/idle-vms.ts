@@ -1,9 +1,9 @@
 // The Python tool looks at a VM only when a rule leads to it, and generated configs list every VM of the machine.
-import type { GuestLimits, LeftOutVm, Settings } from "../model/config.ts";
-import { VM_TYPES } from "../vmm/registry.ts";
-import type { Places } from "./places.ts";
-import { quote } from "./problems.ts";
-import { suggestion } from "./suggest.ts";
+import type { GuestLimits, LeftOutVm, Settings } from "../../model/config.ts";
+import { VM_TYPES } from "../../vmm/registry.ts";
+import { quote } from "../problems.ts";
+import type { Places } from "../schema/places.ts";
+import { suggestion } from "../suggest.ts";
 
 type Unchecked = Record<string, unknown>;
 

@@ -1,5 +1,5 @@
-import type { Problems } from "./problems.ts";
-import { type Tree, valueOfKey } from "./tree.ts";
+import type { Problems } from "../problems.ts";
+import { type Tree, valueOfKey } from "../tree.ts";
 
 interface Place {
   /** Such as `usbPassthrough[2].allow[0]`, counting the entries that were left out. */

@@ -1,12 +1,12 @@
 import type { ErrorObject } from "ajv";
-import { dropIdleVms, type IdleVms } from "./idle-vms.ts";
+import { dropIdleVms, type IdleVms } from "../build/idle-vms.ts";
+import { quote } from "../problems.ts";
+import { CONFIG_SHAPE, type Shape } from "../shape.ts";
+import { closest, suggestion } from "../suggest.ts";
+import type { Mapping } from "../tree.ts";
 import { normalize } from "./normalize.ts";
 import type { Places } from "./places.ts";
-import { quote } from "./problems.ts";
 import type { ConfigFile } from "./schema.ts";
-import { CONFIG_SHAPE, type Shape } from "./shape.ts";
-import { closest, suggestion } from "./suggest.ts";
-import type { Mapping } from "./tree.ts";
 import { validateConfig } from "./validators.generated.js";
 
 type Container = Record<string, unknown>;

@@ -1,11 +1,11 @@
 // The one description of the config file. Run-time code takes only types from here.
 import type { Static, TProperties, TSchema } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import { choice, flag, guard, list, pciAddress, seconds, section, text } from "../model/schema-values.ts";
-import { USB_FIELDS } from "../model/selector-fields.ts";
-import { HOST_ACTIONS } from "../model/verdict.ts";
-import { HOST_RULES, RULE_LISTS, selectors } from "./schema-rules.ts";
-import { general, vm } from "./schema-settings.ts";
+import { choice, flag, guard, list, pciAddress, seconds, section, text } from "../../model/schema-values.ts";
+import { USB_FIELDS } from "../../model/selector-fields.ts";
+import { HOST_ACTIONS } from "../../model/verdict.ts";
+import { HOST_RULES, RULE_LISTS, selectors } from "./rules.ts";
+import { general, vm } from "./settings.ts";
 
 const configFile = section("The configuration of vhotplug.", {
   $schema: text("Where editors find this schema."),

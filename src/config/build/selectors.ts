@@ -1,7 +1,7 @@
 // From the file's selectors to the conditions that a device must meet.
-import { messageOf } from "../common/failure.ts";
-import type { DeviceKind, DeviceOf, UsbDevice } from "../model/device.ts";
-import type { Fields } from "../model/selector-fields.ts";
+import { messageOf } from "../../common/failure.ts";
+import type { DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
+import type { Fields } from "../../model/selector-fields.ts";
 import {
   blockConditions,
   type ConditionsOf,
@@ -11,15 +11,15 @@ import {
   pciConditions,
   usbConditions,
   VOLUME_FIELDS,
-} from "../policy/conditions.ts";
-import { legacyClauses, pickFields } from "../policy/legacy.ts";
-import type { MatchContext } from "../policy/matchers.ts";
-import { compileNameOrPattern, compilePattern } from "../policy/pattern.ts";
-import type { Selector } from "../policy/selector.ts";
-import type { Places } from "./places.ts";
-import { quote } from "./problems.ts";
-import type { ConfigFile } from "./schema.ts";
-import { comparesWithLegacy } from "./settings.ts";
+} from "../../policy/conditions.ts";
+import { legacyClauses, pickFields } from "../../policy/legacy.ts";
+import type { MatchContext } from "../../policy/matchers.ts";
+import { compileNameOrPattern, compilePattern } from "../../policy/pattern.ts";
+import type { Selector } from "../../policy/selector.ts";
+import { comparesWithLegacy } from "../lint/settings.ts";
+import { quote } from "../problems.ts";
+import type { Places } from "../schema/places.ts";
+import type { ConfigFile } from "../schema/schema.ts";
 
 export interface Switches {
   description?: string;

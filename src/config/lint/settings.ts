@@ -1,6 +1,6 @@
 // Checks of settings that depend on one another.
-import type { Places } from "./places.ts";
-import type { ConfigFile } from "./schema.ts";
+import type { Places } from "../schema/places.ts";
+import type { ConfigFile } from "../schema/schema.ts";
 
 const MAX_TCP_PORT = 65535;
 

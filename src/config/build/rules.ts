@@ -1,15 +1,15 @@
 // From the file's rules to a Policy.
 
-import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../model/device.ts";
-import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../model/verdict.ts";
-import { mayDenyByDriver } from "../policy/driver-denial.ts";
-import { holdsBack, type Policy, type RuleEntry, RuleList } from "../policy/policy.ts";
-import type { Selector } from "../policy/selector.ts";
-import { SelectorList } from "../policy/selector-list.ts";
-import { needsFingerprint } from "../policy/usbguard-conditions.ts";
-import type { Places } from "./places.ts";
-import { quote } from "./problems.ts";
-import type { ConfigFile } from "./schema.ts";
+import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../../model/device.ts";
+import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../../model/verdict.ts";
+import { mayDenyByDriver } from "../../policy/driver-denial.ts";
+import { holdsBack, type Policy, type RuleEntry, RuleList } from "../../policy/policy.ts";
+import type { Selector } from "../../policy/selector.ts";
+import { SelectorList } from "../../policy/selector-list.ts";
+import { needsFingerprint } from "../../policy/usbguard-conditions.ts";
+import { quote } from "../problems.ts";
+import type { Places } from "../schema/places.ts";
+import type { ConfigFile } from "../schema/schema.ts";
 import { type SelectorBuilder, type Switches, type WrittenSelector, withoutHoles } from "./selectors.ts";
 import type { VmChecks } from "./vms.ts";
 

@@ -1,9 +1,10 @@
 // Walks the file along with the schema: settles the spelling of values, and drops what is null or switched off.
+
+import { COMMON_KEYS, isSwitchable, isVm, pathTo, type Shape, shapeOfKey } from "../shape.ts";
+import { isEnabled, isLeftOut } from "../switches.ts";
+import { itemsOf, type Mapping, type Tree } from "../tree.ts";
 import type { Places } from "./places.ts";
-import { COMMON_KEYS, isSwitchable, isVm, pathTo, type Shape, shapeOfKey } from "./shape.ts";
 import { readValue } from "./spelling.ts";
-import { isEnabled, isLeftOut } from "./switches.ts";
-import { itemsOf, type Mapping, type Tree } from "./tree.ts";
 
 /** Undefined stands for an absent value. One of the wrong kind is passed on, for the validator to refuse. */
 export function normalize(tree: Tree, shape: Shape, path: string, places: Places): unknown {

@@ -10,9 +10,9 @@ import {
   Parser,
   type YAMLMap,
 } from "yaml";
-import type { Failure } from "../common/failure.ts";
-import { type Problems, quote } from "./problems.ts";
-import { type Entry, type Leaf, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "./tree.ts";
+import type { Failure } from "../../common/failure.ts";
+import { type Problems, quote } from "../problems.ts";
+import { type Entry, type Leaf, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
 
 /**
  * The library keeps an object for every word, mark and run of spaces, and then a node for every value: up to 1 KB for

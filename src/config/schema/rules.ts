@@ -1,10 +1,10 @@
 // The schema of rules. The fields of their selectors are in model/selector-fields.ts.
 
 import { type TProperties, Type } from "@sinclair/typebox";
-import { choice, flag, guard, list, section, text } from "../model/schema-values.ts";
-import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../model/selector-fields.ts";
-import { GRAB_TOGGLES } from "../model/verdict.ts";
-import { typesWith } from "../vmm/registry.ts";
+import { choice, flag, guard, list, section, text } from "../../model/schema-values.ts";
+import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../../model/selector-fields.ts";
+import { GRAB_TOGGLES } from "../../model/verdict.ts";
+import { typesWith } from "../../vmm/registry.ts";
 
 export const selectors = <T extends TProperties>(description: string, fields: T) =>
   list(description, section("Every field must match.", fields, { "x-form": "selector" }));

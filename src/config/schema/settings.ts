@@ -1,7 +1,7 @@
 // The schema of `vms` and `general`.
 
 import { Type } from "@sinclair/typebox";
-import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/defaults.ts";
 import {
   choice,
   flag,
@@ -15,8 +15,8 @@ import {
   shaped,
   text,
   vsockCid,
-} from "../model/schema-values.ts";
-import { typesWith, VM_TYPES } from "../vmm/registry.ts";
+} from "../../model/schema-values.ts";
+import { typesWith, VM_TYPES } from "../../vmm/registry.ts";
 
 export const vm = section(
   "A virtual machine.",

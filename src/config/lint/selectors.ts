@@ -1,14 +1,14 @@
 // Warnings about selectors that load, but probably do not do what was meant.
-import type { Device } from "../model/device.ts";
-import type { Fields } from "../model/selector-fields.ts";
-import { USB_CLASSES } from "../model/usb-classes.ts";
-import { namesVolume, VOLUME_FIELDS } from "../policy/conditions.ts";
-import { hasNewerFields, legacyClauses, pickFields } from "../policy/legacy.ts";
-import { withSubtrees } from "../policy/matchers.ts";
-import { holdsBack, type Policy, type RuleEntry } from "../policy/policy.ts";
-import { describeFields, type Selector } from "../policy/selector.ts";
-import type { Places } from "./places.ts";
-import type { Origin } from "./selectors.ts";
+import type { Device } from "../../model/device.ts";
+import type { Fields } from "../../model/selector-fields.ts";
+import { USB_CLASSES } from "../../model/usb-classes.ts";
+import { namesVolume, VOLUME_FIELDS } from "../../policy/conditions.ts";
+import { hasNewerFields, legacyClauses, pickFields } from "../../policy/legacy.ts";
+import { withSubtrees } from "../../policy/matchers.ts";
+import { holdsBack, type Policy, type RuleEntry } from "../../policy/policy.ts";
+import { describeFields, type Selector } from "../../policy/selector.ts";
+import type { Origin } from "../build/selectors.ts";
+import type { Places } from "../schema/places.ts";
 
 type AnySelector = Selector<never>;
 

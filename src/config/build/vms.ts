@@ -1,15 +1,15 @@
 // Checks the VMs, and what rules ask of them.
 
-import type { VmConfig } from "../model/config.ts";
-import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
-import type { DeviceKind } from "../model/device.ts";
-import { KINDS } from "../model/kinds.ts";
-import { canTake, hypervisorOf } from "../vmm/registry.ts";
-import type { Places } from "./places.ts";
-import { quote } from "./problems.ts";
-import type { ConfigFile } from "./schema.ts";
-import { suggestion } from "./suggest.ts";
-import { isBlank, type Tree } from "./tree.ts";
+import type { VmConfig } from "../../model/config.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
+import type { DeviceKind } from "../../model/device.ts";
+import { KINDS } from "../../model/kinds.ts";
+import { canTake, hypervisorOf } from "../../vmm/registry.ts";
+import { quote } from "../problems.ts";
+import type { Places } from "../schema/places.ts";
+import type { ConfigFile } from "../schema/schema.ts";
+import { suggestion } from "../suggest.ts";
+import { isBlank, type Tree } from "../tree.ts";
 
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
