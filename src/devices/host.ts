@@ -51,7 +51,8 @@ export interface HostListener {
   woke(): void;
 }
 
-export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain";
+/** `descriptor` is `plain` for a hypervisor that is given a disk as an exclusive file descriptor. */
+export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain" | "descriptor";
 
 /**
  * One way to make a device ready for a hypervisor. Both steps can be repeated, also by a later daemon, and never

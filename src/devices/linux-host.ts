@@ -122,6 +122,7 @@ class LinuxHost implements Host {
       vfio: withHostUse(vfioHandover(shared), shared),
       pciback: pcibackHandover(shared),
       plain: plainHandover(this.lent),
+      descriptor: plainHandover(this.lent),
     };
   }
 

@@ -103,8 +103,8 @@ export interface EvdevDevice extends DeviceBase {
   properties: Record<string, string>;
 }
 
-export interface BlockDevice extends DeviceBase {
-  kind: "block";
+/** What a selector can say about a disk or partition itself. */
+export interface Volume {
   node: string;
   /** As for a USB device. */
   links?: string;
@@ -112,6 +112,12 @@ export interface BlockDevice extends DeviceBase {
   partition: number | null;
   fsLabel: string | null;
   fsUuid: string | null;
+}
+
+export interface BlockDevice extends DeviceBase, Volume {
+  kind: "block";
+  /** Those of a whole disk. Null if it has a partition table, but the kernel shows none of its partitions. */
+  partitions?: Volume[] | null;
   sizeBytes: number;
   /** The medium itself is write-protected. */
   readOnly: boolean;

@@ -99,10 +99,16 @@ export interface UserDecision {
   loan?: LoanTerm;
 }
 
+/**
+ * How closely a rule names a device. What the host relies on but does not have in use goes to a VM only by an exact
+ * name, which is assumed where none is given. A `uuid` is exact unless two disks share it.
+ */
+export type Naming = "exact" | "uuid" | "loose";
+
 /** What a decision depends on besides the policy and the device. */
 export interface DecisionContext {
   /** Why the host must keep a device, or null. Asked only where the answer matters, as it may be slow. */
-  protection(device: Device): string | null;
+  protection(device: Device, naming?: Naming): string | null;
   /** The other devices with the same `Device.unit`, such as the rest of an IOMMU group. */
   siblings?: readonly Device[];
   /** It appeared in the socket that `origin` had just left, while that one belonged to `vm`. */

@@ -1,5 +1,6 @@
 import { basename, dirname, join } from "node:path";
 import type { Device } from "../../model/device.ts";
+import type { Naming } from "../../model/verdict.ts";
 import { ExclusiveUse } from "./exclusive-use.ts";
 import { blockDevicesOf, nodeOf, overlaps } from "./topology.ts";
 import { BlockUsage, partitionsOf, type Roots } from "./usage.ts";
@@ -16,6 +17,7 @@ export interface ProtectionOptions {
    * so this is only for a device that is about to leave the host.
    */
   probe?: boolean;
+  naming?: Naming;
 }
 
 export interface ProtectionContext {
