@@ -3,7 +3,7 @@
 import { readdirSync } from "node:fs";
 import { ACTIONS } from "../src/api/actions/actions.ts";
 import { type ActionName, REQUESTS, SUMMARIES } from "../src/api/protocol/schema.ts";
-import { VHOTPLUGCLI } from "../src/cli/client/tree.ts";
+import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
 import type { CommandSyntax } from "../src/cli/parser/syntax.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 

@@ -33,7 +33,7 @@ export class EventHub {
     this.subscribers.delete(subscriber);
   }
 
-  private publish(event: BrokerEvent): void {
+  publish(event: BrokerEvent): void {
     if (event.type === "device_state") this.lastViews.set(event.view.device.id, event.view);
     for (const subscriber of this.subscribers) this.sendTo(subscriber, event);
     if (event.type === "disconnected") this.lastViews.delete(event.device.id);

@@ -40,17 +40,29 @@ export class ApiServer implements SessionSource {
   /** Null until the first commit. */
   private settings: ApiConfig | null = null;
   private token: string | null = null;
+  private problem: string | null = null;
   /** Clients of a new address wait here, so that the old config is never applied to them. */
   private early: { socket: Socket; peer: Peer; address: string }[] = [];
 
   constructor(context: ApiContext) {
     const events = new EventHub(context.control);
-    this.context = { ...context, events, token: () => this.token };
+    this.context = { ...context, events, token: () => this.token, configProblem: () => this.problem };
     this.connections = new Connections(this.context);
   }
 
   openSession(client: Client): Session {
     return new ApiSession(this.context, client);
+  }
+
+  /** Why the config file is refused, while the last accepted one is in force. */
+  configProblem(): string | null {
+    return this.problem;
+  }
+
+  setConfigProblem(problem: string | null): void {
+    if (problem === this.problem) return;
+    this.problem = problem;
+    this.context.events.publish({ type: "settings" });
   }
 
   /** Follows the current config. */

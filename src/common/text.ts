@@ -19,3 +19,15 @@ export function asciiJson(value: unknown, indent?: number): string {
 export function hex(value: number, digits: number): string {
   return value.toString(16).padStart(digits, "0");
 }
+
+const MAX_NAMES = 20;
+
+export function listNames(names: readonly string[]): string {
+  const more = names.length > MAX_NAMES ? ` and ${names.length - MAX_NAMES} more` : "";
+  return names.slice(0, MAX_NAMES).join(", ") + more;
+}
+
+/** Without `known`, the caller adds its own advice. */
+export function noVmNamed(name: string, known?: readonly string[]): string {
+  return `there is no VM named ${name}${known ? `; the config has ${listNames(known) || "none"}` : ""}`;
+}

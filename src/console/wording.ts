@@ -4,15 +4,16 @@ import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;
 
+export const CONFIG_REFUSED = "The config file is refused, so the last accepted one is in force";
+
 /** Text from a device, fit for one line and too short to push a warning out of sight. */
 export function shortened(text: string, most: number = MAX_NAME): string {
   const characters = [...printable(text).replace(/\s+/g, " ").trim()];
   return characters.length > most ? `${characters.slice(0, most - 1).join("")}…` : characters.join("");
 }
 
-export function usbName({ name, usb_device }: WirePrompt): string {
-  // A daemon from before an upgrade sends no name.
-  return shortened(name ?? `${usb_device.vendor_name ?? ""} ${usb_device.product_name ?? ""}`) || "Unnamed device";
+export function usbName({ name }: WirePrompt): string {
+  return shortened(name) || "Unnamed device";
 }
 
 export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string {

@@ -42,12 +42,13 @@ export class Collector {
     this.close = control.subscribe((event) => this.count(event));
   }
 
-  text(): string {
+  text(isConfigRefused: boolean): string {
     const { control } = this;
     const { enabled, pausedUntil } = control.protection();
     const isAuthorizing = enabled && pausedUntil === null;
     return [
       family("vhotplug_build_info", "The daemon's version.", [[{ version }, 1]]),
+      family("vhotplug_config_refused", "1 while the config file is refused.", Number(isConfigRefused)),
       family("vhotplug_devices", "Connected devices.", deviceSamples(control)),
       family("vhotplug_vm_state", "1 for the state that each VM is in.", vmSamples(control)),
       family("vhotplug_usb_protection", "1 while USB authorization is on and not paused.", Number(isAuthorizing)),

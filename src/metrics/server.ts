@@ -13,16 +13,18 @@ const EXPOSITION_TYPE = "text/plain; version=0.0.4";
 export interface MetricsContext {
   config: Config;
   control: Control;
+  api: { configProblem(): string | null };
   log: Log;
 }
 
-export async function startMetrics({ config, control, log }: MetricsContext): Promise<{ close(): Promise<void> }> {
+export async function startMetrics({ config, control, api, log }: MetricsContext): Promise<{ close(): Promise<void> }> {
   const { host } = config.general.metrics;
   const collector = new Collector(control);
+  const metrics = (): string => collector.text(api.configProblem() !== null);
   const clients = new UnauthenticatedSockets();
   const server = createServer(NO_TIMEOUT_CHECKS)
     .on("connection", (socket) => clients.add(socket))
-    .on("request", (request, response) => respond(request, response, host, collector));
+    .on("request", (request, response) => respond(request, response, host, metrics));
   server.maxRequestsPerSocket = 1;
   const cleanUp = (): void => {
     collector.close();
@@ -33,7 +35,7 @@ export async function startMetrics({ config, control, log }: MetricsContext): Pr
   return { close };
 }
 
-function respond(request: IncomingMessage, response: ServerResponse, host: string, collector: Collector): void {
+function respond(request: IncomingMessage, response: ServerResponse, host: string, metrics: () => string): void {
   const send = (status: number, text: string, type = "text/plain"): void => {
     const headers = { "Content-Type": `${type}; charset=utf-8`, Allow: "GET, HEAD", Connection: "close" };
     response.writeHead(status, headers).end(text);
@@ -44,5 +46,5 @@ function respond(request: IncomingMessage, response: ServerResponse, host: strin
     send(403, "Use localhost in the URL, or set general.metrics.host.\n");
   else if (request.url?.split("?")[0] !== PATH) send(404, `The metrics are at ${PATH}.\n`);
   else if (request.method !== "GET" && request.method !== "HEAD") send(405, "Use GET.\n");
-  else send(200, collector.text(), EXPOSITION_TYPE);
+  else send(200, metrics(), EXPOSITION_TYPE);
 }

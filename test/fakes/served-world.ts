@@ -45,6 +45,7 @@ export async function serveWorld(overrides = {}) {
   let port = 0;
   const served = {
     world,
+    api: () => api,
     link: () => web.link(),
     view: (device) => world.view(device),
     /** The command line of `vhotplugcli` for this daemon. */

@@ -178,6 +178,14 @@ test("says at once when protection has failed, and why", async () => {
   await expect.poll(() => region(page, "Protection").textContent()).toBe("Protection has failedusb1 is open");
 });
 
+test("says that the config file is refused, until it is mended", async () => {
+  const { page, api } = await openConsole();
+  api().setConfigProblem("config.yaml:3: <b>a mistake</b>");
+  expect(await page.getByRole("alert").textContent()).toMatch(/^The config file is refused.*<b>a mistake<\/b>$/);
+  api().setConfigProblem(null);
+  await page.getByRole("alert").waitFor({ state: "detached" });
+});
+
 test("lets no blind keys approve a device or pause protection", async () => {
   const { page, world, view } = await openConsole();
   const keyboard = usbDevice();

@@ -92,6 +92,7 @@ describe.each(["tarball", "git"])("installed from %s", (name) => {
     writeFileSync(script, lines.join("\n"));
     const options = ["--ignoreConfig", "--noEmit", "--strict", "--module", "nodenext"];
     expect(await run(join(root, "node_modules/.bin/tsc"), [...options, script])).toBe("");
+    expect(["ajv", "@sinclair"].filter((name) => existsSync(join(folder, "node_modules", name)))).toEqual([]);
   });
 
   test("the schemas, units and man pages are there", () => {

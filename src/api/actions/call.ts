@@ -22,6 +22,7 @@ export interface ApiContext {
 export interface Call extends ApiContext {
   clientName: string;
   access: Access;
+  configProblem(): string | null;
   subscribe(all: boolean): void;
 }
 

@@ -18,11 +18,14 @@ export function status(call: Call): Payload<"status"> {
   const { onlyVm } = access;
   const mayAnswer = access.permissions.includes("answer");
   const prompts = onlyVm === undefined ? control.prompts().map((prompt) => wirePrompt(prompt, control)) : [];
+  const problem = call.configProblem();
+  const mayReadConfig = access.permissions.includes("admin") && onlyVm === undefined;
   return {
     devices: byKindAndPlace(visibleDevices(call)).map(deviceStatus),
     vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
     prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
     protection: protectionOf(control),
+    ...(problem && { config_problem: mayReadConfig ? problem : "root can see why with `vhotplug check`" }),
   };
 }
 

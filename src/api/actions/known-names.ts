@@ -1,14 +1,10 @@
 // A request that names an unknown tag or VM fails. The error lists the known ones, as far as the client may see them.
 import { Failure, type FailureCode } from "../../common/failure.ts";
+import { listNames, noVmNamed } from "../../common/text.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import type { Call } from "./call.ts";
 
-const MAX_NAMES = 20;
-
-export function listNames(names: readonly string[]): string {
-  const more = names.length > MAX_NAMES ? ` and ${names.length - MAX_NAMES} more` : "";
-  return names.slice(0, MAX_NAMES).join(", ") + more;
-}
+export { listNames };
 
 export function requireTag({ config, access: { onlyVm } }: Call, kind: DeviceKind, tag: string): void {
   const rules = config().policy[kind].entries.map(({ rule }) => rule);
@@ -24,5 +20,5 @@ export function requireTag({ config, access: { onlyVm } }: Call, kind: DeviceKin
 export function requireVm({ config }: Call, vm: string | null, code: FailureCode = "not_found"): void {
   const names = config().vms.map(({ name }) => name);
   if (vm === null || names.includes(vm)) return;
-  throw new Failure(code, `there is no VM named ${vm}; the config has ${listNames(names) || "none"}`);
+  throw new Failure(code, noVmNamed(vm, names));
 }

@@ -163,6 +163,11 @@ export interface Status {
   /** The nonce is null for a client that may not answer. */
   prompts: (Omit<WirePrompt, "nonce"> & { nonce: string | null })[];
   protection: Protection;
+  /**
+   * Only while the config file is refused and the last accepted one is in force: what is wrong, one problem per line.
+   * It can quote the file, so a client without `admin` gets a general sentence.
+   */
+  config_problem?: string;
 }
 
 export interface UsbDetails extends WireUsbDevice {

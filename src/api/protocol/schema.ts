@@ -19,7 +19,7 @@ const hexId = (what: string): Field<string> =>
 const required = (description: string): TUnsafe<string> =>
   Type.Unsafe<string>({ type: "string", minLength: 1, maxLength: 256, description });
 
-const envelope = Type.Object({
+export const ENVELOPE = Type.Object({
   id: optional<string | number>(["string", "number"], "a number or short string, which the reply repeats", {
     maxLength: 256,
   }),
@@ -150,7 +150,7 @@ export const SUMMARIES: Record<ActionName, string> = {
 export type Fields<A extends ActionName> = Static<(typeof REQUESTS)[A]>;
 
 /** What any request may have besides them. */
-export type Envelope = Static<typeof envelope>;
+export type Envelope = Static<typeof ENVELOPE>;
 
 export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName] & Envelope;
 
@@ -167,7 +167,7 @@ export const published: Record<string, object> = {
   api: {
     $schema: "http://json-schema.org/draft-07/schema#",
     title: "A request to vhotplug",
-    ...envelope,
+    ...ENVELOPE,
     ...anyAction((action) => ({ title: SUMMARIES[action] })),
   },
 };
@@ -190,7 +190,7 @@ function forValidator(): object {
   return { ...requests, discriminator: { propertyName: "action" }, definitions: { ...fields } };
 }
 
-export const validators: Record<string, object> = { validateEnvelope: envelope, validateFields: forValidator() };
+export const validators: Record<string, object> = { validateEnvelope: ENVELOPE, validateFields: forValidator() };
 
 export const ajvOptions: Options = {
   discriminator: true,

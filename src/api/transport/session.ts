@@ -11,6 +11,7 @@ import { checkFields, parseEnvelope } from "../protocol/request.ts";
 export interface SessionContext extends ApiContext {
   events: EventHub;
   token(): string | null;
+  configProblem(): string | null;
 }
 
 export function failedReply({ message, code, details }: Failure): FailedReply {

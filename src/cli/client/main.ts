@@ -5,10 +5,10 @@ import { CommandLine, UsageError } from "../parser/command-line.ts";
 import { help, usage } from "../parser/help.ts";
 import type { Values } from "../parser/syntax.ts";
 import type { Command } from "./command.ts";
+import { VHOTPLUGCLI } from "./commands.ts";
 import { COMPLETE, complete } from "./completion.ts";
 import { invocationOf } from "./connect.ts";
 import { Unreachable } from "./connection.ts";
-import { VHOTPLUGCLI } from "./tree.ts";
 
 const FAILED = 1;
 const BAD_USAGE = 2;

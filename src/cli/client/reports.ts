@@ -1,12 +1,14 @@
 // Replies as people read them.
 import type { Payload, Protection, WireAnswer } from "../../api/protocol/messages.ts";
 import { hex } from "../../common/text.ts";
+import { CONFIG_REFUSED } from "../../console/wording.ts";
 import { usbClassName } from "../../model/usb-classes.ts";
 import { table } from "../output.ts";
 
 const NAME_WIDTH = 40;
 
-export function statusReport({ devices, vms, prompts, protection }: Payload<"status">, all: boolean): string[] {
+export function statusReport(status: Payload<"status">, all: boolean): string[] {
+  const { devices, vms, prompts, protection, config_problem } = status;
   // A machine has dozens of bridges, buttons and disks that nobody asked about.
   const shown = devices.filter((device) => all || device.kind === "usb" || device.state !== "host" || device.rule);
   const deviceRows = shown.map(({ kind, sys_name, ids, name, state, vm, reason }) => {
@@ -19,14 +21,14 @@ export function statusReport({ devices, vms, prompts, protection }: Payload<"sta
     ...(hidden > 0 ? [`${hidden} more with the host; add --all to show them.`] : []),
     "",
     ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
-    // A daemon from before an upgrade sends none.
-    ...vms.flatMap(({ warnings = [] }) => warnings.map((warning) => `Warning: ${warning}`)),
+    ...vms.flatMap(({ warnings }) => warnings.map((warning) => `Warning: ${warning}`)),
     "",
     protectionLine(protection),
     ...screenLines(protection),
     ...prompts.map(({ usb_device: { sys_name }, risk, expires_in }) => {
       return `${sys_name} (${risk.level} risk) waits ${expires_in} s more for: vhotplugcli usb allow|block ${sys_name}`;
     }),
+    ...(config_problem ? ["", `Warning: ${CONFIG_REFUSED}:`, ...config_problem.split("\n")] : []),
   ];
 }
 

@@ -1,4 +1,5 @@
 import type { JSX } from "preact";
+import { CONFIG_REFUSED } from "../wording.ts";
 import { RecentActivity } from "./activity.tsx";
 import { Answers } from "./answers.tsx";
 import { Board } from "./board.tsx";
@@ -50,6 +51,13 @@ export function App(): JSX.Element {
         {model.link === "online" && <Protection />}
       </header>
       <ConnectionProblem {...model} />
+      {model.configProblem && (
+        <div class="trouble banner caution" role="alert">
+          <Icon name="warning" />
+          <strong>{CONFIG_REFUSED}</strong>
+          <p class="lines">{model.configProblem}</p>
+        </div>
+      )}
       {model.loaded && (
         <main class={model.link === "online" ? "" : "stale"} data-anchor="main" tabIndex={-1}>
           <Prompts />

@@ -45,9 +45,16 @@ export class Daemon {
     const connection = this.connection;
     const fetchAll = async (): Promise<void> => {
       this.update({ answers: (await this.request("answers_list", {})).answers });
-      const { devices, vms, protection } = await this.request("status", {});
+      const { devices, vms, protection, config_problem: configProblem } = await this.request("status", {});
       this.backoff.reset();
-      this.update({ link: "online", loaded: true, devices, vms, protection: timedProtection(protection) });
+      this.update({
+        link: "online",
+        loaded: true,
+        devices,
+        vms,
+        configProblem,
+        protection: timedProtection(protection),
+      });
     };
     // A page that could not load must not look up to date, so it connects again.
     after.then(fetchAll).catch(() => connection?.close());

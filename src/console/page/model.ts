@@ -17,6 +17,7 @@ export interface Model {
   /** Newest first. */
   activity: Activity[];
   protection: { enabled: boolean; pausedUntil: number; problem?: string };
+  configProblem?: string;
 }
 
 export const EMPTY: Model = {
@@ -28,6 +29,7 @@ export const EMPTY: Model = {
   answers: [],
   activity: [],
   protection: { enabled: false, pausedUntil: 0 },
+  configProblem: undefined,
 };
 
 export function timedProtection({ enabled, paused_for, problem }: Protection): Model["protection"] {

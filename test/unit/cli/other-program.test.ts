@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { VHOTPLUGCLI } from "../../../src/cli/client/tree.ts";
+import { VHOTPLUGCLI } from "../../../src/cli/client/commands.ts";
 import { VHOTPLUG } from "../../../src/cli/commands/tree.ts";
 import { CommandLine } from "../../../src/cli/parser/command-line.ts";
 

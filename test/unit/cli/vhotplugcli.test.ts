@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { dirname, join } from "node:path";
+import { Readable } from "node:stream";
 import { promisify } from "node:util";
 import { describe, expect, inject, onTestFinished, test, vi } from "vitest";
 import { main } from "../../../src/cli/client/main.ts";
@@ -260,4 +261,37 @@ test("in a systemd service Node runs without its compilers, and says nothing abo
   const env = { PATH: dirname(process.execPath), INVOCATION_ID: "1", NODE_OPTIONS: `--require ${probe}` };
   const output = await promisify(execFile)(program, ["-t", "unix", "-u", daemon.path, "usb", "list"], { env });
   expect(output).toEqual({ stdout: expect.stringMatching(/^--jitless\n.*device_node/s), stderr: "" });
+});
+
+test("status says that the config file is refused, and quotes it only to an admin", async () => {
+  const { daemon, cli } = await start({ api: { token: "secret", grants: { tcp: ["status"] } } });
+  daemon.api.setConfigProblem("config.yaml:3: first\nconfig.yaml:9: second");
+  expect((await cli("status")).stdout).toMatch(/file is refused.*:\nconfig.yaml:3: first\nconfig.yaml:9: second\n$/);
+  expect((await (await daemon.tcpClient()).ask("status")).config_problem).toMatch(/^root can see why/);
+  daemon.api.setConfigProblem(null);
+  expect((await cli("status")).stdout).not.toContain("refused");
+});
+
+describe("vmm hook", () => {
+  async function hook(input) {
+    const words = ["-t", "unix", "-u", join(tempDir(), "absent"), "vmm", "hook", "prepare", "--domain", "work"];
+    const child = spawn(program, words);
+    onTestFinished(() => void child.kill());
+    Readable.from(input).pipe(child.stdin.on("error", () => {}));
+    const [stderr, [code]] = await Promise.all([child.stderr.toArray(), once(child, "exit")]);
+    return { code, stderr: stderr.join("") };
+  }
+
+  test("reads tags that never end in linear time, and still finds a card after them", async () => {
+    const open = "<hostdev ".repeat(1_000_000);
+    expect(await hook([open])).toEqual({ code: 0, stderr: "" });
+    expect((await hook([open, "<hostdev mode='subsystem' type='pci'>"])).stderr).toContain("Failed to connect");
+  });
+
+  test("refuses endless input", async () => {
+    function* endless() {
+      for (;;) yield " ".repeat(65_536);
+    }
+    expect(await hook(endless())).toEqual({ code: 1, stderr: "ERROR A domain's XML may have 16 MiB at most\n" });
+  });
 });

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { VHOTPLUGCLI } from "../../../src/cli/client/tree.ts";
+import { VHOTPLUGCLI } from "../../../src/cli/client/commands.ts";
 import { VHOTPLUG } from "../../../src/cli/commands/tree.ts";
 import { CommandLine } from "../../../src/cli/parser/command-line.ts";
 import { escapePattern } from "../../../src/policy/python-regex.ts";

@@ -13,7 +13,9 @@ async function serve(config = {}, port = 0) {
   const general = { metrics: { enable: true, port } };
   const world = await createWorld({ vms: VMS, usbPassthrough: [KEYBOARDS], general, ...config });
   onTestFinished(() => world.close());
-  const server = await startMetrics(world);
+  const api = { configProblem: () => null };
+  const { control, log } = world;
+  const server = await startMetrics({ config: world.config, control, log, api });
   onTestFinished(() => server.close());
   const url = new URL(/http:\S+/.exec(world.log.lines.join("\n"))[0]);
   const ask = async (options = {}) => {
@@ -22,7 +24,7 @@ async function serve(config = {}, port = 0) {
   };
   const scrape = async () =>
     Object.fromEntries([...(await ask()).body.matchAll(/^(\w.*) (\S+)$/gm)].map(([, name, value]) => [name, +value]));
-  return { world, server, port: Number(url.port), ask, scrape };
+  return { world, api, server, port: Number(url.port), ask, scrape };
 }
 
 test("metrics are off unless the config turns them on", async () => {
@@ -53,6 +55,14 @@ test("the figures follow a device into its VM and out again", async () => {
     'vhotplug_devices{kind="usb",state="attached"}': 0,
     'vhotplug_detaches_total{kind="usb"}': 1,
   });
+});
+
+test("a refused config shows until it is mended", async () => {
+  const { api, scrape } = await serve();
+  api.configProblem = () => "config.yaml:3: a mistake";
+  expect(await scrape()).toMatchObject({ vhotplug_config_refused: 1 });
+  api.configProblem = () => null;
+  expect(await scrape()).toMatchObject({ vhotplug_config_refused: 0 });
 });
 
 test("prompts are counted, and a pause shows", async () => {
