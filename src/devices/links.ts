@@ -3,9 +3,8 @@
 import { chmodSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
-import { listFolder } from "../linux/sysfs.ts";
+import { listFolder, requirePresent } from "../linux/sysfs.ts";
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
-import { requirePresent } from "./presence.ts";
 
 /** Not `runtimeDir`, which a hypervisor's user may be unable to enter. */
 const FOLDER = join(process.env.VHOTPLUG_LINK_DIR || "/dev/vhotplug", ".");

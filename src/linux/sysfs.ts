@@ -101,6 +101,10 @@ export function isPresent(device: Device): boolean {
   return stats !== undefined && device.id.startsWith(deviceId(device.kind, device.sysPath, stats.ino));
 }
 
+export function requirePresent(device: Device): void {
+  if (!isPresent(device)) throw deviceGone(device);
+}
+
 /** Runs `work` with a path that leads to this very device or nowhere, whatever is plugged in meanwhile. */
 export async function withPinnedPath<T>(device: Device, work: (sysPath: string) => Promise<T>): Promise<T> {
   let folder: number;

@@ -1,8 +1,7 @@
 import { Failure, messageOf } from "../../common/failure.ts";
-import { isPresent } from "../../linux/sysfs.ts";
+import { isPresent, requirePresent } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
-import { requirePresent } from "../presence.ts";
 import { driverOf, PciRebinder } from "./rebinder.ts";
 
 const PCIBACK = { name: "pciback", module: "xen-pciback" };

@@ -1,9 +1,8 @@
 import { join } from "node:path";
 import { Failure } from "../../common/failure.ts";
-import { isPresent } from "../../linux/sysfs.ts";
+import { isPresent, requirePresent } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Handover, HandoverContext } from "../host.ts";
-import { requirePresent } from "../presence.ts";
 import { driverOf, PciRebinder } from "./rebinder.ts";
 import { LINUX_VFIO, requireUnusedGroup, type VfioSystem, waitForGroupNode } from "./vfio-group.ts";
 

@@ -1,12 +1,13 @@
 import { constants, statSync } from "node:fs";
 import { Failure } from "../../../common/failure.ts";
 import { waitUntil } from "../../../common/wait.ts";
+import { openNode } from "../../../devices/nodes.ts";
 import type { BlockDevice } from "../../../model/device.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { largeSectorBytes } from "../../shared/sector-size.ts";
 import { attachmentFor, type Entry, handleFor } from "./entries.ts";
-import { openNode, withFdSet, withNodeName } from "./fd-sets.ts";
+import { withFdSet, withNodeName } from "./fd-sets.ts";
 import { addToFirstBus, openBuses } from "./pci.ts";
 
 const NODE_PREFIX = "vhp-disk-";
