@@ -47,6 +47,7 @@ export async function startLocalDaemon(dist: string): Promise<LocalProcess & { s
   };
   const path = join(dir, "config.json");
   writeFileSync(path, JSON.stringify(config, null, 2));
+  process.env.VHOTPLUG_ACCEPTED_DIR = dir;
   const argv = [process.execPath, join(dist, "vhotplug.cjs"), "-c", path, "-a"];
   return { ...(await startUntil(argv, "Waiting for new devices")), socket };
 }

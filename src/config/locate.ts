@@ -1,18 +1,25 @@
-// Which config applies when the command line names none.
-import { lstatSync } from "node:fs";
-import { join } from "node:path";
+// Which config applies when the command line names none, and where the last accepted one is kept.
+import { existsSync, lstatSync } from "node:fs";
+import { join, resolve } from "node:path";
 import { errnoOf } from "../common/failure.ts";
-import { type Loaded, type LoadOptions, loadConfig, parseConfig } from "./load.ts";
+import { readTextFile } from "../common/text-file.ts";
+import { acceptedFile } from "../state/accepted-config.ts";
+import { type Loaded, parseConfig } from "./load.ts";
 
 export const USUAL_CONFIG = "/etc/vhotplug/config.yaml";
-const USUAL_CONFIGS = [USUAL_CONFIG, "/etc/vhotplug/config.json"];
+const USUAL_CONFIGS = [USUAL_CONFIG, "/etc/vhotplug/config.json", "/etc/vhotplug/config.yml"];
 
 export const BUILT_IN_NAME = "the built-in settings";
 const BUILT_IN = { general: { discoverVms: true, api: { transports: ["unix"] }, console: { enable: true } } };
 
-/** One that is there but cannot be read counts, since the built-in settings may grant more than it does. */
+/** One that cannot be read counts, and so does one that has gone, since the built-in settings may grant more. */
 export function findConfig(root = "/"): string | undefined {
-  return USUAL_CONFIGS.map((path) => join(root, path)).find((path) => {
+  const [found] = usualConfigs(root);
+  return found ?? (root === "/" && existsSync(acceptedFileOf(USUAL_CONFIG)) ? USUAL_CONFIG : undefined);
+}
+
+function usualConfigs(root = "/"): string[] {
+  return USUAL_CONFIGS.map((path) => join(root, path)).filter((path) => {
     try {
       return Boolean(lstatSync(path));
     } catch (error) {
@@ -21,6 +28,18 @@ export function findConfig(root = "/"): string | undefined {
   });
 }
 
-export function loadConfigOrBuiltIn(path: string | undefined, options?: LoadOptions): Promise<Loaded> {
-  return path === undefined ? parseConfig(JSON.stringify(BUILT_IN), BUILT_IN_NAME) : loadConfig(path, options);
+/** The usual names count as one path, so that a config can be renamed from one to another. */
+export function acceptedFileOf(path: string): string {
+  return acceptedFile(USUAL_CONFIGS.includes(resolve(path)) ? "config" : resolve(path));
+}
+
+export async function loadConfigOrBuiltIn(path: string | undefined): Promise<Loaded & { text: string }> {
+  const text = path === undefined ? JSON.stringify(BUILT_IN) : readTextFile(path);
+  return { ...(await parseConfig(text, path ?? BUILT_IN_NAME)), text };
+}
+
+/** For a daemon that was given no path, and reads only the first of the usual ones. */
+export function ignoredConfigs(): string[] {
+  const [first, ...others] = usualConfigs();
+  return others.map((path) => `${path} is not read, because there is ${first}`);
 }

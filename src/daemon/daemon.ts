@@ -1,20 +1,24 @@
 import { isDeepStrictEqual } from "node:util";
 import { type ApiServer, startApi } from "../api/server.ts";
 import { hookRunner } from "../broker/actual/hooks.ts";
-import { Broker } from "../broker/broker.ts";
+import { Broker, type BrokerOptions } from "../broker/broker.ts";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
-import { BUILT_IN_NAME, findConfig, loadConfigOrBuiltIn, USUAL_CONFIG } from "../config/locate.ts";
+import { BUILT_IN_NAME, USUAL_CONFIG } from "../config/locate.ts";
+import { CHOICES_FORMAT } from "../state/choices-format.ts";
+import { retryWrites } from "../state/save-later.ts";
+import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
+import { FileStore, type Format, type Store } from "../state/store.ts";
 import { mistakeInAddress } from "../vmm/address.ts";
 import { openBackend } from "../vmm/backends.ts";
+import { ConfigFile } from "./config-file.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
 import { listenForReloads } from "./reload-socket.ts";
 import { type ServiceManager, serviceManager } from "./service-manager.ts";
-import { openStores } from "./stores.ts";
 import { VmDiscovery } from "./vm-discovery.ts";
 
 /** Where things are stored cannot change under a running daemon. */
@@ -24,7 +28,7 @@ const FIXED_AT_START = ["persistency", "statePath", "runtimeDir"] as const;
 const DISCOVERY_MS = 5000;
 
 export interface DaemonOptions {
-  /** Undefined for the built-in settings. */
+  /** Undefined for the usual ones. */
   configPath: string | undefined;
   attachConnected: boolean;
   log: Log;
@@ -36,7 +40,7 @@ export class Daemon {
   private readonly broker: Broker;
   private readonly reloads = new SerialQueue(() => this.reloadAndReport().then(ignore, ignore));
   private readonly discovery: VmDiscovery;
-  private configPath: string | undefined;
+  private readonly stores: BrokerOptions["stores"];
   /** The config as it was read, and with the VMs that were discovered. */
   private written: Config;
   private config: Config;
@@ -45,6 +49,7 @@ export class Daemon {
 
   private constructor(
     private readonly options: DaemonOptions,
+    private readonly file: ConfigFile,
     private readonly first: FirstSteps,
     private readonly systemd: ServiceManager,
   ) {
@@ -52,7 +57,13 @@ export class Daemon {
     const { config, host, openJournal } = first;
     const changed = (): void => void this.reloads.run(async () => this.takeDiscoveredVms());
     this.discovery = new VmDiscovery({ found: openJournal("discovered-vms"), log, changed });
-    this.configPath = options.configPath;
+    const { persistency, statePath } = config.general;
+    const replan = (): void => void this.reloads.run(async () => this.broker.setVms(this.config));
+    const open = <T>(path: string, format: Format<T>): Store<T> =>
+      persistency
+        ? new FileStore(path, format, log, { unsaved: openJournal("unsaved-files"), changed: replan })
+        : { load: format.empty, save: ignore };
+    this.stores = { choices: open(statePath, CHOICES_FORMAT), answers: open(answersPath(statePath), ANSWERS_FORMAT) };
     this.written = config;
     this.config = this.discovery.addTo(config);
     this.broker = new Broker({
@@ -62,15 +73,16 @@ export class Daemon {
       openBackend,
       mistakeInAddress,
       runHook: hookRunner(() => this.config.general.hookTimeout, log),
-      stores: openStores(config.general, log),
+      stores: this.stores,
       openJournal,
       log,
     });
   }
 
   static start(options: DaemonOptions): Promise<Daemon> {
-    return takeFirstSteps(options, async (first) => {
-      const daemon = new Daemon(options, first, await serviceManager(options.log));
+    const file = new ConfigFile(options.configPath, options.log);
+    return takeFirstSteps(file, options.log, async (first) => {
+      const daemon = new Daemon(options, file, first, await serviceManager(options.log));
       await daemon.reloads.run(() => daemon.begin());
       return daemon;
     });
@@ -92,6 +104,7 @@ export class Daemon {
     this.reloadSocket?.close();
     this.discovery.stop();
     this.broker.close();
+    retryWrites();
     await Promise.all([this.services.close(), this.api.close()]);
   }
 
@@ -114,8 +127,10 @@ export class Daemon {
     await this.broker.start();
     await this.services.configure(this.serviceContext(this.config));
     await this.discover();
+    this.first.accept();
+    this.api.setConfigProblem(this.file.problem);
     markReady();
-    if (this.configPath === undefined) {
+    if (this.file.path === undefined) {
       log.info(`There is no ${USUAL_CONFIG}, so ${BUILT_IN_NAME} apply: only the devices that you lend are moved`);
       log.info("Lend one in the console, or with `vhotplugcli usb attach DEVICE --vm NAME --permanent`");
     } else if (this.config.vms.length === 0) log.info("The config names no VM");
@@ -139,29 +154,28 @@ export class Daemon {
 
   private async reloadAndReport(): Promise<string[]> {
     const { log } = this.options;
-    // A new config file replaces the built-in settings, but deleting the file does not bring them back.
-    const path = this.configPath ?? findConfig();
-    const configPath = path ?? BUILT_IN_NAME;
-    const earlier = this.config;
+    const earlier = this.written;
     this.systemd.reloading();
     try {
-      const warnings = await this.reload(path);
+      const warnings = await this.reload();
       for (const warning of warnings) log.warn(warning);
-      log.info(`Reloaded ${configPath}`);
+      log.info(`Reloaded ${this.file.path ?? BUILT_IN_NAME}`);
       return warnings;
     } catch (error) {
-      for (const line of messageOf(error).split("\n")) log.error(line);
-      if (this.config === earlier) log.error(`Cannot reload ${configPath}: the earlier config stays in force`);
+      if (this.written === earlier) this.file.refuse(error);
+      else log.error(messageOf(error));
       throw error;
     } finally {
+      this.api.setConfigProblem(this.file.problem);
       if (!this.config.usbAuthorization.enable) this.first.locks.unlockUsb();
       this.systemd.ready();
     }
   }
 
-  private async reload(path: string | undefined): Promise<string[]> {
+  private async reload(): Promise<string[]> {
     this.api.rereadToken();
-    const { config: read, warnings } = await loadConfigOrBuiltIn(path, { reload: true });
+    const unusable = Object.values(this.stores).flatMap((store) => store.refresh?.() ?? []);
+    const { config: read, warnings, accept } = await this.file.read();
     const current = this.config.general;
     const fixed = FIXED_AT_START.filter((key) => read.general[key] !== current[key]);
     const general = { ...read.general, ...Object.fromEntries(fixed.map((key) => [key, current[key]])) };
@@ -170,12 +184,13 @@ export class Daemon {
 
     const problems = await this.switchTo(config);
     this.written = written;
-    this.configPath = path;
+    accept();
     await this.broker.configure(config);
     await this.discover();
     const { problem } = this.broker.control.protection();
     if (problem) throw new Failure("host_error", `the new config is in force, but ${problem}`);
-    return [...warnings, ...fixed.map((key) => `general.${key} changes only when the daemon restarts`), ...problems];
+    const postponed = fixed.map((key) => `general.${key} changes only when the daemon restarts`);
+    return [...warnings, ...postponed, ...problems, ...unusable];
   }
 
   /** Whole or not at all: every step that can fail comes before anything is in force. Resolves to warnings. */

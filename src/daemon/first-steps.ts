@@ -2,18 +2,17 @@
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
-import { readEssentials } from "../config/essentials.ts";
-import { loadConfigOrBuiltIn } from "../config/locate.ts";
 import type { Host } from "../devices/host.ts";
 import { openHost } from "../devices/linux-host.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
 import { journalsIn, type OpenJournal } from "../state/journal.ts";
+import type { ConfigFile, ReadConfig } from "./config-file.ts";
 import { Locks } from "./locks.ts";
 
-const STAYS_BLOCKED = 'New USB devices stay blocked until the daemon runs, or until "vhotplug restore"';
+const GUARDED = 'USB is guarded: new devices stay blocked until the daemon runs, or until "vhotplug restore"';
+const NOT_GUARDED = "USB is not guarded: the host lets in every new device";
 
-export interface FirstSteps {
-  config: Config;
+export interface FirstSteps extends ReadConfig {
   openJournal: OpenJournal;
   host: Host;
   locks: Locks;
@@ -23,13 +22,17 @@ export interface FirstSteps {
 
 /** Then runs `rest`, the remainder of the start. USB stays blocked if that fails. */
 export async function takeFirstSteps<T>(
-  { configPath, log }: { configPath: string | undefined; log: Log },
+  file: ConfigFile,
+  log: Log,
   rest: (first: FirstSteps) => Promise<T>,
 ): Promise<T> {
   const locks = new Locks(log);
-  const { config, warnings } = await loadConfigOrBuiltIn(configPath).catch(async (error: unknown) => {
-    throw withNote(error, configPath === undefined ? null : await blockWithoutConfig(configPath, locks, log));
+  const read = await file.readOrLastAccepted().catch(async (error: unknown) => {
+    const isGuarded = (await import("./refused-start.ts")).keepUsbGuarded(file, locks, log);
+    const upgrade = 'There is no accepted config to use instead; mend the file until "vhotplug check" passes';
+    throw new Error([file.explain(error), upgrade, isGuarded ? GUARDED : NOT_GUARDED].join("\n"));
   });
+  const { config, warnings } = read;
   const { runtimeDir } = config.general;
   locks.lockRuntimeDir(runtimeDir);
   const openJournal = journalsIn(runtimeDir, log);
@@ -44,26 +47,8 @@ export async function takeFirstSteps<T>(
   if (enable) host.usbGuard.enable();
   try {
     for (const warning of warnings) log.warn(warning);
-    return await rest({ config, openJournal, host, locks, lockUsbFor });
+    return await rest({ ...read, openJournal, host, locks, lockUsbFor });
   } catch (error) {
-    throw withNote(error, enable && host.usbGuard.check() === null ? STAYS_BLOCKED : null);
+    throw enable && host.usbGuard.check() === null ? new Error(`${messageOf(error)}\n${GUARDED}`) : error;
   }
-}
-
-/** A mistake elsewhere in the file must not leave USB open. Resolves to what the user should know of it. */
-async function blockWithoutConfig(configPath: string, locks: Locks, log: Log): Promise<string | null> {
-  const essentials = await readEssentials(configPath);
-  if (!essentials?.authorization) return null;
-  try {
-    locks.lockRuntimeDir(essentials.runtimeDir);
-    locks.lockUsb();
-  } catch (error) {
-    return messageOf(error);
-  }
-  const { failure } = new AuthorizationDefaults(journalsIn(essentials.runtimeDir, log)).deny();
-  return failure ? `New USB devices are not blocked: ${failure}` : STAYS_BLOCKED;
-}
-
-function withNote(error: unknown, note: string | null): unknown {
-  return note === null ? error : new Error(`${messageOf(error)}\n${note}`);
 }

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Device } from "../model/device.ts";
 import { type Choice, type ChoiceTable, NO_CHOICE } from "./choices-format.ts";
+import { writeEventually } from "./save-later.ts";
 import type { Store } from "./store.ts";
 
 /** The devices with this identity that are plugged in right now. */
@@ -18,7 +19,10 @@ export class Choices {
     private readonly store: Store<ChoiceTable>,
     private readonly connectedWith: ConnectedWith,
   ) {
-    this.table = store.load();
+    this.table = store.load((table) => {
+      this.table = table;
+      this.saved = table;
+    });
     this.saved = this.table;
   }
 
@@ -41,19 +45,21 @@ export class Choices {
     return vmBySocket[socketOf(device)] ?? vm;
   }
 
-  /** Takes effect even if saving throws, because a full disk must not keep a camera on. */
+  /** Takes effect even if saving throws, and is saved later then, because a full disk must not keep a camera on. */
   detach(devices: readonly Device[], { released = false, byGuest = false } = {}): void {
+    this.store.refresh?.();
     this.table = this.edited(devices, (device, choice) => ({
       ...this.withDetached(device, choice, true),
       released,
       // Twins share this flag, so it is set only while the host has detached none of them.
       byGuest: byGuest && (choice.byGuest || !choice.detached),
     }));
-    this.save(this.table);
+    writeEventually(() => this.save(this.table));
   }
 
   /** Ends a detach, and remembers `vm` if one is given. Changes nothing if it throws. */
   attach(devices: readonly Device[], vm: string | null): void {
+    this.store.refresh?.();
     const table = this.attached(devices, vm);
     if (table === this.table) return;
     this.save(table);
@@ -62,6 +68,7 @@ export class Choices {
 
   /** Throws if `attach` would have to save and could not, so that no device is moved in vain. */
   requireRoomFor(devices: readonly Device[], vm: string | null): void {
+    this.store.refresh?.();
     if (this.attached(devices, vm) === this.table) return;
     this.store.save(this.table);
     this.saved = this.table;
@@ -72,10 +79,13 @@ export class Choices {
    * `predecessor` was last in its socket; it is "unknown" for a device that was there before the daemon.
    */
   notice(device: Device, predecessor: Device | null | "unknown" = null): void {
-    const before = this.table;
-    this.table = this.edited([device], (_, choice) => this.withOtherModes(device, choice, predecessor));
-    this.table = this.edited([device], (_, choice) => this.withSocket(device, choice));
-    if (this.table !== before) this.save(this.table);
+    const noticed = (): ChoiceTable =>
+      this.edited([device], (_, choice) => this.withSocket(device, this.withOtherModes(device, choice, predecessor)));
+    // Most plugs change nothing, and need not wait for the disk.
+    if (noticed() === this.table) return;
+    this.store.refresh?.();
+    this.table = noticed();
+    writeEventually(() => this.save(this.table));
   }
 
   private choiceFor(device: Device): Choice {

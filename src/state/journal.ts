@@ -1,7 +1,8 @@
 import { appendFileSync, mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { errnoOf, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { retryUntilSaved, WriteFailure, writeEventually } from "./save-later.ts";
 
 const HEADER = JSON.stringify({ version: 1 });
 /** After this many appended lines, the file is written anew without the outdated ones. */
@@ -20,10 +21,10 @@ export interface Journal<T> {
 
 export type OpenJournal = <T>(name: string) => Journal<T>;
 
-/** For a note about something that has happened already, which a failed write cannot take back. */
+/** For a note about something that has happened already. If the write fails, the note counts and is saved later. */
 export function writeOrWarn(log: Log, write: () => void): void {
   try {
-    write();
+    writeEventually(write);
   } catch (error) {
     log.warn(messageOf(error));
   }
@@ -96,7 +97,10 @@ class FileJournal<T> implements Journal<T> {
       else this.append(change);
     } catch (error) {
       this.appendsLeft = 0;
-      throw new Failure("state_error", `cannot write ${this.path}: ${messageOf(error)}`);
+      throw new WriteFailure(this.path, error, () => {
+        this.apply(change);
+        retryUntilSaved(this.rewrite);
+      });
     }
     this.apply(change);
   }
@@ -106,11 +110,11 @@ class FileJournal<T> implements Journal<T> {
     this.appendsLeft--;
   }
 
-  private rewrite(change: Change<T>): void {
-    const lines = [...this.values, change].map((entry) => `${JSON.stringify(entry)}\n`);
+  private readonly rewrite = (...changes: Change<T>[]): void => {
+    const lines = [...this.values, ...changes].map((entry) => `${JSON.stringify(entry)}\n`);
     mkdirSync(this.directory, { recursive: true, mode: 0o700 });
     writeFileSync(`${this.path}.new`, `${HEADER}\n${lines.join("")}`, { mode: 0o600 });
     renameSync(`${this.path}.new`, this.path);
     this.appendsLeft = MAX_APPENDS;
-  }
+  };
 }

@@ -14,12 +14,18 @@ import { type Format, followLinks, isRecord, type Store } from "./store.ts";
 /** Keeps a device that resets over and over from wearing out the disk. */
 const LAST_SEEN_STEP_MS = 60_000;
 
-export const ANSWERS_FORMAT: Format<readonly RememberedAnswer[]> = {
+/** `enrolled` is what `SavedAnswers.isEnrolled` gives. */
+export type AnswerList = readonly RememberedAnswer[] & { enrolled?: true };
+
+const listOf = (answers: readonly RememberedAnswer[], enrolled: boolean): AnswerList =>
+  enrolled ? Object.assign([...answers], { enrolled }) : [...answers];
+
+export const ANSWERS_FORMAT: Format<AnswerList> = {
   version: 1,
   empty: () => [],
-  encode: (answers) => ({ answers }),
-  decode({ answers }) {
-    if (Array.isArray(answers) && answers.every(isAnswer)) return answers;
+  encode: (answers) => ({ answers, enrolled: answers.enrolled }),
+  decode({ answers, enrolled }) {
+    if (Array.isArray(answers) && answers.every(isAnswer)) return listOf(answers, enrolled === true);
     throw new Error("it does not hold a list of answers");
   },
 };
@@ -42,10 +48,17 @@ function isAnswer(value: unknown): value is RememberedAnswer {
 
 /** The user's permanent answers and loans. A change that throws has not happened. */
 export class SavedAnswers {
-  private answers: readonly RememberedAnswer[];
+  private answers: AnswerList;
 
-  constructor(private readonly store: Store<readonly RememberedAnswer[]>) {
-    this.answers = store.load();
+  constructor(private readonly store: Store<AnswerList>) {
+    this.answers = store.load((answers) => {
+      this.answers = answers;
+    });
+  }
+
+  /** The devices that were in use when USB authorization was turned on have been remembered. */
+  get isEnrolled(): boolean {
+    return this.answers.enrolled === true;
   }
 
   all(): RememberedAnswer[] {
@@ -56,41 +69,64 @@ export class SavedAnswers {
     return findAnswer(this.answers, device);
   }
 
-  /** Replaces the answers about this device that are as narrow or narrower, since they would override the new one. */
-  remember(device: UsbDevice, { verdict, scope, vm, loan }: Answer): void {
-    const isReplaced = (old: RememberedAnswer): boolean =>
-      isAbout(old, device) && ANSWER_SCOPES.indexOf(old.scope) <= ANSWER_SCOPES.indexOf(scope);
-    const widened = this.answers.find(
-      (old) => isAbout(old, device) && old.scope === scope && old.verdict === verdict && old.vm === vm,
-    );
-    const now = new Date().toISOString();
-    const answer: RememberedAnswer = {
-      id: widened?.id ?? crypto.randomUUID().slice(0, 8),
-      verdict,
-      vm,
-      ...(loan && { loan }),
-      ...subjectOf(device, scope),
-      hazards: [...new Set([...(widened?.hazards ?? []), ...hazardsOf(device)])],
-      name: deviceName(device),
-      added: widened?.added ?? now,
-      lastSeen: now,
-    };
-    this.replace([...this.answers.filter((old) => !isReplaced(old)), answer]);
+  remember(device: UsbDevice, answer: Answer): void {
+    this.store.refresh?.();
+    this.replace(withAnswer(this.answers, device, answer));
+  }
+
+  /** Allows each device that has no answer yet, and sets `isEnrolled`. Null only clears `isEnrolled`. */
+  enrol(devices: readonly UsbDevice[] | null): void {
+    this.store.refresh?.();
+    const allow: Answer = { verdict: "allow", scope: "device", permanent: true, vm: null };
+    const add = (answers: AnswerList, device: UsbDevice): AnswerList =>
+      findAnswer(answers, device) ? answers : withAnswer(answers, device, allow, { enrolled: true });
+    this.replace((devices ?? []).reduce(add, this.answers), devices !== null);
   }
 
   forget(id: string): void {
+    this.store.refresh?.();
     this.replace(this.answers.filter((answer) => answer.id !== id));
   }
 
   markSeen(device: UsbDevice): void {
     const seen = this.find(device);
     if (!seen || Math.abs(Date.now() - Date.parse(seen.lastSeen)) < LAST_SEEN_STEP_MS) return;
+    this.store.refresh?.();
     const lastSeen = new Date().toISOString();
-    this.replace(this.answers.map((answer) => (answer === seen ? { ...answer, lastSeen } : answer)));
+    this.replace(this.answers.map((answer) => (answer.id === seen.id ? { ...answer, lastSeen } : answer)));
   }
 
-  private replace(answers: readonly RememberedAnswer[]): void {
-    this.store.save(answers);
-    this.answers = answers;
+  private replace(answers: readonly RememberedAnswer[], enrolled: boolean = this.isEnrolled): void {
+    const list = listOf(answers, enrolled);
+    this.store.save(list);
+    this.answers = list;
   }
+}
+
+/** Replaces the answers about this device that are as narrow or narrower, since they would override the new one. */
+function withAnswer(
+  answers: readonly RememberedAnswer[],
+  device: UsbDevice,
+  { verdict, scope, vm, loan }: Answer,
+  origin?: { enrolled: true },
+): RememberedAnswer[] {
+  const isReplaced = (old: RememberedAnswer): boolean =>
+    isAbout(old, device) && ANSWER_SCOPES.indexOf(old.scope) <= ANSWER_SCOPES.indexOf(scope);
+  const widened = answers.find(
+    (old) => isAbout(old, device) && old.scope === scope && old.verdict === verdict && old.vm === vm,
+  );
+  const now = new Date().toISOString();
+  const answer: RememberedAnswer = {
+    id: widened?.id ?? crypto.randomUUID().slice(0, 8),
+    verdict,
+    vm,
+    ...(loan && { loan }),
+    ...origin,
+    ...subjectOf(device, scope),
+    hazards: [...new Set([...(widened?.hazards ?? []), ...hazardsOf(device)])],
+    name: deviceName(device),
+    added: widened?.added ?? now,
+    lastSeen: now,
+  };
+  return [...answers.filter((old) => !isReplaced(old)), answer];
 }

@@ -1,7 +1,9 @@
 import {
   closeSync,
+  existsSync,
   fchmodSync,
   fsyncSync,
+  linkSync,
   mkdirSync,
   openSync,
   readFileSync,
@@ -14,18 +16,24 @@ import {
 import { dirname, resolve } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { type Journal, writeOrWarn } from "./journal.ts";
+import { retryUntilSaved, WriteFailure } from "./save-later.ts";
 
-const FILE_MODE = 0o640;
 const MAX_LINKS = 40;
 
 /** A value that outlives a power cut. `save` is done when it returns, or it throws and changes nothing. */
 export interface Store<T> {
-  load(): T;
+  /** `replaced` gets each value that `refresh` finds later. */
+  load(replaced?: (value: T) => void): T;
   save(value: T): void;
+  /** Reads the file if another program has replaced it, as with a backup. Returns why it cannot be used, if so. */
+  refresh?(): string | null;
 }
 
 export interface Format<T> {
   version: number;
+  /** Of the file; 0640 by default. */
+  mode?: number;
   empty(): T;
   /** Throws when the data is not of this format. */
   decode(data: Record<string, unknown>): T;
@@ -34,92 +42,151 @@ export interface Format<T> {
   salvage?(text: string): T;
 }
 
-export function memoryStore<T>(format: Format<T>): Store<T> {
-  let stored = format.empty();
-  return {
-    load: () => stored,
-    save: (value) => {
-      stored = value;
-    },
-  };
+/** A change that waits for room on the disk, and the text of the file that it is to replace. */
+interface Unsaved {
+  text: string;
+  replaces: string | null;
+}
+
+export interface FileStoreOptions {
+  /** By path. It lets an unsaved change outlive the daemon. */
+  unsaved?: Journal<Unsaved>;
+  /** Called after `refresh` has found a new value. */
+  changed?(): void;
 }
 
 /** Keeps a JSON file, and a second copy beside it in case the first is damaged. */
 export class FileStore<T> implements Store<T> {
   private readonly path: string;
   private readonly copyPath: string;
+  /** The file's text when it was last understood or written. Any other text is never overwritten. */
+  private known: string | null = null;
+  private unsaved: string | null = null;
+  private replaced?: (value: T) => void;
 
   constructor(
     path: string,
     private readonly format: Format<T>,
     private readonly log: Log,
+    private readonly options: FileStoreOptions = {},
   ) {
     this.path = followLinks(path);
     this.copyPath = `${this.path}.copy`;
   }
 
-  load(): T {
-    const bytes = readIfThere(this.path);
-    if (bytes === null) return this.format.empty();
+  load(replaced?: (value: T) => void): T {
+    this.replaced = replaced;
+    const unsaved = this.options.unsaved?.get(this.path);
+    if (unsaved) {
+      this.known = unsaved.replaces;
+      this.saveLater(unsaved.text);
+      return parse(this.path, unsaved.text, this.format);
+    }
+    const text = readIfThere(this.path);
     try {
-      return this.parse(bytes);
+      return text === null ? this.format.empty() : this.accept(text);
     } catch (error) {
       if (error instanceof Failure) throw error;
-      return this.recover(bytes, messageOf(error));
+      return this.recover(text ?? "", messageOf(error));
+    }
+  }
+
+  refresh(): string | null {
+    try {
+      const text = readIfThere(this.path);
+      if (text === null || text === this.known) return null;
+      if (this.unsaved !== null) throw new Error("it would undo a change that is not saved yet");
+      const value = this.accept(text);
+      this.log.info(`Read ${this.path}, which another program has replaced`);
+      this.replaced?.(value);
+      this.options.changed?.();
+      return null;
+    } catch (error) {
+      return `${this.path} was replaced, but is not used and will be kept aside: ${messageOf(error)}`;
     }
   }
 
   save(value: T): void {
-    const text = `${JSON.stringify({ version: this.format.version, ...this.format.encode(value) }, null, 2)}\n`;
+    this.write(this.textOf(value));
+  }
+
+  private textOf(value: T): string {
+    return `${JSON.stringify({ version: this.format.version, ...this.format.encode(value) }, null, 2)}\n`;
+  }
+
+  private accept(text: string): T {
+    const value = parse(this.path, text, this.format);
+    this.known = text;
+    return value;
+  }
+
+  private write(text: string, asideAs = "replaced"): void {
     const paths = [this.copyPath, this.path];
     try {
       mkdirSync(dirname(this.path), { recursive: true });
       // Both temporary files are written first, so that a full disk leaves both files as they were.
-      for (const path of paths) writeSynced(`${path}.new`, text);
+      for (const path of paths) writeSynced(`${path}.new`, text, this.format.mode ?? 0o640);
+      this.keepAside(asideAs);
       for (const path of paths) renameSync(`${path}.new`, path);
+      this.known = text;
       syncFolder(dirname(this.path));
     } catch (error) {
       for (const path of paths) discard(`${path}.new`);
-      throw new Failure("state_error", `cannot write ${this.path}: ${messageOf(error)}`);
+      throw new WriteFailure(this.path, error, () => this.saveLater(text));
     }
+    if (this.unsaved === null) return;
+    this.unsaved = null;
+    writeOrWarn(this.log, () => this.options.unsaved?.delete(this.path));
+    this.log.info(`Saved ${this.path}, now that it can be written`);
   }
 
-  private parse(bytes: Buffer): T {
-    const data: unknown = JSON.parse(decodeText(bytes));
-    if (!isRecord(data)) throw new Error("it does not hold a JSON object");
-    if (typeof data.version === "number" && data.version > this.format.version) {
-      throw new Failure(
-        "state_error",
-        `${this.path} has format version ${data.version}, from a newer vhotplug: upgrade, or move the file away`,
-      );
-    }
-    return this.format.decode(data);
+  private saveLater(text: string): void {
+    this.unsaved = text;
+    writeOrWarn(this.log, () => this.options.unsaved?.set(this.path, { text, replaces: this.known }));
+    retryUntilSaved(this.writeUnsaved);
   }
 
-  private recover(damaged: Buffer, cause: string): T {
-    const copy = this.readCopy();
-    const value = copy ?? this.format.salvage?.(decodeText(damaged)) ?? this.format.empty();
+  private readonly writeUnsaved = (): void => {
+    if (this.unsaved !== null) this.write(this.unsaved);
+  };
+
+  private keepAside(why: string): void {
+    const text = readIfThere(this.path);
+    if (text === null || text === this.known) return;
+    let aside = `${this.path}.${why}-${new Date().toISOString().replaceAll(":", "")}`;
+    while (existsSync(aside)) aside += "+";
+    // Linked, not moved: a missing file would read as a fresh start.
+    linkSync(this.path, aside);
+    this.log.warn(`The ${why} file is kept as ${aside}`);
+  }
+
+  private recover(damaged: string, cause: string): T {
+    const copy = readStoredOrNull(this.copyPath, this.format);
+    const value = copy ?? this.format.salvage?.(damaged) ?? this.format.empty();
     const outcome = copy ? "Using the last good copy" : "There is no good copy, so check what was remembered in it";
     this.log.error(`${this.path} is damaged: ${cause}. ${outcome}.`);
-    const backupPath = `${this.path}.damaged-${new Date().toISOString().replaceAll(":", "")}`;
-    try {
-      // Copied, not moved: a missing file would read as a fresh start.
-      writeSynced(backupPath, damaged);
-      this.save(value);
-      this.log.warn(`The damaged file is kept as ${backupPath}`);
-    } catch (error) {
-      this.log.error(`Cannot replace the damaged file: ${messageOf(error)}`);
-    }
+    writeOrWarn(this.log, () => this.write(this.textOf(value), "damaged"));
     return value;
   }
+}
 
-  private readCopy(): T | null {
-    try {
-      return this.parse(readFileSync(this.copyPath));
-    } catch {
-      return null;
-    }
+/** For commands that must change nothing. Null when the file is missing, out of reach or damaged. */
+export function readStoredOrNull<T>(path: string, format: Format<T>): T | null {
+  try {
+    return parse(path, decodeText(readFileSync(path)), format);
+  } catch {
+    return null;
   }
+}
+
+function parse<T>(path: string, text: string, format: Format<T>): T {
+  const data: unknown = JSON.parse(text);
+  if (!isRecord(data)) throw new Error("it does not hold a JSON object");
+  if (typeof data.version === "number" && data.version > format.version) {
+    const fix = "upgrade, or move the file away";
+    throw new Failure("state_error", `${path} has format version ${data.version}, from a newer vhotplug: ${fix}`);
+  }
+  return format.decode(data);
 }
 
 export function isRecord(value: unknown): value is Record<string, unknown> {
@@ -136,24 +203,23 @@ export function followLinks(path: string, linksLeft: number = MAX_LINKS): string
 }
 
 function decodeText(bytes: Buffer): string {
-  const encoding = bytes[0] === 0xff ? "utf-16le" : bytes[0] === 0xfe ? "utf-16be" : "utf-8";
-  return new TextDecoder(encoding).decode(bytes);
+  return new TextDecoder(bytes[0] === 0xff ? "utf-16le" : bytes[0] === 0xfe ? "utf-16be" : "utf-8").decode(bytes);
 }
 
-function readIfThere(path: string): Buffer | null {
+function readIfThere(path: string): string | null {
   try {
-    return readFileSync(path);
+    return decodeText(readFileSync(path));
   } catch (error) {
     if (errnoOf(error) === "ENOENT" || errnoOf(error) === "ENOTDIR") return null;
     throw new Failure("state_error", `cannot read ${path}: ${messageOf(error)}`);
   }
 }
 
-function writeSynced(path: string, content: string | Buffer): void {
-  const file = openSync(path, "w", FILE_MODE);
+function writeSynced(path: string, text: string, mode: number): void {
+  const file = openSync(path, "w", mode);
   try {
-    fchmodSync(file, FILE_MODE);
-    writeFileSync(file, content);
+    fchmodSync(file, mode);
+    writeFileSync(file, text);
     fsyncSync(file);
   } finally {
     closeSync(file);

@@ -14,8 +14,9 @@ export default function setup(project) {
     cwd: root,
     stdio: "inherit",
   });
-  // No test may create links in this machine's /dev.
+  // No test may create files in this machine's /dev or /var/lib.
   process.env.VHOTPLUG_LINK_DIR = join(dist, "links");
+  process.env.VHOTPLUG_ACCEPTED_DIR = join(dist, "accepted");
   project.provide("dist", dist);
   return () => rmSync(dist, { recursive: true });
 }

@@ -2,7 +2,6 @@
 import "node:cluster";
 import { setFlagsFromString } from "node:v8";
 import { messageOf } from "../../common/failure.ts";
-import { findConfig } from "../../config/locate.ts";
 import { Daemon } from "../../daemon/daemon.ts";
 import { freeMemoryWhenIdle } from "../../daemon/idle-memory.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
@@ -34,11 +33,10 @@ export interface DaemonFlags {
 
 /** Runs until a signal ends it. */
 export async function daemon({ config, attachConnected = false, debug, logJson }: DaemonFlags): Promise<number> {
-  const configPath = config ?? findConfig();
   if (config === undefined && process.getuid?.() !== 0) return (await import("./preview.ts")).preview();
   for (const flag of V8_FLAGS) setFlagsFromString(flag);
   const log = logJson ? await openJsonLog({ debug }) : openLog({ debug });
-  const starting = Daemon.start({ configPath, attachConnected, log });
+  const starting = Daemon.start({ configPath: config, attachConnected, log });
   process.on("SIGHUP", () => void starting.then((started) => started.requestReload()).catch(() => {}));
   const ending = new Promise<string>((resolve) => process.once("SIGTERM", resolve).once("SIGINT", resolve));
   // With no udev, VM or API there may be nothing else to wait on until a reload.

@@ -11,12 +11,7 @@ export async function reload(options: { pid?: number }): Promise<number> {
     throw new Failure("not_found", `found no daemon in ${DEFAULT_RUNTIME_DIR}; use sudo, or name one with --pid`);
   }
   const outcome = await askToReload(pid);
-  if (outcome === null) {
-    throw new Failure(
-      "not_found",
-      `no daemon answers at pid ${pid}; if an older vhotplug runs there, restart it instead`,
-    );
-  }
+  if (outcome === null) throw new Failure("not_found", `no daemon answers at pid ${pid}`);
   if ("error" in outcome) throw new Failure("config_error", outcome.error);
   const log = openLog();
   for (const warning of outcome.warnings) log.warn(warning);

@@ -1,12 +1,12 @@
-import { existsSync } from "node:fs";
+import { existsSync, rmSync } from "node:fs";
 import { basename } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
 import { printable } from "../../common/text.ts";
 import { waitUntil } from "../../common/wait.ts";
-import { readEssentials } from "../../config/essentials.ts";
 import { loadConfig } from "../../config/load.ts";
+import { acceptedFileOf, USUAL_CONFIG } from "../../config/locate.ts";
 import { Locks } from "../../daemon/locks.ts";
 import { openLog } from "../../daemon/log.ts";
 import { inspectHost } from "../../devices/linux-host.ts";
@@ -15,6 +15,7 @@ import { PortClaims } from "../../devices/usb/port-claims.ts";
 import { isPresent } from "../../linux/sysfs.ts";
 import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
 import type { UsbDevice } from "../../model/device.ts";
+import { readAccepted } from "../../state/accepted-config.ts";
 import { journalsIn } from "../../state/journal.ts";
 
 const CLOSE_TIMEOUT_MS = 2_000;
@@ -25,7 +26,9 @@ const SYSTEMCTL_TIMEOUT_MS = 60_000;
 export async function restore({ config }: { config?: string }): Promise<number> {
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
   const log = openLog({ debug: false });
-  const directory = await runtimeDir(config, log);
+  const acceptedFile = acceptedFileOf(config ?? USUAL_CONFIG);
+  const accepted = readAccepted(acceptedFile);
+  const directory = accepted?.runtimeDir ?? (await runtimeDir(config, log));
   const problems: string[] = [];
   const unit = await stopCrashingUnit(problems);
   const locks = new Locks(log);
@@ -35,6 +38,8 @@ export async function restore({ config }: { config?: string }): Promise<number> 
   const defaults = new AuthorizationDefaults(journalsIn(directory, log));
   const recorded = defaults.isRecorded();
   const restored = await defaults.restore();
+  // With no config in it, this file says only that USB is to stay guarded.
+  if (accepted?.text === "") for (const file of [acceptedFile, `${acceptedFile}.copy`]) rmSync(file, { force: true });
   for (const line of summary(restored, recorded)) process.stdout.write(`${printable(line)}\n`);
   problems.push(...restored.problems);
   for (const problem of problems) log.error(problem);
@@ -47,7 +52,7 @@ async function runtimeDir(config: string | undefined, log: Log): Promise<string>
     return (await loadConfig(config)).config.general.runtimeDir;
   } catch (error) {
     log.warn(`Going on without the config: ${messageOf(error)}`);
-    return (await readEssentials(config))?.runtimeDir ?? DEFAULT_RUNTIME_DIR;
+    return DEFAULT_RUNTIME_DIR;
   }
 }
 

@@ -1,11 +1,11 @@
 // The built daemon as a process. Its configs take no device, so it leaves this machine alone.
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdtempSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { beforeEach, expect, inject, onTestFinished, test } from "vitest";
+import { beforeEach, expect, inject, onTestFinished, test, vi } from "vitest";
 
 const command = (name) => join(inject("dist"), `${name}.cjs`);
 const run = (name, ...args) =>
@@ -17,6 +17,7 @@ let configPath: string;
 beforeEach(() => {
   folder = mkdtempSync(join(tmpdir(), "vhotplug-daemon-"));
   configPath = join(folder, "config.json");
+  vi.stubEnv("VHOTPLUG_ACCEPTED_DIR", join(folder, "accepted"));
   return () => rmSync(folder, { recursive: true });
 });
 
@@ -39,9 +40,13 @@ async function startDaemon(...flags) {
   return { child, logged, lines: () => log.trimEnd().split("\n") };
 }
 
-function vmNames() {
-  const { stdout } = run("vhotplugcli", "-t", "unix", "-u", join(folder, "api.sock"), "--json", "status");
-  return JSON.parse(stdout).vms.map(({ name }) => name);
+const status = () =>
+  JSON.parse(run("vhotplugcli", "-t", "unix", "-u", join(folder, "api.sock"), "--json", "status").stdout);
+const vmNames = () => status().vms.map(({ name }) => name);
+
+async function crash({ child }) {
+  child.kill("SIGKILL");
+  await once(child, "exit");
 }
 
 test("it waits for a VM, reloads on SIGHUP, outlives a broken file and ends cleanly", async () => {
@@ -54,11 +59,48 @@ test("it waits for a VM, reloads on SIGHUP, outlives a broken file and ends clea
   await logged("INFO Reloaded");
   writeFileSync(configPath, '{"vms": [');
   child.kill("SIGHUP");
-  await logged("the earlier config stays in force");
+  await logged("The earlier config stays in force");
   expect(vmNames()).toEqual(["second"]);
 
   child.kill("SIGTERM");
   expect(await once(child, "exit")).toEqual([0, null]);
+});
+
+test("a start on a refused file uses the last accepted config, and says so until the file is mended", async () => {
+  writeConfig("first");
+  let daemon = await startDaemon();
+  const reload = () => run("vhotplug", "reload", "--pid", String(daemon.child.pid)).status;
+  writeConfig("second", { api: { token: "the-secret-of-this-test" } });
+  expect(reload()).toBe(0);
+  writeConfig("third", { api: { tokenFile: join(folder, "none") } });
+  expect([reload(), status().config_problem]).toEqual([1, expect.stringContaining("none")]);
+
+  for (const [damage, cause] of [
+    [() => writeFileSync(configPath, '{"vms": ['), "config.json:1"],
+    [() => writeFileSync(configPath, ""), "empty"],
+    [() => rmSync(configPath), "no such file"],
+  ]) {
+    await crash(daemon);
+    damage();
+    daemon = await startDaemon();
+    expect(daemon.lines().join("\n")).toMatch(new RegExp(`ERROR .*${cause}.*ERROR The earlier config stays`, "s"));
+    expect(status()).toMatchObject({ vms: [{ name: "second" }], config_problem: expect.stringContaining(cause) });
+  }
+  const modes = readdirSync(join(folder, "accepted")).map((name) => statSync(join(folder, "accepted", name)).mode);
+  expect(modes.map((mode) => mode & 0o777)).toEqual([0o600, 0o600]);
+
+  writeConfig("third");
+  expect([reload(), vmNames(), status().config_problem ?? null]).toEqual([0, ["third"], null]);
+}, 90_000);
+
+test("a config from another path does not stand in, and the daemon says whether USB is guarded", async () => {
+  writeConfig("first");
+  await crash(await startDaemon());
+  writeFileSync(join(folder, "other.json"), '{"vms": [');
+  expect(run("vhotplug", "-c", join(folder, "other.json"))).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/other.json:1.*no accepted config.*USB is not guarded/s),
+  });
 });
 
 test("a second daemon for the runtimeDir refuses and names the first, but a crash leaves no lock", async () => {
