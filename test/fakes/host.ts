@@ -1,7 +1,7 @@
 import { Failure } from "../../src/common/failure.ts";
 import { MultiMap } from "../../src/common/multi-map.ts";
 
-const STICKY = { usbfs: false, usbip: false, plain: false, vfio: true, pciback: true };
+const STICKY = { usbfs: false, usbip: false, plain: false, descriptor: false, vfio: true, pciback: true };
 
 /** A machine in memory. It outlives the daemons that `connect` to it, as a real one does. */
 export class FakeHost {
