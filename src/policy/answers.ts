@@ -24,6 +24,8 @@ export interface RememberedAnswer {
   scope: AnswerScope;
   vm: string | null;
   loan?: true;
+  /** Nobody was asked: the device was in use when USB authorization was turned on. */
+  enrolled?: true;
   vendorId: string;
   /** Null for a whole vendor. */
   productId: string | null;

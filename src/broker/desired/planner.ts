@@ -143,7 +143,8 @@ export class Planner {
   private verdictOf(record: DeviceRecord, probe: boolean, decision?: UserDecision): Verdict {
     const { config, host, table, prompts, pending, holderNames } = this.options;
     return decide(config().policy, record.device, {
-      protection: (candidate) => host.protection(candidate, { probe, inVm: holderNames(candidate.id).length > 0 }),
+      protection: (candidate, naming) =>
+        host.protection(candidate, { probe, naming, inVm: holderNames(candidate.id).length > 0 }),
       siblings: table.groupOf(record).flatMap((other) => (other === record ? [] : other.device)),
       foundIn: ({ id }) => table.get(id)?.intent.foundIn,
       follows: record.intent.follows,
