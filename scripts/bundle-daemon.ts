@@ -19,8 +19,12 @@ const MAIN_MODULES = [
 ];
 /** V8 compares only the length of the source with that of its cache. */
 const EDIT_NOTICE = "// If you edit this file, delete the .cache file in this folder.\n";
-/** Bundled, since loading its files one by one is a twentieth of a start. */
-const JSON_PARSER = join(ROOT, "node_modules/jsonc-parser");
+/** These are part of `main`, since loading their files one by one would slow every start. */
+const BUNDLED_PACKAGES = [
+  { name: "jsonc-parser", entry: "lib/esm/main.js", licence: "LICENSE.md" },
+  { name: "@exodus/bytes", entry: "", licence: "LICENSE" },
+];
+const inPackage = (name: string, file: string): string => join(ROOT, "node_modules", name, file);
 
 /** Leaves out the schema's descriptions, which the program does not read, and spells each repeated part once. */
 const compactSchema: Plugin = {
@@ -93,7 +97,7 @@ export async function bundleDaemon(outdir: string, common: BuildOptions): Promis
     ...common,
     absWorkingDir: ROOT,
     write: false,
-    alias: { "jsonc-parser": join(JSON_PARSER, "lib/esm/main.js") },
+    alias: Object.fromEntries(BUNDLED_PACKAGES.map(({ name, entry }) => [name, inPackage(name, entry)])),
   } as const;
   const { inputs } = (await build({ ...options, entryPoints: [ENTRY], metafile: true })).metafile;
   const homes = assignModules(inputs);
@@ -115,8 +119,10 @@ export async function bundleDaemon(outdir: string, common: BuildOptions): Promis
       lineLimit: 200,
       target: common.target,
     });
-    const licence = `/* Includes jsonc-parser.\n${readFileSync(join(JSON_PARSER, "LICENSE.md"), "utf8")}*/\n`;
-    const source = `${EDIT_NOTICE}(function (require) {"use strict";\n${code}})\n${bundle === "main" ? licence : ""}`;
+    const licences = BUNDLED_PACKAGES.map(
+      ({ name, licence }) => `/* Includes ${name}.\n${readFileSync(inPackage(name, licence), "utf8")}*/\n`,
+    ).join("");
+    const source = `${EDIT_NOTICE}(function (require) {"use strict";\n${code}})\n${bundle === "main" ? licences : ""}`;
     const path = join(outdir, sourceOf(bundle));
     mkdirSync(dirname(path), { recursive: true });
     writeIfChanged(path, source);

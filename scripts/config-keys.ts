@@ -1,6 +1,6 @@
 // The keys of the config file, in the groups in which vhotplug-config(5) and the manual list them.
 import { published } from "../src/config/schema/schema.ts";
-import { COMMON_KEYS, isSelector, pathTo, type Shape } from "../src/config/shape.ts";
+import { isCommonKey, isSelector, pathTo, type Shape } from "../src/config/shape.ts";
 
 export interface ConfigKey {
   name: string;
@@ -61,10 +61,9 @@ function without(keys: ConfigKey[], others: ConfigKey[]): ConfigKey[] {
   return keys.filter(({ name }) => others.every((other) => other.name !== name));
 }
 
-/** Of the keys that every mapping takes, only an `enable` with a default says something of its own. */
-function keysIn({ properties = {} }: Shape): ConfigKey[] {
-  return Object.entries(properties)
-    .filter(([name, shape]) => !COMMON_KEYS.includes(name) || shape.default !== undefined)
+function keysIn(mapping: Shape): ConfigKey[] {
+  return Object.entries(mapping.properties ?? {})
+    .filter(([name]) => !isCommonKey(mapping, name))
     .map(([name, shape]) => ({
       name,
       description: (shape as { description?: string }).description ?? "",

@@ -1,5 +1,5 @@
 import { readTextFile } from "../common/text-file.ts";
-import type { AcpiTable, GeneralConfig } from "../model/config.ts";
+import type { AcpiTable } from "../model/config.ts";
 import { PolicyBuilder } from "./build/rules.ts";
 import { SelectorBuilder } from "./build/selectors.ts";
 import { VmChecks } from "./build/vms.ts";
@@ -63,12 +63,10 @@ async function interpret(document: Document, options: LoadOptions, trustsGuesses
   if (problems.failed) throw problems.failure();
   lintSelectors(policy, selectors.origins, places, comparesWithLegacy(file, places));
 
-  const { general: generalShape, usbAuthorization: authorizationShape } = CONFIG_SHAPE.properties ?? {};
-  const general = withDefaults(file.general, generalShape) as GeneralConfig;
-  const { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout } = withDefaults(
-    file.usbAuthorization,
-    authorizationShape,
-  ) as Config["usbAuthorization"];
+  const settings = withDefaults(file, CONFIG_SHAPE) as Config;
+  const { general } = settings;
+  if (!file.general?.api?.transports) general.api.transportsByDefault = true;
+  const { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout } = settings.usbAuthorization;
   const usbAuthorization = { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout };
   const config = {
     vms: vms.list,

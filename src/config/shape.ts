@@ -32,8 +32,12 @@ export const isRule = (shape: Shape | undefined): boolean => shape?.["x-form"] =
 
 export const isVm = (shape: Shape | undefined): boolean => shape?.["x-form"] === "vm";
 
-/** A section that is on or off by default, and keeps its settings either way. */
-export const isSwitchable = (shape: Shape): boolean => shape.properties?.enable?.default !== undefined;
+/** A section that keeps its settings when it is switched off. */
+export const isSwitchable = (shape: Shape): boolean => shape["x-form"] === "switchable";
+
+/** Whether the key says nothing that is special to this mapping. */
+export const isCommonKey = (shape: Shape, key: string): boolean =>
+  COMMON_KEYS.includes(key) && !(key === "enable" && isSwitchable(shape));
 
 export const keysOf = (shape: Shape | undefined): string[] => Object.keys(shape?.properties ?? {});
 

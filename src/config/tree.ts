@@ -1,5 +1,6 @@
 // JSON and YAML become one tree, in which every value keeps its place and its spelling.
 import type { Failure } from "../common/failure.ts";
+import { BAD_BYTE } from "../common/text-file.ts";
 import type { Problems } from "./problems.ts";
 import type { Shape } from "./shape.ts";
 
@@ -42,6 +43,13 @@ export interface Entry {
 export function tooDeep(offset: number, problems: Problems): Failure {
   problems.error(offset, `nested deeper than the limit of ${MAX_DEPTH} levels`);
   return problems.failure();
+}
+
+/** `written` is a key or a value as it stands in the file. With a byte lost, it would match nothing, or name another file. */
+export function checkEncoding(written: string, offset: number, problems: Problems): void {
+  const index = written.indexOf(BAD_BYTE);
+  if (index >= 0)
+    problems.error(offset + index, "this is not UTF-8; type the character again, and save the file as UTF-8");
 }
 
 /** A mapping, with the part of the schema that describes it. */

@@ -30,11 +30,13 @@ export interface GuestLimits {
 }
 
 /** `list`, `listen` and `control` cover what the Python tool had. */
-export type Permission = "list" | "listen" | "control" | "status" | "answer" | "admin";
+export type Permission = "list" | "listen" | "control" | "status" | "prompt" | "answer" | "admin";
 
 export interface ApiConfig {
   enable: boolean;
   transports: ("unix" | "tcp" | "vsock")[];
+  /** The file names no transports, so nobody has asked for the Unix socket. */
+  transportsByDefault?: boolean;
   host: string;
   port: number;
   /** Each takes the place of `port` for its transport. */
@@ -48,8 +50,8 @@ export interface ApiConfig {
   unixSocketMode?: string;
   token?: string;
   tokenFile?: string;
-  /** Permissions for a transport's clients that prove nothing else about themselves, beyond the default ones. */
-  grants: { unix: Permission[]; tcp: Permission[]; vsock: Permission[] };
+  /** Permissions for clients that have no others: all on a transport, or the user at this machine's screen. */
+  grants: { unix: Permission[]; tcp: Permission[]; vsock: Permission[]; seat: Permission[] };
 }
 
 export interface GeneralConfig {
@@ -70,7 +72,8 @@ export interface GeneralConfig {
   /** The VMs that a hypervisor lists itself count as if they were in `vms`. */
   discoverVms: boolean;
   api: ApiConfig;
-  console: { enable: boolean; host: string; port: number; allowedHosts: string[] };
+  /** Without `enable`, it is served only once root asks for it. */
+  console: { enable?: boolean; host: string; port: number; allowedHosts: string[] };
   metrics: { enable: boolean; host: string; port: number };
 }
 

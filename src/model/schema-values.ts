@@ -35,7 +35,7 @@ export const pciAddress = shaped(
 );
 export const vsockCid = (description: string) => integer(description, 1, 2 ** 32 - 2);
 export const permissions = (description: string) =>
-  list(description, choice(["list", "listen", "control", "status", "answer", "admin"]));
+  list(description, choice(["list", "listen", "control", "status", "prompt", "answer", "admin"]));
 
 /**
  * Marks a key that restricts access, so that a typo in it fails `check`. A starting daemon uses `safest` in its
@@ -55,6 +55,9 @@ const COMMON = {
   enable: flag("False switches this off."),
   disable: flag("True switches this off."),
 };
+
+/** For a section that keeps its settings when it is switched off. */
+export const SWITCHABLE = { "x-form": "switchable" };
 
 export function section<T extends TProperties>(description: string, properties: T, more = {}) {
   return Type.Partial(Type.Object({ ...COMMON, ...properties }), { description, ...more });

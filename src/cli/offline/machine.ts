@@ -18,7 +18,7 @@ const WARNINGS_ONLY: Log = { debug() {}, info() {}, warn, error: warn };
 
 /** The devices in a file, in its order, or else those that are connected. */
 export async function openMachine(config: Config | null, listFile?: string): Promise<Machine> {
-  if (listFile !== undefined) return parseDeviceList(readTextFile(listFile), listFile);
+  if (listFile !== undefined) return parseDeviceList(readTextFile(listFile, { allowPipe: true }), listFile);
   const { inspectHost } = await import("../../devices/linux-host.ts");
   const { devices, protection } = await inspectHost(config, WARNINGS_ONLY);
   const byPlace = (a: Device, b: Device): number =>

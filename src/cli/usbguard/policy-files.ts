@@ -48,7 +48,7 @@ export function readPolicy(path: string): UsbguardPolicy {
   let conf = new Map<string, Setting>();
   if (kindOf(path) === "folder") reader.addFolder(path);
   else {
-    const text = readTextFile(path);
+    const text = readTextFile(path, { allowPipe: true });
     if (isDaemonConf(text)) conf = parseDaemonConf(text, path);
     else reader.add(path, text);
   }

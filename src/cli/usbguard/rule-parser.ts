@@ -1,6 +1,7 @@
 // Reads USBGuard's rule language, which usbguard-rules.conf(5) describes. A rule is one line, and nothing nests.
 import { isUtf8 } from "node:buffer";
 import { Failure } from "../../common/failure.ts";
+import { BAD_BYTE } from "../../common/text-file.ts";
 import { quote } from "../../config/problems.ts";
 
 export const MAX_LINE_LENGTH = 65_536;
@@ -135,6 +136,9 @@ class LineParser {
     while (!this.take(/"/y)) {
       if (this.index === this.line.length) throw syntaxError(this.place, start, "this quote is never closed");
       const plain = this.take(/[^"\\]+/y);
+      if (plain.includes(BAD_BYTE)) {
+        throw syntaxError(this.place, start, "this text is not UTF-8; write each byte outside ASCII as \\xHH");
+      }
       parts.push(plain ? Buffer.from(plain) : this.escape());
     }
     const bytes = Buffer.concat(parts);

@@ -35,6 +35,9 @@ export class VmChecks {
     private readonly places: Places,
   ) {
     this.entries = file.vms ?? [];
+    this.entries.forEach((entry) => {
+      if (entry.type && hypervisorOf({ type: entry.type }).address === "domain") entry.domain ??= entry.name;
+    });
     for (const key of ["name", "socket", "domain", "cid", "vsockSocket"] as const) this.refuseDuplicates(key);
     this.entries.forEach((entry) => {
       const { description: _description, enable: _enable, disable: _disable, name, type, ...settings } = entry;
@@ -101,7 +104,6 @@ export class VmChecks {
     const { address, usesUri } = hypervisorOf(vm);
     const subject = `the ${vm.type} VM ${quote(vm.name)}`;
     this.list.push(vm);
-    if (address === "domain" && vm.domain === undefined) places.error(entry, null, `${subject} needs "domain"`);
     if (address === "socket" && vm.socket === undefined) {
       // "vmm args" needs no socket, so the VM stays, as one that is never seen to run.
       vm.socket = `${this.file.general?.runtimeDir ?? DEFAULT_RUNTIME_DIR}/no-socket-${this.list.length}`;

@@ -13,8 +13,13 @@ export function checkSettings(file: ConfigFile, places: Places): void {
   const { general, usbAuthorization: authorization } = file;
   const api = general?.api;
   if (api && api.enable !== false) {
-    if (api.transports?.includes("vsock") && !api.allowedCids) {
-      places.warn(api, "transports", "every guest may use the API over vsock; list those that should in allowedCids");
+    const namesGuests = api.allowedCids || api.grants?.vsock?.length || file.vms?.some(({ cid }) => cid);
+    if (api.transports?.includes("vsock") && !namesGuests && !api.token && !api.tokenFile) {
+      places.warn(api, "transports", "no guest may use the API over vsock; list those that should in allowedCids");
+    }
+    if (api.grants?.unix?.length && !api.unixSocketMode) {
+      const fix = "to let the user at the seat answer prompts, write grants: {seat: [prompt]}";
+      places.warn(api.grants, "unix", `grants.unix reaches nobody while the socket is private; ${fix}`);
     }
     if (api.transports?.includes("tcp") && (api.tcpPort ?? api.port ?? 0) > MAX_TCP_PORT) {
       places.error(api, "port", `general.api.port must be at most ${MAX_TCP_PORT} for TCP`);

@@ -1,6 +1,6 @@
 import { printParseErrorCode, visit } from "jsonc-parser";
 import type { Problems } from "../problems.ts";
-import { type List, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
+import { checkEncoding, type List, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
 
 const EXPLANATIONS: Record<string, string> = {
   CloseBraceExpected: 'a "}" is missing',
@@ -37,11 +37,14 @@ export function jsonTree(text: string, problems: Problems): Tree | null {
       onArrayBegin: (offset) => begin({ kind: "list", offset, items: [] }),
       onObjectEnd: () => void open.pop(),
       onArrayEnd: () => void open.pop(),
-      onObjectProperty(name, offset) {
+      onObjectProperty(name, offset, length) {
+        checkEncoding(text.slice(offset, offset + length), offset, problems);
         key = { key: name, offset };
       },
       onLiteralValue(value: unknown, offset, length) {
-        const typed = value === null || typeof value === "string" ? value : text.slice(offset, offset + length);
+        const written = text.slice(offset, offset + length);
+        checkEncoding(written, offset, problems);
+        const typed = value === null || typeof value === "string" ? value : written;
         add({ kind: "leaf", offset, text: typed, ...(typeof value === "number" && { number: true }) });
       },
       onError(code, offset) {

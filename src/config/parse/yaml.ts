@@ -12,7 +12,7 @@ import {
 } from "yaml";
 import type { Failure } from "../../common/failure.ts";
 import { type Problems, quote } from "../problems.ts";
-import { type Entry, type Leaf, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
+import { checkEncoding, type Entry, type Leaf, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
 
 /**
  * The library keeps an object for every word, mark and run of spaces, and then a node for every value: up to 1 KB for
@@ -70,6 +70,7 @@ function* tokens(source: string, problems: Problems): Generator<CST.Token> {
   for (const lexeme of new Lexer().lex(source)) {
     // The mark before a plain value is no part of the text.
     if (lexeme !== CST.SCALAR && ++count > MAX_TOKENS) throw tooLong(parser.offset, problems);
+    if (!lexeme.startsWith("#")) checkEncoding(lexeme, parser.offset, problems);
     yield* parser.next(lexeme);
     // The stack also holds the document and the current scalar.
     if (parser.stack.length > MAX_DEPTH + 2) throw tooDeep(parser.offset, problems);

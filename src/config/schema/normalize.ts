@@ -1,6 +1,6 @@
 // Walks the file along with the schema: settles the spelling of values, and drops what is null or switched off.
 
-import { COMMON_KEYS, isSwitchable, isVm, pathTo, type Shape, shapeOfKey } from "../shape.ts";
+import { isCommonKey, isSwitchable, isVm, pathTo, type Shape, shapeOfKey } from "../shape.ts";
 import { isEnabled, isLeftOut } from "../switches.ts";
 import { itemsOf, type Mapping, type Tree } from "../tree.ts";
 import type { Places } from "./places.ts";
@@ -57,10 +57,10 @@ function normalizeMapping(tree: Mapping, shape: Shape, path: string, places: Pla
 }
 
 /** A section's settings, with the schema's defaults for those that are absent. */
-export function withDefaults(section: object | undefined, shape: Shape | undefined): object {
+export function withDefaults(section: object | undefined, shape: Shape): object {
   const values: Record<string, unknown> = { ...section };
-  const settings = Object.entries(shape?.properties ?? {}).flatMap(([key, known]) => {
-    if (COMMON_KEYS.includes(key) && known.default === undefined) return [];
+  const settings = Object.entries(shape.properties ?? {}).flatMap(([key, known]) => {
+    if (isCommonKey(shape, key)) return [];
     const value = known.properties
       ? withDefaults(values[key] as object | undefined, known)
       : (values[key] ?? structuredClone(known.default));

@@ -1,7 +1,17 @@
 // The one description of the config file. Run-time code takes only types from here.
 import type { Static, TProperties, TSchema } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import { choice, flag, guard, list, pciAddress, seconds, section, text } from "../../model/schema-values.ts";
+import {
+  choice,
+  flag,
+  guard,
+  list,
+  pciAddress,
+  SWITCHABLE,
+  seconds,
+  section,
+  text,
+} from "../../model/schema-values.ts";
 import { USB_FIELDS } from "../../model/selector-fields.ts";
 import { HOST_ACTIONS } from "../../model/verdict.ts";
 import { HOST_RULES, RULE_LISTS, selectors } from "./rules.ts";
@@ -32,38 +42,42 @@ const configFile = section("The configuration of vhotplug.", {
     ),
   ),
   usbAuthorization: guard(
-    section("Keeps USB devices from host drivers unless a rule or the user lets them in.", {
-      enable: guard(flag("Turn USB authorization on.", { default: false }), true),
-      deauthorizeUnmatched: guard(
-        flag("Also block unmatched devices that were in use before the daemon started.", { default: false }),
-        true,
-      ),
-      promptTimeout: seconds(
-        "Seconds to wait for an answer. The device then stays blocked, and nothing is remembered.",
-        { default: 30 },
-      ),
-      hostAllow: selectors("Selectors for devices that the host may use.", USB_FIELDS),
-      hostDeny: guard(
-        selectors("Selectors for devices to block without a prompt. They override hostAllow.", USB_FIELDS),
-      ),
-      hostRules: guard(HOST_RULES),
-      unmatched: guard(
-        choice([...HOST_ACTIONS], {
-          description:
-            "What to do with any other device: ask, block or allow. The user can still answer for such a device.",
-          default: "ask",
-        }),
-        "block",
-      ),
-      holdWhileLocked: guard(
-        flag("Block new devices while the screen is locked or nobody is logged in.", { default: false }),
-        true,
-      ),
-      exemptWhileLocked: selectors(
-        "Selectors for devices that holdWhileLocked does not block. They still need a rule or an answer.",
-        USB_FIELDS,
-      ),
-    }),
+    section(
+      "Keeps USB devices from host drivers unless a rule or the user lets them in.",
+      {
+        enable: guard(flag("Turn USB authorization on.", { default: false }), true),
+        deauthorizeUnmatched: guard(
+          flag("Also block unmatched devices that were in use before the daemon started.", { default: false }),
+          true,
+        ),
+        promptTimeout: seconds(
+          "Seconds to wait for an answer. The device then stays blocked, and nothing is remembered.",
+          { default: 30 },
+        ),
+        hostAllow: selectors("Selectors for devices that the host may use.", USB_FIELDS),
+        hostDeny: guard(
+          selectors("Selectors for devices to block without a prompt. They override hostAllow.", USB_FIELDS),
+        ),
+        hostRules: guard(HOST_RULES),
+        unmatched: guard(
+          choice([...HOST_ACTIONS], {
+            description:
+              "What to do with any other device: ask, block or allow. The user can still answer for such a device.",
+            default: "ask",
+          }),
+          "block",
+        ),
+        holdWhileLocked: guard(
+          flag("Block new devices while the screen is locked or nobody is logged in.", { default: false }),
+          true,
+        ),
+        exemptWhileLocked: selectors(
+          "Selectors for devices that holdWhileLocked does not block. They still need a rule or an answer.",
+          USB_FIELDS,
+        ),
+      },
+      SWITCHABLE,
+    ),
     { enable: true },
   ),
   general,

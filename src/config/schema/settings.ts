@@ -10,6 +10,7 @@ import {
   list,
   permissions,
   port,
+  SWITCHABLE,
   seconds,
   section,
   shaped,
@@ -24,7 +25,9 @@ export const vm = section(
     name: text("The name that rules and clients use for the VM."),
     type: choice([...VM_TYPES], { description: "The hypervisor that runs it." }),
     socket: text(`The path of its control socket. Required for ${typesWith(({ address }) => address === "socket")}.`),
-    domain: text(`The name of its domain. Required for ${typesWith(({ address }) => address === "domain")}.`),
+    domain: text(
+      `The name of its domain, for ${typesWith(({ address }) => address === "domain")}. The default is the VM's name.`,
+    ),
     uri: text(`The connection URI, for ${typesWith(({ usesUri }) => usesUri)}.`),
     cid: vsockCid("The guest's vsock address."),
     usbip: flag("Send USB devices by USB/IP over vsock. Needs cid or vsockSocket."),
@@ -41,44 +44,56 @@ export const vm = section(
   { required: ["name", "type"], "x-form": "vm" },
 );
 
-const api = section("The API for vhotplugcli and other clients.", {
-  enable: flag("Serve the API.", { default: true }),
-  transports: list(
-    "Where to listen. With none, vhotplugcli cannot reach the daemon.",
-    choice(["unix", "tcp", "vsock"]),
-    { default: [] },
-  ),
-  host: text("The address to listen on for TCP.", { default: "127.0.0.1" }),
-  port: integer("The TCP and vsock port. TCP ports end at 65535.", 0, 2 ** 32 - 2, { default: 2000 }),
-  tcpPort: integer("The TCP port, in place of port.", 0, 65535),
-  vsockPort: integer("The vsock port, in place of port.", 0, 2 ** 32 - 2),
-  allowedCids: guard(
-    list(
-      "The guests that may connect over vsock. Without this key all guests may, and with an empty list none.",
-      vsockCid("A guest's CID."),
+const api = section(
+  "The API for vhotplugcli and other clients.",
+  {
+    enable: flag("Serve the API.", { default: true }),
+    transports: list(
+      "Where to listen. The default is unix alone. With an empty list, vhotplugcli cannot reach the daemon.",
+      choice(["unix", "tcp", "vsock"]),
+      { default: ["unix"] },
     ),
-    [],
-  ),
-  unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
-  unixSocketUser: text("The Unix socket's owner, who gets every permission."),
-  unixSocketGroup: text("The Unix socket's group. Its members get every permission."),
-  unixSocketMode: guard(
-    shaped(
-      "The Unix socket's mode, in octal. The default is 0600, or 0660 with a group.",
-      "mode",
-      "^0?[0-7]?[0-7]{3}$",
-      'an octal mode, such as "0660"',
+    host: text("The address to listen on for TCP.", { default: "127.0.0.1" }),
+    port: integer("The TCP and vsock port. TCP ports end at 65535.", 0, 2 ** 32 - 2, { default: 2000 }),
+    tcpPort: integer("The TCP port, in place of port.", 0, 65535),
+    vsockPort: integer("The vsock port, in place of port.", 0, 2 ** 32 - 2),
+    allowedCids: guard(
+      list(
+        "The only guests that may connect over vsock. They may list, listen and control. " +
+          "Without this key, the guests with a cid in vms may.",
+        vsockCid("A guest's CID."),
+      ),
+      [],
     ),
-    "0600",
-  ),
-  token: guard(text("A secret that gives every permission to a client that sends it.")),
-  tokenFile: guard(text("A file that holds the token. Set this or token, not both.")),
-  grants: section("Further permissions for all clients of a transport.", {
-    unix: { ...permissions("On the Unix socket."), default: [] },
-    tcp: { ...permissions("Over TCP."), default: [] },
-    vsock: { ...permissions("Over vsock."), default: [] },
-  }),
-});
+    unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
+    unixSocketUser: text("The Unix socket's owner, who gets every permission."),
+    unixSocketGroup: text("The Unix socket's group. Its members get every permission."),
+    unixSocketMode: guard(
+      shaped(
+        "The Unix socket's mode, in octal. The default is 0600, or 0660 with a group.",
+        "mode",
+        "^0?[0-7]?[0-7]{3}$",
+        'an octal mode, such as "0660"',
+      ),
+      "0600",
+    ),
+    token: guard(text("A secret that gives every permission to a client that sends it.")),
+    tokenFile: guard(text("A file that holds the token. Set this or token, not both.")),
+    grants: section("Permissions for clients that have no others.", {
+      unix: { ...permissions("For all whom unixSocketMode lets in."), default: [] },
+      tcp: { ...permissions("Over TCP."), default: [] },
+      vsock: { ...permissions("Over vsock."), default: [] },
+      seat: {
+        ...permissions(
+          "For the user whose session is in front on this machine's screen, on the Unix socket. " +
+            "With prompt, that user can answer prompts.",
+        ),
+        default: [],
+      },
+    }),
+  },
+  SWITCHABLE,
+);
 
 export const general = section("Settings of the daemon.", {
   matching: choice(["strict", "legacy"], {
@@ -111,21 +126,33 @@ export const general = section("Settings of the daemon.", {
     default: false,
   }),
   discoverVms: flag(
-    `Also use the VMs that ${typesWith(({ loadDirectory }) => loadDirectory)} lists, without an entry in vms.`,
-    { default: false },
+    `Also use the VMs that ${typesWith(({ loadDirectory }) => loadDirectory)} lists, without an entry in vms. ` +
+      "By default they take loans only. Write true to let rules name them too.",
+    { default: true },
   ),
   api,
-  console: section("The web console.", {
-    enable: flag("Serve the console.", { default: false }),
-    host: text("The address to listen on.", { default: "127.0.0.1" }),
-    port: port("The port to listen on.", 2001),
-    allowedHosts: list("Further host names that browsers may use for it, with or without a port.", Type.String(), {
-      default: [],
-    }),
-  }),
-  metrics: section("Prometheus metrics.", {
-    enable: flag("Serve metrics.", { default: false }),
-    host: text("The address to listen on.", { default: "127.0.0.1" }),
-    port: port("The port to listen on.", 9775),
-  }),
+  console: section(
+    "The web console.",
+    {
+      enable: flag(
+        "With true the console is served from the start, and with false never. " +
+          "Without this key, it starts when root runs vhotplugcli console.",
+      ),
+      host: text("The address to listen on.", { default: "127.0.0.1" }),
+      port: port("The port to listen on.", 2001),
+      allowedHosts: list("Further host names that browsers may use for it, with or without a port.", Type.String(), {
+        default: [],
+      }),
+    },
+    SWITCHABLE,
+  ),
+  metrics: section(
+    "Prometheus metrics.",
+    {
+      enable: flag("Serve metrics.", { default: false }),
+      host: text("The address to listen on.", { default: "127.0.0.1" }),
+      port: port("The port to listen on.", 9775),
+    },
+    SWITCHABLE,
+  ),
 });

@@ -26,19 +26,28 @@ test("an empty config gets every default", async () => {
       usbipPort: 324,
       hookTimeout: 30,
       detachOnSleep: false,
-      discoverVms: false,
+      discoverVms: true,
       api: {
         enable: true,
-        transports: [],
+        transports: ["unix"],
+        transportsByDefault: true,
         host: "127.0.0.1",
         port: 2000,
         unixSocket: "/var/lib/vhotplug/vhotplug.sock",
-        grants: { unix: [], tcp: [], vsock: [] },
+        grants: { unix: [], tcp: [], vsock: [], seat: [] },
       },
-      console: { enable: false, host: "127.0.0.1", port: 2001, allowedHosts: [] },
+      console: { host: "127.0.0.1", port: 2001, allowedHosts: [] },
       metrics: { enable: false, host: "127.0.0.1", port: 9775 },
     },
   });
+});
+
+test("a file changes only what it says", async () => {
+  const { config } = await load("vms: [{name: win11, type: libvirt}]\ngeneral: {api: {unixSocketGroup: kvm}}");
+  expect(config.vms).toEqual([{ name: "win11", type: "libvirt", domain: "win11" }]);
+  expect(config.general).toMatchObject({ discoverVms: true, api: { enable: true, transports: ["unix"] } });
+  const off = await load("general: {discoverVms: false, api: {transports: []}, console: {disable: true}}");
+  expect(off.config.general).toMatchObject({ discoverVms: false, api: { transports: [] }, console: { enable: false } });
 });
 
 test("nulls and disabled entries are absent, but an empty list of guests is not", async () => {
@@ -111,7 +120,15 @@ describe("errors", () => {
       },
       "duplicate VM domain",
     ],
-    [vm({ type: "libvirt" }), 'needs "domain"'],
+    [
+      {
+        vms: [
+          { name: "d", type: "xen" },
+          { name: "b", ...xen },
+        ],
+      },
+      "duplicate VM domain",
+    ],
     [vm({ ...xen, usbip: true }), 'needs "cid" or "vsockSocket"'],
     [vm({ ...xen, ownDevicesOnly: true }), 'needs "cid" for ownDevicesOnly'],
     [{ ...vm(xen), evdevPassthrough: [rule("a", { name: "x" })] }, "cannot take input devices"],

@@ -1,5 +1,5 @@
-import { execFileSync, spawn } from "node:child_process";
-import { closeSync, constants, openSync, readdirSync, readFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { closeSync, openSync, readdirSync, readFileSync } from "node:fs";
 import { Ajv } from "ajv";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
@@ -40,9 +40,7 @@ describe("files as people save them", () => {
     "a BOM": (text) => `\ufeff${text}`,
     CRLF: (text) => text.replaceAll("\n", "\r\n"),
     CR: (text) => text.replaceAll("\n", "\r"),
-    "UTF-16LE": utf16,
     "UTF-16LE and a BOM": (text) => utf16(`\ufeff${text}`),
-    "UTF-16BE": (text) => utf16(text).swap16(),
     "UTF-16BE and a BOM": (text) => utf16(`\ufeff${text}`).swap16(),
   };
 
@@ -72,9 +70,29 @@ describe("files as people save them", () => {
     expect(warnings).toEqual([]);
   });
 
-  test("a code page is refused at the first bad character", async () => {
-    const path = tempFile(Buffer.from("vms: []\n# caf\xe9", "latin1"));
-    await expect(loadConfig(path)).rejects.toThrow(`${path}:2:6: error: this is not UTF-8`);
+  test("a byte of a code page does no harm in a comment", async () => {
+    for (const text of [
+      "# caf\xe9\ngeneral: {crosvm: x} # \xe9",
+      '// caf\xe9\n{"general": {"crosvm": "x"}} /* \xe9*/',
+    ]) {
+      const { config, warnings } = await loadConfig(tempFile(Buffer.from(text, "latin1")));
+      expect([config.general.crosvm, warnings]).toEqual(["x", []]);
+    }
+  });
+
+  test.each([
+    ["general:\n  crosvm: caf\xe9", "2:14"],
+    ["general:\n  crosvm: |\n    caf\xe9", "3:8"],
+    ['{"general": {"crosvm": "caf\xe9"}}', "1:28"],
+    ['{"general": {"caf\xe9": 1}}', "1:18"],
+  ])("it is refused anywhere else: %j", async (text, place) => {
+    await expect(loadConfig(tempFile(Buffer.from(text, "latin1")))).rejects.toThrow(
+      `:${place}: error: this is not UTF-8`,
+    );
+  });
+
+  test("zero bytes are refused, as in UTF-16 without its mark", async () => {
+    await expect(loadConfig(tempFile(utf16("vms: []")))).rejects.toThrow("save it as UTF-8");
   });
 
   test.each([
@@ -99,16 +117,13 @@ describe("files as people save them", () => {
     await expect(loadConfig("examples")).rejects.toThrow("it is a folder");
   });
 
-  test("a named pipe is read to its end, and not waited on for ever", async () => {
+  test("a pipe is refused at once, also with a writer that says nothing", async () => {
     const pipe = `${tempFile("")}.pipe`;
     execFileSync("mkfifo", [pipe]);
-    await expect(loadConfig(pipe)).rejects.toThrow("it is a pipe, and nothing writes to it");
+    await expect(loadConfig(pipe)).rejects.toThrow("it is a pipe or a device; save its contents as a file");
     const writer = openSync(pipe, "r+");
-    spawn("sh", ["-c", "echo general:; echo ' crosvm: x'"], { stdio: ["ignore", writer, "ignore"] });
-    const keeper = openSync(pipe, constants.O_RDONLY | constants.O_NONBLOCK);
+    await expect(loadConfig(pipe)).rejects.toThrow("it is a pipe");
     closeSync(writer);
-    expect((await loadConfig(pipe)).config.general.crosvm).toBe("x");
-    closeSync(keeper);
   });
 });
 
