@@ -7,9 +7,22 @@ import { bundleDaemon } from "./bundle-daemon.ts";
 import { generate, ROOT } from "./generate.ts";
 import { writeManPages } from "./man-pages.ts";
 
+/** Loading the files of these one by one would slow every start. */
+const BUNDLED_PACKAGES = [
+  { name: "jsonc-parser", entry: "lib/esm/main.js", licence: "LICENSE.md" },
+  { name: "@exodus/bytes", entry: "", licence: "LICENSE" },
+];
+
+const inPackage = (name: string, file: string): string => join(ROOT, "node_modules", name, file);
+
+const LICENCES = BUNDLED_PACKAGES.map(
+  ({ name, licence }) => `/* Includes ${name}.\n${readFileSync(inPackage(name, licence), "utf8")}*/\n`,
+).join("");
+
 const OPTIONS: BuildOptions = {
   bundle: true,
   packages: "external",
+  alias: Object.fromEntries(BUNDLED_PACKAGES.map(({ name, entry }) => [name, inPackage(name, entry)])),
   platform: "node",
   target: "node20",
   format: "cjs",
@@ -33,7 +46,7 @@ const outdir = resolve(values.outdir ?? join(ROOT, "dist"));
 await generate();
 // A code cache that another Node has left would be that of an older source.
 rmSync(join(outdir, "lib"), { recursive: true, force: true });
-await bundleDaemon(outdir, OPTIONS);
+await bundleDaemon(outdir, OPTIONS, LICENCES);
 for (const [command, { entry, banner }] of Object.entries(COMMANDS)) {
   const outfile = join(outdir, `${command}.cjs`);
   await build({ ...OPTIONS, entryPoints: [join(ROOT, "src/cli", entry)], outfile, banner: { js: banner } });

@@ -19,12 +19,6 @@ const MAIN_MODULES = [
 ];
 /** V8 compares only the length of the source with that of its cache. */
 const EDIT_NOTICE = "// If you edit this file, delete the .cache file in this folder.\n";
-/** These are part of `main`, since loading their files one by one would slow every start. */
-const BUNDLED_PACKAGES = [
-  { name: "jsonc-parser", entry: "lib/esm/main.js", licence: "LICENSE.md" },
-  { name: "@exodus/bytes", entry: "", licence: "LICENSE" },
-];
-const inPackage = (name: string, file: string): string => join(ROOT, "node_modules", name, file);
 
 /** Leaves out the schema's descriptions, which the program does not read, and spells each repeated part once. */
 const compactSchema: Plugin = {
@@ -92,13 +86,8 @@ function compileAhead(source: string, filename: string): Buffer {
   return execFileSync(process.execPath, args, { input: source, maxBuffer: Number.POSITIVE_INFINITY });
 }
 
-export async function bundleDaemon(outdir: string, common: BuildOptions): Promise<void> {
-  const options = {
-    ...common,
-    absWorkingDir: ROOT,
-    write: false,
-    alias: Object.fromEntries(BUNDLED_PACKAGES.map(({ name, entry }) => [name, inPackage(name, entry)])),
-  } as const;
+export async function bundleDaemon(outdir: string, common: BuildOptions, licences: string): Promise<void> {
+  const options = { ...common, absWorkingDir: ROOT, write: false } as const;
   const { inputs } = (await build({ ...options, entryPoints: [ENTRY], metafile: true })).metafile;
   const homes = assignModules(inputs);
   const importedAcross = Object.entries(inputs).flatMap(([importer, { imports }]) =>
@@ -119,9 +108,6 @@ export async function bundleDaemon(outdir: string, common: BuildOptions): Promis
       lineLimit: 200,
       target: common.target,
     });
-    const licences = BUNDLED_PACKAGES.map(
-      ({ name, licence }) => `/* Includes ${name}.\n${readFileSync(inPackage(name, licence), "utf8")}*/\n`,
-    ).join("");
     const source = `${EDIT_NOTICE}(function (require) {"use strict";\n${code}})\n${bundle === "main" ? licences : ""}`;
     const path = join(outdir, sourceOf(bundle));
     mkdirSync(dirname(path), { recursive: true });

@@ -107,6 +107,12 @@ const VOLUME_FIELDS = {
   ),
   label: text("The filesystem's label, exactly."),
   uuid: text("The filesystem's UUID.", { "x-form": "lower-case" }),
+  link: shaped(
+    "A link to the disk or partition in /dev/disk/by-id, by-path or by-partuuid.",
+    "trimmed",
+    "^/dev/disk/by-(id|path|partuuid)/.+$",
+    'a path such as "/dev/disk/by-id/ata-ST4000_Z1Z2-part1"',
+  ),
 };
 
 export const BLOCK_FIELDS = { ...USB_FIELDS, ...VOLUME_FIELDS };

@@ -4,7 +4,6 @@ import type { EvdevFields, FieldName, Fields, PciFields, UsbFields, VolumeFields
 import { asUdevName } from "../model/udev-text.ts";
 import { hasOnlyClasses, interfaceCode, USB_CLASSES } from "../model/usb-classes.ts";
 import {
-  among,
   conditionsFrom,
   custom,
   equal,
@@ -46,24 +45,29 @@ const INTERFACE_PARTS = {
 const oneInterface: Matcher<UsbDevice> = {
   condition(_name, fields) {
     const names = (Object.keys(INTERFACE_PARTS) as (keyof typeof INTERFACE_PARTS)[]).filter((name) => name in fields);
-    const wanted = names.map((name) => fields[name]).join();
-    const keysOf = ({ interfaces }: UsbDevice): string[] =>
-      interfaces.map((entry) => names.map((name) => entry[INTERFACE_PARTS[name]]).join());
-    const lookup = { dimension: names.join(), keys: [wanted], keysOf };
-    return { names, actual: describeInterfaces, holds: (device) => keysOf(device).includes(wanted), lookup };
+    const holds = ({ interfaces }: UsbDevice): boolean =>
+      interfaces.some((entry) => names.every((name) => entry[INTERFACE_PARTS[name]] === fields[name]));
+    return { names, actual: describeInterfaces, holds };
   },
 };
 
-const udevSerialOf = ({ serial }: UsbDevice): unknown[] => (serial === null ? [] : [asUdevName(serial)]);
-
 /** udev rewrites a serial number, so the one in sysfs and lsusb is rewritten in the same way. */
 const serialNumber: Matcher<UsbDevice> = {
-  condition: (name, { serial = "" }, context) =>
-    among((device: UsbDevice) => device.serial, udevSerialOf).condition(
-      name,
-      { serial: asUdevName(serial) ?? serial },
-      context,
-    ),
+  condition(name, fields) {
+    const wanted = asUdevName(fields.serial ?? "");
+    const holds = ({ serial }: UsbDevice): boolean =>
+      serial !== null && wanted !== null && asUdevName(serial) === wanted;
+    return { names: [name], actual: (device) => device.serial, holds };
+  },
+};
+
+/** To deny a disk's link is to deny its partitions too. */
+const diskLink: Matcher<BlockDevice> = {
+  condition(name, { link }, { denies }) {
+    const actual = ({ links }: BlockDevice): string[] => links?.split(" ") ?? [];
+    const isNamed = (own: string): boolean => own === link || (denies && own.replace(/-part\d+$/, "") === link);
+    return { names: [name], actual, holds: (device) => actual(device).some(isNamed) };
+  },
 };
 
 const udevProperty: Matcher<EvdevDevice> = {
@@ -110,10 +114,7 @@ const USB: Matchers<UsbFields, UsbDevice> = {
 };
 
 const PCI: Matchers<PciFields, PciDevice> = {
-  address: among(
-    (device) => device.address,
-    ({ address }) => [address, `${address.slice(0, -1)}*`],
-  ),
+  address: place((device) => device.address),
   vendorId: equal((device) => device.vendorId),
   deviceId: equal((device) => device.deviceId),
   deviceClass: equal((device) => device.deviceClass),
@@ -132,6 +133,7 @@ const VOLUME: Matchers<VolumeFields, BlockDevice> = {
   partition: equal((device) => device.partition ?? 0),
   label: equal((device) => device.fsLabel),
   uuid: equal((device) => device.fsUuid?.toLowerCase()),
+  link: diskLink,
 };
 
 export const PATTERN_FIELDS: readonly FieldName[] = [USB, PCI, EVDEV, VOLUME]
@@ -157,16 +159,33 @@ const WHOLE_DISK: Condition<BlockDevice> = {
   actual: (device) => `partition ${device.partition}`,
 };
 
+/** A guest that had the whole disk could read a denied partition, so the disk is denied with it. */
+function orOneOfItsPartitions(conditions: Condition<BlockDevice>[], fields: Fields): Condition<BlockDevice> {
+  const isMetBy = (volume: BlockDevice): boolean => conditions.every(({ holds }) => holds(volume));
+  const namesDisk =
+    fields.partition === 0 || (fields.link !== undefined && !/-part\d+$|\/by-partuuid\//.test(fields.link));
+  return {
+    names: conditions.flatMap(({ names }) => names),
+    actual: (device) => conditions.flatMap(({ actual }) => actual(device) ?? []),
+    holds(device) {
+      const { partitions = [] } = device;
+      if (isMetBy(device)) return true;
+      // Any of the partitions that the kernel does not show may be the one.
+      return partitions === null ? !namesDisk : partitions.some((partition) => isMetBy({ ...device, ...partition }));
+    },
+  };
+}
+
 export const blockConditions: ConditionsOf<BlockDevice> = (fields, context) => {
   const ofParent = usbConditions(fields, context).map(
-    ({ names, holds, actual, lookup }): Condition<BlockDevice> => ({
+    ({ names, holds, actual }): Condition<BlockDevice> => ({
       names,
       holds: ({ usbParent }) => usbParent !== null && holds(usbParent),
       actual: ({ usbParent }) => usbParent && actual(usbParent),
-      lookup: lookup && { ...lookup, keysOf: ({ usbParent }) => (usbParent ? lookup.keysOf(usbParent) : []) },
     }),
   );
   // To deny a stick is to deny its partitions too.
-  const wholeDisk = namesVolume(fields) || context.denies ? [] : [WHOLE_DISK];
-  return [...ofParent, ...conditionsFrom(VOLUME, fields, context), ...wholeDisk];
+  if (!namesVolume(fields)) return context.denies ? ofParent : [...ofParent, WHOLE_DISK];
+  const ofVolume = conditionsFrom(VOLUME, fields, context);
+  return [...ofParent, ...(context.denies ? [orOneOfItsPartitions(ofVolume, fields)] : ofVolume)];
 };

@@ -1,7 +1,6 @@
 import type { UsbDevice } from "../model/device.ts";
 import type { Policy } from "./policy.ts";
-import type { Clause } from "./selector.ts";
-import type { SelectorList } from "./selector-list.ts";
+import type { Clause, SelectorList } from "./selector.ts";
 
 /**
  * Whether a `driverPath` in a list that refuses devices could change where the device goes, once its drivers are known.

@@ -1,6 +1,6 @@
 // The ways in which a selector's field can be compared with a device.
 import type { FieldName, Fields } from "../model/selector-fields.ts";
-import { fragmentsOf, type Pattern } from "./pattern.ts";
+import type { Pattern } from "./pattern.ts";
 import type { Condition } from "./selector.ts";
 
 export interface MatchContext {
@@ -35,30 +35,25 @@ export function conditionsFrom<D>(
   return conditions;
 }
 
-/** The field's value is one of the device's keys. */
-export function among<D>(actual: (device: D) => unknown, keysOf: (device: D) => unknown[]): Matcher<D> {
+export function equal<D>(actual: (device: D) => unknown): Matcher<D> {
   return {
     condition(name, fields) {
       const wanted = fields[name];
-      const lookup = { dimension: name, keys: [wanted], keysOf };
-      return { names: [name], actual, holds: (device) => keysOf(device).includes(wanted), lookup };
+      return { names: [name], actual, holds: (device) => actual(device) === wanted };
     },
   };
 }
 
-export function equal<D>(actual: (device: D) => unknown): Matcher<D> {
-  return among(actual, (device) => [actual(device)]);
-}
-
-/** The field names the device's place, or a place that the device is behind. */
+/** The field names the device's place. If it ends in `*`, it names all places that begin so. */
 export function place<D>(actual: (device: D) => string | null): Matcher<D> {
-  return among(actual, (device) => withSubtrees(actual(device) ?? undefined));
-}
-
-/** Every way to select a place. For 1-2.4: itself, 1-* and 1-2.*. */
-export function withSubtrees(place: string | undefined): (string | undefined)[] {
-  const separators = [...(place?.matchAll(/[-./](?=[\d.*]+$)/g) ?? [])];
-  return [place, ...separators.map(({ index }) => `${place?.slice(0, index + 1)}*`)];
+  return {
+    condition(name, fields, context) {
+      const wanted = String(fields[name]);
+      if (!wanted.endsWith("*")) return equal(actual).condition(name, fields, context);
+      const start = wanted.slice(0, -1);
+      return { names: [name], actual, holds: (device) => actual(device)?.startsWith(start) ?? false };
+    },
+  };
 }
 
 /** The field's pattern matches one of the device's texts. */
@@ -70,14 +65,13 @@ export function pattern<D>(textsOf: (device: D, context: MatchContext) => string
       const actual = (device: D): string[] => textsOf(device, context);
       // If matching is given up, a selector that denies counts as matching and any other does not, so nothing is
       // gained.
-      const holds = (device: D): boolean => actual(device).some((text) => compiled?.test(text) ?? context.denies);
-      const keysOf = (device: D): string[] => actual(device).flatMap(fragmentsOf);
-      return { names: [name], actual, holds, lookup: { dimension: name, keys: compiled?.fragments ?? [], keysOf } };
+      const holds = (device: D): boolean => actual(device).some((text) => compiled?.(text) ?? context.denies);
+      return { names: [name], actual, holds };
     },
   };
 }
 
-/** Any other test. The index cannot speed it up. */
+/** Any other test. */
 export function custom<D>(actual: (device: D) => unknown, holds: (device: D, fields: Fields) => boolean): Matcher<D> {
   return { condition: (name, fields) => ({ names: [name], actual, holds: (device) => holds(device, fields) }) };
 }

@@ -1,15 +1,8 @@
 import { type Translation, translatePython } from "./python-regex.ts";
 
-/** Null means that matching was given up, as it went past a limit. */
-type Test = (text: string) => boolean | null;
+/** Whether a text matches. Null means that matching was given up, as it went past a limit. */
+export type Pattern = (text: string) => boolean | null;
 
-export interface Pattern {
-  test: Test;
-  /** Every text that matches has all of these among its `fragmentsOf`. */
-  fragments: string[];
-}
-
-const FRAGMENT_LENGTH = 3;
 const MAX_PATTERN_LENGTH = 1024;
 const MAX_TEXT_LENGTH = 512;
 const TIME_LIMIT_MS = 100;
@@ -23,39 +16,17 @@ const MAX_BACKTRACKING_PATHS = 2 ** 18;
  */
 export async function compilePattern(python: string): Promise<Pattern> {
   if (python.length > MAX_PATTERN_LENGTH) throw new SyntaxError(`it is longer than ${MAX_PATTERN_LENGTH} characters`);
-  const translation = translatePython(python);
-  const test = await engineFor(translation);
-  const literals = translation.literals.map(foldCase);
-  return {
-    // The first check spares most patterns from ever being run.
-    test: (text) => literals.every((literal) => foldCase(text).includes(literal)) && test(text),
-    fragments: literals.flatMap(fragmentsOf),
-  };
+  return engineFor(translatePython(python));
 }
 
 /** Also matches a name that starts with the very text, such as `FT232 Serial (UART) IC`, or does so after spaces. */
 export async function compileNameOrPattern(python: string): Promise<Pattern> {
-  const { test, fragments } = await compilePattern(python);
-  const name = foldCase(python);
-  return {
-    test: (text) => foldCase(text).trimStart().startsWith(name) || test(text),
-    fragments: fragments.filter((fragment) => name.includes(fragment)),
-  };
+  const pattern = await compilePattern(python);
+  const name = python.toLowerCase();
+  return (text) => text.toLowerCase().trimStart().startsWith(name) || pattern(text);
 }
 
-/** The long s is the one letter that matches an ASCII one without turning into it in lower case. */
-function foldCase(text: string): string {
-  return text.toLowerCase().replaceAll("\u017f", "s");
-}
-
-/** Every run of a few characters in the text, by which patterns are indexed. */
-export function fragmentsOf(text: string): string[] {
-  const folded = foldCase(text);
-  const length = folded.length - FRAGMENT_LENGTH + 1;
-  return [...new Set(Array.from({ length }, (_, start) => folded.slice(start, start + FRAGMENT_LENGTH)))];
-}
-
-async function engineFor({ source: body, needsBacktracking, needsRe2, paths }: Translation): Promise<Test> {
+async function engineFor({ source: body, needsBacktracking, needsRe2, paths }: Translation): Promise<Pattern> {
   const source = `^(?:${body})`;
   if (needsRe2 && needsBacktracking) throw new SyntaxError("(?-i:) cannot be used with lookaround or back-references");
   if (needsRe2) return linear(source);
@@ -73,13 +44,13 @@ function builtIn(source: string): RegExp {
   }
 }
 
-async function linear(source: string): Promise<Test> {
+async function linear(source: string): Promise<Pattern> {
   const { RE2JS } = await import("re2js");
   const expression = RE2JS.compile(source, RE2JS.CASE_INSENSITIVE);
   return (text) => expression.test(text);
 }
 
-async function timeLimited(expression: RegExp): Promise<Test> {
+async function timeLimited(expression: RegExp): Promise<Pattern> {
   const { Script } = await import("node:vm");
   const script = new Script("expression.test(text)");
   return (text) => {
@@ -93,7 +64,7 @@ async function timeLimited(expression: RegExp): Promise<Test> {
 }
 
 /** A device is matched several times per event, and must get the same answer each time. */
-function memoized(test: Test): Test {
+function memoized(test: Pattern): Pattern {
   const results = new Map<string, boolean | null>();
   return (text) => {
     const known = results.get(text);

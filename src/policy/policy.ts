@@ -1,7 +1,6 @@
 import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
 import type { HostAction, HostRule, Rule } from "../model/verdict.ts";
-import type { Selector } from "./selector.ts";
-import { type Hit, SelectorList } from "./selector-list.ts";
+import { matches, type Selector, type SelectorList } from "./selector.ts";
 
 export interface RuleEntry<D extends Device, R = Rule> {
   rule: R;
@@ -14,30 +13,27 @@ export function holdsBack({ rule }: { rule: Rule }): boolean {
   return rule.vms.length === 0;
 }
 
-export interface Match<D extends Device, R = Rule> extends Hit<D> {
+export interface Match<D extends Device, R = Rule> {
   entry: RuleEntry<D, R>;
+  selector: Selector<D>;
+  /** The selector's place among the `allow` selectors of all rules. */
+  order: number;
 }
 
 /** The rules of one kind of device, in order. */
 export class RuleList<D extends Device, R = Rule> {
-  private readonly allow: SelectorList<D>;
-  private readonly entryByOrder: RuleEntry<D, R>[];
-
-  constructor(readonly entries: readonly RuleEntry<D, R>[]) {
-    this.allow = new SelectorList(entries.flatMap((entry) => entry.allow));
-    this.entryByOrder = entries.flatMap((entry) => entry.allow.map(() => entry));
-  }
+  constructor(readonly entries: readonly RuleEntry<D, R>[]) {}
 
   /** The first rule whose `allow` matches and whose `deny` does not. */
   match(device: D): Match<D, R> | undefined {
-    let denied: RuleEntry<D, R> | undefined;
-    const hit = this.allow.first(device, ({ order }) => {
-      const entry = this.entryByOrder[order];
-      if (entry !== denied && entry?.deny.first(device)) denied = entry;
-      return entry !== denied;
-    });
-    const entry = hit && this.entryByOrder[hit.order];
-    return entry && { selector: hit.selector, order: hit.order, entry };
+    let earlier = 0;
+    for (const entry of this.entries) {
+      const index = entry.allow.findIndex((selector) => matches(selector, device));
+      const selector = index < 0 ? undefined : entry.allow[index];
+      if (selector && !entry.deny.first(device)) return { entry, selector, order: earlier + index };
+      earlier += entry.allow.length;
+    }
+    return undefined;
   }
 }
 

@@ -7,15 +7,11 @@ export interface Translation {
   needsRe2: boolean;
   /** Roughly how many ways a backtracking engine may try on a name. */
   paths: number;
-  /** Runs of ASCII text that every match has. */
-  literals: string[];
 }
 
 interface Piece {
   source: string;
   paths: number;
-  /** The ASCII text that it always matches, with a line break for each part of which that cannot be said. */
-  fixed: string;
 }
 
 /** No USB string is longer than half of this, and few module paths reach it. */
@@ -23,7 +19,7 @@ const TYPICAL_LENGTH = 256;
 const CONTROL_ESCAPES: Record<string, string> = { a: "\x07", f: "\f", n: "\n", r: "\r", t: "\t", v: "\v" };
 const UNICODE_SETS: Record<string, string> = { d: "\\p{Nd}", s: "\\t-\\r\\p{Z}", w: "\\p{L}\\p{N}_" };
 
-const single = (source: string, fixed = "\n"): Piece => ({ source, paths: 1, fixed });
+const single = (source: string): Piece => ({ source, paths: 1 });
 
 /** A pattern for this very text, in any of the three syntaxes. */
 export function escapePattern(text: string): string {
@@ -50,10 +46,9 @@ class Translator {
     for (let flags = this.take(/\(\?([aimsux]+)\)/y); flags; flags = this.take(/\(\?([aimsux]+)\)/y)) {
       this.flags += flags[1];
     }
-    const { source, paths, fixed } = this.alternatives();
+    const { source, paths } = this.alternatives();
     if (this.at < this.pattern.length) throw new SyntaxError('")" closes nothing; write \\) for the character');
-    const literals = fixed.split("\n").filter(Boolean);
-    return { source, paths, literals, needsBacktracking: this.needsBacktracking, needsRe2: this.needsRe2 };
+    return { source, paths, needsBacktracking: this.needsBacktracking, needsRe2: this.needsRe2 };
   }
 
   private take(token: RegExp): RegExpExecArray | null {
@@ -69,17 +64,15 @@ class Translator {
     return {
       source: branches.map((branch) => branch.source).join("|"),
       paths: branches.reduce((sum, branch) => sum + branch.paths, 0),
-      fixed: (branches.length === 1 ? branches[0]?.fixed : undefined) ?? "\n",
     };
   }
 
   private sequence(): Piece {
-    const whole = single("", "");
+    const whole = single("");
     for (this.skipComments(); !this.take(/(?=[|)])|$/y); this.skipComments()) {
       const piece = this.anchor() ?? this.repeated(this.atom());
       whole.source += piece.source;
       whole.paths *= piece.paths;
-      whole.fixed += piece.fixed;
     }
     return whole;
   }
@@ -102,7 +95,7 @@ class Translator {
     const repeats = atom.paths > 1 ? Number.POSITIVE_INFINITY : sign || rest ? TYPICAL_LENGTH : 1;
     const paths = sign === "?" ? atom.paths + 1 : repeats;
     const source = atom.source + count;
-    return { ...single(mode === "+" ? this.atomic(source) : source + mode), paths };
+    return { source: mode === "+" ? this.atomic(source) : source + mode, paths };
   }
 
   private atomic(source: string): string {
@@ -121,8 +114,7 @@ class Translator {
     if (this.take(/\(/y)) return this.group();
     const set = this.take(/\\([dsw])/iy)?.[1];
     if (set) return single(`[${/[DSW]/.test(set) ? "^" : ""}${this.members(set.toLowerCase())}]`);
-    const character = this.character();
-    return single(escapePattern(character), character <= "~" ? character : undefined);
+    return single(escapePattern(this.character()));
   }
 
   private reference(group: number): Piece {
@@ -138,7 +130,7 @@ class Translator {
     this.flags = outerFlags;
     if (!this.take(/\)/y)) throw new SyntaxError('"(" is not closed; write \\( for the character');
     // The outer group lets a lookaround be repeated, as Python does.
-    return { ...single(opening === "?>" ? this.atomic(source) : `(?:(${opening}${source}))`), paths };
+    return { source: opening === "?>" ? this.atomic(source) : `(?:(${opening}${source}))`, paths };
   }
 
   private groupOpening(): string {

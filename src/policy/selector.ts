@@ -6,15 +6,6 @@ export interface Condition<D> {
   holds(device: D): boolean;
   /** What the device has instead, for explanations. */
   actual(device: D): unknown;
-  lookup?: Lookup<D>;
-}
-
-/** How an index finds a condition: it can hold only if `keysOf` gives every one of its `keys`. */
-export interface Lookup<D> {
-  /** Lookups of one dimension have the same `keysOf`. */
-  dimension: string;
-  keys: readonly unknown[];
-  keysOf(device: D): readonly unknown[];
 }
 
 /** Fields that must all match. */
@@ -33,6 +24,21 @@ export interface Selector<D> {
 export function satisfies<D>(clause: Clause<D>, device: D): boolean {
   for (const condition of clause.conditions) if (!condition.holds(device)) return false;
   return true;
+}
+
+export function matches<D>(selector: Selector<D>, device: D): boolean {
+  for (const clause of selector.clauses) if (satisfies(clause, device)) return true;
+  return false;
+}
+
+/** Selectors, of which any one will do. */
+export class SelectorList<D> {
+  constructor(readonly selectors: readonly Selector<D>[]) {}
+
+  first(device: D): { selector: Selector<D> } | undefined {
+    const selector = this.selectors.find((candidate) => matches(candidate, device));
+    return selector && { selector };
+  }
 }
 
 export function describeFields(fields: Fields, names: readonly string[] = Object.keys(fields)): string {

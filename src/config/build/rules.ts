@@ -4,8 +4,7 @@ import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../../model/dev
 import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../../model/verdict.ts";
 import { mayDenyByDriver } from "../../policy/driver-denial.ts";
 import { holdsBack, type Policy, type RuleEntry, RuleList } from "../../policy/policy.ts";
-import type { Selector } from "../../policy/selector.ts";
-import { SelectorList } from "../../policy/selector-list.ts";
+import { type Selector, SelectorList } from "../../policy/selector.ts";
 import { needsFingerprint } from "../../policy/usbguard-conditions.ts";
 import { quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";

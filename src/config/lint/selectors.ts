@@ -4,7 +4,6 @@ import type { Fields } from "../../model/selector-fields.ts";
 import { USB_CLASSES } from "../../model/usb-classes.ts";
 import { namesVolume, VOLUME_FIELDS } from "../../policy/conditions.ts";
 import { hasNewerFields, legacyClauses, pickFields } from "../../policy/legacy.ts";
-import { withSubtrees } from "../../policy/matchers.ts";
 import { holdsBack, type Policy, type RuleEntry } from "../../policy/policy.ts";
 import { describeFields, type Selector } from "../../policy/selector.ts";
 import type { Origin } from "../build/selectors.ts";
@@ -87,7 +86,7 @@ function legacyDifference({ kind, fields, written, context, alwaysStrict }: Orig
 
 function diskHazard(fields: Fields, policy: Policy): string | null {
   const names = Object.keys(fields);
-  if (names.length === 0 || names.some((name) => !VOLUME_FIELDS.includes(name))) return null;
+  if (names.length === 0 || fields.link || names.some((name) => !VOLUME_FIELDS.includes(name))) return null;
   if (names.join() === "partition") return "matches every idle disk, internal ones too; add a USB field, label or uuid";
   return policy.authorization
     ? "has no USB field, so a stick with that filesystem must be authorized in some other way"
@@ -148,6 +147,12 @@ class Coverage {
     }
     return undefined;
   }
+}
+
+/** Every way to select a place. For 1-2.4: itself, 1-* and 1-2.*. */
+function withSubtrees(place: string | undefined): (string | undefined)[] {
+  const separators = [...(place?.matchAll(/[-./](?=[\d.*]+$)/g) ?? [])];
+  return [place, ...separators.map(({ index }) => `${place?.slice(0, index + 1)}*`)];
 }
 
 function valuesOf(fields: Fields, sample: Fields): string {

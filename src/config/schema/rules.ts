@@ -20,7 +20,7 @@ function rules<F extends TProperties, O extends TProperties>(description: string
         deny: guard(selectors("Selectors for exceptions to allow. A later rule can still take such a device.", fields)),
         tag: text("A name for listing and moving the rule's devices together."),
         skipOnSuspend: flag(
-          "Leave the device in its VM while the host sleeps. This holds for detachOnSleep and for suspend requests.",
+          "Leave the device in its VM through a sleep or suspend. Writable storage stays unless this is false.",
         ),
         hook: text("A program to run as the device moves. Its argument is prepare, add, remove or unprepare."),
         ...options,

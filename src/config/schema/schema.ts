@@ -47,7 +47,10 @@ const configFile = section("The configuration of vhotplug.", {
       {
         enable: guard(flag("Turn USB authorization on.", { default: false }), true),
         deauthorizeUnmatched: guard(
-          flag("Also block unmatched devices that were in use before the daemon started.", { default: false }),
+          flag(
+            "Do not remember the devices that are connected when authorization is turned on; judge them like any other.",
+            { default: false },
+          ),
           true,
         ),
         promptTimeout: seconds(

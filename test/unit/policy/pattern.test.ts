@@ -27,7 +27,7 @@ test.each([
   ["\\x41\\u00e9\\101", "aÉa", "aea"],
 ])("%s reads as in Python", async (source, match, miss) => {
   const pattern = await compilePattern(source);
-  expect([pattern.test(match), pattern.test(miss)]).toEqual([true, false]);
+  expect([pattern(match), pattern(miss)]).toEqual([true, false]);
 });
 
 test.each([
@@ -51,10 +51,10 @@ test.each([
 test.each(["(a+)+$", "(a|aa)+$", `${"a*".repeat(20)}$`, `${"a?".repeat(60)}a{60}$`])(
   "no name can stall %s",
   async (source) => {
-    expect((await compilePattern(source)).test(`${"a".repeat(125)}!`)).toBe(false);
+    expect((await compilePattern(source))(`${"a".repeat(125)}!`)).toBe(false);
   },
 );
 
 test("lookaround gives up on text that is too long", async () => {
-  expect((await compilePattern("(?=a)")).test("a".repeat(513))).toBeNull();
+  expect((await compilePattern("(?=a)"))("a".repeat(513))).toBeNull();
 });

@@ -27,9 +27,9 @@ const factsOf = (value): unknown[] =>
     ? Object.entries(value).flatMap(([key, inner]) => [...(/^[A-Z_]+$/.test(key) ? [key] : []), ...factsOf(inner)])
     : [value];
 
-const FACTS = [...new Set([...factsOf(DEVICES), true, "03:01:01", "08:*:*", "serial"])].filter(
-  (fact) => /^[\w/][\w:./ =*-]*$/.test(String(fact)) && fact !== null,
-);
+const FACTS = [
+  ...new Set([...factsOf(DEVICES), true, "03:01:01", "08:*:*", "serial", "/dev/disk/by-id/usb-Stick"]),
+].filter((fact) => /^[\w/][\w:./ =*-]*$/.test(String(fact)) && fact !== null);
 
 /** For each selector field, the facts of the test devices that it accepts; of those, the ones that match, if any do. */
 async function findFieldValues(): Promise<Map<Shape, unknown[]>> {
