@@ -10,7 +10,6 @@ export const USUAL_CONFIG = "/etc/vhotplug/config.yaml";
 const USUAL_CONFIGS = [USUAL_CONFIG, "/etc/vhotplug/config.json", "/etc/vhotplug/config.yml"];
 
 export const BUILT_IN_NAME = "the built-in settings";
-const BUILT_IN = { general: { discoverVms: true, api: { transports: ["unix"] }, console: { enable: true } } };
 
 /** One that cannot be read counts, and so does one that has gone, since the built-in settings may grant more. */
 export function findConfig(root = "/"): string | undefined {
@@ -34,7 +33,7 @@ export function acceptedFileOf(path: string): string {
 }
 
 export async function loadConfigOrBuiltIn(path: string | undefined): Promise<Loaded & { text: string }> {
-  const text = path === undefined ? JSON.stringify(BUILT_IN) : readTextFile(path);
+  const text = path === undefined ? "{}" : readTextFile(path);
   return { ...(await parseConfig(text, path ?? BUILT_IN_NAME)), text };
 }
 

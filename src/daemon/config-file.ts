@@ -64,7 +64,7 @@ export class ConfigFile {
     this.problem = this.explain(error);
     const tell = (): void => {
       for (const line of this.problem?.split("\n") ?? []) this.log.error(line);
-      this.log.error(`The earlier config stays in force until you mend ${this.path} and run "vhotplug reload"`);
+      this.log.error(`The earlier config stays in force until you mend the file and run "vhotplug reload"`);
     };
     tell();
     clearInterval(this.reminder);

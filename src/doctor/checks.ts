@@ -1,18 +1,18 @@
 import { messageOf } from "../common/failure.ts";
 import type { Config } from "../config/config.ts";
-import { loadConfig } from "../config/load.ts";
-import { findConfig } from "../config/locate.ts";
+import { parseConfig } from "../config/load.ts";
+import { acceptedFileOf, findConfig, loadConfigOrBuiltIn } from "../config/locate.ts";
 import { noSuchVm } from "../config/suggest.ts";
 import type { VmConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
+import { readAccepted } from "../state/accepted-config.ts";
 import { withListedVms } from "../vmm/shared/listed-vms.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";
-import { checkLogind } from "./logind.ts";
 import { kindsFor, rulesOf } from "./needs.ts";
 import { checkPermissions } from "./permissions.ts";
-import { checkPrograms } from "./programs.ts";
+import { checkLogind, checkPrograms } from "./programs.ts";
 import type { System } from "./system.ts";
 import { checkUsbguard } from "./usbguard.ts";
 import { checkVm } from "./vms.ts";
@@ -63,12 +63,18 @@ async function readConfig(path: string | undefined): Promise<{ config: Config | 
     return { config: null, findings: [warning("config", "there is no config, so only the machine is checked", fix)] };
   }
   const fix = `correct it, then run vhotplug check -c ${path}`;
+  const accepted = readAccepted(acceptedFileOf(path));
   try {
-    const { config, warnings } = await loadConfig(path);
+    const { config, warnings, text } = await loadConfigOrBuiltIn(path);
     const findings = warnings.map((text) => warning("config", text.replace(" warning:", ""), fix));
+    if (accepted?.text && accepted.text !== text) {
+      findings.push(warning("config", `the daemon last accepted another text, at ${accepted.time}`, "vhotplug reload"));
+    }
     return { config, findings: [ok("config", `${path} is valid`), ...findings] };
   } catch (cause) {
+    const config = (await parseConfig(accepted?.text ?? "", path).catch(() => null))?.config ?? null;
     const lines = messageOf(cause).split("\n");
-    return { config: null, findings: lines.map((line) => error("config", line, fix)) };
+    if (config) lines.push(`the daemon uses the config that it accepted at ${accepted?.time}, which is checked below`);
+    return { config, findings: lines.map((line) => error("config", line, fix)) };
   }
 }

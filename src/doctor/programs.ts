@@ -1,3 +1,4 @@
+import { messageOf } from "../common/failure.ts";
 import type { Config } from "../config/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import type { Program } from "../vmm/hypervisor.ts";
@@ -28,4 +29,19 @@ function locate(check: string, programs: readonly Program[], system: System): Fi
     if (path !== null) return ok(check, `found ${path}`);
     return (optional ? warning : error)(check, `${name} is missing, or not executable`, fix);
   });
+}
+
+export async function checkLogind({ general, usbAuthorization }: Config, system: System): Promise<Finding[]> {
+  const options = [
+    ...(general.detachOnSleep ? ["detachOnSleep"] : []),
+    ...(usbAuthorization.enable && usbAuthorization.holdWhileLocked ? ["holdWhileLocked"] : []),
+  ];
+  if (options.length === 0) return [];
+  try {
+    await system.askLogind();
+    return [ok("logind", "logind answers")];
+  } catch (cause) {
+    const fix = `systemctl start dbus systemd-logind, or turn off ${options.join(" and ")}`;
+    return [error("logind", `logind cannot be asked: ${messageOf(cause)}`, fix)];
+  }
 }

@@ -16,6 +16,8 @@ import {
 import { dirname, resolve } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { asciiJson } from "../common/text.ts";
+import { decodeText } from "../common/text-file.ts";
 import { type Journal, writeOrWarn } from "./journal.ts";
 import { retryUntilSaved, WriteFailure } from "./save-later.ts";
 
@@ -111,7 +113,7 @@ export class FileStore<T> implements Store<T> {
   }
 
   private textOf(value: T): string {
-    return `${JSON.stringify({ version: this.format.version, ...this.format.encode(value) }, null, 2)}\n`;
+    return `${asciiJson({ version: this.format.version, ...this.format.encode(value) }, 2)}\n`;
   }
 
   private accept(text: string): T {
@@ -200,10 +202,6 @@ export function followLinks(path: string, linksLeft: number = MAX_LINKS): string
   } catch {
     return path;
   }
-}
-
-function decodeText(bytes: Buffer): string {
-  return new TextDecoder(bytes[0] === 0xff ? "utf-16le" : bytes[0] === 0xfe ? "utf-16be" : "utf-8").decode(bytes);
 }
 
 function readIfThere(path: string): string | null {

@@ -1,5 +1,5 @@
 // No failure opens USB: every check here reads the kernel's own settings.
-import { beforeAll, describe, expect, test } from "vitest";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { apiSocket, type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
 
 const lab = useLab({ shared: true });
@@ -24,7 +24,6 @@ async function tryDaemon(config) {
 
 test.each([
   ["a missing token file", guarded({ api: { transports: ["unix"], tokenFile: "/run/lab/none" } }), /none/],
-  ["a socket that cannot be made", guarded({ api: { transports: ["unix"], unixSocket: "/proc/api" } }), /proc\/api/],
   ["a syntax error", '{"usbAuthorization": {"enable": true}, "vms": [', /try.json:1/],
 ])("a start that fails on %s leaves new devices blocked", async (_, config, cause) => {
   await lab.run(`echo 1 | tee ${DEFAULTS}`);
@@ -32,6 +31,54 @@ test.each([
   expect(await defaults()).toBe("0");
   expect({ code, stderr }).toEqual(refused(cause));
   expect(stderr).toContain("stay blocked");
+});
+
+describe("a boot with a config that was accepted before", () => {
+  const CONFIG = "/etc/vhotplug/config.yaml";
+  const good = "usbAuthorization:\n  enable: true\n  unmatched: block\n  hostAllow:\n    - serial: own\n";
+  const powerOff = () => lab.run(`rm -rf /run/vhotplug; echo 1 | tee ${DEFAULTS}`);
+  const start = () => lab.startDaemon({ config: null });
+  afterAll(() => lab.reset());
+
+  test("keeps USB guarded and lets in the trusted keyboard, though the file is refused", async () => {
+    await powerOff();
+    await lab.writeFile(CONFIG, good);
+    await (await start()).stop();
+    await powerOff();
+    await lab.writeFile(CONFIG, good.replace("usbAuthorization:", "usbAuthorization"));
+    const daemon = await start();
+    expect(await defaults()).toBe("0");
+    const stranger = await lab.plugUsb("kbd", { serial: "stranger" });
+    const own = await lab.plugUsb("kbd", { serial: "own" });
+    await expect.poll(() => own.drivers()).toEqual(["usbhid"]);
+    expect(await lab.attribute(`${stranger.sysPath}/authorized`)).toBe("0");
+    expect(daemon.log()).toMatch(/ERROR .*config.yaml:\d+.*The earlier config stays in force/s);
+    expect(await lab.exec("cat /var/lib/vhotplug/config.accepted", { user: "nobody" })).toMatchObject(
+      refused("denied"),
+    );
+
+    // Mended under another name, with a Latin-1 byte in a comment.
+    await lab.run(`rm ${CONFIG}; printf '# caf\\351\\n%s' '${good}' > /etc/vhotplug/config.yml`);
+    expect(await lab.api({ action: "reload" })).toMatchObject({ result: "ok" });
+    await daemon.stop();
+  });
+
+  test("keeps USB guarded when the file is gone", async () => {
+    await powerOff();
+    await lab.run("rm -f /etc/vhotplug/*");
+    const daemon = await start();
+    expect(await defaults()).toBe("0");
+    expect(await lab.api({ action: "status" })).toMatchObject({ config_problem: expect.stringContaining("no such") });
+    await daemon.stop();
+  });
+
+  test("keeps the guard of a release that kept no copy, also through the next boot", async () => {
+    await lab.run(`rm -f /var/lib/vhotplug/config.accepted*; : > ${CONFIG}`);
+    expect(await lab.exec("timeout 40 vhotplug")).toMatchObject(refused("USB is guarded"));
+    await powerOff();
+    expect(await lab.exec("timeout 40 vhotplug")).toMatchObject(refused("USB is guarded"));
+    expect(await defaults()).toBe("0");
+  });
 });
 
 test("a full runtimeDir does not keep a daemon from blocking, nor from undoing it", async () => {

@@ -7,6 +7,7 @@ import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from ".
 
 const lab = useLab({ shared: true });
 let haos: LibvirtDomain;
+let later: LibvirtDomain;
 let daemon: Daemon;
 let keyboard: UsbDevice;
 
@@ -74,11 +75,20 @@ test("a release gives it back with its driver, and the loan is listed and delete
   await cli("usb", "release", keyboard.sysName);
   expect([await haos.openUsbNodes(), await keyboard.drivers()]).toEqual([[], ["usbhid"]]);
   const [, id] = /^(\w+) +lend .* haos /m.exec(await cli("answers", "list"));
+  await lab.run("tar -C /var/lib -cf /run/lab/backup.tar vhotplug");
   await cli("answers", "delete", id);
 });
 
+test("the loan returns when a backup is unpacked and the daemon reloads", async () => {
+  await lab.run("tar -C /var/lib -xf /run/lab/backup.tar");
+  await lab.api({ action: "reload" });
+  await replug(4);
+  await expectToHold(haos, keyboard);
+  await lab.api({ action: "usb_release", device_node: keyboard.node });
+});
+
 test("a browser lends it in three clicks to a domain that was defined later", async () => {
-  const later = await defineDomain(lab, "later");
+  later = await defineDomain(lab, "later");
   await later.virsh("start");
   const link = new URL(await cli("console"));
   const forward = await forwardPort(lab, Number(link.port));
@@ -106,6 +116,26 @@ test("a browser lends it in three clicks to a domain that was defined later", as
 test("without root, it shows the devices and domains and says what needs root", async () => {
   const shown = await lab.run(["vhotplug"], { user: "nobody" });
   expect(shown).toMatch(/0627:0001 .*Keyboard +K1.*VMs: .*haos.*needs root/s);
+});
+
+test("a first config changes only what it says: loans, discovered VMs and the socket go on", async () => {
+  const disk = await lab.plugUsb("storage", { serial: "BACKUP" });
+  expect(await lab.api({ action: "usb_attach", device_node: disk.node, vm: "haos" })).toMatchObject({ result: "ok" });
+  const from = daemon.log().length;
+  const unrelated = `vms: [{ name: other, type: qemu, socket: /run/lab/other.qmp }]
+usbPassthrough: [{ targetVm: other, allow: [{ vendorId: "1234", productId: "5678" }] }]`;
+  for (const config of [unrelated, await lab.run("vhotplug init --authorize")]) {
+    await lab.writeFile("/etc/vhotplug/config.yaml", config);
+    expect(await lab.api({ action: "reload" })).toMatchObject({ result: "ok" });
+    const { devices } = await lab.api({ action: "status" });
+    expect(devices.flatMap(({ vm, state }) => (vm ? `${state} ${vm}` : [])).sort()).toEqual([
+      "attached haos",
+      "attached later",
+    ]);
+    expect([await haos.openUsbNodes(), await later.openUsbNodes()]).toEqual([[disk.node], [keyboard.node]]);
+  }
+  expect(await lab.attribute("/sys/module/usbcore/parameters/authorized_default")).toBe("0");
+  expect(daemon.log().slice(from)).not.toMatch(/Detached|Attached/);
 });
 
 test("init finds the domains, and a reload takes up a new config and names the mistakes in it", async () => {

@@ -5,6 +5,7 @@ import { type Daemon, type UsbDevice, useLab, type Vm } from "./harness/index.ts
 const lab = useLab({ shared: true });
 
 const units = "/run/systemd/system";
+const disk = "/run/lab/disk";
 const dropIns = {
   [`${units}/vhotplug.service.d/watchdog.conf`]: "[Service]\nWatchdogSec=10\nWatchdogSignal=SIGKILL\n",
 };
@@ -17,7 +18,7 @@ let mouse: UsbDevice;
 const configWith = (...rules) => ({
   vms: [vm.config],
   usbPassthrough: rules.map((rule) => ({ targetVm: "work", ...rule })),
-  general: { api: { transports: ["unix"] } },
+  general: { statePath: `${disk}/state`, api: { transports: ["unix"] } },
 });
 const keyboardRule = { allow: [{ bus: 1, port: 1 }] };
 const mouseRule = { allow: [{ bus: 1, port: 2 }] };
@@ -28,13 +29,14 @@ const held = () => vm.openUsbNodes();
 beforeAll(async () => {
   for (const [path, text] of Object.entries(dropIns)) await lab.writeFile(path, text);
   await lab.run("systemctl daemon-reload; mount --mkdir -t tmpfs before /home/before");
+  await lab.run(`mount --mkdir -t tmpfs -o size=16k state ${disk}`);
   vm = await lab.startVm("work");
   keyboard = await lab.plugUsb("kbd", { port: 1 });
   mouse = await lab.plugUsb("mouse", { port: 2 });
   daemon = await lab.startDaemon({ config: configWith(keyboardRule) });
 });
 
-afterAll(() => lab.run(`rm ${Object.keys(dropIns).join(" ")}; systemctl daemon-reload`));
+afterAll(() => lab.run(`rm ${Object.keys(dropIns).join(" ")}; systemctl daemon-reload; umount --lazy ${disk}`));
 
 test("the service is running once it has reported that it is ready", async () => {
   expect(await property("SubState")).toBe("running");
@@ -78,8 +80,22 @@ test("the watchdog is fed, and ends a daemon that hangs without disturbing its d
   const fed = await property("WatchdogTimestampMonotonic");
   await expect.poll(() => property("WatchdogTimestampMonotonic"), { interval: 1000 }).not.toBe(fed);
 
+  // For the next case.
+  await lab.exec(`cat /dev/zero > ${disk}/filler`);
+  expect(await lab.api({ action: "usb_detach", bus: 1, port: 2 })).toMatchObject({ code: "state_error" });
+
   await daemon.signal("SIGSTOP");
   await daemon.waitForLog("Failed with result 'watchdog'");
-  expect(await held()).toEqual([keyboard.node, mouse.node]);
+  expect(await held()).toEqual([keyboard.node]);
   expect(await lab.exists("/run/vhotplug")).toBe(true);
+});
+
+test("a detach that a full disk refused outlives the daemon, and is saved once there is room", async () => {
+  await daemon.closeLog();
+  daemon = await lab.startDaemon();
+  await daemon.waitForLog("is attached to work");
+  const { usb_devices } = await lab.api({ action: "usb_list", disconnected: true });
+  expect([usb_devices.map(({ device_node }) => device_node), await held()]).toEqual([[mouse.node], [keyboard.node]]);
+  await lab.run(`rm ${disk}/filler`);
+  await expect.poll(() => lab.run(`cat ${disk}/state || true`)).toMatch(/"disconnected_devices": \[\s*"usb-0627/);
 });

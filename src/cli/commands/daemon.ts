@@ -1,12 +1,14 @@
 // Listening on a socket loads this. Once V8's flags have changed, Node would have to compile it from its source.
 import "node:cluster";
 import { setFlagsFromString } from "node:v8";
+import { runInNewContext } from "node:vm";
 import { messageOf } from "../../common/failure.ts";
 import { Daemon } from "../../daemon/daemon.ts";
-import { freeMemoryWhenIdle } from "../../daemon/idle-memory.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
+import { releaseFreeMemory } from "../../linux/heap.ts";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+const QUIET_MS = 10_000;
 
 /** V8 is tuned for code that runs often. Here the same code runs once in a long while, and must be quick then. */
 const V8_FLAGS = [
@@ -19,7 +21,7 @@ const V8_FLAGS = [
   "--no-lazy-feedback-allocation",
   // Otherwise the collector can wake every 8 s for good, to see whether the time has come to shrink the heap.
   "--optimize-for-size",
-  // Let `freeMemoryWhenIdle` collect garbage, and free the pages that this leaves half empty.
+  // Let `freeMemory` collect garbage, and free the pages that this leaves half empty.
   "--expose-gc",
   "--compact-on-every-full-gc",
 ];
@@ -43,7 +45,8 @@ export async function daemon({ config, attachConnected = false, debug, logJson }
   setInterval(() => {}, LONGEST_TIMER_MS);
   try {
     const running = await starting;
-    running.subscribe(freeMemoryWhenIdle());
+    const quiet = setTimeout(freeMemory, QUIET_MS).unref();
+    running.subscribe(() => quiet.refresh());
     log.info(`Stopping on ${await ending}; devices stay where they are`);
     await running.stop();
     return 0;
@@ -51,4 +54,11 @@ export async function daemon({ config, attachConnected = false, debug, logJson }
     for (const line of messageOf(error).split("\n")) log.error(line);
     return 1;
   }
+}
+
+/** V8 collects garbage only while a program allocates, so an idle daemon would keep what its last work left. */
+function freeMemory(): void {
+  // Only a context that is made after `--expose-gc` was set has this function.
+  runInNewContext("globalThis.gc?.()");
+  releaseFreeMemory();
 }

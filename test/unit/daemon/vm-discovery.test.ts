@@ -72,6 +72,6 @@ test("the built-in settings are for a machine with no config, not for one with a
   expect(warnings).toEqual([]);
   expect(config).toMatchObject({
     usbAuthorization: { enable: false },
-    general: { discoverVms: true, api: { transports: ["unix"] }, console: { enable: true, host: "127.0.0.1" } },
+    general: { discoverVms: true, api: { transports: ["unix"] } },
   });
 });

@@ -1,9 +1,10 @@
 import { spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { readdirSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { join } from "node:path";
-import { expect, inject, onTestFinished, test } from "vitest";
+import { basename, join } from "node:path";
+import { expect, inject, onTestFinished, test, vi } from "vitest";
+import { acceptedFileOf } from "../../../src/config/locate.ts";
 import { fakeSystem, PCI, USB } from "../../fakes/system.ts";
 
 const like = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern));
@@ -59,6 +60,19 @@ test("without -c, the config in /etc is used", async () => {
   const yaml = write("etc/vhotplug/config.yaml", "vms: 3");
   expect(await findings(undefined, "config")).toEqual(like(`^error config: ${yaml}:1`));
   expect(await findings(undefined, "udev")).toEqual(["ok udev: udevd is running"]);
+});
+
+test("a refused file is reported with the config that stands in for it, until the daemon has a mended one", async () => {
+  const { root, write, writeConfig, findings } = fakeSystem([]);
+  const path = writeConfig({ ...vmIn(root), ...PCI });
+  const accepted = { text: readFileSync(path, "utf8"), time: "noon", guardsUsb: false, runtimeDir: root };
+  vi.stubEnv("VHOTPLUG_ACCEPTED_DIR", root);
+  onTestFinished(() => void vi.unstubAllEnvs());
+  write(basename(acceptedFileOf(path)), JSON.stringify(accepted));
+  expect(await findings({ vms: 3 }, "config")).toEqual(like(/config.json:1/, /^error .*accepted at noon/));
+  expect(await findings({ vms: 3 }, "iommu")).toEqual(like(/^error iommu/));
+  expect(await findings({}, "config")).toEqual(like(/is valid/, /^warning .*at noon => vhotplug reload/));
+  expect(await findings({ ...vmIn(root), ...PCI }, "config")).toEqual(like(/is valid/));
 });
 
 test("a missing libudev is named", async () => {

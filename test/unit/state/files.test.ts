@@ -1,5 +1,6 @@
 import {
   appendFileSync,
+  mkdirSync,
   mkdtempSync,
   readdirSync,
   readFileSync,
@@ -10,10 +11,11 @@ import {
 } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { beforeEach, describe, expect, test } from "vitest";
+import { beforeEach, describe, expect, test, vi } from "vitest";
 import { Choices } from "../../../src/state/choices.ts";
 import { CHOICES_FORMAT } from "../../../src/state/choices-format.ts";
-import { journalsIn } from "../../../src/state/journal.ts";
+import { journalsIn, writeOrWarn } from "../../../src/state/journal.ts";
+import { retryWrites } from "../../../src/state/save-later.ts";
 import { ANSWERS_FORMAT, SavedAnswers } from "../../../src/state/saved-answers.ts";
 import { FileStore } from "../../../src/state/store.ts";
 import { pciDevice, usbDevice } from "../../fakes/devices.ts";
@@ -33,6 +35,15 @@ beforeEach(() => {
 const camera = usbDevice({ vendorId: "04f2", productId: "b751" });
 const key = usbDevice({ sysName: "1-2", vendorId: "1050", productId: "0407", serial: "77" });
 const card = pciDevice({ address: "0000:00:1f.3" });
+
+/** Until the result is called, nothing can be written there. */
+function fillDisk(file) {
+  mkdirSync(`${file}.new/full`, { recursive: true });
+  return () => rmSync(`${file}.new`, { recursive: true });
+}
+
+const keptAside = () =>
+  readdirSync(folder).flatMap((name) => (name.includes("replaced") ? readFileSync(join(folder, name), "utf8") : []));
 
 describe("choices", () => {
   const open = () => new Choices(new FileStore(path, CHOICES_FORMAT, log), () => []);
@@ -110,6 +121,88 @@ describe("choices", () => {
     expect([choices.isDetached(camera), open().isDetached(camera)]).toEqual([true, true]);
     expect(readFileSync(`${path}.copy`, "utf8")).toBe(readFileSync(path, "utf8"));
   });
+
+  test("a detach on a full disk is saved once there is room, with no further request", async () => {
+    const makeRoom = fillDisk(path);
+    expect(() => open().detach([camera])).toThrow(`cannot write ${path}`);
+    retryWrites();
+    makeRoom();
+    await expect.poll(() => open().isDetached(camera)).toBe(true);
+  });
+
+  test("it outlives the daemon meanwhile, and does not come back after an attach", () => {
+    const start = () => {
+      const unsaved = journalsIn(join(folder, "run"), log)("unsaved");
+      return new Choices(new FileStore(path, CHOICES_FORMAT, log, { unsaved }), () => []);
+    };
+    const makeRoom = fillDisk(path);
+    expect(() => start().detach([camera])).toThrow("cannot write");
+    const second = start();
+    expect(second.isDetached(camera)).toBe(true);
+    makeRoom();
+    second.attach([camera], null);
+    expect([start().isDetached(camera), keptAside()]).toEqual([false, []]);
+  });
+
+  test("a change is made to the file that another program has put there", () => {
+    const choices = open();
+    writeFileSync(path, text);
+    choices.detach([key]);
+    expect([camera, card, key].map((device) => open().isDetached(device))).toEqual([true, true, true]);
+  });
+
+  test.each(["{ half a file", '{"version": 2}'])("%j in its place is not used, but kept aside", (foreign) => {
+    const store = new FileStore(path, CHOICES_FORMAT, log);
+    const choices = new Choices(store, () => []);
+    choices.detach([camera]);
+    writeFileSync(path, foreign);
+    expect(store.refresh()).toContain("is not used");
+    choices.detach([key]);
+    choices.detach([card]);
+    expect([open().isDetached(camera), open().isDetached(key), keptAside()]).toEqual([true, true, [foreign]]);
+  });
+
+  test("a backup does not undo a detach that waits for room, and is kept aside", () => {
+    const store = new FileStore(path, CHOICES_FORMAT, log);
+    const makeRoom = fillDisk(path);
+    expect(() => new Choices(store, () => []).detach([key])).toThrow("cannot write");
+    writeFileSync(path, text);
+    expect(store.refresh()).toContain("not saved yet");
+    makeRoom();
+    retryWrites();
+    expect([open().isDetached(key), keptAside()]).toEqual([true, [text]]);
+  });
+});
+
+test("restored answers are read at a reload, and before a change", () => {
+  const changed = vi.fn();
+  const store = new FileStore(path, ANSWERS_FORMAT, log, { changed });
+  const answers = new SavedAnswers(store);
+  const loan = { verdict: "allow", scope: "device", permanent: true, vm: "work", loan: true };
+  answers.remember(key, loan);
+  const backup = readFileSync(path);
+  const loseAndRestore = () => {
+    answers.forget(answers.find(key).id);
+    writeFileSync(path, backup);
+  };
+  loseAndRestore();
+  expect([store.refresh(), answers.find(key)?.vm, changed.mock.calls.length]).toEqual([null, "work", 1]);
+  loseAndRestore();
+  answers.remember(camera, loan);
+  expect(JSON.parse(readFileSync(path, "utf8")).answers.map(({ serial }) => serial)).toEqual(["77", null]);
+});
+
+test("enrolling is remembered through other changes, and overrides no answer", () => {
+  const open = () => new SavedAnswers(new FileStore(path, ANSWERS_FORMAT, log));
+  const block = { verdict: "block", scope: "device", permanent: true, vm: null };
+  open().remember(key, block);
+  expect(open().isEnrolled).toBe(false);
+  open().enrol([key, camera]);
+  expect(open().all()).toMatchObject([{ verdict: "block" }, { verdict: "allow", enrolled: true }]);
+  open().remember(key, block);
+  expect(open().isEnrolled).toBe(true);
+  open().enrol(null);
+  expect([open().isEnrolled, open().all().length]).toEqual([false, 2]);
 });
 
 test("permanent answers are stored with mode 0640, and read back", () => {
@@ -132,6 +225,18 @@ describe("journal", () => {
     }
     expect(open().entries()).toEqual([["kept", "a\nb"]]);
     expect(readFileSync(join(folder, "notes.jsonl"), "utf8").split("\n").length).toBeLessThan(210);
+  });
+
+  test("saves a note once there is room, but not a record that had to come before its change", () => {
+    open().set("old", 1);
+    const journal = open();
+    const makeRoom = fillDisk(join(folder, "notes.jsonl"));
+    writeOrWarn(log, () => journal.set("note", 2));
+    writeOrWarn(log, () => journal.delete("old"));
+    expect(() => journal.set("record", 3)).toThrow("cannot write");
+    makeRoom();
+    retryWrites();
+    expect([journal.entries(), open().entries()]).toEqual([[["note", 2]], [["note", 2]]]);
   });
 
   test("drops a write that was cut short, and nothing before or after it", () => {
