@@ -2,8 +2,8 @@ import type { Log } from "../common/log.ts";
 import type { Opener } from "../linux/open-files.ts";
 import type { GeneralConfig } from "../model/config.ts";
 import type { Device, UsbDevice } from "../model/device.ts";
+import type { Naming } from "../model/verdict.ts";
 import type { OpenJournal } from "../state/journal.ts";
-import type { ProtectionOptions } from "./block/protection.ts";
 import type { HostConfig } from "./reader.ts";
 
 /** All that the broker sees of this machine, and all that it can do to it. */
@@ -27,6 +27,17 @@ export interface Host {
   usbGuard: UsbGuard;
   resetUsb(device: UsbDevice): Promise<void>;
   close(): void;
+}
+
+export interface ProtectionOptions {
+  /** A VM has the device, so it does not count as in use just because the hypervisor has it open. */
+  inVm?: boolean;
+  /**
+   * Also opens its disks exclusively, which finds users that nothing else shows. A mount at that moment would fail,
+   * so this is only for a device that is about to leave the host.
+   */
+  probe?: boolean;
+  naming?: Naming;
 }
 
 export interface KernelView {

@@ -60,6 +60,8 @@ export class Inventory {
     if (!reader || reader.accepts?.(sysPath) === false) return true;
     const displaced = this.dropIfUnplugged(sysPath);
     if (properties.ACTION === "remove" || (reader.constant && this.known.has(sysPath))) return true;
+    const whole = reader.partOf?.(event);
+    if (whole) void this.refresh(reader, whole);
     void this.refresh(reader, sysPath, event);
     if (properties.ACTION === "add") return !displaced;
     return !(reader.constant && this.known.has(sysPath));

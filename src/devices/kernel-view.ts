@@ -6,7 +6,7 @@ import { type EntryWatch, watchClose } from "../linux/inotify.ts";
 import { type Opener, openersOf, seesEveryProcess } from "../linux/open-files.ts";
 import { readLinkName } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
-import type { Device, PciDevice, UsbDevice } from "../model/device.ts";
+import type { Device } from "../model/device.ts";
 import type { KernelView } from "./host.ts";
 import { isVfioDriver } from "./pci/vfio.ts";
 import { activeInterfaces, isHostDriver } from "./usb/interfaces.ts";
@@ -67,18 +67,10 @@ export class UseWatches {
 }
 
 /** Disks and input devices keep their host drivers while a VM has them, so theirs say nothing. */
-function driversOf(device: Device): string[] {
-  if (device.kind === "usb") return usbDrivers(device);
-  return device.kind === "pci" ? pciDrivers(device) : [];
-}
-
-function usbDrivers({ sysPath }: UsbDevice): string[] {
-  if (readLinkName(sysPath, "driver") === "usbip-host") return ["usbip-host"];
-  return activeInterfaces(sysPath).flatMap(({ driver }) => driver ?? []);
-}
-
-function pciDrivers({ sysPath }: PciDevice): string[] {
+function driversOf({ kind, sysPath }: Device): string[] {
+  if (kind !== "usb" && kind !== "pci") return [];
   const driver = readLinkName(sysPath, "driver");
+  if (kind === "usb" && driver !== "usbip-host") return activeInterfaces(sysPath).flatMap((each) => each.driver ?? []);
   return driver === null ? [] : [driver];
 }
 

@@ -1,13 +1,16 @@
+import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { isPresent } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import { Udev } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
+import type { Naming } from "../model/verdict.ts";
 import { type Journal, journalsIn, type OpenJournal } from "../state/journal.ts";
-import { DiskProtection, type ProtectionOptions } from "./block/protection.ts";
+import { diskHandover, endClaim } from "./block/claims.ts";
+import { DiskProtection } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
 import { evdevReader } from "./evdev/reader.ts";
-import type { Handover, HandoverContext, HandoverName, Host, HostListener } from "./host.ts";
+import type { Handover, HandoverContext, HandoverName, Host, HostListener, ProtectionOptions } from "./host.ts";
 import { HostEvents } from "./host-events.ts";
 import { Inventory } from "./inventory.ts";
 import { inspectDevice, UseWatches } from "./kernel-view.ts";
@@ -48,7 +51,7 @@ export function openHost(options: HostOptions): Host {
 export async function inspectHost(
   config: HostConfig | null,
   log: Log,
-): Promise<{ devices: Device[]; protection(device: Device): string | null }> {
+): Promise<{ devices: Device[]; protection(device: Device, naming?: Naming): string | null }> {
   let udev: Udev | undefined;
   try {
     udev = new Udev(READERS);
@@ -67,8 +70,12 @@ export async function inspectHost(
   await inventory.scan();
   // A disk that the daemon has lent is open in a hypervisor, which is no use by the host. Only root may read that.
   const lent = config && journalsIn(config.general.runtimeDir, { ...log, warn() {} })<string>(LENT_DISKS);
-  const disks = new DiskProtection({ lent: () => lent?.entries().map(([, sysPath]) => sysPath) ?? [], retry() {} });
-  return { devices: inventory.devices(), protection: (device) => protectionOf(device, disks, { probe: false }) };
+  const lentPaths = lent?.entries().map(([, sysPath]) => sysPath) ?? [];
+  const disks = new DiskProtection({ lent: () => lentPaths, lookUp: context.lookUp, retry() {} });
+  return {
+    devices: inventory.devices(),
+    protection: (device, naming) => protectionOf(device, disks, { probe: false, naming }),
+  };
 }
 
 function protectionOf(device: Device, disks: DiskProtection, options?: ProtectionOptions): string | null {
@@ -92,6 +99,8 @@ class LinuxHost implements Host {
   private readonly lent: Journal<string>;
   private readonly disks = new DiskProtection({
     lent: () => this.lent.entries().map(([, sysPath]) => sysPath),
+    lookUp: (sysPath) => this.context.lookUp(sysPath),
+    guardsUsb: () => this.context.config.usbAuthorization.enable,
     retry: (id) => {
       for (const device of this.inventory.devices()) if (device.id === id) this.listener?.present(device);
     },
@@ -121,8 +130,8 @@ class LinuxHost implements Host {
       usbip: usbipHandover(shared),
       vfio: withHostUse(vfioHandover(shared), shared),
       pciback: pcibackHandover(shared),
-      plain: plainHandover(this.lent),
-      descriptor: plainHandover(this.lent),
+      plain: diskHandover(this.lent, { byDescriptor: true }),
+      descriptor: diskHandover(this.lent, { byDescriptor: true }),
     };
   }
 
@@ -132,7 +141,10 @@ class LinuxHost implements Host {
     await this.inventory.scan();
     const devices = this.inventory.devices();
     const isGone = (id: string): boolean => !devices.some((device) => device.id === id);
-    for (const [id] of this.lent.entries()) if (isGone(id)) this.lent.delete(id);
+    for (const [id] of this.lent.entries().filter(([id]) => isGone(id))) {
+      this.lent.delete(id);
+      endClaim(id).catch((error: unknown) => this.log.warn(messageOf(error)));
+    }
     for (const id of this.claims.deviceIds()) if (isGone(id)) void this.claims.free(id);
     removeLinksOf(isGone);
     this.listener = listener;
@@ -197,17 +209,4 @@ class LinuxHost implements Host {
 /** A card that comes or goes may be a virtual function, or a mediated device, of another. */
 function mayChangeProtections({ subsystem, properties: { ACTION } }: UdevRecord): boolean {
   return subsystem === "block" || (["pci", "mdev"].includes(subsystem) && (ACTION === "add" || ACTION === "remove"));
-}
-
-/** Changes nothing on the host. It only notes which disks are held by a hypervisor rather than by the host. */
-function plainHandover(lent: Journal<string>): Handover {
-  return {
-    sticky: false,
-    async take({ kind, id, sysPath }) {
-      if (kind === "block" && lent.get(id) === undefined) lent.set(id, sysPath);
-    },
-    async release({ id }) {
-      lent.delete(id);
-    },
-  };
 }

@@ -39,6 +39,8 @@ export interface DeviceReader<D extends Device = Device> extends UdevFilter {
   outdated?(record: UdevRecord): boolean;
   /** Null for a record that is not a device of this kind. Throws while facts are missing; it is then tried again. */
   read(record: UdevRecord, context: ReadContext): D | null | Promise<D | null>;
+  /** The sysfs path of a device whose facts include this one's, so that it is read again when this one changes. */
+  partOf?(record: UdevRecord): string | null;
   /** The sysfs paths of devices that must be read along with this one, because they are decided together. */
   companions?(device: D): string[];
 }

@@ -70,8 +70,9 @@ export class Udev {
   lookUp(sysPath: string): UdevRecord | null {
     const device: unknown = this.call.device(this.context, sysPath);
     if (device === null) return null;
-    // udevd need not keep an entry for a device without a node.
-    const isReady = this.call.isInitialized(device) > 0 || this.call.property(device, "DEVNAME") === null;
+    const has = (name: string): boolean => this.call.property(device, name) !== null;
+    // udevd need not keep an entry for a device without a node. While it reads one again, the last entry holds.
+    const isReady = this.call.isInitialized(device) > 0 || !has("DEVNAME") || has("ID_PROCESSING");
     const record = this.consume(device);
     return isReady ? record : null;
   }

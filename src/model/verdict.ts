@@ -51,7 +51,7 @@ export interface HostRule {
   name: string;
   action: HostAction;
   /** It has a mistake, so it blocks every device that it might have been meant for. */
-  doubtful: boolean;
+  doubtful?: boolean;
 }
 
 /** Where a device belongs, and why. `reason` is a phrase that can follow "because". */
@@ -104,6 +104,14 @@ export interface UserDecision {
  * name, which is assumed where none is given. A `uuid` is exact unless two disks share it.
  */
 export type Naming = "exact" | "uuid" | "loose";
+
+/** The selector fields that name exactly one device. */
+export const EXACT_FIELDS: Record<DeviceKind, readonly string[]> = {
+  usb: ["serial"],
+  pci: ["address"],
+  evdev: [],
+  block: ["link", "serial"],
+};
 
 /** What a decision depends on besides the policy and the device. */
 export interface DecisionContext {

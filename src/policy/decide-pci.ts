@@ -1,19 +1,19 @@
 import type { PciDevice } from "../model/device.ts";
 import type { DecisionContext, HostVerdict, Rule, Verdict } from "../model/verdict.ts";
-import { byRule, heldBack, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
-import { holdsBack, type Match, type Policy } from "./policy.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
+import type { Match, Policy } from "./policy.ts";
 import { describeMiss, satisfies } from "./selector.ts";
 
 /** A member of an IOMMU group, and the rule that matches it. */
-interface Claim {
+interface Member {
   card: PciDevice;
   match: Match<PciDevice>;
 }
 
-const ruleOf = (claim: Claim): Rule => claim.match.entry.rule;
+const ruleOf = (member: Member): Rule => member.match.entry.rule;
 
 /** `localeCompare` would load 2.5 MiB of tables. */
-const byAddress = (a: Claim, b: Claim): number => (a.card.address < b.card.address ? -1 : 1);
+const byAddress = (a: Member, b: Member): number => (a.card.address < b.card.address ? -1 : 1);
 
 const staysBecause = (reason: string): HostVerdict => ({ to: "host", cause: "rule", reason });
 
@@ -31,7 +31,7 @@ export function decidePci(policy: Policy, device: PciDevice, context: DecisionCo
   return { to: "isolated", cause: "rule", reason: `it is in isolatedPciDevices${besides}` };
 }
 
-/** Every member of a group works from the same claims, so the group moves as a whole or not at all. */
+/** Every member of a group works from the same matches, so the group moves as a whole or not at all. */
 function decideInGroup(policy: Policy, device: PciDevice, context: DecisionContext): Verdict {
   const siblings = (context.siblings ?? []).filter(
     (sibling): sibling is PciDevice => sibling.kind === "pci" && sibling.address !== device.address,
@@ -41,14 +41,12 @@ function decideInGroup(policy: Policy, device: PciDevice, context: DecisionConte
     const match = policy.pci.match(card) ?? matchByAddress(policy, card, context.foundIn?.(card));
     return match ? [{ card, match }] : [];
   });
-  const doubtful = matched.find((claim) => holdsBack(claim.match.entry));
-  if (doubtful) return heldBack(ruleOf(doubtful));
-  const candidates = matched.filter((claim) => !(ruleOf(claim).pciIommuSkipIfShared && siblings.length > 0));
-  const claims = withoutOverruled(candidates).sort((a, b) => a.match.order - b.match.order || byAddress(a, b));
-  const [first] = claims;
-  if (first) return reasonToStay(first, claims, cards, context) ?? moveWithGroup(device, first, claims);
+  const candidates = matched.filter((member) => !(ruleOf(member).pciIommuSkipIfShared && siblings.length > 0));
+  const matches = withoutOverruled(candidates).sort((a, b) => a.match.order - b.match.order || byAddress(a, b));
+  const [first] = matches;
+  if (first) return reasonToStay(first, matches, cards, context) ?? moveWithGroup(device, first, matches);
 
-  const skipped = matched.find((claim) => claim.card === device);
+  const skipped = matched.find((member) => member.card === device);
   if (!skipped) return changedCard(policy, device) ?? UNMATCHED;
   const addresses = siblings.map((sibling) => sibling.address).join(", ");
   return staysBecause(
@@ -73,28 +71,33 @@ function matchByAddress(policy: Policy, card: PciDevice, vm: string | undefined)
  * As in the Python tool, a graphics card with `pciIommuAddAll` takes its sound function along, whatever other rule
  * matches.
  */
-function withoutOverruled(claims: Claim[]): Claim[] {
-  const [lowest] = claims.toSorted(byAddress);
-  if (!lowest || !ruleOf(lowest).pciIommuAddAll) return claims;
-  return claims.filter((claim) => ruleOf(claim).vms[0] === ruleOf(lowest).vms[0]);
+function withoutOverruled(matches: Member[]): Member[] {
+  const [lowest] = matches.toSorted(byAddress);
+  if (!lowest || !ruleOf(lowest).pciIommuAddAll) return matches;
+  return matches.filter((member) => ruleOf(member).vms[0] === ruleOf(lowest).vms[0]);
 }
 
-function reasonToStay(first: Claim, claims: Claim[], cards: PciDevice[], context: DecisionContext): HostVerdict | null {
+function reasonToStay(
+  first: Member,
+  matches: Member[],
+  cards: PciDevice[],
+  context: DecisionContext,
+): HostVerdict | null {
   for (const card of cards) {
     const reason = context.protection(card);
     if (reason !== null)
       return protectedBy(`it shares its IOMMU group with ${card.address}, which the host keeps because ${reason}`);
   }
-  const conflicting = claims.find((claim) => ruleOf(claim).vms[0] !== ruleOf(first).vms[0]);
+  const conflicting = matches.find((member) => ruleOf(member).vms[0] !== ruleOf(first).vms[0]);
   if (!conflicting) return null;
-  const describe = (claim: Claim): string => `${claim.card.address} is meant for ${ruleOf(claim).vms[0]}`;
+  const describe = (member: Member): string => `${member.card.address} is meant for ${ruleOf(member).vms[0]}`;
   return staysBecause(`its IOMMU group cannot be split, but ${describe(first)} and ${describe(conflicting)}`);
 }
 
-function moveWithGroup(device: PciDevice, first: Claim, claims: Claim[]): Verdict {
-  const own = claims.find((claim) => claim.card === device);
+function moveWithGroup(device: PciDevice, first: Member, matches: Member[]): Verdict {
+  const own = matches.find((member) => member.card === device);
   if (own) return byRule(own.match);
-  const withAddAll = claims.find((claim) => ruleOf(claim).pciIommuAddAll);
+  const withAddAll = matches.find((member) => ruleOf(member).pciIommuAddAll);
   const { card, match } = withAddAll ?? first;
   const reason = `it shares its IOMMU group with ${card.address}, which matches ${match.entry.rule.name}`;
   return withAddAll ? { ...byRule(match), reason, iommuMember: true } : { to: "reserved", cause: "rule", reason };

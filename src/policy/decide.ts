@@ -1,12 +1,14 @@
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
-import type { DecisionContext, Verdict } from "../model/verdict.ts";
+import { type DecisionContext, EXACT_FIELDS, type HostVerdict, type Naming, type Verdict } from "../model/verdict.ts";
 import { decidePci } from "./decide-pci.ts";
 import { decideUsb } from "./decide-usb.ts";
-import { byRule, heldBack, protectionOf, UNMATCHED } from "./outcomes.ts";
-import { evdevRulesFor, holdsBack, type Policy } from "./policy.ts";
+import { byRule, protectionOf, UNMATCHED } from "./outcomes.ts";
+import { evdevRulesFor, type Policy, type RuleEntry } from "./policy.ts";
+import { type Selector, satisfies } from "./selector.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
-export function decide(policy: Policy, device: Device, context: DecisionContext): Verdict {
+export function decide(policy: Policy, device: Device, given: DecisionContext): Verdict {
+  const context = { ...given, protection: (other: Device) => given.protection(other, namingOf(policy, other, given)) };
   switch (device.kind) {
     case "usb":
       return decideUsb(policy, device, context);
@@ -21,21 +23,54 @@ export function decide(policy: Policy, device: Device, context: DecisionContext)
 
 function decideEvdev(policy: Policy, device: EvdevDevice, context: DecisionContext): Verdict {
   const match = evdevRulesFor(policy, device).match(device);
-  if (!match) return UNMATCHED;
-  return holdsBack(match.entry) ? heldBack(match.entry.rule) : (protectionOf(device, context) ?? byRule(match));
+  return match ? (protectionOf(device, context) ?? byRule(match)) : UNMATCHED;
 }
 
 function decideBlock(policy: Policy, device: BlockDevice, context: DecisionContext): Verdict {
   const match = policy.block.match(device);
-  if (!match) return UNMATCHED;
-  const doubtful = [match, device.usbParent && policy.usb.match(device.usbParent)].find(
-    (found) => found && holdsBack(found.entry),
-  );
-  if (doubtful) return heldBack(doubtful.entry.rule);
-  const parent =
-    device.usbParent && decideUsb(policy, device.usbParent, { protection: (usb) => context.protection(usb) });
+  if (!match) return deniedPartition(policy, device) ?? UNMATCHED;
+  const parent = device.usbParent && decideUsb(policy, device.usbParent, { protection: context.protection });
   if (parent?.to === "vm") {
     return { to: "host", cause: "rule", reason: `its whole USB device goes to a VM, as ${parent.reason}` };
   }
   return protectionOf(device, context) ?? byRule(match);
+}
+
+/** A rule that denies a partition denies its whole disk too, which would show it. */
+function deniedPartition(policy: Policy, disk: BlockDevice): HostVerdict | null {
+  const denies = ({ deny }: RuleEntry<BlockDevice>, facts: Partial<BlockDevice>): boolean =>
+    deny.first({ ...disk, partitions: [], ...facts }) !== undefined;
+  const entry = policy.block.entries.find((each) => fieldsMatching(each.allow, disk).length > 0 && !denies(each, {}));
+  if (!entry) return null;
+  const denied = disk.partitions?.find((partition) => denies(entry, partition));
+  const which = denied ? `its partition ${denied.node}` : "some partitions, and the kernel shows none of this disk's";
+  return { to: "host", cause: "rule", reason: `${entry.rule.name} denies ${which}, so it is not given whole` };
+}
+
+function namingOf(policy: Policy, device: Device, { follows }: DecisionContext): Naming {
+  switch (device.kind) {
+    case "usb": {
+      // One that is lent, blocked or asked about must gain nothing by looking like a disk of the host's.
+      const match = policy.usb.match(device);
+      return match || follows ? namingIn(match?.entry, device) : "exact";
+    }
+    case "pci":
+      return policy.isolatedPci.has(device.address) ? "exact" : namingIn(policy.pci.match(device)?.entry, device);
+    case "block":
+      return namingIn(policy.block.match(device)?.entry, device);
+    case "evdev":
+      return "exact";
+  }
+}
+
+function namingIn<D extends Device>(entry: RuleEntry<D> | undefined, device: D): Naming {
+  const fields = fieldsMatching(entry?.allow ?? [], device).flat();
+  if ([...EXACT_FIELDS[device.kind], "exactSerial"].some((name) => fields.includes(name))) return "exact";
+  return fields.includes("uuid") ? "uuid" : "loose";
+}
+
+/** The names of the fields of each selector that matches. */
+function fieldsMatching<D>(selectors: readonly Selector<D>[], device: D): string[][] {
+  const clauses = selectors.flatMap((selector) => selector.clauses).filter((clause) => satisfies(clause, device));
+  return clauses.map(({ fields }) => Object.keys(fields));
 }

@@ -32,7 +32,7 @@ export function descriptorBytes({ vendor = 0x046d, product = 0xc31c, configurati
 
 export function fakeMachine() {
   const root = realpathSync(mkdtempSync(join(tmpdir(), "machine-")));
-  const [sys, proc, dev] = ["sys", "proc", "dev"].map((name) => join(root, name));
+  const [sys, proc, dev, etc] = ["sys", "proc", "dev", "etc"].map((name) => join(root, name));
   const removed = [];
   onTestFinished(() => {
     for (const fd of removed) closeSync(fd);
@@ -69,7 +69,7 @@ export function fakeMachine() {
   write(proc, { cmdline: "ro quiet", "self/mountinfo": "20 1 0:20 / /proc rw - proc proc rw", swaps: "Filename Type" });
 
   return {
-    roots: { sys, proc, dev },
+    roots: { sys, proc, dev, etc },
     write,
     link,
     pci,

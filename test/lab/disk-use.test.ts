@@ -1,17 +1,16 @@
-// What a guest writes to a lent disk, and what the host does with one, are both safe.
-import { readFileSync } from "node:fs";
-import { beforeAll, expect, test } from "vitest";
+// The host and a guest never use one disk at the same time.
+import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { type Daemon, useLab, vmSocket, waitFor } from "./harness/index.ts";
+import { defineDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
 import { SharedDaemon } from "./shared-daemon.ts";
 
 const lab = useLab({ shared: true });
 const shared = new SharedDaemon(lab);
 
 const config = {
-  vms: ["vault", "guest", "absent"].map((name) => ({ name, type: "qemu", socket: vmSocket(name) })),
+  vms: ["vault", "absent"].map((name) => ({ name, type: "qemu", socket: vmSocket(name) })),
   usbPassthrough: [{ targetVm: "vault", allow: [{ serial: "whole" }] }],
   blockPassthrough: [
-    { targetVm: "guest", allow: [{ serial: "written" }] },
     { targetVm: "absent", allow: [{ serial: "waiting" }] },
     { targetVm: "vault", allow: [{ serial: "disk" }] },
   ],
@@ -28,21 +27,88 @@ beforeAll(async () => {
   daemon = await shared.configure(config);
 });
 
-test("a file that a guest has written and unmounted is on a stick that is pulled at once", async () => {
+test("the host cannot mount a libvirt domain's disk, whatever becomes of the daemon, until the domain ends", async () => {
+  await shared.configure(noRules);
+  const node = await (await shared.plugUsb("storage", { serial: "domain" })).blockNode();
+  await lab.run(`mke2fs -qF ${node}; udevadm settle; systemd-mount -q --automount=yes ${node} /run/lab/auto`);
+  await startLibvirtd(lab);
+  const domain = await defineDomain(lab, "work");
+  await domain.virsh("start");
+  const blockPassthrough = [{ targetVm: "work", allow: [{ serial: "domain" }] }];
+  const withDomain = { ...noRules, vms: [domain.config], blockPassthrough };
+  const mount = () => lab.exec(`mount --mkdir ${node} /run/lab/host && umount /run/lab/host`);
+  const refusal = { stderr: expect.stringMatching(/busy|Can't open blockdev/) };
+  const attached = () => expect.poll(() => statusOf(nameOf(node))).toMatchObject({ state: "attached" });
+  await shared.configure(withDomain);
+  await attached();
+  expect(await mount()).toMatchObject(refusal);
+  expect((await lab.exec("ls /run/lab/auto/lost+found")).code).not.toBe(0);
+  await lab.run("systemctl stop run-lab-auto.automount");
+
+  await daemon.kill9();
+  await lab.run("systemctl stop vhotplug");
+  expect(await mount()).toMatchObject(refusal);
+  daemon = await shared.startDaemon(withDomain, []);
+  await attached();
+  expect(await mount()).toMatchObject(refusal);
+  expect(await domain.virsh("domblklist")).toContain("/dev/vhotplug/");
+
+  await domain.virsh("destroy");
+  await expect.poll(mount).toMatchObject({ code: 0 });
+  expect(await lab.run("losetup --list")).toBe("");
+});
+
+test("loose selectors get no part of the host's system disk, fstab or volume groups, but exact ones do", async () => {
+  await shared.configure(noRules);
+  const [card] = await lab.plugCard([{ image: lab.createDisk() }]);
+  const stick = await shared.plugUsb("storage");
+  const [disk, member] = [await card.blockNode(), await stick.blockNode()];
+  await lab.run(`
+    printf ',2M\\n,2M\\n' | sfdisk -q ${disk}; udevadm settle
+    mkfs.vfat -n EFI -i 1234abcd ${disk}1; mke2fs -qF ${disk}2; pvcreate -q ${member}; udevadm settle
+    mount --mkdir ${disk}2 /run/lab/sysroot`);
+  onTestFinished(async () => void (await lab.run("sed -i /LABEL=EFI/d /etc/fstab")));
+  const vault = await shared.startVm("vault", { rootPorts: 2 });
+  const allow = (...selectors) => [{ targetVm: "vault", allow: selectors }];
+  const loose = { usbPassthrough: allow({ interfaceClass: 8 }), blockPassthrough: allow({ label: "EFI" }) };
+  const stays = (sysName, why) =>
+    expect.poll(() => statusOf(sysName)).toMatchObject({ state: "host", reason: expect.stringContaining(why) });
+  await shared.configure({ ...config, ...loose });
+  await stays(`${nameOf(disk)}1`, `the host runs from ${disk}`);
+  await stays(stick.sysName, "LVM2_member");
+
+  await lab.run("echo 'LABEL=EFI /backup vfat noauto' >> /etc/fstab; umount /run/lab/sysroot");
+  await stays(`${nameOf(disk)}1`, `/etc/fstab names ${disk}1`);
+  expect(await vault.devices()).toEqual([]);
+
+  await shared.configure({ ...noRules, blockPassthrough: allow({ uuid: "1234-ABCD" }) });
+  await expect.poll(() => vault.devices()).toHaveLength(1);
+  await vault.kill();
+  await card.unplug();
+});
+
+test("a disk with a denied partition never reaches the guest, although udev is slow to read that partition", async () => {
   await shared.configure(noRules);
   const image = lab.createDisk();
-  const stick = await shared.plugUsb("storage", { serial: "written", image });
-  await lab.run(`mkfs.vfat -I ${await stick.blockNode()}; udevadm settle`);
-  const guest = await shared.startGuest("guest");
-  await shared.configure(config);
-  await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
-  await guest.run("mkdir -p /mnt; mount -t vfat /dev/vda /mnt; echo the only copy > /mnt/letter; umount /mnt");
-  await stick.unplug();
-  expect(readFileSync(image).includes("the only copy")).toBe(true);
+  const blank = await shared.plugUsb("storage", { image });
+  const node = await blank.blockNode();
+  await lab.run(`echo , | sfdisk -q ${node}; udevadm settle; mke2fs -qF -L SECRET ${node}1`);
+  await blank.unplug();
+  const slowRule = "/run/udev/rules.d/10-slow.rules";
+  await lab.run(
+    `mkdir -p /run/udev/rules.d; echo 'KERNEL=="sd?1", PROGRAM="/bin/sleep 2"' > ${slowRule}; udevadm control -R`,
+  );
+  onTestFinished(async () => void (await lab.run(`rm ${slowRule}; udevadm control -R`)));
+  const vault = await shared.startVm("vault", { rootPorts: 1 });
+  const blockPassthrough = [{ targetVm: "vault", allow: [{ serial: "secret" }], deny: [{ label: "SECRET" }] }];
+  await shared.configure({ ...noRules, blockPassthrough });
 
-  const again = await shared.plugUsb("storage", { serial: "check", image });
-  const mount = `mount --mkdir ${await again.blockNode()} /run/lab/check`;
-  expect(await lab.run(`${mount}; cat /run/lab/check/letter; umount /run/lab/check`)).toBe("the only copy");
+  const from = daemon.log().length;
+  const disk = await (await shared.plugUsb("storage", { serial: "secret", image })).blockNode();
+  const reason = `blockPassthrough[0] denies its partition ${disk}1, so it is not given whole`;
+  await expect.poll(() => statusOf(nameOf(disk))).toMatchObject({ state: "host", reason });
+  expect(await vault.devices()).toEqual([]);
+  expect(daemon.log().slice(from)).not.toMatch(/attach/i);
 });
 
 test("a stick, a disk and a controller stay while another QEMU runs from them, and move when it ends", async () => {

@@ -1,7 +1,7 @@
 import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
 import { runOnHost } from "./harness/host.ts";
-import { type Daemon, type LabProcess, useLab, type Vm, vmSocket, waitFor } from "./harness/index.ts";
+import { type Daemon, type Guest, type LabProcess, useLab, type Vm, vmSocket, waitFor } from "./harness/index.ts";
 
 const lab = useLab({ shared: true });
 
@@ -11,6 +11,7 @@ const config = {
   blockPassthrough: [
     { targetVm: "guest", readOnly: true, allow: [{ label: "Shared files" }] },
     { targetVm: "vault", allow: [{ serial: "shared", partition: 0 }] },
+    { targetVm: "guest", allow: [{ serial: "written" }] },
     { targetVm: "vault", allow: [{ serial: "busy" }] },
     { targetVm: "absent", allow: [{ label: "slow" }] },
   ],
@@ -121,6 +122,8 @@ describe("USB disks of one model under one rule", () => {
 });
 
 describe("block passthrough", () => {
+  let guest: Guest;
+
   test("refuses a disk that the host has mounted", async () => {
     const reason = "it backs the mount /run/lab/busy";
     for (const node of [nodes.busy, `${nodes.busy}1`]) {
@@ -135,7 +138,7 @@ describe("block passthrough", () => {
 
   test("a guest reads a file from a read-only partition, cannot write, keeps it to itself, and survives its loss", async () => {
     await vault.kill();
-    const guest = await lab.startGuest("guest");
+    guest = await lab.startGuest("guest");
     const image = await partitionedImage("Shared files");
     const original = readFileSync(image);
     const stick = await lab.plugUsb("storage", { serial: "shared", image });
@@ -166,6 +169,22 @@ describe("block passthrough", () => {
     expect((await guest.exec("test -b /dev/vda")).code).toBe(1);
     await waitFor("QEMU to close the disk", async () => (await guest.qmp("query-named-block-nodes")).length === 0);
     expect(readFileSync(image).equals(original)).toBe(true);
+  });
+
+  test("a file that a guest has written and unmounted is on a stick that is pulled at once", async () => {
+    const image = lab.createDisk();
+    const blank = await lab.plugUsb("storage", { image });
+    await lab.run(`mkfs.vfat -I ${await blank.blockNode()}`);
+    await blank.unplug();
+    const stick = await lab.plugUsb("storage", { serial: "written", image });
+    await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
+    await guest.run("mount -t vfat /dev/vda /mnt; echo the only copy > /mnt/letter; umount /mnt");
+    await stick.unplug();
+    expect(readFileSync(image).includes("the only copy")).toBe(true);
+
+    const again = await lab.plugUsb("storage", { serial: "check", image });
+    const mount = `mount --mkdir ${await again.blockNode()} /run/lab/check`;
+    expect(await lab.run(`${mount}; cat /run/lab/check/letter; umount /run/lab/check`)).toBe("the only copy");
   });
 });
 

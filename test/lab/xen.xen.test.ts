@@ -66,6 +66,8 @@ test("a disk is attached by rule, read-only, and removed when it is unplugged", 
   expect(await lab.run(["xl", "block-list", guest.name])).toMatch(/^51776 /m);
   expect(await diskValues("physical-device-path")).toEqual([await stick.blockNode()]);
   expect(await diskValues("mode")).toEqual(["r"]);
+  const exclusiveOpen = `import os; os.open("${await stick.blockNode()}", os.O_EXCL)`;
+  expect((await lab.exec(["python3", "-c", exclusiveOpen])).stderr).toContain("busy");
 
   await stick.unplug();
   await expect.poll(() => lab.run(["xl", "block-list", guest.name])).not.toContain("51776");

@@ -34,7 +34,7 @@ export type PreparationStep = "prepare" | "take" | "add";
 interface State {
   undo: Readonly<UndoRecord>;
   /** The steps that are known to have succeeded. */
-  done: ReadonlySet<PreparationStep>;
+  done: Set<PreparationStep>;
   /** It was used, or a step failed, or an earlier daemon began it. It must be undone before the next attach. */
   needsRedo: boolean;
   /** A VM has the device, and the hand-over is in force. */
@@ -97,7 +97,7 @@ export class Handovers {
     state.needsRedo = true;
     if (step === "take") await this.take(state, purpose.handover, device, { live: false, returnsToHost });
     else if (hook) await this.runHook(hook, step, device);
-    setDone(state, step, true);
+    state.done.add(step);
     state.needsRedo = false;
   }
 
@@ -109,14 +109,16 @@ export class Handovers {
   /** Takes responsibility for a device that a VM has already. `options` are assumed unless the journal knows better. */
   async adopt(device: Device, vm: VmConfig, handover: HandoverName, options: AttachOptions): Promise<void> {
     const state = this.byId.get(device.id) ?? this.create(device, handover);
-    this.recordAfter(state, { vm, taken: true, options: state.undo.options ?? options });
-    if (state.undo.prepared) setDone(state, "prepare", true);
+    // Release 2 recorded `plain` for every disk, also for one that QEMU has by an exclusive descriptor.
+    const method = state.undo.handover === "plain" ? handover : state.undo.handover;
+    this.recordAfter(state, { vm, handover: method, taken: true, options: state.undo.options ?? options });
+    if (state.undo.prepared) state.done.add("prepare");
     const isRetry = state.inUse;
     try {
       await this.take(state, state.undo.handover, device, { live: true });
-      setDone(state, "take", true);
+      state.done.add("take");
     } catch (error) {
-      setDone(state, "take", false);
+      state.done.delete("take");
       if (isRetry) throw error;
       // The first failure is only logged, so that it does not hold up a device that must leave its VM.
       this.log.warn(`Cannot keep ${device.label} from the host while it is in ${vm.name}: ${messageOf(error)}`);
@@ -133,8 +135,7 @@ export class Handovers {
     }
   }
 
-  markInUse(handover: HandoverState): void {
-    const state: State = handover;
+  markInUse(state: State): void {
     state.needsRedo = true;
     state.inUse = !state.isOutdated;
   }
@@ -148,17 +149,15 @@ export class Handovers {
   }
 
   /** Undoes what tied the device to one VM. */
-  async withdraw(handover: HandoverState): Promise<void> {
-    const state: State = handover;
+  async withdraw(state: State): Promise<void> {
     await this.runUndoHook(state, state.undo.added, "remove");
     this.recordAfter(state, { added: null, vm: null, options: undefined, launched: undefined });
-    setDone(state, "add", false);
+    state.done.delete("add");
     state.inUse = false;
     state.needsRedo = !state.undo.kept;
   }
 
-  async release(handover: HandoverState): Promise<void> {
-    const state: State = handover;
+  async release(state: State): Promise<void> {
     state.needsRedo = true;
     await this.undoTake(state);
   }
@@ -166,7 +165,7 @@ export class Handovers {
   async unprepare(state: HandoverState): Promise<void> {
     await this.runUndoHook(state, state.undo.prepared, "unprepare");
     this.recordAfter(state, { prepared: null });
-    setDone(state, "prepare", false);
+    state.done.delete("prepare");
   }
 
   end(state: HandoverState): void {
@@ -182,9 +181,7 @@ export class Handovers {
     this.end(state);
   }
 
-  /**
-   * Keeps the hooks that have run for a card that a rescan has given a new id. It must be taken from the host again.
-   */
+  /** Keeps the hooks that have run for a card with a new id from a rescan. It must be taken from the host again. */
   async transfer(state: HandoverState, successor: Device): Promise<void> {
     await this.undoTakeOfGoneDevice(state);
     const oldId = state.undo.device.id;
@@ -198,7 +195,7 @@ export class Handovers {
   }
 
   private async undoTake(state: State): Promise<void> {
-    setDone(state, "take", false);
+    state.done.delete("take");
     await this.host.handovers[state.undo.handover].release(state.undo.device);
     this.recordAfter(state, { taken: false, kept: false });
   }
@@ -255,9 +252,4 @@ export class Handovers {
       this.log.warn(`For ${undo.device.label}, ${messageOf(error)}`);
     });
   }
-}
-
-function setDone(state: State, step: PreparationStep, isDone: boolean): void {
-  const others = [...state.done].filter((other) => other !== step);
-  state.done = new Set(isDone ? [...others, step] : others);
 }

@@ -14,13 +14,13 @@ const EXCLUSIVE = constants.O_RDONLY | constants.O_EXCL | constants.O_NONBLOCK;
 const SENT = 0;
 const OPENING = 1;
 const FREE = 2;
-const HELD = 3;
+const BUSY = 3;
 
 const PROGRAM = `
 const { closeSync, openSync } = require("node:fs");
 const { parentPort, workerData: { progress, flags } } = require("node:worker_threads");
 const report = (value) => (Atomics.store(progress, 0, value), Atomics.notify(progress, 0));
-const isHeld = (node) => {
+const isBusy = (node) => {
   try {
     closeSync(openSync(node, flags));
     return false;
@@ -30,7 +30,7 @@ const isHeld = (node) => {
 };
 parentPort.on("message", (node) => {
   report(${OPENING});
-  report(isHeld(node) ? ${HELD} : ${FREE});
+  report(isBusy(node) ? ${BUSY} : ${FREE});
   parentPort.postMessage(null);
 });`;
 
@@ -40,7 +40,7 @@ interface Thread {
 }
 
 /** "silent" while the disk has not answered. */
-export type ProbeResult = "free" | "held" | "silent";
+export type ProbeResult = "free" | "busy" | "silent";
 
 /**
  * Finds users inside the kernel that no table shows, such as ZFS or a mount after `umount -l`. Only an exclusive open
@@ -49,8 +49,7 @@ export type ProbeResult = "free" | "held" | "silent";
 export class ExclusiveUse {
   private thread: Thread | undefined;
   private idleTimer: NodeJS.Timeout | undefined;
-  /** By disk: what to call once it has answered, by asker. */
-  private readonly silent = new Map<string, Map<string, () => void>>();
+  private readonly silentDisks = new Set<string>();
   private readonly lateAnswers = new Map<string, ProbeResult>();
 
   constructor(
@@ -58,11 +57,9 @@ export class ExclusiveUse {
     private readonly flags: number = EXCLUSIVE,
   ) {}
 
-  /** `node` is on `disk`. After "silent", `asker.retry` is called when it is worth asking again. */
-  probe(disk: string, node: string, asker: { id: string; retry(): void }): ProbeResult {
-    const result = this.lateAnswers.get(node) ?? (this.silent.has(disk) ? "silent" : this.ask(disk, node));
-    if (result === "silent") this.silent.get(disk)?.set(asker.id, asker.retry);
-    return result;
+  /** `node` is on `disk`. */
+  probe(disk: string, node: string): ProbeResult {
+    return this.lateAnswers.get(node) ?? (this.silentDisks.has(disk) ? "silent" : this.ask(disk, node));
   }
 
   private ask(disk: string, node: string): ProbeResult {
@@ -82,20 +79,17 @@ export class ExclusiveUse {
   }
 
   private abandon(thread: Thread, disk: string, node: string): void {
-    const askers = new Map<string, () => void>();
-    this.silent.set(disk, askers);
-    const forget = (): void => void (this.silent.get(disk) === askers && this.silent.delete(disk));
+    this.silentDisks.add(disk);
     const onMessage = (): void => {
       const result = resultOf(thread);
       // The messages for its earlier jobs may arrive only now.
       if (result === "silent") return;
       void thread.worker.off("message", onMessage).terminate();
-      forget();
       this.lateAnswers.set(node, result);
       setTimeout(() => this.lateAnswers.delete(node), LATE_ANSWER_MS).unref();
-      for (const retry of askers.values()) retry();
     };
-    thread.worker.on("message", onMessage).on("exit", forget).unref();
+    thread.worker.on("message", onMessage).on("exit", () => this.silentDisks.delete(disk));
+    thread.worker.unref();
   }
 
   private startThread(): Thread {
@@ -116,5 +110,5 @@ export class ExclusiveUse {
 
 function resultOf({ progress }: Thread): ProbeResult {
   const value = Atomics.load(progress, 0);
-  return value === FREE ? "free" : value === HELD ? "held" : "silent";
+  return value === FREE ? "free" : value === BUSY ? "busy" : "silent";
 }

@@ -2,11 +2,12 @@ import { basename, dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
 import { deviceId, readAttribute, requireAttribute } from "../../linux/sysfs.ts";
 import type { UdevRecord } from "../../linux/udev.ts";
-import type { BlockDevice, UsbDevice } from "../../model/device.ts";
+import type { BlockDevice, UsbDevice, Volume } from "../../model/device.ts";
 import type { DeviceReader, ReadContext } from "../reader.ts";
 import { decodeEscapes, sortedLinks } from "../records.ts";
 import { usbReader } from "../usb/reader.ts";
 import { usbAncestor } from "../usb/topology.ts";
+import { nodeOf, partitionsOf } from "./topology.ts";
 
 /** Of the `size` attribute, whatever the medium's own. */
 const SECTOR_BYTES = 512;
@@ -19,6 +20,7 @@ export const blockReader = {
   outdated: ({ sysPath, properties: { DEVTYPE, DISKSEQ } }) =>
     DEVTYPE === "disk" && DISKSEQ !== undefined && DISKSEQ !== requireAttribute(sysPath, "diskseq"),
   read: readBlockDevice,
+  partOf: ({ sysPath, properties }) => (properties.DEVTYPE === "partition" ? dirname(sysPath) : null),
 } satisfies DeviceReader<BlockDevice>;
 
 /** Leaves out loop, RAM, device-mapper and RAID devices. NVMe with multipath is real, but filed with them. */
@@ -27,7 +29,7 @@ function isHardwarePath(sysPath: string): boolean {
 }
 
 function readBlockDevice(record: UdevRecord, context: ReadContext): BlockDevice | null | Promise<BlockDevice> {
-  const device = describe(record);
+  const device = describe(record, context);
   const parentPath = usbAncestor(record.sysPath);
   if (device === null || parentPath === null) return device;
   const parentRecord = context.lookUp(parentPath);
@@ -37,9 +39,11 @@ function readBlockDevice(record: UdevRecord, context: ReadContext): BlockDevice 
   return parent instanceof Promise ? parent.then(complete) : complete(parent);
 }
 
-function describe({ sysPath, sysName, properties }: UdevRecord): BlockDevice | null {
+function describe(record: UdevRecord, context: ReadContext): BlockDevice | null {
+  const { sysPath, sysName, properties } = record;
   const plug = deviceId("block", sysPath);
-  const partition = properties.DEVTYPE === "partition" ? Number(requireAttribute(sysPath, "partition")) : null;
+  const volume = volumeOf(record);
+  const { partition } = volume;
   const disk = partition === null ? sysPath : dirname(sysPath);
   const sizeBytes = Number(requireAttribute(sysPath, "size")) * SECTOR_BYTES;
   if (sizeBytes === 0 || readAttribute(disk, "hidden") === "1" || readAttribute(disk, "size") === "0") return null;
@@ -47,27 +51,45 @@ function describe({ sysPath, sysName, properties }: UdevRecord): BlockDevice | n
   // It counts the media that a drive has had, from Linux 5.15.
   const medium = readAttribute(disk, "diskseq");
   const place = properties.ID_PATH?.replace(/-part\d+$/, "") ?? null;
-  const node = `/dev/${sysName.replaceAll("!", "/")}`;
-  const exact = (name: string): string | undefined =>
-    decodeEscapes(properties[`${name}_ENC`] ?? "") || properties[name];
-  const fsLabel = exact("ID_FS_LABEL") ?? null;
-  const model = exact("ID_MODEL")?.trim();
+  const model = exactly(record, "ID_MODEL")?.trim();
   return {
     kind: "block",
     id: medium === null ? plug : `${plug}-${medium}`,
     unit: `block-${basename(disk)}`,
     identity: `block-${properties.ID_SERIAL ?? place ?? basename(disk)}:${partition ?? "disk"}`,
     socket: place,
-    label: [node, model, fsLabel && `"${fsLabel}"`].filter(Boolean).join(" "),
+    label: [volume.node, model, volume.fsLabel && `"${volume.fsLabel}"`].filter(Boolean).join(" "),
     sysPath,
     sysName,
-    node,
-    links: sortedLinks(properties),
-    partition,
-    fsLabel,
-    fsUuid: properties.ID_FS_UUID ?? null,
+    ...volume,
+    ...(partition === null && { partitions: volumesOn(record, context) }),
     sizeBytes,
     readOnly: requireAttribute(sysPath, "ro") === "1",
     usbParent: null,
   };
+}
+
+/** udev announces a disk before its partitions. No rule may see the disk until they are known too. */
+function volumesOn({ sysPath, properties }: UdevRecord, context: ReadContext): Volume[] | null {
+  const volumes = partitionsOf(sysPath).map((path) => {
+    const record = context.lookUp(path);
+    if (record === null) throw new Failure("host_error", `udev has not read its partition ${basename(path)}`);
+    return volumeOf(record);
+  });
+  return volumes.length === 0 && properties.ID_PART_TABLE_TYPE !== undefined ? null : volumes;
+}
+
+function volumeOf(record: UdevRecord): Volume {
+  const { sysPath, sysName, properties } = record;
+  return {
+    node: nodeOf(sysName),
+    links: sortedLinks(properties),
+    partition: properties.DEVTYPE === "partition" ? Number(requireAttribute(sysPath, "partition")) : null,
+    fsLabel: exactly(record, "ID_FS_LABEL") ?? null,
+    fsUuid: properties.ID_FS_UUID ?? null,
+  };
+}
+
+function exactly({ properties }: UdevRecord, name: string): string | undefined {
+  return decodeEscapes(properties[`${name}_ENC`] ?? "") || properties[name];
 }

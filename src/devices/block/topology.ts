@@ -1,5 +1,5 @@
 // Which disks are connected through which USB devices and controllers.
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { listFolder } from "../../linux/sysfs.ts";
 import type { Device } from "../../model/device.ts";
 import { followLink } from "../records.ts";
@@ -11,6 +11,12 @@ const NVME_SUBSYSTEM = /^.*\/nvme-subsystem\/[^/]+/;
 export function listDisks(sysRoot: string): string[] {
   const folder = join(sysRoot, "block");
   return listFolder(folder).flatMap((name) => (NEVER_HARDWARE.test(name) ? [] : (followLink(folder, name) ?? [])));
+}
+
+/** From a disk's sysfs path to those of its partitions. */
+export function partitionsOf(disk: string): string[] {
+  const names = listFolder(disk).filter((name) => name.startsWith(basename(disk)) && /\d$/.test(name));
+  return names.map((name) => join(disk, name));
 }
 
 /** The sysfs paths of the disk or partition itself, or of the disks that would vanish with the device. */

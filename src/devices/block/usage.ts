@@ -1,11 +1,21 @@
 import { realpathSync } from "node:fs";
 import { basename, join } from "node:path";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
+import { isClaim } from "./claims.ts";
+import { partitionsOf } from "./topology.ts";
 
 export interface Roots {
   sys: string;
   proc: string;
   dev: string;
+  etc: string;
+}
+
+/** A mount or swap space. */
+export interface Use {
+  mount?: string;
+  /** Such as "the mount /home". */
+  text: string;
 }
 
 export interface Mount {
@@ -25,10 +35,6 @@ export function readMounts(procRoot: string, pid: string): Mount[] {
   });
 }
 
-export function partitionsOf(name: string, { sys }: Roots): string[] {
-  return listFolder(join(sys, "class/block", name)).filter((entry) => entry.startsWith(name) && /\d$/.test(entry));
-}
-
 /** What the host does with its block devices at one moment. They go by kernel name, such as `sda1` or `dm-0`. */
 export class BlockUsage {
   private readonly mountsByNumber = new Map<string, string>();
@@ -40,28 +46,27 @@ export class BlockUsage {
     this.indexMounts();
     this.swaps = new Set(readTable(roots.proc, "swaps").map(([path = ""]) => this.nameOf(unescapePath(path))));
     this.loops = listFolder(join(roots.sys, "block"))
-      .filter((name) => name.startsWith("loop"))
+      .filter((name) => name.startsWith("loop") && !isClaim(this.folderOf(name)))
       .map((loop) => [loop, this.nameOf(readAttribute(this.folderOf(loop), "loop/backing_file") ?? "")]);
   }
 
   /**
-   * Such as "the mount /home", for the device, a partition of it or anything stacked on these. A partition also
-   * shares any use of its `disk` as a whole. A file that is used as swap or for a loop device needs no rule of its
-   * own, since its file system is mounted.
+   * The uses of the device, a partition of it or anything stacked on these. A partition also shares any use of its
+   * `disk` as a whole. A file that is used as swap or for a loop device needs no rule of its own, since its file
+   * system is mounted.
    */
-  useOf(name: string, disk: string): string | null {
-    for (const layer of [disk, ...this.stackOn([name, ...this.holdersOf(disk)])]) {
+  usesOf(name: string, disk: string): Use[] {
+    return [disk, ...this.stackOn([name, ...this.holdersOf(disk)])].flatMap((layer) => {
       const number = readAttribute(this.folderOf(layer), "dev") ?? "";
       const mount = this.mountsByNumber.get(number) ?? this.mountsByName.get(layer);
-      if (mount !== undefined) return `the mount ${mount}`;
-      if (this.swaps.has(layer)) return `the swap space /dev/${layer}`;
-    }
-    return null;
+      if (mount !== undefined) return { mount, text: `the mount ${mount}` };
+      return this.swaps.has(layer) ? { text: `the swap space /dev/${layer}` } : [];
+    });
   }
 
   /** A device-mapper, RAID or loop device that is built on it, a partition of it or its `disk`, mounted or not. */
   holderOf(name: string, disk: string): string | null {
-    const holder = [name, ...partitionsOf(name, this.roots), disk].flatMap((part) => this.holdersOf(part))[0];
+    const holder = [name, ...this.partitionsOf(name), disk].flatMap((part) => this.holdersOf(part))[0];
     if (holder === undefined) return null;
     const mapped = readAttribute(this.folderOf(holder), "dm/name");
     return mapped === null ? `/dev/${holder}` : `/dev/mapper/${mapped}`;
@@ -70,9 +75,13 @@ export class BlockUsage {
   private stackOn(names: readonly string[]): Set<string> {
     const layers = new Set(names);
     for (const layer of layers) {
-      for (const above of [...partitionsOf(layer, this.roots), ...this.holdersOf(layer)]) layers.add(above);
+      for (const above of [...this.partitionsOf(layer), ...this.holdersOf(layer)]) layers.add(above);
     }
     return layers;
+  }
+
+  private partitionsOf(name: string): string[] {
+    return partitionsOf(this.folderOf(name)).map((path) => basename(path));
   }
 
   private holdersOf(name: string): string[] {
@@ -117,6 +126,6 @@ function readTable(procRoot: string, file: string): string[][] {
   return (readAttribute(procRoot, file) ?? "").split("\n").map((line) => line.split(/[ \t]+/));
 }
 
-function unescapePath(path: string): string {
+export function unescapePath(path: string): string {
   return path.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(Number.parseInt(octal, 8)));
 }

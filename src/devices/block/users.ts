@@ -3,8 +3,8 @@ import { basename, join } from "node:path";
 import { printable } from "../../common/text.ts";
 import { describeOpener, type Opener, openersOf, programOf } from "../../linux/open-files.ts";
 import { listFolder, readAttribute, readLinkName } from "../../linux/sysfs.ts";
-import { listDisks, nodeOf } from "./topology.ts";
-import { partitionsOf, type Roots, readMounts } from "./usage.ts";
+import { listDisks, nodeOf, partitionsOf } from "./topology.ts";
+import { type Roots, readMounts } from "./usage.ts";
 
 /** udev reads every new or changed disk for a moment, and loses nothing if the disk leaves. */
 const UDEV = /^(\(udev-worker\)|(systemd-)?udevd)$/;
@@ -43,9 +43,8 @@ export class DiskUsers {
 
   private allOpeners(): Map<string, Opener[]> {
     if (this.openers) return this.openers;
-    const disks = listDisks(this.roots.sys).map((disk) => basename(disk));
-    const names = disks.flatMap((disk) => [disk, ...partitionsOf(disk, this.roots)]);
-    this.openers = openersOf(names.flatMap((name) => this.nodesOf(name)));
+    const paths = listDisks(this.roots.sys).flatMap((disk) => [disk, ...partitionsOf(disk)]);
+    this.openers = openersOf(paths.flatMap((path) => this.nodesOf(basename(path))));
     setImmediate(() => {
       this.openers = this.mounts = undefined;
     });
@@ -95,11 +94,8 @@ function xenDomains({ sys }: Roots): Map<string, string> {
   for (const name of listFolder(folder)) {
     const domain = /^vbd-(\d+)-/.exec(name)?.[1];
     const hexNumber = domain && readAttribute(join(folder, name), "physical_device");
-    if (hexNumber)
-      domains.set(
-        hexNumber.replace(/\w+/g, (digits) => String(Number.parseInt(digits, 16))),
-        domain,
-      );
+    const number = hexNumber?.replace(/\w+/g, (digits) => String(Number.parseInt(digits, 16)));
+    if (domain && number) domains.set(number, domain);
   }
   return domains;
 }

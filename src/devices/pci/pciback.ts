@@ -15,12 +15,10 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
     requirePresent(card);
     // It may be in a domain, and undoing a failed step would pull it out.
     if (isOnPciback(card)) return;
-    const previous = driverOf(card) ?? "no driver";
     // For a card that is on pciback already, xl only puts it in quarantine, where its DMA cannot reach dom0.
     await rebinder.take(card, async () =>
       (await tools()).change("xl", ["pci-assignable-add", card.address], "host_error"),
     );
-    context.log.info(`Moved ${card.label} from ${previous} to pciback`);
   }
 
   async function release(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {

@@ -43,12 +43,14 @@ export class PciRebinder {
   }
 
   /** Binds the stub driver and runs `finish`. If either fails, the card goes back to where it was. */
-  async take(card: PciDevice, finish: () => Promise<void> = async () => {}): Promise<void> {
+  async take(card: PciDevice, finish: () => Promise<void>): Promise<void> {
+    const previous = driverOf(card) ?? "no driver";
     await this.loadStub();
     if (!this.moved(card)) this.originals.set(card.id, await this.bindingOf(card));
     try {
       await this.rebind(card, { driver: this.stub.name, override: this.stub.name });
       await finish();
+      this.context.log.info(`Moved ${card.label} from ${previous} to ${this.stub.name}`);
     } catch (error) {
       await this.restore(card).catch((cause: unknown) => {
         this.context.log.error(`${card.label} cannot go back to its host driver: ${messageOf(cause)}`);

@@ -10,9 +10,7 @@ import { groupMembers, isBridge } from "./reader.ts";
 /** A desktop's programs end a moment after its display manager has stopped. */
 const PAUSES_MS = [250, 750, 2000];
 
-/**
- * Extends a hand-over for a card that the host uses while its VM is off: it waits for programs and frees the console.
- */
+/** Extends a hand-over for a card that the host uses while its VM is off. It awaits programs and frees the console. */
 export function withHostUse(inner: Handover<PciDevice>, { openJournal, log }: HandoverContext): Handover<PciDevice> {
   const hostConsole = new HostConsole(openJournal("host-console"), log);
   return {

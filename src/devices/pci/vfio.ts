@@ -18,9 +18,7 @@ export function vfioHandover(context: HandoverContext, system: VfioSystem = LINU
     if (card.iommuGroup === null) throw noIommu(card);
     const waitForNode = (): Promise<void> => waitForGroupNode(card, system);
     if (isOnVfio(card)) return waitForNode();
-    const previous = driverOf(card) ?? "no driver";
     await rebinder.take(card, waitForNode);
-    context.log.info(`Moved ${card.label} from ${previous} to vfio-pci`);
   }
 
   async function release(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {

@@ -161,6 +161,35 @@ test("lists disks and partitions with their USB device, but nothing virtual or e
   ]);
 });
 
+test("a disk appears only when udev has read all its partitions, and follows their labels", async () => {
+  const { machine, inventory, unprocessed, reports } = setUp([blockReader]);
+  const disk = machine.disk(machine.pci("0000:00:17.0"), "sda");
+  const [first, second] = [1, 2].map((number) => machine.partition(disk, number));
+  unprocessed.add(first).add(second);
+  inventory.handle(event("add", disk));
+  unprocessed.delete(first);
+  inventory.handle(event("add", first));
+  expect(reports()).toEqual(["+sda1"]);
+
+  unprocessed.delete(second);
+  inventory.handle(event("add", second));
+  expect(reports()).toEqual(["+sda", "+sda2"]);
+  machine.write(second, { uevent: "DEVTYPE=partition\nID_FS_LABEL=SECRET" });
+  inventory.handle(event("change", second));
+  const partitions = () => inventory.devices().find(({ sysName }) => sysName === "sda").partitions;
+  expect(partitions()).toMatchObject([{ fsLabel: null }, { node: "/dev/sda2", fsLabel: "SECRET" }]);
+
+  // The kernel drops all partitions for a moment when it reads the table again.
+  for (const partition of [first, second]) {
+    const removal = event("remove", partition);
+    machine.unplug(partition);
+    inventory.handle(removal);
+  }
+  expect(partitions()).toHaveLength(2);
+  inventory.handle(event("change", disk, { ID_PART_TABLE_TYPE: "gpt" }));
+  expect(partitions()).toBeNull();
+});
+
 test("a disk and its partitions leave with their medium, and the next one is another device", async () => {
   const { machine, inventory, reports } = setUp();
   const disk = machine.disk(machine.pci("0000:00:17.0"), "sda");

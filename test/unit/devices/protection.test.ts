@@ -8,7 +8,7 @@ import { ExclusiveUse } from "../../../src/devices/block/exclusive-use.ts";
 import { DiskProtection } from "../../../src/devices/block/protection.ts";
 import { isReachedThrough } from "../../../src/devices/block/topology.ts";
 import { dependentsReason } from "../../../src/devices/pci/dependents.ts";
-import { fakeMachine } from "../../fakes/machine.ts";
+import { fakeMachine, recordOf } from "../../fakes/machine.ts";
 
 function setUp(patienceMs = 60_000) {
   const machine = fakeMachine();
@@ -22,7 +22,7 @@ function setUp(patienceMs = 60_000) {
   const retried = [];
   const lent = [];
   const context = { lent: () => lent, retry: (id) => retried.push(id), roots: machine.roots, exclusiveUse, pollMs: 10 };
-  const protection = new DiskProtection(context);
+  const protection = new DiskProtection({ ...context, lookUp: recordOf });
   const why = (kind, sysPath, partition = null, options = { probe: true }) =>
     protection.reasonFor({ kind, id: sysPath, sysPath, partition }, options);
 
@@ -94,6 +94,13 @@ test("a loop device protects the disk below it, mounted or not", () => {
   expect(why("usb", usb)).toBe("it backs the mount /mnt");
 });
 
+test("the empty loop device that claims a lent disk is no use by the host", () => {
+  const { machine, stick, why } = setUp();
+  const { disk } = stick(1, "sda");
+  machine.disk(null, "loop0", { "loop/backing_file": "/dev/sda", "loop/offset": 2n ** 62n + 40123n });
+  expect(why("block", disk, null, { inVm: true })).toBeNull();
+});
+
 test("an open volume that is not mounted is named", () => {
   const { machine, stick, why } = setUp();
   const { usb, disk } = stick(1, "sda");
@@ -150,10 +157,10 @@ test("a disk that does not answer stays with the host until it does, and holds u
   expect([why("usb", stuck.usb), why("block", stuck.disk), why("usb", stuck.usb)]).toEqual([reason, reason, reason]);
   await expect.poll(() => why("usb", healthy.usb)).toBeNull();
 
-  await writeFile(node, "");
   await expect.poll(() => retried.filter((path) => path !== healthy.usb)).toEqual([stuck.usb, stuck.disk]);
-  // Opening it again would wait again.
-  expect(why("usb", stuck.usb)).toBeNull();
+  await writeFile(node, "");
+  // Opening it again would wait again, so this is the late answer.
+  await expect.poll(() => why("usb", stuck.usb)).toBeNull();
 });
 
 test("a program that has a partition open keeps it and all above it, and polling ends with that", async () => {

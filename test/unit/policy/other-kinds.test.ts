@@ -131,6 +131,24 @@ describe("block devices", () => {
     expect(disks.filter((disk) => decide(disk).to === "vm").map((disk) => disk.sysName)).toEqual(taken);
   });
 
+  test("a disk is not given whole by a rule that denies one of its partitions", async () => {
+    const whole = { ...disks[0], partitions: [disks[1], disks[2]] };
+    const denying = (...deny) => rule("a", { vendorId: "0781" }, { deny });
+    const verdict = async (disk, ...blockPassthrough) => (await decider({ blockPassthrough }))(disk);
+    for (const deny of [{ label: "DATA" }, { uuid: "ab12-cd34" }, { vendorId: "0781", partition: 1 }]) {
+      expect(await verdict(whole, denying(deny))).toMatchObject({
+        to: "host",
+        reason: "blockPassthrough[0] denies its partition /dev/sdb1, so it is not given whole",
+      });
+    }
+    expect((await verdict(whole, denying({ label: "DATA", partition: 2 }))).to).toBe("vm");
+    expect((await verdict(whole, denying({ label: "DATA" }), rule("b", { vendorId: "0781" }))).vms).toEqual(["b"]);
+
+    const unread = { ...whole, partitions: null };
+    expect((await verdict(unread, denying({ label: "DATA" }))).reason).toContain("the kernel shows none");
+    expect((await verdict(unread, denying({ vendorId: "1234" }))).to).toBe("vm");
+  });
+
   test("a disk stays out when its USB device goes to a VM, or when the host uses it", async () => {
     const decide = await decider({
       blockPassthrough: [rule("a", { label: "DATA" })],

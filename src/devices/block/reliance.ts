@@ -1,0 +1,93 @@
+// What the host relies on without having it in use. A rule can have such a device only by naming exactly that one.
+import { basename, dirname, join } from "node:path";
+import { routedInterfaces } from "../../linux/default-route.ts";
+import { listFolder, readAttribute } from "../../linux/sysfs.ts";
+import type { UdevRecord } from "../../linux/udev.ts";
+import type { Device } from "../../model/device.ts";
+import { decodeEscapes, followLink } from "../records.ts";
+import { nodeOf, nvmeControllersOf } from "./topology.ts";
+import { BlockUsage, type Roots, readMounts, type Use, unescapePath } from "./usage.ts";
+
+/** Where people and desktops mount what comes and goes. The host runs from its other mounts, and from its swap. */
+const CASUAL_MOUNT = /^\/(mnt|media|run\/media)(\/|$)/;
+const NETWORK_FILE_SYSTEM = /^(nfs4?|cifs|smb3|ceph|lustre|fuse\.glusterfs)$/;
+/** NBD, Ceph, ATA over Ethernet, iSCSI and NVMe over Fabrics, by sysfs path. */
+const NETWORK_DISK = /\/(nbd\d+|rbd\d+|etherd!.*)$|\/session\d+\/|\/nvme-fabrics\//;
+/** As blkid names them: LVM2_member, linux_raid_member, zfs_member and the firmware's RAID formats among them. */
+const MEMBER_TYPE = /_member$|^(bcache|ceph_bluestore|drbd|stratis)$/;
+
+const TABLES = ["fstab", "crypttab", "veritytab", "integritytab"];
+const NAME_START = "(?:(?:PART)?(?:UUID|LABEL)|ID)=|/dev/";
+/** A device's name as a field of a table, or inside one, as in `device=/dev/sdb,noatime` or `/key:LABEL=keys`. */
+const DEVICE_NAME = new RegExp(`(?<!\\S)(?:${NAME_START})(?:"[^"]*"|\\S+)|(?<=[=:])(?:${NAME_START})[^\\s,]+`, "g");
+
+/** The file that names each device, by the device's path in /dev in lower case. */
+export type Tables = Map<string, string>;
+
+export function readTables({ etc }: Roots): Tables {
+  const units = listFolder(join(etc, "systemd/system")).filter((name) => /\.(mount|swap)$/.test(name));
+  const tables: Tables = new Map();
+  for (const file of [...TABLES, ...units.map((name) => `systemd/system/${name}`)]) {
+    // bcachefs lists its devices with colons between them.
+    const text = (readAttribute(etc, file) ?? "").replace(/^\s*[#;].*/gm, "").replaceAll(":/dev/", " /dev/");
+    for (const name of text.match(DEVICE_NAME) ?? []) {
+      const path = name.replace(/^(\w+)=/, "/dev/disk/by-$1/").replace(/["']/g, "");
+      tables.set(plainPath(unescapePath(path)), `/etc/${file}`);
+    }
+  }
+  return tables;
+}
+
+/** Whether the tables name a disk by its contents or serial number, and that disk is not connected. */
+export function namesAbsentDisk(tables: Tables, { dev }: Roots): boolean {
+  const links = (folder: string): string[] => listFolder(join(dev, "disk", basename(folder))).map(plainPath);
+  return [...tables.keys()].some(
+    (path) => path.startsWith("/dev/disk/") && !links(dirname(path)).includes(basename(path)),
+  );
+}
+
+/** Why the host relies on a disk or partition, going by udev's record of it. */
+export function relianceOnVolume({ sysName, properties }: UdevRecord, tables: Tables): string | null {
+  const node = nodeOf(sysName);
+  const paths = [node, ...(properties.DEVLINKS?.split(" ") ?? [])];
+  const table = paths.map((path) => tables.get(plainPath(path))).find(Boolean);
+  if (table !== undefined) return `${table} names ${node}`;
+  const type = properties.ID_FS_TYPE ?? "";
+  return MEMBER_TYPE.test(type) ? `${node} belongs to a volume group, array or pool (${type})` : null;
+}
+
+/** Why the host relies on all of a disk, of which it has a part in use. `records` are those of its partitions. */
+export function relianceOnDisk(disk: string, records: UdevRecord[], roots: Roots): string | null {
+  // A ZFS mount names no disk.
+  const isInPool = records.some(({ properties }) => properties.ID_FS_TYPE === "zfs_member");
+  const isRootPool =
+    isInPool && readMounts(roots.proc, "self").some(({ type, path }) => type === "zfs" && path === "/");
+  const use = isRootPool ? "the mount /" : new BlockUsage(roots).usesOf(disk, disk).find(isSystemUse)?.text;
+  return use === undefined ? null : `the host runs from ${nodeOf(disk)}, which backs ${use}`;
+}
+
+/** Any card with a route may be the way to the server, now or after a failover. */
+export function relianceOnNetwork(device: Device, roots: Roots): string | null {
+  const isOnDevice = (path: string | null): boolean => path?.startsWith(`${device.sysPath}/`) === true;
+  const [net, block] = [join(roots.sys, "class/net"), join(roots.sys, "block")];
+  if (!listFolder(net).some((name) => isOnDevice(followLink(net, name)))) return null;
+  if (!routedInterfaces(dirname(roots.sys)).some(isOnDevice)) return null;
+  const isRemote = (path: string): boolean =>
+    [path, ...nvmeControllersOf(path)].some((each) => NETWORK_DISK.test(each));
+  const disks = listFolder(block).filter((name) => isRemote(followLink(block, name) ?? ""));
+  const shares = readMounts(roots.proc, "self").filter(({ type }) => NETWORK_FILE_SYSTEM.test(type));
+  const uses = [
+    ...shares.map(({ path }) => ({ mount: path, text: `the mount ${path}` })),
+    ...disks.flatMap((disk) => new BlockUsage(roots).usesOf(disk, disk)),
+  ];
+  const use = uses.find(isSystemUse);
+  return use ? `the host runs from the network, and may reach ${use.text} through it` : null;
+}
+
+function isSystemUse({ mount = "" }: Use): boolean {
+  return !CASUAL_MOUNT.test(mount);
+}
+
+function plainPath(path: string): string {
+  return decodeEscapes(path).toLowerCase();
+}
