@@ -24,6 +24,8 @@ export class ConfigFile {
   path: string | undefined;
   /** Why the file is not in force. */
   problem: string | null = null;
+  /** The last text that was found valid. */
+  private text?: string;
   private store?: Store<AcceptedConfig | null>;
   private kept: AcceptedConfig | null = null;
   private reminder?: NodeJS.Timeout;
@@ -37,6 +39,7 @@ export class ConfigFile {
     // A new file replaces the built-in settings, but deleting the file does not bring them back.
     this.path = this.named ?? findConfig() ?? this.path;
     const { config, warnings, text } = await loadConfigOrBuiltIn(this.path);
+    this.text = text;
     const accept = (): void => {
       this.problem = null;
       clearInterval(this.reminder);
@@ -45,14 +48,14 @@ export class ConfigFile {
     return { config, warnings: [...warnings, ...(this.named ? [] : ignoredConfigs())], accept };
   }
 
-  /** For a start. Rejects with the file's own mistakes if there is no usable copy. */
-  async readOrLastAccepted(): Promise<ReadConfig> {
-    return this.read().catch(async (error: unknown) => {
-      const { text = "" } = this.lastAccepted() ?? {};
-      const { config } = await parseConfig(text, this.path ?? "").catch(() => Promise.reject(error));
-      this.refuse(error);
-      return { config, warnings: [], accept() {} };
-    });
+  /** For a start that `error` has stopped. Rejects with that if there is no other config to run on. */
+  async fallBack(error: unknown): Promise<ReadConfig> {
+    const { text = "" } = this.lastAccepted() ?? {};
+    const loaded = text === this.text ? null : await parseConfig(text, this.path ?? "").catch(() => null);
+    if (!loaded) throw error;
+    this.text = text;
+    this.refuse(error);
+    return { config: loaded.config, warnings: [], accept() {} };
   }
 
   lastAccepted(): AcceptedConfig | null {

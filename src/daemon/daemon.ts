@@ -39,6 +39,8 @@ export class Daemon {
   private readonly services = new OptionalServices();
   private readonly broker: Broker;
   private readonly reloads = new SerialQueue(() => this.reloadAndReport().then(ignore, ignore));
+  private readonly reload = (): Promise<string[]> => this.reloads.run(() => this.reloadAndReport());
+  private markReady = ignore;
   private readonly discovery: VmDiscovery;
   private readonly stores: BrokerOptions["stores"];
   /** The config as it was read, and with the VMs that were discovered. */
@@ -82,7 +84,9 @@ export class Daemon {
   static start(options: DaemonOptions): Promise<Daemon> {
     const file = new ConfigFile(options.configPath, options.log);
     return takeFirstSteps(file, options.log, async (first) => {
-      const daemon = new Daemon(options, file, first, await serviceManager(options.log));
+      const systemd = await serviceManager(options.log);
+      const listen = (steps: FirstSteps): Promise<Daemon> => new Daemon(options, file, steps, systemd).listen();
+      const daemon = await listen(first).catch((error: unknown) => first.fallBack(error).then(listen));
       await daemon.reloads.run(() => daemon.begin());
       return daemon;
     });
@@ -108,32 +112,34 @@ export class Daemon {
     await Promise.all([this.services.close(), this.api.close()]);
   }
 
-  private async begin(): Promise<void> {
-    const { log } = this.options;
-    const reload = (): Promise<string[]> => this.reloads.run(() => this.reloadAndReport());
-    let markReady = ignore;
-    // Before the broker, so that a start that fails here has moved no device.
+  /** Before the broker starts, so that a config that fails here has moved no device. */
+  private async listen(): Promise<this> {
     this.api = await startApi({
       config: () => this.config,
       control: this.broker.control,
-      log,
+      log: this.options.log,
       ready: new Promise<void>((resolve) => {
-        markReady = resolve;
+        this.markReady = resolve;
       }),
-      reload,
+      reload: this.reload,
       consoleLink: () => this.services.consoleLink(),
     });
-    this.reloadSocket = listenForReloads(reload, log);
+    return this;
+  }
+
+  private async begin(): Promise<void> {
+    const { log } = this.options;
+    this.reloadSocket = listenForReloads(this.reload, log);
     await this.broker.start();
     await this.services.configure(this.serviceContext(this.config));
     await this.discover();
     this.first.accept();
     this.api.setConfigProblem(this.file.problem);
-    markReady();
+    this.markReady();
     if (this.file.path === undefined) {
       log.info(`There is no ${USUAL_CONFIG}, so ${BUILT_IN_NAME} apply: only the devices that you lend are moved`);
-      log.info("Lend one in the console, or with `vhotplugcli usb attach DEVICE --vm NAME --permanent`");
-    } else if (this.config.vms.length === 0) log.info("The config names no VM");
+      log.info("Lend one in `vhotplugcli console`, or with `vhotplugcli usb attach DEVICE --vm NAME --permanent`");
+    } else if (this.config.vms.length === 0) log.info("The config names no VM, and none was discovered");
     this.systemd.ready();
     log.info("Waiting for new devices");
   }
@@ -157,7 +163,7 @@ export class Daemon {
     const earlier = this.written;
     this.systemd.reloading();
     try {
-      const warnings = await this.reload();
+      const warnings = await this.applyFile();
       for (const warning of warnings) log.warn(warning);
       log.info(`Reloaded ${this.file.path ?? BUILT_IN_NAME}`);
       return warnings;
@@ -172,7 +178,7 @@ export class Daemon {
     }
   }
 
-  private async reload(): Promise<string[]> {
+  private async applyFile(): Promise<string[]> {
     this.api.rereadToken();
     const unusable = Object.values(this.stores).flatMap((store) => store.refresh?.() ?? []);
     const { config: read, warnings, accept } = await this.file.read();

@@ -1,10 +1,12 @@
 // What a start does before anything that can fail: it makes sure that it is alone, and blocks new USB devices.
+import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
+import { type Log, SILENT_LOG } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { Host } from "../devices/host.ts";
 import { openHost } from "../devices/linux-host.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
 import { journalsIn, type OpenJournal } from "../state/journal.ts";
 import type { ConfigFile, ReadConfig } from "./config-file.ts";
 import { Locks } from "./locks.ts";
@@ -18,6 +20,8 @@ export interface FirstSteps extends ReadConfig {
   locks: Locks;
   /** Throws if this config would work against another daemon's USB authorization. */
   lockUsbFor(config: Config): void;
+  /** Goes on with the last accepted config, as a reload would that met `error`. Not once the host has started. */
+  fallBack(error: unknown): Promise<FirstSteps>;
 }
 
 /** Then runs `rest`, the remainder of the start. USB stays blocked if that fails. */
@@ -27,12 +31,15 @@ export async function takeFirstSteps<T>(
   rest: (first: FirstSteps) => Promise<T>,
 ): Promise<T> {
   const locks = new Locks(log);
-  const read = await file.readOrLastAccepted().catch(async (error: unknown) => {
-    const isGuarded = (await import("./refused-start.ts")).keepUsbGuarded(file, locks, log);
-    const upgrade = 'There is no accepted config to use instead; mend the file until "vhotplug check" passes';
-    throw new Error([file.explain(error), upgrade, isGuarded ? GUARDED : NOT_GUARDED].join("\n"));
-  });
-  const { config, warnings } = read;
+  const read = await file
+    .read()
+    .catch((error: unknown) => file.fallBack(error))
+    .catch(async (error: unknown) => {
+      (await import("./refused-start.ts")).keepUsbGuarded(file, locks, log);
+      const fix = 'There is no accepted config to use instead; mend the file until "vhotplug check" passes';
+      throw withGuardState(`${file.explain(error)}\n${fix}`);
+    });
+  const { config } = read;
   const { runtimeDir } = config.general;
   locks.lockRuntimeDir(runtimeDir);
   const openJournal = journalsIn(runtimeDir, log);
@@ -41,14 +48,26 @@ export async function takeFirstSteps<T>(
     if (usbAuthorization.enable) locks.lockUsb();
     else if (couldLetIn) locks.requireNoOtherUsbGuard();
   };
-  lockUsbFor(config);
-  const host = openHost({ config, log, openJournal });
-  const { enable } = config.usbAuthorization;
-  if (enable) host.usbGuard.enable();
+  const inForce = { ...config };
+  const host = openHost({ config: inForce, log, openJournal });
+  const begin = (read: ReadConfig): FirstSteps => {
+    lockUsbFor(read.config);
+    Object.assign(inForce, read.config);
+    if (inForce.usbAuthorization.enable) host.usbGuard.enable();
+    for (const warning of read.warnings) log.warn(warning);
+    return { ...read, openJournal, host, locks, lockUsbFor, fallBack: (error) => file.fallBack(error).then(begin) };
+  };
+  const first = begin(read);
   try {
-    for (const warning of warnings) log.warn(warning);
-    return await rest({ ...read, openJournal, host, locks, lockUsbFor });
+    return await rest(first);
   } catch (error) {
-    throw enable && host.usbGuard.check() === null ? new Error(`${messageOf(error)}\n${GUARDED}`) : error;
+    throw withGuardState(error);
   }
+}
+
+/** The kernel is asked, since an earlier daemon may have left its guard on. */
+function withGuardState(error: unknown): Error {
+  const defaults = new AuthorizationDefaults(journalsIn(DEFAULT_RUNTIME_DIR, SILENT_LOG));
+  const isGuarded = defaults.files().some(existsSync) && defaults.openFiles().length === 0;
+  return new Error(`${messageOf(error)}\n${isGuarded ? GUARDED : NOT_GUARDED}`);
 }

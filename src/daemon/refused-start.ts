@@ -1,5 +1,4 @@
 // A start that has no config to run on. It exits, but must not leave USB open if it was guarded before.
-import { existsSync } from "node:fs";
 import { parseDocument } from "yaml";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
@@ -12,8 +11,7 @@ import { isRecord } from "../state/store.ts";
 import type { ConfigFile } from "./config-file.ts";
 import type { Locks } from "./locks.ts";
 
-/** Returns whether the kernel blocks new USB devices afterwards. */
-export function keepUsbGuarded(file: ConfigFile, locks: Locks, log: Log): boolean {
+export function keepUsbGuarded(file: ConfigFile, locks: Locks, log: Log): void {
   const accepted = file.lastAccepted();
   const written = guardSettingsIn(file.path ?? "");
   const runtimeDir = written.runtimeDir ?? accepted?.runtimeDir ?? DEFAULT_RUNTIME_DIR;
@@ -30,7 +28,6 @@ export function keepUsbGuarded(file: ConfigFile, locks: Locks, log: Log): boolea
   } catch (error) {
     log.error(messageOf(error));
   }
-  return defaults.files().some(existsSync) && defaults.openFiles().length === 0;
 }
 
 /** Releases before 3.0 kept no copy. After an upgrade and a reboot, only the file itself tells that it had USB guarded. */

@@ -25,8 +25,10 @@ export const ANSWERS_FORMAT: Format<AnswerList> = {
   empty: () => [],
   encode: (answers) => ({ answers, enrolled: answers.enrolled }),
   decode({ answers, enrolled }) {
-    if (Array.isArray(answers) && answers.every(isAnswer)) return listOf(answers, enrolled === true);
-    throw new Error("it does not hold a list of answers");
+    if (!Array.isArray(answers)) throw new Error("it does not hold a list of answers");
+    const wrong = answers.findIndex((answer) => !isAnswer(answer));
+    if (wrong >= 0) throw new Error(`item ${wrong + 1} in its list of answers lacks a field, or has a wrong value`);
+    return listOf(answers, enrolled === true);
   },
 };
 

@@ -5,10 +5,12 @@ import { runInNewContext } from "node:vm";
 import { messageOf } from "../../common/failure.ts";
 import { Daemon } from "../../daemon/daemon.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
-import { releaseFreeMemory } from "../../linux/heap.ts";
+import { libcFunction } from "../../linux/libc.ts";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const QUIET_MS = 10_000;
+
+const mallocTrim = libcFunction("int malloc_trim(size_t)");
 
 /** V8 is tuned for code that runs often. Here the same code runs once in a long while, and must be quick then. */
 const V8_FLAGS = [
@@ -60,5 +62,9 @@ export async function daemon({ config, attachConnected = false, debug, logJson }
 function freeMemory(): void {
   // Only a context that is made after `--expose-gc` was set has this function.
   runInNewContext("globalThis.gc?.()");
-  releaseFreeMemory();
+  try {
+    mallocTrim(0);
+  } catch {
+    // Only glibc has this function, and only glibc keeps the memory that it has freed.
+  }
 }

@@ -76,6 +76,7 @@ test("a start on a refused file uses the last accepted config, and says so until
   expect([reload(), status().config_problem]).toEqual([1, expect.stringContaining("none")]);
 
   for (const [damage, cause] of [
+    [() => {}, "none"],
     [() => writeFileSync(configPath, '{"vms": ['), "config.json:1"],
     [() => writeFileSync(configPath, ""), "empty"],
     [() => rmSync(configPath), "no such file"],
