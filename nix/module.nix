@@ -84,13 +84,15 @@ in
         description = "The vsock port, as in the host's `general.usbipPort`.";
       };
       accept = mkOption {
-        type = types.enum [
-          "host"
-          "privileged-host"
-          "privileged-loopback"
-        ];
-        default = "host";
-        description = "The peers from which the agent takes devices.";
+        type = types.nullOr (
+          types.enum [
+            "host"
+            "privileged-host"
+            "privileged-loopback"
+          ]
+        );
+        default = null;
+        description = "The peers from which the agent takes devices. By default, only privileged ones on the host.";
       };
       debug = flag false "Log every step.";
     };

@@ -1,6 +1,8 @@
 // Who may give this machine a USB device, and could thus type on it.
+
 import { Failure } from "../common/failure.ts";
 import { libcFunction } from "../linux/libc.ts";
+import { readAttribute } from "../linux/sysfs.ts";
 import { LAST_RESERVED_PORT } from "../linux/vsock.ts";
 
 const LOOPBACK_CID = 1;
@@ -24,8 +26,10 @@ const RULES: ReadonlyMap<string, PeerRule> = new Map<string, PeerRule>([
   ["privileged-loopback", ({ cid, port }) => cid === LOOPBACK_CID && port <= LAST_RESERVED_PORT],
 ]);
 
-export function peerRule(name: string): PeerRule {
-  const rule = RULES.get(name);
+/** cloud-hypervisor picks the port itself, and relays only for those who may open its socket on the host. */
+export function peerRule(name?: string, firmware = "/sys/class/dmi/id"): PeerRule {
+  const usual = readAttribute(firmware, "sys_vendor") === "Cloud Hypervisor" ? "host" : "privileged-host";
+  const rule = RULES.get(name || usual);
   if (rule) return rule;
   const names = [...RULES.keys()].join(", ");
   throw new Failure("config_error", `VHOTPLUG_GUEST_ACCEPT is "${name}"; it must be one of ${names}`);

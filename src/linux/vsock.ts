@@ -44,7 +44,7 @@ export function openSocket(family: number): number {
 /** `accepted` owns each descriptor that it gets. Throws EAFNOSUPPORT when the kernel has no vsock. */
 export function listenVsock(
   port: number,
-  accepted: (fd: number, cid: number) => void,
+  accepted: (fd: number, cid: number, port: number) => void,
   failed: (error: unknown) => void,
 ): FdWatch {
   const fd = openSocket(AF_VSOCK);
@@ -61,7 +61,8 @@ export function listenVsock(
   const acceptOne = (): void => {
     const peer = socketAddress(0, 0);
     try {
-      accepted(accept(fd, peer, Uint32Array.of(peer.byteLength), SOCK_NONBLOCK | CLOEXEC), peer[2] as number);
+      const connection = accept(fd, peer, Uint32Array.of(peer.byteLength), SOCK_NONBLOCK | CLOEXEC);
+      accepted(connection, peer[2] as number, peer[1] as number);
     } catch (error) {
       if (errnoOf(error) === "EAGAIN") return;
       failed(error);

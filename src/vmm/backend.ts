@@ -1,11 +1,11 @@
 import type { Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import type { HandoverName } from "../devices/host.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { Device, DeviceKind, UsbDevice } from "../model/device.ts";
+import type { Finding } from "../model/finding.ts";
 import type { GrabToggle } from "../model/verdict.ts";
 import type { OpenJournal } from "../state/journal.ts";
-import type { VmRun } from "./run.ts";
+import type { ProbeContext } from "./probe.ts";
 
 /**
  * One VM, as its hypervisor sees it. The broker makes one call at a time, and every call ends within a timeout.
@@ -15,8 +15,10 @@ import type { VmRun } from "./run.ts";
  * something changes, and `vm_refused` otherwise. The broker calls `list` after any of them to learn what happened.
  */
 export interface Backend {
-  /** How a device of this kind must be made ready on the host before `attach`. */
-  handover(kind: DeviceKind): HandoverName;
+  /** `list` has its USB devices from the host's kernel, and no process of the VM has them open. */
+  readonly listsUsbFromKernel?: boolean;
+  /** It is not told when a guest reboots, so USB/IP has to check from time to time. */
+  readonly rebootsUnnoticed?: boolean;
   /**
    * What the VM holds, or null when it certainly does not run. Has every entry that is one of the `present` devices,
    * whoever made it, and every dead entry of ours. Other people's other entries are left out.
@@ -33,8 +35,29 @@ export interface Backend {
   attachUsbBatch?(requests: readonly AttachRequest<UsbDevice>[]): Promise<(Attachment | Failure)[]>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
   detach(attachment: Attachment, options?: DetachOptions): Promise<void>;
+  /** Where the host reaches the running guest's vsock. Absent if the hypervisor has none. */
+  vsock?(): Promise<Vsock>;
+  /** For `doctor`: looks at the VM's controllers and ports, and changes nothing. Null or `vm_down` if it does not run. */
+  probe(context: ProbeContext): Promise<Finding[] | null>;
   /** Stops watching. Devices stay where they are. */
   close(): void;
+}
+
+/** One run of a VM, from a start or restore to its end. */
+export interface VmRun {
+  /** Differs for each run, and is the same for a restarted daemon. */
+  id: string;
+  /** The process that most likely has the VM's devices open, if the back end knows one. */
+  pid?: number;
+  /** Whether this process is the VM's. Null when the back end cannot tell. */
+  owns(pid: number): boolean | null;
+}
+
+export interface Vsock {
+  /** Its address in the host's kernel. */
+  cid?: number;
+  /** The Unix socket on which the hypervisor itself relays connections. Null if it would, but has no such device. */
+  socket?: string | null;
 }
 
 /** One host device in a VM. */

@@ -1,13 +1,12 @@
+import type { Log } from "../common/log.ts";
 import type { HandoverName } from "../devices/host.ts";
 import type { VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
-import type { VmDirectory } from "./directory.ts";
 import type { LaunchSyntax } from "./launch-syntax.ts";
-import type { Probe } from "./probe.ts";
 
 /**
- * All that the rest of the program knows about one hypervisor. Each has one in `vmm/NAME/hypervisor.ts`.
+ * All that the rest of the program knows about one hypervisor. Each has one in `hypervisors/NAME/hypervisor.ts`.
  * Every command loads all of them, so the code that talks to the hypervisor is behind its loaders.
  */
 export interface Hypervisor {
@@ -17,20 +16,20 @@ export interface Hypervisor {
   address: "socket" | "domain";
   /** A VM's entry may also have a `uri`. */
   usesUri?: boolean;
-  /** What an entry without a `uri` stands for. */
-  defaultUri?: string;
+  /** Equal for the entries that lead to one VM, whatever they call it and however they spell its address. */
+  key(vm: VmConfig): string;
   /** The kinds of device that it takes without USB/IP. */
   kinds: readonly DeviceKind[];
   /** A rule that sends it another kind does not stop the daemon, because the Python tool starts with such a config. */
   toleratesOtherKinds?: boolean;
   /** How its back end has a PCI card prepared, which decides the kernel module that the host needs. */
   pciHandover: Extract<HandoverName, "vfio" | "pciback">;
+  /** Its back end opens a disk itself, exclusively, and hands the descriptor over. */
+  blockHandover?: Extract<HandoverName, "descriptor">;
   /** It honours a rule's `guestReset`. */
   supportsGuestReset?: boolean;
   /** It honours a rule's `inputLinux`. */
   supportsInputLinux?: boolean;
-  /** Its back end is not told when a guest reboots, so USB/IP has to check from time to time. */
-  rebootsUnnoticed?: boolean;
   /** The programs that its back end runs. */
   programs?: readonly Program[];
   /** What the NixOS module puts on the daemon's PATH. */
@@ -40,12 +39,18 @@ export interface Hypervisor {
   /** Where it looks for the hook that reports a start or a stop: files, or folders of them. */
   hookPaths?: readonly string[];
   loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
-  /** What `doctor` asks a VM. */
-  loadProbe(): Promise<{ probe: Probe }>;
-  /** Says what is wrong with the `domain` or `uri` of a VM that seems to be down. Null if nothing is known to be. */
-  mistakeIn?(vm: VmConfig): Promise<string | null>;
+  /** Says what is wrong with the address of a VM that seems to be down. Null if nothing is known to be. */
+  mistakeIn(vm: VmConfig): Promise<string | null>;
   /** Present if it keeps a list of its VMs. */
   loadDirectory?(): Promise<{ directory: VmDirectory }>;
+}
+
+/** A hypervisor's own list of VMs, from which `general.discoverVms` and `init` take theirs. */
+export interface VmDirectory {
+  /** The system's VMs, running or not. Null if the hypervisor is not installed; rejects if it does not answer. */
+  list(): Promise<VmConfig[] | null>;
+  /** Calls `changed` whenever the list may have changed, until the returned function is called. */
+  watch(log: Log, changed: () => void): () => void;
 }
 
 /** A key of the config's `general` that gives the path of a program. */

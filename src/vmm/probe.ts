@@ -1,8 +1,8 @@
+import type { Failure } from "../common/failure.ts";
 import type { DeviceKind } from "../model/device.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
-import type { BackendContext } from "./backend.ts";
 
-export interface ProbeContext extends BackendContext {
+export interface ProbeContext {
   /** The `check` of its findings. */
   check: string;
   /** The kinds of device that rules send to it, other than by USB/IP. */
@@ -10,9 +10,6 @@ export interface ProbeContext extends BackendContext {
   /** A USB device may come, by a rule or by the answer to a prompt. */
   mayGetUsb: boolean;
 }
-
-/** Looks at a VM's controllers and ports, and changes nothing. Null, or a `vm_down` failure, when it does not run. */
-export type Probe = (context: ProbeContext) => Promise<Finding[] | null>;
 
 /** `free` is null without a controller. No free port is only a warning, as the VM may have all its devices already. */
 export function usbPortsFinding({ check, kinds }: ProbeContext, free: number | null, fix: string): Finding {
@@ -28,4 +25,14 @@ export function needsPciSlots({ kinds }: ProbeContext): boolean {
 export function pciSlotsFinding({ check }: ProbeContext, free: number, fix: string): Finding {
   if (free > 0) return ok(check, `free PCIe ports and PCI buses: ${free}`);
   return warning(check, "it has no free PCIe root port for a card, disk or input device", fix);
+}
+
+/** A back end's message has its fix, if it knows one, after the first semicolon. */
+export function findingOf(check: string, { code, message }: Failure, needed: boolean): Finding {
+  const [cause = message, ...rest] = message.split("; ");
+  const starting = code === "vm_not_ready";
+  const usual = starting
+    ? "try again once it has started"
+    : "make sure that the hypervisor is running, and that this user may use it";
+  return problemIf(needed && !starting)(check, cause, rest.join("; ") || usual);
 }

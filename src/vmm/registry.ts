@@ -1,12 +1,16 @@
 // The only file outside a hypervisor's folder that imports from it.
+import type { HandoverName } from "../devices/host.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
+import { KINDS } from "../model/kinds.ts";
+import type { Backend, BackendContext } from "./backend.ts";
 import type { Hypervisor, Program } from "./hypervisor.ts";
 import { cloudHypervisor } from "./hypervisors/cloud-hypervisor/hypervisor.ts";
 import { crosvm } from "./hypervisors/crosvm/hypervisor.ts";
 import { libvirt } from "./hypervisors/libvirt/hypervisor.ts";
 import { qemu } from "./hypervisors/qemu/hypervisor.ts";
 import { xen } from "./hypervisors/xen/hypervisor.ts";
+import { formatKey } from "./shared/address.ts";
 
 export { exampleVm } from "./hypervisors/qemu/hypervisor.ts";
 
@@ -36,4 +40,28 @@ export function canTake(vm: VmConfig, kind: DeviceKind): boolean {
 export function programsFor(vm: VmConfig, general: GeneralConfig): Program[] {
   const { programs = [] } = hypervisorOf(vm);
   return programs.map(({ name, setting, ...rest }) => ({ name: setting ? general[setting] : name, ...rest }));
+}
+
+/** How the host must make a device of this kind ready for the VM. */
+export function handoverOf(vm: VmConfig, kind: DeviceKind): HandoverName {
+  const { pciHandover: pci, blockHandover: block } = hypervisorOf(vm);
+  const own: Partial<Record<DeviceKind, HandoverName>> = { pci, block, usb: vm.usbip ? "usbip" : undefined };
+  return own[kind] ?? KINDS[kind].handover;
+}
+
+/** See `Hypervisor.key`. A journal may name a type that this version lacks. */
+export function keyOf(vm: VmConfig): string {
+  return (HYPERVISORS.find(({ type }) => type === vm.type)?.key ?? formatKey)(vm);
+}
+
+/** For a VM that seems to be down: what in its entry keeps it from being found, or null. Never rejects. */
+export function mistakeInAddress(vm: VmConfig): Promise<string | null> {
+  return hypervisorOf(vm)
+    .mistakeIn(vm)
+    .catch(() => null);
+}
+
+export async function openBackend(context: BackendContext): Promise<Backend> {
+  const backend = (await hypervisorOf(context.vm).loadBackend()).openBackend(context);
+  return context.vm.usbip ? new (await import("./usbip/backend.ts")).UsbipBackend(backend, context, keyOf) : backend;
 }

@@ -4,8 +4,7 @@ import type { Log } from "../../common/log.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { Host, KernelView } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
-import type { Attachment, Backend } from "../../vmm/backend.ts";
-import type { VmRun } from "../../vmm/run.ts";
+import type { Attachment, Backend, VmRun } from "../../vmm/backend.ts";
 
 /** A host driver binds for a moment when a guest changes a device's configuration. */
 const TOLERANCE_MS = 300;
@@ -84,7 +83,7 @@ export class KernelCheck {
     if (device.kind !== "usb" || attachment.pending) return;
     const view = host.inspect(device);
     // The VM may have closed it again before the watch began.
-    if (backend.handover("usb") !== "usbip" && !this.mayHaveOpen(view, backend.run?.())) this.lookSoon(device.id);
+    if (!backend.listsUsbFromKernel && !this.mayHaveOpen(view, backend.run?.())) this.lookSoon(device.id);
     if (view.hostDriver === null) return;
     await host.unbindUsbDrivers(device).catch((error: unknown) => {
       log.debug(`Cannot unbind the host's drivers from ${device.label}: ${messageOf(error)}`);
@@ -149,8 +148,7 @@ export class KernelCheck {
     return attachments.flatMap((attachment) => {
       const device = attachment.deviceId === null || attachment.pending ? undefined : deviceOf(attachment.deviceId);
       if (!device || (device.kind !== "usb" && device.kind !== "pci")) return [];
-      // The USB/IP back end has its list from the kernel already.
-      if (backend.handover(device.kind) === "usbip") return [];
+      if (device.kind === "usb" && backend.listsUsbFromKernel) return [];
       const view = host.inspect(device);
       // Somebody else's crosvm entry keeps its host driver until the guest configures the device.
       const driverCounts = device.kind === "pci" || (byDriver && attachment.ours);

@@ -3,8 +3,8 @@ import { Batches, SerialQueue } from "../../common/serial-queue.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
-import type { Attachment, AttachOptions, AttachRequest, Backend, DetachOptions } from "../../vmm/backend.ts";
-import type { VmRun } from "../../vmm/run.ts";
+import type { Attachment, AttachOptions, AttachRequest, Backend, DetachOptions, VmRun } from "../../vmm/backend.ts";
+import { handoverOf } from "../../vmm/registry.ts";
 import type { VmView } from "../control.ts";
 import { attachEach, MAX_BATCH } from "./attach-each.ts";
 import { Attachments } from "./attachments.ts";
@@ -132,7 +132,7 @@ export class Vm {
 
   /** Null until its back end is open. */
   handover(kind: DeviceKind): HandoverName | null {
-    return this.backend?.handover(kind) ?? null;
+    return this.backend && handoverOf(this.config, kind);
   }
 
   /** Takes its entry in the config, or null if it has none any more. */

@@ -1,7 +1,6 @@
 import type { Settings, VmConfig } from "../../model/config.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
-import { addressOf } from "../../vmm/address.ts";
-import { programsFor } from "../../vmm/registry.ts";
+import { keyOf, programsFor } from "../../vmm/registry.ts";
 import type { HandoverState } from "./handovers.ts";
 import { Vm, type VmEnvironment } from "./vm.ts";
 
@@ -18,18 +17,18 @@ function backendSettings(vm: VmConfig, { general }: Settings): string {
 }
 
 export function isHandedTo(handover: HandoverState | undefined, vm: Vm): boolean {
-  return handover?.undo.vm != null && addressOf(handover.undo.vm) === addressOf(vm.config);
+  return handover?.undo.vm != null && keyOf(handover.undo.vm) === keyOf(vm.config);
 }
 
 /** The VMs of the config, and earlier ones that still hold devices of ours. */
 export class Vms {
-  private readonly byAddress = new Map<string, Vm>();
+  private readonly byKey = new Map<string, Vm>();
   private readonly settings = new WeakMap<Vm, string>();
   private byName = new Map<string, Vm>();
 
   private readonly environment: VmEnvironment;
 
-  /** `runs` has the id of each VM's last run, by address, so that a restart is seen across the daemon's own. */
+  /** `runs` has the id of each VM's last run, by key, so that a restart is seen across the daemon's own. */
   constructor(
     environment: Omit<VmEnvironment, "noteRun">,
     private readonly runs: Journal<string>,
@@ -39,7 +38,7 @@ export class Vms {
 
   /** Starts a refresh of each VM that is new or changed. */
   configure(config: Settings): void {
-    for (const vm of this.byAddress.values()) vm.configure(null);
+    for (const vm of this.byKey.values()) vm.configure(null);
     this.byName = new Map();
     for (const entry of config.vms) {
       const vm = this.include(entry);
@@ -63,7 +62,7 @@ export class Vms {
   }
 
   all(): Vm[] {
-    return [...this.byAddress.values()];
+    return [...this.byKey.values()];
   }
 
   named(name: string): Vm | undefined {
@@ -88,29 +87,29 @@ export class Vms {
 
   /** Forgets the VMs that have left the config and have nothing of ours any more. */
   prune(handovers: () => HandoverState[]): void {
-    for (const [address, vm] of this.byAddress) {
+    for (const [key, vm] of this.byKey) {
       if (!vm.removedFromConfig || vm.mayHoldOurDevices) continue;
       if (handovers().some((handover) => isHandedTo(handover, vm))) continue;
       vm.close();
-      this.byAddress.delete(address);
+      this.byKey.delete(key);
     }
   }
 
   close(): void {
-    for (const vm of this.byAddress.values()) vm.close();
+    for (const vm of this.byKey.values()) vm.close();
   }
 
   private noteRun(vm: Vm, id: string): boolean {
-    const address = addressOf(vm.config);
-    const last = this.runs.get(address);
-    if (last !== id) writeOrWarn(this.environment.log, () => this.runs.set(address, id));
+    const key = keyOf(vm.config);
+    const last = this.runs.get(key);
+    if (last !== id) writeOrWarn(this.environment.log, () => this.runs.set(key, id));
     return last !== undefined && last !== id;
   }
 
   private include(config: VmConfig): Vm {
-    const address = addressOf(config);
-    const vm = this.byAddress.get(address) ?? new Vm(config, this.environment);
-    this.byAddress.set(address, vm);
+    const key = keyOf(config);
+    const vm = this.byKey.get(key) ?? new Vm(config, this.environment);
+    this.byKey.set(key, vm);
     return vm;
   }
 }

@@ -22,7 +22,3 @@ export function nodeBehind(path: string): string {
     return path;
   }
 }
-
-export function namesNode(path: string, node: string): boolean {
-  return nodeBehind(path) === node;
-}

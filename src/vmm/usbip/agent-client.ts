@@ -16,7 +16,10 @@ import type { UsbDevice } from "../../model/device.ts";
 import { dial } from "./dial.ts";
 
 const REFUSAL_MEANINGS: Record<Refusal, [FailureCode, string]> = {
-  "not-host": ["unsupported", "does not accept this daemon as its host; check VHOTPLUG_GUEST_ACCEPT there"],
+  "not-host": [
+    "unsupported",
+    "accepts only a privileged peer; with vsockSocket, set VHOTPLUG_GUEST_ACCEPT=host there, and with cid, give the daemon CAP_NET_BIND_SERVICE",
+  ],
   "bad-version": ["unsupported", `does not speak version ${VERSION}; install the host's version of vhotplug there`],
   "bad-request": ["vm_refused", "did not understand the request"],
   "no-driver": ["vm_not_ready", 'lacks its driver; run "modprobe vhci-hcd" there'],

@@ -101,7 +101,7 @@ export class ScriptedCloudHypervisor {
     const [devices, disks] = [this.config.devices, this.config.disks].map((list) => (list.length > 0 ? list : none));
     return {
       state: this.state,
-      config: { devices, disks, landlock_enable: this.landlock },
+      config: { devices, disks, landlock_enable: this.landlock, vsock: this.config.vsock ?? null },
       device_tree: this.state === "Created" ? none : Object.fromEntries(this.#nodes().map((node) => [node.id, node])),
     };
   }

@@ -16,6 +16,7 @@ export class ScriptedLibvirt {
   define(name, definition = []) {
     const uuid = `00000000-0000-4000-8000-${String(this.domains.length).padStart(12, "0")}`;
     const domain = { name, uuid, id: null, definition, devices: [], control: "ok", refusal: null, letsGo: true };
+    domain.qmp = [];
     this.domains.push(domain);
     return domain;
   }
@@ -79,6 +80,11 @@ export class ScriptedLibvirt {
     }
     if (domain.id === null) throw new Error("Requested operation is not valid: domain is not running");
     if (command === "domcontrol") return `${domain.control}\n`;
+    if (command === "domstate") return "running (booted)\n";
+    if (command === "qemu-monitor-command") {
+      domain.qmp.push(JSON.parse(options.cmd));
+      return "";
+    }
     if (!("live" in options) || "config" in options) throw new Error("this would change the saved definition");
     if (domain.refusal) throw new Error(`Failed to attach device from a file\nerror: ${domain.refusal}`);
     if (command === "attach-device") domain.devices.push(readFileSync(options.file, "utf8"));

@@ -11,6 +11,7 @@ import { ScriptedXen } from "../../fakes/hypervisors/xen.ts";
 import { fakeSystem, PCI, USB } from "../../fakes/system.ts";
 
 vi.mock("../../../src/common/run.ts", { spy: true });
+vi.mock("../../../src/vmm/shared/event-feed.ts", () => ({ followEvents: () => () => {} }));
 
 const like = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern));
 const RUNNING = "^ok vm work: it is running";
@@ -80,10 +81,15 @@ test("a VM on USB/IP needs its agent instead of a controller", async () => {
   expect(await check(USB)).toEqual(like(RUNNING, "^ok.*agent listens"));
 });
 
+test("a VM on USB/IP whose cid is not the hypervisor's is an error", async () => {
+  const devices = [{ driver: "vhost-vsock-pci", id: "vsock", "guest-cid": 5 }];
+  const { check } = await qemuWith({ devices }, { usbip: true, cid: 4 });
+  expect(await check(USB)).toEqual(like(RUNNING, '^error.*its CID is 5 and not 4 => set "cid: 5"'));
+});
+
 test("libvirt's free ports come from the live domain", async () => {
   const libvirt = new ScriptedLibvirt();
-  // The script reads its commands from one argument.
-  script({ run: (program, args) => libvirt.run(program, [args.slice(2).join(" ")]) });
+  script(libvirt);
   const domain = libvirt.define("guest", [
     "<controller type='usb' model='qemu-xhci' ports='15'><address type='pci' bus='0x01'/></controller>",
     "<input type='tablet' bus='usb'><address type='usb' bus='0' port='1'/></input>",

@@ -1,10 +1,11 @@
-import { closeSync, readFileSync, readSync, writeSync } from "node:fs";
+import { closeSync, readFileSync, readSync, writeFileSync, writeSync } from "node:fs";
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { Agent } from "../../../src/guest/agent.ts";
 import { MAX_LINE_BYTES, readLine } from "../../../src/guest/line.ts";
 import { peerRule } from "../../../src/guest/peers.ts";
 import { formatRequest, parseRequest, SPEED_CODES } from "../../../src/guest/protocol.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { memoryLog } from "../../fakes/memory.ts";
 import { ScriptedVhci } from "../../fakes/vhci.ts";
 import { SOCK_STREAM, socketPair } from "../../support/unix-socket.ts";
@@ -101,6 +102,20 @@ describe("the agent", () => {
   ])("set to %s takes a device from CID %i, port %i: %s", async (accept, cid, port, takes) => {
     const expected = takes ? { reply: "ready", imported: 1 } : { reply: "not-host", imported: 0 };
     expect(await ask(IMPORT, { accept, peer: { cid, port } })).toEqual(expected);
+  });
+
+  test.each([
+    ["QEMU", false],
+    ["Cloud Hypervisor", true],
+  ])("with no setting, under %s, takes a device from any port of the host: %s", (vendor, takes) => {
+    const firmware = scratchFolder();
+    writeFileSync(`${firmware}/sys_vendor`, `${vendor}\n`);
+    const peers = [
+      { cid: 2, port: 1023 },
+      { cid: 2, port: 1 << 30 },
+      { cid: 1, port: 1023 },
+    ];
+    expect(peers.map(peerRule(undefined, firmware))).toEqual([true, takes, false]);
   });
 
   test("does not start with a setting that it does not know", () => {

@@ -1,7 +1,7 @@
 import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test, vi } from "vitest";
-import { addressOf, mistakeInAddress } from "../../../src/vmm/address.ts";
+import { keyOf, mistakeInAddress } from "../../../src/vmm/registry.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { KEYBOARDS, keyboard, pass, plug, recordMoves, useWorlds } from "../broker/support.ts";
 
@@ -22,17 +22,27 @@ test.each([
   expect(await mistakeInAddress(vm)).toContain(mistake);
 });
 
-test("a VM that is merely down has no mistake, unlike a path in another case or to a file", async () => {
+test("a VM that is merely down has no mistake, unlike a path to a file", async () => {
   const folder = scratchFolder();
   writeFileSync(join(folder, "work.qmp"), "");
   expect(await mistakeInAddress(libvirt("haos"))).toBeNull();
   expect(await mistakeInAddress(qemu(join(folder, "later/other.qmp")))).toBeNull();
-  expect(await mistakeInAddress(qemu(join(folder, "Work.qmp")))).toContain(`did you mean ${folder}/work.qmp?`);
   expect(await mistakeInAddress(qemu(join(folder, "work.qmp")))).toContain("is a file");
 });
 
-test("the default URI may be written out", () => {
-  expect(addressOf(libvirt("haos", "qemu:///system"))).toBe(addressOf(libvirt("haos")));
+test("the spellings of one address have one key, and other VMs have others", () => {
+  const spellings = [libvirt(undefined), libvirt("work", "qemu:///system"), libvirt("work", "qemu+unix:///system")];
+  expect(new Set(spellings.map(keyOf))).toEqual(new Set([keyOf(libvirt("work"))]));
+  const others = [libvirt("work"), libvirt("Work"), libvirt("work", "qemu:///session"), { name: "work", type: "xen" }];
+  expect(new Set(others.map(keyOf)).size).toBe(others.length);
+});
+
+test("keys have the form that version 2 stored, also for a type that is not known", () => {
+  expect([qemu("/no/work.qmp"), libvirt("haos"), { type: "future", socket: "/s" }].map(keyOf)).toEqual([
+    '["qemu","/no/work.qmp",null,null]',
+    '["libvirt",null,null,"haos"]',
+    '["future","/s",null,null]',
+  ]);
 });
 
 test("a reload that only respells a socket moves nothing", async () => {

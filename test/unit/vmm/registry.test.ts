@@ -1,29 +1,24 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { expect, onTestFinished, test, vi } from "vitest";
-import { openBackend } from "../../../src/vmm/backends.ts";
-import { HYPERVISORS, VM_TYPES } from "../../../src/vmm/registry.ts";
-import { scratchFolder } from "../../fakes/device-files.ts";
-import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
+import { expect, test } from "vitest";
+import { handoverOf, VM_TYPES } from "../../../src/vmm/registry.ts";
 
 const src = fileURLToPath(new URL("../../../src", import.meta.url));
 
-test.each(HYPERVISORS)("$type's back end takes cards the way that its descriptor says", async (hypervisor) => {
-  const folder = scratchFolder();
-  // No real hypervisor's tools are found there.
-  vi.stubEnv("PATH", folder);
-  onTestFinished(() => void vi.unstubAllEnvs());
-  const vm = { name: "work", type: hypervisor.type, [hypervisor.address]: join(folder, "work") };
-  const backend = await openBackend({ vm, general: {}, log: memoryLog(), openJournal: memoryJournals(), changed() {} });
-  backend.close();
-  expect(backend.handover("pci")).toBe(hypervisor.pciHandover);
+test.each([
+  [{ type: "qemu" }, ["usbfs", "vfio", "descriptor"]],
+  [{ type: "libvirt", usbip: true }, ["usbip", "vfio", "plain"]],
+  [{ type: "xen" }, ["usbfs", "pciback", "plain"]],
+])("%j has a USB device, a card and a disk prepared by %j", (vm, handovers) => {
+  expect(["usb", "pci", "block"].map((kind) => handoverOf(vm, kind))).toEqual(handovers);
 });
 
 test("no code outside a hypervisor's folder compares a VM's type with its name", () => {
   const name = `"(${VM_TYPES.join("|")})"`;
   const comparison = new RegExp(`([!=]== |case )${name}|${name}\\]\\.includes`);
-  const isOutside = (file) => /\.tsx?$/.test(file) && !VM_TYPES.some((type) => file.startsWith(`vmm/${type}/`));
+  const isOutside = (file) =>
+    /\.tsx?$/.test(file) && !VM_TYPES.some((type) => file.startsWith(`vmm/hypervisors/${type}/`));
   const files = readdirSync(src, { recursive: true }).filter(isOutside);
   expect(files.filter((file) => comparison.test(readFileSync(join(src, file), "utf8")))).toEqual([]);
 });

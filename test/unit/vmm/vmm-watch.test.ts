@@ -1,8 +1,8 @@
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync, utimesSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { VmmWatch } from "../../../src/vmm/shared/vmm-watch.ts";
+import { runOfListener, VmmWatch } from "../../../src/vmm/shared/vmm-watch.ts";
 
 test.each([
   ["is looked at again", false, 1],
@@ -24,4 +24,17 @@ test.each([
   if (accepts) watch.connectedTo(process.pid);
   vi.runOnlyPendingTimers();
   expect(changed).toHaveBeenCalledTimes(rechecks);
+});
+
+test("a run is known by its process, or by its socket where the process cannot be seen", () => {
+  const folder = mkdtempSync(join(tmpdir(), "run-"));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const socket = join(folder, "socket");
+  const ids = () => [process.pid, process.ppid, 0].map((pid) => runOfListener(pid, socket).id);
+  writeFileSync(socket, "");
+  const [own, parents, unseen] = ids();
+  expect(own).not.toBe(parents);
+  expect(ids()).toEqual([own, parents, unseen]);
+  utimesSync(socket, 1, 1);
+  expect(ids()).toEqual([own, parents, expect.not.stringContaining(unseen)]);
 });

@@ -1,15 +1,15 @@
+import { existsSync } from "node:fs";
 import { Backoff } from "../../../common/backoff.ts";
 import { Failure } from "../../../common/failure.ts";
 import { waitUntil } from "../../../common/wait.ts";
-import type { HandoverName } from "../../../devices/host.ts";
-import { isLink, linkFor, NAMED_BY_NODE } from "../../../devices/links.ts";
+import { linkFor } from "../../../devices/links.ts";
 import type { BlockDevice, Device, DeviceKind } from "../../../model/device.ts";
-import { KINDS } from "../../../model/kinds.ts";
+import type { Finding } from "../../../model/finding.ts";
 import type { Journal } from "../../../state/journal.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../../backend.ts";
-import type { VmRun } from "../../run.ts";
-import { busPathOf, namesCard, namesNode } from "../../shared/host-paths.ts";
-import { unlessDown, VmmWatch } from "../../shared/vmm-watch.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions, VmRun, Vsock } from "../../backend.ts";
+import { unlessDown } from "../../shared/failures.ts";
+import { busPathOf, namesCard, nodeBehind } from "../../shared/host-paths.ts";
+import { VmmWatch } from "../../shared/vmm-watch.ts";
 import { RestClient } from "./rest.ts";
 import { holds, readVmInfo, type VmInfo } from "./vm-info.ts";
 
@@ -58,10 +58,6 @@ class CloudHypervisorBackend implements Backend {
     this.leaving = context.openJournal(`cloud-hypervisor-${this.name}`);
   }
 
-  handover(kind: DeviceKind): HandoverName {
-    return KINDS[kind].handover;
-  }
-
   run(): VmRun | undefined {
     return this.watch.run;
   }
@@ -95,6 +91,19 @@ class CloudHypervisorBackend implements Backend {
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     await this.remove(attachment, waitForGuest).catch(unlessDown);
     this.leaving.delete(attachment.handle);
+  }
+
+  /** Its `cid` is known only inside the guest. The path is as its process sees it, which may be in a sandbox. */
+  async vsock(): Promise<Vsock> {
+    const { vsockSocket: path } = await this.info();
+    if (path === undefined) return { socket: null };
+    const seen = `/proc/${this.watch.run?.pid}/${path.startsWith("/") ? "root" : "cwd/"}${path}`;
+    return { socket: existsSync(seen) ? seen : path };
+  }
+
+  /** It needs no controllers or ports for hot-plugging, so an answer is all that is checked. */
+  probe(): Promise<Finding[]> {
+    return this.info().then(() => []);
   }
 
   close(): void {
@@ -151,7 +160,7 @@ class CloudHypervisorBackend implements Backend {
     const device = present.find((each) => {
       if (entry === undefined) return each.id === this.leaving.get(id);
       if (each.kind !== entry.kind) return false;
-      return each.kind === "pci" ? namesCard(entry.path, each) : namesNode(entry.path, each.node);
+      return each.kind === "pci" ? namesCard(entry.path, each) : nodeBehind(entry.path) === each.node;
     });
     return device && { handle: id, kind: device.kind, deviceId: device.id, ours: false };
   }
@@ -192,11 +201,12 @@ function ourAttachment(id: string, info: VmInfo, present: readonly Device[]): At
   const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
   if (deviceId === undefined) return undefined;
   const live = present.some((device) => device.id === deviceId);
-  const attachment: Attachment = { handle: id, kind: kind as DeviceKind, deviceId: live ? deviceId : null, ours: true };
-  const { path, writable } = info.configured.get(id) ?? {};
-  if (live && writable) attachment.writable = true;
-  if (kind !== "block" || path === undefined || isLink(path)) return attachment;
-  if (live) return { ...attachment, caveat: NAMED_BY_NODE };
-  const successor = present.find((device) => device.kind === "block" && device.node === path);
-  return { ...attachment, ...(successor && { leadsTo: successor.label }) };
+  const writable = live && info.configured.get(id)?.writable;
+  return {
+    handle: id,
+    kind: kind as DeviceKind,
+    deviceId: live ? deviceId : null,
+    ours: true,
+    ...(writable && { writable }),
+  };
 }

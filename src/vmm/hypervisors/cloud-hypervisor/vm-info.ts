@@ -18,7 +18,12 @@ interface TreeNode {
 
 interface VmInfoReply {
   state: string;
-  config: { devices?: Entry[] | null; disks?: Entry[] | null; landlock_enable?: boolean };
+  config: {
+    devices?: Entry[] | null;
+    disks?: Entry[] | null;
+    landlock_enable?: boolean;
+    vsock?: { socket?: string } | null;
+  };
   device_tree: Record<string, TreeNode | null> | null;
 }
 
@@ -33,6 +38,7 @@ export interface VmInfo {
   full: boolean;
   /** The process may open only the paths that it was given at its start. */
   landlock: boolean;
+  vsockSocket: string | undefined;
 }
 
 /** Null when the process has no VM yet, for which releases before v53 answer 500 like any other error. */
@@ -53,7 +59,8 @@ export async function readVmInfo(rest: RestClient): Promise<VmInfo | null> {
   // A disk that was refused for want of a slot stays in the tree, on no bus, and cannot be removed.
   const plugged = new Set(nodes.filter(([, node]) => node?.pci_bdf || node?.parent).map(([id]) => id));
   const usedSlots = nodes.filter(([, node]) => String(node?.pci_bdf).startsWith("0000:")).length;
-  return { booted, configured, plugged, full: usedSlots >= DEVICE_SLOTS, landlock: config.landlock_enable === true };
+  const landlock = config.landlock_enable === true;
+  return { booted, configured, plugged, full: usedSlots >= DEVICE_SLOTS, landlock, vsockSocket: config.vsock?.socket };
 }
 
 export function holds(info: VmInfo, id: string): boolean {

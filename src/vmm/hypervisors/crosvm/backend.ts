@@ -1,14 +1,14 @@
 import { Failure } from "../../../common/failure.ts";
-import type { Device, PciDevice } from "../../../model/device.ts";
-import { KINDS } from "../../../model/kinds.ts";
-import type { Attachment, Backend, BackendContext } from "../../backend.ts";
-import { NeedsRestart } from "../../shared/needs-restart.ts";
-import { unlessDown, VmmWatch } from "../../shared/vmm-watch.ts";
-import { CrosvmClient } from "./client.ts";
+import type { Device, EvdevDevice, PciDevice } from "../../../model/device.ts";
+import { type Finding, ok } from "../../../model/finding.ts";
+import type { Attachment, Backend, BackendContext, Vsock } from "../../backend.ts";
+import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
+import { NeedsRestart, unlessDown } from "../../shared/failures.ts";
+import { nodeBehind } from "../../shared/host-paths.ts";
+import { VmmWatch } from "../../shared/vmm-watch.ts";
+import { CrosvmClient, type RunningVm } from "./client.ts";
 import type { Timeouts } from "./commands.ts";
-import { launchedInputs } from "./inputs.ts";
 import { type CrosvmJournal, RunNotes } from "./notes.ts";
-import type { RunningVm } from "./running-vm.ts";
 import { CrosvmUsb, type UsbOptions } from "./usb.ts";
 import { CrosvmVfio, type VfioOptions } from "./vfio.ts";
 
@@ -81,8 +81,29 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
     throw new Failure("unsupported", `crosvm keeps the input devices that it was started with; stop ${name} first`);
   }
 
+  async function probe(probing: ProbeContext): Promise<Finding[]> {
+    const { commandLine } = (await running()).vm;
+    if (!probing.mayGetUsb) return [];
+    const reply = commandLine.has("--no-usb") ? null : await client.usb({ action: "list" });
+    if (reply === null || reply.kind === "no_controller") {
+      return [usbPortsFinding(probing, null, "start crosvm without --no-usb")];
+    }
+    if (reply.kind === "timeout") throw new Failure("vm_unresponsive", "its USB controller is stuck; restart the VM");
+    // Any other reply was meant for an earlier command.
+    const inUse = reply.kind === "listing" ? `; ports in use: ${reply.listing.size}` : "";
+    return [ok(probing.check, `it has a USB controller${inUse}`)];
+  }
+
+  async function vsock(): Promise<Vsock> {
+    const { commandLine, process } = (await running()).vm;
+    if (commandLine.cid !== undefined || (process.isVisible && !commandLine.has("--cfg")))
+      return { cid: commandLine.cid };
+    throw new Failure("unsupported", `cannot check the CID of ${name}; give --vsock on crosvm's command line`);
+  }
+
   return {
-    handover: (kind) => KINDS[kind].handover,
+    probe,
+    vsock,
     list: (present) => list(present).catch(unlessDown),
     run: () => watch.run,
     attach,
@@ -92,4 +113,18 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
       watch.close();
     },
   };
+}
+
+/** The input devices on crosvm's command line. It can neither list nor remove them. */
+function launchedInputs({ commandLine, notes }: RunningVm, present: readonly EvdevDevice[]): Attachment[] {
+  notes.update(({ launched }) => {
+    for (const path of commandLine.inputPaths) {
+      const device = present.find(({ node }) => nodeBehind(path) === node);
+      if (device) launched[path] ??= device.id;
+    }
+  });
+  const ids = new Set(Object.values(notes.current.launched));
+  return present
+    .filter(({ id }) => ids.has(id))
+    .map(({ id, kind }) => ({ handle: id, kind, deviceId: id, ours: false }));
 }

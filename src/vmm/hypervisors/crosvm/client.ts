@@ -2,8 +2,10 @@ import { Failure } from "../../../common/failure.ts";
 import type { BackendContext } from "../../backend.ts";
 import type { VmmWatch } from "../../shared/vmm-watch.ts";
 import { CrosvmCli } from "./cli.ts";
+import type { CommandLine } from "./command-line.ts";
 import type { Commands, Timeouts, UsbCommand, UsbReply } from "./commands.ts";
 import { ControlSocket, UnknownProtocol } from "./control-socket.ts";
+import type { RunNotes } from "./notes.ts";
 import { CrosvmProcess } from "./process.ts";
 import { listenerPid } from "./seqpacket.ts";
 
@@ -72,4 +74,13 @@ export class CrosvmClient implements Commands {
       throw new Failure("vm_unresponsive", `the answer of ${this.vmName} could not be read`);
     }
   }
+}
+
+/** All that is known about one run of a VM, and the way to ask it. */
+export interface RunningVm {
+  name: string;
+  client: CrosvmClient;
+  process: CrosvmProcess;
+  commandLine: CommandLine;
+  notes: RunNotes;
 }

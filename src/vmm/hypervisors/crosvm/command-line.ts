@@ -31,6 +31,11 @@ export class CommandLine {
     return [...this.valuesOf("--evdev"), ...inputs].flatMap(pathIn);
   }
 
+  get cid(): number | undefined {
+    const [value = ""] = [...this.valuesOf("--vsock"), ...this.valuesOf("--cid")];
+    return Number(/(?:^|\bcid=)(\w+)(?:,|$)/.exec(value)?.[1]) || undefined;
+  }
+
   /** The guest's bus behind crosvm's one hot-plug slot: the first that no device was put on at the start. */
   get hotplugBus(): number {
     const busIn = (text: string): number => Number.parseInt(/(\w+):\w+\.\d/.exec(text)?.[1] ?? "0", 16);

@@ -1,4 +1,5 @@
 import type { Journal } from "../../../state/journal.ts";
+import { realSocket } from "../../shared/address.ts";
 
 export interface PortEntry {
   deviceId: string;
@@ -34,11 +35,19 @@ export type CrosvmJournal = Journal<{ run: string; notes: Notes }>;
 
 /** The notes on one run of a VM, which outlast the daemon. Those on an earlier run are ignored. */
 export class RunNotes {
+  /** The journal has a run's notes under the socket as the config spelt it then. */
+  private readonly socket: string;
+
   constructor(
     private readonly journal: CrosvmJournal,
-    private readonly socket: string,
+    socket: string,
     private readonly run: string,
-  ) {}
+  ) {
+    const noted = journal
+      .entries()
+      .find(([path, stored]) => stored.run === run && realSocket(path) === realSocket(socket));
+    this.socket = noted?.[0] ?? socket;
+  }
 
   get current(): Readonly<Notes> {
     const stored = this.journal.get(this.socket);

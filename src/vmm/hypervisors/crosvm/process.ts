@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { openersOf } from "../../../linux/open-files.ts";
 import { listFolder, readAttribute } from "../../../linux/sysfs.ts";
-import { runOfListener } from "../../run.ts";
+import { runOfListener } from "../../shared/vmm-watch.ts";
 import { CommandLine } from "./command-line.ts";
 
 /** One run of crosvm, as /proc shows it. */

@@ -1,6 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
+import type { RunningVm } from "./client.ts";
 import type { Listing, UsbCommand, UsbReply, UsbResult } from "./commands.ts";
-import type { RunningVm } from "./running-vm.ts";
 
 const LIST: UsbCommand = { action: "list" };
 /** Each lasts 2 s. */

@@ -4,9 +4,9 @@ import { Failure } from "../../../common/failure.ts";
 import { waitUntil } from "../../../common/wait.ts";
 import { SUPER_SPEED, type UsbDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
+import type { RunningVm } from "./client.ts";
 import type { Listing, UsbResult } from "./commands.ts";
 import type { PortEntry } from "./notes.ts";
-import type { RunningVm } from "./running-vm.ts";
 import { UsbChannel } from "./usb-channel.ts";
 
 const USB2_PORTS = [1, 2, 3, 4, 5, 6, 7, 8];

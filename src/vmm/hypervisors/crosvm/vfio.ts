@@ -1,14 +1,15 @@
 import { now } from "../../../common/clock.ts";
 import { Failure } from "../../../common/failure.ts";
+import { hex } from "../../../common/text.ts";
 import { isVfioDriver } from "../../../devices/pci/vfio.ts";
 import { readAttribute, readLinkName } from "../../../linux/sysfs.ts";
 import type { PciDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
+import { NeedsRestart } from "../../shared/failures.ts";
 import { busPathOf, namesCard } from "../../shared/host-paths.ts";
-import { NeedsRestart } from "../../shared/needs-restart.ts";
-import { slotProblem } from "./hotplug-slot.ts";
+import type { RunningVm } from "./client.ts";
+import type { CommandLine } from "./command-line.ts";
 import type { CardEntry } from "./notes.ts";
-import type { RunningVm } from "./running-vm.ts";
 
 export interface VfioOptions {
   arch: string;
@@ -197,4 +198,19 @@ function includesCard(paths: readonly string[] | null, card: PciDevice): boolean
 /** vfio-pci enables a card for as long as a process has it open. */
 function isOpen({ sysPath }: PciDevice): boolean {
   return isVfioDriver(readLinkName(sysPath, "driver") ?? "") && readAttribute(sysPath, "enable") !== "0";
+}
+
+/**
+ * Why the guest would not see the card at `address` in crosvm's one hot-plug slot, or null if it would. crosvm accepts
+ * such a card all the same. `occupied` says that another card was added before.
+ */
+function slotProblem(commandLine: CommandLine, address: string, occupied: boolean): string | null {
+  if (commandLine.has("--pci-hotplug-slots")) return "--pci-hotplug-slots leaves crosvm no slot for a card";
+  if (commandLine.cards.some(({ removable }) => removable))
+    return "crosvm has slots only for the cards that it started with";
+  // The guest takes a second add for a press of the slot's eject button.
+  if (occupied) return "crosvm can hot-plug only one card";
+  const slot = `${hex(commandLine.hotplugBus, 2)}:00.0`;
+  if (address.endsWith(`:${slot}`)) return null;
+  return `crosvm puts a hot-plugged card at its host address, and the guest looks only at ${slot}`;
 }

@@ -1,21 +1,19 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Failure, messageOf } from "../../../common/failure.ts";
-import type { HandoverName } from "../../../devices/host.ts";
-import { isLink, isLinkTo, NAMED_BY_NODE } from "../../../devices/links.ts";
-import { requirePresent } from "../../../devices/presence.ts";
-import type { Device, DeviceKind } from "../../../model/device.ts";
-import { KINDS } from "../../../model/kinds.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions } from "../../backend.ts";
-import type { VmRun } from "../../run.ts";
+import { isLink, isLinkTo } from "../../../devices/links.ts";
+import { requirePresent } from "../../../linux/sysfs.ts";
+import type { Device } from "../../../model/device.ts";
+import type { Finding } from "../../../model/finding.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions, VmRun, Vsock } from "../../backend.ts";
+import type { ProbeContext } from "../../probe.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
-import { isStillPlugged, retirement } from "../../shared/input-linux.ts";
+import { isStillPlugged, requireUngrabbed, retirement } from "../../shared/input-linux.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
-import { watchEvents } from "./events.ts";
-import { refusal } from "./refusal.ts";
-import { runOfDomain } from "./run.ts";
-import { Virsh } from "./virsh.ts";
+import { probe } from "./probe.ts";
+import { hasOpen, removeNode, runOfDomain } from "./qemu-process.ts";
+import { refusal, Virsh, watchEvents } from "./virsh.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
 /** A reboot changes nothing here, but the guest loses what it had by USB/IP. */
@@ -49,10 +47,6 @@ class LibvirtBackend implements Backend {
     this.unfollow = watchEvents(vm.uri, lineStarts, log, changed);
   }
 
-  handover(kind: DeviceKind): HandoverName {
-    return KINDS[kind].handover;
-  }
-
   run(): VmRun | undefined {
     return this.listedRun;
   }
@@ -62,9 +56,7 @@ class LibvirtBackend implements Backend {
     this.listedRun = domain ? runOfDomain(domain) : undefined;
     if (!domain) this.inputObjects.clear();
     for (const entry of domain?.entries ?? []) this.noteInputObject(entry);
-    const attachments = domain?.entries
-      .filter(({ alias }) => this.inputObjects.get(alias) !== "retired")
-      .map((entry) => attachmentOf(entry, present));
+    const attachments = domain && this.attachmentsOf(domain, present);
     for (const left of this.leaving) if (!attachments?.some(({ handle }) => handle === left)) this.leaving.delete(left);
     return attachments?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
   }
@@ -73,15 +65,18 @@ class LibvirtBackend implements Backend {
     const diskTargets = device.kind === "block" ? this.running((await this.virsh.inspect()).domain).diskTargets : [];
     // libvirt takes a number or a path, which an unplugged device passes on to the next one.
     requirePresent(device);
+    if (device.kind === "evdev" && options.inputLinux) requireUngrabbed(device);
     this.leaving.delete(aliasOf(device));
     const file = this.writeRequest(deviceXml(device, this.context.vm.name, options, diskTargets));
     const { domain, complaint } = await this.virsh
       .inspect("attach-device", "--live", `--file=${file}`)
       .finally(() => rmSync(file, { force: true }));
-    const entry = this.running(domain).entries.find(({ alias }) => alias === aliasOf(device));
+    const running = this.running(domain);
+    const entry = running.entries.find(({ alias }) => alias === aliasOf(device));
     if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
     this.noteInputObject(entry);
     const attachment = attachmentOf(entry, [device]);
+    this.limitAccess(running, entry, attachment);
     if (attachment.deviceId === null)
       throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
     return attachment;
@@ -91,9 +86,18 @@ class LibvirtBackend implements Backend {
     if (this.inputObjects.has(handle) && !isStillPlugged(handle)) return this.retire(handle);
     const find = (domain: LiveDomain | null): Entry | undefined =>
       domain?.entries.find((entry) => handleOf(entry) === handle);
-    // libvirt's own aliases, such as hostdev0, pass from one device to another.
-    const alias = ours ? handle : find((await this.virsh.inspect()).domain)?.alias;
-    if (alias === undefined) return;
+    let alias = handle;
+    if (!ours) {
+      // libvirt's own aliases, such as hostdev0, pass from one device to another.
+      const { domain } = await this.virsh.inspect();
+      const entry = find(domain);
+      if (!domain || !entry || (entry.inputLinux && !this.isSafeToDelete(domain, entry))) return;
+      // Whichever alias a detach names, libvirt removes the first evdev entry, unless the named one has an address.
+      if (entry.inputLinux && entry !== domain.entries.find(({ inputLinux }) => inputLinux)) {
+        return this.askQemu(`remove ${entry.alias}`, "object-del", { id: entry.alias });
+      }
+      alias = entry.alias;
+    }
 
     const event = this.nextEvent();
     const { domain, complaint } = await this.virsh.inspect("detach-device-alias", "--live", `--alias=${alias}`);
@@ -111,8 +115,50 @@ class LibvirtBackend implements Backend {
     );
   }
 
+  async vsock(): Promise<Vsock> {
+    return { cid: this.running((await this.virsh.inspect()).domain).cid };
+  }
+
+  async probe(context: ProbeContext): Promise<Finding[]> {
+    return probe(context, this.running((await this.virsh.inspect()).domain).devices);
+  }
+
   close(): void {
     this.unfollow();
+  }
+
+  private attachmentsOf(domain: LiveDomain, present: readonly Device[]): Attachment[] {
+    const pairs = domain.entries.map((entry) => ({ entry, attachment: attachmentOf(entry, present) }));
+    return pairs.flatMap(({ entry, attachment }) => {
+      this.limitAccess(domain, entry, attachment);
+      if (attachment.ours) return this.inputObjects.get(entry.alias) === "retired" ? [] : attachment;
+      // The path of an input device's entry, such as a by-id link, leads to the next plug too, which QEMU never opens.
+      const device = present.find(({ id }) => id === attachment.deviceId);
+      if (device?.kind !== "evdev") return attachment;
+      const isOursNow = domain.entries.some(({ alias }) => alias === aliasOf(device));
+      return isOursNow || hasOpen(domain, device.node) === false ? [] : attachment;
+    });
+  }
+
+  /** QEMU opens an input device only once. It opens a disk again when it is saved, so that node stays until the unplug. */
+  private limitAccess(domain: LiveDomain, entry: Entry, { ours, kind, deviceId }: Attachment): void {
+    if (!ours || !(kind === "evdev" || (kind === "block" && deviceId === null))) return;
+    const disks = domain.entries.filter((other) => other !== entry && other.kind === "block");
+    try {
+      removeNode(this.name, domain, entry, disks.map(nodeOf));
+    } catch (error) {
+      this.context.log.warn(`Domain ${this.name} may keep access to the node of ${entry.alias}: ${messageOf(error)}`);
+    }
+  }
+
+  /** For somebody else's input-linux object. False if it has lost its device, and throws if that cannot be told. */
+  private isSafeToDelete(domain: LiveDomain, entry: Entry): boolean {
+    const node = nodeOf(entry);
+    const isOpen = node !== null && hasOpen(domain, node);
+    const isAlone = domain.entries.every((other) => other === entry || nodeOf(other) !== node);
+    if (isOpen === false || (isOpen && isAlone)) return isOpen;
+    const why = `it may be a dead entry, whose removal would close another file of QEMU's; stop the domain instead`;
+    throw new Failure("unsupported", `${entry.alias} stays in domain ${this.name}, as ${why}`);
   }
 
   private noteInputObject(entry: Entry): void {
@@ -122,10 +168,14 @@ class LibvirtBackend implements Backend {
 
   /** libvirt names the object after the entry's alias. */
   private async retire(alias: string): Promise<void> {
-    const command = JSON.stringify({ execute: "qom-set", arguments: retirement(alias) });
-    const { domain, complaint } = await this.virsh.inspect("qemu-monitor-command", `--cmd=${command}`);
-    if (domain && complaint) throw refusal(this.name, `switch off ${alias}`, complaint);
+    await this.askQemu(`switch off ${alias}`, "qom-set", retirement(alias));
     this.inputObjects.set(alias, "retired");
+  }
+
+  private async askQemu(action: string, execute: string, args: object): Promise<void> {
+    const command = JSON.stringify({ execute, arguments: args });
+    const { domain, complaint } = await this.virsh.inspect("qemu-monitor-command", `--cmd=${command}`);
+    if (domain && complaint) throw refusal(this.name, action, complaint);
   }
 
   /** Looks for the entry after each event, of which `first` is the earliest. False when the time ran out. */
@@ -176,6 +226,10 @@ function isOurs({ alias }: Entry): boolean {
   return alias.startsWith(ALIAS_PREFIX);
 }
 
+function nodeOf({ source }: Entry): string | null {
+  return source && nodeBehind(source);
+}
+
 function handleOf(entry: Entry): string {
   return isOurs(entry) ? entry.alias : `${entry.alias} ${entry.source}`;
 }
@@ -198,9 +252,7 @@ function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
   const resolved = nodeBehind(source);
   const device = present.find((candidate) => sourceOf(candidate) === resolved);
   if (!device) return attachment;
-  if (ours && aliasOf(device) !== entry.alias) return { ...attachment, leadsTo: device.label };
-  const isNamedByNode = ours && source.startsWith("/dev/");
-  return { ...live(device), ...(isNamedByNode && { caveat: NAMED_BY_NODE }) };
+  return ours && aliasOf(device) !== entry.alias ? { ...attachment, leadsTo: device.label } : live(device);
 }
 
 function sourceOf(device: Device): string {

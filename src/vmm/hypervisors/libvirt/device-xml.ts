@@ -3,9 +3,8 @@ import { linkFor } from "../../../devices/links.ts";
 import type { Device } from "../../../model/device.ts";
 import { functionOf } from "../../../model/pci-address.ts";
 import type { AttachOptions } from "../../backend.ts";
-import { diskLetters } from "../../shared/disk-name.ts";
+import { diskLetters, largeSectorBytes } from "../../shared/disks.ts";
 import { hasHotkey } from "../../shared/input-linux.ts";
-import { largeSectorBytes } from "../../shared/sector-size.ts";
 
 /** libvirt keeps only aliases that start with `ua-`. */
 export const ALIAS_PREFIX = "ua-vhp-";

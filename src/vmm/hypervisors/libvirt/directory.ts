@@ -1,10 +1,9 @@
 import { userInfo } from "node:os";
 import { Failure } from "../../../common/failure.ts";
 import type { VmConfig } from "../../../model/config.ts";
-import type { VmDirectory } from "../../directory.ts";
-import { watchEvents } from "./events.ts";
-import { SYSTEM_URI, TYPE } from "./names.ts";
-import { domainNames } from "./virsh.ts";
+import type { VmDirectory } from "../../hypervisor.ts";
+import { SYSTEM_URI, TYPE } from "./address.ts";
+import { domainNames, watchEvents } from "./virsh.ts";
 
 const MAX_LISTED = 10;
 const USER_URI = "qemu+unix:///session?socket=/run/user/UID/libvirt/libvirt-sock";

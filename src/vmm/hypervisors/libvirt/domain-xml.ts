@@ -17,19 +17,28 @@ export interface LiveDomain {
   /** Differs after every start and restore. */
   id: string;
   uuid: string;
+  /** Its QEMU may have yet to open its devices. */
+  isStarting: boolean;
+  /** The children of its `<devices>`. */
+  devices: XmlElement[];
   entries: Entry[];
   /** The names of all its disks, such as `vda`. */
   diskTargets: string[];
+  cid: number | undefined;
 }
 
 /** Null for the definition of a domain that does not run. */
-export function parseDomain(xml: string): LiveDomain | null {
+export function parseDomain(xml: string, isStarting = false): LiveDomain | null {
   const domain = parseXml(xml).root;
   if (!domain || Number(domain.attributes.id ?? -1) < 0) return null;
-  const devices = elementsOf(childOf(domain, "devices"));
+  const parent = childOf(domain, "devices");
+  const devices = elementsOf(parent);
   return {
     id: domain.attributes.id ?? "",
     uuid: childOf(domain, "uuid")?.text ?? "",
+    isStarting,
+    devices,
+    cid: Number(childOf(childOf(parent, "vsock"), "cid")?.attributes.address) || undefined,
     entries: devices.flatMap((element) => {
       const alias = childOf(element, "alias")?.attributes.name;
       const origin = originOf(element);

@@ -1,11 +1,11 @@
 import { type Hypervisor, SETPRIV_PACKAGE } from "../../hypervisor.ts";
-import { SYSTEM_URI, TYPE } from "./names.ts";
+import { key, TYPE } from "./address.ts";
 
 export const libvirt: Hypervisor = {
   type: TYPE,
   address: "domain",
   usesUri: true,
-  defaultUri: SYSTEM_URI,
+  key,
   kinds: ["usb", "pci", "evdev", "block"],
   pciHandover: "vfio",
   supportsGuestReset: true,
@@ -14,7 +14,6 @@ export const libvirt: Hypervisor = {
   nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
   hookPaths: ["/etc/libvirt/hooks/qemu.d", "/etc/libvirt/hooks/qemu", "/var/lib/libvirt/hooks/qemu.d"],
   loadBackend: () => import("./backend.ts"),
-  loadProbe: () => import("./probe.ts"),
   mistakeIn: async (vm) => (await import("./directory.ts")).mistakeIn(vm),
   loadDirectory: () => import("./directory.ts"),
 };

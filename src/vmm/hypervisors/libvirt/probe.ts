@@ -1,12 +1,8 @@
-import { parseXml, type XmlElement } from "@rgrove/parse-xml";
-import { Failure } from "../../../common/failure.ts";
-import { run } from "../../../common/run.ts";
+import type { XmlElement } from "@rgrove/parse-xml";
 import type { Finding } from "../../../model/finding.ts";
 import { needsPciSlots, type ProbeContext, pciSlotsFinding, usbPortsFinding } from "../../probe.ts";
 import { elementsOf } from "./domain-xml.ts";
-import { connectionArgs, Virsh } from "./virsh.ts";
 
-const TIMEOUT_MS = 15_000;
 const HUB_PORTS = 8;
 /** By the end of a controller's model. A companion (uhci1 and so on) shares the ports of its EHCI. */
 const DEFAULT_PORTS: [RegExp, number][] = [
@@ -18,17 +14,7 @@ const DEFAULT_PORTS: [RegExp, number][] = [
 const ADD_USB = "give the domain <controller type='usb' model='qemu-xhci' ports='15'/> with virsh edit, and restart it";
 const ADD_SLOT = "add <controller type='pci' model='pcie-root-port'/> for each device with virsh edit, and restart it";
 
-export async function probe(context: ProbeContext): Promise<Finding[] | null> {
-  const { domain: name = context.vm.name, uri } = context.vm;
-  if ((await new Virsh(name, uri).inspect()).domain === null) return null;
-  const args = [...connectionArgs(uri), "dumpxml", `--domain=${name}`];
-  const { exitCode, stdout, stderr } = await run("virsh", args, { timeoutMs: TIMEOUT_MS });
-  if (exitCode !== 0) throw new Failure("vm_unresponsive", `virsh dumpxml failed: ${stderr.trim()}`);
-  return checkDomain(context, stdout);
-}
-
-function checkDomain(context: ProbeContext, xml: string): Finding[] {
-  const devices = elementsOf(elementsOf(parseXml(xml).root).find(({ name }) => name === "devices"));
+export function probe(context: ProbeContext, devices: XmlElement[]): Finding[] {
   return [
     ...(context.mayGetUsb ? [usbPortsFinding(context, freeUsbPorts(devices), ADD_USB)] : []),
     ...(needsPciSlots(context) ? [pciSlotsFinding(context, freeSlots(devices), ADD_SLOT)] : []),

@@ -1,8 +1,8 @@
 import { Failure } from "../../../common/failure.ts";
-import type { HandoverName } from "../../../devices/host.ts";
 import { revokeLinks } from "../../../devices/links.ts";
-import type { Device, DeviceKind, UsbDevice } from "../../../model/device.ts";
-import { KINDS } from "../../../model/kinds.ts";
+import { closeWhenOpen } from "../../../devices/nodes.ts";
+import type { Device, UsbDevice } from "../../../model/device.ts";
+import type { Finding } from "../../../model/finding.ts";
 import type {
   Attachment,
   AttachOptions,
@@ -10,15 +10,17 @@ import type {
   Backend,
   BackendContext,
   DetachOptions,
+  VmRun,
+  Vsock,
 } from "../../backend.ts";
-import { Monitor, type QemuProcess } from "../../qmp/monitor.ts";
+import type { ProbeContext } from "../../probe.ts";
+import { Monitor } from "../../qmp/monitor.ts";
 import type { Qmp, QmpTimeouts } from "../../qmp/qmp.ts";
-import type { VmRun } from "../../run.ts";
 import { GuestPorts } from "../../shared/guest-ports.ts";
 import { readAttachments } from "./attachments.ts";
 import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
-import { type Entry, readEntries } from "./entries.ts";
-import { closeWhenOpen, removeLeftoverSets } from "./fd-sets.ts";
+import { type Entry, pathOf, readEntries } from "./entries.ts";
+import { removeLeftoverSets } from "./fd-sets.ts";
 import { addInputObject, isInputObject, removeInputObject } from "./input-objects.ts";
 import { attachEvdev, attachPci } from "./pci.ts";
 import { removeEntry } from "./removal.ts";
@@ -48,9 +50,11 @@ export function openBackend(context: BackendContext, timeouts: Partial<Timeouts>
 }
 
 class QemuBackend implements Backend {
+  /** QEMU reports a reboot only to a client that stays connected, which the daemon does not. */
+  readonly rebootsUnnoticed = true;
   private readonly monitor: Monitor;
   private readonly guestPorts: GuestPorts;
-  private readonly cache = new WeakMap<QemuProcess, RunCache>();
+  private readonly cache = new WeakMap<VmRun, RunCache>();
   /** The handles of devices that the guest was asked to release, and has not. */
   private readonly awaitingRelease = new Set<string>();
   private recheck: NodeJS.Timeout | undefined;
@@ -60,15 +64,11 @@ class QemuBackend implements Backend {
     private readonly timeouts: Timeouts,
   ) {
     this.guestPorts = new GuestPorts(context);
-    this.monitor = new Monitor(context.vm.socket as string, timeouts, context.log, () => context.changed());
-  }
-
-  handover(kind: DeviceKind): HandoverName {
-    return KINDS[kind].handover;
+    this.monitor = new Monitor(context, timeouts);
   }
 
   run(): VmRun | undefined {
-    return this.monitor.run;
+    return this.monitor.watch.run;
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {
@@ -149,6 +149,18 @@ class QemuBackend implements Backend {
     });
   }
 
+  vsock(): Promise<Vsock> {
+    return this.use(async (qmp) => {
+      const device = (await readEntries(qmp)).find(({ driver }) => driver.startsWith("vhost-vsock"));
+      return device ? { cid: Number(await qmp.property(pathOf(device.handle), "guest-cid")) } : {};
+    });
+  }
+
+  async probe(context: ProbeContext): Promise<Finding[]> {
+    const { probe } = await import("./probe.ts");
+    return this.use((qmp) => probe(context, qmp));
+  }
+
   close(): void {
     this.awaitingRelease.clear();
     clearTimeout(this.recheck);
@@ -156,10 +168,10 @@ class QemuBackend implements Backend {
   }
 
   private use<T>(work: (qmp: Qmp, cache: RunCache, pid: number) => Promise<T>): Promise<T> {
-    return this.monitor.use((qmp, process) => {
-      const cache = this.cache.get(process) ?? {};
-      this.cache.set(process, cache);
-      return work(qmp, cache, process.pid).catch((error: unknown) => {
+    return this.monitor.use((qmp, run) => {
+      const cache = this.cache.get(run) ?? {};
+      this.cache.set(run, cache);
+      return work(qmp, cache, run.pid ?? 0).catch((error: unknown) => {
         cache.leftoversRemoved = false;
         throw error;
       });

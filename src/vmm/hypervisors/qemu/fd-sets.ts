@@ -1,48 +1,10 @@
-import { close, fstatSync, open } from "node:fs";
-import { promisify } from "node:util";
-import { errnoOf, Failure, messageOf } from "../../../common/failure.ts";
-import { withTimeout } from "../../../common/wait.ts";
-import { requirePresent } from "../../../devices/presence.ts";
-import { readAttribute } from "../../../linux/sysfs.ts";
 import type { BlockDevice, UsbDevice } from "../../../model/device.ts";
 import type { Qmp, Reply } from "../../qmp/qmp.ts";
 
-/** Opening wakes a sleeping device, and waits for a driver that is busy with it. */
-const OPEN_TIMEOUT_MS = 10_000;
 /** Marks our descriptor sets, so that one left by a crash can be told from the user's. */
 const MARK = "vhotplug";
 /** Far above the small numbers that QEMU and libvirt count through. */
 const FIRST_SET_ID = 100_000_000;
-
-const openAsync = promisify(open);
-
-/** Opens the node of this very device: node names are reused, so it must still be there after the open. */
-export async function openNode(device: UsbDevice | BlockDevice, flags: number): Promise<number> {
-  const opening = openAsync(device.node, flags);
-  try {
-    const fd = await withTimeout(opening, OPEN_TIMEOUT_MS, () => new Error("it does not answer"));
-    const number = readAttribute(device.sysPath, "dev");
-    requirePresent(device);
-    if (number !== null && number !== deviceNumber(fd)) throw new Error(`it is not device ${number}`);
-    return fd;
-  } catch (error) {
-    closeWhenOpen(opening);
-    requirePresent(device);
-    const cause = errnoOf(error) ?? messageOf(error);
-    if (cause === "EBUSY") throw new Failure("in_use", `${device.node} is in use on the host or in another VM`);
-    throw Object.assign(new Failure("host_error", `cannot open ${device.node}: ${cause}`), { cause });
-  }
-}
-
-export function closeWhenOpen(opening: Promise<number | null>): void {
-  opening.then((fd) => fd !== null && close(fd, () => {})).catch(() => {});
-}
-
-/** As sysfs spells it. */
-function deviceNumber(fd: number): string {
-  const { rdev } = fstatSync(fd);
-  return `${(rdev >>> 8) & 0xfff}:${(rdev & 0xff) | ((rdev >>> 12) & 0xfff00)}`;
-}
 
 /**
  * Gives QEMU a descriptor for the commands that `use` sends before its first `await`; QEMU keeps a copy of what

@@ -1,8 +1,10 @@
 // Which host device is behind an entry whose id does not say: one from the VM's command line, from the Python
 // vhotplug, or from anybody else.
-import { existsSync, readdirSync, readlinkSync, realpathSync } from "node:fs";
+
+import { existsSync, readlinkSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { isLink } from "../../../devices/links.ts";
+import { listFolder } from "../../../linux/sysfs.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
@@ -125,13 +127,11 @@ function resolveNode(path: unknown): string | null {
 }
 
 function filesOpenIn(pid: number): string[] {
-  const folder = `/proc/${pid}/fd`;
-  const orNothing = (read: () => string[]): string[] => {
+  return listFolder(`/proc/${pid}/fd`).flatMap((fd) => {
     try {
-      return read();
+      return readlinkSync(`/proc/${pid}/fd/${fd}`);
     } catch {
       return [];
     }
-  };
-  return orNothing(() => readdirSync(folder)).flatMap((fd) => orNothing(() => [readlinkSync(`${folder}/${fd}`)]));
+  });
 }

@@ -1,18 +1,17 @@
 import type { Hypervisor } from "../../hypervisor.ts";
+import { AT_SOCKET } from "../../shared/address.ts";
 import { launchSyntax } from "./launch-syntax.ts";
 
 export const qemu: Hypervisor = {
   type: "qemu",
-  address: "socket",
+  ...AT_SOCKET,
   kinds: ["usb", "pci", "evdev", "block"],
   pciHandover: "vfio",
+  blockHandover: "descriptor",
   supportsGuestReset: true,
   supportsInputLinux: true,
-  // QEMU reports a reboot only to a client that stays connected, which the daemon does not.
-  rebootsUnnoticed: true,
   launchSyntax,
   loadBackend: () => import("./backend.ts"),
-  loadProbe: () => import("./probe.ts"),
 };
 
 /** The VM in the config that `init` prints. */

@@ -1,11 +1,11 @@
 // Input devices that QEMU reads with input-linux. They are objects, not devices, and their handle is their path.
 import { Failure } from "../../../common/failure.ts";
-import { requirePresent } from "../../../devices/presence.ts";
+import { requirePresent } from "../../../linux/sysfs.ts";
 import type { Device, EvdevDevice } from "../../../model/device.ts";
 import type { GrabToggle } from "../../../model/verdict.ts";
 import type { Attachment } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
-import { hasHotkey, isStillPlugged, retirement } from "../../shared/input-linux.ts";
+import { hasHotkey, isStillPlugged, requireUngrabbed, retirement } from "../../shared/input-linux.ts";
 import { attachmentFor, childrenOf, deviceIdIn, handleFor, hasEntry } from "./entries.ts";
 
 const OBJECTS = "/objects";
@@ -19,6 +19,7 @@ export async function addInputObject(qmp: Qmp, device: EvdevDevice, grabToggle: 
   const hotkey = hasHotkey(device) && { grab_all: true, repeat: true, "grab-toggle": grabToggle };
   // QEMU opens the node by its name, which an unplugged device passes on to the next one.
   requirePresent(device);
+  requireUngrabbed(device);
   const refusal = refusalOf(
     await qmp.send("object-add", { "qom-type": "input-linux", id, evdev: device.node, ...hotkey }),
   );

@@ -1,5 +1,5 @@
 import { Failure } from "../../../common/failure.ts";
-import { requirePresent } from "../../../devices/presence.ts";
+import { requirePresent } from "../../../linux/sysfs.ts";
 import type { EvdevDevice, PciDevice } from "../../../model/device.ts";
 import { functionOf, slotOf } from "../../../model/pci-address.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";

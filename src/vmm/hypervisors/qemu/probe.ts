@@ -2,24 +2,18 @@ import { Failure } from "../../../common/failure.ts";
 import { SUPER_SPEED, type UsbDevice } from "../../../model/device.ts";
 import { type Finding, warning } from "../../../model/finding.ts";
 import { needsPciSlots, type ProbeContext, pciSlotsFinding, usbPortsFinding } from "../../probe.ts";
-import { Monitor } from "../../qmp/monitor.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
 import { openBuses } from "./pci.ts";
 import { type UsbPort, UsbPorts } from "./usb-ports.ts";
 
-const TIMEOUTS = { greetingMs: 3_000, replyMs: 3_000 };
 // In Mbit/s.
 const SPEEDS = [SUPER_SPEED, 480, 12];
 
-/** QEMU serves one client at a time, so the connection ends with the last answer. */
-export function probe(context: ProbeContext): Promise<Finding[]> {
-  const monitor = new Monitor(context.vm.socket as string, TIMEOUTS, context.log, () => {});
-  return monitor
-    .use(async (qmp) => [
-      ...(context.mayGetUsb ? checkUsb(context, await UsbPorts.read(qmp)) : []),
-      ...(needsPciSlots(context) ? [await checkSlots(context, qmp)] : []),
-    ])
-    .finally(() => monitor.close());
+export async function probe(context: ProbeContext, qmp: Qmp): Promise<Finding[]> {
+  return [
+    ...(context.mayGetUsb ? checkUsb(context, await UsbPorts.read(qmp)) : []),
+    ...(needsPciSlots(context) ? [await checkSlots(context, qmp)] : []),
+  ];
 }
 
 function checkUsb(context: ProbeContext, ports: UsbPorts): Finding[] {

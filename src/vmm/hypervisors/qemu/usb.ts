@@ -1,13 +1,14 @@
 import { constants } from "node:fs";
 import { asFailure, Failure, messageOf } from "../../../common/failure.ts";
-import { requirePresent } from "../../../devices/presence.ts";
+import { openNode } from "../../../devices/nodes.ts";
+import { requirePresent } from "../../../linux/sysfs.ts";
 import type { UsbDevice } from "../../../model/device.ts";
 import type { Attachment, AttachRequest } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
+import { unexplainedRefusal } from "../../shared/failures.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
-import { unexplainedRefusal } from "../../shared/unexplained-refusal.ts";
 import { attachmentFor, handleFor, pathOf } from "./entries.ts";
-import { openNode, withFdSet, withNodeName } from "./fd-sets.ts";
+import { withFdSet, withNodeName } from "./fd-sets.ts";
 import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 
 /** What QEMU says when a port or a bus is not as it was last seen. */

@@ -1,12 +1,11 @@
 import { Failure } from "../../../common/failure.ts";
-import type { HandoverName } from "../../../devices/host.ts";
-import { isLinkTo, NAMED_BY_NODE } from "../../../devices/links.ts";
-import { requirePresent } from "../../../devices/presence.ts";
+import { isLinkTo } from "../../../devices/links.ts";
+import { requirePresent } from "../../../linux/sysfs.ts";
 import type { Device, DeviceKind } from "../../../model/device.ts";
-import { KINDS } from "../../../model/kinds.ts";
+import { type Finding, ok, warning } from "../../../model/finding.ts";
 import type { Journal } from "../../../state/journal.ts";
-import type { Attachment, AttachOptions, Backend, BackendContext } from "../../backend.ts";
-import type { VmRun } from "../../run.ts";
+import type { Attachment, AttachOptions, Backend, BackendContext, VmRun } from "../../backend.ts";
+import type { ProbeContext } from "../../probe.ts";
 import { followEvents } from "../../shared/event-feed.ts";
 import { GuestPorts } from "../../shared/guest-ports.ts";
 import { blockBus } from "./block.ts";
@@ -56,10 +55,6 @@ class XenBackend implements Backend {
     });
   }
 
-  handover(kind: DeviceKind): HandoverName {
-    return kind === "pci" ? "pciback" : KINDS[kind].handover;
-  }
-
   run(): VmRun | undefined {
     return this.lastId === undefined ? undefined : { id: String(this.lastId), owns: () => null };
   }
@@ -70,7 +65,7 @@ class XenBackend implements Backend {
         (await bus.entries(domain)).map((entry) => this.attachmentOf(domain, kind, entry, present)),
       );
       const attachments = (await Promise.all(lists)).flat();
-      const keys = attachments.map(({ handle }) => keyOf(domain, handle));
+      const keys = attachments.map(({ handle }) => slotOf(domain, handle));
       const gone = this.placed.entries().flatMap(([key]) => (keys.includes(key) ? [] : key));
       const freed = this.usedPorts.except(keys);
       if (gone.length + freed.length > 0 && (await this.stillRuns(domain))) {
@@ -92,8 +87,8 @@ class XenBackend implements Backend {
       });
       // xl takes a number or a path, which an unplugged device passes on to the next one.
       requirePresent(device);
-      this.placed.set(keyOf(domain, handle), device);
-      this.usedPorts.add(keyOf(domain, handle));
+      this.placed.set(slotOf(domain, handle), device);
+      this.usedPorts.add(slotOf(domain, handle));
       await attach();
       const entry = await findEntry(bus, viewOf(domain), handle);
       if (!entry || entry.lost)
@@ -107,7 +102,7 @@ class XenBackend implements Backend {
   async detach({ kind, handle, deviceId }: Attachment): Promise<void> {
     const bus = busFor(kind);
     await this.inDomain(async (domain) => {
-      const key = keyOf(domain, handle);
+      const key = slotOf(domain, handle);
       const entry = await findEntry(bus, domain, handle);
       await entry?.remove({ dead: deviceId === null, placed: this.placed.get(key) });
       if (entry && (await findEntry(bus, viewOf(domain), handle))) {
@@ -116,6 +111,23 @@ class XenBackend implements Backend {
       if (domain.shutDown) return;
       this.placed.delete(key);
       this.usedPorts.delete(key);
+    });
+  }
+
+  probe({ check, mayGetUsb }: ProbeContext): Promise<Finding[] | null> {
+    return this.inDomain(async (domain) => {
+      if (!mayGetUsb) return [];
+      const { controllers } = await domain.hardware();
+      const free = controllers.flatMap(({ ports }) => ports).filter((port) => port === "").length;
+      const unused = warning(
+        check,
+        "the guest does not use its paravirtual USB controller",
+        "load xen-hcd in the guest",
+      );
+      return [
+        ok(check, `free USB ports: ${free}; a controller is added when they run out`),
+        ...(controllers.every(({ connected }) => connected) ? [] : [unused]),
+      ];
     });
   }
 
@@ -143,25 +155,19 @@ class XenBackend implements Backend {
   }
 
   private attachmentOf(domain: Domain, kind: DeviceKind, entry: Entry, present: readonly Device[]): Attachment {
-    const { handle, source, link, lost } = entry;
-    const placed = this.placed.get(keyOf(domain, handle));
-    const ours = placed !== undefined || link !== undefined || this.usedPorts.has(keyOf(domain, handle));
+    const { handle, source, link, lost, pending, writable, fastest } = entry;
+    const placed = this.placed.get(slotOf(domain, handle));
+    const ours = placed !== undefined || link !== undefined || this.usedPorts.has(slotOf(domain, handle));
     const named = present.find((candidate) =>
       link ? isLinkTo(link, candidate) : candidate.kind === kind && busFor(kind).sourceOf(candidate) === source,
     );
     const device = placed ? present.find(({ id }) => id === placed.id) : named;
     if (lost) return { handle, kind, deviceId: null, ours };
     if (!device) return { handle, kind, deviceId: null, ours, ...(named && { leadsTo: named.label }) };
-    const caveat = ours && kind === "block" && !link ? NAMED_BY_NODE : entry.caveat;
-    return {
-      handle,
-      kind,
-      deviceId: device.id,
-      ours,
-      ...(caveat && { caveat }),
-      ...(entry.pending && { pending: true }),
-      ...(entry.writable && { writable: true }),
-    };
+    const isSlowed = device.kind === "usb" && fastest !== undefined && device.speed > fastest;
+    const { caveat = isSlowed && `its controller runs it at ${fastest} instead of ${device.speed} Mbit/s` } = entry;
+    const facts = { ...(caveat && { caveat }), ...(pending && { pending }), ...(writable && { writable }) };
+    return { handle, kind, deviceId: device.id, ours, ...facts };
   }
 }
 
@@ -171,7 +177,7 @@ function busFor(kind: DeviceKind): Bus {
   throw new Failure("unsupported", `Xen cannot take ${kind} devices`);
 }
 
-function keyOf({ uuid }: Domain, handle: string): string {
+function slotOf({ uuid }: Domain, handle: string): string {
   return `${uuid} ${handle}`;
 }
 

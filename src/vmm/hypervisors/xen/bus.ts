@@ -15,6 +15,8 @@ export interface Entry {
   /** See `Attachment.pending`. */
   pending?: boolean;
   writable?: boolean;
+  /** The highest speed of its USB port, in Mbit/s. */
+  fastest?: number;
   /** Xen still lists it, but the guest does not have it. */
   lost?: boolean;
   /** `dead` means that the device was unplugged. `placed` is the device that we put there, if we did. */

@@ -26,6 +26,7 @@ export const usbBus: Bus<UsbDevice> = {
           source,
           caveat: controller.connected ? undefined : NO_GUEST_DRIVER,
           pending: !controller.connected,
+          fastest: controller.version === 2 ? HIGH_SPEED : undefined,
           async remove({ dead, placed }) {
             // Bare numbers: xl reads the "controller=N" of its manual as 0.
             if (!dead && (await succeeds(xl("usbdev-detach", domain.id, controller.id, port)))) return;

@@ -1,8 +1,7 @@
 import { dirname } from "node:path";
-import { messageOf } from "../../../common/failure.ts";
 import type { Log } from "../../../common/log.ts";
 import type { GeneralConfig } from "../../../model/config.ts";
-import { type Journal, journalsIn } from "../../../state/journal.ts";
+import { type Journal, journalsIn, writeOrWarn } from "../../../state/journal.ts";
 import { followLinks } from "../../../state/store.ts";
 
 /**
@@ -42,11 +41,7 @@ export class UsedPorts {
   /** A full disk is no reason to keep a keyboard from its VM. */
   private write(key: string, change: (port: string) => void): void {
     const port = portIn(key);
-    try {
-      if (port !== undefined) change(port);
-    } catch (error) {
-      this.log.warn(messageOf(error));
-    }
+    if (port !== undefined) writeOrWarn(this.log, () => change(port));
   }
 }
 

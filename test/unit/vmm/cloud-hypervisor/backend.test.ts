@@ -95,12 +95,21 @@ test("a disk is always raw, direct and named by a link, and read-only by rule or
   expect((await backend.list(disks)).map(({ writable }) => writable)).toEqual([true, undefined, undefined]);
 });
 
-test("a disk that an earlier release named by its node is known, and so is the disk that has the node next", async () => {
+test("a disk of ours is known by its id, and is dead when another disk has its node", async () => {
   const [disk, successor] = [blockDevice(), blockDevice()];
   await vm.start({ disks: [{ id: `vhp-${disk.id}`, path: disk.node }] });
-  const caveat = expect.stringContaining("before you save");
-  expect(await backend.list([disk])).toMatchObject([{ deviceId: disk.id, ours: true, caveat }]);
-  expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
+  expect(await backend.list([disk])).toMatchObject([{ deviceId: disk.id, ours: true }]);
+  expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true }]);
+});
+
+test.each([
+  ["/dev/null", "root/dev/null"],
+  ["package.json", "cwd/package.json"],
+])("its vsock is the socket %s as its process sees it, and never a CID", async (socket, seen) => {
+  await vm.start();
+  expect(await backend.vsock()).toEqual({ socket: null });
+  vm.config.vsock = { cid: 3, socket };
+  expect(await backend.vsock()).toEqual({ socket: `/proc/${process.pid}/${seen}` });
 });
 
 test.each(["50.0.0", "v28.1", "unknown"])("release %s, which would guess the format, gets no disk", async (version) => {

@@ -11,9 +11,9 @@ let changed = vi.fn();
 let openJournal = memoryJournals();
 
 /** Each call stands for a new daemon. */
-function open({ crosvm = crosvmProgram, ...options } = {}) {
+function open({ crosvm = crosvmProgram, socket = vm.socket, ...options } = {}) {
   backend?.close();
-  const config = { name: "chrome", type: "crosvm", socket: vm.socket };
+  const config = { name: "chrome", type: "crosvm", socket };
   backend = openBackend(
     { vm: config, general: { crosvm }, log: memoryLog(), openJournal, changed },
     { arch: "x64", vfioFolder: vm.folder, usbBootWaitMs: 0, cardBootWaitMs: 0, ...options },
@@ -45,6 +45,14 @@ describe("USB", () => {
     expect(attachments).toMatchObject(twins.map(({ id }) => ({ deviceId: id, ours: true })));
     await backend.detach(attachments[1]);
     expect(await vm.ports()).toEqual({ 1: twins[0].node });
+  });
+
+  test("a device stays ours when the socket is respelt", async () => {
+    await vm.start();
+    const device = vm.plugUsb();
+    const attachment = await backend.attach(device, {});
+    open({ socket: vm.socket.replace(/\/(?=[^/]+$)/, "/./") });
+    expect(await backend.list([device])).toEqual([attachment]);
   });
 
   test("a late detach leaves alone the twin that has the port by now", async () => {
@@ -435,4 +443,19 @@ test("the VM's start, stall and death are noticed", async () => {
   const interrupted = backend.list([]);
   await vm.kill();
   expect(await interrupted).toBeNull();
+});
+
+test.each([
+  [["--vsock", "cid=7,device=/dev/vhost-vsock"], 7],
+  [["--vsock", "8"], 8],
+  [["--cid=9"], 9],
+  [[], undefined],
+])("with the options %j its CID is %s", async (options, cid) => {
+  await vm.restart({}, options);
+  expect(await backend.vsock()).toEqual({ cid });
+});
+
+test("a CID that may be in a file is not guessed at", async () => {
+  await vm.restart({}, ["--cfg", "vm.json"]);
+  await expect(backend.vsock()).rejects.toMatchObject(failure("unsupported", "give --vsock"));
 });

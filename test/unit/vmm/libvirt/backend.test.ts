@@ -2,11 +2,12 @@ import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from "vitest";
-import { CostlyRefusal } from "../../../../src/common/failure.ts";
+import { CostlyRefusal, deviceGone } from "../../../../src/common/failure.ts";
 import { run } from "../../../../src/common/run.ts";
-import { isPresent } from "../../../../src/linux/sysfs.ts";
+import { requirePresent } from "../../../../src/linux/sysfs.ts";
 import type { Attachment, Backend } from "../../../../src/vmm/backend.ts";
 import { openBackend } from "../../../../src/vmm/hypervisors/libvirt/backend.ts";
+import { hasOpen } from "../../../../src/vmm/hypervisors/libvirt/qemu-process.ts";
 import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
 import { scratchFolder } from "../../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../../fakes/devices.ts";
@@ -14,8 +15,9 @@ import { ScriptedLibvirt } from "../../../fakes/hypervisors/libvirt.ts";
 import { memoryJournals, memoryLog } from "../../../fakes/memory.ts";
 
 vi.mock("../../../../src/common/run.ts");
+vi.mock("../../../../src/vmm/hypervisors/libvirt/qemu-process.ts", { spy: true });
 vi.mock("../../../../src/vmm/shared/event-feed.ts");
-vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
+vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), requirePresent: vi.fn() }));
 
 const runtimeDir = mkdtempSync(join(tmpdir(), "libvirt-"));
 let libvirt: ScriptedLibvirt;
@@ -34,7 +36,8 @@ beforeEach(() => {
   vi.mocked(followEvents).mockImplementation(libvirt.follow);
   domain = libvirt.start(libvirt.define("work"));
   changed.mockClear();
-  vi.mocked(isPresent).mockReturnValue(true);
+  vi.mocked(hasOpen).mockReturnValue(true);
+  vi.mocked(requirePresent).mockReset();
   backend = open("work");
 });
 afterEach(() => vi.useRealTimers());
@@ -103,7 +106,9 @@ describe("attach", () => {
 
   test("the node of a disk that was unplugged meanwhile is not given out", async () => {
     const attached = backend.attach(blockDevice(), {});
-    vi.mocked(isPresent).mockReturnValue(false);
+    vi.mocked(requirePresent).mockImplementation((device) => {
+      throw deviceGone(device);
+    });
     await expect(attached).rejects.toMatchObject({ code: "device_gone" });
     expect(domain.devices).toEqual([]);
   });
@@ -176,6 +181,12 @@ describe("the domain", () => {
     await expect(backend.list([])).rejects.toThrow("over 1 MiB");
   });
 
+  test("has the CID that libvirt gave it", async () => {
+    expect(await backend.vsock()).toEqual({ cid: undefined });
+    domain.devices.push("<vsock model='virtio'><cid auto='yes' address='5'/></vsock>");
+    expect(await backend.vsock()).toEqual({ cid: 5 });
+  });
+
   test("is reached through its URI", async () => {
     await open("work", "qemu+unix:///system?socket=/run/other").list([]);
     const connect = expect.arrayContaining(["--connect=qemu+unix:///system?socket=/run/other"]);
@@ -217,8 +228,7 @@ describe("list", () => {
     async (make, xml) => {
       const [device, successor] = [make(), make()];
       domain.devices.push(xml.replace("NODE", device.node).replace("ALIAS", `ua-vhp-${device.id}`));
-      const caveat = expect.stringContaining("before you save");
-      expect(await backend.list([device])).toMatchObject([{ deviceId: device.id, ours: true, caveat }]);
+      expect(await backend.list([device])).toMatchObject([{ deviceId: device.id, ours: true }]);
       expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
     },
   );
@@ -252,6 +262,44 @@ describe("list", () => {
     expect(domain.devices).toHaveLength(1);
     await backend.detach((await backend.list([usbDevice({ devnum: 11 })]))[0]);
     expect(domain.devices).toEqual([]);
+  });
+});
+
+describe("the domain's own input-linux entry", () => {
+  const [keyboard, mouse] = ["event1", "event2"].map((name) => evdevDevice({ node: `/input/${name}` }));
+  const entry = ({ node }, alias) => `<input type='evdev'><source dev='${node}'/><alias name='${alias}'/></input>`;
+  let attachments: Attachment[];
+  beforeEach(async () => {
+    domain.devices = [entry(keyboard, "input1"), entry(mouse, "input2")];
+    attachments = await backend.list([keyboard, mouse]);
+  });
+
+  test("is neither listed nor deleted once QEMU has lost the device, although its path leads to the next plug", async () => {
+    vi.mocked(hasOpen).mockReturnValue(false);
+    for (const attachment of attachments) await backend.detach(attachment);
+    expect([await backend.list([keyboard, mouse]), domain.devices.length, domain.qmp]).toEqual([[], 2, []]);
+  });
+
+  test("is not taken for live because QEMU has the next plug open for an entry of ours", async () => {
+    const ours = await backend.attach(keyboard, { inputLinux: { grabToggle: "ctrl-ctrl" } });
+    expect(await backend.list([keyboard])).toEqual([ours]);
+  });
+
+  test.each([
+    ["QEMU's files cannot be seen", () => vi.mocked(hasOpen).mockReturnValue(null)],
+    ["another entry has the same path", () => domain.devices.push(entry(keyboard, "input3"))],
+  ])("stays when %s", async (_, arrange) => {
+    arrange();
+    const before = [...domain.devices];
+    await expect(backend.detach(attachments[0])).rejects.toMatchObject({ code: "unsupported" });
+    expect([domain.devices, domain.qmp]).toEqual([before, []]);
+  });
+
+  test("is removed through libvirt only if it is the first, since libvirt would remove that one", async () => {
+    await backend.detach(attachments[1]);
+    expect([domain.devices.length, domain.qmp]).toEqual([2, [{ execute: "object-del", arguments: { id: "input2" } }]]);
+    await backend.detach(attachments[0]);
+    expect(domain.devices).toEqual([entry(mouse, "input2")]);
   });
 });
 

@@ -1,10 +1,12 @@
 // The host's side against a scripted guest behind a Unix socket, with files in place of usbip-host.
+
 import { mkdirSync, readFileSync, readSync, renameSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { withUsbip } from "../../../../src/vmm/usbip/backend.ts";
+import { keyOf } from "../../../../src/vmm/registry.ts";
+import { UsbipBackend } from "../../../../src/vmm/usbip/backend.ts";
 import { scratchFolder, withFiles } from "../../../fakes/device-files.ts";
 import { pciDevice, usbDevice } from "../../../fakes/devices.ts";
 import { memoryJournals, memoryLog } from "../../../fakes/memory.ts";
@@ -45,7 +47,7 @@ async function setUp({ answerMs = 10_000, hasPortState = true } = {}) {
   onTestFinished(() => void server.close());
 
   const hypervisor = {
-    handover: () => "vfio",
+    vsock: vi.fn(async () => ({ socket: vsockSocket })),
     list: vi.fn(async () => []),
     attach: vi.fn(),
     detach: vi.fn(),
@@ -56,11 +58,11 @@ async function setUp({ answerMs = 10_000, hasPortState = true } = {}) {
   const open = (more = {}) => {
     const vm = { name: "vm", type: "cloud-hypervisor", socket: "/api", usbip: true, vsockSocket, ...more };
     const context = { vm, general: { usbipPort: 3240 }, log: memoryLog(), openJournal, changed };
-    const backend = withUsbip(hypervisor, context, { answerMs, arrivalMs: 50 });
+    const backend = new UsbipBackend(hypervisor, context, keyOf, { answerMs, arrivalMs: 50 });
     onTestFinished(() => backend.close());
     return backend;
   };
-  return { device, stub, guest, hypervisor, changed, open, backend: open() };
+  return { device, stub, guest, hypervisor, changed, openJournal, open, backend: open() };
 }
 
 const kernel = vi.hoisted(() => ({ stub: null }));
@@ -99,7 +101,6 @@ test("other kinds, and what the hypervisor holds already, are the hypervisor's",
   hypervisor.list.mockResolvedValue([attachment]);
   await backend.attach(card, {});
   await backend.detach((await backend.list([]))[0], { waitForGuest: false });
-  expect([backend.handover("pci"), backend.handover("usb")]).toEqual(["vfio", "usbip"]);
   expect([hypervisor.attach.mock.calls, hypervisor.detach.mock.calls]).toEqual([
     [[card, {}]],
     [[attachment, { waitForGuest: false }]],
@@ -128,7 +129,8 @@ test.each([
 });
 
 test("an agent that says nothing is unresponsive, and a missing socket is a guest that is not up", async () => {
-  const { backend, device, guest, open } = await setUp({ answerMs: 300 });
+  const { backend, device, guest, hypervisor, open } = await setUp({ answerMs: 300 });
+  hypervisor.vsock.mockResolvedValue({});
   guest.import = "";
   await expect(backend.attach(device, {})).rejects.toMatchObject({ code: "vm_unresponsive" });
   const elsewhere = open({ vsockSocket: join(scratchFolder(), "missing") });
@@ -143,6 +145,49 @@ test("a later daemon finds the export under the VM's new name, and no other VM g
   await expect(other.attach(device, {})).rejects.toMatchObject({ code: "in_use" });
   expect([await liveIds(open({ name: "renamed" })), await liveIds(other)]).toEqual([[device.id], []]);
   expect(stub.status()).toBe("2");
+});
+
+test("an export stays the VM's when its address is respelt, also one that version 2 noted", async () => {
+  const { open, openJournal, device } = await setUp();
+  const domain = { type: "libvirt", socket: undefined, domain: "work" };
+  await open(domain).attach(device, {});
+  expect(await liveIds(open({ ...domain, uri: "qemu:///system" }))).toEqual([device.id]);
+  openJournal("usbip-exports").set(device.id, { owner: '["libvirt",null,"qemu:///system","work"]', device });
+  expect(await liveIds(open(domain))).toEqual([device.id]);
+});
+
+// No test here may use the machine's own vsock.
+vi.mock("../../../../src/linux/vsock.ts", async (original) => ({ ...(await original()), connectVsock: vi.fn() }));
+
+test.each([
+  [{ cid: 4, vsockSocket: undefined }, { cid: 5 }, 'its CID is 5 and not 4; set "cid: 5"'],
+  [{ cid: 4, vsockSocket: undefined }, {}, "give it a vsock device"],
+  [{ cid: 4, vsockSocket: undefined }, { socket: "/" }, "set vsockSocket"],
+  [{}, { socket: "/" }, "is not its vsock socket"],
+  [{}, { socket: null }, "is not its vsock socket"],
+])("nothing is sent to %j when the hypervisor says %j", async (address, vsock, words) => {
+  const { open, device, hypervisor, guest, stub } = await setUp();
+  hypervisor.vsock.mockResolvedValue(vsock);
+  const refusal = { code: "unsupported", message: expect.stringContaining(words) };
+  await expect(open(address).attach(device, {})).rejects.toMatchObject(refusal);
+  expect([guest.heard, stub.status()]).toEqual([[], "1"]);
+});
+
+test("nothing is sent to an address that passes to another VM during the handshake", async () => {
+  const { backend, device, hypervisor, stub } = await setUp();
+  hypervisor.vsock.mockResolvedValueOnce({}).mockResolvedValue({ socket: "/" });
+  await expect(backend.attach(device, {})).rejects.toMatchObject({ code: "unsupported" });
+  expect([stub.unread, stub.status()]).toEqual(["", "1"]);
+});
+
+test("a later daemon ends an export that went to another VM, and keeps one that it cannot check", async () => {
+  const { backend, open, device, hypervisor, stub } = await setUp();
+  await backend.attach(device, {});
+  backend.close();
+  hypervisor.vsock.mockRejectedValue(new Error("no answer"));
+  expect(await liveIds(open())).toEqual([device.id]);
+  hypervisor.vsock.mockResolvedValue({ socket: "/" });
+  expect([await liveIds(open()), stub.status()]).toEqual([[], "1"]);
 });
 
 test("a VM that is down loses its connections", async () => {
@@ -179,8 +224,8 @@ test("a rebooted guest's connection is dead once its agent is back to say so, an
 test("a QEMU guest's reboot is found unasked, by a timer that runs only while it has a device", async () => {
   vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
   onTestFinished(() => void vi.useRealTimers());
-  const { open, device, guest, changed } = await setUp();
-  const backend = open({ type: "qemu" });
+  const { backend, hypervisor, device, guest, changed } = await setUp();
+  hypervisor.rebootsUnnoticed = true;
   const attachment = await backend.attach(device, {});
   guest.find = "absent\n";
   vi.advanceTimersToNextTimer();

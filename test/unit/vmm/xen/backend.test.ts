@@ -1,9 +1,10 @@
 import { beforeEach, describe, expect, test, vi } from "vitest";
+import { deviceGone } from "../../../../src/common/failure.ts";
 import { run } from "../../../../src/common/run.ts";
-import { isPresent } from "../../../../src/linux/sysfs.ts";
-import { mistakeInAddress } from "../../../../src/vmm/address.ts";
+import { requirePresent } from "../../../../src/linux/sysfs.ts";
 import type { Backend } from "../../../../src/vmm/backend.ts";
 import { openBackend } from "../../../../src/vmm/hypervisors/xen/backend.ts";
+import { mistakeInAddress } from "../../../../src/vmm/registry.ts";
 import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
 import { linkPattern, scratchFolder } from "../../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../../fakes/devices.ts";
@@ -12,7 +13,7 @@ import { memoryJournals, memoryLog } from "../../../fakes/memory.ts";
 
 vi.mock("../../../../src/common/run.ts");
 vi.mock("../../../../src/vmm/shared/event-feed.ts");
-vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: vi.fn() }));
+vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), requirePresent: vi.fn() }));
 
 let xen: ScriptedXen;
 let domain: ReturnType<ScriptedXen["create"]>;
@@ -36,7 +37,7 @@ beforeEach(() => {
   vi.mocked(followEvents).mockImplementation(xen.follow);
   domain = xen.create("work");
   changed.mockClear();
-  vi.mocked(isPresent).mockReturnValue(true);
+  vi.mocked(requirePresent).mockReset();
   openJournal = memoryJournals();
   backend = open("work");
 });
@@ -92,7 +93,9 @@ describe.each([
 
   test("that was unplugged meanwhile is not given out by a name that another may have", async () => {
     const attached = backend.attach(make(), {});
-    vi.mocked(isPresent).mockReturnValue(false);
+    vi.mocked(requirePresent).mockImplementation((device) => {
+      throw deviceGone(device);
+    });
     await expect(attached).rejects.toMatchObject(failure("device_gone"));
     expect(xen.commands.join()).not.toMatch(/(usbdev|pci|block)-attach/);
   });
@@ -235,8 +238,7 @@ describe("a disk", () => {
     const [disk, successor] = [blockDevice(), blockDevice()];
     domain.disks.set(51776, disk.node);
     openJournal("xen-work").set(`${domain.uuid} block 51776 ${disk.node}`, disk);
-    const caveat = expect.stringContaining("before you save");
-    expect(await backend.list([disk])).toMatchObject([{ deviceId: disk.id, ours: true, caveat }]);
+    expect(await backend.list([disk])).toMatchObject([{ deviceId: disk.id, ours: true }]);
     expect(await backend.list([successor])).toMatchObject([{ deviceId: null, ours: true, leadsTo: successor.label }]);
   });
 
@@ -351,4 +353,12 @@ test("two USB adapters that come back in the other order keep their ports", asyn
 test("a running domain whose name differs only in letter case is pointed out", async () => {
   const mistake = (name) => mistakeInAddress({ name: "vm", type: "xen", domain: name });
   expect([await mistake("Work"), await mistake("other")]).toEqual([expect.stringContaining('mean "work"?'), null]);
+});
+
+test("a device that is faster than its controller says so", async () => {
+  xen.addController(domain, "qusb", 2, 8);
+  const caveatAt = async (speed, sysName) =>
+    (await backend.attach(plug({ speed, sysName, devnum: speed % 100 }), {})).caveat;
+  expect(await caveatAt(480, "1-1")).toBeUndefined();
+  expect(await caveatAt(5000, "2-1")).toContain("480 instead of 5000 Mbit/s");
 });

@@ -1,3 +1,0 @@
-/** The `type` of its VMs in the config. */
-export const TYPE = "libvirt";
-export const SYSTEM_URI = "qemu:///system";
