@@ -1,10 +1,13 @@
 import { expect, test } from "vitest";
 import { useLab, waitFor } from "./harness/index.ts";
 import { defineDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
+import { filesOf, inputNodeOf, openableBy } from "./libvirt-qemu.ts";
 
 const EV_KEY = 1;
 const KEY_CODES = { a: 30, b: 48, c: 46, d: 32, e: 18 };
 const TRY_GRAB = "import fcntl, sys; fcntl.ioctl(open(sys.argv[1]), 0x40044590, 1)";
+const KEEP_GRAB =
+  "import fcntl, signal, sys; f = open(sys.argv[1]); fcntl.ioctl(f, 0x40044590, 1); print(1); signal.pause()";
 
 const lab = useLab();
 
@@ -28,11 +31,7 @@ const pressHotkey = () => lab.sendKey("ctrl", "ctrl_r");
 
 async function plug(kind) {
   const device = await lab.plugUsb(kind);
-  const name = await waitFor("its input node", async () => {
-    const { stdout } = await lab.exec(`ls -d ${device.sysPath}/*/*/input/input*/event*`);
-    return stdout.match(/event\d+/)?.[0];
-  });
-  return { unplug: () => device.unplug(), node: `/dev/input/${name}` };
+  return { unplug: () => device.unplug(), node: await inputNodeOf(lab, device) };
 }
 
 /** Waits until the daemon has moved both devices. A test for a grab could get in the way of QEMU's own. */
@@ -93,6 +92,12 @@ test("keys go to whichever guest runs, and the hotkey moves them to the host and
 
   await switchTo("--to-host");
   await expectGrabbed(false, keyboard, mouse);
+
+  // As a key remapper would.
+  const remapper = await lab.spawn(["python3", "-uc", KEEP_GRAB, keyboard.node]);
+  await waitFor("the grab", () => remapper.output.stdout);
+  const attach = await lab.exec(["vhotplugcli", "-t", "unix", "evdev", "attach", keyboard.node, "--vm", "games"]);
+  expect(attach.stdout + attach.stderr).toContain("another program has grabbed");
 }, 240_000);
 
 test("a libvirt domain takes the keyboard and mouse, has the hotkey after a replug, and gives them back", async () => {
@@ -110,6 +115,7 @@ test("a libvirt domain takes the keyboard and mouse, has the hotkey after a repl
   [mouse, keyboard] = [await plug("mouse"), await plug("kbd")];
   await settled("games", keyboard, mouse);
   await expectGrabbed(true, keyboard, mouse);
+  expect(await openableBy(lab, domain, [keyboard.node, mouse.node])).toEqual([]);
   await pressHotkey();
   await expectGrabbed(false, keyboard, mouse);
 
@@ -123,4 +129,32 @@ test("a libvirt domain takes the keyboard and mouse, has the hotkey after a repl
   await switchTo("--to-host");
   await expectGrabbed(false, keyboard, mouse);
   expect(daemon.log()).not.toContain("dead entry");
+}, 240_000);
+
+test("a domain's own entry is left alone once its keyboard was unplugged, and its neighbour can still leave", async () => {
+  await startLibvirtd(lab);
+  const domain = await defineDomain(lab, "games");
+  let [keyboard, mouse] = [await plug("kbd"), await plug("mouse")];
+  for (const kind of ["kbd", "mouse"]) {
+    const link = await waitFor("its link", async () => (await lab.exec(`ls /dev/input/by-id/*-event-${kind}`)).stdout);
+    await lab.writeFile("/run/lab/input.xml", `<input type='evdev'><source dev='${link.trim()}'/></input>`);
+    await domain.virsh("attach-device", "/run/lab/input.xml", "--config");
+  }
+  await domain.virsh("start");
+  await lab.startDaemon({ config: configFor(domain) });
+  await settled("games", keyboard, mouse);
+  const [fd] = Object.entries(await filesOf(lab, domain)).find(([, path]) => path === keyboard.node);
+
+  await keyboard.unplug();
+  await settled("games", mouse);
+  await lab.run("truncate -s 1M /run/lab/own.img; chmod 666 /run/lab/own.img");
+  await domain.virsh("attach-disk", "/run/lab/own.img", "vdz", "--live");
+  expect((await filesOf(lab, domain))[fd]).toBe("/run/lab/own.img");
+  keyboard = await plug("kbd");
+  await settled("games", keyboard, mouse);
+  await expectGrabbed(true, keyboard, mouse);
+
+  await lab.exec(["vhotplugcli", "-t", "unix", "switch", "desk", "--to-host"]);
+  expect((await filesOf(lab, domain))[fd]).toBe("/run/lab/own.img");
+  await expectGrabbed(false, keyboard, mouse);
 }, 240_000);

@@ -1,6 +1,7 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
+import { inputNodeOf, openableBy } from "./libvirt-qemu.ts";
 
 // QEMU's ACPI hot-plug registers on the `pc` machine, with a bit for each PCI slot.
 const SLOTS_TO_EJECT_PORT = 0xae04;
@@ -130,4 +131,24 @@ test("each of them stays attached until the guest lets go, and is then seen to h
     await expect.poll(ourAliases).toHaveLength(left - 1);
     await expect.poll(attached).toHaveLength(left - 1);
   }
+});
+
+test("QEMU cannot open the next input device or disk that gets the node of one that it had", async () => {
+  await daemon.reload({
+    ...config,
+    blockPassthrough: [{ targetVm: "work", allow: [{ serial: "lent" }] }],
+    evdevPassthrough: [{ targetVm: "work", includeUsb: true, allow: [{ name: "QEMU.*USB Keyboard" }] }],
+  });
+  const [keyboard, stick] = [await lab.plugUsb("kbd"), await lab.plugUsb("storage", { serial: "lent" })];
+  const nodes = [await inputNodeOf(lab, keyboard), await stick.blockNode()];
+  await expect.poll(ourAliases).toHaveLength(2);
+  expect(await openableBy(lab, domain, [nodes[1]])).toEqual([nodes[1]]);
+
+  await keyboard.unplug();
+  await stick.unplug();
+  // The kernel passes a name on only when the guest has let go of the old device.
+  await waitFor("both entries to go", async () => (await ourAliases()).length === 0 || ejectWhenAsked(), 60_000);
+  const [tablet, other] = [await lab.plugUsb("tablet"), await lab.plugUsb("storage", { serial: "private" })];
+  expect([await inputNodeOf(lab, tablet), await other.blockNode()]).toEqual(nodes);
+  expect(await openableBy(lab, domain, nodes)).toEqual([]);
 });

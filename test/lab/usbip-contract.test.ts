@@ -1,14 +1,14 @@
 import { labRig } from "../support/contract/lab-rig.ts";
 import { backendContract } from "../support/contract/suite.ts";
 import { useLab, type Vm } from "./harness/index.ts";
-import { imports, signalAgent, usbipVm, useAgent } from "./usbip-guest.ts";
+import { imports, LOOPBACK, signalAgent, usbipVm, useAgent } from "./usbip-guest.ts";
 
 const lab = useLab({ shared: true });
 useAgent(lab);
 let vm: Vm;
 
 const hypervisor = {
-  config: usbipVm("vm", { cid: 1 }),
+  config: usbipVm("vm", LOOPBACK),
   async start() {
     vm = await lab.startVm("vm", { usbPorts: 0 });
   },

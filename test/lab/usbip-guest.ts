@@ -8,7 +8,10 @@ export const vhci = "/sys/devices/platform/vhci_hcd.0";
 
 export const usbipVm = (name, address) => ({ name, type: "qemu", socket: vmSocket(name), usbip: true, ...address });
 
-/** Runs the agent under its shipped unit for the whole file. */
+/** Leads to the lab's own agent. A `cid` cannot, since no VM has the loopback's. */
+export const LOOPBACK = { vsockSocket: "/run/lab/loopback.vsock" };
+
+/** Runs the agent under its shipped unit, behind `LOOPBACK`, for the whole file. */
 export function useAgent(lab: Lab) {
   beforeAll(() =>
     lab.run(`
@@ -17,6 +20,7 @@ export function useAgent(lab: Lab) {
       printf '[Service]\\nEnvironment=VHOTPLUG_GUEST_ACCEPT=privileged-loopback\\nRestart=no\\n' > ${unitPath}.d/lab.conf
       systemctl start ${agentUnit} || { journalctl -u ${agentUnit} >&2; exit 1; }`),
   );
+  beforeAll(async () => void (await startRelay(lab, LOOPBACK.vsockSocket)));
   afterEach(async ({ task }) => {
     if (task.result?.state === "fail") console.error(await lab.run(`journalctl -o cat -n 20 -u ${agentUnit}`));
   });
@@ -29,7 +33,7 @@ export const LAB_DISK = "/dev/vda";
  * Runs the agent in a booted guest instead. That has only busybox, so it takes Node, the product and the kernel modules
  * from `LAB_DISK`, which must be its first disk. It stays mounted at /mnt.
  */
-export async function startAgentIn(lab: Lab, guest: Pick<Guest, "run" | "exec">, accept: string) {
+export async function startAgentIn(lab: Lab, guest: Pick<Guest, "run" | "exec">, accept = "") {
   const product = "/var/tmp/vhotplug";
   await lab.run(`
     mkdir -p ${product}
@@ -83,25 +87,35 @@ export async function typeThrough(lab: Lab, keyboard) {
 
 /** Plays cloud-hypervisor's part between a Unix socket and a guest's vsock port. */
 const relay = `
-import os, socket, sys, threading
+import contextlib, itertools, os, socket, sys, threading
 def copy(source, target):
-    try:
+    with contextlib.suppress(OSError):
         while data := source.recv(65536): target.sendall(data)
-        target.shutdown(socket.SHUT_RDWR)
-    except OSError: pass
+    with contextlib.suppress(OSError): target.shutdown(socket.SHUT_RDWR)
+def connect(port):
+    guest = socket.socket(socket.AF_VSOCK)
+    for source_port in source_ports:
+        with contextlib.suppress(OSError):
+            guest.bind((socket.VMADDR_CID_ANY, source_port))
+            break
+    guest.connect((1, port))
+    return guest
+source_ports = itertools.cycle(range(400 + os.getpid() % 200, 1024))
 server = socket.socket(socket.AF_UNIX)
 if os.path.exists(sys.argv[1]): os.unlink(sys.argv[1])
 server.bind(sys.argv[1])
 server.listen()
 print("listening", flush=True)
-for source_port in range(1 + os.getpid() % 200, 512):
+while True:
     host = server.accept()[0]
-    verb, port = host.makefile("rb", 0).readline().split()
-    assert verb == b"CONNECT"
-    guest = socket.socket(socket.AF_VSOCK)
-    guest.bind((socket.VMADDR_CID_ANY, source_port))
-    guest.connect((1, int(port)))
-    host.sendall(b"OK %d\\n" % source_port)
+    try:
+        verb, port = host.makefile("rb", 0).readline().split()
+        assert verb == b"CONNECT"
+        guest = connect(int(port))
+        host.sendall(b"OK %d\\n" % guest.getsockname()[1])
+    except (OSError, ValueError):
+        host.close()
+        continue
     for ends in (host, guest), (guest, host): threading.Thread(target=copy, args=ends).start()
 `;
 
@@ -109,4 +123,12 @@ export async function startRelay(lab: Lab, path) {
   const process = await lab.spawn(["python3", "-c", relay, path]);
   await waitFor("the relay to listen", () => process.output.stdout);
   return process;
+}
+
+/** How many vsock sockets a process has open. */
+export async function vsockCount(lab: Lab, pid) {
+  const count = `import os, sys
+fds = [entry.path for entry in os.scandir(sys.argv[1]) if os.readlink(entry.path).startswith("socket")]
+print([os.getxattr(fd, "system.sockprotoname") for fd in fds].count(b"AF_VSOCK\\0"))`;
+  return (await lab.exec(["python3", "-c", count, `/proc/${pid}/fd`])).stdout.trim();
 }

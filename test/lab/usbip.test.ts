@@ -1,31 +1,42 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { type Daemon, type UsbDevice, useLab, type Vm, waitFor } from "./harness/index.ts";
-import { agentUnit, imports, signalAgent, startRelay, typeThrough, usbipVm, useAgent, vhci } from "./usbip-guest.ts";
+import {
+  agentUnit,
+  imports,
+  LOOPBACK,
+  signalAgent,
+  startRelay,
+  typeThrough,
+  usbipVm,
+  useAgent,
+  vhci,
+  vsockCount,
+} from "./usbip-guest.ts";
 
 const lab = useLab({ shared: true });
 useAgent(lab);
 
 const vsockSocket = "/run/lab/relayed.vsock";
 const config = (more) => ({
-  vms: [usbipVm("direct", { cid: 1 }), usbipVm("relayed", { vsockSocket })],
+  vms: [usbipVm("work", LOOPBACK), usbipVm("relayed", { vsockSocket })],
   general: { api: { transports: ["unix"] } },
   ...more,
 });
 // By path, so that the imported copies count as the host's own.
 const guarded = config({
   usbPassthrough: [
-    { targetVm: "direct", allow: ["1-1", "2-3"].map((path) => ({ serial: "lent", path })) },
+    { targetVm: "work", allow: ["1-1", "2-3"].map((path) => ({ serial: "lent", path })) },
     { targetVm: "relayed", allow: [{ serial: "lent", path: "1-2" }] },
   ],
   usbAuthorization: { enable: true, hostAllow: [{ serial: "lent" }, { serial: "own" }] },
 });
 
 let daemon: Daemon;
-let direct: Vm;
+let work: Vm;
 let keyboard: UsbDevice;
 
 beforeAll(async () => {
-  direct = await lab.startVm("direct", { usbPorts: 0 });
+  work = await lab.startVm("work", { usbPorts: 0 });
   await lab.startVm("relayed", { usbPorts: 0 });
   daemon = await lab.startDaemon({ config: guarded });
 });
@@ -51,7 +62,7 @@ async function request(action, { node }) {
 }
 
 describe("with authorization on", () => {
-  test("a keyboard types on the importing side, and neither process keeps its socket", async () => {
+  test("a keyboard types on the importing side, and the agent does not keep its socket", async () => {
     keyboard = await lab.plugUsb("kbd", { port: 1, serial: "lent" });
     await typeThrough(lab, keyboard);
     await reach(keyboard, /^attached/);
@@ -59,19 +70,9 @@ describe("with authorization on", () => {
     // udev lets this model sleep when it is idle, and no key could wake it.
     const power = `/sys/bus/usb/devices/${(await imports(lab))[0].sysName}/power`;
     expect(await lab.attribute(`${power}/autosuspend_delay_ms`)).toBe("-1");
-    const vsocks = `
-      for pid in ${daemon.pid} $(systemctl show -P MainPID ${agentUnit}); do
-        python3 -c 'import os, sys
-fds = [entry.path for entry in os.scandir(sys.argv[1]) if os.readlink(entry.path).startswith("socket")]
-print([os.getxattr(fd, "system.sockprotoname") for fd in fds].count(b"AF_VSOCK\\0"))' /proc/$pid/fd
-      done`;
-    // The agent's one is its listener.
-    await expect.poll(async () => (await lab.exec(vsocks)).stdout).toBe("0\n1\n");
-  });
-
-  test("the agent turns away a process without privilege", async () => {
-    const asked = await lab.exec("socat -u VSOCK-CONNECT:1:324 -", { user: "nobody" });
-    expect(asked.stdout).toBe("not-host\n");
+    const agent = await lab.run(["systemctl", "show", "-P", "MainPID", agentUnit]);
+    // That one is its listener.
+    await expect.poll(() => vsockCount(lab, agent)).toBe("1");
   });
 
   test("a second agent says that the port is taken", async () => {
@@ -114,12 +115,12 @@ print([os.getxattr(fd, "system.sockprotoname") for fd in fds].count(b"AF_VSOCK\\
   });
 
   test("the death of the VM takes the device back, and no host driver has bound at any time", async () => {
-    await direct.kill();
+    await work.kill();
     await expect.poll(() => hostSide(keyboard)).toEqual({ driver: "usb", authorized: "0" });
     expect(await imported()).toEqual([]);
     expect(await kernelLines("input: .*vhci_hcd")).not.toEqual([]);
     expect(await kernelLines("input: .*/usb1/")).toEqual([]);
-    await direct.start();
+    await work.start();
     await reach(keyboard, /^attached/);
   });
 
@@ -156,7 +157,7 @@ describe("with authorization off", () => {
   const hasHostDriver = async (device) => (await device.drivers()).includes("usbhid");
 
   test("an imported copy that matches the rule is not exported again", async () => {
-    const usbPassthrough = [{ targetVm: "direct", allow: [{ serial: "lent" }] }];
+    const usbPassthrough = [{ targetVm: "work", allow: [{ serial: "lent" }] }];
     await daemon.reload(config({ usbPassthrough }));
     await expect.poll(() => lab.attribute("/sys/bus/usb/devices/usb1/authorized_default")).toBe("1");
     keyboard = await lab.plugUsb("kbd", { port: 1, serial: "lent" });

@@ -1,0 +1,33 @@
+// What the QEMU of a libvirt domain in the lab has and may have, by the kernel's account.
+import { expect } from "vitest";
+import { type Lab, type UsbDevice, waitFor } from "./harness/index.ts";
+import type { LibvirtDomain } from "./harness/vms/libvirt.ts";
+
+const pidOf = async (lab: Lab, { config }: LibvirtDomain) => lab.run(["cat", `/run/libvirt/qemu/${config.domain}.pid`]);
+
+/** By descriptor. */
+export async function filesOf(lab: Lab, domain: LibvirtDomain): Promise<Record<string, string>> {
+  const { stdout } = await lab.exec(`find /proc/${await pidOf(lab, domain)}/fd -type l -printf '%f %l\\n'`);
+  return Object.fromEntries([...stdout.matchAll(/^(\d+) (.*)$/gm)].map(([, fd, path]) => [fd, path]));
+}
+
+/** The nodes that a process can open with that QEMU's user, /dev and cgroup. */
+export async function openableBy(lab: Lab, domain: LibvirtDomain, nodes: string[]): Promise<string[]> {
+  const pid = await pidOf(lab, domain);
+  const opened = await lab.run(`
+    sh -ec 'echo $$ > "/sys/fs/cgroup$(cut -d: -f3 /proc/${pid}/cgroup)/cgroup.procs"
+      for node in /dev/null ${nodes.join(" ")}; do
+        nsenter -t ${pid} -m $(stat -c "-S %u -G %g" /proc/${pid}) head -c0 $node && echo $node || true
+      done'`);
+  const [control, ...others] = opened.split("\n");
+  expect(control).toBe("/dev/null");
+  return others;
+}
+
+export async function inputNodeOf(lab: Lab, { sysPath }: UsbDevice): Promise<string> {
+  const name = await waitFor("its input node", async () => {
+    const { stdout } = await lab.exec(`ls -d ${sysPath}/*/*/input/input*/event*`);
+    return stdout.match(/event\d+/)?.[0];
+  });
+  return `/dev/input/${name}`;
+}
