@@ -11,10 +11,6 @@ const FOLDER = join(process.env.VHOTPLUG_LINK_DIR || "/dev/vhotplug", ".");
 /** DEVICE.VM.BOOT, since device ids repeat from one boot to the next. */
 const NAME = /^((?:block|evdev)-[\w-]+)\.([\w-]*)\.([\da-f-]{36})$/;
 
-/** For an entry from a release that had no links. */
-export const NAMED_BY_NODE =
-  "the VM refers to it by a /dev name that another device may get later; detach and attach it before you save the VM";
-
 let bootId: string | undefined;
 
 /** Makes the link by which `vm` is to open the device, and returns its path. */

@@ -5,7 +5,7 @@ import { openNode } from "../../../devices/nodes.ts";
 import type { BlockDevice } from "../../../model/device.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
-import { largeSectorBytes } from "../../shared/sector-size.ts";
+import { largeSectorBytes } from "../../shared/disks.ts";
 import { attachmentFor, type Entry, handleFor } from "./entries.ts";
 import { withFdSet, withNodeName } from "./fd-sets.ts";
 import { addToFirstBus, openBuses } from "./pci.ts";

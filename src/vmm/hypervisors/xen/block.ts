@@ -1,7 +1,7 @@
 import { isLink, linkFor } from "../../../devices/links.ts";
 import { xl } from "../../../linux/xl.ts";
 import type { BlockDevice } from "../../../model/device.ts";
-import { diskLetters } from "../../shared/disk-name.ts";
+import { diskLetters } from "../../shared/disks.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import type { Bus } from "./bus.ts";
 import { defunctDisks } from "./domain.ts";

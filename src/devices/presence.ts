@@ -1,1 +1,0 @@
-export { requirePresent } from "../linux/sysfs.ts";
