@@ -1,4 +1,6 @@
 import { spawn } from "node:child_process";
+import { accessSync, constants, statSync } from "node:fs";
+import { delimiter, join } from "node:path";
 import { Failure } from "./failure.ts";
 
 const MAX_OUTPUT_CHARACTERS = 1 << 20;
@@ -66,5 +68,20 @@ function killGroup(pid: number): void {
     process.kill(-pid, "SIGKILL");
   } catch {
     // It ended by itself in the meantime.
+  }
+}
+
+/** Where a program would be started from, or null. */
+export function findProgram(program: string, { path = process.env.PATH ?? "" }: { path?: string } = {}): string | null {
+  const places = program.includes("/") ? [program] : path.split(delimiter).map((folder) => join(folder, program));
+  return places.find((place) => canAccess(place, constants.X_OK) && statSync(place).isFile()) ?? null;
+}
+
+export function canAccess(path: string, mode: number): boolean {
+  try {
+    accessSync(path, mode);
+    return true;
+  } catch {
+    return false;
   }
 }

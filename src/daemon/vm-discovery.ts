@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { Backoff } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { findProgram } from "../common/run.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
 import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
@@ -35,8 +36,13 @@ export class VmDiscovery {
   /** Resolves once each hypervisor has been asked. Never rejects. */
   async start(): Promise<void> {
     const { log } = this.options;
-    for (const { type, loadDirectory } of HYPERVISORS) {
+    for (const { type, loadDirectory, programs = [] } of HYPERVISORS) {
       if (!loadDirectory || this.watchers.has(type)) continue;
+      // Checked first, so that a host without this hypervisor loads none of its code.
+      if (programs.some(({ name, optional }) => !optional && findProgram(name) === null)) {
+        log.info(`Not looking for ${type} VMs, as ${type} is not installed; reload once it is`);
+        continue;
+      }
       const { directory } = await loadDirectory();
       this.watchers.set(type, new DirectoryWatcher(type, directory, log, (vms) => this.accept(type, vms)));
     }
@@ -89,11 +95,7 @@ class DirectoryWatcher {
     clearTimeout(this.retry);
     try {
       const vms = await this.directory.list();
-      if (this.closed) return;
-      if (vms === null) {
-        this.log.info(`Not looking for ${this.type} VMs, as ${this.type} is not installed; reload once it is`);
-        return;
-      }
+      if (this.closed || vms === null) return;
       this.lastProblem = null;
       this.backoff.reset();
       this.listed(vms);

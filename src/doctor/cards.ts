@@ -3,6 +3,7 @@
 import { constants } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { SILENT_LOG } from "../common/log.ts";
+import { canAccess } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { usersOf } from "../devices/pci/card-users.ts";
 import { isBootCard } from "../devices/pci/host-console.ts";
@@ -13,7 +14,7 @@ import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { slotOf } from "../model/pci-address.ts";
 import type { Rule } from "../model/verdict.ts";
 import { hypervisorOf } from "../vmm/registry.ts";
-import { canAccess, type System } from "./system.ts";
+import type { System } from "./system.ts";
 
 const MANUAL = "see docs/guides/gaming-vm.md";
 

@@ -2,12 +2,12 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { messageOf } from "../common/failure.ts";
-import { run } from "../common/run.ts";
+import { findProgram, run } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { listFolder } from "../linux/sysfs.ts";
 import { type Finding, ok, problemIf } from "../model/finding.ts";
 import { type Needs, needsOf } from "./needs.ts";
-import { findProgram, type System } from "./system.ts";
+import type { System } from "./system.ts";
 
 const MODPROBE_TIMEOUT_MS = 10_000;
 

@@ -1,9 +1,10 @@
 import { constants, existsSync, statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { canAccess } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { error, type Finding, ok, problemIf } from "../model/finding.ts";
 import { needsOf } from "./needs.ts";
-import { canAccess, type System } from "./system.ts";
+import type { System } from "./system.ts";
 
 const CHECK = "permissions";
 

@@ -1,10 +1,11 @@
 import { messageOf } from "../common/failure.ts";
+import { findProgram } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import type { Program } from "../vmm/hypervisor.ts";
 import { programsFor } from "../vmm/registry.ts";
 import { rulesOf } from "./needs.ts";
-import { findProgram, type System } from "./system.ts";
+import type { System } from "./system.ts";
 
 export function checkPrograms(config: Config, system: System): Finding[] {
   const { general, policy, vms } = config;

@@ -1,5 +1,3 @@
-import { accessSync, constants, statSync } from "node:fs";
-import { delimiter, join } from "node:path";
 import type { VmConfig } from "../model/config.ts";
 import { listVms } from "../vmm/shared/listed-vms.ts";
 
@@ -32,17 +30,4 @@ export function thisSystem(): System {
   };
 }
 
-/** Where a program would be started from, or null. */
-export function findProgram(program: string, { path }: System): string | null {
-  const places = program.includes("/") ? [program] : path.split(delimiter).map((folder) => join(folder, program));
-  return places.find((place) => canAccess(place, constants.X_OK) && statSync(place).isFile()) ?? null;
-}
-
-export function canAccess(path: string, mode: number): boolean {
-  try {
-    accessSync(path, mode);
-    return true;
-  } catch {
-    return false;
-  }
-}
+export { findProgram } from "../common/run.ts";

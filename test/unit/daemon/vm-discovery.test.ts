@@ -1,4 +1,4 @@
-import { mkdirSync, symlinkSync } from "node:fs";
+import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeEach, expect, onTestFinished, test, vi } from "vitest";
 import { findConfig, loadConfigOrBuiltIn } from "../../../src/config/locate.ts";
@@ -13,7 +13,13 @@ vi.mock("../../../src/vmm/hypervisors/libvirt/directory.ts", () => ({ directory:
 const { list, watch } = vi.mocked(directory);
 const domain = (name) => ({ name, type: "libvirt", domain: name });
 
-beforeEach(() => void vi.resetAllMocks());
+beforeEach(() => {
+  vi.resetAllMocks();
+  const bin = scratchFolder();
+  writeFileSync(join(bin, "virsh"), "", { mode: 0o755 });
+  vi.stubEnv("PATH", bin);
+  return () => void vi.unstubAllEnvs();
+});
 
 async function discover(vms = [], found = memoryJournals()("vms")) {
   const config = await toConfig({ vms, general: { discoverVms: true } });
@@ -55,10 +61,10 @@ test("the last list stands, also for a new daemon, until the hypervisor answers 
   await expect.poll(names).toEqual([]);
 });
 
-test("a hypervisor that is not installed is not watched", async () => {
-  list.mockResolvedValue(null);
+test("a hypervisor that is not installed is not asked", async () => {
+  vi.stubEnv("PATH", scratchFolder());
   expect((await discover()).names()).toEqual([]);
-  expect(watch).not.toHaveBeenCalled();
+  expect(list).not.toHaveBeenCalled();
 });
 
 test("the built-in settings are for a machine with no config, not for one with a broken link to it", async () => {
