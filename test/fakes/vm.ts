@@ -1,8 +1,6 @@
 import { Failure } from "../../src/common/failure.ts";
 import { MultiMap } from "../../src/common/multi-map.ts";
 
-const HANDOVERS = { usb: "usbfs", pci: "vfio", evdev: "plain", block: "plain" };
-
 /** A hypervisor in memory. It outlives the daemons that `connect` to it. */
 export class FakeVm {
   running = false;
@@ -143,7 +141,6 @@ export class FakeVm {
       return outcomes;
     };
     return {
-      handover: (kind) => HANDOVERS[kind],
       list: (present) =>
         call(() => list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
       run: () => ({ id: String(listedBoot), owns: (pid) => pid === this.#process.pid }),
