@@ -75,14 +75,15 @@ test("a release gives it back with its driver, and the loan is listed and delete
   await cli("usb", "release", keyboard.sysName);
   expect([await haos.openUsbNodes(), await keyboard.drivers()]).toEqual([[], ["usbhid"]]);
   const [, id] = /^(\w+) +lend .* haos /m.exec(await cli("answers", "list"));
-  await lab.run("tar -C /var/lib -cf /run/lab/backup.tar vhotplug");
+  await lab.run("tar -C / -cf /run/lab/backup.tar --exclude='*.jsonl' var/lib/vhotplug");
   await cli("answers", "delete", id);
 });
 
 test("the loan returns when a backup is unpacked and the daemon reloads", async () => {
-  await lab.run("tar -C /var/lib -xf /run/lab/backup.tar");
-  await lab.api({ action: "reload" });
   await replug(4);
+  await expect.poll(() => keyboard.drivers()).toEqual(["usbhid"]);
+  await lab.run("tar -C / -xf /run/lab/backup.tar");
+  await lab.api({ action: "reload" });
   await expectToHold(haos, keyboard);
   await lab.api({ action: "usb_release", device_node: keyboard.node });
 });
@@ -147,7 +148,7 @@ test("init finds the domains, and a reload takes up a new config and names the m
     "/etc/vhotplug/config.yaml",
     starter.replace('domain: "haos"', 'domain: "HAOS"').replace("\nvms:\n", `$&${session}`),
   );
-  await cli("reload");
+  await lab.api({ action: "reload" });
   const reasons = async () => (await vms()).map(({ reason }) => reason).join("\n");
   await expect.poll(reasons).toMatch(/has no domain "mine", only .*has no domain "HAOS"; did you mean "haos"/s);
 });
