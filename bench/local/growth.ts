@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
-import { openBackend } from "../../src/vmm/backends.ts";
+import { openBackend } from "../../src/vmm/registry.ts";
 import { removeFiles, withFiles } from "../../test/fakes/device-files.ts";
 import { usbDevice } from "../../test/fakes/devices.ts";
 import { ScriptedQemu } from "../../test/fakes/hypervisors/qemu.ts";

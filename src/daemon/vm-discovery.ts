@@ -7,7 +7,7 @@ import { SerialQueue } from "../common/serial-queue.ts";
 import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
-import type { VmDirectory } from "../vmm/directory.ts";
+import type { VmDirectory } from "../vmm/hypervisor.ts";
 import { HYPERVISORS } from "../vmm/registry.ts";
 import { withListedVms } from "../vmm/shared/listed-vms.ts";
 

@@ -11,7 +11,6 @@ const REQUEST_TIMEOUT_MS = 5000;
 export interface AgentOptions {
   vhci: Vhci;
   accepts: PeerRule;
-  peerOf(fd: number): Peer;
   log: Log;
 }
 
@@ -22,9 +21,8 @@ export class Agent {
   constructor(private readonly options: AgentOptions) {}
 
   /** Closes `fd` when done. Never rejects. */
-  async serve(fd: number): Promise<void> {
+  async serve(fd: number, peer: Peer): Promise<void> {
     try {
-      const peer = this.options.peerOf(fd);
       if (this.options.accepts(peer)) this.answer(fd, await readLine(fd, REQUEST_TIMEOUT_MS));
       else this.refusePeer(fd, peer);
     } catch (error) {

@@ -1,14 +1,11 @@
 // Who may give this machine a USB device, and could thus type on it.
 
 import { Failure } from "../common/failure.ts";
-import { libcFunction } from "../linux/libc.ts";
 import { readAttribute } from "../linux/sysfs.ts";
 import { LAST_RESERVED_PORT } from "../linux/vsock.ts";
 
 const LOOPBACK_CID = 1;
 const HOST_CID = 2;
-
-const getpeername = libcFunction("int getpeername(int, void *, void *)");
 
 export interface Peer {
   cid: number;
@@ -33,10 +30,4 @@ export function peerRule(name?: string, firmware = "/sys/class/dmi/id"): PeerRul
   if (rule) return rule;
   const names = [...RULES.keys()].join(", ");
   throw new Failure("config_error", `VHOTPLUG_GUEST_ACCEPT is "${name}"; it must be one of ${names}`);
-}
-
-export function peerOf(fd: number): Peer {
-  const address = new Uint32Array(4);
-  getpeername(fd, address, Uint32Array.of(address.byteLength));
-  return { port: address[1] as number, cid: address[2] as number };
 }

@@ -57,6 +57,13 @@ test("only the registry imports from a hypervisor's folder", () => {
   expect(new Set(importsWhere(enters).map((line) => line.split(" ")[0]))).toEqual(new Set(["vmm/registry.ts"]));
 });
 
+test("the QMP client imports nothing from a hypervisor's folder, not even through the registry", () => {
+  const reached = new Set(files.filter((file) => file.startsWith("vmm/qmp/")));
+  expect(reached.size).toBeGreaterThan(0);
+  for (const file of reached) for (const next of imports.get(file)) reached.add(next);
+  expect([...reached].filter((file) => file.startsWith("vmm/hypervisors/"))).toEqual([]);
+});
+
 test("no files import each other in a cycle", () => {
   const cycles = [];
   const done = new Set();

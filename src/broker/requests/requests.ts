@@ -4,7 +4,7 @@ import type { Settings } from "../../model/config.ts";
 import { isAnswerable, type UserDecision } from "../../model/verdict.ts";
 import type { Answer } from "../../policy/answers.ts";
 import type { Choices } from "../../state/choices.ts";
-import { NeedsRestart } from "../../vmm/shared/needs-restart.ts";
+import { NeedsRestart } from "../../vmm/shared/failures.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
 import type { Requester } from "../control.ts";

@@ -3,7 +3,7 @@ import type { Log } from "../../common/log.ts";
 import { openLog } from "../../daemon/log.ts";
 import { serviceManager } from "../../daemon/service-manager.ts";
 import { Agent } from "../../guest/agent.ts";
-import { peerOf, peerRule } from "../../guest/peers.ts";
+import { peerRule } from "../../guest/peers.ts";
 import { Vhci } from "../../guest/vhci.ts";
 import type { FdWatch } from "../../linux/poll.ts";
 import { listenVsock } from "../../linux/vsock.ts";
@@ -16,13 +16,13 @@ const LISTEN_FIXES: Readonly<Record<string, string>> = {
 
 /** Runs until it is told to stop. Imported devices stay. */
 export async function guest({ port = DEFAULT_USBIP_PORT, debug }: { port?: number; debug?: boolean }): Promise<number> {
-  const accepts = peerRule(process.env.VHOTPLUG_GUEST_ACCEPT || "host");
+  const accepts = peerRule(process.env.VHOTPLUG_GUEST_ACCEPT);
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "guest needs root: sudo vhotplug guest");
   const vhci = new Vhci();
   if (vhci.ports().length === 0) throw new Failure("host_error", "vhci_hcd is not loaded: modprobe vhci-hcd");
 
   const log = openLog({ debug });
-  const listener = listen(port, new Agent({ vhci, accepts, peerOf, log }), log);
+  const listener = listen(port, new Agent({ vhci, accepts, log }), log);
   const stopped = new Promise((resolve) => process.once("SIGTERM", resolve).once("SIGINT", resolve));
   (await serviceManager(log)).ready();
   log.info(`Waiting for the host's devices on vsock port ${port}`);
@@ -35,7 +35,7 @@ function listen(port: number, agent: Agent, log: Log): FdWatch {
   try {
     return listenVsock(
       port,
-      (fd) => void agent.serve(fd),
+      (fd, cid, peerPort) => void agent.serve(fd, { cid, port: peerPort }),
       (error) => log.warn(`Cannot accept a connection: ${messageOf(error)}`),
     );
   } catch (error) {

@@ -1,5 +1,5 @@
 import { expect, onTestFinished } from "vitest";
-import { openBackend as openRealBackend } from "../../../src/vmm/backends.ts";
+import { openBackend as openRealBackend } from "../../../src/vmm/registry.ts";
 import { removeFiles, scratchFolder, withFiles } from "../../fakes/device-files.ts";
 import { pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { createWorld } from "../../fakes/world.ts";

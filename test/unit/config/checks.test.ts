@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test } from "vitest";
 import { launchArgs } from "../../../src/api/actions/launch-args.ts";
-import { openBackend } from "../../../src/vmm/backends.ts";
+import { openBackend } from "../../../src/vmm/registry.ts";
 import { pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { createWorld } from "../../fakes/world.ts";
 import { decider, errorsOf, load, rule, VMS, warningsOf } from "./support.ts";

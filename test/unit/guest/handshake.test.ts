@@ -84,7 +84,7 @@ describe("the agent", () => {
     const [near, far] = socketPair(NONBLOCKING_STREAM);
     onTestFinished(() => closeSync(near));
     writeSync(near, text);
-    await new Agent({ vhci, accepts: peerRule(accept), peerOf: () => peer, log: memoryLog() }).serve(far);
+    await new Agent({ vhci, accepts: peerRule(accept), log: memoryLog() }).serve(far, peer);
     expect(() => readSync(far, Buffer.alloc(1))).toThrow("EBADF");
     return { reply: await readLine(near, 10_000).catch(({ reason }) => reason), imported: vhci.attachments.length };
   }

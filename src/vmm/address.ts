@@ -1,1 +1,0 @@
-export { mistakeInAddress } from "./registry.ts";

@@ -1,1 +1,0 @@
-export { openBackend } from "./registry.ts";

@@ -1,1 +1,0 @@
-export type { VmDirectory } from "./hypervisor.ts";

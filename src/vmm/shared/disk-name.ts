@@ -1,1 +1,0 @@
-export { diskLetters } from "./disks.ts";

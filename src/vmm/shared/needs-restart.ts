@@ -1,1 +1,0 @@
-export { NeedsRestart } from "./failures.ts";

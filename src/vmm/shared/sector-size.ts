@@ -1,1 +1,0 @@
-export { largeSectorBytes } from "./disks.ts";
