@@ -1,6 +1,6 @@
 import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
 import type { Device } from "../model/device.ts";
-import type { Access } from "./access/client.ts";
+import { type Access, hasAny, MAY_ANSWER_PROMPTS } from "./access/client.ts";
 import { seenBy, withoutDetails } from "./access/own-devices.ts";
 import type { ApiEvent, TimedEvent } from "./protocol/messages.ts";
 import { deviceStatus, identified, protectionOf, wirePrompt } from "./protocol/wire.ts";
@@ -42,11 +42,11 @@ export class EventHub {
   private sendTo(subscriber: Subscriber, event: BrokerEvent): void {
     const access = subscriber.access();
     const { permissions, onlyVm } = access;
-    if (!permissions.includes("listen")) return;
+    const listens = permissions.includes("listen");
     const messages = [
-      this.classicEvent(event, access),
-      permissions.includes("answer") && onlyVm === undefined && this.promptEvent(event, subscriber.all),
-      permissions.includes("status") && subscriber.all && this.stateEvent(event, access),
+      listens && this.classicEvent(event, access),
+      hasAny(access, MAY_ANSWER_PROMPTS) && onlyVm === undefined && this.promptEvent(event, subscriber.all),
+      listens && permissions.includes("status") && subscriber.all && this.stateEvent(event, access),
     ];
     for (const message of messages) if (message) subscriber.send({ ...message, time: new Date().toISOString() });
   }

@@ -1,14 +1,13 @@
 import type { Socket } from "node:net";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { ApiConfig } from "../model/config.ts";
-import { isAdmitted, type Peer, type Transport, transportsOf } from "./access/access.ts";
+import { isAdmitted, type Peer, type SocketAccess, type Transport, transportsOf } from "./access/access.ts";
 import type { Client, Session, SessionSource } from "./access/client.ts";
-import { readTokenFile } from "./access/token-file.ts";
+import { readTokenFile } from "./access/token.ts";
 import type { ApiContext } from "./actions/call.ts";
 import { EventHub } from "./events.ts";
 import { Connections } from "./transport/connections.ts";
-import type { Listener, ListenerContext, SocketAccess } from "./transport/listener.ts";
-import { listenForGuests, listenTcp } from "./transport/network-listeners.ts";
+import { type Listener, type ListenerContext, listenForGuests, listenTcp } from "./transport/listeners.ts";
 import { ApiSession, type SessionContext } from "./transport/session.ts";
 import { listenUnix } from "./transport/unix-listener.ts";
 
@@ -109,10 +108,7 @@ export class ApiServer implements SessionSource {
     this.settings = api;
     this.token = token;
     const addresses = addressesOf(api);
-    this.connections.revoke(
-      (peer, address) =>
-        !addresses.has(address) || !isAdmitted(peer, api) || (peer.transport === "unix" && peer.isLockedOut()),
-    );
+    this.connections.revoke((peer, address) => !addresses.has(address) || !isAdmitted(peer, api));
     for (const { socket, peer, address } of this.early.splice(0)) this.connections.accept(socket, peer, address);
   }
 

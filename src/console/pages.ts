@@ -3,7 +3,8 @@ import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
 import { ALL_PERMISSIONS, type SessionSource } from "../api/access/client.ts";
 import { isToken } from "../api/access/token.ts";
-import { MAX_BACKLOG_BYTES, MAX_LINE_BYTES } from "../api/protocol/limits.ts";
+import { MAX_LINE_BYTES } from "../api/protocol/framing.ts";
+import { MAX_BACKLOG_BYTES } from "../api/transport/session.ts";
 import { asciiJson } from "../common/text.ts";
 import { ActivityLog } from "./activity.ts";
 import {

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { existsSync, lstatSync } from "node:fs";
 import { connect } from "node:net";
 import { dirname } from "node:path";
-import { readTokenFile } from "../api/access/token-file.ts";
+import { readTokenFile } from "../api/access/token.ts";
 import { errnoOf, messageOf } from "../common/failure.ts";
 import { MAX_SOCKET_PATH_BYTES } from "../linux/unix-socket.ts";
 import type { ApiConfig } from "../model/config.ts";

@@ -1,11 +1,21 @@
+// Who is at the other end of a connection.
+import { closeSync, readSync, writeSync } from "node:fs";
 import type { Socket } from "node:net";
 import { errnoOf } from "../common/failure.ts";
 import { fdOf, SOL_SOCKET } from "./fd-passing.ts";
-import { libcFunction } from "./libc.ts";
+import { CLOEXEC, libcFunction } from "./libc.ts";
+import { socket as openSocket, SOCK_DGRAM, SOCK_NONBLOCK } from "./socket.ts";
 
 const SO_PEERCRED = 17;
 const SO_PEERGROUPS = 59;
 const USUAL_GROUP_COUNT = 64;
+const AF_INET = 2;
+const AF_INET6 = 10;
+const AF_NETLINK = 16;
+const IPPROTO_TCP = 6;
+const NETLINK_SOCK_DIAG = 4;
+const SOCK_DIAG_BY_FAMILY = 20;
+const NLM_F_REQUEST = 1;
 
 const getsockopt = libcFunction("int getsockopt(int, int, int, void *, void *)");
 
@@ -40,4 +50,38 @@ export function peerGroups(socket: Socket, room: number = USUAL_GROUP_COUNT): nu
     throw error;
   }
   return [...groups.subarray(0, count())];
+}
+
+/** The owner of the other end of a TCP connection on loopback. Undefined for any other peer, and for one that has left. */
+export function loopbackPeerUid(socket: Socket): number | undefined {
+  const [from, to] = [socket.remoteAddress, socket.localAddress].map(loopbackBytes);
+  if (!from || !to) return undefined;
+  // A `struct nlmsghdr` and a `struct inet_diag_req_v2`, with the cookie that matches any socket.
+  const request = Buffer.alloc(72).fill(0xff, 64);
+  request.set([request.length, 0, 0, 0, SOCK_DIAG_BY_FAMILY, 0, NLM_F_REQUEST]);
+  request.set([from.length === 4 ? AF_INET : AF_INET6, IPPROTO_TCP], 16);
+  request.writeUInt16BE(socket.remotePort ?? 0, 24);
+  request.writeUInt16BE(socket.localPort ?? 0, 26);
+  request.set(from, 28);
+  request.set(to, 44);
+
+  const reply = Buffer.alloc(1024);
+  let fd: number | undefined;
+  try {
+    fd = openSocket(AF_NETLINK, SOCK_DGRAM | SOCK_NONBLOCK | CLOEXEC, NETLINK_SOCK_DIAG);
+    writeSync(fd, request);
+    readSync(fd, reply);
+  } catch {
+    return undefined;
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
+  // For want of a connection, the kernel describes a listener on that port. A closed socket has no inode, and uid 0.
+  const isPeer = reply.readUInt16LE(4) === SOCK_DIAG_BY_FAMILY && reply.readUInt16BE(22) === socket.localPort;
+  return isPeer && reply.readUInt32LE(84) !== 0 ? reply.readUInt32LE(80) : undefined;
+}
+
+function loopbackBytes(address = ""): number[] | undefined {
+  if (address === "::1") return [...Array<number>(15).fill(0), 1];
+  return /^(?:::ffff:)?(127\.[\d.]+)$/.exec(address)?.[1]?.split(".").map(Number);
 }

@@ -1,11 +1,25 @@
 import type { Permission } from "../../model/config.ts";
 
-export const ALL_PERMISSIONS: readonly Permission[] = ["list", "listen", "control", "status", "answer", "admin"];
+export const ALL_PERMISSIONS: readonly Permission[] = [
+  "list",
+  "listen",
+  "control",
+  "status",
+  "prompt",
+  "answer",
+  "admin",
+];
+/** `prompt` is the part of `answer` that deals with open prompts. */
+export const MAY_ANSWER_PROMPTS: readonly Permission[] = ["prompt", "answer"];
 
 export interface Access {
   permissions: readonly Permission[];
   /** The client is this guest, and deals only with the devices that a rule allows for it. */
   onlyVm?: string;
+}
+
+export function hasAny({ permissions }: Access, anyOf: readonly Permission[]): boolean {
+  return anyOf.some((permission) => permissions.includes(permission));
 }
 
 /** The other end of a session, on whatever transport. */
@@ -14,6 +28,8 @@ export interface Client {
   name: string;
   /** Asked for each request and event, so that a reload takes effect on open connections. */
   access(): Access;
+  /** Ends a refusal. */
+  howToGrant?(permission: Permission): string;
   /** One reply or event: JSON in ASCII, without a newline. */
   send(line: string): void;
   /** Bytes that were sent and have not left the daemon yet. */

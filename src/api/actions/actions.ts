@@ -1,5 +1,6 @@
 import { Failure } from "../../common/failure.ts";
 import type { Permission } from "../../model/config.ts";
+import { MAY_ANSWER_PROMPTS } from "../access/client.ts";
 import type { ActionName, Fields, Payload, Request } from "../protocol/messages.ts";
 import { wireAnswer } from "../protocol/wire.ts";
 import { type Call, perform, requirePermission } from "./call.ts";
@@ -8,6 +9,7 @@ import {
   consoleLink,
   forgetAnswer,
   inspect,
+  openPrompts,
   pause,
   reset,
   respond,
@@ -31,7 +33,7 @@ type Action<A extends ActionName> = [
 ];
 
 export const ACTIONS: { [A in ActionName]: Action<A> } = {
-  enable_notifications: ["listen", (call, { all }) => call.subscribe(all ?? false)],
+  enable_notifications: [["listen", ...MAY_ANSWER_PROMPTS], (call, { all }) => call.subscribe(all ?? false)],
 
   usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
   usb_attach: ["control", attachOrLend],
@@ -59,7 +61,8 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
 
   switch: ["admin", switchTag, "host"],
 
-  usb_response: ["answer", respond, "host"],
+  prompts_list: [MAY_ANSWER_PROMPTS, (call) => ({ prompts: openPrompts(call) }), "host"],
+  usb_response: [MAY_ANSWER_PROMPTS, respond, "host"],
   usb_allow: ["answer", (call, fields) => answerForDevice(call, "allow", fields), "host"],
   usb_block: ["answer", (call, fields) => answerForDevice(call, "block", fields), "host"],
   answers_list: ["answer", ({ control }) => ({ answers: control.rememberedAnswers().map(wireAnswer) }), "host"],

@@ -3,7 +3,7 @@ import { asFailure, Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import type { Config } from "../../config/config.ts";
 import type { Permission } from "../../model/config.ts";
-import type { Access } from "../access/client.ts";
+import { type Access, type Client, hasAny } from "../access/client.ts";
 import { seenBy, withoutDetails } from "../access/own-devices.ts";
 
 /** What the API gets from the daemon. */
@@ -22,6 +22,7 @@ export interface ApiContext {
 export interface Call extends ApiContext {
   clientName: string;
   access: Access;
+  howToGrant: Client["howToGrant"];
   configProblem(): string | null;
   subscribe(all: boolean): void;
 }
@@ -30,13 +31,11 @@ export function visibleDevices({ control, access }: Call): DeviceView[] {
   return control.devices().flatMap((view) => seenBy(access, view) ?? []);
 }
 
-export function requirePermission({ access, clientName }: Call, what: string, anyOf: readonly Permission[]): void {
-  if (anyOf.some((permission) => access.permissions.includes(permission))) return;
-  const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${clientName} lacks`;
-  throw new Failure(
-    "permission_denied",
-    `${message}; run as root, join the socket's group, send the token, or grant it in general.api.grants`,
-  );
+export function requirePermission(call: Call, what: string, anyOf: readonly Permission[]): void {
+  if (hasAny(call.access, anyOf)) return;
+  const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${call.clientName} lacks`;
+  const advice = call.howToGrant?.(anyOf[0] as Permission);
+  throw new Failure("permission_denied", advice ? `${message}; ${advice}` : message);
 }
 
 /** Does something that changes the world, and logs who asked for it. `what` follows "asks to". */

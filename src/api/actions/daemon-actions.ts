@@ -5,8 +5,9 @@ import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
 import { DEVICE_KINDS, type UsbDevice } from "../../model/device.ts";
 import type { Answer } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
+import { hasAny, MAY_ANSWER_PROMPTS } from "../access/client.ts";
 import { requesterOf, vmFor } from "../access/own-devices.ts";
-import type { Fields, Payload } from "../protocol/messages.ts";
+import type { Fields, Payload, WirePrompt } from "../protocol/messages.ts";
 import { deviceStatus, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { requireMovable } from "./device-actions.ts";
@@ -16,8 +17,8 @@ import { select } from "./select.ts";
 export function status(call: Call): Payload<"status"> {
   const { control, access } = call;
   const { onlyVm } = access;
-  const mayAnswer = access.permissions.includes("answer");
-  const prompts = onlyVm === undefined ? control.prompts().map((prompt) => wirePrompt(prompt, control)) : [];
+  const mayAnswer = hasAny(access, MAY_ANSWER_PROMPTS);
+  const prompts = onlyVm === undefined ? openPrompts(call) : [];
   const problem = call.configProblem();
   const mayReadConfig = access.permissions.includes("admin") && onlyVm === undefined;
   return {
@@ -27,6 +28,10 @@ export function status(call: Call): Payload<"status"> {
     protection: protectionOf(control),
     ...(problem && { config_problem: mayReadConfig ? problem : "root can see why with `vhotplug check`" }),
   };
+}
+
+export function openPrompts({ control }: Call): WirePrompt[] {
+  return control.prompts().map((prompt) => wirePrompt(prompt, control));
 }
 
 function byKindAndPlace(views: DeviceView[]): DeviceView[] {

@@ -1,4 +1,6 @@
 const NEWLINE = 0x0a;
+/** Of a request. */
+export const MAX_LINE_BYTES = 16 * 1024;
 
 /** Cuts a stream into lines, wherever its chunks end. It never holds more than `maxBytes`. */
 export class LineSplitter {

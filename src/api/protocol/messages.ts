@@ -219,6 +219,7 @@ interface Payloads {
   status: Status;
   /** A bad config fails with `config_error`, one problem per line of `error`, and changes nothing. */
   reload: { warnings: string[] };
+  prompts_list: { prompts: WirePrompt[] };
   answers_list: { answers: WireAnswer[] };
   /** `seconds: 0` ends the pause. Fails with `unsupported` while USB authorization is off. */
   pause_protection: { protection: Protection };
@@ -257,7 +258,7 @@ export type ClassicEvent =
   | Move<"usb">
   | Move<"pci">;
 
-/** For subscribers with the `answer` permission; the second only with `all`. Pending ones follow the subscription. */
+/** For subscribers with `prompt` or `answer`; the second only with `all`. Pending ones follow the subscription. */
 export type PromptEvent =
   | ({ event: "usb_request" } & WirePrompt)
   | {

@@ -1,9 +1,10 @@
 import type { ErrorObject } from "ajv";
 import { Failure } from "../../common/failure.ts";
-import { MAX_LINE_BYTES, MAX_NESTING } from "./limits.ts";
+import { MAX_LINE_BYTES } from "./framing.ts";
 import type { Envelope, Request } from "./schema.ts";
 import { validateEnvelope, validateFields } from "./validators.generated.js";
 
+const MAX_NESTING = 8;
 const EXAMPLE = 'a request is one JSON object on one line, such as {"action":"usb_list"}';
 
 /** The first half of the checks: enough to know whom a reply is for. */

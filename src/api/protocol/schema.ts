@@ -56,6 +56,7 @@ export const REQUESTS = {
   usb_inspect: Type.Object(oneUsb),
   usb_allow: Type.Object({ ...oneUsb, ...reach, vm }),
   usb_block: Type.Object({ ...oneUsb, ...reach }),
+  prompts_list: Type.Object({}),
   usb_response: Type.Object({
     nonce: required("the nonce of a usb_request"),
     verdict: Type.Unsafe<"allow" | "block">({ enum: ["allow", "block"], description: '"allow" or "block"' }),
@@ -121,6 +122,7 @@ export const SUMMARIES: Record<ActionName, string> = {
   usb_inspect: "Describes a device and its risk",
   usb_allow: "Lets in a device that no rule covers",
   usb_block: "Blocks a device that no rule covers",
+  prompts_list: "Lists the prompts that wait for an answer",
   usb_response: "Answers a prompt",
   pci_list: LIST,
   pci_attach: ATTACH,

@@ -2,12 +2,24 @@ import type { Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { Failure } from "../../common/failure.ts";
 import { asciiJson } from "../../common/text.ts";
-import { accessOf, isAdmitted, isKnown, nameOf, needsToken, originOf, type Peer } from "../access/access.ts";
+import {
+  accessOf,
+  howToGrant,
+  isAdmitted,
+  isKnown,
+  nameOf,
+  needsToken,
+  originOf,
+  type Peer,
+} from "../access/access.ts";
 import type { Session } from "../access/client.ts";
-import { LineSplitter } from "../protocol/framing.ts";
-import { MAX_CONNECTIONS, MAX_CONNECTIONS_PER_PEER, MAX_LINE_BYTES } from "../protocol/limits.ts";
+import { LineSplitter, MAX_LINE_BYTES } from "../protocol/framing.ts";
 import { ApiSession, failedReply, type SessionContext } from "./session.ts";
 
+/** Of one transport. A user or guest that the config names gets in beyond it. */
+export const MAX_CONNECTIONS = 256;
+/** Of one user, address or guest. */
+export const MAX_CONNECTIONS_PER_PEER = 64;
 /** The header too, as a long URL can push the first line past the limit. */
 const HTTP_LINE = /^([A-Z-]+ \S+ HTTP\/\d|Host:)/i;
 /** How long a refused client gets to read why. */
@@ -40,6 +52,7 @@ export class Connections {
     const session = new ApiSession(this.context, {
       name,
       access: () => accessOf(peer, config()),
+      howToGrant: (permission) => howToGrant(peer, config(), permission),
       send: (line) => socket.write(`${line}\n`),
       backlog: () => socket.writableLength,
       drop: () => socket.destroy(),
@@ -80,8 +93,9 @@ export class Connections {
   }
 
   private refusalOf(peer: Peer): Failure | null {
-    if (!isAdmitted(peer, this.context.config().general.api)) {
-      return new Failure("permission_denied", `${originOf(peer)} is not in general.api.allowedCids`);
+    const config = this.context.config();
+    if (!isAdmitted(peer, config.general.api)) {
+      return new Failure("permission_denied", `${originOf(peer)} is not let in; ${howToGrant(peer, config, "list")}`);
     }
     const limit = this.reachedLimit(peer);
     return limit && new Failure("limit_exceeded", limit.message);

@@ -1,12 +1,17 @@
 import { asFailure, Failure } from "../../common/failure.ts";
 import { asciiJson } from "../../common/text.ts";
 import { type Access, ALL_PERMISSIONS, type Client, type Session } from "../access/client.ts";
+import { isToken } from "../access/token.ts";
 import { dispatch } from "../actions/actions.ts";
 import type { ApiContext } from "../actions/call.ts";
 import type { EventHub, Subscriber } from "../events.ts";
-import { MAX_BACKLOG_BYTES, MAX_PENDING_REQUESTS } from "../protocol/limits.ts";
 import type { FailedReply, RequestId } from "../protocol/messages.ts";
 import { checkFields, parseEnvelope } from "../protocol/request.ts";
+
+/** Of one connection, received and not yet answered. */
+export const MAX_PENDING_REQUESTS = 64;
+/** Sent to one connection and not yet read by it. */
+export const MAX_BACKLOG_BYTES = 1024 * 1024;
 
 export interface SessionContext extends ApiContext {
   events: EventHub;
@@ -49,7 +54,7 @@ export class ApiSession implements Session {
       if (this.pending > MAX_PENDING_REQUESTS) {
         throw new Failure("limit_exceeded", `${MAX_PENDING_REQUESTS} requests are unanswered; wait for their replies`);
       }
-      if (message.token && !(await this.offerToken(message.token))) {
+      if (message.token && !this.offerToken(message.token)) {
         this.send({ ...failedReply(new Failure("permission_denied", "the token is wrong")), id });
         this.disconnect("it sent a wrong token");
         return;
@@ -59,6 +64,7 @@ export class ApiSession implements Session {
         ...this.context,
         clientName: this.client.name,
         access: this.access(),
+        howToGrant: this.client.howToGrant,
         subscribe: (all: boolean): void => {
           subscribe = true;
           this.subscriber.all = all;
@@ -109,10 +115,9 @@ export class ApiSession implements Session {
   }
 
   /** False for a wrong token. Where none is set, any is ignored. */
-  private async offerToken(offered: string): Promise<boolean> {
+  private offerToken(offered: string): boolean {
     const token = this.context.token();
     if (token === null) return true;
-    const { isToken } = await import("../access/token.ts");
     this.provenToken = isToken(offered, token) ? token : null;
     return this.provenToken !== null;
   }

@@ -1,18 +1,20 @@
 import { once } from "node:events";
-import { chmodSync, chownSync, constants, existsSync, lstatSync, mkdirSync, rmSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, lstatSync, mkdirSync, rmSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { dirname } from "node:path";
-import { isDeepStrictEqual } from "node:util";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { groupId, userId } from "../../linux/accounts.ts";
 import { peerCredentials, peerGroups } from "../../linux/peer.ts";
+import { isAtSeat } from "../../linux/seat.ts";
 import { MAX_SOCKET_PATH_BYTES } from "../../linux/unix-socket.ts";
 import type { ApiConfig } from "../../model/config.ts";
-import type { Listener, ListenerContext, SocketAccess } from "./listener.ts";
+import type { SocketAccess } from "../access/access.ts";
+import type { Listener, ListenerContext } from "./listeners.ts";
 
 const PRIVATE = 0o600;
 const WITH_GROUP = 0o660;
+const EVERYBODY = 0o666;
 
 export async function listenUnix(api: ApiConfig, { log, accept, socketAccess }: ListenerContext): Promise<Listener> {
   const path = api.unixSocket;
@@ -29,10 +31,7 @@ export async function listenUnix(api: ApiConfig, { log, accept, socketAccess }: 
   const server = createServer({ allowHalfOpen: true }, (socket) => {
     const { uid, gid, pid } = peerCredentials(socket);
     const groups = [gid, ...peerGroups(socket)];
-    const atConnect = access();
-    // While nothing has changed, the kernel's decision stands: it may have gone by an ACL or a capability.
-    const isLockedOut = (): boolean => !isDeepStrictEqual(access(), atConnect) && !mayConnect(uid, groups, access());
-    accept(socket, { transport: "unix", uid, pid, groups, socketOwner: access, isLockedOut });
+    accept(socket, { transport: "unix", uid, pid, groups, socket: access, isAtSeat: () => isAtSeat(uid) });
   });
   const configure = (settings: ApiConfig): void => {
     socketAccess.set(path, setAccess(path, settings, log));
@@ -47,13 +46,6 @@ export async function listenUnix(api: ApiConfig, { log, accept, socketAccess }: 
   server.on("error", (error) => log.warn(`Cannot accept a client on ${path}: ${error.message}`));
   log.info(`API listening on the Unix socket ${path}`);
   return { configure, isLost: () => !existsSync(path), close: () => server.close() };
-}
-
-/** Connecting needs write permission on the socket's file. */
-function mayConnect(uid: number, groups: readonly number[], socket: SocketAccess): boolean {
-  const { S_IWUSR, S_IWGRP, S_IWOTH } = constants;
-  const bit = uid === socket.uid ? S_IWUSR : groups.includes(socket.gid) ? S_IWGRP : S_IWOTH;
-  return uid === 0 || (socket.mode & bit) !== 0;
 }
 
 async function bindPrivately(server: Server, path: string): Promise<void> {
@@ -112,7 +104,8 @@ function setAccess(path: string, api: ApiConfig, log: Log): SocketAccess {
       chmodSync(path, PRIVATE);
       chownSync(path, uid, gid);
     }
-    chmodSync(path, mode);
+    // Any user may come to sit at the screen.
+    chmodSync(path, api.grants.seat.length > 0 ? EVERYBODY : mode);
   } catch (error) {
     throw new Failure("host_error", `cannot set the owner and mode of ${path}: ${messageOf(error)}`);
   }

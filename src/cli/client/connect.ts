@@ -37,7 +37,7 @@ async function connectTo(values: Values): Promise<Connection> {
 
 async function tokenOf({ "token-file": path }: Values): Promise<string | undefined> {
   if (path === undefined) return process.env.VHOTPLUG_TOKEN?.trim() || undefined;
-  return (await import("../../api/access/token-file.ts")).readTokenFile(path);
+  return (await import("../../api/access/token.ts")).readTokenFile(path);
 }
 
 /** The daemon may itself run in a VM, so a local socket is preferred to vsock even in a guest. */
@@ -64,7 +64,7 @@ function addressOf(transport: string, values: Values): Address {
   }
   const open = async (): Promise<Socket> => {
     const { connectVsock, streamOf } = await import("../../linux/vsock.ts");
-    return streamOf(await connectVsock(cid, port, CONNECT_TIMEOUT_MS));
+    return streamOf(await connectVsock(cid, port, CONNECT_TIMEOUT_MS, { privileged: true }));
   };
   return { transport, description: `vsock CID ${cid} port ${port}`, open };
 }
@@ -83,7 +83,10 @@ function explain(error: unknown, transport: string): string {
     case "ECONNRESET":
       return `nothing listens there. Start vhotplug, with "${transport}" in general.api.transports`;
     case "EACCES":
-      return "permission denied. Run as root, or join the group in general.api.unixSocketGroup";
+      return (
+        "permission denied. Run as root, or join the group in general.api.unixSocketGroup. To let the user at this " +
+        `machine's screen answer prompts, add "grants: {seat: [prompt]}" to general.api`
+      );
     case "EAFNOSUPPORT":
     case "ENODEV":
       return `this machine has no such ${transport} address. Choose another transport with -t`;

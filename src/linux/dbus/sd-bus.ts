@@ -42,13 +42,13 @@ let loaded: SdBus | undefined;
 /** Throws when the library is not installed. Its functions throw in place of returning a negative error number. */
 export function sdBus(): SdBus {
   if (loaded) return loaded;
-  const library = loadLibrary();
+  const library = loadLibsystemd();
   const functions = Object.entries(PROTOTYPES).map(([name, prototype]) => [name, throwing(library.func(prototype))]);
   loaded = Object.fromEntries(functions) as SdBus;
   return loaded;
 }
 
-function loadLibrary(): LibraryHandle {
+export function loadLibsystemd(): LibraryHandle {
   const { VHOTPLUG_LIBSYSTEMD: chosen } = process.env;
   const names = chosen ? [chosen] : LIBRARIES;
   for (const name of names) {

@@ -1,19 +1,19 @@
+import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { accessOf, isAdmitted } from "../../../src/api/access/access.ts";
+import { accessOf, howToGrant, isAdmitted } from "../../../src/api/access/access.ts";
 import { ALL_PERMISSIONS } from "../../../src/api/access/client.ts";
 import { parseConfig } from "../../../src/config/load.ts";
-import { camera, headset, keyboard, serve, stick, tempDir, vm } from "./support.ts";
+import { CLASSIC, camera, dial, headset, keyboard, serve, stick, tempDir, vm } from "./support.ts";
 
 const denied = { result: "failed", code: "permission_denied" };
-const CLASSIC = ["list", "listen", "control"];
 const configOf = async (api, vms = []) =>
   (await parseConfig(JSON.stringify({ vms, general: { api } }), "config.json")).config;
 
-test("a client that proves nothing gets exactly the Python tool's actions", async () => {
+async function actionsAllowedWith(permissions) {
   const schema = JSON.parse(readFileSync(new URL("../../../schemas/api.schema.json", import.meta.url), "utf8"));
-  const client = await (await serve()).tcpClient();
+  const client = await (await serve({ api: { token: "never sent", grants: { tcp: permissions } } })).tcpClient();
   const allowed = [];
   for (const action of schema.oneOf.map(({ properties }) => properties.action.const)) {
     const reply = await client.ask(action, {
@@ -27,10 +27,30 @@ test("a client that proves nothing gets exactly the Python tool's actions", asyn
     });
     if (reply.code !== "permission_denied") allowed.push(action);
   }
+  return allowed;
+}
+
+test("list, listen and control are exactly the Python tool's actions", async () => {
   const verbs = ["list", "attach", "detach", "suspend", "resume"];
   const classic = ["usb", "pci"].flatMap((kind) => verbs.map((verb) => `${kind}_${verb}`));
-  expect(allowed).toEqual(["enable_notifications", ...classic, "vmm_args"]);
+  expect(await actionsAllowedWith(CLASSIC)).toEqual(["enable_notifications", ...classic, "vmm_args"]);
 });
+
+test("no permission gives no action, and prompt gives only those for open prompts", async () => {
+  expect(await actionsAllowedWith([])).toEqual([]);
+  expect(await actionsAllowedWith(["prompt"])).toEqual(["enable_notifications", "prompts_list", "usb_response"]);
+});
+
+const unixPeer = (uid, groups, mode, atSeat = false) => {
+  return {
+    transport: "unix",
+    uid,
+    pid: 1,
+    groups,
+    socket: () => ({ uid: 500, gid: 600, mode }),
+    isAtSeat: () => atSeat,
+  };
+};
 
 test.each([
   ["root", 0, [0], ALL_PERMISSIONS],
@@ -39,8 +59,38 @@ test.each([
   ["anybody else", 1000, [1000], [...CLASSIC, "status"]],
 ])("permissions on the Unix socket of %s", async (_, uid, groups, permissions) => {
   const config = await configOf({ transports: ["unix"], grants: { unix: ["status"], tcp: ["admin"] } });
-  const peer = { transport: "unix", uid, pid: 1, groups, socketOwner: () => ({ uid: 500, gid: 600 }) };
-  expect(accessOf(peer, config)).toEqual({ permissions });
+  expect(accessOf(unixPeer(uid, groups, 0o666), config)).toEqual({ permissions });
+});
+
+test("grants.seat goes to the user at the seat, and opens the socket to nobody else", async () => {
+  const config = await configOf({ transports: ["unix"], grants: { seat: ["prompt"], unix: ["status"] } });
+  const peers = [unixPeer(1000, [], 0o660, true), unixPeer(1000, [], 0o660), unixPeer(1000, [600], 0o600)];
+  expect(peers.map((peer) => accessOf(peer, config).permissions)).toEqual([["prompt"], [], []]);
+  expect(isAdmitted(peers[0], (await configOf({ transports: ["unix"] })).general.api)).toBe(false);
+});
+
+test.each([
+  [{ transport: "tcp", address: "192.0.2.1", port: 1 }, 'add "grants: {tcp: [control]}" to general.api'],
+  [{ transport: "tcp", address: "127.0.0.1", port: 1, uid: 54321 }, 'add "grants: {tcp: [control]}" to general.api'],
+  [{ transport: "vsock", cid: 1 }, 'add "allowedCids: [3, 1]" to general.api, which lets in every user'],
+  [{ transport: "vsock", cid: 2 }, 'add "allowedCids: [3, 2]" to general.api, which lets in every user'],
+  [{ transport: "vsock", cid: 7 }, 'add "allowedCids: [3, 7]" to general.api'],
+])("%j gets nothing by default, and is told the line to add", async (peer, advice) => {
+  const config = await configOf({ transports: ["tcp", "vsock"] }, [vm("work", { cid: 3 })]);
+  expect(accessOf(peer, config).permissions).toEqual([]);
+  expect(howToGrant(peer, config, "control")).toContain(advice);
+});
+
+test.each(["127.0.0.1", "::1", "::ffff:127.0.0.1"])("the daemon's own user is known on TCP at %s", async (host) => {
+  const { port } = await serve({ api: { host } });
+  expect(await (await dial({ host: host.replace("::ffff:", ""), port })).ask("status")).toMatchObject({ result: "ok" });
+});
+
+test("a TCP client that has closed its socket is not taken for root, whose uid the kernel then reports", async () => {
+  const { port, world } = await serve({ api: {}, devices: [camera()] });
+  // The daemon runs in this process, so it accepts only once the client has ended.
+  execFileSync("bash", ["-c", `echo '{"action":"usb_detach","tag":"cam"}' > /dev/tcp/127.0.0.1/${port}`]);
+  await expect.poll(() => world.log.lines.join()).toMatch(/Refused a request of TCP client 127.0.0.1 \(port/);
 });
 
 test.each([
@@ -49,7 +99,7 @@ test.each([
   [[4], false],
   [[], false],
 ])("allowedCids %j admits CID 3: %s", async (allowedCids, admitted) => {
-  const config = await configOf({ transports: ["vsock"], allowedCids });
+  const config = await configOf({ transports: ["vsock"], allowedCids }, [vm("work", { cid: 3 })]);
   expect(isAdmitted({ transport: "vsock", cid: 3 }, config.general.api)).toBe(admitted);
   expect(accessOf({ transport: "vsock", cid: 3 }, config).permissions).toEqual(admitted ? CLASSIC : []);
 });
@@ -58,7 +108,7 @@ test("a VM's own permissions replace the default and the grants", async () => {
   const vms = [vm("work", { cid: 3, permissions: ["list"] })];
   const config = await configOf({ transports: ["vsock"], grants: { vsock: ["answer"] } }, vms);
   expect(accessOf({ transport: "vsock", cid: 3 }, config).permissions).toEqual(["list"]);
-  expect(accessOf({ transport: "vsock", cid: 4 }, config).permissions).toEqual([...CLASSIC, "answer"]);
+  expect(accessOf({ transport: "vsock", cid: 4 }, config).permissions).toEqual(["answer"]);
 });
 
 describe("the token", () => {

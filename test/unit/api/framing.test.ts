@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { LineSplitter } from "../../../src/api/protocol/framing.ts";
-import { MAX_LINE_BYTES } from "../../../src/api/protocol/limits.ts";
+import { LineSplitter, MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
+
 import { serve } from "./support.ts";
 
 const seed = 20260101;

@@ -20,7 +20,7 @@ test("a late subscriber gets its reply and then what is pending, and a nonce wor
 });
 
 test("a client that may not answer never sees a nonce, and cannot use one", async () => {
-  const daemon = await guarded({ api: { grants: { tcp: ["status"] } } });
+  const daemon = await guarded({ api: { token: "never sent", grants: { tcp: ["listen", "status"] } } });
   const [owner, other] = [await daemon.owner(), await daemon.tcpClient()];
   for (const client of [owner, other]) await client.ask("enable_notifications", { all: true });
   await daemon.world.plug(keyboard());
@@ -31,6 +31,18 @@ test("a client that may not answer never sees a nonce, and cannot use one", asyn
   await owner.ask("usb_response", { nonce, verdict: "block" });
   expect(await stateOf(other)).toBe("blocked");
   expect([...other.unread, ...daemon.world.log.lines].join()).not.toContain(nonce);
+});
+
+test("a client with only prompt hears of prompts and of nothing else, and its answer counts", async () => {
+  const daemon = await guarded({ api: { token: "never sent", grants: { tcp: ["prompt"] } } });
+  const client = await daemon.tcpClient();
+  await client.ask("enable_notifications", { all: true });
+  await daemon.world.plug(keyboard());
+  const { nonce } = await client.event("usb_request");
+  expect((await client.ask("prompts_list")).prompts).toMatchObject([{ nonce }]);
+  expect(await client.ask("usb_response", { nonce, verdict: "allow" })).toEqual({ result: "ok" });
+  expect(await stateOf(await daemon.owner())).toBe("host");
+  expect(client.events()).toEqual(["usb_request_closed"]);
 });
 
 test("a blocked device can be allowed later, for the host or a VM", async () => {

@@ -4,8 +4,7 @@ import { existsSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { MAX_CONNECTIONS, MAX_CONNECTIONS_PER_PEER } from "../../../src/api/protocol/limits.ts";
-import { Connections } from "../../../src/api/transport/connections.ts";
+import { Connections, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_PEER } from "../../../src/api/transport/connections.ts";
 import { dial, serve, tempDir, vm } from "./support.ts";
 
 const ok = { result: "ok" };

@@ -54,6 +54,10 @@ const RULES = {
   blockPassthrough: [{ targetVm: "work", allow: [{ label: "DATA" }] }],
 };
 
+export const CLASSIC = ["list", "listen", "control"];
+/** With a token set, the tests' own user counts for nothing on TCP, and has only these grants. */
+const TCP_AS_IN_PYTHON = { token: "never sent", grants: { tcp: CLASSIC } };
+
 export function tempDir() {
   const dir = mkdtempSync(join(tmpdir(), "vhotplug-api-"));
   onTestFinished(() => rmSync(dir, { recursive: true }));
@@ -86,7 +90,7 @@ export async function dial(address) {
 }
 
 /** The real API and broker, with both VMs running, on a Unix socket and a TCP port of their own. */
-export async function serve({ api: settings = {}, devices = [], reload, ...sections } = {}) {
+export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], reload, ...sections } = {}) {
   const path = join(tempDir(), "api.sock");
   const configWith = (more) => ({
     ...RULES,

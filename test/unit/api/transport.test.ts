@@ -4,11 +4,14 @@ import { Server } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ALL_PERMISSIONS } from "../../../src/api/access/client.ts";
-import * as limits from "../../../src/api/protocol/limits.ts";
+import { MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
 import { startApi } from "../../../src/api/server.ts";
+import { MAX_CONNECTIONS_PER_PEER } from "../../../src/api/transport/connections.ts";
+import { MAX_BACKLOG_BYTES, MAX_PENDING_REQUESTS } from "../../../src/api/transport/session.ts";
 import { camera, dial, serve, tempDir } from "./support.ts";
 
 vi.mock("../../../src/linux/vsock.ts", () => ({
+  LAST_RESERVED_PORT: 1023,
   streamOf: undefined,
   listenVsock() {
     throw Object.assign(new Error("socket failed with EAFNOSUPPORT"), { code: "EAFNOSUPPORT" });
@@ -105,7 +108,7 @@ test("a kernel without vsock costs only that transport", async () => {
 
 test.each([
   ["a form", "/"],
-  ["a URL too long for a line", `/${"a".repeat(limits.MAX_LINE_BYTES)}`],
+  ["a URL too long for a line", `/${"a".repeat(MAX_LINE_BYTES)}`],
 ])("an HTTP request with %s is closed before its body runs", async (_, url) => {
   const daemon = await serve({ devices: [camera()] });
   const client = await daemon.tcpClient();
@@ -136,7 +139,7 @@ test.each([
 
 test("a line that never ends is refused as soon as it passes the limit", async () => {
   const client = await (await serve()).tcpClient();
-  client.write("x".repeat(limits.MAX_LINE_BYTES + 1));
+  client.write("x".repeat(MAX_LINE_BYTES + 1));
   expect(await client.nextJson()).toMatchObject({ code: "limit_exceeded" });
 });
 
@@ -151,8 +154,8 @@ test("a client that has finished sending gets its replies, each after the one be
 });
 
 test("one peer's connections are limited, and do not count against another's", async () => {
-  const daemon = await serve();
-  const clients = await Promise.all(Array.from({ length: limits.MAX_CONNECTIONS_PER_PEER }, daemon.tcpClient));
+  const daemon = await serve({ api: {} });
+  const clients = await Promise.all(Array.from({ length: MAX_CONNECTIONS_PER_PEER }, daemon.tcpClient));
   await Promise.all(clients.map((client) => client.ask("usb_list")));
   expect(await (await daemon.tcpClient()).ask("usb_list")).toMatchObject({ code: "limit_exceeded" });
   expect(await (await daemon.owner()).ask("usb_list")).toMatchObject({ result: "ok" });
@@ -165,7 +168,7 @@ test("a subscriber that stops reading is dropped, and the others miss nothing", 
   const [deaf, listener] = [await daemon.owner(), await daemon.owner()];
   for (const client of [deaf, listener]) await client.ask("enable_notifications");
   deaf.socket.pause();
-  const device = () => camera({ productName: "x".repeat(limits.MAX_BACKLOG_BYTES / 16) });
+  const device = () => camera({ productName: "x".repeat(MAX_BACKLOG_BYTES / 16) });
   for (let count = 0; count < 16; count++) {
     await daemon.world.plug({ ...device(), sysName: `2-${count}`, unit: `usb-2-${count}` });
     await listener.event("usb_attached");
@@ -191,7 +194,7 @@ test("a session that does not wait for replies has a limit on them", async () =>
     send: (line) => replies.push(JSON.parse(line)),
     backlog: () => 0,
   });
-  const ids = Array.from({ length: limits.MAX_PENDING_REQUESTS + 1 }, (_, id) => id);
+  const ids = Array.from({ length: MAX_PENDING_REQUESTS + 1 }, (_, id) => id);
   await Promise.all(ids.map((id) => session.receive(JSON.stringify({ action: "reload", id }))));
   expect(replies.filter(({ result }) => result === "failed")).toMatchObject([
     { id: ids.at(-1), code: "limit_exceeded" },

@@ -5,7 +5,7 @@ import { connect } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
-import { MAX_LINE_BYTES } from "../../../src/api/protocol/limits.ts";
+import { MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
 import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, MAX_ACTIVITY } from "../../../src/console/handshake.ts";
 import { MAX_PAGES } from "../../../src/console/pages.ts";
 import { startConsole } from "../../../src/console/server.ts";

@@ -1,14 +1,19 @@
+import { setTimeout } from "node:timers/promises";
 import type { PromptEvent, WirePrompt } from "../../../api/protocol/messages.ts";
+import { asFailure } from "../../../common/failure.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
+import { ask as askDaemon } from "../ask.ts";
 import type { Connect, Connection } from "../connection.ts";
 import { stayConnected } from "../reconnect.ts";
+
+const SEAT_RETRY_MS = 2000;
 
 export type Outcome = Extract<PromptEvent, { event: "usb_request_closed" }>["outcome"] | "disconnected";
 
 export interface Question {
   prompt: WirePrompt;
-  respond(answer: Answer): Promise<void>;
+  respond(answer: Answer): Promise<unknown>;
 }
 
 /** Shows prompts to the user, in a terminal or on the desktop. */
@@ -17,30 +22,21 @@ export interface Asker {
   withdraw(nonce: string, outcome: Outcome): void;
 }
 
-/** A connection answers its requests in turn, so each answer gets a new one, and a stuck VM delays no other. */
-async function respond(connect: Connect, nonce: string, answer: Answer): Promise<void> {
-  const connection = await connect();
-  try {
-    await connection.request("usb_response", { nonce, ...answer });
-  } finally {
-    connection.close();
-  }
-}
-
 async function subscribe(connection: Connection, connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
   const pending = new Set<string>();
   const ask = (prompt: WirePrompt, endsAt: number): void => {
     // An answer that the daemon refuses, as for a VM without USB or on a full disk, leaves the prompt open.
     const askAgain = async (): Promise<void> => {
       // The daemon sends events and replies in order, so if the prompt has closed, we know that after this reply.
-      await connection.request("answers_list", {});
+      await connection.request("prompts_list", {});
       const expires_in = Math.max(0, Math.round((endsAt - Date.now()) / 1000));
       if (pending.has(prompt.nonce)) ask({ ...prompt, expires_in }, endsAt);
     };
     asker.ask({
       prompt,
       respond(answer) {
-        const sent = respond(connect, prompt.nonce, answer);
+        // A connection answers its requests in turn, so each answer gets a new one, and a stuck VM delays no other.
+        const sent = askDaemon({ connect }, "usb_response", { nonce: prompt.nonce, ...answer });
         sent.catch(askAgain).catch(() => {});
         return sent;
       },
@@ -60,13 +56,24 @@ async function subscribe(connection: Connection, connect: Connect, asker: Asker,
     // Newest first, or withdrawing the oldest would show the next one for a moment.
     for (const nonce of [...pending].reverse()) asker.withdraw(nonce, "disconnected");
   });
-  // A client that may not answer is refused here. If it only subscribed, it would get no prompts and no error.
-  await connection.request("answers_list", {});
   note("INFO", "Waiting for unknown USB devices");
   await connection.request("enable_notifications", { all: true });
 }
 
 /** Passes every prompt to `asker`, through restarts of the daemon. Rejects if the daemon refuses this client. */
 export function followPrompts(connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
-  return stayConnected(connect, (connection) => subscribe(connection, connect, asker, stop), stop);
+  let wasPermitted = false;
+  const begin = async (connection: Connection): Promise<void> => {
+    try {
+      // A client that may not answer is refused here. If it only subscribed, it would get no prompts and no error.
+      await connection.request("prompts_list", {});
+    } catch (error) {
+      if (!wasPermitted || asFailure(error).code !== "permission_denied") throw error;
+      // The daemon has restarted while another user is at the screen.
+      return setTimeout(SEAT_RETRY_MS, connection).then(begin);
+    }
+    wasPermitted = true;
+    await subscribe(connection, connect, asker, stop);
+  };
+  return stayConnected(connect, begin, stop);
 }

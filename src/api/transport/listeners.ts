@@ -1,27 +1,46 @@
 import { once } from "node:events";
-import { type AddressInfo, createServer } from "node:net";
+import { type AddressInfo, createServer, type Socket } from "node:net";
 import { errnoOf, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { loopbackPeerUid } from "../../linux/peer.ts";
 import type { ApiConfig } from "../../model/config.ts";
-import type { Listener, ListenerContext } from "./listener.ts";
+import { HOST_CID, type Peer, type SocketAccess } from "../access/access.ts";
 
 const KEEPALIVE_MS = 60_000;
 const LOOPBACK = /^(::1$|(::ffff:)?127\.)/;
 
+export interface ListenerContext {
+  log: Log;
+  accept(socket: Socket, peer: Peer): void;
+  /** Of each Unix socket, by path. It is kept here because connections can outlive their listener. */
+  socketAccess: Map<string, SocketAccess>;
+}
+
+/** One open transport. Closing it leaves its connections alone. */
+export interface Listener {
+  /** Takes the settings that can change while the address stays. */
+  configure?(api: ApiConfig): void;
+  /** Nobody can reach it any more, as when its socket file was removed. */
+  isLost?(): boolean;
+  close(): void;
+}
+
 export async function listenTcp(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener> {
   const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEPALIVE_MS };
   const server = createServer(options, (socket) => {
-    accept(socket, { transport: "tcp", address: socket.remoteAddress ?? "unknown", port: socket.remotePort ?? 0 });
+    const { remoteAddress: address = "unknown", remotePort: port = 0 } = socket;
+    accept(socket, { transport: "tcp", address, port, uid: loopbackPeerUid(socket) });
   });
   await once(server.listen({ host: api.host, port: api.tcpPort ?? api.port }), "listening");
   server.on("error", (error) => log.warn(`Cannot accept a TCP client: ${error.message}`));
 
   const { address, port } = server.address() as AddressInfo;
   log.info(`API listening on TCP ${address} port ${port}`);
-  const configure = ({ token, tokenFile }: ApiConfig): void => {
-    if (LOOPBACK.test(address) || token !== undefined || tokenFile !== undefined) return;
+  const configure = ({ grants }: ApiConfig): void => {
+    if (LOOPBACK.test(address) || grants.tcp.length === 0) return;
     log.warn(
-      `THE API IS OPEN TO THE NETWORK: whoever reaches ${address} port ${port} can move devices. ` +
-        "Set general.api.tokenFile, or general.api.host to 127.0.0.1",
+      `THE API IS OPEN TO THE NETWORK: whoever reaches ${address} port ${port} may ${grants.tcp.join(", ")}. ` +
+        "Use general.api.tokenFile in place of grants.tcp",
     );
   };
   configure(api);
@@ -30,12 +49,13 @@ export async function listenTcp(api: ApiConfig, { log, accept }: ListenerContext
 
 /** Null on a machine without vsock, where the other transports should still work. */
 export async function listenForGuests(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener | null> {
-  const { listenVsock, streamOf } = await import("../../linux/vsock.ts");
+  const { LAST_RESERVED_PORT, listenVsock, streamOf } = await import("../../linux/vsock.ts");
   const port = api.vsockPort ?? api.port;
   try {
     const listener = listenVsock(
       port,
-      (fd, cid) => accept(streamOf(fd), { transport: "vsock", cid }),
+      (fd, cid, from) =>
+        accept(streamOf(fd), { transport: "vsock", cid, isPrivileged: cid <= HOST_CID && from <= LAST_RESERVED_PORT }),
       (error) => log.warn(`Cannot accept a vsock client: ${messageOf(error)}`),
     );
     log.info(`API listening on vsock port ${port}`);
