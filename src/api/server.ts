@@ -146,13 +146,19 @@ export class ApiServer implements SessionSource {
       const listener = await kind.listen(api, { log, accept, socketAccess: this.socketAccess });
       if (listener) this.listeners.set(address, listener);
     } catch (error) {
-      if (error instanceof Failure) throw error;
-      if (errnoOf(error) !== "EADDRINUSE") {
-        throw new Failure("host_error", `cannot listen on ${address}: ${messageOf(error)}`);
-      }
-      throw new Failure("in_use", `another program is already listening on ${address}; stop it or change general.api`);
+      const failure = listenFailure(address, error);
+      // A config that does not ask for the API must not fail over it.
+      if (!api.transportsByDefault) throw failure;
+      log.warn(`vhotplugcli cannot reach this daemon: ${failure.message}`);
     }
   }
+}
+
+function listenFailure(address: string, error: unknown): Failure {
+  if (error instanceof Failure) return error;
+  return errnoOf(error) === "EADDRINUSE"
+    ? new Failure("in_use", `another program is already listening on ${address}; stop it or change general.api`)
+    : new Failure("host_error", `cannot listen on ${address}: ${messageOf(error)}`);
 }
 
 function addressesOf(api: ApiConfig): Map<string, TransportKind> {

@@ -1,6 +1,8 @@
 // What the page and the server agree on, besides the API itself.
 
 export const SOCKET_PATH = "/api";
+/** With `?NONCE`, it gives the current link, encrypted. */
+export const LINK_PATH = "/link";
 export const SUBPROTOCOL = "vhotplug";
 /** The token is offered as a second subprotocol: the one header that a page may set, and no part of the URL. */
 export const TOKEN_PREFIX = "token.";
@@ -27,4 +29,6 @@ export const MAX_ACTIVITY = 100;
 export interface ActivityEvent {
   event: "console_activity";
   entries: Activity[];
+  /** In the first, for a page at the host name of the link. */
+  key?: string;
 }

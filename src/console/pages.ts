@@ -15,6 +15,7 @@ import {
   SUBPROTOCOL,
   TOKEN_PREFIX,
 } from "./handshake.ts";
+import type { Link } from "./link.ts";
 
 export const MAX_PAGES = 16;
 
@@ -23,9 +24,9 @@ function offeredToken(request: IncomingMessage): string {
   return offers?.find((offer) => offer.startsWith(TOKEN_PREFIX))?.slice(TOKEN_PREFIX.length) ?? "";
 }
 
-function sendActivity(page: WebSocket, entries: Activity[]): void {
+function sendActivity(page: WebSocket, entries: Activity[], key?: string): void {
   if (page.bufferedAmount > MAX_BACKLOG_BYTES) page.terminate();
-  else page.send(asciiJson({ event: "console_activity", entries } satisfies ActivityEvent));
+  else page.send(asciiJson({ event: "console_activity", entries, key } satisfies ActivityEvent));
 }
 
 /** The pages that are open, each with an API session of its own. */
@@ -41,7 +42,8 @@ export class PageSessions {
 
   constructor(
     private readonly api: SessionSource,
-    private readonly token: string,
+    private readonly link: Link,
+    private readonly key: string,
   ) {
     this.activity = new ActivityLog(api, (entry) => {
       for (const page of this.open) sendActivity(page, [entry]);
@@ -53,13 +55,18 @@ export class PageSessions {
     this.upgrader.handleUpgrade(request, socket, head, (page) => {
       // `ws` closes the connection by itself after an error, such as a message that is too long.
       page.on("error", () => {});
-      if (!isToken(offeredToken(request), this.token)) page.close(CLOSE_BAD_TOKEN);
+      if (!isToken(offeredToken(request), this.link.token)) page.close(CLOSE_BAD_TOKEN);
       else if (this.open.size >= MAX_PAGES) page.close(CLOSE_TOO_MANY);
       else {
         onAdmitted();
-        this.serve(page, `the console at ${request.socket.remoteAddress}`);
+        this.serve(page, request);
       }
     });
+  }
+
+  /** Tells the pages why they are about to be closed. */
+  revoke(): void {
+    for (const page of this.open) page.close(CLOSE_BAD_TOKEN);
   }
 
   close(): void {
@@ -67,9 +74,9 @@ export class PageSessions {
     for (const page of this.open) page.terminate();
   }
 
-  private serve(page: WebSocket, name: string): void {
+  private serve(page: WebSocket, { socket, headers }: IncomingMessage): void {
     const session = this.api.openSession({
-      name,
+      name: `the console at ${socket.remoteAddress}`,
       access: () => ({ permissions: ALL_PERMISSIONS }),
       send: (line) => page.send(line),
       backlog: () => page.bufferedAmount,
@@ -81,6 +88,8 @@ export class PageSessions {
       this.open.delete(page);
       session.close();
     });
-    sendActivity(page, this.activity.entries());
+    // Under any other name, the page may be one that another user has left in the browser.
+    const isOwnName = headers.host?.split(":")[0] === this.link.host;
+    sendActivity(page, this.activity.entries(), isOwnName ? this.key : undefined);
   }
 }

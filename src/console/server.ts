@@ -1,19 +1,27 @@
-import { createServer, type IncomingMessage, type Server } from "node:http";
+import type { IncomingMessage, ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import type { SessionSource } from "../api/access/client.ts";
+import type { Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
-import { listen, NO_TIMEOUT_CHECKS } from "../http/listen.ts";
-import { hasKnownHost, isFromOwnPage, urlHost } from "../http/origin.ts";
-import { UnauthenticatedSockets } from "../http/unauthenticated-sockets.ts";
-import { sendText, serveAsset } from "./assets.ts";
-import { SOCKET_PATH } from "./handshake.ts";
+import { hasKnownHost, isFromOwnPage, isLoopback, urlHost } from "../http/origin.ts";
+import { HttpServer, sendText } from "../http/server.ts";
+import { type Journal, writeOrWarn } from "../state/journal.ts";
+import { ASSETS } from "./assets.generated.js";
+import { LINK_PATH, SOCKET_PATH } from "./handshake.ts";
+import { encryptLink, newKey, randomText } from "./link.ts";
 import { PageSessions } from "./pages.ts";
-import { tokenOfThisBoot } from "./token.ts";
 
-const KEEP_ALIVE_MS = 60_000;
 const UNKNOWN_HOST = "The console does not answer to this name. Add it to general.console.allowedHosts.\n";
 const FORBIDDEN = "HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: 0\r\n\r\n";
+
+/** A browser tries both loopback addresses for a name in `.localhost`. By bound address, those that are still free. */
+const OTHER_LOOPBACK: Record<string, string[]> = {
+  "127.0.0.1": ["::1"],
+  "0.0.0.0": ["::1"],
+  "::1": ["127.0.0.1"],
+  "::": [],
+};
 
 export interface ConsoleContext {
   config: Config;
@@ -23,51 +31,72 @@ export interface ConsoleContext {
 
 export interface ConsoleServer {
   /** With the token, so never for the log. */
-  link(): string;
-  close(): Promise<void>;
+  link: string;
+  revoke(): void;
+  close(): void;
 }
 
-export async function startConsole({ config, api, log }: ConsoleContext): Promise<ConsoleServer> {
-  const { host, allowedHosts } = config.general.console;
-  const token = tokenOfThisBoot(config.general.runtimeDir, log);
-  const pages = new PageSessions(api, token);
-  const unauthenticated = new UnauthenticatedSockets();
-  const server = route(pages, unauthenticated, [host, ...allowedHosts]);
-  const cleanUp = (): void => {
-    pages.close();
-    unauthenticated.dropAll();
+/** `keys` keeps what lets an open page outlive a restart of the daemon. */
+export async function startConsole(
+  { config, api, log }: ConsoleContext,
+  keys: Journal<string>,
+): Promise<ConsoleServer> {
+  const { enable, host, port, allowedHosts } = config.general.console;
+  const names = [host, ...allowedHosts];
+  const link = { host: `${randomText(8)}.localhost`, token: randomText(24) };
+
+  // The files are the same for everybody and say nothing about the machine, so they need no token.
+  const respond = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
+    const [path = "", nonce = ""] = request.url?.split("?") ?? [];
+    const asset = ASSETS.get(path);
+    if (!hasKnownHost(request, names)) sendText(response, 403, UNKNOWN_HOST);
+    else if (asset) sendText(response, 200, asset.text, asset.type);
+    else if (path === LINK_PATH) sendText(response, 200, JSON.stringify(await encryptLink(link, key, nonce)));
+    else sendText(response, 404, "There is no such page. Run `vhotplugcli console` for the link.\n");
   };
-  const { bound, close } = await listen(server, "console", { general: config.general, log, cleanUp });
-  const url = urlOf(bound);
-  log.info(`The console is at ${url}; \`vhotplugcli console\` prints the link that opens it`);
-  if (!/^(127\.|\[::1\]$)/.test(urlHost(bound.address))) {
+  const server = new HttpServer("console", log, respond);
+  const bound = await listenOn(server, host, port).catch((error: Failure) => {
+    // The file does not ask for this port, and whoever has it must not keep the console from root.
+    if (enable || error.code !== "in_use") throw error;
+    return listenOn(server, host, 0);
+  });
+
+  // One for each address, or whoever took over an earlier address could pass a page's question on to this one.
+  const address = `${urlHost(bound.address)}:${bound.port}`;
+  const key = keys.get(address) ?? newKey();
+  writeOrWarn(log, () => keys.set(address, key));
+  const pages = new PageSessions(api, link, key);
+  server.http.on("upgrade", (request, socket, head) => {
+    socket.on("error", () => socket.destroy());
+    if (request.url !== SOCKET_PATH || !hasKnownHost(request, names) || !isFromOwnPage(request)) socket.end(FORBIDDEN);
+    else pages.upgrade(request, socket, head, () => server.keep(socket));
+  });
+
+  log.info(`The console listens on ${address}; \`vhotplugcli console\` prints the link that opens it`);
+  if (!isLoopback(bound.address)) {
     log.warn(
       `The console listens on ${host}, which is not loopback. It has no encryption, so whoever can read its ` +
         "traffic gets its token; prefer an SSH tunnel or a TLS proxy",
     );
   }
-  return { link: () => `${url}#token=${token}`, close };
+  return {
+    link: `http://${bound.address in OTHER_LOOPBACK ? `${link.host}:${bound.port}` : address}/#token=${link.token}`,
+    revoke: () => pages.revoke(),
+    close() {
+      pages.close();
+      server.close();
+    },
+  };
 }
 
-function route(pages: PageSessions, unauthenticated: UnauthenticatedSockets, names: readonly string[]): Server {
-  const options = { keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS, ...NO_TIMEOUT_CHECKS };
-  const mayUpgrade = (request: IncomingMessage): boolean =>
-    request.url === SOCKET_PATH && hasKnownHost(request, names) && isFromOwnPage(request);
-
-  return createServer(options)
-    .on("connection", (socket) => unauthenticated.add(socket))
-    .on("request", (request, response) => {
-      if (hasKnownHost(request, names)) serveAsset(request, response);
-      else sendText(response, 403, UNKNOWN_HOST);
-    })
-    .on("upgrade", (request, socket, head) => {
-      socket.on("error", () => socket.destroy());
-      if (mayUpgrade(request)) pages.upgrade(request, socket, head, () => unauthenticated.forget(socket));
-      else socket.end(FORBIDDEN);
+async function listenOn(server: HttpServer, host: string, port: number): Promise<AddressInfo> {
+  const bound = await server.listen(host, port);
+  for (const other of OTHER_LOOPBACK[bound.address] ?? []) {
+    await server.listen(other, bound.port).catch((error: Failure) => {
+      if (error.code === "unsupported") return;
+      server.close();
+      throw error;
     });
-}
-
-function urlOf({ address, port }: AddressInfo): string {
-  const everywhere = address === "0.0.0.0" || address === "::";
-  return `http://${everywhere ? "127.0.0.1" : urlHost(address)}:${port}/`;
+  }
+  return bound;
 }

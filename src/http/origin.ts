@@ -10,6 +10,10 @@ export function urlHost(address: string): string {
   return isIPv6(plain) ? `[${plain}]` : plain;
 }
 
+export function isLoopback(address: string): boolean {
+  return /^(127\.|\[::1\]$|localhost$)/.test(urlHost(address));
+}
+
 /**
  * Stops DNS rebinding, where a web page points a name of its own at this machine. Any port is accepted, since a tunnel
  * changes it, unless the entry in `names` has one.
@@ -18,7 +22,7 @@ export function hasKnownHost(request: IncomingMessage, names: readonly string[])
   const [withPort, name] = HOST_HEADER.exec(request.headers.host?.toLowerCase() ?? "") ?? [];
   if (name === undefined) return false;
   const known = [...LOOPBACK_NAMES, request.socket.localAddress ?? "", ...names].map(urlHost);
-  return known.some((entry) => entry === name || entry === withPort);
+  return name.endsWith(".localhost") || known.some((entry) => entry === name || entry === withPort);
 }
 
 /** Browsers let any page open a WebSocket to anywhere, but say which page it was. */

@@ -1,10 +1,8 @@
-import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { Control } from "../broker/control.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
-import { listen, NO_TIMEOUT_CHECKS } from "../http/listen.ts";
-import { hasKnownHost, urlHost } from "../http/origin.ts";
-import { UnauthenticatedSockets } from "../http/unauthenticated-sockets.ts";
+import { hasKnownHost, isLoopback, urlHost } from "../http/origin.ts";
+import { HttpServer, sendText } from "../http/server.ts";
 import { Collector } from "./collector.ts";
 
 const PATH = "/metrics";
@@ -17,34 +15,22 @@ export interface MetricsContext {
   log: Log;
 }
 
-export async function startMetrics({ config, control, api, log }: MetricsContext): Promise<{ close(): Promise<void> }> {
-  const { host } = config.general.metrics;
+export async function startMetrics({ config, control, api, log }: MetricsContext): Promise<{ close(): void }> {
+  const { host, port } = config.general.metrics;
+  const server = new HttpServer("metrics", log, (request, response) => {
+    // On the network, scrapers use names that cannot be known here.
+    if (isLoopback(host) && !hasKnownHost(request, [host])) {
+      sendText(response, 403, "Use localhost in the URL, or set general.metrics.host.\n");
+    } else if (request.url?.split("?")[0] !== PATH) sendText(response, 404, `The metrics are at ${PATH}.\n`);
+    else sendText(response, 200, collector.text(api.configProblem() !== null), EXPOSITION_TYPE);
+  });
+  const bound = await server.listen(host, port);
   const collector = new Collector(control);
-  const metrics = (): string => collector.text(api.configProblem() !== null);
-  const clients = new UnauthenticatedSockets();
-  const server = createServer(NO_TIMEOUT_CHECKS)
-    .on("connection", (socket) => clients.add(socket))
-    .on("request", (request, response) => respond(request, response, host, metrics));
-  server.maxRequestsPerSocket = 1;
-  const cleanUp = (): void => {
-    collector.close();
-    clients.dropAll();
-  };
-  const { bound, close } = await listen(server, "metrics", { general: config.general, log, cleanUp });
   log.info(`Metrics are at http://${urlHost(bound.address)}:${bound.port}${PATH}`);
-  return { close };
-}
-
-function respond(request: IncomingMessage, response: ServerResponse, host: string, metrics: () => string): void {
-  const send = (status: number, text: string, type = "text/plain"): void => {
-    const headers = { "Content-Type": `${type}; charset=utf-8`, Allow: "GET, HEAD", Connection: "close" };
-    response.writeHead(status, headers).end(text);
+  return {
+    close() {
+      collector.close();
+      server.close();
+    },
   };
-  // On the network, scrapers use names that cannot be known here.
-  const isPrivate = /^(127\.|::1$|localhost$)/i.test(host);
-  if (isPrivate && !hasKnownHost(request, [host]))
-    send(403, "Use localhost in the URL, or set general.metrics.host.\n");
-  else if (request.url?.split("?")[0] !== PATH) send(404, `The metrics are at ${PATH}.\n`);
-  else if (request.method !== "GET" && request.method !== "HEAD") send(405, "Use GET.\n");
-  else send(200, metrics(), EXPOSITION_TYPE);
 }

@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 import { join } from "node:path";
 import { inject, onTestFinished } from "vitest";
 import { type ApiServer, startApi } from "../../src/api/server.ts";
-import { type ConsoleServer, startConsole } from "../../src/console/server.ts";
+import { OptionalServices } from "../../src/daemon/optional-services.ts";
 import { scratchFolder } from "./device-files.ts";
 import { interfaces, usbDevice } from "./devices.ts";
 import { createWorld } from "./world.ts";
@@ -41,12 +41,13 @@ export async function serveWorld(overrides = {}) {
   for (const name of vms) await world.vm(name).start();
 
   let api: ApiServer;
-  let web: ConsoleServer;
+  let services: OptionalServices;
+  let link: string;
   let port = 0;
   const served = {
     world,
     api: () => api,
-    link: () => web.link(),
+    link: () => link,
     view: (device) => world.view(device),
     /** The command line of `vhotplugcli` for this daemon. */
     cli: (...args) => [join(inject("dist"), "vhotplugcli.cjs"), "-t", "unix", "-u", unixSocket, ...args],
@@ -57,14 +58,17 @@ export async function serveWorld(overrides = {}) {
         control,
         log,
         reload: async () => [],
-        consoleLink: served.link,
+        consoleLink: () => services.consoleLink(),
+        revokeConsole: () => services.revokeConsole(),
       });
       const general = { ...config.general, runtimeDir: folder, console: { ...config.general.console, port } };
-      web = await startConsole({ config: { ...config, general }, api, log });
-      port = Number(new URL(web.link()).port);
+      services = new OptionalServices();
+      await services.configure({ config: { ...config, general }, control, api, log });
+      link = await services.consoleLink();
+      port = Number(new URL(link).port);
     },
     async stopServing() {
-      await web.close();
+      await services.close();
       await api.close();
     },
   };

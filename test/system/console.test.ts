@@ -1,7 +1,11 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
 import type { Browser } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { WebSocket } from "ws";
+import { CLOSE_BAD_TOKEN } from "../../src/console/handshake.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../fakes/devices.ts";
-import { camera, serveWorld } from "../fakes/served-world.ts";
+import { camera, launch, serveWorld } from "../fakes/served-world.ts";
 import { launchBrowser } from "../support/browser.ts";
 
 let browser: Browser;
@@ -18,7 +22,8 @@ async function visit(link, options = {}) {
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (message) => /Content Security|Trusted/i.test(message.text()) && faults.push(message.text()));
-  page.on("request", (request) => new URL(request.url()).origin !== new URL(link).origin && faults.push(request.url()));
+  const own = new RegExp(`^http://\\w+\\.localhost:${new URL(link).port}/`);
+  page.on("request", (request) => !own.test(request.url()) && faults.push(request.url()));
   onTestFinished(async () => {
     await page.close();
     expect(faults).toEqual([]);
@@ -283,6 +288,71 @@ test("reconnects by itself after the daemon restarts", async () => {
   await serve();
   await page.getByRole("article", { name: "Keyboard K120" }).waitFor();
   await expect.poll(() => page.getByText("Disconnected from the daemon").count()).toBe(0);
+});
+
+test("a revoked link ends its open page, which cannot come back by itself", async () => {
+  const { page, link, cli } = await openConsole();
+  expect(await launch(process.execPath, cli("console", "--revoke")).exit).toBe(0);
+  await page.getByText("This link is not valid").waitFor();
+  await (await visit(link())).getByText("This link is not valid").waitFor();
+
+  const asked = launch(process.execPath, cli("console"));
+  await asked.exit;
+  await region(await visit(asked.output.trim()), "Host").waitFor();
+});
+
+test("a page that was away during a revocation does not come back either", async () => {
+  const { page, cli, serve, stopServing } = await openConsole();
+  await page.route("**/link?*", (route) => route.abort());
+  await stopServing();
+  await serve();
+  expect(await launch(process.execPath, cli("console", "--revoke")).exit).toBe(0);
+  await page.unrouteAll();
+  await page.getByText("This link is not valid").waitFor();
+});
+
+test("whoever takes the port from a stopped daemon gets nothing that works, and leaves nothing that lasts", async () => {
+  const { link, serve, stopServing } = await serveWorld();
+  const context = await browser.newContext();
+  onTestFinished(() => context.close());
+  const [waiting, reloaded] = [await context.newPage(), await context.newPage()];
+  for (const page of [waiting, reloaded]) {
+    await page.goto(link());
+    await region(page, "Host").waitFor();
+  }
+  const port = Number(new URL(link()).port);
+  await stopServing();
+
+  // Its page hands over what is stored, and installs a service worker that answers every later visit to the origin.
+  const worker = `addEventListener("fetch", (event) => event.request.mode === "navigate" && event.respondWith(new Response("taken")))`;
+  const script = `navigator.serviceWorker.register("/worker.js"); navigator.serviceWorker.ready.then(() =>
+    fetch("/loot/" + Object.values({ ...sessionStorage, ...localStorage }).join("/")))`;
+  const heard = [];
+  const hear = ({ url, headers }) => heard.push(`${url} ${headers["sec-websocket-protocol"]} ${headers.cookie}`);
+  const squatter = createServer((request, response) => {
+    hear(request);
+    const isWorker = request.url === "/worker.js";
+    response.writeHead(200, { "Content-Type": isWorker ? "text/javascript" : "text/html", Connection: "close" });
+    response.end(isWorker ? worker : `<script>${script}</script>`);
+  }).on("upgrade", (request, socket) => hear(request) && socket.destroy());
+  await once(squatter.listen(port, "127.0.0.1"), "listening");
+  await reloaded.reload();
+  await expect.poll(() => heard.join("\n")).toMatch(/^\/loot\/[\w-]{32,}/m);
+  await expect.poll(() => heard.join("\n")).toMatch(/^\/(link|api)/m);
+  squatter.closeAllConnections();
+  await once(squatter.close(), "close");
+
+  await serve();
+  for (const secret of new Set(heard.join().match(/[\w-]{32,}/g))) {
+    const origin = `http://127.0.0.1:${port}`;
+    const socket = new WebSocket(`ws://127.0.0.1:${port}/api`, ["vhotplug", `token.${secret}`], { origin });
+    const outcome = await new Promise((resolve) => socket.on("message", () => resolve("let in")).on("close", resolve));
+    expect(outcome).toBe(CLOSE_BAD_TOKEN);
+  }
+  await reloaded.reload();
+  expect(await reloaded.locator("body").textContent()).toBe("taken");
+  await reloaded.goto(link());
+  for (const page of [reloaded, waiting]) await page.getByText("Protection is on").waitFor();
 });
 
 test("explains a missing or wrong token, and hides a right one", async () => {

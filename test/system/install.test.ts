@@ -68,7 +68,8 @@ describe.each(["tarball", "git"])("installed from %s", (name) => {
     await expect.poll(() => log).toContain("Waiting for new devices");
     await expect.poll(() => log).toContain("Metrics are at");
 
-    const [link] = /http:\S+/.exec(await run(vhotplugcli, ["-t", "unix", "-u", unixSocket, "console"]));
+    // Unlike a browser, Node does not resolve the link's name by itself.
+    const link = `http://127.0.0.1:${new URL(await run(vhotplugcli, ["-t", "unix", "-u", unixSocket, "console"])).port}`;
     const [, script] = /<script[^>]* src="([^"]+)"/.exec(await (await fetch(link)).text());
     expect((await fetch(new URL(script, link))).headers.get("content-type")).toContain("javascript");
     const metrics = await fetch(/Metrics are at (\S+)/.exec(log)[1]);

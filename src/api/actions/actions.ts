@@ -6,7 +6,6 @@ import { wireAnswer } from "../protocol/wire.ts";
 import { type Call, perform, requirePermission } from "./call.ts";
 import {
   answerForDevice,
-  consoleLink,
   forgetAnswer,
   inspect,
   openPrompts,
@@ -74,7 +73,16 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],
   reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
-  console_link: ["admin", consoleLink, "host"],
+  console_link: [
+    "admin",
+    async (call) => ({ link: await perform(call, "open the console", call.consoleLink) }),
+    "host",
+  ],
+  console_revoke: [
+    "admin",
+    (call) => perform(call, "revoke the console's links", () => call.revokeConsole?.()),
+    "host",
+  ],
 };
 
 /** The only way to a handler, and where each action's permission is checked. */

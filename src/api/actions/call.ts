@@ -13,7 +13,8 @@ export interface ApiContext {
   log: Log;
   /** Resolves to the new config's warnings. */
   reload(): Promise<string[]>;
-  consoleLink(): string | null;
+  consoleLink(): Promise<string>;
+  revokeConsole?(): Promise<void>;
   /** Requests wait for this, as the API listens before the devices are known. */
   ready?: Promise<void>;
 }

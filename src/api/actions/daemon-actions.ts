@@ -128,13 +128,3 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
   const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options));
   return { vmm_args: words, ...(warnings.length > 0 && { warnings }) };
 }
-
-export function consoleLink(call: Call): Payload<"console_link"> {
-  const link = call.consoleLink();
-  if (link === null && call.config().general.console.enable) {
-    throw new Failure("host_error", "the console could not start; the daemon's log has the cause");
-  }
-  if (link === null) throw new Failure("unsupported", "the console is off; set general.console.enable to true");
-  call.log.info(`${call.clientName} gets the link to the console`);
-  return { link };
-}

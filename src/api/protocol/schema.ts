@@ -97,6 +97,7 @@ export const REQUESTS = {
     seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
   }),
   console_link: Type.Object({}),
+  console_revoke: Type.Object({}),
 };
 
 export type ActionName = keyof typeof REQUESTS;
@@ -145,7 +146,8 @@ export const SUMMARIES: Record<ActionName, string> = {
   answers_list: "Lists remembered answers and loans",
   answers_delete: "Forgets a remembered answer",
   pause_protection: "Lets in the devices that would get a prompt",
-  console_link: "Returns the console's link",
+  console_link: "Starts the console if need be, and returns its link",
+  console_revoke: "Ends every link to the console, and every open page",
 };
 
 /** The fields of one action. */

@@ -162,8 +162,12 @@ export const DAEMON_COMMANDS: Command[] = [
   },
   {
     name: "console",
-    summary: "Print the link to the web console",
-    goal: "get the console's link",
-    run: (call) => show(call, "console_link", {}, ({ link }) => [link]),
+    summary: "Start the web console if need be, and print its link",
+    flags: [{ name: "revoke", summary: "End every link and open page instead" }],
+    goal: "use the console",
+    run: (call) =>
+      call.values.revoke
+        ? requestAndConfirm(call, "console_revoke", {}, "revoked every link")
+        : show(call, "console_link", {}, ({ link }) => [link]),
   },
 ];

@@ -21,7 +21,7 @@ const CONNECTION_PROBLEMS: Record<Exclude<Model["link"], "online">, [title: stri
   offline: ["Disconnected from the daemon", "This page reconnects by itself as soon as the daemon is back."],
   crowded: ["Too many consoles are open", "Close one of the others, and this page connects by itself."],
   "no token": ["This page needs its link", GET_A_LINK],
-  "bad token": ["This link is not valid", <>A link lasts until the host reboots. {GET_A_LINK}</>],
+  "bad token": ["This link is not valid", <>It was revoked, or the daemon has restarted. {GET_A_LINK}</>],
 };
 
 function ConnectionProblem({ link, loaded }: Model): JSX.Element | null {

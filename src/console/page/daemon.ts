@@ -2,15 +2,19 @@
 
 import type { ActionName, Fields, OkReply } from "../../api/protocol/messages.ts";
 import { Backoff } from "../../common/backoff.ts";
-import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY } from "../handshake.ts";
+import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, LINK_PATH } from "../handshake.ts";
+import { decryptLink, randomText } from "../link.ts";
 import { Connection, type PageEvent } from "./connection.ts";
 import { changesFrom, EMPTY, type Model, timedProtection } from "./model.ts";
+
+const ANSWER_TIMEOUT_MS = 5000;
 
 export class Daemon {
   model: Model = EMPTY;
   private connection: Connection | null = null;
   private readonly backoff = new Backoff({ firstMs: 250, longestMs: 3000 });
   private retry: number | undefined;
+  private key: string | undefined;
 
   constructor(private readonly onChange: () => void) {}
 
@@ -36,6 +40,7 @@ export class Daemon {
   }
 
   private receive(event: PageEvent): void {
+    if (event.event === "console_activity") this.key ??= event.key;
     if (event.event === "settings_changed") this.load(Promise.resolve());
     else this.update(changesFrom(event, this.model));
   }
@@ -66,7 +71,26 @@ export class Daemon {
       return;
     }
     this.update({ link: code === CLOSE_TOO_MANY ? "crowded" : "offline", prompts: [] });
-    this.retry = window.setTimeout(() => this.connect(token), this.backoff.nextMs());
+    this.reconnectLater(token);
+  }
+
+  private reconnectLater(token: string): void {
+    const reconnect = (): Promise<void> => this.reconnect(token).catch(() => this.reconnectLater(token));
+    this.retry = window.setTimeout(reconnect, this.backoff.nextMs());
+  }
+
+  /** Whoever has the port now is sent nothing, and is not believed, until it shows that it knows the key. */
+  private async reconnect(token: string): Promise<void> {
+    if (this.key === undefined) return this.connect(token);
+    const nonce = randomText(16);
+    const options = { credentials: "omit", signal: AbortSignal.timeout(ANSWER_TIMEOUT_MS) } as const;
+    const response = await fetch(`.${LINK_PATH}?${nonce}`, options);
+    const link = await decryptLink(await response.json(), this.key, nonce).catch((error: unknown) => {
+      this.update({ ...EMPTY, link: "bad token" });
+      throw error;
+    });
+    if (link.token === token) this.connect(token);
+    else location.replace(`//${link.host}:${location.port}/#token=${link.token}`);
   }
 
   private update(changes: Partial<Model>): void {

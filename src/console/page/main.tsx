@@ -5,8 +5,8 @@ import { DaemonContext } from "./context.ts";
 import { Daemon } from "./daemon.ts";
 import { keepFocus } from "./focus.ts";
 import { Tasks } from "./tasks.ts";
-import { takeToken } from "./token.ts";
 
+const TOKEN_KEY = "vhotplug-token";
 const root = document.getElementById("app") as HTMLElement;
 const daemon = new Daemon(draw);
 const tasks = new Tasks(draw);
@@ -20,6 +20,21 @@ function draw(): void {
     </DaemonContext.Provider>,
     root,
   );
+}
+
+/** Moves the token from the link into this tab's storage, so that it is not on the screen or in a bookmark. */
+function takeToken(): string | null {
+  const linked = new URLSearchParams(location.hash.slice(1)).get("token");
+  // A link that was damaged in copying is still offered, to be refused like any other wrong one.
+  const token = linked?.replace(/[^\w-]/g, "").slice(0, 64) ?? null;
+  history.replaceState(null, "", location.pathname);
+  try {
+    if (token !== null) sessionStorage.setItem(TOKEN_KEY, token);
+    return sessionStorage.getItem(TOKEN_KEY);
+  } catch {
+    // The user forbids storage. The link then works until the page is reloaded.
+    return token;
+  }
 }
 
 watchLayout(root);

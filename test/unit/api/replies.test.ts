@@ -191,9 +191,3 @@ test("with USB authorization off, there is nothing to pause", async () => {
   expect(await owner.ask("pause_protection", { seconds: 60 })).toEqual(failed("unsupported", /usbAuthorization/));
   expect(await owner.ask("pause_protection", { seconds: 0 })).toMatchObject({ protection: { paused_for: 0 } });
 });
-
-test("a console that is on but did not start is not called off", async () => {
-  const daemon = await serve();
-  daemon.world.config.general.console.enable = true;
-  expect(await (await daemon.owner()).ask("console_link")).toEqual(failed("host_error", /could not start/));
-});

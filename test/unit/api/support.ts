@@ -103,7 +103,7 @@ export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], re
     control: world.control,
     log: world.log,
     reload: reload ?? (async () => ["a warning"]),
-    consoleLink: () => null,
+    consoleLink: async () => "a link",
   };
   onTestFinished(() => world.close());
   let api = await startApi(context);

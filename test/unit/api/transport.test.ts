@@ -127,7 +127,6 @@ test.each([
   ['{"action":"usb_list","id":{}}', "bad_request", /"id" must be/],
   ['{"action":"usb_reset","tag":"cam"}', "bad_request", /no device is named/],
   ['{"action":"vmm_args"}', "bad_request", /"vm" is missing/],
-  ['{"action":"console_link"}', "unsupported", /general.console.enable/],
   [`{"action":"status","x":${"[".repeat(20)}${"]".repeat(20)}}`, "limit_exceeded", /levels deep/],
 ])("%s gets an error, and the connection goes on", async (line, code, error) => {
   const client = await (await serve()).owner();

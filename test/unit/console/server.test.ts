@@ -1,15 +1,17 @@
 import { once } from "node:events";
 import { statSync, writeFileSync } from "node:fs";
 import { request } from "node:http";
-import { connect } from "node:net";
+import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
 import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, MAX_ACTIVITY } from "../../../src/console/handshake.ts";
+import { decryptLink } from "../../../src/console/link.ts";
 import { MAX_PAGES } from "../../../src/console/pages.ts";
 import { startConsole } from "../../../src/console/server.ts";
-import { MAX_UNAUTHENTICATED } from "../../../src/http/unauthenticated-sockets.ts";
+import { MAX_UNAUTHENTICATED } from "../../../src/http/server.ts";
+import { journalsIn } from "../../../src/state/journal.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { memoryLog } from "../../fakes/memory.ts";
 
@@ -22,10 +24,13 @@ async function serve({ runtimeDir = scratchFolder(), ...settings } = {}) {
     return { receive: async (line) => void session.lines.push(line), close: () => (session.open = false) };
   };
   const log = memoryLog();
-  const general = { runtimeDir, console: { host: "127.0.0.1", port: 0, allowedHosts: [], ...settings } };
-  const server = await startConsole({ config: { general }, api: { openSession }, log });
+  const general = { runtimeDir, console: { enable: true, host: "127.0.0.1", port: 0, allowedHosts: [], ...settings } };
+  const server = await startConsole(
+    { config: { general }, api: { openSession }, log },
+    journalsIn(runtimeDir, log)("console"),
+  );
   onTestFinished(() => server.close());
-  const url = new URL(server.link());
+  const url = new URL(server.link);
   const token = url.hash.replace("#token=", "");
   const [listener] = sessions.splice(0);
 
@@ -35,7 +40,11 @@ async function serve({ runtimeDir = scratchFolder(), ...settings } = {}) {
   };
   const open = ({ offer = token, path = "/api", ...options } = {}) => {
     const protocols = offer === null ? ["vhotplug"] : ["vhotplug", `token.${offer}`];
-    const socket = new WebSocket(`ws://${url.host}${path}`, protocols, { origin: url.origin, ...options });
+    const socket = new WebSocket(`ws://127.0.0.1:${url.port}${path}`, protocols, {
+      origin: url.origin,
+      headers: { host: url.host },
+      ...options,
+    });
     /** The first message, the close code or the error. */
     const outcome = new Promise((resolve) => {
       socket.once("message", (data) => resolve(JSON.parse(data))).on("close", resolve);
@@ -74,6 +83,7 @@ describe("the page's files", () => {
   test.each([
     ["localhost:9999", 200],
     ["[::1]:2001", 200],
+    ["earlier.localhost:2001", 200],
     ["DESK.example", 200],
     ["proxy.example:8443", 200],
     ["proxy.example:8444", 403],
@@ -152,21 +162,57 @@ describe("the socket", () => {
   });
 });
 
-describe("the token", () => {
-  test("is private, stays out of the log, and lasts until the runtime folder is emptied", async () => {
+describe("the link", () => {
+  const keyOf = async ({ open }) => (await open().outcome).key;
+  const askForLink = async ({ get }) => JSON.parse((await get("/link?nonce")).text);
+
+  test("has a new token and origin at each start, which only an earlier page's key reveals", async () => {
     const runtimeDir = scratchFolder();
     const first = await serve({ runtimeDir });
+    const key = await keyOf(first);
+    first.server.close();
+    const second = await serve({ runtimeDir, port: Number(first.url.port) });
+    expect(await second.open({ offer: first.token }).outcome).toBe(CLOSE_BAD_TOKEN);
+    expect(second.url.origin).not.toBe(first.url.origin);
+
+    const answer = await askForLink(second);
+    expect(await decryptLink(answer, key, "nonce")).toEqual({ host: second.url.hostname, token: second.token });
+    await expect(decryptLink(answer, key, "a later nonce")).rejects.toThrow();
+    expect(Buffer.from(answer).toString("latin1")).not.toContain(second.token);
     expect(statSync(join(runtimeDir, "console.jsonl")).mode & 0o777).toBe(0o600);
-    expect(first.log.lines.join()).not.toContain(first.token);
-    expect((await serve({ runtimeDir })).token).toBe(first.token);
-    expect((await serve()).token).not.toBe(first.token);
+    expect(first.log.lines.join()).not.toMatch(new RegExp(`${first.token}|${key}`));
   });
 
-  test.each(["", "{", '{"version":1}\n["token",""]\n'])("is made anew when its file holds %j", async (text) => {
+  test("of another port is not revealed by that key", async () => {
     const runtimeDir = scratchFolder();
-    writeFileSync(join(runtimeDir, "console.jsonl"), text);
-    expect((await serve({ runtimeDir })).token).toMatch(/^[\w-]{43}$/);
+    const key = await keyOf(await serve({ runtimeDir }));
+    await expect(decryptLink(await askForLink(await serve({ runtimeDir })), key, "nonce")).rejects.toThrow();
   });
+
+  test("gives no key to a page under a name that another user could have served", async () => {
+    const { open, url } = await serve();
+    const host = `127.0.0.1:${url.port}`;
+    expect(await open({ origin: `http://${host}`, headers: { host } }).outcome).toEqual({ ...ADMITTED, entries: [] });
+  });
+
+  test("leads to the daemon over IPv6 too, where a browser tries first", async () => {
+    const { get } = await serve();
+    expect((await get("/", { host: "::1" })).status).toBe(200);
+    const { url } = await serve({ host: "127.0.0.2" });
+    const squatter = createServer().listen(Number(url.port), "::1");
+    onTestFinished(() => void squatter.close());
+    await once(squatter, "listening");
+    await expect(serve({ port: Number(url.port) })).rejects.toThrow(/\[::1\].*another program has that port/);
+  });
+
+  test.each(["", "{", '{"version":1}\n["token","stored"]\n'])(
+    "does not come from a file that holds %j",
+    async (text) => {
+      const runtimeDir = scratchFolder();
+      writeFileSync(join(runtimeDir, "console.jsonl"), text);
+      expect((await serve({ runtimeDir })).token).toMatch(/^[\da-f]{48}$/);
+    },
+  );
 });
 
 describe("starting", () => {

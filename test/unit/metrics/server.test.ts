@@ -4,7 +4,7 @@ import { connect } from "node:net";
 import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { Failure } from "../../../src/common/failure.ts";
-import { MAX_UNAUTHENTICATED } from "../../../src/http/unauthenticated-sockets.ts";
+import { MAX_UNAUTHENTICATED } from "../../../src/http/server.ts";
 import { startMetrics } from "../../../src/metrics/server.ts";
 import { createWorld, toConfig } from "../../fakes/world.ts";
 import { camera, KEYBOARDS, keyboard, VMS } from "../broker/support.ts";
