@@ -1,9 +1,10 @@
 import { Failure } from "../../common/failure.ts";
-import { readTextFile } from "../../common/text-file.ts";
+import { BAD_BYTE, readTextFile } from "../../common/text-file.ts";
 
-export function readTokenFile(path: string): string {
-  const token = readTextFile(path).trim();
+export function readTokenFile(path: string, options?: { allowPipe: boolean }): string {
+  const token = readTextFile(path, options).trim();
   if (token === "") throw new Failure("config_error", `${path}: the token file is empty`);
+  if (token.includes(BAD_BYTE)) throw new Failure("config_error", `${path}: the token is not text; save it as UTF-8`);
   return token;
 }
 

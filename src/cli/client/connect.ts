@@ -37,7 +37,7 @@ async function connectTo(values: Values): Promise<Connection> {
 
 async function tokenOf({ "token-file": path }: Values): Promise<string | undefined> {
   if (path === undefined) return process.env.VHOTPLUG_TOKEN?.trim() || undefined;
-  return (await import("../../api/access/token.ts")).readTokenFile(path);
+  return (await import("../../api/access/token.ts")).readTokenFile(path, { allowPipe: true });
 }
 
 /** The daemon may itself run in a VM, so a local socket is preferred to vsock even in a guest. */

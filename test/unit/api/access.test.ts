@@ -141,6 +141,8 @@ describe("the token", () => {
     expect(await client.ask("usb_list")).toMatchObject(denied);
     expect(client.events()).toEqual([]);
 
+    writeFileSync(tokenFile, Buffer.of(0x80, 0x81));
+    await expect(daemon.reconfigure()).rejects.toThrow(/token is not text/);
     writeFileSync(tokenFile, "\n");
     await expect(daemon.reconfigure()).rejects.toThrow(/token file is empty/);
     expect(await client.ask("usb_list", { token: "second" })).toMatchObject(denied);
