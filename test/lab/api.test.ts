@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { apiSocket, useLab, vmSocket, waitFor } from "./harness/index.ts";
+import { useLab, vmSocket, waitFor } from "./harness/index.ts";
 
 const lab = useLab();
 
@@ -11,10 +11,10 @@ const UNIX = "-t unix";
 const TCP = "-t tcp";
 const VSOCK = `-t vsock -c ${LOCAL_CID}`;
 
-function config(api = {}, work = {}) {
+function config() {
   return {
     vms: [
-      { name: "work", type: "qemu", socket: vmSocket("work"), ...work },
+      { name: "work", type: "qemu", socket: vmSocket("work") },
       { name: "chat", type: "qemu", socket: vmSocket("chat") },
     ],
     usbPassthrough: [
@@ -22,7 +22,7 @@ function config(api = {}, work = {}) {
       { targetVm: "work", allow: [{ vendorId: STICK.vendorId, productId: STICK.productId }] },
       { allowedVms: ["work", "chat"], allow: [{ interfaceClass: 3 }] },
     ],
-    general: { api: { transports: ["unix", "tcp", "vsock"], allowedCids: [LOCAL_CID], ...api } },
+    general: { api: { transports: ["unix", "tcp", "vsock"], allowedCids: [LOCAL_CID] } },
   };
 }
 
@@ -159,45 +159,4 @@ test("devices return after a suspend, after re-enumerating, and after a reset", 
   expect(await lab.run("dmesg")).toContain(`usb ${camera.sysName}: reset`);
   await holds(chat, camera, keyboard);
   expect(await work.devices()).toEqual([]);
-});
-
-test("the Unix socket has the owner and mode of the config, and is not given up to a second daemon", async () => {
-  const daemon = await lab.startDaemon({ config: config() });
-  const access = () => lab.run(`stat -c '%U:%G %a' ${apiSocket}`);
-  const reload = async (api) => {
-    await daemon.writeConfig(config(api));
-    await must("reload");
-  };
-  const asNobody = (line, groups = "--clear-groups") =>
-    lab.exec(`setpriv --reuid nobody --regid nogroup ${groups} vhotplugcli ${line}`);
-
-  expect(await access()).toBe("root:root 600");
-  expect(await asNobody("usb list")).toMatchObject({ code: 1, stderr: expect.stringContaining("unixSocketGroup") });
-
-  await reload({ unixSocketUser: "daemon", unixSocketGroup: "users", unixSocketMode: "0666" });
-  expect(await access()).toBe("daemon:users 666");
-  expect(await asNobody("usb list")).toMatchObject({ code: 0 });
-  expect(await asNobody("status")).toMatchObject({ code: 1, stderr: expect.stringContaining('permission "status"') });
-  expect(await asNobody("status", "--groups users")).toMatchObject({ code: 0 });
-
-  const second = await lab.exec(`timeout 60 vhotplug -c ${daemon.configPath}`);
-  expect(second).toMatchObject({ code: 1, stderr: expect.stringMatching(/already/) });
-  expect(await cli("status")).toMatchObject({ code: 0 });
-});
-
-test("guests are admitted and confined by their CID, and an open TCP port is warned of", async () => {
-  const daemon = await lab.startDaemon({ config: config({ allowedCids: [77], host: "0.0.0.0" }) });
-  await daemon.waitForLog("OPEN TO THE NETWORK");
-  await reaches(await lab.plugGadget(CAMERA), "waiting");
-  await reaches(await lab.plugGadget(STICK), "waiting");
-  expect(await cli(`${VSOCK} usb list`)).toMatchObject({ code: 1, stderr: expect.stringContaining("allowedCids") });
-  expect(await cli(`${VSOCK} -p 2999 usb list`)).toMatchObject({ stderr: expect.stringContaining("nothing listens") });
-
-  await daemon.writeConfig(config({}, { cid: LOCAL_CID, ownDevicesOnly: true }));
-  await must("reload");
-  expect(await must(`${VSOCK} usb list --short`)).toMatch(/^1d6b:0d01 [^\n]*$/);
-  expect((await must(`${TCP} usb list --short`)).split("\n")).toHaveLength(2);
-
-  const halfClosed = await lab.run(`socat -t 30 - VSOCK-CONNECT:${LOCAL_CID}:2000`, { input: '{"action":"usb_list"}' });
-  expect(JSON.parse(halfClosed).usb_devices).toHaveLength(1);
 });

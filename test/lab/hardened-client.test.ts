@@ -34,7 +34,14 @@ const config = {
   ],
   evdevPassthrough: [],
   acpiPassthrough: [],
-  general: { api: { transports: ["unix", "tcp", "vsock"], allowedCids: [LOCAL_CID], unixSocketUser: USER } },
+  general: {
+    api: {
+      transports: ["unix", "tcp", "vsock"],
+      allowedCids: [LOCAL_CID],
+      grants: { tcp: ["list"] },
+      unixSocketUser: USER,
+    },
+  },
 };
 
 let card: PciDevice;

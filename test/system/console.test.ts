@@ -186,9 +186,10 @@ test("says at once when protection has failed, and why", async () => {
 test("says that the config file is refused, until it is mended", async () => {
   const { page, api } = await openConsole();
   api().setConfigProblem("config.yaml:3: <b>a mistake</b>");
-  expect(await page.getByRole("alert").textContent()).toMatch(/^The config file is refused.*<b>a mistake<\/b>$/);
+  const banner = page.getByRole("alert").filter({ hasText: "refused" });
+  expect(await banner.textContent()).toMatch(/^The config file is refused.*<b>a mistake<\/b>$/);
   api().setConfigProblem(null);
-  await page.getByRole("alert").waitFor({ state: "detached" });
+  await banner.waitFor({ state: "detached" });
 });
 
 test("lets no blind keys approve a device or pause protection", async () => {
@@ -294,11 +295,11 @@ test("a revoked link ends its open page, which cannot come back by itself", asyn
   const { page, link, cli } = await openConsole();
   expect(await launch(process.execPath, cli("console", "--revoke")).exit).toBe(0);
   await page.getByText("This link is not valid").waitFor();
-  await (await visit(link())).getByText("This link is not valid").waitFor();
 
   const asked = launch(process.execPath, cli("console"));
   await asked.exit;
   await region(await visit(asked.output.trim()), "Host").waitFor();
+  await (await visit(new URL(new URL(link()).hash, asked.output).href)).getByText("This link is not valid").waitFor();
 });
 
 test("a page that was away during a revocation does not come back either", async () => {
