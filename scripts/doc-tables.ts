@@ -2,7 +2,7 @@
 // `<!-- table:NAME -->` and `<!-- /table -->`, and `npm run docs` fills it in.
 import { readdirSync } from "node:fs";
 import { ACTIONS } from "../src/api/actions/actions.ts";
-import { type ActionName, REQUESTS, SUMMARIES } from "../src/api/protocol/schema.ts";
+import { type ActionName, REQUESTS } from "../src/api/protocol/schema.ts";
 import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
 import type { CommandSyntax } from "../src/cli/parser/syntax.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
@@ -63,7 +63,11 @@ function permissionOf(action: ActionName): string {
 }
 
 function actionTable(): Table {
-  const cellsOf = (action: ActionName): string[] => [permissionOf(action), fieldsOf(action), SUMMARIES[action]];
+  const cellsOf = (action: ActionName): string[] => [
+    permissionOf(action),
+    fieldsOf(action),
+    REQUESTS[action].title ?? "",
+  ];
   const rows = grouped(Object.keys(ACTIONS) as ActionName[], cellsOf);
   return [
     ["Action", "Permission", "Fields", "Effect"],

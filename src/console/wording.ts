@@ -1,5 +1,5 @@
 // How devices are presented, in the page, the terminal and notifications alike.
-import type { DeviceStatus, WirePrompt, WireUsbDevice } from "../api/protocol/messages.ts";
+import type { DeviceStatus, UsbDetails, WirePrompt, WireUsbDevice } from "../api/protocol/messages.ts";
 import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;
@@ -40,4 +40,19 @@ export function forReader(reason: string): string {
       /\busbAuthorization\.(\w+)\[(\d+)\]/g,
       (_, list: string, index: string) => `entry ${Number(index) + 1} of ${list}`,
     );
+}
+
+/** The rule that does what a permanent loan does, as YAML. JSON strings keep the device's text from breaking out. */
+export function ruleText({ name }: Pick<DeviceStatus, "name">, usb: UsbDetails, vm: string): string {
+  const quoted = (text: string): string => printable(JSON.stringify(text));
+  const place = usb.socket === null ? `path: ${quoted(usb.sys_name)}` : `socket: ${quoted(usb.socket)}`;
+  return [
+    "usbPassthrough:",
+    `  - description: ${quoted(shortened(name))}`,
+    `    targetVm: ${quoted(vm)}`,
+    "    allow:",
+    `      - vendorId: ${quoted(usb.vid)}`,
+    `        productId: ${quoted(usb.pid)}`,
+    `        ${usb.serial === null ? place : `serial: ${quoted(usb.serial)}`}`,
+  ].join("\n");
 }

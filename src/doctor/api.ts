@@ -1,9 +1,9 @@
-import { once } from "node:events";
 import { existsSync, lstatSync } from "node:fs";
-import { connect } from "node:net";
 import { dirname } from "node:path";
 import { readTokenFile } from "../api/access/token.ts";
-import { errnoOf, messageOf } from "../common/failure.ts";
+import { connectionError } from "../api/transport/unix-listener.ts";
+import { messageOf } from "../common/failure.ts";
+import { groupId, userId } from "../linux/accounts.ts";
 import { MAX_SOCKET_PATH_BYTES } from "../linux/unix-socket.ts";
 import type { ApiConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
@@ -21,7 +21,7 @@ export async function checkApi(api: ApiConfig): Promise<Finding[]> {
   }
   const token = api.tokenFile === undefined ? [] : [checkToken(api.tokenFile)];
   if (!api.transports.includes("unix")) return token;
-  return [...token, ...(await checkOwners(api)), await checkSocket(api.unixSocket)];
+  return [...token, ...checkOwners(api), await checkSocket(api.unixSocket)];
 }
 
 function checkToken(path: string): Finding {
@@ -33,8 +33,7 @@ function checkToken(path: string): Finding {
   }
 }
 
-async function checkOwners({ unixSocketUser, unixSocketGroup }: ApiConfig): Promise<Finding[]> {
-  const { userId, groupId } = await import("../linux/accounts.ts");
+function checkOwners({ unixSocketUser, unixSocketGroup }: ApiConfig): Finding[] {
   const missing = (what: string, name: string | undefined, lookUp: typeof userId, key: string): Finding[] =>
     name === undefined || lookUp(name) !== null
       ? []
@@ -60,11 +59,4 @@ async function checkSocket(path: string): Promise<Finding> {
   if (errno === "EAGAIN") return error(CHECK, `the daemon on ${path} is stuck`, "systemctl restart vhotplug");
   const folder = checkFolder(CHECK, dirname(path), KEY);
   return folder.level === "ok" ? warning(CHECK, `no daemon listens on ${path}`, "systemctl start vhotplug") : folder;
-}
-
-async function connectionError(path: string): Promise<string | undefined> {
-  const socket = connect({ path });
-  return once(socket, "connect")
-    .then(() => undefined, errnoOf)
-    .finally(() => socket.destroy());
 }

@@ -13,11 +13,10 @@ import {
   reset,
   respond,
   status,
-  vmmArgs,
 } from "./daemon-actions.ts";
 import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
+import { vmmArgs, vmStarting, vmStopped } from "./launch.ts";
 import { attachOrLend, MAY_LEND } from "./loans.ts";
-import { vmStarting, vmStopped } from "./start-hook.ts";
 import { switchTag } from "./switch.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing

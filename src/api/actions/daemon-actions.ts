@@ -1,18 +1,18 @@
 // The handlers that are more than a line, and not about moving devices.
 import type { DeviceView } from "../../broker/control.ts";
 import { Failure } from "../../common/failure.ts";
+import { listNames } from "../../common/text.ts";
 import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
 import { DEVICE_KINDS, type UsbDevice } from "../../model/device.ts";
 import type { Answer } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
 import { hasAny, MAY_ANSWER_PROMPTS } from "../access/client.ts";
-import { requesterOf, vmFor } from "../access/own-devices.ts";
+import { requesterOf } from "../access/own-devices.ts";
 import type { Fields, Payload, WirePrompt } from "../protocol/messages.ts";
 import { deviceStatus, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
 import { requireMovable } from "./device-actions.ts";
-import { listNames, requireVm } from "./known-names.ts";
-import { select } from "./select.ts";
+import { requireVm, select } from "./select.ts";
 
 export function status(call: Call): Payload<"status"> {
   const { control, access } = call;
@@ -104,27 +104,4 @@ export async function pause(call: Call, { seconds }: Fields<"pause_protection">)
   const what = seconds > 0 ? `pause protection for ${seconds} s` : "end the pause of protection";
   await perform(call, what, () => call.control.pauseProtection(seconds));
   return { protection: protectionOf(call.control) };
-}
-
-export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
-  const vm = vmFor(call.access, fields.vm) as string;
-  requireVm(call, vm, "unknown_vm");
-  const { launchArgs } = await import("./launch-args.ts");
-  const options = {
-    vm,
-    qemuBusPrefix: fields.qemu_bus_prefix || null,
-    qemuBusStartIndex: Number(fields.qemu_bus_start_index ?? 0),
-    requirePci: fields.require_pci ?? false,
-  };
-  const reserve = (name: string): Promise<void> => call.control.reserve(name, requesterOf(call.access));
-  // Each warning is about something that the VM starts without, which the caller should know too.
-  const warnings: string[] = [];
-  const warn = (message: string): void => {
-    call.log.warn(message);
-    if (call.access.onlyVm === undefined) warnings.push(message);
-  };
-  const control = { devices: call.control.devices, reserve };
-  const context = { config: call.config(), control, log: { ...call.log, warn } };
-  const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options));
-  return { vmm_args: words, ...(warnings.length > 0 && { warnings }) };
 }

@@ -1,11 +1,12 @@
-import { chownSync, statSync } from "node:fs";
+import { statSync } from "node:fs";
 import type { Control, DeviceView } from "../../broker/control.ts";
-import { Failure, messageOf } from "../../common/failure.ts";
+import { Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
+import { noVmNamed } from "../../common/text.ts";
 import type { Config } from "../../config/config.ts";
 import { linkFor } from "../../devices/links.ts";
-import { groupId, userId } from "../../linux/accounts.ts";
-import type { AcpiTable, VmConfig } from "../../model/config.ts";
+import { changeOwner } from "../../linux/accounts.ts";
+import type { VmConfig } from "../../model/config.ts";
 import type { DeviceKind, DeviceOf } from "../../model/device.ts";
 import { slotOf } from "../../model/pci-address.ts";
 import type { VmVerdict } from "../../model/verdict.ts";
@@ -14,7 +15,6 @@ import { hypervisorOf } from "../../vmm/registry.ts";
 
 const NVIDIA = "10de";
 const DISPLAY_CLASS = 3;
-const UNCHANGED = -1;
 /** What QEMU accepts as an id. */
 const QEMU_ID = /^[A-Za-z][\w.-]*$/;
 
@@ -61,7 +61,7 @@ export async function launchArgs(context: LaunchContext, request: LaunchRequest)
 
 async function planLaunch(context: LaunchContext, request: LaunchRequest): Promise<Launch> {
   const vm = context.config.vms.find(({ name }) => name === request.vm);
-  if (vm === undefined) throw new Failure("unknown_vm", `the config has no VM named ${request.vm}`);
+  if (vm === undefined) throw new Failure("unknown_vm", noVmNamed(request.vm));
   const syntax = hypervisorOf(vm).launchSyntax;
   if (syntax === undefined) {
     throw new Failure("unsupported", `${vm.name} is a ${vm.type} VM, which gets its devices once it runs`);
@@ -70,14 +70,10 @@ async function planLaunch(context: LaunchContext, request: LaunchRequest): Promi
   if (busPrefix !== null && !QEMU_ID.test(busPrefix)) {
     throw new Failure("bad_request", 'the bus prefix must be a letter followed by letters, digits, "-", "." or "_"');
   }
-  const firstIndex = request.qemuBusStartIndex ?? 0;
-  if (!Number.isSafeInteger(firstIndex) || firstIndex < 0) {
-    throw new Failure("bad_request", "the bus start index must be a whole number, 0 or more");
-  }
   const { config, log } = context;
   const hasPciRule = config.policy.pci.entries.some(({ rule }) => rule.vms.includes(vm.name));
   const adapted = hasPciRule ? await syntax.forVmWithCards?.({ vm, general: config.general, log }) : undefined;
-  return { ...context, vm, syntax: adapted ?? syntax, busPrefix, firstIndex };
+  return { ...context, vm, syntax: adapted ?? syntax, busPrefix, firstIndex: request.qemuBusStartIndex ?? 0 };
 }
 
 /** The devices that the rules give to the VM, those that the user detached among them. */
@@ -163,25 +159,11 @@ function acpiWords(launch: Launch): string[] {
       continue;
     }
     const option = launch.syntax.acpiTable?.(path) ?? refuse(launch, `the ACPI table ${path}`);
-    const problem = changeOwner(table);
+    const problem = changeOwner(path, table.setUser, table.setGroup);
     if (problem === null) words.push(...option);
     else launch.log.warn(`Leaving out the ACPI table ${path}, whose owner cannot be set: ${problem}`);
   }
   return words;
-}
-
-/** Returns what went wrong, if anything. */
-function changeOwner({ acpiTable, setUser, setGroup }: AcpiTable): string | null {
-  try {
-    const uid = setUser ? userId(setUser) : UNCHANGED;
-    if (uid === null) return `there is no user ${setUser}`;
-    const gid = setGroup ? groupId(setGroup) : UNCHANGED;
-    if (gid === null) return `there is no group ${setGroup}`;
-    if (setUser || setGroup) chownSync(acpiTable, uid, gid);
-    return null;
-  } catch (error) {
-    return messageOf(error);
-  }
 }
 
 function isFile(path: string): boolean {

@@ -1,12 +1,13 @@
+// What a request names. The error for an unknown name lists the known ones, as far as the client may see them.
 import type { DeviceView } from "../../broker/control.ts";
-import { Failure } from "../../common/failure.ts";
+import { Failure, type FailureCode } from "../../common/failure.ts";
+import { listNames, noVmNamed } from "../../common/text.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import type { Fields } from "../protocol/schema.ts";
 import { deviceStatus, idsOf, ruleOf } from "../protocol/wire.ts";
 import { type Call, visibleDevices } from "./call.ts";
-import { listNames, requireTag } from "./known-names.ts";
 
 /** Every way in which a request can name devices. */
 export type Naming = Fields<"usb_detach"> & Fields<"pci_detach">;
@@ -93,4 +94,21 @@ function ambiguous(description: string, found: DeviceView[]): Failure {
     .map(({ sys_name, name, serial }) => `${sys_name} (${name}${serial ? `, serial ${serial}` : ""})`)
     .join(", ");
   return new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
+}
+
+export function requireTag({ config, access: { onlyVm } }: Call, kind: DeviceKind, tag: string): void {
+  const rules = config().policy[kind].entries.map(({ rule }) => rule);
+  const tags = rules.flatMap((rule) =>
+    rule.tag && (onlyVm === undefined || rule.vms.includes(onlyVm)) ? rule.tag : [],
+  );
+  if (tags.includes(tag)) return;
+  const known = tags.length > 0 ? `the tags are ${listNames([...new Set(tags)])}` : "there are no tags";
+  throw new Failure("not_found", `no rule in ${kind}Passthrough has the tag ${JSON.stringify(tag)}; ${known}`);
+}
+
+/** Null stands for every VM, or for each device's own. */
+export function requireVm({ config }: Call, vm: string | null, code: FailureCode = "not_found"): void {
+  const names = config().vms.map(({ name }) => name);
+  if (vm === null || names.includes(vm)) return;
+  throw new Failure(code, noVmNamed(vm, names));
 }

@@ -1,5 +1,13 @@
 // Runs at build time only. Each description completes "FIELD must be ...", as error replies quote it.
-import { type Static, type TOptional, type TSchema, type TUnsafe, Type } from "@sinclair/typebox";
+import {
+  type Static,
+  type TObject,
+  type TOptional,
+  type TProperties,
+  type TSchema,
+  type TUnsafe,
+  Type,
+} from "@sinclair/typebox";
 import type { Options } from "ajv";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
 
@@ -44,64 +52,6 @@ const reach = {
   permanent: flag("whether to remember the answer"),
 };
 
-export const REQUESTS = {
-  enable_notifications: Type.Object({ all: flag("whether to get the events that the Python tool lacks") }),
-  usb_list: Type.Object(filter),
-  usb_attach: Type.Object({ ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
-  usb_detach: Type.Object({ ...oneUsb, tag }),
-  usb_release: Type.Object({ ...oneUsb, tag }),
-  usb_suspend: Type.Object({ vm }),
-  usb_resume: Type.Object({ vm }),
-  usb_reset: Type.Object(oneUsb),
-  usb_inspect: Type.Object(oneUsb),
-  usb_allow: Type.Object({ ...oneUsb, ...reach, vm }),
-  usb_block: Type.Object({ ...oneUsb, ...reach }),
-  prompts_list: Type.Object({}),
-  usb_response: Type.Object({
-    nonce: required("the nonce of a usb_request"),
-    verdict: Type.Unsafe<"allow" | "block">({ enum: ["allow", "block"], description: '"allow" or "block"' }),
-    ...reach,
-    vm,
-  }),
-  pci_list: Type.Object(filter),
-  pci_attach: Type.Object({ ...pci, vm }),
-  pci_detach: Type.Object(pci),
-  pci_release: Type.Object(pci),
-  pci_suspend: Type.Object({ vm }),
-  pci_resume: Type.Object({ vm }),
-  evdev_list: Type.Object(filter),
-  evdev_attach: Type.Object({ ...byNode, tag, vm }),
-  evdev_detach: Type.Object({ ...byNode, tag }),
-  block_list: Type.Object(filter),
-  block_attach: Type.Object({ ...byNode, tag, vm }),
-  block_detach: Type.Object({ ...byNode, tag }),
-  switch: Type.Object({
-    tag: required("the tag of a rule"),
-    vm,
-    host: flag("whether the devices go to the host"),
-    next: flag("whether the devices go to the next in turn"),
-  }),
-  vmm_args: Type.Object({
-    vm: required("the name of a VM"),
-    qemu_bus_prefix: text("the start of the ids of QEMU's root ports"),
-    qemu_bus_start_index: count("the number of the first root port"),
-    require_pci: flag("whether to fail when no PCI device matches"),
-  }),
-  vm_starting: Type.Object({ domain: required("the name of a libvirt domain") }),
-  vm_stopped: Type.Object({ domain: required("the name of a libvirt domain") }),
-  status: Type.Object({}),
-  reload: Type.Object({}),
-  answers_list: Type.Object({}),
-  answers_delete: Type.Object({ answer: required("the id of a remembered answer") }),
-  pause_protection: Type.Object({
-    seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
-  }),
-  console_link: Type.Object({}),
-  console_revoke: Type.Object({}),
-};
-
-export type ActionName = keyof typeof REQUESTS;
-
 const LIST = "Lists the devices that a rule or an answer gives to a VM";
 const ATTACH = "Gives a device to a VM";
 const DETACH = "Keeps a device out of every VM until an attach";
@@ -110,45 +60,68 @@ const SUSPEND = "Takes devices out before the host sleeps";
 const RESUME = "Brings back all that the user has not detached";
 const START_HOOK = "Moves a domain's cards, for libvirt's hook";
 
-/** For the published schema and the manual's table, where actions with the same summary share a row. */
-export const SUMMARIES: Record<ActionName, string> = {
-  enable_notifications: "Subscribes to events",
-  usb_list: LIST,
-  usb_attach: ATTACH,
-  usb_detach: DETACH,
-  usb_release: RELEASE,
-  usb_suspend: SUSPEND,
-  usb_resume: RESUME,
-  usb_reset: "Resets a device, unless the host uses a disk on it",
-  usb_inspect: "Describes a device and its risk",
-  usb_allow: "Lets in a device that no rule covers",
-  usb_block: "Blocks a device that no rule covers",
-  prompts_list: "Lists the prompts that wait for an answer",
-  usb_response: "Answers a prompt",
-  pci_list: LIST,
-  pci_attach: ATTACH,
-  pci_detach: DETACH,
-  pci_release: RELEASE,
-  pci_suspend: SUSPEND,
-  pci_resume: RESUME,
-  evdev_list: LIST,
-  evdev_attach: ATTACH,
-  evdev_detach: DETACH,
-  block_list: LIST,
-  block_attach: ATTACH,
-  block_detach: DETACH,
-  switch: "Moves every device of a tag",
-  vmm_args: "Returns the arguments for a VM's start",
-  vm_starting: START_HOOK,
-  vm_stopped: START_HOOK,
-  status: "Returns all devices, VMs and prompts",
-  reload: "Reads the config again",
-  answers_list: "Lists remembered answers and loans",
-  answers_delete: "Forgets a remembered answer",
-  pause_protection: "Lets in the devices that would get a prompt",
-  console_link: "Starts the console if need be, and returns its link",
-  console_revoke: "Ends every link to the console, and every open page",
+/** The title is for the published schema and the manual's table, where actions with the same one share a row. */
+const request = <T extends TProperties>(title: string, fields: T): TObject<T> => Type.Object(fields, { title });
+
+export const REQUESTS = {
+  enable_notifications: request("Subscribes to events", {
+    all: flag("whether to get the events that the Python tool lacks"),
+  }),
+  usb_list: request(LIST, filter),
+  usb_attach: request(ATTACH, { ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
+  usb_detach: request(DETACH, { ...oneUsb, tag }),
+  usb_release: request(RELEASE, { ...oneUsb, tag }),
+  usb_suspend: request(SUSPEND, { vm }),
+  usb_resume: request(RESUME, { vm }),
+  usb_reset: request("Resets a device, unless the host uses a disk on it", oneUsb),
+  usb_inspect: request("Describes a device and its risk", oneUsb),
+  usb_allow: request("Lets in a device that no rule covers", { ...oneUsb, ...reach, vm }),
+  usb_block: request("Blocks a device that no rule covers", { ...oneUsb, ...reach }),
+  prompts_list: request("Lists the prompts that wait for an answer", {}),
+  usb_response: request("Answers a prompt", {
+    nonce: required("the nonce of a usb_request"),
+    verdict: Type.Unsafe<"allow" | "block">({ enum: ["allow", "block"], description: '"allow" or "block"' }),
+    ...reach,
+    vm,
+  }),
+  pci_list: request(LIST, filter),
+  pci_attach: request(ATTACH, { ...pci, vm }),
+  pci_detach: request(DETACH, pci),
+  pci_release: request(RELEASE, pci),
+  pci_suspend: request(SUSPEND, { vm }),
+  pci_resume: request(RESUME, { vm }),
+  evdev_list: request(LIST, filter),
+  evdev_attach: request(ATTACH, { ...byNode, tag, vm }),
+  evdev_detach: request(DETACH, { ...byNode, tag }),
+  block_list: request(LIST, filter),
+  block_attach: request(ATTACH, { ...byNode, tag, vm }),
+  block_detach: request(DETACH, { ...byNode, tag }),
+  switch: request("Moves every device of a tag", {
+    tag: required("the tag of a rule"),
+    vm,
+    host: flag("whether the devices go to the host"),
+    next: flag("whether the devices go to the next in turn"),
+  }),
+  vmm_args: request("Returns the arguments for a VM's start", {
+    vm: required("the name of a VM"),
+    qemu_bus_prefix: text("the start of the ids of QEMU's root ports"),
+    qemu_bus_start_index: count("the number of the first root port"),
+    require_pci: flag("whether to fail when no PCI device matches"),
+  }),
+  vm_starting: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
+  vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
+  status: request("Returns all devices, VMs and prompts", {}),
+  reload: request("Reads the config again", {}),
+  answers_list: request("Lists remembered answers and loans", {}),
+  answers_delete: request("Forgets a remembered answer", { answer: required("the id of a remembered answer") }),
+  pause_protection: request("Lets in the devices that would get a prompt", {
+    seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
+  }),
+  console_link: request("Starts the console if need be, and returns its link", {}),
+  console_revoke: request("Ends every link to the console, and every open page", {}),
 };
+
+export type ActionName = keyof typeof REQUESTS;
 
 /** The fields of one action. */
 export type Fields<A extends ActionName> = Static<(typeof REQUESTS)[A]>;
@@ -158,11 +131,11 @@ export type Envelope = Static<typeof ENVELOPE>;
 
 export type Request = { [A in ActionName]: { action: A } & Fields<A> }[ActionName] & Envelope;
 
-function anyAction(optionsOf: (action: ActionName) => object): object {
+function anyAction(optionsOf?: (action: ActionName) => object): object {
   const oneOf = Object.entries(REQUESTS).map(([action, schema]) => ({
     ...schema,
     properties: { action: { const: action }, ...schema.properties },
-    ...optionsOf(action as ActionName),
+    ...optionsOf?.(action as ActionName),
   }));
   return { type: "object", required: ["action"], oneOf };
 }
@@ -172,7 +145,7 @@ export const published: Record<string, object> = {
     $schema: "http://json-schema.org/draft-07/schema#",
     title: "A request to vhotplug",
     ...ENVELOPE,
-    ...anyAction((action) => ({ title: SUMMARIES[action] })),
+    ...anyAction(),
   },
 };
 
@@ -184,6 +157,7 @@ function forValidator(): object {
     { description: field.description, $ref: `#/definitions/${fields.indexOf(field)}` },
   ];
   const requests = anyAction((action) => ({
+    title: undefined,
     // Fields that an action does not have are removed, so that no handler can read an unchecked one.
     additionalProperties: false,
     properties: {

@@ -65,25 +65,18 @@ async function removeIfStale(path: string): Promise<void> {
   if (!found.isSocket()) {
     throw new Failure("config_error", `${path} exists and is not a socket; remove it or change general.api.unixSocket`);
   }
-  if (await isServed(path)) {
-    throw new Failure("in_use", `another daemon is already listening on ${path}; stop it first`);
-  }
-  rmSync(path, { force: true });
+  const errno = await connectionError(path);
+  if (errno === "ECONNREFUSED" || errno === "ENOENT") rmSync(path, { force: true });
+  else if (errno === "EACCES") throw new Failure("in_use", `${path} belongs to another user`);
+  else throw new Failure("in_use", `another daemon is already listening on ${path}; stop it first`);
 }
 
-async function isServed(path: string): Promise<boolean> {
-  const probe = connect({ path });
-  try {
-    await once(probe, "connect");
-    return true;
-  } catch (error) {
-    if (errnoOf(error) === "ECONNREFUSED" || errnoOf(error) === "ENOENT") return false;
-    // A full queue has a listener too.
-    if (errnoOf(error) === "EAGAIN") return true;
-    throw error;
-  } finally {
-    probe.destroy();
-  }
+/** Undefined when a program accepts connections there. */
+export async function connectionError(path: string): Promise<string | undefined> {
+  const socket = connect({ path });
+  return once(socket, "connect")
+    .then(() => undefined, errnoOf)
+    .finally(() => socket.destroy());
 }
 
 function setAccess(path: string, api: ApiConfig, log: Log): SocketAccess {

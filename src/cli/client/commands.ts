@@ -1,10 +1,12 @@
+import { HOST_CID } from "../../api/access/access.ts";
 import { print } from "../output.ts";
 import { WHOLE_NUMBER } from "../parser/syntax.ts";
 import type { Command } from "./command.ts";
 import { SCRIPTS } from "./completion.ts";
-import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET, HOST_CID } from "./connect.ts";
+import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET } from "./connect.ts";
 import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
 import { DEVICE_COMMANDS } from "./device-commands.ts";
+import { VMM } from "./vmm-commands.ts";
 
 const COMPLETION: Command = {
   name: "completion",
@@ -48,6 +50,6 @@ export const VHOTPLUGCLI: Command = {
     { name: "version", summary: "Print the version" },
     { name: "help", short: "h", summary: "Show help for a command" },
   ],
-  commands: [STATUS, ...DEVICE_COMMANDS, ...DAEMON_COMMANDS, COMPLETION],
+  commands: [STATUS, ...DEVICE_COMMANDS, VMM, ...DAEMON_COMMANDS, COMPLETION],
   otherProgram: { name: "vhotplug", commands: ["check", "explain", "init", "import", "doctor", "restore", "guest"] },
 };

@@ -3,8 +3,7 @@ import { withTimeout } from "../../common/wait.ts";
 import { print } from "../output.ts";
 import { CommandLine, UsageError } from "../parser/command-line.ts";
 import type { Value } from "../parser/syntax.ts";
-import { ask } from "./ask.ts";
-import type { Command, Invocation } from "./command.ts";
+import { ask, type Command, type Invocation } from "./command.ts";
 import { invocationOf } from "./connect.ts";
 
 /** As the first word, it makes the rest a command line to complete. */

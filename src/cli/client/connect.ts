@@ -1,5 +1,6 @@
 import { existsSync, statSync } from "node:fs";
 import { connect, type NetConnectOpts, type Socket } from "node:net";
+import { HOST_CID } from "../../api/access/access.ts";
 import { errnoOf, messageOf } from "../../common/failure.ts";
 import { note } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
@@ -9,7 +10,6 @@ import { Connection, Unreachable } from "./connection.ts";
 export const DEFAULT_SOCKET = "/var/lib/vhotplug/vhotplug.sock";
 export const DEFAULT_HOST = "127.0.0.1";
 export const DEFAULT_PORT = 2000;
-export const HOST_CID = 2;
 const CONNECT_TIMEOUT_MS = 10_000;
 
 interface Address {

@@ -1,43 +1,9 @@
-import type { OkReply } from "../../api/protocol/messages.ts";
-import { Failure } from "../../common/failure.ts";
-import { withTimeout } from "../../common/wait.ts";
 import { note, printJson } from "../output.ts";
-import { WHOLE_NUMBER } from "../parser/syntax.ts";
-import { ask, noteWarnings, requestAndConfirm, show } from "./ask.ts";
-import type { Command, Invocation } from "./command.ts";
-import type { Connection } from "./connection.ts";
-import { vmFlag } from "./device-commands.ts";
-import { LIBVIRT_HOOK } from "./libvirt-hook.ts";
-import { pythonRepr } from "./python-format.ts";
-import { stayConnected, whileUnreachable } from "./reconnect.ts";
-import { answersReport, protectionLine, statusReport } from "./reports.ts";
+import { type Command, type Invocation, requestAndConfirm, show } from "./command.ts";
+import { type Connection, stayConnected } from "./connection.ts";
+import { answersReport, protectionLine, pythonRepr, statusReport } from "./reports.ts";
 
 const SECONDS_PER: Record<string, number> = { m: 60, h: 3600 };
-
-async function vmmArgs(invocation: Invocation): Promise<void> {
-  const { vm, json, timeout, ...values } = invocation.values;
-  if (!vm) throw new Error("You must specify --vm");
-  const fields = {
-    vm,
-    qemu_bus_prefix: values["qemu-bus-prefix"],
-    qemu_bus_start_index: Number(values["qemu-bus-start-index"] ?? 0),
-    require_pci: Boolean(values["require-pci"]),
-  };
-  const reply = await retryWhileUnreachable(() => ask(invocation, "vmm_args", fields), Number(timeout ?? Infinity));
-  if (json) return printJson(reply);
-  noteWarnings(reply);
-  process.stdout.write(reply.vmm_args.join(" "));
-}
-
-function retryWhileUnreachable(
-  attempt: () => Promise<OkReply<"vmm_args">>,
-  seconds: number,
-): Promise<OkReply<"vmm_args">> {
-  if (seconds === 0) return attempt();
-  if (seconds === Infinity) return whileUnreachable(attempt);
-  const late = (): Failure => new Failure("timeout", `the daemon did not answer within ${seconds} s`);
-  return withTimeout(whileUnreachable(attempt), seconds * 1000, late);
-}
 
 /** Scripts parse these lines, so fields that were added to the events are left to `--json`. */
 function withoutAdditions(event: object): object {
@@ -64,10 +30,6 @@ function pause(invocation: Invocation): Promise<void> {
   return show(invocation, "pause_protection", { seconds }, ({ protection }) => [protectionLine(protection)]);
 }
 
-function reload(invocation: Invocation): Promise<void> {
-  return requestAndConfirm(invocation, "reload", {}, "reloaded");
-}
-
 export const STATUS: Command = {
   name: "status",
   summary: "Show where each device is and why, and which VMs are running",
@@ -78,56 +40,29 @@ export const STATUS: Command = {
 
 export const DAEMON_COMMANDS: Command[] = [
   {
-    name: "vmm",
-    summary: "Commands for the scripts and hooks that start a VM",
-    commands: [
-      {
-        name: "args",
-        summary: "Print the hypervisor arguments that give a VM its devices when it starts",
-        flags: [
-          vmFlag("The VM that is about to start"),
-          {
-            name: "qemu-bus-prefix",
-            summary: "Put each PCI device on a QEMU root port of its own: PREFIX0, PREFIX1 and so on",
-            value: { name: "PREFIX" },
-          },
-          {
-            name: "qemu-bus-start-index",
-            summary: "The number of the first root port (default: 0)",
-            value: WHOLE_NUMBER,
-          },
-          {
-            name: "timeout",
-            summary: "How long to wait for the daemon; 0 tries once (default: no limit)",
-            value: { name: "SECONDS", form: [/^\d{1,6}(\.\d+)?$/, "a number of seconds below a million"] },
-          },
-          { name: "require-pci", summary: "Fail if the rules give this VM no PCI device" },
-        ],
-        goal: "get VMM args for PCI devices",
-        run: vmmArgs,
-      },
-      LIBVIRT_HOOK,
-    ],
-  },
-  {
     name: "listen",
     summary: "Show events as they happen",
     flags: [{ name: "all", summary: "Also show changes of state, and the events of input and block devices" }],
     goal: "enable notifications",
     run: listen,
   },
-  { name: "reload", summary: "Make the daemon read its config again", goal: "reload", run: reload },
+  {
+    name: "reload",
+    summary: "Make the daemon read its config again",
+    goal: "reload",
+    run: (call) => requestAndConfirm(call, "reload", {}, "reloaded"),
+  },
   {
     name: "prompt",
     summary: "Ask in this terminal whether to allow each unknown USB device",
     goal: "listen for prompts",
-    run: async ({ connect }) => (await import("./prompt.ts")).runPrompt(connect),
+    run: async ({ connect }) => (await import("./answering/terminal.ts")).runPrompt(connect),
   },
   {
     name: "agent",
     summary: "Ask in a desktop notification whether to allow each unknown USB device",
     goal: "run the agent",
-    run: async ({ connect }) => (await import("./agent.ts")).runAgent(connect),
+    run: async ({ connect }) => (await import("./answering/desktop.ts")).runAgent(connect),
   },
   {
     name: "answers",

@@ -1,13 +1,11 @@
-import type { Listed } from "../../api/protocol/messages.ts";
+import type { ActionName, Listed } from "../../api/protocol/messages.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
 import type { Flag } from "../parser/syntax.ts";
-import { requestAndConfirm, show } from "./ask.ts";
-import type { Command } from "./command.ts";
+import { type Command, requestAndConfirm, show } from "./command.ts";
 import { naming, TAG } from "./naming.ts";
-import { fieldLines, pythonStr } from "./python-format.ts";
-import { inspection } from "./reports.ts";
+import { inspection, pythonStr } from "./reports.ts";
 
 const HEADLINES: { [K in DeviceKind]: (device: Listed<K>) => unknown[] } = {
   usb: (device) => [`${device.vid}:${device.pid}`, device.vendor_name, device.product_name],
@@ -22,10 +20,11 @@ export function vmFlag(summary: string): Flag {
 
 function list<K extends DeviceKind>(kind: K): Command {
   // Scripts parse these lines, which stay those of the Python tool.
-  const pythonFields = ({ disconnected: _added, id: _id, ...fields }: Listed<K>): object => fields;
+  const fieldLines = ({ disconnected: _added, id: _id, ...fields }: Listed<K>): string[] =>
+    Object.entries(fields).map(([key, value]) => `  ${key.padEnd(16)}: ${pythonStr(value)}`);
   const lines = (device: Listed<K>, short: boolean): string[] => [
     HEADLINES[kind](device).map(pythonStr).join(" "),
-    ...(short ? [] : [...fieldLines(pythonFields(device)), ""]),
+    ...(short ? [] : [...fieldLines(device), ""]),
   ];
   return {
     name: "list",
@@ -56,6 +55,17 @@ function list<K extends DeviceKind>(kind: K): Command {
   };
 }
 
+/** A command that takes nothing but the device. */
+function onDevice(kind: DeviceKind, name: "detach" | "release" | "reset", summary: string, done: string): Command {
+  const { fields, ...syntax } = naming(kind, { byTag: name !== "reset" });
+  const run: Command["run"] = (call) =>
+    requestAndConfirm(call, `${kind}_${name}` as ActionName, fields(call.values), done);
+  return { name, summary, ...syntax, goal: `${name} ${KINDS[kind].inClient}`, run };
+}
+
+const release = (kind: "usb" | "pci"): Command =>
+  onDevice(kind, "release", "Detach a device and give it back to its host driver", "released");
+
 const PERMANENT_LOAN: Flag = {
   name: "permanent",
   summary: "Remember the loan, so that it survives replugs and reboots",
@@ -83,14 +93,7 @@ function attachAndDetach(kind: DeviceKind): Command[] {
         return requestAndConfirm(call, `${kind}_attach`, request, "attached");
       },
     },
-    {
-      name: "detach",
-      summary: "Take a device out of its VM, and keep it out until you attach it again",
-      operand,
-      flags,
-      goal: `detach ${KINDS[kind].inClient}`,
-      run: (call) => requestAndConfirm(call, `${kind}_detach`, fields(call.values), "detached"),
-    },
+    onDevice(kind, "detach", "Take a device out of its VM, and keep it out until you attach it again", "detached"),
   ];
 }
 
@@ -144,27 +147,10 @@ const USB_ONLY: Command[] = [
     goal: "inspect USB",
     run: (call) => show(call, "usb_inspect", oneUsb(call.values), inspection),
   },
-  {
-    name: "reset",
-    summary: "Reset a device that hangs",
-    ...oneUsbSyntax,
-    goal: "reset USB",
-    run: (call) => requestAndConfirm(call, "usb_reset", oneUsb(call.values), "reset"),
-  },
+  onDevice("usb", "reset", "Reset a device that hangs", "reset"),
   answer("allow", "Allow a device that no rule covers", [vmFlag("Give it to this VM instead of the host")]),
   answer("block", "Block a device that no rule covers", []),
 ];
-
-function release(kind: "usb" | "pci"): Command {
-  const { fields, ...syntax } = naming(kind, { byTag: true });
-  return {
-    name: "release",
-    summary: "Detach a device and give it back to its host driver",
-    ...syntax,
-    goal: `release ${KINDS[kind].inClient}`,
-    run: (call) => requestAndConfirm(call, `${kind}_release`, fields(call.values), "released"),
-  };
-}
 
 const SWITCH: Command = {
   name: "switch",

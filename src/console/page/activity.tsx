@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import type { Activity } from "../handshake.ts";
 import { shortened } from "../wording.ts";
 import { useDaemon } from "./context.ts";
-import { Quoted, Reason } from "./text.tsx";
+import { Quoted, Reason } from "./parts.tsx";
 
 function Entry({ entry }: { entry: Activity }): JSX.Element {
   const time = new Date(entry.at);

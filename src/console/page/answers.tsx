@@ -3,7 +3,7 @@ import { useId } from "preact/hooks";
 import type { WireAnswer } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
-import { Problem, Quoted } from "./text.tsx";
+import { Problem, Quoted } from "./parts.tsx";
 
 function describeScope({ scope, vid, pid, serial, socket }: WireAnswer): string {
   if (scope === "vendor") return `Anything from vendor ${vid}`;

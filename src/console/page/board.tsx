@@ -5,8 +5,7 @@ import type { VmView } from "../../broker/control.ts";
 import { isUnmanaged } from "../wording.ts";
 import { useDaemon } from "./context.ts";
 import { DeviceCard } from "./device-card.tsx";
-import { Icon, type IconName } from "./icons.tsx";
-import { Reason } from "./text.tsx";
+import { Icon, type IconName, Reason } from "./parts.tsx";
 
 const VM_STATES: Record<VmView["state"], [tone: string, label: string]> = {
   unknown: ["plain", "Unknown"],

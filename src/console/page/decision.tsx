@@ -5,9 +5,8 @@ import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
-import { Icon } from "./icons.tsx";
+import { Icon, Problem } from "./parts.tsx";
 import type { Task } from "./tasks.ts";
-import { Problem } from "./text.tsx";
 
 const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
   high: ["bad", "High risk"],

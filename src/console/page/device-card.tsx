@@ -8,10 +8,9 @@ import { shortened } from "../wording.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
 import { Decision } from "./decision.tsx";
-import { Icon } from "./icons.tsx";
 import { Loan } from "./loan.tsx";
+import { Icon, Problem, Quoted, Reason } from "./parts.tsx";
 import type { Task } from "./tasks.ts";
-import { Problem, Quoted, Reason } from "./text.tsx";
 
 const STATES: Record<DeviceState, [tone: string, label: string]> = {
   host: ["plain", "On host"],

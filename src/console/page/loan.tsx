@@ -1,12 +1,11 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { DeviceStatus, Payload } from "../../api/protocol/messages.ts";
-import { ruleText } from "../rule-text.ts";
-import { shortened } from "../wording.ts";
+import { ruleText, shortened } from "../wording.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
+import { Reason } from "./parts.tsx";
 import type { Task } from "./tasks.ts";
-import { Reason } from "./text.tsx";
 
 interface Props {
   device: DeviceStatus;

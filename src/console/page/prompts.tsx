@@ -3,9 +3,8 @@ import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { usbFacts, usbName } from "../wording.ts";
 import { useDaemon, useSecondsUntil } from "./context.ts";
 import { Decision } from "./decision.tsx";
-import { Icon } from "./icons.tsx";
 import type { TimedPrompt } from "./model.ts";
-import { clock, Quoted } from "./text.tsx";
+import { clock, Icon, Quoted } from "./parts.tsx";
 
 function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
   const seconds = useSecondsUntil(prompt.endsAt);

@@ -2,9 +2,8 @@ import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import { Action } from "./action.tsx";
 import { useDaemon, useSecondsUntil } from "./context.ts";
-import { Icon } from "./icons.tsx";
 import type { Model } from "./model.ts";
-import { clock, Problem } from "./text.tsx";
+import { clock, Icon, Problem } from "./parts.tsx";
 
 const PAUSE_MINUTES = [1, 5, 15, 60];
 

@@ -3,7 +3,7 @@ import { useId } from "preact/hooks";
 import type { DeviceStatus } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
 import { useDaemon } from "./context.ts";
-import { Problem, Quoted } from "./text.tsx";
+import { Problem, Quoted } from "./parts.tsx";
 
 function Switch({ tag, devices }: { tag: string; devices: DeviceStatus[] }): JSX.Element {
   const { model, request, tasks } = useDaemon();

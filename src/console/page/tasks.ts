@@ -1,3 +1,4 @@
+import type { Warnings } from "../../api/protocol/messages.ts";
 import { messageOf } from "../../common/failure.ts";
 
 interface Progress {
@@ -29,7 +30,11 @@ export class Tasks {
     const dismiss = (): void => report(null);
     const run: Task["run"] = (name, work) => {
       report({ pending: name, error: null });
-      work().then(dismiss, (error: unknown) => report({ pending: null, error: messageOf(error) }));
+      // What a request left out on purpose shows where its failure would.
+      const warningsIn = (reply: unknown): string | undefined => (reply as Warnings | undefined)?.warnings?.join("; ");
+      void work()
+        .then(warningsIn, messageOf)
+        .then((error) => report(error ? { pending: null, error } : null));
     };
     return { pending: null, error: null, ...this.progress.get(subject), run, dismiss };
   }

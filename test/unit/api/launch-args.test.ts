@@ -173,8 +173,6 @@ test.each([
   ["a libvirt domain", [], { type: "libvirt" }, {}, "unsupported"],
   ["a prefix that adds an option", [], {}, { qemuBusPrefix: "rp,romfile=x" }, "bad_request"],
   ["a prefix with a space", [], {}, { qemuBusPrefix: "r p" }, "bad_request"],
-  ["a negative index", [], {}, { qemuBusStartIndex: -1 }, "bad_request"],
-  ["a fraction as the index", [], {}, { qemuBusStartIndex: 0.5 }, "bad_request"],
   ["firmware that is not configured", [nvidia()], { general: {} }, {}, "config_error"],
   ["firmware for cloud-hypervisor", [nvidia()], { type: "cloud-hypervisor" }, {}, "unsupported"],
   ["a table for cloud-hypervisor", [], { type: "cloud-hypervisor", acpiTables: [table("NHLT")] }, {}, "unsupported"],

@@ -126,6 +126,8 @@ test.each([
   ['{"action":"usb_attach","bus":"one","port":1}', "bad_request", /"bus" must be a USB bus number/],
   ['{"action":"usb_list","id":{}}', "bad_request", /"id" must be/],
   ['{"action":"usb_reset","tag":"cam"}', "bad_request", /no device is named/],
+  ['{"action":"vmm_args","vm":"work","qemu_bus_start_index":-1}', "bad_request", /"qemu_bus_start_index" must be/],
+  ['{"action":"vmm_args","vm":"work","qemu_bus_start_index":0.5}', "bad_request", /"qemu_bus_start_index" must be/],
   ['{"action":"vmm_args"}', "bad_request", /"vm" is missing/],
   [`{"action":"status","x":${"[".repeat(20)}${"]".repeat(20)}}`, "limit_exceeded", /levels deep/],
 ])("%s gets an error, and the connection goes on", async (line, code, error) => {

@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { wireDevice } from "../../../src/api/protocol/wire.ts";
-import { TerminalQuestions } from "../../../src/cli/client/answering/questions.ts";
-import { parseAnswer } from "../../../src/cli/client/answering/typed-answer.ts";
+import { parseAnswer, TerminalQuestions } from "../../../src/cli/client/answering/questions.ts";
+
 import { assessRisk } from "../../../src/policy/risk.ts";
 import { usbDevice } from "../../fakes/devices.ts";
 

@@ -1,8 +1,7 @@
 import { expect, test } from "vitest";
 import { deviceStatus, usbDetails } from "../../../src/api/protocol/wire.ts";
 import { parseConfig } from "../../../src/config/load.ts";
-import { ruleText } from "../../../src/console/rule-text.ts";
-import { forReader } from "../../../src/console/wording.ts";
+import { forReader, ruleText } from "../../../src/console/wording.ts";
 import { decide } from "../../../src/policy/decide.ts";
 import { usbDevice } from "../../fakes/devices.ts";
 

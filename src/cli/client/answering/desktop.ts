@@ -3,8 +3,9 @@ import { messageOf } from "../../../common/failure.ts";
 import { shortened, usbFacts, usbName } from "../../../console/wording.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
-import type { Asker, Question } from "./follow.ts";
-import type { Notice, Notifications, Shown } from "./notifications.ts";
+import type { Connect } from "../connection.ts";
+import { type Asker, followPrompts, type Question } from "./follow.ts";
+import { type Notice, Notifications, type Shown } from "./notifications.ts";
 
 /**
  * Blocking comes first, where the focus starts; some desktops show only three. None has the key "default",
@@ -33,14 +34,12 @@ interface Pending extends Question {
 }
 
 /** Keeps one notification on the desktop for each pending prompt. */
-export class DesktopQuestions implements Asker {
+class DesktopQuestions implements Asker {
   private readonly pending = new Map<string, Pending>();
 
   constructor(private readonly notifications: Notifications) {
-    notifications.listen({
-      onButton: (shown, key) => this.press(shown, key),
-      onNewService: (service) => this.showOn(service),
-    });
+    notifications.onButton = (shown, key) => this.press(shown, key);
+    notifications.onNewService = (service) => this.showOn(service);
   }
 
   ask(question: Question): void {
@@ -98,4 +97,17 @@ export class DesktopQuestions implements Asker {
       return null;
     });
   }
+}
+
+export async function runAgent(connect: Connect): Promise<number> {
+  const notifications = await Notifications.open();
+  const questions = new DesktopQuestions(notifications);
+  const stop = new AbortController();
+  for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stop.abort());
+  await Promise.race([
+    // Left on the desktop, a notification would have buttons that do nothing.
+    followPrompts(connect, questions, stop.signal).finally(() => questions.withdrawAll()),
+    notifications.lost.then(() => note("INFO", "The desktop session has ended")),
+  ]);
+  return 0;
 }

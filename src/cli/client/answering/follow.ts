@@ -3,9 +3,8 @@ import type { PromptEvent, WirePrompt } from "../../../api/protocol/messages.ts"
 import { asFailure } from "../../../common/failure.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
-import { ask as askDaemon } from "../ask.ts";
-import type { Connect, Connection } from "../connection.ts";
-import { stayConnected } from "../reconnect.ts";
+import { ask as askDaemon } from "../command.ts";
+import { type Connect, type Connection, stayConnected } from "../connection.ts";
 
 const SEAT_RETRY_MS = 2000;
 

@@ -23,19 +23,15 @@ export interface Shown {
   id: number;
 }
 
-export interface NotificationHandlers {
-  onButton(shown: Shown, key: string): void;
-  /** A notification service has started, and knows nothing of what an earlier one showed. */
-  onNewService(service: string): void;
-}
-
 function escapeMarkup(text: string): string {
   return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 }
 
 /** Desktop notifications, as freedesktop.org specifies them. */
 export class Notifications {
-  private handlers?: NotificationHandlers;
+  onButton?: (shown: Shown, key: string) => void;
+  /** A notification service has started, and knows nothing of what an earlier one showed. */
+  onNewService?: (service: string) => void;
 
   private constructor(private readonly bus: BusConnection) {}
 
@@ -55,10 +51,6 @@ export class Notifications {
   /** Resolves when the connection to the bus ends. */
   get lost(): Promise<unknown> {
     return this.bus.lost;
-  }
-
-  listen(handlers: NotificationHandlers): void {
-    this.handlers = handlers;
   }
 
   async show({ summary, body, buttons = {}, withoutButtons }: Notice): Promise<Shown> {
@@ -91,9 +83,9 @@ export class Notifications {
     // Anybody on the bus can send a signal straight to the agent, but cannot forge its sender.
     this.bus.onSignal(({ sender, interface: from, member, body: [id, key] }) => {
       if (from !== NAME || member !== "ActionInvoked") return;
-      this.handlers?.onButton({ service: sender, id: Number(id) }, String(key));
+      this.onButton?.({ service: sender, id: Number(id) }, String(key));
     });
     await this.bus.subscribe({ sender: NAME, interface: NAME, member: "ActionInvoked" });
-    await this.bus.watchOwner(NAME, (owner) => owner && this.handlers?.onNewService(owner));
+    await this.bus.watchOwner(NAME, (owner) => owner && this.onNewService?.(owner));
   }
 }

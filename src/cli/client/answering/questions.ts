@@ -1,10 +1,10 @@
 import type { WirePrompt } from "../../../api/protocol/messages.ts";
-import { messageOf } from "../../../common/failure.ts";
+import { Failure, messageOf } from "../../../common/failure.ts";
+import { noVmNamed } from "../../../common/text.ts";
 import { meetsChallenge, newChallenge } from "../../../console/challenge.ts";
 import { usbFacts, usbName } from "../../../console/wording.ts";
-import type { Answer } from "../../../policy/answers.ts";
+import type { Answer, AnswerScope } from "../../../policy/answers.ts";
 import type { Asker, Outcome, Question } from "./follow.ts";
-import { needsCode, parseAnswer } from "./typed-answer.ts";
 
 const MAX_WRONG_CODES = 3;
 const BLOCK_ONCE: Answer = { verdict: "block", permanent: false, scope: "device", vm: null };
@@ -16,6 +16,20 @@ const ENDINGS: Record<Outcome, string> = {
   withdrawn: "no longer needs an answer",
   disconnected: "cannot be answered until the daemon is back",
 };
+
+const FORM =
+  /^(a|allow|b|block)(?:\s+(?!always\b|to\b)(\S+))?(?:\s+(always)(?:\s+(device|model|vendor))?)?(?:\s+to\s+(\S.*))?$/i;
+
+/** Reads `allow|block [CODE] [always [SCOPE]] [to VM]`. The code is empty if none was typed. */
+export function parseAnswer(line: string, vms: readonly string[]): { answer: Answer; code: string } {
+  const [, verb, code = "", always, scope = "device", vm = null] = FORM.exec(line.trim()) ?? [];
+  if (verb === undefined) throw new Failure("bad_request", "That is not an answer. Type one of these:");
+  const verdict = /^a/i.test(verb) ? "allow" : "block";
+  if (vm !== null && verdict === "block")
+    throw new Failure("bad_request", "A device that you block cannot go to a VM.");
+  if (vm !== null && !vms.includes(vm)) throw new Failure("unknown_vm", noVmNamed(vm, vms));
+  return { code, answer: { verdict, permanent: always !== undefined, scope: scope.toLowerCase() as AnswerScope, vm } };
+}
 
 export interface Terminal {
   say(line: string): void;
@@ -61,7 +75,9 @@ export class TerminalQuestions implements Asker {
     if (question === undefined) return;
     try {
       const { answer, code } = parseAnswer(line, question.prompt.vms);
-      if (!needsCode(answer) || meetsChallenge(code, this.code)) this.send(question, answer);
+      // Only blocking once needs no code, because that also happens when nobody answers.
+      if ((answer.verdict === "block" && !answer.permanent) || meetsChallenge(code, this.code))
+        this.send(question, answer);
       else this.refuseCode(question);
     } catch (error) {
       if (line.trim() !== "") this.terminal.say(messageOf(error));

@@ -1,8 +1,8 @@
 import { clearLine, createInterface, cursorTo, type Interface } from "node:readline";
-import { print } from "../output.ts";
-import { followPrompts } from "./answering/follow.ts";
-import { type Terminal, TerminalQuestions } from "./answering/questions.ts";
-import type { Connect } from "./connection.ts";
+import { print } from "../../output.ts";
+import type { Connect } from "../connection.ts";
+import { followPrompts } from "./follow.ts";
+import { type Terminal, TerminalQuestions } from "./questions.ts";
 
 /** Keeps the line being typed below whatever is printed meanwhile. */
 function terminalOn(lines: Interface): Terminal {

@@ -1,3 +1,4 @@
+// The small pieces that every part of the page is made of.
 import type { JSX } from "preact";
 import { forReader, shortened } from "../wording.ts";
 import type { Task } from "./tasks.ts";
@@ -33,4 +34,26 @@ export function clock(seconds: number): string {
     .toISOString()
     .slice(11, 19)
     .replace(/^(00:)?0?/, "");
+}
+
+const PATHS = {
+  usb: "M9 3h6v6H9zM7 9h10v8a4 4 0 0 1-4 4h-2a4 4 0 0 1-4-4z",
+  pci: "M3 4v16M3 6h18v10H3M8 16v3h9v-3M14 9h4v4h-4zM7 11h3",
+  evdev: "M2.5 6h19v12h-19zM6.5 10h.01M10.2 10h.01M13.8 10h.01M17.5 10h.01M8 14.5h8",
+  block: "M3 13l3-8h12l3 8v6H3zM3 13h18M7 16h.01M10.5 16h.01",
+  host: "M3 4h18v12H3zM8 20h8M12 16v4",
+  vm: "M12 3l8 4.5v9L12 21l-8-4.5v-9zM4 7.5l8 4.5 8-4.5M12 12v9",
+  shield: "M12 3l8 3v6c0 4.5-3.2 7.7-8 9-4.8-1.3-8-4.5-8-9V6z",
+  warning: "M12 4l9.5 16h-19zM12 10v4.5M12 17.3h.01",
+  lock: "M5 11h14v9H5zM8 11V8a4 4 0 0 1 8 0v3",
+} as const;
+
+export type IconName = keyof typeof PATHS;
+
+export function Icon({ name }: { name: IconName }): JSX.Element {
+  return (
+    <svg class="icon" viewBox="0 0 24 24" aria-hidden="true">
+      <path d={PATHS[name]} />
+    </svg>
+  );
 }

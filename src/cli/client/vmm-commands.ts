@@ -1,0 +1,91 @@
+// The commands for the scripts and hooks that start a VM.
+import type { OkReply } from "../../api/protocol/messages.ts";
+import { Failure } from "../../common/failure.ts";
+import { withTimeout } from "../../common/wait.ts";
+import { printJson } from "../output.ts";
+import { WHOLE_NUMBER } from "../parser/syntax.ts";
+import { ask, type Command, type Invocation, noteWarnings } from "./command.ts";
+import { whileUnreachable } from "./connection.ts";
+import { vmFlag } from "./device-commands.ts";
+
+const ACTIONS = { prepare: "vm_starting", release: "vm_stopped" } as const;
+/** libvirt's own protocol carries a quarter of this. */
+const MAX_XML_MIB = 16;
+
+async function vmmArgs(invocation: Invocation): Promise<void> {
+  const { vm, json, timeout, ...values } = invocation.values;
+  if (!vm) throw new Error("You must specify --vm");
+  const fields = {
+    vm,
+    qemu_bus_prefix: values["qemu-bus-prefix"],
+    qemu_bus_start_index: Number(values["qemu-bus-start-index"] ?? 0),
+    require_pci: Boolean(values["require-pci"]),
+  };
+  const attempt = (): Promise<OkReply<"vmm_args">> => ask(invocation, "vmm_args", fields);
+  const seconds = Number(timeout);
+  const late = (): Failure => new Failure("timeout", `the daemon did not answer within ${seconds} s`);
+  const asking = seconds === 0 ? attempt() : whileUnreachable(attempt);
+  const reply = await (seconds > 0 ? withTimeout(asking, seconds * 1000, late) : asking);
+  if (json) return printJson(reply);
+  noteWarnings(reply);
+  process.stdout.write(reply.vmm_args.join(" "));
+}
+
+async function readXml(): Promise<string> {
+  let xml = "";
+  for await (const chunk of process.stdin.setEncoding("latin1")) {
+    xml += chunk;
+    if (xml.length > MAX_XML_MIB * 2 ** 20) throw new Error(`A domain's XML may have ${MAX_XML_MIB} MiB at most`);
+  }
+  return xml;
+}
+
+/** Prints nothing, since libvirt can take a hook's output for a domain's XML. */
+async function hook(invocation: Invocation): Promise<void> {
+  const { domain, operand } = invocation.values;
+  if (!domain) throw new Error("You must specify --domain");
+  // A domain without a card must start even while the daemon is down.
+  if (!/<hostdev [^<>]*type=['"]pci['"]/.test(await readXml())) return;
+  await ask(invocation, ACTIONS[operand as keyof typeof ACTIONS], { domain });
+}
+
+const ARGS: Command = {
+  name: "args",
+  summary: "Print the hypervisor arguments that give a VM its devices when it starts",
+  flags: [
+    vmFlag("The VM that is about to start"),
+    {
+      name: "qemu-bus-prefix",
+      summary: "Put each PCI device on a QEMU root port of its own: PREFIX0, PREFIX1 and so on",
+      value: { name: "PREFIX" },
+    },
+    {
+      name: "qemu-bus-start-index",
+      summary: "The number of the first root port (default: 0)",
+      value: WHOLE_NUMBER,
+    },
+    {
+      name: "timeout",
+      summary: "How long to wait for the daemon; 0 tries once (default: no limit)",
+      value: { name: "SECONDS", form: [/^\d{1,6}(\.\d+)?$/, "a number of seconds below a million"] },
+    },
+    { name: "require-pci", summary: "Fail if the rules give this VM no PCI device" },
+  ],
+  goal: "get VMM args for PCI devices",
+  run: vmmArgs,
+};
+
+const HOOK: Command = {
+  name: "hook",
+  summary: "For libvirt's qemu hook: move a domain's PCI cards, given its XML on standard input",
+  flags: [{ name: "domain", summary: "The domain's name", value: { name: "NAME" } }],
+  operand: { name: "OPERATION", summary: "prepare or release", required: true, choices: Object.keys(ACTIONS) },
+  goal: "move the domain's cards",
+  run: hook,
+};
+
+export const VMM: Command = {
+  name: "vmm",
+  summary: "Commands for the scripts and hooks that start a VM",
+  commands: [ARGS, HOOK],
+};
