@@ -122,6 +122,7 @@ export class Daemon {
       }),
       reload: this.reload,
       consoleLink: () => this.services.consoleLink(),
+      revokeConsole: () => this.services.revokeConsole(),
     });
     return this;
   }

@@ -77,11 +77,7 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
     async (call) => ({ link: await perform(call, "open the console", call.consoleLink) }),
     "host",
   ],
-  console_revoke: [
-    "admin",
-    (call) => perform(call, "revoke the console's links", () => call.revokeConsole?.()),
-    "host",
-  ],
+  console_revoke: ["admin", (call) => perform(call, "revoke the console's links", call.revokeConsole), "host"],
 };
 
 /** The only way to a handler, and where each action's permission is checked. */

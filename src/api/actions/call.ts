@@ -14,7 +14,7 @@ export interface ApiContext {
   /** Resolves to the new config's warnings. */
   reload(): Promise<string[]>;
   consoleLink(): Promise<string>;
-  revokeConsole?(): Promise<void>;
+  revokeConsole(): Promise<void>;
   /** Requests wait for this, as the API listens before the devices are known. */
   ready?: Promise<void>;
 }

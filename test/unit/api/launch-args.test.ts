@@ -10,7 +10,7 @@ import { crosvmProgram, ScriptedCrosvm } from "../../fakes/hypervisors/crosvm.ts
 import { memoryLog } from "../../fakes/memory.ts";
 import { load, rule } from "../config/support.ts";
 
-vi.mock("../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), isPresent: () => true }));
+vi.mock("../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), requirePresent() {} }));
 
 const folder = mkdtempSync(join(tmpdir(), "launch-"));
 afterAll(() => rmSync(folder, { recursive: true }));

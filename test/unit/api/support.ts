@@ -104,6 +104,7 @@ export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], re
     log: world.log,
     reload: reload ?? (async () => ["a warning"]),
     consoleLink: async () => "a link",
+    revokeConsole: async () => {},
   };
   onTestFinished(() => world.close());
   let api = await startApi(context);

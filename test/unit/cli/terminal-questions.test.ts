@@ -1,7 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { wireDevice } from "../../../src/api/protocol/wire.ts";
+import { wirePrompt } from "../../../src/api/protocol/wire.ts";
 import { parseAnswer, TerminalQuestions } from "../../../src/cli/client/answering/questions.ts";
-
 import { assessRisk } from "../../../src/policy/risk.ts";
 import { usbDevice } from "../../fakes/devices.ts";
 
@@ -13,7 +12,8 @@ function terminal() {
   const questions = new TerminalQuestions({ say: (line) => screen.push(line), listen: () => {} });
   const ask = (nonce, facts = {}, respond = async (answer) => void answers.push([nonce, answer])) => {
     const device = usbDevice(facts);
-    const prompt = { nonce, usb_device: wireDevice(device), risk: assessRisk(device), expires_in: 30, vms: ["work"] };
+    const open = { nonce, device, risk: assessRisk(device), expiresAt: Date.now() + 30_000 };
+    const prompt = wirePrompt(open, { vms: () => [{ name: "work" }] });
     questions.ask({ prompt, respond });
   };
   const code = () => screen.findLast((line) => line.startsWith("    allow ")).split(/ +/)[2];
