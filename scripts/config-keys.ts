@@ -1,6 +1,6 @@
 // The keys of the config file, in the groups in which vhotplug-config(5) and the manual list them.
 import { published } from "../src/config/schema/schema.ts";
-import { isCommonKey, isSelector, pathTo, type Shape } from "../src/config/shape.ts";
+import { isCommonKey, isSelector, pathTo, type Shape } from "../src/config/schema/shape.ts";
 
 export interface ConfigKey {
   name: string;

@@ -11,7 +11,7 @@ import { bundlePage } from "./bundle-page.ts";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 
-const SCHEMA_FOLDERS = ["src/api/protocol", "src/config/schema"];
+const SCHEMA_FOLDERS = ["src/api/protocol", "src/config/schema", "src/cli/offline"];
 
 interface SchemaModule {
   /** By name: each becomes schemas/NAME.schema.json. */

@@ -3,7 +3,7 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { version } from "../package.json";
 import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
-import { VHOTPLUG } from "../src/cli/commands/tree.ts";
+import { VHOTPLUG } from "../src/cli/commands/commands.ts";
 import { flagSyntax, usage } from "../src/cli/parser/help.ts";
 import type { CommandSyntax, Flag } from "../src/cli/parser/syntax.ts";
 import { USB_CLASSES } from "../src/model/usb-classes.ts";

@@ -1,7 +1,7 @@
 import { version } from "../../package.json";
 import { errnoOf, Failure } from "../common/failure.ts";
 import { printable } from "../common/text.ts";
-import { VHOTPLUG } from "./commands/tree.ts";
+import { VHOTPLUG } from "./commands/commands.ts";
 import { print } from "./output.ts";
 import { CommandLine, UsageError } from "./parser/command-line.ts";
 import { help } from "./parser/help.ts";

@@ -1,18 +1,20 @@
 import { readTextFile } from "../common/text-file.ts";
 import type { AcpiTable } from "../model/config.ts";
+import { dropIdleVms } from "./build/idle-vms.ts";
 import { PolicyBuilder } from "./build/rules.ts";
 import { SelectorBuilder } from "./build/selectors.ts";
 import { VmChecks } from "./build/vms.ts";
 import type { Config } from "./config.ts";
-import { type Document, parseDocument } from "./document.ts";
 import { lintSelectors } from "./lint/selectors.ts";
 import { checkSettings, comparesWithLegacy } from "./lint/settings.ts";
-import { withDefaults } from "./schema/normalize.ts";
+import { parseDocument } from "./parse/document.ts";
+import { checkKeys } from "./schema/keys.ts";
+import { normalize, withDefaults } from "./schema/normalize.ts";
 import { Places } from "./schema/places.ts";
 import type { ConfigFile } from "./schema/schema.ts";
-import { validate } from "./schema/validate.ts";
-import { CONFIG_SHAPE } from "./shape.ts";
-import { readSlips } from "./slips/reader.ts";
+import { CONFIG_SHAPE } from "./schema/shape.ts";
+import { dropRefused } from "./schema/validate.ts";
+import { validateConfig } from "./schema/validators.generated.js";
 
 export interface Loaded {
   config: Config;
@@ -21,10 +23,8 @@ export interface Loaded {
 }
 
 export interface LoadOptions {
-  /** Also refuse the mistakes that the Python tool ran with, which otherwise only warn. */
+  /** For `check`: also refuse a JSON file whose rule names a VM that it does not list. */
   pedantic?: boolean;
-  /** Refuse a file whose meaning is in doubt, as the daemon has an earlier config to keep. */
-  reload?: boolean;
 }
 
 export async function loadConfig(path: string, options?: LoadOptions): Promise<Loaded> {
@@ -33,29 +33,18 @@ export async function loadConfig(path: string, options?: LoadOptions): Promise<L
 
 /** Rejects with a `Failure` whose message has every problem, one per line. */
 export async function parseConfig(text: string, fileName: string, options: LoadOptions = {}): Promise<Loaded> {
-  const document = await parseDocument(text, fileName);
-  try {
-    return await interpret(document, options, true);
-  } catch (failure) {
-    if (options.pedantic || options.reload) throw failure;
-    // The value of a misspelt or misplaced key may be what fails, and such a key must not prevent a start.
-    return interpret(document, options, false).catch(() => Promise.reject(failure));
-  }
-}
-
-async function interpret(document: Document, options: LoadOptions, trustsGuesses: boolean): Promise<Loaded> {
-  const { root, json: isJson } = document;
-  const { pedantic = false, reload = false } = options;
-  const problems = document.problems.afresh();
-  problems.pedantic = pedantic;
-  problems.refusesSlips = pedantic || reload;
+  const { root, problems, json } = await parseDocument(text, fileName);
   if (root.kind !== "map") {
     problems.error(root.offset, 'a config is a mapping with keys such as "vms" and "usbPassthrough"');
     throw problems.failure();
   }
-  const places = new Places(problems, isJson);
-  const { file, idleVms } = validate(readSlips(root, problems, { isJson, trustsGuesses }), places);
-  const vms = new VmChecks(file, places);
+  const places = new Places(problems, json);
+  checkKeys(root, CONFIG_SHAPE, "", places);
+  const written = normalize(root, CONFIG_SHAPE, "", places) as Record<string, unknown> | undefined;
+  if (!written) problems.warn(root.offset, 'the whole file is switched off by "enable" or "disable" at its top level');
+  const idleVms = dropIdleVms(written ?? {}, places);
+  const file = dropRefused(written ?? {}, validateConfig, CONFIG_SHAPE, places);
+  const vms = new VmChecks(file, places, options.pedantic ?? false);
   const selectors = new SelectorBuilder(file, places);
   const policy = await new PolicyBuilder(file, vms, selectors, places).build();
   const acpiTables = acpiTablesOf(file, vms);
@@ -68,14 +57,7 @@ async function interpret(document: Document, options: LoadOptions, trustsGuesses
   if (!file.general?.api?.transports) general.api.transportsByDefault = true;
   const { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout } = settings.usbAuthorization;
   const usbAuthorization = { enable, deauthorizeUnmatched, holdWhileLocked, promptTimeout };
-  const config = {
-    vms: vms.list,
-    ...idleVms,
-    general,
-    usbAuthorization,
-    acpiTables,
-    policy,
-  };
+  const config = { vms: vms.list, ...idleVms, general, usbAuthorization, acpiTables, policy };
   return { config, warnings: problems.warnings() };
 }
 

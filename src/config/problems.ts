@@ -1,7 +1,8 @@
 import { Failure } from "../common/failure.ts";
-import { printable } from "../common/text.ts";
+import { hex, printable } from "../common/text.ts";
 
-const MAX_LISTED = 100;
+export const MAX_LISTED = 100;
+const UPGRADE = "vhotplug 2 ran with such mistakes; to upgrade, correct each one as its line says";
 
 type Severity = "error" | "warning";
 
@@ -14,21 +15,13 @@ interface Problem {
 /** Collects what is wrong with one file, so that all of it is told at once. Places are offsets into the text. */
 export class Problems {
   failed = false;
-  /** Whether a `fault` is an error. */
-  pedantic = false;
-  /** Whether a `slip` is an error. */
-  refusesSlips = false;
+  private needsUpgrade = false;
   private readonly found: Problem[] = [];
 
   constructor(
     private readonly fileName: string,
     private readonly text: string,
   ) {}
-
-  /** An empty list for the same file. */
-  afresh(): Problems {
-    return new Problems(this.fileName, this.text);
-  }
 
   error(offset: number, message: string): void {
     this.failed = true;
@@ -39,14 +32,10 @@ export class Problems {
     this.found.push({ severity: "warning", offset, message });
   }
 
-  /** For a mistake that the Python tool ran with: it must not keep the daemon from starting. */
-  fault(offset: number, message: string): void {
-    this[this.pedantic ? "error" : "warn"](offset, message);
-  }
-
-  /** For a mistake that leaves the meaning in doubt. A start goes on, and takes the reading that grants least. */
-  slip(offset: number, message: string): void {
-    this[this.refusesSlips ? "error" : "warn"](offset, message);
+  /** An error that version 2 started with, so that the failure must say how to upgrade. */
+  refuse(offset: number, message: string): void {
+    this.needsUpgrade = true;
+    this.error(offset, message);
   }
 
   warnings(): string[] {
@@ -55,7 +44,8 @@ export class Problems {
 
   /** Has the warnings too, as a misspelt key often explains an error. */
   failure(): Failure {
-    return new Failure("config_error", [...this.lines("error"), ...this.lines("warning")].join("\n"));
+    const note = this.needsUpgrade ? [printable(`${this.fileName}: note: ${UPGRADE}`)] : [];
+    return new Failure("config_error", [...this.lines("error"), ...this.lines("warning"), ...note].join("\n"));
   }
 
   private lines(severity: Severity): string[] {
@@ -77,6 +67,11 @@ export class Problems {
     }
     return `${line}:${offset - start + 1}`;
   }
+}
+
+/** Such as U+00A0. */
+export function codePoint(character: string): string {
+  return `U+${hex(character.codePointAt(0) ?? 0, 4).toUpperCase()}`;
 }
 
 /** A value from the file, fit for a message. */

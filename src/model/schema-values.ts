@@ -2,8 +2,9 @@
 import { type TProperties, type TSchema, Type } from "@sinclair/typebox";
 import { USB_CLASSES } from "./usb-classes.ts";
 
-// `x-form` says how a value may be written (see config/spelling.ts), and `x-expected` words the error.
+// `x-form` says how a value may be written (see config/schema/spelling.ts), and `x-expected` words the error.
 export const text = (description: string, more = {}) => Type.String({ description, ...more });
+export const exactText = (description: string) => text(description, { "x-form": "exact" });
 export const flag = (description: string, more = {}) => Type.Boolean({ description, ...more });
 export const integer = (description: string, minimum: number, maximum: number, more = {}) =>
   Type.Integer({ description, minimum, maximum, ...more });
@@ -37,17 +38,7 @@ export const vsockCid = (description: string) => integer(description, 1, 2 ** 32
 export const permissions = (description: string) =>
   list(description, choice(["list", "listen", "control", "status", "prompt", "answer", "admin"]));
 
-/**
- * Marks a key that restricts access, so that a typo in it fails `check`. A starting daemon uses `safest` in its
- * place. If there is no `safest`, a rule with such a typo gives its devices to no VM.
- */
-export const guard = <T extends TSchema>(schema: T, safest?: unknown): T => ({
-  ...schema,
-  "x-guards": true,
-  ...(safest !== undefined && { "x-safest": safest }),
-});
-
-/** Marks a field that only narrows one of `others`. A YAML dash that puts the two in separate selectors is a slip. */
+/** Marks a field that only narrows one of `others`. In YAML, a dash that puts the two in separate selectors is refused. */
 export const narrows = <T extends TSchema>(others: string[], schema: T): T => ({ ...schema, "x-narrows": others });
 
 const COMMON = {

@@ -4,6 +4,7 @@ import type { Static, TObject, TProperties } from "@sinclair/typebox";
 import {
   choice,
   code,
+  exactText,
   flag,
   id,
   integer,
@@ -36,8 +37,8 @@ const USBGUARD_FIELDS = {
   hash: hash("USBGuard's SHA-256 of its product string, ids, serial number and descriptors."),
   parentHash: hash("The hash of the hub or controller that it is plugged into."),
   connectType: choice([...CONNECT_TYPES], { description: "How the port is wired, according to the firmware." }),
-  exactName: text("The device's own product string, letter for letter."),
-  exactSerial: text("The device's own serial number, letter for letter."),
+  exactName: exactText("The device's own product string, letter for letter."),
+  exactSerial: exactText("The device's own serial number, letter for letter."),
   lacks: list("Strings that the device does not have.", choice(["name", "serial"])),
   interfacesAllOf: interfaces("It has each of these interfaces."),
   interfacesOneOf: interfaces("It has at least one of these interfaces."),

@@ -50,8 +50,6 @@ export type HostAction = (typeof HOST_ACTIONS)[number];
 export interface HostRule {
   name: string;
   action: HostAction;
-  /** It has a mistake, so it blocks every device that it might have been meant for. */
-  doubtful?: boolean;
 }
 
 /** Where a device belongs, and why. `reason` is a phrase that can follow "because". */

@@ -1,8 +1,8 @@
 import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
-import { byRule, heldBack, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
-import { holdsBack, type Policy } from "./policy.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
+import type { Policy } from "./policy.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 const NOT_COVERED = "no rule or remembered answer covers it";
@@ -53,10 +53,7 @@ function byFollowRule(policy: Policy, device: UsbDevice, { follows }: DecisionCo
 
 function byPassthroughRule(policy: Policy, device: UsbDevice): Verdict | null {
   const match = policy.usb.match(device);
-  if (!match) return null;
-  if (!holdsBack(match.entry)) return byRule(match);
-  const { reason } = heldBack(match.entry.rule);
-  return policy.authorization ? { to: "blocked", cause: "rule", reason } : { ...UNMATCHED, reason };
+  return match ? byRule(match) : null;
 }
 
 function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict {
@@ -75,7 +72,7 @@ function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | u
 }
 
 function byHostRule(device: UsbDevice, rule: HostRule, decision: UserDecision | undefined): Verdict {
-  const { reason } = rule.doubtful ? heldBack(rule) : { reason: `it matches ${rule.name}` };
+  const reason = `it matches ${rule.name}`;
   if (rule.action !== "ask") return { to: rule.action === "allow" ? "host" : "blocked", cause: "rule", reason };
   return decision ? byUserDecision(device, decision) : { to: "ask", cause: "unmatched", reason };
 }

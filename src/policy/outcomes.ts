@@ -1,6 +1,6 @@
 // The verdicts that all kinds of device share.
 import type { Device } from "../model/device.ts";
-import type { DecisionContext, HostVerdict, Rule, VmVerdict } from "../model/verdict.ts";
+import type { DecisionContext, HostVerdict, VmVerdict } from "../model/verdict.ts";
 import type { Match } from "./policy.ts";
 
 export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: "no rule matches it" };
@@ -8,15 +8,6 @@ export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: 
 export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): VmVerdict {
   const reason = `it matches ${rule.name}`;
   return { to: "vm", reason, vms: rule.vms, rule, order, iommuMember: false, isolated: false };
-}
-
-/** For a match with an entry that `holdsBack`. */
-export function heldBack({ name }: Pick<Rule, "name">): HostVerdict {
-  return {
-    to: "host",
-    cause: "rule",
-    reason: `it may match ${name}, which has a mistake; run "vhotplug check" to see it`,
-  };
 }
 
 export function protectedBy(reason: string): HostVerdict {

@@ -8,11 +8,6 @@ export interface RuleEntry<D extends Device, R = Rule> {
   deny: SelectorList<D>;
 }
 
-/** An entry with no VM stands in for a rule with a mistake. It keeps the devices that it matches from every VM. */
-export function holdsBack({ rule }: { rule: Rule }): boolean {
-  return rule.vms.length === 0;
-}
-
 export interface Match<D extends Device, R = Rule> {
   entry: RuleEntry<D, R>;
   selector: Selector<D>;

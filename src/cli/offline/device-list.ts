@@ -1,190 +1,172 @@
-// Devices described in a file, in the API's terms, in place of this machine's.
+// Devices described in a file, in place of this machine's.
 import { basename } from "node:path";
-import { parseDocument } from "../../config/document.ts";
-import { readAddress } from "../../config/schema/spelling.ts";
-import type { Tree } from "../../config/tree.ts";
+import schema from "../../../schemas/devices.schema.json" with { type: "json" };
+import { parseDocument } from "../../config/parse/document.ts";
+import { itemsOf, type Tree } from "../../config/parse/nodes.ts";
+import { checkKeys } from "../../config/schema/keys.ts";
+import { normalize } from "../../config/schema/normalize.ts";
+import { Places } from "../../config/schema/places.ts";
+import { dropRefused } from "../../config/schema/validate.ts";
 import { portsOf } from "../../devices/usb/topology.ts";
-import {
-  type BlockDevice,
-  DEVICE_KINDS,
-  type Device,
-  type DeviceKind,
-  type EvdevDevice,
-  type PciDevice,
-  type UsbDevice,
-  type UsbInterface,
+import type {
+  BlockDevice,
+  Device,
+  DeviceKind,
+  EvdevDevice,
+  PciDevice,
+  UsbDevice,
+  UsbInterface,
 } from "../../model/device.ts";
-import { DeviceRecord } from "./device-record.ts";
+import type { Machine } from "./machine.ts";
+import type { ListedDevice } from "./schema.ts";
+import { validateDevices } from "./validators.generated.js";
 
-export interface Machine {
-  devices: Device[];
-  protection(device: Device): string | null;
-}
-
-const READERS: Record<DeviceKind, (record: DeviceRecord) => Device> = {
-  usb: readUsb,
-  pci: readPci,
-  evdev: readEvdev,
-  block: readBlock,
+const KINDS: Record<DeviceKind, { needs: (keyof ListedDevice)[]; read(listed: ListedDevice): Device }> = {
+  usb: { needs: ["vid", "pid"], read: readUsb },
+  pci: { needs: ["address", "vid", "did"], read: readPci },
+  evdev: { needs: ["device_node"], read: readEvdev },
+  block: { needs: ["device_node"], read: readBlock },
 };
 
-/** Takes a list of devices, one device, or an API reply or event that holds them. */
+/** Takes a list of devices, or an API reply or event that holds them. */
 export async function parseDeviceList(text: string, fileName: string): Promise<Machine> {
-  const { root, problems } = await parseDocument(text, fileName);
-  const protections = new Map<Device, string | null>();
-  for (const item of itemsOf(root)) {
-    const record = item.kind === "map" ? new DeviceRecord(item, problems) : null;
-    const kind = record && kindOf(record);
-    if (kind) protections.set(READERS[kind](record), record.text("protected"));
-    else problems.error(item.offset, 'this is not a device: it needs "vid" and "pid", "address", or "device_node"');
-  }
+  const { root, problems, json } = await parseDocument(text, fileName);
+  const places = new Places(problems, json);
+  const list = listIn(root);
+  checkKeys(list, schema, "devices", places);
+  const listed = dropRefused(normalize(list, schema, "devices", places), validateDevices, schema, places);
+  const protections = new Map<Device, string | undefined>();
+  const read = (item: ListedDevice, kind: DeviceKind): Device => {
+    // A value that was refused has its own error.
+    const missing = KINDS[kind].needs.filter((key) => itemsOf(places.source(item, key)).length === 0);
+    for (const key of missing) places.error(item, null, `this ${kind} device needs "${key}"`);
+    return KINDS[kind].read(item);
+  };
+  listed.forEach((item) => {
+    if (item.usb_parent) read(item.usb_parent, "usb");
+    protections.set(read(item, kindOf(item)), item.protected);
+  });
   if (problems.failed) throw problems.failure();
-  return { devices: [...protections.keys()], protection: (device) => protections.get(device) ?? null };
+  const devices = [...protections.keys()];
+  linkPartitions(devices.filter((device) => device.kind === "block"));
+  return { devices, protection: (device) => protections.get(device) ?? null };
 }
 
-function itemsOf(root: Tree): Tree[] {
-  if (root.kind === "list") return root.items;
+function listIn(root: Tree): Tree {
   const held = root.kind === "map" ? root.entries.filter(({ key }) => /(?:^|_)devices?$/.test(key)) : [];
-  const nested = held.filter(({ value }) => value.kind !== "leaf");
-  return nested.length > 0 ? nested.flatMap(({ value }) => (value.kind === "list" ? value.items : [value])) : [root];
+  return held.length > 0
+    ? { kind: "list", offset: root.offset, items: held.flatMap(({ value }) => itemsOf(value)) }
+    : root;
 }
 
-function kindOf(record: DeviceRecord): DeviceKind | null {
-  const stated = record.parsed("kind", `one of ${DEVICE_KINDS.join(", ")}`, (text) =>
-    DEVICE_KINDS.find((kind) => kind === text.toLowerCase()),
-  );
-  if (stated) return stated;
-  const node = record.text("device_node") ?? "";
-  if (record.has("address")) return "pci";
-  if (record.has("vid") || record.has("pid") || node.startsWith("/dev/bus/usb/")) return "usb";
-  if (record.has("path_tag") || node.startsWith("/dev/input/")) return "evdev";
-  return record.has("partition") || node.startsWith("/dev/") ? "block" : null;
+function kindOf({ kind, address, vid, pid, path_tag, device_node: node }: ListedDevice): DeviceKind {
+  if (kind) return kind;
+  if (address) return "pci";
+  if (vid || pid || !node || node.startsWith("/dev/bus/usb/")) return "usb";
+  return path_tag || node.startsWith("/dev/input/") ? "evdev" : "block";
+}
+
+/** A rule that denies a partition denies its disk too. */
+function linkPartitions(volumes: BlockDevice[]): void {
+  const disks = new Map(volumes.filter(({ partition }) => partition === null).map((disk) => [disk.node, disk]));
+  for (const volume of volumes.filter(({ partition }) => partition !== null)) {
+    const disk = disks.get(volume.node.replace(/(?:(?<=\d)p)?\d+$/, ""));
+    disk?.partitions?.push(volume);
+  }
 }
 
 function common(
   kind: DeviceKind,
   sysName: string,
-  words: (string | null)[],
+  words: (string | undefined)[],
 ): Pick<Device, "id" | "unit" | "identity" | "socket" | "label" | "sysPath" | "sysName"> {
   const id = `${kind}-${sysName}`;
   return { id, unit: id, identity: id, socket: null, label: words.filter(Boolean).join(" "), sysPath: "", sysName };
 }
 
-function readInterfaces(text: string): UsbInterface[] | undefined {
-  if (!/^:*(?:[\da-f]{6}(?::+|$))*$/i.test(text)) return undefined;
-  return (text.match(/\w{6}/g) ?? []).map((triple) => {
+function readInterfaces(codes: string): UsbInterface[] {
+  return (codes.replaceAll(":", "").match(/\w{6}/g) ?? []).map((triple) => {
     const [code = 0, subclass = 0, protocol = 0] = Buffer.from(triple, "hex");
     return { class: code, subclass, protocol };
   });
 }
 
-function readUsb(record: DeviceRecord): UsbDevice {
-  const [vendorId, productId] = [record.id("vid"), record.id("pid")];
-  const [vendorName, productName] = [record.text("vendor_name"), record.text("product_name")];
-  const [bus, port] = [record.count("busnum"), record.count("portnum")];
-  const sysName =
-    record.shaped("sys_name", 'a sysfs name such as "1-2.4"', /^(?:\d+-\d+(?:\.\d+)*|usb\d+)$/) ??
-    (bus && port ? `${bus}-${port}` : "");
-  const allInterfaces = readInterfaces(
-    record
-      .texts("all_interfaces")
-      .map((code) => code.replaceAll(":", ""))
-      .join(":"),
-  );
+function readUsb(listed: ListedDevice): UsbDevice {
+  const { vid = "", pid = "", vendor_name, product_name, busnum, portnum, all_interfaces } = listed;
+  const sysName = listed.sys_name ?? (busnum && portnum ? `${busnum}-${portnum}` : "");
   return {
     kind: "usb",
-    ...common("usb", sysName, [`${vendorId}:${productId}`, vendorName, productName, sysName && `at ${sysName}`]),
-    socket: record.text("socket"),
-    node: record.text("device_node") ?? "",
-    bus: bus ?? (Number.parseInt(sysName, 10) || 0),
-    devnum: record.count("devnum") ?? 0,
-    ports: sysName.includes("-") ? portsOf(sysName) : port === null ? [] : [port],
-    vendorId,
-    productId,
-    vendorName,
-    productName,
-    manufacturer: record.text("manufacturer"),
-    product: record.text("product"),
-    serial: record.text("serial"),
-    deviceClass: record.code("device_class"),
-    deviceSubclass: record.code("device_subclass"),
-    deviceProtocol: record.code("device_protocol"),
-    interfaces: record.parsed("interfaces", 'like ":030101:080650:"', readInterfaces) ?? [],
-    malformed: record.flag("malformed") ?? false,
-    removable:
-      record.parsed("removable", "fixed, removable or unknown", (text) =>
-        (["fixed", "removable", "unknown"] as const).find((value) => value === text.toLowerCase()),
-      ) ?? "unknown",
+    ...common("usb", sysName, [`${vid}:${pid}`, vendor_name, product_name, sysName && `at ${sysName}`]),
+    socket: listed.socket ?? null,
+    node: listed.device_node ?? "",
+    bus: busnum ?? (Number.parseInt(sysName, 10) || 0),
+    devnum: listed.devnum ?? 0,
+    ports: sysName.includes("-") ? portsOf(sysName) : portnum === undefined ? [] : [portnum],
+    vendorId: vid,
+    productId: pid,
+    vendorName: vendor_name ?? null,
+    productName: product_name ?? null,
+    manufacturer: listed.manufacturer ?? null,
+    product: listed.product ?? null,
+    serial: listed.serial ?? null,
+    deviceClass: listed.device_class ?? 0,
+    deviceSubclass: listed.device_subclass ?? 0,
+    deviceProtocol: listed.device_protocol ?? 0,
+    interfaces: readInterfaces(listed.interfaces ?? ""),
+    ...(all_interfaces?.length && { allInterfaces: readInterfaces(all_interfaces.join("")) }),
+    malformed: listed.malformed ?? false,
+    removable: listed.removable ?? "unknown",
     speed: 0,
-    driverPaths: record.texts("driver_paths"),
-    ...(allInterfaces?.length && { allInterfaces }),
+    driverPaths: listed.driver_paths ?? [],
     fingerprint: {
-      hash: record.text("hash") ?? undefined,
-      parentHash: record.text("parent_hash") ?? undefined,
-      connectType: record.text("connect_type") ?? undefined,
-      name: record.texts("exact_name")[0] ?? record.text("product") ?? "",
-      serial: record.texts("exact_serial")[0] ?? record.text("serial") ?? "",
+      hash: listed.hash,
+      parentHash: listed.parent_hash,
+      connectType: listed.connect_type,
+      name: listed.exact_name ?? listed.product ?? "",
+      serial: listed.exact_serial ?? listed.serial ?? "",
     },
   };
 }
 
-function readPci(record: DeviceRecord): PciDevice {
-  const address =
-    record.shaped(
-      "address",
-      'a PCI address such as "0000:00:14.3"',
-      /^[\da-f]+:[\da-f]{2}:[\da-f]{2}\.\d$/,
-      readAddress,
-    ) ?? record.missing("address");
-  const [vendorId, deviceId] = [record.id("vid"), record.id("did")];
-  const [vendorName, deviceName] = [record.text("vendor_name"), record.text("device_name")];
-  const [deviceClass, deviceSubclass] = [record.code("pci_class"), record.code("pci_subclass")];
-  const iommuGroup = record.count("iommu_group");
+function readPci(listed: ListedDevice): PciDevice {
+  const { address = "", vid = "", did = "", vendor_name, device_name, pci_class = 0, pci_subclass = 0 } = listed;
   return {
     kind: "pci",
-    ...common("pci", address, [`${vendorId}:${deviceId}`, vendorName, deviceName, `at ${address}`]),
-    unit: `iommu-${iommuGroup ?? address}`,
+    ...common("pci", address, [`${vid}:${did}`, vendor_name, device_name, `at ${address}`]),
+    unit: `iommu-${listed.iommu_group ?? address}`,
     address,
-    vendorId,
-    deviceId,
-    subsystemVendorId: record.text("pci_subsystem_vendor_id"),
-    subsystemId: record.text("pci_subsystem_id"),
-    vendorName,
-    deviceName,
-    deviceClass,
-    deviceSubclass,
-    deviceProgIf: record.code("pci_prog_if"),
-    bridge: record.flag("bridge") ?? (deviceClass === 6 && deviceSubclass === 4),
-    driver: record.text("driver"),
-    iommuGroup,
+    vendorId: vid,
+    deviceId: did,
+    subsystemVendorId: listed.pci_subsystem_vendor_id ?? null,
+    subsystemId: listed.pci_subsystem_id ?? null,
+    vendorName: vendor_name ?? null,
+    deviceName: device_name ?? null,
+    deviceClass: pci_class,
+    deviceSubclass: pci_subclass,
+    deviceProgIf: listed.pci_prog_if ?? 0,
+    bridge: listed.bridge ?? (pci_class === 6 && pci_subclass === 4),
+    driver: listed.driver ?? null,
+    iommuGroup: listed.iommu_group ?? null,
   };
 }
 
-function readEvdev(record: DeviceRecord): EvdevDevice {
-  const node = record.text("device_node") ?? record.missing("device_node");
-  const name = record.text("name") ?? "";
-  return {
-    kind: "evdev",
-    ...common("evdev", basename(node), [name, `at ${node}`]),
-    node,
-    name,
-    pathTag: record.text("path_tag"),
-    properties: record.record("properties")?.asTyped() ?? {},
-  };
+function readEvdev({ device_node: node = "", name = "", path_tag, properties = {} }: ListedDevice): EvdevDevice {
+  const base = common("evdev", basename(node), [name, `at ${node}`]);
+  return { kind: "evdev", ...base, node, name, pathTag: path_tag ?? null, properties };
 }
 
-function readBlock(record: DeviceRecord): BlockDevice {
-  const node = record.text("device_node") ?? record.missing("device_node");
-  const parent = record.record("usb_parent");
+function readBlock({ device_node: node = "", usb_parent, ...listed }: ListedDevice): BlockDevice {
   return {
     kind: "block",
-    ...common("block", basename(node), [node, record.text("name")]),
+    ...common("block", basename(node), [node, listed.name]),
     node,
-    partition: record.count("partition") || null,
-    fsLabel: record.text("label"),
-    fsUuid: record.text("uuid"),
-    sizeBytes: record.count("size_bytes") ?? 0,
+    links: listed.links?.join(" "),
+    partition: listed.partition || null,
+    partitions: [],
+    fsLabel: listed.label ?? null,
+    fsUuid: listed.uuid ?? null,
+    sizeBytes: listed.size_bytes ?? 0,
     readOnly: false,
-    usbParent: parent && readUsb(parent),
+    usbParent: usb_parent ? readUsb(usb_parent) : null,
   };
 }

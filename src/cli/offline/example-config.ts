@@ -7,8 +7,8 @@ import type { Fields } from "../../model/selector-fields.ts";
 import { interfaceCode, isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import { exampleVm, typesWith } from "../../vmm/registry.ts";
-import type { Machine } from "./device-list.ts";
-import { GENERAL, HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "./yaml-lines.ts";
+import type { Machine } from "./machine.ts";
+import { HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "./yaml-lines.ts";
 
 const VM = "my-vm";
 const EXAMPLE = exampleVm(VM);
@@ -25,6 +25,8 @@ const EXAMPLE_VMS = `vms:
     type: ${EXAMPLE.type} # or ${typesWith(({ type }) => type !== EXAMPLE.type)}
     socket: ${EXAMPLE.socket}`;
 
+const GENERAL = "general:\n  discoverVms: true # rules may also name VMs that are defined later";
+
 /** By class, or by class and subclass: memory, bridges, system peripherals, SMBus, SPI and sensors of the chipset. */
 const CHIPSET_PARTS = /^(05|06|08(?!05)|0c05|0c80|11|13)/;
 /** udev gives buttons, switches and the beeper none of these. */
@@ -40,18 +42,15 @@ const SECTION_NOTES: Record<DeviceKind, string> = {
 /** It takes no device until the user switches a selector on. */
 export function exampleConfig(machine: Machine, vms: readonly VmConfig[]): string {
   const sections = DEVICE_KINDS.map((kind) => ruleSection(kind, machine));
-  const general =
-    vms.length > 0
-      ? `${GENERAL}\n  discoverVms: true # also those that are defined later\n  console:\n    enable: true`
-      : GENERAL;
-  return [INTRODUCTION, vmSection(vms), ...sections, authorizationSection(machine.devices), general].join("\n\n");
+  const general = vms.length > 0 ? [GENERAL] : [];
+  return [INTRODUCTION, vmSection(vms), ...sections, authorizationSection(machine.devices), ...general].join("\n\n");
 }
 
 function vmSection(vms: readonly VmConfig[]): string {
   if (vms.length === 0) return EXAMPLE_VMS;
-  const lines = vms.flatMap(({ name, type, domain }, index) => [
+  const lines = vms.flatMap(({ name, type }, index) => [
     `- name: ${index === 0 ? "&vm " : ""}${scalar(name)}`,
-    ...indented([`type: ${type}`, `domain: ${scalar(domain)}`]),
+    `  type: ${type}`,
   ]);
   return listLines("vms", lines).join("\n");
 }
@@ -77,8 +76,6 @@ export function authorizationConfig({ devices }: Machine): string {
     "",
     "usbAuthorization:",
     ...indented(settings),
-    "",
-    GENERAL,
   ].join("\n");
 }
 

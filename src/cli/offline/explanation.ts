@@ -42,7 +42,11 @@ function facts(device: Device): object {
     case "evdev":
       return { ...wireDevice<"evdev">(device), properties: device.properties };
     case "block":
-      return { ...wireDevice<"block">(device), usb_parent: device.usbParent && facts(device.usbParent) };
+      return {
+        ...wireDevice<"block">(device),
+        links: device.links?.split(" "),
+        usb_parent: device.usbParent && facts(device.usbParent),
+      };
   }
 }
 

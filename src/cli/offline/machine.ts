@@ -5,10 +5,15 @@ import { readTextFile } from "../../common/text-file.ts";
 import type { Config } from "../../config/config.ts";
 import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
 import { DEVICE_KINDS, type Device } from "../../model/device.ts";
-import type { UserDecision, Verdict } from "../../model/verdict.ts";
+import type { DecisionContext, UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import type { Policy } from "../../policy/policy.ts";
-import { type Machine, parseDeviceList } from "./device-list.ts";
+import { parseDeviceList } from "./device-list.ts";
+
+export interface Machine {
+  devices: Device[];
+  protection: DecisionContext["protection"];
+}
 
 export function warn(message: string): void {
   console.error(`warning: ${printable(message)}`);

@@ -1,11 +1,6 @@
 // The parts that the printed configs are made of. They are written as lines, to put comments where people expect them.
 import { printable } from "../../common/text.ts";
 
-export const GENERAL = `general:
-  matching: strict
-  api:
-    transports: [unix] # for vhotplugcli`;
-
 export const HOLD_WHILE_LOCKED: readonly string[] = [
   "# To hold back new devices while the screen is locked, except for a spare keyboard:",
   "# holdWhileLocked: true",

@@ -2,7 +2,7 @@
 import { printable } from "../../common/text.ts";
 import { MAX_FILE_BYTES, tooLarge } from "../../common/text-file.ts";
 import type { UsbFields } from "../../model/selector-fields.ts";
-import { GENERAL, HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "../offline/yaml-lines.ts";
+import { HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "../offline/yaml-lines.ts";
 import type { Setting, UsbguardPolicy } from "./policy-files.ts";
 import type { RuleLine, UsbguardRule } from "./rule-parser.ts";
 import { isAboutController, translate } from "./translate.ts";
@@ -59,8 +59,6 @@ class Importer {
       "",
       "usbAuthorization:",
       ...indented(authorization),
-      "",
-      GENERAL,
     ];
     return { config: lines.join("\n"), messages: [...messages, ...notes.map((note) => `${source}: note: ${note}`)] };
   }
@@ -69,13 +67,13 @@ class Importer {
     const { ImplicitPolicyTarget: implicit, PresentDevicePolicy: present } = this.policy.settings;
     const sparesPresent = present.value === "keep" || present.value === "allow";
     if (sparesPresent) {
-      const effect = "a device that is in use at the start keeps working, unless a block rule matches it";
-      this.warn(present.place, `with PresentDevicePolicy=${present.value}, ${effect}; any other is decided as usual`);
+      const effect = "the devices that are connected when authorization is first turned on are remembered as allowed";
+      this.warn(present.place, `with PresentDevicePolicy=${present.value}, ${effect}; later starts spare no others`);
     }
     return [
       `# For a device that no rule matches (ImplicitPolicyTarget=${implicit.value}): allow, block, or ask for a prompt.`,
       `unmatched: ${this.blocks(implicit.value) ? "block" : this.allow}`,
-      `# Whether that also goes for a device that is in use at the start (PresentDevicePolicy=${present.value}).`,
+      `# With false, what is connected at the first start is remembered as allowed (PresentDevicePolicy=${present.value}).`,
       `deauthorizeUnmatched: ${!sparesPresent}`,
     ];
   }

@@ -13,7 +13,7 @@ export type IdleVms = Pick<Settings, "leftOutVms" | "guestLimits">;
 const isMapping = (value: unknown): value is Unchecked => typeof value === "object" && value !== null;
 
 /**
- * Leaves out the VMs that no rule names, if they are switched off or have a type for which there is no back end.
+ * Leaves out the VMs that no rule names, if they are switched off or, in JSON, have a type for which there is no back end.
  * Their limits on the API stay in force, as their guests may run all the same.
  */
 export function dropIdleVms(file: Unchecked, places: Places): IdleVms {
@@ -21,9 +21,7 @@ export function dropIdleVms(file: Unchecked, places: Places): IdleVms {
   if (!Array.isArray(vms)) return {};
   const written: unknown[] = [...vms];
   const rules = Object.entries(file).flatMap(([key, list]) => (key.endsWith("Passthrough") ? list : []));
-  // A rule that may have been meant to be off does not keep a VM in the config.
-  const certain = rules.filter(isMapping).filter((rule) => places.isJson || !places.isDoubtful(rule));
-  const named = new Set(certain.flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
+  const named = new Set(rules.filter(isMapping).flatMap(({ targetVm, allowedVms }) => targetVm ?? allowedVms));
   const switchedOn = new Set(vms.filter((vm) => vm.enable !== false).map((vm) => vm.name));
   for (const [index, vm] of vms.entries()) {
     if (!isMapping(vm)) continue;
@@ -38,7 +36,7 @@ export function dropIdleVms(file: Unchecked, places: Places): IdleVms {
     } else if (isOff) {
       // A hole keeps the places of the other items.
       delete vms[index];
-    } else if (!isNamed && !places.problems.pedantic && !VM_TYPES.includes(String(vm.type))) {
+    } else if (!isNamed && places.isJson && !VM_TYPES.includes(String(vm.type))) {
       places.warn(
         vm,
         "type",

@@ -3,7 +3,7 @@
 import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../../model/device.ts";
 import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../../model/verdict.ts";
 import { mayDenyByDriver } from "../../policy/driver-denial.ts";
-import { holdsBack, type Policy, type RuleEntry, RuleList } from "../../policy/policy.ts";
+import { type Policy, type RuleEntry, RuleList } from "../../policy/policy.ts";
 import { type Selector, SelectorList } from "../../policy/selector.ts";
 import { needsFingerprint } from "../../policy/usbguard-conditions.ts";
 import { quote } from "../problems.ts";
@@ -43,18 +43,14 @@ export class PolicyBuilder {
       evdev,
       evdevOnUsb,
       block,
-      blockRulesByUsb: new RuleList(
-        block.entries.filter((entry) => !holdsBack(entry)).map((entry) => this.asUsbRule(entry)),
-      ),
+      blockRulesByUsb: new RuleList(block.entries.map((entry) => this.asUsbRule(entry))),
       authorization: file.usbAuthorization?.enable ?? false,
-      hostAllow: new SelectorList(
-        selectors.certain(await selectors.build("usb", file.usbAuthorization?.hostAllow, false)),
-      ),
+      hostAllow: new SelectorList(await selectors.build("usb", file.usbAuthorization?.hostAllow, false)),
       hostDeny: new SelectorList(await selectors.build("usb", file.usbAuthorization?.hostDeny, true)),
       hostRules: await this.hostRules(file.usbAuthorization?.hostRules),
       unmatched: file.usbAuthorization?.unmatched ?? "ask",
       exemptWhileLocked: new SelectorList(
-        selectors.certain(await selectors.build("usb", file.usbAuthorization?.exemptWhileLocked, false, true)),
+        await selectors.build("usb", file.usbAuthorization?.exemptWhileLocked, false, true),
       ),
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
@@ -83,14 +79,11 @@ export class PolicyBuilder {
       const rule = { name, kind, vms, userChooses: targetVm === undefined, ...options };
       const allowed = await this.selectors.build(kind, allow, false);
       const denied = await this.selectors.build(kind, deny, true);
-      if (vms.length === 0 && !this.vms.hasLostItsVm(written)) continue;
-      const isSound = vms.length > 0 && !this.selectors.isDoubtful(written);
-      const [surelyAllowed, surelyDenied] = [this.selectors.certain(allowed), this.selectors.certain(denied)];
-      if (isSound) entries.push({ rule, allow: surelyAllowed, deny: new SelectorList(denied) });
-      if (isSound && surelyAllowed.length === allowed.length && surelyDenied.length === denied.length) continue;
-      // The other devices that this rule might have been meant for must not go to a later rule's VM.
-      const withoutVm = { name, kind, vms: [], userChooses: false, ...(options.includeUsb && { includeUsb: true }) };
-      entries.push({ rule: withoutVm, allow: allowed, deny: new SelectorList(isSound ? surelyDenied : []) });
+      if (!allow && deny?.length) {
+        const message = `${name} has "deny" but no "allow", and a deny cancels only its own rule; move it into one`;
+        this.places.fault(written, "deny", message);
+      }
+      if (vms.length > 0) entries.push({ rule, allow: allowed, deny: new SelectorList(denied) });
     }
     return new RuleList(entries);
   }
@@ -107,10 +100,7 @@ export class PolicyBuilder {
       }
       const matched = await this.selectors.build("usb", written[action], action !== "allow", true);
       const excepted = await this.selectors.build("usb", written.except, action === "allow", true);
-      const all = [...matched, ...excepted];
-      const doubtful = this.places.isDoubtful(written) || this.selectors.certain(all).length < all.length;
-      const rule: HostRule = { name, action: doubtful ? "block" : action, doubtful };
-      entries.push({ rule, allow: matched, deny: new SelectorList(doubtful ? [] : excepted) });
+      entries.push({ rule: { name, action }, allow: matched, deny: new SelectorList(excepted) });
     }
     return new RuleList(entries);
   }

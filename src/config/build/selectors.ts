@@ -16,6 +16,7 @@ import { legacyClauses, pickFields } from "../../policy/legacy.ts";
 import type { MatchContext } from "../../policy/matchers.ts";
 import { compileNameOrPattern, compilePattern } from "../../policy/pattern.ts";
 import type { Selector } from "../../policy/selector.ts";
+import { checkSelectors } from "../lint/selectors.ts";
 import { comparesWithLegacy } from "../lint/settings.ts";
 import { quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
@@ -37,8 +38,6 @@ export interface Origin {
   context: MatchContext;
   /** It stands in a list that the Python tool did not have, and that legacy matching leaves alone. */
   alwaysStrict: boolean;
-  /** The selector has a slip in it, and this is the widest meaning that it could have. */
-  doubtful: boolean;
 }
 
 const CONDITIONS: { [K in DeviceKind]: ConditionsOf<DeviceOf<K>> } = {
@@ -74,7 +73,7 @@ export class SelectorBuilder {
       const { description: _description, enable: _enable, disable: _disable, ...fields } = written;
       const legacy = this.legacy && !alwaysStrict;
       const context = { patterns: await this.patterns(written, legacy), legacy, denies };
-      const origin = { kind, written, fields, context, alwaysStrict, doubtful: this.isDoubtful(written) };
+      const origin = { kind, written, fields, context, alwaysStrict };
       const clauses = this.clausesOf(origin).map((part) => ({
         fields: part,
         conditions: CONDITIONS[kind](part, context),
@@ -83,17 +82,8 @@ export class SelectorBuilder {
       this.origins.set(selector, origin);
       selectors.push(selector);
     }
+    checkSelectors(withoutHoles(list), this.places);
     return selectors;
-  }
-
-  /** A JSON file in legacy matching means what it did to the Python tool, so nothing in it is in doubt. */
-  isDoubtful(written: object): boolean {
-    return this.places.isDoubtful(written) && !(this.legacy && this.places.isJson);
-  }
-
-  /** Those that have no slip in them. */
-  certain<D>(selectors: readonly Selector<D>[]): Selector<D>[] {
-    return selectors.filter((selector) => !this.origins.get(selector)?.doubtful);
   }
 
   /** A block selector reduced to its USB fields. Empty if it then says nothing about a USB device. */
@@ -102,12 +92,10 @@ export class SelectorBuilder {
     if (!origin || (origin.context.denies && namesVolume(origin.fields))) return [];
     const fields = pickFields(origin.fields, (name) => !VOLUME_FIELDS.includes(name));
     const conditions = usbConditions(fields, origin.context);
-    return conditions.length > 0 || origin.doubtful ? [{ name: selector.name, clauses: [{ fields, conditions }] }] : [];
+    return conditions.length > 0 ? [{ name: selector.name, clauses: [{ fields, conditions }] }] : [];
   }
 
-  private clausesOf({ kind, written, fields, context, doubtful }: Origin): Fields[] {
-    // In legacy matching, a field that is lost could have matched any device by itself.
-    if (doubtful) return [context.legacy ? {} : fields];
+  private clausesOf({ kind, written, fields, context }: Origin): Fields[] {
     if (!context.legacy || kind === "block") return Object.keys(fields).length > 0 ? [fields] : [];
     return this.isNull(written, "removable") ? [] : legacyClauses(kind, fields);
   }

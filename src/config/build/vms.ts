@@ -5,11 +5,10 @@ import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { canTake, hypervisorOf } from "../../vmm/registry.ts";
-import { quote } from "../problems.ts";
+import { MAX_LISTED, quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
 import type { ConfigFile } from "../schema/schema.ts";
-import { suggestion } from "../suggest.ts";
-import { isBlank, type Tree } from "../tree.ts";
+import { isWithin, simplified, suggestion } from "../suggest.ts";
 
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
@@ -29,10 +28,13 @@ export class VmChecks {
   /** Null for an entry that has been refused: rules that name it need no error of their own. */
   private readonly byName = new Map<string, VmConfig | null>();
   private readonly entries: VmEntry[];
+  /** What is said about each name that `vms` lacks. Null where nothing is. */
+  private readonly unknownNames = new Map<string, string | null>();
 
   constructor(
     private readonly file: ConfigFile,
     private readonly places: Places,
+    private readonly pedantic: boolean,
   ) {
     this.entries = file.vms ?? [];
     this.entries.forEach((entry) => {
@@ -62,25 +64,18 @@ export class VmChecks {
     allowedVms.forEach((name, index) => {
       this.checkTarget(rule, kind, name, [allowedVms, index]);
     });
-    if (allowedVms.length === 0 && rule.allow?.length) {
-      const message = `${this.places.pathOf(rule)} names no VM`;
-      if (this.hasLostItsVm(rule))
-        this.places.slip(rule, null, `${message}, so no VM gets its devices; add "targetVm"`);
-      else if (this.targetKeyOf(rule)) this.places.warn(rule, null, `${message}, so it is skipped`);
-      else this.places.fault(rule, null, `${message}, so it takes nothing; add "targetVm"`);
-    }
+    if (allowedVms.length === 0) this.reportNoVm(rule);
     return [...new Set(allowedVms)];
   }
 
-  /** For a rule with no VM: whether one was meant. `null` says that none was, and the Python tool skips such a rule. */
-  hasLostItsVm(rule: Targets): boolean {
-    const written = this.targetKeyOf(rule);
-    if (this.places.isJson) return false;
-    return written === undefined || isBlank(written) || (written.kind === "list" && written.items.some(isBlank));
-  }
-
-  private targetKeyOf(rule: Targets): Tree | undefined {
-    return this.places.source(rule, "targetVm") ?? this.places.source(rule, "allowedVms");
+  /** `null` or `[]` says that no VM was meant, and the Python tool skips such a rule. */
+  private reportNoVm(rule: Targets): void {
+    const { places } = this;
+    const message = `${places.pathOf(rule)} names no VM`;
+    const hasKey = places.source(rule, "targetVm") ?? places.source(rule, "allowedVms");
+    if (!hasKey && !places.isJson)
+      places.refuse(rule, null, `${message}; add "targetVm", or remove the dash before it`);
+    else if (rule.allow?.length) places.warn(rule, null, `${message}, so it is skipped`);
   }
 
   private refuseDuplicates(key: keyof VmEntry): void {
@@ -107,7 +102,7 @@ export class VmChecks {
     if (address === "socket" && vm.socket === undefined) {
       // "vmm args" needs no socket, so the VM stays, as one that is never seen to run.
       vm.socket = `${this.file.general?.runtimeDir ?? DEFAULT_RUNTIME_DIR}/no-socket-${this.list.length}`;
-      places.fault(entry, null, `${subject} needs "socket"; without it, it gets devices only from vmm args`);
+      places.fault(entry, null, `${subject} needs "socket", as it gets devices only from vmm args without one`);
     }
     if (vm.usbip && vm.cid === undefined && vm.vsockSocket === undefined) {
       places.error(entry, "usbip", `${subject} needs "cid" or "vsockSocket" for usbip`);
@@ -120,16 +115,33 @@ export class VmChecks {
     }
   }
 
-  private describeUnknown(name: string): string {
+  private describeUnknown(name: string): string | null {
+    const discovers = this.file.general?.discoverVms;
+    const unknown = `unknown VM ${quote(name)}`;
+    // Each name is compared with every VM, so only those that the report has room for get a suggestion.
+    if (this.unknownNames.size >= MAX_LISTED) return discovers ? null : unknown;
     const known = [...this.byName.keys()];
-    return `unknown VM ${quote(name)}; ${known.length > 0 ? suggestion(name, known) : 'add it to "vms"'}`;
+    if (!discovers) {
+      const fix = 'add it to "vms", or write "discoverVms: true" under "general"';
+      return `${unknown}; ${known.length > 0 ? `${suggestion(name, known).replace(/[^?]$/, "$&.")} Otherwise ${fix}` : fix}`;
+    }
+    // A discovered VM may have any name, and often differs from a listed one only in a number.
+    const letters = (text: string): string => text.replace(/\d/g, "");
+    const meant = known.find((vm) => isWithin(1, simplified(vm), simplified(name)) && letters(vm) !== letters(name));
+    return meant ? `${unknown}; did you mean ${quote(meant)}? Otherwise add it to "vms"` : null;
+  }
+
+  private reportUnknown(name: string, at: [object, string | number]): void {
+    if (!this.unknownNames.has(name)) this.unknownNames.set(name, this.describeUnknown(name));
+    const message = this.unknownNames.get(name);
+    // Generated configs keep the rules of a VM that an image leaves out. Their devices wait, as for a VM that is down.
+    if (message) this.places[this.pedantic && this.places.isJson ? "error" : "fault"](...at, message);
   }
 
   private checkTarget(rule: Targets, kind: DeviceKind | "acpi", name: string, at: [object, string | number]): void {
     const { places } = this;
     const vm = this.byName.get(name);
-    // Generated configs keep the rules of a VM that an image leaves out. Their devices wait, as for a VM that is down.
-    if (vm === undefined && !this.file.general?.discoverVms) places.fault(...at, this.describeUnknown(name));
+    if (vm === undefined) this.reportUnknown(name, at);
     if (!vm) return;
     const subject = `the ${vm.type} VM ${quote(name)}`;
     const { launchSyntax, toleratesOtherKinds, supportsGuestReset } = hypervisorOf(vm);

@@ -1,16 +1,50 @@
-// Warnings about selectors that load, but probably do not do what was meant.
+// Finds selectors that probably do not do what was meant.
 import type { Device } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
+import { asUdevSerial } from "../../model/udev-text.ts";
 import { USB_CLASSES } from "../../model/usb-classes.ts";
 import { namesVolume, VOLUME_FIELDS } from "../../policy/conditions.ts";
 import { hasNewerFields, legacyClauses, pickFields } from "../../policy/legacy.ts";
-import { holdsBack, type Policy, type RuleEntry } from "../../policy/policy.ts";
+import type { Policy, RuleEntry } from "../../policy/policy.ts";
 import { describeFields, type Selector } from "../../policy/selector.ts";
 import type { Origin } from "../build/selectors.ts";
 import type { Places } from "../schema/places.ts";
+import { COMMON_KEYS, CONFIG_SHAPE } from "../schema/shape.ts";
 
 type AnySelector = Selector<never>;
 
+/** The fields of each kind of selector. */
+const FIELD_SHAPES = Object.values(CONFIG_SHAPE.properties ?? {}).map(
+  (rules) => rules.items?.properties?.allow?.items?.properties,
+);
+
+/** Refuses the selectors of one list that would match more, or deny less, than they seem to. */
+export function checkSelectors(list: readonly Fields[], places: Places): void {
+  for (const [index, selector] of list.entries()) {
+    if (selector.serial !== undefined && asUdevSerial(selector.serial) === null) {
+      const cause = "udev discards a serial number with a comma or a letter outside ASCII";
+      places.refuse(selector, "serial", `no device has this serial, as ${cause}; select it by socket`);
+    }
+    const previous = list[index - 1];
+    const keys = previous && (partedFields(selector, previous) ?? partedFields(previous, selector));
+    const fix = places.isJson ? "put them in one if both must" : "remove the dash between them";
+    if (keys) places.fault(selector, null, `${keys} are in separate selectors, so either alone would match; ${fix}`);
+  }
+}
+
+/** Such as `- productId` after `- vendorId`: a field that only narrows one of its neighbour's. */
+function partedFields(own: Fields, neighbour: Fields): string | undefined {
+  const names = Object.keys(own).filter((name) => !COMMON_KEYS.includes(name));
+  if (names.some((name) => name in neighbour)) return undefined;
+  for (const name of names) {
+    const bases = FIELD_SHAPES.flatMap((fields) => fields?.[name]?.["x-narrows"] ?? []);
+    const base = bases.find((other) => other in neighbour);
+    if (base && !bases.some((other) => other in own)) return `"${name}" and "${base}"`;
+  }
+  return undefined;
+}
+
+/** Warns of selectors that match nothing, are shadowed, or meant something else to the Python tool. */
 export function lintSelectors(
   policy: Policy,
   origins: ReadonlyMap<AnySelector, Origin>,
@@ -19,7 +53,7 @@ export function lintSelectors(
 ): void {
   const warn = (selector: AnySelector, message: string | null): void => {
     const origin = origins.get(selector);
-    if (origin && !origin.doubtful && message) places.warn(origin.written, null, `${selector.name} ${message}`);
+    if (origin && message) places.warn(origin.written, null, `${selector.name} ${message}`);
   };
   for (const [selector, origin] of origins) {
     const difference = comparesWithLegacy ? legacyDifference(origin, places) : null;
@@ -39,9 +73,9 @@ export function lintSelectors(
     for (const selector of list.selectors) warn(selector, usbWinners.shadowOver(selector));
     usbWinners.add(list.selectors);
   }
-  for (const { rule, allow, deny } of policy.authorization ? policy.hostRules.entries : []) {
+  for (const { allow, deny } of policy.authorization ? policy.hostRules.entries : []) {
     for (const selector of allow) warn(selector, usbWinners.shadowOver(selector));
-    if (deny.selectors.length === 0 && !rule.doubtful) usbWinners.add(allow);
+    if (deny.selectors.length === 0) usbWinners.add(allow);
   }
 }
 
@@ -99,7 +133,7 @@ function findShadowed<D extends Device>(
   warn: (selector: AnySelector, message: string | null) => void,
 ): Coverage {
   const winners = new Coverage();
-  for (const { rule, allow, deny } of entries.filter((entry) => !holdsBack(entry))) {
+  for (const { rule, allow, deny } of entries) {
     const denied = new Coverage();
     denied.add(deny.selectors);
     for (const selector of allow) {

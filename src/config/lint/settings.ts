@@ -27,6 +27,13 @@ export function checkSettings(file: ConfigFile, places: Places): void {
     if (api.token && api.tokenFile)
       places.error(api, "tokenFile", "general.api has both token and tokenFile; remove one");
   }
+  if (authorization && authorization.enable === undefined && !places.isJson) {
+    places.refuse(
+      authorization,
+      null,
+      'usbAuthorization does not say whether it is on; add "enable: true" or "enable: false"',
+    );
+  }
   for (const key of ["hostDeny", "hostRules"] as const) {
     if (!authorization?.[key]?.length || authorization.enable) continue;
     places.warn(authorization, key, `${key} blocks nothing until usbAuthorization.enable is true`);

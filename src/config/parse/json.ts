@@ -1,6 +1,6 @@
 import { printParseErrorCode, visit } from "jsonc-parser";
 import type { Problems } from "../problems.ts";
-import { checkEncoding, type List, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
+import { checkEncoding, type List, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "./nodes.ts";
 
 const EXPLANATIONS: Record<string, string> = {
   CloseBraceExpected: 'a "}" is missing',

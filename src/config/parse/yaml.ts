@@ -12,7 +12,7 @@ import {
 } from "yaml";
 import type { Failure } from "../../common/failure.ts";
 import { type Problems, quote } from "../problems.ts";
-import { checkEncoding, type Entry, type Leaf, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "../tree.ts";
+import { checkEncoding, type Entry, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "./nodes.ts";
 
 /**
  * The library keeps an object for every word, mark and run of spaces, and then a node for every value: up to 1 KB for
@@ -27,11 +27,11 @@ const MAX_SYNTAX_ERRORS = 3;
 /** Hard to see in an editor, and the parser stumbles only some way from them. */
 const PASTE_DAMAGE: [RegExp, string][] = [
   [/^ *\t/m, "this line is indented with a tab; use spaces"],
-  [/(?:^ *|[-:])\u00a0/m, "a no-break space is here; type a plain one"],
+  [/:\u00a0/, "a no-break space is here; type a plain one"],
 ];
 
-/** `json` says that the text was meant as JSON. After an error in `problems`, the tree is of no use. */
-export function yamlTree(text: string, problems: Problems, json: boolean): Tree | null {
+/** After an error in `problems`, the tree is of no use. */
+export function yamlTree(text: string, problems: Problems): Tree | null {
   const [document, second] = compose(text, problems);
   for (const { pos, message } of document?.errors.slice(0, MAX_SYNTAX_ERRORS) ?? []) {
     problems.error(pos[0], `not valid YAML: ${message}`);
@@ -40,7 +40,7 @@ export function yamlTree(text: string, problems: Problems, json: boolean): Tree 
   if (second?.contents && second.contents.range[0] < second.contents.range[1]) {
     problems.error(second.range[0], 'a second document starts here; remove the "---"');
   }
-  return problems.failed ? null : new TreeBuilder(problems, json).build(document?.contents ?? null, 0);
+  return problems.failed ? null : new TreeBuilder(problems).build(document?.contents ?? null, 0);
 }
 
 function compose(text: string, problems: Problems): (Document.Parsed | undefined)[] {
@@ -88,13 +88,10 @@ class TreeBuilder {
   private aliases = 0;
   private values = 0;
 
-  constructor(
-    private readonly problems: Problems,
-    private readonly json: boolean,
-  ) {}
+  constructor(private readonly problems: Problems) {}
 
   build(node: ParsedNode | null, fallbackOffset: number): Tree {
-    if (node === null) return this.missing(fallbackOffset);
+    if (node === null) return { kind: "leaf", offset: fallbackOffset, text: "" };
     const offset = node.range[0];
     if (isAlias(node)) return this.resolve(node.source, offset);
     const before = this.values++;
@@ -107,15 +104,7 @@ class TreeBuilder {
     if (isMap(node)) return this.mapping(node as YAMLMap.Parsed, offset);
     if (isSeq(node)) return { kind: "list", offset, items: node.items.map((item) => this.build(item, offset)) };
     const plain = "type" in node && node.type === "PLAIN";
-    if (plain && node.source === "") return this.missing(offset);
-    if (node.source === "" && !this.json) return { kind: "leaf", offset, text: "", blank: true };
     return { kind: "leaf", offset, text: plain && /^(?:~|null|Null|NULL)$/.test(node.source) ? null : node.source };
-  }
-
-  /** YAML reads a forgotten value as null, which would widen a selector. In JSON it is an error. */
-  private missing(offset: number): Leaf {
-    if (this.json) this.problems.error(offset, "not valid JSON: a value is missing");
-    return { kind: "leaf", offset, text: null, blank: true };
   }
 
   private mapping(node: YAMLMap.Parsed, offset: number): Mapping {

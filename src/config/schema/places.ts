@@ -1,5 +1,5 @@
+import { type Tree, valueOfKey } from "../parse/nodes.ts";
 import type { Problems } from "../problems.ts";
-import { type Tree, valueOfKey } from "../tree.ts";
 
 interface Place {
   /** Such as `usbPassthrough[2].allow[0]`, counting the entries that were left out. */
@@ -27,16 +27,6 @@ export class Places {
     return this.places.get(owner)?.path ?? "";
   }
 
-  /** What the file has for it, with the entries that were left out. */
-  treeOf(owner: object): Tree | undefined {
-    return this.places.get(owner)?.tree;
-  }
-
-  isDoubtful(owner: object): boolean {
-    const tree = this.treeOf(owner);
-    return tree?.kind === "map" && tree.doubtful === true;
-  }
-
   /** What the file has for a key, even if it was null or has been refused. */
   source(owner: object, key: string | number): Tree | undefined {
     const { tree, items } = this.places.get(owner) ?? {};
@@ -51,15 +41,16 @@ export class Places {
     this.problems.warn(this.offsetOf(owner, key), message);
   }
 
-  fault(owner: object, key: string | number | null, message: string): void {
-    this.problems.fault(this.offsetOf(owner, key), message);
+  refuse(owner: object, key: string | number | null, message: string): void {
+    this.problems.refuse(this.offsetOf(owner, key), message);
   }
 
-  slip(owner: object, key: string | number | null, message: string): void {
-    this.problems.slip(this.offsetOf(owner, key), message);
+  /** For a mistake that the Python tool ran with. In JSON it only warns, as that tool's configs must go on working. */
+  fault(owner: object, key: string | number | null, message: string): void {
+    this[this.isJson ? "warn" : "refuse"](owner, key, message);
   }
 
   private offsetOf(owner: object, key: string | number | null): number {
-    return ((key === null ? undefined : this.source(owner, key)) ?? this.treeOf(owner))?.offset ?? 0;
+    return ((key === null ? undefined : this.source(owner, key)) ?? this.places.get(owner)?.tree)?.offset ?? 0;
   }
 }

@@ -1,7 +1,7 @@
 // The schema of rules. The fields of their selectors are in model/selector-fields.ts.
 
 import { type TProperties, Type } from "@sinclair/typebox";
-import { choice, flag, guard, list, section, text } from "../../model/schema-values.ts";
+import { choice, flag, list, section, text } from "../../model/schema-values.ts";
 import { BLOCK_FIELDS, EVDEV_FIELDS, PCI_FIELDS, USB_FIELDS } from "../../model/selector-fields.ts";
 import { GRAB_TOGGLES } from "../../model/verdict.ts";
 import { typesWith } from "../../vmm/registry.ts";
@@ -16,8 +16,8 @@ function rules<F extends TProperties, O extends TProperties>(description: string
       "A rule.",
       {
         targetVm: text("The VM that gets the device."),
-        allow: guard(selectors("Selectors for the devices that this rule takes. One match is enough.", fields)),
-        deny: guard(selectors("Selectors for exceptions to allow. A later rule can still take such a device.", fields)),
+        allow: selectors("Selectors for the devices that this rule takes. One match is enough.", fields),
+        deny: selectors("Selectors for exceptions to allow. A later rule can still take such a device.", fields),
         tag: text("A name for listing and moving the rule's devices together."),
         skipOnSuspend: flag(
           "Leave the device in its VM through a sleep or suspend. Writable storage stays unless this is false.",
@@ -35,10 +35,10 @@ export const HOST_RULES = list(
   section(
     "A rule, with exactly one of allow, block and ask.",
     {
-      allow: guard(selectors("Devices that the host may use.", USB_FIELDS)),
-      block: guard(selectors("Devices that are blocked without a prompt.", USB_FIELDS)),
-      ask: guard(selectors("Devices that get a prompt, unless a remembered answer covers them.", USB_FIELDS)),
-      except: guard(selectors("Devices that skip this rule and go on to the next.", USB_FIELDS)),
+      allow: selectors("Devices that the host may use.", USB_FIELDS),
+      block: selectors("Devices that are blocked without a prompt.", USB_FIELDS),
+      ask: selectors("Devices that get a prompt, unless a remembered answer covers them.", USB_FIELDS),
+      except: selectors("Devices that skip this rule and go on to the next.", USB_FIELDS),
     },
     { "x-form": "rule" },
   ),
@@ -69,10 +69,7 @@ export const RULE_LISTS = {
   }),
   pciPassthrough: rules("PCI devices for VMs.", PCI_FIELDS, {
     pciIommuAddAll: flag("Attach the rest of the card's IOMMU group too."),
-    pciIommuSkipIfShared: guard(
-      flag("Leave the card with the host if it shares its IOMMU group. A bridge counts too."),
-      true,
-    ),
+    pciIommuSkipIfShared: flag("Leave the card with the host if it shares its IOMMU group. A bridge counts too."),
     returnToHost: flag(
       "Give the card back to the host whenever the VM is off. The rest of its IOMMU group returns with it.",
     ),
@@ -100,6 +97,6 @@ export const RULE_LISTS = {
   }),
   blockPassthrough: rules("Disks and partitions for VMs.", BLOCK_FIELDS, {
     ...USER_CHOICE,
-    readOnly: guard(flag("The guest cannot write to the disk."), true),
+    readOnly: flag("The guest cannot write to the disk."),
   }),
 };

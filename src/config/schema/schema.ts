@@ -1,17 +1,7 @@
 // The one description of the config file. Run-time code takes only types from here.
 import type { Static, TProperties, TSchema } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import {
-  choice,
-  flag,
-  guard,
-  list,
-  pciAddress,
-  SWITCHABLE,
-  seconds,
-  section,
-  text,
-} from "../../model/schema-values.ts";
+import { choice, flag, list, pciAddress, SWITCHABLE, seconds, section, text } from "../../model/schema-values.ts";
 import { USB_FIELDS } from "../../model/selector-fields.ts";
 import { HOST_ACTIONS } from "../../model/verdict.ts";
 import { HOST_RULES, RULE_LISTS, selectors } from "./rules.ts";
@@ -35,53 +25,37 @@ const configFile = section("The configuration of vhotplug.", {
       ),
     }),
   ),
-  isolatedPciDevices: guard(
-    list(
-      "Addresses of cards that are kept on vfio-pci from the daemon's start, even while their VM is off.",
-      pciAddress,
-    ),
+  isolatedPciDevices: list(
+    "Addresses of cards that are kept on vfio-pci from the daemon's start, even while their VM is off.",
+    pciAddress,
   ),
-  usbAuthorization: guard(
-    section(
-      "Keeps USB devices from host drivers unless a rule or the user lets them in.",
-      {
-        enable: guard(flag("Turn USB authorization on.", { default: false }), true),
-        deauthorizeUnmatched: guard(
-          flag(
-            "Do not remember the devices that are connected when authorization is turned on; judge them like any other.",
-            { default: false },
-          ),
-          true,
-        ),
-        promptTimeout: seconds(
-          "Seconds to wait for an answer. The device then stays blocked, and nothing is remembered.",
-          { default: 30 },
-        ),
-        hostAllow: selectors("Selectors for devices that the host may use.", USB_FIELDS),
-        hostDeny: guard(
-          selectors("Selectors for devices to block without a prompt. They override hostAllow.", USB_FIELDS),
-        ),
-        hostRules: guard(HOST_RULES),
-        unmatched: guard(
-          choice([...HOST_ACTIONS], {
-            description:
-              "What to do with any other device: ask, block or allow. The user can still answer for such a device.",
-            default: "ask",
-          }),
-          "block",
-        ),
-        holdWhileLocked: guard(
-          flag("Block new devices while the screen is locked or nobody is logged in.", { default: false }),
-          true,
-        ),
-        exemptWhileLocked: selectors(
-          "Selectors for devices that holdWhileLocked does not block. They still need a rule or an answer.",
-          USB_FIELDS,
-        ),
-      },
-      SWITCHABLE,
-    ),
-    { enable: true },
+  usbAuthorization: section(
+    "Keeps USB devices from host drivers unless a rule or the user lets them in.",
+    {
+      enable: flag("Turn USB authorization on.", { default: false }),
+      deauthorizeUnmatched: flag(
+        "Do not remember the devices that are connected when authorization is turned on; judge them like any other.",
+        { default: false },
+      ),
+      promptTimeout: seconds(
+        "Seconds to wait for an answer. The device then stays blocked, and nothing is remembered.",
+        { default: 30 },
+      ),
+      hostAllow: selectors("Selectors for devices that the host may use.", USB_FIELDS),
+      hostDeny: selectors("Selectors for devices to block without a prompt. They override hostAllow.", USB_FIELDS),
+      hostRules: HOST_RULES,
+      unmatched: choice([...HOST_ACTIONS], {
+        description:
+          "What to do with any other device: ask, block or allow. The user can still answer for such a device.",
+        default: "ask",
+      }),
+      holdWhileLocked: flag("Block new devices while the screen is locked or nobody is logged in.", { default: false }),
+      exemptWhileLocked: selectors(
+        "Selectors for devices that holdWhileLocked does not block. They still need a rule or an answer.",
+        USB_FIELDS,
+      ),
+    },
+    SWITCHABLE,
   ),
   general,
 });
@@ -94,7 +68,7 @@ function mapValues(properties: TProperties, convert: (schema: TSchema) => object
 }
 
 /** The validator sees normalized values; an editor sees them as they are typed. */
-function forEditors(schema: TSchema): object {
+export function forEditors(schema: TSchema): object {
   const { type, properties, items, pattern: _normalizedShape, ...rest } = schema;
   const form: string | undefined = schema["x-form"];
   const alsoTyped = form && !properties ? [type === "string" ? "number" : "string"] : [];
@@ -104,7 +78,7 @@ function forEditors(schema: TSchema): object {
     ...(schema.enum && { enum: [...schema.enum, null] }),
     ...(items && { items: forEditors(items) }),
     ...(properties && { properties: mapValues(properties, forEditors) }),
-    ...(form === "selector" && { additionalProperties: false }),
+    ...(form === "selector" && { additionalProperties: false, patternProperties: { "^x-": {} } }),
   };
 }
 
@@ -116,7 +90,7 @@ export const published: Record<string, object> = {
 const ANNOTATION = /^(?:description|default|examples|x-.*)$/;
 
 /** Gives each distinct mapping a function of its own. One function for all takes megabytes to compile. */
-function forValidator(root: TSchema): object {
+export function forValidator(root: TSchema): object {
   const shapes: string[] = [];
   const refer = ({ properties, items, ...keywords }: TSchema): object => {
     const rest = Object.fromEntries(Object.entries(keywords).filter(([keyword]) => !ANNOTATION.test(keyword)));

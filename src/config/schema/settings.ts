@@ -5,7 +5,6 @@ import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/defaults.ts
 import {
   choice,
   flag,
-  guard,
   integer,
   list,
   permissions,
@@ -32,14 +31,8 @@ export const vm = section(
     cid: vsockCid("The guest's vsock address."),
     usbip: flag("Send USB devices by USB/IP over vsock. Needs cid or vsockSocket."),
     vsockSocket: text("For a hypervisor that offers the guest's vsock as a Unix socket: the path of that socket."),
-    permissions: guard(
-      permissions("What this guest may do on the API, in place of list, listen and control. Needs cid."),
-      [],
-    ),
-    ownDevicesOnly: guard(
-      flag("On the API, this guest sees and moves only devices that a rule allows for it. Needs cid."),
-      true,
-    ),
+    permissions: permissions("What this guest may do on the API, in place of list, listen and control. Needs cid."),
+    ownDevicesOnly: flag("On the API, this guest sees and moves only devices that a rule allows for it. Needs cid."),
   },
   { required: ["name", "type"], "x-form": "vm" },
 );
@@ -57,28 +50,22 @@ const api = section(
     port: integer("The TCP and vsock port. TCP ports end at 65535.", 0, 2 ** 32 - 2, { default: 2000 }),
     tcpPort: integer("The TCP port, in place of port.", 0, 65535),
     vsockPort: integer("The vsock port, in place of port.", 0, 2 ** 32 - 2),
-    allowedCids: guard(
-      list(
-        "The only guests that may connect over vsock. They may list, listen and control. " +
-          "Without this key, the guests with a cid in vms may.",
-        vsockCid("A guest's CID."),
-      ),
-      [],
+    allowedCids: list(
+      "The only guests that may connect over vsock. They may list, listen and control. " +
+        "Without this key, the guests with a cid in vms may.",
+      vsockCid("A guest's CID."),
     ),
     unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
     unixSocketUser: text("The Unix socket's owner, who gets every permission."),
     unixSocketGroup: text("The Unix socket's group. Its members get every permission."),
-    unixSocketMode: guard(
-      shaped(
-        "The Unix socket's mode, in octal. The default is 0600, or 0660 with a group.",
-        "mode",
-        "^0?[0-7]?[0-7]{3}$",
-        'an octal mode, such as "0660"',
-      ),
-      "0600",
+    unixSocketMode: shaped(
+      "The Unix socket's mode, in octal. The default is 0600, or 0660 with a group.",
+      "mode",
+      "^0?[0-7]?[0-7]{3}$",
+      'an octal mode, such as "0660"',
     ),
-    token: guard(text("A secret that gives every permission to a client that sends it.")),
-    tokenFile: guard(text("A file that holds the token. Set this or token, not both.")),
+    token: text("A secret that gives every permission to a client that sends it."),
+    tokenFile: text("A file that holds the token. Set this or token, not both."),
     grants: section("Permissions for clients that have no others.", {
       unix: { ...permissions("For all whom unixSocketMode lets in."), default: [] },
       tcp: { ...permissions("Over TCP."), default: [] },

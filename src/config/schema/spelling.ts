@@ -1,7 +1,7 @@
 // From values as people type them to the one form that the schema checks. What cannot be read is returned as it is.
 import { USB_CLASSES } from "../../model/usb-classes.ts";
-import type { Shape } from "../shape.ts";
 import { simplified } from "../suggest.ts";
+import type { Shape } from "./shape.ts";
 
 export function readNumber(text: string): number | string {
   return /^(?:0x[\da-f]+|[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)$/i.test(text) ? Number(text) : text;

@@ -1,13 +1,8 @@
-import type { ErrorObject } from "ajv";
-import { dropIdleVms, type IdleVms } from "../build/idle-vms.ts";
+import type { ErrorObject, ValidateFunction } from "ajv";
 import { quote } from "../problems.ts";
-import { CONFIG_SHAPE, type Shape } from "../shape.ts";
 import { closest, suggestion } from "../suggest.ts";
-import type { Mapping } from "../tree.ts";
-import { normalize } from "./normalize.ts";
 import type { Places } from "./places.ts";
-import type { ConfigFile } from "./schema.ts";
-import { validateConfig } from "./validators.generated.js";
+import type { Shape } from "./shape.ts";
 
 type Container = Record<string, unknown>;
 
@@ -20,21 +15,15 @@ const TYPE_NAMES: Record<string, string> = {
 };
 
 /** Reports each value that the schema refuses and leaves it out, so that the other checks can still run. */
-export function validate(root: Mapping, places: Places): { file: ConfigFile; idleVms: IdleVms } {
-  const file = normalize(root, CONFIG_SHAPE, "", places) as Container | undefined;
-  if (file === undefined) {
-    places.problems.warn(root.offset, 'the whole file is switched off by "enable" or "disable" at its top level');
-    return { file: {}, idleVms: {} };
-  }
-  const idleVms = dropIdleVms(file, places);
-  if (!validateConfig(file)) for (const error of validateConfig.errors ?? []) refuse(error, file, places);
-  return { file, idleVms };
+export function dropRefused<T>(data: unknown, validate: ValidateFunction<T>, shape: Shape, places: Places): T {
+  if (!validate(data)) for (const error of validate.errors ?? []) refuse(error, data as Container, shape, places);
+  return data as T;
 }
 
-function refuse({ instancePath, keyword, params }: ErrorObject, file: Container, places: Places): void {
+function refuse({ instancePath, keyword, params }: ErrorObject, file: Container, root: Shape, places: Places): void {
   const keys = instancePath.split("/").slice(1);
   if (keyword === "required") keys.push(params.missingProperty);
-  const shape = keys.reduce((outer, key) => outer.items ?? outer.properties?.[key] ?? outer, CONFIG_SHAPE);
+  const shape = keys.reduce((outer, key) => outer.items ?? outer.properties?.[key] ?? outer, root);
   const key = keys.pop() ?? "";
   const owner = keys.reduce((outer, step) => outer[step] as Container, file);
   const path = places.pathOf(owner);

@@ -107,15 +107,17 @@ describe("explain", () => {
   test.each([
     JSON.stringify({ result: "ok", usb_devices: [{ ...webcam, vid: "1050", vm: null }] }),
     JSON.stringify({ event: "usb_connected", usb_device: { ...webcam, vid: "0x1050", busnum: "1" } }),
-    "\ufeff- VID: 1050\r\n  PID: 0407\r\n",
+    "\ufeff- vid: 1050\r\n  pid: 0407\r\n",
   ])("reads the list %j", async (text) => {
     expect(await explained(configFile(RULES), tempFile(text))).toMatchObject([{ rule: "usbPassthrough[0]" }]);
   });
 
   test("refuses a bad list with every cause", async () => {
-    const devices = tempFile("- {vid: 046d}\n- {vid: 1, pid: 2, interfaces: hid}\n- keyboard");
+    const devices = tempFile(
+      "- {vid: 046d}\n- {vid: 1, pid: 2, interfaces: hid}\n- keyboard\n- {vid: 1, pid: 2, Serial: x}",
+    );
     await expect(explain({ config: configFile({}), devices })).rejects.toThrow(
-      /1:3: .*needs "pid"\n.*2:32: .*interfaces must be.*\n.*3:3: .*not a device/,
+      /1:3: .*needs "pid"\n.*2:32: .*interfaces must be.*\n.*3:3: .*must be a mapping.*\n.*4:20: .*did you mean "serial"/,
     );
   });
 
@@ -143,7 +145,8 @@ describe("init", () => {
   test("--authorize lets in what is connected, and no twin, look-alike or stranger", async () => {
     const hashed = { ...webcam, serial: "1", hash: `${"A".repeat(43)}=` };
     const { stdout } = await run(init, { devices: listFile([hashed, stick]), authorize: true });
-    expect((await load(stdout, { pedantic: true })).warnings).toEqual([]);
+    const { config, warnings } = await load(stdout, { pedantic: true });
+    expect([config.general, warnings]).toEqual([(await load("{}")).config.general, []]);
     const others = [
       { ...hashed, hash: `${"B".repeat(43)}=` },
       { ...stick, sys_name: "2-2" },

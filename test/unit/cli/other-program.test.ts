@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { VHOTPLUGCLI } from "../../../src/cli/client/commands.ts";
-import { VHOTPLUG } from "../../../src/cli/commands/tree.ts";
+import { VHOTPLUG } from "../../../src/cli/commands/commands.ts";
 import { CommandLine } from "../../../src/cli/parser/command-line.ts";
 
 test.each([

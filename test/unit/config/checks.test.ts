@@ -88,10 +88,11 @@ usbPassthrough:
   expect((await errorsOf(text, { pedantic: true })).split("\n")).toEqual([
     expect.stringMatching(/^f:2:25: error: vms\[0\].type must be one of .* did you mean "qemu"\?$/),
     expect.stringMatching(/^f:3:13: error: duplicate VM name "work"/),
-    'f:5:15: error: unknown VM "wrok"; did you mean "work"?',
+    expect.stringMatching(/^f:5:15: error: unknown VM "wrok"; did you mean "work"\?/),
     'f:7:9: error: unknown key "vendorIt" in usbPassthrough[0].allow[0]; did you mean "vendorId"?',
     expect.stringMatching(/^f:8:22: error: bad pattern "\*cam" .* ".\*" stands for any text$/),
     expect.stringMatching(/^f:9:20: error: .*productId must be up to four hex digits/),
+    expect.stringMatching(/^f: note: .*to upgrade/),
   ]);
 });
 
@@ -105,7 +106,6 @@ describe("errors", () => {
     [usb(rule("a", { constructor: 1 })), 'unknown key "constructor"'],
     [usb(rule("a", ids, { dney: [] })), 'did you mean "deny"?'],
     [usb(rule("a", ids, { except: [ids] })), 'did you mean "deny"?'],
-    [usb(rule("a", ids, { others: [ids] })), "use one of allow, deny"],
     [{ usbAuthorization: { hostDney: [ids] } }, 'did you mean "hostDeny"?'],
     [usb(rule("a", { interfaceClass: "mas-storage" })), 'did you mean "mass-storage"?'],
     [usb(rule("a", { path: "1.2" })), "a sysfs name"],
@@ -144,13 +144,7 @@ describe("errors", () => {
     expect(await errorsOf(file)).toMatch(message);
   });
 
-  test("USB for cloud-hypervisor fails a check, but still loads, as it did in the Python tool", async () => {
-    const file = { ...vm({ type: "cloud-hypervisor", socket: "/a" }), ...usb(rule("a", ids)) };
-    expect(await errorsOf(file, { pedantic: true })).toContain('cannot take USB devices; give it "usbip": true');
-    expect(await warningsOf(file)).toContain("cannot take USB devices");
-  });
-
-  test("so do rules in a file with no list of VMs", async () => {
+  test("rules in a JSON file with no list of VMs fail only a check", async () => {
     const file = { vms: undefined, ...usb(rule("a", ids)) };
     expect(await errorsOf(file, { pedantic: true })).toContain('unknown VM "a"; add it to "vms"');
     expect(await warningsOf(file)).toContain('unknown VM "a"');
@@ -166,21 +160,18 @@ describe("what the Python tool ran with", () => {
   const vmNames = ({ config }) => config.vms.map(({ name }) => name);
 
   test.each([
-    [usb({ targetVM: "a", allow: [ids] }), /names no VM/],
-    [{ pciPassthrough: [{ allowedVms: ["a"], allow: [{ deviceClass: 2 }] }] }, /names no VM/],
-    [usb({ allowedVms: ["a", "zzz"], allow: [] }), /unknown VM "zzz"; use one of a, b/],
+    [usb({ allow: [ids] }), /names no VM/],
     [{ vms: [{ name: "a", type: "qemu" }] }, /needs "socket"/],
     [{ vms: [{ name: "a", socket: "/a" }] }, /type/],
     [{ vms: [{ name: "a", type: "firecracker", socket: "/a" }] }, /type/],
-    ['{"vms": [], "vms": []}', /"vms" appears twice/],
-  ])("%j loads with a warning, and fails a check", async (file, message) => {
-    expect(await warningsOf(file)).toMatch(message);
-    expect(await errorsOf(file, { pedantic: true })).toMatch(message);
-  });
-
-  test("of a repeated key in JSON only the last counts, even if it is null", async () => {
-    const { config } = await load('{"general": {"crosvm": [], "crosvm": "x", "modinfo": "y", "modinfo": null}}');
-    expect(config.general).toMatchObject({ crosvm: "x", modinfo: "modinfo" });
+    [
+      { vms: [{ name: "a", type: "cloud-hypervisor", socket: "/a" }], ...usb(rule("a", ids)) },
+      /cannot take USB devices; give it "usbip": true/,
+    ],
+  ])("%j is a warning, for a check as for a start", async (file, message) => {
+    const warnings = await warningsOf(file);
+    expect(warnings).toMatch(message);
+    expect((await load(file, { pedantic: true })).warnings.join("\n")).toBe(warnings);
   });
 
   test("a VM of an unknown type is left out, and the others stay", async () => {
@@ -217,11 +208,11 @@ describe("warnings", () => {
   const block = (...rules) => ({ blockPassthrough: rules });
 
   test.each([
-    [{ usbPasthrough: [] }, 'unknown key "usbPasthrough" is ignored; did you mean "usbPassthrough"?'],
+    [usb(rule("a", ids, { others: [ids] })), 'unknown key "others"'],
     [usb(rule("a", ids, { owner: "me" })), 'unknown key "owner"'],
     [usb(rule("a", ids, { notes: { enable: true } })), 'unknown key "notes"'],
     [usb(rule("a", ids, { allowedBy: ["me"] })), 'unknown key "allowedBy"'],
-    [{ pciPassthrough: [rule("a", { deviceClass: 2 }, { allowedVms: [] })] }, 'did you mean "targetVm"?'],
+    [{ pciPassthrough: [rule("a", { deviceClass: 2 }, { allowedVms: [] })] }, "belongs in a rule of usbPassthrough"],
     [usb(rule("a", ids, { enable: null })), "usbPassthrough[0] is off in legacy matching, but on in strict"],
     [usb(rule("a", { ...ids, enable: null })), "allow[0] is off in legacy matching"],
     [

@@ -4,7 +4,7 @@ import { expect, test } from "vitest";
 import { parse } from "yaml";
 import { manualPages } from "../../../scripts/doc-tables.ts";
 import { writeManPages } from "../../../scripts/man-pages.ts";
-import { COMMON_KEYS, CONFIG_SHAPE, isSelector, keysOf, type Shape } from "../../../src/config/shape.ts";
+import { COMMON_KEYS, CONFIG_SHAPE, isSelector, keysOf, type Shape } from "../../../src/config/schema/shape.ts";
 import { load, tempFile } from "./support.ts";
 
 const STARTS_A_CONFIG = new RegExp(`^(?:#.*\\n|\\s)*(?:\\{\\s*)?"?(?:${keysOf(CONFIG_SHAPE).join("|")})"?:`);

@@ -2,22 +2,21 @@ import { setImmediate } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { expect, test, vi } from "vitest";
-import * as documents from "../../../src/config/document.ts";
-import * as slips from "../../../src/config/slips/reader.ts";
+import * as documents from "../../../src/config/parse/document.ts";
 import { errorsOf, load, rule } from "./support.ts";
 
 test("a loaded config does not keep the file's syntax tree", async () => {
   setFlagsFromString("--expose-gc");
   const collectGarbage = runInNewContext("gc");
-  const [parsing, reading] = [vi.spyOn(documents, "parseDocument"), vi.spyOn(slips, "readSlips")];
+  const parsing = vi.spyOn(documents, "parseDocument");
   const { config } = await load({ usbPassthrough: [rule("a", { productName: "Keyboard" })] });
-  const trees = [new WeakRef(parsing.mock.settledResults[0]?.value.root), new WeakRef(reading.mock.results[0]?.value)];
+  const tree = new WeakRef(parsing.mock.settledResults[0]?.value.root);
   vi.clearAllMocks();
   vi.restoreAllMocks();
   // A WeakRef holds its target until the end of the current task.
   await setImmediate();
   collectGarbage();
-  expect(trees.map((tree) => tree.deref())).toEqual([undefined, undefined]);
+  expect(tree.deref()).toBeUndefined();
   expect(config.policy.usb.entries).toHaveLength(1);
 });
 

@@ -60,7 +60,7 @@ describe("files as people save them", () => {
     const text = (id) =>
       `{"vms": ${JSON.stringify(VMS)}, // note\n"usbPassthrough": [{"targetVm": "a", "allow": [{"bus": 1, "vendorId": ${id}}]}]}`;
     expect((await decider(text("0x046d")))(usbDevice()).to).toBe("vm");
-    expect(await errorsOf(text(""))).toBe("f:2:71: error: not valid JSON: a value is missing");
+    expect(await errorsOf(text(""))).toMatch(/^f:2:59: error: .*vendorId is empty/);
   });
 
   test("YAML may use anchors and merge keys", async () => {

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { VHOTPLUGCLI } from "../../../src/cli/client/commands.ts";
-import { VHOTPLUG } from "../../../src/cli/commands/tree.ts";
+import { VHOTPLUG } from "../../../src/cli/commands/commands.ts";
 import { CommandLine } from "../../../src/cli/parser/command-line.ts";
 import { escapePattern } from "../../../src/policy/python-regex.ts";
 

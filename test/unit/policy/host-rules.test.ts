@@ -68,15 +68,6 @@ test.each([
   expect(await errorsOf(guarded({ hostRules: [written] }))).toContain(message);
 });
 
-test("a rule with a slip in it blocks all that it may be about", async () => {
-  const text =
-    "usbAuthorization:\n  enable: true\n  unmatched: allow\n  hostRules:\n    - allow:\n        - bus: 1\n          hash:\n";
-  expect((await decider(text))(usbDevice())).toMatchObject({
-    to: "blocked",
-    reason: expect.stringContaining("mistake"),
-  });
-});
-
 test.each([
   ["a hash that is not known", { hash: HASH }, {}],
   ["strings that are not known", { lacks: ["serial"] }, {}],

@@ -1,8 +1,8 @@
-// Rules that a slip has made doubtful, and cards that a VM has already, must not give a device away.
+// A card that a VM has already falls under the rule for its address, and no other card does.
 import { expect, test } from "vitest";
 import { parseConfig } from "../../../src/config/load.ts";
 import { decide } from "../../../src/policy/decide.ts";
-import { blockDevice, pciDevice, usbDevice } from "../../fakes/devices.ts";
+import { pciDevice } from "../../fakes/devices.ts";
 
 const VMS = "vms: [{ name: work, type: qemu, socket: /w }, { name: play, type: qemu, socket: /p }]\n";
 
@@ -10,23 +10,6 @@ async function verdictOf(rules, device, context = {}) {
   const { config } = await parseConfig(VMS + rules, "config.yaml");
   return decide(config.policy, device, { protection: () => null, ...context });
 }
-
-const doubtful = (list, field) => `${list}:\n  - targetVm:\n    allow: [{ ${field} }]\n`;
-const stick = usbDevice({ vendorId: "0781" });
-const disks = 'blockPassthrough: [{ targetVm: play, allow: [{ vendorId: "0781" }] }]\n';
-
-test.each([
-  ["a USB device", doubtful("usbPassthrough", 'vendorId: "0781"'), stick],
-  ["a card", doubtful("pciPassthrough", 'vendorId: "8086"'), pciDevice({ vendorId: "8086" })],
-  ["a disk", doubtful("blockPassthrough", 'vendorId: "0781"'), blockDevice({ usbParent: stick })],
-  [
-    "the disk of a USB device",
-    doubtful("usbPassthrough", 'vendorId: "0781"') + disks,
-    blockDevice({ usbParent: stick }),
-  ],
-])("%s under a rule whose VM is blank stays with the host", async (_, rules, device) => {
-  expect(await verdictOf(rules, device)).toMatchObject({ to: "host" });
-});
 
 test.each([
   ["the rule's VM has it", "work", "0000:01:00.0", "", "vm"],

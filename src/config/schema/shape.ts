@@ -1,11 +1,12 @@
 // The published JSON Schema, which guides the reading of a file.
-import published from "../../schemas/config.schema.json" with { type: "json" };
+import published from "../../../schemas/config.schema.json" with { type: "json" };
 
 /** A part of the schema. model/schema-values.ts explains the `x-` keywords. */
 export interface Shape {
   /** The first is the normal form. */
   type: string[];
   properties?: Record<string, Shape>;
+  additionalProperties?: boolean;
   items?: Shape;
   enum?: (string | null)[];
   examples?: string[];
@@ -14,8 +15,6 @@ export interface Shape {
   maximum?: number;
   "x-form"?: string;
   "x-expected"?: string;
-  "x-guards"?: boolean;
-  "x-safest"?: unknown;
   "x-narrows"?: string[];
 }
 
@@ -43,18 +42,6 @@ export const keysOf = (shape: Shape | undefined): string[] => Object.keys(shape?
 
 export function shapeOfKey({ properties = {} }: Shape, key: string): Shape | undefined {
   return Object.hasOwn(properties, key) ? properties[key] : undefined;
-}
-
-export function selectorListsOf(shape: Shape): string[] {
-  return keysOf(shape).filter((key) => isSelector(shapeOfKey(shape, key)?.items));
-}
-
-/** Whether more could be granted if this key were lost. */
-export function isGuard(shape: Shape, key: string): boolean {
-  if (SWITCHES.includes(key)) return isSwitchable(shape) || isRule(shape) || isSelector(shape);
-  const known = shapeOfKey(shape, key);
-  // The list of VMs holds the limits of their guests.
-  return known?.["x-guards"] === true || isVm(known?.items);
 }
 
 export const pathTo = (path: string, key: string): string => (path ? `${path}.${key}` : key);

@@ -1,4 +1,4 @@
-// One human slip in the text of a config.
+// One typing mistake in the text of a config.
 import type { Random } from "./configs.ts";
 
 interface Line {
@@ -11,8 +11,8 @@ interface Line {
   end: number;
 }
 
-/** Null where the slip cannot happen on this line. */
-type Slip = (lines: string[], line: Line, random: Random) => string[] | null;
+/** Null where the mistake cannot happen on this line. */
+type Mistake = (lines: string[], line: Line, random: Random) => string[] | null;
 
 const NEAR_SYNONYMS = {
   enable: ["enabled", "active"],
@@ -34,6 +34,8 @@ const NEAR_SYNONYMS = {
   productId: ["product", "pid"],
   serial: ["serialNumber"],
 };
+
+const FALSE_SPACES = [..."\u00a0\u2002\u2003\u202f\u3000"];
 
 function misspelt(key: string, random: Random): string {
   const at = 1 + random.below(key.length - 1);
@@ -59,7 +61,7 @@ const shifted = (text: string, by: number): string =>
 const withValue = (lines: string[], { index, end, lead, key }: Line, value: string): string[] =>
   lines.toSpliced(index, end - index, `${lead}${key && `${key}: `}${value}`);
 
-export const SLIPS: Record<string, Slip> = {
+export const MISTAKES: Record<string, Mistake> = {
   misspell: (lines, line, random) => (line.key ? renamed(lines, line, misspelt(line.key, random)) : null),
   synonym: (lines, line, random) =>
     NEAR_SYNONYMS[line.key] ? renamed(lines, line, random.pick(NEAR_SYNONYMS[line.key])) : null,
@@ -67,6 +69,13 @@ export const SLIPS: Record<string, Slip> = {
     const [by, last] = [random.pick([-6, -4, -4, -2, -2, -1, 2, 4]), random.pick([index + 1, end])];
     return lines.map((text, at) => (at >= index && at < last ? shifted(text, by) : text));
   },
+  "paste a false space": (lines, { index, lead }, random) =>
+    lead.startsWith(" ")
+      ? lines.with(
+          index,
+          lines[index]?.replace(/^ +/, (spaces) => random.pick(FALSE_SPACES).repeat(spaces.length)) ?? "",
+        )
+      : null,
   "add a dash": (lines, { index, lead }) =>
     lead.endsWith("  ") ? lines.with(index, `${lead.slice(0, -2)}- ${lines[index]?.slice(lead.length)}`) : null,
   "drop a dash": (lines, { index, lead }) =>

@@ -1,9 +1,9 @@
-// Selectors as people copy them from lsusb, lspci, sysfs, udevadm and our own output.
-import { asUdevSerial } from "../../model/udev-text.ts";
+// Selectors as people paste them from lsusb, lspci, sysfs, udevadm and our own output.
+
+import { type Entry, type Leaf, type Mapping, type Tree, textOf, valueOfKey } from "../parse/nodes.ts";
 import { type Problems, quote } from "../problems.ts";
-import { readAddressOrSlot, readValue } from "../schema/spelling.ts";
-import { COMMON_KEYS, keysOf, type Shape, shapeOfKey } from "../shape.ts";
-import { type Entry, type Leaf, type Mapping, type Tree, textOf, valueOfKey } from "../tree.ts";
+import { keysOf, type Shape, shapeOfKey } from "./shape.ts";
+import { readAddressOrSlot, readValue } from "./spelling.ts";
 
 /** One value that holds several fields. */
 interface Compound {
@@ -35,34 +35,24 @@ const COMPOUNDS: Compound[] = [
   { under: ["property"], pattern: /^(\w+)=(.+)$/, fields: ["property", "value"] },
 ];
 
-/** `046d:c52b` or a PCI address alone is a selector. */
-export function expandShorthand(tree: Tree, shape: Shape): Tree {
-  const text = textOf(tree);
-  const key = ID_PAIR.test(text)
-    ? "vendorId"
-    : /^[\da-f]+:\w\w:\w\w\.[\d*]$/.test(readAddressOrSlot(text))
-      ? "address"
-      : "";
-  if (!shapeOfKey(shape, key)) return tree;
-  return { kind: "map", offset: tree.offset, entries: [{ key, offset: tree.offset, value: tree }] };
-}
-
-/** Rewrites a selector so that each field has one value, and a class code cannot be taken for decimal. */
-export function readCopiedValues(selector: Mapping, shape: Shape, problems: Problems): void {
-  for (const entry of selector.entries) splitCompound(entry, selector, shape);
+/** A copy of the selector in which each field has one value, and no class code can be taken for decimal. */
+export function readPastedValues(written: Tree, shape: Shape, problems: Problems): Tree {
+  const tree = written.kind === "leaf" ? expandShorthand(written, shape) : written;
+  if (tree.kind !== "map") return tree;
+  const known = new Map(tree.entries.filter(({ key }) => shapeOfKey(shape, key)).map((entry) => [entry.key, entry]));
+  const selector = { ...tree, entries: [...known.values()] };
+  for (const entry of known.values()) splitCompound(entry, selector, shape);
   readHexCodes(selector, shape, problems);
-  checkSerial(selector, problems);
+  return selector;
 }
 
-function checkSerial(selector: Mapping, problems: Problems): void {
-  const serial = valueOfKey(selector, "serial");
-  if (!serial || !textOf(serial) || asUdevSerial(textOf(serial)) !== null) return;
-  const cause = "udev discards a serial number with a comma or a letter outside ASCII";
-  problems.slip(serial.offset, `no device has this serial, as ${cause}; select it by socket`);
-  const others = selector.entries.filter(({ key }) => key !== "serial");
-  if (others.every(({ key }) => COMMON_KEYS.includes(key))) return;
-  selector.entries = others;
-  selector.doubtful = true;
+/** `046d:c52b` or a PCI address alone is a selector. */
+function expandShorthand(leaf: Leaf, shape: Shape): Tree {
+  const text = textOf(leaf);
+  const isAddress = /^[\da-f]+:\w\w:\w\w\.[\d*]$/.test(readAddressOrSlot(text));
+  const key = ID_PAIR.test(text) ? "vendorId" : isAddress ? "address" : "";
+  if (!shapeOfKey(shape, key)) return leaf;
+  return { kind: "map", offset: leaf.offset, entries: [{ key, offset: leaf.offset, value: leaf }] };
 }
 
 function splitCompound({ key, offset, value }: Entry, selector: Mapping, shape: Shape): void {
@@ -116,8 +106,10 @@ function readHexCodes(selector: Mapping, shape: Shape, problems: Problems): void
     if (isPlain) return [{ ...entry, value: asHex(entry.value) }];
     const text = textOf(unclear);
     const fix = `write 0x${text} for hex, or 0x${Number(text).toString(16)} for decimal ${text}`;
-    problems.slip(unclear.offset, `${entry.key} ${text} may be hex, as ${quote(textOf(hexCode))} beside it is; ${fix}`);
-    selector.doubtful = true;
+    problems.refuse(
+      unclear.offset,
+      `${entry.key} ${text} may be hex, as ${quote(textOf(hexCode))} beside it is; ${fix}`,
+    );
     return [];
   });
 }

@@ -91,8 +91,3 @@ export function grantsOf(config): string[] {
     ...apiGrants(config),
   ];
 }
-
-export function grantsBeyond(clean, slipped): string[] {
-  const granted = new Set(grantsOf(clean));
-  return grantsOf(slipped).filter((grant) => !granted.has(grant));
-}

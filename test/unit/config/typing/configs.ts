@@ -1,16 +1,15 @@
 // Valid configs, made from the schema, so that a new key or selector field takes part by itself.
 
-import { validateConfig } from "../../../../src/config/schema/validators.generated.js";
 import {
   COMMON_KEYS,
   CONFIG_SHAPE,
-  isGuard,
   isRule,
   isSelector,
   isSwitchable,
   isVm,
   type Shape,
-} from "../../../../src/config/shape.ts";
+} from "../../../../src/config/schema/shape.ts";
+import { validateConfig } from "../../../../src/config/schema/validators.generated.js";
 import { satisfies } from "../../../../src/policy/selector.ts";
 import { load } from "../support.ts";
 import { CIDS, DEVICES } from "./grants.ts";
@@ -21,6 +20,12 @@ export interface Random {
 }
 
 const VM_NAMES = ["a", "b"];
+
+/** Keys whose loss would grant more, and the sections that hold them. They are made more often than the rest. */
+const RESTRICTING = [
+  ...["general", "api", "allowedCids", "token", "permissions", "ownDevicesOnly"],
+  ...["usbAuthorization", "deauthorizeUnmatched", "isolatedPciDevices", "readOnly"],
+];
 
 const factsOf = (value): unknown[] =>
   value && typeof value === "object"
@@ -126,8 +131,7 @@ export async function configMaker(): Promise<(random: Random) => object> {
         if (key === "disable") return (isRule(shape) || isVm(shape)) && chance(12) ? [[key, true]] : [];
         if (isVm(shape) && ["name", "type", "socket"].includes(key)) return [];
         const needed = ["vms", "targetVm", "allow", "transports"].includes(key);
-        const matters =
-          isGuard(shape, key) || isRule(known.items) || isSelector(known.items) || ["general", "api"].includes(key);
+        const matters = isRule(known.items) || isSelector(known.items) || RESTRICTING.includes(key);
         return needed || chance(matters ? 50 : 6) ? [[key, value(key, known)]] : [];
       });
       return Object.fromEntries(entries);

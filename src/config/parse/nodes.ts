@@ -1,8 +1,7 @@
 // JSON and YAML become one tree, in which every value keeps its place and its spelling.
-import type { Failure } from "../common/failure.ts";
-import { BAD_BYTE } from "../common/text-file.ts";
-import type { Problems } from "./problems.ts";
-import type { Shape } from "./shape.ts";
+import type { Failure } from "../../common/failure.ts";
+import { BAD_BYTE } from "../../common/text-file.ts";
+import type { Problems } from "../problems.ts";
 
 export const MAX_DEPTH = 32;
 
@@ -17,10 +16,8 @@ export interface List {
 export interface Leaf {
   kind: "leaf";
   offset: number;
-  /** As typed, so that `0403` and `1e10` are not numbers yet. Null for a null. */
+  /** As typed, so that `0403` and `1e10` are not numbers yet. Null for a null, and empty for a blank. */
   text: string | null;
-  /** YAML has nothing here, or `""`. Unlike `null`, that may be a value that was forgotten. */
-  blank?: true;
   /** A JSON number, which is decimal whatever stands beside it. */
   number?: true;
 }
@@ -30,8 +27,6 @@ export interface Mapping {
   offset: number;
   /** A key that the file repeats is here twice. */
   entries: Entry[];
-  /** A slip makes it unclear which devices this rule or selector means. They are among those that it now matches. */
-  doubtful?: boolean;
 }
 
 export interface Entry {
@@ -52,13 +47,7 @@ export function checkEncoding(written: string, offset: number, problems: Problem
     problems.error(offset + index, "this is not UTF-8; type the character again, and save the file as UTF-8");
 }
 
-/** A mapping, with the part of the schema that describes it. */
-export interface Located {
-  tree: Mapping;
-  shape: Shape;
-  /** Such as `usbPassthrough[2].allow[0]`. */
-  path: string;
-}
+export const isAbsent = (tree: Tree): boolean => tree.kind === "leaf" && !tree.text;
 
 /** Of a repeated key, the last counts. */
 export function valueOfKey({ entries }: Mapping, key: string): Tree | undefined {
@@ -67,7 +56,7 @@ export function valueOfKey({ entries }: Mapping, key: string): Tree | undefined 
 
 /** A single item stands for a list of one. */
 export function itemsOf(tree: Tree | undefined): Tree[] {
-  if (tree === undefined || (tree.kind === "leaf" && !tree.text)) return [];
+  if (tree === undefined || isAbsent(tree)) return [];
   return tree.kind === "list" ? tree.items : [tree];
 }
 
@@ -75,7 +64,3 @@ export function itemsOf(tree: Tree | undefined): Tree[] {
 export function textOf(tree: Tree | undefined): string {
   return tree?.kind === "leaf" ? (tree.text?.trim() ?? "") : "";
 }
-
-export const isEmpty = (tree: Tree): boolean => itemsOf(tree).length === 0;
-
-export const isBlank = (tree: Tree): boolean => tree.kind === "leaf" && tree.blank === true;
