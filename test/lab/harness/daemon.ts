@@ -9,6 +9,7 @@ const unit = "vhotplug.service";
 const unitPath = `/etc/systemd/system/${unit}`;
 // Arguments go into this script rather than the unit, because reloading systemd is slow.
 const launcher = "/usr/local/libexec/vhotplug";
+const pidFile = "/run/lab-daemon.pid";
 
 export interface DaemonOptions {
   /** An object is written as JSON. Left out, the file stays as it is. With null, there is no `-c`. */
@@ -45,17 +46,18 @@ export class Daemon {
     if (config !== undefined && config !== null) await this.writeConfig(config);
     const exports = Object.entries(env).map(([name, value]) => `export ${name}=${quote(value)}\n`);
     const argv = [...(config === null ? [] : ["-c", this.configPath]), ...args].map(quote).join(" ");
-    const script = `#!/bin/sh\n${exports.join("")}exec vhotplug ${argv}\n`;
+    const script = `#!/bin/sh\necho $$ > ${pidFile}\n${exports.join("")}exec vhotplug ${argv}\n`;
     await agent.writeFile(launcher, script, 0o755);
 
-    const now = await agent.run(["date", "+%s.%6N"]);
+    const now = ((await agent.now()) / 1000).toFixed(3);
     // Not with --unit: while it follows a match, journalctl can hold a line back until the next one comes.
     this.#journal = await agent.spawn([
       ...["journalctl", "--follow", "--lines=all", "--all", `--since=@${now}`],
       ...["--output=json", "--output-fields=MESSAGE,UNIT,_SYSTEMD_UNIT"],
     ]);
-    const started = await agent.exec(`systemctl start ${unit}; exec systemctl show -P MainPID ${unit}`);
-    this.pid = Number(started.stdout);
+    // A start that fails is reported below, with its log.
+    await agent.exec(["systemctl", "start", unit]);
+    this.pid = Number(await agent.attribute(pidFile));
     await waitFor("the daemon to be ready", async () => {
       const log = this.log();
       if (log.includes("Waiting for new devices")) return true;

@@ -28,7 +28,7 @@ const stopProcesses = `
     done
     for address in $(xl pci-assignable-list); do xl pci-assignable-remove $address; done
   fi
-  kill_group lab-agent.service`;
+  kill_group lab-agent.service/shell`;
 
 const releaseDisks = `
   while read -r device rest; do

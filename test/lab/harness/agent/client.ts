@@ -50,7 +50,7 @@ export class Agent {
     socket.on("close", () => this.#socket === socket && this.#disconnect());
     // Ends any half line that an earlier client left behind.
     socket.write("\n");
-    await this.#call("ping", [], { timeoutMs });
+    await this.#call("now", [], { timeoutMs });
   }
 
   detach(): void {
@@ -146,10 +146,30 @@ export class Agent {
     );
   }
 
+  /** What a process has open, as the links in /proc name it; nothing if it has ended. */
+  openFiles(pid: number | string): Promise<string[]> {
+    return this.#call("links", [`/proc/${pid}/fd`]).catch(() => []);
+  }
+
+  /** The text of a link, if it exists. */
+  readLink(path: string): Promise<string | undefined> {
+    return this.#call("readlink", [path]).catch(() => undefined);
+  }
+
+  async rename(from: string, to: string): Promise<void> {
+    await this.#call("rename", [from, to]);
+  }
+
+  /** The lab's clock, in milliseconds. */
+  now(): Promise<number> {
+    return this.#call("now", []);
+  }
+
   async connect(address: SocketAddress): Promise<LineConnection> {
     const id = newId();
     // A failure here shows as the connection's end.
-    const tell = (op: Operation, ...args: string[]) => void this.#call(op, [id, ...args]).catch(() => {});
+    const tell = (op: Operation, ...args: string[]) =>
+      void this.#socket?.write(`${JSON.stringify({ op, args: [id, ...args] })}\n`);
     const connection = new LineConnection({
       write: (text) => tell("send", text),
       close: () => tell("close"),

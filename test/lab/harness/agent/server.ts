@@ -1,5 +1,5 @@
 // Runs inside the lab, and serves JSON lines on a virtio-serial port.
-// Each request is answered with { id, result } or { id, error }. A process or a socket
+// Each request that has an id is answered with { id, result } or { id, error }. A process or a socket
 // then goes on to send { id, stream, text }, and last { id, end }.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
@@ -22,8 +22,22 @@ function relay(id: string, stream: string, source: Readable): void {
   source.setEncoding("utf8").on("data", (text) => send({ id, stream, text }));
 }
 
+/** Where the links in a folder lead, without those that go while it is read. */
+function readLinks(folder: string): string[] {
+  return fs.readdirSync(folder).flatMap((name) => {
+    try {
+      return fs.readlinkSync(`${folder}/${name}`);
+    } catch {
+      return [];
+    }
+  });
+}
+
 const operations = {
-  ping: () => true,
+  now: () => Date.now(),
+  links: (_: string, path: string) => readLinks(path),
+  readlink: (_: string, path: string) => fs.readlinkSync(path),
+  rename: (_: string, from: string, to: string) => fs.renameSync(from, to),
   read: (_: string, path: string) => fs.readFileSync(path, "base64"),
   list: (_: string, path: string) => fs.readdirSync(path),
   exists: (_: string, path: string) => fs.existsSync(path),
@@ -62,12 +76,13 @@ export type Operation = keyof typeof operations;
 async function serve(line: string): Promise<void> {
   let id = "";
   try {
-    const request: { id: string; op: Operation; args: [] } = JSON.parse(line);
-    id = request.id;
+    const request: { id?: string; op: Operation; args: [] } = JSON.parse(line);
+    id = request.id ?? "";
     const operation: (id: string, ...args: never[]) => unknown = operations[request.op];
-    send({ id, result: await operation(id, ...request.args) });
+    const result = await operation(id, ...request.args);
+    if (id) send({ id, result });
   } catch (error) {
-    send({ id, error: String(error) });
+    if (id) send({ id, error: String(error) });
   }
 }
 

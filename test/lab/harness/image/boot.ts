@@ -30,6 +30,10 @@ const settings = {
     "ExecStartPre=udevadm wait /dev/virtio-ports/agent",
     "ExecStart=/usr/bin/node /usr/local/lib/lab-agent.cjs",
     "Environment=HOME=/root",
+    // To the commands that it runs, it then looks like a login shell. In a service, vhotplugcli starts Node twice.
+    "UnsetEnvironment=INVOCATION_ID",
+    "Delegate=pids",
+    "DelegateSubgroup=shell",
     "LimitMEMLOCK=infinity",
     "TimeoutStartSec=infinity",
     "OOMPolicy=continue\n",

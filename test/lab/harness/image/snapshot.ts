@@ -23,16 +23,19 @@ const common = `
     libcomposite usb_f_hid usb_f_mass_storage usb_f_fs vfio_pci vfio_iommu_type1 dm_mod
   mkdir -p ${guestDir} /run/lab
   mount -t 9p -o ro,msize=512000 modules /mnt
+  # cp would ask for one page at a time.
+  copy() { dd status=none bs=256K conv=sparse if=/mnt/$1 of=$2; }
   # The machine's own Node starts several times faster than Debian's, where it runs here at all.
-  install /mnt/${basename(process.execPath)} /usr/local/bin/node
+  copy ${basename(process.execPath)} /usr/local/bin/node
+  chmod 755 /usr/local/bin/node
   /usr/local/bin/node --version || rm /usr/local/bin/node
   umount /mnt
   mount -t 9p -o ro,msize=512000 product /mnt
-  cp /mnt/vmlinuz /mnt/initrd ${guestDir}`;
+  for file in vmlinuz initrd; do copy $file ${guestDir}/$file; done`;
 
 const warmUp: Record<Variant, string> = {
   linux: `${common}
-    cp --sparse=always /mnt/ram /mnt/state ${guestDir}
+    for file in ram state; do copy $file ${guestDir}/$file; done
     modprobe -a kvm_amd vsock_loopback sg
     cd /usr/lib/x86_64-linux-gnu
     cat /usr/bin/qemu-system-x86_64 qemu/hw-usb-host.so /usr/bin/journalctl > /dev/null

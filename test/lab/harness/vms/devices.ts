@@ -34,6 +34,10 @@ export function nodeOfLink(link: string): string {
 export async function describeDevices(agent: Agent, qmp: Qmp, pid: number) {
   const get = (id: string, property: string) => qmp.execute("qom-get", { path: `/machine/peripheral/${id}`, property });
 
+  // Asked once for all devices, since tests poll this and each command takes CPU from the daemon.
+  let usbTable: Promise<Json> | undefined;
+  let descriptorSets: Promise<Json[]> | undefined;
+
   async function usbNode(id: string): Promise<string | undefined> {
     const path: string = await get(id, "hostdevice");
     if (!path) {
@@ -42,18 +46,19 @@ export async function describeDevices(agent: Agent, qmp: Qmp, pid: number) {
       return `/dev/bus/usb/${padded.join("/")}`;
     }
     if (!path.startsWith("/dev/fdset/")) return path;
-    const sets: Json[] = await qmp.execute("query-fdsets");
-    const set = sets.find((set) => path === `/dev/fdset/${set["fdset-id"]}`);
+    descriptorSets ??= qmp.execute("query-fdsets");
+    const set = (await descriptorSets).find((set) => path === `/dev/fdset/${set["fdset-id"]}`);
     if (!set?.fds[0]) return undefined;
-    const link = await agent.exec(["readlink", `/proc/${pid}/fd/${set.fds[0].fd}`]);
-    return nodeOfLink(link.stdout.trimEnd()) || undefined;
+    const link = await agent.readLink(`/proc/${pid}/fd/${set.fds[0].fd}`);
+    return link && nodeOfLink(link);
   }
 
   async function describe({ id, type }: VmDevice): Promise<VmDevice> {
     const property = hostProperty[type];
     if (property) return { id, type, host: await get(id, property) };
     if (type !== "usb-host") return { id, type };
-    const table: string = (await qmp.execute("x-query-usb"))["human-readable-text"];
+    usbTable ??= qmp.execute("x-query-usb");
+    const table: string = (await usbTable)["human-readable-text"];
     const [, port, speed, product] =
       table
         .split("\n")

@@ -36,7 +36,7 @@ export class Guest extends Vm {
     await this.monitor.restoreState(`file:${guestDir}/state`);
     this.#shell = new GuestShell(await this.agent.connect(this.#shellSocket));
     await this.run(restartClock);
-    await this.agent.run(["mv", hidden, this.socket]);
+    await this.agent.rename(hidden, this.socket);
   }
 
   exec(script: string, timeoutMs?: number): Promise<ExecResult> {

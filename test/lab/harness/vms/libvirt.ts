@@ -1,4 +1,5 @@
 // A libvirt domain inside the lab, with no kernel: quick, and enough to see what it holds.
+import { randomUUID } from "node:crypto";
 import type { Agent } from "../agent/client.ts";
 
 export interface LibvirtDomain {
@@ -6,6 +7,8 @@ export interface LibvirtDomain {
   config: { name: string; type: "libvirt"; domain: string };
   /** Runs a virsh command on this domain. */
   virsh(command: string, ...args: string[]): Promise<string>;
+  /** What its QEMU has open; nothing while it is shut off. */
+  openFiles(): Promise<string[]>;
   /** The nodes under /dev/bus/usb that its QEMU has open, leaving out those of unplugged devices. */
   openUsbNodes(): Promise<string[]>;
 }
@@ -24,10 +27,12 @@ export async function stopLibvirtd(agent: Agent): Promise<void> {
 /** Defines it, and leaves it shut off. */
 export async function defineDomain(agent: Agent, name: string, domain = name): Promise<LibvirtDomain> {
   const file = `/run/lab/${name}.xml`;
+  const uuid = randomUUID();
   await agent.writeFile(
     file,
     `<domain type='qemu'>
       <name>${domain}</name>
+      <uuid>${uuid}</uuid>
       <memory unit='MiB'>16</memory>
       <os><type arch='x86_64' machine='pc'>hvm</type><loader type='rom'>/usr/share/qemu/qboot.rom</loader></os>
       <features><acpi/><tcg><tb-cache unit='MiB'>4</tb-cache></tcg></features>
@@ -35,13 +40,17 @@ export async function defineDomain(agent: Agent, name: string, domain = name): P
     </domain>`,
   );
   await agent.run(["virsh", "define", file]);
-  const uuid = await agent.run(["virsh", "--quiet", "domuuid", `--domain=${domain}`]);
+  const openFiles = async () => {
+    const pid = await agent.attribute(`/run/libvirt/qemu/${domain}.pid`);
+    return pid ? agent.openFiles(pid) : [];
+  };
   return {
+    openFiles,
     config: { name, type: "libvirt", domain },
     virsh: (command, ...args) => agent.run(["virsh", "--quiet", command, uuid, ...args]),
     async openUsbNodes() {
-      const { stdout } = await agent.exec(`readlink /proc/$(pgrep -f -- '-[u]uid ${uuid}')/fd/*`);
-      return [...new Set(stdout.match(/^\/dev\/bus\/usb\/\d+\/\d+$/gm))].sort();
+      const files = await openFiles();
+      return [...new Set(files.filter((path) => /^\/dev\/bus\/usb\/\d+\/\d+$/.test(path)))].sort();
     },
   };
 }

@@ -99,11 +99,8 @@ export class Vm {
    * before it could open it, and no command makes it do so. One unplugged node is left out for each such failure.
    */
   async usbDescriptors(): Promise<string[]> {
-    const { stdout } = await this.agent.exec(`readlink /proc/${this.pid}/fd/*`);
-    const nodes = stdout
-      .split("\n")
-      .map(nodeOfLink)
-      .filter((node) => node.startsWith("/dev/bus/usb/"));
+    const files = await this.agent.openFiles(this.pid);
+    const nodes = files.map(nodeOfLink).filter((node) => node.startsWith("/dev/bus/usb/"));
     const unplugged = nodes.filter(isUnplugged).slice(this.failedUsbOpens());
     return [...nodes.filter((node) => !isUnplugged(node)), ...unplugged].sort();
   }
