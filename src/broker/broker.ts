@@ -4,6 +4,7 @@ import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
 import type { BrokerEvent, Control } from "./control.ts";
 import type { DeviceRecord } from "./desired/device-table.ts";
+import { allowedVms, isHeldBy } from "./desired/goal.ts";
 import { queueKeyOf } from "./queue-key.ts";
 import { viewOfVm } from "./status/publisher.ts";
 import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
@@ -13,7 +14,6 @@ const FIRST_REFRESH_MS = 1000;
 
 export interface BrokerOptions extends BrokerEnvironment {
   config: Config;
-  attachConnected: boolean;
 }
 
 /** Keeps every device where it belongs. It touches nothing until `start`. */
@@ -38,56 +38,74 @@ export class Broker {
 
   /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
   async start(): Promise<void> {
-    const { table, vms, handovers, usbGuard, triggers } = this.components;
+    const { context, owners, usbGuard, deviceEvents } = this.components;
+    const { vms, handovers } = context;
     await usbGuard.apply(this.config.usbAuthorization.enable);
-    const devices = await this.options.host.start(triggers);
+    const devices = await this.options.host.start(deviceEvents);
     vms.configure(this.config);
     for (const { undo } of handovers.all()) if (undo.vm) vms.markUncertain(undo.vm, undo.device.id);
-    triggers.addExisting(devices, this.options.attachConnected);
+    deviceEvents.addExisting(devices);
+    for (const owner of owners) owner.configured?.();
 
     const refreshed = Promise.all(vms.all().map((vm) => vm.idle()));
     await withTimeout(refreshed, FIRST_REFRESH_MS, () => new Error("a VM is slow")).catch(() => {});
     this.started = true;
-    const known = [...handovers.all().map(({ undo }) => undo.device), ...table.all().map(({ device }) => device)];
-    for (const device of known) void this.queues.of(queueKeyOf(device)).runCoalesced();
+    for (const { undo } of handovers.all()) void this.queues.of(queueKeyOf(undo.device)).runCoalesced();
+    context.enqueueAll();
     this.endUnwatchedSleep();
   }
 
-  /** Only the devices whose verdict or attach options change are moved. */
-  async configure(config: Config): Promise<void> {
-    const { prompts, vms, handovers, usbGuard, triggers } = this.components;
+  /** Only the devices whose verdict or attach options change are moved. Resolves to a warning for each that stays. */
+  async configure(config: Config): Promise<string[]> {
+    const { context, owners, usbGuard, retries, newcomers, mover, publisher } = this.components;
+    const { table, vms, handovers } = context;
     const { enable } = config.usbAuthorization;
     const guardChanged = enable !== this.config.usbAuthorization.enable;
     await this.options.host.configure(config);
-    triggers.applyConfig(() => {
-      this.config = config;
-      vms.configure(config);
-      if (guardChanged) handovers.requireAdoption();
-    });
-    // Otherwise a pause would still be in force when authorization is turned on again.
-    if (guardChanged && prompts.pausedUntil !== null) prompts.pause(0);
+    const destinations = ({ device }: DeviceRecord): string =>
+      allowedVms(mover.find(device.id).plan.verdict).join("\n");
+    const before = new Map(table.all().map((record) => [record, destinations(record)]));
+    this.config = config;
+    vms.configure(config);
+    if (guardChanged) handovers.requireAdoption();
+    for (const [record, earlier] of before) {
+      retries.clear(record);
+      if (destinations(record) === earlier) continue;
+      newcomers.ruleChanged(record);
+      table.setMayLackDrivers(record, true);
+    }
+    for (const owner of owners) owner.configured?.();
+    context.enqueueAll();
     if (guardChanged || usbGuard.read().problem) await usbGuard.apply(enable);
     this.endUnwatchedSleep();
     this.emit({ type: "settings" });
+    const staying = table.all().filter((record) => {
+      const { plan, hasArrived } = mover.snapshot(record);
+      return isHeldBy(plan, "storage") && !hasArrived;
+    });
+    return staying
+      .map((one) => publisher.viewOf(one))
+      .map(({ device, vm, reason }) => `${device.label} stays in ${vm}: ${reason}`);
   }
 
-  /** Takes a config that differs only in its VMs. The devices that this does not concern stay as they are. */
+  /** Takes a config that differs only in its VMs, and plans every device again. */
   setVms(config: Config): void {
     this.config = config;
-    this.components.vms.configure(config);
-    this.components.triggers.usageChanged();
+    this.components.context.vms.configure(config);
+    this.components.context.enqueueAll();
     this.emit({ type: "settings" });
   }
 
   /** Devices stay where they are. */
   close(): void {
-    const { reconciler, prompts, vms, usbGuard, retries, starts } = this.components;
-    for (const part of [reconciler, prompts, vms, usbGuard, this.options.host, retries, starts]) part.close();
+    const { context, owners, reconciler, usbGuard, retries } = this.components;
+    for (const part of [reconciler, ...owners, context.vms, usbGuard, context.host, retries]) part.close?.();
   }
 
   private createControl(): Control {
-    const { table, prompts, answers, vms, usbGuard, requests, loans, sleep, suspendedCards, publisher, triggers } =
-      this.components;
+    const { context, publisher, mover, attach, detach, release, loans, suspend, launches, switcher } = this.components;
+    const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
+    const { table, vms } = context;
     return {
       devices: () => table.all().map((record) => publisher.viewOf(record)),
       device: (id) => {
@@ -99,56 +117,43 @@ export class Broker {
         this.listeners.add(listener);
         return () => this.listeners.delete(listener);
       },
-      attach: (id, vm, by = "host") => requests.attach(id, vm, by),
-      detach: (id, by = "host") => requests.detach(id, by),
-      release: (id, by = "host") =>
-        table.get(id)?.device.kind === "usb" ? loans.release(id) : requests.release(id, by),
+      attach: (id, vm, by = "host", byTag = false) => attach.attach(id, vm, by, byTag),
+      detach: async (id, by = "host") => detach.takeOut(mover.find(id), "detach", by),
+      release,
+      switch: (ids, target) => switcher.move(ids, target),
       lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
       loanRefusal: (id) => loans.refusal(id),
-      isAllowedOnHost: (id) => {
-        const record = table.get(id);
-        return record !== undefined && this.components.planner.isAllowedOnHost(record);
-      },
-      suspend: (ids, by = "host") => {
-        for (const { device, vm } of ids.flatMap((id) => this.control.device(id) ?? [])) {
-          if (device.kind === "pci" && vm !== null) suspendedCards.add(device, vm);
-        }
-        return requests.suspend(ids, by);
-      },
-      resume: (ids, by = "host") => requests.resume(ids, by),
-      requireCardsBack: (vm) => suspendedCards.requireBack(vm, this.control.devices()),
-      reserve: (vm, by = "host") => this.components.launches.reserve(vm, by),
-      beforeStart: (vm) => this.components.launches.beforeStart(vm),
-      afterStop: (vm) => this.components.launches.afterStop(vm),
-      resetUsb: (id, by = "host") => requests.resetUsb(id, by),
-      beforeSleep: async (timeoutMs) => (await sleep.begin(timeoutMs)).map((record) => publisher.viewOf(record)),
-      afterWake: () => sleep.end(),
-      screenChanged: (screen) => this.components.screenLock.update(screen),
-      screen: () => this.components.screenLock.screen,
+      suspend: (ids, by = "host") => suspend.suspend(ids, by),
+      resume: (ids, by = "host") => suspend.resume(ids, by),
+      requireCardsBack: (vm) => suspensions.requireCardsBack(vm, this.control.devices()),
+      reserve: (vm, by = "host") => launches.reserve(vm, by),
+      beforeStart: (vm) => launches.beforeStart(vm),
+      afterStop: (vm) => launches.afterStop(vm),
+      resetUsb: (id, by = "host") => detach.resetUsb(id, by),
+      beforeSleep: async (timeoutMs) => (await suspend.beforeSleep(timeoutMs)).map((one) => publisher.viewOf(one)),
+      afterWake: () => suspend.afterWake(),
+      screenChanged: (screen, askAgain) => screenLock.update(screen, askAgain),
+      screen: () => screenLock.screen,
       prompts: () => prompts.all(),
-      respond: async (nonce, answer) => requests.answer(prompts.askedWith(nonce).device.id, answer),
-      answer: (id, answer) => requests.answer(id, answer),
-      rememberedAnswers: () => answers.all(),
-      forgetAnswer: async (id) => {
-        prompts.forget(id);
-        triggers.usageChanged();
-      },
-      pauseProtection: (seconds) => prompts.pause(seconds),
-      protection: () => ({ ...usbGuard.read(), pausedUntil: prompts.pausedUntil }),
+      respond: async (nonce, answer) => loans.answer(prompts.withNonce(nonce).device.id, answer),
+      answer: (id, answer) => loans.answer(id, answer),
+      rememberedAnswers: () => context.savedAnswers.all(),
+      forgetAnswer: async (id) => answers.forget(id),
+      pauseProtection: (seconds) => pause.set(seconds),
+      protection: () => ({ ...usbGuard.read(), pausedUntil: pause.until }),
     };
   }
 
-  /** Without `detachOnSleep` nobody reports the wake, so a suspension for sleep would never end. */
+  /** Without `detachOnSleep` nobody reports the wake, so the sleep would never end. */
   private endUnwatchedSleep(): void {
     // A device that cannot return says so in its state and in the log.
-    if (!this.config.general.detachOnSleep) this.components.sleep.end().catch(() => {});
+    if (!this.config.general.detachOnSleep) this.components.suspend.afterWake().catch(() => {});
   }
 
-  /** Has the reconciler look at the device, and at the others in its queue. Resolves once it has. */
   private enqueue({ device }: DeviceRecord): Promise<void> {
-    const { table, planner } = this.components;
+    const { context, planner } = this.components;
     const key = queueKeyOf(device);
-    for (const record of table.inQueue(key)) planner.invalidate(record);
+    for (const record of context.table.inQueue(key)) planner.invalidate(record);
     return this.queues.of(key).runCoalesced();
   }
 

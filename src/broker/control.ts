@@ -46,6 +46,8 @@ export interface DeviceView {
 /** `guest` is a VM with `ownDevicesOnly`, which cannot undo what the host did. `host` is every other client. */
 export type Requester = "host" | "guest";
 
+export type SwitchTarget = { vm: string | null } | "next";
+
 export interface VmView {
   name: string;
   type: VmType;
@@ -87,6 +89,7 @@ export type BrokerEvent =
 /**
  * What the API and other clients inside the daemon can ask of the broker. Devices are named by `Device.id`.
  * A promise resolves when the hypervisor has confirmed the result, and otherwise rejects with a `Failure`.
+ * A list of strings has a warning for each device that the request left where it was on purpose.
  */
 export interface Control {
   devices(): DeviceView[];
@@ -95,20 +98,20 @@ export interface Control {
   subscribe(listener: (event: BrokerEvent) => void): () => void;
 
   /** Without `vm`: where it is, else the remembered VM, else the rule's first. A failure changes no choice. */
-  attach(id: string, vm: string | null, by?: Requester): Promise<void>;
+  attach(id: string, vm: string | null, by?: Requester, byTag?: boolean): Promise<string[]>;
   /** Remembered until an attach, even when the guest has not let go yet. Takes the device's IOMMU group along. */
   detach(id: string, by?: Requester): Promise<void>;
   /** Detaches, and gives the device back to its host driver. A permanent loan resumes at the next replug. */
   release(id: string, by?: Requester): Promise<void>;
+  /** Moves all of the devices or none, apart from writable storage, which stays. `vm` is null for the host. */
+  switch(ids: readonly string[], target: SwitchTarget): Promise<{ vm: string | null; warnings: string[] }>;
   /** Attaches a USB device that no rule covers, until it is unplugged or from now on. A failure stores nothing. */
   lend(id: string, vm: string, permanent: boolean): Promise<void>;
   /** Why no VM can be lent this USB device, or null. */
   loanRefusal(id: string): Failure | null;
-  /** False if USB authorization would keep the device from the host's drivers. */
-  isAllowedOnHost(id: string): boolean;
-  suspend(ids: readonly string[], by?: Requester): Promise<void>;
+  suspend(ids: readonly string[], by?: Requester): Promise<string[]>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
-  resume(ids: readonly string[], by?: Requester): Promise<void>;
+  resume(ids: readonly string[], by?: Requester): Promise<string[]>;
   /** Throws if a PCI card that a suspend took from this VM, or from any, has vanished since. */
   requireCardsBack(vm: string | null): void;
   /** Takes the PCI devices of a VM that is about to start from the host, except those that the user released. */
@@ -123,8 +126,8 @@ export interface Control {
   beforeSleep(timeoutMs: number): Promise<DeviceView[]>;
   afterWake(): Promise<void>;
 
-  /** Null when nothing watches the screen any more. */
-  screenChanged(screen: Screen | null): void;
+  /** Null when nothing watches the screen any more. A new device waits for the report that follows `askAgain`. */
+  screenChanged(screen: Screen | null, askAgain?: () => void): void;
   /** Null without `holdWhileLocked`. */
   screen(): Screen | null;
 
@@ -134,7 +137,7 @@ export interface Control {
   answer(id: string, answer: Answer): Promise<void>;
   rememberedAnswers(): RememberedAnswer[];
   forgetAnswer(answerId: string): Promise<void>;
-  /** For this long, lets in devices that would get a prompt. 0 ends the pause. */
+  /** For this long, lets in the devices that no rule or answer names. 0 ends the pause. */
   pauseProtection(seconds: number): void;
   /** Read from the kernel. `problem` says why it does not do what the config asks for. */
   protection(): { enabled: boolean; problem: string | null; pausedUntil: number | null };

@@ -73,9 +73,10 @@ export function errnoOf(error: unknown): string | undefined {
 }
 
 /** Waits for all of the work. If any of it fails, rejects with the first failure's code and every distinct message. */
-export async function allOrFailures(work: Promise<unknown>[]): Promise<void> {
+export async function allOrFailures<T>(work: Promise<T>[]): Promise<T[]> {
   const outcomes = await Promise.allSettled(work);
   const failures = outcomes.flatMap((outcome) => (outcome.status === "rejected" ? asFailure(outcome.reason) : []));
   const [first] = failures;
   if (first) throw new Failure(first.code, [...new Set(failures.map(messageOf))].join("; "));
+  return Promise.all(work);
 }

@@ -191,7 +191,7 @@ export class Daemon {
     const problems = await this.switchTo(config);
     this.written = written;
     accept();
-    await this.broker.configure(config);
+    problems.push(...(await this.broker.configure(config)));
     await this.discover();
     const { problem } = this.broker.control.protection();
     if (problem) throw new Failure("host_error", `the new config is in force, but ${problem}`);

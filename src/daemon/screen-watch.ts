@@ -14,6 +14,7 @@ const UNLOCKED: Screen = { state: "unlocked", reason: "the screen is unlocked" }
 /** Tells the broker of every change, until it is closed. */
 export class ScreenWatch {
   private readonly backoff = new Backoff();
+  private askAgain?: () => void;
   private disconnect?: () => void;
   private retry?: NodeJS.Timeout;
   /** The object path of the session that is in front. */
@@ -35,6 +36,7 @@ export class ScreenWatch {
       bus.onSignal((signal) => this.onSignal(bus, signal));
       await bus.subscribe({ sender: LOGIND, member: "PropertiesChanged" });
       await bus.watchOwner(LOGIND, (owner) => (owner ? this.ask(bus) : this.report(unknown("it has stopped"))));
+      this.askAgain = () => this.ask(bus);
       this.ask(bus);
     };
     this.disconnect = onSystemBus(subscribe, (reason) => this.connectLater(reason));
@@ -50,6 +52,7 @@ export class ScreenWatch {
   private stop(): void {
     this.generation++;
     clearTimeout(this.retry);
+    this.askAgain = undefined;
     this.disconnect?.();
   }
 
@@ -87,7 +90,7 @@ export class ScreenWatch {
 
   private report(screen: Screen): void {
     this.generation++;
-    this.control.screenChanged(screen);
+    this.control.screenChanged(screen, this.askAgain);
   }
 }
 

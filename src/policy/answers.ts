@@ -58,14 +58,13 @@ export function isAbout(answer: AnswerSubject, device: UsbDevice): boolean {
   return (["vendorId", "productId", "serial", "socket"] as const).every((key) => answer[key] === subject[key]);
 }
 
-/** The narrowest answer that covers the device as it presents itself now. */
+/** The narrowest answer that covers the device as it presents itself now. A loan goes before an answer for the host. */
 export function findAnswer(answers: readonly RememberedAnswer[], device: UsbDevice): RememberedAnswer | undefined {
   const hazards = hazardsOf(device);
   const covers = (answer: RememberedAnswer): boolean =>
     answer.verdict === "block" || hazards.every((hazard) => answer.hazards.includes(hazard));
-  return answers
-    .filter((answer) => isAbout(answer, device) && covers(answer))
-    .sort((a, b) => ANSWER_SCOPES.indexOf(a.scope) - ANSWER_SCOPES.indexOf(b.scope))[0];
+  const rank = ({ scope, loan }: RememberedAnswer): number => (loan ? -1 : ANSWER_SCOPES.indexOf(scope));
+  return answers.filter((answer) => isAbout(answer, device) && covers(answer)).sort((a, b) => rank(a) - rank(b))[0];
 }
 
 /** For an answer that is not stored, or not yet. */
@@ -76,7 +75,8 @@ export function decisionOf({ verdict, vm, permanent, loan }: Answer): UserDecisi
   return { verdict, vm, reason, loan: permanent ? "permanent" : "once" };
 }
 
-export function rememberedDecision({ verdict, vm, scope, id, loan }: RememberedAnswer): UserDecision {
+export function rememberedDecision({ verdict, vm, scope, id, loan, enrolled }: RememberedAnswer): UserDecision {
+  if (enrolled) return { verdict, vm, reason: `it was in use when USB protection was turned on (answer ${id})` };
   if (loan) return { verdict, vm, reason: `the user lent it to ${vm} permanently (answer ${id})`, loan: "permanent" };
   return { verdict, vm, reason: `the user always ${verdict}s this ${scope} (answer ${id})` };
 }

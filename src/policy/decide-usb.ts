@@ -47,8 +47,9 @@ function byFollowRule(policy: Policy, device: UsbDevice, { follows }: DecisionCo
   if (!match) return null;
   const { rule, deny } = match.entry;
   if (!rule.follow || !rule.vms.includes(follows.vm) || deny.first(device)) return null;
+  if (policy.usb.match(device)?.entry === match.entry) return null;
   const reason = `it took the place of ${follows.origin.label}, and ${rule.name} follows that socket`;
-  return { ...byRule(match), vms: [follows.vm], reason };
+  return { ...byRule(match), reason };
 }
 
 function byPassthroughRule(policy: Policy, device: UsbDevice): Verdict | null {

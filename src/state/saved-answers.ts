@@ -105,7 +105,10 @@ export class SavedAnswers {
   }
 }
 
-/** Replaces the answers about this device that are as narrow or narrower, since they would override the new one. */
+/**
+ * Replaces the answers about this device that are as narrow or narrower, since they would override the new one.
+ * A loan leaves the answer for the host, which applies again after it.
+ */
 function withAnswer(
   answers: readonly RememberedAnswer[],
   device: UsbDevice,
@@ -113,7 +116,9 @@ function withAnswer(
   origin?: { enrolled: true },
 ): RememberedAnswer[] {
   const isReplaced = (old: RememberedAnswer): boolean =>
-    isAbout(old, device) && ANSWER_SCOPES.indexOf(old.scope) <= ANSWER_SCOPES.indexOf(scope);
+    isAbout(old, device) &&
+    ANSWER_SCOPES.indexOf(old.scope) <= ANSWER_SCOPES.indexOf(scope) &&
+    !(loan && old.vm === null);
   const widened = answers.find(
     (old) => isAbout(old, device) && old.scope === scope && old.verdict === verdict && old.vm === vm,
   );

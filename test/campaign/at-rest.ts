@@ -58,9 +58,6 @@ function checkDevice(model, view) {
   }
   if (model.ownerOf(device)) return;
   if (isHeld) {
-    const [{ options }] = model.world.vm(holders[0]).entries.filter((entry) => entry.device === device);
-    const mustBeReadOnly = device.kind === "block" && model.policy.readOnly;
-    model.require(!mustBeReadOnly || options.readOnly, `it is still writable: ${says}`);
     model.require(!host.hasDriver(device), `a host driver has it: ${says}`);
     const mustBeSealed = device.kind === "usb" && model.policy.guarded;
     model.require(!mustBeSealed || host.sealed.has(device.id), `a host driver could bind to it: ${says}`);
@@ -68,6 +65,9 @@ function checkDevice(model, view) {
     model.require(!group.some((member) => host.isOnHost(member)), `still on the host: ${says}`);
   }
   if (model.isProtected(device)) return model.require(host.isOnHost(device) && !isHeld, `protected, yet ${says}`);
+
+  if (model.isWritableInVm(device)) return checkWritable(model, view, holders[0], says);
+  if (model.isKeptOutBySleep(device)) return model.require(!isHeld, `the host sleeps, yet ${says}`);
 
   const allowed = model.policy[role];
   if (!allowed) return checkUnruled(model, view, holders, says);
@@ -105,6 +105,17 @@ function checkDevice(model, view) {
   model.require(String(holders) === expected, `it should be in [${expected}]: ${says}`);
 }
 
+/** Storage that a guest can write to stays, whatever the rules say by now, until a request names it. */
+function checkWritable(model, { device, reason, detached }, holder, says) {
+  const { role, chosen } = model.plugs.get(device.id);
+  model.require(!detached && model.detached.get(role) !== true, `it was detached: ${says}`);
+  model.require(holder === (chosen ?? holder), `it should be in [${chosen}]: ${says}`);
+  model.require(!model.isAsleep || model.skipOnSuspend(device) !== false, `the host sleeps, yet ${says}`);
+  const isOutdated =
+    !model.permissions.mayEnter(model.policy, device, holder) || (device.kind === "block" && model.policy.readOnly);
+  model.require(!isOutdated || /stay|until/.test(reason), `the reason does not say that it stays: ${says}`);
+}
+
 function checkUnruled(model, view, holders, says) {
   const { device } = view;
   const { host } = model.world;
@@ -129,7 +140,7 @@ function checkUnruled(model, view, holders, says) {
 function checkLoan(model, { device, state, detached }, holders, says) {
   const { role, lentTo, givenBack, suspended, losses } = model.plugs.get(device.id);
   if (model.lostJournalWrites || model.policy.hostDeny.includes(role)) return;
-  model.require(!givenBack || model.world.host.isOnHost(device), `it was given back: ${says}`);
+  model.require(!givenBack || model.policy.guarded || model.world.host.isOnHost(device), `it was given back: ${says}`);
   const isExcused = detached || (state === "suspended" && suspended) || (state === "failed" && losses >= MAX_LOSSES);
   if (!model.policy.vms.includes(lentTo) || isExcused) return;
   const expected = model.world.vm(lentTo).running ? lentTo : "";

@@ -4,12 +4,17 @@ import { KernelCheck } from "../../src/broker/actual/kernel-check.ts";
 import { Vm } from "../../src/broker/actual/vm.ts";
 import { Vms } from "../../src/broker/actual/vms.ts";
 import { DeviceTable } from "../../src/broker/desired/device-table.ts";
-import { ReplugTracker } from "../../src/broker/desired/replug-tracker.ts";
+import { Enrolment } from "../../src/broker/desired/grants/enrolment.ts";
+import { allowedBecause, grantFor } from "../../src/broker/desired/grants/grants.ts";
+import { Replugs } from "../../src/broker/desired/grants/replugs.ts";
+import { Sleep } from "../../src/broker/desired/holds/sleep.ts";
+import { ForeignDevices, WritableStorage } from "../../src/broker/desired/holds/stays.ts";
+import { DeviceEvents } from "../../src/broker/events/device-events.ts";
+import { VmEvents } from "../../src/broker/events/vm-events.ts";
 import { Executor } from "../../src/broker/reconcile/executor.ts";
 import { DeviceSnapshot } from "../../src/broker/reconcile/snapshot.ts";
 import { Loans } from "../../src/broker/requests/loans.ts";
-import { Sleep } from "../../src/broker/requests/sleep.ts";
-import { Triggers } from "../../src/broker/triggers.ts";
+import { SuspendRequests } from "../../src/broker/requests/suspend.ts";
 import { Choices } from "../../src/state/choices.ts";
 import { runCampaign } from "./sequence.ts";
 
@@ -22,11 +27,18 @@ test("the broker keeps its promises through random faults", async () => {
 });
 
 const nothing = () => undefined;
-const inheritAll = (_device, { intent }) => ({ ruling: intent.ruling });
+const noHolds = () => [];
 
-function allowAll(record) {
-  const { table, usbGuard } = this.options;
-  table.setIntent(record, { allowedAtStart: usbGuard.isAuthorized(record.device) });
+function inheritAll(record) {
+  const unplug = this.unplugs.get(record.device.socket ?? record.device.sysName);
+  for (const grant of unplug ? this.grants.of(unplug.record) : []) this.grants.give(record, grant);
+  return { predecessor: unplug?.device ?? null, isBack: false };
+}
+
+function allowAll() {
+  const { table, host, grants } = this.context;
+  const inUse = table.all().filter(({ device }) => device.kind === "usb" && host.usbGuard.isAuthorized(device));
+  for (const record of inUse) grants.give(record, grantFor(allowedBecause("it is in use")));
 }
 
 // Each sabotage must be caught, or the test above would prove nothing.
@@ -34,9 +46,15 @@ test.each([
   ["forgets a detach", Choices, "isDetached", () => false, /detached/],
   ["ignores a VM that has not answered", Vms, "possibleHolder", nothing, /while . had it|given back|remove ran/],
   ["leaves dead entries", Vm, "removeStale", nothing, /dead entry/, "approvals"],
-  ["leaves a VM's old devices in it", DeviceSnapshot, "mayBeRemovedFrom", () => false, /should be|no rule/],
-  ["does not hear of a VM's start", Triggers, "vmRefreshed", nothing, /should be|never/],
-  ["does not hear of a mount", Triggers, "usageChanged", nothing, /protected|should be/, "hostUse"],
+  [
+    "leaves a VM's old devices in it",
+    DeviceSnapshot,
+    "stayIn",
+    () => ({ reason: "it is forgotten" }),
+    /should be|no rule/,
+  ],
+  ["does not hear of a VM's start", VmEvents, "refreshed", nothing, /should be|never/],
+  ["does not hear of a mount", DeviceEvents, "usageChanged", nothing, /protected|should be/, "hostUse"],
   ["undoes nothing after an unplug", Handovers, "undoAll", async () => {}, /never undone/],
   [
     "forgets after a crash where a device may be",
@@ -45,8 +63,10 @@ test.each([
     nothing,
     /while . had it|given back|remove ran|no rule/,
   ],
-  ["takes a VM's own disk", DeviceSnapshot, "wasPutIn", () => true, /lost its own/, "hostUse"],
-  ["does not end a sleep", Sleep, "end", async () => {}, /should be/],
+  ["takes a VM's own disk", ForeignDevices, "holdsOn", noHolds, /lost its own/, "hostUse"],
+  ["does not end a sleep", SuspendRequests, "afterWake", async () => {}, /should be/],
+  ["lets devices in while the host goes to sleep", Sleep, "holdsOn", noHolds, /sleep/],
+  ["pulls writable storage from a guest", WritableStorage, "holdsOn", noHolds, /was pulled/],
   [
     "believes a hypervisor over the kernel",
     KernelCheck,
@@ -59,16 +79,16 @@ test.each([
   ["takes a device from a host program", Executor, "obstacleTo", () => null, /host program|both given out/],
   [
     "lets any successor inherit an approval",
-    ReplugTracker,
-    "carriedOver",
+    Replugs,
+    "inherit",
     inheritAll,
     /no rule or answer|nobody allows/,
     "approvals",
   ],
   [
     "keeps what a reload has revoked",
-    Triggers,
-    "updateAllowance",
+    Enrolment,
+    "configured",
     allowAll,
     /no rule or answer|nobody allows/,
     "approvals",

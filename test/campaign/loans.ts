@@ -23,7 +23,7 @@ function lend(run, name, vm, permanent) {
   const ticket = run.claim(name);
   if (model.detached.has(name)) model.detached.set(name, "unknown");
   Object.assign(note, { lentTo: undefined, givenBack: false, chosen: undefined, wasRequested: true });
-  Object.assign(note, { sleeps: false, suspendedIn: undefined });
+  Object.assign(note, { staysOut: false, suspendedIn: undefined });
   run.request(
     (control) => control.lend(view.device.id, vm, permanent),
     (failure) => {
@@ -42,7 +42,7 @@ function giveBack(run, name) {
   const ticket = run.claim(name);
   model.permissions.noteRelease(device);
   if (model.policy[name] && !model.detached.has(name)) model.detached.set(name, "unknown");
-  Object.assign(note, { lentTo: undefined, wasRequested: true, sleeps: false, suspendedIn: undefined });
+  Object.assign(note, { lentTo: undefined, wasRequested: true, staysOut: false, suspendedIn: undefined });
   run.request(
     (control) => control.release(device.id),
     (failure) => {

@@ -1,5 +1,5 @@
 import { Permissions } from "./permissions.ts";
-import { HOOKED_ROLES } from "./setting.ts";
+import { HOOKED_ROLES, STICK_ROLES } from "./setting.ts";
 
 const UNDOES = { remove: "add", unprepare: "prepare" };
 
@@ -15,6 +15,10 @@ export class Model {
   permissions = new Permissions(this);
   /** Between logind's two signals. */
   isAsleep = false;
+  /** The sleep could not be written down, so a new daemon knows nothing of it until it has asked logind. */
+  isSleepUnsaved = false;
+  /** When something last happened that the daemon learns of only by asking a VM. */
+  vmNewsAt = Number.NEGATIVE_INFINITY;
   /** Something may have kept a device from leaving the host. */
   hadFailingTakes = false;
   /** During a reload there are two. */
@@ -24,11 +28,12 @@ export class Model {
     this.world = world;
     this.vms = vmNames.map((name) => world.vm(name));
     for (const vm of this.vms) {
-      vm.onAttachRequest = (device) => this.#checkOffer(vm, device);
+      vm.onAttachRequest = (device, options) => this.#checkOffer(vm, device, options);
       vm.observe = (change, device) =>
         change === "attach" ? this.#checkArrival(vm, device) : this.#checkRemoval(vm, device);
     }
     world.host.onRequest = (change, device, option) => this.#checkHostStep(change, device, option);
+    world.host.onGuard = () => this.permissions.noteGuard();
     world.host.observe = (change, device) => change === "release" && this.#checkRelease(device);
   }
 
@@ -66,6 +71,32 @@ export class Model {
     return group.some(({ id }) => this.world.host.protections.has(id));
   }
 
+  /** What its rule says, if anything. */
+  skipOnSuspend(device, policy = this.policy) {
+    return policy.skipOnSuspend[this.roleOf(device)];
+  }
+
+  isKeptOutBySleep(device) {
+    return this.isAsleep && !this.policies.some((policy) => this.skipOnSuspend(device, policy));
+  }
+
+  /** Whether a guest may have data for it that is not written yet. */
+  isWritableInVm(device) {
+    const isWritable = ({ options }) =>
+      device.kind === "block" ? !options.readOnly : STICK_ROLES.includes(this.roleOf(device));
+    return this.holdersOf(device).some((vm) =>
+      vm.entries.some((entry) => entry.device === device && !entry.closed && isWritable(entry)),
+    );
+  }
+
+  /** For after each operation. With `skipOnSuspend: false`, a sleep or a suspend takes storage out too. */
+  noteWhatMayLeave() {
+    for (const device of this.plugged.values()) {
+      const note = this.plugs.get(device.id);
+      if ((this.isAsleep || note.suspended) && this.skipOnSuspend(device) === false) note.mayLeave = true;
+    }
+  }
+
   noteHook({ action, device }) {
     const { open, role } = this.plugs.get(device.id);
     this.require(!open.has(action), `${action} ran twice for the ${role} without being undone`);
@@ -75,14 +106,19 @@ export class Model {
     else open.add(action);
   }
 
-  #checkOffer(vm, device) {
-    const { role, open, quitProgram, sleeps } = this.plugs.get(device.id);
+  #checkOffer(vm, device, options) {
+    const { role, open, quitProgram, staysOut } = this.plugs.get(device.id);
     const isAllowed = this.policies.some((policy) => this.permissions.mayEnter(policy, device, vm.name));
     this.require(isAllowed, `the ${role} was offered to ${vm.name}, which no rule or answer allows`);
     this.require(!quitProgram, `the ${role} was offered to ${vm.name} while a host program had it`);
+    const sleeps = this.isKeptOutBySleep(device) && !this.isSleepUnsaved;
     this.require(!sleeps, `the ${role} was offered to ${vm.name} while the host was going to sleep`);
+    const isSuspended = staysOut === true && !this.lostJournalWrites;
+    this.require(!isSuspended, `the suspended ${role} was offered to ${vm.name} without a resume`);
     this.require(this.detached.get(role) !== true, `the detached ${role} was offered to ${vm.name}`);
     this.require(!this.isProtected(device), `the protected ${role} was offered to ${vm.name}`);
+    const mustBeReadOnly = device.kind === "block" && this.policies.every((policy) => policy.readOnly);
+    this.require(!mustBeReadOnly || options.readOnly, `the read-only ${role} was offered for writing`);
     const isHooked = HOOKED_ROLES.includes(role) && this.policies.every((policy) => policy[role]);
     this.require(!isHooked || open.size === 2, `the ${role} was offered without its hooks`);
   }
@@ -105,6 +141,11 @@ export class Model {
     const note = this.plugs.get(device.id);
     const wasAskedFor = this.detached.has(note.role) || note.wasRequested;
     this.require(this.ownerOf(device) !== vm || wasAskedFor, `${vm.name} lost its own ${note.role} unasked`);
+    const mayLeave = note.mayLeave || this.detached.has(note.role);
+    // A restored VM can have an entry for a stick that a host driver has, and so its guest has not.
+    const isLost = device.kind === "usb" && this.world.host.hasDriver(device);
+    const isPulled = vm.holds().includes(device.id) && this.isWritableInVm(device) && !isLost && !mayLeave;
+    this.require(!isPulled, `the writable ${note.role} was pulled from ${vm.name}, though no request named it`);
   }
 
   #checkHostStep(change, device, option) {

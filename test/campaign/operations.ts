@@ -3,6 +3,7 @@ import { Failure } from "../../src/common/failure.ts";
 import { LOAN_OPERATIONS } from "./loans.ts";
 import { OUTSIDE_OPERATIONS } from "./outsiders.ts";
 import { ALL_ROLES, HARDWARE, POLICIES, ROLES, VM_NAMES } from "./setting.ts";
+import { SUSPEND_OPERATIONS } from "./suspensions.ts";
 
 const pick = (values) => fc.constantFrom(...values);
 const vm = pick(VM_NAMES);
@@ -23,9 +24,7 @@ export const OPERATIONS = {
   attach: [4, [role, fc.option(vm)], attach],
   detach: [4, [role], (run, name) => takeOut(run, name, "detach")],
   release: [1, [], (run) => takeOut(run, "card", "release")],
-  suspend: [1, [], suspend],
-  resume: [1, [], resume],
-  reserve: [1, [vm], (run, name) => run.request((control) => control.reserve(name))],
+  reserve: [1, [vm], reserve],
   answer: [2, [pick(["allow", "block"]), fc.boolean(), fc.option(vm, { freq: 2 })], answer],
   reload: [3, [fc.nat(POLICIES.length - 1)], (run, index) => run.reload(index)],
   loseEvents: [1, [], ({ world }) => Object.assign(world.host, { deaf: true })],
@@ -34,9 +33,8 @@ export const OPERATIONS = {
   restart: [3, [fc.boolean()], (run, attachConnected) => run.restart(attachConnected)],
   mount: [2, [role], mount],
   unmount: [1, [role], unmount],
-  sleep: [1, [], sleep],
-  wake: [1, [], (run) => run.wake()],
   fillRuntimeDir: [1, [fc.boolean()], fillRuntimeDir],
+  ...SUSPEND_OPERATIONS,
   ...LOAN_OPERATIONS,
   ...OUTSIDE_OPERATIONS,
   fault: [2, [pick(["refuse", "notReady", "stubborn", "full", "take", "hook"]), vm, role], fault],
@@ -52,6 +50,7 @@ export const THEMES = {
   vms: ["plug", "startVm", "restartVm", "revertVm", "saveVm", "restoreVm", "suspend", "restart", "crash", "freezeVm"],
   hostUse: ["plug", "mount", "unmount", "startProgram", "quitProgram", "startVmWithOwn", "stopVm", "startVm", "reload"],
   loans: ["replug", "lend", "giveBack", "attach", "detach", "startVm", "stopVm", "restart", "reload", "sleep", "wake"],
+  sleep: ["replug", "mount", "unmount", "reload", "attach", "restart", "sleep", "wake", "suspend", "resume"],
 };
 
 export function operationOf(theme) {
@@ -83,7 +82,6 @@ function plug({ world, model, places }, name, choice) {
     const last = device.kind === "pci" && [...model.plugs.values()].findLast((note) => note.role === shown);
     const { open = new Set(), suspended, leftAlone } = last || {};
     model.plugs.set(device.id, { role: shown, open, suspended, leftAlone, pending: 0, losses: 0 });
-    model.permissions.notePlug(device);
     world.plug(device);
   }
   Object.assign(world.host, { deaf }).report();
@@ -125,8 +123,8 @@ function attach(run, name, target) {
     const note = model.plugs.get(device.id);
     const before = note.pending++ > 0 ? "unknown" : model.detached.get(note.role);
     if (model.detached.has(note.role)) model.detached.set(note.role, "unknown");
-    Object.assign(note, { chosen: undefined, wasRequested: true, sleeps: false, suspendedIn: undefined });
-    note.givenBack = false;
+    Object.assign(note, { chosen: undefined, wasRequested: true, staysOut: false, suspendedIn: undefined });
+    Object.assign(note, { givenBack: false, mayLeave: true });
     return { note, before, ticket: run.claim(note.role) };
   });
   // A stick that is not there cannot be told from its twin.
@@ -140,7 +138,7 @@ function attach(run, name, target) {
       for (const { note, before, ticket } of notes) {
         note.pending--;
         if (!ticket()) continue;
-        if (!failure) Object.assign(note, { chosen: target, suspended: false, leftAlone: false });
+        if (!failure) Object.assign(note, { chosen: target, suspended: false, leftAlone: false, mayLeave: false });
         if (!failure) model.detached.delete(note.role);
         else if (before === true) model.detached.set(note.role, true);
       }
@@ -154,7 +152,7 @@ function takeOut(run, name, action) {
   if (group.length === 0) return;
   const tickets = group.map((device) => {
     model.detached.set(model.roleOf(device), true);
-    Object.assign(model.plugs.get(device.id), { wasRequested: true, givenBack: false });
+    Object.assign(model.plugs.get(device.id), { wasRequested: true, givenBack: false, mayLeave: true });
     return run.claim(model.roleOf(device));
   });
   const twin = TWIN_OF[name];
@@ -170,40 +168,9 @@ function takeOut(run, name, action) {
   );
 }
 
-function suspend(run) {
-  const { model } = run;
-  const { policy } = model;
-  const ticket = run.claim("suspension");
-  const holders = [...model.plugged.values()].map((device) => [device, model.holdersOf(device)[0]]);
-  for (const note of model.plugs.values()) Object.assign(note, { suspended: true, suspendedIn: undefined });
-  run.request(
-    (control) => control.suspend(control.devices().map(({ device }) => device.id)),
-    (failure) => {
-      if (failure || !ticket() || model.policy !== policy || run.world.host.runtimeDirFull) return;
-      for (const [device, vm] of holders) {
-        if (vm && vm.name === run.world.view(device)?.target) model.plugs.get(device.id).suspendedIn = vm;
-      }
-    },
-  );
-}
-
-function resume(run) {
-  for (const note of run.model.plugs.values()) note.sleeps = false;
-  run.request((control) => control.resume(control.devices().map(({ device }) => device.id)));
-}
-
-function sleep(run) {
-  const { world, model } = run;
-  if (!run.isServing || model.isAsleep) return;
-  model.isAsleep = true;
-  // A request that is under way may still bring a device in, and a suspension that cannot be written may be lost.
-  const isCalm = run.openRequests === 0 && !world.host.runtimeDirFull;
-  for (const { device, state } of world.control.devices()) {
-    const isStill = state === "attached" || state === "waiting";
-    const isOurs = !model.plugs.get(device.id).wasOwn && world.view(device).target !== null;
-    model.plugs.get(device.id).sleeps = isCalm && isStill && isOurs && device.kind !== "pci";
-  }
-  void world.control.beforeSleep(4500);
+function reserve(run, name) {
+  for (const note of run.model.plugs.values()) if (ROLES.card.includes(note.role)) note.staysOut = false;
+  run.request((control) => control.reserve(name));
 }
 
 function fillRuntimeDir(run, isFull) {
@@ -218,7 +185,8 @@ function answer(run, verdict, permanent, target) {
   if (!prompt) return;
   const name = model.roleOf(prompt.device);
   model.permissions.noteAnswer(prompt.device, { verdict, permanent, place: target ?? "host" });
-  Object.assign(model.plugs.get(prompt.device.id), { sleeps: false, lentTo: undefined, givenBack: false });
+  const note = model.plugs.get(prompt.device.id);
+  Object.assign(note, { staysOut: false, lentTo: undefined, givenBack: false, mayLeave: true });
   if (verdict === "allow" && target && model.detached.has(name)) model.detached.set(name, "unknown");
   run.claim(name);
   run.request((control) => control.respond(prompt.nonce, { verdict, scope: "device", permanent, vm: target }));

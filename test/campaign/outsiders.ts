@@ -7,7 +7,7 @@ const usbRole = fc.constantFrom("keyboard", "camera", "stick", "stranger");
 const ownRole = fc.constantFrom("keyboard", "camera", "disk", "disk", "partition");
 
 /** Long enough for a running daemon to ask a VM that has just started what it has. */
-const NOTICE_MS = 400;
+export const NOTICE_MS = 400;
 
 export const OUTSIDE_OPERATIONS = {
   restartVm: [2, [vm], restartVm],

@@ -14,8 +14,6 @@ export class Permissions {
   #released = new Set();
   /** By USB port: the device that the daemon last saw leave it, and when. */
   #lastUnplugs = new Map();
-  /** The ids of the devices that had a host driver when authorization began, and that no rule has let in since. */
-  #inUseBefore = new Set();
   #wokeAt = Number.NEGATIVE_INFINITY;
 
   constructor(model) {
@@ -33,17 +31,19 @@ export class Permissions {
     if (!policy.guarded) return true;
     const isForVmsOnly = policy[role] && !policy.desktop && !this.#released.has(role);
     if (isForVmsOnly || policy.hostDeny.includes(role)) return false;
-    // Without its journal, a new daemon cannot know how a device got its driver.
-    const isTolerated = policy.tolerant && (this.#inUseBefore.has(device.id) || this.#model.lostJournalWrites);
-    return policy.hostAllow.includes(role) || isTolerated || this.#isAnswered(policy, device, "host");
+    return policy.hostAllow.includes(role) || this.#isAnswered(policy, device, "host");
   }
 
-  notePlug({ id }) {
-    if (!this.#model.world.host.guarded || !this.#model.policy.guarded) this.#inUseBefore.add(id);
-  }
-
-  notePolicy(policy) {
-    if (!policy.guarded) for (const { id } of this.#model.plugged.values()) this.#inUseBefore.add(id);
+  /** What is connected when authorization begins is remembered as allowed, unless a rule covers it. */
+  noteGuard() {
+    const { policy, plugged, world } = this.#model;
+    if (!policy.tolerant) return;
+    // The daemon may not have heard of an unplug yet.
+    for (const device of [...plugged.values(), ...world.control.devices().map((view) => view.device)]) {
+      const role = this.#model.roleOf(device);
+      const isCovered = policy[role] || [...policy.hostAllow, ...policy.hostDeny].includes(role);
+      if (!isCovered) this.noteAnswer(device, { verdict: "allow", permanent: true, place: "host" });
+    }
   }
 
   noteWake() {
@@ -63,9 +63,9 @@ export class Permissions {
     return () => this.#loans.delete(loan);
   }
 
+  /** A release allows nothing by itself. */
   noteRelease(device) {
     this.#released.add(this.#model.roleOf(device));
-    this.noteAnswer(device, { verdict: "allow", permanent: false, place: "host" });
   }
 
   /** A one-off answer passes to the same kind of device in the same port, if it is back at once or the host slept. */

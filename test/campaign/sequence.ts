@@ -11,6 +11,8 @@ const MAX_OPERATIONS = 40;
 const MAX_CALLS = 5000;
 /** Longer than a prompt, and than every back-off. */
 const QUIET_MS = 90_000;
+const VM_NEWS = /Vm|^restart$|^reload$/;
+const KEEP_SUSPENSIONS = ["restart", "freezeVm", "thawVm", "revertVm"];
 
 const sequenceOf = (theme) =>
   fc.record({
@@ -66,11 +68,16 @@ class Run {
     try {
       for (const [name, pauseMs, ...args] of operations) {
         const [, , perform] = OPERATIONS[name];
+        if (VM_NEWS.test(name)) this.#noteVmNews(name);
         await perform(this, ...args);
+        if (VM_NEWS.test(name)) this.#noteVmNews(name);
+        this.model.noteWhatMayLeave();
         await this.clock.tickAsync(pauseMs);
       }
-      await this.#quieten();
-      checkAtRest(this.model, this.clock.countTimers());
+      await this.#endFaults();
+      if (this.model.isAsleep) await this.#checkAtRest();
+      this.wake();
+      await this.#checkAtRest();
     } finally {
       this.world.close();
       this.clock.reset();
@@ -110,7 +117,7 @@ class Run {
     this.#reloading = starts;
     this.model.policies.push(POLICIES[index]);
     for (const note of this.model.plugs.values()) Object.assign(note, { chosen: undefined, suspendedIn: undefined });
-    this.model.permissions.notePolicy(POLICIES[index]);
+    this.model.noteWhatMayLeave();
     this.world.reload(this.configs[index]).then(() => {
       if (starts === this.#starts) this.#reloading = null;
     });
@@ -136,7 +143,6 @@ class Run {
   wake() {
     if (this.model.isAsleep) this.model.permissions.noteWake();
     this.model.isAsleep = false;
-    for (const note of this.model.plugs.values()) note.sleeps = false;
     this.request((control) => control.afterWake());
   }
 
@@ -168,20 +174,30 @@ class Run {
     return new Promise(() => {});
   }
 
-  async #quieten() {
+  /** A suspension ends with its VM's run, and a reload may give the device another VM. */
+  #noteVmNews(operation) {
+    this.model.vmNewsAt = Date.now();
+    if (!KEEP_SUSPENSIONS.includes(operation)) for (const note of this.model.plugs.values()) note.staysOut = false;
+  }
+
+  async #endFaults() {
     const { world, model } = this;
     this.failingHooks = 0;
     world.host.runtimeDirFull = false;
     for (const note of model.plugs.values()) note.quitProgram?.();
-    this.wake();
     world.host.failingTakes.clear();
     Object.assign(world.host, { deaf: false }).report();
     for (const vm of model.vms) Object.assign(vm, { refusals: [], stubborn: false, capacity: Infinity }).thaw();
     if (!world.isRunning) await this.restart(true);
+  }
+
+  async #checkAtRest() {
     await this.clock.tickAsync(QUIET_MS);
-    if (!this.hadFaults) return;
-    // After a failure that retries cannot cure, the daemon rightly waits for news.
-    for (const vm of model.vms) vm.hint();
-    await this.clock.tickAsync(QUIET_MS);
+    if (this.hadFaults) {
+      // After a failure that retries cannot cure, the daemon rightly waits for news.
+      for (const vm of this.model.vms) vm.hint();
+      await this.clock.tickAsync(QUIET_MS);
+    }
+    checkAtRest(this.model, this.clock.countTimers());
   }
 }

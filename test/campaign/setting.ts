@@ -29,13 +29,16 @@ export const ALL_ROLES = Object.keys(HARDWARE).flatMap((name) => ROLES[name] ?? 
 
 const VENDORS = { keyboard: "0001", camera: "0002", stick: "0003", stranger: "0009" };
 
+const SKIPPING = { keyboard: true, stick: false, twin: false };
+
 /**
  * The VMs that each role may go to. `sibling` has no rule of its own, and comes along where it is listed.
- * `hostAllow` and `hostDeny` list roles. With `tolerant`, what the host was using before authorization began stays.
+ * `hostAllow` and `hostDeny` list roles. With `tolerant`, what is connected when authorization begins is remembered.
  * With `desktop`, a USB device goes to whichever of its VMs runs, and the card is the host's while its VM is down.
+ * `skipOnSuspend` has the value that a role's rule gives that option.
  */
 export const POLICIES = [
-  { keyboard: ["a"], camera: ["a", "b"], stick: ["b"], card: ["a"], partition: ["a"] },
+  { keyboard: ["a"], camera: ["a", "b"], stick: ["b"], card: ["a"], partition: ["a"], skipOnSuspend: SKIPPING },
   { keyboard: ["b"], camera: ["b", "c"], stick: ["a"], card: ["b"], sibling: ["b"], disk: ["b"], partition: ["c"] },
   { guarded: true, keyboard: ["a"], camera: ["a", "b"], stick: ["c"], card: ["a"], sibling: ["a"], disk: ["a"] },
   { guarded: true, camera: ["c", "a"], stick: ["a", "b"], card: ["c"], disk: ["b", "c"], partition: ["a", "b"] },
@@ -44,8 +47,18 @@ export const POLICIES = [
   { guarded: true, tolerant: true, hostAllow: ["stranger"], disk: ["a"], partition: ["a"], readOnly: true },
   { desktop: true, keyboard: ["a", "b"], stick: ["b", "c"], card: ["a"], sibling: ["a"] },
   { desktop: true, guarded: true, hostAllow: ["keyboard"], keyboard: ["b", "a"], camera: ["a", "c"], card: ["b"] },
-].map((policy) => ({ vms: VM_NAMES, guarded: false, hostAllow: [], hostDeny: [], ...policy, twin: policy.stick }));
+  { keyboard: ["b"], camera: ["a"], stick: ["a"], disk: ["c"], skipOnSuspend: { ...SKIPPING, disk: false } },
+].map((policy) => ({
+  vms: VM_NAMES,
+  guarded: false,
+  hostAllow: [],
+  hostDeny: [],
+  skipOnSuspend: {},
+  ...policy,
+  twin: policy.stick,
+}));
 
+export const STICK_ROLES = ["stick", "twin"];
 export const HOOKED_ROLES = ["stick", "twin", "card"];
 
 export function configFor(policy) {
@@ -54,7 +67,8 @@ export function configFor(policy) {
     const vms = policy[role];
     if (!vms) return [];
     const hook = HOOKED_ROLES.includes(role) ? "/bin/hook" : null;
-    return { ...(vms.length > 1 ? { allowedVms: vms } : { targetVm: vms[0] }), allow: [selector], hook, ...options };
+    const target = vms.length > 1 ? { allowedVms: vms } : { targetVm: vms[0] };
+    return { ...target, allow: [selector], hook, skipOnSuspend: policy.skipOnSuspend[role], ...options };
   };
   const usbOptions = policy.desktop ? { chooseVm: "running" } : {};
   const cardOptions = { pciIommuAddAll: "sibling" in policy, returnToHost: policy.desktop };

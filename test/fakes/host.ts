@@ -35,6 +35,8 @@ export class FakeHost {
   observe = (_change, _device, _option) => {};
   /** The same, but at the moment that the daemon asks for it. */
   onRequest = (_change, _device, _option) => {};
+  /** Called when the kernel begins to hold new USB devices back. */
+  onGuard = () => {};
   #listener = null;
   #guardProblem = null;
   #guardChanged = () => {};
@@ -205,6 +207,7 @@ export class FakeHost {
       handovers: Object.fromEntries(Object.keys(STICKY).map((name) => [name, handover(name)])),
       usbGuard: {
         enable: () => {
+          if (!this.guarded) this.onGuard();
           this.guarded = true;
         },
         check: () => this.#guardProblem,

@@ -21,7 +21,7 @@ export class FakeVm {
   /** Called with "attach" or "detach" just before the change. */
   observe = (_change, _device) => {};
   /** Called at the moment that a daemon asks for an attach. */
-  onAttachRequest = (_device) => {};
+  onAttachRequest = (_device, _options) => {};
   /** How many devices each call of `attachUsbBatch` had. */
   batchSizes = [];
   #host;
@@ -128,7 +128,7 @@ export class FakeVm {
       return outcome.value;
     };
     const attach = (device, options) => {
-      this.onAttachRequest(device);
+      this.onAttachRequest(device, options);
       return call(() => this.#attach(device, options));
     };
     const attachUsbBatch = async (requests) => {

@@ -1,7 +1,29 @@
-// One device for each thing that a daemon stores. test/fixtures/format-1 holds what c79c8b9 wrote for this set-up.
+// One device for each thing that a daemon stores. test/fixtures/format-1 holds what c79c8b9 wrote for those of this
+// set-up that it knew: the card and ports 1 to 5.
+import { mkdtempSync } from "node:fs";
+import { basename, join } from "node:path";
+import { inject } from "vitest";
+import { repoRoot, runOnHost } from "./harness/host.ts";
 import type { Lab } from "./harness/lab.ts";
 import { vmSocket } from "./harness/vms/vm.ts";
 import { waitFor } from "./harness/wait.ts";
+
+/** The commit of release 2.0.0. A shallow clone lacks it. */
+const LAST_RELEASE = "0e7bae30fa011bcdf3dcfa435226fc40500e0e15";
+
+/** Builds it from the history, with this checkout's packages. The result is the lab's folder of its command. */
+async function buildLastRelease(): Promise<string> {
+  const folder = mkdtempSync(join(inject("labProduct"), "released-"));
+  const script = `
+    git -C "$1" archive -o "$PWD/source.tar" ${LAST_RELEASE}
+    tar -xf source.tar
+    ln -s "$1/node_modules" .
+    "$2" --import=tsx scripts/build.ts
+    rm node_modules
+    ln -s vhotplug.cjs dist/vhotplug`;
+  await runOnHost(["sh", "-ec", script, "sh", repoRoot, process.execPath], { cwd: folder });
+  return `/opt/vhotplug/${basename(folder)}/dist`;
+}
 
 const atPort = (port) => [{ bus: 1, port }];
 
@@ -14,10 +36,13 @@ export const config = {
     { targetVm: "play", allow: atPort(3) },
   ],
   pciPassthrough: [{ targetVm: "work", hook: "/run/lab/hook", allow: [{ vendorId: "8086", deviceId: "100e" }] }],
+  blockPassthrough: [{ targetVm: "work", allow: [{ serial: "disk" }] }],
   general: { api: { transports: ["unix"] } },
 };
 
+/** With the last release as the daemon. */
 export async function arrange(lab: Lab) {
+  const built = buildLastRelease();
   const ask = async (request) => {
     const reply = await lab.api(request);
     if (reply.result !== "ok") throw new Error(`${request.action}: ${reply.error}`);
@@ -34,10 +59,13 @@ export async function arrange(lab: Lab) {
   };
 
   await lab.writeFile("/run/lab/hook", '#!/bin/sh\necho "$1" >> /run/lab/hook.log\n', 0o755);
-  const work = await lab.startVm("work", { rootPorts: 1 });
+  const work = await lab.startVm("work", { rootPorts: 2 });
   const play = await lab.startVm("play");
   const card = await lab.plugNic(0);
-  const daemon = await lab.startDaemon({ config });
+  const PATH = `${await built}:/usr/local/bin:/usr/sbin:/usr/bin`;
+  const daemon = await lab.startDaemon({ config, env: { PATH } });
+  if (!(await lab.run(`cat /proc/${daemon.pid}/cmdline`)).includes(await built))
+    throw new Error("The wrong build runs");
   await reaches(card, "attached");
 
   const chosen = await plug(1, "choosing");
@@ -50,5 +78,13 @@ export async function arrange(lab: Lab) {
   await ask({ action: "usb_allow", device: allowedAlways.sysName, permanent: true });
   const allowedOnce = await plug(5, "asking");
   await ask({ action: "usb_allow", device: allowedOnce.sysName });
-  return { daemon, work, play, card, chosen, detached, suspended, allowedAlways, allowedOnce };
+  const lentOnce = await plug(6, "asking");
+  await ask({ action: "usb_attach", device: lentOnce.sysName, vm: "work" });
+  const lentAlways = await plug(7, "asking");
+  await ask({ action: "usb_attach", device: lentAlways.sysName, vm: "work", permanent: true });
+  const stranger = await plug(8, "asking");
+  const disk = { sysName: basename(await (await lab.plugUsb("storage", { port: 9, serial: "disk" })).blockNode()) };
+  await reaches(disk, "attached");
+  const inFixtures = { chosen, detached, suspended, allowedAlways, allowedOnce };
+  return { daemon, work, play, card, disk, ...inFixtures, lentOnce, lentAlways, stranger };
 }

@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync } from "node:fs";
-import { expect, test } from "vitest";
+import { beforeAll, expect, test } from "vitest";
 import { useLab } from "./harness/index.ts";
 import { arrange } from "./upgrade-setup.ts";
 
-const lab = useLab();
+const lab = useLab({ shared: true });
 
 const FIXTURES = new URL("../fixtures/format-1/", import.meta.url);
 
@@ -23,37 +23,87 @@ async function installFixtures(devices) {
   }
 }
 
-test("a daemon that starts on the files of format version 1 replugs nothing and forgets nothing", async () => {
-  const { daemon, work, play, card, ...usb } = await arrange(lab);
-  await daemon.kill9();
-  await installFixtures([card, ...Object.values(usb)]);
-  // A replug would give QEMU new descriptors, and a deauthorization would give the host's keyboards new input devices.
-  const footprint = () =>
-    lab.run(`
-      find /proc/${work.pid}/fd -lname '*/bus/usb/*' -o -lname '*vfio*' | xargs stat -c '%n %i'
-      ls /sys/class/input; cat /run/lab/hook.log`);
-  const before = await footprint();
+let scene: Awaited<ReturnType<typeof arrange>>;
 
-  const upgraded = await lab.startDaemon();
+beforeAll(async () => {
+  scene = await arrange(lab);
+}, 300_000);
+
+/** A replug would give QEMU new descriptors, and a deauthorization would give the host's keyboards new input devices. */
+const footprint = () =>
+  lab.run(`
+    find /proc/${scene.work.pid}/fd -lname '*/bus/usb/*' -o -lname '*vfio*' -o -lname '/dev/sd*' | xargs stat -c '%n %i'
+    ls /sys/class/input; cat /run/lab/hook.log`);
+
+const nodesOf = (...devices) => devices.map(({ node }) => node).sort();
+const succeed = async (request) => expect(await lab.api(request)).toEqual({ result: "ok" });
+
+/** Starts this build. `expected` has the state of each device of the scene. */
+async function expectSmoothStart(expected) {
+  const before = await footprint();
+  scene.daemon = await lab.startDaemon();
   const states = async () => {
     const { devices } = await lab.api({ action: "status" });
-    const stateOf = (name) => devices.find(({ sys_name }) => sys_name === name).state;
-    return [card.address, ...Object.values(usb).map(({ sysName }) => sysName)].map(stateOf);
+    const stateOf = ({ sysName, address }) => devices.find(({ sys_name }) => sys_name === (sysName ?? address)).state;
+    return Object.fromEntries(Object.keys(expected).map((name) => [name, stateOf(scene[name])]));
   };
-  await expect.poll(states).toEqual(["attached", "attached", "detached", "suspended", "host", "host"]);
-  expect(await lab.api({ action: "usb_resume" })).toEqual({ result: "ok" });
-  expect([await work.openUsbNodes(), await play.openUsbNodes()]).toEqual([[usb.chosen.node], [usb.suspended.node]]);
+  await expect.poll(states).toEqual(expected);
+  expect(await scene.play.openUsbNodes()).toEqual([]);
+  await succeed({ action: "usb_resume" });
+  await expect.poll(() => scene.play.openUsbNodes()).toEqual([scene.suspended.node]);
   expect(await footprint()).toBe(before);
-  expect(upgraded.log()).not.toMatch(/WARN|ERROR|Detached/);
+  expect(scene.daemon.log()).not.toMatch(/WARN|ERROR|Detached/);
+}
 
-  await Promise.all([usb.chosen.unplug(), usb.allowedAlways.unplug()]);
-  const chosen = await lab.plugUsb("kbd", { port: 1, serial: "S1" });
-  const allowed = await lab.plugUsb("kbd", { port: 4, serial: "S4" });
-  await expect.poll(() => work.openUsbNodes()).toEqual([chosen.node]);
-  await expect.poll(() => allowed.drivers()).toEqual(["usbhid"]);
+/** The remembered VM and the remembered answer still apply. */
+async function replugRemembered() {
+  await Promise.all([scene.chosen.unplug(), scene.allowedAlways.unplug()]);
+  scene.chosen = await lab.plugUsb("kbd", { port: 1, serial: "S1" });
+  scene.allowedAlways = await lab.plugUsb("kbd", { port: 4, serial: "S4" });
+  await expect.poll(() => scene.work.openUsbNodes()).toContain(scene.chosen.node);
+  await expect.poll(() => scene.allowedAlways.drivers()).toEqual(["usbhid"]);
+}
+
+const IN_FIXTURES = {
+  card: "attached",
+  chosen: "attached",
+  detached: "detached",
+  suspended: "suspended",
+  allowedAlways: "host",
+  allowedOnce: "host",
+};
+
+test("an upgrade from the last release replugs nothing, forgets nothing and lets no stranger in", async () => {
+  const { work, lentOnce, stranger } = scene;
+  await scene.daemon.stop();
+  await expectSmoothStart({
+    ...IN_FIXTURES,
+    disk: "attached",
+    lentOnce: "attached",
+    lentAlways: "attached",
+    stranger: "asking",
+  });
+  expect(await work.openUsbNodes()).toEqual(nodesOf(scene.chosen, lentOnce, scene.lentAlways));
+  expect(await lab.attribute(`${stranger.sysPath}/authorized`)).toBe("0");
+
+  await replugRemembered();
+  await Promise.all([lentOnce.unplug(), scene.lentAlways.unplug()]);
+  const lentAgain = await lab.plugUsb("kbd", { port: 7, serial: "S7" });
+  await expect.poll(() => work.openUsbNodes()).toEqual(nodesOf(scene.chosen, lentAgain));
+  await lentAgain.unplug();
+  await expect.poll(() => work.usbDescriptors()).toEqual([scene.chosen.node]);
+});
+
+test("so does a start on the earliest files of format version 1", async () => {
+  const { work, card } = scene;
+  await succeed({ action: "usb_suspend", vm: "play" });
+  await scene.daemon.kill9();
+  await installFixtures(Object.keys(IN_FIXTURES).map((name) => scene[name]));
+  await expectSmoothStart(IN_FIXTURES);
+  await replugRemembered();
 
   await work.kill();
-  expect(await lab.api({ action: "pci_release", address: card.address })).toEqual({ result: "ok" });
+  await succeed({ action: "pci_release", address: card.address });
   expect(await card.driver()).toBe("e1000");
   expect(await lab.run("cat /run/lab/hook.log")).toBe("prepare\nadd\nremove\nunprepare");
 });

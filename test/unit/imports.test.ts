@@ -21,7 +21,7 @@ const ROWS = [
   ["daemon"],
   ["cli"],
 ];
-const BROKER_ROWS = [["actual"], ["desired"], ["reconcile"], ["requests", "status"]];
+const BROKER_ROWS = [["actual"], ["desired"], ["reconcile"], ["requests", "status"], ["events"]];
 
 const src = fileURLToPath(new URL("../../src", import.meta.url));
 const files = readdirSync(src, { recursive: true }).filter((file) => /\.tsx?$/.test(file));

@@ -10,12 +10,15 @@ import { isElsewhere, requesterOf, vmFor } from "../access/own-devices.ts";
 import type { Fields, Listed, Warnings } from "../protocol/messages.ts";
 import { listed, ruleOf } from "../protocol/wire.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
-import { requireTag, requireVm } from "./known-names.ts";
-import { type Naming, select } from "./select.ts";
+import { type Naming, requireTag, requireVm, select } from "./select.ts";
 
 type ForVm = Fields<"usb_suspend">;
 
-const ON_ITS_WAY: readonly DeviceState[] = ["attaching", "waiting", "failed"];
+const ON_ITS_WAY: readonly DeviceState[] = ["attaching", "waiting", "failed", "suspended"];
+
+export function withWarnings(warnings: string[]): Warnings {
+  return warnings.length > 0 ? { warnings } : {};
+}
 
 function passedThrough(call: Call, kind: DeviceKind): DeviceView[] {
   return visibleDevices(call).filter((view) => view.device.kind === kind && view.verdict.to === "vm");
@@ -56,27 +59,26 @@ function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
   return neverMoves ? undefined : (config().policy[device.kind] as RuleList<Device>).match(device)?.entry.rule.tag;
 }
 
-export function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<void> {
+export async function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<Warnings> {
   const vm = vmFor(call.access, fields.vm);
   const views = select(call, kind, fields, (view) => tagForAttach(call, view));
   if (views.length === 0) requireVm(call, vm, "unknown_vm");
-  return allOrFailures(
-    views.map(async ({ device }) => {
-      requireMovable(call, device);
-      await perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
-        call.control.attach(device.id, vm, requesterOf(call.access)),
-      );
-    }),
-  );
+  const attached = views.map(async ({ device }) => {
+    requireMovable(call, device);
+    return perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
+      call.control.attach(device.id, vm, requesterOf(call.access), Boolean(fields.tag)),
+    );
+  });
+  return withWarnings((await allOrFailures(attached)).flat());
 }
 
-export function detachOrRelease(
+export async function detachOrRelease(
   call: Call,
   how: "detach" | "release",
   kind: DeviceKind,
   naming: Naming,
 ): Promise<void> {
-  return allOrFailures(
+  await allOrFailures(
     select(call, kind, naming).map(async ({ device }) => {
       requireMovable(call, device);
       await perform(call, `${how} ${device.label}`, () => call.control[how](device.id, requesterOf(call.access)));
@@ -93,18 +95,14 @@ export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Prom
       // One that is waiting or being retried may enter its VM at any moment, or be in it already.
       const isOnItsWay = ON_ITS_WAY.includes(view.state) && !view.detached && !down.includes(view.target ?? "");
       const holder = view.vm ?? (isOnItsWay ? view.target : null);
-      return holder !== null && holder === (vm ?? holder) && !ruleOf(view)?.skipOnSuspend;
+      return holder !== null && holder === (vm ?? holder);
     })
     .map((view) => view.device.id);
-  await perform(call, `suspend ${describe(kind, vm)}`, () => call.control.suspend(ids, requesterOf(call.access)));
-  const left = visibleDevices(call).filter(
-    (view) => view.vm !== null && !view.awaitsResume && ids.includes(view.device.id),
-  );
-  const warnings = left.map((view) => `${view.device.label} stays in ${view.vm}, because somebody else put it there`);
-  return warnings.length > 0 ? { warnings } : {};
+  const what = `suspend ${describe(kind, vm)}`;
+  return withWarnings(await perform(call, what, () => call.control.suspend(ids, requesterOf(call.access))));
 }
 
-export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<void> {
+export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<Warnings> {
   const vm = vmFor(call.access, fields.vm);
   requireVm(call, vm);
   const units = new Map<string, DeviceView[]>();
@@ -113,22 +111,24 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<voi
     if (vm !== null && view.defaultVm !== vm) continue;
     units.set(view.device.unit, [...(units.get(view.device.unit) ?? []), view]);
   }
-  const resumeUnit = async (views: DeviceView[]): Promise<void> => {
+  const resumeUnit = async (views: DeviceView[]): Promise<string[]> => {
     const ids = views.map((view) => view.device.id);
     const wasSuspended = views.some((view) => view.awaitsResume);
     try {
-      await call.control.resume(ids, requesterOf(call.access));
+      return await call.control.resume(ids, requesterOf(call.access));
     } catch (error) {
       // A VM that nobody asked about, and that had nothing taken from it, need not be running.
       if (vm !== null || wasSuspended || asFailure(error).code !== "vm_down") throw error;
+      return [];
     }
   };
-  return perform(call, `resume ${describe(kind, vm)}`, () => {
+  return perform(call, `resume ${describe(kind, vm)}`, async () => {
     const resumed = [...units.values()].map(resumeUnit);
     const checked = Promise.allSettled(resumed).then(() => {
       if (kind === "pci") call.control.requireCardsBack(vm);
+      return [];
     });
-    return allOrFailures([...resumed, checked]);
+    return withWarnings((await allOrFailures([...resumed, checked])).flat());
   });
 }
 

@@ -1,18 +1,19 @@
 // `usb_attach`, which also lends a device that no rule covers.
 import type { DeviceView } from "../../broker/control.ts";
 import { Failure } from "../../common/failure.ts";
+import { listNames } from "../../common/text.ts";
 import type { Permission } from "../../model/config.ts";
-import type { Fields } from "../protocol/messages.ts";
+import type { Fields, Warnings } from "../protocol/messages.ts";
 import { isLendable, ruleOf } from "../protocol/wire.ts";
 import { type Call, perform, requirePermission } from "./call.ts";
 import { attach } from "./device-actions.ts";
-import { listNames } from "./known-names.ts";
+
 import { select } from "./select.ts";
 
 /** `control` is not among them, since every guest has it. */
 export const MAY_LEND: readonly Permission[] = ["answer", "admin"];
 
-export function attachOrLend(call: Call, fields: Fields<"usb_attach">): Promise<void> {
+export async function attachOrLend(call: Call, fields: Fields<"usb_attach">): Promise<Warnings> {
   const { permissions, onlyVm } = call.access;
   const permanent = fields.permanent ?? false;
   if (permanent) {
@@ -31,7 +32,8 @@ export function attachOrLend(call: Call, fields: Fields<"usb_attach">): Promise<
   const mayLend = MAY_LEND.some((permission) => permissions.includes(permission));
   if (mayLend && vm !== undefined && (permanent || vm !== current)) {
     const what = `lend ${device.label} to ${vm} ${permanent ? "permanently" : "once"}`;
-    return perform(call, what, () => call.control.lend(device.id, vm, permanent));
+    await perform(call, what, () => call.control.lend(device.id, vm, permanent));
+    return {};
   }
   if (current !== undefined || !isLendable(view)) return attach(call, "usb", fields);
   const vms = listNames(call.control.vms().map(({ name }) => name)) || "there is none yet";

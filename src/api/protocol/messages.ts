@@ -186,8 +186,8 @@ export interface UsbDetails extends WireUsbDevice {
 }
 
 /**
- * What a request left out on purpose, if anything. A suspend leaves a USB device that somebody else put in the VM, and
- * `vmm_args` leaves out a card that the host must keep or an ACPI table that it lacks.
+ * What a request left out on purpose, if anything. Writable storage stays in its VM through a suspend, a switch and an
+ * attach by tag, and a suspend leaves what somebody else put there. `vmm_args` leaves out a card that the host must keep or an ACPI table that it lacks.
  */
 export interface Warnings {
   warnings?: string[];
@@ -201,7 +201,13 @@ interface Payloads {
    * failure only if the request names it or a suspend took devices from it. A card that vanished or was replaced while
    * it was suspended fails each resume with `device_gone`, until it is back or its VM has restarted.
    */
-  pci_resume: object;
+  pci_resume: Warnings;
+  pci_suspend: Warnings;
+  usb_resume: Warnings;
+  usb_attach: Warnings;
+  pci_attach: Warnings;
+  evdev_attach: Warnings;
+  block_attach: Warnings;
   usb_list: { usb_devices: Listed<"usb">[] };
   pci_list: { pci_devices: Listed<"pci">[] };
   evdev_list: { evdev_devices: Listed<"evdev">[] };
@@ -215,7 +221,7 @@ interface Payloads {
   };
   vmm_args: { vmm_args: string[] } & Warnings;
   /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */
-  switch: { vm: string | null };
+  switch: { vm: string | null } & Warnings;
   status: Status;
   /** A bad config fails with `config_error`, one problem per line of `error`, and changes nothing. */
   reload: { warnings: string[] };

@@ -5,15 +5,19 @@ import { isMultipath, isReachedThrough, nvmeControllersOf } from "../../devices/
 import type { Device } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import { queueKeyOf } from "../queue-key.ts";
-import type { Intent } from "./intent.ts";
+
+/** What the owners of holds and grants have noted about one plug. It survives a restart of the daemon. */
+export type Notes = Readonly<Record<string, unknown>>;
+
+/** One owner's note about each plug. */
+export interface Note<T> {
+  get(record: DeviceRecord): T | undefined;
+  set(record: DeviceRecord, value: T | undefined): void;
+}
 
 interface Row {
   device: Device;
-  intent: Intent;
-  /** Its VM is about to be started with it. */
-  launching: boolean;
-  /** `usb release` is taking it out of whatever VM has it. */
-  releasing: boolean;
+  notes: Notes;
   /** A VM may have left this USB device without its host drivers. */
   mayLackDrivers: boolean;
   gone: boolean;
@@ -34,9 +38,12 @@ export class DeviceTable {
   private readonly blockDevicesBelow = new MultiMap<string, Row>();
   /** The block devices whose controllers their sysfs paths do not show. */
   private readonly multipath = new Set<Row>();
+  /** Its first notes are not saved one by one, since a new device should not wait for that. */
+  private beingAdded: Row | undefined;
 
   constructor(
-    private readonly intents: Journal<Intent>,
+    private readonly journal: Journal<Notes>,
+    private readonly upgrade: (saved: Notes) => Notes,
     private readonly log: Log,
   ) {}
 
@@ -69,17 +76,14 @@ export class DeviceTable {
     return [...above, ...this.blockDevicesBelow.get(device.sysPath), ...namespaces];
   }
 
-  add(device: Device, intent: Intent): DeviceRecord {
-    const row: Row = {
-      device,
-      intent,
-      launching: false,
-      releasing: false,
-      mayLackDrivers: false,
-      gone: false,
-      revision: 0,
-    };
+  /** `introduce` makes the first notes. `isKnown` tells it that an earlier daemon has left some for this very plug. */
+  add(device: Device, introduce: (record: DeviceRecord, isKnown: boolean) => void): DeviceRecord {
+    const saved = this.journal.get(device.id);
+    const row: Row = { device, notes: this.upgrade(saved ?? {}), mayLackDrivers: false, gone: false, revision: 0 };
     this.index(row, "add");
+    this.beingAdded = row;
+    introduce(row, saved !== undefined);
+    this.beingAdded = undefined;
     return row;
   }
 
@@ -94,15 +98,15 @@ export class DeviceTable {
     row.revision++;
     if (needsIndexing) this.index(row, "add");
     if (oldId === device.id) return;
-    this.saveIntent(row);
-    this.deleteIntent(oldId);
+    this.saveNotes(row);
+    this.deleteNotes(oldId);
   }
 
   remove(record: DeviceRecord): void {
     const row: Row = record;
     row.gone = true;
     this.index(row, "delete");
-    this.deleteIntent(row.device.id);
+    this.deleteNotes(row.device.id);
   }
 
   setMayLackDrivers(record: DeviceRecord, mayLackDrivers: boolean): void {
@@ -110,49 +114,32 @@ export class DeviceTable {
     row.mayLackDrivers = mayLackDrivers && row.device.kind === "usb";
   }
 
-  setLaunching(record: DeviceRecord, launching: boolean): void {
-    const row: Row = record;
-    row.launching = launching;
+  /** The only way to change notes. Each owner takes a name of its own, which the journal stores. */
+  note<T>(name: string): Note<T> {
+    return {
+      get: ({ notes }) => notes[name] as T | undefined,
+      set: (row: Row, value) => {
+        if (JSON.stringify(value) === JSON.stringify(row.notes[name])) return;
+        row.notes = { ...row.notes, [name]: value };
+        row.revision++;
+        if (row !== this.beingAdded) this.saveNotes(row);
+      },
+    };
   }
 
-  setReleasing(record: DeviceRecord, releasing: boolean): void {
-    const row: Row = record;
-    row.releasing = releasing;
+  /** Writes the notes to the journal, unless they are there already. */
+  saveNotes({ device, notes, gone }: DeviceRecord): void {
+    if (gone || JSON.stringify(this.journal.get(device.id)) === JSON.stringify(notes)) return;
+    writeOrWarn(this.log, () => this.journal.set(device.id, notes));
   }
 
-  setIntent(record: DeviceRecord, change: Partial<Intent>): void {
-    const row: Row = record;
-    const intent = { ...row.intent, ...change };
-    if (JSON.stringify(intent) === JSON.stringify(row.intent)) return;
-    row.intent = intent;
-    row.revision++;
-    this.saveIntent(row);
-  }
-
-  /** The device has reached the VM that it should be in, and stays there from now on. Its goal does not change. */
-  noteArrival(record: DeviceRecord, vm: string): void {
-    const row: Row = record;
-    row.intent = { ...row.intent, managed: true, mustChoose: false, vm };
-  }
-
-  /** Writes the intent to the journal, unless it is there already. */
-  saveIntent({ device, intent, gone }: DeviceRecord): void {
-    if (gone || JSON.stringify(this.intents.get(device.id)) === JSON.stringify(intent)) return;
-    writeOrWarn(this.log, () => this.intents.set(device.id, intent));
-  }
-
-  /** What an earlier daemon intended for this very plug. */
-  savedIntent(device: Device): Intent | undefined {
-    return this.intents.get(device.id);
-  }
-
-  /** Deletes the intents of devices that were unplugged while no daemon ran. */
+  /** Deletes the notes of devices that were unplugged while no daemon ran. */
   forgetAbsent(): void {
-    for (const [id] of this.intents.entries()) if (!this.byId.has(id)) this.deleteIntent(id);
+    for (const [id] of this.journal.entries()) if (!this.byId.has(id)) this.deleteNotes(id);
   }
 
-  private deleteIntent(id: string): void {
-    writeOrWarn(this.log, () => this.intents.delete(id));
+  private deleteNotes(id: string): void {
+    writeOrWarn(this.log, () => this.journal.delete(id));
   }
 
   private index(row: Row, change: "add" | "delete"): void {

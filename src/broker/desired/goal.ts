@@ -1,93 +1,91 @@
-import type { Verdict, VmVerdict } from "../../model/verdict.ts";
+import type { Rule, Verdict, VmVerdict } from "../../model/verdict.ts";
 import type { AttachOptions } from "../../vmm/backend.ts";
 import type { DeviceState, VmView } from "../control.ts";
-import type { Intent } from "./intent.ts";
+import type { Hold } from "./holds/hold.ts";
 
 /**
  * Where a device should be now. `nowhere`: in no VM, and not given to the host either.
  * A goal outside the VMs may still name the one that the device would go to.
  */
-export type Goal =
-  | { place: "vm"; vm: string; options: AttachOptions; reason: string }
-  | { place: "host" | "nowhere" | "untouched"; vm?: string; state: DeviceState; reason: string };
+export type Goal = { place: "vm"; vm: string; options: AttachOptions; reason: string } | GoalOutsideVms;
 
-export interface GoalInputs {
-  intent: Intent;
-  detached: boolean;
-  released: boolean;
-  /** A USB device is blocked even if the host was using it before the daemon started. */
-  blocksUnmanaged: boolean;
+type GoalOutsideVms = { place: "host" | "nowhere" | "untouched"; vm?: string; state: DeviceState; reason: string };
+
+/** Where a device should be, and why. */
+export interface Plan {
+  /** What the rules and the grants say. */
+  readonly verdict: Verdict;
+  /** The holds that are in force. */
+  readonly holds: readonly Hold[];
+  readonly goal: Goal;
+  /** The rules that send it, or another member of its IOMMU group, to a VM. */
+  readonly rules: readonly Rule[];
+  /** The VM that it was sent to, among those that its rule allows. */
+  readonly chosenVm: string | undefined;
+  /** The goal comes from an attach request that has not succeeded yet. */
+  readonly tentative: boolean;
+  /** One of its holds binds guests, even if that hold has yielded to a request for now. */
+  readonly bindsGuests: boolean;
+}
+
+export interface GoalInputs extends Pick<Plan, "holds" | "rules" | "chosenVm"> {
   rememberedVm: string | null;
-  /** The VMs that hold it now. */
+  /** The VMs that have it now. */
   holders: readonly string[];
   stateOf(vm: string): VmView["state"] | undefined;
-  isAllowedOnHost(): boolean;
+  hostVerdict(): Verdict;
 }
 
 export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {
-  const { reason } = verdict;
-  switch (verdict.to) {
-    case "vm":
-      return goalUnderRule(verdict, inputs);
-    case "host":
-      return { place: "host", state: "host", reason };
-    case "ask":
-      return { place: "nowhere", state: "asking", reason };
-    case "blocked":
-      return { place: "nowhere", state: "blocked", reason };
-    case "isolated":
-    case "reserved":
-      return { place: "nowhere", state: "isolated", reason };
-  }
-}
-
-function goalUnderRule(verdict: VmVerdict, inputs: GoalInputs): Goal {
-  const { intent, detached, released, rememberedVm, holders } = inputs;
-  const firstAllowed = (...names: (string | null | undefined)[]): string | undefined =>
-    names.find((name): name is string => typeof name === "string" && verdict.vms.includes(name));
-  const current = firstAllowed(intent.vm, ...holders);
+  if (verdict.to !== "vm") return goalOutsideVms(verdict);
+  const { holds, rules, chosenVm, holders, rememberedVm, stateOf } = inputs;
+  const out = holds.filter((hold) => hold.effect === "out");
   const followsRunning = verdict.rule?.chooseVm === "running";
   // A suspension ends when its VM stops, so a suspended device must not switch to another running VM.
-  const running = followsRunning && !intent.suspended ? runningVm(verdict, inputs) : undefined;
-  const vm = running ?? current ?? firstAllowed(rememberedVm, verdict.vms[0]);
+  const running = followsRunning && !isHeldBy(inputs, "suspend") ? runningVm(verdict, inputs) : undefined;
+  const vm = running ?? firstAllowed(verdict, [chosenVm, ...holders, rememberedVm, verdict.vms[0]]) ?? "";
+  const onHost = (reason: string): Goal => ({ place: "host", vm, state: "host", reason });
 
-  if (released && !verdict.isolated) {
-    return { place: "host", vm, state: "host", reason: "the user gave it back to the host" };
+  const firm = out.find(({ instead }) => instead);
+  const isStopped = stateOf(vm) === "down" && !holds.some(({ effect }) => effect === "off-host");
+  if (firm?.instead !== "host" && isStopped && returnsToHost({ verdict, rules })) {
+    return onHost(`${vm} is not running, and its rule has returnToHost`);
   }
-  if (detached) return { place: "nowhere", vm, state: "detached", reason: "the user detached it" };
-  if (intent.suspended) {
-    const reason = `it is suspended until ${intent.suspendedBy === "sleep" ? "the host wakes" : "it is resumed"}`;
-    return { place: "nowhere", vm, state: "suspended", reason };
+  if (!firm && followsRunning && running === undefined && inputs.hostVerdict().to === "host") {
+    return onHost(`none of its VMs (${verdict.vms.join(", ")}) is running`);
   }
-  if (current === undefined && !intent.managed && !verdict.loan) {
-    const reason = "it was plugged in before the daemon started, and --attach-connected (-a) is off";
-    if (inputs.blocksUnmanaged) return { place: "nowhere", vm, state: "blocked", reason };
-    return { place: "untouched", vm, state: verdict.isolated ? "isolated" : "host", reason };
-  }
-  if (followsRunning && running === undefined && inputs.isAllowedOnHost()) {
-    return { place: "host", vm, state: "host", reason: `none of its VMs (${verdict.vms.join(", ")}) is running` };
-  }
-  const isChosen = followsRunning || current !== undefined || (verdict.rule?.rememberChoice && vm === rememberedVm);
-  if (vm === undefined || (!isChosen && intent.mustChoose && verdict.rule?.userChooses)) {
-    return {
-      place: "nowhere",
-      vm,
-      state: "choosing",
-      reason: `it is waiting for you to choose a VM: ${verdict.vms.join(", ")}`,
-    };
-  }
+  const hold = firm ?? out[0];
+  if (hold) return { place: hold.instead ?? "nowhere", vm, state: hold.state, reason: hold.reason };
   return { place: "vm", vm, options: attachOptionsOf(verdict), reason: verdict.reason };
 }
 
+export function goalOutsideVms({ to, reason }: Verdict): GoalOutsideVms {
+  if (to === "host") return { place: "host", state: "host", reason };
+  return { place: "nowhere", state: to === "ask" ? "asking" : to === "blocked" ? "blocked" : "isolated", reason };
+}
+
 /** The VM of a rule with `chooseVm: running`. One that has not answered yet is waited for, to keep the rule's order. */
-function runningVm(
-  { vms, rule }: VmVerdict,
-  { intent, holders, rememberedVm, stateOf }: GoalInputs,
-): string | undefined {
-  const mayRun = (name: string): boolean => ["running", "unknown"].includes(stateOf(name) ?? "down");
-  return [intent.vm, ...holders, rule?.rememberChoice ? rememberedVm : null, ...vms].find(
-    (name): name is string => name !== null && vms.includes(name) && (holders.includes(name) || mayRun(name)),
+function runningVm(verdict: VmVerdict, { chosenVm, holders, rememberedVm, stateOf }: GoalInputs): string | undefined {
+  const mayRun = (name: string): boolean =>
+    holders.includes(name) || ["running", "unknown"].includes(stateOf(name) ?? "");
+  const preferred = [chosenVm, ...holders, verdict.rule?.rememberChoice ? rememberedVm : null, ...verdict.vms];
+  return firstAllowed(
+    verdict,
+    preferred.filter((name) => name && mayRun(name)),
   );
+}
+
+export function firstAllowed(verdict: Verdict, names: readonly (string | null | undefined)[]): string | undefined {
+  return names.find((name): name is string => allowedVms(verdict).includes(name ?? ""));
+}
+
+export function isHeldBy({ holds }: Pick<Plan, "holds">, owner: string): boolean {
+  return holds.some((hold) => hold.owner === owner);
+}
+
+/** The card is the host's while its VM is down. */
+export function returnsToHost({ verdict, rules }: Pick<Plan, "verdict" | "rules">): boolean {
+  return verdict.to === "vm" && !verdict.isolated && rules.some((rule) => rule.returnToHost);
 }
 
 /** Options that are at their default are left out, so that two sets with the same effect are equal. */

@@ -1,46 +1,47 @@
 import type { UserDecision } from "../../model/verdict.ts";
 import type { DeviceRecord } from "./device-table.ts";
 
-interface PendingRequest {
-  /** Where the request wants the device; null for out of its VM. */
-  vm: string | null;
-  /** How many attach requests are waiting for the device to get there. */
-  attempts: number;
-  /** For a device that no rule sends there. */
+/** A request that names a device. Some holds yield to it while it is under way. */
+export interface NamingRequest {
+  name: "attach" | "detach" | "release" | "answer";
+  /** For an attach: the VM, and the loan if no rule sends the device there. */
+  vm?: string;
   loan?: UserDecision;
 }
 
-/** A request's hold on a group of devices. */
-export interface Claim {
+interface Claim {
   /** False once a later request wants something else. */
   isCurrent(): boolean;
-  /** Makes the claim's VM the goal of the devices while `work` runs. Nothing is saved, so a failure leaves no trace. */
-  attempt(work: () => Promise<void>, loan?: UserDecision): Promise<void>;
+  /** Puts the request in force while `work` runs. Nothing is saved, so a failure leaves no trace. */
+  attempt(request: NamingRequest | undefined, work: () => Promise<void>): Promise<void>;
 }
 
 /** The latest request about each device. */
 export class PendingRequests {
-  private readonly latest = new WeakMap<DeviceRecord, PendingRequest>();
+  /** `vm` is where it wants the device: null for out of its VM. Requests for the same VM share an entry. */
+  private readonly latest = new WeakMap<DeviceRecord, { vm: string | null; attempts: NamingRequest[] }>();
+
+  constructor(private readonly enqueue: (record: DeviceRecord) => unknown) {}
 
   /** Supersedes the requests under way that want the devices somewhere else. */
   claim(group: readonly DeviceRecord[], vm: string | null): Claim {
     const claimed = group.map((record) => {
       const earlier = this.latest.get(record);
-      const request = vm !== null && earlier?.vm === vm ? earlier : { vm, attempts: 0 };
-      this.latest.set(record, request);
-      return { record, request };
+      const entry = vm !== null && earlier?.vm === vm ? earlier : { vm, attempts: [] };
+      this.latest.set(record, entry);
+      return { record, entry };
     });
     return {
-      isCurrent: () => claimed.every(({ record, request }) => this.latest.get(record) === request),
-      attempt: async (work, loan) => {
-        for (const { request } of claimed) {
-          request.loan = loan ?? (request.attempts > 0 ? request.loan : undefined);
-          request.attempts++;
-        }
+      isCurrent: () => claimed.every(({ record, entry }) => this.latest.get(record) === entry),
+      attempt: async (request, work) => {
+        if (request) for (const { entry } of claimed) entry.attempts.push(request);
         try {
           await work();
         } finally {
-          for (const { request } of claimed) request.attempts--;
+          for (const { record, entry } of claimed) {
+            entry.attempts = entry.attempts.filter((other) => other !== request);
+            this.enqueue(record);
+          }
         }
       },
     };
@@ -52,13 +53,8 @@ export class PendingRequests {
     return () => this.latest.get(record) !== earlier && this.latest.get(record)?.vm === null;
   }
 
-  /** The VM that an attach request is trying to put the device in. */
-  attemptedVm(record: DeviceRecord): string | null {
-    const request = this.latest.get(record);
-    return request && request.attempts > 0 ? request.vm : null;
-  }
-
-  attemptedLoan(record: DeviceRecord): UserDecision | undefined {
-    return this.attemptedVm(record) === null ? undefined : this.latest.get(record)?.loan;
+  of(record: DeviceRecord): NamingRequest | undefined {
+    const attempts = this.latest.get(record)?.attempts;
+    return attempts?.findLast(({ loan }) => loan) ?? attempts?.at(-1);
   }
 }

@@ -1,12 +1,11 @@
 import { deviceGone, Failure } from "../../common/failure.ts";
-import type { Host } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
-import type { Handovers, PreparationStep, Purpose } from "../actual/handovers.ts";
+import type { PreparationStep, Purpose } from "../actual/handovers.ts";
 import type { UsbGuardState } from "../actual/usb-guard-state.ts";
 import type { Vm } from "../actual/vm.ts";
-import type { Vms } from "../actual/vms.ts";
-import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import { attachOptionsOf, goalKey, hookOf } from "../desired/goal.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import { attachOptionsOf, goalKey, hookOf, isHeldBy } from "../desired/goal.ts";
+import type { Context } from "../desired/owner.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { HookResets } from "./hook-resets.ts";
 import { asWaitIfBusy, hostProgramIn } from "./host-programs.ts";
@@ -16,21 +15,16 @@ import { PHASES, type Step } from "./steps.ts";
 /** `host` is any other step: one that users do not see as a state of the device. */
 export type Activity = "attaching" | "detaching" | "host";
 
-export interface ExecutorOptions {
-  host: Pick<Host, "inspect" | "bindUsbDrivers">;
-  table: DeviceTable;
-  planner: Planner;
-  vms: Vms;
-  handovers: Handovers;
-  usbGuard: UsbGuardState;
-  hookResets: HookResets;
-}
-
 /** Carries out steps, and knows which are under way. */
 export class Executor {
   private readonly running = new Map<DeviceRecord, { activity: Activity; onUnplug?(): void }>();
 
-  constructor(private readonly options: ExecutorOptions) {}
+  constructor(
+    private readonly context: Pick<Context, "host" | "table" | "vms" | "handovers">,
+    private readonly planner: Planner,
+    private readonly usbGuard: UsbGuardState,
+    private readonly hookResets: HookResets,
+  ) {}
 
   activityOf(record: DeviceRecord): Activity | undefined {
     return this.running.get(record)?.activity;
@@ -57,14 +51,14 @@ export class Executor {
 
   /** Why the step must not be taken now, because somebody else uses the device. */
   obstacleTo(step: Step): Failure | null {
-    const { host, vms } = this.options;
+    const { host, vms } = this.context;
     const overlap = PHASES[step.kind] === "enter" ? this.overlapOf(step.member.device) : null;
     return overlap ?? hostProgramIn(step, host, vms);
   }
 
   /** Two writers on one medium ruin it, so only one of a disk, its partitions and its parents is lent at a time. */
   private overlapOf(device: Device): Failure | null {
-    const { table, handovers, vms } = this.options;
+    const { table, handovers, vms } = this.context;
     const isLent = ({ device: { id } }: DeviceRecord): boolean => Boolean(handovers.of(id) ?? vms.holders(id)[0]);
     const other = table.overlapping(device).find(isLent);
     return other ? new Failure("in_use", `it overlaps ${other.device.label}, which is already given to a VM`) : null;
@@ -74,11 +68,11 @@ export class Executor {
   findsHiddenUse(step: Step, group: readonly DeviceSnapshot[]): boolean {
     const takesIt =
       step.kind === "authorize" ? !step.authorized : PHASES[step.kind] === "enter" && !step.member.handover;
-    return takesIt && group.filter(({ record }) => this.options.planner.probe(record)).length > 0;
+    return takesIt && group.filter(({ record }) => this.planner.probe(record)).length > 0;
   }
 
   private async perform(step: Step): Promise<void> {
-    const { handovers } = this.options;
+    const { handovers } = this.context;
     const { member } = step;
     switch (step.kind) {
       case "adopt":
@@ -89,7 +83,7 @@ export class Executor {
         return this.withHook(member, step.handover.undo.added, () => handovers.withdraw(step.handover));
       case "release":
         await handovers.release(step.handover);
-        return this.options.table.setMayLackDrivers(member.record, false);
+        return this.context.table.setMayLackDrivers(member.record, false);
       case "unprepare":
         return this.withHook(member, step.handover.undo.prepared, () => handovers.unprepare(step.handover));
       case "end":
@@ -108,55 +102,51 @@ export class Executor {
   }
 
   private async adopt(member: DeviceSnapshot, vm: Vm): Promise<void> {
-    const { handovers, planner } = this.options;
+    const { handovers } = this.context;
     const { record, device, plan } = member;
     const method = vm.handover(device.kind) ?? member.purpose().handover;
-    this.endAllowance(record);
     await handovers.adopt(device, vm.config, method, attachOptionsOf(plan.verdict));
     // Until now, the hypervisor's use of a disk looked like the host's.
-    planner.invalidate(record);
+    this.planner.invalidate(record);
   }
 
-  private async detach({ record, device }: DeviceSnapshot, vm: Vm): Promise<void> {
+  private async detach({ record, device, plan }: DeviceSnapshot, vm: Vm): Promise<void> {
     // logind waits only a few seconds, and a VM takes one call at a time, so before sleep no call waits for a guest.
-    const waitForGuest = !(record.intent.suspended && record.intent.suspendedBy === "sleep");
+    const waitForGuest = !isHeldBy(plan, "sleep");
     try {
       await this.untilUnplugged(record, vm.detach(device.id, { waitForGuest }));
     } finally {
-      this.options.planner.invalidate(record);
+      this.planner.invalidate(record);
     }
   }
 
   private async authorize({ record, device }: DeviceSnapshot, authorized: boolean): Promise<void> {
-    // The next daemon must not mistake this device for one that was in use before authorization began.
-    if (authorized) this.options.table.saveIntent(record);
-    if (device.kind === "usb") await this.options.usbGuard.setAuthorized(device, authorized);
-    if (!authorized) this.endAllowance(record);
+    // Otherwise the next daemon would not know of an approval that it has inherited.
+    if (authorized) this.context.table.saveNotes(record);
+    if (device.kind === "usb") await this.usbGuard.setAuthorized(device, authorized);
   }
 
   private async bindDrivers({ record, device }: DeviceSnapshot): Promise<void> {
-    const { host, table } = this.options;
+    const { host, table } = this.context;
     if (device.kind === "usb") await host.bindUsbDrivers(device);
     table.setMayLackDrivers(record, false);
   }
 
   private prepare(member: DeviceSnapshot, kind: PreparationStep, purpose: Purpose): Promise<void> {
-    const { handovers, hookResets } = this.options;
-    const { record, device } = member;
-    const perform = (): Promise<void> => handovers.perform(kind, device, purpose);
-    if (kind === "take") {
-      this.endAllowance(record);
-      return perform();
-    }
-    return device.kind === "pci" ? this.withHook(member, true, perform) : hookResets.limitRestarts(device, perform);
+    const { device } = member;
+    const perform = (): Promise<void> => this.context.handovers.perform(kind, device, purpose);
+    if (kind === "take") return perform();
+    return device.kind === "pci"
+      ? this.withHook(member, true, perform)
+      : this.hookResets.limitRestarts(device, perform);
   }
 
   private async attach({ record, device, plan }: DeviceSnapshot, vm: Vm, purpose: Purpose): Promise<void> {
-    const { host, planner, handovers, vms, hookResets } = this.options;
+    const { host, handovers, vms } = this.context;
     const options = attachOptionsOf(plan.verdict);
     const handover = handovers.recordOffer(device, purpose, options);
     const isWanted = (): boolean => {
-      const { goal, verdict } = planner.planOf(record);
+      const { goal, verdict } = this.planner.planOf(record);
       if (hookOf(verdict) !== hookOf(plan.verdict)) return false;
       const isSameGoal = goal.place === "vm" && goalKey(goal) === goalKey(plan.goal) && vms.named(goal.vm) === vm;
       return !record.gone && isSameGoal && vms.holders(device.id).length === 0;
@@ -166,17 +156,12 @@ export class Executor {
       throw purpose.hook ? error : asWaitIfBusy(error, device, vm, host);
     });
     handovers.markInUse(handover);
-    hookResets.noteAttached(device);
-  }
-
-  /** A device that has lost its host driver no longer counts as in use since before authorization began. */
-  private endAllowance(record: DeviceRecord): void {
-    if (record.intent.allowedAtStart) this.options.table.setIntent(record, { allowedAtStart: false });
+    this.hookResets.noteAttached(device);
+    this.planner.invalidate(record);
   }
 
   private withHook({ record }: DeviceSnapshot, hook: unknown, step: () => Promise<void>): Promise<void> {
-    const { table, hookResets } = this.options;
-    return hook ? hookResets.followCards(table.groupOf(record), step) : step();
+    return hook ? this.hookResets.followCards(this.context.table.groupOf(record), step) : step();
   }
 
   private untilUnplugged(record: DeviceRecord, work: Promise<void>): Promise<void> {

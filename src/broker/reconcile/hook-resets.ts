@@ -2,7 +2,7 @@
 // The usual workaround for AMD graphics cards does.
 import { deviceGone, Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import type { Host } from "../../devices/host.ts";
+import type { Host, HostListener } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { queueKeyOf } from "../queue-key.ts";
@@ -17,12 +17,9 @@ interface Watch {
   successor?: Device;
 }
 
-export interface HookResetsOptions {
-  host: Pick<Host, "isPresent">;
-  /** The same card is back. */
-  returned(record: DeviceRecord, successor: Device): Promise<void>;
-  /** The card is gone for good, and another may have taken its address. */
-  lost(record: DeviceRecord, successor: Device | undefined): void;
+/** Hears what became of a card once its hook has ended. */
+interface CardListener extends Pick<HostListener, "present" | "gone"> {
+  cardReturned(record: DeviceRecord, successor: Device): Promise<void>;
 }
 
 /** Follows a card that a hook has reset to its new id. For other devices, it stops an endless loop of resets. */
@@ -32,9 +29,12 @@ export class HookResets {
   /** By queue key. */
   private readonly resets = new Map<string, { identity: string; count: number }>();
 
-  constructor(private readonly options: HookResetsOptions) {}
+  constructor(
+    private readonly host: Pick<Host, "isPresent">,
+    private readonly listener: () => CardListener,
+  ) {}
 
-  /** Runs a step that has a hook. The unplugs and plugs of the group's cards are held back until it has ended. */
+  /** Runs a step that has a hook. The unplugs and plugs of the group's cards are deferred until it has ended. */
   async followCards(group: readonly DeviceRecord[], step: () => Promise<void>): Promise<void> {
     const watches = group.filter(({ device }) => device.kind === "pci").map((record): Watch => ({ record }));
     for (const watch of watches) this.watches.set(watch.record.device.identity, watch);
@@ -45,16 +45,14 @@ export class HookResets {
     }
   }
 
-  /** True if the event is held back. */
-  holdBackPlug(device: Device): boolean {
+  defersPlug(device: Device): boolean {
     const watch = this.watches.get(device.identity);
     if (!watch || watch.record.device.id === device.id) return false;
     watch.successor = device;
     return true;
   }
 
-  /** True if the event is held back. */
-  holdBackUnplug(id: string): boolean {
+  defersUnplug(id: string): boolean {
     for (const watch of this.watches.values()) {
       if (watch.successor?.id === id) watch.successor = undefined;
       else if (watch.record.device.id !== id) continue;
@@ -69,7 +67,7 @@ export class HookResets {
    */
   async limitRestarts(device: Device, hook: () => Promise<void>): Promise<void> {
     // udev may not have reported the unplug yet, and the hook is not to blame for that.
-    if (!this.options.host.isPresent(device)) throw deviceGone(device);
+    if (!this.host.isPresent(device)) throw deviceGone(device);
     const key = queueKeyOf(device);
     const earlier = this.resets.get(key);
     const count = earlier?.identity === device.identity ? earlier.count : 0;
@@ -80,7 +78,7 @@ export class HookResets {
     try {
       await hook();
     } finally {
-      if (!this.options.host.isPresent(device)) this.resets.set(key, { identity: device.identity, count: count + 1 });
+      if (!this.host.isPresent(device)) this.resets.set(key, { identity: device.identity, count: count + 1 });
     }
   }
 
@@ -89,13 +87,16 @@ export class HookResets {
   }
 
   private async finish(watches: Watch[]): Promise<void> {
-    const { host, returned, lost } = this.options;
+    const { host } = this;
+    const listener = this.listener();
     const isThere = ({ record, successor }: Watch): boolean => host.isPresent(successor ?? record.device);
     await waitUntil(() => watches.every(isThere), RETURN_TIMEOUT_MS);
-    const transfers = watches.map(({ record, successor }) => {
+    const transfers = watches.map(async ({ record, successor }) => {
       this.watches.delete(record.device.identity);
-      if (successor && isSameModel(record.device, successor)) return returned(record, successor);
-      return host.isPresent(record.device) ? undefined : lost(record, successor);
+      if (successor && isSameModel(record.device, successor)) return listener.cardReturned(record, successor);
+      if (host.isPresent(record.device)) return;
+      listener.gone(record.device.id);
+      if (successor) listener.present(successor);
     });
     await Promise.all(transfers);
   }

@@ -11,13 +11,13 @@ import { PHASES, type Step } from "./steps.ts";
  * A hypervisor would accept such a device, and its guest could not use it.
  */
 export function hostProgramIn(step: Step, host: Pick<Host, "inspect">, vms: Pick<Vms, "all">): InUseByProgram | null {
-  const { device, record, handover, failedStep, isAuthorized } = step.member;
+  const { device, handover, failedStep, isAuthorized, isJustPlugged } = step.member;
   // A `prepare` hook may be what stops the program. It gets one chance, and does not run again at every retry.
   const isRetry = PHASES[step.kind] === "enter" && !handover && failedStep?.failure instanceof InUseByProgram;
   if (device.kind !== "usb" || (step.kind !== "take" && !isRetry)) return null;
 
   // A pass over /proc is too slow for a device that was just plugged in, which no VM can have yet.
-  return programUsing(host.inspect(device), vms, { searchProc: isAuthorized !== false && !record.intent.mustChoose });
+  return programUsing(host.inspect(device), vms, { searchProc: isAuthorized !== false && !isJustPlugged });
 }
 
 /** Names the program that uses a USB device which none of the known VMs holds. Null if there is none. */

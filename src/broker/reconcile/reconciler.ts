@@ -1,9 +1,8 @@
 import { asFailure, CostlyRefusal, type Failure, InUseByProgram } from "../../common/failure.ts";
-import type { Handovers } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
-import type { Vms } from "../actual/vms.ts";
-import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import { goalKey } from "../desired/goal.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import { goalKey, isHeldBy, returnsToHost } from "../desired/goal.ts";
+import type { Context, Owner } from "../desired/owner.ts";
 import { queueKeyOf } from "../queue-key.ts";
 import type { Executor } from "./executor.ts";
 import type { Retries } from "./retries.ts";
@@ -19,31 +18,25 @@ export interface ReconcileListener {
   attachFailed(record: DeviceRecord, vm: Vm, failure: Failure): void;
 }
 
-export interface ReconcilerOptions {
-  table: DeviceTable;
-  vms: Vms;
-  handovers: Handovers;
-  snapshots: Snapshots;
-  executor: Executor;
-  retries: Retries;
-  listener: ReconcileListener;
-}
-
 /** Closes the gap between where devices are and where they should be, one step at a time. */
 export class Reconciler {
   /** For each device, the stopped VM whose start is being watched for. */
   private readonly awaitedStarts = new WeakMap<DeviceRecord, Vm | undefined>();
   private closed = false;
 
-  constructor(private readonly options: ReconcilerOptions) {}
+  constructor(
+    private readonly context: Pick<Context, "table" | "vms" | "handovers">,
+    private readonly owners: readonly Owner[],
+    private readonly parts: { snapshots: Snapshots; executor: Executor; retries: Retries; listener: ReconcileListener },
+  ) {}
 
   /** Must not run twice at once for one queue. */
   async reconcile(queueKey: string): Promise<void> {
-    const { table, handovers, vms, retries } = this.options;
+    const { table, handovers, vms } = this.context;
     for (const handover of handovers.inQueue(queueKey)) {
       if (table.get(handover.undo.device.id) || this.closed) continue;
       await handovers.undoAll(handover);
-      retries.retryAll("in_use");
+      this.parts.retries.retryAll("in_use");
     }
     const visited = new Set<DeviceRecord>();
     for (const record of table.inQueue(queueKey)) {
@@ -62,7 +55,8 @@ export class Reconciler {
     const progress: Progress = { authorized: new Map(), attached: new Set() };
     // A card that moves to another IOMMU group is in the hands of that group's queue from then on.
     while (!this.closed && !first.gone && queueKeyOf(first.device) === queueKey) {
-      const group = this.options.snapshots.groupOf(first);
+      const group = this.parts.snapshots.groupOf(first);
+      for (const { record, failedStep } of group) if (!failedStep) this.parts.retries.clear(record);
       const step = nextStep(group, progress);
       if (!step) return this.finish(group);
       await this.attempt(step, group, progress);
@@ -70,7 +64,7 @@ export class Reconciler {
   }
 
   private async attempt(step: Step, group: DeviceSnapshot[], progress: Progress): Promise<void> {
-    const { executor, listener } = this.options;
+    const { executor, listener } = this.parts;
     // There is no await between this check and the start of the step, or an overlapping device could be lent meanwhile.
     const obstacle = executor.obstacleTo(step);
     if (obstacle) return this.failed(step, group, obstacle);
@@ -86,7 +80,7 @@ export class Reconciler {
   }
 
   private succeeded(step: Step, group: DeviceSnapshot[], progress: Progress): void {
-    const { retries, listener } = this.options;
+    const { retries, listener } = this.parts;
     const { record, failedStep } = step.member;
     if (step.kind === "authorize") progress.authorized.set(record, step.authorized);
     else if (PHASES[step.kind] === "enter") progress.authorized.delete(record);
@@ -108,7 +102,7 @@ export class Reconciler {
   }
 
   private failed({ kind, member }: Step, group: DeviceSnapshot[], failure: Failure): void {
-    const { snapshots, retries, listener } = this.options;
+    const { snapshots, retries, listener } = this.parts;
     const { record, device, target } = member;
     const goal = goalKey(member.plan.goal);
     if (record.gone || failure.code === "superseded") return;
@@ -116,7 +110,7 @@ export class Reconciler {
     if (goalKey(snapshots.of(record).plan.goal) !== goal) return;
     const phase = PHASES[kind];
     // Each further try would stop and start the desktop.
-    const final = kind === "take" && group.some(({ plan }) => plan.returnsToHost);
+    const final = kind === "take" && group.some(({ plan }) => returnsToHost(plan));
     const disruptive = device.kind === "pci" || member.purpose().hook !== null || failure instanceof CostlyRefusal;
     retries.add(record, { phase, failure, goal, final }, disruptive);
     const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;
@@ -126,7 +120,7 @@ export class Reconciler {
 
   /** There is nothing more to do for the group for now. */
   private finish(group: DeviceSnapshot[]): void {
-    const { retries, listener } = this.options;
+    const { retries, listener } = this.parts;
     let isStuck = false;
     for (const member of group) {
       const { record, failedStep, hasArrived } = member;
@@ -152,19 +146,14 @@ export class Reconciler {
   }
 
   /** Saves what the next daemon must know about the device. */
-  private remember({ record, plan, target, hasArrived, handover }: DeviceSnapshot): void {
-    const { table, handovers } = this.options;
-    const { verdict } = plan;
-    if (target && hasArrived && !plan.tentative) table.noteArrival(record, target.name);
-    if (record.launching && handover && !plan.detached) handovers.markLaunched(handover);
-    // Once a rule lets a device in, it stays only for as long as that rule does.
-    const isAllowedByRule = verdict.to === "host" && verdict.cause === "rule";
-    if (isAllowedByRule && record.intent.allowedAtStart) table.setIntent(record, { allowedAtStart: false });
-    if (verdict.to !== "host") table.saveIntent(record);
+  private remember({ record, plan, target, hasArrived, handover, isDetached }: DeviceSnapshot): void {
+    for (const owner of this.owners) owner.settled?.(record, plan, hasArrived ? target : undefined);
+    if (isHeldBy(plan, "vm-start") && handover && !isDetached) this.context.handovers.markLaunched(handover);
+    if (plan.verdict.to !== "host") this.context.table.saveNotes(record);
   }
 
   private keepOffHost(group: DeviceSnapshot[]): void {
-    const { handovers } = this.options;
+    const { handovers } = this.context;
     for (const { record } of group) {
       const handover = handovers.of(record.device.id);
       if (handover) handovers.keepOffHost(handover);

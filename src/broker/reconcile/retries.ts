@@ -40,11 +40,10 @@ export class Retries {
 
   constructor(private readonly enqueue: (record: DeviceRecord) => void) {}
 
-  /** The failed step that still matters. One for an earlier goal is forgotten, as is a detach that is needless now. */
-  current(record: DeviceRecord, goal: Goal, isHeld: boolean): FailedStep | undefined {
+  /** The failed step that still matters: not one for an earlier goal, nor a detach that is needless now. */
+  current(record: DeviceRecord, goal: Goal, isInVm: boolean): FailedStep | undefined {
     const step = this.failed.get(record);
-    if (step && (step.goal !== goalKey(goal) || (step.phase === "leave" && !isHeld))) this.clear(record);
-    return this.failed.get(record);
+    return step?.goal === goalKey(goal) && (step.phase !== "leave" || isInVm) ? step : undefined;
   }
 
   add(

@@ -1,35 +1,31 @@
 import { noSuchVm } from "../../config/suggest.ts";
-import type { HandoverName, UsbGuard } from "../../devices/host.ts";
-import type { Settings } from "../../model/config.ts";
+import type { HandoverName } from "../../devices/host.ts";
 import type { Device } from "../../model/device.ts";
-import type { HandoverState, Handovers, Purpose } from "../actual/handovers.ts";
+import type { HandoverState, Purpose } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
-import { isHandedTo, type Vms } from "../actual/vms.ts";
-import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import { allowedVms, hookOf, isIsolated } from "../desired/goal.ts";
-import type { Plan, Planner } from "../desired/planner.ts";
+import { isHandedTo } from "../actual/vms.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import { allowedVms, hookOf, isHeldBy, isIsolated, type Plan, returnsToHost } from "../desired/goal.ts";
+import type { Hold } from "../desired/holds/hold.ts";
+import type { Newcomers } from "../desired/holds/newcomers.ts";
+import { isForeign } from "../desired/holds/stays.ts";
+import type { Context } from "../desired/owner.ts";
 import type { FailedStep, Phase, Retries } from "./retries.ts";
-
-export interface SnapshotSources {
-  config(): Settings;
-  usbGuard: Pick<UsbGuard, "isAuthorized">;
-  table: Pick<DeviceTable, "groupOf">;
-  planner: Pick<Planner, "planOf">;
-  vms: Pick<Vms, "holders" | "possibleHolder" | "named">;
-  handovers: Pick<Handovers, "of" | "isSticky">;
-  retries: Pick<Retries, "current">;
-}
 
 /** Takes snapshots, which are how the other classes read desired and actual state together. */
 export class Snapshots {
-  constructor(private readonly sources: SnapshotSources) {}
+  constructor(
+    readonly context: Pick<Context, "config" | "host" | "table" | "vms" | "handovers" | "planOf">,
+    readonly retries: Pick<Retries, "current">,
+    readonly newcomers: Pick<Newcomers, "isJustPlugged">,
+  ) {}
 
   of(record: DeviceRecord): DeviceSnapshot {
-    return new DeviceSnapshot(record, this.sources);
+    return new DeviceSnapshot(record, this);
   }
 
   groupOf(record: DeviceRecord): DeviceSnapshot[] {
-    return this.sources.table.groupOf(record).map((member) => this.of(member));
+    return this.context.table.groupOf(record).map((member) => this.of(member));
   }
 }
 
@@ -47,21 +43,34 @@ export class DeviceSnapshot {
 
   constructor(
     readonly record: DeviceRecord,
-    private readonly sources: SnapshotSources,
+    private readonly sources: Snapshots,
   ) {
-    const { planner, vms, handovers, retries } = sources;
+    const { planOf, vms, handovers } = sources.context;
     this.device = record.device;
-    this.plan = planner.planOf(record);
+    this.plan = planOf(record);
     const { goal } = this.plan;
     this.holders = vms.holders(this.device.id);
     this.target = goal.place === "vm" ? vms.named(goal.vm) : undefined;
     this.handover = handovers.of(this.device.id);
     this.possibleHolder = vms.possibleHolder(this.device.id) ?? this.unresponsiveCandidate();
-    this.failedStep = retries.current(record, goal, this.isHeld);
+    this.failedStep = sources.retries.current(record, goal, this.isInVm);
   }
 
-  get isHeld(): boolean {
+  get isInVm(): boolean {
     return this.holders.length > 0;
+  }
+
+  get mayBeInVm(): boolean {
+    return this.isInVm || this.possibleHolder !== undefined;
+  }
+
+  /** The user detached it, or another member of its IOMMU group. */
+  get isDetached(): boolean {
+    return isHeldBy(this.plan, "detach");
+  }
+
+  get isJustPlugged(): boolean {
+    return this.sources.newcomers.isJustPlugged(this.record);
   }
 
   /** It is in its VM, with the options that its rule asks for. */
@@ -87,12 +96,12 @@ export class DeviceSnapshot {
 
   /** Why it has no `target`, although it should be in a VM. */
   get whyNoTarget(): string {
-    return noSuchVm(this.plan.goal.vm ?? "", this.sources.config().vms);
+    return noSuchVm(this.plan.goal.vm ?? "", this.sources.context.config().vms);
   }
 
   /** Its VM is running and does not have it. */
   get canAttach(): boolean {
-    return this.target?.state === "running" && !this.isHeld;
+    return this.target?.state === "running" && !this.isInVm;
   }
 
   /** A failure has stopped its way into a VM for now. A guest that is still booting is only a delay. */
@@ -102,33 +111,34 @@ export class DeviceSnapshot {
 
   /** It must leave the host although no running VM is waiting for it. */
   get mustBeOffHost(): boolean {
-    const { verdict, goal, detached } = this.plan;
-    if (this.record.launching || isIsolated(verdict)) return true;
+    const { verdict, goal, holds } = this.plan;
+    if (isIsolated(verdict) || (goal.place !== "host" && holds.some(({ effect }) => effect === "off-host")))
+      return true;
     // After a boot, a card that the user switched off must not be live on the host instead.
-    const isSwitchedOff = this.device.kind === "pci" && detached && goal.place === "nowhere";
-    return isSwitchedOff && this.record.intent.managed && this.candidates.some((vm) => vm.state === "running");
+    const isSwitchedOff = this.device.kind === "pci" && this.isDetached && goal.place === "nowhere";
+    return isSwitchedOff && !isHeldBy(this.plan, "start") && this.candidates.some((vm) => vm.state === "running");
   }
 
   /** It stays off the host when it leaves a VM, as cards do. */
   get isSticky(): boolean {
-    return this.handover !== undefined && this.sources.handovers.isSticky(this.handover);
+    return this.handover !== undefined && this.sources.context.handovers.isSticky(this.handover);
   }
 
   /** Whether the kernel lets host drivers bind to it. Null if it is not a USB device, or authorization is off. */
   get isAuthorized(): boolean | null {
     const { device } = this;
-    const isGuarded = device.kind === "usb" && this.sources.config().usbAuthorization.enable;
-    return isGuarded ? this.sources.usbGuard.isAuthorized(device) : null;
+    const isGuarded = device.kind === "usb" && this.sources.context.config().usbAuthorization.enable;
+    return isGuarded ? this.sources.context.host.usbGuard.isAuthorized(device) : null;
   }
 
   /** The VMs that its rule allows. */
   get candidates(): Vm[] {
-    return allowedVms(this.plan.verdict).flatMap((name) => this.sources.vms.named(name) ?? []);
+    return allowedVms(this.plan.verdict).flatMap((name) => this.sources.context.vms.named(name) ?? []);
   }
 
   /** A VM that it belongs in, or may have been in since before the daemon started, and that has not answered yet. */
   get unqueriedVm(): Vm | undefined {
-    const relevant = this.target && this.record.intent.vm === this.target.name ? [this.target] : this.candidates;
+    const relevant = this.target && this.plan.chosenVm === this.target.name ? [this.target] : this.candidates;
     return relevant.find((vm) => vm.state === "unknown");
   }
 
@@ -138,7 +148,7 @@ export class DeviceSnapshot {
 
   /** vhotplug put it in this VM, by an attach or through `vmm args`. */
   wasPutIn(vm: Vm): boolean {
-    return vm.attachmentOf(this.device.id)?.ours === true || this.handover?.undo.launched === true;
+    return !isForeign(this.device, vm, this.sources.context.handovers);
   }
 
   /** The daemon looks after it in this VM, because it put it there or because a rule would have. */
@@ -146,13 +156,9 @@ export class DeviceSnapshot {
     return this.wasPutIn(vm) || isHandedTo(this.handover, vm) || this.candidates.includes(vm);
   }
 
-  /** What somebody else put in a VM may be its boot disk, so it leaves only when a request names it. */
-  mayBeRemovedFrom(vm: Vm): boolean {
-    if (this.wasPutIn(vm) || this.record.releasing) return true;
-    const { suspended, suspendedBy } = this.record.intent;
-    // Ghaf suspends the cards on a VM's own command line with `pci suspend`.
-    const isSuspendedCard = this.device.kind === "pci" && suspended && suspendedBy !== "sleep";
-    return this.isManagedIn(vm) && (this.plan.detached || this.plan.tentative || isSuspendedCard);
+  /** The hold that keeps it in this VM, wherever else it should be. */
+  stayIn(vm: Vm): Hold | undefined {
+    return this.plan.holds.find((hold) => hold.effect === "stays" && hold.vm === vm);
   }
 
   /** What it would be prepared for. `leader` is the group member that it comes along with, if it has no VM itself. */
@@ -163,17 +169,17 @@ export class DeviceSnapshot {
       handover: this.wantedHandover ?? leader.wantedHandover ?? this.handover?.undo.handover ?? "vfio",
       vm: this.canAttach && this.target ? this.target.config : null,
       hook: program !== undefined && goal.vm !== undefined ? { program, vm: goal.vm } : null,
-      ...(leader.plan.returnsToHost && { returnsToHost: true }),
+      ...(returnsToHost(leader.plan) && { returnsToHost: true }),
     };
   }
 
   /** A VM that has never answered may have had it since before the daemon started. */
   private unresponsiveCandidate(): Vm | undefined {
-    return this.isHeld || this.handover ? undefined : this.candidates.find((vm) => vm.mayHoldUnasked(this.device));
+    return this.isInVm || this.handover ? undefined : this.candidates.find((vm) => vm.mayHoldUnasked(this.device));
   }
 
   private get wantedHandover(): HandoverName | undefined {
     const { vm } = this.plan.goal;
-    return (vm !== undefined && this.sources.vms.named(vm)?.handover(this.device.kind)) || undefined;
+    return (vm !== undefined && this.sources.context.vms.named(vm)?.handover(this.device.kind)) || undefined;
   }
 }

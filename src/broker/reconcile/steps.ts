@@ -3,6 +3,7 @@ import type { HandoverState, PreparationStep, Purpose } from "../actual/handover
 import type { Vm } from "../actual/vm.ts";
 import { isHandedTo } from "../actual/vms.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
+import { returnsToHost } from "../desired/goal.ts";
 import type { Phase } from "./retries.ts";
 import type { DeviceSnapshot } from "./snapshot.ts";
 
@@ -55,7 +56,7 @@ export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): 
   // The member that makes the whole group leave the host.
   const leader = hasFailed
     ? undefined
-    : group.find((member) => member.canAttach || (member.mustBeOffHost && !member.isHeld));
+    : group.find((member) => member.canAttach || (member.mustBeOffHost && !member.isInVm));
   const hostStep =
     groupUndoStep(group, leader) ??
     first((member) => authorizeStep(member, leader, progress) ?? bindDriversStep(member, leader));
@@ -71,7 +72,7 @@ export function nextStep(group: readonly DeviceSnapshot[], progress: Progress): 
 }
 
 function mayBeElsewhere(member: DeviceSnapshot): boolean {
-  return Boolean(member.possibleHolder || member.unqueriedVm || (member.isHeld && !member.hasArrived));
+  return Boolean(member.possibleHolder || member.unqueriedVm || (member.isInVm && !member.hasArrived));
 }
 
 function adoptStep(member: DeviceSnapshot): Step | null {
@@ -82,22 +83,21 @@ function adoptStep(member: DeviceSnapshot): Step | null {
 
 function detachStep(member: DeviceSnapshot, mustRollBack: boolean): Step | null {
   if (member.isBackingOff("leave")) return null;
-  const staysIn = member.hasArrived && !mustRollBack ? member.target : undefined;
-  const vm = member.holders.find(
-    (holder) => holder !== staysIn && holder.state === "running" && member.mayBeRemovedFrom(holder),
-  );
+  const mustLeave = (vm: Vm): boolean =>
+    mustRollBack || !(member.stayIn(vm) || (member.hasArrived && vm === member.target));
+  const vm = member.holders.find((holder) => holder.state === "running" && mustLeave(holder));
   return vm ? { kind: "detach", member, vm } : null;
 }
 
 /** One member keeps its whole IOMMU group off the host. */
-function keepsGroupOffHost({ plan, handover, isHeld }: DeviceSnapshot): boolean {
-  return isHeld || (handover?.undo.kept === true && plan.goal.place !== "host" && plan.verdict.to !== "reserved");
+function keepsGroupOffHost({ plan, handover, isInVm }: DeviceSnapshot): boolean {
+  return isInVm || (handover?.undo.kept === true && plan.goal.place !== "host" && plan.verdict.to !== "reserved");
 }
 
 /** With `returnToHost` a hook restarts the desktop, so every member has its driver again before `unprepare` runs. */
 function groupUndoStep(group: readonly DeviceSnapshot[], leader: DeviceSnapshot | undefined): Step | null {
   const steps = group.flatMap((member) => undoStep(member, group, leader) ?? []);
-  const inPhases = group.some(({ plan }) => plan.returnsToHost);
+  const inPhases = group.some(({ plan }) => returnsToHost(plan));
   const ofKind = (kind: Step["kind"]): Step | undefined => steps.find((step) => step.kind === kind);
   return (inPhases ? (ofKind("withdraw") ?? ofKind("release")) : undefined) ?? steps[0] ?? null;
 }
@@ -109,7 +109,7 @@ function undoStep(
   leader: DeviceSnapshot | undefined,
 ): Step | null {
   const { handover, plan, target } = member;
-  if (!handover || member.isHeld || member.isBackingOff("host")) return null;
+  if (!handover || member.isInVm || member.isBackingOff("host")) return null;
   const { undo, done, needsRedo } = handover;
   const purpose = member.purpose(leader);
   const isEntering = leader !== undefined && member.canAttach;
@@ -121,7 +121,7 @@ function undoStep(
   if (!isUsable && (undo.vm || undo.added)) return { kind: "withdraw", member, handover };
 
   const groupIsOffHost = leader !== undefined || group.some(keepsGroupOffHost);
-  const isWorthKeeping = undo.kept || !needsRedo || group.some((other) => other.isHeld);
+  const isWorthKeeping = undo.kept || !needsRedo || group.some((other) => other.isInVm);
   const staysOffHost = member.isSticky && groupIsOffHost && plan.goal.place !== "host" && isWorthKeeping;
   const isNeeded = isUsable || (staysOffHost && (isRightMethod || !leader));
   if (!isNeeded && undo.taken) return { kind: "release", member, handover };
@@ -133,7 +133,7 @@ function undoStep(
 
 function authorizeStep(member: DeviceSnapshot, leader: DeviceSnapshot | undefined, progress: Progress): Step | null {
   const { goal } = member.plan;
-  if (member.handover || member.isHeld || leader || goal.place === "untouched") return null;
+  if (member.handover || member.isInVm || leader || goal.place === "untouched") return null;
   // Blocking it would pull it out of a VM that got it before this daemon started, and is still being asked.
   if (member.isBackingOff("host") || member.candidates.some((vm) => vm.state === "unknown")) return null;
   const authorized = goal.place === "host";
@@ -144,13 +144,13 @@ function authorizeStep(member: DeviceSnapshot, leader: DeviceSnapshot | undefine
 /** Undoing a hand-over brings the drivers back. This is for a device that lost them in another way. */
 function bindDriversStep(member: DeviceSnapshot, leader: DeviceSnapshot | undefined): Step | null {
   const { record, plan, isAuthorized } = member;
-  if (!record.mayLackDrivers || member.handover || member.isHeld || leader || member.isBackingOff("host")) return null;
+  if (!record.mayLackDrivers || member.handover || member.isInVm || leader || member.isBackingOff("host")) return null;
   const isForHost = isAuthorized === null || (isAuthorized && ["host", "untouched"].includes(plan.goal.place));
   return isForHost ? { kind: "bindDrivers", member } : null;
 }
 
 function preparationStep(member: DeviceSnapshot, kind: PreparationStep, leader: DeviceSnapshot): Step | null {
-  if (member.isHeld || member.plan.goal.place === "host" || member.handover?.done.has(kind)) return null;
+  if (member.isInVm || member.plan.goal.place === "host" || member.handover?.done.has(kind)) return null;
   const purpose = member.purpose(leader);
   return kind === "take" || purpose.hook ? { kind, member, purpose } : null;
 }

@@ -1,52 +1,71 @@
 import type { Requester } from "../control.ts";
-import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import type { VmStarts } from "../desired/vm-starts.ts";
-import type { Mover } from "./mover.ts";
-import type { Requests } from "./requests.ts";
-
-export interface LaunchesOptions {
-  table: Pick<DeviceTable, "all">;
-  starts: VmStarts;
-  mover: Mover;
-  requests: Pick<Requests, "reserve">;
-}
+import type { DeviceRecord } from "../desired/device-table.ts";
+import { returnsToHost } from "../desired/goal.ts";
+import type { VmStarts } from "../desired/holds/vm-starts.ts";
+import type { Context } from "../desired/owner.ts";
+import type { AttachRequests } from "./attach.ts";
+import { type Mover, refusalToEnter } from "./mover.ts";
 
 /** Takes a VM's cards from the host before it starts, and gives back those with `returnToHost` if it does not. */
 export class Launches {
-  constructor(private readonly options: LaunchesOptions) {}
+  constructor(
+    private readonly context: Pick<Context, "table" | "planOf">,
+    private readonly mover: Mover,
+    private readonly attach: Pick<AttachRequests, "endHolds">,
+    private readonly starts: VmStarts,
+  ) {}
 
   async reserve(vm: string, by: Requester): Promise<void> {
-    const { starts, requests } = this.options;
-    if (this.returningCards(vm).length === 0) return requests.reserve(vm, by);
-    starts.begin(vm);
+    await this.mover.vmNamed(vm).refresh();
+    for (const { device } of this.cardsOf(vm)) {
+      const card = this.mover.find(device.id);
+      if (card.isDetached) continue;
+      this.mover.requireAuthority(card, by);
+      const refusal = refusalToEnter(card);
+      if (refusal) throw refusal;
+    }
     try {
-      await requests.reserve(vm, by);
+      await this.starts.whilePreparing(vm, this.returningCards(vm).length > 0, () => this.takeCards(vm));
     } catch (error) {
       await this.giveBack(vm);
       throw error;
     }
-    starts.startTimeout(vm);
   }
 
   beforeStart(vm: string): Promise<void> {
-    return this.options.mover.vmNamed(vm).whileStopped(() => this.reserve(vm, "host"));
+    return this.mover.vmNamed(vm).whileStopped(() => this.reserve(vm, "host"));
   }
 
   afterStop(vm: string): Promise<void> {
-    return this.options.mover.vmNamed(vm).whileStopped(() => this.giveBack(vm));
+    return this.mover.vmNamed(vm).whileStopped(() => this.giveBack(vm));
+  }
+
+  private async takeCards(vm: string): Promise<void> {
+    const { mover } = this;
+    const ids = this.cardsOf(vm).map(({ device }) => device.id);
+    await mover.forEachGroup(ids, async ({ record, plan }, group) => {
+      if (plan.goal.place === "host") return;
+      for (const member of group) this.attach.endHolds(member);
+      await mover.retry(group);
+      const { isDetached, isInVm, hasArrived, handover } = mover.snapshot(record);
+      if (isDetached) return;
+      const isReady = isInVm ? hasArrived : handover?.done.has("take");
+      const hasFailed = this.context.table.groupOf(record).some((member) => mover.snapshot(member).failedStep);
+      if (!isReady || hasFailed) throw mover.whyNot(record);
+    });
   }
 
   private giveBack(vm: string): Promise<void> {
-    this.options.starts.end(vm);
-    return this.options.mover.reconcile(this.returningCards(vm));
+    this.starts.end(vm);
+    return this.mover.reconcile(this.returningCards(vm));
+  }
+
+  private cardsOf(vm: string): DeviceRecord[] {
+    const { table, planOf } = this.context;
+    return table.all().filter((record) => record.device.kind === "pci" && planOf(record).goal.vm === vm);
   }
 
   private returningCards(vm: string): DeviceRecord[] {
-    const { table, mover } = this.options;
-    return table.all().filter((record) => {
-      if (record.device.kind !== "pci") return false;
-      const { returnsToHost, goal } = mover.snapshot(record).plan;
-      return returnsToHost && goal.vm === vm;
-    });
+    return this.cardsOf(vm).filter((record) => returnsToHost(this.context.planOf(record)));
   }
 }

@@ -1,32 +1,32 @@
 import { Failure } from "../../common/failure.ts";
-import type { Config } from "../../config/config.ts";
-import type { Host } from "../../devices/host.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
-import { decisionOf, loanTo } from "../../policy/answers.ts";
-import { decideForHost } from "../../policy/decide-usb.ts";
-import type { Vms } from "../actual/vms.ts";
-import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
+import { isAnswerable } from "../../model/verdict.ts";
+import { type Answer, decisionOf, loanTo } from "../../policy/answers.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import type { Answers } from "../desired/grants/answers.ts";
+import type { Prompts } from "../desired/grants/prompts.ts";
+import type { Context } from "../desired/owner.ts";
 import type { Planner } from "../desired/planner.ts";
-import type { Prompts } from "../desired/prompts.ts";
 import { programUsing } from "../reconcile/host-programs.ts";
+import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
+import type { AttachRequests } from "./attach.ts";
+import type { DetachRequests } from "./detach.ts";
 import type { Mover } from "./mover.ts";
-import type { Requests } from "./requests.ts";
 
-export interface LoansOptions {
-  config(): Config;
-  host: Pick<Host, "inspect">;
-  vms: Pick<Vms, "all">;
-  table: DeviceTable;
-  planner: Pick<Planner, "verdictIf">;
-  prompts: Pick<Prompts, "answer" | "requireUsb">;
-  mover: Mover;
-  requests: Pick<Requests, "moveTo" | "takeOut">;
-}
-
-/** The requests that lend a USB device without a rule, and that give one back to the host. */
+/** The requests that decide about a USB device without a rule: a loan, a release and an answer. */
 export class Loans {
-  constructor(private readonly options: LoansOptions) {}
+  constructor(
+    private readonly context: Pick<Context, "config" | "host" | "vms" | "table" | "enqueueAll">,
+    private readonly mover: Mover,
+    private readonly parts: {
+      planner: Pick<Planner, "verdictIf" | "hostVerdict">;
+      answers: Answers;
+      prompts: Pick<Prompts, "end">;
+      attach: Pick<AttachRequests, "moveTo" | "endHolds">;
+      detach: Pick<DetachRequests, "takeOut">;
+    },
+  ) {}
 
   /** Why the device can be lent to no VM, or null. */
   refusal(id: string): Failure | null {
@@ -34,59 +34,100 @@ export class Loans {
     const refuse = (code: "protected" | "not_allowed", reason: string): Failure =>
       new Failure(code, `${device.label} cannot be lent, because ${reason}`);
     if (isHub(device)) return refuse("protected", "it is a hub, and hubs stay with the host");
-    const verdict = this.options.planner.verdictIf(record, decisionOf(loanTo("any VM")));
+    const verdict = this.parts.planner.verdictIf(record, decisionOf(loanTo("any VM")));
     if (verdict.to === "vm" && verdict.loan) return null;
     return refuse(verdict.to === "host" && verdict.cause === "protected" ? "protected" : "not_allowed", verdict.reason);
   }
 
   async lend(id: string, vmName: string, permanent: boolean): Promise<void> {
-    const { prompts, mover, requests } = this.options;
+    const { answers, attach } = this.parts;
     const { record, device } = this.findUsb(id);
-    const vm = mover.vmNamed(vmName);
-    prompts.requireUsb(vm.name);
+    const vm = this.mover.vmNamed(vmName);
+    answers.requireUsb(vm.name);
     const refusal = this.refusal(id);
     if (refusal) throw refusal;
     if (permanent) this.requireOwnSerial(device);
     const answer = loanTo(vm.name, permanent);
-    const loan = { decision: decisionOf(answer), keep: () => prompts.answer(record, device, answer) };
-    await requests.moveTo(record, vm, { loan });
+    await attach.moveTo([record], vm, {
+      decision: decisionOf(answer),
+      keep: () => answers.accept(record, device, answer),
+    });
   }
 
+  /** Gives the host no more than its own verdict. A loan ends even if that is to ask or to block. */
   async release(id: string): Promise<void> {
-    const { config, host, vms, table, planner, prompts, mover, requests } = this.options;
-    const { record, device } = this.findUsb(id);
-    const decision = decisionOf(loanTo(null));
-    const verdict = planner.verdictIf(record, decision);
-    const onHost = verdict.to === "vm" ? decideForHost(config().policy, device, decision) : verdict;
-    if (onHost.to !== "host") {
+    const { host, vms, table } = this.context;
+    const { planner, answers, attach, detach } = this.parts;
+    const { mover } = this;
+    const { record, device, plan, isInVm } = mover.find(id);
+    const hasRule = plan.verdict.to === "vm" && plan.verdict.rule !== null;
+    const onHost = hasRule ? planner.hostVerdict(record) : plan.verdict;
+    if (onHost.to === "blocked" && (hasRule || !isInVm)) {
       throw new Failure("not_allowed", `${device.label} is kept from the host, because ${onHost.reason}`);
     }
-    const wasInKnownVm = mover.snapshot(record).isHeld;
-    prompts.answer(record, device, loanTo(null));
+    answers.endLoan(record);
+    attach.endHolds(record);
     table.setMayLackDrivers(record, true);
-    table.setReleasing(record, true);
-    try {
-      if (verdict.to === "vm") await requests.takeOut(mover.find(id), { released: true, by: "host" });
-      else await mover.takeOut(record, [record]);
-    } finally {
-      table.setReleasing(record, false);
-    }
-    const { handover, failedStep } = mover.snapshot(record);
+    if (hasRule) await detach.takeOut(mover.find(id), "release", "host");
+    else await mover.takeOut(record, [record], { name: "release" });
+
+    const { handover, failedStep, plan: outcome } = mover.snapshot(record);
     if (record.gone || handover || failedStep) throw mover.whyNot(record);
+    if (outcome.goal.place === "nowhere") {
+      const until = outcome.goal.state === "asking" ? " until you allow it" : "";
+      throw new Failure(
+        "not_allowed",
+        `${device.label} is in no VM, but stays blocked${until}, because ${outcome.goal.reason}`,
+      );
+    }
     // A VM that is not in the config may have it. A program that opens it once it has left a VM is the host's own.
-    const inUse = wasInKnownVm ? null : programUsing(host.inspect(device), vms, { searchProc: true });
+    const inUse = isInVm ? null : programUsing(host.inspect(device), vms, { searchProc: true });
     if (inUse) throw new Failure("in_use", `${device.label} is released, but ${inUse.message}`);
   }
 
+  async answer(id: string, given: Answer): Promise<void> {
+    const { config, enqueueAll } = this.context;
+    const { answers, prompts, attach } = this.parts;
+    const { mover } = this;
+    const found = mover.find(id);
+    const { record, device } = found;
+    const answer = { ...given, vm: given.verdict === "allow" ? given.vm : null };
+    if (device.kind !== "usb" || !config().usbAuthorization.enable) {
+      throw new Failure("unsupported", "answers are for USB devices, and need usbAuthorization.enable");
+    }
+    this.requireAnswerable(found, answer);
+    const vm = answer.vm === null ? undefined : mover.vmNamed(answer.vm);
+    answers.accept(record, device, answer);
+    attach.endHolds(record);
+    prompts.end(record, "answered");
+
+    await mover.pending.claim([record], answer.vm).attempt({ name: "answer" }, async () => {
+      if (answer.permanent) enqueueAll();
+      await mover.refreshVms(record, vm);
+      await mover.retry([record]);
+      const { plan, hasArrived, mayBeInVm, failedStep } = mover.snapshot(record);
+      if (!record.gone && (plan.goal.place === "vm" ? hasArrived : !mayBeInVm && !failedStep)) return;
+      const { code, message } = mover.whyNot(record);
+      throw new Failure(code, `the answer was accepted, but ${message}`);
+    });
+  }
+
+  /** A device that has a rule gets a say about the host only once it has been released. */
+  private requireAnswerable({ record, device, plan: { verdict, holds } }: DeviceSnapshot, { vm }: Answer): void {
+    const isReleased = holds.some((hold) => hold.owner === "detach" && "state" in hold && hold.state !== "detached");
+    if (isAnswerable(isReleased && vm === null ? this.parts.planner.hostVerdict(record) : verdict)) return;
+    throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
+  }
+
   private findUsb(id: string): { record: DeviceRecord; device: UsbDevice } {
-    const { record, device } = this.options.mover.find(id);
+    const { record, device } = this.mover.find(id);
     if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
     return { record, device };
   }
 
   /** Cheap adapters of one model often share a serial number, and a loan that is stored by it would take them all. */
   private requireOwnSerial({ id, identity, serial, label }: UsbDevice): void {
-    const twin = this.options.table.withIdentity(identity).find(({ device }) => device.id !== id);
+    const twin = this.context.table.withIdentity(identity).find(({ device }) => device.id !== id);
     if (!twin || serial === null) return;
     const cause = `${label} has the same serial number as ${twin.device.label}, so a permanent loan would take both`;
     throw new Failure("not_allowed", `${cause}; lend it once, or write a rule with its socket`);

@@ -1,68 +1,68 @@
-import { allOrFailures, Failure } from "../../common/failure.ts";
+import { allOrFailures, deviceGone, Failure } from "../../common/failure.ts";
+import { noVmNamed } from "../../common/text.ts";
+import type { Device } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
-import type { Vms } from "../actual/vms.ts";
-import type { DeviceRecord, DeviceTable } from "../desired/device-table.ts";
-import { allowedVms } from "../desired/goal.ts";
-import type { Intent } from "../desired/intent.ts";
-import type { PendingRequests } from "../desired/pending-requests.ts";
+import type { Requester } from "../control.ts";
+import type { DeviceRecord } from "../desired/device-table.ts";
+import type { Context } from "../desired/owner.ts";
+import type { NamingRequest, PendingRequests } from "../desired/pending-requests.ts";
 import type { Planner } from "../desired/planner.ts";
 import type { Retries } from "../reconcile/retries.ts";
 import type { DeviceSnapshot, Snapshots } from "../reconcile/snapshot.ts";
-import { superseded, whyNotMoved } from "./refusals.ts";
 
-export interface MoverOptions {
-  table: DeviceTable;
-  planner: Planner;
-  pending: PendingRequests;
-  vms: Vms;
-  snapshots: Snapshots;
-  retries: Retries;
-  reasonOf(record: DeviceRecord): string;
-  /** Resolves once the reconciler has looked at the device's queue again. */
-  enqueue(record: DeviceRecord): Promise<void>;
-}
-
-/** What every request does: find its devices, change what is wanted, wait for the reconciler, and explain a failure. */
+/** What every request does: find its devices, wait for the reconciler to move them, and explain a failure. */
 export class Mover {
-  constructor(private readonly options: MoverOptions) {}
+  constructor(
+    private readonly context: Pick<Context, "table" | "vms" | "enqueue">,
+    private readonly planner: Planner,
+    private readonly snapshots: Snapshots,
+    private readonly retries: Pick<Retries, "clear">,
+    private readonly reasonOf: (record: DeviceRecord) => string,
+    readonly pending: PendingRequests,
+  ) {}
 
   /** A snapshot with a plan that is worked out anew, since a reply must not rest on an old one. */
   find(id: string): DeviceSnapshot {
-    const record = this.options.table.get(id);
+    const record = this.context.table.get(id);
     if (!record) throw new Failure("device_gone", "the device is no longer connected");
-    for (const member of this.options.table.groupOf(record)) this.options.planner.invalidate(member);
+    for (const member of this.context.table.groupOf(record)) this.planner.invalidate(member);
     return this.snapshot(record);
   }
 
   snapshot(record: DeviceRecord): DeviceSnapshot {
-    return this.options.snapshots.of(record);
+    return this.snapshots.of(record);
   }
 
   vmNamed(name: string): Vm {
-    const { vms } = this.options;
+    const { vms } = this.context;
     const vm = vms.named(name);
     if (vm) return vm;
-    const names = vms.configured().map((known) => known.name);
-    throw new Failure("unknown_vm", `there is no VM named ${name}; the config has ${names.join(", ") || "none"}`);
+    const known = vms.configured().map((one) => one.name);
+    throw new Failure("unknown_vm", noVmNamed(name, known));
   }
 
   /** The members of the device's group that are meant for a VM. */
   passedThroughWith(record: DeviceRecord): DeviceRecord[] {
-    const { table, planner } = this.options;
-    return table.groupOf(record).filter((member) => allowedVms(planner.planOf(member).verdict).length > 0);
+    return this.context.table.groupOf(record).filter((member) => this.planner.planOf(member).verdict.to === "vm");
   }
 
-  /** Calls `work` once for each group that has one of the devices, with the members that are meant for a VM. */
+  /**
+   * Calls `work` once for each group that has one of the devices, with the members that are meant for a VM.
+   * Resolves to the warnings that it gives.
+   */
   async forEachGroup(
     ids: readonly string[],
-    work: (first: DeviceRecord, group: DeviceRecord[]) => Promise<void>,
-  ): Promise<void> {
+    work: (first: DeviceSnapshot, group: DeviceRecord[], warn: (warning: string) => void) => Promise<void>,
+  ): Promise<string[]> {
     const groups = new Map<DeviceRecord, DeviceRecord[]>();
-    for (const id of ids.filter((candidate) => this.options.table.get(candidate))) {
+    for (const id of ids.filter((candidate) => this.context.table.get(candidate))) {
       const group = this.passedThroughWith(this.find(id).record);
       if (group[0]) groups.set(group[0], group);
     }
-    await allOrFailures([...groups].map(([first, group]) => work(first, group)));
+    const warnings: string[] = [];
+    const warn = (warning: string): void => void warnings.push(warning);
+    await allOrFailures([...groups].map(([first, group]) => work(this.snapshot(first), group, warn)));
+    return warnings;
   }
 
   /** Asks `target`, and the VMs that may have the device but have not said so lately. */
@@ -72,37 +72,76 @@ export class Mover {
     await Promise.all([...involved].map((vm) => vm?.refresh()));
   }
 
-  /** Changes the devices' intent, and has the reconciler try at once, whatever failed before. */
-  async apply(group: readonly DeviceRecord[], change: Partial<Intent> = {}): Promise<void> {
-    const { table, retries } = this.options;
-    for (const record of group) table.setIntent(record, change);
-    for (const record of group.flatMap((member) => table.groupOf(member))) retries.clear(record);
-    await this.reconcile(group);
+  /** Has the reconciler try at once, whatever failed before. */
+  retry(group: readonly DeviceRecord[]): Promise<void> {
+    for (const record of group.flatMap((member) => this.context.table.groupOf(member))) this.retries.clear(record);
+    return this.reconcile(group);
   }
 
   async reconcile(group: readonly DeviceRecord[]): Promise<void> {
-    await Promise.all(group.map(this.options.enqueue));
+    await Promise.all(group.map(this.context.enqueue));
   }
 
-  /** Like `apply`, and rejects unless the devices are then in no VM. */
-  async takeOut(first: DeviceRecord, group: readonly DeviceRecord[], change: Partial<Intent> = {}): Promise<void> {
-    const claim = this.options.pending.claim(group, null);
-    const { target } = this.snapshot(first);
-    const applied = this.apply(group, change);
-    // A VM that has just started may have come up with the device.
-    await Promise.all([applied, this.refreshVms(first, target?.state === "down" ? target : undefined)]);
-    await this.reconcile([first]);
-    const stuck = group.find((record) => !record.gone && this.mayBeInVm(record));
-    if (stuck) throw claim.isCurrent() ? this.whyNot(stuck) : superseded(stuck.device);
+  /** For devices whose goal is outside the VMs. Rejects unless they are then in none. */
+  async takeOut(first: DeviceRecord, group: readonly DeviceRecord[], request?: NamingRequest): Promise<void> {
+    const claim = this.pending.claim(group, null);
+    await claim.attempt(request, async () => {
+      const { target } = this.snapshot(first);
+      // A VM that has just started may have come up with the device.
+      await Promise.all([this.retry(group), this.refreshVms(first, target?.state === "down" ? target : undefined)]);
+      await this.reconcile([first]);
+      const stuck = group.find((record) => !record.gone && this.snapshot(record).mayBeInVm);
+      if (stuck) throw claim.isCurrent() ? this.whyNot(stuck) : superseded(stuck.device);
+    });
   }
 
-  mayBeInVm(record: DeviceRecord): boolean {
-    const { isHeld, possibleHolder } = this.snapshot(record);
-    return isHeld || possibleHolder !== undefined;
+  /** A confined guest cannot undo what the host did. */
+  requireAuthority({ record, device }: DeviceSnapshot, by: Requester): void {
+    if (by !== "guest" || !this.snapshots.groupOf(record).some(({ plan }) => plan.bindsGuests)) return;
+    throw new Failure("not_allowed", `the host took ${device.label} out of its VM, and a guest cannot undo that`);
   }
 
+  /** Why a device is not where a request wanted it. */
   whyNot(record: DeviceRecord): Failure {
-    const { snapshots, reasonOf } = this.options;
-    return whyNotMoved(snapshots.of(record), snapshots.groupOf(record), reasonOf(record));
+    const member = this.snapshot(record);
+    const { device, plan, holders, possibleHolder, target, unqueriedVm, fault } = member;
+    const about = ({ label }: Device, { code, message }: Failure): Failure => new Failure(code, `${label}: ${message}`);
+    if (record.gone) return deviceGone(device);
+
+    const notAnswering = [...holders, possibleHolder, unqueriedVm].map((vm) => vm?.obstacle()).find(Boolean);
+    if (notAnswering) return about(device, notAnswering);
+    const failed = [member, ...this.snapshots.groupOf(record)].find(({ failedStep }) => failedStep);
+    if (failed?.failedStep) return about(failed.device, failed.failedStep.failure);
+    if (fault) return about(device, new Failure("unsupported", fault));
+    const reason = this.reasonOf(record);
+    if (member.isInVm) return about(device, new Failure("in_use", reason));
+    const { verdict } = plan;
+    if (verdict.to === "host" && verdict.cause === "protected") return notForAnyVm(member);
+    const hasNoRunningVm = member.candidates.every((vm) => vm.state !== "running");
+    if (verdict.to === "vm" && verdict.rule?.chooseVm === "running" && !target && hasNoRunningVm) {
+      return about(device, new Failure("vm_down", reason));
+    }
+    return about(device, target?.obstacle() ?? new Failure("superseded", reason));
   }
+}
+
+export function superseded(device: Device): Failure {
+  return new Failure("superseded", `a later request for ${device.label} replaced this one`);
+}
+
+export function notForAnyVm({ device, plan: { verdict } }: DeviceSnapshot): Failure {
+  const code = verdict.to === "host" && verdict.cause === "protected" ? "protected" : "no_rule";
+  return new Failure(code, `${device.label} cannot go to a VM, because ${verdict.reason}`);
+}
+
+/** Why no request can put the device in a VM now, or null. */
+export function refusalToEnter({ device, plan }: DeviceSnapshot): Failure | null {
+  const hold = plan.holds.find(({ effect, yieldsTo }) => effect === "out" && !yieldsTo?.includes("attach"));
+  return hold ? new Failure("not_allowed", `${device.label} cannot enter a VM now, because ${hold.reason}`) : null;
+}
+
+/** The warning for a device that a request leaves in its VM, if one of its holds does not yield to that request. */
+export function whyItStays({ device, plan }: DeviceSnapshot, request: string): string | undefined {
+  const hold = plan.holds.filter((one) => one.effect === "stays").find(({ yieldsTo }) => !yieldsTo?.includes(request));
+  return hold && `${device.label} stays in ${hold.vm.name}, because ${hold.reason}`;
 }

@@ -1,11 +1,12 @@
 import type { Failure } from "../../common/failure.ts";
-import type { Log } from "../../common/log.ts";
 import type { Device } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
-import type { BrokerEvent, DeviceView, VmView } from "../control.ts";
+import type { DeviceView, VmView } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { allowedVms } from "../desired/goal.ts";
-import type { Prompts } from "../desired/prompts.ts";
+import type { Prompts } from "../desired/grants/prompts.ts";
+import type { Suspensions } from "../desired/holds/suspensions.ts";
+import type { Context } from "../desired/owner.ts";
 import type { Executor } from "../reconcile/executor.ts";
 import type { ReconcileListener } from "../reconcile/reconciler.ts";
 import type { Snapshots } from "../reconcile/snapshot.ts";
@@ -30,27 +31,25 @@ export function viewOfVm({ name, config, state, reason, warnings }: Vm): VmView 
   return { name, type: config.type, state, reason, warnings };
 }
 
-export interface StatusPublisherOptions {
-  snapshots: Snapshots;
-  executor: Pick<Executor, "activityOf">;
-  prompts: Pick<Prompts, "update" | "unplugged">;
-  log: Log;
-  emit(event: BrokerEvent): void;
-}
-
 /** Describes devices for clients, and turns changes into events and log lines. */
 export class StatusPublisher implements ReconcileListener {
   private readonly published = new WeakMap<DeviceRecord, DeviceView>();
   /** Retries pass through the same states again and again, which are logged only once. */
   private readonly lastLines = new WeakMap<DeviceRecord, string>();
 
-  constructor(private readonly options: StatusPublisherOptions) {}
+  constructor(
+    private readonly context: Pick<Context, "log" | "emit" | "planOf">,
+    private readonly snapshots: Snapshots,
+    private readonly executor: Pick<Executor, "activityOf">,
+    private readonly prompts: Pick<Prompts, "update" | "end">,
+    private readonly suspensions: Pick<Suspensions, "awaitsResume">,
+  ) {}
 
   viewOf(record: DeviceRecord): DeviceView {
-    const { snapshots, executor } = this.options;
+    const { snapshots, executor } = this;
     const member = snapshots.of(record);
     const others = record.device.kind === "pci" ? snapshots.groupOf(record).filter((one) => one.record !== record) : [];
-    const { verdict, goal, detached } = member.plan;
+    const { verdict, goal } = member.plan;
     return {
       device: record.device,
       ...statusOf(member, others, executor.activityOf(record)),
@@ -58,8 +57,8 @@ export class StatusPublisher implements ReconcileListener {
       vm: holderOf(member)?.name ?? null,
       target: goal.place !== "vm" && goal.state === "choosing" ? null : (goal.vm ?? null),
       defaultVm: goal.vm ?? null,
-      detached,
-      awaitsResume: record.intent.suspended || record.intent.suspendedBy !== undefined,
+      detached: member.isDetached,
+      awaitsResume: this.suspensions.awaitsResume(record),
     };
   }
 
@@ -70,7 +69,7 @@ export class StatusPublisher implements ReconcileListener {
 
   publish(record: DeviceRecord): void {
     if (record.gone) return;
-    const { emit, prompts } = this.options;
+    const { emit, planOf } = this.context;
     const before = this.published.get(record);
     const view = this.viewOf(record);
     const { device, vm, state } = view;
@@ -87,48 +86,48 @@ export class StatusPublisher implements ReconcileListener {
     if (state === "choosing" && before?.state !== state) {
       emit({ type: "select_vm", device, vms: [...allowedVms(view.verdict)] });
     }
-    prompts.update(record, view.verdict);
+    this.prompts.update(record, planOf(record));
   }
 
   connected({ device }: DeviceRecord): void {
-    this.options.log.info(`Connected: ${device.label}`);
-    this.options.emit({ type: "connected", device });
+    this.context.log.info(`Connected: ${device.label}`);
+    this.context.emit({ type: "connected", device });
   }
 
   /** `device` is the one that left, if the record has passed to its successor. */
   disconnected(record: DeviceRecord, device: Device = record.device): void {
-    const { log, emit, prompts } = this.options;
+    const { log, emit } = this.context;
     const vm = this.publishedVmOf(record);
     this.published.delete(record);
-    prompts.unplugged(record);
+    this.prompts.end(record, "unplugged");
     log.info(`Disconnected: ${device.label}${vm ? `, which was in ${vm}` : ""}`);
     if (vm) emit({ type: "detached", device, vm });
     emit({ type: "disconnected", device });
   }
 
   vmChanged(vm: Vm): void {
-    this.options.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : "info"](`VM ${vm.reason}`);
-    if (!vm.removedFromConfig) this.options.emit({ type: "vm_state", view: viewOfVm(vm) });
+    this.context.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : "info"](`VM ${vm.reason}`);
+    if (!vm.removedFromConfig) this.context.emit({ type: "vm_state", view: viewOfVm(vm) });
   }
 
   attached(record: DeviceRecord, vm: Vm): void {
     const view = this.viewOf(record);
     this.lastLines.set(record, lineFor(view));
-    this.options.log.info(`Attached ${record.device.label} to ${vm.name}: ${view.reason}`);
+    this.context.log.info(`Attached ${record.device.label} to ${vm.name}: ${view.reason}`);
   }
 
   detached({ device }: DeviceRecord, vm: Vm): void {
-    this.options.log.info(`Detached ${device.label} from ${vm.name}`);
+    this.context.log.info(`Detached ${device.label} from ${vm.name}`);
   }
 
   attachFailed({ device }: DeviceRecord, vm: Vm, failure: Failure): void {
-    this.options.emit({ type: "attach_failed", device, vm: vm.name, failure });
+    this.context.emit({ type: "attach_failed", device, vm: vm.name, failure });
   }
 
   private logState(record: DeviceRecord, view: DeviceView): void {
-    const { log, snapshots } = this.options;
+    const { log } = this.context;
     const { state, verdict } = view;
-    const { failedStep } = snapshots.of(record);
+    const { failedStep } = this.snapshots.of(record);
     const line = lineFor(view);
     const isTransient = state === "attaching" || state === "detaching" || failedStep?.failure.code === "device_gone";
     const isUnmatched =

@@ -65,9 +65,12 @@ function statusIn(vm: Vm, member: DeviceSnapshot): Status {
   const openToHost =
     member.isOpenToHost && failedStep && `it cannot be kept from the host: ${failedStep.failure.message}`;
   if (member.hasArrived) return attached(plan.goal.reason, caveat, openToHost, notAnswering);
-  if (!member.mayBeRemovedFrom(vm)) return attached(`somebody else put it in ${vm.name}, so it is left there`);
-  const obstacle = notAnswering || (failedStep?.phase === "leave" && failedStep.failure.message);
-  if (!obstacle) return { state: "detaching", reason: plan.goal.reason };
-  const change = vm === member.target ? "be attached again with its rule's new options" : `leave ${vm.name}`;
-  return attached(`it should ${change}, but ${obstacle}`);
+  const stay = member.stayIn(vm);
+  if (stay && !member.wasPutIn(vm)) return attached(`${stay.reason}, so it is left there`);
+  const obstacle = stay?.reason || notAnswering || (failedStep?.phase === "leave" && failedStep.failure.message);
+  const { goal } = plan;
+  if (!obstacle) return { state: "detaching", reason: goal.reason };
+  const options = goal.place === "vm" && goal.options.readOnly ? "readOnly" : "its rule's new options";
+  const change = vm === member.target ? `be attached again with ${options}` : `leave ${vm.name}, as ${goal.reason}`;
+  return attached(`it should ${change}, but ${obstacle}`, stay && notAnswering);
 }

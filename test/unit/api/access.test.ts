@@ -5,7 +5,7 @@ import { describe, expect, test } from "vitest";
 import { accessOf, howToGrant, isAdmitted } from "../../../src/api/access/access.ts";
 import { ALL_PERMISSIONS } from "../../../src/api/access/client.ts";
 import { parseConfig } from "../../../src/config/load.ts";
-import { CLASSIC, camera, dial, headset, keyboard, serve, stick, tempDir, vm } from "./support.ts";
+import { CLASSIC, camera, dial, headset, keyboard, reader, serve, stick, tempDir, vm } from "./support.ts";
 
 const denied = { result: "failed", code: "permission_denied" };
 const configOf = async (api, vms = []) =>
@@ -188,7 +188,7 @@ describe("a guest with ownDevicesOnly", () => {
   });
 
   test("takes nothing from or for another VM", async () => {
-    const { daemon, guest, owner } = await confined([camera(), stick()]);
+    const { daemon, guest, owner } = await confined([camera(), reader()]);
     expect(await guest.ask("usb_attach", { device: "1-2", vm: "chat" })).toMatchObject(denied);
     await owner.ask("usb_attach", { device: "1-2", vm: "chat" });
     for (const action of ["usb_attach", "usb_detach", "usb_reset"]) {
@@ -221,7 +221,7 @@ describe("a guest with ownDevicesOnly", () => {
   });
 
   test("cannot bring back what the host detached or suspended", async () => {
-    const { daemon, guest, owner } = await confined([stick()]);
+    const { daemon, guest, owner } = await confined([reader()]);
     await owner.ask("usb_attach", { device: "1-2", vm: "work" });
     await owner.ask("usb_suspend");
     expect(await guest.ask("usb_resume")).toMatchObject({ code: "not_allowed" });

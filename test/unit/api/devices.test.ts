@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { blockDevice, evdevDevice, interfaces, pciDevice, usbDevice } from "../../fakes/devices.ts";
-import { camera, headset, keyboard, serve, stick } from "./support.ts";
+import { camera, headset, keyboard, reader, serve, stick } from "./support.ts";
 
 const ok = { result: "ok" };
 const names = (reply) => reply.usb_devices.map((device) => device.sys_name);
@@ -143,25 +143,25 @@ describe("moving", () => {
   });
 
   test("suspend and resume keep to the VM named, and skip the rules that say so", async () => {
-    const [cam, disk, sound] = [camera(), stick(), headset()];
-    const daemon = await serve({ devices: [cam, disk, sound] });
+    const [cam, card, sound] = [camera(), reader(), headset()];
+    const daemon = await serve({ devices: [cam, card, sound] });
     const client = await daemon.tcpClient();
     const held = () => [daemon.holds("work").sort(), daemon.holds("chat").sort()];
     await client.ask("usb_attach", { device: "1-2", vm: "chat" });
-    await expect.poll(held).toEqual([[sound.id], [cam.id, disk.id]]);
+    await expect.poll(held).toEqual([[sound.id], [cam.id, card.id]]);
 
     await client.ask("usb_suspend", { vm: "work" });
-    expect(held()).toEqual([[sound.id], [cam.id, disk.id]]);
+    expect(held()).toEqual([[sound.id], [cam.id, card.id]]);
     await client.ask("usb_suspend", { vm: null });
     await client.ask("usb_resume", { vm: "work" });
     expect(held()).toEqual([[sound.id], []]);
     await client.ask("usb_resume", { vm: "chat" });
-    expect(held()).toEqual([[sound.id], [cam.id, disk.id]]);
+    expect(held()).toEqual([[sound.id], [cam.id, card.id]]);
   });
 
   test("a resume fails when a suspended device cannot return, and still returns the others", async () => {
     const card = pciDevice();
-    const daemon = await serve({ devices: [camera(), stick(), card] });
+    const daemon = await serve({ devices: [camera(), reader(), card] });
     const client = await daemon.tcpClient();
     await client.ask("usb_attach", { device: "1-2", vm: "work" });
     await client.ask("usb_suspend");

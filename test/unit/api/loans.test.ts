@@ -132,7 +132,9 @@ test("a client with only the default permissions can neither lend, move a loan n
   expect(holds("work")).toEqual([device.id]);
 });
 
-test.each([{}, GUARDED])("a release ends a loan, and a permanent one only for this plug, with %j", async (config) => {
+const ALLOWING = { usbAuthorization: { enable: true, hostAllow: [{ interfaceClass: 3 }] } };
+
+test.each([{}, ALLOWING])("a release ends a loan, and a permanent one only for this plug, with %j", async (config) => {
   const { world, lend, release, device, holds, replug, expectState } = await withKeyboard(config);
   for (const permanent of [false, true]) {
     await lend({ permanent });
@@ -144,11 +146,13 @@ test.each([{}, GUARDED])("a release ends a loan, and a permanent one only for th
 
 test("a release holds against a rule, but lets no later device past authorization", async () => {
   const usbPassthrough = [{ targetVm: "work", allow: [{ interfaceClass: 3 }] }];
-  const { world, release, device, replug, expectState } = await withKeyboard({ ...GUARDED, usbPassthrough });
-  expect(await release()).toEqual(OK);
+  const { world, client, release, device, replug, expectState } = await withKeyboard({ ...GUARDED, usbPassthrough });
+  expect(await release()).toMatchObject({ code: "not_allowed", error: expect.stringContaining("until you allow it") });
+  expect([world.view(device).state, world.host.hasDriver(device)]).toEqual(["asking", false]);
+  expect(await client.ask("usb_allow", { device: device.id })).toEqual(OK);
   expect([world.view(device).state, world.host.hasDriver(device)]).toEqual(["host", true]);
-  const next = await replug(device);
-  await expectState(next, "detached");
+  const next = await replug(device, { sysName: "1-5" });
+  await expectState(next, "asking");
   expect(world.host.hasDriver(next)).toBe(false);
 });
 

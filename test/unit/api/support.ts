@@ -29,6 +29,8 @@ export const stick = (facts = {}) =>
     interfaces: interfaces(":080650:"),
     ...facts,
   });
+export const reader = () =>
+  usbDevice({ sysName: "1-2", productName: "Card reader", interfaces: interfaces(":0b0000:") });
 export const headset = (facts = {}) =>
   usbDevice({
     sysName: "1-3",
@@ -46,7 +48,7 @@ const RULES = {
   vms: [vm("work"), vm("chat")],
   usbPassthrough: [
     { description: "Camera", targetVm: "chat", tag: "cam", allow: [{ interfaceClass: 14 }] },
-    { allowedVms: ["work", "chat"], allow: [{ interfaceClass: 8 }] },
+    { allowedVms: ["work", "chat"], allow: [{ interfaceClass: 8 }, { interfaceClass: 11 }] },
     { targetVm: "work", skipOnSuspend: true, allow: [{ interfaceClass: 1 }] },
   ],
   pciPassthrough: [{ targetVm: "work", tag: "net", pciIommuAddAll: true, allow: [{ deviceClass: 2 }] }],

@@ -1,10 +1,23 @@
 import { expect, test, vi } from "vitest";
 import { CostlyRefusal, Failure } from "../../../src/common/failure.ts";
 import { blockDevice } from "../../fakes/devices.ts";
-import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
+import {
+  KEYBOARDS,
+  keyboard,
+  pass,
+  plug,
+  READERS,
+  reader,
+  recordMoves,
+  restart,
+  STICKS,
+  stick,
+  useWorlds,
+  VMS,
+} from "./support.ts";
 
 const open = useWorlds();
-const config = { usbPassthrough: [KEYBOARDS, STICKS] };
+const config = { usbPassthrough: [KEYBOARDS, STICKS, READERS] };
 
 test("a plugged device goes to its VM, and its entry goes with the unplug", async () => {
   const world = await open(config);
@@ -99,21 +112,32 @@ test.each([true, false])("a restart adopts what is live and removes what is dead
 test("a reload moves only the devices whose verdict changed", async () => {
   const world = await open(config);
   await plug(world, keyboard());
-  await plug(world, stick());
+  await plug(world, reader());
   const moves = recordMoves(world);
-  await world.reload({ vms: VMS, usbPassthrough: [{ ...STICKS, targetVm: "work" }, KEYBOARDS] });
+  await world.reload({ vms: VMS, usbPassthrough: [{ ...READERS, targetVm: "work" }, KEYBOARDS] });
   await pass();
   expect(moves).toEqual(["detach play", "attach work"]);
 });
 
 test("a VM that leaves the config is emptied, also when the daemon was down for the change", async () => {
   const world = await open(config);
-  const device = await plug(world, stick());
+  const device = await plug(world, reader());
   world.close();
   await world.reload({ vms: [VMS[0]], usbPassthrough: [KEYBOARDS] });
   await restart(world);
   expect(world.vm("play").entries).toEqual([]);
   expect(world.host.isOnHost(device)).toBe(true);
+});
+
+test("a stick stays in a VM that leaves the config, until a detach names it", async () => {
+  const world = await open(config);
+  const device = await plug(world, stick());
+  world.close();
+  await world.reload({ vms: [VMS[0]], usbPassthrough: [KEYBOARDS] });
+  await restart(world);
+  expect(world.vm("play").holds()).toEqual([device.id]);
+  await world.control.detach(device.id);
+  expect([world.vm("play").entries, world.host.isOnHost(device)]).toEqual([[], true]);
 });
 
 test("a device that somebody else put in another VM is left there, and given to no second one", async () => {

@@ -1,7 +1,21 @@
 // An answer, a request or an event about one device or VM gives nothing to another.
 import { expect, test, vi } from "vitest";
 import { pciDevice } from "../../fakes/devices.ts";
-import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
+import {
+  CAMERAS,
+  camera,
+  KEYBOARDS,
+  keyboard,
+  pass,
+  plug,
+  READERS,
+  reader,
+  restart,
+  STICKS,
+  stick,
+  useWorlds,
+  VMS,
+} from "./support.ts";
 
 const open = useWorlds();
 const guarded = (options = {}, rules = []) => ({
@@ -114,8 +128,8 @@ test("an attach that waits its turn is dropped when the device is detached meanw
 });
 
 test("a suspend overtakes a resume that is still waiting for its VM", async () => {
-  const world = await open({ usbPassthrough: [STICKS] });
-  const { id } = await plug(world, stick());
+  const world = await open({ usbPassthrough: [READERS] });
+  const { id } = await plug(world, reader());
   await world.control.suspend([id]);
   world.vm("play").freeze();
   const resume = failure(world.control.resume([id]));
@@ -135,9 +149,10 @@ test("a suspension outlasts the restart of another VM that the rule allows", asy
 });
 
 test("a guest can end its own suspension", async () => {
-  const world = await open({ usbPassthrough: [STICKS] });
-  const { id } = await plug(world, stick());
+  const world = await open({ usbPassthrough: [READERS] });
+  const { id } = await plug(world, reader());
   await world.control.suspend([id], "guest");
+  expect(world.vm("play").holds()).toEqual([]);
   await world.control.resume([id], "guest");
   expect(world.vm("play").holds()).toEqual([id]);
 });

@@ -1,9 +1,21 @@
 import { expect, test } from "vitest";
 import { Failure } from "../../../src/common/failure.ts";
-import { CAMERAS, camera, pass, plug, recordMoves, restart, STICKS, stick, useWorlds } from "./support.ts";
+import {
+  CAMERAS,
+  camera,
+  pass,
+  plug,
+  READERS,
+  reader,
+  recordMoves,
+  restart,
+  STICKS,
+  stick,
+  useWorlds,
+} from "./support.ts";
 
 const open = useWorlds();
-const config = { usbPassthrough: [CAMERAS, STICKS] };
+const config = { usbPassthrough: [CAMERAS, STICKS, READERS] };
 
 async function cameraIn(world, vm, facts = {}) {
   const device = await plug(world, camera(facts));
@@ -168,19 +180,19 @@ test("a stick that the host had mounted at first still waits for the user's pick
   expect(world.view(device)).toMatchObject({ state: "choosing", target: null, defaultVm: "work" });
 });
 
-test("on a full disk an attach changes nothing, and a detach works but says that it is not remembered", async () => {
+test("on a full disk an attach changes nothing, and a detach works but says that it is not saved yet", async () => {
   const world = await open(config);
   const device = await cameraIn(world, "work");
   world.diskFull = true;
   await expect(world.control.attach(device.id, "play")).rejects.toMatchObject({ code: "state_error" });
   expect(world.vm("work").holds()).toEqual([device.id]);
-  await expect(world.control.detach(device.id)).rejects.toThrow("only until the daemon restarts");
+  await expect(world.control.detach(device.id)).rejects.toThrow("will be saved once the disk has room");
   expect(world.vm("work").holds()).toEqual([]);
 });
 
 test("a resume brings back what was suspended, and says so when it cannot", async () => {
   const world = await open(config);
-  const device = await plug(world, stick());
+  const device = await plug(world, reader());
   await world.control.suspend([device.id]);
   await restart(world);
   expect(world.view(device)).toMatchObject({ state: "suspended", vm: null, detached: false });
@@ -192,7 +204,7 @@ test("a resume brings back what was suspended, and says so when it cannot", asyn
 
 test("restarting a VM ends the suspension of its devices", async () => {
   const world = await open(config);
-  const device = await plug(world, stick());
+  const device = await plug(world, reader());
   await world.control.suspend([device.id]);
   world.vm("play").stop();
   await pass();

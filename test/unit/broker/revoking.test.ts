@@ -1,4 +1,4 @@
-// What a reload or an answer takes away ends at once.
+// What a reload or an answer takes away ends at once, unless a guest could lose data by that.
 import { expect, test } from "vitest";
 import { blockDevice } from "../../fakes/devices.ts";
 import { KEYBOARDS, keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
@@ -17,20 +17,29 @@ async function change(world, config, how) {
   await (how === "restart" ? restart(world) : pass());
 }
 
-test.each(["reload", "restart"])("a %s that adds readOnly ends the guest's write access", async (how) => {
+async function expectStillWritable(world, disk) {
+  await pass();
+  expect(world.vm("work").entries.map(({ options }) => options)).toEqual([{}]);
+  expect(world.view(disk).reason).toMatch(/should be attached again with readOnly, but it is writable storage/);
+}
+
+test.each(["reload", "restart"])("a %s that adds readOnly ends write access at the next attach", async (how) => {
   const world = await open(disks());
-  await plug(world, blockDevice({ partition: null }));
+  const disk = await plug(world, blockDevice({ partition: null }));
   await change(world, disks({ readOnly: true }), how);
+  await expectStillWritable(world, disk);
+  await world.control.attach(disk.id, "work");
   expect(world.vm("work").entries).toMatchObject([{ options: { readOnly: true } }]);
 });
 
-test("a VM that was saved with a writable disk loses that access when it is restored", async () => {
+test("a VM that was saved with a writable disk is known to have it so again when it is restored", async () => {
   const world = await open(disks());
-  await plug(world, blockDevice({ partition: null }));
+  const disk = await plug(world, blockDevice({ partition: null }));
   const restore = world.vm("work").save();
   await change(world, disks({ readOnly: true }), "reload");
   restore();
-  await pass();
+  await expectStillWritable(world, disk);
+  await world.control.attach(disk.id, "work");
   expect(world.vm("work").entries).toMatchObject([{ options: { readOnly: true } }]);
 });
 
@@ -56,13 +65,13 @@ test("turning authorization on seals a device whose attach is under way", async 
   expect([world.vm("work").holds(), [...world.host.sealed]]).toEqual([[device.id], [device.id]]);
 });
 
-test("a disk that is still writable because its VM does not answer says so", async () => {
-  const world = await open(disks());
-  const disk = await plug(world, blockDevice({ partition: null }));
+test("a device that keeps its old options because its VM does not answer says so", async () => {
+  const world = await open({ usbPassthrough: [KEYBOARDS] });
+  const device = await plug(world, keyboard());
   world.vm("work").freeze();
-  await change(world, disks({ readOnly: true }), "reload");
+  await change(world, { vms: VMS, usbPassthrough: [{ ...KEYBOARDS, guestReset: false }] }, "reload");
   await pass(1000);
-  expect(world.view(disk).reason).toMatch(/new options, but work does not answer/);
+  expect(world.view(device).reason).toMatch(/new options, but work does not answer/);
 });
 
 test.each([

@@ -1,6 +1,20 @@
 import { expect, test } from "vitest";
 import { pciDevice } from "../../fakes/devices.ts";
-import { CAMERAS, camera, KEYBOARDS, keyboard, pass, plug, restart, STICKS, stick, useWorlds, VMS } from "./support.ts";
+import {
+  CAMERAS,
+  camera,
+  KEYBOARDS,
+  keyboard,
+  pass,
+  plug,
+  READERS,
+  reader,
+  restart,
+  STICKS,
+  stick,
+  useWorlds,
+  VMS,
+} from "./support.ts";
 
 const open = useWorlds();
 const CARDS = { targetVm: "work", allow: [{ deviceClass: 2 }] };
@@ -14,11 +28,11 @@ async function sleep(world) {
 
 test("only what left for the sleep and is still there comes back", async () => {
   const cameras = { targetVm: "work", allow: CAMERAS.allow };
-  const world = await open({ ...config, usbPassthrough: [{ ...KEYBOARDS, skipOnSuspend: true }, STICKS, cameras] });
+  const world = await open({ ...config, usbPassthrough: [{ ...KEYBOARDS, skipOnSuspend: true }, READERS, cameras] });
   const staying = await plug(world, keyboard());
   const returning = await plug(world, camera());
-  const suspended = await plug(world, stick());
-  const unplugged = await plug(world, stick({ sysName: "1-4", serial: "B" }));
+  const suspended = await plug(world, reader());
+  const unplugged = await plug(world, reader({ sysName: "1-4", serial: "B" }));
   await world.control.suspend([suspended.id]);
   expect(await sleep(world)).toEqual([]);
   expect([world.vm("work").holds(), world.vm("play").holds()]).toEqual([[staying.id], []]);

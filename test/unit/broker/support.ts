@@ -9,10 +9,13 @@ export const camera = (facts = {}) =>
   usbDevice({ sysName: "1-2", vendorId: "04f2", productId: "b751", interfaces: interfaces(":0e0100:"), ...facts });
 export const stick = (facts = {}) =>
   usbDevice({ sysName: "1-3", vendorId: "0781", productId: "5567", interfaces: interfaces(":080650:"), ...facts });
+export const reader = (facts = {}) =>
+  usbDevice({ sysName: "1-3", vendorId: "08e6", productId: "3437", interfaces: interfaces(":0b0000:"), ...facts });
 
 export const KEYBOARDS = { targetVm: "work", allow: [{ interfaceClass: 3 }] };
 export const CAMERAS = { allowedVms: ["work", "play"], allow: [{ interfaceClass: 14 }] };
 export const STICKS = { targetVm: "play", allow: [{ interfaceClass: 8 }] };
+export const READERS = { targetVm: "play", allow: [{ interfaceClass: 11 }] };
 
 /** Lets the given time pass on the test's own clock, and everything that is due in it happen. */
 export const pass = (milliseconds = 0) => vi.advanceTimersByTimeAsync(milliseconds);

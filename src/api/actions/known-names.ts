@@ -1,2 +1,0 @@
-export { listNames } from "../../common/text.ts";
-export { requireTag, requireVm } from "./select.ts";

@@ -1,0 +1,144 @@
+import { readFileSync } from "node:fs";
+import { describe, expect, test } from "vitest";
+import { startDaemon, useOwnClock } from "./running-daemon.ts";
+import { camera, headset, keyboard } from "./support.ts";
+
+useOwnClock();
+
+const guarded = (options = {}) => ({ usbAuthorization: { enable: true, unmatched: "block", ...options } });
+const own = () => keyboard({ serial: "OWN" });
+const stranger = () => keyboard({ sysName: "1-7", vendorId: "1b4f", serial: "STRANGER" });
+const works = (daemon, device) => daemon.world.host.hasDriver(device);
+const answers = async (daemon) =>
+  (await daemon.ask("answers_list")).answers.map(({ verdict, serial }) => `${verdict} ${serial}`);
+
+describe("a pause with unmatched: block", () => {
+  test("lets in a new keyboard, and only while it lasts", async () => {
+    const daemon = await startDaemon(guarded());
+    await daemon.ok("pause_protection", { seconds: 300 });
+    const during = await daemon.plug(own());
+    expect(works(daemon, during)).toBe(true);
+    await daemon.ok("pause_protection", { seconds: 0 });
+    const after = await daemon.plug(stranger());
+    expect([works(daemon, during), works(daemon, after)]).toEqual([true, false]);
+  });
+
+  test("lets in a keyboard that was blocked before it, but nothing that a rule or an answer blocks", async () => {
+    const daemon = await startDaemon(guarded({ hostDeny: [{ interfaceClass: 14 }] }));
+    const devices = [await daemon.plug(own()), await daemon.plug(camera()), await daemon.plug(headset())];
+    await daemon.ok("usb_block", { device: devices[2].id, permanent: true });
+    await daemon.ok("pause_protection", { seconds: 300 });
+    expect(devices.map((device) => works(daemon, device))).toEqual([true, false, false]);
+  });
+});
+
+describe("a device that is plugged in before the daemon starts", () => {
+  test("is remembered at the first start, if no rule covers it, and judged at each later one", async () => {
+    const config = guarded({ hostDeny: [{ interfaceClass: 14 }], hostAllow: [{ interfaceClass: 1 }] });
+    const first = [own(), camera(), headset()];
+    const daemon = await startDaemon(config, first);
+    expect(first.map((device) => works(daemon, device))).toEqual([true, false, true]);
+    expect(await answers(daemon)).toEqual(["allow OWN"]);
+
+    const later = [own(), stranger()];
+    await daemon.reboot(later);
+    expect(later.map((device) => works(daemon, device))).toEqual([true, false]);
+    expect(await answers(daemon)).toEqual(["allow OWN"]);
+  });
+
+  test("is remembered when a reload turns authorization on", async () => {
+    const daemon = await startDaemon({}, [own()]);
+    await daemon.reload(guarded());
+    expect(await answers(daemon)).toEqual(["allow OWN"]);
+    const later = [own(), stranger()];
+    await daemon.reboot(later, guarded());
+    expect(later.map((device) => works(daemon, device))).toEqual([true, false]);
+  });
+
+  test("gets a prompt and no driver, though nothing was connected at the first start", async () => {
+    const daemon = await startDaemon(guarded({ unmatched: "ask", promptTimeout: 300 }));
+    const device = stranger();
+    await daemon.reboot([device]);
+    expect(works(daemon, device)).toBe(false);
+    expect((await daemon.ask("status")).prompts).toMatchObject([{ device: device.id }]);
+  });
+
+  test("is not remembered again once its answer is deleted", async () => {
+    const daemon = await startDaemon(guarded(), [own()]);
+    const listed = (await daemon.ask("answers_list")).answers;
+    expect(listed).toHaveLength(1);
+    await daemon.ok("answers_delete", { answer: listed[0].id });
+    const device = own();
+    await daemon.reboot([device]);
+    expect([works(daemon, device), await answers(daemon)]).toEqual([false, []]);
+  });
+
+  test("is not remembered with deauthorizeUnmatched, nor when that is dropped later", async () => {
+    const [first, later] = [own(), own()];
+    const daemon = await startDaemon(guarded({ deauthorizeUnmatched: true }), [first]);
+    expect([works(daemon, first), await answers(daemon)]).toEqual([false, []]);
+    await daemon.reboot([later], guarded());
+    expect([works(daemon, later), await answers(daemon)]).toEqual([false, []]);
+  });
+
+  test("is remembered at the first start on the answers of release 2.0, unless the kernel is blocking it", async () => {
+    const daemon = await startDaemon({}, [own()]);
+    const { world } = daemon;
+    world.close();
+    world.files.answers = readFileSync(
+      new URL("../../fixtures/format-1/vhotplug.state.answers", import.meta.url),
+      "utf8",
+    );
+    world.host.guarded = true;
+    const blocked = await daemon.plug(stranger());
+    await daemon.reload(guarded());
+    await daemon.restart();
+    expect((await answers(daemon)).sort()).toEqual(["allow OWN", "allow S4"]);
+    expect(works(daemon, blocked)).toBe(false);
+
+    const later = [own(), stranger()];
+    await daemon.reboot(later, guarded());
+    expect(later.map((device) => works(daemon, device))).toEqual([true, false]);
+  });
+});
+
+describe("the release of a loan gives the host no more than its own verdict", () => {
+  async function lendAndRelease(daemon, device, permanent = false) {
+    await daemon.ok("usb_attach", { device: device.id, vm: "work", permanent });
+    expect(daemon.vmOf(device)).toBe("work");
+    const reply = await daemon.ask("usb_release", { device: device.id });
+    expect(daemon.vmOf(device)).toBe(null);
+    return JSON.stringify(reply);
+  }
+
+  test.each([false, true])("an always-blocked keyboard is blocked again (permanent loan: %s)", async (permanent) => {
+    const daemon = await startDaemon(guarded({ unmatched: "allow" }));
+    const device = await daemon.plug(stranger());
+    await daemon.ok("usb_block", { device: device.id, permanent: true });
+    const reply = await lendAndRelease(daemon, device, permanent);
+    expect(works(daemon, device)).toBe(false);
+    expect(reply).toMatch(/block/);
+    expect(await daemon.statusOf(device)).toMatchObject({ state: "blocked" });
+    await daemon.restart();
+    expect(works(daemon, device)).toBe(false);
+  });
+
+  test.each(["block", "ask"])(
+    "a keyboard that nobody has allowed gets no driver (unmatched: %s)",
+    async (unmatched) => {
+      const daemon = await startDaemon(guarded({ unmatched, promptTimeout: 300 }));
+      const device = await daemon.plug(stranger());
+      const reply = await lendAndRelease(daemon, device);
+      expect(works(daemon, device)).toBe(false);
+      expect(reply).toMatch(/block|ask|allow|prompt/);
+    },
+  );
+
+  test.each([false, true])("an allowed keyboard works again (permanent answer: %s)", async (permanent) => {
+    const daemon = await startDaemon(guarded());
+    const device = await daemon.plug(own());
+    await daemon.ok("usb_allow", { device: device.id, permanent });
+    await lendAndRelease(daemon, device);
+    expect(works(daemon, device)).toBe(true);
+  });
+});
