@@ -4,7 +4,7 @@ import { readdirSync } from "node:fs";
 import { ACTIONS } from "../src/api/actions/actions.ts";
 import { type ActionName, REQUESTS } from "../src/api/protocol/schema.ts";
 import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
-import type { CommandSyntax } from "../src/cli/parser/syntax.ts";
+import type { Command } from "../src/cli/parser/syntax.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 
 /** The first row is the heading. */
@@ -77,7 +77,7 @@ function actionTable(): Table {
 
 /** Commands that differ only in their first word share a row, as `usb|pci release` does. */
 function commandTable(): Table {
-  const leaves = (command: CommandSyntax, before: string[]): { words: string[]; summary: string }[] => {
+  const leaves = (command: Command, before: string[]): { words: string[]; summary: string }[] => {
     const words = [...before, command.name];
     if (command.commands) return command.commands.flatMap((child) => leaves(child, words));
     return [{ words: command.operand ? [...words, command.operand.name] : words, summary: command.summary }];

@@ -5,7 +5,7 @@ import { version } from "../package.json";
 import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
 import { VHOTPLUG } from "../src/cli/commands/commands.ts";
 import { flagSyntax, usage } from "../src/cli/parser/help.ts";
-import type { CommandSyntax, Flag } from "../src/cli/parser/syntax.ts";
+import type { Command, Flag } from "../src/cli/parser/syntax.ts";
 import { USB_CLASSES } from "../src/model/usb-classes.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 
@@ -37,8 +37,8 @@ function options(flags: readonly Flag[] = []): Item[] {
   return flags.map((flag) => [flagSyntax(flag), flag.summary]);
 }
 
-function sections(path: readonly CommandSyntax[]): string[] {
-  const { commands, summary, operand, flags } = path.at(-1) as CommandSyntax;
+function sections(path: readonly Command[]): string[] {
+  const { commands, summary, operand, flags } = path.at(-1) as Command;
   if (commands) return commands.flatMap((command) => sections([...path, command]));
   const operands: Item[] = operand ? [[operand.name, operand.summary]] : [];
   return [section(usage(path), summary, [...operands, ...options(flags)])];

@@ -1,3 +1,4 @@
+import { errnoOf } from "../common/failure.ts";
 import { asciiJson, printable } from "../common/text.ts";
 
 /** Results go to stdout. Every line may quote a device, so every line is escaped. */
@@ -25,4 +26,13 @@ export function table(rows: readonly string[][]): string[] {
       .join("  ")
       .trimEnd(),
   );
+}
+
+/** Ends the process with the code that `work` gives, whatever is left, such as a connection that timed out. */
+export async function exitAfter(work: Promise<number>): Promise<void> {
+  // A reader such as `head` may leave early.
+  process.stdout.on("error", (error) => process.exit(errnoOf(error) === "EPIPE" ? undefined : 1));
+  process.exitCode = await work;
+  // Output to a pipe is written in the background, and must not be cut short.
+  process.stdout.write("", () => process.stderr.write("", () => process.exit()));
 }

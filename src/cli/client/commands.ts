@@ -1,7 +1,6 @@
 import { HOST_CID } from "../../api/access/access.ts";
 import { print } from "../output.ts";
-import { WHOLE_NUMBER } from "../parser/syntax.ts";
-import type { Command } from "./command.ts";
+import { type Command, WHOLE_NUMBER } from "../parser/syntax.ts";
 import { SCRIPTS } from "./completion.ts";
 import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET } from "./connect.ts";
 import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
@@ -12,7 +11,7 @@ const COMPLETION: Command = {
   name: "completion",
   summary: "Print a completion script for a shell",
   operand: { name: "SHELL", summary: "bash, zsh or fish", required: true, choices: Object.keys(SCRIPTS) },
-  run: async ({ values }) => print(...(SCRIPTS[values.operand as string] as string).split("\n")),
+  run: async ({ operand }) => print(...(SCRIPTS[operand as string] as string).split("\n")),
 };
 
 export const VHOTPLUGCLI: Command = {

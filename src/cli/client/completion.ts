@@ -2,9 +2,8 @@
 import { withTimeout } from "../../common/wait.ts";
 import { print } from "../output.ts";
 import { CommandLine, UsageError } from "../parser/command-line.ts";
-import type { Value } from "../parser/syntax.ts";
-import { ask, type Command, type Invocation } from "./command.ts";
-import { invocationOf } from "./connect.ts";
+import type { Command, Value, Values } from "../parser/syntax.ts";
+import { ask } from "./ask.ts";
 
 /** As the first word, it makes the rest a command line to complete. */
 export const COMPLETE = "__complete";
@@ -61,20 +60,20 @@ export async function complete(root: Command, words: string[]): Promise<number> 
 
   const flagNames = [...new Set([...flags, ...(root.flags ?? [])])].map(({ name }) => `--${name}`);
   const names = wantsFlag || commands.length === 0 ? flagNames : commands.map(({ name }) => name);
-  const candidates = value ? await valuesOf(value, invocationOf(line.values)) : names;
+  const candidates = value ? await valuesOf(value, line.values) : names;
   print(...candidates.filter((word) => word.startsWith(start)).map((word) => (flag ? `${flag}=${word}` : word)));
   return 0;
 }
 
-async function valuesOf({ choices, source }: Value, invocation: Invocation): Promise<readonly string[]> {
+async function valuesOf({ choices, source }: Value, values: Values): Promise<readonly string[]> {
   if (!source) return choices ?? [];
   // With no daemon to ask, there is simply nothing to offer.
-  return withTimeout(askDaemon(source, invocation), DAEMON_TIMEOUT_MS, () => new Error()).catch(() => []);
+  return withTimeout(askDaemon(source, values), DAEMON_TIMEOUT_MS, () => new Error()).catch(() => []);
 }
 
-async function askDaemon(source: Value["source"], invocation: Invocation): Promise<string[]> {
-  if (source === "answer") return (await ask(invocation, "answers_list", {})).answers.map(({ id }) => id);
-  const { devices, vms } = await ask(invocation, "status", {});
+async function askDaemon(source: Value["source"], values: Values): Promise<string[]> {
+  if (source === "answer") return (await ask(values, "answers_list", {})).answers.map(({ id }) => id);
+  const { devices, vms } = await ask(values, "status", {});
   if (source === "vm") return vms.map(({ name }) => name);
   if (source === "tag") return [...new Set(devices.flatMap(({ tag }) => tag ?? []))];
   return devices.filter(({ kind }) => kind === source).map(({ sys_name }) => sys_name);

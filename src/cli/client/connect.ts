@@ -1,37 +1,28 @@
 import { existsSync, statSync } from "node:fs";
-import { connect, type NetConnectOpts, type Socket } from "node:net";
+import { createConnection, type NetConnectOpts, type Socket } from "node:net";
 import { HOST_CID } from "../../api/access/access.ts";
 import { errnoOf, messageOf } from "../../common/failure.ts";
 import { note } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
-import type { Invocation } from "./command.ts";
 import { Connection, Unreachable } from "./connection.ts";
 
 export const DEFAULT_SOCKET = "/var/lib/vhotplug/vhotplug.sock";
 export const DEFAULT_HOST = "127.0.0.1";
 export const DEFAULT_PORT = 2000;
 const CONNECT_TIMEOUT_MS = 10_000;
+const RETRY_MS = 250;
 
-interface Address {
-  transport: string;
-  description: string;
-  open(): Promise<Socket>;
-}
-
-/** Its `connect` follows the global flags. */
-export function invocationOf(values: Values): Invocation {
-  return { values, connect: () => connectTo(values) };
-}
-
-async function connectTo(values: Values): Promise<Connection> {
-  const debug = values.debug ? (message: string): void => note("DEBUG", message) : undefined;
+/** Follows the global flags. Rejects with `Unreachable`. */
+export async function connect(values: Values): Promise<Connection> {
+  const debug = (message: string): void => void (values.debug && note("DEBUG", message));
   const token = await tokenOf(values);
-  const address = addressOf(values.transport ?? (await guessTransport(values)), values);
-  debug?.(`Connecting to ${address.description}`);
+  const transport = values.transport ?? (await guessTransport(values));
+  const [address, open] = addressOf(transport, values);
+  debug(`Connecting to ${address}`);
   try {
-    return new Connection(await address.open(), { token, debug });
+    return new Connection(await open(), token, debug);
   } catch (error) {
-    throw new Unreachable(`Failed to connect to ${address.description}: ${explain(error, address.transport)}`);
+    throw new Unreachable(`Failed to connect to ${address}: ${explain(error, transport)}`);
   }
 }
 
@@ -55,23 +46,21 @@ function mayExist(path: string): boolean {
   }
 }
 
-function addressOf(transport: string, values: Values): Address {
+function addressOf(transport: string, values: Values): [description: string, open: () => Promise<Socket>] {
   const { path = DEFAULT_SOCKET, host = DEFAULT_HOST } = values;
   const [port, cid] = [Number(values["net-port"] ?? DEFAULT_PORT), Number(values.cid ?? HOST_CID)];
-  if (transport === "unix") return { transport, description: path, open: () => openSocket({ path }) };
-  if (transport === "tcp") {
-    return { transport, description: `${host} port ${port}`, open: () => openSocket({ host, port, noDelay: true }) };
-  }
+  if (transport === "unix") return [path, () => openSocket({ path })];
+  if (transport === "tcp") return [`${host} port ${port}`, () => openSocket({ host, port, noDelay: true })];
   const open = async (): Promise<Socket> => {
     const { connectVsock, streamOf } = await import("../../linux/vsock.ts");
     return streamOf(await connectVsock(cid, port, CONNECT_TIMEOUT_MS, { privileged: true }));
   };
-  return { transport, description: `vsock CID ${cid} port ${port}`, open };
+  return [`vsock CID ${cid} port ${port}`, open];
 }
 
 function openSocket(options: NetConnectOpts): Promise<Socket> {
   return new Promise((resolve, reject) => {
-    const socket = connect(options, () => resolve(socket.setTimeout(0))).on("error", reject);
+    const socket = createConnection(options, () => resolve(socket.setTimeout(0))).on("error", reject);
     if ("port" in options) socket.setTimeout(CONNECT_TIMEOUT_MS, () => socket.destroy(new Error("no answer")));
   });
 }
@@ -93,4 +82,43 @@ function explain(error: unknown, transport: string): string {
     default:
       return messageOf(error);
   }
+}
+
+/** Repeats `attempt` for as long as the daemon is away, and says so once for each cause. */
+export async function whileUnreachable<T>(attempt: () => Promise<T>): Promise<T> {
+  for (let lastCause = ""; ; await new Promise((resolve) => setTimeout(resolve, RETRY_MS))) {
+    try {
+      return await attempt();
+    } catch (error) {
+      if (!(error instanceof Unreachable)) throw error;
+      if (error.message !== lastCause) note("WARNING", `${error.message}. Trying again until it works`);
+      lastCause = error.message;
+    }
+  }
+}
+
+/**
+ * Calls `subscribe` on a connection, and on a new one whenever that ends. Resolves on `stop`, and rejects when the
+ * daemon refuses.
+ */
+export function stayConnected(
+  values: Values,
+  subscribe: (connection: Connection) => Promise<unknown>,
+  stop: AbortSignal,
+): Promise<void> {
+  return whileUnreachable(async () => {
+    if (stop.aborted) return;
+    const connection = await connect(values);
+    const close = (): void => connection.close();
+    stop.addEventListener("abort", close);
+    try {
+      if (!stop.aborted) await subscribe(connection).then(() => connection.closed);
+    } catch (error) {
+      if (!stop.aborted) throw error;
+    } finally {
+      stop.removeEventListener("abort", close);
+      close();
+    }
+    if (!stop.aborted) throw new Unreachable("The daemon closed the connection");
+  });
 }

@@ -2,21 +2,11 @@ import type { Duplex } from "node:stream";
 import { LineSplitter } from "../../api/protocol/framing.ts";
 import type { ActionName, ApiEvent, Fields, OkReply, Reply } from "../../api/protocol/messages.ts";
 import { Failure } from "../../common/failure.ts";
-import { note } from "../output.ts";
 
-const RETRY_MS = 250;
 const MAX_REPLY_BYTES = 16 * 1024 * 1024;
-
-/** Opens a new connection with the user's global flags. Rejects with `Unreachable`. */
-export type Connect = () => Promise<Connection>;
 
 /** The daemon is not there or went away, so a later try may work. */
 export class Unreachable extends Error {}
-
-export interface ConnectionOptions {
-  token?: string;
-  debug?(message: string): void;
-}
 
 interface Waiter {
   resolve(reply: Reply): void;
@@ -33,7 +23,8 @@ export class Connection {
 
   constructor(
     private readonly stream: Duplex,
-    private readonly options: ConnectionOptions = {},
+    private readonly token: string | undefined,
+    private readonly debug: (message: string) => void,
   ) {
     const splitter = new LineSplitter(MAX_REPLY_BYTES);
     stream.on("data", (chunk: Buffer) => {
@@ -47,8 +38,8 @@ export class Connection {
   /** Rejects with the daemon's `Failure`, or with `Unreachable` when the connection ends first. */
   async request<A extends ActionName>(action: A, fields: Fields<A>): Promise<OkReply<A>> {
     if (this.ending) throw this.ending;
-    this.options.debug?.(`Sending: ${JSON.stringify({ action, ...fields })}`);
-    this.stream.write(`${JSON.stringify({ action, token: this.options.token, ...fields })}\n`);
+    this.debug(`Sending: ${JSON.stringify({ action, ...fields })}`);
+    this.stream.write(`${JSON.stringify({ action, token: this.token, ...fields })}\n`);
     const reply = await new Promise<Reply>((resolve, reject) => this.waiters.push({ resolve, reject }));
     if (reply.result === "ok") return reply as OkReply<A>;
     const { result: _, code, error, ...details } = reply;
@@ -67,7 +58,7 @@ export class Connection {
   }
 
   private receive(line: string | null): void {
-    this.options.debug?.(`Received: ${line}`);
+    this.debug(`Received: ${line}`);
     const message = parseMessage(line);
     if (message === null) this.close(new Failure("unsupported", "the program at that address is not vhotplug"));
     else if ("event" in message) for (const listener of this.listeners) listener(message);
@@ -82,43 +73,4 @@ function parseMessage(line: string | null): Reply | ApiEvent | null {
   } catch {
     return null;
   }
-}
-
-/** Repeats `attempt` for as long as the daemon is away, and says so once for each cause. */
-export async function whileUnreachable<T>(attempt: () => Promise<T>): Promise<T> {
-  for (let lastCause = ""; ; await new Promise((resolve) => setTimeout(resolve, RETRY_MS))) {
-    try {
-      return await attempt();
-    } catch (error) {
-      if (!(error instanceof Unreachable)) throw error;
-      if (error.message !== lastCause) note("WARNING", `${error.message}. Trying again until it works`);
-      lastCause = error.message;
-    }
-  }
-}
-
-/**
- * Calls `subscribe` on a connection, and on a new one whenever that ends. Resolves on `stop`, and rejects when the
- * daemon refuses.
- */
-export function stayConnected(
-  connect: Connect,
-  subscribe: (connection: Connection) => Promise<unknown>,
-  stop: AbortSignal,
-): Promise<void> {
-  return whileUnreachable(async () => {
-    if (stop.aborted) return;
-    const connection = await connect();
-    const close = (): void => connection.close();
-    stop.addEventListener("abort", close);
-    try {
-      if (!stop.aborted) await subscribe(connection).then(() => connection.closed);
-    } catch (error) {
-      if (!stop.aborted) throw error;
-    } finally {
-      stop.removeEventListener("abort", close);
-      close();
-    }
-    if (!stop.aborted) throw new Unreachable("The daemon closed the connection");
-  });
 }

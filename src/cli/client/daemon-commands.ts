@@ -1,6 +1,8 @@
 import { note, printJson } from "../output.ts";
-import { type Command, type Invocation, requestAndConfirm, show } from "./command.ts";
-import { type Connection, stayConnected } from "./connection.ts";
+import type { Command, Values } from "../parser/syntax.ts";
+import { confirm, show } from "./ask.ts";
+import { stayConnected } from "./connect.ts";
+import type { Connection } from "./connection.ts";
 import { answersReport, protectionLine, pythonRepr, statusReport } from "./reports.ts";
 
 const SECONDS_PER: Record<string, number> = { m: 60, h: 3600 };
@@ -12,7 +14,7 @@ function withoutAdditions(event: object): object {
   return Object.fromEntries(kept.map(([key, value]) => [key, key.endsWith("_device") ? withoutId(value) : value]));
 }
 
-async function listen({ connect, values }: Invocation): Promise<void> {
+async function listen(values: Values): Promise<void> {
   const subscribe = async (connection: Connection): Promise<void> => {
     connection.onEvent((event) => (values.json ? printJson(event) : note("INFO", pythonRepr(withoutAdditions(event)))));
     await connection.request("enable_notifications", { all: Boolean(values.all) });
@@ -20,14 +22,14 @@ async function listen({ connect, values }: Invocation): Promise<void> {
   };
   const interruption = new AbortController();
   process.once("SIGINT", () => interruption.abort());
-  await stayConnected(connect, subscribe, interruption.signal);
+  await stayConnected(values, subscribe, interruption.signal);
   note("INFO", "Exiting");
 }
 
-function pause(invocation: Invocation): Promise<void> {
-  const duration = invocation.values.operand as string;
+function pause(values: Values): Promise<void> {
+  const duration = values.operand as string;
   const seconds = duration === "off" ? 0 : Number.parseInt(duration, 10) * (SECONDS_PER[duration.slice(-1)] ?? 1);
-  return show(invocation, "pause_protection", { seconds }, ({ protection }) => [protectionLine(protection)]);
+  return show(values, "pause_protection", { seconds }, ({ protection }) => [protectionLine(protection)]);
 }
 
 export const STATUS: Command = {
@@ -35,7 +37,7 @@ export const STATUS: Command = {
   summary: "Show where each device is and why, and which VMs are running",
   flags: [{ name: "all", summary: "Also show the PCI, input and block devices that stay with the host" }],
   goal: "get the status",
-  run: (call) => show(call, "status", {}, (reply) => statusReport(reply, Boolean(call.values.all))),
+  run: (values) => show(values, "status", {}, (reply) => statusReport(reply, Boolean(values.all))),
 };
 
 export const DAEMON_COMMANDS: Command[] = [
@@ -50,19 +52,19 @@ export const DAEMON_COMMANDS: Command[] = [
     name: "reload",
     summary: "Make the daemon read its config again",
     goal: "reload",
-    run: (call) => requestAndConfirm(call, "reload", {}, "reloaded"),
+    run: (values) => confirm(values, "reload", {}, "reloaded"),
   },
   {
     name: "prompt",
     summary: "Ask in this terminal whether to allow each unknown USB device",
     goal: "listen for prompts",
-    run: async ({ connect }) => (await import("./answering/terminal.ts")).runPrompt(connect),
+    run: async (values) => (await import("./answering/terminal.ts")).runPrompt(values),
   },
   {
     name: "agent",
     summary: "Ask in a desktop notification whether to allow each unknown USB device",
     goal: "run the agent",
-    run: async ({ connect }) => (await import("./answering/desktop.ts")).runAgent(connect),
+    run: async (values) => (await import("./answering/desktop.ts")).runAgent(values),
   },
   {
     name: "answers",
@@ -72,14 +74,14 @@ export const DAEMON_COMMANDS: Command[] = [
         name: "list",
         summary: "List the remembered answers",
         goal: "list the answers",
-        run: (call) => show(call, "answers_list", {}, answersReport),
+        run: (values) => show(values, "answers_list", {}, answersReport),
       },
       {
         name: "delete",
         summary: "Forget an answer",
         operand: { name: "ID", summary: "The answer's id, from `answers list`", required: true, source: "answer" },
         goal: "delete the answer",
-        run: (call) => requestAndConfirm(call, "answers_delete", { answer: call.values.operand as string }, "deleted"),
+        run: (values) => confirm(values, "answers_delete", { answer: values.operand as string }, "deleted"),
       },
     ],
   },
@@ -100,9 +102,9 @@ export const DAEMON_COMMANDS: Command[] = [
     summary: "Start the web console if need be, and print its link",
     flags: [{ name: "revoke", summary: "End every link and open page instead" }],
     goal: "use the console",
-    run: (call) =>
-      call.values.revoke
-        ? requestAndConfirm(call, "console_revoke", {}, "revoked every link")
-        : show(call, "console_link", {}, ({ link }) => [link]),
+    run: (values) =>
+      values.revoke
+        ? confirm(values, "console_revoke", {}, "revoked every link")
+        : show(values, "console_link", {}, ({ link }) => [link]),
   },
 ];

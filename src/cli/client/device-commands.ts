@@ -1,9 +1,9 @@
 import type { ActionName, Listed } from "../../api/protocol/messages.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
-import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
-import type { Flag } from "../parser/syntax.ts";
-import { type Command, requestAndConfirm, show } from "./command.ts";
+import { ANSWER_SCOPES } from "../../policy/answers.ts";
+import type { Command, Flag } from "../parser/syntax.ts";
+import { confirm, show } from "./ask.ts";
 import { naming, TAG } from "./naming.ts";
 import { inspection, pythonStr } from "./reports.ts";
 
@@ -44,10 +44,10 @@ function list<K extends DeviceKind>(kind: K): Command {
       TAG,
     ],
     goal: `get ${KINDS[kind].inClient} list`,
-    run(invocation) {
-      const { connected, disconnected, short, tag } = invocation.values;
+    run(values) {
+      const { connected, disconnected, short, tag } = values;
       const filter = { disconnected: connected || disconnected ? !connected : null, tag };
-      return show(invocation, `${kind as DeviceKind}_list`, filter, (reply) => {
+      return show(values, `${kind as DeviceKind}_list`, filter, (reply) => {
         const devices = (reply as Record<string, unknown>)[`${kind}_devices`] as Listed<K>[];
         return devices.flatMap((device) => lines(device, Boolean(short)));
       });
@@ -55,101 +55,85 @@ function list<K extends DeviceKind>(kind: K): Command {
   };
 }
 
-/** A command that takes nothing but the device. */
-function onDevice(kind: DeviceKind, name: "detach" | "release" | "reset", summary: string, done: string): Command {
-  const { fields, ...syntax } = naming(kind, { byTag: name !== "reset" });
-  const run: Command["run"] = (call) =>
-    requestAndConfirm(call, `${kind}_${name}` as ActionName, fields(call.values), done);
-  return { name, summary, ...syntax, goal: `${name} ${KINDS[kind].inClient}`, run };
-}
-
-const release = (kind: "usb" | "pci"): Command =>
-  onDevice(kind, "release", "Detach a device and give it back to its host driver", "released");
-
-const PERMANENT_LOAN: Flag = {
-  name: "permanent",
-  summary: "Remember the loan, so that it survives replugs and reboots",
+/** The commands that name a device, with what each has done when it succeeds. */
+const DONE = {
+  attach: "attached",
+  detach: "detached",
+  release: "released",
+  reset: "reset",
+  allow: "allowed",
+  block: "blocked",
 };
 
-function attachAndDetach(kind: DeviceKind): Command[] {
-  const { operand, flags, fields } = naming(kind, { byTag: true });
-  const lends = kind === "usb";
-  return [
-    {
-      name: "attach",
-      summary: lends
-        ? "Give a device to a VM. If no rule covers it, it is lent until it is unplugged"
-        : "Give a device to a VM, taking it from another if need be",
-      operand,
-      flags: [
-        ...flags,
-        vmFlag("The VM (default: the one chosen last, or else the first in the device's rule)"),
-        ...(lends ? [PERMANENT_LOAN] : []),
-      ],
-      goal: `attach ${KINDS[kind].inClient}`,
-      run(call) {
-        const { vm, permanent } = call.values;
-        const request = { ...fields(call.values), vm, ...(permanent && { permanent: true }) };
-        return requestAndConfirm(call, `${kind}_attach`, request, "attached");
-      },
+function onDevice(kind: DeviceKind, name: keyof typeof DONE | "inspect", summary: string, ...flags: Flag[]): Command {
+  const [operand, namingFlags, named] = naming(kind, ["attach", "detach", "release"].includes(name));
+  return {
+    name,
+    summary,
+    operand,
+    flags: [...namingFlags, ...flags],
+    goal: `${name} ${KINDS[kind].inClient}`,
+    run(values) {
+      if (name === "inspect") return show(values, "usb_inspect", named(values), inspection);
+      const { vm, permanent, scope } = values;
+      if (scope && !permanent) {
+        throw new Error("--scope needs --permanent; without it, the answer is for this device until it is unplugged");
+      }
+      const fields = { ...named(values), vm, scope, permanent: permanent ? true : undefined };
+      return confirm(values, `${kind}_${name}` as ActionName, fields, DONE[name]);
     },
-    onDevice(kind, "detach", "Take a device out of its VM, and keep it out until you attach it again", "detached"),
+  };
+}
+
+const TO_VM = vmFlag("The VM (default: the one chosen last, or else the first in the device's rule)");
+const PERMANENT_LOAN = { name: "permanent", summary: "Remember the loan, so that it survives replugs and reboots" };
+const REACH: Flag[] = [
+  { name: "permanent", summary: "Remember the answer" },
+  {
+    name: "scope",
+    summary: "With --permanent: this device (the default), its model, or its whole vendor",
+    value: { name: "SCOPE", choices: ANSWER_SCOPES },
+  },
+];
+
+function forEveryKind(kind: DeviceKind): Command[] {
+  const lend = "Give a device to a VM. If no rule covers it, it is lent until it is unplugged";
+  return [
+    list(kind),
+    kind === "usb"
+      ? onDevice(kind, "attach", lend, TO_VM, PERMANENT_LOAN)
+      : onDevice(kind, "attach", "Give a device to a VM, taking it from another if need be", TO_VM),
+    onDevice(kind, "detach", "Take a device out of its VM, and keep it out until you attach it again"),
   ];
 }
 
-function suspendAndResume(kind: "usb" | "pci"): Command[] {
+function forUsbAndPci(kind: "usb" | "pci"): Command[] {
   const command = (name: "suspend" | "resume", summary: string, done: string): Command => ({
     name,
     summary,
     flags: [vmFlag("Only this VM's devices")],
     goal: `${name} ${KINDS[kind].inClient}`,
-    run: (call) => requestAndConfirm(call, `${kind}_${name}`, { vm: call.values.vm }, done),
+    run: (values) => confirm(values, `${kind}_${name}`, { vm: values.vm }, done),
   });
   return [
+    ...forEveryKind(kind),
     command("suspend", "Take devices from their VMs before the host sleeps", "suspended"),
     command("resume", "Give devices back to their VMs, except those that were detached with `detach`", "resumed"),
+    onDevice(kind, "release", "Detach a device and give it back to its host driver"),
   ];
 }
 
-const { fields: oneUsb, ...oneUsbSyntax } = naming("usb", { byTag: false });
-
-function answer(verdict: "allow" | "block", summary: string, flags: Flag[]): Command {
-  return {
-    name: verdict,
-    summary,
-    operand: oneUsbSyntax.operand,
-    flags: [
-      ...oneUsbSyntax.flags,
-      { name: "permanent", summary: "Remember the answer" },
-      {
-        name: "scope",
-        summary: "With --permanent: this device (the default), its model, or its whole vendor",
-        value: { name: "SCOPE", choices: ANSWER_SCOPES },
-      },
-      ...flags,
-    ],
-    goal: `${verdict} USB`,
-    run(call) {
-      const { permanent, scope, vm } = call.values;
-      if (scope && !permanent)
-        throw new Error("--scope needs --permanent; without it, the answer is for this device until it is unplugged");
-      const fields = { ...oneUsb(call.values), permanent: Boolean(permanent), scope: scope as AnswerScope, vm };
-      return requestAndConfirm(call, `usb_${verdict}`, fields, `${verdict}ed`);
-    },
-  };
-}
-
 const USB_ONLY: Command[] = [
-  {
-    name: "inspect",
-    summary: "Show what a device is, where it is and why",
-    ...oneUsbSyntax,
-    goal: "inspect USB",
-    run: (call) => show(call, "usb_inspect", oneUsb(call.values), inspection),
-  },
-  onDevice("usb", "reset", "Reset a device that hangs", "reset"),
-  answer("allow", "Allow a device that no rule covers", [vmFlag("Give it to this VM instead of the host")]),
-  answer("block", "Block a device that no rule covers", []),
+  onDevice("usb", "inspect", "Show what a device is, where it is and why"),
+  onDevice("usb", "reset", "Reset a device that hangs"),
+  onDevice(
+    "usb",
+    "allow",
+    "Allow a device that no rule covers",
+    ...REACH,
+    vmFlag("Give it to this VM instead of the host"),
+  ),
+  onDevice("usb", "block", "Block a device that no rule covers", ...REACH),
 ];
 
 const SWITCH: Command = {
@@ -161,29 +145,17 @@ const SWITCH: Command = {
     { name: "to-host", summary: "Move them to the host", conflicts: "vm" },
   ],
   goal: "switch",
-  run(call) {
-    const { operand, vm, "to-host": host } = call.values;
+  run(values) {
+    const { operand, vm, "to-host": host } = values;
     const fields = { tag: operand as string, vm, host: Boolean(host), next: vm === undefined && !host };
-    return show(call, "switch", fields, (reply) => [`Switched to ${reply.vm ?? "the host"}`]);
+    return show(values, "switch", fields, (reply) => [`Switched to ${reply.vm ?? "the host"}`]);
   },
 };
 
 export const DEVICE_COMMANDS: Command[] = [
-  {
-    name: "usb",
-    summary: "USB devices",
-    commands: [list("usb"), ...attachAndDetach("usb"), ...suspendAndResume("usb"), release("usb"), ...USB_ONLY],
-  },
-  {
-    name: "pci",
-    summary: "PCI devices",
-    commands: [list("pci"), ...attachAndDetach("pci"), ...suspendAndResume("pci"), release("pci")],
-  },
-  {
-    name: "evdev",
-    summary: "Input devices",
-    commands: [list("evdev"), ...attachAndDetach("evdev")],
-  },
-  { name: "block", summary: "Disks and partitions", commands: [list("block"), ...attachAndDetach("block")] },
+  { name: "usb", summary: "USB devices", commands: [...forUsbAndPci("usb"), ...USB_ONLY] },
+  { name: "pci", summary: "PCI devices", commands: forUsbAndPci("pci") },
+  { name: "evdev", summary: "Input devices", commands: forEveryKind("evdev") },
+  { name: "block", summary: "Disks and partitions", commands: forEveryKind("block") },
   SWITCH,
 ];

@@ -1,8 +1,7 @@
 // How a command line names devices.
 import type { Naming } from "../../api/actions/select.ts";
 import type { DeviceKind } from "../../model/device.ts";
-import { type Flag, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
-import type { Command } from "./command.ts";
+import { type Command, type Flag, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 
 const ID = { name: "HEX" };
 const DEVNODE: Flag = {
@@ -43,13 +42,11 @@ const EXAMPLES: Record<DeviceKind, string> = {
   block: "sdb1",
 };
 
-export interface DeviceNaming {
-  operand: Command["operand"];
-  flags: Flag[];
-  fields(values: Values): Naming;
-}
-
-export function naming(kind: DeviceKind, { byTag }: { byTag: boolean }): DeviceNaming {
+/** `fields` makes the request's fields of them. */
+export function naming(
+  kind: DeviceKind,
+  byTag: boolean,
+): [Command["operand"], Flag[], fields: (values: Values) => Naming] {
   const ways = byTag ? [...NAMING_FLAGS[kind], [TAG]] : NAMING_FLAGS[kind];
   const fields = (values: Values): Naming => {
     const given = ways.some((flags) => flags.every(({ name }) => values[name]));
@@ -62,6 +59,5 @@ export function naming(kind: DeviceKind, { byTag }: { byTag: boolean }): DeviceN
     const [bus, port] = [values.bus, values.port].map((text) => (text === undefined ? undefined : Number(text)));
     return { device, device_node, address, bus, port, tag, vid, pid, did };
   };
-  const operand = { name: "DEVICE", summary: `The device, such as ${EXAMPLES[kind]}`, source: kind };
-  return { operand, flags: ways.flat(), fields };
+  return [{ name: "DEVICE", summary: `The device, such as ${EXAMPLES[kind]}`, source: kind }, ways.flat(), fields];
 }

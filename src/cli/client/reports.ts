@@ -87,16 +87,8 @@ export function answersReport({ answers }: Payload<"answers_list">): string[] {
   const covers = ({ vid, pid, serial, socket }: WireAnswer): string => `${vid}:${pid ?? "*"} ${serial ?? socket ?? ""}`;
   const rows = answers.map((answer) => {
     const { id, verdict, loan, scope, name, vm, added, last_seen } = answer;
-    return [
-      id,
-      loan ? "lend" : verdict,
-      scope,
-      covers(answer),
-      name,
-      vm ?? "-",
-      added.slice(0, 10),
-      last_seen.slice(0, 10),
-    ];
+    const days = [added, last_seen].map((time) => time.slice(0, 10));
+    return [id, loan ? "lend" : verdict, scope, covers(answer), name, vm ?? "-", ...days];
   });
   const header = ["ID", "VERDICT", "SCOPE", "COVERS", "NAME", "VM", "ADDED", "LAST SEEN"];
   return rows.length > 0 ? table([header, ...rows]) : [];

@@ -3,17 +3,17 @@ import type { OkReply } from "../../api/protocol/messages.ts";
 import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { printJson } from "../output.ts";
-import { WHOLE_NUMBER } from "../parser/syntax.ts";
-import { ask, type Command, type Invocation, noteWarnings } from "./command.ts";
-import { whileUnreachable } from "./connection.ts";
+import { type Command, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
+import { ask } from "./ask.ts";
+import { whileUnreachable } from "./connect.ts";
 import { vmFlag } from "./device-commands.ts";
 
 const ACTIONS = { prepare: "vm_starting", release: "vm_stopped" } as const;
 /** libvirt's own protocol carries a quarter of this. */
 const MAX_XML_MIB = 16;
 
-async function vmmArgs(invocation: Invocation): Promise<void> {
-  const { vm, json, timeout, ...values } = invocation.values;
+async function vmmArgs(values: Values): Promise<void> {
+  const { vm, json, timeout } = values;
   if (!vm) throw new Error("You must specify --vm");
   const fields = {
     vm,
@@ -21,14 +21,13 @@ async function vmmArgs(invocation: Invocation): Promise<void> {
     qemu_bus_start_index: Number(values["qemu-bus-start-index"] ?? 0),
     require_pci: Boolean(values["require-pci"]),
   };
-  const attempt = (): Promise<OkReply<"vmm_args">> => ask(invocation, "vmm_args", fields);
+  const attempt = (): Promise<OkReply<"vmm_args">> => ask(values, "vmm_args", fields);
   const seconds = Number(timeout);
   const late = (): Failure => new Failure("timeout", `the daemon did not answer within ${seconds} s`);
   const asking = seconds === 0 ? attempt() : whileUnreachable(attempt);
   const reply = await (seconds > 0 ? withTimeout(asking, seconds * 1000, late) : asking);
-  if (json) return printJson(reply);
-  noteWarnings(reply);
-  process.stdout.write(reply.vmm_args.join(" "));
+  if (json) printJson(reply);
+  else process.stdout.write(reply.vmm_args.join(" "));
 }
 
 async function readXml(): Promise<string> {
@@ -41,12 +40,12 @@ async function readXml(): Promise<string> {
 }
 
 /** Prints nothing, since libvirt can take a hook's output for a domain's XML. */
-async function hook(invocation: Invocation): Promise<void> {
-  const { domain, operand } = invocation.values;
+async function hook(values: Values): Promise<void> {
+  const { domain, operand } = values;
   if (!domain) throw new Error("You must specify --domain");
   // A domain without a card must start even while the daemon is down.
   if (!/<hostdev [^<>]*type=['"]pci['"]/.test(await readXml())) return;
-  await ask(invocation, ACTIONS[operand as keyof typeof ACTIONS], { domain });
+  await ask(values, ACTIONS[operand as keyof typeof ACTIONS], { domain });
 }
 
 const ARGS: Command = {

@@ -1,13 +1,6 @@
 // The command line of `vhotplug`. A command's code is loaded only when it runs.
-import { print } from "../output.ts";
 import { CommandLine, UsageError } from "../parser/command-line.ts";
-import { help } from "../parser/help.ts";
-import type { CommandSyntax, Flag, Values } from "../parser/syntax.ts";
-
-export interface Command extends CommandSyntax {
-  /** Resolves to the exit code. A command that only groups others has none. */
-  run?(values: Values): Promise<number>;
-}
+import type { Command, Flag, Values } from "../parser/syntax.ts";
 
 const ABOVE_ZERO: [RegExp, string] = [/^[1-9]\d{0,8}$/, "a whole number above 0"];
 const CONFIG: Flag = {
@@ -49,19 +42,14 @@ const COMMANDS: Command[] = [
     summary: "Check a config for errors, and for selectors that can never match",
     operand: CONFIG_OPERAND,
     flags: [CONFIG],
-    run: async (values) => (await import("./check.ts")).check({ config: configIn(values) }),
+    run: async (values) => (await import("./check.ts")).check(withConfig(values)),
   },
   {
     name: "explain",
     summary: "Show where each connected device would go, and why each rule does or does not match",
     operand: CONFIG_OPERAND,
     flags: [CONFIG, DEVICES, JSON_ARRAY],
-    run: async (values) =>
-      (await import("./explain.ts")).explain({
-        config: configIn(values),
-        devices: values.devices,
-        json: !!values.json,
-      }),
+    run: async (values) => (await import("./explain.ts")).explain(withConfig(values)),
   },
   {
     name: "init",
@@ -70,7 +58,7 @@ const COMMANDS: Command[] = [
       DEVICES,
       { name: "authorize", summary: "Print a config that allows the connected USB devices and blocks all others" },
     ],
-    run: async ({ devices, authorize }) => (await import("./init.ts")).init({ devices, authorize: !!authorize }),
+    run: async (values) => (await import("./getting-started.ts")).init(values),
   },
   {
     name: "import",
@@ -89,7 +77,7 @@ const COMMANDS: Command[] = [
     summary: "Check this machine and each VM for problems, and say how to fix them",
     operand: CONFIG_OPERAND,
     flags: [CONFIG, JSON_ARRAY],
-    run: async (values) => (await import("./doctor.ts")).doctor({ config: configIn(values), json: !!values.json }),
+    run: async (values) => (await import("./doctor.ts")).doctor(withConfig(values)),
   },
   {
     name: "reload",
@@ -101,13 +89,13 @@ const COMMANDS: Command[] = [
         value: { name: "PID", form: ABOVE_ZERO },
       },
     ],
-    run: async ({ pid }) => (await import("./reload.ts")).reload({ pid: pid ? Number(pid) : undefined }),
+    run: async (values) => (await import("./reload.ts")).reload(values),
   },
   {
     name: "restore",
     summary: "Unblock USB devices, and put the kernel's USB authorization back as it was",
     flags: [{ ...CONFIG, summary: "The config; needed only if it sets general.runtimeDir" }],
-    run: async ({ config }) => (await import("./restore.ts")).restore({ config }),
+    run: async (values) => (await import("./restore.ts")).restore(values),
   },
   {
     name: "guest",
@@ -121,19 +109,13 @@ const COMMANDS: Command[] = [
       },
       DEBUG,
     ],
-    run: async ({ port, debug }) =>
-      (await import("./guest.ts")).guest({ port: port ? Number(port) : undefined, debug: !!debug }),
+    run: async (values) => (await import("./guest.ts")).guest(values),
   },
   {
     name: "help",
     summary: "Show help for a command",
     operand: { name: "COMMAND", summary: "One of the other commands" },
-    async run({ operand }) {
-      const line = new CommandLine(VHOTPLUG);
-      if (operand !== undefined) line.read(operand);
-      print(...help(line.path));
-      return 0;
-    },
+    run: ({ operand }) => new CommandLine(VHOTPLUG).run(operand === undefined ? ["--help"] : [operand, "--help"]),
   },
 ];
 
@@ -146,7 +128,6 @@ export const VHOTPLUG: Command = {
     { name: "help", short: "h", summary: "Show help for a command" },
   ],
   commands: COMMANDS,
-  commandOptional: true,
   otherProgram: {
     name: "vhotplugcli",
     commands: [
@@ -166,17 +147,11 @@ export const VHOTPLUG: Command = {
       "completion",
     ],
   },
-  run: async (values) =>
-    (await import("./daemon.ts")).daemon({
-      config: configIn(values),
-      attachConnected: !!values["attach-connected"],
-      debug: !!values.debug,
-      logJson: !!values["log-json"],
-    }),
+  run: async (values) => (await import("./daemon.ts")).daemon(values),
 };
 
 /** `-c` may come before the command or after it. */
-function configIn({ config, operand }: Values): string | undefined {
+function withConfig({ config, operand, ...others }: Values): Values {
   if (config !== undefined && operand !== undefined) throw new UsageError("name the config either with -c or as FILE");
-  return config ?? operand;
+  return { ...others, config: config ?? operand };
 }

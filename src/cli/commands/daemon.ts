@@ -6,6 +6,7 @@ import { messageOf } from "../../common/failure.ts";
 import { Daemon } from "../../daemon/daemon.ts";
 import { openJsonLog, openLog } from "../../daemon/log.ts";
 import { libcFunction } from "../../linux/libc.ts";
+import type { Values } from "../parser/syntax.ts";
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const QUIET_MS = 10_000;
@@ -28,19 +29,16 @@ const V8_FLAGS = [
   "--compact-on-every-full-gc",
 ];
 
-export interface DaemonFlags {
-  config?: string;
-  attachConnected?: boolean;
-  debug?: boolean;
-  logJson?: boolean;
-}
-
 /** Runs until a signal ends it. */
-export async function daemon({ config, attachConnected = false, debug, logJson }: DaemonFlags): Promise<number> {
-  if (config === undefined && process.getuid?.() !== 0) return (await import("./preview.ts")).preview();
+export async function daemon(values: Values): Promise<number> {
+  if (values.config === undefined && process.getuid?.() !== 0) return (await import("./getting-started.ts")).preview();
   for (const flag of V8_FLAGS) setFlagsFromString(flag);
-  const log = logJson ? await openJsonLog({ debug }) : openLog({ debug });
-  const starting = Daemon.start({ configPath: config, attachConnected, log });
+  const log = await (values["log-json"] ? openJsonLog : openLog)({ debug: Boolean(values.debug) });
+  const starting = Daemon.start({
+    configPath: values.config,
+    attachConnected: Boolean(values["attach-connected"]),
+    log,
+  });
   process.on("SIGHUP", () => void starting.then((started) => started.requestReload()).catch(() => {}));
   const ending = new Promise<string>((resolve) => process.once("SIGTERM", resolve).once("SIGINT", resolve));
   // With no udev, VM or API there may be nothing else to wait on until a reload.

@@ -3,8 +3,9 @@ import { runChecks } from "../../doctor/checks.ts";
 import { thisSystem } from "../../doctor/system.ts";
 import type { Finding, Level } from "../../model/finding.ts";
 import { print, table } from "../output.ts";
+import type { Values } from "../parser/syntax.ts";
 
-export async function doctor({ config, json }: { config?: string; json?: boolean }): Promise<number> {
+export async function doctor({ config, json }: Values): Promise<number> {
   const findings = await runChecks(config, thisSystem());
   if (json) process.stdout.write(`${asciiJson(findings, 2)}\n`);
   else print(...report(findings));

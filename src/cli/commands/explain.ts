@@ -8,8 +8,9 @@ import { trace } from "../../policy/trace.ts";
 import { type Explanation, explanationAsData, explanationAsText } from "../offline/explanation.ts";
 import { openMachine, verdictOn, warn } from "../offline/machine.ts";
 import { readSavedLoans } from "../offline/saved-loans.ts";
+import type { Values } from "../parser/syntax.ts";
 
-export async function explain(options: { config?: string; devices?: string; json?: boolean }): Promise<number> {
+export async function explain(options: Values): Promise<number> {
   const { config, warnings } = await loadConfigOrBuiltIn(options.config ?? findConfig());
   for (const warning of warnings) console.error(warning);
   const machine = await openMachine(config, options.devices);

@@ -8,6 +8,7 @@ import { Vhci } from "../../guest/vhci.ts";
 import type { FdWatch } from "../../linux/poll.ts";
 import { listenVsock } from "../../linux/vsock.ts";
 import { DEFAULT_USBIP_PORT } from "../../model/defaults.ts";
+import type { Values } from "../parser/syntax.ts";
 
 const LISTEN_FIXES: Readonly<Record<string, string>> = {
   EAFNOSUPPORT: "this kernel has no vsock; give the VM a vsock device",
@@ -15,13 +16,14 @@ const LISTEN_FIXES: Readonly<Record<string, string>> = {
 };
 
 /** Runs until it is told to stop. Imported devices stay. */
-export async function guest({ port = DEFAULT_USBIP_PORT, debug }: { port?: number; debug?: boolean }): Promise<number> {
+export async function guest(values: Values): Promise<number> {
+  const port = Number(values.port ?? DEFAULT_USBIP_PORT);
   const accepts = peerRule(process.env.VHOTPLUG_GUEST_ACCEPT);
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "guest needs root: sudo vhotplug guest");
   const vhci = new Vhci();
   if (vhci.ports().length === 0) throw new Failure("host_error", "vhci_hcd is not loaded: modprobe vhci-hcd");
 
-  const log = openLog({ debug });
+  const log = openLog({ debug: Boolean(values.debug) });
   const listener = listen(port, new Agent({ vhci, accepts, log }), log);
   const stopped = new Promise((resolve) => process.once("SIGTERM", resolve).once("SIGINT", resolve));
   (await serviceManager(log)).ready();

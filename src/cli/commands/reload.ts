@@ -5,8 +5,8 @@ import { askToReload } from "../../daemon/reload-socket.ts";
 import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
 
 /** Makes the daemon read its config again, and fails if the daemon refuses it. The unit's `ExecReload` runs this. */
-export async function reload(options: { pid?: number }): Promise<number> {
-  const pid = options.pid ?? daemonOf(DEFAULT_RUNTIME_DIR);
+export async function reload(options: { pid?: string }): Promise<number> {
+  const pid = options.pid ? Number(options.pid) : daemonOf(DEFAULT_RUNTIME_DIR);
   if (pid === null) {
     throw new Failure("not_found", `found no daemon in ${DEFAULT_RUNTIME_DIR}; use sudo, or name one with --pid`);
   }

@@ -1,10 +1,13 @@
 // Reads the command lines of both programs as Python's argparse does. commander cannot do this job: it refuses the
 // shortened flags that argparse accepts, cannot stop halfway for completion, and adds a quarter to a client's run time.
-import { type CommandSyntax, type Flag, globalFlags, type Value, type Values } from "./syntax.ts";
+import { version } from "../../../package.json";
+import { print } from "../output.ts";
+import { help } from "./help.ts";
+import { type Command, type Flag, globalFlags, type Value, type Values } from "./syntax.ts";
 
 export class UsageError extends Error {}
 
-export class CommandLine<Command extends CommandSyntax> {
+export class CommandLine {
   /** From the root down to the command that the words so far name. */
   readonly path: Command[];
   readonly values: Values = {};
@@ -20,6 +23,18 @@ export class CommandLine<Command extends CommandSyntax> {
     return this.path.at(-1) as Command;
   }
 
+  /** Does what a whole command line says, and resolves to the exit code. */
+  async run(words: string[]): Promise<number> {
+    for (const word of words) this.read(word);
+    const { command, values } = this;
+    if (values.help || values.version) {
+      print(...(values.help ? help(this.path) : [version]));
+      return 0;
+    }
+    this.finish();
+    return (await command.run?.(values)) ?? 0;
+  }
+
   /** Throws `UsageError`, as `finish` does. */
   read(word: string): void {
     const isFlag = !this.flagsEnded && /^-[^\d]/.test(word);
@@ -32,9 +47,9 @@ export class CommandLine<Command extends CommandSyntax> {
   }
 
   finish(): void {
-    const { commands, commandOptional, operand } = this.command;
+    const { commands, run, operand } = this.command;
     if (this.awaiting) throw this.missingValue();
-    if (commands && !commandOptional) throw new UsageError(`a command is required: ${namesOf(commands)}`);
+    if (commands && !run) throw new UsageError(`a command is required: ${namesOf(commands)}`);
     if (operand?.required && this.values.operand === undefined) throw new UsageError(`${operand.name} is required`);
   }
 

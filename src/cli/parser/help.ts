@@ -1,5 +1,5 @@
 import { table } from "../output.ts";
-import { type CommandSyntax, type Flag, globalFlags, type Value } from "./syntax.ts";
+import { type Command, type Flag, globalFlags, type Value } from "./syntax.ts";
 
 function placeholder({ name, choices }: Value): string {
   return choices?.join("|") ?? name;
@@ -11,15 +11,15 @@ export function flagSyntax({ name, short, value }: Flag): string {
 }
 
 /** `path` leads from the root to a command. */
-export function usage(path: readonly CommandSyntax[]): string {
-  const { commands, commandOptional, operand } = path.at(-1) as CommandSyntax;
+export function usage(path: readonly Command[]): string {
+  const { commands, run, operand } = path.at(-1) as Command;
   const last = operand && (operand.required ? placeholder(operand) : `[${placeholder(operand)}]`);
-  const command = commandOptional ? "[COMMAND]" : "COMMAND";
+  const command = run ? "[COMMAND]" : "COMMAND";
   return [...path.map(({ name }) => name), commands ? command : last, "[OPTIONS]"].filter(Boolean).join(" ");
 }
 
-export function help(path: readonly CommandSyntax[]): string[] {
-  const { summary, commands = [], operand, flags = [] } = path.at(-1) as CommandSyntax;
+export function help(path: readonly Command[]): string[] {
+  const { summary, commands = [], operand, flags = [] } = path.at(-1) as Command;
   const section = (title: string, rows: string[][]): string[] =>
     rows.length === 0 ? [] : ["", `${title}:`, ...table(rows).map((line) => `  ${line}`)];
   const flagRows = (list: readonly Flag[]): string[][] => list.map((flag) => [flagSyntax(flag), flag.summary]);

@@ -29,14 +29,16 @@ export interface Flag {
 /** By the name of the flag; a flag without a value has "true". The operand is under `operand`. */
 export type Values = Partial<Record<string, string>>;
 
-export interface CommandSyntax {
+export interface Command {
   name: string;
   summary: string;
   flags?: readonly Flag[];
   operand?: Value & { summary: string; required?: boolean };
-  commands?: readonly this[];
-  /** It also runs without any of its `commands`. */
-  commandOptional?: boolean;
+  commands?: readonly Command[];
+  /** May resolve to an exit code. A command that only groups others has none. */
+  run?(values: Values): Promise<number> | Promise<void>;
+  /** Follows "Failed to" when the daemon refuses. */
+  goal?: string;
   /** Commands that people look for here, and the program that has them. */
   otherProgram?: { name: string; commands: readonly string[] };
 }
@@ -44,7 +46,7 @@ export interface CommandSyntax {
 export const WHOLE_NUMBER: Value = { name: "N", form: [/^\d+$/, "a whole number"] };
 
 /** The root's flags that are allowed at the end of `path`, which leads from the root to a command. */
-export function globalFlags(path: readonly CommandSyntax[]): readonly Flag[] {
+export function globalFlags(path: readonly Command[]): readonly Flag[] {
   const flags = path[0]?.flags ?? [];
   return path.length === 1 ? flags : flags.filter((flag) => !flag.beforeCommandOnly);
 }

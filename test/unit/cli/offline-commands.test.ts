@@ -2,7 +2,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { parse } from "yaml";
 import { check } from "../../../src/cli/commands/check.ts";
 import { explain } from "../../../src/cli/commands/explain.ts";
-import { init } from "../../../src/cli/commands/init.ts";
+import { init } from "../../../src/cli/commands/getting-started.ts";
 import { inspectHost } from "../../../src/devices/linux-host.ts";
 import { defaultRouteInterfaces } from "../../../src/linux/default-route.ts";
 import { domainNames } from "../../../src/vmm/hypervisors/libvirt/virsh.ts";

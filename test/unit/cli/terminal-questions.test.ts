@@ -14,7 +14,7 @@ function terminal() {
     const device = usbDevice(facts);
     const open = { nonce, device, risk: assessRisk(device), expiresAt: Date.now() + 30_000 };
     const prompt = wirePrompt(open, { vms: () => [{ name: "work" }] });
-    questions.ask({ prompt, respond });
+    questions.ask({ prompt, endsAt: open.expiresAt, respond });
   };
   const code = () => screen.findLast((line) => line.startsWith("    allow ")).split(/ +/)[2];
   return { screen, answers, questions, ask, code };

@@ -3,15 +3,17 @@ import { messageOf } from "../../../common/failure.ts";
 import { shortened, usbFacts, usbName } from "../../../console/wording.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
-import type { Connect } from "../connection.ts";
+import type { Values } from "../../parser/syntax.ts";
 import { type Asker, followPrompts, type Question } from "./follow.ts";
 import { type Notice, Notifications, type Shown } from "./notifications.ts";
+
+type Button = { label: string } & Pick<Answer, "verdict" | "permanent">;
 
 /**
  * Blocking comes first, where the focus starts; some desktops show only three. None has the key "default",
  * which a click on the notification itself, or Enter, would invoke.
  */
-const BUTTONS: ReadonlyMap<string, { label: string } & Pick<Answer, "verdict" | "permanent">> = new Map([
+const BUTTONS: ReadonlyMap<string, Button> = new Map([
   ["block", { label: "Block", verdict: "block", permanent: false }],
   ["allow", { label: "Allow once", verdict: "allow", permanent: false }],
   ["allow-always", { label: "Always allow", verdict: "allow", permanent: true }],
@@ -76,10 +78,7 @@ class DesktopQuestions implements Asker {
     }
   }
 
-  private async answer(
-    { prompt, respond }: Question,
-    { verdict, permanent }: Pick<Answer, "verdict" | "permanent">,
-  ): Promise<void> {
+  private async answer({ prompt, respond }: Question, { verdict, permanent }: Button): Promise<void> {
     if (!this.pending.has(prompt.nonce)) return;
     void this.withdraw(prompt.nonce);
     try {
@@ -99,15 +98,14 @@ class DesktopQuestions implements Asker {
   }
 }
 
-export async function runAgent(connect: Connect): Promise<number> {
+export async function runAgent(values: Values): Promise<void> {
   const notifications = await Notifications.open();
   const questions = new DesktopQuestions(notifications);
   const stop = new AbortController();
   for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => stop.abort());
   await Promise.race([
     // Left on the desktop, a notification would have buttons that do nothing.
-    followPrompts(connect, questions, stop.signal).finally(() => questions.withdrawAll()),
+    followPrompts(values, questions, stop.signal).finally(() => questions.withdrawAll()),
     notifications.lost.then(() => note("INFO", "The desktop session has ended")),
   ]);
-  return 0;
 }

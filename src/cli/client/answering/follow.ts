@@ -3,8 +3,10 @@ import type { PromptEvent, WirePrompt } from "../../../api/protocol/messages.ts"
 import { asFailure } from "../../../common/failure.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
-import { ask as askDaemon } from "../command.ts";
-import { type Connect, type Connection, stayConnected } from "../connection.ts";
+import type { Values } from "../../parser/syntax.ts";
+import { ask as askDaemon } from "../ask.ts";
+import { stayConnected } from "../connect.ts";
+import type { Connection } from "../connection.ts";
 
 const SEAT_RETRY_MS = 2000;
 
@@ -12,6 +14,7 @@ export type Outcome = Extract<PromptEvent, { event: "usb_request_closed" }>["out
 
 export interface Question {
   prompt: WirePrompt;
+  endsAt: number;
   respond(answer: Answer): Promise<unknown>;
 }
 
@@ -21,21 +24,21 @@ export interface Asker {
   withdraw(nonce: string, outcome: Outcome): void;
 }
 
-async function subscribe(connection: Connection, connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
+async function subscribe(connection: Connection, values: Values, asker: Asker, stop: AbortSignal): Promise<void> {
   const pending = new Set<string>();
   const ask = (prompt: WirePrompt, endsAt: number): void => {
     // An answer that the daemon refuses, as for a VM without USB or on a full disk, leaves the prompt open.
     const askAgain = async (): Promise<void> => {
       // The daemon sends events and replies in order, so if the prompt has closed, we know that after this reply.
       await connection.request("prompts_list", {});
-      const expires_in = Math.max(0, Math.round((endsAt - Date.now()) / 1000));
-      if (pending.has(prompt.nonce)) ask({ ...prompt, expires_in }, endsAt);
+      if (pending.has(prompt.nonce)) ask(prompt, endsAt);
     };
     asker.ask({
       prompt,
+      endsAt,
       respond(answer) {
         // A connection answers its requests in turn, so each answer gets a new one, and a stuck VM delays no other.
-        const sent = askDaemon({ connect }, "usb_response", { nonce: prompt.nonce, ...answer });
+        const sent = askDaemon(values, "usb_response", { nonce: prompt.nonce, ...answer });
         sent.catch(askAgain).catch(() => {});
         return sent;
       },
@@ -60,7 +63,7 @@ async function subscribe(connection: Connection, connect: Connect, asker: Asker,
 }
 
 /** Passes every prompt to `asker`, through restarts of the daemon. Rejects if the daemon refuses this client. */
-export function followPrompts(connect: Connect, asker: Asker, stop: AbortSignal): Promise<void> {
+export function followPrompts(values: Values, asker: Asker, stop: AbortSignal): Promise<void> {
   let wasPermitted = false;
   const begin = async (connection: Connection): Promise<void> => {
     try {
@@ -72,7 +75,7 @@ export function followPrompts(connect: Connect, asker: Asker, stop: AbortSignal)
       return setTimeout(SEAT_RETRY_MS, connection).then(begin);
     }
     wasPermitted = true;
-    await subscribe(connection, connect, asker, stop);
+    await subscribe(connection, values, asker, stop);
   };
-  return stayConnected(connect, begin, stop);
+  return stayConnected(values, begin, stop);
 }

@@ -48,7 +48,7 @@ function describe({ verdict, permanent, scope, vm }: Answer): string {
 
 /** Shows the pending prompts in a terminal, one at a time and oldest first. */
 export class TerminalQuestions implements Asker {
-  private waiting: (Question & { endsAt: number })[] = [];
+  private waiting: Question[] = [];
   private code = "";
   private wrongCodes = 0;
   private sending: Promise<unknown> = Promise.resolve();
@@ -56,7 +56,7 @@ export class TerminalQuestions implements Asker {
   constructor(private readonly terminal: Terminal) {}
 
   ask(question: Question): void {
-    const position = this.waiting.push({ ...question, endsAt: Date.now() + question.prompt.expires_in * 1000 });
+    const position = this.waiting.push(question);
     if (position === 1) this.showFirst();
     else this.terminal.say(`Also waiting: ${titleOf(question.prompt)}`);
   }

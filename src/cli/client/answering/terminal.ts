@@ -1,6 +1,6 @@
 import { clearLine, createInterface, cursorTo, type Interface } from "node:readline";
 import { print } from "../../output.ts";
-import type { Connect } from "../connection.ts";
+import type { Values } from "../../parser/syntax.ts";
 import { followPrompts } from "./follow.ts";
 import { type Terminal, TerminalQuestions } from "./questions.ts";
 
@@ -28,7 +28,7 @@ function terminalOn(lines: Interface): Terminal {
   };
 }
 
-export async function runPrompt(connect: Connect): Promise<number> {
+export async function runPrompt(values: Values): Promise<void> {
   // Input is read from the start, so that anything typed ahead is discarded. History is off, or the up key could repeat
   // an earlier answer.
   const lines = createInterface({ input: process.stdin, output: process.stdout, historySize: 0, prompt: "" });
@@ -36,9 +36,8 @@ export async function runPrompt(connect: Connect): Promise<number> {
   const stop = new AbortController();
   lines.on("line", (line) => questions.read(line)).on("close", () => stop.abort());
   try {
-    await followPrompts(connect, questions, stop.signal);
+    await followPrompts(values, questions, stop.signal);
     await questions.sent();
-    return 0;
   } finally {
     lines.close();
   }

@@ -1,8 +1,18 @@
+// What a new user runs first: the two commands that show this machine and suggest the next step.
 import { deviceName } from "../../model/device-name.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { listVms } from "../../vmm/shared/listed-vms.ts";
+import { authorizationConfig, exampleConfig } from "../offline/example-config.ts";
 import { openMachine, warn } from "../offline/machine.ts";
 import { print, table } from "../output.ts";
+import type { Values } from "../parser/syntax.ts";
+
+export async function init({ devices, authorize }: Values): Promise<number> {
+  const machine = await openMachine(null, devices);
+  if (authorize) console.log(authorizationConfig(machine));
+  else console.log(exampleConfig(machine, devices === undefined ? await listVms(warn) : []));
+  return 0;
+}
 
 /** What `vhotplug` does with neither root nor `-c`: it shows what there is, and changes nothing. */
 export async function preview(): Promise<number> {
