@@ -7,15 +7,14 @@ import { deviceStatus, identified, protectionOf, wirePrompt } from "./protocol/w
 
 export interface Subscriber {
   access(): Access;
-  /** It also wants the events that the Python tool lacks. */
-  all: boolean;
   send(event: TimedEvent): void;
 }
 
 /** Tells each subscriber as much of the broker's events as it asked for and may know. */
 export class EventHub {
   readonly close: () => void;
-  private readonly subscribers = new Set<Subscriber>();
+  /** With whether each also wants the events that the Python tool lacks. */
+  private readonly subscribers = new Map<Subscriber, boolean>();
   /** Who may hear of an unplug depends on the device's verdict, which the broker has forgotten by then. */
   private readonly lastViews = new Map<string, DeviceView>();
 
@@ -24,9 +23,10 @@ export class EventHub {
     this.close = control.subscribe((event) => this.publish(event));
   }
 
-  add(subscriber: Subscriber): void {
-    this.subscribers.add(subscriber);
-    for (const prompt of this.control.prompts()) this.sendTo(subscriber, { type: "prompt", prompt });
+  add(subscriber: Subscriber, all: boolean): void {
+    const pending = this.subscribers.has(subscriber) ? [] : this.control.prompts();
+    this.subscribers.set(subscriber, all);
+    for (const prompt of pending) this.sendTo(subscriber, all, { type: "prompt", prompt });
   }
 
   remove(subscriber: Subscriber): void {
@@ -35,18 +35,18 @@ export class EventHub {
 
   publish(event: BrokerEvent): void {
     if (event.type === "device_state") this.lastViews.set(event.view.device.id, event.view);
-    for (const subscriber of this.subscribers) this.sendTo(subscriber, event);
+    for (const [subscriber, all] of this.subscribers) this.sendTo(subscriber, all, event);
     if (event.type === "disconnected") this.lastViews.delete(event.device.id);
   }
 
-  private sendTo(subscriber: Subscriber, event: BrokerEvent): void {
+  private sendTo(subscriber: Subscriber, all: boolean, event: BrokerEvent): void {
     const access = subscriber.access();
     const { permissions, onlyVm } = access;
     const listens = permissions.includes("listen");
     const messages = [
       listens && this.classicEvent(event, access),
-      hasAny(access, MAY_ANSWER_PROMPTS) && onlyVm === undefined && this.promptEvent(event, subscriber.all),
-      listens && permissions.includes("status") && subscriber.all && this.stateEvent(event, access),
+      hasAny(access, MAY_ANSWER_PROMPTS) && onlyVm === undefined && this.promptEvent(event, all),
+      listens && permissions.includes("status") && all && this.stateEvent(event, access),
     ];
     for (const message of messages) if (message) subscriber.send({ ...message, time: new Date().toISOString() });
   }

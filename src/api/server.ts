@@ -2,7 +2,7 @@ import type { Socket } from "node:net";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { ApiConfig } from "../model/config.ts";
 import { isAdmitted, type Peer, type SocketAccess, type Transport, transportsOf } from "./access/access.ts";
-import type { Client, Session, SessionSource } from "./access/client.ts";
+import type { Client } from "./access/client.ts";
 import { readTokenFile } from "./access/token.ts";
 import type { ApiContext } from "./actions/call.ts";
 import { EventHub } from "./events.ts";
@@ -11,18 +11,8 @@ import { type Listener, type ListenerContext, listenForGuests, listenTcp } from 
 import { ApiSession, type SessionContext } from "./transport/session.ts";
 import { listenUnix } from "./transport/unix-listener.ts";
 
-interface TransportKind {
-  /** A listener is opened anew when this changes. */
-  address(api: ApiConfig): string;
-  /** Null when this machine lacks the transport. */
-  listen(api: ApiConfig, context: ListenerContext): Promise<Listener | null>;
-}
-
-const TRANSPORTS: Record<Transport, TransportKind> = {
-  unix: { address: (api) => api.unixSocket, listen: listenUnix },
-  tcp: { address: (api) => `TCP ${api.host} port ${api.tcpPort ?? api.port}`, listen: listenTcp },
-  vsock: { address: (api) => `vsock port ${api.vsockPort ?? api.port}`, listen: listenForGuests },
-};
+/** Resolves to null when this machine lacks the transport. */
+type Listen = (api: ApiConfig, context: ListenerContext) => Promise<Listener | null>;
 
 export interface PreparedApi {
   warnings: string[];
@@ -30,7 +20,7 @@ export interface PreparedApi {
   commit(): void;
 }
 
-export class ApiServer implements SessionSource {
+export class ApiServer {
   private readonly context: SessionContext;
   private readonly connections: Connections;
   /** By address. */
@@ -49,7 +39,7 @@ export class ApiServer implements SessionSource {
     this.connections = new Connections(this.context);
   }
 
-  openSession(client: Client): Session {
+  openSession(client: Client): ApiSession {
     return new ApiSession(this.context, client);
   }
 
@@ -62,12 +52,6 @@ export class ApiServer implements SessionSource {
     if (problem === this.problem) return;
     this.problem = problem;
     this.context.events.publish({ type: "settings" });
-  }
-
-  /** Follows the current config. */
-  async configure(): Promise<void> {
-    this.rereadToken();
-    (await this.prepare(this.context.config().general.api)).commit();
   }
 
   /** A token that has left its file is revoked, even if the reload that follows is refused. */
@@ -130,12 +114,12 @@ export class ApiServer implements SessionSource {
       this.listeners.delete(address);
     }
     const kept = [...this.listeners.values()];
-    for (const [address, kind] of wanted) if (!this.listeners.has(address)) await this.listen(address, kind, api);
+    for (const [address, open] of wanted) if (!this.listeners.has(address)) await this.listen(address, open, api);
     // Last, so that a socket is never opened up by a reload that then fails.
     for (const listener of kept) listener.configure?.(api);
   }
 
-  private async listen(address: string, kind: TransportKind, api: ApiConfig): Promise<void> {
+  private async listen(address: string, open: Listen, api: ApiConfig): Promise<void> {
     const { log } = this.context;
     const accept = (socket: Socket, peer: Peer): void => {
       socket.on("error", (error) => log.debug(`A connection on ${address} broke: ${error.message}`));
@@ -143,7 +127,7 @@ export class ApiServer implements SessionSource {
       else this.early.push({ socket, peer, address });
     };
     try {
-      const listener = await kind.listen(api, { log, accept, socketAccess: this.socketAccess });
+      const listener = await open(api, { log, accept, socketAccess: this.socketAccess });
       if (listener) this.listeners.set(address, listener);
     } catch (error) {
       const failure = listenFailure(address, error);
@@ -161,8 +145,14 @@ function listenFailure(address: string, error: unknown): Failure {
     : new Failure("host_error", `cannot listen on ${address}: ${messageOf(error)}`);
 }
 
-function addressesOf(api: ApiConfig): Map<string, TransportKind> {
-  return new Map(transportsOf(api).map((name) => [TRANSPORTS[name].address(api), TRANSPORTS[name]]));
+/** A listener is opened anew when its address changes. */
+function addressesOf(api: ApiConfig): Map<string, Listen> {
+  const addresses: Record<Transport, [string, Listen]> = {
+    unix: [api.unixSocket, listenUnix],
+    tcp: [`TCP ${api.host} port ${api.tcpPort ?? api.port}`, listenTcp],
+    vsock: [`vsock port ${api.vsockPort ?? api.port}`, listenForGuests],
+  };
+  return new Map(transportsOf(api).map((name) => addresses[name]));
 }
 
 function tokenOf(api: ApiConfig): string | null {
@@ -173,7 +163,7 @@ function tokenOf(api: ApiConfig): string | null {
 export async function startApi(context: ApiContext): Promise<ApiServer> {
   const server = new ApiServer(context);
   try {
-    await server.configure();
+    (await server.prepare(context.config().general.api)).commit();
   } catch (error) {
     await server.close();
     throw error;

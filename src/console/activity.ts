@@ -1,5 +1,5 @@
-import type { SessionSource } from "../api/access/client.ts";
 import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol/messages.ts";
+import type { ApiServer } from "../api/server.ts";
 import type { DeviceState, VmView } from "../broker/control.ts";
 import { type Activity, MAX_ACTIVITY } from "./handshake.ts";
 import { isUnmanaged } from "./wording.ts";
@@ -43,7 +43,7 @@ export class ActivityLog {
   readonly close: () => void;
 
   constructor(
-    api: SessionSource,
+    api: ApiServer,
     private readonly onEntry: (entry: Activity) => void,
   ) {
     const session = api.openSession({

@@ -1,9 +1,10 @@
 import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
-import { ALL_PERMISSIONS, type SessionSource } from "../api/access/client.ts";
+import { ALL_PERMISSIONS } from "../api/access/client.ts";
 import { isToken } from "../api/access/token.ts";
 import { MAX_LINE_BYTES } from "../api/protocol/framing.ts";
+import type { ApiServer } from "../api/server.ts";
 import { MAX_BACKLOG_BYTES } from "../api/transport/session.ts";
 import { asciiJson } from "../common/text.ts";
 import { ActivityLog } from "./activity.ts";
@@ -41,7 +42,7 @@ export class PageSessions {
   });
 
   constructor(
-    private readonly api: SessionSource,
+    private readonly api: ApiServer,
     private readonly link: Link,
     private readonly key: string,
   ) {

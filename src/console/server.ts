@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
-import type { SessionSource } from "../api/access/client.ts";
+import type { ApiServer } from "../api/server.ts";
 import type { Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
@@ -25,7 +25,7 @@ const OTHER_LOOPBACK: Record<string, string[]> = {
 
 export interface ConsoleContext {
   config: Config;
-  api: SessionSource;
+  api: ApiServer;
   log: Log;
 }
 

@@ -8,6 +8,7 @@ import { SerialQueue } from "../common/serial-queue.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
 import { BUILT_IN_NAME, USUAL_CONFIG } from "../config/locate.ts";
+import { Collector } from "../metrics/collector.ts";
 import { CHOICES_FORMAT } from "../state/choices-format.ts";
 import { retryWrites } from "../state/save-later.ts";
 import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
@@ -37,6 +38,7 @@ export interface DaemonOptions {
 export class Daemon {
   private readonly services = new OptionalServices();
   private readonly broker: Broker;
+  private readonly collector: Collector;
   private readonly reloads = new SerialQueue(() => this.reloadAndReport().then(ignore, ignore));
   private readonly reload = (): Promise<string[]> => this.reloads.run(() => this.reloadAndReport());
   private markReady = ignore;
@@ -78,6 +80,7 @@ export class Daemon {
       openJournal,
       log,
     });
+    this.collector = new Collector(this.broker.control);
   }
 
   static start(options: DaemonOptions): Promise<Daemon> {
@@ -215,7 +218,7 @@ export class Daemon {
   }
 
   private serviceContext(config: Config): ServiceContext {
-    return { config, api: this.api, control: this.broker.control, log: this.options.log };
+    return { config, api: this.api, control: this.broker.control, collector: this.collector, log: this.options.log };
   }
 }
 

@@ -6,6 +6,7 @@ import type { Log } from "../common/log.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
 import type { Config } from "../config/config.ts";
 import type { ConsoleServer } from "../console/server.ts";
+import type { Collector } from "../metrics/collector.ts";
 import { type Journal, journalsIn } from "../state/journal.ts";
 
 interface Running {
@@ -16,6 +17,7 @@ export interface ServiceContext {
   config: Config;
   control: Control;
   api: ApiServer;
+  collector: Collector;
   log: Log;
 }
 

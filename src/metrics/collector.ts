@@ -10,42 +10,24 @@ const PROMPT_OUTCOMES = ["answered", "timeout", "unplugged", "withdrawn"];
 
 type Sample = [labels: Record<string, string>, value: number];
 
-/** Has every series from the start, because Prometheus's `rate` misses the step from absent to 1. */
-class Counter {
-  private readonly counts: Map<string, number>;
-
-  constructor(
-    private readonly label: string,
-    values: readonly string[],
-  ) {
-    this.counts = new Map(values.map((value) => [value, 0]));
-  }
-
-  add(value: string): void {
-    this.counts.set(value, (this.counts.get(value) ?? 0) + 1);
-  }
-
-  samples(): Sample[] {
-    return [...this.counts].map(([value, count]) => [{ [this.label]: value }, count]);
-  }
-}
-
+/** It counts from the daemon's start, whether or not the metrics are served. */
 export class Collector {
-  readonly close: () => void;
-  private readonly attaches = new Counter("kind", DEVICE_KINDS);
-  private readonly detaches = new Counter("kind", DEVICE_KINDS);
-  private readonly failures = new Counter("code", FAILURE_CODES);
-  private readonly outcomes = new Counter("outcome", PROMPT_OUTCOMES);
-  private prompts = 0;
+  /** By an event's type and label. */
+  private readonly counts = new Map<string, number>();
 
   constructor(private readonly control: Control) {
-    this.close = control.subscribe((event) => this.count(event));
+    control.subscribe((event) => {
+      const key = `${event.type} ${labelOf(event)}`;
+      this.counts.set(key, (this.counts.get(key) ?? 0) + 1);
+    });
   }
 
   text(isConfigRefused: boolean): string {
     const { control } = this;
     const { enabled, pausedUntil } = control.protection();
     const isAuthorizing = enabled && pausedUntil === null;
+    const failures = this.counted("attach_failed", "code", FAILURE_CODES);
+    const outcomes = this.counted("prompt_closed", "outcome", PROMPT_OUTCOMES);
     return [
       family("vhotplug_build_info", "The daemon's version.", [[{ version }, 1]]),
       family("vhotplug_config_refused", "1 while the config file is refused.", Number(isConfigRefused)),
@@ -53,22 +35,25 @@ export class Collector {
       family("vhotplug_vm_state", "1 for the state that each VM is in.", vmSamples(control)),
       family("vhotplug_usb_protection", "1 while USB authorization is on and not paused.", Number(isAuthorizing)),
       family("vhotplug_prompts_pending", "Prompts that wait for an answer.", control.prompts().length),
-      family("vhotplug_attaches_total", "Devices that went into a VM.", this.attaches.samples()),
-      family("vhotplug_detaches_total", "Devices that left a VM.", this.detaches.samples()),
-      family("vhotplug_attach_failures_total", "Failures to attach a device.", this.failures.samples()),
-      family("vhotplug_prompts_total", "Prompts that were opened.", this.prompts),
-      family("vhotplug_prompts_closed_total", "Prompts that ended.", this.outcomes.samples()),
+      family("vhotplug_attaches_total", "Devices that went into a VM.", this.counted("attached", "kind", DEVICE_KINDS)),
+      family("vhotplug_detaches_total", "Devices that left a VM.", this.counted("detached", "kind", DEVICE_KINDS)),
+      family("vhotplug_attach_failures_total", "Failures to attach a device.", failures),
+      family("vhotplug_prompts_total", "Prompts that were opened.", this.counts.get("prompt ") ?? 0),
+      family("vhotplug_prompts_closed_total", "Prompts that ended.", outcomes),
       ...processFamilies(),
     ].join("");
   }
 
-  private count(event: BrokerEvent): void {
-    if (event.type === "attached") this.attaches.add(event.device.kind);
-    else if (event.type === "detached") this.detaches.add(event.device.kind);
-    else if (event.type === "attach_failed") this.failures.add(event.failure.code);
-    else if (event.type === "prompt") this.prompts++;
-    else if (event.type === "prompt_closed") this.outcomes.add(event.outcome);
+  /** Has every series from the start, because Prometheus's `rate` misses the step from absent to 1. */
+  private counted(type: BrokerEvent["type"], label: string, values: readonly string[]): Sample[] {
+    return values.map((value) => [{ [label]: value }, this.counts.get(`${type} ${value}`) ?? 0]);
   }
+}
+
+function labelOf(event: BrokerEvent): string {
+  if (event.type === "attached" || event.type === "detached") return event.device.kind;
+  if (event.type === "attach_failed") return event.failure.code;
+  return event.type === "prompt_closed" ? event.outcome : "";
 }
 
 function deviceSamples(control: Control): Sample[] {

@@ -1,21 +1,20 @@
-import type { Control } from "../broker/control.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import { hasKnownHost, isLoopback, urlHost } from "../http/origin.ts";
 import { HttpServer, sendText } from "../http/server.ts";
-import { Collector } from "./collector.ts";
+import type { Collector } from "./collector.ts";
 
 const PATH = "/metrics";
 const EXPOSITION_TYPE = "text/plain; version=0.0.4";
 
 export interface MetricsContext {
   config: Config;
-  control: Control;
+  collector: Collector;
   api: { configProblem(): string | null };
   log: Log;
 }
 
-export async function startMetrics({ config, control, api, log }: MetricsContext): Promise<{ close(): void }> {
+export async function startMetrics({ config, collector, api, log }: MetricsContext): Promise<HttpServer> {
   const { host, port } = config.general.metrics;
   const server = new HttpServer("metrics", log, (request, response) => {
     // On the network, scrapers use names that cannot be known here.
@@ -25,12 +24,6 @@ export async function startMetrics({ config, control, api, log }: MetricsContext
     else sendText(response, 200, collector.text(api.configProblem() !== null), EXPOSITION_TYPE);
   });
   const bound = await server.listen(host, port);
-  const collector = new Collector(control);
   log.info(`Metrics are at http://${urlHost(bound.address)}:${bound.port}${PATH}`);
-  return {
-    close() {
-      collector.close();
-      server.close();
-    },
-  };
+  return server;
 }

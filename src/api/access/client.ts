@@ -37,17 +37,3 @@ export interface Client {
   /** Ends the connection at once. */
   drop(): void;
 }
-
-export interface Session {
-  /**
-   * Starts one request, and resolves once its reply is sent; wait for that to keep replies in order.
-   * Null stands for a line that was too long to keep.
-   */
-  receive(line: string | null): Promise<void>;
-  /** The client is gone: it gets no more events. */
-  close(): void;
-}
-
-export interface SessionSource {
-  openSession(client: Client): Session;
-}

@@ -31,7 +31,8 @@ type Action<A extends ActionName> = [
 ];
 
 export const ACTIONS: { [A in ActionName]: Action<A> } = {
-  enable_notifications: [["listen", ...MAY_ANSWER_PROMPTS], (call, { all }) => call.subscribe(all ?? false)],
+  // The session subscribes once it has sent the reply.
+  enable_notifications: [["listen", ...MAY_ANSWER_PROMPTS], () => {}],
 
   usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
   usb_attach: ["control", attachOrLend],
@@ -72,12 +73,8 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],
   reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
-  console_link: [
-    "admin",
-    async (call) => ({ link: await perform(call, "open the console", call.consoleLink) }),
-    "host",
-  ],
-  console_revoke: ["admin", (call) => perform(call, "revoke the console's links", call.revokeConsole), "host"],
+  console_link: ["admin", async (call) => ({ link: await perform(call, "open a console", call.consoleLink) }), "host"],
+  console_revoke: ["admin", (call) => perform(call, "revoke the console", call.revokeConsole), "host"],
 };
 
 /** The only way to a handler, and where each action's permission is checked. */

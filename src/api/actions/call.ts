@@ -25,7 +25,6 @@ export interface Call extends ApiContext {
   access: Access;
   howToGrant: Client["howToGrant"];
   configProblem(): string | null;
-  subscribe(all: boolean): void;
 }
 
 export function visibleDevices({ control, access }: Call): DeviceView[] {

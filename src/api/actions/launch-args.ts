@@ -1,8 +1,7 @@
-import { statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import type { Control, DeviceView } from "../../broker/control.ts";
 import { Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import { noVmNamed } from "../../common/text.ts";
 import type { Config } from "../../config/config.ts";
 import { linkFor } from "../../devices/links.ts";
 import { changeOwner } from "../../linux/accounts.ts";
@@ -12,6 +11,8 @@ import { slotOf } from "../../model/pci-address.ts";
 import type { VmVerdict } from "../../model/verdict.ts";
 import type { LaunchSyntax } from "../../vmm/launch-syntax.ts";
 import { hypervisorOf } from "../../vmm/registry.ts";
+import type { Fields } from "../protocol/messages.ts";
+import { vmNamed } from "./select.ts";
 
 const NVIDIA = "10de";
 const DISPLAY_CLASS = 3;
@@ -24,13 +25,6 @@ export interface LaunchContext {
   log: Log;
 }
 
-export interface LaunchRequest {
-  vm: string;
-  qemuBusPrefix?: string | null;
-  qemuBusStartIndex?: number | null;
-  requirePci?: boolean | null;
-}
-
 interface Launch extends LaunchContext {
   vm: VmConfig;
   syntax: LaunchSyntax;
@@ -41,11 +35,11 @@ interface Launch extends LaunchContext {
 type AssignedDevice<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: VmVerdict };
 
 /** Takes a VM's cards from the host, and returns the words that start its hypervisor with its devices. */
-export async function launchArgs(context: LaunchContext, request: LaunchRequest): Promise<string[]> {
+export async function launchArgs(context: LaunchContext, request: Fields<"vmm_args">): Promise<string[]> {
   const launch = await planLaunch(context, request);
   const { name } = launch.vm;
   const withheld = withheldCards(launch);
-  if (request.requirePci && assignedDevices(launch, "pci").length === 0) {
+  if (request.require_pci && assignedDevices(launch, "pci").length === 0) {
     throw new Failure("not_found", withheld.join("; ") || `no PCI device matches a rule for ${name}`);
   }
   for (const sentence of withheld) launch.log.warn(sentence);
@@ -59,21 +53,26 @@ export async function launchArgs(context: LaunchContext, request: LaunchRequest)
   return words;
 }
 
-async function planLaunch(context: LaunchContext, request: LaunchRequest): Promise<Launch> {
-  const vm = context.config.vms.find(({ name }) => name === request.vm);
-  if (vm === undefined) throw new Failure("unknown_vm", noVmNamed(request.vm));
+async function planLaunch(context: LaunchContext, request: Fields<"vmm_args">): Promise<Launch> {
+  const { config, log } = context;
+  const vm = vmNamed(config, request.vm);
   const syntax = hypervisorOf(vm).launchSyntax;
   if (syntax === undefined) {
     throw new Failure("unsupported", `${vm.name} is a ${vm.type} VM, which gets its devices once it runs`);
   }
-  const busPrefix = request.qemuBusPrefix || null;
+  const busPrefix = request.qemu_bus_prefix || null;
   if (busPrefix !== null && !QEMU_ID.test(busPrefix)) {
     throw new Failure("bad_request", 'the bus prefix must be a letter followed by letters, digits, "-", "." or "_"');
   }
-  const { config, log } = context;
   const hasPciRule = config.policy.pci.entries.some(({ rule }) => rule.vms.includes(vm.name));
   const adapted = hasPciRule ? await syntax.forVmWithCards?.({ vm, general: config.general, log }) : undefined;
-  return { ...context, vm, syntax: adapted ?? syntax, busPrefix, firstIndex: request.qemuBusStartIndex ?? 0 };
+  return {
+    ...context,
+    vm,
+    syntax: adapted ?? syntax,
+    busPrefix,
+    firstIndex: Number(request.qemu_bus_start_index ?? 0),
+  };
 }
 
 /** The devices that the rules give to the VM, those that the user detached among them. */
@@ -154,7 +153,7 @@ function acpiWords(launch: Launch): string[] {
   const words: string[] = [];
   for (const table of launch.config.acpiTables.filter(({ targetVm }) => targetVm === launch.vm.name)) {
     const path = table.acpiTable;
-    if (!isFile(path)) {
+    if (!existsSync(path) || !statSync(path).isFile()) {
       launch.log.warn(`Leaving out the ACPI table ${path}, which this machine does not have`);
       continue;
     }
@@ -164,14 +163,6 @@ function acpiWords(launch: Launch): string[] {
     else launch.log.warn(`Leaving out the ACPI table ${path}, whose owner cannot be set: ${problem}`);
   }
   return words;
-}
-
-function isFile(path: string): boolean {
-  try {
-    return statSync(path).isFile();
-  } catch {
-    return false;
-  }
 }
 
 /** In the order in which udev lists devices: folder by folder, whatever the locale. */

@@ -5,17 +5,9 @@ import { requesterOf, vmFor } from "../access/own-devices.ts";
 import type { Fields, Payload } from "../protocol/messages.ts";
 import { type Call, perform } from "./call.ts";
 import { launchArgs } from "./launch-args.ts";
-import { requireVm } from "./select.ts";
 
 export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
   const vm = vmFor(call.access, fields.vm) as string;
-  requireVm(call, vm, "unknown_vm");
-  const options = {
-    vm,
-    qemuBusPrefix: fields.qemu_bus_prefix || null,
-    qemuBusStartIndex: Number(fields.qemu_bus_start_index ?? 0),
-    requirePci: fields.require_pci ?? false,
-  };
   const reserve = (name: string): Promise<void> => call.control.reserve(name, requesterOf(call.access));
   // Each warning is about something that the VM starts without, which the caller should know too.
   const warnings: string[] = [];
@@ -25,7 +17,7 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
   };
   const control = { devices: call.control.devices, reserve };
   const context = { config: call.config(), control, log: { ...call.log, warn } };
-  const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, options));
+  const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, { ...fields, vm }));
   return { vmm_args: words, ...(warnings.length > 0 && { warnings }) };
 }
 

@@ -2,6 +2,8 @@
 import type { DeviceView } from "../../broker/control.ts";
 import { Failure, type FailureCode } from "../../common/failure.ts";
 import { listNames, noVmNamed } from "../../common/text.ts";
+import type { Config } from "../../config/config.ts";
+import type { VmConfig } from "../../model/config.ts";
 import type { Device, DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { isHub } from "../../model/usb-classes.ts";
@@ -106,9 +108,13 @@ export function requireTag({ config, access: { onlyVm } }: Call, kind: DeviceKin
   throw new Failure("not_found", `no rule in ${kind}Passthrough has the tag ${JSON.stringify(tag)}; ${known}`);
 }
 
+export function vmNamed({ vms }: Config, name: string, code: FailureCode = "unknown_vm"): VmConfig {
+  const names = vms.map((vm) => vm.name);
+  if (!names.includes(name)) throw new Failure(code, noVmNamed(name, names));
+  return vms[names.indexOf(name)] as VmConfig;
+}
+
 /** Null stands for every VM, or for each device's own. */
 export function requireVm({ config }: Call, vm: string | null, code: FailureCode = "not_found"): void {
-  const names = config().vms.map(({ name }) => name);
-  if (vm === null || names.includes(vm)) return;
-  throw new Failure(code, noVmNamed(vm, names));
+  if (vm !== null) vmNamed(config(), vm, code);
 }

@@ -12,7 +12,6 @@ import {
   originOf,
   type Peer,
 } from "../access/access.ts";
-import type { Session } from "../access/client.ts";
 import { LineSplitter, MAX_LINE_BYTES } from "../protocol/framing.ts";
 import { ApiSession, failedReply, type SessionContext } from "./session.ts";
 
@@ -77,7 +76,7 @@ export class Connections {
   }
 
   /** Reads no further than it has answered, so a client that floods or never reads only holds up itself. */
-  private async serve(socket: Socket, peer: Peer, session: Session): Promise<void> {
+  private async serve(socket: Socket, peer: Peer, session: ApiSession): Promise<void> {
     for await (const line of linesOf(socket)) {
       if (line?.trim() === "") continue;
       if (HTTP_LINE.test(line ?? "")) {

@@ -1,9 +1,9 @@
 import { asFailure, Failure } from "../../common/failure.ts";
 import { asciiJson } from "../../common/text.ts";
-import { type Access, ALL_PERMISSIONS, type Client, type Session } from "../access/client.ts";
+import { type Access, ALL_PERMISSIONS, type Client } from "../access/client.ts";
 import { isToken } from "../access/token.ts";
 import { dispatch } from "../actions/actions.ts";
-import type { ApiContext } from "../actions/call.ts";
+import type { ApiContext, Call } from "../actions/call.ts";
 import type { EventHub, Subscriber } from "../events.ts";
 import type { FailedReply, RequestId } from "../protocol/messages.ts";
 import { checkFields, parseEnvelope } from "../protocol/request.ts";
@@ -13,10 +13,9 @@ export const MAX_PENDING_REQUESTS = 64;
 /** Sent to one connection and not yet read by it. */
 export const MAX_BACKLOG_BYTES = 1024 * 1024;
 
-export interface SessionContext extends ApiContext {
+export interface SessionContext extends ApiContext, Pick<Call, "configProblem"> {
   events: EventHub;
   token(): string | null;
-  configProblem(): string | null;
 }
 
 export function failedReply({ message, code, details }: Failure): FailedReply {
@@ -24,13 +23,7 @@ export function failedReply({ message, code, details }: Failure): FailedReply {
 }
 
 /** One client's conversation, whatever carries it. */
-export class ApiSession implements Session {
-  private readonly subscriber: Subscriber = {
-    access: () => this.access(),
-    all: false,
-    send: (event) => this.send(event),
-  };
-  private subscribed = false;
+export class ApiSession implements Subscriber {
   private provenToken: string | null = null;
   private pending = 0;
   private warned = false;
@@ -43,10 +36,10 @@ export class ApiSession implements Session {
     private readonly client: Client,
   ) {}
 
+  /** Resolves once the reply is sent; wait for that to keep replies in order. Null is a line that was too long. */
   async receive(line: string | null): Promise<void> {
     if (this.disconnected) return;
     let id: RequestId | undefined;
-    let subscribe = false;
     this.pending++;
     try {
       const message = parseEnvelope(line);
@@ -60,33 +53,25 @@ export class ApiSession implements Session {
         return;
       }
       await this.context.ready;
-      const call = {
-        ...this.context,
-        clientName: this.client.name,
-        access: this.access(),
-        howToGrant: this.client.howToGrant,
-        subscribe: (all: boolean): void => {
-          subscribe = true;
-          this.subscriber.all = all;
-        },
-      };
-      this.send({ result: "ok", ...(await dispatch(call, checkFields(message))), id });
+      const { name: clientName, howToGrant } = this.client;
+      const request = checkFields(message);
+      const payload = await dispatch({ ...this.context, clientName, howToGrant, access: this.access() }, request);
+      this.send({ result: "ok", ...payload, id });
+      // Only now, since clients take the first line after a request for its reply.
+      if (request.action === "enable_notifications" && !this.closed)
+        this.context.events.add(this, request.all ?? false);
     } catch (error) {
       this.fail(asFailure(error), id);
     } finally {
       this.pending--;
     }
     this.endIfRevoked();
-    // Only now, since clients take the first line after a request for its reply.
-    if (subscribe && !this.subscribed && !this.closed) {
-      this.subscribed = true;
-      this.context.events.add(this.subscriber);
-    }
   }
 
+  /** The client is gone: it gets no more events. */
   close(): void {
     this.closed = true;
-    this.context.events.remove(this.subscriber);
+    this.context.events.remove(this);
   }
 
   /** Its rights end now. It is dropped after the reply that it is waiting for, which may be to this very reload. */
@@ -108,7 +93,7 @@ export class ApiSession implements Session {
     return this.provenToken !== null && this.provenToken === this.context.token();
   }
 
-  private access(): Access {
+  access(): Access {
     const access = this.client.access();
     if (this.revoked) return { ...access, permissions: [] };
     return this.hasToken() ? { ...access, permissions: ALL_PERMISSIONS } : access;
@@ -132,7 +117,7 @@ export class ApiSession implements Session {
     this.send({ ...failedReply(failure), id });
   }
 
-  private send(message: object): void {
+  send(message: object): void {
     if (this.closed) return;
     if (this.client.backlog() > MAX_BACKLOG_BYTES) this.disconnect(`it left ${MAX_BACKLOG_BYTES} bytes unread`);
     else this.client.send(asciiJson(message));

@@ -51,7 +51,7 @@ test("with sameSlot a card's functions share a slot, and function 0 gets the ROM
   const options = { rule: { sameSlot: true, romFile: "/a,b.rom" } };
   const { line } = setUp(["0", "1"].map((n) => view(pciDevice({ address: `0000:01:00.${n}` }), options)));
   const places = async (request) => (await line(request)).match(/(?<=id=vhp-pci-\d,)\S+/g);
-  expect(await places({ qemuBusPrefix: "rp" })).toEqual(["bus=rp0,addr=0.0,romfile=/a,,b.rom", "bus=rp0,addr=0.1"]);
+  expect(await places({ qemu_bus_prefix: "rp" })).toEqual(["bus=rp0,addr=0.0,romfile=/a,,b.rom", "bus=rp0,addr=0.1"]);
   expect(await places({})).toEqual(["addr=1e.0,romfile=/a,,b.rom", "addr=1e.1"]);
 });
 
@@ -66,7 +66,7 @@ test("QEMU gets firmware, cards by selector and then address, tables, and input 
     card(6, { verdict: { to: "reserved" } }),
   ];
   const { line, control } = setUp(views, { acpiTables: [table("NHLT"), { ...table("other"), targetVm: "net" }] });
-  expect((await line({ qemuBusPrefix: "rp", qemuBusStartIndex: 3 })).split(/ (?=-)/)).toEqual([
+  expect((await line({ qemu_bus_prefix: "rp", qemu_bus_start_index: 3 })).split(/ (?=-)/)).toEqual([
     "-drive if=pflash,format=raw,unit=0,readonly=on,file=/fw/code.fd",
     "-drive if=pflash,format=raw,unit=1,readonly=on,file=/fw/vars.fd",
     "-device vfio-pci,host=0000:03:00.0,multifunction=on,id=vhp-pci-3",
@@ -88,7 +88,7 @@ test("crosvm and cloud-hypervisor get their own spellings, which a shell leaves 
   writeFileSync(join(folder, "evdevp"), "");
   expect(execFileSync("sh", ["-c", 'printf "%s " $0', crosvm], { cwd: folder, encoding: "utf8" })).toBe(`${crosvm} `);
   const { line } = setUp([card(1)], { type: "cloud-hypervisor" });
-  expect(await line({ qemuBusPrefix: "rp" })).toBe("--device path=/sys/bus/pci/devices/0000:01:00.0");
+  expect(await line({ qemu_bus_prefix: "rp" })).toBe("--device path=/sys/bus/pci/devices/0000:01:00.0");
 });
 
 test("cloud-hypervisor gets --device once for all its cards, and not at all without any", async () => {
@@ -124,7 +124,7 @@ test("only Ghaf's fork of crosvm gets removable cards, as the VM or else its pro
 });
 
 test("a detached card is left out, but keeps its number and its firmware", async () => {
-  const line = await setUp([nvidia({ detached: true }), card(2)]).line({ qemuBusPrefix: "rp" });
+  const line = await setUp([nvidia({ detached: true }), card(2)]).line({ qemu_bus_prefix: "rp" });
   expect(line).toMatch(/^-drive .*vars.fd -device vfio-pci,host=0000:02:00.0,multifunction=on,id=vhp-pci-1,bus=rp1$/);
 });
 
@@ -136,8 +136,8 @@ test("firmware needs both the rule's option and an NVIDIA display device", async
 
 test("requiring a card fails only when no rule matches one", async () => {
   expect(await setUp([]).line()).toBe("");
-  await expect(setUp([view(evdevDevice())]).line({ requirePci: true })).rejects.toMatchObject({ code: "not_found" });
-  expect(await setUp([card(1, { detached: true })]).line({ requirePci: true })).toBe("");
+  await expect(setUp([view(evdevDevice())]).line({ require_pci: true })).rejects.toMatchObject({ code: "not_found" });
+  expect(await setUp([card(1, { detached: true })]).line({ require_pci: true })).toBe("");
 });
 
 test("a card that a rule matches but the host keeps is named, with the reason", async () => {
@@ -146,7 +146,7 @@ test("a card that a rule matches but the host keeps is named, with the reason", 
   const sentence = "gui does not get PCI 0000:01:00.0, because it backs /";
   expect(await line()).toBe("");
   expect(log.lines).toContainEqual(expect.stringContaining(sentence));
-  await expect(line({ requirePci: true })).rejects.toThrow(sentence);
+  await expect(line({ require_pci: true })).rejects.toThrow(sentence);
 });
 
 test("a table that is missing, or cannot be given to its user, is left out with a warning", async () => {
@@ -171,8 +171,8 @@ test.each([..." \t\n\u00a0*?[$`'\"\\;&|(<{~#\u001b"])("a path with %j is refused
 test.each([
   ["an unknown VM", [], {}, { vm: "nobody" }, "unknown_vm"],
   ["a libvirt domain", [], { type: "libvirt" }, {}, "unsupported"],
-  ["a prefix that adds an option", [], {}, { qemuBusPrefix: "rp,romfile=x" }, "bad_request"],
-  ["a prefix with a space", [], {}, { qemuBusPrefix: "r p" }, "bad_request"],
+  ["a prefix that adds an option", [], {}, { qemu_bus_prefix: "rp,romfile=x" }, "bad_request"],
+  ["a prefix with a space", [], {}, { qemu_bus_prefix: "r p" }, "bad_request"],
   ["firmware that is not configured", [nvidia()], { general: {} }, {}, "config_error"],
   ["firmware for cloud-hypervisor", [nvidia()], { type: "cloud-hypervisor" }, {}, "unsupported"],
   ["a table for cloud-hypervisor", [], { type: "cloud-hypervisor", acpiTables: [table("NHLT")] }, {}, "unsupported"],

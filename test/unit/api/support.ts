@@ -139,7 +139,8 @@ export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], re
     },
     async reconfigure(more) {
       await world.reload(configWith(more));
-      await api.configure();
+      api.rereadToken();
+      (await api.prepare(world.config.general.api)).commit();
     },
     async restartApi() {
       await api.close();

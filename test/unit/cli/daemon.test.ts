@@ -66,6 +66,17 @@ test("it waits for a VM, reloads on SIGHUP, outlives a broken file and ends clea
   expect(await once(child, "exit")).toEqual([0, null]);
 });
 
+test("a console that the config does not mention listens from root's request until it is revoked", async () => {
+  writeConfig("first", { console: { port: 0 } });
+  const { lines } = await startDaemon();
+  expect(lines().join()).not.toContain("console listens");
+  const cli = (...words) => run("vhotplugcli", "-t", "unix", "-u", join(folder, "api.sock"), "console", ...words);
+  const page = `http://127.0.0.1:${new URL(cli().stdout).port}/`;
+  expect(await (await fetch(page)).text()).toContain("<title>vhotplug</title>");
+  expect(cli("--revoke").status).toBe(0);
+  await expect(fetch(page)).rejects.toMatchObject({ cause: { code: "ECONNREFUSED" } });
+});
+
 test("a start on a refused file uses the last accepted config, and says so until the file is mended", async () => {
   writeConfig("first");
   let daemon = await startDaemon();

@@ -5,6 +5,7 @@ import { text } from "node:stream/consumers";
 import { expect, onTestFinished, test } from "vitest";
 import { Failure } from "../../../src/common/failure.ts";
 import { MAX_UNAUTHENTICATED } from "../../../src/http/server.ts";
+import { Collector } from "../../../src/metrics/collector.ts";
 import { startMetrics } from "../../../src/metrics/server.ts";
 import { createWorld, toConfig } from "../../fakes/world.ts";
 import { camera, KEYBOARDS, keyboard, VMS } from "../broker/support.ts";
@@ -14,8 +15,12 @@ async function serve(config = {}, port = 0) {
   const world = await createWorld({ vms: VMS, usbPassthrough: [KEYBOARDS], general, ...config });
   onTestFinished(() => world.close());
   const api = { configProblem: () => null };
-  const { control, log } = world;
-  const server = await startMetrics({ config: world.config, control, log, api });
+  const server = await startMetrics({
+    config: world.config,
+    collector: new Collector(world.control),
+    log: world.log,
+    api,
+  });
   onTestFinished(() => server.close());
   const url = new URL(/http:\S+/.exec(world.log.lines.join("\n"))[0]);
   const ask = async (options = {}) => {
