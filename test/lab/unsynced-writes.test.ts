@@ -22,11 +22,12 @@ test("a file that a guest has not synced survives a reload that moves the stick'
   const guest = await lab.startGuest("work");
   await lab.startVm("other");
   const daemon = await lab.startDaemon({ config: configFor("work") });
+  // Otherwise the guest's kernel would write the file by itself within seconds, and the lab is slower than that.
+  await guest.run("echo 360000 > /proc/sys/vm/dirty_writeback_centisecs");
   await waitFor("the guest to mount the stick", async () => {
     return (await guest.exec("mkdir -p /mnt; mount -t vfat /dev/sda /mnt")).code === 0;
   });
-  // Otherwise the guest's kernel would write the file by itself within 30 seconds.
-  await guest.run(`echo 0 > /proc/sys/vm/dirty_writeback_centisecs; echo ${TEXT} > /mnt/thesis.txt`);
+  await guest.run(`echo ${TEXT} > /mnt/thesis.txt`);
 
   await daemon.writeConfig(configFor("other"));
   const reloaded = await lab.api({ action: "reload" });

@@ -71,6 +71,7 @@ function statusIn(vm: Vm, member: DeviceSnapshot): Status {
   const { goal } = plan;
   if (!obstacle) return { state: "detaching", reason: goal.reason };
   const options = goal.place === "vm" && goal.options.readOnly ? "readOnly" : "its rule's new options";
-  const change = vm === member.target ? `be attached again with ${options}` : `leave ${vm.name}, as ${goal.reason}`;
+  const move = goal.place === "vm" ? `move to ${goal.vm}` : `leave ${vm.name}`;
+  const change = vm === member.target ? `be attached again with ${options}` : `${move}, as ${goal.reason}`;
   return attached(`it should ${change}, but ${obstacle}`, stay && notAnswering);
 }
