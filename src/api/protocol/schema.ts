@@ -114,7 +114,7 @@ export const REQUESTS = {
   reload: request("Reads the config again", {}),
   answers_list: request("Lists remembered answers and loans", {}),
   answers_delete: request("Forgets a remembered answer", { answer: required("the id of a remembered answer") }),
-  pause_protection: request("Lets in the devices that would get a prompt", {
+  pause_protection: request("Lets in the USB devices that no rule or answer names", {
     seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
   }),
   console_link: request("Starts the console if need be, and returns its link", {}),
