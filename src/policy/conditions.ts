@@ -1,6 +1,6 @@
 // What each field of a selector means.
 import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
-import type { EvdevFields, FieldName, Fields, PciFields, UsbFields, VolumeFields } from "../model/selector-fields.ts";
+import type { EvdevFields, Fields, PciFields, UsbFields, VolumeFields } from "../model/selector-fields.ts";
 import { asUdevName } from "../model/udev-text.ts";
 import { hasOnlyClasses, interfaceCode, USB_CLASSES } from "../model/usb-classes.ts";
 import {
@@ -42,42 +42,33 @@ const INTERFACE_PARTS = {
 } as const;
 
 /** Class, subclass and protocol must hold on one and the same interface. */
-const oneInterface: Matcher<UsbDevice> = {
-  condition(_name, fields) {
-    const names = (Object.keys(INTERFACE_PARTS) as (keyof typeof INTERFACE_PARTS)[]).filter((name) => name in fields);
-    const holds = ({ interfaces }: UsbDevice): boolean =>
-      interfaces.some((entry) => names.every((name) => entry[INTERFACE_PARTS[name]] === fields[name]));
-    return { names, actual: describeInterfaces, holds };
-  },
+const oneInterface: Matcher<UsbDevice> = (_name, fields) => {
+  const names = (Object.keys(INTERFACE_PARTS) as (keyof typeof INTERFACE_PARTS)[]).filter((name) => name in fields);
+  const holds = ({ interfaces }: UsbDevice): boolean =>
+    interfaces.some((entry) => names.every((name) => entry[INTERFACE_PARTS[name]] === fields[name]));
+  return { names, actual: describeInterfaces, holds };
 };
 
 /** udev rewrites a serial number, so the one in sysfs and lsusb is rewritten in the same way. */
-const serialNumber: Matcher<UsbDevice> = {
-  condition(name, fields) {
-    const wanted = asUdevName(fields.serial ?? "");
-    const holds = ({ serial }: UsbDevice): boolean =>
-      serial !== null && wanted !== null && asUdevName(serial) === wanted;
-    return { names: [name], actual: (device) => device.serial, holds };
-  },
+const serialNumber: Matcher<UsbDevice> = (name, fields) => {
+  const wanted = asUdevName(fields.serial ?? "");
+  const holds = ({ serial }: UsbDevice): boolean => serial !== null && wanted !== null && asUdevName(serial) === wanted;
+  return { names: [name], actual: (device) => device.serial, holds };
 };
+
+const linksOf = ({ links }: BlockDevice): string[] => links?.split(" ") ?? [];
 
 /** To deny a disk's link is to deny its partitions too. */
-const diskLink: Matcher<BlockDevice> = {
-  condition(name, { link }, { denies }) {
-    const actual = ({ links }: BlockDevice): string[] => links?.split(" ") ?? [];
-    const isNamed = (own: string): boolean => own === link || (denies && own.replace(/-part\d+$/, "") === link);
-    return { names: [name], actual, holds: (device) => actual(device).some(isNamed) };
-  },
-};
+const diskLink: Matcher<BlockDevice> = custom(linksOf, (device, { link }, denies) =>
+  linksOf(device).some((own) => own === link || (denies && own.replace(/-part\d+$/, "") === link)),
+);
 
-const udevProperty: Matcher<EvdevDevice> = {
-  condition(_name, { property = "", value }) {
-    const actual = ({ properties }: EvdevDevice): string | undefined =>
-      Object.hasOwn(properties, property) ? properties[property] : undefined;
-    const holds = (device: EvdevDevice): boolean =>
-      value === undefined ? actual(device) !== undefined : actual(device)?.toLowerCase() === value.toLowerCase();
-    return { names: ["property", "value"], actual, holds };
-  },
+const udevProperty: Matcher<EvdevDevice> = (_name, { property = "", value }) => {
+  const actual = ({ properties }: EvdevDevice): string | undefined =>
+    Object.hasOwn(properties, property) ? properties[property] : undefined;
+  const holds = (device: EvdevDevice): boolean =>
+    value === undefined ? actual(device) !== undefined : actual(device)?.toLowerCase() === value.toLowerCase();
+  return { names: ["property", "value"], actual, holds };
 };
 
 // A selector's conditions are tried in the order of its table, so patterns come last.
@@ -136,9 +127,8 @@ const VOLUME: Matchers<VolumeFields, BlockDevice> = {
   link: diskLink,
 };
 
-export const PATTERN_FIELDS: readonly FieldName[] = [USB, PCI, EVDEV, VOLUME]
-  .flatMap((table) => Object.entries<Matcher<never>>(table))
-  .flatMap(([name, { isPattern }]) => (isPattern ? [name as FieldName] : []));
+/** The fields above that have a `pattern`. */
+export const PATTERN_FIELDS = ["vendorName", "productName", "driverPath", "name", "pathTag"] as const;
 
 /** The fields that describe a disk's contents, not the USB device that it is in. */
 export const VOLUME_FIELDS: readonly string[] = Object.keys(VOLUME);

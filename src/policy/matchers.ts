@@ -10,13 +10,8 @@ export interface MatchContext {
   denies: boolean;
 }
 
-/** What a field means. Fields that are tested together share one matcher. */
-export interface Matcher<D> {
-  /** Called only for a field that the selector has. */
-  condition(name: FieldName, fields: Fields, context: MatchContext): Condition<D>;
-  /** The field's value must be compiled into `MatchContext.patterns` first. */
-  isPattern?: true;
-}
+/** What a field means. Called only for a field that the selector has. Fields that are tested together share one. */
+export type Matcher<D> = (name: FieldName, fields: Fields, context: MatchContext) => Condition<D>;
 
 export type Matchers<F, D> = Record<keyof F, Matcher<D>>;
 
@@ -30,48 +25,40 @@ export function conditionsFrom<D>(
   for (const name of Object.keys(matchers) as FieldName[]) {
     const matcher = matchers[name];
     if (!matcher || fields[name] === undefined || conditions.some(({ names }) => names.includes(name))) continue;
-    conditions.push(matcher.condition(name, fields, context));
+    conditions.push(matcher(name, fields, context));
   }
   return conditions;
 }
 
 export function equal<D>(actual: (device: D) => unknown): Matcher<D> {
-  return {
-    condition(name, fields) {
-      const wanted = fields[name];
-      return { names: [name], actual, holds: (device) => actual(device) === wanted };
-    },
-  };
+  return (name, { [name]: wanted }) => ({ names: [name], actual, holds: (device) => actual(device) === wanted });
 }
 
 /** The field names the device's place. If it ends in `*`, it names all places that begin so. */
 export function place<D>(actual: (device: D) => string | null): Matcher<D> {
-  return {
-    condition(name, fields, context) {
-      const wanted = String(fields[name]);
-      if (!wanted.endsWith("*")) return equal(actual).condition(name, fields, context);
-      const start = wanted.slice(0, -1);
-      return { names: [name], actual, holds: (device) => actual(device)?.startsWith(start) ?? false };
-    },
+  return (name, fields, context) => {
+    const wanted = String(fields[name]);
+    if (!wanted.endsWith("*")) return equal(actual)(name, fields, context);
+    const start = wanted.slice(0, -1);
+    return { names: [name], actual, holds: (device) => actual(device)?.startsWith(start) ?? false };
   };
 }
 
-/** The field's pattern matches one of the device's texts. */
+/** The field's pattern, which must be in `MatchContext.patterns`, matches one of the device's texts. */
 export function pattern<D>(textsOf: (device: D, context: MatchContext) => string[]): Matcher<D> {
-  return {
-    isPattern: true,
-    condition(name, _fields, context) {
-      const compiled = context.patterns[name];
-      const actual = (device: D): string[] => textsOf(device, context);
-      // If matching is given up, a selector that denies counts as matching and any other does not, so nothing is
-      // gained.
-      const holds = (device: D): boolean => actual(device).some((text) => compiled?.(text) ?? context.denies);
-      return { names: [name], actual, holds };
-    },
+  return (name, _fields, context) => {
+    const compiled = context.patterns[name];
+    const actual = (device: D): string[] => textsOf(device, context);
+    // If matching is given up, only a selector that denies counts as matching, so nothing is gained.
+    const holds = (device: D): boolean => actual(device).some((text) => compiled?.(text) ?? context.denies);
+    return { names: [name], actual, holds };
   };
 }
 
-/** Any other test. */
-export function custom<D>(actual: (device: D) => unknown, holds: (device: D, fields: Fields) => boolean): Matcher<D> {
-  return { condition: (name, fields) => ({ names: [name], actual, holds: (device) => holds(device, fields) }) };
+/** Any other test. `denies` is that of `MatchContext`. */
+export function custom<D>(
+  actual: (device: D) => unknown,
+  holds: (device: D, fields: Fields, denies: boolean) => boolean,
+): Matcher<D> {
+  return (name, fields, { denies }) => ({ names: [name], actual, holds: (device) => holds(device, fields, denies) });
 }

@@ -3,27 +3,24 @@ import type { UsbDevice } from "../model/device.ts";
 import type { FieldName, Fields, UsbguardFields } from "../model/selector-fields.ts";
 import { interfaceCode } from "../model/usb-classes.ts";
 import type { UsbFingerprint } from "../model/usb-fingerprint.ts";
-import { equal, type Matcher, type Matchers } from "./matchers.ts";
+import type { Matcher, Matchers } from "./matchers.ts";
 
 /** A fact that is not known matches a selector that denies and no other, so hiding it gains a device nothing. */
 function fact(key: keyof UsbFingerprint): Matcher<UsbDevice> {
   const actual = (device: UsbDevice): string | undefined => device.fingerprint?.[key];
-  return {
-    condition(name, fields, context) {
-      if (!context.denies) return equal(actual).condition(name, fields, context);
-      return { names: [name], actual, holds: (device) => [fields[name], undefined].includes(actual(device)) };
-    },
-  };
+  return (name, { [name]: wanted }, { denies }) => ({
+    names: [name],
+    actual,
+    holds: (device) => (actual(device) === undefined ? denies : actual(device) === wanted),
+  });
 }
 
-const lacksStrings: Matcher<UsbDevice> = {
-  condition: (name, { lacks = [] }, { denies }) => ({
-    names: [name],
-    actual: ({ fingerprint }) => lacks.flatMap((key) => fingerprint?.[key] || []),
-    holds: ({ fingerprint }) =>
-      lacks.length > 0 && lacks.every((key) => (fingerprint?.[key] === undefined ? denies : fingerprint[key] === "")),
-  }),
-};
+const lacksStrings: Matcher<UsbDevice> = (name, { lacks = [] }, { denies }) => ({
+  names: [name],
+  actual: ({ fingerprint }) => lacks.flatMap((key) => fingerprint?.[key] || []),
+  holds: ({ fingerprint }) =>
+    lacks.length > 0 && lacks.every((key) => (fingerprint?.[key] === undefined ? denies : fingerprint[key] === "")),
+});
 
 /** Whether a pattern such as 03:01:* covers a code such as 03:01:02. */
 function covers(pattern: string, code: string | undefined): boolean {
@@ -38,15 +35,13 @@ const oneOf: SetTest = (patterns, codes) => patterns.some((pattern) => codes.som
 /** Malformed descriptors may hide an interface, so they match only where that refuses the device. */
 function interfaceSet(test: SetTest): Matcher<UsbDevice> {
   const codesOf = (device: UsbDevice): string[] => (device.allInterfaces ?? device.interfaces).map(interfaceCode);
-  return {
-    condition(name, fields, { denies }) {
-      const patterns = fields[name] as string[];
-      const holds = (device: UsbDevice): boolean =>
-        patterns.length > 0 && (device.malformed ? denies : test(patterns, codesOf(device)));
-      const actual = (device: UsbDevice): string =>
-        device.malformed ? "malformed descriptors" : codesOf(device).join(" ");
-      return { names: [name], actual, holds };
-    },
+  const actual = (device: UsbDevice): string =>
+    device.malformed ? "malformed descriptors" : codesOf(device).join(" ");
+  return (name, fields, { denies }) => {
+    const patterns = fields[name] as string[];
+    const holds = (device: UsbDevice): boolean =>
+      patterns.length > 0 && (device.malformed ? denies : test(patterns, codesOf(device)));
+    return { names: [name], actual, holds };
   };
 }
 

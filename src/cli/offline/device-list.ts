@@ -17,9 +17,11 @@ import type {
   UsbDevice,
   UsbInterface,
 } from "../../model/device.ts";
-import type { Machine } from "./machine.ts";
 import type { ListedDevice } from "./schema.ts";
 import { validateDevices } from "./validators.generated.js";
+
+/** Each device is compared with the others, to find its IOMMU group. */
+const MAX_DEVICES = 5000;
 
 const KINDS: Record<DeviceKind, { needs: (keyof ListedDevice)[]; read(listed: ListedDevice): Device }> = {
   usb: { needs: ["vid", "pid"], read: readUsb },
@@ -28,11 +30,17 @@ const KINDS: Record<DeviceKind, { needs: (keyof ListedDevice)[]; read(listed: Li
   block: { needs: ["device_node"], read: readBlock },
 };
 
+interface DeviceList {
+  devices: Device[];
+  protection(device: Device): string | null;
+}
+
 /** Takes a list of devices, or an API reply or event that holds them. */
-export async function parseDeviceList(text: string, fileName: string): Promise<Machine> {
+export async function parseDeviceList(text: string, fileName: string): Promise<DeviceList> {
   const { root, problems, json } = await parseDocument(text, fileName);
   const places = new Places(problems, json);
   const list = listIn(root);
+  if (itemsOf(list).length > MAX_DEVICES) problems.error(0, `it has more than the limit of ${MAX_DEVICES} devices`);
   checkKeys(list, schema, "devices", places);
   const listed = dropRefused(normalize(list, schema, "devices", places), validateDevices, schema, places);
   const protections = new Map<Device, string | undefined>();

@@ -37,6 +37,7 @@ export class PolicyBuilder {
     const usb = await this.rules("usb", file.usbPassthrough);
     const evdev = await this.rules("evdev", file.evdevPassthrough);
     const evdevOnUsb = new RuleList(evdev.entries.filter(({ rule }) => rule.includeUsb));
+    const { enable = false, unmatched = "ask", ...forHost } = file.usbAuthorization ?? {};
     return withDriverCheck({
       usb,
       pci,
@@ -44,14 +45,12 @@ export class PolicyBuilder {
       evdevOnUsb,
       block,
       blockRulesByUsb: new RuleList(block.entries.map((entry) => this.asUsbRule(entry))),
-      authorization: file.usbAuthorization?.enable ?? false,
-      hostAllow: new SelectorList(await selectors.build("usb", file.usbAuthorization?.hostAllow, false)),
-      hostDeny: new SelectorList(await selectors.build("usb", file.usbAuthorization?.hostDeny, true)),
-      hostRules: await this.hostRules(file.usbAuthorization?.hostRules),
-      unmatched: file.usbAuthorization?.unmatched ?? "ask",
-      exemptWhileLocked: new SelectorList(
-        await selectors.build("usb", file.usbAuthorization?.exemptWhileLocked, false, true),
-      ),
+      authorization: enable,
+      hostAllow: new SelectorList(await selectors.build("usb", forHost.hostAllow, false)),
+      hostDeny: new SelectorList(await selectors.build("usb", forHost.hostDeny, true)),
+      hostRules: await this.hostRules(forHost.hostRules),
+      unmatched,
+      exemptWhileLocked: new SelectorList(await selectors.build("usb", forHost.exemptWhileLocked, false, true)),
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
       pciByAddress: byAddress(pci),
       usesDriverPath: [...selectors.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
@@ -64,16 +63,8 @@ export class PolicyBuilder {
   private async rules<K extends DeviceKind>(kind: K, list: WrittenRule[] | undefined): Promise<RuleList<DeviceOf<K>>> {
     const entries: RuleEntry<DeviceOf<K>>[] = [];
     for (const written of withoutHoles(list).filter((rule) => !this.selectors.isOffInLegacy(rule))) {
-      const {
-        description: _name,
-        allow,
-        deny,
-        targetVm,
-        allowedVms: _vms,
-        enable: _on,
-        disable: _off,
-        ...options
-      } = written;
+      const { description: _name, enable: _on, disable: _off, ...own } = written;
+      const { allow, deny, targetVm, allowedVms: _vms, ...options } = own;
       const name = this.nameOf(written);
       const vms = this.vms.targetsOf(written, kind);
       const rule = { name, kind, vms, userChooses: targetVm === undefined, ...options };
@@ -116,9 +107,7 @@ export class PolicyBuilder {
   }
 }
 
-/**
- * A closure that the builder made would keep the builder, and with it the file's syntax tree, for the daemon's life.
- */
+/** A closure that the builder made would keep the builder, and with it the file's tree, for the daemon's life. */
 function withDriverCheck(rest: Omit<Policy, "mayDenyByDriver">): Policy {
   const policy: Policy = { ...rest, mayDenyByDriver: (device) => mayDenyByDriver(policy, device) };
   return policy;

@@ -2,6 +2,7 @@
 import { messageOf } from "../../common/failure.ts";
 import type { DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
+import { asUdevSerial } from "../../model/udev-text.ts";
 import {
   blockConditions,
   type ConditionsOf,
@@ -16,11 +17,11 @@ import { legacyClauses, pickFields } from "../../policy/legacy.ts";
 import type { MatchContext } from "../../policy/matchers.ts";
 import { compileNameOrPattern, compilePattern } from "../../policy/pattern.ts";
 import type { Selector } from "../../policy/selector.ts";
-import { checkSelectors } from "../lint/selectors.ts";
 import { comparesWithLegacy } from "../lint/settings.ts";
 import { quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
 import type { ConfigFile } from "../schema/schema.ts";
+import { COMMON_KEYS, CONFIG_SHAPE } from "../schema/shape.ts";
 
 export interface Switches {
   description?: string;
@@ -46,6 +47,11 @@ const CONDITIONS: { [K in DeviceKind]: ConditionsOf<DeviceOf<K>> } = {
   evdev: evdevConditions,
   block: blockConditions,
 };
+
+/** The fields of each kind of selector. */
+const FIELD_SHAPES = Object.values(CONFIG_SHAPE.properties ?? {}).map(
+  (rules) => rules.items?.properties?.allow?.items?.properties,
+);
 
 /** Without the holes that refused items leave. */
 export const withoutHoles = <T>(list: T[] | undefined): T[] => list?.filter(() => true) ?? [];
@@ -128,4 +134,30 @@ export class SelectorBuilder {
     }
     return patterns;
   }
+}
+
+/** Refuses the selectors of one list that would match more, or deny less, than they seem to. */
+function checkSelectors(list: readonly Fields[], places: Places): void {
+  for (const [index, selector] of list.entries()) {
+    if (selector.serial !== undefined && asUdevSerial(selector.serial) === null) {
+      const cause = "udev discards a serial number with a comma or a letter outside ASCII";
+      places.refuse(selector, "serial", `no device has this serial, as ${cause}; select it by socket`);
+    }
+    const previous = list[index - 1];
+    const keys = previous && (partedFields(selector, previous) ?? partedFields(previous, selector));
+    const fix = places.isJson ? "put them in one if both must" : "remove the dash between them";
+    if (keys) places.fault(selector, null, `${keys} are in separate selectors, so either alone would match; ${fix}`);
+  }
+}
+
+/** Such as `- productId` after `- vendorId`: a field that only narrows one of its neighbour's. */
+function partedFields(own: Fields, neighbour: Fields): string | undefined {
+  const names = Object.keys(own).filter((name) => !COMMON_KEYS.includes(name));
+  if (names.some((name) => name in neighbour)) return undefined;
+  for (const name of names) {
+    const bases = FIELD_SHAPES.flatMap((fields) => fields?.[name]?.["x-narrows"] ?? []);
+    const base = bases.find((other) => other in neighbour);
+    if (base && !bases.some((other) => other in own)) return `"${name}" and "${base}"`;
+  }
+  return undefined;
 }

@@ -1,7 +1,6 @@
 // Finds selectors that probably do not do what was meant.
 import type { Device } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
-import { asUdevSerial } from "../../model/udev-text.ts";
 import { USB_CLASSES } from "../../model/usb-classes.ts";
 import { namesVolume, VOLUME_FIELDS } from "../../policy/conditions.ts";
 import { hasNewerFields, legacyClauses, pickFields } from "../../policy/legacy.ts";
@@ -9,40 +8,11 @@ import type { Policy, RuleEntry } from "../../policy/policy.ts";
 import { describeFields, type Selector } from "../../policy/selector.ts";
 import type { Origin } from "../build/selectors.ts";
 import type { Places } from "../schema/places.ts";
-import { COMMON_KEYS, CONFIG_SHAPE } from "../schema/shape.ts";
 
 type AnySelector = Selector<never>;
 
-/** The fields of each kind of selector. */
-const FIELD_SHAPES = Object.values(CONFIG_SHAPE.properties ?? {}).map(
-  (rules) => rules.items?.properties?.allow?.items?.properties,
-);
-
-/** Refuses the selectors of one list that would match more, or deny less, than they seem to. */
-export function checkSelectors(list: readonly Fields[], places: Places): void {
-  for (const [index, selector] of list.entries()) {
-    if (selector.serial !== undefined && asUdevSerial(selector.serial) === null) {
-      const cause = "udev discards a serial number with a comma or a letter outside ASCII";
-      places.refuse(selector, "serial", `no device has this serial, as ${cause}; select it by socket`);
-    }
-    const previous = list[index - 1];
-    const keys = previous && (partedFields(selector, previous) ?? partedFields(previous, selector));
-    const fix = places.isJson ? "put them in one if both must" : "remove the dash between them";
-    if (keys) places.fault(selector, null, `${keys} are in separate selectors, so either alone would match; ${fix}`);
-  }
-}
-
-/** Such as `- productId` after `- vendorId`: a field that only narrows one of its neighbour's. */
-function partedFields(own: Fields, neighbour: Fields): string | undefined {
-  const names = Object.keys(own).filter((name) => !COMMON_KEYS.includes(name));
-  if (names.some((name) => name in neighbour)) return undefined;
-  for (const name of names) {
-    const bases = FIELD_SHAPES.flatMap((fields) => fields?.[name]?.["x-narrows"] ?? []);
-    const base = bases.find((other) => other in neighbour);
-    if (base && !bases.some((other) => other in own)) return `"${name}" and "${base}"`;
-  }
-  return undefined;
-}
+/** The search for a shadowed selector tries each set of field names, so it must not grow with the file. */
+const MAX_FIELD_SETS = 64;
 
 /** Warns of selectors that match nothing, are shadowed, or meant something else to the Python tool. */
 export function lintSelectors(
@@ -155,6 +125,7 @@ class Coverage {
       for (const clause of selector.clauses) {
         const fields = pickFields(clause.fields, (name) => name !== "any" || !clause.fields.any);
         const names = Object.keys(fields).sort().join();
+        if (this.byNames.size >= MAX_FIELD_SETS && !this.byNames.has(names)) continue;
         const group = this.byNames.get(names) ?? { sample: fields, selectors: new Map() };
         const key = valuesOf(fields, group.sample);
         if (!group.selectors.has(key)) group.selectors.set(key, selector);
