@@ -28,7 +28,8 @@ export async function compileNameOrPattern(python: string): Promise<Pattern> {
 
 async function engineFor({ source: body, needsBacktracking, needsRe2, paths }: Translation): Promise<Pattern> {
   const source = `^(?:${body})`;
-  if (needsRe2 && needsBacktracking) throw new SyntaxError("(?-i:) cannot be used with lookaround or back-references");
+  if (needsRe2 && needsBacktracking)
+    throw new SyntaxError("(?-i:) cannot be used with \\b, lookaround or back-references");
   if (needsRe2) return linear(source);
   const expression = builtIn(source);
   if (paths <= MAX_BACKTRACKING_PATHS) return (text) => (text.length > MAX_TEXT_LENGTH ? null : expression.test(text));

@@ -83,7 +83,12 @@ class Translator {
 
   private anchor(): Piece | null {
     const anchor = this.take(/[$^]|\\[AZbB]/y)?.[0];
-    return anchor === undefined ? null : single(anchor.replace("\\A", "^").replace("\\Z", "$"));
+    if (anchor === undefined) return null;
+    if (!/b/i.test(anchor) || this.flags.includes("a")) return single(anchor.replace("\\A", "^").replace("\\Z", "$"));
+    // To both engines, \b knows only ASCII letters.
+    this.needsBacktracking = true;
+    const word = `[${UNICODE_SETS.w}]`;
+    return single(`(?${anchor === "\\b" ? "=" : "!"}(?<=${word})(?!${word})|(?<!${word})${word})`);
   }
 
   private repeated(atom: Piece): Piece {
