@@ -60,13 +60,13 @@ export const USB_FIELDS = {
   path: shaped(
     "A sysfs name such as 1-2.4. With 1-2.*, every device behind the hub 1-2.",
     "trimmed",
-    "^\\d+-(\\d+\\.)*(\\d+|\\*)$",
+    "^\\d+-(\\d+\\.){0,7}(\\d+|\\*)$",
     'a sysfs name such as "1-2.4" or "1-2.*"',
   ),
   socket: shaped(
     "The controller and ports, as vhotplug explain prints them. It may end in *, like path.",
     "trimmed",
-    "^.+/(\\d+\\.)*(\\d+|\\*)$",
+    "^.{1,255}/(\\d+\\.){0,7}(\\d+|\\*)$",
     'a controller and port chain, such as "pci-0000:00:14.0/2.3"',
   ),
   deviceClass: usbClass("The class of the whole device."),

@@ -4,7 +4,7 @@ import { matches, type Selector, type SelectorList } from "./selector.ts";
 
 export interface RuleEntry<D extends Device, R = Rule> {
   rule: R;
-  allow: Selector<D>[];
+  allow: readonly Selector<D>[];
   deny: SelectorList<D>;
 }
 

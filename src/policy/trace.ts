@@ -1,7 +1,7 @@
-import type { Device, UsbDevice } from "../model/device.ts";
+import type { Device } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
-import { evdevRulesFor, type Policy, type RuleEntry, type RuleList } from "./policy.ts";
-import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
+import { evdevRulesFor, type Policy, type RuleEntry } from "./policy.ts";
+import { describeFields, describeMiss, type Selector, SelectorList, satisfies } from "./selector.ts";
 
 /** The result of trying one rule on a device. */
 export interface Step {
@@ -11,50 +11,60 @@ export interface Step {
   details: string[];
 }
 
-/** The rules before the first that matches, that one, and the later ones that it shadows. */
-export function trace(policy: Policy, device: Device, verdict: Verdict): Step[] {
-  const ruleSteps = <D extends Device>({ entries }: RuleList<D>, subject: D): Step[] =>
-    entries.map((entry) => ruleStep(entry, subject, verdict.to === "vm" && verdict.rule === entry.rule));
-  switch (device.kind) {
-    case "usb":
-      return markShadowed([...ruleSteps(policy.usb, device), ...hostSteps(policy, device, verdict)]);
-    case "pci":
-      return markShadowed(ruleSteps(policy.pci, device));
-    case "evdev":
-      return markShadowed(ruleSteps(evdevRulesFor(policy, device), device));
-    case "block":
-      return markShadowed(ruleSteps(policy.block, device));
-  }
+export interface Trace {
+  /** The rules before the first that matches, that one, and the later ones that it shadows. */
+  steps: Step[];
+  /** How many more there are, past the limit. */
+  unlisted: number;
 }
 
-function hostSteps(policy: Policy, device: UsbDevice, verdict: Verdict): Step[] {
-  if (!policy.authorization) return [];
-  const decided = verdict.to === "ask" || (verdict.to !== "vm" && verdict.cause === "rule");
+type NamedEntry<D extends Device> = RuleEntry<D, { name: string }>;
+
+/** Once the steps have `maxDetails` details, only the rule that matches first is still listed. */
+export function trace(policy: Policy, device: Device, verdict: Verdict, maxDetails = Number.POSITIVE_INFINITY): Trace {
+  const passthrough = device.kind === "evdev" ? evdevRulesFor(policy, device) : policy[device.kind];
+  const ofHost = device.kind === "usb" && policy.authorization ? hostEntries(policy) : [];
+  const hostDecided = verdict.to === "ask" || (verdict.to !== "vm" && verdict.cause === "rule");
+  const result: Trace = { steps: [], unlisted: 0 };
+  let room = maxDetails;
+  let isMatched = false;
+  for (const [index, { rule, allow, deny }] of (
+    [...passthrough.entries, ...ofHost] as NamedEntry<Device>[]
+  ).entries()) {
+    const hit = describeHit(allow, device);
+    const denial = hit && describeHit(deny.selectors, device);
+    const matches = hit && !denial;
+    if (isMatched && !matches) continue;
+    if (matches && !isMatched) {
+      const decided = index < passthrough.entries.length ? verdict.to === "vm" && verdict.rule === rule : hostDecided;
+      result.steps.push({ rule: rule.name, outcome: decided ? "won" : "overruled", details: [hit] });
+      isMatched = true;
+    } else if (room < allow.length || room < 1) {
+      result.unlisted++;
+    } else {
+      const details = !hit ? describeMisses(allow, device) : denial ? [hit, denial] : [hit];
+      result.steps.push({ rule: rule.name, outcome: !hit ? "missed" : denial ? "denied" : "shadowed", details });
+      room -= details.length;
+    }
+  }
+  return result;
+}
+
+function hostEntries(policy: Policy): NamedEntry<never>[] {
   const lists = (["hostDeny", "hostAllow"] as const).filter((list) => policy[list].selectors.length > 0);
+  const deny = new SelectorList([]);
   return [
-    ...lists.map((list) => step(`usbAuthorization.${list}`, policy[list].selectors, device, decided)),
-    ...policy.hostRules.entries.map((entry) => ruleStep(entry, device, decided)),
+    ...lists.map((list) => ({ rule: { name: `usbAuthorization.${list}` }, allow: policy[list].selectors, deny })),
+    ...policy.hostRules.entries,
   ];
 }
 
-function ruleStep<D extends Device>(
-  { rule, allow, deny }: RuleEntry<D, { name: string }>,
-  device: D,
-  decided: boolean,
-): Step {
-  const allowed = step(rule.name, allow, device, decided);
-  const denial = allowed.outcome === "missed" ? undefined : describeHit(deny.selectors, device);
-  return denial ? { rule: rule.name, outcome: "denied", details: [...allowed.details, denial] } : allowed;
-}
-
-function step<D>(rule: string, selectors: readonly Selector<D>[], device: D, decided: boolean): Step {
-  const hit = describeHit(selectors, device);
-  if (hit) return { rule, outcome: decided ? "won" : "overruled", details: [hit] };
-  const details = selectors.map((selector) => {
+function describeMisses<D>(selectors: readonly Selector<D>[], device: D): string[] {
+  if (selectors.length === 0) return ["it has no selector"];
+  return selectors.map((selector) => {
     const misses = selector.clauses.map((clause) => describeMiss(clause, device));
     return `${shortName(selector)} ${misses.join("; or ") || "matches nothing"}`;
   });
-  return { rule, outcome: "missed", details: details.length > 0 ? details : ["it has no selector"] };
 }
 
 function describeHit<D>(selectors: readonly Selector<D>[], device: D): string | undefined {
@@ -67,12 +77,4 @@ function describeHit<D>(selectors: readonly Selector<D>[], device: D): string | 
 
 function shortName({ name }: Selector<never>): string {
   return name.slice(name.lastIndexOf(".") + 1);
-}
-
-function markShadowed(steps: Step[]): Step[] {
-  const matches = ({ outcome }: Step): boolean => outcome === "won" || outcome === "overruled";
-  const end = steps.findIndex(matches) + 1;
-  if (end === 0) return steps;
-  const later = steps.slice(end).filter(matches);
-  return [...steps.slice(0, end), ...later.map((entry): Step => ({ ...entry, outcome: "shadowed" }))];
 }

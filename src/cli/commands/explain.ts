@@ -10,6 +10,9 @@ import { openMachine, verdictOn, warn } from "../offline/machine.ts";
 import { readSavedLoans } from "../offline/saved-loans.ts";
 import type { Values } from "../parser/syntax.ts";
 
+/** For all devices together, as the output would otherwise grow with rules times devices. */
+const MAX_DETAILS = 50_000;
+
 export async function explain(options: Values): Promise<number> {
   const { config, warnings } = await loadConfigOrBuiltIn(options.config ?? findConfig());
   for (const warning of warnings) console.error(warning);
@@ -25,7 +28,7 @@ export async function explain(options: Values): Promise<number> {
   const explanations = devices.map((device): Explanation => {
     const verdict = verdictOf(device);
     const leavesWith = device.kind === "pci" ? undefined : lossAt(device.sysPath, cards)?.device;
-    return { device, verdict, steps: trace(config.policy, device, verdict), leavesWith };
+    return { device, verdict, ...trace(config.policy, device, verdict, MAX_DETAILS / devices.length), leavesWith };
   });
   if (options.json) console.log(asciiJson(explanations.map(explanationAsData), 2));
   else console.log(explanations.map(explanationAsText).join("\n\n") || "There are no devices.");

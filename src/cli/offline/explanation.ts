@@ -4,12 +4,11 @@ import type { Device } from "../../model/device.ts";
 import { interfaceCode } from "../../model/usb-classes.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { describeInterfaces } from "../../policy/conditions.ts";
-import type { Step } from "../../policy/trace.ts";
+import type { Step, Trace } from "../../policy/trace.ts";
 
-export interface Explanation {
+export interface Explanation extends Trace {
   device: Device;
   verdict: Verdict;
-  steps: Step[];
   /** The card that it is connected through, if that card leaves the host. */
   leavesWith?: Device;
 }
@@ -50,7 +49,7 @@ function facts(device: Device): object {
   }
 }
 
-export function explanationAsData({ device, verdict, steps, leavesWith }: Explanation): object {
+export function explanationAsData({ device, verdict, steps, unlisted, leavesWith }: Explanation): object {
   return {
     kind: device.kind,
     ...facts(device),
@@ -60,6 +59,7 @@ export function explanationAsData({ device, verdict, steps, leavesWith }: Explan
     reason: verdict.reason,
     shadowed: steps.filter((step) => step.outcome === "shadowed").map((step) => step.rule),
     rules: steps,
+    ...(unlisted > 0 && { unlisted_rules: unlisted }),
     ...(leavesWith && { leaves_with: leavesWith.sysName }),
   };
 }
@@ -84,7 +84,7 @@ function stepLines({ rule, outcome, details }: Step): string[] {
   return [`  ${outcome.padEnd(9)} ${rule}`, ...listed.map((detail) => `              ${detail}`)];
 }
 
-export function explanationAsText({ device, verdict, steps, leavesWith }: Explanation): string {
+export function explanationAsText({ device, verdict, steps, unlisted, leavesWith }: Explanation): string {
   const destination = verdict.to === "vm" ? `goes to ${verdict.vms.join(" or ")}` : DESTINATIONS[verdict.to];
   const lines = [
     `${device.kind} ${device.label}`,
@@ -93,6 +93,7 @@ export function explanationAsText({ device, verdict, steps, leavesWith }: Explan
       ? `  => leaves the host with its controller, ${leavesWith.label}`
       : `  => ${destination}, because ${verdict.reason}`,
     ...steps.flatMap(stepLines),
+    ...(unlisted > 0 ? [`  and ${unlisted} more rules; to list them, give --devices fewer devices`] : []),
   ];
   return lines.map(printable).join("\n");
 }

@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { errnoOf, messageOf } from "../../common/failure.ts";
+import { decodeText } from "../../common/text-file.ts";
 import type { LeftOutVm, Settings } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
 import type { UserDecision } from "../../model/verdict.ts";
@@ -24,7 +25,7 @@ export function readSavedLoans({
 
 function readAnswers(statePath: string): readonly RememberedAnswer[] {
   try {
-    return ANSWERS_FORMAT.decode(JSON.parse(readFileSync(answersPath(statePath), "utf8")));
+    return ANSWERS_FORMAT.decode(JSON.parse(decodeText(readFileSync(answersPath(statePath)))));
   } catch (error) {
     if (errnoOf(error) === "EACCES") warn("permanent loans are left out, as only root may read them");
     else if (errnoOf(error) !== "ENOENT") warn(`permanent loans are left out: ${messageOf(error)}`);

@@ -1,11 +1,12 @@
 // The built daemon as a process. Its configs take no device, so it leaves this machine alone.
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdtempSync, readdirSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, expect, inject, onTestFinished, test, vi } from "vitest";
+import { stringify } from "yaml";
 
 const command = (name) => join(inject("dist"), `${name}.cjs`);
 const run = (name, ...args) =>
@@ -128,6 +129,16 @@ test("a second daemon for the runtimeDir refuses and names the first, but a cras
   child.kill("SIGKILL");
   await once(child, "exit");
   await startDaemon();
+});
+
+test("a reload refuses a misspelt VM in YAML, as check does", async () => {
+  writeConfig("job2");
+  const { child } = await startDaemon();
+  const file = { ...JSON.parse(readFileSync(configPath, "utf8")), usbPassthrough: [{ targetVm: "jbo2", allow: [] }] };
+  writeFileSync(configPath, stringify(file));
+  const refusal = { status: 1, stderr: expect.stringContaining('unknown VM "jbo2"; did you mean "job2"?') };
+  expect(run("vhotplug", "check", "-c", configPath)).toMatchObject(refusal);
+  expect(run("vhotplug", "reload", "--pid", String(child.pid))).toMatchObject(refusal);
 });
 
 test("a reload applies whole or not at all, and `vhotplug reload` says which", async () => {

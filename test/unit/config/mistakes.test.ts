@@ -178,6 +178,9 @@ describe("a mistake in JSON is refused by all", () => {
 describe("cost grows no faster than the file", () => {
   const many = (make, length = 3000) => Array.from({ length }, (_, index) => make(index));
 
+  const CODES = ["device", "interface"].flatMap((of) => ["Class", "Subclass", "Protocol"].map((code) => of + code));
+  const FIELDS = ["vendorId", "productId", "serial", "bus", "port", "exactName", ...CODES].map((name) => [name, "1"]);
+
   async function cpuSeconds(file) {
     const before = process.cpuUsage();
     await load(file).catch(() => {});
@@ -192,6 +195,11 @@ describe("cost grows no faster than the file", () => {
         usbPassthrough: many((n) => rule(`mochina-${n}`, { bus: 1 })),
       },
     ],
+    [
+      "selectors that each have other fields",
+      { usbPassthrough: many((n) => rule("a", Object.fromEntries(FIELDS.filter((_, bit) => n & (1 << bit))))) },
+    ],
+    ["a long socket", { usbPassthrough: [rule("a", { socket: `${"1.".repeat(200_000)}/1` })] }],
     ["unknown keys", Object.fromEntries(many((n) => [`remark${n}`, 1], 20_000))],
     ["a repeated key", `{"usbAuthorization": {"hostDeny": {${'"vendorId": "046d:c31c",'.repeat(20_000)}}}}`],
   ])("%s", async (_, file) => {

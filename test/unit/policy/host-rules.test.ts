@@ -48,7 +48,7 @@ test.each([
 test("explain lists each host rule, and check finds one that is shadowed", async () => {
   const file = guarded({ hostRules: [{ allow: serials("x") }, { ask: [{ any: true }] }, { block: [{ bus: 1 }] }] });
   const { policy } = (await load(file)).config;
-  const steps = trace(policy, usbDevice(), decide(policy, usbDevice(), { protection: () => null }));
+  const { steps } = trace(policy, usbDevice(), decide(policy, usbDevice(), { protection: () => null }));
   expect(steps.map(({ outcome }) => outcome)).toEqual(["missed", "won", "shadowed"]);
   expect(await warningsOf(file)).toMatch(/^[^\n]*hostRules\[2\].block\[0\] is shadowed by \S*hostRules\[1\][^\n]*$/);
 });
