@@ -1,38 +1,20 @@
 import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol/messages.ts";
 import type { ApiServer } from "../api/server.ts";
-import type { DeviceState, VmView } from "../broker/control.ts";
 import { type Activity, MAX_ACTIVITY } from "./handshake.ts";
-import { isUnmanaged } from "./wording.ts";
+import { DEVICE_WORDING, isUnmanaged, type Tone, VM_WORDING } from "./wording.ts";
 
-type Wording = [tone: Activity["tone"], happened: string];
 /** `about` identifies the device or VM, so that a retry with the same result is not listed twice. */
 type Change = Omit<Activity, "number" | "at"> & { about: string };
 
-const DEVICE_WORDING: Partial<Record<DeviceState, Wording>> = {
-  host: ["plain", "is with the host"],
-  blocked: ["bad", "was blocked"],
-  asking: ["caution", "asked for an answer"],
-  choosing: ["caution", "needs a VM to be chosen"],
-  waiting: ["plain", "is waiting for its VM"],
-  detached: ["plain", "was detached"],
-  suspended: ["plain", "was suspended"],
-  isolated: ["plain", "was isolated"],
-  failed: ["bad", "failed"],
-};
-
-const VM_WORDING: Partial<Record<VmView["state"], Wording>> = {
-  running: ["good", "is running"],
-  down: ["plain", "is not running"],
-  unresponsive: ["bad", "is not responding"],
-};
-
-function change(about: string, subject: string, wording: Wording | undefined, detail = ""): Change | null {
-  return wording ? { about, subject, tone: wording[0], happened: wording[1], detail } : null;
+function change(about: string, subject: string, tone: Tone, happened: string | undefined, detail = ""): Change | null {
+  return happened ? { about, subject, tone, happened, detail } : null;
 }
 
 function deviceChange({ id, name, state, vm, reason }: DeviceStatus): Change | null {
-  if (state === "attached") return change(id, name, ["good", `was attached to ${vm}`]);
-  return change(id, name, DEVICE_WORDING[state], reason);
+  const [tone, , happened] = DEVICE_WORDING[state];
+  return state === "attached"
+    ? change(id, name, tone, `${happened} to ${vm}`)
+    : change(id, name, tone, happened, reason);
 }
 
 /** Listens to the API from the daemon's start, so that a page opened later can show what led up to now. */
@@ -77,9 +59,11 @@ export class ActivityLog {
       case "device_state":
         return isUnmanaged(event.device) ? null : deviceChange(event.device);
       case "device_gone":
-        return change(event.device.id, event.device.name, ["plain", "was unplugged"]);
-      case "vm_state":
-        return change(`VM ${event.vm.name}`, event.vm.name, VM_WORDING[event.vm.state]);
+        return change(event.device.id, event.device.name, "plain", "was unplugged");
+      case "vm_state": {
+        const [tone, , happened] = VM_WORDING[event.vm.state];
+        return change(`VM ${event.vm.name}`, event.vm.name, tone, happened);
+      }
       case "settings_changed":
         return this.pauseChange(event.protection.paused_for > 0);
       default:
@@ -90,6 +74,6 @@ export class ActivityLog {
   private pauseChange(paused: boolean): Change | null {
     if (paused === this.paused) return null;
     this.paused = paused;
-    return change("protection", "Protection", paused ? ["caution", "was paused"] : ["good", "is on again"]);
+    return change("protection", "Protection", paused ? "caution" : "good", paused ? "was paused" : "is on again");
   }
 }

@@ -1,4 +1,5 @@
 // What the page and the server agree on, besides the API itself.
+import type { Tone } from "./wording.ts";
 
 export const SOCKET_PATH = "/api";
 /** With `?NONCE`, it gives the current link, encrypted. */
@@ -16,7 +17,7 @@ export interface Activity {
   number: number;
   /** Milliseconds since the epoch. */
   at: number;
-  tone: "good" | "plain" | "caution" | "bad";
+  tone: Tone;
   /** A device's or VM's name. It quotes the device, as `detail` may. */
   subject: string;
   happened: string;

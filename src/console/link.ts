@@ -17,29 +17,22 @@ export function randomText(bytes: number): string {
   return Array.from(crypto.getRandomValues(new Uint8Array(bytes)), (byte) => hex(byte, 2)).join("");
 }
 
-export const newKey = (): string => randomText(16);
-
 const encode = (text: string): Uint8Array<ArrayBuffer> => Uint8Array.from(new TextEncoder().encode(text));
+
+function keyFrom(text: string): ReturnType<typeof crypto.subtle.importKey> {
+  return crypto.subtle.importKey("raw", encode(text), CIPHER, false, ["encrypt", "decrypt"]);
+}
 
 /** For the page that sent `nonce`, which thereby knows that the daemon has the port now. */
 export async function encryptLink(link: Link, key: string, nonce: string): Promise<number[]> {
-  const iv = crypto.getRandomValues(new Uint8Array(IV_BYTES));
-  return [...iv, ...(await run("encrypt", key, iv, nonce, encode(JSON.stringify(link))))];
+  const how = { name: CIPHER, iv: crypto.getRandomValues(new Uint8Array(IV_BYTES)), additionalData: encode(nonce) };
+  const encrypted = await crypto.subtle.encrypt(how, await keyFrom(key), encode(JSON.stringify(link)));
+  return [...how.iv, ...new Uint8Array(encrypted)];
 }
 
 /** Rejects unless `bytes` were made with this key, for this nonce. */
 export async function decryptLink(bytes: number[], key: string, nonce: string): Promise<Link> {
-  const [iv, data] = [Uint8Array.from(bytes.slice(0, IV_BYTES)), Uint8Array.from(bytes.slice(IV_BYTES))];
-  return JSON.parse(new TextDecoder().decode(await run("decrypt", key, iv, nonce, data))) as Link;
-}
-
-async function run(
-  way: "encrypt" | "decrypt",
-  key: string,
-  iv: Uint8Array<ArrayBuffer>,
-  nonce: string,
-  data: Uint8Array<ArrayBuffer>,
-): Promise<Uint8Array> {
-  const imported = await crypto.subtle.importKey("raw", encode(key), CIPHER, false, [way]);
-  return new Uint8Array(await crypto.subtle[way]({ name: CIPHER, iv, additionalData: encode(nonce) }, imported, data));
+  const how = { name: CIPHER, iv: Uint8Array.from(bytes.slice(0, IV_BYTES)), additionalData: encode(nonce) };
+  const decrypted = await crypto.subtle.decrypt(how, await keyFrom(key), Uint8Array.from(bytes.slice(IV_BYTES)));
+  return JSON.parse(new TextDecoder().decode(decrypted)) as Link;
 }

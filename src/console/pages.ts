@@ -1,12 +1,12 @@
 import type { IncomingMessage } from "node:http";
 import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
-import { ALL_PERMISSIONS } from "../api/access/client.ts";
 import { isToken } from "../api/access/token.ts";
 import { MAX_LINE_BYTES } from "../api/protocol/framing.ts";
 import type { ApiServer } from "../api/server.ts";
 import { MAX_BACKLOG_BYTES } from "../api/transport/session.ts";
 import { asciiJson } from "../common/text.ts";
+import { ALL_PERMISSIONS } from "../model/config.ts";
 import { ActivityLog } from "./activity.ts";
 import {
   type Activity,

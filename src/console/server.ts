@@ -9,7 +9,7 @@ import { HttpServer, sendText } from "../http/server.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
 import { ASSETS } from "./assets.generated.js";
 import { LINK_PATH, SOCKET_PATH } from "./handshake.ts";
-import { encryptLink, newKey, randomText } from "./link.ts";
+import { encryptLink, randomText } from "./link.ts";
 import { PageSessions } from "./pages.ts";
 
 const UNKNOWN_HOST = "The console does not answer to this name. Add it to general.console.allowedHosts.\n";
@@ -63,7 +63,7 @@ export async function startConsole(
 
   // One for each address, or whoever took over an earlier address could pass a page's question on to this one.
   const address = `${urlHost(bound.address)}:${bound.port}`;
-  const key = keys.get(address) ?? newKey();
+  const key = keys.get(address) ?? randomText(16);
   writeOrWarn(log, () => keys.set(address, key));
   const pages = new PageSessions(api, link, key);
   server.http.on("upgrade", (request, socket, head) => {

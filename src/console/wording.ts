@@ -1,10 +1,38 @@
 // How devices are presented, in the page, the terminal and notifications alike.
 import type { DeviceStatus, UsbDetails, WirePrompt, WireUsbDevice } from "../api/protocol/messages.ts";
+import type { DeviceState, VmView } from "../broker/control.ts";
 import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;
 
 export const CONFIG_REFUSED = "The config file is refused, so the last accepted one is in force";
+
+export type Tone = "good" | "plain" | "busy" | "caution" | "bad";
+
+/** A state without `happened` is left out of the recent activity. */
+type Wording = [tone: Tone, label: string, happened?: string];
+
+export const DEVICE_WORDING: Record<DeviceState, Wording> = {
+  host: ["plain", "On host", "is with the host"],
+  blocked: ["bad", "Blocked", "was blocked"],
+  asking: ["caution", "Asking", "asked for an answer"],
+  choosing: ["caution", "Choose a VM", "needs a VM to be chosen"],
+  waiting: ["caution", "Waiting", "is waiting for its VM"],
+  attaching: ["busy", "Attaching"],
+  attached: ["good", "Attached", "was attached"],
+  detaching: ["busy", "Detaching"],
+  detached: ["plain", "Detached", "was detached"],
+  suspended: ["plain", "Suspended", "was suspended"],
+  isolated: ["plain", "Isolated", "was isolated"],
+  failed: ["bad", "Failed", "failed"],
+};
+
+export const VM_WORDING: Record<VmView["state"], Wording> = {
+  unknown: ["plain", "Unknown"],
+  running: ["good", "Running", "is running"],
+  down: ["plain", "Not running", "is not running"],
+  unresponsive: ["bad", "Not responding", "is not responding"],
+};
 
 /** Text from a device, fit for one line and too short to push a warning out of sight. */
 export function shortened(text: string, most: number = MAX_NAME): string {

@@ -4,7 +4,7 @@ import type { Browser } from "playwright-core";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { CLOSE_BAD_TOKEN } from "../../src/console/handshake.ts";
-import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../fakes/devices.ts";
+import { blockDevice, evdevDevice, interfaces, pciDevice, usbDevice } from "../fakes/devices.ts";
 import { camera, launch, serveWorld } from "../fakes/served-world.ts";
 import { launchBrowser } from "../support/browser.ts";
 
@@ -368,6 +368,20 @@ test("explains a missing or wrong token, and hides a right one", async () => {
   expect(page.url()).toBe(address);
   await page.reload();
   await region(page, "Host").waitFor();
+});
+
+test("shows the warnings of a reply, until they are dismissed", async () => {
+  const rule = { allowedVms: ["work", "media"], chooseVm: "running", tag: "desk", allow: [{ vendorId: "046d" }] };
+  const { page, world } = await openConsole({ usbPassthrough: [rule] });
+  const stick = usbDevice({ sysName: "1-2", productName: "Stick", interfaces: interfaces(":080650:") });
+  for (const device of [usbDevice(), stick]) await world.plug(device);
+  const desk = card(page, "Switch by tag", "desk");
+  await card(page, "work", "Stick").waitFor();
+  await button(desk, "Switch to media").click();
+  expect(await desk.getByRole("alert").textContent()).toMatch(/1-2.* stays in work, because it is writable storage/);
+  expect(world.vm("work").holds()).toEqual([stick.id]);
+  await button(desk, "Dismiss").click();
+  await desk.getByRole("alert").waitFor({ state: "detached" });
 });
 
 test("switches the devices of a tag to another VM and to the host", async () => {

@@ -1,8 +1,8 @@
 import type { JSX } from "preact";
 import type { Activity } from "../handshake.ts";
 import { shortened } from "../wording.ts";
-import { useDaemon } from "./context.ts";
 import { Quoted, Reason } from "./parts.tsx";
+import { useModel } from "./tasks.ts";
 
 function Entry({ entry }: { entry: Activity }): JSX.Element {
   const time = new Date(entry.at);
@@ -30,7 +30,7 @@ function Entry({ entry }: { entry: Activity }): JSX.Element {
 }
 
 export function RecentActivity(): JSX.Element {
-  const { activity } = useDaemon().model;
+  const { activity } = useModel();
   const [latest] = activity;
   return (
     <section aria-labelledby="activity">

@@ -1,9 +1,8 @@
 import type { JSX } from "preact";
-import { useId } from "preact/hooks";
 import type { WireAnswer } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
-import { useDaemon } from "./context.ts";
 import { Problem, Quoted } from "./parts.tsx";
+import { useModel, useTask } from "./tasks.ts";
 
 function describeScope({ scope, vid, pid, serial, socket }: WireAnswer): string {
   if (scope === "vendor") return `Anything from vendor ${vid}`;
@@ -16,16 +15,14 @@ function day(time: string): string {
 }
 
 function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
-  const { request, tasks } = useDaemon();
-  const task = tasks.about(answer.id);
-  const id = useId();
+  const task = useTask(answer.id);
   const blocks = answer.verdict === "block";
   // Deleting a block can let the device in, if a wider approval covers it.
   const question = blocks ? "Delete this block?" : undefined;
   return (
-    <li class="answer" aria-labelledby={id}>
+    <li class="answer" aria-labelledby={task.nameId}>
       <div class="names">
-        <h3 id={id}>
+        <h3 id={task.nameId}>
           <Quoted text={answer.name} />
         </h3>
         <p class="state">
@@ -41,17 +38,16 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
       </div>
       <Action
         label="Delete"
-        about={id}
         task={task}
         question={question}
-        work={() => request("answers_delete", { answer: answer.id })}
+        work={(request) => request("answers_delete", { answer: answer.id })}
       />
     </li>
   );
 }
 
 export function Answers(): JSX.Element {
-  const { answers } = useDaemon().model;
+  const { answers } = useModel();
   return (
     <section aria-labelledby="answers" data-anchor="answers" tabIndex={-1}>
       <h2 id="answers">Remembered answers</h2>

@@ -3,12 +3,12 @@ import { CONFIG_REFUSED } from "../wording.ts";
 import { RecentActivity } from "./activity.tsx";
 import { Answers } from "./answers.tsx";
 import { Board } from "./board.tsx";
-import { useDaemon } from "./context.ts";
 import type { Model } from "./model.ts";
 import { Icon } from "./parts.tsx";
 import { Prompts } from "./prompts.tsx";
 import { Protection } from "./protection.tsx";
 import { Switches } from "./switches.tsx";
+import { useModel } from "./tasks.ts";
 
 const GET_A_LINK = (
   <>
@@ -40,7 +40,7 @@ function ConnectionProblem({ link, loaded }: Model): JSX.Element | null {
 }
 
 export function App(): JSX.Element {
-  const { model } = useDaemon();
+  const model = useModel();
   return (
     <>
       <header class="top">

@@ -2,17 +2,10 @@ import type { ComponentChildren, JSX } from "preact";
 import { useId } from "preact/hooks";
 import type { DeviceStatus } from "../../api/protocol/messages.ts";
 import type { VmView } from "../../broker/control.ts";
-import { isUnmanaged } from "../wording.ts";
-import { useDaemon } from "./context.ts";
+import { isUnmanaged, VM_WORDING } from "../wording.ts";
 import { DeviceCard } from "./device-card.tsx";
 import { Icon, type IconName, Reason } from "./parts.tsx";
-
-const VM_STATES: Record<VmView["state"], [tone: string, label: string]> = {
-  unknown: ["plain", "Unknown"],
-  running: ["good", "Running"],
-  down: ["plain", "Not running"],
-  unresponsive: ["bad", "Not responding"],
-};
+import { useModel } from "./tasks.ts";
 
 interface ListProps {
   devices: DeviceStatus[];
@@ -65,7 +58,7 @@ function HostPlace({ devices }: ListProps): JSX.Element {
 }
 
 function VmPlace({ vm, devices }: ListProps & { vm: VmView }): JSX.Element {
-  const [tone, label] = VM_STATES[vm.state];
+  const [tone, label] = VM_WORDING[vm.state];
   const note = (
     <>
       <span class="facts">{vm.type}</span>
@@ -90,7 +83,7 @@ function placeOf({ vm, state, target_vm }: DeviceStatus): string | null {
 }
 
 export function Board(): JSX.Element {
-  const { devices, vms } = useDaemon().model;
+  const { devices, vms } = useModel();
   const outside = devices.filter((device) => !vms.some(({ name }) => name === placeOf(device)));
   return (
     <section aria-labelledby="devices">

@@ -4,9 +4,8 @@ import type { WireUsbDevice } from "../../api/protocol/messages.ts";
 import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
 import { Action } from "./action.tsx";
-import { useDaemon } from "./context.ts";
 import { Icon, Problem } from "./parts.tsx";
-import type { Task } from "./tasks.ts";
+import { type Request, type Task, useModel } from "./tasks.ts";
 
 const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
   high: ["bad", "High risk"],
@@ -35,15 +34,13 @@ interface Props {
   name: string;
   device: WireUsbDevice;
   risk: Risk;
-  /** The id of the element that names the device. */
-  about: string;
   task: Task;
-  send(answer: Answer): Promise<unknown>;
+  send(request: Request, answer: Answer): Promise<unknown>;
 }
 
 /** The risk of a device and the four ways to answer for it. */
-export function Decision({ name, device, risk, about, task, send }: Props): JSX.Element {
-  const { vms } = useDaemon().model;
+export function Decision({ name, device, risk, task, send }: Props): JSX.Element {
+  const { vms } = useModel();
   const [scope, setScope] = useState<AnswerScope>("device");
   const [vm, setVm] = useState("");
   const ids = `${device.vid}:${device.pid}`;
@@ -52,12 +49,11 @@ export function Decision({ name, device, risk, about, task, send }: Props): JSX.
     model: `any ${ids}`,
     vendor: `anything from vendor ${device.vid}`,
   };
-  const answer = (verdict: Answer["verdict"], permanent: boolean) => () =>
-    send({ verdict, permanent, scope: permanent ? scope : "device", vm: (verdict === "allow" && vm) || null });
+  const answer = (verdict: Answer["verdict"], permanent: boolean) => (request: Request) =>
+    send(request, { verdict, permanent, scope: permanent ? scope : "device", vm: (verdict === "allow" && vm) || null });
   const place = vm ? `in ${vm}` : "on the host";
   // The highlighted answer is the safer guess.
   const risky = risk.level === "high";
-  const common = { task, about };
 
   return (
     <div class="decision">
@@ -86,17 +82,17 @@ export function Decision({ name, device, risk, about, task, send }: Props): JSX.
         </label>
       </div>
       <div class="verdicts">
-        <Action {...common} label="Block once" look={risky ? "danger" : undefined} work={answer("block", false)} />
-        <Action {...common} label="Always block" work={answer("block", true)} />
+        <Action task={task} label="Block once" look={risky ? "danger" : undefined} work={answer("block", false)} />
+        <Action task={task} label="Always block" work={answer("block", true)} />
         <Action
-          {...common}
+          task={task}
           label="Allow once"
           look={risky ? undefined : "primary"}
           work={answer("allow", false)}
           question={`Allow ${name} at ${device.sys_name} ${place}?`}
         />
         <Action
-          {...common}
+          task={task}
           label="Always allow"
           work={answer("allow", true)}
           question={`Always allow ${scope === "device" ? `${name} at ${device.sys_name}` : scopes[scope]} ${place}?`}

@@ -3,24 +3,20 @@ import { useState } from "preact/hooks";
 import type { DeviceStatus, Payload } from "../../api/protocol/messages.ts";
 import { ruleText, shortened } from "../wording.ts";
 import { Action } from "./action.tsx";
-import { useDaemon } from "./context.ts";
 import { Reason } from "./parts.tsx";
-import type { Task } from "./tasks.ts";
+import type { Request, Task } from "./tasks.ts";
 
 interface Props {
   device: DeviceStatus;
   details: Payload<"usb_inspect">;
   /** The VMs that can take it now. */
   vms: string[];
-  /** The id of the element that names the device. */
-  about: string;
   task: Task;
   onDone(): void;
 }
 
 /** Lends a USB device that no rule covers. */
-export function Loan({ device, details, vms, about, task, onDone }: Props): JSX.Element {
-  const { request } = useDaemon();
+export function Loan({ device, details, vms, task, onDone }: Props): JSX.Element {
   const [permanent, setPermanent] = useState(false);
   if (details.loan_refusal !== null) {
     return (
@@ -29,7 +25,8 @@ export function Loan({ device, details, vms, about, task, onDone }: Props): JSX.
       </p>
     );
   }
-  const lend = (vm: string) => () => request("usb_attach", { device: device.id, vm, permanent }).then(onDone);
+  const lend = (vm: string) => (request: Request) =>
+    request("usb_attach", { device: device.id, vm, permanent }).then(onDone);
   const later = device.serial === null ? "whenever it is in this socket" : "in any socket";
   return (
     <div class="loan">
@@ -44,7 +41,6 @@ export function Loan({ device, details, vms, about, task, onDone }: Props): JSX.
             label={`Lend to ${vm}`}
             look={vms.length === 1 ? "primary" : undefined}
             question={`Lend ${shortened(device.name)} to ${vm}?`}
-            about={about}
             task={task}
             work={lend(vm)}
           />

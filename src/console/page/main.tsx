@@ -1,23 +1,22 @@
 import { render } from "preact";
 import { App } from "./app.tsx";
 import { watchLayout } from "./click-guard.ts";
-import { DaemonContext } from "./context.ts";
 import { Daemon } from "./daemon.ts";
 import { keepFocus } from "./focus.ts";
-import { Tasks } from "./tasks.ts";
+import { PageContext, type Progress } from "./tasks.ts";
 
 const TOKEN_KEY = "vhotplug-token";
 const root = document.getElementById("app") as HTMLElement;
 const daemon = new Daemon(draw);
-const tasks = new Tasks(draw);
+const tasks = new Map<string, Progress>();
 
 function draw(): void {
   const { model } = daemon;
   document.title = model.prompts.length > 0 ? `(${model.prompts.length}) Answer needed · vhotplug` : "vhotplug";
   render(
-    <DaemonContext.Provider value={{ model, tasks, request: (action, fields) => daemon.request(action, fields) }}>
+    <PageContext.Provider value={{ daemon, tasks }}>
       <App />
-    </DaemonContext.Provider>,
+    </PageContext.Provider>,
     root,
   );
 }

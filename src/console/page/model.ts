@@ -1,7 +1,8 @@
-import type { DeviceStatus, Protection, WireAnswer, WirePrompt } from "../../api/protocol/messages.ts";
+import type { ApiEvent, DeviceStatus, Protection, WireAnswer, WirePrompt } from "../../api/protocol/messages.ts";
 import type { VmView } from "../../broker/control.ts";
-import { type Activity, MAX_ACTIVITY } from "../handshake.ts";
-import type { PageEvent } from "./connection.ts";
+import { type Activity, type ActivityEvent, MAX_ACTIVITY } from "../handshake.ts";
+
+export type PageEvent = ApiEvent | ActivityEvent;
 
 /** Times are on this browser's clock. */
 export type TimedPrompt = WirePrompt & { endsAt: number };
@@ -32,7 +33,7 @@ export const EMPTY: Model = {
   configProblem: undefined,
 };
 
-export function timedProtection({ enabled, paused_for, problem }: Protection): Model["protection"] {
+export function timed({ enabled, paused_for, problem }: Protection): Model["protection"] {
   return { enabled, problem, pausedUntil: paused_for > 0 ? Date.now() + paused_for * 1000 : 0 };
 }
 
@@ -51,9 +52,8 @@ export function changesFrom(event: PageEvent, model: Model): Partial<Model> {
       return { devices: model.devices.filter(({ id }) => id !== event.device.id) };
     case "vm_state":
       return { vms: put(model.vms, event.vm, "name") };
-    case "usb_request": {
+    case "usb_request":
       return { prompts: put(model.prompts, { ...event, endsAt: Date.now() + event.expires_in * 1000 }, "nonce") };
-    }
     case "usb_request_closed":
       return { prompts: model.prompts.filter(({ nonce }) => nonce !== event.nonce) };
     case "console_activity":

@@ -1,5 +1,6 @@
 // The small pieces that every part of the page is made of.
 import type { JSX } from "preact";
+import { useEffect, useState } from "preact/hooks";
 import { forReader, shortened } from "../wording.ts";
 import type { Task } from "./tasks.ts";
 
@@ -16,16 +17,27 @@ export function Reason({ text }: { text: string }): JSX.Element {
 }
 
 export function Problem({ task }: { task: Task }): JSX.Element | null {
-  return task.error === null ? null : (
-    <div class="problem">
+  return task.problem === undefined ? null : (
+    <div class={`problem ${task.problem.tone}`}>
       <p role="alert">
-        <Reason text={task.error} />
+        <Reason text={task.problem.text} />
       </p>
       <button type="button" aria-label="Dismiss" onClick={task.dismiss}>
         ×
       </button>
     </div>
   );
+}
+
+/** Whole seconds until `time`, kept current. */
+export function useSecondsUntil(time: number): number {
+  const [, redraw] = useState(0);
+  const leftMs = Math.max(0, time - Date.now());
+  useEffect(() => {
+    const timer = leftMs > 0 ? setTimeout(() => redraw((count) => count + 1), leftMs % 1000 || 1000) : undefined;
+    return () => clearTimeout(timer);
+  });
+  return Math.ceil(leftMs / 1000);
 }
 
 /** Minutes and seconds, with hours if there are any. */

@@ -1,10 +1,10 @@
 import type { JSX } from "preact";
-import { useEffect, useId, useRef, useState } from "preact/hooks";
+import { useEffect, useRef, useState } from "preact/hooks";
 import { usbFacts, usbName } from "../wording.ts";
-import { useDaemon, useSecondsUntil } from "./context.ts";
 import { Decision } from "./decision.tsx";
 import type { TimedPrompt } from "./model.ts";
-import { clock, Icon, Quoted } from "./parts.tsx";
+import { clock, Icon, Quoted, useSecondsUntil } from "./parts.tsx";
+import { useModel, useTask } from "./tasks.ts";
 
 function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
   const seconds = useSecondsUntil(prompt.endsAt);
@@ -19,17 +19,16 @@ function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
 }
 
 function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
-  const { request, tasks } = useDaemon();
   const { nonce, usb_device: device, risk } = prompt;
-  const id = useId();
+  const task = useTask(prompt.device);
   return (
-    <article class="prompt" aria-labelledby={id} data-anchor={nonce} tabIndex={-1}>
+    <article class="prompt" aria-labelledby={task.nameId} data-anchor={nonce} tabIndex={-1}>
       <div class="heading">
         <span class="badge">
           <Icon name="usb" />
         </span>
         <div class="names">
-          <h3 id={id}>
+          <h3 id={task.nameId}>
             <Quoted text={usbName(prompt)} />
           </h3>
           <p class="facts">
@@ -42,9 +41,8 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
         name={usbName(prompt)}
         device={device}
         risk={risk}
-        about={id}
-        task={tasks.about(prompt.device)}
-        send={(answer) => request("usb_response", { nonce, ...answer })}
+        task={task}
+        send={(request, answer) => request("usb_response", { nonce, ...answer })}
       />
     </article>
   );
@@ -77,7 +75,7 @@ function PromptsHeading(): JSX.Element {
 
 /** Oldest first, so that a new one never takes the place of one that the user is reading. */
 export function Prompts(): JSX.Element {
-  const { prompts } = useDaemon().model;
+  const { prompts } = useModel();
   const newest = prompts.at(-1);
   return (
     <>

@@ -1,17 +1,16 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
+import type { Tone } from "../wording.ts";
 import { Action } from "./action.tsx";
-import { useDaemon, useSecondsUntil } from "./context.ts";
 import type { Model } from "./model.ts";
-import { clock, Icon, Problem } from "./parts.tsx";
+import { clock, Icon, Problem, useSecondsUntil } from "./parts.tsx";
+import { type Request, type Task, useModel, useTask } from "./tasks.ts";
 
 const PAUSE_MINUTES = [1, 5, 15, 60];
 
-function PauseControls({ paused }: { paused: boolean }): JSX.Element {
-  const { request, tasks } = useDaemon();
-  const task = tasks.about("pause");
+function PauseControls({ paused, task }: { paused: boolean; task: Task }): JSX.Element {
   const [minutes, setMinutes] = useState(5);
-  const pause = (seconds: number) => () => request("pause_protection", { seconds });
+  const pause = (seconds: number) => (request: Request) => request("pause_protection", { seconds });
   return (
     <>
       {paused ? (
@@ -40,18 +39,16 @@ function PauseControls({ paused }: { paused: boolean }): JSX.Element {
   );
 }
 
-function wording(
-  { enabled, problem }: Model["protection"],
-  secondsPaused: number,
-): [tone: string, title: string, meaning: string] {
+function wording({ enabled, problem }: Model["protection"], pause: number): [Tone, title: string, meaning: string] {
   if (problem) return ["bad", "Protection has failed", problem];
   if (!enabled) return ["plain", "Protection is off", "Set usbAuthorization.enable to be asked"];
-  if (secondsPaused === 0) return ["good", "Protection is on", "Unknown USB devices wait for you"];
-  return ["caution", `Paused for ${clock(secondsPaused)}`, "Unknown USB devices are let in"];
+  if (pause === 0) return ["good", "Protection is on", "Unknown USB devices wait for you"];
+  return ["caution", `Paused for ${clock(pause)}`, "Unknown USB devices are let in"];
 }
 
 export function Protection(): JSX.Element {
-  const { protection } = useDaemon().model;
+  const { protection } = useModel();
+  const task = useTask("pause");
   const { enabled, pausedUntil } = protection;
   const seconds = useSecondsUntil(pausedUntil);
   const [tone, title, meaning] = wording(protection, seconds);
@@ -61,10 +58,10 @@ export function Protection(): JSX.Element {
         <Icon name={tone === "caution" || tone === "bad" ? "warning" : "shield"} />
       </span>
       <div class="names">
-        <strong>{title}</strong>
+        <strong id={task.nameId}>{title}</strong>
         <p class="facts">{meaning}</p>
       </div>
-      {enabled && <PauseControls paused={seconds > 0} />}
+      {enabled && <PauseControls paused={seconds > 0} task={task} />}
     </section>
   );
 }

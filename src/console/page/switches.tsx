@@ -1,45 +1,43 @@
 import type { JSX } from "preact";
-import { useId } from "preact/hooks";
 import type { DeviceStatus } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
-import { useDaemon } from "./context.ts";
 import { Problem, Quoted } from "./parts.tsx";
+import { useModel, useTask } from "./tasks.ts";
 
 function Switch({ tag, devices }: { tag: string; devices: DeviceStatus[] }): JSX.Element {
-  const { model, request, tasks } = useDaemon();
-  const common = { task: tasks.about(`tag ${tag}`), about: useId() };
-  const destinations = model.vms.filter(
+  const task = useTask(`tag ${tag}`);
+  const destinations = useModel().vms.filter(
     ({ name, state }) =>
       state === "running" &&
       devices.every(({ allowed_vms }) => allowed_vms.includes(name)) &&
       devices.some(({ vm }) => vm !== name),
   );
   return (
-    <li class="answer" aria-labelledby={common.about}>
+    <li class="answer" aria-labelledby={task.nameId}>
       <div class="names">
-        <h3 id={common.about}>
+        <h3 id={task.nameId}>
           <Quoted text={tag} />
         </h3>
         <p class="facts">
           <Quoted text={devices.map(({ name }) => name).join(" · ")} />
         </p>
-        <Problem task={common.task} />
+        <Problem task={task} />
       </div>
       <div class="actions">
         {destinations.map(({ name }) => (
           <Action
-            {...common}
+            task={task}
             key={name}
             label={`Switch to ${name}`}
-            work={() => request("switch", { tag, vm: name })}
+            work={(request) => request("switch", { tag, vm: name })}
           />
         ))}
         {devices.some(({ state }) => state !== "host") && (
           <Action
-            {...common}
+            task={task}
             label="Switch to the host"
             question={`Give the devices tagged ${tag} to the host?`}
-            work={() => request("switch", { tag, host: true })}
+            work={(request) => request("switch", { tag, host: true })}
           />
         )}
       </div>
@@ -49,7 +47,7 @@ function Switch({ tag, devices }: { tag: string; devices: DeviceStatus[] }): JSX
 
 /** One row for each tag that a connected device has. */
 export function Switches(): JSX.Element | null {
-  const { devices } = useDaemon().model;
+  const { devices } = useModel();
   const tags = [...new Set(devices.flatMap(({ tag }) => tag ?? []))].sort();
   if (tags.length === 0) return null;
   return (

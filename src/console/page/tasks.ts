@@ -1,41 +1,57 @@
-import type { Warnings } from "../../api/protocol/messages.ts";
+// How the parts of the page see the daemon, and send it requests.
+import { type Context, createContext } from "preact";
+import { useContext, useId } from "preact/hooks";
 import { messageOf } from "../../common/failure.ts";
+import type { Tone } from "../wording.ts";
+import type { Daemon } from "./daemon.ts";
+import type { Model } from "./model.ts";
 
-interface Progress {
+export type Request = Daemon["request"];
+
+export interface Progress {
   /** The name of the work under way. */
-  pending: string | null;
-  error: string | null;
+  pending?: string;
+  /** Its failure, or else the warnings of its replies. */
+  problem?: { tone: Tone; text: string };
 }
 
 export interface Task extends Progress {
-  run(name: string, work: () => Promise<unknown>): void;
+  /** For the element that names what the task is about. */
+  nameId: string;
+  run(name: string, work: (request: Request) => Promise<unknown>): Promise<void>;
   dismiss(): void;
 }
 
-/**
- * The requests under way or failed, by what they are about. They are kept apart from the cards, because a prompt
- * closes and a card moves before the request that caused it has ended.
- */
-export class Tasks {
-  private readonly progress = new Map<string, Progress>();
+/** `tasks` are kept apart from the cards, because a prompt closes and a card moves before its request has ended. */
+type Page = { daemon: Daemon; tasks: Map<string, Progress> };
 
-  constructor(private readonly onChange: () => void) {}
+export const PageContext: Context<Page> = createContext({} as Page);
 
-  about(subject: string): Task {
-    const report = (progress: Progress | null): void => {
-      if (progress === null) this.progress.delete(subject);
-      else this.progress.set(subject, progress);
-      this.onChange();
-    };
-    const dismiss = (): void => report(null);
-    const run: Task["run"] = (name, work) => {
-      report({ pending: name, error: null });
-      // What a request left out on purpose shows where its failure would.
-      const warningsIn = (reply: unknown): string | undefined => (reply as Warnings | undefined)?.warnings?.join("; ");
-      void work()
-        .then(warningsIn, messageOf)
-        .then((error) => report(error ? { pending: null, error } : null));
-    };
-    return { pending: null, error: null, ...this.progress.get(subject), run, dismiss };
-  }
+export function useModel(): Model {
+  return useContext(PageContext).daemon.model;
+}
+
+/** The only way to send a request, so that no failure or warning goes unseen. */
+export function useTask(subject: string): Task {
+  const { daemon, tasks } = useContext(PageContext);
+  const report = (progress: Progress): void => {
+    if (progress.pending || progress.problem) tasks.set(subject, progress);
+    else tasks.delete(subject);
+    daemon.onChange();
+  };
+  const run: Task["run"] = async (name, work) => {
+    const warnings: string[] = [];
+    report({ pending: name });
+    try {
+      await work(async (action, fields) => {
+        const reply = await daemon.request(action, fields);
+        warnings.push(...(reply.warnings ?? []));
+        return reply;
+      });
+      report(warnings.length > 0 ? { problem: { tone: "caution", text: warnings.join("; ") } } : {});
+    } catch (error) {
+      report({ problem: { tone: "bad", text: messageOf(error) } });
+    }
+  };
+  return { ...tasks.get(subject), nameId: useId(), run, dismiss: () => report({}) };
 }
