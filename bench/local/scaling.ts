@@ -1,7 +1,7 @@
 // How the cost of a request grows with the number of devices: the real API and broker, on a made-up host and VMs.
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { ALL_PERMISSIONS } from "../../src/api/access/client.ts";
 import { dispatch } from "../../src/api/actions/actions.ts";
+import { ALL_PERMISSIONS } from "../../src/model/config.ts";
 import { usbDevice } from "../../test/fakes/devices.ts";
 import { createWorld } from "../../test/fakes/world.ts";
 import { duration, median, type Row, withRatio } from "../figure.ts";
@@ -32,7 +32,13 @@ async function timeRequests(devices: number): Promise<Times> {
     },
   });
   const access = { permissions: ALL_PERMISSIONS };
-  const call = { config: () => world.config, control: world.control, log: world.log, clientName: "bench", access };
+  const call = {
+    config: () => world.config,
+    control: world.control,
+    log: world.log,
+    client: { name: "bench" },
+    access,
+  };
   const held = (): number => VMS.reduce((sum, name) => sum + world.vm(name).holds().length, 0);
 
   // The stand-ins answer without a timer, so one turn of the event loop finishes all that the work began.

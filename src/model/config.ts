@@ -30,7 +30,9 @@ export interface GuestLimits {
 }
 
 /** `list`, `listen` and `control` cover what the Python tool had. */
-export type Permission = "list" | "listen" | "control" | "status" | "prompt" | "answer" | "admin";
+export const ALL_PERMISSIONS = ["list", "listen", "control", "status", "prompt", "answer", "admin"] as const;
+
+export type Permission = (typeof ALL_PERMISSIONS)[number];
 
 export interface ApiConfig {
   enable: boolean;

@@ -1,5 +1,6 @@
 // The kinds of value that the config schema is made of.
 import { type TProperties, type TSchema, Type } from "@sinclair/typebox";
+import { ALL_PERMISSIONS } from "./config.ts";
 import { USB_CLASSES } from "./usb-classes.ts";
 
 // `x-form` says how a value may be written (see config/schema/spelling.ts), and `x-expected` words the error.
@@ -35,8 +36,7 @@ export const pciAddress = shaped(
   'a PCI address, such as "0000:00:14.3"',
 );
 export const vsockCid = (description: string) => integer(description, 1, 2 ** 32 - 2);
-export const permissions = (description: string) =>
-  list(description, choice(["list", "listen", "control", "status", "prompt", "answer", "admin"]));
+export const permissions = (description: string) => list(description, choice([...ALL_PERMISSIONS]));
 
 /** Marks a field that only narrows one of `others`. In YAML, a dash that puts the two in separate selectors is refused. */
 export const narrows = <T extends TSchema>(others: string[], schema: T): T => ({ ...schema, "x-narrows": others });

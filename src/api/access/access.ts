@@ -1,8 +1,8 @@
 // Who gets what. A client has only what the config, the token or the kernel's word about it gives.
 import { constants } from "node:fs";
 import type { Config } from "../../config/config.ts";
-import type { ApiConfig, Permission, VmConfig } from "../../model/config.ts";
-import { type Access, ALL_PERMISSIONS } from "./client.ts";
+import { ALL_PERMISSIONS, type ApiConfig, type Permission, type VmConfig } from "../../model/config.ts";
+import type { Access } from "./client.ts";
 
 /** What the Python tool lets every client do. Here it is for those that the config names. */
 const CLASSIC_PERMISSIONS: readonly Permission[] = ["list", "listen", "control"];

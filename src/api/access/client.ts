@@ -1,14 +1,5 @@
 import type { Permission } from "../../model/config.ts";
 
-export const ALL_PERMISSIONS: readonly Permission[] = [
-  "list",
-  "listen",
-  "control",
-  "status",
-  "prompt",
-  "answer",
-  "admin",
-];
 /** `prompt` is the part of `answer` that deals with open prompts. */
 export const MAY_ANSWER_PROMPTS: readonly Permission[] = ["prompt", "answer"];
 

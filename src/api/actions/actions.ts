@@ -1,7 +1,7 @@
 import { Failure } from "../../common/failure.ts";
 import type { Permission } from "../../model/config.ts";
 import { MAY_ANSWER_PROMPTS } from "../access/client.ts";
-import type { ActionName, Fields, Payload, Request } from "../protocol/messages.ts";
+import type { ActionName, Fields, Payload, Request, Warnings } from "../protocol/messages.ts";
 import { wireAnswer } from "../protocol/wire.ts";
 import { type Call, perform, requirePermission } from "./call.ts";
 import {
@@ -14,10 +14,9 @@ import {
   respond,
   status,
 } from "./daemon-actions.ts";
-import { attach, detachOrRelease, list, resume, suspend } from "./device-actions.ts";
+import { attach, detachOrRelease, list, resume, suspend, switchTag } from "./device-actions.ts";
 import { vmmArgs, vmStarting, vmStopped } from "./launch.ts";
 import { attachOrLend, MAY_LEND } from "./loans.ts";
-import { switchTag } from "./switch.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
@@ -84,5 +83,9 @@ export async function dispatch(call: Call, request: Request): Promise<object> {
   if (reach === "host" && call.access.onlyVm !== undefined) {
     throw new Failure("permission_denied", `${request.action} is not allowed for a guest with ownDevicesOnly`);
   }
-  return (await run(call, request)) ?? {};
+  const payload: Warnings = (await run(call, request)) ?? {};
+  if (call.access.onlyVm === undefined || !payload.warnings) return payload;
+  // Like the broker's errors, its warnings can mention other VMs and devices.
+  for (const warning of payload.warnings) call.log.warn(`Left out for ${call.client.name}: ${warning}`);
+  return { ...payload, warnings: ["a part of the request was left out; the host's log has the cause"] };
 }

@@ -21,9 +21,8 @@ export interface ApiContext {
 
 /** One request, as its handler sees it. */
 export interface Call extends ApiContext {
-  clientName: string;
+  client: Pick<Client, "name" | "howToGrant">;
   access: Access;
-  howToGrant: Client["howToGrant"];
   configProblem(): string | null;
 }
 
@@ -33,19 +32,19 @@ export function visibleDevices({ control, access }: Call): DeviceView[] {
 
 export function requirePermission(call: Call, what: string, anyOf: readonly Permission[]): void {
   if (hasAny(call.access, anyOf)) return;
-  const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${call.clientName} lacks`;
-  const advice = call.howToGrant?.(anyOf[0] as Permission);
+  const message = `${what} needs the permission "${anyOf.join('" or "')}", which ${call.client.name} lacks`;
+  const advice = call.client.howToGrant?.(anyOf[0] as Permission);
   throw new Failure("permission_denied", advice ? `${message}; ${advice}` : message);
 }
 
 /** Does something that changes the world, and logs who asked for it. `what` follows "asks to". */
 export async function perform<T>(call: Call, what: string, work: () => T | Promise<T>): Promise<T> {
-  call.log.info(`${call.clientName} asks to ${what}`);
+  call.log.info(`${call.client.name} asks to ${what}`);
   try {
     return await work();
   } catch (error) {
     const failure = asFailure(error);
-    call.log.warn(`Could not ${what} for ${call.clientName}: ${failure.message}`);
+    call.log.warn(`Could not ${what} for ${call.client.name}: ${failure.message}`);
     throw call.access.onlyVm === undefined ? failure : withoutDetails(failure);
   }
 }

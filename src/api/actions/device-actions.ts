@@ -7,16 +7,16 @@ import { KINDS } from "../../model/kinds.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import type { RuleList } from "../../policy/policy.ts";
 import { isElsewhere, requesterOf, vmFor } from "../access/own-devices.ts";
-import type { Fields, Listed, Warnings } from "../protocol/messages.ts";
+import type { Fields, Listed, Payload, Warnings } from "../protocol/messages.ts";
 import { listed, ruleOf } from "../protocol/wire.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
-import { type Naming, requireTag, requireVm, select } from "./select.ts";
+import { type Naming, onePerGroup, requireTag, requireVm, select } from "./select.ts";
 
 type ForVm = Fields<"usb_suspend">;
 
 const ON_ITS_WAY: readonly DeviceState[] = ["attaching", "waiting", "failed", "suspended"];
 
-export function withWarnings(warnings: string[]): Warnings {
+function withWarnings(warnings: string[]): Warnings {
   return warnings.length > 0 ? { warnings } : {};
 }
 
@@ -37,7 +37,7 @@ export function list<K extends DeviceKind>(
   kind: K,
   { disconnected, tag }: Fields<"usb_list">,
 ): Listed<K>[] {
-  if (tag) requireTag(call, kind, tag);
+  if (tag) requireTag(call, tag, kind);
   return passedThrough(call, kind)
     .filter((view) => view.detached === (disconnected ?? view.detached) && (!tag || ruleOf(view)?.tag === tag))
     .sort(inListOrder)
@@ -130,6 +130,21 @@ export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<War
     });
     return withWarnings((await allOrFailures([...resumed, checked])).flat());
   });
+}
+
+export async function switchTag(call: Call, { tag, vm, host, next }: Fields<"switch">): Promise<Payload<"switch">> {
+  if ([vm, host, next].filter(Boolean).length !== 1) {
+    throw new Failure("bad_request", 'give exactly one of "vm", "host" and "next"');
+  }
+  requireTag(call, tag);
+  const tagged = call.control.devices().filter((view) => ruleOf(view)?.tag === tag);
+  const ids = onePerGroup(tagged).map(({ device }) => device.id);
+  const quoted = JSON.stringify(tag);
+  if (ids.length === 0) throw new Failure("not_found", `no device that may go to a VM has the tag ${quoted} now`);
+  requireVm(call, vm || null, "unknown_vm");
+  const what = `switch the devices tagged ${quoted} to ${vm || (next ? "their next place" : "the host")}`;
+  const outcome = await perform(call, what, () => call.control.switch(ids, next ? "next" : { vm: vm || null }));
+  return { vm: outcome.vm, ...withWarnings(outcome.warnings) };
 }
 
 function describe(kind: DeviceKind, vm: string | null): string {

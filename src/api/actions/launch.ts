@@ -13,7 +13,7 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
   const warnings: string[] = [];
   const warn = (message: string): void => {
     call.log.warn(message);
-    if (call.access.onlyVm === undefined) warnings.push(message);
+    warnings.push(message);
   };
   const control = { devices: call.control.devices, reserve };
   const context = { config: call.config(), control, log: { ...call.log, warn } };

@@ -4,7 +4,7 @@ import { Failure, type FailureCode } from "../../common/failure.ts";
 import { listNames, noVmNamed } from "../../common/text.ts";
 import type { Config } from "../../config/config.ts";
 import type { VmConfig } from "../../model/config.ts";
-import type { Device, DeviceKind } from "../../model/device.ts";
+import { DEVICE_KINDS, type Device, type DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import type { Fields } from "../protocol/schema.ts";
@@ -21,7 +21,7 @@ const HOW_TO_NAME: Record<DeviceKind, string> = {
   block: '"device" or "device_node"',
 };
 
-export type TagOf = (view: DeviceView) => string | undefined;
+type TagOf = (view: DeviceView) => string | undefined;
 
 const ruleTag: TagOf = (view) => ruleOf(view)?.tag;
 
@@ -41,7 +41,7 @@ export function select(call: Call, kind: DeviceKind, naming: Naming, tagOf: TagO
   if (name) return only(name, (device) => isCalled(device, name));
   if (bus && port) return only(`with bus ${bus} and port ${port}`, (device) => isAtRootPort(device, bus, port));
   if (naming.tag) {
-    requireTag(call, kind, naming.tag);
+    requireTag(call, naming.tag, kind);
     return onePerGroup(ofKind.filter((view) => tagOf(view) === naming.tag));
   }
   if (naming.vid && product) {
@@ -98,14 +98,16 @@ function ambiguous(description: string, found: DeviceView[]): Failure {
   return new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
 }
 
-export function requireTag({ config, access: { onlyVm } }: Call, kind: DeviceKind, tag: string): void {
-  const rules = config().policy[kind].entries.map(({ rule }) => rule);
+/** Without `kind`, a rule of any kind will do. */
+export function requireTag({ config, access: { onlyVm } }: Call, tag: string, kind?: DeviceKind): void {
+  const rules = (kind ? [kind] : DEVICE_KINDS).flatMap((one) => config().policy[one].entries.map(({ rule }) => rule));
   const tags = rules.flatMap((rule) =>
     rule.tag && (onlyVm === undefined || rule.vms.includes(onlyVm)) ? rule.tag : [],
   );
   if (tags.includes(tag)) return;
   const known = tags.length > 0 ? `the tags are ${listNames([...new Set(tags)])}` : "there are no tags";
-  throw new Failure("not_found", `no rule in ${kind}Passthrough has the tag ${JSON.stringify(tag)}; ${known}`);
+  const where = kind ? ` in ${kind}Passthrough` : "";
+  throw new Failure("not_found", `no rule${where} has the tag ${JSON.stringify(tag)}; ${known}`);
 }
 
 export function vmNamed({ vms }: Config, name: string, code: FailureCode = "unknown_vm"): VmConfig {

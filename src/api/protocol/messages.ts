@@ -186,8 +186,8 @@ export interface UsbDetails extends WireUsbDevice {
 }
 
 /**
- * What a request left out on purpose, if anything. Writable storage stays in its VM through a suspend, a switch and an
- * attach by tag, and a suspend leaves what somebody else put there. `vmm_args` leaves out a card that the host must keep or an ACPI table that it lacks.
+ * What a request left out on purpose, if anything. Writable storage stays in its VM through a reload, suspend, switch
+ * or attach by tag, and `vmm_args` leaves out a card that the host must keep or an ACPI table that it lacks.
  */
 export interface Warnings {
   warnings?: string[];
@@ -195,19 +195,13 @@ export interface Warnings {
 
 interface Payloads {
   /** A suspend skips rules with `skipOnSuspend`, and is not remembered across a reboot. */
-  usb_suspend: Warnings;
+  usb_suspend: object;
   /**
    * Like `usb_resume`, it tries every device and reports each that did not return. A VM that is down counts as a
    * failure only if the request names it or a suspend took devices from it. A card that vanished or was replaced while
    * it was suspended fails each resume with `device_gone`, until it is back or its VM has restarted.
    */
-  pci_resume: Warnings;
-  pci_suspend: Warnings;
-  usb_resume: Warnings;
-  usb_attach: Warnings;
-  pci_attach: Warnings;
-  evdev_attach: Warnings;
-  block_attach: Warnings;
+  pci_resume: object;
   usb_list: { usb_devices: Listed<"usb">[] };
   pci_list: { pci_devices: Listed<"pci">[] };
   evdev_list: { evdev_devices: Listed<"evdev">[] };
@@ -219,9 +213,9 @@ interface Payloads {
     /** Why the device cannot be lent, or null if it can. */
     loan_refusal: string | null;
   };
-  vmm_args: { vmm_args: string[] } & Warnings;
+  vmm_args: { vmm_args: string[] };
   /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */
-  switch: { vm: string | null } & Warnings;
+  switch: { vm: string | null };
   status: Status;
   /** A bad config fails with `config_error`, one problem per line of `error`, and changes nothing. */
   reload: { warnings: string[] };
@@ -233,7 +227,7 @@ interface Payloads {
 }
 
 /** What the reply to an action has besides `result` and `id`. */
-export type Payload<A extends ActionName> = A extends keyof Payloads ? Payloads[A] : object;
+export type Payload<A extends ActionName> = (A extends keyof Payloads ? Payloads[A] : object) & Warnings;
 
 export type RequestId = string | number;
 

@@ -1,6 +1,7 @@
 import { asFailure, Failure } from "../../common/failure.ts";
 import { asciiJson } from "../../common/text.ts";
-import { type Access, ALL_PERMISSIONS, type Client } from "../access/client.ts";
+import { ALL_PERMISSIONS } from "../../model/config.ts";
+import type { Access, Client } from "../access/client.ts";
 import { isToken } from "../access/token.ts";
 import { dispatch } from "../actions/actions.ts";
 import type { ApiContext, Call } from "../actions/call.ts";
@@ -53,9 +54,8 @@ export class ApiSession implements Subscriber {
         return;
       }
       await this.context.ready;
-      const { name: clientName, howToGrant } = this.client;
       const request = checkFields(message);
-      const payload = await dispatch({ ...this.context, clientName, howToGrant, access: this.access() }, request);
+      const payload = await dispatch({ ...this.context, client: this.client, access: this.access() }, request);
       this.send({ result: "ok", ...payload, id });
       // Only now, since clients take the first line after a request for its reply.
       if (request.action === "enable_notifications" && !this.closed)

@@ -33,9 +33,7 @@ export async function listenUnix(api: ApiConfig, { log, accept, socketAccess }: 
     const groups = [gid, ...peerGroups(socket)];
     accept(socket, { transport: "unix", uid, pid, groups, socket: access, isAtSeat: () => isAtSeat(uid) });
   });
-  const configure = (settings: ApiConfig): void => {
-    socketAccess.set(path, setAccess(path, settings, log));
-  };
+  const configure = (settings: ApiConfig): void => void socketAccess.set(path, setAccess(path, settings, log));
   try {
     await bindPrivately(server, path);
     configure(api);

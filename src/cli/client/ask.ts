@@ -1,5 +1,5 @@
 // The ways in which a command asks the daemon.
-import type { ActionName, Fields, OkReply, Warnings } from "../../api/protocol/messages.ts";
+import type { ActionName, Fields, OkReply } from "../../api/protocol/messages.ts";
 import { note, print, printJson } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
 import { connect } from "./connect.ts";
@@ -8,7 +8,7 @@ import { connect } from "./connect.ts";
 export async function ask<A extends ActionName>(values: Values, action: A, fields: Fields<A>): Promise<OkReply<A>> {
   const connection = await connect(values);
   const reply = await connection.request(action, fields).finally(() => connection.close());
-  if (!values.json) for (const warning of (reply as Warnings).warnings ?? []) note("WARNING", warning);
+  if (!values.json) for (const warning of reply.warnings ?? []) note("WARNING", warning);
   return reply;
 }
 

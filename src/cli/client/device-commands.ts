@@ -48,7 +48,7 @@ function list<K extends DeviceKind>(kind: K): Command {
       const { connected, disconnected, short, tag } = values;
       const filter = { disconnected: connected || disconnected ? !connected : null, tag };
       return show(values, `${kind as DeviceKind}_list`, filter, (reply) => {
-        const devices = (reply as Record<string, unknown>)[`${kind}_devices`] as Listed<K>[];
+        const devices = Reflect.get(reply, `${kind}_devices`) as Listed<K>[];
         return devices.flatMap((device) => lines(device, Boolean(short)));
       });
     },

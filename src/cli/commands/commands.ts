@@ -68,7 +68,7 @@ const COMMANDS: Command[] = [
         name: "usbguard",
         summary: "Print a config that does what a USBGuard policy does",
         operand: { name: "FILE", summary: "A rules file, a rules.d folder or usbguard-daemon.conf", required: true },
-        run: async ({ operand = "" }) => (await import("./import.ts")).importUsbguard(operand),
+        run: async ({ operand = "" }) => (await import("../usbguard/import.ts")).importUsbguard(operand),
       },
     ],
   },

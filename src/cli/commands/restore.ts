@@ -3,7 +3,6 @@ import { basename } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
-import { printable } from "../../common/text.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { loadConfig } from "../../config/load.ts";
 import { acceptedFileOf, USUAL_CONFIG } from "../../config/locate.ts";
@@ -17,6 +16,7 @@ import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import { readAccepted } from "../../state/accepted-config.ts";
 import { journalsIn } from "../../state/journal.ts";
+import { print } from "../output.ts";
 
 const CLOSE_TIMEOUT_MS = 2_000;
 const UNIT = "vhotplug.service";
@@ -40,7 +40,7 @@ export async function restore({ config }: { config?: string }): Promise<number> 
   const restored = await defaults.restore();
   // With no config in it, this file says only that USB is to stay guarded.
   if (accepted?.text === "") for (const file of [acceptedFile, `${acceptedFile}.copy`]) rmSync(file, { force: true });
-  for (const line of summary(restored, recorded)) process.stdout.write(`${printable(line)}\n`);
+  print(...summary(restored, recorded));
   problems.push(...restored.problems);
   for (const problem of problems) log.error(problem);
   return problems.length === 0 ? 0 : 1;

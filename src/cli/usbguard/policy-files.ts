@@ -1,5 +1,5 @@
 // Gathers a USBGuard policy from a rules file, a folder of them, or the daemon's conf file.
-import { readdirSync, statSync } from "node:fs";
+import { existsSync, readdirSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import { MAX_FILE_BYTES, readTextFile, tooLarge } from "../../common/text-file.ts";
@@ -46,7 +46,7 @@ export interface UsbguardPolicy {
 export function readPolicy(path: string): UsbguardPolicy {
   const reader = new RuleFiles();
   let conf = new Map<string, Setting>();
-  if (kindOf(path) === "folder") reader.addFolder(path);
+  if (existsSync(path) && statSync(path).isDirectory()) reader.addFolder(path);
   else {
     const text = readTextFile(path, { allowPipe: true });
     if (isDaemonConf(text)) conf = parseDaemonConf(text, path);
@@ -90,17 +90,6 @@ function parseDaemonConf(text: string, path: string): Map<string, Setting> {
   return settings;
 }
 
-/** Null for anything else, and for what cannot be seen. */
-function kindOf(path: string): "file" | "folder" | null {
-  try {
-    const stats = statSync(path);
-    if (stats.isDirectory()) return "folder";
-    return stats.isFile() ? "file" : null;
-  } catch {
-    return null;
-  }
-}
-
 /** Reads rules files, and applies the limits to all of them together. */
 class RuleFiles {
   readonly files: UsbguardPolicy["files"] = [];
@@ -129,6 +118,7 @@ class RuleFiles {
       throw new Failure("config_error", `${folder}: cannot read this folder of rules: ${messageOf(error)}`);
     }
     names.sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b)));
-    for (const path of names.map((name) => join(folder, name))) if (kindOf(path) === "file") this.add(path);
+    const paths = names.map((name) => join(folder, name));
+    for (const path of paths) if (existsSync(path) && statSync(path).isFile()) this.add(path);
   }
 }

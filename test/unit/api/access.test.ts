@@ -3,8 +3,8 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { accessOf, howToGrant, isAdmitted } from "../../../src/api/access/access.ts";
-import { ALL_PERMISSIONS } from "../../../src/api/access/client.ts";
 import { parseConfig } from "../../../src/config/load.ts";
+import { ALL_PERMISSIONS } from "../../../src/model/config.ts";
 import { CLASSIC, camera, dial, headset, keyboard, reader, serve, stick, tempDir, vm } from "./support.ts";
 
 const denied = { result: "failed", code: "permission_denied" };
@@ -155,6 +155,15 @@ describe("a guest with ownDevicesOnly", () => {
     const daemon = await serve({ vms: [work, vm("chat", { cid: 4, ownDevicesOnly: true })], devices, ...more });
     return { daemon, guest: daemon.guest(3), owner: await daemon.owner() };
   };
+
+  test("learns nothing of another VM from a warning", async () => {
+    const sticksTo = (targetVm) => [{ targetVm, allow: [{ interfaceClass: 8 }] }];
+    const { daemon, guest } = await confined([stick()], { usbPassthrough: sticksTo("chat") });
+    await expect.poll(() => daemon.holds("chat")).toHaveLength(1);
+    await daemon.world.reload({ vms: [vm("work"), vm("chat")], usbPassthrough: sticksTo("work") });
+    expect(await guest.ask("usb_resume")).toEqual({ result: "ok", warnings: [expect.not.stringContaining("chat")] });
+    expect(daemon.world.log.lines.join()).toMatch(/Left out for CID 3: .* stays in chat/);
+  });
 
   test("learns nothing of other VMs and devices from lists, status, events or errors", async () => {
     const { daemon, guest, owner } = await confined([], { usbAuthorization: { enable: true } });

@@ -149,6 +149,18 @@ describe("new commands", () => {
     expect((await cli("status --all")).stdout).toMatch(/0000:01:00.0 .* 82540EM Gigabit Eth\.{3} +host/);
   });
 
+  test.each(["switch desk --vm chat", "usb attach --tag desk --vm chat", "usb suspend", "reload"])(
+    "%s shows the warnings of its reply",
+    async (line) => {
+      const rule = { allowedVms: ["work", "chat"], chooseVm: "running", tag: "desk", allow: [{ interfaceClass: 8 }] };
+      const reload = async () => ["the stick stays in work"];
+      const { cli } = await start({ devices: [stick()], usbPassthrough: [rule], reload });
+      expect(await cli(line)).toMatchObject({ code: 0, stderr: expect.stringMatching(/^WARNING .* stays in work/) });
+      const { stdout, stderr } = await cli(`${line} --json`);
+      expect([JSON.parse(stdout).warnings, stderr]).toEqual([[expect.stringContaining("stays in work")], ""]);
+    },
+  );
+
   test("no output lets a device write to the terminal", async () => {
     const evil = "\u001b[2J\u009b\u202e\nINFO forged";
     const facts = { productName: evil, product: evil, serial: evil };

@@ -106,6 +106,6 @@ export async function runAgent(values: Values): Promise<void> {
   await Promise.race([
     // Left on the desktop, a notification would have buttons that do nothing.
     followPrompts(values, questions, stop.signal).finally(() => questions.withdrawAll()),
-    notifications.lost.then(() => note("INFO", "The desktop session has ended")),
+    notifications.bus.lost.then(() => note("INFO", "The desktop session has ended")),
   ]);
 }

@@ -33,7 +33,7 @@ export class Notifications {
   /** A notification service has started, and knows nothing of what an earlier one showed. */
   onNewService?: (service: string) => void;
 
-  private constructor(private readonly bus: BusConnection) {}
+  private constructor(readonly bus: BusConnection) {}
 
   static async open(): Promise<Notifications> {
     try {
@@ -46,11 +46,6 @@ export class Notifications {
         `cannot reach the session bus (${messageOf(error)}); run the agent in a desktop session`,
       );
     }
-  }
-
-  /** Resolves when the connection to the bus ends. */
-  get lost(): Promise<unknown> {
-    return this.bus.lost;
   }
 
   async show({ summary, body, buttons = {}, withoutButtons }: Notice): Promise<Shown> {

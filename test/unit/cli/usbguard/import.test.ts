@@ -3,8 +3,7 @@ import { dirname, join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
-import { importUsbguard } from "../../../../src/cli/commands/import.ts";
-import { importedConfig } from "../../../../src/cli/usbguard/imported-config.ts";
+import { Importer, importUsbguard } from "../../../../src/cli/usbguard/import.ts";
 import { MAX_LINES, readPolicy } from "../../../../src/cli/usbguard/policy-files.ts";
 import { decide } from "../../../../src/policy/decide.ts";
 import { scratchFolder } from "../../../fakes/device-files.ts";
@@ -17,7 +16,7 @@ async function imported(files, name = Object.keys(files)[0], folder = scratchFol
     mkdirSync(dirname(join(folder, path)), { recursive: true });
     writeFileSync(join(folder, path), contents);
   }
-  const { config: text, messages } = importedConfig(readPolicy(join(folder, name)), join(folder, name));
+  const { config: text, messages } = new Importer(readPolicy(join(folder, name)), join(folder, name)).run();
   const { config } = await load(text, { pedantic: true });
   const local = (output) => output.replaceAll(`${folder}/`, "");
   return { ...parse(text).usbAuthorization, text: local(text), stderr: local(messages.join("\n")), config };

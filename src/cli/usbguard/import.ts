@@ -1,28 +1,30 @@
-// The config that `import usbguard` prints.
+// `import usbguard`: the config that does what a USBGuard policy does, and notes on where the two differ.
+import { Failure, messageOf } from "../../common/failure.ts";
 import { printable } from "../../common/text.ts";
 import { MAX_FILE_BYTES, tooLarge } from "../../common/text-file.ts";
+import { parseConfig } from "../../config/load.ts";
 import type { UsbFields } from "../../model/selector-fields.ts";
 import { HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "../offline/yaml-lines.ts";
-import type { Setting, UsbguardPolicy } from "./policy-files.ts";
+import { readPolicy, type Setting, type UsbguardPolicy } from "./policy-files.ts";
 import type { RuleLine, UsbguardRule } from "./rule-parser.ts";
 import { isAboutController, translate } from "./translate.ts";
 
 const HUBS = "controllers and plain hubs are always let in, so blocking a hub does not block the devices behind it";
 const REJECT = "reject becomes block: the device gets no driver, but is not removed from the system";
 
-export interface Imported {
-  config: string;
-  /** For stderr. */
-  messages: string[];
-}
-
-export function importedConfig(policy: UsbguardPolicy, source: string): Imported {
-  return new Importer(policy, source).run();
+export async function importUsbguard(path: string): Promise<void> {
+  const { config, messages } = new Importer(readPolicy(path), path).run();
+  // A policy that is small enough to read can still produce a config that is too large.
+  await parseConfig(`${config}\n`, "the result", { pedantic: true }).catch((error: unknown) => {
+    throw new Failure("config_error", `${path}: error: this policy makes no valid config\n${messageOf(error)}`);
+  });
+  for (const message of messages) console.error(printable(message));
+  console.log(config);
 }
 
 const comment = (text: string): string => printable(`#${text}`);
 
-class Importer {
+export class Importer {
   private readonly messages: string[] = [];
   /** What an `allow` becomes. */
   private readonly allow: "allow" | "ask";
@@ -42,7 +44,7 @@ class Importer {
     }
   }
 
-  run(): Imported {
+  run(): { config: string; messages: string[] } {
     const { policy, source, messages } = this;
     const authorization = ["enable: true", ...this.settingLines(), ...HOLD_WHILE_LOCKED, ...this.hostRuleLines()];
     const { otherSettings } = policy;
