@@ -1,4 +1,5 @@
 // The last config that the daemon accepted from a path, for a start at which that file is refused.
+import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
 import { type Format, followLinks, readStoredOrNull } from "./store.ts";
@@ -35,7 +36,8 @@ export function acceptedFile(name: string): string {
   return join(VHOTPLUG_ACCEPTED_DIR || usual(), `${encodeURIComponent(name).slice(-200)}.accepted`);
 }
 
-/** Changes nothing. */
+/** Changes nothing. The second copy stands in for a damaged file, but not for one that the user has deleted. */
 export function readAccepted(file: string): AcceptedConfig | null {
+  if (!existsSync(file)) return null;
   return readStoredOrNull(file, ACCEPTED_FORMAT) ?? readStoredOrNull(`${file}.copy`, ACCEPTED_FORMAT);
 }
