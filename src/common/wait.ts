@@ -20,3 +20,8 @@ export function withTimeout<T>(work: Promise<T>, timeoutMs: number, late: () => 
     work.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }
+
+/** Undefined if `work` takes too long or rejects. */
+export function within<T>(work: Promise<T>, timeoutMs: number): Promise<T | undefined> {
+  return withTimeout(work, timeoutMs, () => new Error("late")).catch(() => undefined);
+}

@@ -5,7 +5,7 @@ import { Broker, type BrokerOptions } from "../broker/broker.ts";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
-import { withTimeout } from "../common/wait.ts";
+import { within } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
 import { BUILT_IN_NAME, USUAL_CONFIG } from "../config/locate.ts";
 import { Collector } from "../metrics/collector.ts";
@@ -59,7 +59,7 @@ export class Daemon {
     const { log, attachConnected } = options;
     const { config, host, openJournal } = first;
     const changed = (): void => void this.reloads.run(async () => this.takeDiscoveredVms());
-    this.discovery = new VmDiscovery({ found: openJournal("discovered-vms"), log, changed });
+    this.discovery = new VmDiscovery(openJournal("discovered-vms"), log, changed);
     const { persistency, statePath } = config.general;
     const replan = (): void => void this.reloads.run(async () => this.broker.setVms(this.config));
     const open = <T>(path: string, format: Format<T>): Store<T> =>
@@ -150,7 +150,7 @@ export class Daemon {
   private async discover(): Promise<void> {
     if (!this.written.general.discoverVms) return this.discovery.stop();
     // A list that comes later is taken then.
-    await withTimeout(this.discovery.start(), DISCOVERY_MS, () => new Error("a hypervisor is slow")).catch(ignore);
+    await within(this.discovery.start(), DISCOVERY_MS);
     this.takeDiscoveredVms();
   }
 

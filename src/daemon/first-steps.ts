@@ -57,12 +57,9 @@ export async function takeFirstSteps<T>(
     for (const warning of read.warnings) log.warn(warning);
     return { ...read, openJournal, host, locks, lockUsbFor, fallBack: (error) => file.fallBack(error).then(begin) };
   };
-  const first = begin(read);
-  try {
-    return await rest(first);
-  } catch (error) {
+  return rest(begin(read)).catch((error: unknown) => {
     throw withGuardState(error);
-  }
+  });
 }
 
 /** The kernel is asked, since an earlier daemon may have left its guard on. */

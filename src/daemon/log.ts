@@ -12,12 +12,8 @@ const LEVELS: Record<keyof Log, [string, number]> = {
   error: ["ERROR", 3],
 };
 
-interface LogOptions {
-  debug?: boolean;
-}
-
 /** Writes `LEVEL message` lines to standard error. */
-export function openLog({ debug = false }: LogOptions = {}): Log {
+export function openLog({ debug = false }: { debug?: boolean } = {}): Log {
   const toJournal = isJournal();
   // A reader that goes away must not take the daemon with it.
   process.stderr.on("error", () => {});
@@ -28,7 +24,7 @@ export function openLog({ debug = false }: LogOptions = {}): Log {
 }
 
 /** Writes one JSON object per line to standard error. */
-export async function openJsonLog({ debug = false }: LogOptions): Promise<Log> {
+export async function openJsonLog({ debug = false }: { debug?: boolean }): Promise<Log> {
   const { pino } = await import("pino");
   const logger = pino(
     {

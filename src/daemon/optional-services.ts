@@ -41,7 +41,7 @@ const SERVICES = {
   },
   "sleep watch": {
     settings: ({ general }) => general.detachOnSleep || null,
-    start: async (context) => (await import("./sleep.ts")).watchSleep(context),
+    start: async ({ control, log }) => new (await import("./sleep.ts")).SleepWatch(control, log),
   },
   "screen watch": {
     settings: ({ usbAuthorization }) => (usbAuthorization.enable && usbAuthorization.holdWhileLocked) || null,

@@ -1,7 +1,7 @@
 // Follows what logind reports about the screen lock and the session in front.
 import type { Control, Screen } from "../broker/control.ts";
-import { Backoff } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
+import { Timer } from "../common/timer.ts";
 import type { BusConnection, Signal, Target } from "../linux/dbus/connection.ts";
 import { LOGIND, onSystemBus } from "./logind.ts";
 
@@ -13,10 +13,9 @@ const UNLOCKED: Screen = { state: "unlocked", reason: "the screen is unlocked" }
 
 /** Tells the broker of every change, until it is closed. */
 export class ScreenWatch {
-  private readonly backoff = new Backoff();
+  private readonly timer = new Timer();
   private askAgain?: () => void;
   private disconnect?: () => void;
-  private retry?: NodeJS.Timeout;
   /** The object path of the session that is in front. */
   private session?: string;
   /** Counts the changes, so that the answer to an earlier question is dropped. */
@@ -46,12 +45,12 @@ export class ScreenWatch {
   private connectLater(reason: string): void {
     this.stop();
     this.report(unknown(reason));
-    this.retry = setTimeout(() => this.connect(), this.backoff.nextMs());
+    this.timer.retry(() => this.connect());
   }
 
   private stop(): void {
     this.generation++;
-    clearTimeout(this.retry);
+    this.timer.clear();
     this.askAgain = undefined;
     this.disconnect?.();
   }
@@ -68,7 +67,7 @@ export class ScreenWatch {
     this.readScreen(bus).then(
       (screen) => {
         if (generation !== this.generation) return;
-        this.backoff.reset();
+        this.timer.reset();
         this.report(screen);
       },
       (error: unknown) => generation === this.generation && this.connectLater(messageOf(error)),

@@ -1,57 +1,40 @@
 import type { Control } from "../broker/control.ts";
-import { Backoff } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { Timer } from "../common/timer.ts";
+import { delaySleep, listenForSleep } from "./logind.ts";
 
 /** The part of logind's delay that devices get to leave. The rest is for logging those that did not. */
 const SHARE_OF_DELAY = 0.9;
 
-type Logind = typeof import("./logind.ts");
-
-interface SleepContext {
-  control: Pick<Control, "beforeSleep" | "afterWake">;
-  log: Log;
-}
-
 /** Takes devices out of their VMs before the host sleeps, and puts them back once it is awake. */
-export async function watchSleep(context: SleepContext, logind?: Logind): Promise<{ close(): void }> {
-  return new SleepWatch(context, logind ?? (await import("./logind.ts")));
-}
-
-class SleepWatch {
-  private readonly control: SleepContext["control"];
-  private readonly log: Log;
-  private readonly backoff = new Backoff({ firstMs: 500, longestMs: 60_000 });
+export class SleepWatch {
+  private readonly timer = new Timer({ firstMs: 500, longestMs: 60_000 });
   private stopListening?: () => void;
   private unlock?: () => void;
-  private retry?: NodeJS.Timeout;
   private hasWarned = false;
   private delayMs = 0;
   /** What logind said last. Null until it has said anything. */
   private sleeping: boolean | null = null;
-  private closed = false;
 
   constructor(
-    { control, log }: SleepContext,
-    private readonly logind: Logind,
+    private readonly control: Pick<Control, "beforeSleep" | "afterWake">,
+    private readonly log: Log,
   ) {
-    this.control = control;
-    this.log = log;
     this.listen();
   }
 
   close(): void {
-    this.closed = true;
-    clearTimeout(this.retry);
+    this.timer.close();
     this.stopListening?.();
     this.release();
   }
 
   private listen(): void {
-    this.stopListening = this.logind.listenForSleep({
+    this.stopListening = listenForSleep({
       subscribed: (delayMs) => {
         this.delayMs = delayMs;
-        this.backoff.reset();
+        this.timer.reset();
         this.hasWarned = false;
         this.log.info("Devices will leave their VMs while the host sleeps");
         this.lock();
@@ -71,12 +54,12 @@ class SleepWatch {
     this.sleeping = false;
     if (!this.hasWarned) this.log.warn(`detachOnSleep is waiting for the system bus: ${reason}`);
     this.hasWarned = true;
-    this.retry = setTimeout(() => this.listen(), this.backoff.nextMs());
+    this.timer.retry(() => this.listen());
   }
 
   private lock(): void {
-    if (this.closed || this.unlock) return;
-    this.unlock = this.logind.delaySleep((reason) =>
+    if (this.timer.closed || this.unlock) return;
+    this.unlock = delaySleep((reason) =>
       this.log.warn(`The host may go to sleep before devices have left their VMs: ${reason}`),
     );
   }

@@ -6,7 +6,7 @@ import { noSuchVm } from "../config/suggest.ts";
 import type { VmConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { readAccepted } from "../state/accepted-config.ts";
-import { withListedVms } from "../vmm/shared/listed-vms.ts";
+import { withListedVms } from "../vmm/discovery.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";

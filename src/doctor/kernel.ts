@@ -11,16 +11,8 @@ import type { System } from "./system.ts";
 
 const MODPROBE_TIMEOUT_MS = 10_000;
 
-interface Module {
-  name: string;
-  need: keyof Needs;
-  purpose: string;
-  option: string;
-  /** A path in sysfs that exists when the module is loaded or built in. */
-  path: string;
-}
-
-const MODULES: readonly Module[] = [
+/** `path` exists in sysfs when the module is loaded or built in. */
+const MODULES = [
   { name: "vfio-pci", need: "vfio", purpose: "PCI passthrough", option: "VFIO_PCI", path: "bus/pci/drivers/vfio-pci" },
   {
     name: "xen-pciback",
@@ -31,7 +23,9 @@ const MODULES: readonly Module[] = [
   },
   { name: "usbip-host", need: "usbip", purpose: "USB/IP", option: "USBIP_HOST", path: "bus/usb/drivers/usbip-host" },
   { name: "vhost_vsock", need: "vsock", purpose: "vsock", option: "VHOST_VSOCK", path: "class/misc/vhost-vsock" },
-];
+] as const;
+
+type Module = (typeof MODULES)[number];
 
 /** Without a config, it looks at what most configs need. */
 export async function checkKernel(config: Config | null, system: System): Promise<Finding[]> {

@@ -6,15 +6,8 @@ import { DEVICE_KINDS, type DeviceKind } from "../model/device.ts";
 import type { Rule } from "../model/verdict.ts";
 import { hypervisorOf } from "../vmm/registry.ts";
 
-export interface Needs {
-  /** Some device is handled at all. */
-  devices: boolean;
-  usb: boolean;
-  vfio: boolean;
-  pciback: boolean;
-  usbip: boolean;
-  vsock: boolean;
-}
+/** `devices` says that some device is handled at all. */
+export type Needs = Record<"devices" | "usb" | "vfio" | "pciback" | "usbip" | "vsock", boolean>;
 
 export function rulesOf({ policy }: Config): Rule[] {
   return DEVICE_KINDS.flatMap((kind) => policy[kind].entries.map(({ rule }) => rule));

@@ -1,5 +1,5 @@
 import type { VmConfig } from "../model/config.ts";
-import { listVms } from "../vmm/shared/listed-vms.ts";
+import { listVms } from "../vmm/discovery.ts";
 
 /** What the checks need to know about the machine. Tests pass a fake one. */
 export interface System {
@@ -29,5 +29,3 @@ export function thisSystem(): System {
     },
   };
 }
-
-export { findProgram } from "../common/run.ts";

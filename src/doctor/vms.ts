@@ -1,17 +1,17 @@
 import { asFailure } from "../common/failure.ts";
 import { SILENT_LOG } from "../common/log.ts";
+import { findProgram } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Finding, ok, warning } from "../model/finding.ts";
 import type { Journal } from "../state/journal.ts";
-import { findingOf, type ProbeContext } from "../vmm/probe.ts";
+import { findingOf } from "../vmm/probe.ts";
 import { canTake, mistakeInAddress, openBackend, programsFor } from "../vmm/registry.ts";
 import { kindsFor } from "./needs.ts";
-import { findProgram, type System } from "./system.ts";
+import type { System } from "./system.ts";
 
 export async function checkVm(vm: VmConfig, config: Config, system: System): Promise<Finding[]> {
-  const context = probeContextOf(vm, config);
-  const { check } = context;
+  const check = `vm ${vm.name}`;
   const missing = programsFor(vm, config.general).find(({ name }) => findProgram(name, system) === null);
   if (missing) return [warning(check, `it cannot be checked without ${missing.name}`, missing.fix)];
 
@@ -21,6 +21,10 @@ export async function checkVm(vm: VmConfig, config: Config, system: System): Pro
     if (mistake) return warning(check, `it is not running: ${mistake}`, "correct its entry in vms");
     return warning(check, `it is not running (${place})`, "start it and run doctor again, or correct its entry in vms");
   };
+  const kinds = [...kindsFor(config, vm)];
+  const needsUsb = kinds.includes("usb") && !vm.usbip;
+  const mayGetUsb = needsUsb || (config.policy.authorization && !vm.usbip && canTake(vm, "usb"));
+  const context = { check, needsUsb, mayGetUsb, needsPciSlots: kinds.some((kind) => kind !== "usb") };
   try {
     const { general } = config;
     const backend = await openBackend({ vm, general, log: SILENT_LOG, openJournal: emptyJournal, changed() {} });
@@ -28,15 +32,8 @@ export async function checkVm(vm: VmConfig, config: Config, system: System): Pro
     return findings === null ? [await down()] : [ok(check, `it is running (${place})`), ...findings];
   } catch (error) {
     const failure = asFailure(error);
-    return [failure.code === "vm_down" ? await down() : findingOf(check, failure, kindsFor(config, vm).size > 0)];
+    return [failure.code === "vm_down" ? await down() : findingOf(check, failure, kinds.length > 0)];
   }
-}
-
-function probeContextOf(vm: VmConfig, config: Config): ProbeContext {
-  const kinds = kindsFor(config, vm);
-  if (vm.usbip) kinds.delete("usb");
-  const mayGetUsb = kinds.has("usb") || (config.policy.authorization && !vm.usbip && canTake(vm, "usb"));
-  return { check: `vm ${vm.name}`, kinds, mayGetUsb };
 }
 
 /** Only the daemon may write the real journals. */

@@ -8,17 +8,13 @@ import type { Vhci } from "./vhci.ts";
 
 const REQUEST_TIMEOUT_MS = 5000;
 
-export interface AgentOptions {
-  vhci: Vhci;
-  accepts: PeerRule;
-  log: Log;
-}
+const reply: (fd: number, word: Reply<Request["verb"]> | Refusal) => void = sendLine;
 
 /** The guest's end of the handshake. It remembers no device: the kernel has them, and drops each with its socket. */
 export class Agent {
   private readonly refusedCids = new Set<number>();
 
-  constructor(private readonly options: AgentOptions) {}
+  constructor(private readonly options: { vhci: Vhci; accepts: PeerRule; log: Log }) {}
 
   /** Closes `fd` when done. Never rejects. */
   async serve(fd: number, peer: Peer): Promise<void> {
@@ -74,8 +70,4 @@ export class Agent {
       log.error(`Cannot import ${name}: ${messageOf(error)}`);
     }
   }
-}
-
-function reply(fd: number, word: Reply<Request["verb"]> | Refusal): void {
-  sendLine(fd, word);
 }

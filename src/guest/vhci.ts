@@ -1,6 +1,6 @@
 // The kernel's virtual host controller, which turns a USB/IP connection into a local device.
 
-import { closeSync, constants, openSync, writeFileSync, writeSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { errnoOf } from "../common/failure.ts";
 import { listFolder, readAttribute } from "../linux/sysfs.ts";
@@ -89,12 +89,7 @@ export class Vhci {
   }
 
   protected write(attachment: string): void {
-    const file = openSync(join(this.folder, "attach"), constants.O_WRONLY);
-    try {
-      writeSync(file, attachment);
-    } finally {
-      closeSync(file);
-    }
+    writeFileSync(join(this.folder, "attach"), attachment);
   }
 
   private folderOf(devid: number, ports: readonly VhciPort[]): string | null {

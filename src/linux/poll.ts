@@ -1,5 +1,6 @@
 import { closeSync } from "node:fs";
 import koffi from "koffi";
+import { errnoOf } from "../common/failure.ts";
 import { CLOEXEC, libcFunction } from "./libc.ts";
 
 const EPOLL_CTL_ADD = 1;
@@ -39,6 +40,25 @@ export function watchReadable(fd: number, ready: () => void): FdWatch {
       if (liveHandles.delete(handle)) handle.close();
     },
   };
+}
+
+/** Calls `read` whenever `fd` is readable, until it no longer throws EAGAIN. Null if the time runs out first. */
+export function readWithin<T>(fd: number, timeoutMs: number, read: () => T): Promise<T | null> {
+  return new Promise((resolve, reject) => {
+    const tryRead = (isLastChance: boolean): void => {
+      try {
+        resolve(read());
+      } catch (error) {
+        if (errnoOf(error) !== "EAGAIN") reject(error);
+        else if (isLastChance) resolve(null);
+        else return;
+      }
+      clearTimeout(timer);
+      watch.close();
+    };
+    const watch = watchReadable(fd, () => tryRead(false));
+    const timer = setTimeout(tryRead, timeoutMs, true);
+  });
 }
 
 /**

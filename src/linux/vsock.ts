@@ -37,7 +37,7 @@ function socketAddress(cid: number, port: number): Uint32Array {
   return Uint32Array.of(AF_VSOCK, port, cid, 0);
 }
 
-export function openSocket(family: number): number {
+function openSocket(family: number): number {
   return socket(family, SOCK_STREAM | SOCK_NONBLOCK | CLOEXEC, 0);
 }
 

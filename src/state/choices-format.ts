@@ -77,26 +77,19 @@ export const CHOICES_FORMAT: Format<ChoiceTable> = {
   },
 };
 
-function recordIn(value: unknown): Record<string, unknown> {
-  if (value === undefined || value === null) return {};
-  if (isRecord(value)) return value;
-  throw new Error("something else stands where an object belongs");
+/** A part that is missing or null counts as `empty`. */
+function checked<T>(value: unknown, empty: unknown, isRight: (value: unknown) => value is T, what: string): T {
+  const part = value ?? empty;
+  if (isRight(part)) return part;
+  throw new Error(`something else stands where ${what} belongs`);
 }
 
-function itemsIn(value: unknown): unknown[] {
-  if (value === undefined || value === null) return [];
-  if (Array.isArray(value)) return value;
-  throw new Error("something else stands where a list belongs");
-}
-
-function listIn(value: unknown): string[] {
-  const items = itemsIn(value);
-  if (items.every((item) => typeof item === "string")) return items;
-  throw new Error("something else stands where a name belongs");
-}
+const recordIn = (value: unknown): Record<string, unknown> => checked(value, {}, isRecord, "an object");
+const itemsIn = (value: unknown): unknown[] => checked(value, [], Array.isArray, "a list");
+const nameIn = (value: unknown): string => checked(value, null, (name) => typeof name === "string", "a name");
+const listIn = (value: unknown): string[] => itemsIn(value).map(nameIn);
 
 function namesIn(value: unknown): Record<string, string> {
   const entries = Object.entries(recordIn(value)).filter(([, name]) => name !== null);
-  listIn(entries.map(([, name]) => name));
-  return Object.fromEntries(entries) as Record<string, string>;
+  return Object.fromEntries(entries.map(([key, name]) => [key, nameIn(name)]));
 }

@@ -1,7 +1,7 @@
 import {
+  chmodSync,
   closeSync,
   existsSync,
-  fchmodSync,
   fsyncSync,
   linkSync,
   mkdirSync,
@@ -127,11 +127,15 @@ export class FileStore<T> implements Store<T> {
     try {
       mkdirSync(dirname(this.path), { recursive: true });
       // Both temporary files are written first, so that a full disk leaves both files as they were.
-      for (const path of paths) writeSynced(`${path}.new`, text, this.format.mode ?? 0o640);
+      for (const path of paths) {
+        writeFileSync(`${path}.new`, text, { mode: 0o600 });
+        chmodSync(`${path}.new`, this.format.mode ?? 0o640);
+        sync(`${path}.new`);
+      }
       this.keepAside(asideAs);
       for (const path of paths) renameSync(`${path}.new`, path);
       this.known = text;
-      syncFolder(dirname(this.path));
+      sync(dirname(this.path));
     } catch (error) {
       for (const path of paths) discard(`${path}.new`);
       throw new WriteFailure(this.path, error, () => this.saveLater(text));
@@ -213,23 +217,13 @@ function readIfThere(path: string): string | null {
   }
 }
 
-function writeSynced(path: string, text: string, mode: number): void {
-  const file = openSync(path, "w", mode);
+/** A file or a folder. */
+function sync(path: string): void {
+  const fd = openSync(path, "r");
   try {
-    fchmodSync(file, mode);
-    writeFileSync(file, text);
-    fsyncSync(file);
+    fsyncSync(fd);
   } finally {
-    closeSync(file);
-  }
-}
-
-function syncFolder(path: string): void {
-  const folder = openSync(path, "r");
-  try {
-    fsyncSync(folder);
-  } finally {
-    closeSync(folder);
+    closeSync(fd);
   }
 }
 

@@ -42,15 +42,17 @@ export interface Hypervisor {
   /** Says what is wrong with the address of a VM that seems to be down. Null if nothing is known to be. */
   mistakeIn(vm: VmConfig): Promise<string | null>;
   /** Present if it keeps a list of its VMs. */
-  loadDirectory?(): Promise<{ directory: VmDirectory }>;
+  directory?: VmDirectory;
 }
 
 /** A hypervisor's own list of VMs, from which `general.discoverVms` and `init` take theirs. */
 export interface VmDirectory {
-  /** The system's VMs, running or not. Null if the hypervisor is not installed; rejects if it does not answer. */
-  list(): Promise<VmConfig[] | null>;
+  /** One of these exists while it can be asked. */
+  sockets: readonly string[];
+  /** The system's VMs, running or not. Rejects if the hypervisor does not answer. */
+  list(): Promise<VmConfig[]>;
   /** Calls `changed` whenever the list may have changed, until the returned function is called. */
-  watch(log: Log, changed: () => void): () => void;
+  watch(log: Log, changed: () => void): Promise<() => void>;
 }
 
 /** A key of the config's `general` that gives the path of a program. */

@@ -1,8 +1,7 @@
 import { Failure } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
-import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { PciDevice } from "../model/device.ts";
 import type { Rule } from "../model/verdict.ts";
+import type { BackendContext } from "./backend.ts";
 
 /** What a shell would split a word at, expand, or take for syntax if a script evaluates the line. */
 const SHELL_SPECIAL = /[\s\p{C}*?[\]{}()<>|&;$`'"\\~#!]/u;
@@ -22,11 +21,7 @@ export interface LaunchSyntax {
   forVmWithCards?(target: LaunchTarget): Promise<LaunchSyntax>;
 }
 
-export interface LaunchTarget {
-  vm: VmConfig;
-  general: GeneralConfig;
-  log: Log;
-}
+export type LaunchTarget = Pick<BackendContext, "vm" | "general" | "log">;
 
 /** Returns the path, if a shell would leave it as one unchanged word. */
 export function shellWord(path: string): string {

@@ -1,24 +1,20 @@
 import type { Failure } from "../common/failure.ts";
-import type { DeviceKind } from "../model/device.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
 
 export interface ProbeContext {
   /** The `check` of its findings. */
   check: string;
-  /** The kinds of device that rules send to it, other than by USB/IP. */
-  kinds: ReadonlySet<DeviceKind>;
+  /** A rule sends it USB devices, other than by USB/IP. */
+  needsUsb: boolean;
   /** A USB device may come, by a rule or by the answer to a prompt. */
   mayGetUsb: boolean;
+  needsPciSlots: boolean;
 }
 
 /** `free` is null without a controller. No free port is only a warning, as the VM may have all its devices already. */
-export function usbPortsFinding({ check, kinds }: ProbeContext, free: number | null, fix: string): Finding {
-  if (free === null) return problemIf(kinds.has("usb"))(check, "it has no USB controller", fix);
+export function usbPortsFinding({ check, needsUsb }: ProbeContext, free: number | null, fix: string): Finding {
+  if (free === null) return problemIf(needsUsb)(check, "it has no USB controller", fix);
   return free > 0 ? ok(check, `free USB ports: ${free}`) : warning(check, "it has no free USB port", fix);
-}
-
-export function needsPciSlots({ kinds }: ProbeContext): boolean {
-  return [...kinds].some((kind) => kind !== "usb");
 }
 
 /** Only a warning, as the VM may have got its devices at its start. */

@@ -98,7 +98,7 @@ test("keys go to whichever guest runs, and the hotkey moves them to the host and
   await waitFor("the grab", () => remapper.output.stdout);
   const attach = await lab.exec(["vhotplugcli", "-t", "unix", "evdev", "attach", keyboard.node, "--vm", "games"]);
   expect(attach.stdout + attach.stderr).toContain("another program has grabbed");
-}, 240_000);
+});
 
 test("a libvirt domain takes the keyboard and mouse, has the hotkey after a replug, and gives them back", async () => {
   await startLibvirtd(lab);
@@ -129,7 +129,7 @@ test("a libvirt domain takes the keyboard and mouse, has the hotkey after a repl
   await switchTo("--to-host");
   await expectGrabbed(false, keyboard, mouse);
   expect(daemon.log()).not.toContain("dead entry");
-}, 240_000);
+});
 
 test("a domain's own entry is left alone once its keyboard was unplugged, and its neighbour can still leave", async () => {
   await startLibvirtd(lab);
@@ -157,4 +157,4 @@ test("a domain's own entry is left alone once its keyboard was unplugged, and it
   await lab.exec(["vhotplugcli", "-t", "unix", "switch", "desk", "--to-host"]);
   expect((await filesOf(lab, domain))[fd]).toBe("/run/lab/own.img");
   await expectGrabbed(false, keyboard, mouse);
-}, 240_000);
+});

@@ -1,7 +1,7 @@
 // What a new user runs first: the two commands that show this machine and suggest the next step.
 import { deviceName } from "../../model/device-name.ts";
 import { isHub } from "../../model/usb-classes.ts";
-import { listVms } from "../../vmm/shared/listed-vms.ts";
+import { listVms } from "../../vmm/discovery.ts";
 import { authorizationConfig, exampleConfig } from "../offline/example-config.ts";
 import { openMachine, warn } from "../offline/machine.ts";
 import { print, table } from "../output.ts";

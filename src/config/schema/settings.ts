@@ -113,7 +113,7 @@ export const general = section("Settings of the daemon.", {
     default: false,
   }),
   discoverVms: flag(
-    `Also use the VMs that ${typesWith(({ loadDirectory }) => loadDirectory)} lists, without an entry in vms. ` +
+    `Also use the VMs that ${typesWith(({ directory }) => directory)} lists, without an entry in vms. ` +
       "By default they take loans only. Write true to let rules name them too.",
     { default: true },
   ),

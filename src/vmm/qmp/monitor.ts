@@ -1,5 +1,6 @@
 import { asFailure } from "../../common/failure.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
+import { Timer } from "../../common/timer.ts";
 import { peerCredentials } from "../../linux/peer.ts";
 import type { BackendContext, VmRun } from "../backend.ts";
 import { VmmWatch } from "../shared/vmm-watch.ts";
@@ -12,9 +13,8 @@ const LINGER_MS = 50;
 export class Monitor {
   readonly watch: VmmWatch;
   private qmp: Qmp | null = null;
-  private linger: NodeJS.Timeout | undefined;
+  private readonly linger = new Timer();
   private readonly queue = new SerialQueue();
-  private closed = false;
 
   constructor(
     private readonly context: BackendContext,
@@ -26,7 +26,7 @@ export class Monitor {
   /** Runs `work` once earlier work is done. Rejects only with a `Failure`. */
   use<T>(work: (qmp: Qmp, run: VmRun) => Promise<T>): Promise<T> {
     return this.queue.run(async () => {
-      clearTimeout(this.linger);
+      this.linger.clear();
       try {
         const qmp = await this.connection();
         const run = this.watch.run as VmRun;
@@ -34,26 +34,23 @@ export class Monitor {
         return await work(qmp, run);
       } catch (error) {
         // A VM that died in the middle is down rather than unresponsive, which only a new connection shows.
-        if (!this.closed && error === this.qmp?.failure) await this.connection();
+        if (!this.linger.closed && error === this.qmp?.failure) await this.connection();
         throw asFailure(error, "vm_refused");
       } finally {
-        this.disconnectSoon();
+        if (this.isHealthy) this.linger.set(LINGER_MS, () => this.disconnect());
       }
     });
   }
 
   close(): void {
-    this.closed = true;
-    clearTimeout(this.linger);
+    this.linger.close();
     this.watch.close();
     this.qmp?.close();
   }
 
   /** A stalled connection stays open, since a late answer is the only sign that QEMU runs again. */
-  private disconnectSoon(): void {
-    const { qmp } = this;
-    clearTimeout(this.linger);
-    if (qmp && !qmp.failure && !qmp.stalled) this.linger = setTimeout(() => this.disconnect(), LINGER_MS);
+  private get isHealthy(): boolean {
+    return this.qmp !== null && !this.qmp.failure && !this.qmp.stalled;
   }
 
   private disconnect(): void {
@@ -63,7 +60,7 @@ export class Monitor {
 
   private async connection(): Promise<Qmp> {
     const { watch } = this;
-    if (this.qmp && !this.qmp.failure && !this.qmp.stalled && !watch.isOutdated) return this.qmp;
+    if (this.qmp && this.isHealthy && !watch.isOutdated) return this.qmp;
     const qmp = await Qmp.connect(watch.socket, this.timeouts).catch((error: unknown) => {
       throw watch.connectFailure(error);
     });
@@ -73,7 +70,7 @@ export class Monitor {
       this.disconnect();
       this.context.changed();
     };
-    if (this.closed) qmp.close();
+    if (this.linger.closed) qmp.close();
     else watch.connectedTo(peerCredentials(qmp.socket).pid);
     return qmp;
   }

@@ -1,5 +1,7 @@
+import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { Failure } from "../../common/failure.ts";
+import { parseJson } from "../../common/text.ts";
 import { writeWithFds } from "../../linux/fd-passing.ts";
 
 /** The longest real message, the device tree of a very large VM, is a tenth of this. */
@@ -75,11 +77,10 @@ export class Qmp {
   private end: (failure: Failure) => void = () => {};
 
   /** Rejects with the system's error. */
-  static connect(path: string, timeouts: QmpTimeouts): Promise<Qmp> {
-    return new Promise((resolve, reject) => {
-      const qmp = new Qmp(path, timeouts);
-      qmp.socket.once("connect", () => resolve(qmp)).once("error", reject);
-    });
+  static async connect(path: string, timeouts: QmpTimeouts): Promise<Qmp> {
+    const qmp = new Qmp(path, timeouts);
+    await once(qmp.socket, "connect");
+    return qmp;
   }
 
   private constructor(
@@ -172,16 +173,18 @@ export class Qmp {
     const lines = text.split("\n");
     lines[0] = this.unread + lines[0];
     this.unread = lines.pop() as string;
-    for (const line of lines) if (!this.failure && line.trim() !== "") this.dispatch(parseMessage(line));
+    for (const line of lines)
+      if (!this.failure && line.trim() !== "") this.dispatch(parseJson(line) as Message | null | undefined);
     if (this.unread.length > MAX_MESSAGE_CHARACTERS) {
       this.close(new Failure("vm_refused", `${this.path} sent a message of over ${MAX_MESSAGE_CHARACTERS >> 20} MiB`));
     }
   }
 
-  private dispatch(message: Message | null): void {
+  private dispatch(message: Message | null | undefined): void {
     const [oldest] = this.expected;
-    if (message === null) {
-      this.close(new Failure("vm_refused", `${this.path} does not speak QMP; start QEMU with ${qmpOption(this.path)}`));
+    if (!message || typeof message !== "object") {
+      const option = `-qmp unix:${this.path},server=on,wait=off`;
+      this.close(new Failure("vm_refused", `${this.path} does not speak QMP; start QEMU with ${option}`));
     } else if (message.event !== undefined) {
       if (message.event === "DEVICE_DELETED") this.onDeviceDeleted(message.data?.path);
     } else if (oldest && answers(message, oldest)) {
@@ -194,10 +197,6 @@ export class Qmp {
       }
     }
   }
-}
-
-function qmpOption(path: string): string {
-  return `-qmp unix:${path},server=on,wait=off`;
 }
 
 /** QEMU keeps only the descriptor that it got last, until a command takes it. So no write carries two. */
@@ -217,13 +216,4 @@ function writesFor(commands: readonly Expected[]): { text: string; fd?: number }
 
 function answers(message: Message, { command }: Expected): boolean {
   return command ? message.id === command.id : message.QMP !== undefined;
-}
-
-function parseMessage(line: string): Message | null {
-  try {
-    const message: unknown = JSON.parse(line);
-    return typeof message === "object" ? message : null;
-  } catch {
-    return null;
-  }
 }

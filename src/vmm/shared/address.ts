@@ -39,6 +39,11 @@ function resolveExistingPart(path: string): string {
   }
 }
 
+export function mistakeInCase(place: string, domain: string, known: readonly string[]): string | null {
+  const meant = known.find((name) => name !== domain && name.toLowerCase() === domain.trim().toLowerCase());
+  return meant === undefined ? null : `${place} has no domain "${domain}"; did you mean "${meant}"?`;
+}
+
 function mistakeInSocket(socket: string): string | null {
   const found = statSync(socket, { throwIfNoEntry: false });
   if (found)

@@ -1,9 +1,9 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { createInterface } from "node:readline";
-import { Backoff } from "../../common/backoff.ts";
 import { now } from "../../common/clock.ts";
 import type { Log } from "../../common/log.ts";
 import { run } from "../../common/run.ts";
+import { Timer } from "../../common/timer.ts";
 
 /** A program that ran this long was working, so it is restarted without a long delay. */
 const STABLE_MS = 10_000;
@@ -38,35 +38,36 @@ export function followEvents(program: string, args: readonly string[], log: Log,
 class Feed {
   readonly listeners = new Set<FeedListener>();
   private child?: ChildProcess;
-  private restart?: NodeJS.Timeout;
-  private readonly backoff = new Backoff();
-  private stopped = false;
+  private readonly restart = new Timer();
   private lastErrorText = "";
 
   constructor(
     private readonly program: string,
-    private readonly args: readonly string[],
+    args: readonly string[],
     private readonly log: Log,
   ) {
-    void hasSetpriv().then((useSetpriv) => this.start(useSetpriv));
+    void hasSetpriv().then((has) =>
+      this.start(has ? ["setpriv", ...DIE_WITH_PARENT, program, ...args] : [program, ...args]),
+    );
   }
 
   stop(): void {
-    this.stopped = true;
-    clearTimeout(this.restart);
+    this.restart.close();
     this.child?.kill("SIGKILL");
   }
 
-  private start(useSetpriv: boolean): void {
-    if (this.stopped) return;
+  private start(command: [string, ...string[]]): void {
+    if (this.restart.closed) return;
     const startedAt = now();
     let hasPrinted = false;
     let errorText = "";
     const ended = (): void => {
-      if (this.stopped) return;
-      this.report(errorText.trim().split("\n").at(-1) || "it ended");
-      if (now() - startedAt > STABLE_MS) this.backoff.reset();
-      this.restart = setTimeout(() => this.start(useSetpriv), this.backoff.nextMs());
+      if (this.restart.closed) return;
+      const cause = errorText.trim().split("\n").at(-1) || "it ended";
+      if (cause !== this.lastErrorText) this.log.warn(`No events from ${this.program} for now, trying again: ${cause}`);
+      this.lastErrorText = cause;
+      if (now() - startedAt > STABLE_MS) this.restart.reset();
+      this.restart.retry(() => this.start(command));
       if (hasPrinted) for (const listener of this.listeners) listener.lost();
     };
     const failed = (error: unknown): void => {
@@ -74,14 +75,8 @@ class Feed {
     };
 
     try {
-      const child = spawn(
-        useSetpriv ? "setpriv" : this.program,
-        useSetpriv ? [...DIE_WITH_PARENT, this.program, ...this.args] : this.args,
-        {
-          env: { ...process.env, LC_ALL: "C" },
-          stdio: ["ignore", "pipe", "pipe"],
-        },
-      );
+      const [file, ...args] = command;
+      const child = spawn(file, args, { env: { ...process.env, LC_ALL: "C" }, stdio: ["ignore", "pipe", "pipe"] });
       this.child = child.on("error", failed).on("close", ended);
       // Out of descriptors, Node makes no pipes and reports that as an event.
       if (!child.stdout) return;
@@ -89,7 +84,7 @@ class Feed {
         errorText = (errorText + text).slice(-1000);
       });
       createInterface(child.stdout).on("line", (text) => {
-        if (text === "" || this.stopped) return;
+        if (text === "" || this.restart.closed) return;
         hasPrinted = true;
         this.lastErrorText = "";
         for (const listener of this.listeners) listener.line(text);
@@ -98,12 +93,6 @@ class Feed {
       failed(error);
       ended();
     }
-  }
-
-  private report(errorText: string): void {
-    if (errorText === this.lastErrorText) return;
-    this.lastErrorText = errorText;
-    this.log.warn(`No events from ${this.program} for now, trying again: ${errorText}`);
   }
 }
 

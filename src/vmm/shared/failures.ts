@@ -1,4 +1,4 @@
-import { CostlyRefusal, Failure } from "../../common/failure.ts";
+import { CostlyRefusal, Failure, type FailureCode } from "../../common/failure.ts";
 
 /** The VM cannot take the device now, but would if it were started with "vmm args". */
 export class NeedsRestart extends Failure {
@@ -7,16 +7,24 @@ export class NeedsRestart extends Failure {
   }
 }
 
-/**
- * The failure for a refusal whose fix is not known. QEMU, under libvirt too, never closes the descriptor of a USB
- * device that it fails to open, so endless retries would use up its descriptors.
- */
-export function unexplainedRefusal(message: string): Failure {
+/** What a hypervisor says, what that means, and what helps. */
+export type KnownRefusal = readonly [said: RegExp, code: FailureCode, fix: string];
+
+export function explainRefusal(message: string, known: readonly KnownRefusal[]): Failure {
+  const [, code, fix] = known.find(([said]) => said.test(message)) ?? [];
+  if (code) return new Failure(code, `${message}; ${fix}`);
+  // QEMU, under libvirt too, never closes the descriptor of such a device, so endless retries would use them up.
   return message.includes("failed to open host usb") ? new CostlyRefusal(message) : new Failure("vm_refused", message);
 }
 
-/** For `list`, which answers null where other calls fail with `vm_down`, and `detach`, which is then done. */
-export function unlessDown(error: unknown): null {
-  if (error instanceof Failure && error.code === "vm_down") return null;
-  throw error;
+export function noAnswer(vm: string, timeoutMs: number): Failure {
+  return new Failure("vm_unresponsive", `${vm} gave no answer in ${timeoutMs / 1000} s`);
+}
+
+/** For a `catch` that turns one kind of failure into null, as `list` and `detach` do with `vm_down`. */
+export function unless(code: FailureCode): (error: unknown) => null {
+  return (error) => {
+    if (error instanceof Failure && error.code === code) return null;
+    throw error;
+  };
 }

@@ -1,4 +1,4 @@
-import { realpathSync } from "node:fs";
+import { readlinkSync, realpathSync } from "node:fs";
 import { isLink } from "../../devices/links.ts";
 import type { PciDevice } from "../../model/device.ts";
 
@@ -12,13 +12,21 @@ export function namesCard(path: string, card: PciDevice): boolean {
   return path.replace(/\/+$/, "").endsWith(`/${card.address}`);
 }
 
-/** The device node behind a path that a hypervisor reports, which may be a link such as /dev/disk/by-id/NAME. */
-export function nodeBehind(path: string): string {
+/** The node behind a path that a hypervisor reports, such as /dev/disk/by-id/NAME. Null if it leads nowhere. */
+export function nodeBehind(path: string): string | null {
   // Other paths are not resolved, since they may be on a network file system that hangs.
   if (!path.startsWith("/dev/") && !isLink(path)) return path;
   try {
     return realpathSync(path);
   } catch {
-    return path;
+    return null;
+  }
+}
+
+export function linkTarget(path: string): string | null {
+  try {
+    return readlinkSync(path);
+  } catch {
+    return null;
   }
 }

@@ -1,33 +1,18 @@
-import { type BigIntStats, readlinkSync, statSync } from "node:fs";
+import { type BigIntStats, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { errnoOf, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { type EntryWatch, watchEntry } from "../../linux/inotify.ts";
+import { linkTarget } from "./host-paths.ts";
 
-/** How long after making its socket a hypervisor may take to listen on it. */
-const LISTEN_WITHIN_MS = 30_000;
-const SOONEST_RECHECK_MS = 10;
-const SLOWEST_RECHECK_MS = 2_000;
 const MAX_LINKS = 40;
-
-export interface SocketWatch {
-  /**
-   * To be called when a connection was refused. Nothing announces that a socket begins to listen, so while this one
-   * is new, `changed` is called again in a moment. An old one was left behind by a dead process.
-   */
-  refused(): void;
-  /** To be called when a connection was made, which ends that wait. */
-  accepted(): void;
-  close(): void;
-}
 
 /**
  * Calls `changed` when the file at `path` appears, goes, is replaced or gets new permissions. The folders and links
  * that lead to it may come and go too.
  */
-export function watchSocket(path: string, changed: () => void, log?: Log): SocketWatch {
+export function watchSocket(path: string, changed: () => void, log?: Log): EntryWatch {
   let watchers: EntryWatch[] = [];
-  let recheck: NodeJS.Timeout | undefined;
   let warned = false;
 
   const watchStep = (folder: string, name: string): void => {
@@ -57,17 +42,7 @@ export function watchSocket(path: string, changed: () => void, log?: Log): Socke
   let seen = rewatch();
 
   return {
-    refused() {
-      clearTimeout(recheck);
-      const age = Math.abs(Date.now() - Number(statOrNull(path)?.ctimeMs ?? 0));
-      if (age > LISTEN_WITHIN_MS || watchers.length === 0) return;
-      recheck = setTimeout(changed, Math.min(SOONEST_RECHECK_MS + age / 2, SLOWEST_RECHECK_MS));
-    },
-    accepted() {
-      clearTimeout(recheck);
-    },
     close() {
-      clearTimeout(recheck);
       for (const watcher of watchers.splice(0)) watcher.close();
     },
   };
@@ -92,15 +67,7 @@ function walk(path: string, visit: (folder: string, name: string) => void): void
   }
 }
 
-function linkTarget(path: string): string | null {
-  try {
-    return readlinkSync(path);
-  } catch {
-    return null;
-  }
-}
-
-function statOrNull(path: string): BigIntStats | null {
+export function statOrNull(path: string): BigIntStats | null {
   try {
     return statSync(path, { bigint: true });
   } catch {

@@ -1,10 +1,18 @@
 import { statSync } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { Timer } from "../../common/timer.ts";
+import type { EntryWatch } from "../../linux/inotify.ts";
 import { type ExitWatch, watchExit } from "../../linux/process-exit.ts";
 import { readAttribute } from "../../linux/sysfs.ts";
 import type { BackendContext, VmRun } from "../backend.ts";
-import { type SocketWatch, watchSocket } from "./socket-watch.ts";
+import { statOrNull, watchSocket } from "./socket-watch.ts";
 
+/** How often a VM is asked for a change that leaves no sign on the host, as when its guest ejects a disk. */
+export const SILENT_CHANGE_MS = 30_000;
+/** How long after making its socket a hypervisor may take to listen on it. */
+const LISTEN_WITHIN_MS = 30_000;
+const SOONEST_RECHECK_MS = 10;
+const SLOWEST_RECHECK_MS = 2_000;
 /** Among the fields of /proc/PID/stat that follow the program's name. */
 const START_TIME_FIELD = 19;
 
@@ -13,11 +21,11 @@ export class VmmWatch {
   readonly socket: string;
   /** The run that answered last. A new object stands for each, so what is known about a run can be kept under it. */
   run: VmRun | undefined;
-  private readonly socketWatch: SocketWatch;
+  private readonly socketWatch: EntryWatch;
+  private readonly recheck = new Timer();
   private exitWatch: ExitWatch | undefined;
   private socketChanged = false;
   private exited = false;
-  private closed = false;
 
   constructor(private readonly context: BackendContext) {
     const { vm, log } = context;
@@ -37,8 +45,8 @@ export class VmmWatch {
 
   /** A killed process leaves its socket behind, so its end must be seen in another way. */
   connectedTo(pid: number): void {
-    this.socketWatch.accepted();
-    if (this.closed || (this.run && (this.run.pid ?? 0) === pid && !this.socketChanged)) return;
+    this.recheck.clear();
+    if (this.recheck.closed || (this.run && (this.run.pid ?? 0) === pid && !this.socketChanged)) return;
     this.run = runOfListener(pid, this.socket);
     this.socketChanged = false;
     this.exited = false;
@@ -60,7 +68,7 @@ export class VmmWatch {
     const { name, type } = this.context.vm;
     switch (errnoOf(error)) {
       case "ECONNREFUSED":
-        this.socketWatch.refused();
+        this.recheckIfNew();
         return new Failure("vm_down", `${name} is not running`);
       case "ENOENT":
       case "ENOTDIR":
@@ -79,27 +87,27 @@ export class VmmWatch {
   }
 
   close(): void {
-    this.closed = true;
+    this.recheck.close();
     this.socketWatch.close();
     this.exitWatch?.close();
+  }
+
+  /** Nothing announces that a socket begins to listen. An old one that refuses was left behind by a dead process. */
+  private recheckIfNew(): void {
+    const age = Math.abs(Date.now() - Number(statOrNull(this.socket)?.ctimeMs ?? 0));
+    if (age > LISTEN_WITHIN_MS) this.recheck.clear();
+    else this.recheck.set(Math.min(SOONEST_RECHECK_MS + age / 2, SLOWEST_RECHECK_MS), this.context.changed);
   }
 }
 
 /** `pid` is 0 when the process cannot be seen from here. */
 export function runOfListener(pid: number, socket: string): VmRun {
   const startTime = readAttribute(`/proc/${pid}`, "stat")?.split(") ").at(-1)?.split(" ")[START_TIME_FIELD];
+  const madeAt = (): number => statSync(socket, { throwIfNoEntry: false })?.mtimeMs ?? 0;
   // init listens for a VM that it starts on demand, and outlives it.
-  const id = startTime !== undefined && pid !== 1 ? `${pid}-${startTime}` : `socket-${creationTime(socket)}`;
+  const id = startTime !== undefined && pid !== 1 ? `${pid}-${startTime}` : `socket-${madeAt()}`;
   // Another process may be the VM's too: the listener can be its launcher, its parent or a proxy.
   return { id, pid: pid || undefined, owns: (other) => (other === pid ? true : null) };
-}
-
-function creationTime(socket: string): number {
-  try {
-    return statSync(socket).mtimeMs;
-  } catch {
-    return 0;
-  }
 }
 
 /** The kernel lists a listening socket under the name it was bound to, even when that file is gone. */

@@ -1,6 +1,6 @@
 import { closeSync } from "node:fs";
-import { Failure, type FailureCode } from "../../common/failure.ts";
-import { LineError, readLine, sendLine } from "../../guest/line.ts";
+import { errnoOf, Failure, type FailureCode, messageOf } from "../../common/failure.ts";
+import { readLine, sendLine } from "../../guest/line.ts";
 import {
   formatRequest,
   REFUSALS,
@@ -11,9 +11,10 @@ import {
   SPEED_CODES,
   VERSION,
 } from "../../guest/protocol.ts";
+import { connectUnix, SOCK_STREAM } from "../../linux/socket.ts";
+import { connectVsock } from "../../linux/vsock.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { UsbDevice } from "../../model/device.ts";
-import { dial } from "./dial.ts";
 
 const REFUSAL_MEANINGS: Record<Refusal, [FailureCode, string]> = {
   "not-host": [
@@ -23,11 +24,6 @@ const REFUSAL_MEANINGS: Record<Refusal, [FailureCode, string]> = {
   "bad-version": ["unsupported", `does not speak version ${VERSION}; install the host's version of vhotplug there`],
   "bad-request": ["vm_refused", "did not understand the request"],
   "no-driver": ["vm_not_ready", 'lacks its driver; run "modprobe vhci-hcd" there'],
-};
-const LINE_FAILURES: Record<LineError["reason"], FailureCode> = {
-  closed: "vm_not_ready",
-  silent: "vm_unresponsive",
-  "too long": "vm_refused",
 };
 
 /** The host's end of the handshake, with one connection for each request. */
@@ -53,30 +49,61 @@ export class AgentClient {
     return this.connected((fd) => this.ask(fd, { verb: "find", devid: devidOf(device) }, REPLIES.find));
   }
 
-  private async connected<T>(work: (fd: number) => Promise<T>): Promise<T> {
-    const fd = await dial(this.vm, this.port, this.timeoutMs);
+  /** `work` gets a plain descriptor, since a Node socket would read ahead. */
+  async connected<T>(work: (fd: number) => Promise<T>): Promise<T> {
+    const { cid, vsockSocket } = this.vm;
+    let fd: number;
     try {
-      return await work(fd);
+      if (vsockSocket === undefined)
+        fd = await connectVsock(Number(cid), this.port, this.timeoutMs, { privileged: true });
+      else fd = connectUnix(vsockSocket, SOCK_STREAM);
     } catch (error) {
-      if (error instanceof LineError) throw this.failure(LINE_FAILURES[error.reason], `failed: ${error.message}`);
-      throw error;
+      throw this.unreachable(error);
+    }
+    try {
+      if (vsockSocket !== undefined) await this.askForRelay(fd);
+      return await work(fd);
     } finally {
       closeSync(fd);
     }
   }
 
-  private async ask<R extends string>(fd: number, request: Request, replies: readonly R[]): Promise<R> {
+  /** cloud-hypervisor's form: the hypervisor relays a Unix socket, and closes it if the guest does not accept. */
+  private async askForRelay(fd: number): Promise<void> {
+    const line = await this.exchange(fd, `CONNECT ${this.port}`).catch((error: unknown) => {
+      throw this.unreachable(error);
+    });
+    if (/^OK \d+$/.test(line)) return;
+    throw new Failure("vm_refused", `${this.vm.vsockSocket} is not a hypervisor's vsock socket; check vsockSocket`);
+  }
+
+  private exchange(fd: number, line: string): Promise<string> {
     try {
-      sendLine(fd, formatRequest(request));
+      sendLine(fd, line);
     } catch {
       // An agent that turns a peer away closes at once, but its reason can still be read.
     }
-    const line = await readLine(fd, this.timeoutMs);
+    return readLine(fd, this.timeoutMs);
+  }
+
+  private async ask<R extends string>(fd: number, request: Request, replies: readonly R[]): Promise<R> {
+    const line = await this.exchange(fd, formatRequest(request)).catch(({ code, message }: Failure) => {
+      throw this.failure(code, `failed: ${message}`);
+    });
     const reply = replies.find((word) => word === line);
     if (reply) return reply;
     const refusal = REFUSALS.find((word) => word === line);
     if (refusal) throw this.failure(...REFUSAL_MEANINGS[refusal]);
     throw this.failure("vm_refused", `gave an unknown answer; check that "vhotplug guest" has port ${this.port}`);
+  }
+
+  private unreachable(error: unknown): Failure {
+    const { name, cid, vsockSocket: place = `CID ${cid}` } = this.vm;
+    const errno = errnoOf(error);
+    if (errno === "EAFNOSUPPORT") return new Failure("unsupported", "this kernel has no vsock: modprobe vhost_vsock");
+    if (errno === "EACCES") return new Failure("vm_refused", `no permission to use ${place}`);
+    const cause = `${place}, port ${this.port}: ${messageOf(error)}`;
+    return new Failure("vm_not_ready", `the agent in ${name} is not up (${cause}); run "vhotplug guest" there`);
   }
 
   private failure(code: FailureCode, phrase: string): Failure {

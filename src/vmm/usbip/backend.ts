@@ -1,4 +1,4 @@
-import { closeSync, statSync } from "node:fs";
+import { statSync } from "node:fs";
 import { asFailure, Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { endExport, isExported, startExport } from "../../devices/usb/usbip-stub.ts";
@@ -10,20 +10,12 @@ import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions,
 import { findingOf, type ProbeContext } from "../probe.ts";
 import { parseKey } from "../shared/address.ts";
 import { AgentClient } from "./agent-client.ts";
-import { dial } from "./dial.ts";
-import { type LossWatch, watchLoss } from "./loss-watch.ts";
+import { watchLoss } from "./loss-watch.ts";
 import { PresenceCheck } from "./presence-check.ts";
 
 const HANDLE_PREFIX = "usbip:";
 /** For a hypervisor that does not report a guest's reboot. */
 const REBOOT_CHECK_MS = 10_000;
-
-interface Timeouts {
-  /** For each step of the handshake. */
-  answerMs: number;
-  /** For the guest's kernel to give the device an address. */
-  arrivalMs: number;
-}
 
 /**
  * USB devices go by USB/IP: the kernel says whether one is exported, and a journal says to whom. The hypervisor takes
@@ -35,7 +27,8 @@ export class UsbipBackend implements Backend {
   private readonly journal: Journal<{ owner: string; device: UsbDevice }>;
   private readonly agent: AgentClient;
   private readonly presenceCheck: PresenceCheck;
-  private readonly watches = new Map<string, LossWatch>();
+  /** By device id: ends the watch for its loss. */
+  private readonly watches = new Map<string, () => void>();
   /** The ids of devices that are still connected, but that the guest says it does not have. */
   private readonly missingInGuest = new Set<string>();
   private rebootCheck: NodeJS.Timeout | undefined;
@@ -47,7 +40,8 @@ export class UsbipBackend implements Backend {
     private readonly hypervisor: Backend,
     private readonly context: BackendContext,
     private readonly keyOf: (vm: VmConfig) => string,
-    private readonly timeouts: Timeouts = { answerMs: 5000, arrivalMs: 10_000 },
+    /** For each step of the handshake, and for the guest's kernel to give the device an address. */
+    private readonly timeouts = { answerMs: 5000, arrivalMs: 10_000 },
   ) {
     const { vm, general, openJournal } = context;
     this.journal = openJournal("usbip-exports");
@@ -88,7 +82,7 @@ export class UsbipBackend implements Backend {
       await this.remove(device.id);
       throw error;
     }
-    if (!this.closed) this.watch(device);
+    this.watch(device);
     return attachmentOf(device, true);
   }
 
@@ -99,13 +93,12 @@ export class UsbipBackend implements Backend {
   }
 
   async probe(context: ProbeContext): Promise<Finding[] | null> {
-    const { vm, general } = this.context;
     const findings = await this.hypervisor.probe(context);
     if (findings === null) return null;
     try {
       await this.requireOwnVsock();
-      closeSync(await dial(vm, general.usbipPort, this.timeouts.answerMs));
-      return [...findings, ok(context.check, `its USB/IP agent listens on port ${general.usbipPort}`)];
+      await this.agent.connected(async () => {});
+      return [...findings, ok(context.check, `its USB/IP agent listens on port ${this.context.general.usbipPort}`)];
     } catch (error) {
       return [...findings, findingOf(context.check, asFailure(error), true)];
     }
@@ -115,7 +108,7 @@ export class UsbipBackend implements Backend {
     this.closed = true;
     this.presenceCheck.close();
     clearInterval(this.rebootCheck);
-    for (const watch of this.watches.values()) watch.close();
+    for (const unwatch of this.watches.values()) unwatch();
     this.hypervisor.close();
   }
 
@@ -151,7 +144,7 @@ export class UsbipBackend implements Backend {
 
   /** The guest's kernel frees its port when the connection ends. */
   private async remove(id: string): Promise<void> {
-    this.watches.get(id)?.close();
+    this.watches.get(id)?.();
     this.watches.delete(id);
     if (this.watches.size === 0) clearInterval(this.rebootCheck);
     this.presenceCheck.drop(id);
@@ -163,7 +156,7 @@ export class UsbipBackend implements Backend {
     this.missingInGuest.delete(id);
   }
 
-  /** Version 2 stored an owner's address as the config spelt it. */
+  /** A stored address may be spelt in any way. */
   private devices(): UsbDevice[] {
     const key = this.keyOf(this.context.vm);
     return this.journal
@@ -172,7 +165,7 @@ export class UsbipBackend implements Backend {
   }
 
   private watch(device: UsbDevice): void {
-    if (this.watches.has(device.id)) return;
+    if (this.closed || this.watches.has(device.id)) return;
     if (this.watches.size === 0 && this.hypervisor.rebootsUnnoticed) {
       this.rebootCheck = setInterval(() => this.listExports(), REBOOT_CHECK_MS);
     }

@@ -1,5 +1,6 @@
 import { type FSWatcher, watch } from "node:fs";
 import { join } from "node:path";
+import { SerialQueue } from "../../common/serial-queue.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { isExported } from "../../devices/usb/usbip-stub.ts";
 import type { UsbDevice } from "../../model/device.ts";
@@ -8,20 +9,15 @@ import type { UsbDevice } from "../../model/device.ts";
 const AFTER_RESET_MS = 3000;
 const POLL_MS = 2000;
 
-export interface LossWatch {
-  close(): void;
-}
-
 /**
  * Calls `lost` once when the device's connection has ended. usbip-host does not announce that, but it resets the
  * device, and since Linux 6.5 the port announces each change of its state. Earlier kernels are polled.
+ * The returned function ends the watch.
  */
-export function watchLoss(device: UsbDevice, lost: () => void): LossWatch {
+export function watchLoss(device: UsbDevice, lost: () => void): () => void {
   let watcher: FSWatcher | undefined;
   let timer: NodeJS.Timeout | undefined;
   let closed = false;
-  let checking = false;
-  let changes = 0;
 
   const close = (): void => {
     closed = true;
@@ -34,16 +30,8 @@ export function watchLoss(device: UsbDevice, lost: () => void): LossWatch {
     lost();
     return true;
   };
-  const check = async (): Promise<void> => {
-    changes++;
-    if (checking) return;
-    checking = true;
-    for (let seen = 0; seen !== changes && !closed; ) {
-      seen = changes;
-      await waitUntil(isOver, AFTER_RESET_MS);
-    }
-    checking = false;
-  };
+  const checks = new SerialQueue(async () => void (await waitUntil(isOver, AFTER_RESET_MS)));
+  const check = (): Promise<void> => checks.runCoalesced();
   const poll = (): void => {
     timer ??= setInterval(isOver, POLL_MS);
   };
@@ -55,5 +43,5 @@ export function watchLoss(device: UsbDevice, lost: () => void): LossWatch {
   }
   // A reset may have been under way already.
   setImmediate(check);
-  return { close };
+  return close;
 }

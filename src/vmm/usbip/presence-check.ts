@@ -1,4 +1,4 @@
-import { Backoff } from "../../common/backoff.ts";
+import { Timer } from "../../common/timer.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { AgentClient } from "./agent-client.ts";
 
@@ -9,9 +9,9 @@ import type { AgentClient } from "./agent-client.ts";
 export class PresenceCheck {
   /** By device id. Each export gets a new object, so that an answer about an earlier export can be told apart. */
   private readonly unanswered = new Map<string, { device: UsbDevice }>();
-  private running = false;
-  private timer: NodeJS.Timeout | undefined;
-  private readonly backoff = new Backoff({ firstMs: 250, longestMs: 5000 });
+  /** A round of questions is under way, or is due. */
+  private busy = false;
+  private readonly timer = new Timer({ firstMs: 250, longestMs: 5000 });
 
   constructor(
     private readonly agent: AgentClient,
@@ -21,7 +21,7 @@ export class PresenceCheck {
   /** Keeps asking until the agent answers, because the guest may still have the device while its agent is down. */
   add(device: UsbDevice): void {
     this.unanswered.set(device.id, { device });
-    if (!this.running && !this.timer) void this.run();
+    if (!this.busy) void this.run();
   }
 
   drop(deviceId: string): void {
@@ -30,12 +30,11 @@ export class PresenceCheck {
 
   close(): void {
     this.unanswered.clear();
-    clearTimeout(this.timer);
+    this.timer.close();
   }
 
   private async run(): Promise<void> {
-    this.running = true;
-    this.timer = undefined;
+    this.busy = true;
     for (const [id, entry] of this.unanswered) {
       const answer = await this.agent.find(entry.device).catch(() => null);
       if (answer === null) break;
@@ -43,8 +42,8 @@ export class PresenceCheck {
       this.unanswered.delete(id);
       if (answer === "absent") this.missing(entry.device);
     }
-    this.running = false;
-    if (this.unanswered.size > 0) this.timer = setTimeout(() => void this.run(), this.backoff.nextMs());
-    else this.backoff.reset();
+    this.busy = this.unanswered.size > 0;
+    if (this.busy) this.timer.retry(() => this.run());
+    else this.timer.reset();
   }
 }

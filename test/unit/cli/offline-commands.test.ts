@@ -1,3 +1,5 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { parse } from "yaml";
 import { check } from "../../../src/cli/commands/check.ts";
@@ -6,6 +8,7 @@ import { init } from "../../../src/cli/commands/getting-started.ts";
 import { inspectHost } from "../../../src/devices/linux-host.ts";
 import { defaultRouteInterfaces } from "../../../src/linux/default-route.ts";
 import { domainNames } from "../../../src/vmm/hypervisors/libvirt/virsh.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { evdevDevice, interfaces, pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { load, rule, tempFile, VMS } from "../config/support.ts";
 
@@ -266,6 +269,10 @@ describe("init on this machine", () => {
 
   test("lists the domains of libvirt", async () => {
     connect(usbDevice());
+    const bin = scratchFolder();
+    writeFileSync(join(bin, "virsh"), "", { mode: 0o755 });
+    vi.stubEnv("PATH", bin);
+    onTestFinished(() => void vi.unstubAllEnvs());
     vi.mocked(domainNames).mockResolvedValueOnce(["haos", "win: 11"]);
     const { config, warnings } = await load((await run(init, {})).stdout, { pedantic: true });
     expect([config.vms.map(({ domain }) => domain), warnings]).toEqual([["haos", "win: 11"], []]);

@@ -1,29 +1,34 @@
-import { mkdirSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeEach, expect, onTestFinished, test, vi } from "vitest";
 import { findConfig, loadConfigOrBuiltIn } from "../../../src/config/locate.ts";
 import { VmDiscovery } from "../../../src/daemon/vm-discovery.ts";
-import { directory } from "../../../src/vmm/hypervisors/libvirt/directory.ts";
+import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
+import * as virsh from "../../../src/vmm/hypervisors/libvirt/virsh.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
 import { toConfig } from "../../fakes/world.ts";
 
-vi.mock("../../../src/vmm/hypervisors/libvirt/directory.ts", () => ({ directory: { list: vi.fn(), watch: vi.fn() } }));
+vi.mock("../../../src/vmm/hypervisors/libvirt/virsh.ts");
 
-const { list, watch } = vi.mocked(directory);
-const domain = (name) => ({ name, type: "libvirt", domain: name });
+const { domainNames: list, watchEvents: watch } = vi.mocked(virsh);
+
+let socket: string;
 
 beforeEach(() => {
   vi.resetAllMocks();
   const bin = scratchFolder();
   writeFileSync(join(bin, "virsh"), "", { mode: 0o755 });
   vi.stubEnv("PATH", bin);
+  socket = join(bin, "libvirt-sock");
+  libvirt.directory.sockets = [socket];
+  writeFileSync(socket, "");
   return () => void vi.unstubAllEnvs();
 });
 
 async function discover(vms = [], found = memoryJournals()("vms")) {
   const config = await toConfig({ vms, general: { discoverVms: true } });
-  const discovery = new VmDiscovery({ found, log: memoryLog(), changed() {} });
+  const discovery = new VmDiscovery(found, memoryLog(), () => {});
   onTestFinished(() => discovery.stop());
   watch.mockReturnValue(() => {});
   await discovery.start();
@@ -31,19 +36,25 @@ async function discover(vms = [], found = memoryJournals()("vms")) {
 }
 
 test("the config's own entries win, and an event brings a new domain", async () => {
-  list.mockResolvedValue(["haos", "taken", "win"].map(domain));
+  list.mockResolvedValue(["haos", "taken", "win"]);
   const { names } = await discover([
     { name: "home", type: "libvirt", domain: "haos" },
     { name: "taken", type: "qemu", socket: "/no/such.qmp" },
   ]);
   expect(names()).toEqual(["home", "taken", "win"]);
-  list.mockResolvedValue([domain("new")]);
-  watch.mock.calls[0][1]();
+  list.mockResolvedValue(["new"]);
+  watch.mock.calls[0][3]();
   await expect.poll(names).toEqual(["home", "taken", "new"]);
 });
 
+test("an entry for a session's domain does not hide the system's domain of that name", async () => {
+  list.mockResolvedValue(["haos"]);
+  const { names } = await discover([{ name: "mine", type: "libvirt", domain: "haos", uri: "qemu:///session" }]);
+  expect(names()).toEqual(["mine", "haos"]);
+});
+
 test("a domain whose entry is switched off is not discovered", async () => {
-  list.mockResolvedValue(["haos", "old", "win"].map(domain));
+  list.mockResolvedValue(["haos", "old", "win"]);
   const { names } = await discover([
     { name: "home", type: "libvirt", domain: "haos", enable: false },
     { name: "old", disable: true },
@@ -52,7 +63,7 @@ test("a domain whose entry is switched off is not discovered", async () => {
 });
 
 test("the last list stands, also for a new daemon, until the hypervisor answers again", async () => {
-  list.mockResolvedValue([domain("haos")]);
+  list.mockResolvedValue(["haos"]);
   const { found } = await discover();
   list.mockRejectedValue(new Error("libvirt does not answer"));
   const { names } = await discover([], found);
@@ -65,6 +76,20 @@ test("a hypervisor that is not installed is not asked", async () => {
   vi.stubEnv("PATH", scratchFolder());
   expect((await discover()).names()).toEqual([]);
   expect(list).not.toHaveBeenCalled();
+});
+
+test("a hypervisor is asked and followed only while its socket exists", async () => {
+  rmSync(socket);
+  list.mockResolvedValue(["haos"]);
+  const { names } = await discover();
+  expect(list).not.toHaveBeenCalled();
+  const unwatch = vi.fn();
+  watch.mockReturnValue(unwatch);
+  writeFileSync(socket, "");
+  await expect.poll(() => watch).toHaveBeenCalled();
+  rmSync(socket);
+  await expect.poll(() => unwatch).toHaveBeenCalled();
+  expect(names()).toEqual(["haos"]);
 });
 
 test("the built-in settings are for a machine with no config, not for one with a broken link to it", async () => {

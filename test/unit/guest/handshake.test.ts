@@ -35,14 +35,14 @@ describe("a line", () => {
   test("is refused at the size limit, with no more read", async () => {
     const [near, far] = pair();
     writeSync(far, "x".repeat(MAX_LINE_BYTES + 3));
-    await expect(readLine(near, 10_000)).rejects.toMatchObject({ reason: "too long" });
+    await expect(readLine(near, 10_000)).rejects.toMatchObject({ code: "vm_refused" });
     expect(rest(near)).toBe("xxx");
   });
 
   test("that never ends runs out of time", async () => {
     const [near, far] = pair();
     writeSync(far, "rea");
-    await expect(readLine(near, 20)).rejects.toMatchObject({ reason: "silent" });
+    await expect(readLine(near, 20)).rejects.toMatchObject({ code: "vm_unresponsive" });
   });
 });
 
@@ -86,7 +86,7 @@ describe("the agent", () => {
     writeSync(near, text);
     await new Agent({ vhci, accepts: peerRule(accept), log: memoryLog() }).serve(far, peer);
     expect(() => readSync(far, Buffer.alloc(1))).toThrow("EBADF");
-    return { reply: await readLine(near, 10_000).catch(({ reason }) => reason), imported: vhci.attachments.length };
+    return { reply: await readLine(near, 10_000).catch(({ code }) => code), imported: vhci.attachments.length };
   }
 
   test.each([
@@ -127,7 +127,7 @@ describe("the agent", () => {
     ["GET / HTTP/1.1\n", "bad-request"],
     ["vhotplug-usbip 1 import 65538 5000\n", "no-port"],
     ["vhotplug-usbip 1 find 65538\n", "absent"],
-    ["x".repeat(100), "closed"],
+    ["x".repeat(100), "vm_not_ready"],
   ])("imports nothing for %j", async (text, reply) => {
     expect(await ask(text)).toEqual({ reply, imported: 0 });
   });

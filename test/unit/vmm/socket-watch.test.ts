@@ -87,13 +87,3 @@ test("asks the kernel for no event on writes, which a disk image beside the sock
   const IN_MODIFY = 2;
   expect(new Set(masks.map((mask) => mask & IN_MODIFY))).toEqual(new Set([0]));
 });
-
-test("looks again at a new socket that refused, but not at an old one", async () => {
-  const { path, watch, notices } = setUp("qmp");
-  await notices(() => listen(path));
-  await notices(() => watch.refused());
-  vi.useFakeTimers({ now: Date.now() + 60_000 });
-  onTestFinished(() => void vi.useRealTimers());
-  watch.refused();
-  expect(vi.getTimerCount()).toBe(0);
-});

@@ -5,15 +5,16 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { runOfListener, VmmWatch } from "../../../src/vmm/shared/vmm-watch.ts";
 
 test.each([
-  ["is looked at again", false, 1],
-  ["is not looked at again once it has accepted a connection", true, 0],
-])("a new socket that refused %s", (_name, accepts, rechecks) => {
+  ["is looked at again", false, 0, 1],
+  ["is not looked at again once it has accepted a connection", true, 0, 0],
+  ["is not looked at again once it is old", false, 60_000, 0],
+])("a new socket that refused %s", (_name, accepts, ageMs, rechecks) => {
   const folder = mkdtempSync(join(tmpdir(), "watch-"));
   const socket = join(folder, "control");
   writeFileSync(socket, "");
   const changed = vi.fn();
   const watch = new VmmWatch({ vm: { name: "vm", socket }, changed });
-  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout"] });
+  vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "Date"], now: Date.now() + ageMs });
   onTestFinished(() => {
     vi.useRealTimers();
     watch.close();

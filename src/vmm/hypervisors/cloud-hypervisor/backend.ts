@@ -1,40 +1,34 @@
 import { existsSync } from "node:fs";
-import { Backoff } from "../../../common/backoff.ts";
+import { isDeepStrictEqual } from "node:util";
 import { Failure } from "../../../common/failure.ts";
+import { Timer } from "../../../common/timer.ts";
 import { waitUntil } from "../../../common/wait.ts";
 import { linkFor } from "../../../devices/links.ts";
-import type { BlockDevice, Device, DeviceKind } from "../../../model/device.ts";
+import type { BlockDevice, Device } from "../../../model/device.ts";
 import type { Finding } from "../../../model/finding.ts";
 import type { Journal } from "../../../state/journal.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions, VmRun, Vsock } from "../../backend.ts";
-import { unlessDown } from "../../shared/failures.ts";
+import { isReadOnly } from "../../shared/disks.ts";
+import { unless } from "../../shared/failures.ts";
 import { busPathOf, namesCard, nodeBehind } from "../../shared/host-paths.ts";
-import { VmmWatch } from "../../shared/vmm-watch.ts";
+import { SILENT_CHANGE_MS, VmmWatch } from "../../shared/vmm-watch.ts";
 import { RestClient } from "./rest.ts";
-import { holds, readVmInfo, type VmInfo } from "./vm-info.ts";
+import { readVmInfo, type VmInfo } from "./vm-info.ts";
 
-const OUR_ID = /^vhp-((pci|block)-.+)$/;
-const FIRST_RECHECK_MS = 40;
-const SLOWEST_RECHECK_MS = 2_000;
+const OUR_ID = /^vhp-((?:pci|block)-.+)$/;
 const NOT_BOOTED = { pending: true, caveat: "the VM has not booted, and gets the device when it does" };
-const LANDLOCK_FIX =
-  "the VM runs with --landlock, so add --landlock-rules path=/dev,access=rw path=/sys/devices,access=r";
+const LANDLOCK_RULES = "--landlock-rules path=/dev,access=rw path=/sys/devices,access=r";
 
-export interface CloudHypervisorOptions {
-  requestTimeoutMs: number;
-  /** How long the guest may take to eject a device. */
-  removalTimeoutMs: number;
-  /** How often to look for an eject after that, or for the boot of a VM that has devices in its config. */
-  recheckMs: number;
-}
-
-const DEFAULTS: CloudHypervisorOptions = {
+const DEFAULTS = {
   requestTimeoutMs: 10_000,
+  /** How long the guest may take to eject a device. */
   removalTimeoutMs: 15_000,
-  recheckMs: SLOWEST_RECHECK_MS,
+  /** How often to look for an eject after that, or for the boot of a VM that has devices in its config. */
+  recheckMs: 2_000,
+  silentChangeMs: SILENT_CHANGE_MS,
 };
 
-export function openBackend(context: BackendContext, overrides: Partial<CloudHypervisorOptions> = {}): Backend {
+export function openBackend(context: BackendContext, overrides: Partial<typeof DEFAULTS> = {}): Backend {
   return new CloudHypervisorBackend(context, { ...DEFAULTS, ...overrides });
 }
 
@@ -44,13 +38,11 @@ class CloudHypervisorBackend implements Backend {
   private readonly rest: RestClient;
   /** The device of each foreign entry that is on its way out, since the entry's path leaves the config at once. */
   private readonly leaving: Journal<string>;
-  private recheck: NodeJS.Timeout | undefined;
-  private readonly backoff = new Backoff({ firstMs: FIRST_RECHECK_MS, longestMs: SLOWEST_RECHECK_MS });
-  private closed = false;
+  private readonly recheck = new Timer({ firstMs: 40, longestMs: DEFAULTS.recheckMs });
 
   constructor(
     private readonly context: BackendContext,
-    private readonly options: CloudHypervisorOptions,
+    private readonly options: typeof DEFAULTS,
   ) {
     this.name = context.vm.name;
     this.watch = new VmmWatch(context);
@@ -63,7 +55,7 @@ class CloudHypervisorBackend implements Backend {
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
-    const info = await this.info().catch(unlessDown);
+    const info = await this.info().catch(unless("vm_down"));
     for (const [id] of this.leaving.entries()) {
       if (!info?.plugged.has(id) || info.configured.has(id)) this.leaving.delete(id);
     }
@@ -71,12 +63,12 @@ class CloudHypervisorBackend implements Backend {
     const attachments = [...new Set([...info.configured.keys(), ...info.plugged])].flatMap((id) => {
       return ourAttachment(id, info, present) ?? this.foreignAttachment(id, info, present) ?? [];
     });
-    if (!info.booted) return attachments.map((attachment) => this.untilBoot(attachment));
+    // A removal cannot be called off, so the guest may carry it out at any time.
     const leaving = attachments.filter(({ handle }) => !info.configured.has(handle));
     for (const attachment of leaving) attachment.caveat = "the guest was asked to eject it, and may still do so";
-    // A removal cannot be called off, so the guest may carry it out at any time.
-    if (leaving.length > 0) this.watchWhile(({ plugged }) => leaving.every(({ handle }) => plugged.has(handle)));
-    return attachments;
+    if (attachments.length > 0) this.watchForChange(info, leaving.length > 0);
+    else this.recheck.clear();
+    return info.booted ? attachments : attachments.map((attachment) => ({ ...attachment, ...NOT_BOOTED }));
   }
 
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
@@ -84,12 +76,12 @@ class CloudHypervisorBackend implements Backend {
     const [endpoint, body] = await this.addRequest(device, options);
     const info = await this.info();
     if (!info.configured.has(id)) await this.add(endpoint, { ...body, id }, info);
-    const attachment = { handle: id, kind: device.kind, deviceId: device.id, ours: true };
-    return info.booted ? attachment : this.untilBoot(attachment);
+    this.watchForChange(info);
+    return { handle: id, kind: device.kind, deviceId: device.id, ours: true, ...(!info.booted && NOT_BOOTED) };
   }
 
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
-    await this.remove(attachment, waitForGuest).catch(unlessDown);
+    await this.remove(attachment, waitForGuest).catch(unless("vm_down"));
     this.leaving.delete(attachment.handle);
   }
 
@@ -107,8 +99,7 @@ class CloudHypervisorBackend implements Backend {
   }
 
   close(): void {
-    this.closed = true;
-    clearTimeout(this.recheck);
+    this.recheck.close();
     this.watch.close();
   }
 
@@ -118,10 +109,8 @@ class CloudHypervisorBackend implements Backend {
     const reply = await this.rest.call(endpoint, body);
     if (reply.ok) return;
     const { code, message } = this.rest.refusal(endpoint, reply);
-    throw new Failure(
-      code,
-      landlock && message.includes("Permission denied") ? `${message}; ${LANDLOCK_FIX}` : message,
-    );
+    const isLocked = landlock && message.includes("Permission denied");
+    throw new Failure(code, isLocked ? `${message}; the VM runs with --landlock, so add ${LANDLOCK_RULES}` : message);
   }
 
   private async remove({ handle: id, deviceId, ours }: Attachment, waitForGuest = true): Promise<void> {
@@ -131,7 +120,8 @@ class CloudHypervisorBackend implements Backend {
     const reply = await this.rest.call("vm.remove-device", { id });
     // An error also comes for an id that is gone, and from v53.0 for one that is on its way out.
     if (!reply.ok && (await this.info()).configured.has(id)) throw this.rest.refusal("vm.remove-device", reply);
-    if (await waitUntil(async () => !holds(await this.info(), id), patienceMs)) return;
+    const holds = ({ configured, plugged }: VmInfo): boolean => configured.has(id) || plugged.has(id);
+    if (await waitUntil(async () => !holds(await this.info()), patienceMs)) return;
     throw new Failure("vm_refused", `the guest in ${this.name} has not let go of the device; it may be paused or busy`);
   }
 
@@ -139,7 +129,7 @@ class CloudHypervisorBackend implements Backend {
     if (device.kind === "pci") return ["vm.add-device", { path: busPathOf(device) }];
     if (device.kind !== "block") throw new Failure("unsupported", `cloud-hypervisor has no ${device.kind} devices`);
     await this.requireRawDisks(device);
-    const readonly = options.readOnly === true || device.readOnly;
+    const readonly = isReadOnly(device, options);
     // Without `direct`, a guest's writes wait in the host's page cache and are lost when the stick is pulled.
     return ["vm.add-disk", { path: linkFor(device, this.name), readonly, direct: true, image_type: "Raw" }];
   }
@@ -169,44 +159,26 @@ class CloudHypervisorBackend implements Backend {
   private async info(): Promise<VmInfo> {
     const info = await readVmInfo(this.rest);
     if (info) {
-      this.backoff.reset();
+      this.recheck.reset();
       return info;
     }
-    this.later(this.backoff.nextMs(), () => this.context.changed());
+    this.recheck.retry(this.context.changed);
     throw new Failure("vm_down", `${this.name} has not been created yet`);
   }
 
-  /** Before its boot and after `vm.shutdown`, a VM has its devices only in its config. */
-  private untilBoot(attachment: Attachment): Attachment {
-    this.watchWhile(({ booted, configured }) => !booted && configured.has(attachment.handle));
-    return { ...attachment, ...NOT_BOOTED };
-  }
-
-  /** Nothing announces a boot or an eject, so the VM is asked until the condition no longer holds. */
-  private watchWhile(condition: (info: VmInfo) => boolean): void {
-    this.later(this.options.recheckMs, async () => {
-      const info = await readVmInfo(this.rest).catch(() => null);
-      if (info && condition(info)) this.watchWhile(condition);
-      else if (!this.closed) this.context.changed();
-    });
-  }
-
-  private later(afterMs: number, work: () => void): void {
-    clearTimeout(this.recheck);
-    if (!this.closed) this.recheck = setTimeout(work, afterMs);
+  /** Nothing announces a boot, a `vm.shutdown` or an eject, so a VM is asked for as long as it has devices. */
+  private watchForChange(known: VmInfo, isEjecting = false): void {
+    const { recheckMs, silentChangeMs } = this.options;
+    const isSame = async (): Promise<boolean> =>
+      isDeepStrictEqual(await readVmInfo(this.rest).catch(() => null), known);
+    this.recheck.poll(isEjecting || !known.booted ? recheckMs : silentChangeMs, isSame, this.context.changed);
   }
 }
 
 function ourAttachment(id: string, info: VmInfo, present: readonly Device[]): Attachment | undefined {
-  const [, deviceId, kind] = OUR_ID.exec(id) ?? [];
+  const deviceId = OUR_ID.exec(id)?.[1];
   if (deviceId === undefined) return undefined;
-  const live = present.some((device) => device.id === deviceId);
-  const writable = live && info.configured.get(id)?.writable;
-  return {
-    handle: id,
-    kind: kind as DeviceKind,
-    deviceId: live ? deviceId : null,
-    ours: true,
-    ...(writable && { writable }),
-  };
+  const kind = deviceId.startsWith("pci") ? "pci" : "block";
+  if (!present.some((device) => device.id === deviceId)) return { handle: id, kind, deviceId: null, ours: true };
+  return { handle: id, kind, deviceId, ours: true, ...(info.configured.get(id)?.writable && { writable: true }) };
 }

@@ -1,6 +1,9 @@
+import { once } from "node:events";
 import { request as httpRequest, type IncomingMessage } from "node:http";
 import { Failure } from "../../../common/failure.ts";
+import { parseJson } from "../../../common/text.ts";
 import { peerCredentials } from "../../../linux/peer.ts";
+import { noAnswer } from "../../shared/failures.ts";
 import type { VmmWatch } from "../../shared/vmm-watch.ts";
 
 const MAX_REPLY_BYTES = 4 << 20;
@@ -20,28 +23,25 @@ export class RestClient {
   ) {}
 
   /** A GET, or a PUT if there is a body. Resolves with whatever status comes. */
-  call(endpoint: string, body?: object): Promise<Reply> {
-    return new Promise<Reply>((resolve, reject) => {
-      const request = httpRequest({
-        socketPath: this.watch.socket,
-        path: `/api/v1/${endpoint}`,
-        method: body ? "PUT" : "GET",
-        headers: body ? { "Content-Type": "application/json" } : {},
-        agent: false,
-      });
-      const timer = setTimeout(() => {
-        reject(new Failure("vm_unresponsive", `${this.vmName} gave no answer in ${this.timeoutMs / 1000} s`));
-        request.destroy();
-      }, this.timeoutMs);
-      const fail = (error: unknown): void =>
-        reject(error instanceof Failure ? error : this.watch.connectFailure(error));
-      request.on("close", () => clearTimeout(timer)).on("error", fail);
-      request.on("socket", (socket) =>
-        socket.once("connect", () => this.watch.connectedTo(peerCredentials(socket).pid)),
-      );
-      request.on("response", (response) => this.read(response).then(resolve, fail));
-      request.end(body && JSON.stringify(body));
+  async call(endpoint: string, body?: object): Promise<Reply> {
+    const signal = AbortSignal.timeout(this.timeoutMs);
+    const request = httpRequest({
+      socketPath: this.watch.socket,
+      path: `/api/v1/${endpoint}`,
+      method: body ? "PUT" : "GET",
+      headers: body ? { "Content-Type": "application/json" } : {},
+      agent: false,
+      signal,
     });
+    request.on("socket", (socket) => socket.once("connect", () => this.watch.connectedTo(peerCredentials(socket).pid)));
+    // An error during the reply also ends the reading of it.
+    request.on("error", () => {}).end(body && JSON.stringify(body));
+    try {
+      return await this.read((await once(request, "response"))[0]);
+    } catch (error) {
+      if (signal.aborted) throw noAnswer(this.vmName, this.timeoutMs);
+      throw error instanceof Failure ? error : this.watch.connectFailure(error);
+    }
   }
 
   /** The object in a reply. The peer may send anything, so each field is optional. */
@@ -69,13 +69,5 @@ export class RestClient {
     }
     const status = response.statusCode ?? 0;
     return { ok: status >= 200 && status < 300, status, text: Buffer.concat(chunks).toString() };
-  }
-}
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
   }
 }

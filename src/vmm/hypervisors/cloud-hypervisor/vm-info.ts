@@ -62,7 +62,3 @@ export async function readVmInfo(rest: RestClient): Promise<VmInfo | null> {
   const landlock = config.landlock_enable === true;
   return { booted, configured, plugged, full: usedSlots >= DEVICE_SLOTS, landlock, vsockSocket: config.vsock?.socket };
 }
-
-export function holds(info: VmInfo, id: string): boolean {
-  return info.configured.has(id) || info.plugged.has(id);
-}

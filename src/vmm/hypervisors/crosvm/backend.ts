@@ -1,58 +1,44 @@
 import { Failure } from "../../../common/failure.ts";
+import { Timer } from "../../../common/timer.ts";
 import type { Device, EvdevDevice, PciDevice } from "../../../model/device.ts";
-import { type Finding, ok } from "../../../model/finding.ts";
+import type { Finding } from "../../../model/finding.ts";
 import type { Attachment, Backend, BackendContext, Vsock } from "../../backend.ts";
-import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
-import { NeedsRestart, unlessDown } from "../../shared/failures.ts";
+import type { ProbeContext } from "../../probe.ts";
+import { NeedsRestart, unless } from "../../shared/failures.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import { VmmWatch } from "../../shared/vmm-watch.ts";
 import { CrosvmClient, type RunningVm } from "./client.ts";
-import type { Timeouts } from "./commands.ts";
-import { type CrosvmJournal, RunNotes } from "./notes.ts";
-import { CrosvmUsb, type UsbOptions } from "./usb.ts";
-import { CrosvmVfio, type VfioOptions } from "./vfio.ts";
-
-export interface CrosvmOptions extends Timeouts, UsbOptions, VfioOptions {}
-
-const DEFAULTS: CrosvmOptions = {
-  arch: process.arch,
-  vfioFolder: "/dev/vfio",
-  commandTimeoutMs: 10_000,
-  cardTimeoutMs: 70_000,
-  usbBootWaitMs: 3_000,
-  cardBootWaitMs: 10_000,
-  lateRefusalMs: 25_000,
-};
+import { DEFAULT_OPTIONS, type Options } from "./commands.ts";
+import { RunNotes } from "./notes.ts";
+import { CrosvmUsb } from "./usb.ts";
+import { CrosvmVfio } from "./vfio.ts";
 
 /** Time for the rest of an IOMMU group to follow one of its cards. */
 const GROUP_RECHECK_MS = 1000;
 
-export function openBackend(context: BackendContext, overrides: Partial<CrosvmOptions> = {}): Backend {
-  const options = { ...DEFAULTS, ...overrides };
+export function openBackend(context: BackendContext, overrides: Partial<Options> = {}): Backend {
+  const options = { ...DEFAULT_OPTIONS, ...overrides };
   const { name } = context.vm;
   const watch = new VmmWatch(context);
   const client = new CrosvmClient(context, watch, options);
-  const journal: CrosvmJournal = context.openJournal("crosvm");
   let current: { vm: RunningVm; usb: CrosvmUsb } | undefined;
   let cards: PciDevice[] = [];
-  let recheck: NodeJS.Timeout | undefined;
+  const recheck = new Timer();
 
   async function running(): Promise<{ vm: RunningVm; usb: CrosvmUsb; vfio: CrosvmVfio }> {
     const process = client.process();
     if (current?.vm.process !== process) {
-      const notes = new RunNotes(journal, watch.socket, process.run);
-      const vm = { name, client, process, notes, commandLine: await process.commandLine() };
-      current = { vm, usb: new CrosvmUsb(vm, options) };
+      const notes = new RunNotes(context.openJournal("crosvm"), watch.socket, process.run);
+      const vm = { name, client, process, notes, options, commandLine: await process.commandLine() };
+      current = { vm, usb: new CrosvmUsb(vm) };
     }
-    return { ...current, vfio: new CrosvmVfio(current.vm, options, cards) };
+    return { ...current, vfio: new CrosvmVfio(current.vm, cards) };
   }
 
   /** Cards that share a slot affect each other, so what the VM holds is read again after one has moved. */
   function recheckSlot(vfio: CrosvmVfio, deviceId: string | null): void {
     const card = cards.find(({ id }) => id === deviceId);
-    if (card === undefined || vfio.slotOf(card).length < 2) return;
-    clearTimeout(recheck);
-    recheck = setTimeout(() => context.changed(), GROUP_RECHECK_MS);
+    if (card && vfio.slotOf(card).length > 1) recheck.set(GROUP_RECHECK_MS, context.changed);
   }
 
   async function list(present: readonly Device[]): Promise<Attachment[]> {
@@ -82,16 +68,8 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
   }
 
   async function probe(probing: ProbeContext): Promise<Finding[]> {
-    const { commandLine } = (await running()).vm;
-    if (!probing.mayGetUsb) return [];
-    const reply = commandLine.has("--no-usb") ? null : await client.usb({ action: "list" });
-    if (reply === null || reply.kind === "no_controller") {
-      return [usbPortsFinding(probing, null, "start crosvm without --no-usb")];
-    }
-    if (reply.kind === "timeout") throw new Failure("vm_unresponsive", "its USB controller is stuck; restart the VM");
-    // Any other reply was meant for an earlier command.
-    const inUse = reply.kind === "listing" ? `; ports in use: ${reply.listing.size}` : "";
-    return [ok(probing.check, `it has a USB controller${inUse}`)];
+    const { usb } = await running();
+    return probing.mayGetUsb ? [await usb.probe(probing)] : [];
   }
 
   async function vsock(): Promise<Vsock> {
@@ -104,12 +82,12 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
   return {
     probe,
     vsock,
-    list: (present) => list(present).catch(unlessDown),
+    list: (present) => list(present).catch(unless("vm_down")),
     run: () => watch.run,
     attach,
-    detach: async (attachment) => void (await detach(attachment).catch(unlessDown)),
+    detach: async (attachment) => void (await detach(attachment).catch(unless("vm_down"))),
     close() {
-      clearTimeout(recheck);
+      recheck.close();
       watch.close();
     },
   };
@@ -119,7 +97,7 @@ export function openBackend(context: BackendContext, overrides: Partial<CrosvmOp
 function launchedInputs({ commandLine, notes }: RunningVm, present: readonly EvdevDevice[]): Attachment[] {
   notes.update(({ launched }) => {
     for (const path of commandLine.inputPaths) {
-      const device = present.find(({ node }) => nodeBehind(path) === node);
+      const device = present.find(({ node }) => (nodeBehind(path) ?? path) === node);
       if (device) launched[path] ??= device.id;
     }
   });

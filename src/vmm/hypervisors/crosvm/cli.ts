@@ -1,16 +1,38 @@
 import { Failure, messageOf } from "../../../common/failure.ts";
 import { type RunResult, run } from "../../../common/run.ts";
-import { type Commands, PORT_COUNT, type Timeouts, USB_ERRORS, type UsbCommand, type UsbReply } from "./commands.ts";
+import type { LaunchTarget } from "../../launch-syntax.ts";
+import { noAnswer } from "../../shared/failures.ts";
+import { type Commands, type Options, PORT_COUNT, USB_ERRORS, type UsbCommand, type UsbReply } from "./commands.ts";
+import { exchange } from "./seqpacket.ts";
 
 /** Required, and ignored. */
 const BUS_AND_IDS = "00:00:00:00";
 const EXIT_BAD_ARGUMENTS = 35;
+const PROBE_TIMEOUT_MS = 5_000;
 
 /** Runs the program that `general.crosvm` names. Without `--no-syslog`, each call would write to the system's log. */
-export async function runCrosvm(program: string, args: readonly string[], timeoutMs: number): Promise<RunResult> {
+function runCrosvm(program: string, args: readonly string[], timeoutMs: number): Promise<RunResult> {
   return run(program, ["--no-syslog", ...args], { timeoutMs }).catch((error: unknown) => {
     throw new Failure("host_error", `${messageOf(error)}; set general.crosvm to the program's path`);
   });
+}
+
+/**
+ * Whether this VM's crosvm can list and remove cards, as Ghaf's fork does. Other builds refuse to start with that
+ * fork's options, so a doubt means no.
+ */
+export async function canRemoveCards({ vm, general, log }: LaunchTarget): Promise<boolean> {
+  const reply = await exchange(vm.socket ?? "", '"ListVfioDevices"', [], PROBE_TIMEOUT_MS).catch(() => null);
+  if (reply !== null) return reply.includes("VfioDevicePaths");
+  // A VM that is about to start cannot answer, so its program is asked.
+  try {
+    const { stdout, timedOut } = await runCrosvm(general.crosvm, ["vfio", "--help"], PROBE_TIMEOUT_MS);
+    if (timedOut) throw new Error(`${general.crosvm} did not answer`);
+    return /^\s+list\b/m.test(stdout);
+  } catch (error) {
+    log.warn(`The cards of ${vm.name} will not be removable: ${messageOf(error)}`);
+    return false;
+  }
 }
 
 /** The `crosvm` program as a client of one VM. Its commands are stable where the socket's messages are not. */
@@ -21,7 +43,7 @@ export class CrosvmCli implements Commands {
   constructor(
     private readonly program: string,
     private readonly vm: { name: string; socket: string },
-    private readonly timeouts: Timeouts,
+    private readonly options: Options,
   ) {}
 
   async usb(command: UsbCommand): Promise<UsbReply> {
@@ -33,7 +55,7 @@ export class CrosvmCli implements Commands {
   }
 
   async vfio(action: "add" | "remove", path: string): Promise<boolean> {
-    const result = await this.command(["vfio", action, path], this.timeouts.cardTimeoutMs);
+    const result = await this.command(["vfio", action, path], this.options.cardTimeoutMs);
     if (result.exitCode === 0 || result.stdout.startsWith("unexpected response")) return result.exitCode === 0;
     throw this.failure(`vfio ${action}`, result);
   }
@@ -46,10 +68,10 @@ export class CrosvmCli implements Commands {
     throw this.failure("vfio list", result);
   }
 
-  private async command(args: string[], timeoutMs: number = this.timeouts.commandTimeoutMs): Promise<RunResult> {
+  private async command(args: string[], timeoutMs: number = this.options.commandTimeoutMs): Promise<RunResult> {
     const result = await runCrosvm(this.program, [...args, this.vm.socket], timeoutMs);
-    if (!result.timedOut) return result;
-    throw new Failure("vm_unresponsive", `${this.vm.name} gave no answer in ${timeoutMs / 1000} s`);
+    if (result.timedOut) throw noAnswer(this.vm.name, timeoutMs);
+    return result;
   }
 
   private failure(command: string, { stdout, stderr, exitCode }: RunResult): Failure {

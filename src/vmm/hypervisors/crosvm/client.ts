@@ -3,7 +3,7 @@ import type { BackendContext } from "../../backend.ts";
 import type { VmmWatch } from "../../shared/vmm-watch.ts";
 import { CrosvmCli } from "./cli.ts";
 import type { CommandLine } from "./command-line.ts";
-import type { Commands, Timeouts, UsbCommand, UsbReply } from "./commands.ts";
+import type { Commands, Options, UsbCommand, UsbReply } from "./commands.ts";
 import { ControlSocket, UnknownProtocol } from "./control-socket.ts";
 import type { RunNotes } from "./notes.ts";
 import { CrosvmProcess } from "./process.ts";
@@ -11,7 +11,6 @@ import { listenerPid } from "./seqpacket.ts";
 
 /** Talks to one VM on its control socket. crosvm may change those messages; if it has, its own program takes over. */
 export class CrosvmClient implements Commands {
-  readonly vmName: string;
   private readonly socket: ControlSocket;
   private readonly cli: CrosvmCli;
   private commands: Commands;
@@ -20,11 +19,11 @@ export class CrosvmClient implements Commands {
   constructor(
     private readonly context: BackendContext,
     private readonly watch: VmmWatch,
-    timeouts: Timeouts,
+    options: Options,
   ) {
-    this.vmName = context.vm.name;
-    this.socket = new ControlSocket(this.vmName, watch, timeouts);
-    this.cli = new CrosvmCli(context.general.crosvm, { name: this.vmName, socket: watch.socket }, timeouts);
+    const { name } = context.vm;
+    this.socket = new ControlSocket(name, watch, options);
+    this.cli = new CrosvmCli(context.general.crosvm, { name, socket: watch.socket }, options);
     this.commands = this.socket;
   }
 
@@ -60,18 +59,18 @@ export class CrosvmClient implements Commands {
   }
 
   private async ask<T>(send: (commands: Commands) => Promise<T>, isRepeatable: boolean): Promise<T> {
+    const { vm, log, general } = this.context;
     const asked = this.latest;
     try {
       return await send(this.commands);
     } catch (error) {
       // A VM that stops in mid-request can look like any other failure.
-      if (this.process() !== asked) throw new Failure("vm_down", `${this.vmName} has restarted`);
+      if (this.process() !== asked) throw new Failure("vm_down", `${vm.name} has restarted`);
       if (!(error instanceof UnknownProtocol)) throw error;
-      const { log, general } = this.context;
-      log.info(`Using the program ${general.crosvm} for ${this.vmName}, since ${error.message} on its control socket`);
+      log.info(`Using the program ${general.crosvm} for ${vm.name}, since ${error.message} on its control socket`);
       this.commands = this.cli;
       if (error.ignored || isRepeatable) return this.ask(send, isRepeatable);
-      throw new Failure("vm_unresponsive", `the answer of ${this.vmName} could not be read`);
+      throw new Failure("vm_unresponsive", `the answer of ${vm.name} could not be read`);
     }
   }
 }
@@ -83,4 +82,5 @@ export interface RunningVm {
   process: CrosvmProcess;
   commandLine: CommandLine;
   notes: RunNotes;
+  options: Options;
 }

@@ -1,12 +1,5 @@
 import { basename } from "node:path";
 
-/** One `--vfio` option. */
-export interface CardOption {
-  path: string;
-  /** Ghaf's fork gives such a card a slot of its own, from which it can be removed. */
-  removable: boolean;
-}
-
 /** What crosvm's arguments say about its devices. */
 export class CommandLine {
   private readonly words: string[];
@@ -20,7 +13,8 @@ export class CommandLine {
     return this.words.includes(option);
   }
 
-  get cards(): CardOption[] {
+  /** Ghaf's fork gives a `removable` card a slot of its own. */
+  get cards(): { path: string; removable: boolean }[] {
     return this.valuesOf("--vfio").flatMap((value) =>
       pathIn(value).map((path) => ({ path, removable: /(^|,)removable(=true)?(,|$)/.test(value) })),
     );

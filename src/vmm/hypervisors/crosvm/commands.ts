@@ -23,11 +23,21 @@ export type UsbReply =
   | { kind: "timeout" }
   | { kind: "no_controller" };
 
-export interface Timeouts {
-  commandTimeoutMs: number;
+export const DEFAULT_OPTIONS = {
+  arch: process.arch,
+  vfioFolder: "/dev/vfio",
+  commandTimeoutMs: 10_000,
   /** Ghaf's fork waits up to 30 s for the guest's slot, and as long again for the guest to take the card. */
-  cardTimeoutMs: number;
-}
+  cardTimeoutMs: 70_000,
+  /** How long a new VM gets no USB device, and how long at least after each sign that its guest is not up. */
+  usbBootWaitMs: 3_000,
+  /** How long a new VM gets no card. One that comes before the guest has enabled the slot is lost for this run. */
+  cardBootWaitMs: 10_000,
+  /** Ghaf's fork refuses this late only when it has waited in vain for the guest. */
+  lateRefusalMs: 25_000,
+};
+
+export type Options = typeof DEFAULT_OPTIONS;
 
 export const PORT_COUNT = 16;
 

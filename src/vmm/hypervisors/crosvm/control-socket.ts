@@ -1,8 +1,9 @@
 import { open } from "node:fs/promises";
 import { errnoOf, Failure, messageOf } from "../../../common/failure.ts";
-import { hex } from "../../../common/text.ts";
+import { hex, parseJson } from "../../../common/text.ts";
+import { noAnswer } from "../../shared/failures.ts";
 import type { VmmWatch } from "../../shared/vmm-watch.ts";
-import { type Commands, PORT_COUNT, type Timeouts, USB_ERRORS, type UsbCommand, type UsbReply } from "./commands.ts";
+import { type Commands, type Options, PORT_COUNT, USB_ERRORS, type UsbCommand, type UsbReply } from "./commands.ts";
 import { exchange } from "./seqpacket.ts";
 
 const ALL_PORTS = Array.from({ length: PORT_COUNT }, (_, index) => index + 1);
@@ -22,12 +23,12 @@ export class ControlSocket implements Commands {
   constructor(
     private readonly vmName: string,
     private readonly watch: VmmWatch,
-    private readonly timeouts: Timeouts,
+    private readonly options: Options,
   ) {}
 
   async usb(command: UsbCommand): Promise<UsbReply> {
     const send = async (message: object, fds?: number[]): Promise<UsbReply> =>
-      usbReplyOf(await this.request({ UsbCommand: message }, this.timeouts.commandTimeoutMs, fds));
+      usbReplyOf(await this.request({ UsbCommand: message }, this.options.commandTimeoutMs, fds));
     if (command.action === "list") return send({ ListDevice: { ports: ALL_PORTS } });
     if (command.action === "detach") return send({ DetachDevice: { port: command.port } });
     const file = await open(command.node, "r+").catch((error: unknown) => {
@@ -45,7 +46,7 @@ export class ControlSocket implements Commands {
   async vfio(action: "add" | "remove", path: string): Promise<boolean> {
     const add = action === "add";
     const message = { HotPlugVfioCommand: { device: { device_type: "EndPoint", path, hp_interrupt: add }, add } };
-    const reply = await this.request(message, this.timeouts.cardTimeoutMs);
+    const reply = await this.request(message, this.options.cardTimeoutMs);
     if (reply === "Ok") return true;
     if ((field(reply, "Err") ?? field(reply, "ErrString")) !== undefined) return false;
     throw new UnknownProtocol(false);
@@ -53,7 +54,7 @@ export class ControlSocket implements Commands {
 
   async listCards(): Promise<string[] | null> {
     try {
-      const paths = field(await this.request("ListVfioDevices", this.timeouts.commandTimeoutMs), "VfioDevicePaths");
+      const paths = field(await this.request("ListVfioDevices", this.options.commandTimeoutMs), "VfioDevicePaths");
       if (Array.isArray(paths) && paths.every((path) => typeof path === "string")) return paths;
     } catch (error) {
       if (error instanceof UnknownProtocol && error.ignored) return null;
@@ -67,12 +68,10 @@ export class ControlSocket implements Commands {
       if (errnoOf(error) !== "ECONNRESET" && errnoOf(error) !== "EPIPE") throw this.watch.connectFailure(error);
       throw new Failure("vm_down", `${this.vmName} has stopped: ${messageOf(error)}`);
     });
-    if (reply === null) throw new Failure("vm_unresponsive", `${this.vmName} gave no answer in ${timeoutMs / 1000} s`);
-    try {
-      return JSON.parse(reply);
-    } catch {
-      throw new UnknownProtocol(reply === "");
-    }
+    if (reply === null) throw noAnswer(this.vmName, timeoutMs);
+    const value = parseJson(reply);
+    if (value === undefined) throw new UnknownProtocol(reply === "");
+    return value;
   }
 }
 

@@ -11,7 +11,7 @@ const launchSyntax: LaunchSyntax = {
   // Ghaf sets autoOvmf whatever the hypervisor.
   ovmf: "ignored",
   async forVmWithCards(target) {
-    const { canRemoveCards } = await import("./fork.ts");
+    const { canRemoveCards } = await import("./cli.ts");
     return (await canRemoveCards(target)) ? forkSyntax : launchSyntax;
   },
 };

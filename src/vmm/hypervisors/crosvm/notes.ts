@@ -11,12 +11,8 @@ export interface PortEntry {
   leftover?: boolean;
 }
 
-export interface CardEntry {
-  address: string;
-  groupNode: string;
-  /** `adding` lasts if crosvm refused or did not answer. `removing` is found only in the notes of version 2.0.0. */
-  state: "adding" | "added" | "removing";
-}
+/** `adding` lasts if crosvm refused or did not answer. */
+export type CardState = "adding" | "added";
 
 /** What one run of crosvm was given. It cannot be asked: it names USB devices by model, and lists nothing else. */
 export interface Notes {
@@ -26,12 +22,10 @@ export interface Notes {
   /** By how many commands its USB replies are late, at most. See `UsbChannel`. */
   usbLag?: number;
   /** By device id. */
-  cards: Record<string, CardEntry>;
+  cards: Record<string, { state: CardState }>;
   /** The device that each path on the command line led to. Its successor at that path is not in the VM. */
   launched: Record<string, string>;
 }
-
-export type CrosvmJournal = Journal<{ run: string; notes: Notes }>;
 
 /** The notes on one run of a VM, which outlast the daemon. Those on an earlier run are ignored. */
 export class RunNotes {
@@ -39,7 +33,7 @@ export class RunNotes {
   private readonly socket: string;
 
   constructor(
-    private readonly journal: CrosvmJournal,
+    private readonly journal: Journal<{ run: string; notes: Notes }>,
     socket: string,
     private readonly run: string,
   ) {

@@ -3,7 +3,10 @@ import { now } from "../../../common/clock.ts";
 import { Failure } from "../../../common/failure.ts";
 import { waitUntil } from "../../../common/wait.ts";
 import { SUPER_SPEED, type UsbDevice } from "../../../model/device.ts";
+import { type Finding, ok } from "../../../model/finding.ts";
 import type { Attachment } from "../../backend.ts";
+import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
+import { unless } from "../../shared/failures.ts";
 import type { RunningVm } from "./client.ts";
 import type { Listing, UsbResult } from "./commands.ts";
 import type { PortEntry } from "./notes.ts";
@@ -18,11 +21,6 @@ const CLOSE_TIMEOUT_MS = 5000;
 const PAUSE_PER_FILLED_TIME = 100;
 const MAX_PAUSE_FACTOR = 5;
 
-export interface UsbOptions {
-  /** How long a new VM is left alone, and how long at least after each sign that its guest is not up. */
-  usbBootWaitMs: number;
-}
-
 /**
  * The USB side of one run of crosvm.
  *
@@ -34,18 +32,12 @@ export class CrosvmUsb {
   private readonly channel: UsbChannel;
   private nextAttachAt = 0;
 
-  constructor(
-    private readonly vm: RunningVm,
-    private readonly options: UsbOptions,
-  ) {
+  constructor(private readonly vm: RunningVm) {
     this.channel = new UsbChannel(vm);
   }
 
   async list(present: readonly UsbDevice[]): Promise<Attachment[]> {
-    const listing = await this.refresh().catch((error: unknown) => {
-      if (error instanceof Failure && error.code === "unsupported") return new Map<number, string>();
-      throw error;
-    });
+    const listing = (await this.refresh().catch(unless("unsupported"))) ?? new Map();
     const isPresent = (entry: PortEntry): boolean => present.some(({ id }) => id === entry.deviceId);
     const unplaced = this.adoptForeign(listing, present);
     const placed = this.entries()
@@ -54,12 +46,18 @@ export class CrosvmUsb {
     return [...placed, ...unplaced];
   }
 
+  async probe(context: ProbeContext): Promise<Finding> {
+    const listing = await this.channel.list().catch(unless("unsupported"));
+    if (listing === null) return usbPortsFinding(context, null, "start crosvm without --no-usb");
+    return ok(context.check, `it has a USB controller; ports in use: ${listing.size}`);
+  }
+
   async attach(device: UsbDevice): Promise<Attachment> {
     const { notes, process } = this.vm;
     const before = await this.refresh();
     const held = this.entries().find(([, entry]) => entry.deviceId === device.id && !entry.leftover);
     if (held) return attachmentOf(...held, true);
-    if (process.isYoungerThan(this.options.usbBootWaitMs) || now() < this.nextAttachAt) {
+    if (process.isYoungerThan(this.vm.options.usbBootWaitMs) || now() < this.nextAttachAt) {
       throw this.guestNotUp();
     }
     const entry = entryFor(device, true);
@@ -147,7 +145,7 @@ export class CrosvmUsb {
       const message = `all 8 ${speed} ports of ${this.vm.name} are in use, and crosvm has no option for more`;
       return new Failure("no_free_port", message);
     }
-    const leastMs = this.options.usbBootWaitMs;
+    const leastMs = this.vm.options.usbBootWaitMs;
     const pauseMs = Math.min(Math.max(leastMs, filledMs * PAUSE_PER_FILLED_TIME), leastMs * MAX_PAUSE_FACTOR);
     this.nextAttachAt = now() + pauseMs;
     return this.guestNotUp();

@@ -8,17 +8,7 @@ import type { Attachment } from "../../backend.ts";
 import { NeedsRestart } from "../../shared/failures.ts";
 import { busPathOf, namesCard } from "../../shared/host-paths.ts";
 import type { RunningVm } from "./client.ts";
-import type { CommandLine } from "./command-line.ts";
-import type { CardEntry } from "./notes.ts";
-
-export interface VfioOptions {
-  arch: string;
-  vfioFolder: string;
-  /** How long a new VM is left alone. A card that comes before the guest has enabled the slot is lost for this run. */
-  cardBootWaitMs: number;
-  /** Ghaf's fork refuses this late only when it has waited in vain for the guest. */
-  lateRefusalMs: number;
-}
+import type { CardState } from "./notes.ts";
 
 /**
  * The cards of one run of crosvm.
@@ -31,7 +21,6 @@ export interface VfioOptions {
 export class CrosvmVfio {
   constructor(
     private readonly vm: RunningVm,
-    private readonly options: VfioOptions,
     private readonly present: readonly PciDevice[],
   ) {}
 
@@ -76,12 +65,11 @@ export class CrosvmVfio {
 
   /** Null unless this is Ghaf's fork. Only the fork has removable cards, so no other crosvm is asked. */
   private async listedPaths(): Promise<string[] | null> {
-    const hasSlots = this.options.arch === "x64" && this.vm.commandLine.cards.some(({ removable }) => removable);
-    return hasSlots ? this.vm.client.listCards() : null;
+    return this.vm.options.arch === "x64" && this.hasSlots ? this.vm.client.listCards() : null;
   }
 
   private removableEntry(card: PciDevice, listed: readonly string[]): Attachment | null {
-    const isUnconfirmed = this.noted(card)?.state === "adding";
+    const isUnconfirmed = this.noted(card) === "adding";
     if (!includesCard(listed, card)) {
       return isUnconfirmed && isOpen(card)
         ? this.entryOf(card, this.lost(card, "crosvm refused it but kept it"))
@@ -94,25 +82,20 @@ export class CrosvmVfio {
   }
 
   private fixedEntry(card: PciDevice, openGroups: ReadonlySet<string>): Attachment | null {
-    const { commandLine, notes } = this.vm;
-    const entry = this.noted(card);
-    if (entry !== undefined) {
-      // Version 2.0.0 added any card.
-      const problem = slotProblem(commandLine, card.address, Object.keys(notes.current.cards).length > 1);
-      const why =
-        problem ?? (entry.state === "adding" && "crosvm got it before the guest was ready, or did not answer");
-      return this.entryOf(card, why ? this.lost(card, why) : undefined);
+    const state = this.noted(card);
+    if (state === "adding") {
+      return this.entryOf(card, this.lost(card, "crosvm got it before the guest was ready, or did not answer"));
     }
-    const isOnCommandLine = commandLine.cards.some(({ path }) => namesCard(path, card));
     // The kernel shows a card that came from a --cfg file or another program.
-    return isOnCommandLine || (openGroups.has(this.groupNode(card)) && isOpen(card)) ? this.entryOf(card) : null;
+    const isHeld = state === "added" || this.isLaunched(card) || (openGroups.has(this.groupNode(card)) && isOpen(card));
+    return isHeld ? this.entryOf(card) : null;
   }
 
   private async addToHotplugSlot(card: PciDevice): Promise<void> {
     const { name, client, process } = this.vm;
     const problem = this.hotplugProblem(card);
     if (problem !== null) throw new NeedsRestart(`${problem}; restart ${name} with "vmm args"`);
-    if (process.isYoungerThan(this.options.cardBootWaitMs)) throw this.guestNotUp();
+    if (process.isYoungerThan(this.vm.options.cardBootWaitMs)) throw this.guestNotUp();
     this.note(card, "adding");
     if (await client.vfio("add", busPathOf(card))) return;
     if (process.openAmong([this.groupNode(card)]).size > 0) {
@@ -126,30 +109,44 @@ export class CrosvmVfio {
     );
   }
 
+  /** Why the guest would not see the card in crosvm's one hot-plug slot. crosvm accepts such a card all the same. */
   private hotplugProblem(card: PciDevice): string | null {
     const { commandLine, notes, process } = this.vm;
     // There crosvm would answer yes and do nothing.
-    if (this.options.arch !== "x64") return "crosvm hot-plugs PCI only on x86_64";
+    if (this.vm.options.arch !== "x64") return "crosvm hot-plugs PCI only on x86_64";
     if (!process.isVisible) return "vhotplug cannot see crosvm's process, so it does not know which cards it has";
-    const isLaunched = (other: PciDevice): boolean => commandLine.cards.some(({ path }) => namesCard(path, other));
-    const launchedGroups = this.present.filter(isLaunched).map((other) => this.groupNode(other));
+    if (commandLine.has("--pci-hotplug-slots")) return "--pci-hotplug-slots leaves crosvm no slot for a card";
+    if (this.hasSlots) return "crosvm has slots only for the cards that it started with";
+    const launchedGroups = this.present.flatMap((other) => (this.isLaunched(other) ? this.groupNode(other) : []));
     const openGroups = [...process.openAmong(this.present.map((other) => this.groupNode(other)))];
-    const occupied =
-      Object.keys(notes.current.cards).length > 0 || openGroups.some((node) => !launchedGroups.includes(node));
-    return slotProblem(commandLine, card.address, occupied);
+    // The guest takes a second add for a press of the slot's eject button.
+    if (Object.keys(notes.current.cards).length > 0 || openGroups.some((node) => !launchedGroups.includes(node))) {
+      return "crosvm can hot-plug only one card";
+    }
+    const slot = `${hex(commandLine.hotplugBus, 2)}:00.0`;
+    if (card.address.endsWith(`:${slot}`)) return null;
+    return `crosvm puts a hot-plugged card at its host address, and the guest looks only at ${slot}`;
   }
 
   private async addToOwnSlot(card: PciDevice): Promise<void> {
     const { name, client } = this.vm;
     const refused = new NeedsRestart(`crosvm refused to take ${card.address} back; restart ${name}`);
-    if (this.noted(card)?.state === "adding") throw refused;
+    if (this.noted(card) === "adding") throw refused;
     this.note(card, "adding");
     const askedAt = now();
     if (await client.vfio("add", busPathOf(card))) return;
-    const isLate = now() - askedAt >= this.options.lateRefusalMs;
+    const isLate = now() - askedAt >= this.vm.options.lateRefusalMs;
     if (!isLate || isOpen(card) || includesCard(await this.listedPaths(), card)) throw refused;
     this.note(card, null);
     throw this.guestNotUp();
+  }
+
+  private get hasSlots(): boolean {
+    return this.vm.commandLine.cards.some(({ removable }) => removable);
+  }
+
+  private isLaunched(card: PciDevice): boolean {
+    return this.vm.commandLine.cards.some(({ path }) => namesCard(path, card));
   }
 
   private isRemovable(card: PciDevice): boolean {
@@ -162,17 +159,17 @@ export class CrosvmVfio {
   }
 
   private groupNode(card: PciDevice): string {
-    return `${this.options.vfioFolder}/${card.iommuGroup}`;
+    return `${this.vm.options.vfioFolder}/${card.iommuGroup}`;
   }
 
-  private noted(card: PciDevice): CardEntry | undefined {
-    return this.vm.notes.current.cards[card.id];
+  private noted(card: PciDevice): CardState | undefined {
+    return this.vm.notes.current.cards[card.id]?.state;
   }
 
-  private note(card: PciDevice, state: CardEntry["state"] | null): void {
+  private note(card: PciDevice, state: CardState | null): void {
     this.vm.notes.update(({ cards }) => {
       if (state === null) delete cards[card.id];
-      else cards[card.id] = { address: card.address, groupNode: this.groupNode(card), state };
+      else cards[card.id] = { state };
     });
   }
 
@@ -198,19 +195,4 @@ function includesCard(paths: readonly string[] | null, card: PciDevice): boolean
 /** vfio-pci enables a card for as long as a process has it open. */
 function isOpen({ sysPath }: PciDevice): boolean {
   return isVfioDriver(readLinkName(sysPath, "driver") ?? "") && readAttribute(sysPath, "enable") !== "0";
-}
-
-/**
- * Why the guest would not see the card at `address` in crosvm's one hot-plug slot, or null if it would. crosvm accepts
- * such a card all the same. `occupied` says that another card was added before.
- */
-function slotProblem(commandLine: CommandLine, address: string, occupied: boolean): string | null {
-  if (commandLine.has("--pci-hotplug-slots")) return "--pci-hotplug-slots leaves crosvm no slot for a card";
-  if (commandLine.cards.some(({ removable }) => removable))
-    return "crosvm has slots only for the cards that it started with";
-  // The guest takes a second add for a press of the slot's eject button.
-  if (occupied) return "crosvm can hot-plug only one card";
-  const slot = `${hex(commandLine.hotplugBus, 2)}:00.0`;
-  if (address.endsWith(`:${slot}`)) return null;
-  return `crosvm puts a hot-plugged card at its host address, and the guest looks only at ${slot}`;
 }

@@ -1,6 +1,8 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { now } from "../../../common/clock.ts";
 import { Failure, messageOf } from "../../../common/failure.ts";
+import { within } from "../../../common/wait.ts";
 import { isLink, isLinkTo } from "../../../devices/links.ts";
 import { requirePresent } from "../../../linux/sysfs.ts";
 import type { Device } from "../../../model/device.ts";
@@ -62,21 +64,19 @@ class LibvirtBackend implements Backend {
   }
 
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
-    const diskTargets = device.kind === "block" ? this.running((await this.virsh.inspect()).domain).diskTargets : [];
+    const diskTargets = device.kind === "block" ? (await this.inspectRunning()).domain.diskTargets : [];
     // libvirt takes a number or a path, which an unplugged device passes on to the next one.
     requirePresent(device);
     if (device.kind === "evdev" && options.inputLinux) requireUngrabbed(device);
     this.leaving.delete(aliasOf(device));
     const file = this.writeRequest(deviceXml(device, this.context.vm.name, options, diskTargets));
-    const { domain, complaint } = await this.virsh
-      .inspect("attach-device", "--live", `--file=${file}`)
-      .finally(() => rmSync(file, { force: true }));
-    const running = this.running(domain);
-    const entry = running.entries.find(({ alias }) => alias === aliasOf(device));
+    const attaching = this.inspectRunning("attach-device", "--live", `--file=${file}`);
+    const { domain, complaint } = await attaching.finally(() => rmSync(file, { force: true }));
+    const entry = domain.entries.find(({ alias }) => alias === aliasOf(device));
     if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
     this.noteInputObject(entry);
     const attachment = attachmentOf(entry, [device]);
-    this.limitAccess(running, entry, attachment);
+    this.limitAccess(domain, entry, attachment);
     if (attachment.deviceId === null)
       throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
     return attachment;
@@ -116,11 +116,11 @@ class LibvirtBackend implements Backend {
   }
 
   async vsock(): Promise<Vsock> {
-    return { cid: this.running((await this.virsh.inspect()).domain).cid };
+    return { cid: (await this.inspectRunning()).domain.cid };
   }
 
   async probe(context: ProbeContext): Promise<Finding[]> {
-    return probe(context, this.running((await this.virsh.inspect()).domain).devices);
+    return probe(context, (await this.inspectRunning()).domain.devices);
   }
 
   close(): void {
@@ -180,21 +180,13 @@ class LibvirtBackend implements Backend {
 
   /** Looks for the entry after each event, of which `first` is the earliest. False when the time ran out. */
   private async awaitRelease(find: (domain: LiveDomain | null) => unknown, first: Promise<void>): Promise<boolean> {
-    let late = false;
-    const timer = setTimeout(() => {
-      late = true;
-      this.wake?.();
-    }, RELEASE_TIMEOUT_MS);
-    try {
-      for (let event = first; !late; ) {
-        await event;
-        event = this.nextEvent();
-        if (!find((await this.virsh.inspect()).domain)) return true;
-      }
-      return false;
-    } finally {
-      clearTimeout(timer);
+    const deadline = now() + RELEASE_TIMEOUT_MS;
+    for (let event = first; now() < deadline; ) {
+      await within(event, deadline - now());
+      event = this.nextEvent();
+      if (!find((await this.virsh.inspect()).domain)) return true;
     }
+    return false;
   }
 
   private nextEvent(): Promise<void> {
@@ -203,8 +195,9 @@ class LibvirtBackend implements Backend {
     });
   }
 
-  private running(domain: LiveDomain | null): LiveDomain {
-    if (domain) return domain;
+  private async inspectRunning(...command: string[]): Promise<{ domain: LiveDomain; complaint: string }> {
+    const { domain, complaint } = await this.virsh.inspect(...command);
+    if (domain) return { domain, complaint };
     throw new Failure("vm_down", `libvirt domain ${this.name} is not running`);
   }
 
@@ -240,19 +233,11 @@ function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
   const attachment: Attachment = { handle: handleOf(entry), kind: entry.kind, deviceId: null, ours };
   const { source } = entry;
   if (source === null) return attachment;
-  const live = ({ id }: Device): Attachment => ({
-    ...attachment,
-    deviceId: id,
-    ...(entry.writable && { writable: true }),
-  });
-  if (isLink(source)) {
-    const linked = present.find((each) => isLinkTo(source, each));
-    return linked ? live(linked) : attachment;
-  }
-  const resolved = nodeBehind(source);
-  const device = present.find((candidate) => sourceOf(candidate) === resolved);
+  const resolved = isLink(source) ? null : (nodeBehind(source) ?? source);
+  const device = present.find((each) => (resolved === null ? isLinkTo(source, each) : sourceOf(each) === resolved));
   if (!device) return attachment;
-  return ours && aliasOf(device) !== entry.alias ? { ...attachment, leadsTo: device.label } : live(device);
+  if (ours && aliasOf(device) !== entry.alias) return { ...attachment, leadsTo: device.label };
+  return { ...attachment, deviceId: device.id, ...(entry.writable && { writable: true }) };
 }
 
 function sourceOf(device: Device): string {

@@ -3,7 +3,7 @@ import { linkFor } from "../../../devices/links.ts";
 import type { Device } from "../../../model/device.ts";
 import { functionOf } from "../../../model/pci-address.ts";
 import type { AttachOptions } from "../../backend.ts";
-import { diskLetters, largeSectorBytes } from "../../shared/disks.ts";
+import { diskLetters, isReadOnly, sectorSizes } from "../../shared/disks.ts";
 import { hasHotkey } from "../../shared/input-linux.ts";
 
 /** libvirt keeps only aliases that start with `ua-`. */
@@ -60,7 +60,7 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
       return element("input", { type: "passthrough", bus: "virtio" }, source, alias);
     }
     case "block": {
-      const bytes = largeSectorBytes(device);
+      const sizes = sectorSizes(device);
       return element(
         "disk",
         // A snapshot of the domain leaves it out.
@@ -68,9 +68,9 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
         // An unplug must give the guest I/O errors, not pause it.
         element("driver", { name: "qemu", type: "raw", cache: "none", error_policy: "report" }),
         element("source", { dev: linkFor(device, vm) }),
-        bytes ? element("blockio", { logical_block_size: bytes, physical_block_size: bytes }) : "",
+        sizes ? element("blockio", sizes) : "",
         element("target", { dev: freeTarget(diskTargets), bus: "virtio" }),
-        options.readOnly || device.readOnly ? element("readonly", {}) : "",
+        isReadOnly(device, options) ? element("readonly", {}) : "",
         alias,
       );
     }

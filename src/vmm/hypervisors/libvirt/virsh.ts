@@ -1,10 +1,11 @@
-import { Failure, type FailureCode, messageOf } from "../../../common/failure.ts";
+import { Failure, messageOf } from "../../../common/failure.ts";
 import type { Log } from "../../../common/log.ts";
 import { run } from "../../../common/run.ts";
 import { followEvents } from "../../shared/event-feed.ts";
-import { unexplainedRefusal } from "../../shared/failures.ts";
+import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 import { SYSTEM_URI } from "./address.ts";
 import { type LiveDomain, parseDomain } from "./domain-xml.ts";
+import { ADD_SLOT, ADD_USB } from "./probe.ts";
 
 /** libvirtd finishes a slower job without us, and the next look at the domain finds the result. */
 const TIMEOUT_MS = 15_000;
@@ -17,26 +18,17 @@ const LOOKS_LIKE_ID_OR_UUID = /^\s*[-+]?\d+$|^[\s\da-f-]{32,}$/i;
 /** `event` prints nothing when it starts, so `uri` goes first to say that there is a connection. */
 const WATCH = "uri; event --all --loop";
 
-const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
-  {
-    said: /No free USB ports|USB is disabled|no USB (bus|controller)|No 'usb-bus' bus|speed mismatch/i,
-    code: "no_free_port",
-    fix: "give the domain <controller type='usb' model='qemu-xhci' ports='15'/>",
-  },
-  {
-    said: /No more available PCI slots/,
-    code: "no_free_port",
-    fix: "give the domain a spare <controller type='pci' model='pcie-root-port'/> for each such device",
-  },
-  { said: /cannot acquire state change lock/, code: "vm_unresponsive", fix: "another job holds the domain" },
+const KNOWN_REFUSALS: KnownRefusal[] = [
+  [
+    /No free USB ports|USB is disabled|no USB (bus|controller)|No 'usb-bus' bus|speed mismatch/i,
+    "no_free_port",
+    ADD_USB,
+  ],
+  [/No more available PCI slots/, "no_free_port", ADD_SLOT],
+  [/cannot acquire state change lock/, "vm_unresponsive", "another job holds the domain"],
 ];
 
-export interface Outcome {
-  /** Null when it does not run. */
-  domain: LiveDomain | null;
-  /** What virsh said went wrong, in one line. */
-  complaint: string;
-}
+type Output = { stdout: string; complaint: string };
 
 function connectionArgs(uri: string | undefined): string[] {
   return ["--quiet", `--connect=${uri ?? SYSTEM_URI}`];
@@ -49,15 +41,16 @@ export class Virsh {
     private readonly uri: string | undefined,
   ) {}
 
-  /** Runs the command, if any, and reads the domain after it, all in one process and connection. */
-  async inspect(...command: string[]): Promise<Outcome> {
-    const target = await this.target();
+  /** Runs the command, if any, and reads the domain after it, all in one process. `complaint` is virsh's error. */
+  async inspect(...command: string[]): Promise<{ domain: LiveDomain | null; complaint: string }> {
+    const isAmbiguous = LOOKS_LIKE_ID_OR_UUID.test(this.name);
+    const target = isAmbiguous ? this.uuidIn((await runBatch(this.uri, [LIST_RUNNING])).stdout) : this.name;
     if (target === undefined) return { domain: null, complaint: "" };
     const commands = [command, ["domcontrol"], ["domstate", "--reason"], ["dumpxml"]].filter(
       (words) => words.length > 0,
     );
     // virsh says "failed to get domain" for a lost connection too, so only the list proves that one does not run.
-    const { stdout, complaint } = await this.batch([
+    const { stdout, complaint } = await runBatch(this.uri, [
       ...commands.map((words) => [...words, `--domain=${target}`]),
       LIST_RUNNING,
     ]);
@@ -79,19 +72,9 @@ export class Virsh {
     }
   }
 
-  private async target(): Promise<string | undefined> {
-    return LOOKS_LIKE_ID_OR_UUID.test(this.name) ? this.uuidIn((await this.batch([LIST_RUNNING])).stdout) : this.name;
-  }
-
   private uuidIn(list: string): string | undefined {
     const rows = [...list.matchAll(/^([\da-f-]{36}) (.*)$/gm)];
     return rows.find(([, , name]) => name?.trimEnd() === this.name.trimEnd())?.[1];
-  }
-
-  /** virsh goes on after a failed command, and exits as its last one did. */
-  private async batch(commands: string[][]): Promise<{ stdout: string; complaint: string }> {
-    const script = commands.map((words) => words.map(quote).join(" ")).join("; ");
-    return runScript(connectionArgs(this.uri), script);
   }
 }
 
@@ -99,7 +82,7 @@ export class Virsh {
 export async function domainNames(uri?: string): Promise<string[]> {
   // Without root, only a read-only connection is sure to ask for no password.
   const access = process.getuid?.() === 0 ? [] : ["--readonly"];
-  const { stdout } = await runScript([...access, ...connectionArgs(uri)], "list --all --name");
+  const { stdout } = await runBatch(uri, [["list", "--all", "--name"]], access);
   return stdout.split("\n").filter(Boolean);
 }
 
@@ -117,12 +100,13 @@ export function watchEvents(uri: string | undefined, starts: string[], log: Log,
 /** Turns what libvirt said about a failed `action` into a failure that names the fix, where one is known. */
 export function refusal(domain: string, action: string, complaint: string): Failure {
   const message = `libvirt domain ${domain} did not ${action}: ${complaint || "libvirt gave no reason"}`;
-  const known = KNOWN_ERRORS.find(({ said }) => said.test(complaint));
-  return known ? new Failure(known.code, `${message}; ${known.fix}`) : unexplainedRefusal(message);
+  return explainRefusal(message, KNOWN_REFUSALS);
 }
 
-async function runScript(options: string[], script: string): Promise<{ stdout: string; complaint: string }> {
-  const result = await run("virsh", [...options, script], { timeoutMs: TIMEOUT_MS });
+/** virsh goes on after a failed command, and exits as its last one did. */
+async function runBatch(uri: string | undefined, commands: string[][], options: string[] = []): Promise<Output> {
+  const script = commands.map((words) => words.map(quote).join(" ")).join("; ");
+  const result = await run("virsh", [...options, ...connectionArgs(uri), script], { timeoutMs: TIMEOUT_MS });
   const lines = result.stderr.split("\n").map((line) => line.replace(/^error: /, "").trim());
   const complaint = [...new Set(lines)].filter((line) => line && !/^Failed to (at|de)tach/.test(line)).join(": ");
   if (result.timedOut) throw new Failure("vm_unresponsive", `libvirt did not answer within ${TIMEOUT_MS / 1000} s`);

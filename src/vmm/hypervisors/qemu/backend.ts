@@ -1,4 +1,5 @@
 import { Failure } from "../../../common/failure.ts";
+import { Timer } from "../../../common/timer.ts";
 import { revokeLinks } from "../../../devices/links.ts";
 import { closeWhenOpen } from "../../../devices/nodes.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
@@ -13,39 +14,46 @@ import type {
   VmRun,
   Vsock,
 } from "../../backend.ts";
-import type { ProbeContext } from "../../probe.ts";
+import { type ProbeContext, pciSlotsFinding } from "../../probe.ts";
 import { Monitor } from "../../qmp/monitor.ts";
-import type { Qmp, QmpTimeouts } from "../../qmp/qmp.ts";
+import type { Qmp } from "../../qmp/qmp.ts";
+import { unless } from "../../shared/failures.ts";
 import { GuestPorts } from "../../shared/guest-ports.ts";
-import { readAttachments } from "./attachments.ts";
-import { attachBlock, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
+import { SILENT_CHANGE_MS } from "../../shared/vmm-watch.ts";
+import { AttachmentReader } from "./attachments.ts";
+import { attachBlock, nodeNameFor, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
 import { type Entry, pathOf, readEntries } from "./entries.ts";
 import { removeLeftoverSets } from "./fd-sets.ts";
 import { addInputObject, isInputObject, removeInputObject } from "./input-objects.ts";
-import { attachEvdev, attachPci } from "./pci.ts";
+import { ADD_ROOT_PORT, attachEvdev, attachPci, openBuses } from "./pci.ts";
 import { removeEntry } from "./removal.ts";
 import { attachUsb, openUsbNode } from "./usb.ts";
 import { UsbPorts } from "./usb-ports.ts";
 
-export interface Timeouts extends QmpTimeouts {
+const TIMEOUTS = {
+  greetingMs: 3_000,
+  replyMs: 10_000,
   /** For the guest to give up a PCI device. Linux waits 5 s by itself on a native PCIe slot. */
-  releaseMs: number;
+  releaseMs: 10_000,
   /** The same, when it is asked again. */
-  repeatMs: number;
+  repeatMs: 250,
   /** Between checks on a guest that has not released a device. */
-  recheckMs: number;
-}
-
-const TIMEOUTS: Timeouts = { greetingMs: 3_000, replyMs: 10_000, releaseMs: 10_000, repeatMs: 250, recheckMs: 2_000 };
+  recheckMs: 2_000,
+  silentChangeMs: SILENT_CHANGE_MS,
+};
 
 /** What is known about one run of QEMU. */
 interface RunCache {
   usbPorts?: UsbPorts;
   /** Nothing of ours is left over from a call that failed, or from an earlier daemon. */
   leftoversRemoved?: boolean;
+  /** The handles of devices that the guest was asked to release, and has not. */
+  awaitingRelease: Set<string>;
+  /** Its cards and disks, as last seen. */
+  held: readonly Attachment[];
 }
 
-export function openBackend(context: BackendContext, timeouts: Partial<Timeouts> = {}): Backend {
+export function openBackend(context: BackendContext, timeouts: Partial<typeof TIMEOUTS> = {}): Backend {
   return new QemuBackend(context, { ...TIMEOUTS, ...timeouts });
 }
 
@@ -55,13 +63,11 @@ class QemuBackend implements Backend {
   private readonly monitor: Monitor;
   private readonly guestPorts: GuestPorts;
   private readonly cache = new WeakMap<VmRun, RunCache>();
-  /** The handles of devices that the guest was asked to release, and has not. */
-  private readonly awaitingRelease = new Set<string>();
-  private recheck: NodeJS.Timeout | undefined;
+  private readonly recheck = new Timer();
 
   constructor(
     private readonly context: BackendContext,
-    private readonly timeouts: Timeouts,
+    private readonly timeouts: typeof TIMEOUTS,
   ) {
     this.guestPorts = new GuestPorts(context);
     this.monitor = new Monitor(context, timeouts);
@@ -72,7 +78,7 @@ class QemuBackend implements Backend {
   }
 
   list(present: readonly Device[]): Promise<Attachment[] | null> {
-    return this.unlessDown(async (qmp, cache, pid) => {
+    return this.use(async (qmp, cache, pid) => {
       const entries = await readEntries(qmp);
       if (!cache.usbPorts?.describes(entries)) {
         cache.leftoversRemoved = false;
@@ -80,13 +86,15 @@ class QemuBackend implements Backend {
       }
       if (!cache.leftoversRemoved) await Promise.all([removeLeftoverSets(qmp), removeLeftoverDisks(qmp, entries)]);
       cache.leftoversRemoved = true;
-      this.forgetReleased(entries);
-      return (await readAttachments(qmp, pid, entries, present)).map((attachment) => {
+      for (const handle of cache.awaitingRelease) if (!hasHandle(entries, handle)) cache.awaitingRelease.delete(handle);
+      const attachments = await new AttachmentReader(qmp, pid, present).readAll(entries);
+      this.watchForEject(cache, attachments);
+      return attachments.map((attachment) => {
         const device = present.find(({ id }) => id === attachment.deviceId);
         const caveat = device?.kind === "usb" && cache.usbPorts?.caveat(attachment.handle, device);
         return caveat ? { ...attachment, caveat } : attachment;
       });
-    });
+    }).catch(unless("vm_down"));
   }
 
   attach(device: Device, options: AttachOptions): Promise<Attachment> {
@@ -102,11 +110,11 @@ class QemuBackend implements Backend {
         return this.withNodes([opening], async (qmp, cache) => {
           // Anybody may remove the device again, and would leave its disk behind.
           cache.leftoversRemoved = false;
-          return attachBlock(qmp, device, options, await opening);
+          return this.added(cache, await attachBlock(qmp, device, options, await opening));
         });
       }
       case "pci":
-        return this.use((qmp) => attachPci(qmp, device, options));
+        return this.use(async (qmp, cache) => this.added(cache, await attachPci(qmp, device, options)));
       case "evdev":
         return this.use((qmp) =>
           options.inputLinux ? addInputObject(qmp, device, options.inputLinux.grabToggle) : attachEvdev(qmp, device),
@@ -130,23 +138,25 @@ class QemuBackend implements Backend {
 
   async detach(attachment: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     const { handle } = attachment;
-    await this.unlessDown(async (qmp, cache) => {
+    await this.use(async (qmp, cache) => {
       if (isInputObject(attachment)) return removeInputObject(qmp, attachment);
       // Waiting keeps the socket from its other users, so a guest gets the long wait only once.
       const waitMs =
-        waitForGuest && !this.awaitingRelease.has(handle) ? this.timeouts.releaseMs : this.timeouts.repeatMs;
+        waitForGuest && !cache.awaitingRelease.has(handle) ? this.timeouts.releaseMs : this.timeouts.repeatMs;
       if (!(await removeEntry(qmp, attachment, waitMs))) {
-        this.awaitingRelease.add(handle);
-        this.recheckLater();
+        cache.awaitingRelease.add(handle);
+        this.watchForEject(cache, cache.held);
         throw new Failure(
           "vm_refused",
           "the guest has not let go of the device; it leaves when the guest does so, or when the VM stops",
         );
       }
-      this.awaitingRelease.delete(handle);
+      cache.awaitingRelease.delete(handle);
       cache.usbPorts?.removed(handle);
-      if (attachment.kind === "block") await removeDisk(qmp, handle);
-    });
+      const rest = cache.held.filter((other) => other.handle !== handle);
+      this.watchForEject(cache, rest);
+      if (attachment.kind === "block") await removeDisk(qmp, nodeNameFor(handle));
+    }).catch(unless("vm_down"));
   }
 
   vsock(): Promise<Vsock> {
@@ -156,33 +166,26 @@ class QemuBackend implements Backend {
     });
   }
 
-  async probe(context: ProbeContext): Promise<Finding[]> {
-    const { probe } = await import("./probe.ts");
-    return this.use((qmp) => probe(context, qmp));
+  probe(context: ProbeContext): Promise<Finding[]> {
+    return this.use(async (qmp) => [
+      ...(context.mayGetUsb ? (await UsbPorts.read(qmp)).probe(context) : []),
+      ...(context.needsPciSlots ? [pciSlotsFinding(context, (await openBuses(qmp)).length, ADD_ROOT_PORT)] : []),
+    ]);
   }
 
   close(): void {
-    this.awaitingRelease.clear();
-    clearTimeout(this.recheck);
+    this.recheck.close();
     this.monitor.close();
   }
 
   private use<T>(work: (qmp: Qmp, cache: RunCache, pid: number) => Promise<T>): Promise<T> {
     return this.monitor.use((qmp, run) => {
-      const cache = this.cache.get(run) ?? {};
+      const cache = this.cache.get(run) ?? { awaitingRelease: new Set(), held: [] };
       this.cache.set(run, cache);
       return work(qmp, cache, run.pid ?? 0).catch((error: unknown) => {
         cache.leftoversRemoved = false;
         throw error;
       });
-    });
-  }
-
-  private unlessDown<T>(work: (qmp: Qmp, cache: RunCache, pid: number) => Promise<T>): Promise<T | null> {
-    return this.use(work).catch((failure: Failure) => {
-      if (failure.code !== "vm_down") throw failure;
-      this.awaitingRelease.clear();
-      return null;
     });
   }
 
@@ -197,21 +200,31 @@ class QemuBackend implements Backend {
     });
   }
 
-  /** QEMU announces a late release only to a client that is connected, so this is the one thing that is polled. */
-  private recheckLater(): void {
-    clearTimeout(this.recheck);
-    if (this.awaitingRelease.size === 0) return;
-    this.recheck = setTimeout(async () => {
-      const entries = await this.unlessDown(readEntries).catch(() => null);
-      if (entries && this.forgetReleased(entries)) this.context.changed();
-      this.recheckLater();
-    }, this.timeouts.recheckMs);
+  private added(cache: RunCache, attachment: Attachment): Attachment {
+    this.watchForEject(cache, [...cache.held, attachment]);
+    return attachment;
   }
 
-  /** True when the guest has given up a device since the last check. */
-  private forgetReleased(entries: readonly Entry[]): boolean {
-    const left = [...this.awaitingRelease].filter((handle) => entries.every((entry) => entry.handle !== handle));
-    for (const handle of left) this.awaitingRelease.delete(handle);
-    return left.length > 0;
+  /**
+   * QEMU announces an eject only to a client that is connected. The host's kernel shows one for a single card, whose
+   * group is closed then, but not for one card of several, nor for a disk.
+   */
+  private watchForEject(cache: RunCache, attachments: readonly Attachment[]): void {
+    const { awaitingRelease } = cache;
+    cache.held = attachments.filter(({ kind, ours }) => kind === "pci" || (kind === "block" && ours));
+    const isSingleCard = cache.held.length === 1 && cache.held[0]?.kind === "pci";
+    const handles = [...awaitingRelease, ...(isSingleCard ? [] : cache.held.map(({ handle }) => handle))];
+    const areAllThere = (): Promise<boolean> =>
+      this.use(readEntries).then(
+        (entries) => handles.every((handle) => hasHandle(entries, handle)),
+        ({ code }: Failure) => code !== "vm_down",
+      );
+    const { recheckMs, silentChangeMs } = this.timeouts;
+    if (handles.length === 0) this.recheck.clear();
+    else this.recheck.poll(awaitingRelease.size > 0 ? recheckMs : silentChangeMs, areAllThere, this.context.changed);
   }
+}
+
+function hasHandle(entries: readonly Entry[], handle: string): boolean {
+  return entries.some((entry) => entry.handle === handle);
 }

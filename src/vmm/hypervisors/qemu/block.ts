@@ -5,10 +5,10 @@ import { openNode } from "../../../devices/nodes.ts";
 import type { BlockDevice } from "../../../model/device.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
-import { largeSectorBytes } from "../../shared/disks.ts";
+import { isReadOnly, sectorSizes } from "../../shared/disks.ts";
 import { attachmentFor, type Entry, handleFor } from "./entries.ts";
 import { withFdSet, withNodeName } from "./fd-sets.ts";
-import { addToFirstBus, openBuses } from "./pci.ts";
+import { addToFirstBus, noFreePort, openBuses } from "./pci.ts";
 
 const NODE_PREFIX = "vhp-disk-";
 const MAX_NODE_NAME_LENGTH = 31;
@@ -16,12 +16,8 @@ const MAX_NODE_NAME_LENGTH = 31;
 const RELEASE_TIMEOUT_MS = 2_000;
 
 /** Keeps the end of the handle, which has the part that makes it unique. */
-function nodeNameFor(handle: string): string {
+export function nodeNameFor(handle: string): string {
   return NODE_PREFIX + handle.slice(NODE_PREFIX.length - MAX_NODE_NAME_LENGTH);
-}
-
-function isReadOnly(device: BlockDevice, options: AttachOptions): boolean {
-  return options.readOnly === true || device.readOnly;
 }
 
 /**
@@ -50,6 +46,7 @@ export async function attachBlock(
   const id = handleFor(device);
   const drive = nodeNameFor(id);
   const buses = await openBuses(qmp);
+  if (buses.length === 0) throw noFreePort();
   // The format is stated, since a probe would trust a header that a guest may have written.
   const node = { driver: "raw", "node-name": drive, "read-only": isReadOnly(device, options) };
   const cache = { direct: supportsDirectIo(device) };
@@ -69,20 +66,10 @@ export async function attachBlock(
     const errors = { werror: "report", rerror: "report" };
     await addToFirstBus(qmp, buses, { driver: "virtio-blk-pci", id, drive, ...errors, ...sectorSizes(device) });
   } catch (error) {
-    if (!qmp.stalled) await removeDisk(qmp, id);
+    if (!qmp.stalled) await removeDisk(qmp, drive);
     throw error;
   }
   return attachmentFor(device);
-}
-
-function sectorSizes(device: BlockDevice): object {
-  const bytes = largeSectorBytes(device);
-  return bytes === null ? {} : { logical_block_size: bytes, physical_block_size: bytes };
-}
-
-/** Closes the disk behind a device that is gone. */
-export async function removeDisk(qmp: Qmp, handle: string): Promise<void> {
-  await removeNode(qmp, nodeNameFor(handle));
 }
 
 /** Closes our disks that no device uses: after a crash, or when the guest let go while nobody was looking. */
@@ -91,11 +78,12 @@ export async function removeLeftoverDisks(qmp: Qmp, entries: readonly Entry[]): 
   if (!Array.isArray(nodes)) return;
   const used = new Set(entries.map(({ handle }) => nodeNameFor(handle)));
   for (const { "node-name": name } of nodes as { "node-name": string }[]) {
-    if (name.startsWith(NODE_PREFIX) && !used.has(name)) await removeNode(qmp, name);
+    if (name.startsWith(NODE_PREFIX) && !used.has(name)) await removeDisk(qmp, name);
   }
 }
 
-async function removeNode(qmp: Qmp, name: string): Promise<void> {
+/** Closes the disk behind a device that is gone. */
+export async function removeDisk(qmp: Qmp, name: string): Promise<void> {
   let refusal: string | null = null;
   const removed = await waitUntil(async () => {
     refusal = refusalOf(await qmp.send("blockdev-del", { "node-name": name }));

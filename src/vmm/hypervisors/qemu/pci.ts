@@ -4,6 +4,7 @@ import type { EvdevDevice, PciDevice } from "../../../model/device.ts";
 import { functionOf, slotOf } from "../../../model/pci-address.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
+import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 import { readBuses, type TreeBus } from "./device-tree.ts";
 import { attachmentFor, handleFor } from "./entries.ts";
 
@@ -12,14 +13,14 @@ const ADD_TIMEOUT_MS = 60_000;
 const SINGLE_SLOT_PORTS = ["pcie-root-port", "ioh3420", "xio3130-downstream"];
 const BUS_UNUSABLE =
   /no slot\/function|already occupied|not support hotplug|Hot-plug failed|Unsupported PCI slot|is full/;
-const ADD_ROOT_PORT = "add -device pcie-root-port,id=rpN,chassis=N, with a new N for each device";
+export const ADD_ROOT_PORT = "start QEMU with -device pcie-root-port,id=rpN,chassis=N for each device";
 
-const FIXES: [RegExp, string][] = [
-  [/Permission denied/, "QEMU's user must be allowed to open that file"],
-  [/not viable/, "every device of its IOMMU group must leave the host"],
-  [/Cannot allocate memory/, "raise QEMU's locked-memory limit (LimitMEMLOCK) above the VM's size"],
-  [/exclusive access/, "another program or VM has grabbed it"],
-  [/not a valid device model/, "this QEMU was built without that device"],
+const KNOWN_REFUSALS: KnownRefusal[] = [
+  [/Permission denied/, "vm_refused", "QEMU's user must be allowed to open that file"],
+  [/not viable/, "vm_refused", "every device of its IOMMU group must leave the host"],
+  [/Cannot allocate memory/, "vm_refused", "raise QEMU's locked-memory limit (LimitMEMLOCK) above the VM's size"],
+  [/exclusive access/, "vm_refused", "another program or VM has grabbed it"],
+  [/not a valid device model/, "vm_refused", "this QEMU was built without that device"],
 ];
 
 export async function attachPci(qmp: Qmp, device: PciDevice, options: AttachOptions): Promise<Attachment> {
@@ -57,9 +58,7 @@ export async function openBuses(qmp: Qmp, rootFirst = false): Promise<(string | 
   const named = pci.filter((bus) => bus !== root && pci.every((other) => other === bus || other.name !== bus.name));
   const buses = [...named.filter(isFreePort), ...named.filter(({ type }) => type === "PCI")].map(({ name }) => name);
   if (rootFirst) return [undefined, ...buses];
-  if (root?.type === "PCI") return [...buses, undefined];
-  if (buses.length === 0) throw noFreePort();
-  return buses;
+  return root?.type === "PCI" ? [...buses, undefined] : buses;
 }
 
 /** The port that has other functions of the card, or else the free ones. */
@@ -92,12 +91,12 @@ export async function addToFirstBus(
     if (refusal === null) return bus;
     guestBusy ||= refusal.includes("guest is busy");
     if (BUS_UNUSABLE.test(refusal)) continue;
-    const fix = FIXES.find(([pattern]) => pattern.test(refusal))?.[1];
-    throw new Failure("vm_refused", `QEMU refused the device: ${refusal}${fix ? `; ${fix}` : ""}`);
+    throw explainRefusal(`QEMU refused the device: ${refusal}`, KNOWN_REFUSALS);
   }
-  throw guestBusy ? new Failure("vm_not_ready", "the guest is still busy with the free PCIe port") : noFreePort();
+  if (guestBusy) throw new Failure("vm_not_ready", "the guest is still busy with the free PCIe port");
+  throw noFreePort();
 }
 
-function noFreePort(): Failure {
+export function noFreePort(): Failure {
   return new Failure("no_free_port", `the VM has no free PCIe root port; ${ADD_ROOT_PORT}`);
 }

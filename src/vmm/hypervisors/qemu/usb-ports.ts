@@ -1,5 +1,7 @@
 import { Failure } from "../../../common/failure.ts";
-import type { UsbDevice } from "../../../model/device.ts";
+import { SUPER_SPEED as SUPER, type UsbDevice } from "../../../model/device.ts";
+import { type Finding, warning } from "../../../model/finding.ts";
+import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
 import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
@@ -9,7 +11,6 @@ import { type Entry, pathOf, readEntries } from "./entries.ts";
 const LOW = 1.5;
 const FULL = 12;
 const HIGH = 480;
-const SUPER = 5000;
 
 const XHCI_DEFAULT_PORTS = 4;
 /** What `-machine microvm,usb=on` has. Its ports cannot be configured. */
@@ -52,7 +53,7 @@ export class UsbPorts {
   }
 
   /** How the VM would get more ports, or its first. */
-  get advice(): string {
+  private get advice(): string {
     if (this.hasPci) return `start QEMU with ${BEST_CONTROLLER}`;
     if (this.ports?.length === 0) return "start QEMU with usb=on in its -machine option";
     return `start QEMU with pcie=on in its -machine option, and with ${BEST_CONTROLLER}`;
@@ -91,6 +92,18 @@ export class UsbPorts {
   removed(handle: string): void {
     this.handles.delete(handle);
     for (const port of this.ports ?? []) if (port.holder === handle) port.holder = null;
+  }
+
+  probe(context: ProbeContext): Finding[] {
+    const { ports, advice } = this;
+    if (ports === null) return [warning(context.check, "this QEMU does not list its USB ports", advice)];
+    const speeds = ports.filter(({ holder }) => holder === null).map(({ fastest }) => fastest);
+    const findings = [usbPortsFinding(context, ports.length > 0 ? speeds.length : null, advice)];
+    if (speeds.length === 0 || speeds.includes(SUPER)) return findings;
+    return [
+      ...findings,
+      warning(context.check, `its free USB ports run at ${Math.max(...speeds)} Mbit/s at most`, advice),
+    ];
   }
 
   /** What to tell the user about the place where this device sits, if anything. */

@@ -5,7 +5,7 @@ import { requirePresent } from "../../../linux/sysfs.ts";
 import type { UsbDevice } from "../../../model/device.ts";
 import type { Attachment, AttachRequest } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
-import { unexplainedRefusal } from "../../shared/failures.ts";
+import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
 import { attachmentFor, handleFor, pathOf } from "./entries.ts";
 import { withFdSet, withNodeName } from "./fd-sets.ts";
@@ -13,6 +13,17 @@ import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./u
 
 /** What QEMU says when a port or a bus is not as it was last seen. */
 const PORT_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;
+
+const KNOWN_REFUSALS: KnownRefusal[] = [
+  [/not a valid device model/, "unsupported", "use a QEMU that was built with libusb"],
+  [/No 'usb-bus' bus/, "unsupported", `add ${BEST_CONTROLLER}`],
+  [
+    /Permission denied/,
+    "vm_refused",
+    "QEMU could not be given a descriptor, so its user needs access to the device node",
+  ],
+  [/failed to init libusb/, "vm_refused", "QEMU's sandbox must let it see /dev/bus/usb and use netlink"],
+];
 
 export interface UsbRequest extends AttachRequest<UsbDevice> {
   /** Its descriptor, or null when only QEMU may open the node. */
@@ -121,20 +132,7 @@ async function addUsbHost(
 
 function explain(refusal: string, port: UsbPort | null, device: UsbDevice): Failure {
   const said = `QEMU refused the device: ${withNodeName(refusal, device)}`;
-  const unsupported = (fix: string): Failure => new Failure("unsupported", `${said}; ${fix}`);
-  if (refusal.includes("not a valid device model")) return unsupported("use a QEMU that was built with libusb");
-  if (refusal.includes("No 'usb-bus' bus")) return unsupported(`add ${BEST_CONTROLLER}`);
-  if (/failed to open host usb|speed mismatch/.test(refusal) && (!port || slowsDown(port, device))) {
-    return unsupported(`a device of ${device.speed} Mbit/s needs a port that is as fast; add ${BEST_CONTROLLER}`);
-  }
-  if (refusal.includes("Permission denied")) {
-    return new Failure(
-      "vm_refused",
-      `${said}; QEMU could not be given a file descriptor, so its user needs access to the device node`,
-    );
-  }
-  if (refusal.includes("failed to init libusb")) {
-    return new Failure("vm_refused", `${said}; QEMU's sandbox must let it see /dev/bus/usb and use netlink`);
-  }
-  return unexplainedRefusal(said);
+  const isTooSlow = /failed to open host usb|speed mismatch/.test(refusal) && (!port || slowsDown(port, device));
+  const fix = `a device of ${device.speed} Mbit/s needs a port that is as fast; add ${BEST_CONTROLLER}`;
+  return isTooSlow ? new Failure("unsupported", `${said}; ${fix}`) : explainRefusal(said, KNOWN_REFUSALS);
 }

@@ -32,7 +32,6 @@ export function openBackend(context: BackendContext): Backend {
 
 class XenBackend implements Backend {
   private readonly name: string;
-  private readonly vmName: string;
   /** The devices that we attached. Xen keeps no label, and the next device in the same place gets the same name. */
   private readonly placed: Journal<Device>;
   private readonly usedPorts: UsedPorts;
@@ -40,12 +39,12 @@ class XenBackend implements Backend {
   private readonly unfollow: () => void;
   private lastId?: number;
 
-  constructor({ vm, general, log, openJournal, changed }: BackendContext) {
+  constructor(private readonly context: BackendContext) {
+    const { vm, log, openJournal, changed } = context;
     this.name = vm.domain ?? vm.name;
-    this.vmName = vm.name;
     this.placed = openJournal(`xen-${this.name}`);
-    this.guestPorts = new GuestPorts({ vm, log, openJournal });
-    this.usedPorts = new UsedPorts(this.name, general, log);
+    this.guestPorts = new GuestPorts(context);
+    this.usedPorts = new UsedPorts(this.name, context);
     // The first two paths do not say which domain they are about, and fire once when the watch begins.
     this.unfollow = followEvents("xenstore-watch", WATCHED, log, {
       line: (path) => {
@@ -70,7 +69,7 @@ class XenBackend implements Backend {
       const freed = this.usedPorts.except(keys);
       if (gone.length + freed.length > 0 && (await this.stillRuns(domain))) {
         for (const key of gone) this.placed.delete(key);
-        for (const key of freed) this.usedPorts.delete(key);
+        for (const key of freed) this.usedPorts.mark(key, false);
       }
       return attachments.filter(({ ours, deviceId }) => ours || deviceId !== null);
     });
@@ -80,15 +79,12 @@ class XenBackend implements Backend {
     const bus = busFor(device.kind);
     const attachment = await this.inDomain(async (domain) => {
       if (domain.shutDown) throw new Failure("vm_not_ready", `the guest in Xen domain ${this.name} has shut down`);
-      const { handle, attach } = await bus.plan(domain, device, {
-        ...options,
-        vm: this.vmName,
-        guestPorts: this.guestPorts,
-      });
+      const { guestPorts, context } = this;
+      const { handle, attach } = await bus.plan(domain, device, { ...options, vm: context.vm.name, guestPorts });
       // xl takes a number or a path, which an unplugged device passes on to the next one.
       requirePresent(device);
       this.placed.set(slotOf(domain, handle), device);
-      this.usedPorts.add(slotOf(domain, handle));
+      this.usedPorts.mark(slotOf(domain, handle), true);
       await attach();
       const entry = await findEntry(bus, viewOf(domain), handle);
       if (!entry || entry.lost)
@@ -110,7 +106,7 @@ class XenBackend implements Backend {
       }
       if (domain.shutDown) return;
       this.placed.delete(key);
-      this.usedPorts.delete(key);
+      this.usedPorts.mark(key, false);
     });
   }
 
@@ -119,14 +115,11 @@ class XenBackend implements Backend {
       if (!mayGetUsb) return [];
       const { controllers } = await domain.hardware();
       const free = controllers.flatMap(({ ports }) => ports).filter((port) => port === "").length;
-      const unused = warning(
-        check,
-        "the guest does not use its paravirtual USB controller",
-        "load xen-hcd in the guest",
-      );
+      const ports = ok(check, `free USB ports: ${free}; a controller is added when they run out`);
+      if (controllers.every(({ connected }) => connected)) return [ports];
       return [
-        ok(check, `free USB ports: ${free}; a controller is added when they run out`),
-        ...(controllers.every(({ connected }) => connected) ? [] : [unused]),
+        ports,
+        warning(check, "the guest does not use its paravirtual USB controller", "load xen-hcd in the guest"),
       ];
     });
   }

@@ -1,7 +1,7 @@
 import { isLink, linkFor } from "../../../devices/links.ts";
 import { xl } from "../../../linux/xl.ts";
 import type { BlockDevice } from "../../../model/device.ts";
-import { diskLetters } from "../../shared/disks.ts";
+import { diskLetters, isReadOnly } from "../../shared/disks.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import type { Bus } from "./bus.ts";
 import { defunctDisks } from "./domain.ts";
@@ -24,7 +24,7 @@ export const blockBus: Bus<BlockDevice> = {
       const lost = defunct.includes(disk);
       return {
         handle: handleOf(vdev, path),
-        source: nodeBehind(path),
+        source: nodeBehind(path) ?? path,
         link: isLink(path) ? path : undefined,
         lost,
         writable,
@@ -34,12 +34,12 @@ export const blockBus: Bus<BlockDevice> = {
     });
   },
 
-  async plan(domain, device, { readOnly, vm }) {
+  async plan(domain, device, options) {
     const taken = (await domain.hardware()).disks.map(({ vdev }) => diskIndex(vdev));
     let index = FIRST_INDEX;
     while (taken.includes(index)) index++;
-    const access = readOnly || device.readOnly ? "ro" : "rw";
-    const link = linkFor(device, vm);
+    const access = isReadOnly(device, options) ? "ro" : "rw";
+    const link = linkFor(device, options.vm);
     // The target goes last, since xl takes the rest of the line for it.
     const disk = ["format=raw", `vdev=xvd${diskLetters(index)}`, `access=${access}`, `target=${link}`];
     return {

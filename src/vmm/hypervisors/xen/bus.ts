@@ -1,20 +1,16 @@
 import type { Device } from "../../../model/device.ts";
-import type { AttachOptions } from "../../backend.ts";
+import type { Attachment, AttachOptions } from "../../backend.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
 import type { Domain, Hardware } from "./domain.ts";
 
 /** A host device in a domain. */
-export interface Entry {
+export interface Entry extends Pick<Attachment, "caveat" | "pending" | "writable"> {
   /** Says where it is in the domain and what it is on the host, so that it cannot come to mean another entry. */
   handle: string;
   /** A sysfs name, or a disk's node. */
   source: string;
   /** The link by which we named it, which tells that it is ours even after a host reboot. */
   link?: string;
-  caveat?: string;
-  /** See `Attachment.pending`. */
-  pending?: boolean;
-  writable?: boolean;
   /** The highest speed of its USB port, in Mbit/s. */
   fastest?: number;
   /** Xen still lists it, but the guest does not have it. */

@@ -1,5 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
 import { query, readStore } from "../../../linux/xl.ts";
+import { mistakeInCase } from "../../shared/address.ts";
 
 const ROW = /^(.*?) +(\d+) +\d+ +\d+ +(\S{6}) +([\d.]+) ([\da-f-]{36}) /gm;
 export const XENBUS_CONNECTED = "4";
@@ -61,8 +62,7 @@ export async function findDomain(name: string): Promise<Domain | null> {
 /** Xen knows only the domains that run, so a name that is missing need not be wrong. */
 export async function mistakeInName(name: string): Promise<string | null> {
   const names = [...(await query("xl", ["list", "-v"])).matchAll(ROW)].map(([, rowName = ""]) => rowName);
-  const meant = names.find((other) => other !== name && other.toLowerCase() === name.toLowerCase());
-  return meant === undefined ? null : `Xen has no domain "${name}"; did you mean "${meant}"?`;
+  return mistakeInCase("Xen", name, names);
 }
 
 /** A domain is announced before it has its devices. Its config is stored last. */

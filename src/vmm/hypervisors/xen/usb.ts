@@ -1,4 +1,4 @@
-import { Failure } from "../../../common/failure.ts";
+import { Failure, messageOf } from "../../../common/failure.ts";
 import { change, xl } from "../../../linux/xl.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
 import type { Bus, DomainView } from "./bus.ts";
@@ -28,8 +28,13 @@ export const usbBus: Bus<UsbDevice> = {
           pending: !controller.connected,
           fastest: controller.version === 2 ? HIGH_SPEED : undefined,
           async remove({ dead, placed }) {
-            // Bare numbers: xl reads the "controller=N" of its manual as 0.
-            if (!dead && (await succeeds(xl("usbdev-detach", domain.id, controller.id, port)))) return;
+            try {
+              // Bare numbers: xl reads the "controller=N" of its manual as 0.
+              if (!dead) return await xl("usbdev-detach", domain.id, controller.id, port);
+            } catch (error) {
+              // This one means that the device was unplugged a moment ago.
+              if (!messageOf(error).includes("Unknown device at controller")) throw error;
+            }
             await freePort(domain, controller, port, placed);
           },
         };
@@ -88,17 +93,6 @@ async function addController(domain: DomainView, hvm: boolean, device: UsbDevice
   const free = freePortsFor(device, (await readHardware(domain)).controllers);
   if (free.length > 0) return free;
   throw new Failure("vm_refused", "xl usbctrl-attach succeeded, but the domain has no new USB controller");
-}
-
-/** False when the device was unplugged a moment ago. */
-async function succeeds(detach: Promise<void>): Promise<boolean> {
-  try {
-    await detach;
-    return true;
-  } catch (error) {
-    if (error instanceof Failure && error.message.includes("Unknown device at controller")) return false;
-    throw error;
-  }
 }
 
 /**

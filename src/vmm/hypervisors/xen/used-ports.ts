@@ -1,8 +1,7 @@
 import { dirname } from "node:path";
-import type { Log } from "../../../common/log.ts";
-import type { GeneralConfig } from "../../../model/config.ts";
 import { type Journal, journalsIn, writeOrWarn } from "../../../state/journal.ts";
 import { followLinks } from "../../../state/store.ts";
+import type { BackendContext } from "../../backend.ts";
 
 /**
  * The USB ports of a domain that we filled, kept across host reboots. `xl restore` fills them again by bus and device
@@ -14,10 +13,10 @@ export class UsedPorts {
 
   constructor(
     domainName: string,
-    { persistency, statePath }: GeneralConfig,
-    private readonly log: Log,
+    private readonly context: BackendContext,
   ) {
-    if (persistency) this.ports = journalsIn(dirname(followLinks(statePath)), log)(`xen-usb-${domainName}`);
+    const { persistency, statePath } = context.general;
+    if (persistency) this.ports = journalsIn(dirname(followLinks(statePath)), context.log)(`xen-usb-${domainName}`);
   }
 
   has(key: string): boolean {
@@ -30,18 +29,10 @@ export class UsedPorts {
     return this.ports?.entries().flatMap(([port]) => (filled.includes(port) ? [] : port)) ?? [];
   }
 
-  add(key: string): void {
-    this.write(key, (port) => this.ports?.set(port, true));
-  }
-
-  delete(key: string): void {
-    this.write(key, (port) => this.ports?.delete(port));
-  }
-
   /** A full disk is no reason to keep a keyboard from its VM. */
-  private write(key: string, change: (port: string) => void): void {
+  mark(key: string, isUsed: boolean): void {
     const port = portIn(key);
-    if (port !== undefined) writeOrWarn(this.log, () => change(port));
+    if (port) writeOrWarn(this.context.log, () => (isUsed ? this.ports?.set(port, true) : this.ports?.delete(port)));
   }
 }
 

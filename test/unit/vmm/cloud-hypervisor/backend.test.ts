@@ -148,6 +148,16 @@ test("a device of a VM that was shut down is pending until the next boot", async
   expect(await backend.list([card])).toEqual([attachment]);
 });
 
+test("a shutdown that keeps the process is noticed unasked", async () => {
+  await vm.start();
+  open({ silentChangeMs: 5 });
+  await backend.attach(card, {});
+  await backend.list([card]);
+  changed.mockClear();
+  vm.shutDown();
+  await expect.poll(() => changed).toHaveBeenCalled();
+});
+
 test("the last slot is used, and a full VM is not asked to open another disk", async () => {
   await vm.start({ disks: Array.from({ length: 29 }, (_, n) => ({ id: `_disk${n}`, path: `/var/lib/${n}.img` })) });
   const attachment = await backend.attach(card, {});

@@ -55,6 +55,14 @@ describe("cards and input devices", () => {
     await expect.poll(() => qemu.clients.length).toBe(0);
   });
 
+  test("a guest that ejects one of its cards by itself is noticed unasked", async () => {
+    const { backend, qemu, plug, changed } = await scriptedQemuBackend({}, { silentChangeMs: 5 });
+    const { handle } = await backend.attach(plug(pciDevice()), {});
+    await backend.attach(plug(pciDevice({ address: "0000:01:00.1" })), {});
+    qemu.machine.remove(handle);
+    await expect.poll(() => changed.mock.calls.length).toBe(1);
+  });
+
   test("a guest that is still turning the slot on is asked again", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend({}, { releaseMs: 2000 });
     const attachment = await backend.attach(plug(pciDevice()), {});
