@@ -21,7 +21,5 @@ usbAuthorization:
 
 general:
   matching: strict
-  api:
-    transports: [unix] # for `vhotplugcli prompt` and `vhotplugcli agent`
   console:
     enable: true # `vhotplugcli console` prints the link

@@ -20,5 +20,3 @@ blockPassthrough:
 
 general:
   matching: strict
-  api:
-    transports: [unix]

@@ -19,6 +19,4 @@ pciPassthrough:
 
 general:
   matching: strict
-  api:
-    transports: [unix]
   crosvm: /usr/local/bin/crosvm

@@ -28,5 +28,3 @@ usbPassthrough:
 general:
   matching: strict
   hookTimeout: 10
-  api:
-    transports: [unix]

@@ -25,7 +25,3 @@ evdevPassthrough:
     allow:
       - name: Logitech USB Keyboard
       - name: Logitech USB Optical Mouse
-
-general:
-  api:
-    transports: [unix]

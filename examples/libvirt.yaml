@@ -31,5 +31,3 @@ blockPassthrough:
 
 general:
   matching: strict
-  api:
-    transports: [unix]

@@ -34,5 +34,3 @@ blockPassthrough:
 
 general:
   matching: strict
-  api:
-    transports: [unix]

@@ -29,5 +29,3 @@ usbPassthrough:
 
 general:
   matching: strict
-  api:
-    transports: [unix]

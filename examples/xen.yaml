@@ -25,5 +25,3 @@ blockPassthrough:
 
 general:
   matching: strict
-  api:
-    transports: [unix]

@@ -12,11 +12,11 @@ export function readFlag(text: string): boolean | string {
   return /^(?:false|no|off|0)$/i.test(text) ? false : text;
 }
 
-export function readId(text: string): string {
+function readId(text: string): string {
   return /^(?:0x)?([\da-f]{1,4})$/i.exec(text)?.[1]?.toLowerCase().padStart(4, "0") ?? text;
 }
 
-export function readAddress(text: string): string {
+function readAddress(text: string): string {
   return (/^[\da-f]{2}:[\da-f]{2}\.[\d*]$/i.test(text) ? `0000:${text}` : text).toLowerCase();
 }
 
@@ -29,7 +29,7 @@ export function readAddressOrSlot(text: string): string {
 }
 
 /** Digits alone are decimal; `0e` and `ff`, as lsusb and sysfs print them, can only be hex. */
-export function readCode(text: string): number | string {
+function readCode(text: string): number | string {
   return /^(?:[a-f][\da-f]|\d[a-f])$/i.test(text) ? Number.parseInt(text, 16) : readNumber(text);
 }
 

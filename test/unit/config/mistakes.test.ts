@@ -136,7 +136,7 @@ describe("a mistake in YAML is refused by all, with its place and the upgrade st
         [space.repeat(4), 1],
         [`  ${space.repeat(2)}`, 3],
       ]) {
-        const text = usbRule("  allow:", "  - vendorId: 046d", `${indent}productId: c31c`);
+        const text = `${selecting("vendorId: 046d")}\n${indent}productId: c31c`;
         expect(await refusalOf(text)).toMatch(new RegExp(`^f:6:${column}: error: .*is not a space`));
       }
       expect(await refusalOf(`{\n${space}"vms": []}`)).toMatch(/^f:2:1: error: .*is not a space/);
