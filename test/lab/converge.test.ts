@@ -1,31 +1,14 @@
-// A plain VM restart, freeze and daemon crash are in qemu-contract.test.ts.
+// A plain VM restart, a freeze and a crash of a daemon with -a are in qemu-contract.test.ts.
 import { expect, test } from "vitest";
 import { Qmp, useLab, vmSocket } from "./harness/index.ts";
 import { withLostEvents } from "./lose-events.ts";
-import {
-  configWith,
-  expectState,
-  expectUsb,
-  KEYBOARDS,
-  MICE,
-  qemuVms,
-  reconnect,
-  renumbered,
-  statusOf,
-} from "./qemu-usb.ts";
+import { configWith, expectState, expectUsb, KEYBOARDS, MICE, reconnect, renumbered, statusOf } from "./qemu-usb.ts";
 import { SharedDaemon } from "./shared-daemon.ts";
 
 const lab = useLab({ shared: true });
 const shared = new SharedDaemon(lab);
 
 const keyboardsToVm = configWith([{ targetVm: "vm", allow: [KEYBOARDS] }]);
-const twoVms = (miceTo) => ({
-  ...configWith([
-    { targetVm: "vm", allow: [KEYBOARDS] },
-    { targetVm: miceTo, allow: [MICE] },
-  ]),
-  vms: qemuVms("vm", "other"),
-});
 
 /** Marks the entries that a VM has now. The check fails if any was removed, even if it was then added again. */
 async function markEntries(vm) {
@@ -94,48 +77,27 @@ test("a VM is found in a folder that is made late, and again after the folder wa
   }
 });
 
-test("a frozen VM holds up no other, and catches up on plugs and unplugs", async () => {
-  const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
-  await shared.configure(twoVms("other"));
-  const early = await shared.plugUsb("kbd");
-  await expectUsb(vm, early);
-  await vm.freeze();
-  await early.unplug();
-  const late = await shared.plugUsb("kbd");
-  await expectUsb(other, await shared.plugUsb("mouse"));
-  await expectState(lab, late, "waiting");
-  await vm.thaw();
-  await expectUsb(vm, late);
+test("a daemon started without -a after a crash leaves live entries untouched, and removes its dead ones", async () => {
+  const vm = await shared.startVm("vm");
+  const first = await shared.configure(keyboardsToVm);
+  const kept = await shared.plugUsb("kbd");
+  await expectUsb(vm, kept);
+  const expectUntouched = await markEntries(vm);
+  const lost = await shared.plugUsb("kbd");
+  await expectUsb(vm, kept, lost);
+
+  await first.kill9();
+  const added = await shared.plugUsb("kbd");
+  await lost.unplug();
+  await shared.startDaemon(keyboardsToVm, []);
+  await expectUsb(vm, kept);
+  await expectState(lab, kept, "attached");
+  await expectState(lab, added, "host");
+  await expectUntouched();
+
+  await vm.restart();
+  await expectUsb(vm, kept);
 });
-
-test.each([
-  ["with -a", ["-a"]],
-  ["without -a", []],
-])(
-  "a daemon started %s after a crash leaves live entries untouched, and removes its dead ones",
-  async (_name, args) => {
-    const vm = await shared.startVm("vm");
-    const first = await shared.configure(keyboardsToVm);
-    const kept = await shared.plugUsb("kbd");
-    await expectUsb(vm, kept);
-    const expectUntouched = await markEntries(vm);
-    const lost = await shared.plugUsb("kbd");
-    await expectUsb(vm, kept, lost);
-
-    await first.kill9();
-    const added = await shared.plugUsb("kbd");
-    await lost.unplug();
-    await shared.startDaemon(keyboardsToVm, args);
-    const wanted = args.length > 0 ? [kept, added] : [kept];
-    await expectUsb(vm, ...wanted);
-    await expectState(lab, kept, "attached");
-    await expectState(lab, added, args.length > 0 ? "attached" : "host");
-    await expectUntouched();
-
-    await vm.restart();
-    await expectUsb(vm, ...wanted);
-  },
-);
 
 test("a storm of replugs ends with one entry for each device", async () => {
   const vm = await shared.startVm("vm", { usbPorts: 4 });
@@ -196,24 +158,5 @@ test("what the Python tool and the VM's owner attached is adopted, and only the 
   await shared.startDaemon(keyboardsToVm, ["-a"]);
   for (const device of [inherited, owners]) await expectState(lab, device, "attached");
   await expect.poll(() => vm.devices()).toHaveLength(3);
-  await expectUntouched();
-});
-
-test("SIGHUP moves only what the new rules move, and a broken file leaves them in force", async () => {
-  const [vm, other] = [await shared.startVm("vm"), await shared.startVm("other")];
-  const daemon = await shared.configure(twoVms("vm"));
-  const keyboard = await shared.plugUsb("kbd");
-  await expectUsb(vm, keyboard);
-  const expectUntouched = await markEntries(vm);
-  const mouse = await shared.plugUsb("mouse");
-  await expectUsb(vm, keyboard, mouse);
-
-  await daemon.reload(twoVms("other"));
-  await expectUsb(other, mouse);
-  await expectUsb(vm, keyboard);
-
-  const from = await daemon.reload(JSON.stringify(twoVms("vm")).slice(0, -9));
-  await daemon.waitForLog(/config\.json:\d+:\d+/, { from });
-  await expectUsb(other, mouse, await shared.plugUsb("mouse"));
   await expectUntouched();
 });

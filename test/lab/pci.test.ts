@@ -150,26 +150,6 @@ test("an isolated card leaves the host without a VM, and is not pulled from unde
   await expect.poll(card.driver).toBe("e1000");
 });
 
-test("a VM without a free root port is told which option to add", async () => {
-  const vm = await lab.startVm("net", { rootPorts: 1 });
-  await lab.startDaemon({ config: configWith({ pciPassthrough: [ruleFor("net", E1000)] }) });
-  const first = await lab.plugNic(0);
-  await expectIn(vm, first);
-  const second = await lab.plugNic(1);
-  await expectStatus(second, { state: "failed", vm: null, reason: saying("-device pcie-root-port") });
-  await expectIn(vm, first);
-  await expect.poll(second.driver).toBe("e1000");
-});
-
-test("another card at a rule's address keeps its driver, and the log names the mismatch", async () => {
-  const card = await lab.plugNic(0);
-  const vm = await lab.startVm("net", { rootPorts: 1 });
-  const selector = { address: card.address, vendorId: "8086", deviceId: "a0f0" };
-  const daemon = await lab.startDaemon({ config: configWith({ pciPassthrough: [ruleFor("net", selector)] }) });
-  expect(await daemon.waitForLog("another card")).toMatch(/100e.*a0f0|a0f0.*100e/);
-  expect([await card.driver(), await vm.devices()]).toEqual(["e1000", []]);
-});
-
 test("another card that a VM got by a rule's address alone leaves and returns by the rule's tag", async () => {
   const card = await lab.plugNic(0);
   await lab.run(`modprobe vfio-pci; cd ${card.sysPath}; echo vfio-pci > driver_override

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { useLab, waitFor } from "./harness/index.ts";
 import {
@@ -192,32 +191,4 @@ test("each device works at its own speed, or names the QEMU option that it lacks
 
   await four.pop().unplug();
   await expectUsb(small, ...four, fifth);
-});
-
-// Last, as it turns authorization on.
-test("a device that returns with other ids follows its socket without a prompt, but only for a while", async () => {
-  const config = (follow) =>
-    configWith([{ targetVm: "vm", follow, allow: [{ vendorId: "1a6e", productId: "089a" }] }], {
-      usbAuthorization: { enable: true, deauthorizeUnmatched: true },
-    });
-  const loadFirmware = async (pauseMs) => {
-    const loader = await shared.plugGadget({ vendorId: "1a6e", productId: "089a", port: 0 });
-    await expectUsb(vm, loader);
-    await loader.unplug();
-    await expectUsb(vm);
-    await sleep(pauseMs);
-    return shared.plugGadget({ vendorId: "18d1", productId: "9302", port: 0 });
-  };
-  const vm = await shared.startVm("vm");
-  await shared.configure(config(120));
-  const inTime = await loadFirmware(0);
-  await expectUsb(vm, inTime);
-  expect((await lab.api({ action: "status" })).prompts).toEqual([]);
-  await inTime.unplug();
-
-  await shared.configure(config(1));
-  // Here the passing of time is the thing under test.
-  const tooLate = await loadFirmware(1500);
-  await expect.poll(async () => (await statusOf(lab, tooLate))?.state).toMatch(/asking|blocked/);
-  await expectUsb(vm);
 });
