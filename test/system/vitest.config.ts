@@ -7,6 +7,8 @@ export default defineConfig({
   test: {
     include: ["test/system/**/*.test.ts"],
     globalSetup: "test/support/build.ts",
+    // The default leaves a core unused, which on two cores is half of them.
+    maxWorkers: "100%",
     testTimeout: 120_000,
     hookTimeout: 300_000,
     expect: { poll: { timeout: 30_000 } },

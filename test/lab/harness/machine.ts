@@ -7,6 +7,9 @@ import { installProduct } from "./product.ts";
 import { launchQemu, makeTempDir, type Qemu } from "./qemu.ts";
 import { quote } from "./shell.ts";
 
+/** QEMU spends a quarter of its time looking up translated code, which is quicker with its heap on huge pages. */
+const hugePages = { GLIBC_TUNABLES: "glibc.malloc.hugetlb=1" };
+
 /** Gives the folder with a running machine's sockets. With `fresh`, replaces the machine first. */
 export type MachineSource = (fresh: boolean) => Promise<string>;
 
@@ -36,11 +39,12 @@ export class Machine {
   async #resume(): Promise<Qemu> {
     const dir = this.#dir;
     const snapshot = await buildImage(this.variant);
-    const qemu = await launchQemu(dir, [
+    const argv = [
       ...labArgs({ ...snapshot, variant: this.variant, dir, writable: false, shares: this.#shares }),
       ...snapshot.kernelArgs,
       ...["-incoming", "defer"],
-    ]);
+    ];
+    const qemu = await launchQemu(dir, argv, hugePages);
     const agent = new Agent();
     try {
       await qemu.qmp.restoreState(`exec:cat ${quote(snapshot.state)}`);
