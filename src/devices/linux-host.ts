@@ -130,7 +130,7 @@ class LinuxHost implements Host {
       usbip: usbipHandover(shared),
       vfio: withHostUse(vfioHandover(shared), shared),
       pciback: pcibackHandover(shared),
-      plain: diskHandover(this.lent, { byDescriptor: true }),
+      plain: diskHandover(this.lent),
       descriptor: diskHandover(this.lent, { byDescriptor: true }),
     };
   }

@@ -23,6 +23,13 @@ const statusOf = async (sysName) =>
   (await lab.api({ action: "status" })).devices.find((entry) => entry.sys_name === sysName);
 const nameOf = (node) => node.slice("/dev/".length);
 
+/** Waits until the daemon gives this reason or has attached the device, and then asks the VM. */
+async function expectKeptFrom(vm, sysName, reason) {
+  const isDecided = (status) => status?.state === "attached" || status?.reason.includes(reason);
+  await waitFor(`${sysName} to stay because ${reason}`, async () => isDecided(await statusOf(sysName)));
+  expect(await vm.devices()).toEqual([]);
+}
+
 beforeAll(async () => {
   daemon = await shared.configure(config);
 });
@@ -58,32 +65,69 @@ test("the host cannot mount a libvirt domain's disk, whatever becomes of the dae
   expect(await lab.run("losetup --list")).toBe("");
 });
 
-test("loose selectors get no part of the host's system disk, fstab or volume groups, but exact ones do", async () => {
+test("loose selectors get no part of the host's system disk, fstab, volume groups or arrays, but exact ones do", async () => {
   await shared.configure(noRules);
   const [card] = await lab.plugCard([{ image: lab.createDisk() }]);
-  const stick = await shared.plugUsb("storage");
-  const [disk, member] = [await card.blockNode(), await stick.blockNode()];
+  const image = lab.createDisk();
+  const stick = await shared.plugUsb("storage", { image });
+  const disk = await card.blockNode();
+  onTestFinished(async () => void (await lab.run("sed -i /LABEL=EFI/d /etc/fstab; rm -f /etc/lvm/backup/data")));
   await lab.run(`
-    printf ',2M\\n,2M\\n' | sfdisk -q ${disk}; udevadm settle
-    mkfs.vfat -n EFI -i 1234abcd ${disk}1; mke2fs -qF ${disk}2; pvcreate -q ${member}; udevadm settle
+    printf ',2M\\n,2M\\n,3M\\n' | sfdisk -q ${disk}; udevadm settle
+    mkfs.vfat -n EFI -i 1234abcd ${disk}1; mke2fs -qF ${disk}2
+    mdadm -q --create /dev/md0 --run --level=1 --raid-devices=2 ${disk}3 missing; udevadm settle; mdadm -q --stop /dev/md0
+    vgcreate -q data ${await stick.blockNode()}; udevadm trigger --settle ${disk}3
     mount --mkdir ${disk}2 /run/lab/sysroot`);
-  onTestFinished(async () => void (await lab.run("sed -i /LABEL=EFI/d /etc/fstab")));
   const vault = await shared.startVm("vault", { rootPorts: 2 });
   const allow = (...selectors) => [{ targetVm: "vault", allow: selectors }];
-  const loose = { usbPassthrough: allow({ interfaceClass: 8 }), blockPassthrough: allow({ label: "EFI" }) };
-  const stays = (sysName, why) =>
-    expect.poll(() => statusOf(sysName)).toMatchObject({ state: "host", reason: expect.stringContaining(why) });
+  const [efi, mirror] = [1, 3].map((number) => nameOf(disk) + number);
+  const loose = {
+    usbPassthrough: allow({ interfaceClass: 8 }),
+    blockPassthrough: allow({ label: "EFI" }, { partition: 3 }),
+  };
   await shared.configure({ ...config, ...loose });
-  await stays(`${nameOf(disk)}1`, `the host runs from ${disk}`);
-  await stays(stick.sysName, "LVM2_member");
+  await expectKeptFrom(vault, efi, `the host runs from ${disk}`);
+  await expectKeptFrom(vault, stick.sysName, "LVM2_member");
 
   await lab.run("echo 'LABEL=EFI /backup vfat noauto' >> /etc/fstab; umount /run/lab/sysroot");
-  await stays(`${nameOf(disk)}1`, `/etc/fstab names ${disk}1`);
-  expect(await vault.devices()).toEqual([]);
+  await expectKeptFrom(vault, efi, `/etc/fstab names ${disk}1`);
+  await expectKeptFrom(vault, mirror, "linux_raid_member");
+
+  // A new USB device is announced well before its disk.
+  await stick.unplug();
+  await expectKeptFrom(vault, (await shared.plugUsb("storage", { image })).sysName, "LVM2_member");
 
   await shared.configure({ ...noRules, blockPassthrough: allow({ uuid: "1234-ABCD" }) });
   await expect.poll(() => vault.devices()).toHaveLength(1);
   await vault.kill();
+  await card.unplug();
+});
+
+test("a loose selector gets no network card that the host's root depends on, until that is unmounted", async () => {
+  await shared.configure(noRules);
+  const card = await lab.plugNic();
+  const [target, port] = ["subsystems/root", "ports/1"].map((path) => `/sys/kernel/config/nvmet/${path}`);
+  // The host serves the disk to itself by NVMe over TCP, at the card's address.
+  await lab.run(`
+    modprobe -a nvmet-tcp nvme-tcp; udevadm settle; mke2fs -qF /run/lab/root.img 2M
+    name=$(ls ${card.sysPath}/net); ip address add 192.0.2.1/24 dev $name; ip link set $name up
+    mkdir -p ${target}/namespaces/1 ${port}; echo 1 > ${target}/attr_allow_any_host
+    cd ${target}/namespaces/1; printf /run/lab/root.img > device_path; echo 1 > buffered_io; echo 1 > enable
+    cd ${port}; echo tcp > addr_trtype; echo ipv4 > addr_adrfam; echo 192.0.2.1 > addr_traddr; echo 4420 > addr_trsvcid
+    ln -s ${target} subsystems/root
+    printf transport=tcp,traddr=192.0.2.1,trsvcid=4420,nqn=root > /dev/nvme-fabrics
+    udevadm wait /dev/nvme0n1; mount --mkdir /dev/nvme0n1 /run/lab/sysroot`);
+  const vault = await shared.startVm("vault", { rootPorts: 1 });
+  await shared.configure({ ...noRules, pciPassthrough: [{ targetVm: "vault", allow: [{ deviceClass: 2 }] }] });
+  await expectKeptFrom(vault, card.address, "may reach the mount /run/lab/sysroot through it");
+  await lab.run("echo alive > /run/lab/sysroot/file; sync /run/lab/sysroot/file");
+
+  await lab.run(`
+    umount /run/lab/sysroot; echo 1 > /sys/class/nvme/nvme0/delete_controller
+    rm ${port}/subsystems/root; rmdir ${port} ${target}/namespaces/1 ${target}`);
+  await expect.poll(() => vault.devices()).toHaveLength(1);
+  await vault.kill();
+  await shared.configure(noRules);
   await card.unplug();
 });
 
@@ -106,8 +150,7 @@ test("a disk with a denied partition never reaches the guest, although udev is s
   const from = daemon.log().length;
   const disk = await (await shared.plugUsb("storage", { serial: "secret", image })).blockNode();
   const reason = `blockPassthrough[0] denies its partition ${disk}1, so it is not given whole`;
-  await expect.poll(() => statusOf(nameOf(disk))).toMatchObject({ state: "host", reason });
-  expect(await vault.devices()).toEqual([]);
+  await expectKeptFrom(vault, nameOf(disk), reason);
   expect(daemon.log().slice(from)).not.toMatch(/attach/i);
 });
 

@@ -73,8 +73,8 @@ beforeAll(async () => {
     printf secret > /run/lab/key
     cryptsetup luksFormat -q --type luks1 --pbkdf-force-iterations 1000 --key-size 256 ${nodes.system}2 /run/lab/key
     cryptsetup open --key-file /run/lab/key ${nodes.system}2 crypt
-    vgcreate -q --physicalextentsize 128k --metadatasize 64k --dataalignment 128k system /dev/mapper/crypt
-    lvcreate -qy -Zn -l 100%FREE -n root system
+    vgcreate -q -An --physicalextentsize 128k --metadatasize 64k --dataalignment 128k system /dev/mapper/crypt
+    lvcreate -qy -An -Zn -l 100%FREE -n root system
     mke2fs -q /dev/system/root
     mount --mkdir /dev/system/root /run/lab/sysroot
     mkswap -q ${nodes.swap}2

@@ -5,7 +5,7 @@ import { type Device, isStorage } from "../../model/device.ts";
 import { EXACT_FIELDS } from "../../model/verdict.ts";
 import type { ProtectionOptions } from "../host.ts";
 import { ExclusiveUse } from "./exclusive-use.ts";
-import { namesAbsentDisk, readTables, relianceOnDisk, relianceOnNetwork, relianceOnVolume } from "./reliance.ts";
+import { missesDisk, readTables, relianceOnDisk, relianceOnNetwork, relianceOnVolume } from "./reliance.ts";
 import { blockDevicesOf, listDisks, nodeOf, overlaps, partitionsOf } from "./topology.ts";
 import { BlockUsage, type Roots } from "./usage.ts";
 import { DiskUsers } from "./users.ts";
@@ -107,7 +107,7 @@ export class DiskProtection {
       records.map((record) => relianceOnVolume(record, tables)).find(Boolean);
     if (fact) return keptFor(fact);
     if (this.cleared.has(device)) return null;
-    const isToCome = parts.length === 0 && this.isSpinningUp(device) && namesAbsentDisk(tables, roots);
+    const isToCome = parts.length === 0 && this.isSpinningUp(device) && missesDisk(tables, roots);
     if (isToCome || records.length < parts.length) {
       return this.untilNextPoll(device, "udev has yet to read its disk, which may be one that the host needs");
     }

@@ -4,15 +4,17 @@ import { routedInterfaces } from "../../linux/default-route.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import type { UdevRecord } from "../../linux/udev.ts";
 import type { Device } from "../../model/device.ts";
+import { hasOnlyClasses, USB_CLASSES } from "../../model/usb-classes.ts";
 import { decodeEscapes, followLink } from "../records.ts";
 import { nodeOf, nvmeControllersOf } from "./topology.ts";
 import { BlockUsage, type Roots, readMounts, type Use, unescapePath } from "./usage.ts";
 
 /** Where people and desktops mount what comes and goes. The host runs from its other mounts, and from its swap. */
 const CASUAL_MOUNT = /^\/(mnt|media|run\/media)(\/|$)/;
-const NETWORK_FILE_SYSTEM = /^(nfs4?|cifs|smb3|ceph|lustre|fuse\.glusterfs)$/;
+const NETWORK_FILE_SYSTEM = /^(nfs4?|cifs|smb3|ceph|lustre|fuse\.(glusterfs|sshfs))$/;
 /** NBD, Ceph, ATA over Ethernet, iSCSI and NVMe over Fabrics, by sysfs path. */
 const NETWORK_DISK = /\/(nbd\d+|rbd\d+|etherd!.*)$|\/session\d+\/|\/nvme-fabrics\//;
+const NEVER_NETWORK = [USB_CLASSES.audio, USB_CLASSES.hid, USB_CLASSES["mass-storage"], USB_CLASSES.video];
 /** As blkid names them: LVM2_member, linux_raid_member, zfs_member and the firmware's RAID formats among them. */
 const MEMBER_TYPE = /_member$|^(bcache|ceph_bluestore|drbd|stratis)$/;
 
@@ -25,25 +27,33 @@ const DEVICE_NAME = new RegExp(`(?<!\\S)(?:${NAME_START})(?:"[^"]*"|\\S+)|(?<=[=
 export type Tables = Map<string, string>;
 
 export function readTables({ etc }: Roots): Tables {
-  const units = listFolder(join(etc, "systemd/system")).filter((name) => /\.(mount|swap)$/.test(name));
+  const filesIn = (folder: string): string[] => listFolder(join(etc, folder)).map((name) => `${folder}/${name}`);
   const tables: Tables = new Map();
-  for (const file of [...TABLES, ...units.map((name) => `systemd/system/${name}`)]) {
-    // bcachefs lists its devices with colons between them.
-    const text = (readAttribute(etc, file) ?? "").replace(/^\s*[#;].*/gm, "").replaceAll(":/dev/", " /dev/");
-    for (const name of text.match(DEVICE_NAME) ?? []) {
-      const path = name.replace(/^(\w+)=/, "/dev/disk/by-$1/").replace(/["']/g, "");
-      tables.set(plainPath(unescapePath(path)), `/etc/${file}`);
+  const read = (files: string[], pattern: RegExp, pathOf: (name: string) => string): void => {
+    for (const file of files) {
+      // bcachefs lists its devices with colons between them.
+      const text = (readAttribute(etc, file) ?? "").replace(/^[ \t]*[#;].*/gm, "").replaceAll(":/dev/", " /dev/");
+      for (const name of text.match(pattern) ?? []) tables.set(plainPath(pathOf(name)), `/etc/${file}`);
     }
-  }
+  };
+  const units = filesIn("systemd/system").filter((name) => /\.(mount|swap)$/.test(name));
+  read([...TABLES, ...units], DEVICE_NAME, (name) =>
+    unescapePath(name.replace(/^(\w+)=/, "/dev/disk/by-$1/").replace(/["']/g, "")),
+  );
+  read(filesIn("lvm/backup"), /(?<=\bpv\d+ \{\s+id = ")[^"]+/g, (id) => `/dev/disk/by-id/lvm-pv-uuid-${id}`);
+  read(["mdadm.conf", "mdadm/mdadm.conf"], /(?<=\bUUID=)[\da-f:]+/gi, (id) => `/dev/disk/by-id/md-uuid-${id}`);
+  read(["zfs/zpool.cache"], /\/dev\/disk\/[!-~]+/g, (path) => path);
   return tables;
 }
 
-/** Whether the tables name a disk by its contents or serial number, and that disk is not connected. */
-export function namesAbsentDisk(tables: Tables, { dev }: Roots): boolean {
+/** Whether an array lacks a member, or the tables name a disk by its contents or serial number that is not there. */
+export function missesDisk(tables: Tables, { dev, sys }: Roots): boolean {
   const links = (folder: string): string[] => listFolder(join(dev, "disk", basename(folder))).map(plainPath);
-  return [...tables.keys()].some(
-    (path) => path.startsWith("/dev/disk/") && !links(dirname(path)).includes(basename(path)),
-  );
+  const isAbsent = (path: string): boolean =>
+    path.startsWith("/dev/disk/") && !links(dirname(path)).includes(basename(path));
+  const isDegraded = (name: string): boolean =>
+    name.startsWith("md") && Number(readAttribute(join(sys, "block", name), "md/degraded")) > 0;
+  return [...tables.keys()].some(isAbsent) || listFolder(join(sys, "block")).some(isDegraded);
 }
 
 /** Why the host relies on a disk or partition, going by udev's record of it. */
@@ -68,6 +78,7 @@ export function relianceOnDisk(disk: string, records: UdevRecord[], roots: Roots
 
 /** Any card with a route may be the way to the server, now or after a failover. */
 export function relianceOnNetwork(device: Device, roots: Roots): string | null {
+  if (!mayHaveNetworkInterface(device)) return null;
   const isOnDevice = (path: string | null): boolean => path?.startsWith(`${device.sysPath}/`) === true;
   const [net, block] = [join(roots.sys, "class/net"), join(roots.sys, "block")];
   if (!listFolder(net).some((name) => isOnDevice(followLink(net, name)))) return null;
@@ -76,12 +87,16 @@ export function relianceOnNetwork(device: Device, roots: Roots): string | null {
     [path, ...nvmeControllersOf(path)].some((each) => NETWORK_DISK.test(each));
   const disks = listFolder(block).filter((name) => isRemote(followLink(block, name) ?? ""));
   const shares = readMounts(roots.proc, "self").filter(({ type }) => NETWORK_FILE_SYSTEM.test(type));
-  const uses = [
-    ...shares.map(({ path }) => ({ mount: path, text: `the mount ${path}` })),
-    ...disks.flatMap((disk) => new BlockUsage(roots).usesOf(disk, disk)),
+  const [use] = [
+    ...shares.map(({ path }) => `the mount ${path}`),
+    ...disks.flatMap((disk) => new BlockUsage(roots).usesOf(disk, disk).map(({ text }) => text)),
   ];
-  const use = uses.find(isSystemUse);
-  return use ? `the host runs from the network, and may reach ${use.text} through it` : null;
+  return use ? `the host uses storage on the network, and may reach ${use} through it` : null;
+}
+
+/** Spares most plugs a look at all the host's interfaces. Any PCI card may be a controller with an adapter on it. */
+function mayHaveNetworkInterface(device: Device): boolean {
+  return device.kind === "usb" ? !hasOnlyClasses(device, NEVER_NETWORK) : device.kind === "pci";
 }
 
 function isSystemUse({ mount = "" }: Use): boolean {

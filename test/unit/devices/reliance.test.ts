@@ -172,6 +172,25 @@ test("a new USB disk is read first, but only while a disk of fstab is missing", 
 });
 
 test.each([
+  ["lvm/backup/data", 'data {\nid = "VG"\nphysical_volumes {\n\n\t\tpv0 {\n\t\t\tid = "Ab-12"', "lvm-pv-uuid-Ab-12"],
+  ["mdadm/mdadm.conf", "ARRAY /dev/md0 metadata=1.2 UUID=0a:1b:2c:3d", "md-uuid-0a:1b:2c:3d"],
+  ["zfs/zpool.cache", "path\0\0\0\x1c/dev/disk/by-id/usb-WD-part1\0\0", "usb-WD-part1"],
+])("a new USB disk is read first while a member of /etc/%s is missing", async (file, text, link) => {
+  const { machine, stick, outcome, etc } = setUp();
+  const usb = stick(100);
+  etc({ [file]: text });
+  expect(await outcome(usb, { interfaceClass: 8 })).toContain("udev has yet to read its disk");
+  machine.write(machine.roots.dev, { [`disk/by-id/${link}`]: "" });
+  expect(await outcome(usb, { interfaceClass: 8 })).toBe("a");
+});
+
+test("a new USB disk is read first while an array is degraded", async () => {
+  const { machine, stick, outcome } = setUp();
+  machine.write(machine.disk(null, "md0"), { "md/degraded": 1 });
+  expect(await outcome(stick(100), { interfaceClass: 8 })).toContain("udev has yet to read its disk");
+});
+
+test.each([
   ["has shown no disk for long", {}, 20_000],
   ["is kept from the host's drivers", { guarded: true }, 100],
 ])("a USB disk that %s does not wait", async (_case, options, age) => {
@@ -210,10 +229,11 @@ describe("a network card", () => {
     expect(await outcome(wired, { address: wired.address })).toBe("a");
   });
 
-  test("goes if the host runs from a disk of its own", async () => {
+  test("goes from a host with a disk of its own, but not while that has a share mounted", async () => {
     const { machine, disk, wired, outcome } = withCards();
     machine.mount(disk, "/");
-    machine.mount(disk, "/mnt/nas", { type: "nfs4", number: "0:30", source: "nas:/films" });
     expect(await outcome(wired, { deviceClass: 2 })).toBe("a");
+    machine.mount(disk, "/mnt/nas", { type: "nfs4", number: "0:30", source: "nas:/films" });
+    expect(await outcome(wired, { deviceClass: 2 })).toContain("may reach the mount /mnt/nas through it");
   });
 });
