@@ -4,9 +4,8 @@
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
 import { sendMessage } from "../../src/linux/fd-passing.ts";
 import { watchReadable } from "../../src/linux/poll.ts";
-import { connect, SOCK_STREAM, socket } from "../../src/linux/socket.ts";
+import { AF_UNIX, connect, SOCK_STREAM, socket, unixAddress } from "../../src/linux/socket.ts";
 import { Udev } from "../../src/linux/udev.ts";
-import { AF_UNIX, unixAddress } from "../../src/linux/unix-socket.ts";
 import type { BenchConfig } from "./rig.ts";
 
 const USB_DEVICES = "/sys/bus/usb/devices";

@@ -4,9 +4,9 @@ import { messageOf } from "../common/failure.ts";
 import { type Log, SILENT_LOG } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { Host } from "../devices/host.ts";
-import { openHost } from "../devices/linux-host.ts";
+import { LinuxHost } from "../devices/linux-host.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
-import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../model/config.ts";
 import { journalsIn, type OpenJournal } from "../state/journal.ts";
 import type { ConfigFile, ReadConfig } from "./config-file.ts";
 import { Locks } from "./locks.ts";
@@ -49,7 +49,7 @@ export async function takeFirstSteps<T>(
     else if (couldLetIn) locks.requireNoOtherUsbGuard();
   };
   const inForce = { ...config };
-  const host = openHost({ config: inForce, log, openJournal });
+  const host = new LinuxHost(inForce, log, openJournal);
   const begin = (read: ReadConfig): FirstSteps => {
     lockUsbFor(read.config);
     Object.assign(inForce, read.config);

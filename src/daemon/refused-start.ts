@@ -5,7 +5,7 @@ import type { Log } from "../common/log.ts";
 import { readTextFile } from "../common/text-file.ts";
 import { closest } from "../config/suggest.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
-import { DEFAULT_RUNTIME_DIR } from "../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../model/config.ts";
 import { journalsIn } from "../state/journal.ts";
 import { isRecord } from "../state/store.ts";
 import type { ConfigFile } from "./config-file.ts";

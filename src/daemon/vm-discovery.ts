@@ -5,7 +5,7 @@ import type { Log } from "../common/log.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
 import { Timer } from "../common/timer.ts";
 import type { Config } from "../config/config.ts";
-import type { EntryWatch } from "../linux/inotify.ts";
+import type { Watch } from "../linux/poll.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
 import { installedDirectories, withListedVms } from "../vmm/discovery.ts";
@@ -58,7 +58,7 @@ export class VmDiscovery {
 class DirectoryWatcher {
   private readonly reads = new SerialQueue(() => this.read());
   private readonly timer = new Timer();
-  private readonly socketWatches: EntryWatch[];
+  private readonly socketWatches: Watch[];
   private events: Promise<() => void> | undefined;
   private lastProblem: string | null = null;
 

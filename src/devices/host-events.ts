@@ -1,9 +1,8 @@
-import { closeSync, existsSync, openSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import { type FdWatch, watchPriority, watchReadable } from "../linux/poll.ts";
-import type { UdevRecord } from "../linux/udev.ts";
-import { Udev, type UdevFilter, type UdevMonitor } from "../linux/udev.ts";
+import { type Watch, watchPriority, watchReadable } from "../linux/poll.ts";
+import { Udev, type UdevFilter, type UdevMonitor, type UdevRecord } from "../linux/udev.ts";
 import { watchWakes } from "../linux/wake.ts";
 
 /** After this many, API clients and hypervisors get a turn. */
@@ -22,8 +21,7 @@ export interface EventHandlers {
 export class HostEvents {
   private udev?: Udev;
   private monitor?: UdevMonitor;
-  private watches: FdWatch[] = [];
-  private files: number[] = [];
+  private watches: Watch[] = [];
 
   constructor(
     filters: readonly UdevFilter[],
@@ -50,8 +48,7 @@ export class HostEvents {
   deliverTo(handlers: EventHandlers): void {
     const { monitor } = this;
     if (monitor) this.watches.push(watchReadable(monitor.fd, () => this.drain(handlers)));
-    this.files = USAGE_FILES.filter((path) => existsSync(path)).map((path) => openSync(path, "r"));
-    for (const fd of this.files) this.watches.push(watchPriority(fd, handlers.mountsChanged));
+    this.watches.push(...USAGE_FILES.filter(existsSync).map((path) => watchPriority(path, handlers.mountsChanged)));
     try {
       this.watches.push(watchWakes(handlers.woke));
     } catch (error) {
@@ -63,7 +60,6 @@ export class HostEvents {
 
   close(): void {
     for (const watch of this.watches.splice(0)) watch.close();
-    for (const fd of this.files.splice(0)) closeSync(fd);
     this.monitor?.close();
     this.monitor = undefined;
   }

@@ -2,12 +2,11 @@ import { existsSync } from "node:fs";
 import { backoffMs, type Delays } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import { isPresent } from "../linux/sysfs.ts";
+import { isPresent, listDevices } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
 import type { HostListener } from "./host.ts";
 import type { DeviceReader, ReadContext } from "./reader.ts";
-import { listCandidates } from "./records.ts";
 
 /** About ten seconds in all. */
 const RETRY_DELAYS: Delays = { firstMs: 10, longestMs: 5120 };
@@ -46,7 +45,8 @@ export class Inventory {
     const { sysRoot, readers } = this.options;
     for (const sysPath of [...this.known.keys()].reverse()) this.dropIfUnplugged(sysPath);
     const reads = readers.flatMap((reader) =>
-      listCandidates(sysRoot, reader)
+      listDevices(sysRoot, reader.subsystem)
+        .filter((sysPath) => reader.accepts?.(sysPath) !== false)
         .filter((sysPath) => reread || !(reader.constant && this.known.has(sysPath)))
         .map((sysPath) => this.refresh(reader, sysPath)),
     );
@@ -94,15 +94,11 @@ export class Inventory {
 
   private readWithCompanions(reader: DeviceReader, record: UdevRecord): Found | Promise<Found> {
     const { context } = this.options;
-    const addCompanions = (device: Device | null): Found | Promise<Found> => {
-      const companions = (device === null ? [] : (reader.companions?.(device) ?? []))
-        .filter((sysPath) => !this.known.has(sysPath))
-        .flatMap((sysPath) => context.lookUp(sysPath) ?? []);
-      const reads = [device, ...companions.map((companion) => reader.read(companion, context))];
-      return reads.some((read) => read instanceof Promise) ? Promise.all(reads) : (reads as Found);
-    };
-    const read = reader.read(record, context);
-    return read instanceof Promise ? read.then(addCompanions) : addCompanions(read);
+    const device = reader.read(record, context);
+    if (device instanceof Promise) return device.then((read) => [read]);
+    const companions = device === null ? [] : (reader.companions?.(device) ?? []);
+    const records = companions.flatMap((sysPath) => (this.known.has(sysPath) ? [] : (context.lookUp(sysPath) ?? [])));
+    return [device, ...records.map((companion) => reader.read(companion, context) as Device | null)];
   }
 
   private finishAttempt(attempt: Attempt, found: Found): void {

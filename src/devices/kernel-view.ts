@@ -2,14 +2,15 @@
 import { dirname } from "node:path";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import { type EntryWatch, watchClose } from "../linux/inotify.ts";
+import { watchClose } from "../linux/inotify.ts";
 import { type Opener, openersOf, seesEveryProcess } from "../linux/open-files.ts";
+import type { Watch } from "../linux/poll.ts";
 import { readLinkName } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
 import type { KernelView } from "./host.ts";
-import { isVfioDriver } from "./pci/vfio.ts";
-import { activeInterfaces, isHostDriver } from "./usb/interfaces.ts";
+import { isVfioDriver } from "./pci/rebinder.ts";
+import { activeInterfaces, isHostDriver } from "./usb/topology.ts";
 
 /** With these drivers the kernel itself serves a device to a VM, so no process has it open. */
 const BACK_END_DRIVERS = ["usbip-host", "usbback", "pciback"];
@@ -37,7 +38,7 @@ export class UseWatches {
 
   add(device: Device, changed: () => void): () => void {
     const watch = { device, changed };
-    let closes: EntryWatch | undefined;
+    let closes: Watch | undefined;
     this.watches.add(watch);
     try {
       closes = watchClose(nodeOf(device), changed);

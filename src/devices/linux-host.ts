@@ -1,8 +1,7 @@
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { isPresent } from "../linux/sysfs.ts";
-import type { UdevRecord } from "../linux/udev.ts";
-import { Udev } from "../linux/udev.ts";
+import { kernelRecord, Udev, type UdevRecord } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
 import type { Naming } from "../model/verdict.ts";
 import { type Journal, journalsIn, type OpenJournal } from "../state/journal.ts";
@@ -15,13 +14,11 @@ import { HostEvents } from "./host-events.ts";
 import { Inventory } from "./inventory.ts";
 import { inspectDevice, UseWatches } from "./kernel-view.ts";
 import { removeLinksOf } from "./links.ts";
-import { dependentsReason } from "./pci/dependents.ts";
+import { dependentsReason } from "./pci/card-users.ts";
 import { pcibackHandover } from "./pci/pciback.ts";
 import { pciReader } from "./pci/reader.ts";
-import { withHostUse } from "./pci/shared-card.ts";
 import { vfioHandover } from "./pci/vfio.ts";
 import type { DeviceReader, HostConfig, ReadContext } from "./reader.ts";
-import { kernelRecord } from "./records.ts";
 import { AuthorizationDefaults } from "./usb/defaults.ts";
 import { KernelUsbGuard } from "./usb/guard.ts";
 import { bindHostDrivers, unbindHostDrivers } from "./usb/host-drivers.ts";
@@ -30,22 +27,12 @@ import { usbReader } from "./usb/reader.ts";
 import { resetUsb } from "./usb/reset.ts";
 import { isRootHubPath } from "./usb/topology.ts";
 import { usbfsHandover } from "./usb/usbfs-handover.ts";
-import { usbipHandover } from "./usb/usbip-host.ts";
+import { UsbipHandover } from "./usb/usbip-host.ts";
 
 const LENT_DISKS = "lent-disks";
 const READERS: readonly DeviceReader[] = [usbReader, pciReader, evdevReader, blockReader];
 /** Not devices that rules match, but they change who uses one. */
 const OTHER_EVENTS = [{ subsystem: "mdev" }, { subsystem: "usb", devtype: "usb_interface", properties: [] }];
-
-export interface HostOptions {
-  config: HostConfig;
-  log: Log;
-  openJournal: OpenJournal;
-}
-
-export function openHost(options: HostOptions): Host {
-  return new LinuxHost(options);
-}
 
 /** One look at this machine that changes nothing, and needs neither root nor udev. */
 export async function inspectHost(
@@ -82,14 +69,14 @@ function protectionOf(device: Device, disks: DiskProtection, options?: Protectio
   return (device.kind === "pci" ? dependentsReason(device) : null) ?? disks.reasonFor(device, options);
 }
 
-class LinuxHost implements Host {
+export class LinuxHost implements Host {
   readonly handovers: Record<HandoverName, Handover>;
   readonly usbGuard: KernelUsbGuard;
-  readonly resetUsb = resetUsb;
-  readonly isPresent = isPresent;
-  readonly inspect = inspectDevice;
-  readonly bindUsbDrivers = bindHostDrivers;
-  readonly unbindUsbDrivers = unbindHostDrivers;
+  readonly resetUsb: Host["resetUsb"] = resetUsb;
+  readonly isPresent: Host["isPresent"] = isPresent;
+  readonly inspect: Host["inspect"] = inspectDevice;
+  readonly bindUsbDrivers: Host["bindUsbDrivers"] = bindHostDrivers;
+  readonly unbindUsbDrivers: Host["unbindUsbDrivers"] = unbindHostDrivers;
   private readonly log: Log;
   private readonly context: ReadContext & { config: HostConfig };
   private readonly inventory: Inventory;
@@ -110,7 +97,7 @@ class LinuxHost implements Host {
   private suspectsLoss = false;
   private usageEventSeen = false;
 
-  constructor({ config, log, openJournal }: HostOptions) {
+  constructor(config: HostConfig, log: Log, openJournal: OpenJournal) {
     this.log = log;
     this.context = { config, log, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
     this.claims = new PortClaims(log);
@@ -127,8 +114,8 @@ class LinuxHost implements Host {
     const shared: HandoverContext = { general: () => this.context.config.general, log, openJournal };
     this.handovers = {
       usbfs: usbfsHandover(this.claims, () => this.context.config.usbAuthorization.enable),
-      usbip: usbipHandover(shared),
-      vfio: withHostUse(vfioHandover(shared), shared),
+      usbip: new UsbipHandover(shared),
+      vfio: vfioHandover(shared),
       pciback: pcibackHandover(shared),
       plain: diskHandover(this.lent),
       descriptor: diskHandover(this.lent, { byDescriptor: true }),

@@ -8,13 +8,19 @@ import type { BlockDevice, UsbDevice } from "../model/device.ts";
 /** Opening wakes a sleeping device, and waits for a driver that is busy with it. */
 const OPEN_TIMEOUT_MS = 10_000;
 
-const openAsync = promisify(open);
+export function openInTime(node: string, flags: number, timeoutMs: number = OPEN_TIMEOUT_MS): Promise<number> {
+  const opening = promisify(open)(node, flags);
+  return withTimeout(opening, timeoutMs, () => {
+    closeWhenOpen(opening);
+    return new Failure("timeout", `${node} does not answer`);
+  });
+}
 
 /** Opens the node of this very device: node names are reused, so it must still be there after the open. */
 export async function openNode(device: UsbDevice | BlockDevice, flags: number): Promise<number> {
-  const opening = openAsync(device.node, flags);
+  const opening = openInTime(device.node, flags);
   try {
-    const fd = await withTimeout(opening, OPEN_TIMEOUT_MS, () => new Error("it does not answer"));
+    const fd = await opening;
     const number = readAttribute(device.sysPath, "dev");
     requirePresent(device);
     if (number !== null && number !== deviceNumber(fd)) throw new Error(`it is not device ${number}`);
@@ -22,7 +28,7 @@ export async function openNode(device: UsbDevice | BlockDevice, flags: number): 
   } catch (error) {
     closeWhenOpen(opening);
     requirePresent(device);
-    const cause = errnoOf(error) ?? messageOf(error);
+    const cause = error instanceof Failure ? "it does not answer" : (errnoOf(error) ?? messageOf(error));
     if (cause === "EBUSY") throw new Failure("in_use", `${device.node} is in use on the host or in another VM`);
     throw Object.assign(new Failure("host_error", `cannot open ${device.node}: ${cause}`), { cause });
   }

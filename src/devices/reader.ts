@@ -1,22 +1,12 @@
 import type { Log } from "../common/log.ts";
 import type { UdevFilter, UdevRecord } from "../linux/udev.ts";
 import type { Settings } from "../model/config.ts";
-import type { Device, UsbDevice } from "../model/device.ts";
+import type { Device } from "../model/device.ts";
+import type { Policy } from "../policy/policy.ts";
 
 /** What the host needs to know of a config. */
 export interface HostConfig extends Settings {
-  policy: {
-    /** Some selector needs `UsbDevice.driverPaths`. */
-    usesDriverPath: boolean;
-    /** Some selector needs `UsbDevice.fingerprint`. */
-    usesFingerprint: boolean;
-    /** Some rule is for input devices. */
-    usesInput: boolean;
-    /** Some rule is for input devices that are on USB. */
-    usesUsbInput: boolean;
-    /** Whether it is unsafe to go on without the device's `driverPaths`. */
-    mayDenyByDriver(device: UsbDevice): boolean;
-  };
+  policy: Pick<Policy, "usesDriverPath" | "usesFingerprint" | "usesInput" | "usesUsbInput" | "mayDenyByDriver">;
 }
 
 export interface ReadContext {
@@ -41,6 +31,6 @@ export interface DeviceReader<D extends Device = Device> extends UdevFilter {
   read(record: UdevRecord, context: ReadContext): D | null | Promise<D | null>;
   /** The sysfs path of a device whose facts include this one's, so that it is read again when this one changes. */
   partOf?(record: UdevRecord): string | null;
-  /** The sysfs paths of devices that must be read along with this one, because they are decided together. */
+  /** The sysfs paths of devices that are decided together with this one. For a reader that is synchronous. */
   companions?(device: D): string[];
 }

@@ -1,7 +1,7 @@
 import type { Socket } from "node:net";
 import { addressOf, libcFunction } from "./libc.ts";
+import { SOL_SOCKET } from "./socket.ts";
 
-export const SOL_SOCKET = 1;
 const SCM_RIGHTS = 1;
 const MSG_DONTWAIT = 0x40;
 const MSG_NOSIGNAL = 0x4000;

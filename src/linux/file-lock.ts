@@ -2,7 +2,7 @@
 // A process also loses the lock when it closes any descriptor of that file, so it must not open the file twice.
 import { closeSync, constants, openSync } from "node:fs";
 import { errnoOf } from "../common/failure.ts";
-import { libcFunction } from "./libc.ts";
+import { closeOnError, libcFunction } from "./libc.ts";
 
 const F_GETLK = 5;
 const F_SETLK = 6;
@@ -27,17 +27,8 @@ export interface LockHolder {
 export function tryLock(path: string): FileLock | LockHolder {
   // Private, since whoever can open the file can lock it.
   const fd = openSync(path, constants.O_RDWR | constants.O_CREAT | constants.O_NOFOLLOW, 0o600);
-  let holder: LockHolder | null = null;
-  try {
-    // The holder may end between the two calls.
-    while (holder === null) {
-      if (setLock(fd)) return { release: () => closeSync(fd) };
-      holder = holderOf(fd);
-    }
-  } catch (error) {
-    closeSync(fd);
-    throw error;
-  }
+  const holder = closeOnError(fd, () => lockOrFindHolder(fd));
+  if (holder === null) return { release: () => closeSync(fd) };
   closeSync(fd);
   return holder;
 }
@@ -63,13 +54,14 @@ function wholeFile(): Buffer {
   return lock;
 }
 
-function setLock(fd: number): boolean {
+function lockOrFindHolder(fd: number): LockHolder | null {
   try {
     fcntl(fd, F_SETLK, wholeFile());
-    return true;
+    return null;
   } catch (error) {
-    if (errnoOf(error) === "EAGAIN" || errnoOf(error) === "EACCES") return false;
-    throw error;
+    if (errnoOf(error) !== "EAGAIN" && errnoOf(error) !== "EACCES") throw error;
+    // The holder may have ended meanwhile.
+    return holderOf(fd) ?? lockOrFindHolder(fd);
   }
 }
 

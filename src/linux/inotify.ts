@@ -1,6 +1,6 @@
-import { closeSync, constants, readSync } from "node:fs";
+import { constants, readSync } from "node:fs";
 import { CLOEXEC, libcFunction } from "./libc.ts";
-import { type FdWatch, watchReadable } from "./poll.ts";
+import { type Watch, watchOwned } from "./poll.ts";
 
 /** IN_ATTRIB, IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE. */
 const ENTRY_EVENTS = 0x4 | 0x40 | 0x80 | 0x100 | 0x200;
@@ -12,10 +12,6 @@ const inotifyInit = libcFunction("int inotify_init1(int)");
 const addWatch = libcFunction("int inotify_add_watch(int, const char *, uint32_t)");
 const removeWatch = libcFunction("int inotify_rm_watch(int, int)");
 
-export interface EntryWatch {
-  close(): void;
-}
-
 interface Listener {
   /** The kernel's number for the watch, the same for all who watch that path. */
   watchId: number;
@@ -25,22 +21,22 @@ interface Listener {
 
 const listeners = new Set<Listener>();
 /** One for the whole process, as a user gets only 128. */
-let queue: { fd: number; watch: FdWatch } | undefined;
+let queue: { fd: number; watch: Watch } | undefined;
 
 /**
  * Calls `changed` when `name` may have come to or gone from `folder`, or got new permissions. Unlike `fs.watch`, it
  * does not wake the process for each write to a file in that folder, such as a VM's disk image.
  */
-export function watchEntry(folder: string, name: string, changed: () => void): EntryWatch {
+export function watchEntry(folder: string, name: string, changed: () => void): Watch {
   return listen(folder, ENTRY_EVENTS, name, changed);
 }
 
 /** Calls `closed` when any process closes a file that it had open for writing, also by dying. */
-export function watchClose(path: string, closed: () => void): EntryWatch {
+export function watchClose(path: string, closed: () => void): Watch {
   return listen(path, IN_CLOSE_WRITE, "", closed);
 }
 
-function listen(path: string, events: number, name: string, changed: () => void): EntryWatch {
+function listen(path: string, events: number, name: string, changed: () => void): Watch {
   queue ??= openQueue();
   const { fd } = queue;
   try {
@@ -52,16 +48,15 @@ function listen(path: string, events: number, name: string, changed: () => void)
   }
 }
 
-function openQueue(): { fd: number; watch: FdWatch } {
+function openQueue(): { fd: number; watch: Watch } {
   const fd = inotifyInit(CLOEXEC | constants.O_NONBLOCK);
   const buffer = Buffer.alloc(4096);
-  return { fd, watch: watchReadable(fd, () => deliver(buffer.subarray(0, readSync(fd, buffer)))) };
+  return { fd, watch: watchOwned(fd, () => deliver(buffer.subarray(0, readSync(fd, buffer)))) };
 }
 
 function closeQueueIfUnused(): void {
   if (!queue || listeners.size > 0) return;
   queue.watch.close();
-  closeSync(queue.fd);
   queue = undefined;
 }
 

@@ -1,7 +1,10 @@
+import { closeSync } from "node:fs";
 import koffi, { type LibraryHandle } from "koffi";
 
+type KoffiFunction = ReturnType<LibraryHandle["func"]>;
+
 /** A Buffer or typed array stands for a pointer to its bytes, which the call may change. */
-export type NativeArgument = number | bigint | string | ArrayBufferView | null;
+export type LibcFunction = (...args: (number | bigint | string | ArrayBufferView | null)[]) => number;
 
 /** The same number as O_CLOEXEC, SOCK_CLOEXEC and EPOLL_CLOEXEC on x86_64 and aarch64. */
 export const CLOEXEC = 0x80000;
@@ -9,14 +12,21 @@ export const CLOEXEC = 0x80000;
 /** The usual name comes first where two share a number. */
 const NAMES = ["EAGAIN", "ENOTSUP", ...Object.keys(koffi.os.errno)];
 
+const F_DUPFD_CLOEXEC = 1030;
+const IOCTL = "int ioctl(int, unsigned long, void *)";
+
 let libc: LibraryHandle | undefined;
+let nativeIoctl: KoffiFunction | undefined;
+
+export const ioctl: LibcFunction = libcFunction(IOCTL);
+const fcntl = libcFunction("int fcntl(int, int, int)");
 
 /**
- * Declares a C library function that reports failure as -1, such as `int ioctl(int, unsigned long, void *)`.
+ * Declares a C library function that reports failure as -1, by its prototype.
  * It is looked up at its first call, and throws errors with a `code` such as "ENOENT", as Node's own do.
  */
-export function libcFunction(prototype: string): (...args: NativeArgument[]) => number {
-  let native: ReturnType<LibraryHandle["func"]> | undefined;
+export function libcFunction(prototype: string): LibcFunction {
+  let native: KoffiFunction | undefined;
   return (...args) => {
     libc ??= koffi.load(null);
     native ??= libc.func(prototype);
@@ -27,6 +37,33 @@ export function libcFunction(prototype: string): (...args: NativeArgument[]) => 
       if (errno !== koffi.os.errno.EINTR) throw systemError(native.info.name, errno);
     }
   };
+}
+
+/** For a request that waits for a device. */
+export function ioctlInThread(fd: number, request: number, argument: ArrayBufferView): Promise<void> {
+  libc ??= koffi.load(null);
+  nativeIoctl ??= libc.func(IOCTL);
+  const call = nativeIoctl.async;
+  return new Promise((resolve, reject) => {
+    call(fd, request, argument, (error: unknown, result: number) => {
+      if (error || result === -1) reject(error ?? systemError("ioctl", koffi.errno()));
+      else resolve();
+    });
+  });
+}
+
+export function duplicate(fd: number): number {
+  return fcntl(fd, F_DUPFD_CLOEXEC, 0);
+}
+
+/** Sets up a new descriptor, and closes it if that throws. */
+export function closeOnError<T>(fd: number, setUp: () => T): T {
+  try {
+    return setUp();
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
 }
 
 export function systemError(syscall: string, errno: number): NodeJS.ErrnoException {

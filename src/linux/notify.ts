@@ -1,8 +1,7 @@
 import { closeSync } from "node:fs";
 import { sendMessage } from "./fd-passing.ts";
 import { CLOEXEC } from "./libc.ts";
-import { SOCK_DGRAM, socket } from "./socket.ts";
-import { AF_UNIX, unixAddress } from "./unix-socket.ts";
+import { AF_UNIX, SOCK_DGRAM, socket, unixAddress } from "./socket.ts";
 
 const FIRST_INHERITED_FD = 3;
 

@@ -2,9 +2,9 @@
 import { closeSync, readSync, writeSync } from "node:fs";
 import type { Socket } from "node:net";
 import { errnoOf } from "../common/failure.ts";
-import { fdOf, SOL_SOCKET } from "./fd-passing.ts";
-import { CLOEXEC, libcFunction } from "./libc.ts";
-import { socket as openSocket, SOCK_DGRAM, SOCK_NONBLOCK } from "./socket.ts";
+import { fdOf } from "./fd-passing.ts";
+import { CLOEXEC } from "./libc.ts";
+import { getsockopt, socket as openSocket, SOCK_DGRAM, SOCK_NONBLOCK, SOL_SOCKET } from "./socket.ts";
 
 const SO_PEERCRED = 17;
 const SO_PEERGROUPS = 59;
@@ -17,8 +17,6 @@ const NETLINK_SOCK_DIAG = 4;
 const SOCK_DIAG_BY_FAMILY = 20;
 const NLM_F_REQUEST = 1;
 
-const getsockopt = libcFunction("int getsockopt(int, int, int, void *, void *)");
-
 export interface PeerCredentials {
   /** 0 when the peer is in a PID namespace that this process cannot see. */
   pid: number;
@@ -27,12 +25,8 @@ export interface PeerCredentials {
 }
 
 /** Who is at the other end of a Unix socket, as the kernel noted when that end connected or began to listen. */
-export function peerCredentials(socket: Socket): PeerCredentials {
-  return credentialsOf(fdOf(socket));
-}
-
-/** The same, for a socket that Node does not own. */
-export function credentialsOf(fd: number): PeerCredentials {
+export function peerCredentials(socket: Socket | number): PeerCredentials {
+  const fd = typeof socket === "number" ? socket : fdOf(socket);
   const fields = new Uint32Array(3);
   getsockopt(fd, SOL_SOCKET, SO_PEERCRED, fields, Uint32Array.of(fields.byteLength));
   return { pid: fields[0] as number, uid: fields[1] as number, gid: fields[2] as number };

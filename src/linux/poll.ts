@@ -1,7 +1,7 @@
-import { closeSync } from "node:fs";
+import { closeSync, openSync } from "node:fs";
 import koffi from "koffi";
 import { errnoOf } from "../common/failure.ts";
-import { CLOEXEC, libcFunction } from "./libc.ts";
+import { CLOEXEC, closeOnError, libcFunction } from "./libc.ts";
 
 const EPOLL_CTL_ADD = 1;
 const EPOLLPRI = 2;
@@ -9,8 +9,7 @@ const EPOLLPRI = 2;
 const epollCreate = libcFunction("int epoll_create1(int)");
 const epollControl = libcFunction("int epoll_ctl(int, int, int, void *)");
 
-export interface FdWatch {
-  /** Stops the calls. The descriptor stays open, and may be closed right after. */
+export interface Watch {
   close(): void;
 }
 
@@ -19,9 +18,10 @@ const liveHandles = new Set<object>();
 
 /**
  * Calls `ready` for as long as `fd` has something to read or an error to report, so `ready` must read it or close
- * the watch. Makes `fd` non-blocking, and keeps the process alive.
+ * the watch. Makes `fd` non-blocking, and keeps the process alive. `fd` stays open, and may be closed right after
+ * the watch.
  */
-export function watchReadable(fd: number, ready: () => void): FdWatch {
+export function watchReadable(fd: number, ready: () => void): Watch {
   let pending: NodeJS.Immediate | undefined;
   const onPoll = (): void => {
     // koffi calls from outside Node's callback scope, where promises would not settle and exceptions would be lost.
@@ -61,30 +61,37 @@ export function readWithin<T>(fd: number, timeoutMs: number, read: () => T): Pro
   });
 }
 
+/** The same, but `fd` is closed with the watch. */
+export function watchOwned(fd: number, ready: () => void): Watch {
+  const watch = watchReadable(fd, ready);
+  let isOpen = true;
+  return {
+    close() {
+      watch.close();
+      if (isOpen) closeSync(fd);
+      isOpen = false;
+    },
+  };
+}
+
 /**
  * Calls `changed` when a file such as /proc/self/mountinfo or /proc/swaps signals a change by POLLPRI, and once soon
  * after the start, as setting up the watch swallows a change that happens meanwhile.
  */
-export function watchPriority(fd: number, changed: () => void): FdWatch {
+export function watchPriority(path: string, changed: () => void): Watch {
+  const file = openSync(path, "r");
   // koffi cannot ask for POLLPRI, but an epoll descriptor that does becomes readable.
   const epoll = epollCreate(CLOEXEC);
-  try {
-    epollControl(epoll, EPOLL_CTL_ADD, fd, Uint32Array.of(EPOLLPRI, 0, 0, 0));
-  } catch (error) {
-    closeSync(epoll);
-    throw error;
-  }
-  const watch = watchReadable(epoll, changed);
+  closeOnError(epoll, () => epollControl(epoll, EPOLL_CTL_ADD, file, Uint32Array.of(EPOLLPRI, 0, 0, 0)));
+  const watch = watchOwned(epoll, changed);
   let first = setImmediate(() => {
     first = setImmediate(changed);
   });
-  let open = true;
   return {
     close() {
       clearImmediate(first);
       watch.close();
-      if (open) closeSync(epoll);
-      open = false;
+      closeSync(file);
     },
   };
 }

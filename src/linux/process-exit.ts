@@ -1,19 +1,14 @@
-import { closeSync } from "node:fs";
 import { errnoOf } from "../common/failure.ts";
 import { libcFunction } from "./libc.ts";
-import { watchReadable } from "./poll.ts";
+import { type Watch, watchOwned } from "./poll.ts";
 
 /** The same on every architecture. glibc has had a function for it only since 2.36. */
 const SYS_PIDFD_OPEN = 434;
 
 const syscall = libcFunction("long syscall(long, long, long)");
 
-export interface ExitWatch {
-  close(): void;
-}
-
 /** Calls `exited` once when any process ends, or soon if it has already. Throws before Linux 5.3. */
-export function watchExit(pid: number, exited: () => void): ExitWatch {
+export function watchExit(pid: number, exited: () => void): Watch {
   let pidfd: number;
   try {
     pidfd = syscall(SYS_PIDFD_OPEN, pid, 0);
@@ -22,15 +17,9 @@ export function watchExit(pid: number, exited: () => void): ExitWatch {
     const soon = setImmediate(exited);
     return { close: () => clearImmediate(soon) };
   }
-  let open = true;
-  const close = (): void => {
+  const watch = watchOwned(pidfd, () => {
     watch.close();
-    if (open) closeSync(pidfd);
-    open = false;
-  };
-  const watch = watchReadable(pidfd, () => {
-    close();
     exited();
   });
-  return { close };
+  return watch;
 }

@@ -1,18 +1,20 @@
 // The C library's socket calls, for the kinds of socket that Node cannot open itself.
-import { closeSync } from "node:fs";
-import { CLOEXEC, libcFunction } from "./libc.ts";
-import { AF_UNIX, MAX_SOCKET_PATH_BYTES, unixAddress } from "./unix-socket.ts";
+import { CLOEXEC, closeOnError, type LibcFunction, libcFunction } from "./libc.ts";
 
+export const AF_UNIX = 1;
 export const SOCK_STREAM = 1;
 export const SOCK_DGRAM = 2;
 export const SOCK_NONBLOCK = 0x800;
+export const SOL_SOCKET = 1;
+/** The longest path that fits in a Unix socket's address. Node cuts a longer one short without an error. */
+export const MAX_SOCKET_PATH_BYTES = 107;
 
-type Call = ReturnType<typeof libcFunction>;
-
-export const socket: Call = libcFunction("int socket(int, int, int)");
-export const bind: Call = libcFunction("int bind(int, void *, unsigned int)");
-export const connect: Call = libcFunction("int connect(int, void *, unsigned int)");
-export const setsockopt: Call = libcFunction("int setsockopt(int, int, int, void *, int)");
+export const socket: LibcFunction = libcFunction("int socket(int, int, int)");
+export const bind: LibcFunction = libcFunction("int bind(int, void *, unsigned int)");
+export const connect: LibcFunction = libcFunction("int connect(int, void *, unsigned int)");
+export const shutdown: LibcFunction = libcFunction("int shutdown(int, int)");
+export const getsockopt: LibcFunction = libcFunction("int getsockopt(int, int, int, void *, void *)");
+export const setsockopt: LibcFunction = libcFunction("int setsockopt(int, int, int, void *, int)");
 
 /** Returns a non-blocking descriptor, which the caller owns. */
 export function connectUnix(path: string, type: number): number {
@@ -21,11 +23,11 @@ export function connectUnix(path: string, type: number): number {
   }
   const address = unixAddress(path);
   const fd = socket(AF_UNIX, type | SOCK_NONBLOCK | CLOEXEC, 0);
-  try {
-    connect(fd, address, address.length);
-    return fd;
-  } catch (error) {
-    closeSync(fd);
-    throw error;
-  }
+  closeOnError(fd, () => connect(fd, address, address.length));
+  return fd;
+}
+
+/** A `struct sockaddr_un`. */
+export function unixAddress(path: string): Buffer {
+  return Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path)]);
 }

@@ -1,6 +1,7 @@
 import {
   closeSync,
   constants,
+  existsSync,
   fstatSync,
   lstatSync,
   openSync,
@@ -10,14 +11,14 @@ import {
   statSync,
   write,
 } from "node:fs";
-import { basename, join } from "node:path";
+import { basename, join, resolve } from "node:path";
 import { promisify } from "node:util";
 import { deviceGone, errnoOf, Failure, messageOf } from "../common/failure.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 
 /** Binding or unbinding runs a driver's own code, which for a graphics card takes seconds. */
-const WRITE_TIMEOUT_MS = 30_000;
+const DRIVER_TIMEOUT_MS = 30_000;
 
 /** Given a plain "utf8", Node would build this object at every read. */
 const AS_TEXT = { encoding: "utf8" } as const;
@@ -58,36 +59,52 @@ export function listFolder(path: string): string[] {
   }
 }
 
-/** Writes that timed out and are still in the kernel. Each blocks one of Node's four threads, so none is repeated. */
-const stuckWrites = new Set<string>();
+/** The sysfs paths of the devices of a bus or class. */
+export function listDevices(sysRoot: string, subsystem: string): string[] {
+  const bus = join(sysRoot, "bus", subsystem, "devices");
+  const folder = existsSync(bus) ? bus : join(sysRoot, "class", subsystem);
+  return listFolder(folder).flatMap((name) => followLink(folder, name) ?? []);
+}
+
+/** Where a link in sysfs leads, at a fraction of the cost of realpath. `folder` must have no link in its own path. */
+export function followLink(folder: string, name: string): string | null {
+  try {
+    const target = readlinkSync(`${folder}/${name}`);
+    // The kernel's links go up and then down. `resolve` would take longer than the system call.
+    const [, up, down] = /^((?:\.\.\/)+)([^.].*)$/.exec(target) ?? [];
+    if (up === undefined) return resolve(folder, target);
+    return [...folder.split("/").slice(0, -up.length / "../".length), down].join("/");
+  } catch {
+    return null;
+  }
+}
+
+const stuckKeys = new Set<string>();
+
+/** For work that a driver can hold up for ever. That blocks one of Node's four threads, so `key` then gets no other. */
+export async function unlessStuck<T>(key: string, start: () => Promise<T>, whenLate: string): Promise<T> {
+  if (stuckKeys.has(key)) throw new Failure("timeout", whenLate);
+  const work = start().finally(() => stuckKeys.delete(key));
+  return withTimeout(work, DRIVER_TIMEOUT_MS, () => {
+    stuckKeys.add(key);
+    return new Failure("timeout", whenLate);
+  });
+}
 
 /** Off the main thread, since the kernel does the work inside the write. */
 export async function writeAttribute(sysPath: string, name: string, value: string): Promise<void> {
   const path = join(sysPath, name);
-  try {
+  const start = (): Promise<unknown> => {
     // Opened at once: by the time that a thread is free, the path could lead to another device.
-    await writeOpened(openSync(path, constants.O_WRONLY), value, `writing to ${path} does not finish`);
+    const fd = openSync(path, constants.O_WRONLY);
+    return promisify(write)(fd, value).finally(() => closeSync(fd));
+  };
+  try {
+    await unlessStuck(`${statSync(path).ino} ${value}`, start, `writing to ${path} does not finish`);
   } catch (error) {
     if (error instanceof Failure) throw error;
     throw new Failure("host_error", `cannot write "${value.trim()}" to ${path}: ${errnoOf(error) ?? messageOf(error)}`);
   }
-}
-
-/** Closes `fd`. */
-function writeOpened(fd: number, value: string, whenLate: string): Promise<unknown> {
-  const key = `${fstatSync(fd).ino} ${value}`;
-  if (stuckWrites.has(key)) {
-    closeSync(fd);
-    throw new Failure("timeout", whenLate);
-  }
-  const written = promisify(write)(fd, value).finally(() => {
-    stuckWrites.delete(key);
-    closeSync(fd);
-  });
-  return withTimeout(written, WRITE_TIMEOUT_MS, () => {
-    stuckWrites.add(key);
-    return new Failure("timeout", whenLate);
-  });
 }
 
 /** See `Device.id`. The kernel gives every new sysfs folder a new inode number. */

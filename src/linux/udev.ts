@@ -2,6 +2,7 @@ import { basename } from "node:path";
 import koffi, { type LibraryHandle } from "koffi";
 import { systemError } from "./libc.ts";
 import { setsockopt } from "./socket.ts";
+import { readAttribute, readLinkName } from "./sysfs.ts";
 
 /** A device as udev describes it. */
 export interface UdevRecord {
@@ -26,7 +27,6 @@ const PROTOTYPES = {
   property: "const char *udev_device_get_property_value(void *, const char *)",
   next: "void *udev_list_entry_get_next(void *)",
   name: "const char *udev_list_entry_get_name(void *)",
-  value: "const char *udev_list_entry_get_value(void *)",
   monitor: "void *udev_monitor_new_from_netlink(void *, const char *)",
   freeMonitor: "void *udev_monitor_unref(void *)",
   filter: "int udev_monitor_filter_add_match_subsystem_devtype(void *, const char *, const char *)",
@@ -112,28 +112,29 @@ export class Udev {
     const filter = this.filters.find(
       (one) => one.subsystem === subsystem && (one.devtype === undefined || one.devtype === get("DEVTYPE")),
     );
-    const names = action === "remove" ? [] : filter?.properties;
-    const properties = names ? this.someProperties(device, names) : this.allProperties(device);
+    const properties: Record<string, string> = {};
+    for (const name of action === "remove" ? [] : (filter?.properties ?? this.propertyNames(device))) {
+      const value = get(name);
+      if (value !== null) properties[name] = value;
+    }
     if (action !== null) properties.ACTION = action;
     this.call.freeDevice(device);
     return { sysPath, sysName: basename(sysPath), subsystem, properties };
   }
 
-  private someProperties(device: unknown, names: readonly string[]): Record<string, string> {
-    const properties: Record<string, string> = {};
-    for (const name of names) {
-      const value: string | null = this.call.property(device, name);
-      if (value !== null) properties[name] = value;
-    }
-    return properties;
-  }
-
-  private allProperties(device: unknown): Record<string, string> {
+  private propertyNames(device: unknown): string[] {
     const { call } = this;
-    const properties: Record<string, string> = {};
-    for (let entry: unknown = call.properties(device); entry !== null; entry = call.next(entry)) {
-      properties[call.name(entry)] = call.value(entry) ?? "";
-    }
-    return properties;
+    const names: string[] = [];
+    for (let entry: unknown = call.properties(device); entry !== null; entry = call.next(entry))
+      names.push(call.name(entry));
+    return names;
   }
+}
+
+/** What the kernel alone says about a device, for machines without udev. */
+export function kernelRecord(sysPath: string): UdevRecord | null {
+  const uevent = readAttribute(sysPath, "uevent");
+  if (uevent === null) return null;
+  const properties = Object.fromEntries([...uevent.matchAll(/^(\w+)=(.*)$/gm)].map(([, key, value]) => [key, value]));
+  return { sysPath, sysName: basename(sysPath), subsystem: readLinkName(sysPath, "subsystem") ?? "", properties };
 }

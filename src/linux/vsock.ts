@@ -5,11 +5,9 @@ import { Socket } from "node:net";
 import { constants } from "node:os";
 import { errnoOf } from "../common/failure.ts";
 import { waitUntil } from "../common/wait.ts";
-import { SOL_SOCKET } from "./fd-passing.ts";
-import { CLOEXEC, libcFunction, systemError } from "./libc.ts";
-import { type FdWatch, watchReadable } from "./poll.ts";
-import { bind, connect, SOCK_NONBLOCK, SOCK_STREAM, socket } from "./socket.ts";
-import { AF_UNIX } from "./unix-socket.ts";
+import { CLOEXEC, closeOnError, ioctl, libcFunction, systemError } from "./libc.ts";
+import { type Watch, watchReadable } from "./poll.ts";
+import { AF_UNIX, bind, connect, getsockopt, SOCK_NONBLOCK, SOCK_STREAM, SOL_SOCKET, socket } from "./socket.ts";
 
 const AF_VSOCK = 40;
 const SO_ERROR = 4;
@@ -27,10 +25,8 @@ let turn = process.pid;
 
 const listen = libcFunction("int listen(int, int)");
 const accept = libcFunction("int accept4(int, void *, void *, int)");
-const duplicate = libcFunction("int dup3(int, int, int)");
-const ioctl = libcFunction("int ioctl(int, unsigned long, void *)");
+const dup3 = libcFunction("int dup3(int, int, int)");
 const poll = libcFunction("int poll(void *, unsigned long, int)");
-const getsockopt = libcFunction("int getsockopt(int, int, int, void *, void *)");
 
 /** A `struct sockaddr_vm`. */
 function socketAddress(cid: number, port: number): Uint32Array {
@@ -46,16 +42,13 @@ export function listenVsock(
   port: number,
   accepted: (fd: number, cid: number, port: number) => void,
   failed: (error: unknown) => void,
-): FdWatch {
+): Watch {
   const fd = openSocket(AF_VSOCK);
-  try {
-    const address = socketAddress(CID_ANY, port);
+  const address = socketAddress(CID_ANY, port);
+  closeOnError(fd, () => {
     bind(fd, address, address.byteLength);
     listen(fd, LISTEN_BACKLOG);
-  } catch (error) {
-    closeSync(fd);
-    throw error;
-  }
+  });
 
   let retry: NodeJS.Timeout | undefined;
   const acceptOne = (): void => {
@@ -121,8 +114,7 @@ function startConnecting(fd: number, address: Uint32Array): void {
   try {
     connect(fd, address, address.byteLength);
   } catch (error) {
-    // By number, as Node has no name for this one.
-    if ((error as NodeJS.ErrnoException).errno !== -constants.errno.EINPROGRESS) throw error;
+    if (errnoOf(error) !== "EINPROGRESS") throw error;
   }
 }
 
@@ -138,7 +130,7 @@ export function streamOf(fd: number): Socket {
     // Node refuses a vsock, but checks the family only once. So it is given a Unix socket, which is then replaced.
     const standIn = openSocket(AF_UNIX);
     const stream = new Socket({ fd: standIn, readable: true, writable: true, allowHalfOpen: true });
-    duplicate(fd, standIn, CLOEXEC);
+    dup3(fd, standIn, CLOEXEC);
     return stream;
   } finally {
     closeSync(fd);

@@ -1,8 +1,8 @@
-import { closeSync, readSync } from "node:fs";
+import { readSync } from "node:fs";
 import { uptime } from "node:os";
 import { now } from "../common/clock.ts";
 import { CLOEXEC, libcFunction } from "./libc.ts";
-import { type FdWatch, watchReadable } from "./poll.ts";
+import { type Watch, watchOwned } from "./poll.ts";
 
 const CLOCK_REALTIME = 0;
 const TFD_TIMER_ABSTIME = 1;
@@ -22,11 +22,11 @@ const sleptMs = (): number => uptime() * 1000 - now();
  * Calls `woke` at the moment that the host wakes from sleep, without logind and without polling.
  * The kernel cancels this kind of timer whenever the date jumps, which it does at a wake and when somebody sets it.
  */
-export function watchWakes(woke: () => void): FdWatch {
+export function watchWakes(woke: () => void): Watch {
   const fd = timerfdCreate(CLOCK_REALTIME, CLOEXEC);
   timerfdSettime(fd, TFD_TIMER_ABSTIME | TFD_TIMER_CANCEL_ON_SET, NEVER, null);
   let sleptBeforeMs = sleptMs();
-  const watch = watchReadable(fd, () => {
+  return watchOwned(fd, () => {
     try {
       readSync(fd, Buffer.alloc(8));
     } catch {
@@ -36,10 +36,4 @@ export function watchWakes(woke: () => void): FdWatch {
     sleptBeforeMs = sleptMs();
     if (hasSlept) woke();
   });
-  return {
-    close() {
-      watch.close();
-      closeSync(fd);
-    },
-  };
 }

@@ -1,5 +1,4 @@
 import type { DeviceKind } from "./kinds.ts";
-import type { UsbFingerprint } from "./usb-fingerprint.ts";
 
 export { DEVICE_KINDS, type DeviceKind } from "./kinds.ts";
 
@@ -36,6 +35,23 @@ export interface UsbInterface {
   class: number;
   subclass: number;
   protocol: number;
+}
+
+export const CONNECT_TYPES = ["hotplug", "hardwired", "not used", "unknown"] as const;
+
+/** A SHA-256 digest in base64. */
+export const HASH_SHAPE: RegExp = /^[A-Za-z0-9+/]{43}=$/;
+
+/** The facts by which USBGuard knows a device, with the values that it has. They take further reads from sysfs. */
+export interface UsbFingerprint {
+  hash: string;
+  /** The hash of the hub, or root hub, that it is plugged into. */
+  parentHash: string;
+  /** What the firmware says of its port: one of `CONNECT_TYPES`. */
+  connectType: string;
+  /** Its own strings, which udev has not cleaned up. Empty if it has none. */
+  name: string;
+  serial: string;
 }
 
 export interface UsbDevice extends DeviceBase {
@@ -131,4 +147,29 @@ const PCI_MASS_STORAGE = 0x01;
 export function isStorage(device: Device): boolean {
   if (device.kind === "usb") return device.interfaces.some((each) => each.class === USB_MASS_STORAGE);
   return device.kind === "pci" ? device.deviceClass === PCI_MASS_STORAGE : device.kind === "block";
+}
+
+/** `0000:01:00` for `0000:01:00.1`: what the functions of one card have in common. */
+export function slotOf(address: string): string {
+  return address.slice(0, -2);
+}
+
+export function functionOf({ address }: Pick<PciDevice, "address">): number {
+  return Number(address.slice(-1));
+}
+
+/** What people call a device. A USB device's own strings come first, as the database often knows only its chip. */
+export function deviceName(device: Device): string {
+  const words = (...parts: (string | null)[]): string =>
+    parts.flatMap((part) => part?.trim() || []).join(" ") || device.sysName;
+  switch (device.kind) {
+    case "usb":
+      return words(device.manufacturer ?? device.vendorName, device.product ?? device.productName);
+    case "pci":
+      return words(device.vendorName, device.deviceName);
+    case "evdev":
+      return device.name;
+    case "block":
+      return words(device.usbParent && deviceName(device.usbParent), device.fsLabel);
+  }
 }

@@ -1,6 +1,7 @@
 // The fields that a selector can have. Each needs a matcher in policy/conditions.ts, and does not compile without one.
 // Run-time code takes only types from here.
 import type { Static, TObject, TProperties } from "@sinclair/typebox";
+import { CONNECT_TYPES, HASH_SHAPE } from "./device.ts";
 import {
   choice,
   code,
@@ -16,7 +17,6 @@ import {
   text,
   usbClass,
 } from "./schema-values.ts";
-import { CONNECT_TYPES, HASH_SHAPE } from "./usb-fingerprint.ts";
 
 const hash = (description: string) =>
   shaped(description, "trimmed", HASH_SHAPE.source, 'a hash of 44 characters, as "vhotplug explain" prints it');

@@ -8,3 +8,13 @@ export function asUdevName(text: string): string | null {
 export function asUdevSerial(text: string | null): string | null {
   return text === null || /[^ -\u007f]|,/.test(text) ? null : asUdevName(text);
 }
+
+/** udev writes a space as `\x20` in its _ENC properties, and as `_` in the others. */
+export function decodeEscapes(text: string): string {
+  return text.replace(/(?:\\x[0-9a-f]{2})+/g, (run) => Buffer.from(run.replaceAll("\\x", ""), "hex").toString());
+}
+
+/** udev lists them in another order each time, which would look like a change. */
+export function sortedLinks({ DEVLINKS }: { DEVLINKS?: string }): string | undefined {
+  return DEVLINKS?.split(" ").sort().join(" ");
+}

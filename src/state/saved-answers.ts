@@ -1,5 +1,4 @@
-import type { UsbDevice } from "../model/device.ts";
-import { deviceName } from "../model/device-name.ts";
+import { deviceName, type UsbDevice } from "../model/device.ts";
 import {
   ANSWER_SCOPES,
   type Answer,

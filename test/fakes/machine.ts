@@ -14,7 +14,7 @@ import {
 import { tmpdir } from "node:os";
 import { basename, dirname, join, relative } from "node:path";
 import { onTestFinished } from "vitest";
-import { kernelRecord } from "../../src/devices/records.ts";
+import { kernelRecord } from "../../src/linux/udev.ts";
 
 /** Each configuration is a list of `class:subclass:protocol`. */
 export function descriptorBytes({ vendor = 0x046d, product = 0xc31c, configurations = [["03:01:01"]] } = {}) {

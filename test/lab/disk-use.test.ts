@@ -87,7 +87,7 @@ test("loose selectors get no part of the host's system disk, fstab, volume group
   };
   await shared.configure({ ...config, ...loose });
   await expectKeptFrom(vault, efi, `the host runs from ${disk}`);
-  await expectKeptFrom(vault, stick.sysName, "LVM2_member");
+  await expectKeptFrom(vault, stick.sysName, "/etc/lvm/backup/data names");
 
   await lab.run("echo 'LABEL=EFI /backup vfat noauto' >> /etc/fstab; umount /run/lab/sysroot");
   await expectKeptFrom(vault, efi, `/etc/fstab names ${disk}1`);
@@ -95,7 +95,7 @@ test("loose selectors get no part of the host's system disk, fstab, volume group
 
   // A new USB device is announced well before its disk.
   await stick.unplug();
-  await expectKeptFrom(vault, (await shared.plugUsb("storage", { image })).sysName, "LVM2_member");
+  await expectKeptFrom(vault, (await shared.plugUsb("storage", { image })).sysName, "/etc/lvm/backup/data names");
 
   await shared.configure({ ...noRules, blockPassthrough: allow({ uuid: "1234-ABCD" }) });
   await expect.poll(() => vault.devices()).toHaveLength(1);
@@ -109,7 +109,7 @@ test("a loose selector gets no network card that the host's root depends on, unt
   const [target, port] = ["subsystems/root", "ports/1"].map((path) => `/sys/kernel/config/nvmet/${path}`);
   // The host serves the disk to itself by NVMe over TCP, at the card's address.
   await lab.run(`
-    modprobe -a nvmet-tcp nvme-tcp; udevadm settle; mke2fs -qF /run/lab/root.img 2M
+    modprobe -a nvmet-tcp nvme-tcp; udevadm settle; mke2fs -qF -b 4096 /run/lab/root.img 2M
     name=$(ls ${card.sysPath}/net); ip address add 192.0.2.1/24 dev $name; ip link set $name up
     mkdir -p ${target}/namespaces/1 ${port}; echo 1 > ${target}/attr_allow_any_host
     cd ${target}/namespaces/1; printf /run/lab/root.img > device_path; echo 1 > buffered_io; echo 1 > enable

@@ -3,8 +3,7 @@
 import type { Control, DeviceView, Prompt } from "../../broker/control.ts";
 import { allowedVms } from "../../broker/desired/goal.ts";
 import { hex } from "../../common/text.ts";
-import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
-import { deviceName } from "../../model/device-name.ts";
+import { type Device, type DeviceKind, type DeviceOf, deviceName, type UsbDevice } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable, type Rule } from "../../model/verdict.ts";
 import type { RememberedAnswer } from "../../policy/answers.ts";

@@ -7,7 +7,7 @@ import type { Log } from "../../common/log.ts";
 import { groupId, userId } from "../../linux/accounts.ts";
 import { peerCredentials, peerGroups } from "../../linux/peer.ts";
 import { isAtSeat } from "../../linux/seat.ts";
-import { MAX_SOCKET_PATH_BYTES } from "../../linux/unix-socket.ts";
+import { MAX_SOCKET_PATH_BYTES } from "../../linux/socket.ts";
 import type { ApiConfig } from "../../model/config.ts";
 import type { SocketAccess } from "../access/access.ts";
 import type { Listener, ListenerContext } from "./listeners.ts";

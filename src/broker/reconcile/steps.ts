@@ -1,4 +1,4 @@
-import { functionOf } from "../../model/pci-address.ts";
+import { functionOf } from "../../model/device.ts";
 import type { HandoverState, PreparationStep, Purpose } from "../actual/handovers.ts";
 import type { Vm } from "../actual/vm.ts";
 import { isHandedTo } from "../actual/vms.ts";

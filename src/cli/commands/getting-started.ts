@@ -1,5 +1,5 @@
 // What a new user runs first: the two commands that show this machine and suggest the next step.
-import { deviceName } from "../../model/device-name.ts";
+import { deviceName } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { listVms } from "../../vmm/discovery.ts";
 import { authorizationConfig, exampleConfig } from "../offline/example-config.ts";

@@ -5,9 +5,9 @@ import { serviceManager } from "../../daemon/service-manager.ts";
 import { Agent } from "../../guest/agent.ts";
 import { peerRule } from "../../guest/peers.ts";
 import { Vhci } from "../../guest/vhci.ts";
-import type { FdWatch } from "../../linux/poll.ts";
+import type { Watch } from "../../linux/poll.ts";
 import { listenVsock } from "../../linux/vsock.ts";
-import { DEFAULT_USBIP_PORT } from "../../model/defaults.ts";
+import { DEFAULT_USBIP_PORT } from "../../model/config.ts";
 import type { Values } from "../parser/syntax.ts";
 
 const LISTEN_FIXES: Readonly<Record<string, string>> = {
@@ -33,7 +33,7 @@ export async function guest(values: Values): Promise<number> {
   return 0;
 }
 
-function listen(port: number, agent: Agent, log: Log): FdWatch {
+function listen(port: number, agent: Agent, log: Log): Watch {
   try {
     return listenVsock(
       port,

@@ -2,7 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import { daemonOf } from "../../daemon/locks.ts";
 import { openLog } from "../../daemon/log.ts";
 import { askToReload } from "../../daemon/reload-socket.ts";
-import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../model/config.ts";
 
 /** Makes the daemon read its config again, and fails if the daemon refuses it. The unit's `ExecReload` runs this. */
 export async function reload(options: { pid?: string }): Promise<number> {

@@ -12,7 +12,7 @@ import { inspectHost } from "../../devices/linux-host.ts";
 import { AuthorizationDefaults, type Restored } from "../../devices/usb/defaults.ts";
 import { PortClaims } from "../../devices/usb/port-claims.ts";
 import { isPresent } from "../../linux/sysfs.ts";
-import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../model/config.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import { readAccepted } from "../../state/accepted-config.ts";
 import { journalsIn } from "../../state/journal.ts";

@@ -1,6 +1,7 @@
 // From one USBGuard rule to selectors. Where the two cannot mean the same, the selectors let in less.
+
+import { CONNECT_TYPES, HASH_SHAPE } from "../../model/device.ts";
 import type { UsbFields } from "../../model/selector-fields.ts";
-import { CONNECT_TYPES, HASH_SHAPE } from "../../model/usb-fingerprint.ts";
 import type { Attribute, AttributeName, Operator, UsbguardRule } from "./rule-parser.ts";
 
 /** Sets on several attributes need a selector for each combination. A rule may have this many beyond its values. */

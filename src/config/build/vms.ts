@@ -1,7 +1,6 @@
 // Checks the VMs, and what rules ask of them.
 
-import type { VmConfig } from "../../model/config.ts";
-import { DEFAULT_RUNTIME_DIR } from "../../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR, type VmConfig } from "../../model/config.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import { canTake, hypervisorOf } from "../../vmm/registry.ts";

@@ -1,7 +1,7 @@
 // The schema of `vms` and `general`.
 
 import { Type } from "@sinclair/typebox";
-import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/defaults.ts";
+import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/config.ts";
 import {
   choice,
   flag,

@@ -5,7 +5,7 @@ import { constants, promises } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
 import { waitUntil } from "../../common/wait.ts";
-import { libcFunction } from "../../linux/libc.ts";
+import { ioctl } from "../../linux/libc.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import type { BlockDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
@@ -22,7 +22,6 @@ const BEYOND_ANY_DISK = 2n ** 62n;
 /** A loop device lasts until its last user has closed it, and udev may be reading it. */
 const CLEAR_TIMEOUT_MS = 5000;
 
-const ioctl = libcFunction("int ioctl(int, unsigned long, void *)");
 /** One at a time, or two claims would pick the same free loop device. */
 const configuring = new SerialQueue();
 

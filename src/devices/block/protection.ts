@@ -6,7 +6,7 @@ import { EXACT_FIELDS } from "../../model/verdict.ts";
 import type { ProtectionOptions } from "../host.ts";
 import { ExclusiveUse } from "./exclusive-use.ts";
 import { missesDisk, readTables, relianceOnDisk, relianceOnNetwork, relianceOnVolume } from "./reliance.ts";
-import { blockDevicesOf, listDisks, nodeOf, overlaps, partitionsOf } from "./topology.ts";
+import { blockDevicesOf, diskOf, listDisks, nodeOf, overlaps, partitionsOf } from "./topology.ts";
 import { BlockUsage, type Roots } from "./usage.ts";
 import { DiskUsers } from "./users.ts";
 
@@ -29,12 +29,6 @@ export interface ProtectionContext {
   pollMs?: number;
 }
 
-/** A disk or partition, by sysfs path, with the whole disk that it is on. */
-interface Part {
-  path: string;
-  disk: string;
-}
-
 /** Keeps the disks that the host uses or relies on, and the USB devices and controllers above them, with the host. */
 export class DiskProtection {
   private readonly roots: Roots;
@@ -54,27 +48,23 @@ export class DiskProtection {
 
   /** Why the host must keep a device, or null. */
   reasonFor(device: Device, { inVm = false, probe = true, naming = "exact" }: ProtectionOptions = {}): string | null {
-    const isPartition = device.kind === "block" && device.partition !== null;
-    const parts = blockDevicesOf(device, this.roots.sys).map((path) => ({
-      path,
-      disk: isPartition ? dirname(path) : path,
-    }));
+    const parts = blockDevicesOf(device, this.roots.sys);
     const backed = parts.length > 0 ? this.backedBy(parts) : null;
     if (backed !== null) return `it backs ${backed}`;
     if (inVm) return null;
 
     const lent = this.context.lent();
     if (lent.includes(device.sysPath)) return null;
-    const isUnlent = ({ path }: Part): boolean => !lent.includes(path);
+    const isUnlent = (path: string): boolean => !lent.includes(path);
     const affected = parts.filter(isUnlent).flatMap(overlapping).filter(isUnlent);
-    const user = this.users.find(affected.map(({ path }) => basename(path)));
+    const user = this.users.find(affected.map((path) => basename(path)));
     if (user !== null) return this.untilNextPoll(device, user);
     const isNamed = naming === "exact" || (naming === "uuid" && !this.sharesUuid(device));
     const reliance = isNamed ? null : this.relianceOn(device, affected);
     if (reliance !== null || !probe) return reliance;
 
     // A hypervisor's claim on one partition makes its whole disk busy, so the other partitions are tried one by one.
-    const isClear = ({ path }: Part): boolean => !lent.some((other) => overlaps(path, other));
+    const isClear = (path: string): boolean => !lent.some((other) => overlaps(path, other));
     const toProbe = parts.filter(isUnlent).flatMap((part) => (isClear(part) ? part : overlapping(part)));
     return this.probe(device, toProbe.filter(isClear));
   }
@@ -84,14 +74,16 @@ export class DiskProtection {
   }
 
   /** A mount, swap space or stacked device. The kernel announces the end of each of these. */
-  private backedBy(parts: readonly Part[]): string | null {
+  private backedBy(parts: readonly string[]): string | null {
     const usage = new BlockUsage(this.roots);
-    const names = parts.map(({ path, disk }) => [basename(path), basename(disk)] as const);
-    const uses = names.flatMap((pair) => usage.usesOf(...pair));
-    return uses[0]?.text ?? names.map((pair) => usage.holderOf(...pair)).find(Boolean) ?? null;
+    return (
+      parts.flatMap((path) => usage.usesOf(path))[0]?.text ??
+      parts.map((path) => usage.holderOf(path)).find(Boolean) ??
+      null
+    );
   }
 
-  private relianceOn(device: Device, parts: readonly Part[]): string | null {
+  private relianceOn(device: Device, parts: readonly string[]): string | null {
     const { roots } = this;
     const fields = EXACT_FIELDS[device.kind].join(" or ");
     const keptFor = (fact: string): string => `${fact}; to give it to a VM anyway, name it by ${fields}`;
@@ -100,10 +92,10 @@ export class DiskProtection {
     if (parts.length === 0 && !isStorage(device)) return null;
 
     const tables = readTables(roots);
-    const records = this.recordsOf(parts.map(({ path }) => path));
+    const records = this.recordsOf(parts);
     const disk = device.kind === "block" && device.partition !== null ? dirname(device.sysPath) : null;
     const fact =
-      (disk && relianceOnDisk(basename(disk), this.recordsOf(partitionsOf(disk)), roots)) ??
+      (disk && relianceOnDisk(disk, this.recordsOf(partitionsOf(disk)), roots)) ??
       records.map((record) => relianceOnVolume(record, tables)).find(Boolean);
     if (fact) return keptFor(fact);
     if (this.cleared.has(device)) return null;
@@ -122,7 +114,7 @@ export class DiskProtection {
 
   /** As a clone does, and the members of an array. */
   private sharesUuid(device: Device): boolean {
-    const others = listDisks(this.roots.sys).flatMap((disk) => [disk, ...partitionsOf(disk)]);
+    const others = listDisks(this.roots.sys).flatMap(overlapping);
     const records = this.recordsOf(others.filter((path) => path !== device.sysPath));
     return device.kind === "block" && records.some(({ properties }) => properties.ID_FS_UUID === device.fsUuid);
   }
@@ -132,9 +124,9 @@ export class DiskProtection {
   }
 
   /** An exclusive open of a disk also fails while one of its partitions is claimed, and the other way round. */
-  private probe(device: Device, parts: readonly Part[]): string | null {
-    for (const { path, disk } of parts) {
-      const [name, diskName] = [basename(path), basename(disk)];
+  private probe(device: Device, parts: readonly string[]): string | null {
+    for (const path of parts) {
+      const [name, diskName] = [basename(path), basename(diskOf(path))];
       const result = this.exclusiveUse.probe(diskName, nodeOf(name, this.roots.dev));
       if (result === "free") continue;
       const silence = `${nodeOf(diskName)} does not answer, and may be in use on the host`;
@@ -160,6 +152,6 @@ export class DiskProtection {
 }
 
 /** A disk with its partitions, or a partition with its disk. */
-function overlapping({ path, disk }: Part): Part[] {
-  return [...new Set([...partitionsOf(path), path, disk])].map((each) => ({ path: each, disk }));
+function overlapping(path: string): string[] {
+  return [...new Set([...partitionsOf(path), path, diskOf(path)])];
 }

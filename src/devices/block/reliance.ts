@@ -1,11 +1,11 @@
 // What the host relies on without having it in use. A rule can have such a device only by naming exactly that one.
 import { basename, dirname, join } from "node:path";
 import { routedInterfaces } from "../../linux/default-route.ts";
-import { listFolder, readAttribute } from "../../linux/sysfs.ts";
+import { listDevices, listFolder, readAttribute } from "../../linux/sysfs.ts";
 import type { UdevRecord } from "../../linux/udev.ts";
 import type { Device } from "../../model/device.ts";
+import { decodeEscapes } from "../../model/udev-text.ts";
 import { hasOnlyClasses, USB_CLASSES } from "../../model/usb-classes.ts";
-import { decodeEscapes, followLink } from "../records.ts";
 import { nodeOf, nvmeControllersOf } from "./topology.ts";
 import { BlockUsage, type Roots, readMounts, type Use, unescapePath } from "./usage.ts";
 
@@ -72,24 +72,23 @@ export function relianceOnDisk(disk: string, records: UdevRecord[], roots: Roots
   const isInPool = records.some(({ properties }) => properties.ID_FS_TYPE === "zfs_member");
   const isRootPool =
     isInPool && readMounts(roots.proc, "self").some(({ type, path }) => type === "zfs" && path === "/");
-  const use = isRootPool ? "the mount /" : new BlockUsage(roots).usesOf(disk, disk).find(isSystemUse)?.text;
-  return use === undefined ? null : `the host runs from ${nodeOf(disk)}, which backs ${use}`;
+  const use = isRootPool ? "the mount /" : new BlockUsage(roots).usesOf(disk).find(isSystemUse)?.text;
+  return use === undefined ? null : `the host runs from ${nodeOf(basename(disk))}, which backs ${use}`;
 }
 
 /** Any card with a route may be the way to the server, now or after a failover. */
 export function relianceOnNetwork(device: Device, roots: Roots): string | null {
   if (!mayHaveNetworkInterface(device)) return null;
-  const isOnDevice = (path: string | null): boolean => path?.startsWith(`${device.sysPath}/`) === true;
-  const [net, block] = [join(roots.sys, "class/net"), join(roots.sys, "block")];
-  if (!listFolder(net).some((name) => isOnDevice(followLink(net, name)))) return null;
+  const isOnDevice = (path: string): boolean => path.startsWith(`${device.sysPath}/`);
+  if (!listDevices(roots.sys, "net").some(isOnDevice)) return null;
   if (!routedInterfaces(dirname(roots.sys)).some(isOnDevice)) return null;
   const isRemote = (path: string): boolean =>
     [path, ...nvmeControllersOf(path)].some((each) => NETWORK_DISK.test(each));
-  const disks = listFolder(block).filter((name) => isRemote(followLink(block, name) ?? ""));
+  const disks = listDevices(roots.sys, "block").filter(isRemote);
   const shares = readMounts(roots.proc, "self").filter(({ type }) => NETWORK_FILE_SYSTEM.test(type));
   const [use] = [
     ...shares.map(({ path }) => `the mount ${path}`),
-    ...disks.flatMap((disk) => new BlockUsage(roots).usesOf(disk, disk).map(({ text }) => text)),
+    ...disks.flatMap((disk) => new BlockUsage(roots).usesOf(disk).map(({ text }) => text)),
   ];
   return use ? `the host uses storage on the network, and may reach ${use} through it` : null;
 }

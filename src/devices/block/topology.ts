@@ -1,8 +1,7 @@
 // Which disks are connected through which USB devices and controllers.
 import { basename, dirname, join } from "node:path";
-import { listFolder } from "../../linux/sysfs.ts";
+import { followLink, listFolder } from "../../linux/sysfs.ts";
 import type { Device } from "../../model/device.ts";
-import { followLink } from "../records.ts";
 
 const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
 const NVME_SUBSYSTEM = /^.*\/nvme-subsystem\/[^/]+/;
@@ -11,6 +10,11 @@ const NVME_SUBSYSTEM = /^.*\/nvme-subsystem\/[^/]+/;
 export function listDisks(sysRoot: string): string[] {
   const folder = join(sysRoot, "block");
   return listFolder(folder).flatMap((name) => (NEVER_HARDWARE.test(name) ? [] : (followLink(folder, name) ?? [])));
+}
+
+/** The whole disk, for the sysfs path of a disk or of a partition. */
+export function diskOf(path: string): string {
+  return /\/([^/]+)\/\1p?\d+$/.test(path) ? dirname(path) : path;
 }
 
 /** From a disk's sysfs path to those of its partitions. */

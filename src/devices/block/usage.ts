@@ -2,7 +2,7 @@ import { realpathSync } from "node:fs";
 import { basename, join } from "node:path";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import { isClaim } from "./claims.ts";
-import { partitionsOf } from "./topology.ts";
+import { diskOf, partitionsOf } from "./topology.ts";
 
 export interface Roots {
   sys: string;
@@ -35,7 +35,7 @@ export function readMounts(procRoot: string, pid: string): Mount[] {
   });
 }
 
-/** What the host does with its block devices at one moment. They go by kernel name, such as `sda1` or `dm-0`. */
+/** What the host does with its block devices at one moment. Inside, they go by kernel name, such as `sda1` or `dm-0`. */
 export class BlockUsage {
   private readonly mountsByNumber = new Map<string, string>();
   private readonly mountsByName = new Map<string, string>();
@@ -52,10 +52,11 @@ export class BlockUsage {
 
   /**
    * The uses of the device, a partition of it or anything stacked on these. A partition also shares any use of its
-   * `disk` as a whole. A file that is used as swap or for a loop device needs no rule of its own, since its file
+   * disk as a whole. A file that is used as swap or for a loop device needs no rule of its own, since its file
    * system is mounted.
    */
-  usesOf(name: string, disk: string): Use[] {
+  usesOf(sysPath: string): Use[] {
+    const [name, disk] = [basename(sysPath), basename(diskOf(sysPath))];
     return [disk, ...this.stackOn([name, ...this.holdersOf(disk)])].flatMap((layer) => {
       const number = readAttribute(this.folderOf(layer), "dev") ?? "";
       const mount = this.mountsByNumber.get(number) ?? this.mountsByName.get(layer);
@@ -64,8 +65,9 @@ export class BlockUsage {
     });
   }
 
-  /** A device-mapper, RAID or loop device that is built on it, a partition of it or its `disk`, mounted or not. */
-  holderOf(name: string, disk: string): string | null {
+  /** A device-mapper, RAID or loop device that is built on it, a partition of it or its disk, mounted or not. */
+  holderOf(sysPath: string): string | null {
+    const [name, disk] = [basename(sysPath), basename(diskOf(sysPath))];
     const holder = [name, ...this.partitionsOf(name), disk].flatMap((part) => this.holdersOf(part))[0];
     if (holder === undefined) return null;
     const mapped = readAttribute(this.folderOf(holder), "dm/name");

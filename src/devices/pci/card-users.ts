@@ -1,12 +1,18 @@
-// Which host programs use a card through the device nodes of its driver.
+// What on the host uses a card: programs, through the nodes of its driver, and devices that the driver has made of it.
 import { lstatSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
+import { setTimeout as delay } from "node:timers/promises";
+import { Failure } from "../../common/failure.ts";
 import { describeOpener, openersOf } from "../../linux/open-files.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
+import { groupMembers, isBridge } from "./reader.ts";
+import { driverOf, isVfioDriver } from "./rebinder.ts";
 
 /** These survive an unplug at any time, so a program that has one open holds up no driver. `vfio-dev` is the VM's. */
 const SKIPPED_FOLDERS = /^(usb\d+|input\d*|vfio-dev)$/;
+/** A desktop's programs end a moment after its display manager has stopped. */
+const PAUSES_MS = [250, 750, 2000];
 
 /** Such as `Xorg (pid 812) has /dev/dri/card0 open`, for each program and node. */
 export function usersOf(cards: readonly Pick<PciDevice, "sysPath" | "address">[]): string[] {
@@ -14,6 +20,21 @@ export function usersOf(cards: readonly Pick<PciDevice, "sysPath" | "address">[]
   return [...openersOf(nodes)].flatMap(([node, openers]) =>
     openers.map((opener) => `${describeOpener(opener)} has ${node} open`),
   );
+}
+
+/** Looks at the whole group, so that no function loses its driver if another cannot follow. */
+export async function requireNoUsers(card: PciDevice): Promise<void> {
+  const group = groupMembers(card.sysPath)
+    .filter((sysPath) => !isBridge(sysPath))
+    .map((sysPath) => ({ sysPath, address: basename(sysPath) }));
+  let users = usersOf(group);
+  for (const pause of PAUSES_MS) {
+    if (users.length === 0) return;
+    await delay(pause);
+    users = usersOf(group);
+  }
+  if (users.length > 0)
+    throw new Failure("in_use", `${users.join(", ")}; stop that program first, for example in the rule's hook`);
 }
 
 function nodesBelow(folder: string): string[] {
@@ -31,4 +52,26 @@ function nvidiaNodes(address: string): string[] {
   const information = readAttribute(join("/proc/driver/nvidia/gpus", address), "information");
   const minor = /^Device Minor:\s*(\d+)/m.exec(information ?? "")?.[1];
   return minor === undefined ? [] : [`/dev/nvidia${minor}`];
+}
+
+/**
+ * Why the card cannot leave its host driver, or null. The driver would take with it the devices that it has made of
+ * the card, and those may be in other VMs.
+ */
+export function dependentsReason(card: PciDevice): string | null {
+  const driver = driverOf(card);
+  // It has left already, and its functions were made afterwards.
+  if (driver !== null && (isVfioDriver(driver) || driver === "pciback")) return null;
+  // Reading `sriov_numvfs` instead would wait for the card's lock.
+  const functions = listFolder(card.sysPath).filter((name) => name.startsWith("virtfn")).length;
+  if (functions > 0) {
+    return `its ${counted(functions, "SR-IOV virtual function")} would vanish; set its sriov_numvfs to 0 first`;
+  }
+  const types = join(card.sysPath, "mdev_supported_types");
+  const mediated = listFolder(types).flatMap((type) => listFolder(join(types, type, "devices"))).length;
+  return mediated > 0 ? `its ${counted(mediated, "mediated device")} would vanish; see mdevctl list` : null;
+}
+
+function counted(count: number, noun: string): string {
+  return count === 1 ? noun : `${count} ${noun}s`;
 }

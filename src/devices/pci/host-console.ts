@@ -1,9 +1,9 @@
 // The kernel's own uses of a graphics card: the virtual consoles, and the frame buffer that the firmware set up.
-import { existsSync, promises } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import { listFolder, readAttribute, readLinkName } from "../../linux/sysfs.ts";
+import { listFolder, readAttribute, readLinkName, writeAttribute } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
 
@@ -23,7 +23,8 @@ export function isBootCard({ sysPath }: Pick<Card, "sysPath">): boolean {
 
 export class HostConsole {
   private readonly consoles: string;
-  private readonly platform: string;
+  private readonly devices: string;
+  private readonly drivers: string;
 
   constructor(
     private readonly journal: Journal<Unbound>,
@@ -31,7 +32,8 @@ export class HostConsole {
     sys = "/sys",
   ) {
     this.consoles = join(sys, "class/vtconsole");
-    this.platform = join(sys, "bus/platform");
+    this.devices = join(sys, "bus/platform/devices");
+    this.drivers = join(sys, "bus/platform/drivers");
   }
 
   /** Does nothing for a card that does not drive the console. */
@@ -42,9 +44,8 @@ export class HostConsole {
     const consoles = this.boundConsoles();
     if (this.journal.get(card.id) === undefined) this.journal.set(card.id, { consoles, frameBuffers });
     try {
-      for (const name of consoles) await promises.writeFile(join(this.consoles, name, "bind"), "0");
-      for (const { device, driver } of frameBuffers)
-        await promises.writeFile(this.driverFile(driver, "unbind"), device);
+      for (const name of consoles) await writeAttribute(this.consoles, `${name}/bind`, "0");
+      for (const { device, driver } of frameBuffers) await writeAttribute(this.drivers, `${driver}/unbind`, device);
     } catch (error) {
       throw new Failure("host_error", `cannot take the console off ${card.label}: ${messageOf(error)}`);
     }
@@ -54,17 +55,17 @@ export class HostConsole {
   async restore(card: Card): Promise<void> {
     const unbound = this.journal.get(card.id);
     if (unbound === undefined) return;
-    const write = (path: string, value: string): Promise<void> =>
-      promises.writeFile(path, value).catch((error: unknown) => {
+    const write = (folder: string, value: string): Promise<void> =>
+      writeAttribute(folder, "bind", value).catch((error: unknown) => {
         this.log.warn(`Cannot put the console back on ${card.label}: ${messageOf(error)}`);
       });
     for (const { device, driver } of unbound.frameBuffers) {
-      const path = join(this.platform, "devices", device);
+      const path = join(this.devices, device);
       const isUnbound = existsSync(path) && readLinkName(path, "driver") === null;
-      if (isUnbound) await write(this.driverFile(driver, "bind"), device);
+      if (isUnbound) await write(join(this.drivers, driver), device);
     }
     for (const name of unbound.consoles) {
-      if (readAttribute(join(this.consoles, name), "bind") === "0") await write(join(this.consoles, name, "bind"), "1");
+      if (readAttribute(join(this.consoles, name), "bind") === "0") await write(join(this.consoles, name), "1");
     }
     this.journal.delete(card.id);
   }
@@ -77,14 +78,9 @@ export class HostConsole {
   }
 
   private boundFrameBuffers(): Unbound["frameBuffers"] {
-    const folder = join(this.platform, "devices");
-    return listFolder(folder).flatMap((device) => {
-      const driver = FIRMWARE_FRAME_BUFFER.test(device) ? readLinkName(join(folder, device), "driver") : null;
+    return listFolder(this.devices).flatMap((device) => {
+      const driver = FIRMWARE_FRAME_BUFFER.test(device) ? readLinkName(join(this.devices, device), "driver") : null;
       return driver === null ? [] : { device, driver };
     });
-  }
-
-  private driverFile(driver: string, name: "bind" | "unbind"): string {
-    return join(this.platform, "drivers", driver, name);
   }
 }

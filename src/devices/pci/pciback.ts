@@ -5,6 +5,8 @@ import type { Handover, HandoverContext } from "../host.ts";
 import { driverOf, PciRebinder } from "./rebinder.ts";
 
 const PCIBACK = { name: "pciback", module: "xen-pciback" };
+/** Longer than the reset of a slow card. */
+const XL_TIMEOUT_MS = 40_000;
 
 /** `bus` stands in for /sys/bus/pci. */
 export function pcibackHandover(context: HandoverContext, bus?: string): Handover<PciDevice> {
@@ -16,9 +18,7 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
     // It may be in a domain, and undoing a failed step would pull it out.
     if (isOnPciback(card)) return;
     // For a card that is on pciback already, xl only puts it in quarantine, where its DMA cannot reach dom0.
-    await rebinder.take(card, async () =>
-      (await tools()).change("xl", ["pci-assignable-add", card.address], "host_error"),
-    );
+    await rebinder.take(card, () => assignable("add", card.address));
   }
 
   async function release(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {
@@ -31,12 +31,11 @@ export function pcibackHandover(context: HandoverContext, bus?: string): Handove
   }
 
   async function leaveQuarantine(card: PciDevice): Promise<void> {
-    const { change, query } = await tools();
     // The list leaves out the cards that are in a domain.
-    if (!(await query("xl", ["pci-assignable-list"], "host_error")).includes(card.address)) {
+    if (!(await assignable("list")).includes(card.address)) {
       throw new Failure("in_use", `${card.label} is still in a Xen domain`);
     }
-    await change("xl", ["pci-assignable-remove", card.address], "host_error").catch((error: unknown) => {
+    await assignable("remove", card.address).catch((error: unknown) => {
       // Xen refuses a card that never got there, after half a `take`. After any other failure it may still be there,
       // where a host driver would get no data from it.
       if (!/de-quarantine/.test(messageOf(error))) throw error;
@@ -51,6 +50,11 @@ function isOnPciback(card: PciDevice): boolean {
   return driverOf(card) === PCIBACK.name;
 }
 
-function tools(): Promise<typeof import("../../linux/xl.ts")> {
-  return import("../../linux/xl.ts");
+/** Runs one of xl's commands on the cards that are set aside for domains. */
+async function assignable(verb: "add" | "remove" | "list", ...args: string[]): Promise<string> {
+  const { run } = await import("../../common/run.ts");
+  const command = `pci-assignable-${verb}`;
+  const { exitCode, timedOut, stdout, stderr } = await run("xl", [command, ...args], { timeoutMs: XL_TIMEOUT_MS });
+  if (exitCode === 0) return stdout;
+  throw new Failure("host_error", `xl ${command} ${timedOut ? "did not finish" : `failed: ${stderr.trim()}`}`);
 }

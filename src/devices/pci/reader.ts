@@ -1,6 +1,6 @@
-import { existsSync, readdirSync, realpathSync } from "node:fs";
+import { existsSync, realpathSync } from "node:fs";
 import { join } from "node:path";
-import { deviceId, readAttribute, readLinkName, requireAttribute } from "../../linux/sysfs.ts";
+import { deviceId, listFolder, readAttribute, readLinkName, requireAttribute } from "../../linux/sysfs.ts";
 import type { UdevRecord } from "../../linux/udev.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { DeviceReader } from "../reader.ts";
@@ -17,13 +17,7 @@ export const pciReader: DeviceReader<PciDevice> = {
 /** The sysfs paths of the PCI devices in a device's IOMMU group, its own among them. */
 export function groupMembers(sysPath: string): string[] {
   const folder = join(sysPath, "iommu_group/devices");
-  try {
-    return readdirSync(folder)
-      .filter((name) => PCI_ADDRESS.test(name))
-      .map((name) => realpathSync.native(`${folder}/${name}`));
-  } catch {
-    return [];
-  }
+  return listFolder(folder).flatMap((name) => (PCI_ADDRESS.test(name) ? realpathSync.native(join(folder, name)) : []));
 }
 
 /** The kernel has this attribute for a bridge's header type only. Reading `config` instead would wake the card. */

@@ -1,15 +1,11 @@
 import { constants, existsSync, promises } from "node:fs";
 import { join } from "node:path";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
-import { withTimeout } from "../../common/wait.ts";
-import { isPresent, readLinkName, withPinnedPath } from "../../linux/sysfs.ts";
+import { requireDriver } from "../../linux/modules.ts";
+import { isPresent, readLinkName, unlessStuck, withPinnedPath } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import type { Journal } from "../../state/journal.ts";
 import type { HandoverContext } from "../host.ts";
-
-const MODPROBE_TIMEOUT_MS = 20_000;
-/** A graphics driver takes seconds to let go, and some wait for as long as a program uses the card. */
-const DRIVER_TIMEOUT_MS = 30_000;
 
 /** A driver whose only job is to keep cards for guests. */
 export interface StubDriver {
@@ -26,8 +22,6 @@ interface Binding {
 /** Moves cards between their host drivers and one stub driver, and remembers the original driver. */
 export class PciRebinder {
   private readonly originals: Journal<Binding>;
-  /** Cards with a write that the kernel has not finished. Another would only block one more thread. */
-  private readonly busy = new Set<string>();
 
   constructor(
     private readonly stub: StubDriver,
@@ -43,14 +37,15 @@ export class PciRebinder {
   }
 
   /** Binds the stub driver and runs `finish`. If either fails, the card goes back to where it was. */
-  async take(card: PciDevice, finish: () => Promise<void>): Promise<void> {
+  async take(card: PciDevice, finish: () => Promise<unknown>): Promise<void> {
     const previous = driverOf(card) ?? "no driver";
-    await this.loadStub();
+    const { name, module } = this.stub;
+    await requireDriver(join(this.bus, "drivers", name), module, this.context.general().modprobe, "host_error");
     if (!this.moved(card)) this.originals.set(card.id, await this.bindingOf(card));
     try {
-      await this.rebind(card, { driver: this.stub.name, override: this.stub.name });
+      await this.rebind(card, { driver: name, override: name });
       await finish();
-      this.context.log.info(`Moved ${card.label} from ${previous} to ${this.stub.name}`);
+      this.context.log.info(`Moved ${card.label} from ${previous} to ${name}`);
     } catch (error) {
       await this.restore(card).catch((cause: unknown) => {
         this.context.log.error(`${card.label} cannot go back to its host driver: ${messageOf(cause)}`);
@@ -81,7 +76,7 @@ export class PciRebinder {
   private originalBinding(card: PciDevice, original: string | null): string | null {
     const current = driverOf(card);
     if (current !== null && current !== this.stub.name) return current;
-    if (original === null || this.isLoaded(original)) return original;
+    if (original === null || existsSync(join(this.bus, "drivers", original))) return original;
     this.context.log.warn(`${card.label} has no driver until ${original} is loaded again`);
     return null;
   }
@@ -113,37 +108,15 @@ export class PciRebinder {
   }
 
   /** These attributes all wait for the card's lock, which a driver holds while it binds or unbinds. */
-  private async access<T>(card: PciDevice, purpose: string, start: () => Promise<T>): Promise<T> {
+  private access<T>(card: PciDevice, purpose: string, start: () => Promise<T>): Promise<T> {
     const prefix = `cannot ${purpose} for ${card.label}`;
-    const stuck = (): Failure => new Failure("timeout", `${prefix}: its driver is busy; stop the programs that use it`);
-    if (this.busy.has(card.id)) throw stuck();
-    this.busy.add(card.id);
-    const work = start()
-      .catch((error: unknown) => {
-        throw new Failure("host_error", `${prefix}: ${errnoOf(error) ?? messageOf(error)}; see the kernel log`);
-      })
-      .finally(() => this.busy.delete(card.id));
-    return withTimeout(work, DRIVER_TIMEOUT_MS, stuck);
-  }
-
-  private isLoaded(driver: string): boolean {
-    return existsSync(join(this.bus, "drivers", driver));
-  }
-
-  private async loadStub(): Promise<void> {
-    const { name, module } = this.stub;
-    if (this.isLoaded(name)) return;
-    const { run } = await import("../../common/run.ts");
-    const { modprobe } = this.context.general();
-    const said = await run(modprobe, [module], { timeoutMs: MODPROBE_TIMEOUT_MS }).then(
-      ({ stderr }) => stderr.trim(),
-      messageOf,
-    );
-    if (this.isLoaded(name)) return;
-    throw new Failure(
-      "host_error",
-      `the ${name} driver is not loaded, and "${modprobe} ${module}" did not load it${said && ` (${said})`}; ` +
-        `load the ${module} module at boot, or correct general.modprobe`,
+    const fail = (error: unknown): never => {
+      throw new Failure("host_error", `${prefix}: ${errnoOf(error) ?? messageOf(error)}; see the kernel log`);
+    };
+    return unlessStuck(
+      card.id,
+      () => start().catch(fail),
+      `${prefix}: its driver is busy; stop the programs that use it`,
     );
   }
 }
@@ -151,4 +124,9 @@ export class PciRebinder {
 /** The driver at this moment, where `card.driver` is the one at the last udev event. */
 export function driverOf(card: PciDevice): string | null {
   return readLinkName(card.sysPath, "driver");
+}
+
+/** Vendors' variants, such as mlx5_vfio_pci, count too. */
+export function isVfioDriver(driver: string): boolean {
+  return /vfio[-_]pci$/.test(driver);
 }

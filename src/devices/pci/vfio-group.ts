@@ -5,23 +5,17 @@ import { waitUntil } from "../../common/wait.ts";
 import { readAttribute } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 
-export interface VfioSystem {
-  sys: string;
-  dev: string;
-  udevData: string;
-  /** How long a new group node may take to become usable. */
-  nodeTimeoutMs: number;
-  /** How long a hypervisor that has given a card up may take to close its group. */
-  closeTimeoutMs: number;
-}
-
-export const LINUX_VFIO: VfioSystem = {
+export const LINUX_VFIO = {
   sys: "/sys",
   dev: "/dev",
   udevData: "/run/udev/data",
+  /** How long a new group node may take to become usable. */
   nodeTimeoutMs: 15_000,
+  /** How long a hypervisor that has given a card up may take to close its group. */
   closeTimeoutMs: 2_000,
 };
+
+export type VfioSystem = typeof LINUX_VFIO;
 
 /** A hypervisor that is not root can open the node only after udev has set its owner and mode. */
 export async function waitForGroupNode(card: PciDevice, system: VfioSystem): Promise<void> {

@@ -1,11 +1,10 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { errnoOf, messageOf } from "../../common/failure.ts";
-import { readAttribute, writeAttribute } from "../../linux/sysfs.ts";
+import { listDevices, readAttribute, writeAttribute } from "../../linux/sysfs.ts";
 import type { Journal, OpenJournal } from "../../state/journal.ts";
-import { listCandidates } from "../records.ts";
-import { activeInterfaces } from "./interfaces.ts";
-import { isRootHubPath, isUsbDevicePath } from "./topology.ts";
+import { writeEventually } from "../../state/save-later.ts";
+import { activeInterfaces, isRootHubPath, isUsbDevicePath } from "./topology.ts";
 
 const ATTRIBUTE = "authorized_default";
 const NONE = "0";
@@ -15,7 +14,7 @@ const HARDWIRED_ONLY = "2";
 export interface Denied {
   /** Why a setting is still open. */
   failure?: string;
-  /** Why an earlier value is known only to this process. */
+  /** Why an earlier value is known only to this process, until the journal can be written. */
   unsaved?: string;
 }
 
@@ -31,8 +30,6 @@ export interface Restored {
 export class AuthorizationDefaults {
   /** The earlier value, by the folder that has the setting. */
   private readonly earlier: Journal<string>;
-  /** Earlier values that the journal could not take yet. */
-  private readonly unsaved = new Map<string, string>();
   private readonly usbcore: string;
 
   constructor(
@@ -45,7 +42,7 @@ export class AuthorizationDefaults {
   }
 
   isRecorded(): boolean {
-    return this.earlier.entries().length + this.unsaved.size > 0;
+    return this.earlier.entries().length > 0;
   }
 
   /** The files that hold the settings. usbcore's is first, so that no controller can slip in between. */
@@ -61,7 +58,7 @@ export class AuthorizationDefaults {
   /** Can be repeated, and carries on past what fails. Blocking does not wait for a journal that cannot be written. */
   deny(): Denied {
     const denied: Denied = {};
-    const inherited = this.earlierAt(this.usbcore);
+    const inherited = this.earlier.get(this.usbcore);
     for (const file of this.files()) {
       const folder = dirname(file);
       const current = readAttribute(folder, ATTRIBUTE);
@@ -69,7 +66,7 @@ export class AuthorizationDefaults {
       // A new controller starts closed because of us, and would otherwise have had usbcore's earlier value.
       const original = current === NONE && inherited !== undefined ? forController(inherited) : current;
       try {
-        this.record(folder, original);
+        if (this.earlier.get(folder) === undefined) writeEventually(() => this.earlier.set(folder, original));
       } catch (error) {
         denied.unsaved ??= messageOf(error);
       }
@@ -93,10 +90,10 @@ export class AuthorizationDefaults {
           return false;
         },
       );
-    const general = this.earlierAt(this.usbcore) ?? this.bootValue();
+    const general = this.earlier.get(this.usbcore) ?? this.bootValue();
     await write(this.usbcore, ATTRIBUTE, general);
     for (const hub of this.list(isRootHubPath)) {
-      const value = this.earlierAt(hub) ?? forController(general);
+      const value = this.earlier.get(hub) ?? forController(general);
       if (await write(hub, ATTRIBUTE, value)) restored.controllers.set(hub, value);
     }
     for (const device of this.list((sysPath) => isUsbDevicePath(sysPath) && admits(restored.controllers, sysPath))) {
@@ -107,21 +104,7 @@ export class AuthorizationDefaults {
     return restored;
   }
 
-  private earlierAt(folder: string): string | undefined {
-    return this.earlier.get(folder) ?? this.unsaved.get(folder);
-  }
-
-  /** Keeps the first value that it is given for a folder. */
-  private record(folder: string, value: string): void {
-    if (this.earlier.get(folder) !== undefined) return;
-    const first = this.unsaved.get(folder) ?? value;
-    this.unsaved.set(folder, first);
-    this.earlier.set(folder, first);
-    this.unsaved.delete(folder);
-  }
-
   private forgetEarlier(problems: string[]): void {
-    this.unsaved.clear();
     try {
       for (const [folder] of this.earlier.entries()) this.earlier.delete(folder);
     } catch (error) {
@@ -142,7 +125,7 @@ export class AuthorizationDefaults {
   }
 
   private list(accepts: (sysPath: string) => boolean): string[] {
-    return listCandidates(this.sysRoot, { subsystem: "usb", accepts });
+    return listDevices(this.sysRoot, "usb").filter(accepts);
   }
 }
 

@@ -5,8 +5,7 @@ import { errnoOf, Failure } from "../../common/failure.ts";
 import { hex } from "../../common/text.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { deviceId, withPinnedPath } from "../../linux/sysfs.ts";
-import type { UsbDevice } from "../../model/device.ts";
-import type { UsbFingerprint } from "../../model/usb-fingerprint.ts";
+import type { UsbDevice, UsbFingerprint } from "../../model/device.ts";
 
 const LINUX_FOUNDATION = 0x1d6b;
 const ROOT_HUB_PRODUCTS = [1, 2, 3];

@@ -17,7 +17,6 @@ export function writeAuthorized(device: UsbDevice, authorized: boolean): Promise
 export class KernelUsbGuard implements UsbGuard {
   private enabled = false;
   private problem: string | null = null;
-  private isUnsaved = false;
   private watcher?: GuardWatcher;
 
   constructor(
@@ -38,7 +37,7 @@ export class KernelUsbGuard implements UsbGuard {
       this.log.warn(`Another program changed ${open.join(", ")}; blocking new USB devices again`);
       this.watcher?.tell();
     }
-    if (open.length > 0 || this.problem !== null || this.isUnsaved) this.deny();
+    if (open.length > 0 || this.problem !== null) this.deny();
     return this.problem;
   }
 
@@ -83,8 +82,7 @@ export class KernelUsbGuard implements UsbGuard {
   private deny(): void {
     this.watcher?.watchDefaults(this.defaults.files());
     const { failure, unsaved } = this.defaults.deny();
-    if (unsaved && !this.isUnsaved) this.log.warn(`The earlier USB defaults will be lost at a restart: ${unsaved}`);
-    this.isUnsaved = unsaved !== undefined;
+    if (unsaved) this.log.warn(`The earlier USB defaults are not saved yet: ${unsaved}`);
     this.report(
       failure ? `new USB devices are not blocked (blocking needs root and a writable /sys): ${failure}` : null,
     );

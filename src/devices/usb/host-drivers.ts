@@ -4,8 +4,8 @@ import { waitUntil } from "../../common/wait.ts";
 import { openersOf } from "../../linux/open-files.ts";
 import { readAttribute, readLinkName, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
-import { activeInterfaces, isHostDriver } from "./interfaces.ts";
 import { readDescriptors } from "./reader.ts";
+import { activeInterfaces, isHostDriver } from "./topology.ts";
 
 /** How long a hypervisor that has given a device up, or was killed, may take to close it. */
 const CLOSE_TIMEOUT_MS = 2000;

@@ -4,13 +4,16 @@ import { promisify } from "node:util";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { KeyedQueues } from "../../common/serial-queue.ts";
+import { ioctlInThread } from "../../linux/libc.ts";
 import { dropStoredFd, storeFd, takeStoredFds } from "../../linux/notify.ts";
 import { requireAttribute, withPinnedPath } from "../../linux/sysfs.ts";
-import { claimPort, releasePort } from "../../linux/usbfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import { usbNode } from "./reader.ts";
 
 const STORE_PREFIX = "port-of-";
+/** Both need the hub's lock, which a slow device on another port can hold for seconds. */
+const USBDEVFS_CLAIM_PORT = 0x80045518;
+const USBDEVFS_RELEASE_PORT = 0x80045519;
 
 /** Ports on which the kernel binds no driver, each claimed for the sake of one device. */
 export class PortClaims {
@@ -70,7 +73,7 @@ export class PortClaims {
     if (fd === undefined) return;
     this.hubs.delete(deviceId);
     // Closing is not enough while the service manager has a copy. It fails only where the hub has lost the claim.
-    await releasePort(fd, parseId(deviceId).port).catch(() => {});
+    await ioctlInThread(fd, USBDEVFS_RELEASE_PORT, Uint32Array.of(parseId(deviceId).port)).catch(() => {});
     this.tellServiceManager(() => dropStoredFd(STORE_PREFIX + deviceId));
     close(fd, () => {});
   }
@@ -99,7 +102,7 @@ async function openClaimedHub(device: UsbDevice, sysPath: string): Promise<numbe
   let fd: number | undefined;
   try {
     fd = await promisify(open)(hub, constants.O_RDWR);
-    await claimPort(fd, parseId(device.id).port);
+    await ioctlInThread(fd, USBDEVFS_CLAIM_PORT, Uint32Array.of(parseId(device.id).port));
     // Fails once the device is gone, in which case the hub's number may have been another's.
     requireAttribute(sysPath, "devnum");
     return fd;

@@ -1,8 +1,7 @@
 import { basename, dirname } from "node:path";
 import { Failure } from "../../common/failure.ts";
-import { readLinkName } from "../../linux/sysfs.ts";
+import { followLink, listFolder, readLinkName } from "../../linux/sysfs.ts";
 import { SUPER_SPEED } from "../../model/device.ts";
-import { followLink } from "../records.ts";
 
 /** True for a device such as 1-2.3; false for root hubs, interfaces and ports. */
 export function isUsbDevicePath(sysPath: string): boolean {
@@ -50,4 +49,16 @@ function controllerName(rootHub: string): string {
   // Names such as xhci-hcd.1.auto are numbered in the order of probing.
   while (controller.endsWith(".auto")) controller = dirname(controller);
   return `${readLinkName(controller, "subsystem") ?? "platform"}-${basename(controller)}`;
+}
+
+/** The interfaces of the active configuration, such as `1-2:1.0`, and their drivers. */
+export function activeInterfaces(sysPath: string): { name: string; driver: string | null }[] {
+  return listFolder(sysPath)
+    .filter((name) => /^\d+-[\d.]+:\d+\.\d+$/.test(name))
+    .map((name) => ({ name, driver: readLinkName(sysPath, `${name}/driver`) }));
+}
+
+/** `usbfs` stands for a program that has claimed the interface, and `usbback` for a Xen domain. */
+export function isHostDriver(driver: string | null): boolean {
+  return driver !== null && driver !== "usbfs" && driver !== "usbback";
 }

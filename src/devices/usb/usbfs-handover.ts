@@ -5,9 +5,9 @@ import type { UsbDevice } from "../../model/device.ts";
 import type { Handover } from "../host.ts";
 import { writeAuthorized } from "./guard.ts";
 import { reclaimForHost } from "./host-drivers.ts";
-import { activeInterfaces } from "./interfaces.ts";
 import type { PortClaims } from "./port-claims.ts";
 import { readDescriptors } from "./reader.ts";
+import { activeInterfaces } from "./topology.ts";
 
 /** For hypervisors that open the device's node. While `sealed`, no host driver binds between `take` and `release`. */
 export function usbfsHandover(claims: PortClaims, sealed: () => boolean): Handover<UsbDevice> {

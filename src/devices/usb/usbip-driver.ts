@@ -1,10 +1,10 @@
 // The usbip-host driver, which binds only to devices whose port is in its table, `match_busid`.
-import { close, constants, existsSync, open } from "node:fs";
+import { close, constants } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { promisify } from "node:util";
 import { Failure } from "../../common/failure.ts";
-import { withTimeout } from "../../common/wait.ts";
+import { requireDriver } from "../../linux/modules.ts";
 import { readAttribute, readLinkName, requireAttribute, writeAttribute } from "../../linux/sysfs.ts";
+import { openInTime } from "../nodes.ts";
 import { usbNode } from "./reader.ts";
 
 const NAME = "usbip-host";
@@ -12,7 +12,6 @@ const BUS = "/sys/bus/usb";
 const FOLDER = join(BUS, "drivers", NAME);
 const TABLE_SIZE = 16;
 const OPEN_TIMEOUT_MS = 30_000;
-const MODPROBE_TIMEOUT_MS = 30_000;
 
 /**
  * Keeps the kernel's record of a device and of its hub in memory, even after an unplug. Only `rebind` takes a port
@@ -30,7 +29,8 @@ export async function pin(sysPath: string): Promise<Pin> {
   const nodeOf = (folder: string): string =>
     usbNode(Number(requireAttribute(folder, "busnum")), Number(requireAttribute(folder, "devnum")));
   try {
-    for (const node of [sysPath, dirname(sysPath)].map(nodeOf)) fds.push(await openNode(node));
+    for (const node of [sysPath, dirname(sysPath)].map(nodeOf))
+      fds.push(await openInTime(node, constants.O_RDONLY, OPEN_TIMEOUT_MS));
     return { close: closeAll };
   } catch (error) {
     closeAll();
@@ -38,20 +38,8 @@ export async function pin(sysPath: string): Promise<Pin> {
   }
 }
 
-/** Opening waits for the device's lock, and for its resume. */
-async function openNode(node: string): Promise<number> {
-  const opened = promisify(open)(node, constants.O_RDONLY);
-  return withTimeout(opened, OPEN_TIMEOUT_MS, () => {
-    opened.then((fd) => close(fd, () => {})).catch(() => {});
-    return new Failure("timeout", `opening ${node} does not finish`);
-  });
-}
-
-export async function loadDriver(modprobe: string): Promise<void> {
-  if (existsSync(FOLDER)) return;
-  const { run } = await import("../../common/run.ts");
-  const { stderr } = await run(modprobe, [NAME], { timeoutMs: MODPROBE_TIMEOUT_MS });
-  if (!existsSync(FOLDER)) throw new Failure("unsupported", `cannot load the ${NAME} module: ${stderr.trim()}`);
+export function loadDriver(modprobe: string): Promise<void> {
+  return requireDriver(FOLDER, NAME, modprobe, "unsupported");
 }
 
 export function isBound(sysPath: string): boolean {

@@ -8,17 +8,11 @@ import { writeAuthorized } from "./guard.ts";
 import * as kernelDriver from "./usbip-driver.ts";
 import { endExport } from "./usbip-stub.ts";
 
-export type UsbipDriver = typeof kernelDriver;
-
 /**
  * Moves a device to usbip-host. That driver claims the port, so a device that is authorized only while it is bound
  * never meets an interface driver of the host's.
  */
-export function usbipHandover(context: HandoverContext, driver: UsbipDriver = kernelDriver): Handover<UsbDevice> {
-  return new UsbipHandover(context, driver);
-}
-
-class UsbipHandover implements Handover<UsbDevice> {
+export class UsbipHandover implements Handover<UsbDevice> {
   readonly sticky = false;
   /** The sysfs path of each device that was touched, by id. */
   private readonly taken: Journal<string>;
@@ -28,7 +22,7 @@ class UsbipHandover implements Handover<UsbDevice> {
 
   constructor(
     private readonly context: HandoverContext,
-    private readonly driver: UsbipDriver,
+    private readonly driver: typeof kernelDriver = kernelDriver,
   ) {
     this.taken = context.openJournal("usbip-host");
     this.defaults = new AuthorizationDefaults(context.openJournal);

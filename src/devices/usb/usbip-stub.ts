@@ -2,18 +2,15 @@
 import { closeSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
-import { libcFunction } from "../../linux/libc.ts";
+import { duplicate } from "../../linux/libc.ts";
+import { shutdown } from "../../linux/socket.ts";
 import { isPresent, readAttribute, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
 
 const AVAILABLE = "1";
 const IN_USE = "2";
 const RESET_TIMEOUT_MS = 15_000;
-const F_DUPFD_CLOEXEC = 1030;
 const SHUT_RDWR = 2;
-
-const fcntl = libcFunction("int fcntl(int, int, int)");
-const shutdown = libcFunction("int shutdown(int, int)");
 
 export function isExported(device: UsbDevice): boolean {
   return readAttribute(device.sysPath, "usbip_status") === IN_USE && isPresent(device);
@@ -29,7 +26,7 @@ export function startExport(device: UsbDevice, fd: number): Promise<void> {
 
 /** A write that has timed out may still happen, so its number must never come to mean another socket. */
 async function writeSocket(sysPath: string, fd: number): Promise<void> {
-  const copy = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+  const copy = duplicate(fd);
   try {
     await writeAttribute(sysPath, "usbip_sockfd", String(copy));
   } catch (error) {

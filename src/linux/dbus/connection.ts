@@ -1,10 +1,9 @@
 // A D-Bus client on Node's event loop. No call here waits, since the bus may accept connections before it runs.
-import { closeSync } from "node:fs";
 import { constants } from "node:os";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
-import { libcFunction } from "../libc.ts";
-import { type FdWatch, watchReadable } from "../poll.ts";
+import { duplicate } from "../libc.ts";
+import { type Watch, watchOwned } from "../poll.ts";
 import { sdBus } from "./sd-bus.ts";
 import { type Argument, appendArgument, readValues } from "./values.ts";
 
@@ -15,10 +14,6 @@ const CALL_TIMEOUT_MS = 10_000;
 const WRITE_PAUSE_MS = 10;
 const MESSAGE_TYPES = { call: 1, reply: 2, error: 3, signal: 4 };
 const POLLOUT = 4;
-const F_DUPFD_CLOEXEC = 1030;
-
-const fcntl = libcFunction("int fcntl(int, int, int)");
-const duplicate = (fd: unknown): number => fcntl(fd as number, F_DUPFD_CLOEXEC, 0);
 
 /** An interface of an object of a service. */
 export interface Target {
@@ -52,8 +47,7 @@ export class BusConnection {
   private readonly library = sdBus();
   private readonly pending = new Map<bigint | undefined, PendingCall>();
   private readonly listeners: ((signal: Signal) => void)[] = [];
-  private readonly fd: number;
-  private readonly watch: FdWatch;
+  private readonly watch: Watch;
   /** Null once it is closed. */
   private bus: unknown;
   private writeTimer?: NodeJS.Timeout;
@@ -65,8 +59,7 @@ export class BusConnection {
     (kind === "system" ? this.library.openSystem : this.library.openSession)(opened);
     this.bus = opened[0];
     // sd-bus closes its own descriptor when the connection ends, which must not happen to one that is being watched.
-    this.fd = duplicate(this.library.fd(this.bus));
-    this.watch = watchReadable(this.fd, () => this.process());
+    this.watch = watchOwned(duplicate(this.library.fd(this.bus) as number), () => this.process());
     this.lost = new Promise((resolve) => {
       this.reportLoss = resolve;
     });
@@ -78,7 +71,7 @@ export class BusConnection {
 
   /** For a method that returns a file descriptor, which the caller must close. */
   callForDescriptor(target: Target, member: string, ...args: Argument[]): Promise<number> {
-    return this.send(target, member, args, ({ body }) => duplicate(body[0]));
+    return this.send(target, member, args, ({ body }) => duplicate(body[0] as number));
   }
 
   async property(target: Target, name: string): Promise<unknown> {
@@ -108,7 +101,6 @@ export class BusConnection {
     if (this.bus === null) return;
     clearTimeout(this.writeTimer);
     this.watch.close();
-    closeSync(this.fd);
     this.library.close(this.bus);
     this.library.free(this.bus);
     this.bus = null;

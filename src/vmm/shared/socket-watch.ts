@@ -2,7 +2,8 @@ import { type BigIntStats, statSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { errnoOf, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
-import { type EntryWatch, watchEntry } from "../../linux/inotify.ts";
+import { watchEntry } from "../../linux/inotify.ts";
+import type { Watch } from "../../linux/poll.ts";
 import { linkTarget } from "./host-paths.ts";
 
 const MAX_LINKS = 40;
@@ -11,8 +12,8 @@ const MAX_LINKS = 40;
  * Calls `changed` when the file at `path` appears, goes, is replaced or gets new permissions. The folders and links
  * that lead to it may come and go too.
  */
-export function watchSocket(path: string, changed: () => void, log?: Log): EntryWatch {
-  let watchers: EntryWatch[] = [];
+export function watchSocket(path: string, changed: () => void, log?: Log): Watch {
+  let watchers: Watch[] = [];
   let warned = false;
 
   const watchStep = (folder: string, name: string): void => {

@@ -1,8 +1,8 @@
 import { statSync } from "node:fs";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { Timer } from "../../common/timer.ts";
-import type { EntryWatch } from "../../linux/inotify.ts";
-import { type ExitWatch, watchExit } from "../../linux/process-exit.ts";
+import type { Watch } from "../../linux/poll.ts";
+import { watchExit } from "../../linux/process-exit.ts";
 import { readAttribute } from "../../linux/sysfs.ts";
 import type { BackendContext, VmRun } from "../backend.ts";
 import { statOrNull, watchSocket } from "./socket-watch.ts";
@@ -21,9 +21,9 @@ export class VmmWatch {
   readonly socket: string;
   /** The run that answered last. A new object stands for each, so what is known about a run can be kept under it. */
   run: VmRun | undefined;
-  private readonly socketWatch: EntryWatch;
+  private readonly socketWatch: Watch;
   private readonly recheck = new Timer();
-  private exitWatch: ExitWatch | undefined;
+  private exitWatch: Watch | undefined;
   private socketChanged = false;
   private exited = false;
 

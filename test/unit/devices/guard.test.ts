@@ -6,6 +6,8 @@ import { KernelUsbGuard } from "../../../src/devices/usb/guard.ts";
 import { PortClaims } from "../../../src/devices/usb/port-claims.ts";
 import { usbReader } from "../../../src/devices/usb/reader.ts";
 import { usbfsHandover } from "../../../src/devices/usb/usbfs-handover.ts";
+import { journalsIn } from "../../../src/state/journal.ts";
+import { retryWrites } from "../../../src/state/save-later.ts";
 import { fakeMachine, noConfig, recordOf } from "../../fakes/machine.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
 
@@ -61,15 +63,16 @@ test.each(["itself", "a later daemon, once there is room"])(
   "with a full runtimeDir it still blocks, and the earlier defaults are put back by %s",
   async (who) => {
     const { machine, usbcore, guard, settings } = setUp();
-    const journals = memoryJournals();
-    const full = { ...journals("usb-defaults"), set: () => expect.unreachable("disk full") };
+    // A file is in the way of the folder.
+    const runtimeDir = join(machine.write(machine.roots.etc, { run: "" }), "run");
+    const journals = () => journalsIn(runtimeDir, memoryLog());
     const hubs = [machine.rootHub(1), machine.rootHub(2, { authorized_default: 2 })];
-    const running = guard(() => full);
+    const running = guard(journals());
     running.enable();
     expect([settings(usbcore, ...hubs), running.check()]).toEqual(["0 0 0", null]);
-    full.set = journals("usb-defaults").set;
-    if (who !== "itself") running.check();
-    await (who === "itself" ? running : guard(journals)).restore();
+    rmSync(runtimeDir);
+    if (who !== "itself") retryWrites();
+    await (who === "itself" ? running : guard(journals())).restore();
     expect(settings(usbcore, ...hubs)).toBe("1 1 2");
   },
 );

@@ -2,8 +2,8 @@ import { basename } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { blockReader } from "../../../src/devices/block/reader.ts";
 import { Inventory } from "../../../src/devices/inventory.ts";
-import { kernelRecord } from "../../../src/devices/records.ts";
 import { usbReader } from "../../../src/devices/usb/reader.ts";
+import { kernelRecord } from "../../../src/linux/udev.ts";
 import { fakeMachine, recordOf } from "../../fakes/machine.ts";
 import { memoryLog } from "../../fakes/memory.ts";
 

@@ -7,7 +7,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { ExclusiveUse } from "../../../src/devices/block/exclusive-use.ts";
 import { DiskProtection } from "../../../src/devices/block/protection.ts";
 import { isReachedThrough } from "../../../src/devices/block/topology.ts";
-import { dependentsReason } from "../../../src/devices/pci/dependents.ts";
+import { dependentsReason } from "../../../src/devices/pci/card-users.ts";
 import { fakeMachine, recordOf } from "../../fakes/machine.ts";
 
 function setUp(patienceMs = 60_000) {

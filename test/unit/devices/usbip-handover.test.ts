@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { usbipHandover } from "../../../src/devices/usb/usbip-host.ts";
+import { UsbipHandover } from "../../../src/devices/usb/usbip-host.ts";
 import { scratchFolder, withFiles } from "../../fakes/device-files.ts";
 import { usbDevice } from "../../fakes/devices.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
@@ -49,7 +49,7 @@ function setUp({ sealed = false, failAt = 0, root = scratchFolder() } = {}) {
     authorized,
     restart() {
       port.pinned = [];
-      return usbipHandover(context, driver);
+      return new UsbipHandover(context, driver);
     },
     unplug(successorsDriver = null) {
       renameSync(device.sysPath, `${device.sysPath}.gone`);

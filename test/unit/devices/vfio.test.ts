@@ -86,13 +86,13 @@ test("a card that vfio-pci refuses goes back to its driver", async () => {
   expect(binding(card)).toEqual(["e1000", "(null)"]);
 });
 
-test("a host driver that never lets go is asked only once", async () => {
+test("a host driver that does not let go is asked only once", async () => {
   const card = bus.plug(ADDRESS);
   const vfio = handover();
   const writes = vi.fn();
   vi.useFakeTimers({ toFake: ["setTimeout"] });
   let taking = Promise.resolve();
-  await new Promise((stuck) => {
+  const letGo = await new Promise((stuck) => {
     bus.beforeWrite = writes.mockImplementation((path) => path.endsWith("unbind") && new Promise(stuck));
     taking = vfio.take(card, { live: false });
   });
@@ -100,6 +100,12 @@ test("a host driver that never lets go is asked only once", async () => {
   await expect(taking).rejects.toThrow("stop the programs that use it");
   await expect(vfio.take(card, { live: false })).rejects.toThrow("stop the programs that use it");
   expect(writes).toHaveBeenCalledTimes(2);
+
+  vi.useRealTimers();
+  writes.mockReset();
+  letGo();
+  await vi.waitFor(() => vfio.take(card, { live: false }));
+  expect(bus.driverOf(card)).toBe("vfio-pci");
 });
 
 test("a take waits for the group's node, and then for udev", async () => {

@@ -55,12 +55,10 @@ test("a readable descriptor is reported each time", async () => {
 });
 
 test("a priority watch ignores that its file is always readable", async () => {
-  const fd = openSync("/proc/self/mountinfo", "r");
   const changed = vi.fn();
-  const watch = watchPriority(fd, changed);
+  const watch = watchPriority("/proc/self/mountinfo", changed);
   for (let turn = 0; turn < 20; turn++) await new Promise(setImmediate);
   watch.close();
-  closeSync(fd);
   expect(changed).toHaveBeenCalledTimes(1);
 });
 

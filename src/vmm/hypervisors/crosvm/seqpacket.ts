@@ -2,22 +2,19 @@
 
 import { closeSync, readSync } from "node:fs";
 import { sendMessage } from "../../../linux/fd-passing.ts";
-import { libcFunction } from "../../../linux/libc.ts";
-import { credentialsOf } from "../../../linux/peer.ts";
+import { peerCredentials } from "../../../linux/peer.ts";
 import { readWithin } from "../../../linux/poll.ts";
-import { connectUnix } from "../../../linux/socket.ts";
+import { connectUnix, shutdown } from "../../../linux/socket.ts";
 
 const SOCK_SEQPACKET = 5;
 const SHUT_WR = 1;
 const MAX_REPLY_BYTES = 1 << 16;
 
-const shutdown = libcFunction("int shutdown(int, int)");
-
 /** Asks the kernel who listens, and sends nothing. 0 if that is in a PID namespace that this process cannot see. */
 export function listenerPid(path: string): number {
   const fd = connectUnix(path, SOCK_SEQPACKET);
   try {
-    return credentialsOf(fd).pid;
+    return peerCredentials(fd).pid;
   } finally {
     closeSync(fd);
   }

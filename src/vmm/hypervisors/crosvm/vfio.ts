@@ -1,7 +1,7 @@
 import { now } from "../../../common/clock.ts";
 import { Failure } from "../../../common/failure.ts";
 import { hex } from "../../../common/text.ts";
-import { isVfioDriver } from "../../../devices/pci/vfio.ts";
+import { isVfioDriver } from "../../../devices/pci/rebinder.ts";
 import { readAttribute, readLinkName } from "../../../linux/sysfs.ts";
 import type { PciDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";

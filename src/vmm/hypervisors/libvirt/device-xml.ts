@@ -1,7 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
 import { linkFor } from "../../../devices/links.ts";
-import type { Device } from "../../../model/device.ts";
-import { functionOf } from "../../../model/pci-address.ts";
+import { type Device, functionOf } from "../../../model/device.ts";
 import type { AttachOptions } from "../../backend.ts";
 import { diskLetters, isReadOnly, sectorSizes } from "../../shared/disks.ts";
 import { hasHotkey } from "../../shared/input-linux.ts";

@@ -1,4 +1,4 @@
-import { functionOf } from "../../../model/pci-address.ts";
+import { functionOf } from "../../../model/device.ts";
 import type { Hypervisor } from "../../hypervisor.ts";
 import { type LaunchSyntax, shellWord, unusablePath } from "../../launch-syntax.ts";
 import { AT_SOCKET } from "../../shared/address.ts";

@@ -1,7 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
 import { requirePresent } from "../../../linux/sysfs.ts";
-import type { EvdevDevice, PciDevice } from "../../../model/device.ts";
-import { functionOf, slotOf } from "../../../model/pci-address.ts";
+import { type EvdevDevice, functionOf, type PciDevice, slotOf } from "../../../model/device.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";

@@ -1,6 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
-import { query, readStore } from "../../../linux/xl.ts";
 import { mistakeInCase } from "../../shared/address.ts";
+import { query, readStore } from "./xl.ts";
 
 const ROW = /^(.*?) +(\d+) +\d+ +\d+ +(\S{6}) +([\d.]+) ([\da-f-]{36}) /gm;
 export const XENBUS_CONNECTED = "4";

@@ -1,8 +1,8 @@
 import { Failure } from "../../../common/failure.ts";
-import { change, query, readStore, xl } from "../../../linux/xl.ts";
 import type { PciDevice } from "../../../model/device.ts";
 import type { Bus, DomainView } from "./bus.ts";
 import { XENBUS_CONNECTED } from "./domain.ts";
+import { change, query, readStore, xl } from "./xl.ts";
 
 const NO_GUEST_DRIVER =
   "the guest does not answer on its paravirtual PCI bus; it must run, with the xen-pcifront driver";

@@ -1,8 +1,8 @@
 import { Failure, messageOf } from "../../../common/failure.ts";
-import { change, xl } from "../../../linux/xl.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
 import type { Bus, DomainView } from "./bus.ts";
 import { type Controller, readHardware } from "./domain.ts";
+import { change, xl } from "./xl.ts";
 
 const HIGH_SPEED = 480;
 const NO_GUEST_DRIVER = "the guest has not connected to its paravirtual USB controller; it needs the xen-hcd driver";

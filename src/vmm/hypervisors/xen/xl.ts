@@ -1,5 +1,5 @@
-import { Failure, type FailureCode } from "../common/failure.ts";
-import { run } from "../common/run.ts";
+import { Failure, type FailureCode } from "../../../common/failure.ts";
+import { run } from "../../../common/run.ts";
 
 /** Longer than the 10 s that libxl gives a guest or its QEMU, and than the reset of a slow card. */
 const CHANGE_TIMEOUT_MS = 40_000;
