@@ -132,7 +132,7 @@ export interface Volume {
 
 export interface BlockDevice extends DeviceBase, Volume {
   kind: "block";
-  /** Those of a whole disk. Null if it has a partition table, but the kernel shows none of its partitions. */
+  /** Those that lie inside it. Null if a disk has a partition table, but the kernel shows none of its partitions. */
   partitions?: Volume[] | null;
   sizeBytes: number;
   /** The medium itself is write-protected. */

@@ -7,7 +7,7 @@ import { decodeEscapes, sortedLinks } from "../../model/udev-text.ts";
 import type { DeviceReader, ReadContext } from "../reader.ts";
 import { usbReader } from "../usb/reader.ts";
 import { usbAncestor } from "../usb/topology.ts";
-import { nodeOf, partitionsOf } from "./topology.ts";
+import { nodeOf, partitionsInside, partitionsOf } from "./topology.ts";
 
 /** Of the `size` attribute, whatever the medium's own. */
 const SECTOR_BYTES = 512;
@@ -62,7 +62,7 @@ function describe(record: UdevRecord, context: ReadContext): BlockDevice | null 
     sysPath,
     sysName,
     ...volume,
-    ...(partition === null && { partitions: volumesOn(record, context) }),
+    partitions: volumesOn(record, context),
     sizeBytes,
     readOnly: requireAttribute(sysPath, "ro") === "1",
     usbParent: null,
@@ -71,12 +71,13 @@ function describe(record: UdevRecord, context: ReadContext): BlockDevice | null 
 
 /** udev announces a disk before its partitions. No rule may see the disk until they are known too. */
 function volumesOn({ sysPath, properties }: UdevRecord, context: ReadContext): Volume[] | null {
-  const volumes = partitionsOf(sysPath).map((path) => {
+  const isDisk = properties.DEVTYPE !== "partition";
+  const volumes = (isDisk ? partitionsOf(sysPath) : partitionsInside(sysPath)).map((path) => {
     const record = context.lookUp(path);
     if (record === null) throw new Failure("host_error", `udev has not read its partition ${basename(path)}`);
     return volumeOf(record);
   });
-  return volumes.length === 0 && properties.ID_PART_TABLE_TYPE !== undefined ? null : volumes;
+  return isDisk && volumes.length === 0 && properties.ID_PART_TABLE_TYPE !== undefined ? null : volumes;
 }
 
 function volumeOf(record: UdevRecord): Volume {

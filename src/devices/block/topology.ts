@@ -1,6 +1,6 @@
 // Which disks are connected through which USB devices and controllers.
 import { basename, dirname, join } from "node:path";
-import { followLink, listFolder } from "../../linux/sysfs.ts";
+import { followLink, listFolder, readAttribute } from "../../linux/sysfs.ts";
 import type { Device } from "../../model/device.ts";
 
 const NEVER_HARDWARE = /^(loop|z?ram|dm-|md|nbd)/;
@@ -21,6 +21,14 @@ export function diskOf(path: string): string {
 export function partitionsOf(disk: string): string[] {
   const names = listFolder(disk).filter((name) => name.startsWith(basename(disk)) && /\d$/.test(name));
   return names.map((name) => join(disk, name));
+}
+
+/** Those that begin inside another, as in a BSD slice or a hybrid ISO image. */
+export function partitionsInside(outer: string): string[] {
+  const sectors = (path: string, name: string): number => Number(readAttribute(path, name) ?? Number.NaN);
+  const [start, size] = [sectors(outer, "start"), sectors(outer, "size")];
+  const isInside = (offset: number): boolean => offset >= 0 && offset < size;
+  return partitionsOf(dirname(outer)).filter((path) => path !== outer && isInside(sectors(path, "start") - start));
 }
 
 /** The sysfs paths of the disk or partition itself, or of the disks that would vanish with the device. */

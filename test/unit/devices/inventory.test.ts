@@ -190,6 +190,22 @@ test("a disk appears only when udev has read all its partitions, and follows the
   expect(partitions()).toBeNull();
 });
 
+test("a partition lists those that lie inside it", async () => {
+  const { machine, inventory } = setUp([blockReader]);
+  const disk = machine.disk(machine.pci("0000:00:17.0"), "sda");
+  const extents = [
+    { start: 64, size: 1000 },
+    { start: 200, size: 100 },
+    { start: 1064, size: 100 },
+  ];
+  for (const [index, extent] of extents.entries()) machine.write(machine.partition(disk, index + 1), extent);
+  await inventory.scan();
+  const inside = inventory
+    .devices()
+    .map(({ sysName, partitions }) => [sysName, partitions.map((each) => each.partition)]);
+  expect(Object.fromEntries(inside)).toEqual({ sda: [1, 2, 3], sda1: [2], sda2: [], sda3: [] });
+});
+
 test("a disk and its partitions leave with their medium, and the next one is another device", async () => {
   const { machine, inventory, reports } = setUp();
   const disk = machine.disk(machine.pci("0000:00:17.0"), "sda");

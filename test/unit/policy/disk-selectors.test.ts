@@ -34,3 +34,12 @@ test.each([
 ])("a deny of %j leaves %j", async (deny, left) => {
   expect(await given([{ vendorId: "0781" }, { partition: 1 }, { partition: 2 }], [deny])).toEqual(left);
 });
+
+test("a partition with a denied one inside it is not given", async () => {
+  const decide = await decider({ blockPassthrough: [rule("a", { partition: 1 }, { deny: [{ label: "SECRET" }] })] });
+  const outer = { ...DEVICES.first, partitions: [{ ...volumes[1], node: "/dev/sda2" }] };
+  expect(decide(outer)).toMatchObject({
+    to: "host",
+    reason: expect.stringContaining("denies its partition /dev/sda2"),
+  });
+});
