@@ -4,20 +4,26 @@ import { type Choice, type ChoiceTable, NO_CHOICE } from "./choices-format.ts";
 import { writeEventually } from "./save-later.ts";
 import type { Store } from "./store.ts";
 
+/** The devices with this identity that are plugged in right now. */
+export type ConnectedWith = (identity: string) => Device[];
+
 const socketOf = (device: Device): string => device.socket ?? "";
 
 /** The VMs that the user picked and the devices that they detached. */
 export class Choices {
   private table: ChoiceTable;
+  /** What the store holds. It lags behind `table` after a save has failed. */
+  private saved: ChoiceTable;
 
   constructor(
     private readonly store: Store<ChoiceTable>,
-    /** The devices with this identity that are plugged in right now. */
-    private readonly connectedWith: (identity: string) => Device[],
+    private readonly connectedWith: ConnectedWith,
   ) {
     this.table = store.load((table) => {
       this.table = table;
+      this.saved = table;
     });
+    this.saved = this.table;
   }
 
   isDetached(device: Device): boolean {
@@ -48,7 +54,7 @@ export class Choices {
       // Twins share this flag, so it is set only while the host has detached none of them.
       byGuest: byGuest && (choice.byGuest || !choice.detached),
     }));
-    writeEventually(() => this.store.save(this.table));
+    writeEventually(() => this.save(this.table));
   }
 
   /** Ends a detach, and remembers `vm` if one is given. Changes nothing if it throws. */
@@ -56,14 +62,16 @@ export class Choices {
     this.store.refresh?.();
     const table = this.attached(devices, vm);
     if (table === this.table) return;
-    this.store.save(table);
+    this.save(table);
     this.table = table;
   }
 
   /** Throws if `attach` would have to save and could not, so that no device is moved in vain. */
   requireRoomFor(devices: readonly Device[], vm: string | null): void {
     this.store.refresh?.();
-    if (this.attached(devices, vm) !== this.table) this.store.save(this.table);
+    if (this.attached(devices, vm) === this.table) return;
+    this.store.save(this.table);
+    this.saved = this.table;
   }
 
   /**
@@ -77,7 +85,7 @@ export class Choices {
     if (noticed() === this.table) return;
     this.store.refresh?.();
     this.table = noticed();
-    writeEventually(() => this.store.save(this.table));
+    writeEventually(() => this.save(this.table));
   }
 
   private choiceFor(device: Device): Choice {
@@ -99,6 +107,11 @@ export class Choices {
     return [...this.table].filter(
       ([identity]) => identity !== device.identity && family(identity) === own && !this.connectedWith(identity)[0],
     );
+  }
+
+  private save(table: ChoiceTable): void {
+    if (table !== this.saved) this.store.save(table);
+    this.saved = table;
   }
 
   private attached(devices: readonly Device[], vm: string | null): ChoiceTable {
