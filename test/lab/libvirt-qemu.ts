@@ -11,6 +11,12 @@ export async function filesOf(lab: Lab, domain: LibvirtDomain): Promise<Record<s
   return Object.fromEntries([...stdout.matchAll(/^(\d+) (.*)$/gm)].map(([, fd, path]) => [fd, path]));
 }
 
+/** The USB nodes in its private /dev. */
+export async function usbNodesOf(lab: Lab, domain: LibvirtDomain): Promise<string[]> {
+  const root = `/proc/${await pidOf(lab, domain)}/root`;
+  return (await lab.run(`find ${root}/dev/bus/usb -type c`)).replaceAll(root, "").split("\n");
+}
+
 /** The nodes that a process can open with that QEMU's user, /dev and cgroup. */
 export async function openableBy(lab: Lab, domain: LibvirtDomain, nodes: string[]): Promise<string[]> {
   const pid = await pidOf(lab, domain);

@@ -1,7 +1,7 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
-import { inputNodeOf, openableBy } from "./libvirt-qemu.ts";
+import { inputNodeOf, openableBy, usbNodesOf } from "./libvirt-qemu.ts";
 
 // QEMU's ACPI hot-plug registers on the `pc` machine, with a bit for each PCI slot.
 const SLOTS_TO_EJECT_PORT = 0xae04;
@@ -61,6 +61,7 @@ describe("a USB device", () => {
       stick = await lab.plugUsb("kbd", { serial: "wanted", port: 3 });
     }
     await expectToHold(stick);
+    expect(await usbNodesOf(lab, domain)).toEqual([stick.node]);
   });
 
   test("stays in its domain while libvirtd is down, and one plugged meanwhile follows", async () => {

@@ -122,6 +122,7 @@ test("without root, it shows the devices and domains and says what needs root", 
 test("a first config changes only what it says: loans, discovered VMs and the socket go on", async () => {
   const disk = await lab.plugUsb("storage", { serial: "BACKUP" });
   expect(await lab.api({ action: "usb_attach", device_node: disk.node, vm: "haos" })).toMatchObject({ result: "ok" });
+  await daemon.waitForLog("to haos until it is unplugged");
   const from = daemon.log().length;
   const unrelated = `vms: [{ name: other, type: qemu, socket: /run/lab/other.qmp }]
 usbPassthrough: [{ targetVm: other, allow: [{ vendorId: "1234", productId: "5678" }] }]`;
@@ -141,13 +142,10 @@ usbPassthrough: [{ targetVm: other, allow: [{ vendorId: "1234", productId: "5678
 
 test("init finds the domains, and a reload takes up a new config and names the mistakes in it", async () => {
   const starter = await lab.run(["vhotplug", "init"]);
-  expect(starter).toContain('domain: "haos"');
+  expect(starter).toMatch(/- name: .*haos"?\n +type: libvirt/);
   expect(starter).not.toMatch(/Power Button|SMBus|ISA bridge|LPC/);
-  const session = "  - { name: mine, type: libvirt, domain: mine }\n";
-  await lab.writeFile(
-    "/etc/vhotplug/config.yaml",
-    starter.replace('domain: "haos"', 'domain: "HAOS"').replace("\nvms:\n", `$&${session}`),
-  );
+  const mistakes = ["mine", "HAOS"].map((name) => `  - { name: ${name}, type: libvirt }\n`).join("");
+  await lab.writeFile("/etc/vhotplug/config.yaml", starter.replace("\nvms:\n", `$&${mistakes}`));
   await lab.api({ action: "reload" });
   const reasons = async () => (await vms()).map(({ reason }) => reason).join("\n");
   await expect.poll(reasons).toMatch(/has no domain "mine", only .*has no domain "HAOS"; did you mean "haos"/s);

@@ -75,6 +75,13 @@ describe("with authorization on", () => {
     await expect.poll(() => vsockCount(lab, agent)).toBe("1");
   });
 
+  test("a reload that only respells the VM's address leaves its export alone", async () => {
+    const vms = guarded.vms.map((vm) => ({ ...vm, socket: vm.socket.replace("/run/", "/var/run/") }));
+    await daemon.reload({ ...guarded, vms });
+    await request("usb_attach", keyboard);
+    expect([await imported(), await exportCount(keyboard)]).toEqual([[keyboard.node], 1]);
+  });
+
   test("a second agent says that the port is taken", async () => {
     const { code, stderr } = await lab.exec(["vhotplug", "guest", "--port", "324"]);
     expect([code, stderr]).toEqual([1, expect.stringContaining("another program has that port")]);
