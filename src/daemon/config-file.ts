@@ -7,7 +7,7 @@ import { parseConfig } from "../config/load.ts";
 import { acceptedFileOf, findConfig, ignoredConfigs, loadConfigOrBuiltIn } from "../config/locate.ts";
 import { ACCEPTED_FORMAT, type AcceptedConfig, readAccepted } from "../state/accepted-config.ts";
 import { writeOrWarn } from "../state/journal.ts";
-import { FileStore, type Store } from "../state/store.ts";
+import { FileStore } from "../state/store.ts";
 
 const REMINDER_MS = 3_600_000;
 
@@ -26,7 +26,7 @@ export class ConfigFile {
   problem: string | null = null;
   /** The last text that was found valid. */
   private text?: string;
-  private store?: Store<AcceptedConfig | null>;
+  private store?: FileStore<AcceptedConfig | null>;
   private kept: AcceptedConfig | null = null;
   private reminder?: NodeJS.Timeout;
 
@@ -87,8 +87,9 @@ export class ConfigFile {
     writeOrWarn(log, () => {
       if (!this.store) {
         this.store = new FileStore(acceptedFileOf(path), ACCEPTED_FORMAT, log);
-        this.kept = this.store.load();
+        this.kept = this.store.load((restored) => (this.kept = restored));
       }
+      this.store.refresh();
       if (isDeepStrictEqual({ ...this.kept, ...accepted }, this.kept) && existsSync(acceptedFileOf(path))) return;
       this.kept = { ...accepted, time: new Date().toISOString() };
       this.store.save(this.kept);

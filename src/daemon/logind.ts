@@ -59,15 +59,8 @@ export function listenForSleep(listener: SleepListener): () => void {
 export function delaySleep(failed: (reason: string) => void): () => void {
   let lock: number | undefined;
   const inhibit = async (bus: BusConnection): Promise<void> => {
-    const why = "Taking devices out of virtual machines";
-    lock = await bus.callForDescriptor(
-      MANAGER,
-      "Inhibit",
-      ["s", "sleep"],
-      ["s", "vhotplug"],
-      ["s", why],
-      ["s", "delay"],
-    );
+    const words = ["sleep", "vhotplug", "Taking devices out of virtual machines", "delay"];
+    lock = await bus.callForDescriptor(MANAGER, "Inhibit", ...words.map((word): ["s", string] => ["s", word]));
     // The lock is the descriptor, and needs no connection.
     disconnect();
   };

@@ -71,34 +71,31 @@ export class SavedAnswers {
   }
 
   remember(device: UsbDevice, answer: Answer): void {
-    this.store.refresh?.();
-    this.replace(withAnswer(this.answers, device, answer));
+    this.change((answers) => withAnswer(answers, device, answer));
   }
 
   /** Allows each device that has no answer yet, and sets `isEnrolled`. Null only clears `isEnrolled`. */
   enrol(devices: readonly UsbDevice[] | null): void {
-    this.store.refresh?.();
     const allow: Answer = { verdict: "allow", scope: "device", permanent: true, vm: null };
     const add = (answers: AnswerList, device: UsbDevice): AnswerList =>
       findAnswer(answers, device) ? answers : withAnswer(answers, device, allow, { enrolled: true });
-    this.replace((devices ?? []).reduce(add, this.answers), devices !== null);
+    this.change((answers) => (devices ?? []).reduce(add, answers), devices !== null);
   }
 
   forget(id: string): void {
-    this.store.refresh?.();
-    this.replace(this.answers.filter((answer) => answer.id !== id));
+    this.change((answers) => answers.filter((answer) => answer.id !== id));
   }
 
   markSeen(device: UsbDevice): void {
     const seen = this.find(device);
     if (!seen || Math.abs(Date.now() - Date.parse(seen.lastSeen)) < LAST_SEEN_STEP_MS) return;
-    this.store.refresh?.();
     const lastSeen = new Date().toISOString();
-    this.replace(this.answers.map((answer) => (answer.id === seen.id ? { ...answer, lastSeen } : answer)));
+    this.change((answers) => answers.map((answer) => (answer.id === seen.id ? { ...answer, lastSeen } : answer)));
   }
 
-  private replace(answers: readonly RememberedAnswer[], enrolled: boolean = this.isEnrolled): void {
-    const list = listOf(answers, enrolled);
+  private change(edit: (answers: AnswerList) => AnswerList, enrolled?: boolean): void {
+    this.store.refresh?.();
+    const list = listOf(edit(this.answers), enrolled ?? this.isEnrolled);
     this.store.save(list);
     this.answers = list;
   }

@@ -60,13 +60,10 @@ export class Qmp {
   readonly socket: Socket;
   /** Nothing is sent before this, so a frozen QEMU finds no stale command to run when it continues. */
   readonly greeted: Promise<unknown>;
-  /** Rejects when the connection ends. */
-  readonly ended: Promise<never>;
   /** Set while an answer is overdue. Its callers have been told, but the connection still waits for it. */
   stalled: Failure | null = null;
   failure: Failure | null = null;
   onRecovered = (): void => {};
-  onDeviceDeleted = (_path: string | undefined): void => {};
 
   private readonly expected: Expected[] = [];
   /** Commands that are sent together share a write, so that QEMU is woken less often. */
@@ -74,7 +71,7 @@ export class Qmp {
   private negotiated = false;
   private unread = "";
   private timer: NodeJS.Timeout | undefined;
-  private end: (failure: Failure) => void = () => {};
+  private deletion?: { path: string; resolve(isAnnounced: boolean): void };
 
   /** Rejects with the system's error. */
   static async connect(path: string, timeouts: QmpTimeouts): Promise<Qmp> {
@@ -87,13 +84,10 @@ export class Qmp {
     private readonly path: string,
     private readonly timeouts: QmpTimeouts,
   ) {
-    this.ended = new Promise((_resolve, reject) => {
-      this.end = reject;
-    });
     this.greeted = new Promise((resolve, reject) => {
       this.expect({ command: null, options: { timeoutMs: timeouts.greetingMs }, resolve, reject });
     });
-    for (const promise of [this.ended, this.greeted]) promise.catch(() => {});
+    this.greeted.catch(() => {});
     // `onread` goes around Node's streams. QEMU escapes whatever is not ASCII, so no character spans two reads.
     const callback = (length: number): boolean => {
       this.read(received.toString("utf8", 0, length));
@@ -118,13 +112,18 @@ export class Qmp {
     return (await this.send("qom-get", { path, property }, options)).return;
   }
 
+  /** For one device at a time. False if the connection ends before QEMU announces that it is gone. */
+  whenDeleted(path: string): Promise<boolean> {
+    return new Promise((resolve) => (this.deletion = { path, resolve }));
+  }
+
   close(failure?: Failure): void {
     if (this.failure) return;
     this.failure = failure ?? new Failure("vm_unresponsive", `the connection to ${this.path} was closed`);
     clearTimeout(this.timer);
     this.socket.destroy();
     for (const { reject } of [...this.expected.splice(0), ...this.unsent.splice(0)]) reject(this.failure);
-    this.end(this.failure);
+    this.deletion?.resolve(false);
   }
 
   private flush(): void {
@@ -186,7 +185,8 @@ export class Qmp {
       const option = `-qmp unix:${this.path},server=on,wait=off`;
       this.close(new Failure("vm_refused", `${this.path} does not speak QMP; start QEMU with ${option}`));
     } else if (message.event !== undefined) {
-      if (message.event === "DEVICE_DELETED") this.onDeviceDeleted(message.data?.path);
+      if (message.event === "DEVICE_DELETED" && message.data?.path === this.deletion?.path)
+        this.deletion?.resolve(true);
     } else if (oldest && answers(message, oldest)) {
       this.expected.shift();
       this.timeOldest();

@@ -106,6 +106,18 @@ test("a start on a refused file uses the last accepted config, and says so until
   expect([reload(), vmNames(), status().config_problem ?? null]).toEqual([0, ["third"], null]);
 }, 90_000);
 
+test("a restored accepted copy gives way to the config in force at the next reload", async () => {
+  const accepted = () => join(folder, "accepted", readdirSync(join(folder, "accepted")).sort()[0]);
+  writeConfig("first");
+  const { child } = await startDaemon();
+  const reload = () => run("vhotplug", "reload", "--pid", String(child.pid)).status;
+  const backup = readFileSync(accepted());
+  writeConfig("second");
+  expect(reload()).toBe(0);
+  writeFileSync(accepted(), backup);
+  expect([reload(), readFileSync(accepted(), "utf8")]).toEqual([0, expect.stringContaining("second")]);
+});
+
 test("a config from another path does not stand in, and the daemon says whether USB is guarded", async () => {
   writeConfig("first");
   await crash(await startDaemon());

@@ -1,6 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
 import { Timer } from "../../../common/timer.ts";
-import type { Device, EvdevDevice, PciDevice } from "../../../model/device.ts";
+import type { Device, PciDevice } from "../../../model/device.ts";
 import type { Finding } from "../../../model/finding.ts";
 import type { Attachment, Backend, BackendContext, Vsock } from "../../backend.ts";
 import type { ProbeContext } from "../../probe.ts";
@@ -44,12 +44,8 @@ export function openBackend(context: BackendContext, overrides: Partial<Options>
   async function list(present: readonly Device[]): Promise<Attachment[]> {
     cards = present.filter((device) => device.kind === "pci");
     const { vm, usb, vfio } = await running();
-    const inputs = present.filter((device) => device.kind === "evdev");
-    return [
-      ...(await usb.list(present.filter((device) => device.kind === "usb"))),
-      ...(await vfio.list()),
-      ...launchedInputs(vm, inputs),
-    ];
+    const usbDevices = present.filter((device) => device.kind === "usb");
+    return [...(await usb.list(usbDevices)), ...(await vfio.list()), ...launchedInputs(vm, present)];
   }
 
   async function attach(device: Device): Promise<Attachment> {
@@ -94,7 +90,8 @@ export function openBackend(context: BackendContext, overrides: Partial<Options>
 }
 
 /** The input devices on crosvm's command line. It can neither list nor remove them. */
-function launchedInputs({ commandLine, notes }: RunningVm, present: readonly EvdevDevice[]): Attachment[] {
+function launchedInputs({ commandLine, notes }: RunningVm, devices: readonly Device[]): Attachment[] {
+  const present = devices.filter((device) => device.kind === "evdev");
   notes.update(({ launched }) => {
     for (const path of commandLine.inputPaths) {
       const device = present.find(({ node }) => (nodeBehind(path) ?? path) === node);

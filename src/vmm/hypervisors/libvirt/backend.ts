@@ -33,8 +33,9 @@ class LibvirtBackend implements Backend {
   private wake?: () => void;
   /** The handles of entries that the guest was asked for and has not given up. */
   private readonly leaving = new Set<string>();
-  /** By handle: our input-linux entries. A retired one has lost its device, and stays until the domain stops. */
-  private readonly inputObjects = new Map<string, "active" | "retired">();
+  /** The handles of our input-linux entries. A retired one has lost its device, and stays until the domain stops. */
+  private inputObjects: string[] = [];
+  private readonly retired = new Set<string>();
   private listedRun: VmRun | undefined;
 
   constructor(private readonly context: BackendContext) {
@@ -56,8 +57,8 @@ class LibvirtBackend implements Backend {
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
     const { domain } = await this.virsh.inspect();
     this.listedRun = domain ? runOfDomain(domain) : undefined;
-    if (!domain) this.inputObjects.clear();
-    for (const entry of domain?.entries ?? []) this.noteInputObject(entry);
+    if (!domain) this.retired.clear();
+    this.inputObjects = domain?.entries.filter((entry) => entry.inputLinux && isOurs(entry)).map(handleOf) ?? [];
     const attachments = domain && this.attachmentsOf(domain, present);
     for (const left of this.leaving) if (!attachments?.some(({ handle }) => handle === left)) this.leaving.delete(left);
     return attachments?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
@@ -74,7 +75,7 @@ class LibvirtBackend implements Backend {
     const { domain, complaint } = await attaching.finally(() => rmSync(file, { force: true }));
     const entry = domain.entries.find(({ alias }) => alias === aliasOf(device));
     if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
-    this.noteInputObject(entry);
+    if (entry.inputLinux) this.inputObjects.push(entry.alias);
     const attachment = attachmentOf(entry, [device]);
     this.limitAccess(domain, entry, attachment);
     if (attachment.deviceId === null)
@@ -83,7 +84,7 @@ class LibvirtBackend implements Backend {
   }
 
   async detach({ handle, ours }: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
-    if (this.inputObjects.has(handle) && !isStillPlugged(handle)) return this.retire(handle);
+    if (this.inputObjects.includes(handle) && !isStillPlugged(handle)) return this.retire(handle);
     const find = (domain: LiveDomain | null): Entry | undefined =>
       domain?.entries.find((entry) => handleOf(entry) === handle);
     let alias = handle;
@@ -131,7 +132,7 @@ class LibvirtBackend implements Backend {
     const pairs = domain.entries.map((entry) => ({ entry, attachment: attachmentOf(entry, present) }));
     return pairs.flatMap(({ entry, attachment }) => {
       this.limitAccess(domain, entry, attachment);
-      if (attachment.ours) return this.inputObjects.get(entry.alias) === "retired" ? [] : attachment;
+      if (attachment.ours) return this.retired.has(entry.alias) ? [] : attachment;
       // The path of an input device's entry, such as a by-id link, leads to the next plug too, which QEMU never opens.
       const device = present.find(({ id }) => id === attachment.deviceId);
       if (device?.kind !== "evdev") return attachment;
@@ -161,15 +162,10 @@ class LibvirtBackend implements Backend {
     throw new Failure("unsupported", `${entry.alias} stays in domain ${this.name}, as ${why}`);
   }
 
-  private noteInputObject(entry: Entry): void {
-    if (entry.inputLinux && isOurs(entry) && !this.inputObjects.has(entry.alias))
-      this.inputObjects.set(entry.alias, "active");
-  }
-
   /** libvirt names the object after the entry's alias. */
   private async retire(alias: string): Promise<void> {
     await this.askQemu(`switch off ${alias}`, "qom-set", retirement(alias));
-    this.inputObjects.set(alias, "retired");
+    this.retired.add(alias);
   }
 
   private async askQemu(action: string, execute: string, args: object): Promise<void> {

@@ -14,9 +14,7 @@ const NOT_PLUGGABLE: KnownRefusal = [/not support hot|Hot-unplug failed|not hotp
 /** Asks for a device back. False when the guest has not let go after `waitMs`; it may still do so. */
 export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs: number): Promise<boolean> {
   // The event can come before the reply.
-  const deleted = new Promise<true>((resolve) => {
-    qmp.onDeviceDeleted = (path) => path === pathOf(handle) && resolve(true);
-  });
+  const deleted = qmp.whenDeleted(pathOf(handle));
   const ask = (): Promise<Reply> => qmp.send("device_del", { id: handle });
   const isGone = async (): Promise<boolean> => !(await hasEntry(qmp, handle));
   let reply = await ask();
@@ -34,5 +32,5 @@ export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs
   if (kind === "usb" && (await Promise.race([deleted, isGone()]))) return true;
 
   // If the connection has ended, `isGone` says so.
-  return (await within(Promise.race([deleted, qmp.ended]), waitMs)) ?? isGone();
+  return (await within(deleted, waitMs)) || isGone();
 }

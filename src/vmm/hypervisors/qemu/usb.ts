@@ -90,10 +90,10 @@ async function plug(qmp: Qmp, ports: UsbPorts, request: UsbRequest, fd: number |
   ports.added(handle, port);
   try {
     const { refusal, attached } = await addUsbHost(qmp, port, request, fd);
-    if (refusal === null && attached === false) await qmp.send("device_del", { id: handle });
+    if (refusal === null && !attached) await qmp.send("device_del", { id: handle });
     requirePresent(device);
     if (refusal !== null) throw explain(refusal, port, device);
-    if (attached === false) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
+    if (!attached) throw new Failure("vm_refused", "QEMU took the device but did not plug it into the guest");
   } catch (error) {
     ports.removed(handle);
     throw error;

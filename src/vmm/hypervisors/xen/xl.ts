@@ -35,9 +35,9 @@ const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
   },
 ];
 
-/** Runs one of Xen's tools to change something. A failure has `code`, unless its cause is a known one. */
-export async function change(program: string, args: Words, code: FailureCode = "vm_refused"): Promise<void> {
-  await runTool(program, args, code, CHANGE_TIMEOUT_MS);
+/** Runs one of Xen's tools to change something. */
+export async function change(program: string, args: Words): Promise<void> {
+  await runTool(program, args, "vm_refused", CHANGE_TIMEOUT_MS);
 }
 
 /** The output of one of Xen's tools. */
