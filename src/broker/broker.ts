@@ -5,6 +5,7 @@ import type { Config } from "../config/config.ts";
 import type { BrokerEvent, Control } from "./control.ts";
 import type { DeviceRecord } from "./desired/device-table.ts";
 import { allowedVms, isHeldBy } from "./desired/goal.ts";
+import { upgradeNotes } from "./desired/old-notes.ts";
 import { queueKeyOf } from "./queue-key.ts";
 import { viewOfVm } from "./status/publisher.ts";
 import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
@@ -38,8 +39,9 @@ export class Broker {
 
   /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
   async start(): Promise<void> {
-    const { context, owners, usbGuard, deviceEvents } = this.components;
+    const { context, owners, usbGuard, deviceEvents, notes, sleep } = this.components;
     const { vms, handovers } = context;
+    upgradeNotes(notes, sleep, this.options.log);
     await usbGuard.apply(this.config.usbAuthorization.enable);
     const devices = await this.options.host.start(deviceEvents);
     vms.configure(this.config);
@@ -80,8 +82,8 @@ export class Broker {
     this.endUnwatchedSleep();
     this.emit({ type: "settings" });
     const staying = table.all().filter((record) => {
-      const { plan, hasArrived } = mover.snapshot(record);
-      return isHeldBy(plan, "storage") && !hasArrived;
+      const { plan, isInVm, hasArrived } = mover.snapshot(record);
+      return isHeldBy(plan, "storage") && isInVm && !hasArrived;
     });
     return staying
       .map((one) => publisher.viewOf(one))

@@ -24,7 +24,6 @@ import { Sleep } from "./desired/holds/sleep.ts";
 import { ForeignDevices, WritableStorage } from "./desired/holds/stays.ts";
 import { Suspensions } from "./desired/holds/suspensions.ts";
 import { VmStarts } from "./desired/holds/vm-starts.ts";
-import { upgradeNotes, wasAsleep } from "./desired/old-notes.ts";
 import type { Context, Owner } from "./desired/owner.ts";
 import { PendingRequests } from "./desired/pending-requests.ts";
 import { Planner } from "./desired/planner.ts";
@@ -63,7 +62,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const { config, emit, enqueue } = callbacks;
   // The file keeps the name under which vhotplug 2 wrote it.
   const notes = openJournal<Notes>("intents");
-  const table = new DeviceTable(notes, upgradeNotes, log);
+  const table = new DeviceTable(notes, log);
   const enqueueAll = (): void => {
     for (const record of table.all()) void enqueue(record);
   };
@@ -106,7 +105,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const screenLock = new ScreenLock(context);
   const suspensions = new Suspensions(context);
   const newcomers = new Newcomers(context, environment.attachConnected);
-  const sleep = new Sleep(context, wasAsleep(notes.entries()));
+  const sleep = new Sleep(context);
   const starts = new VmStarts(context);
   // Of several holds, the first gives the device its state and reason.
   const owners: Owner[] = [
@@ -145,7 +144,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const release = (id: string, by: Requester = "host"): Promise<void> =>
     table.get(id)?.device.kind === "usb" ? loans.release(id) : detach.release(id, by);
   return {
-    ...{ context, owners, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover },
+    ...{ context, owners, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover, notes, sleep },
     ...{ answers, pause, prompts, screenLock, suspensions, newcomers, attach, detach, loans, release },
     suspend: new SuspendRequests(context, mover, attach, suspensions, sleep, replugs),
     launches: new Launches(context, mover, attach, starts),

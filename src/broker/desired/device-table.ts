@@ -2,7 +2,7 @@ import { dirname } from "node:path";
 import type { Log } from "../../common/log.ts";
 import { MultiMap } from "../../common/multi-map.ts";
 import { isMultipath, isReachedThrough, nvmeControllersOf } from "../../devices/block/topology.ts";
-import type { Device } from "../../model/device.ts";
+import { type Device, isStorage } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import { queueKeyOf } from "../queue-key.ts";
 
@@ -34,8 +34,8 @@ export class DeviceTable {
   private readonly byQueueKey = new MultiMap<string, Row>();
   private readonly byIdentity = new MultiMap<string, Row>();
   private readonly bySysPath = new MultiMap<string, Row>();
-  /** Each block device, under every sysfs path above its own. */
-  private readonly blockDevicesBelow = new MultiMap<string, Row>();
+  /** Each disk, partition and USB stick, under every sysfs path above its own. */
+  private readonly storageBelow = new MultiMap<string, Row>();
   /** The block devices whose controllers their sysfs paths do not show. */
   private readonly multipath = new Set<Row>();
   /** Its first notes are not saved one by one, since a new device should not wait for that. */
@@ -43,7 +43,6 @@ export class DeviceTable {
 
   constructor(
     private readonly journal: Journal<Notes>,
-    private readonly upgrade: (saved: Notes) => Notes,
     private readonly log: Log,
   ) {}
 
@@ -68,18 +67,18 @@ export class DeviceTable {
     return record.device.kind === "pci" ? this.inQueue(queueKeyOf(record.device)) : [record];
   }
 
-  /** The devices through which a VM would reach the same medium: the disks below this one, and a disk's parents. */
+  /** The devices through which a VM would reach the same medium: the storage below this one, and a disk's parents. */
   overlapping(device: Device): DeviceRecord[] {
     const routes = device.kind === "block" ? [device.sysPath, ...nvmeControllersOf(device.sysPath)] : [];
     const above = routes.flatMap(pathsAbove).flatMap((path) => this.bySysPath.get(path));
     const namespaces = [...this.multipath].filter((row) => isReachedThrough(row.device.sysPath, device.sysPath));
-    return [...above, ...this.blockDevicesBelow.get(device.sysPath), ...namespaces];
+    return [...above, ...this.storageBelow.get(device.sysPath), ...namespaces];
   }
 
   /** `introduce` makes the first notes. `isKnown` tells it that an earlier daemon has left some for this very plug. */
   add(device: Device, introduce: (record: DeviceRecord, isKnown: boolean) => void): DeviceRecord {
     const saved = this.journal.get(device.id);
-    const row: Row = { device, notes: this.upgrade(saved ?? {}), mayLackDrivers: false, gone: false, revision: 0 };
+    const row: Row = { device, notes: saved ?? {}, mayLackDrivers: false, gone: false, revision: 0 };
     this.index(row, "add");
     this.beingAdded = row;
     introduce(row, saved !== undefined);
@@ -91,8 +90,8 @@ export class DeviceTable {
   setDevice(record: DeviceRecord, device: Device): void {
     const row: Row = record;
     const oldId = row.device.id;
-    const staysInPlace = oldId === device.id && queueKeyOf(row.device) === queueKeyOf(device);
-    const needsIndexing = !staysInPlace || row.device.identity !== device.identity;
+    const keysOf = (one: Device): string => [one.id, one.identity, queueKeyOf(one), isStorage(one)].join();
+    const needsIndexing = keysOf(row.device) !== keysOf(device);
     if (needsIndexing) this.index(row, "delete");
     row.device = device;
     row.revision++;
@@ -149,8 +148,8 @@ export class DeviceTable {
     this.byQueueKey[change](queueKeyOf(device), row);
     this.byIdentity[change](device.identity, row);
     this.bySysPath[change](device.sysPath, row);
-    if (device.kind !== "block") return;
-    for (const path of pathsAbove(device.sysPath)) this.blockDevicesBelow[change](path, row);
+    if (device.kind === "pci" || !isStorage(device)) return;
+    for (const path of pathsAbove(device.sysPath)) this.storageBelow[change](path, row);
     if (isMultipath(device.sysPath)) this.multipath[change](row);
   }
 }

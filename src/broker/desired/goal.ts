@@ -83,6 +83,11 @@ export function isHeldBy({ holds }: Pick<Plan, "holds">, owner: string): boolean
   return holds.some((hold) => hold.owner === owner);
 }
 
+/** The user gave it back to the host, which may yet have to allow it. */
+export function isReleased({ holds }: Pick<Plan, "holds">): boolean {
+  return holds.some((hold) => hold.owner === "detach" && hold.effect === "out" && hold.state !== "detached");
+}
+
 /** The card is the host's while its VM is down. */
 export function returnsToHost({ verdict, rules }: Pick<Plan, "verdict" | "rules">): boolean {
   return verdict.to === "vm" && !verdict.isolated && rules.some((rule) => rule.returnToHost);

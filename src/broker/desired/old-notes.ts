@@ -1,8 +1,11 @@
 // Reads the entries that vhotplug 2 wrote to the journal of plugs, which had a field for each feature.
+import type { Log } from "../../common/log.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import type { UserDecision } from "../../model/verdict.ts";
+import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import type { Notes } from "./device-table.ts";
-import { allowedBecause, type Grant, grantFor, RETURNED, UNANSWERED } from "./grants/grants.ts";
+import { grantsForAnswer, UNANSWERED } from "./grants/grants.ts";
+import type { Sleep } from "./holds/sleep.ts";
 
 type OldNotes = {
   managed: boolean;
@@ -17,13 +20,15 @@ type OldNotes = {
   follows?: { origin: UsbDevice };
 };
 
-export function upgradeNotes(notes: Notes): Notes {
-  if (!("managed" in notes)) return notes;
-  const old = notes as OldNotes;
-  const grants: Grant[] = [];
-  if (old.ruling?.vm === null) grants.push(RETURNED);
-  if (old.ruling)
-    grants.push(grantFor(old.ruling.loan && !old.ruling.vm ? allowedBecause(old.ruling.reason) : old.ruling));
+/** Rewrites each old entry. Release 2 noted the host's sleep in the entry of each device. */
+export function upgradeNotes(journal: Journal<Notes>, sleep: Pick<Sleep, "set">, log: Log): void {
+  const old = journal.entries().filter(([, notes]) => "managed" in notes);
+  if (old.some(([, notes]) => notes.suspendedBy === "sleep")) sleep.set(true);
+  for (const [id, notes] of old) writeOrWarn(log, () => journal.set(id, upgrade(notes as OldNotes)));
+}
+
+function upgrade(old: OldNotes): Notes {
+  const grants = old.ruling ? grantsForAnswer(old.ruling) : [];
   if (old.unanswered) grants.push(UNANSWERED);
   if (old.vm !== null) grants.push({ source: "choice", lifetime: "plug", vm: old.vm });
   if (old.foundIn) grants.push({ source: "hypervisor", lifetime: "plug", vm: old.foundIn });
@@ -35,8 +40,4 @@ export function upgradeNotes(notes: Notes): Notes {
     suspension: by && by !== "sleep" ? { by, lifted: !old.suspended || undefined } : undefined,
     "screen-lock": old.pluggedWhileLocked,
   };
-}
-
-export function wasAsleep(entries: [string, Notes][]): boolean {
-  return entries.some(([, notes]) => notes.suspendedBy === "sleep");
 }

@@ -3,7 +3,8 @@ import type { DeviceRecord } from "./device-table.ts";
 
 /** A request that names a device. Some holds yield to it while it is under way. */
 export interface NamingRequest {
-  name: "attach" | "detach" | "release" | "answer";
+  /** `undo`: an attach has failed after putting the device in its VM. It is planned as if it had not got there. */
+  name: "attach" | "detach" | "release" | "answer" | "undo";
   /** For an attach: the VM, and the loan if no rule sends the device there. */
   vm?: string;
   loan?: UserDecision;

@@ -82,7 +82,7 @@ export class Planner {
 
     const siblingRules = siblings.map((card) => card.kind === "pci" && policy.pci.match(card)?.entry.rule);
     const rules = decided.to === "vm" ? [decided.rule, ...siblingRules].flatMap((rule) => rule || []) : [];
-    const holders = holdersOf(device.id);
+    const holders = request?.name === "undo" ? [] : holdersOf(device.id);
     const currentVm = firstAllowed(decided, [chosenVm, ...holders]);
     const hostVerdict = (): Verdict => this.hostVerdict(record);
     const subject = { record, device, verdict: decided, group, rules, currentVm, hostVerdict };

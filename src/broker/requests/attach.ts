@@ -62,6 +62,33 @@ export class AttachRequests {
         if (!claim.isCurrent()) throw superseded(record.device);
       }
     };
+    let outside: DeviceRecord[] = [];
+
+    const enter = async (): Promise<void> => {
+      outside = members.filter(({ device }) => !vm.attachmentOf(device.id));
+      await mover.retry(members);
+      requireCurrent();
+      const missing = moves.filter(({ record }) => !this.isIn(record, vm));
+      // "vmm args" leaves a detached device out, so the detach must end even if the VM takes it only at its start.
+      const failed = missing.find(({ record }) => missing.length < moves.length || !this.needsRestart(record));
+      if (failed) throw mover.whyNot(failed.record);
+      const late = missing[0] && mover.whyNot(missing[0].record);
+      loan?.keep();
+      for (const { record, pick } of moves) choices.attach(devicesWith(record), pick);
+      for (const member of members) this.endHolds(member, vm.name);
+      if (!late) return;
+      const note = missing[0]?.isDetached ? ". It is no longer detached, so the VM gets it at that start" : "";
+      throw new Failure(late.code, late.message + note);
+    };
+
+    // Otherwise storage would stay where it has got to, and so would a device that had no VM before.
+    const undo = async (error: unknown): Promise<never> => {
+      const entered = outside.filter(({ device }) => vm.attachmentOf(device.id));
+      if (entered.length === 0 || !claim.isCurrent()) throw error;
+      mover.pending.claim(members, null);
+      await mover.pending.claim(entered, null).attempt({ name: "undo" }, () => mover.reconcile(members));
+      throw error;
+    };
 
     try {
       await Promise.all(records.map((record) => mover.refreshVms(record, vm)));
@@ -69,21 +96,7 @@ export class AttachRequests {
       const obstacle = vm.obstacle();
       if (obstacle) throw obstacle;
       for (const { record, pick } of moves) choices.requireRoomFor(devicesWith(record), pick);
-      await claim.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, async () => {
-        await mover.retry(members);
-        requireCurrent();
-        const missing = moves.filter(({ record }) => !this.isIn(record, vm));
-        // "vmm args" leaves a detached device out, so the detach must end even if the VM takes it only at its start.
-        const failed = missing.find(({ record }) => !this.needsRestart(record));
-        if (failed) throw mover.whyNot(failed.record);
-        const late = missing[0] && mover.whyNot(missing[0].record);
-        loan?.keep();
-        for (const { record, pick } of moves) choices.attach(devicesWith(record), pick);
-        for (const member of members) this.endHolds(member, vm.name);
-        if (!late) return;
-        const note = missing[0]?.isDetached ? ". It is no longer detached, so the VM gets it at that start" : "";
-        throw new Failure(late.code, late.message + note);
-      });
+      await claim.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, () => enter().catch(undo));
     } finally {
       // After a failure, this puts the devices back where they were.
       if (claim.isCurrent()) await mover.reconcile(members);

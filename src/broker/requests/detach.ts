@@ -1,6 +1,6 @@
 import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
 import type { Requester } from "../control.ts";
-import { isHeldBy, isIsolated } from "../desired/goal.ts";
+import { isHeldBy } from "../desired/goal.ts";
 import type { Context } from "../desired/owner.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import { type Mover, notForAnyVm } from "./mover.ts";
@@ -43,10 +43,8 @@ export class DetachRequests {
     const found = mover.find(id);
     const members = (): DeviceSnapshot[] => table.groupOf(found.record).map((member) => mover.snapshot(member));
     mover.requireAuthority(found, by);
-    const isolated = members().find(({ plan }) => isIsolated(plan.verdict));
-    if (isolated) {
-      throw new Failure("not_allowed", `${isolated.device.label} is in isolatedPciDevices, so it stays off the host`);
-    }
+    const refusal = mover.refusalToRelease(found.record);
+    if (refusal) throw refusal;
     const leaving = members().find(({ plan }) => plan.verdict.to === "vm" || isHeldBy(plan, "storage"));
     if (leaving) await this.takeOut(leaving, "release", by);
     await this.context.exclusively(found.record, async () => {

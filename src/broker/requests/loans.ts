@@ -4,6 +4,7 @@ import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable } from "../../model/verdict.ts";
 import { type Answer, decisionOf, loanTo } from "../../policy/answers.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
+import { isReleased } from "../desired/goal.ts";
 import type { Answers } from "../desired/grants/answers.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
 import type { Context } from "../desired/owner.ts";
@@ -12,7 +13,7 @@ import { programUsing } from "../reconcile/host-programs.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import type { AttachRequests } from "./attach.ts";
 import type { DetachRequests } from "./detach.ts";
-import type { Mover } from "./mover.ts";
+import { type Mover, refusalToEnter } from "./mover.ts";
 
 /** The requests that decide about a USB device without a rule: a loan, a release and an answer. */
 export class Loans {
@@ -105,17 +106,17 @@ export class Loans {
       if (answer.permanent) enqueueAll();
       await mover.refreshVms(record, vm);
       await mover.retry([record]);
-      const { plan, hasArrived, mayBeInVm, failedStep } = mover.snapshot(record);
-      if (!record.gone && (plan.goal.place === "vm" ? hasArrived : !mayBeInVm && !failedStep)) return;
-      const { code, message } = mover.whyNot(record);
+      const outcome = mover.snapshot(record);
+      const isForVm = vm && outcome.plan.verdict.to === "vm";
+      if (!record.gone && (isForVm ? outcome.hasArrived : !outcome.mayBeInVm && !outcome.failedStep)) return;
+      const { code, message } = (isForVm && refusalToEnter(outcome)) || mover.whyNot(record);
       throw new Failure(code, `the answer was accepted, but ${message}`);
     });
   }
 
   /** A device that has a rule gets a say about the host only once it has been released. */
   private requireAnswerable({ record, device, plan: { verdict, holds } }: DeviceSnapshot, { vm }: Answer): void {
-    const isReleased = holds.some((hold) => hold.owner === "detach" && "state" in hold && hold.state !== "detached");
-    if (isAnswerable(isReleased && vm === null ? this.parts.planner.hostVerdict(record) : verdict)) return;
+    if (isAnswerable(isReleased({ holds }) && vm === null ? this.parts.planner.hostVerdict(record) : verdict)) return;
     throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
   }
 

@@ -4,6 +4,7 @@ import type { Device } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
+import { isIsolated } from "../desired/goal.ts";
 import type { Context } from "../desired/owner.ts";
 import type { NamingRequest, PendingRequests } from "../desired/pending-requests.ts";
 import type { Planner } from "../desired/planner.ts";
@@ -99,6 +100,12 @@ export class Mover {
   requireAuthority({ record, device }: DeviceSnapshot, by: Requester): void {
     if (by !== "guest" || !this.snapshots.groupOf(record).some(({ plan }) => plan.bindsGuests)) return;
     throw new Failure("not_allowed", `the host took ${device.label} out of its VM, and a guest cannot undo that`);
+  }
+
+  refusalToRelease(record: DeviceRecord): Failure | null {
+    const isolated = this.snapshots.groupOf(record).find(({ plan }) => isIsolated(plan.verdict));
+    if (!isolated) return null;
+    return new Failure("not_allowed", `${isolated.device.label} is in isolatedPciDevices, so it stays off the host`);
   }
 
   /** Why a device is not where a request wanted it. */

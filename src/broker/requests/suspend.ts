@@ -49,9 +49,8 @@ export class SuspendRequests {
       const outcome = mover.snapshot(record);
       if (record.gone || (outcome.hasArrived && !outcome.fault)) return;
       // A script's resume can come just before logind reports the wake, which then brings the device back.
-      const warning = isHeldBy(outcome.plan, "storage")
-        ? whyItStays(outcome, "resume")
-        : refusalToEnter(outcome)?.message;
+      const stays = outcome.isInVm && isHeldBy(outcome.plan, "storage");
+      const warning = stays ? whyItStays(outcome, "resume") : refusalToEnter(outcome)?.message;
       if (!warning) throw mover.whyNot(record);
       warn(warning);
     });

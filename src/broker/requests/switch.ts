@@ -31,6 +31,8 @@ export class Switch {
 
   private refusalOf(members: readonly DeviceSnapshot[], place: string | null): Failure | null {
     for (const { record, device, plan } of members) {
+      const refusal = place === null && this.mover.refusalToRelease(record);
+      if (refusal) return refusal;
       const vms = allowedVms(plan.verdict);
       if (place === null ? this.planner.hostVerdict(record).to === "host" : vms.includes(place)) continue;
       const cause =

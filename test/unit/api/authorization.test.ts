@@ -55,6 +55,23 @@ describe("a device that is plugged in before the daemon starts", () => {
     expect(later.map((device) => works(daemon, device))).toEqual([true, false]);
   });
 
+  test("is remembered if it was released from its rule's VM", async () => {
+    const device = own();
+    const daemon = await startDaemon({ usbPassthrough: [{ targetVm: "work", allow: [{ serial: "OWN" }] }] }, [device]);
+    await daemon.ok("usb_release", { device: device.id });
+    await daemon.reload(guarded());
+    expect([works(daemon, device), await answers(daemon)]).toEqual([true, ["allow OWN"]]);
+  });
+
+  test.each(["ran out", "was answered for once"])("is remembered if an earlier prompt %s", async (outcome) => {
+    const daemon = await startDaemon(guarded({ unmatched: "ask", promptTimeout: 1 }));
+    const device = await daemon.plug(own());
+    if (outcome !== "ran out") await daemon.ok("usb_allow", { device: device.id });
+    await daemon.reload(guarded({ enable: false }));
+    await daemon.reload(guarded());
+    expect([works(daemon, device), await answers(daemon)]).toEqual([true, ["allow OWN"]]);
+  });
+
   test("gets a prompt and no driver, though nothing was connected at the first start", async () => {
     const daemon = await startDaemon(guarded({ unmatched: "ask", promptTimeout: 300 }));
     const device = stranger();
@@ -141,4 +158,14 @@ describe("the release of a loan gives the host no more than its own verdict", ()
     await lendAndRelease(daemon, device);
     expect(works(daemon, device)).toBe(true);
   });
+});
+
+test("a device that is allowed on the host for once stays there after a dropout, despite its remembered VM", async () => {
+  const daemon = await startDaemon(guarded());
+  const device = await daemon.plug(own());
+  await daemon.ok("usb_allow", { device: device.id, vm: "work", permanent: true });
+  await daemon.ok("usb_allow", { device: device.id });
+  daemon.world.unplug(device);
+  const back = await daemon.plug(own());
+  expect([daemon.vmOf(back), works(daemon, back)]).toEqual([null, true]);
 });

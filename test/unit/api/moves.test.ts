@@ -1,8 +1,9 @@
 import { describe, expect, test } from "vitest";
 import { Failure } from "../../../src/common/failure.ts";
-import { interfaces, usbDevice } from "../../fakes/devices.ts";
+import { NeedsRestart } from "../../../src/vmm/shared/failures.ts";
+import { interfaces, pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { startDaemon, useOwnClock } from "./running-daemon.ts";
-import { keyboard } from "./support.ts";
+import { keyboard, stick } from "./support.ts";
 
 useOwnClock();
 
@@ -40,6 +41,9 @@ describe("a switch moves both the keyboard and the mouse, or neither", () => {
     "refuses the second device": (vm) => {
       vm.observe = (change) => change === "attach" && vm.refusals.push(new Failure("vm_refused", "it is busy"));
     },
+    "takes the second device only at its start": (vm) => {
+      vm.observe = (change) => change === "attach" && vm.refusals.push(new NeedsRestart("restart it"));
+    },
   };
 
   describe.each(["work", null])("from %s", (origin) => {
@@ -57,5 +61,31 @@ describe("a switch moves both the keyboard and the mouse, or neither", () => {
       await daemon.restart();
       expectUnmoved();
     });
+  });
+
+  test.each([keyboard, stick])("of devices that wait for the choice of a VM (%#)", async (first) => {
+    const allow = [{ interfaceClass: 3 }, { interfaceClass: 8 }];
+    const daemon = await startDaemon({ usbPassthrough: [{ ...rule, chooseVm: "ask", allow }] });
+    const devices = [await daemon.plug(first()), await daemon.plug(mouse())];
+    OBSTACLES["has one free port"](daemon.world.vm("chat"));
+    expect(await daemon.ask("switch", { tag: "desk", vm: "chat" })).toMatchObject({ result: "failed" });
+    expect(devices.map(daemon.vmOf)).toEqual([null, null]);
+    for (const device of devices) expect(await daemon.statusOf(device)).toMatchObject({ state: "choosing" });
+  });
+
+  test("to the host, which may not have an isolated card of the tag", async () => {
+    const devices = [keyboard(), pciDevice()];
+    const { address } = devices[1];
+    const daemon = await startDaemon(
+      {
+        usbPassthrough: [rule],
+        pciPassthrough: [{ targetVm: "work", tag: "desk", allow: [{ address }] }],
+        isolatedPciDevices: [address],
+      },
+      devices,
+    );
+    expect(await daemon.ask("switch", { tag: "desk", host: true })).toMatchObject({ code: "not_allowed" });
+    expect(devices.map(daemon.vmOf)).toEqual(["work", "work"]);
+    expect(await daemon.ask("switch", { tag: "desk", next: true })).toMatchObject({ result: "ok", vm: "work" });
   });
 });

@@ -58,6 +58,15 @@ describe("nothing enters a VM until the wake", () => {
     await expectInOnlyAtWake(daemon, device);
   });
 
+  test("a device that an answer sends to a VM, and the reply says so", async () => {
+    const daemon = await startDaemon({ usbAuthorization: { enable: true, unmatched: "block" } });
+    const device = await daemon.plug(camera());
+    await daemon.sleep();
+    const { error } = await daemon.ask("usb_allow", { device: device.id, vm: "work" });
+    expect(error).toMatch(/accepted.*until the host wakes/);
+    await expectInOnlyAtWake(daemon, device);
+  });
+
   test("a device that was plugged in while the daemon restarted", async () => {
     const daemon = await startDaemon(RULES);
     await daemon.sleep();
@@ -96,4 +105,16 @@ describe("each reason to be out ends by itself", () => {
     await daemon.unplug(device);
     expect(daemon.vmOf(await daemon.plug(headset()))).toBe("work");
   });
+});
+
+test("a sleep that release 2.0 began ends at the wake, and no later start begins it again", async () => {
+  const [device, onHost] = [camera(), headset()];
+  const daemon = await startDaemon({ usbPassthrough: [CAMERAS] }, [device, onHost]);
+  daemon.world.close();
+  const asleep = { managed: true, mustChoose: true, vm: null, suspended: true, suspendedBy: "sleep" };
+  for (const { id } of [device, onHost]) daemon.world.openJournal("intents").set(id, asleep);
+  await daemon.restart();
+  await expectInOnlyAtWake(daemon, device);
+  await daemon.restart();
+  expect(daemon.vmOf(device)).toBe("work");
 });

@@ -169,3 +169,60 @@ test("a read-only disk and a keyboard still follow a reload and leave for a slee
   await daemon.sleep();
   expect(devices.map(daemon.vmOf)).toEqual([null, null]);
 });
+
+describe("what the storage is connected through stays too", () => {
+  const RELOADS = {
+    "blocks its USB device": { usbAuthorization: { enable: true, hostDeny: [STORAGE.usb.selector] } },
+    "deletes the rule that let its USB device in": { blockPassthrough: [] },
+  };
+
+  test.each(Object.keys(RELOADS))("a disk, after a reload that %s", async (change) => {
+    const parent = stick();
+    const disk = blockDevice({ fsLabel: "DATA", usbParent: parent });
+    const daemon = await startDaemon(
+      {
+        ...rules("block", { allow: [{ vendorId: parent.vendorId }] }),
+        usbAuthorization: { enable: true, unmatched: "block" },
+      },
+      [parent, disk],
+    );
+    await daemon.reload(RELOADS[change]);
+    expect([daemon.vmOf(disk), daemon.world.host.hasDriver(parent)]).toEqual(["work", true]);
+    expect((await daemon.statusOf(parent)).reason).toContain(disk.label);
+    await daemon.ok("block_detach", { device: disk.id });
+    expect(daemon.world.host.hasDriver(parent)).toBe(false);
+  });
+
+  test("a stick, after a reload that gives its USB controller to a VM", async () => {
+    const { daemon, device, moves } = await inWork("usb");
+    const controller = await daemon.plug(pciDevice({ address: "0000:00:14.0" }));
+    await daemon.reload({ pciPassthrough: [{ targetVm: "chat", allow: [{ address: controller.address }] }] });
+    expect([moves, daemon.world.host.hasDriver(controller)]).toEqual([[], true]);
+    await daemon.ok("usb_detach", { device: device.id });
+    expect(daemon.vmOf(controller)).toBe("chat");
+  });
+});
+
+test.each([
+  ["a switch to the host", async (control, id) => (await control.switch([id], { vm: null })).warnings],
+  ["a switch to another VM", async (control, id) => (await control.switch([id], { vm: "chat" })).warnings],
+  ["an attach by its tag", (control, id) => control.attach(id, "chat", "host", true)],
+])("a stick stays on %s, in a VM that has not answered since the daemon started", async (_, request) => {
+  const rule = { targetVm: null, allowedVms: ["work", "chat"], chooseVm: "running" };
+  const { daemon, device, moves } = await inWork("usb", rule);
+  const work = Object.assign(daemon.world.vm("work"), { frozen: true, timeoutMs: 60_000 });
+  await daemon.restart();
+  const warnings = request(daemon.world.control, device.id);
+  work.thaw();
+  await daemon.settle();
+  expect(moves).toEqual([]);
+  expectReplyToSaySo({ warnings: await warnings });
+});
+
+test("a stick goes back if its permanent loan cannot be saved", async () => {
+  const device = stick();
+  const daemon = await startDaemon({}, [device]);
+  daemon.world.diskFull = true;
+  const reply = await daemon.ask("usb_attach", { device: device.id, vm: "work", permanent: true });
+  expect([reply.result, daemon.vmOf(device)]).toEqual(["failed", null]);
+});

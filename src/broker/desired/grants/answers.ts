@@ -6,7 +6,7 @@ import { type Answer, decisionOf, findAnswer, loanTo, rememberedDecision } from 
 import { canTake } from "../../../vmm/registry.ts";
 import type { DeviceRecord } from "../device-table.ts";
 import type { Context } from "../owner.ts";
-import { allowedBecause, grantFor, RETURNED } from "./grants.ts";
+import { allowedBecause, grantFor, grantsForAnswer } from "./grants.ts";
 import type { Pause } from "./pause.ts";
 import type { Replugs } from "./replugs.ts";
 
@@ -35,16 +35,20 @@ export class Answers {
 
   /** The same without whatever sends the device to a VM. */
   decisionForHost(record: DeviceRecord, device: UsbDevice): UserDecision | undefined {
-    const { config, savedAnswers, grants } = this.context;
+    const { config, grants } = this.context;
     if (!config().usbAuthorization.enable) return grants.find(record, "return") && decisionOf(loanTo(null));
-    const forHost = savedAnswers.all().filter(({ vm }) => vm === null);
-    const saved = findAnswer(forHost, device);
     return (
       grants.find(record, "answer")?.decision ??
-      (saved && rememberedDecision(saved)) ??
+      this.rememberedForHost(device) ??
       this.pause.decisionFor(device) ??
       grants.find(record, "timeout")?.decision
     );
+  }
+
+  rememberedForHost(device: UsbDevice): UserDecision | undefined {
+    const forHost = this.context.savedAnswers.all().filter(({ vm }) => vm === null);
+    const saved = findAnswer(forHost, device);
+    return saved && rememberedDecision(saved);
   }
 
   /** Changes nothing if it throws, so that the prompt can be answered again. */
@@ -60,13 +64,12 @@ export class Answers {
     // A loan says nothing about the host, so an earlier answer applies again after it.
     if (!loan) grants.revoke(record, "answer");
     if (permanent) emit({ type: "settings" });
-    else grants.give(record, grantFor(decisionOf(answer)));
-    if (!permanent && vm === null) grants.give(record, RETURNED);
+    else for (const grant of grantsForAnswer(decisionOf(answer))) grants.give(record, grant);
   }
 
   endLoan(record: DeviceRecord): void {
     this.context.grants.revoke(record, "loan", "timeout");
-    this.context.grants.give(record, RETURNED);
+    this.context.grants.give(record, { source: "return", lifetime: "sleep" });
   }
 
   /** Devices that the answer let in stay until they are unplugged, since one may be the keyboard in use. */

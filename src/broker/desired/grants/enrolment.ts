@@ -3,6 +3,7 @@ import { isPlainHub } from "../../../model/usb-classes.ts";
 import { decideForHost } from "../../../policy/decide-usb.ts";
 import { type Journal, writeOrWarn } from "../../../state/journal.ts";
 import type { DeviceRecord } from "../device-table.ts";
+import { isHeldBy, isReleased } from "../goal.ts";
 import type { Context, Owner } from "../owner.ts";
 import type { Answers } from "./answers.ts";
 import { allowedBecause, grantFor } from "./grants.ts";
@@ -16,7 +17,7 @@ export class Enrolment implements Owner {
 
   constructor(
     private readonly context: Pick<Context, Needs>,
-    private readonly answers: Pick<Answers, "decisionForHost">,
+    private readonly answers: Pick<Answers, "rememberedForHost">,
   ) {
     this.journal = context.openJournal("enrolment");
   }
@@ -39,12 +40,11 @@ export class Enrolment implements Owner {
   private wouldLoseDriver(record: DeviceRecord, device: UsbDevice): boolean {
     const { config, host, handovers, planOf } = this.context;
     if (isPlainHub(device) || handovers.of(device.id) || !host.usbGuard.isAuthorized(device)) return false;
-    const onHost = decideForHost(config().policy, device, this.answers.decisionForHost(record, device));
-    const { verdict, holds } = planOf(record);
-    const isLeftOrReleased = holds.some(
-      (hold) => hold.owner === "start" || ("state" in hold && hold.state === "asking"),
-    );
-    const isForHost = verdict.to !== "vm" || verdict.rule?.chooseVm === "running" || isLeftOrReleased;
+    // An answer for this once does not count, since it would not let the device in at the next boot.
+    const onHost = decideForHost(config().policy, device, this.answers.rememberedForHost(device));
+    const plan = planOf(record);
+    const goesToVm = plan.verdict.to === "vm" && plan.verdict.rule?.chooseVm !== "running";
+    const isForHost = !goesToVm || isHeldBy(plan, "start") || isReleased(plan);
     return isForHost && onHost.to !== "vm" && ["unmatched", "default"].includes(onHost.cause);
   }
 }

@@ -52,11 +52,15 @@ export function grantFor(decision: UserDecision): Grant {
   return { source: decision.vm === null ? "answer" : "loan", lifetime, decision };
 }
 
+/** An answer about the host also sets a remembered VM aside, for as long as it lasts. */
+export function grantsForAnswer(decision: UserDecision): Grant[] {
+  const grant = grantFor(decision);
+  return decision.vm === null ? [grant, { source: "return", lifetime: grant.lifetime }] : [grant];
+}
+
 export function allowedBecause(reason: string): UserDecision {
   return { verdict: "allow", vm: null, reason };
 }
-
-export const RETURNED: Grant = { source: "return", lifetime: "sleep" };
 
 export const UNANSWERED: Grant = {
   source: "timeout",

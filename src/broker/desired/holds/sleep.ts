@@ -10,11 +10,9 @@ export class Sleep implements Owner {
 
   constructor(
     private readonly context: Pick<Context, "table" | "vms" | "handovers" | "enqueue" | "openJournal" | "log">,
-    wasAsleep: boolean,
   ) {
     this.journal = context.openJournal("sleep");
     this.isOn = this.journal.get("host") === true;
-    if (wasAsleep) this.set(true);
   }
 
   get hasBegun(): boolean {

@@ -35,10 +35,12 @@ export class WritableStorage implements Owner {
   constructor(private readonly context: Pick<Context, "vms" | "handovers">) {}
 
   holdsOn({ device, verdict, group, rules }: Subject): Hold[] {
-    return this.context.vms.holders(device.id).flatMap((vm) => {
+    const { vms, handovers } = this.context;
+    const unsure = vms.possibleHolder(device.id);
+    return [...vms.holders(device.id), ...(unsure && unsure.state !== "running" ? [unsure] : [])].flatMap((vm) => {
       const storage = group.find((member) => this.isWritableIn(vm, member.device))?.device;
-      if (!storage || (verdict.to !== "vm" && isForeign(device, vm, this.context.handovers))) return [];
-      const yieldsTo = ["attach", "detach", "release", "answer"];
+      if (!storage || (verdict.to !== "vm" && isForeign(device, vm, handovers))) return [];
+      const yieldsTo = ["attach", "detach", "release", "answer", "undo"];
       if (rules.some((rule) => rule.skipOnSuspend === false)) yieldsTo.push("sleep", "suspend");
       const subject = storage === device ? "it" : `${storage.label} in its IOMMU group`;
       const reason = `${subject} is writable storage, which stays until it is detached or unplugged, or ${vm.name} stops`;
@@ -48,8 +50,9 @@ export class WritableStorage implements Owner {
 
   private isWritableIn(vm: Vm, device: Device): boolean {
     const attachment = vm.attachmentOf(device.id);
-    if (!isStorage(device) || !attachment || attachment.fault || attachment.pending) return false;
+    const mayBeInUse = attachment ? !attachment.fault && !attachment.pending : vm.isUncertainAbout(device.id);
+    if (!isStorage(device) || !mayBeInUse) return false;
     if (device.kind !== "block") return true;
-    return !device.readOnly && (attachment.writable ?? !this.context.handovers.of(device.id)?.undo.options?.readOnly);
+    return !device.readOnly && (attachment?.writable ?? !this.context.handovers.of(device.id)?.undo.options?.readOnly);
   }
 }
