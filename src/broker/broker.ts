@@ -2,11 +2,14 @@ import { messageOf } from "../common/failure.ts";
 import { KeyedQueues } from "../common/serial-queue.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
-import type { BrokerEvent, Control } from "./control.ts";
+import { queueKeyOf } from "../model/device.ts";
+import type { BrokerEvent, Control, Requester } from "./control.ts";
 import type { DeviceRecord } from "./desired/device-table.ts";
 import { allowedVms, isHeldBy } from "./desired/goal.ts";
 import { upgradeNotes } from "./desired/old-notes.ts";
-import { queueKeyOf } from "./queue-key.ts";
+import { attach } from "./requests/attach.ts";
+import { releaseToDriver, resetUsb, takeOut } from "./requests/detach.ts";
+import { switchDevices } from "./requests/switch.ts";
 import { viewOfVm } from "./status/publisher.ts";
 import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
 
@@ -39,8 +42,8 @@ export class Broker {
 
   /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
   async start(): Promise<void> {
-    const { context, owners, usbGuard, deviceEvents, notes, sleep } = this.components;
-    const { vms, handovers } = context;
+    const { context, usbGuard, deviceEvents, notes, sleep } = this.components;
+    const { vms, handovers, owners } = context;
     upgradeNotes(notes, sleep, this.options.log);
     await usbGuard.apply(this.config.usbAuthorization.enable);
     const devices = await this.options.host.start(deviceEvents);
@@ -59,8 +62,8 @@ export class Broker {
 
   /** Only the devices whose verdict or attach options change are moved. Resolves to a warning for each that stays. */
   async configure(config: Config): Promise<string[]> {
-    const { context, owners, usbGuard, retries, newcomers, mover, publisher } = this.components;
-    const { table, vms, handovers } = context;
+    const { context, usbGuard, retries, newcomers, mover, publisher } = this.components;
+    const { table, vms, handovers, owners } = context;
     const { enable } = config.usbAuthorization;
     const guardChanged = enable !== this.config.usbAuthorization.enable;
     await this.options.host.configure(config);
@@ -100,14 +103,16 @@ export class Broker {
 
   /** Devices stay where they are. */
   close(): void {
-    const { context, owners, reconciler, usbGuard, retries } = this.components;
-    for (const part of [reconciler, ...owners, context.vms, usbGuard, context.host, retries]) part.close?.();
+    const { context, reconciler, usbGuard, retries } = this.components;
+    for (const part of [reconciler, ...context.owners, context.vms, usbGuard, context.host, retries]) part.close?.();
   }
 
   private createControl(): Control {
-    const { context, publisher, mover, attach, detach, release, loans, suspend, launches, switcher } = this.components;
+    const { context, publisher, mover, loans, suspend, launches } = this.components;
     const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
     const { table, vms } = context;
+    const release = (id: string, by: Requester = "host"): Promise<void> =>
+      table.get(id)?.device.kind === "usb" ? loans.release(id) : releaseToDriver(mover, id, by);
     return {
       devices: () => table.all().map((record) => publisher.viewOf(record)),
       device: (id) => {
@@ -119,10 +124,10 @@ export class Broker {
         this.listeners.add(listener);
         return () => this.listeners.delete(listener);
       },
-      attach: (id, vm, by = "host", byTag = false) => attach.attach(id, vm, by, byTag),
-      detach: async (id, by = "host") => detach.takeOut(mover.find(id), "detach", by),
+      attach: (id, vm, by = "host", byTag = false) => attach(mover, id, vm, by, byTag),
+      detach: async (id, by = "host") => takeOut(mover, mover.find(id), "detach", by),
       release,
-      switch: (ids, target) => switcher.move(ids, target),
+      switch: (ids, target) => switchDevices(mover, ids, target, release),
       lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
       loanRefusal: (id) => loans.refusal(id),
       suspend: (ids, by = "host") => suspend.suspend(ids, by),
@@ -131,7 +136,7 @@ export class Broker {
       reserve: (vm, by = "host") => launches.reserve(vm, by),
       beforeStart: (vm) => launches.beforeStart(vm),
       afterStop: (vm) => launches.afterStop(vm),
-      resetUsb: (id, by = "host") => detach.resetUsb(id, by),
+      resetUsb: (id, by = "host") => resetUsb(mover, id, by),
       beforeSleep: async (timeoutMs) => (await suspend.beforeSleep(timeoutMs)).map((one) => publisher.viewOf(one)),
       afterWake: () => suspend.afterWake(),
       screenChanged: (screen, askAgain) => screenLock.update(screen, askAgain),

@@ -8,7 +8,6 @@ import { Handovers } from "./actual/handovers.ts";
 import type { RunHook } from "./actual/hooks.ts";
 import { UsbGuardState } from "./actual/usb-guard-state.ts";
 import { Vms } from "./actual/vms.ts";
-import type { Requester } from "./control.ts";
 import { DeviceTable, type Notes } from "./desired/device-table.ts";
 import { Answers } from "./desired/grants/answers.ts";
 import { Enrolment } from "./desired/grants/enrolment.ts";
@@ -24,7 +23,7 @@ import { Sleep } from "./desired/holds/sleep.ts";
 import { ForeignDevices, WritableStorage } from "./desired/holds/stays.ts";
 import { Suspensions } from "./desired/holds/suspensions.ts";
 import { VmStarts } from "./desired/holds/vm-starts.ts";
-import type { Context, Owner } from "./desired/owner.ts";
+import type { Context } from "./desired/owner.ts";
 import { PendingRequests } from "./desired/pending-requests.ts";
 import { Planner } from "./desired/planner.ts";
 import { DeviceEvents } from "./events/device-events.ts";
@@ -34,13 +33,10 @@ import { HookResets } from "./reconcile/hook-resets.ts";
 import { Reconciler } from "./reconcile/reconciler.ts";
 import { Retries } from "./reconcile/retries.ts";
 import { Snapshots } from "./reconcile/snapshot.ts";
-import { AttachRequests } from "./requests/attach.ts";
-import { DetachRequests } from "./requests/detach.ts";
 import { Launches } from "./requests/launches.ts";
 import { Loans } from "./requests/loans.ts";
 import { Mover } from "./requests/mover.ts";
 import { SuspendRequests } from "./requests/suspend.ts";
-import { Switch } from "./requests/switch.ts";
 import { StatusPublisher } from "./status/publisher.ts";
 
 /** All that the broker uses outside itself. */
@@ -68,19 +64,17 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   };
 
   // Actual state
-  const vms: Vms = new Vms(
-    {
-      host,
-      log,
-      openBackend: (vm, changed) => openBackend({ vm, general: config().general, log, openJournal, changed }),
-      mistakeInAddress: environment.mistakeInAddress,
-      presentDevices: () => table.all().map(({ device }) => device),
-      deviceOf: (id) => table.get(id)?.device,
-      refreshed: (vm, change) => vmEvents.refreshed(vm, change),
-      portFreed: (vm) => vmEvents.portFreed(vm),
-    },
-    openJournal("vm-runs"),
-  );
+  const vms: Vms = new Vms({
+    host,
+    log,
+    openBackend: (vm, changed) => openBackend({ vm, general: config().general, log, openJournal, changed }),
+    mistakeInAddress: environment.mistakeInAddress,
+    presentDevices: () => table.all().map(({ device }) => device),
+    deviceOf: (id) => table.get(id)?.device,
+    refreshed: (vm, change) => vmEvents.refreshed(vm, change),
+    portFreed: (vm) => vmEvents.portFreed(vm),
+    runs: openJournal("vm-runs"),
+  });
   const handovers = new Handovers(openJournal("leases"), host, environment.runHook, log);
   const usbGuard = new UsbGuardState(host.usbGuard, () => {
     enqueueAll();
@@ -96,7 +90,9 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     ),
     savedAnswers: new SavedAnswers(stores.answers),
     grants: new Grants(table),
+    owners: [],
     planOf: (record) => planner.planOf(record),
+    lastPlanOf: (record) => planner.lastPlanOf(record),
   };
   const replugs = new Replugs(context.grants);
   const pause = new Pause(context);
@@ -107,8 +103,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const newcomers = new Newcomers(context, environment.attachConnected);
   const sleep = new Sleep(context);
   const starts = new VmStarts(context);
-  // Of several holds, the first gives the device its state and reason.
-  const owners: Owner[] = [
+  context.owners.push(
     screenLock,
     new Detaches(context),
     suspensions,
@@ -121,9 +116,9 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     pause,
     new Enrolment(context, answers),
     prompts,
-  ];
+  );
   const pending = new PendingRequests(enqueue);
-  const planner: Planner = new Planner(context, owners, answers, pending);
+  const planner: Planner = new Planner(context, answers, pending);
 
   // The loop
   const retries = new Retries(enqueue);
@@ -131,23 +126,17 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const hookResets = new HookResets(host, () => deviceEvents);
   const executor = new Executor(context, planner, usbGuard, hookResets);
   const publisher = new StatusPublisher(context, snapshots, executor, prompts, suspensions);
-  const reconciler = new Reconciler(context, owners, { snapshots, executor, retries, listener: publisher });
+  const reconciler = new Reconciler(context, { snapshots, executor, retries, listener: publisher });
 
   // What sets the loop going
-  const vmEvents: VmEvents = new VmEvents(context, owners, planner, retries, publisher);
-  const eventParts = { planner, replugs, executor, hookResets, retries, publisher };
-  const deviceEvents: DeviceEvents = new DeviceEvents(context, owners, eventParts);
+  const vmEvents: VmEvents = new VmEvents(context, retries, publisher);
+  const deviceEvents: DeviceEvents = new DeviceEvents(context, { replugs, executor, hookResets, retries, publisher });
   const mover = new Mover(context, planner, snapshots, retries, (record) => publisher.viewOf(record).reason, pending);
-  const attach = new AttachRequests(context, mover, suspensions, newcomers);
-  const detach = new DetachRequests(context, mover);
-  const loans = new Loans(context, mover, { planner, answers, prompts, attach, detach });
-  const release = (id: string, by: Requester = "host"): Promise<void> =>
-    table.get(id)?.device.kind === "usb" ? loans.release(id) : detach.release(id, by);
   return {
-    ...{ context, owners, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover, notes, sleep },
-    ...{ answers, pause, prompts, screenLock, suspensions, newcomers, attach, detach, loans, release },
-    suspend: new SuspendRequests(context, mover, attach, suspensions, sleep, replugs),
-    launches: new Launches(context, mover, attach, starts),
-    switcher: new Switch(mover, planner, attach, release),
+    ...{ context, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover },
+    ...{ answers, pause, prompts, screenLock, suspensions, newcomers, notes, sleep },
+    loans: new Loans(mover, answers, prompts),
+    suspend: new SuspendRequests(mover, suspensions, sleep, replugs),
+    launches: new Launches(mover, starts),
   };
 }

@@ -173,3 +173,9 @@ export function deviceName(device: Device): string {
       return words(device.usbParent && deviceName(device.usbParent), device.fsLabel);
   }
 }
+
+/** Devices with the same key are handled one step at a time: those of a USB port, or of an IOMMU group. */
+export function queueKeyOf(device: Device): string {
+  // Partitions get a queue each, since only an overlap makes them wait for one another.
+  return device.kind === "block" ? device.sysPath : device.unit;
+}

@@ -3,10 +3,9 @@ import type { Log } from "../../common/log.ts";
 import { MultiMap } from "../../common/multi-map.ts";
 import type { HandoverName, Host, TakeOptions } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
-import type { Device } from "../../model/device.ts";
+import { type Device, queueKeyOf } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import type { AttachOptions } from "../../vmm/backend.ts";
-import { queueKeyOf } from "../queue-key.ts";
 import type { Hook, RunHook } from "./hooks.ts";
 
 /**

@@ -2,16 +2,19 @@ import { asFailure, Failure } from "../../common/failure.ts";
 import { Batches, SerialQueue } from "../../common/serial-queue.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
-import type { Device, DeviceKind } from "../../model/device.ts";
+import type { Device, DeviceKind, UsbDevice } from "../../model/device.ts";
+import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import type { Attachment, AttachOptions, AttachRequest, Backend, DetachOptions, VmRun } from "../../vmm/backend.ts";
-import { handoverOf } from "../../vmm/registry.ts";
+import { handoverOf, keyOf } from "../../vmm/registry.ts";
 import type { VmView } from "../control.ts";
-import { attachEach, MAX_BATCH } from "./attach-each.ts";
 import { Attachments } from "./attachments.ts";
 import { DeadEntries } from "./dead-entries.ts";
 import { KernelCheck, type KernelCheckEnvironment, type LostEntry } from "./kernel-check.ts";
 import { RefreshTimer } from "./refresh-timer.ts";
 import { VmState } from "./vm-state.ts";
+
+/** The commands for this many devices fit in a socket's buffer, so a batch never waits for the hypervisor to read. */
+const MAX_BATCH = 16;
 
 export interface VmChange {
   previous: VmView["state"];
@@ -30,8 +33,8 @@ export interface VmEnvironment extends KernelCheckEnvironment {
   /** What looks wrong with the address of a VM that seems to be down, or null. */
   mistakeInAddress?(config: VmConfig): Promise<string | null>;
   presentDevices(): Device[];
-  /** Stores the id of the VM's run. True if it replaces another. */
-  noteRun(vm: Vm, id: string): boolean;
+  /** The id of each VM's last run, by key, so that a restart is seen across the daemon's own. */
+  runs: Journal<string>;
   /** The hypervisor has been asked, so anything about the VM may have changed. */
   refreshed(vm: Vm, change: VmChange): void;
   /** One device has left the VM, and nothing else has changed. */
@@ -43,8 +46,7 @@ interface QueuedAttach extends AttachRequest {
 }
 
 /** One VM as the broker knows it: whether it answers, and what it held when it last did. */
-export class Vm {
-  private readonly status = new VmState();
+export class Vm extends VmState {
   private readonly attachments = new Attachments();
   private readonly deadEntries: DeadEntries;
   private removed = true;
@@ -64,6 +66,7 @@ export class Vm {
     private currentConfig: VmConfig,
     private readonly environment: VmEnvironment,
   ) {
+    super();
     this.kernel = new KernelCheck(environment, () => void this.refresh());
     this.deadEntries = new DeadEntries({
       attachments: this.attachments,
@@ -82,10 +85,6 @@ export class Vm {
     return this.config.name;
   }
 
-  get state(): VmView["state"] {
-    return this.status.value;
-  }
-
   get run(): VmRun | undefined {
     return this.lastRun;
   }
@@ -95,26 +94,12 @@ export class Vm {
     return this.removed;
   }
 
-  get isStarting(): boolean {
-    return this.status.isStarting;
-  }
-
-  /** A phrase about its state. */
-  get reason(): string {
-    return this.status.reason(this.name);
-  }
-
   get warnings(): string[] {
     return this.deadEntries.warnings();
   }
 
   get mayHoldOurDevices(): boolean {
     return this.attachments.mayIncludeOurs;
-  }
-
-  /** Why nothing can be asked of it now, or null. */
-  obstacle(): Failure | null {
-    return this.status.obstacle(this.name);
   }
 
   attachmentOf(deviceId: string): Attachment | undefined {
@@ -127,7 +112,7 @@ export class Vm {
 
   /** It has failed to answer since the daemon started, and the kernel does not rule out that it has the device. */
   mayHoldUnasked(device: Device): boolean {
-    return this.status.hasNeverAnswered && this.kernel.mayBeInSomeVm(device);
+    return this.hasNeverAnswered && this.kernel.mayBeInSomeVm(device);
   }
 
   /** Null until its back end is open. */
@@ -249,7 +234,9 @@ export class Vm {
     }
     const wanted = requests.filter(({ device }) => !failures.has(device));
     const errors = new Map<Device, Failure>();
-    for (const [device, outcome] of await attachEach(backend, wanted)) {
+    const outcomes = await attachEach(backend, wanted);
+    for (const [index, { device }] of wanted.entries()) {
+      const outcome = outcomes[index] as Attachment | Failure;
       if (outcome instanceof Failure) {
         errors.set(device, outcome);
         continue;
@@ -276,7 +263,7 @@ export class Vm {
       return failure;
     }
     const previous = this.state;
-    this.status.markUnresponsive(failure);
+    this.markUnresponsive(failure);
     this.report({ previous, freed: false });
     return failure;
   }
@@ -302,10 +289,10 @@ export class Vm {
       if (isOutdated()) return;
       const failure = asFailure(error);
       if (failure.code === "vm_down") this.accept(null);
-      else this.status.markUnresponsive(failure);
+      else this.markUnresponsive(failure);
     }
     if (this.state === "down") await this.lookForMistake(previous);
-    else this.status.addressMistake = null;
+    else this.addressMistake = null;
     const removedAny = this.state === "running" && (await this.awaitRemoval(() => this.deadEntries.remove(lost)));
     if (this.state === "unresponsive") this.forgetClosed();
     const left = before.flatMap(({ deviceId }) => (deviceId === null || this.attachmentOf(deviceId) ? [] : deviceId));
@@ -315,15 +302,18 @@ export class Vm {
 
   /** Checks the address of a VM that seems to be down. If it was running until now, its address is right. */
   private async lookForMistake(previous: VmView["state"]): Promise<void> {
-    if (previous === "running" || (previous === "down" && this.status.addressMistake === null)) return;
-    this.status.addressMistake = (await this.environment.mistakeInAddress?.(this.config)) ?? null;
+    if (previous === "running" || (previous === "down" && this.addressMistake === null)) return;
+    this.addressMistake = (await this.environment.mistakeInAddress?.(this.config)) ?? null;
   }
 
   private isNewRun(run: VmRun | undefined): boolean {
     const last = this.lastRun;
     this.lastRun = run ?? last;
     if (run === undefined || run.id === last?.id) return false;
-    return this.environment.noteRun(this, run.id) || last !== undefined;
+    const { runs, log } = this.environment;
+    const saved = runs.get(keyOf(this.config));
+    if (saved !== run.id) writeOrWarn(log, () => runs.set(keyOf(this.config), run.id));
+    return last !== undefined || (saved !== undefined && saved !== run.id);
   }
 
   /**
@@ -349,7 +339,7 @@ export class Vm {
   }
 
   private accept(attachments: Attachment[] | null): void {
-    this.status.markAnswered(attachments ? "running" : "down");
+    this.markAnswered(attachments ? "running" : "down");
     this.attachments.replace(attachments ?? []);
     if (!attachments) this.deadEntries.vmStopped();
   }
@@ -358,7 +348,7 @@ export class Vm {
   private async awaitRemoval(remove: () => Promise<Failure | null>): Promise<boolean> {
     const before = this.attachments.size;
     const failure = await remove();
-    if (failure) this.status.markUnresponsive(failure);
+    if (failure) this.markUnresponsive(failure);
     return this.attachments.size < before;
   }
 
@@ -368,5 +358,16 @@ export class Vm {
     this.timer.update(this.state, this.deadEntries.all().length > 0);
     this.kernel.watchOnly(this.attachments.all());
     if (!this.closed) this.environment.refreshed(this, { ...change, hinted });
+  }
+}
+
+/** Only USB devices come in batches. Never rejects. */
+async function attachEach(backend: Backend, requests: readonly AttachRequest[]): Promise<(Attachment | Failure)[]> {
+  try {
+    if (backend.attachUsbBatch && requests.length > 1)
+      return await backend.attachUsbBatch(requests as AttachRequest<UsbDevice>[]);
+    return await Promise.all(requests.map(({ device, options }) => backend.attach(device, options)));
+  } catch (error) {
+    return requests.map(() => asFailure(error, "vm_refused"));
   }
 }

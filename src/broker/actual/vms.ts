@@ -1,5 +1,4 @@
 import type { Settings, VmConfig } from "../../model/config.ts";
-import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import { keyOf, programsFor } from "../../vmm/registry.ts";
 import type { HandoverState } from "./handovers.ts";
 import { Vm, type VmEnvironment } from "./vm.ts";
@@ -26,15 +25,7 @@ export class Vms {
   private readonly settings = new WeakMap<Vm, string>();
   private byName = new Map<string, Vm>();
 
-  private readonly environment: VmEnvironment;
-
-  /** `runs` has the id of each VM's last run, by key, so that a restart is seen across the daemon's own. */
-  constructor(
-    environment: Omit<VmEnvironment, "noteRun">,
-    private readonly runs: Journal<string>,
-  ) {
-    this.environment = { ...environment, noteRun: (vm, id) => this.noteRun(vm, id) };
-  }
+  constructor(private readonly environment: VmEnvironment) {}
 
   /** Starts a refresh of each VM that is new or changed. */
   configure(config: Settings): void {
@@ -97,13 +88,6 @@ export class Vms {
 
   close(): void {
     for (const vm of this.byKey.values()) vm.close();
-  }
-
-  private noteRun(vm: Vm, id: string): boolean {
-    const key = keyOf(vm.config);
-    const last = this.runs.get(key);
-    if (last !== id) writeOrWarn(this.environment.log, () => this.runs.set(key, id));
-    return last !== undefined && last !== id;
   }
 
   private include(config: VmConfig): Vm {

@@ -2,9 +2,8 @@ import { dirname } from "node:path";
 import type { Log } from "../../common/log.ts";
 import { MultiMap } from "../../common/multi-map.ts";
 import { isMultipath, isReachedThrough, nvmeControllersOf } from "../../devices/block/topology.ts";
-import { type Device, isStorage } from "../../model/device.ts";
+import { type Device, isStorage, queueKeyOf } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
-import { queueKeyOf } from "../queue-key.ts";
 
 /** What the owners of holds and grants have noted about one plug. It survives a restart of the daemon. */
 export type Notes = Readonly<Record<string, unknown>>;
@@ -87,8 +86,7 @@ export class DeviceTable {
   }
 
   /** Takes new facts about the device, or the card that has come back in its place after a rescan. */
-  setDevice(record: DeviceRecord, device: Device): void {
-    const row: Row = record;
+  setDevice(row: Row, device: Device): void {
     const oldId = row.device.id;
     const keysOf = (one: Device): string => [one.id, one.identity, queueKeyOf(one), isStorage(one)].join();
     const needsIndexing = keysOf(row.device) !== keysOf(device);
@@ -101,15 +99,13 @@ export class DeviceTable {
     this.deleteNotes(oldId);
   }
 
-  remove(record: DeviceRecord): void {
-    const row: Row = record;
+  remove(row: Row): void {
     row.gone = true;
     this.index(row, "delete");
     this.deleteNotes(row.device.id);
   }
 
-  setMayLackDrivers(record: DeviceRecord, mayLackDrivers: boolean): void {
-    const row: Row = record;
+  setMayLackDrivers(row: Row, mayLackDrivers: boolean): void {
     row.mayLackDrivers = mayLackDrivers && row.device.kind === "usb";
   }
 

@@ -26,14 +26,15 @@ export interface Plan {
   readonly tentative: boolean;
   /** One of its holds binds guests, even if that hold has yielded to a request for now. */
   readonly bindsGuests: boolean;
+  /** What the host may do with the device if no VM is to have it. */
+  hostVerdict(): Verdict;
 }
 
-export interface GoalInputs extends Pick<Plan, "holds" | "rules" | "chosenVm"> {
+export interface GoalInputs extends Pick<Plan, "holds" | "rules" | "chosenVm" | "hostVerdict"> {
   rememberedVm: string | null;
   /** The VMs that have it now. */
   holders: readonly string[];
   stateOf(vm: string): VmView["state"] | undefined;
-  hostVerdict(): Verdict;
 }
 
 export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {

@@ -20,6 +20,8 @@ export interface Owner {
   found?(record: DeviceRecord, isKnown: boolean): void;
   /** `isBack`: it was let in before, and left only because the host slept. */
   plugged?(record: DeviceRecord, isBack: boolean): void;
+  /** Somebody has asked for the device to be in a VM, which ends the holds that wait for that. */
+  requested?(record: DeviceRecord, vm?: string): void;
   /** The reconciler has done all that it can. `arrivedIn` is the VM that has the device as planned. */
   settled?(record: DeviceRecord, plan: Plan, arrivedIn: Vm | undefined): void;
   vmRefreshed?(vm: Vm, change: VmChange & { startedOrStopped: boolean }): void;
@@ -40,7 +42,11 @@ export interface Context {
   choices: Choices;
   savedAnswers: SavedAnswers;
   grants: Grants;
+  /** Of several holds, the first gives the device its state and reason. */
+  owners: Owner[];
   planOf(record: DeviceRecord): Plan;
+  /** The plan that was last worked out, which may be out of date. */
+  lastPlanOf(record: DeviceRecord): Plan | undefined;
   emit(event: BrokerEvent): void;
   /** Has the reconciler look at the device, and at the others in its queue. Resolves once it has. */
   enqueue(record: DeviceRecord): Promise<void>;

@@ -6,7 +6,7 @@ import type { DeviceRecord } from "./device-table.ts";
 import { firstAllowed, goalKey, goalOf, type Plan } from "./goal.ts";
 import type { Answers } from "./grants/answers.ts";
 import { holdsInForce } from "./holds/hold.ts";
-import type { Context, Owner } from "./owner.ts";
+import type { Context } from "./owner.ts";
 import type { PendingRequests } from "./pending-requests.ts";
 
 /** Works out each device's plan from its rules, grants and holds, and keeps it until something changes. */
@@ -14,8 +14,7 @@ export class Planner {
   private readonly plans = new WeakMap<DeviceRecord, { plan: Plan; revision: number | null }>();
 
   constructor(
-    private readonly context: Pick<Context, "config" | "host" | "table" | "vms" | "choices" | "grants">,
-    private readonly owners: readonly Owner[],
+    private readonly context: Pick<Context, "config" | "host" | "table" | "vms" | "choices" | "grants" | "owners">,
     private readonly answers: Pick<Answers, "decisionFor" | "decisionForHost">,
     private readonly pending: Pick<PendingRequests, "of">,
   ) {}
@@ -38,14 +37,6 @@ export class Planner {
     return this.plan(record, false, decision).verdict;
   }
 
-  /** What the host may do with the device if no VM is to have it. */
-  hostVerdict(record: DeviceRecord): Verdict {
-    const { device } = record;
-    if (device.kind !== "usb") return UNMATCHED;
-    return decideForHost(this.context.config().policy, device, this.answers.decisionForHost(record, device));
-  }
-
-  /** The plan that was last worked out, which may be out of date. */
   lastPlanOf(record: DeviceRecord): Plan | undefined {
     return this.plans.get(record)?.plan;
   }
@@ -63,7 +54,7 @@ export class Planner {
   }
 
   private plan(record: DeviceRecord, probe: boolean, decision?: UserDecision): Plan {
-    const { config, host, table, vms, choices, grants } = this.context;
+    const { config, host, table, vms, choices, grants, owners } = this.context;
     const { device } = record;
     const { policy } = config();
     const request = this.pending.of(record);
@@ -84,9 +75,10 @@ export class Planner {
     const rules = decided.to === "vm" ? [decided.rule, ...siblingRules].flatMap((rule) => rule || []) : [];
     const holders = request?.name === "undo" ? [] : holdersOf(device.id);
     const currentVm = firstAllowed(decided, [chosenVm, ...holders]);
-    const hostVerdict = (): Verdict => this.hostVerdict(record);
+    const hostVerdict = (): Verdict =>
+      device.kind === "usb" ? decideForHost(policy, device, this.answers.decisionForHost(record, device)) : UNMATCHED;
     const subject = { record, device, verdict: decided, group, rules, currentVm, hostVerdict };
-    const all = this.owners.flatMap((owner) => owner.holdsOn?.(subject) ?? []);
+    const all = owners.flatMap((owner) => owner.holdsOn?.(subject) ?? []);
     const holds = holdsInForce(all, request?.name);
     const block = holds.find(({ effect }) => effect === "blocked");
     const verdict: Verdict = block ? { to: "blocked", cause: "locked", reason: block.reason } : decided;
@@ -95,6 +87,6 @@ export class Planner {
     const stateOf = (name: string) => vms.named(name)?.state;
     const goal = goalOf(verdict, { holds, rules, chosenVm, holders, rememberedVm, stateOf, hostVerdict });
     const bindsGuests = all.some((hold) => hold.bindsGuests);
-    return { verdict, holds, goal, rules, chosenVm, tentative: request?.name === "attach", bindsGuests };
+    return { verdict, holds, goal, rules, chosenVm, tentative: request?.name === "attach", bindsGuests, hostVerdict };
   }
 }

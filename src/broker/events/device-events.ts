@@ -3,8 +3,7 @@ import type { Device } from "../../model/device.ts";
 import { writeOrWarn } from "../../state/journal.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import type { Replugs } from "../desired/grants/replugs.ts";
-import type { Context, Owner } from "../desired/owner.ts";
-import type { Planner } from "../desired/planner.ts";
+import type { Context } from "../desired/owner.ts";
 import type { Executor } from "../reconcile/executor.ts";
 import type { HookResets } from "../reconcile/hook-resets.ts";
 import type { Retries } from "../reconcile/retries.ts";
@@ -14,9 +13,7 @@ import type { StatusPublisher } from "../status/publisher.ts";
 export class DeviceEvents implements HostListener {
   constructor(
     private readonly context: Context,
-    private readonly owners: readonly Owner[],
     private readonly parts: {
-      planner: Pick<Planner, "lastPlanOf">;
       replugs: Replugs;
       executor: Pick<Executor, "unplugged">;
       hookResets: Pick<HookResets, "defersPlug" | "defersUnplug">;
@@ -32,7 +29,7 @@ export class DeviceEvents implements HostListener {
       .filter((device) => !table.get(device.id))
       .map((device) =>
         table.add(device, (record, isKnown) => {
-          for (const owner of this.owners) owner.found?.(record, isKnown);
+          for (const owner of this.context.owners) owner.found?.(record, isKnown);
         }),
       );
     table.forgetAbsent();
@@ -57,7 +54,7 @@ export class DeviceEvents implements HostListener {
     }
     const added = table.add(device, (record) => {
       const { predecessor, isBack } = replugs.inherit(record);
-      for (const owner of this.owners) owner.plugged?.(record, isBack);
+      for (const owner of this.context.owners) owner.plugged?.(record, isBack);
       this.recognize(device, predecessor);
     });
     void enqueue(added);
@@ -65,11 +62,11 @@ export class DeviceEvents implements HostListener {
   }
 
   gone(id: string): void {
-    const { table, vms, enqueue } = this.context;
-    const { planner, replugs, executor, hookResets, retries, publisher } = this.parts;
+    const { table, vms, enqueue, lastPlanOf } = this.context;
+    const { replugs, executor, hookResets, retries, publisher } = this.parts;
     const record = hookResets.defersUnplug(id) ? undefined : table.get(id);
     if (!record) return;
-    replugs.noteUnplug(record, planner.lastPlanOf(record));
+    replugs.noteUnplug(record, lastPlanOf(record));
     table.remove(record);
     executor.unplugged(record);
     retries.clear(record);

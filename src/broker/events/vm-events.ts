@@ -2,17 +2,14 @@ import type { Vm, VmChange } from "../actual/vm.ts";
 import { isHandedTo } from "../actual/vms.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { allowedVms } from "../desired/goal.ts";
-import type { Context, Owner } from "../desired/owner.ts";
-import type { Planner } from "../desired/planner.ts";
+import type { Context } from "../desired/owner.ts";
 import type { Retries } from "../reconcile/retries.ts";
 import type { StatusPublisher } from "../status/publisher.ts";
 
 /** Tells the owners of holds and grants what a hypervisor has said, and queues the devices that it concerns. */
 export class VmEvents {
   constructor(
-    private readonly context: Pick<Context, "table" | "handovers" | "enqueue">,
-    private readonly owners: readonly Owner[],
-    private readonly planner: Pick<Planner, "lastPlanOf">,
+    private readonly context: Pick<Context, "table" | "handovers" | "enqueue" | "owners" | "lastPlanOf">,
     private readonly retries: Retries,
     private readonly publisher: Pick<StatusPublisher, "vmChanged" | "publishedVmOf">,
   ) {}
@@ -25,7 +22,7 @@ export class VmEvents {
     if (changed) this.publisher.vmChanged(vm);
     if (freed) this.portFreed(vm);
     for (const id of left) this.noteLeft(id, vm, vm.state === "running" && !startedOrStopped);
-    for (const owner of this.owners) owner.vmRefreshed?.(vm, { ...change, startedOrStopped });
+    for (const owner of this.context.owners) owner.vmRefreshed?.(vm, { ...change, startedOrStopped });
 
     for (const record of table.all().filter((one) => this.concerns(vm, one))) {
       for (const member of table.groupOf(record)) {
@@ -48,14 +45,14 @@ export class VmEvents {
     const record = table.get(id);
     if (!record) return;
     table.setMayLackDrivers(record, true);
-    const goal = this.planner.lastPlanOf(record)?.goal;
+    const goal = this.context.lastPlanOf(record)?.goal;
     if (isStillRunning && goal?.place === "vm" && goal.vm === vm.name) this.retries.noteLoss(record, goal);
     void enqueue(record);
   }
 
   private concerns(vm: Vm, record: DeviceRecord): boolean {
     const { id } = record.device;
-    const plan = this.planner.lastPlanOf(record);
+    const plan = this.context.lastPlanOf(record);
     return (
       (plan !== undefined && allowedVms(plan.verdict).includes(vm.name)) ||
       this.publisher.publishedVmOf(record) === vm.name ||

@@ -80,8 +80,9 @@ export class Executor {
   }
 
   private async perform(step: Step): Promise<void> {
-    const { handovers } = this.context;
+    const { host, table, handovers } = this.context;
     const { member } = step;
+    const { record, device } = member;
     switch (step.kind) {
       case "adopt":
         return this.adopt(member, step.vm);
@@ -91,15 +92,19 @@ export class Executor {
         return this.withHook(member, step.handover.undo.added, () => handovers.withdraw(step.handover));
       case "release":
         await handovers.release(step.handover);
-        return this.context.table.setMayLackDrivers(member.record, false);
+        return table.setMayLackDrivers(record, false);
       case "unprepare":
         return this.withHook(member, step.handover.undo.prepared, () => handovers.unprepare(step.handover));
       case "end":
         return handovers.end(step.handover);
       case "authorize":
-        return this.authorize(member, step.authorized);
+        // Otherwise the next daemon would not know of an approval that it has inherited.
+        if (step.authorized) table.saveNotes(record);
+        if (device.kind === "usb") await this.usbGuard.setAuthorized(device, step.authorized);
+        return;
       case "bindDrivers":
-        return this.bindDrivers(member);
+        if (device.kind === "usb") await host.bindUsbDrivers(device);
+        return table.setMayLackDrivers(record, false);
       case "prepare":
       case "take":
       case "add":
@@ -126,18 +131,6 @@ export class Executor {
     } finally {
       this.planner.invalidate(record);
     }
-  }
-
-  private async authorize({ record, device }: DeviceSnapshot, authorized: boolean): Promise<void> {
-    // Otherwise the next daemon would not know of an approval that it has inherited.
-    if (authorized) this.context.table.saveNotes(record);
-    if (device.kind === "usb") await this.usbGuard.setAuthorized(device, authorized);
-  }
-
-  private async bindDrivers({ record, device }: DeviceSnapshot): Promise<void> {
-    const { host, table } = this.context;
-    if (device.kind === "usb") await host.bindUsbDrivers(device);
-    table.setMayLackDrivers(record, false);
   }
 
   private prepare(member: DeviceSnapshot, kind: PreparationStep, purpose: Purpose): Promise<void> {

@@ -3,9 +3,8 @@
 import { deviceGone, Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { Host, HostListener } from "../../devices/host.ts";
-import type { Device } from "../../model/device.ts";
+import { type Device, queueKeyOf } from "../../model/device.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { queueKeyOf } from "../queue-key.ts";
 
 /** How long a card may take to come back after the hook that removed it has ended. */
 const RETURN_TIMEOUT_MS = 10_000;

@@ -1,9 +1,9 @@
 import { asFailure, CostlyRefusal, type Failure, InUseByProgram } from "../../common/failure.ts";
+import { queueKeyOf } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { goalKey, isHeldBy, returnsToHost } from "../desired/goal.ts";
-import type { Context, Owner } from "../desired/owner.ts";
-import { queueKeyOf } from "../queue-key.ts";
+import type { Context } from "../desired/owner.ts";
 import type { Executor } from "./executor.ts";
 import type { Retries } from "./retries.ts";
 import type { DeviceSnapshot, Snapshots } from "./snapshot.ts";
@@ -14,8 +14,6 @@ export interface ReconcileListener {
   /** The device's state may have changed. */
   publish(record: DeviceRecord): void;
   attached(record: DeviceRecord, vm: Vm): void;
-  detached(record: DeviceRecord, vm: Vm): void;
-  attachFailed(record: DeviceRecord, vm: Vm, failure: Failure): void;
 }
 
 /** Closes the gap between where devices are and where they should be, one step at a time. */
@@ -25,8 +23,7 @@ export class Reconciler {
   private closed = false;
 
   constructor(
-    private readonly context: Pick<Context, "table" | "vms" | "handovers">,
-    private readonly owners: readonly Owner[],
+    private readonly context: Pick<Context, "table" | "vms" | "handovers" | "owners" | "log" | "emit">,
     private readonly parts: { snapshots: Snapshots; executor: Executor; retries: Retries; listener: ReconcileListener },
   ) {}
 
@@ -89,7 +86,7 @@ export class Reconciler {
     if (step.kind === "end") retries.retryAll("in_use");
     if (step.kind === "detach") {
       if (failedStep?.phase === "leave") retries.clear(record);
-      listener.detached(record, step.vm);
+      this.context.log.info(`Detached ${record.device.label} from ${step.vm.name}`);
     }
     if (step.kind === "attach") {
       retries.clear(record);
@@ -102,7 +99,7 @@ export class Reconciler {
   }
 
   private failed({ kind, member }: Step, group: DeviceSnapshot[], failure: Failure): void {
-    const { snapshots, retries, listener } = this.parts;
+    const { snapshots, retries } = this.parts;
     const { record, device, target } = member;
     const goal = goalKey(member.plan.goal);
     if (record.gone || failure.code === "superseded") return;
@@ -114,8 +111,8 @@ export class Reconciler {
     const disruptive = device.kind === "pci" || member.purpose().hook !== null || failure instanceof CostlyRefusal;
     retries.add(record, { phase, failure, goal, final }, disruptive);
     const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;
-    const isWorthReporting = !isDelay && failure.code !== "device_gone";
-    if (target && phase === "enter" && isWorthReporting) listener.attachFailed(record, target, failure);
+    if (!target || phase !== "enter" || isDelay || failure.code === "device_gone") return;
+    this.context.emit({ type: "attach_failed", device, vm: target.name, failure });
   }
 
   /** There is nothing more to do for the group for now. */
@@ -147,7 +144,7 @@ export class Reconciler {
 
   /** Saves what the next daemon must know about the device. */
   private remember({ record, plan, target, hasArrived, handover, isDetached }: DeviceSnapshot): void {
-    for (const owner of this.owners) owner.settled?.(record, plan, hasArrived ? target : undefined);
+    for (const owner of this.context.owners) owner.settled?.(record, plan, hasArrived ? target : undefined);
     if (isHeldBy(plan, "vm-start") && handover && !isDetached) this.context.handovers.markLaunched(handover);
     if (plan.verdict.to !== "host") this.context.table.saveNotes(record);
   }

@@ -69,9 +69,7 @@ export class Retries {
     if (count < MAX_LOSSES) return;
     const advice = "stop the program that takes or resets it, and attach it again";
     const failure = new Failure("vm_refused", `${goal.vm} keeps losing it; ${advice}`);
-    this.clear(record);
-    const step = { phase: "enter", failure, goal: goalKey(goal), tries: count } as const;
-    this.failed.set(record, { ...step, due: false, final: true, timer: null });
+    this.add(record, { phase: "enter", failure, goal: goalKey(goal), final: true }, false);
   }
 
   /** Allows another try after the usual pause. */

@@ -157,16 +157,13 @@ function preparationStep(member: DeviceSnapshot, kind: PreparationStep, leader: 
 
 /** A guest looks at a slot when its function 0 arrives, so with `sameSlot` that one goes last. */
 function groupAttachStep(group: readonly DeviceSnapshot[]): Step | null {
-  const steps = group.flatMap((member) => attachStep(member) ?? []);
+  const steps = group.flatMap((member): Step[] =>
+    member.target && member.canAttach ? [{ kind: "attach", member, vm: member.target, purpose: member.purpose() }] : [],
+  );
   const goesLast = ({ member: { device, plan } }: Step): boolean =>
     device.kind === "pci" &&
     plan.goal.place === "vm" &&
     plan.goal.options.sameSlot === true &&
     functionOf(device) === 0;
   return steps.find((step) => !goesLast(step)) ?? steps[0] ?? null;
-}
-
-function attachStep(member: DeviceSnapshot): Step | null {
-  const { target } = member;
-  return target && member.canAttach ? { kind: "attach", member, vm: target, purpose: member.purpose() } : null;
 }

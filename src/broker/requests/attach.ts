@@ -1,12 +1,10 @@
+// The requests that put devices in a VM. They are saved only once they have succeeded.
 import { Failure } from "../../common/failure.ts";
 import type { UserDecision } from "../../model/verdict.ts";
 import { NeedsRestart } from "../../vmm/shared/failures.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import type { Newcomers } from "../desired/holds/newcomers.ts";
-import type { Suspensions } from "../desired/holds/suspensions.ts";
-import type { Context } from "../desired/owner.ts";
 import { type Mover, notForAnyVm, refusalToEnter, superseded, whyItStays } from "./mover.ts";
 
 /** An attach of a device that no rule sends to the VM. */
@@ -16,108 +14,93 @@ interface Loan {
   keep(): void;
 }
 
-/** The requests that put devices in a VM. They are saved only once they have succeeded. */
-export class AttachRequests {
-  constructor(
-    private readonly context: Pick<Context, "table" | "choices">,
-    private readonly mover: Mover,
-    private readonly suspensions: Pick<Suspensions, "end">,
-    private readonly newcomers: Pick<Newcomers, "end">,
-  ) {}
+export async function attach(
+  mover: Mover,
+  id: string,
+  vmName: string | null,
+  by: Requester,
+  byTag: boolean,
+): Promise<string[]> {
+  const found = mover.find(id);
+  const { record, device, plan } = found;
+  if (plan.verdict.to !== "vm") throw notForAnyVm(found);
+  const { vms, reason } = plan.verdict;
+  const vm = mover.vmNamed(vmName ?? plan.goal.vm ?? "");
+  if (!vms.includes(vm.name)) {
+    const message = `${device.label} may go to ${vms.join(" or ")}, but not to ${vm.name}, because ${reason}`;
+    throw new Failure("not_allowed", message);
+  }
+  mover.requireAuthority(found, by);
+  const warning = byTag && !(found.hasArrived && found.target === vm) && whyItStays(found, "tag");
+  if (!warning) await moveTo(mover, [record], vm);
+  return warning ? [warning] : [];
+}
 
-  async attach(id: string, vmName: string | null, by: Requester, byTag: boolean): Promise<string[]> {
-    const { mover } = this;
-    const found = mover.find(id);
-    const { record, device, plan } = found;
-    if (plan.verdict.to !== "vm") throw notForAnyVm(found);
-    const { vms, reason } = plan.verdict;
-    const vm = mover.vmNamed(vmName ?? plan.goal.vm ?? "");
-    if (!vms.includes(vm.name)) {
-      const message = `${device.label} may go to ${vms.join(" or ")}, but not to ${vm.name}, because ${reason}`;
-      throw new Failure("not_allowed", message);
+/** Moves all of the devices with their groups, or none. */
+export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm: Vm, loan?: Loan): Promise<void> {
+  const { table, choices } = mover.context;
+  const refusal = records.map((record) => refusalToEnter(mover.snapshot(record))).find(Boolean);
+  if (refusal) throw refusal;
+  const moves = records.map((record) => {
+    const { plan, isDetached } = mover.snapshot(record);
+    const isPick = plan.verdict.to === "vm" && plan.verdict.rule?.userChooses;
+    return { record, isDetached, pick: isPick ? vm.name : null };
+  });
+  const devicesWith = (record: DeviceRecord) => table.groupOf(record).map(({ device }) => device);
+  const members = records.flatMap((record) => table.groupOf(record));
+  const claim = mover.pending.claim(members, vm.name);
+  const requireCurrent = (): void => {
+    for (const record of records) {
+      if (record.gone) throw mover.whyNot(record);
+      if (!claim.isCurrent()) throw superseded(record.device);
     }
-    mover.requireAuthority(found, by);
-    const warning = byTag && !(found.hasArrived && found.target === vm) && whyItStays(found, "tag");
-    if (!warning) await this.moveTo([record], vm);
-    return warning ? [warning] : [];
+  };
+  let outside: DeviceRecord[] = [];
+
+  const enter = async (): Promise<void> => {
+    outside = members.filter(({ device }) => !vm.attachmentOf(device.id));
+    await mover.retry(members);
+    requireCurrent();
+    const missing = moves.filter(({ record }) => !isIn(mover, record, vm));
+    // "vmm args" leaves a detached device out, so the detach must end even if the VM takes it only at its start.
+    const failed = missing.find(({ record }) => missing.length < moves.length || !needsRestart(mover, record));
+    if (failed) throw mover.whyNot(failed.record);
+    const late = missing[0] && mover.whyNot(missing[0].record);
+    loan?.keep();
+    for (const { record, pick } of moves) choices.attach(devicesWith(record), pick);
+    mover.endHolds(members, vm.name);
+    if (!late) return;
+    const note = missing[0]?.isDetached ? ". It is no longer detached, so the VM gets it at that start" : "";
+    throw new Failure(late.code, late.message + note);
+  };
+
+  // Otherwise storage would stay where it has got to, and so would a device that had no VM before.
+  const undo = async (error: unknown): Promise<never> => {
+    const entered = outside.filter(({ device }) => vm.attachmentOf(device.id));
+    if (entered.length === 0 || !claim.isCurrent()) throw error;
+    mover.pending.claim(members, null);
+    await mover.pending.claim(entered, null).attempt({ name: "undo" }, () => mover.reconcile(members));
+    throw error;
+  };
+
+  try {
+    await Promise.all(records.map((record) => mover.refreshVms(record, vm)));
+    requireCurrent();
+    const obstacle = vm.obstacle();
+    if (obstacle) throw obstacle;
+    for (const { record, pick } of moves) choices.requireRoomFor(devicesWith(record), pick);
+    await claim.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, () => enter().catch(undo));
+  } finally {
+    // After a failure, this puts the devices back where they were.
+    if (claim.isCurrent()) await mover.reconcile(members);
   }
+}
 
-  /** Moves all of the devices with their groups, or none. */
-  async moveTo(records: readonly DeviceRecord[], vm: Vm, loan?: Loan): Promise<void> {
-    const { table, choices } = this.context;
-    const { mover } = this;
-    const refusal = records.map((record) => refusalToEnter(mover.snapshot(record))).find(Boolean);
-    if (refusal) throw refusal;
-    const moves = records.map((record) => {
-      const { plan, isDetached } = mover.snapshot(record);
-      const isPick = plan.verdict.to === "vm" && plan.verdict.rule?.userChooses;
-      return { record, isDetached, pick: isPick ? vm.name : null };
-    });
-    const devicesWith = (record: DeviceRecord) => table.groupOf(record).map(({ device }) => device);
-    const members = records.flatMap((record) => table.groupOf(record));
-    const claim = mover.pending.claim(members, vm.name);
-    const requireCurrent = (): void => {
-      for (const record of records) {
-        if (record.gone) throw mover.whyNot(record);
-        if (!claim.isCurrent()) throw superseded(record.device);
-      }
-    };
-    let outside: DeviceRecord[] = [];
+function isIn(mover: Mover, record: DeviceRecord, vm: Vm): boolean {
+  const { hasArrived, fault, target } = mover.snapshot(record);
+  return hasArrived && !fault && target?.name === vm.name;
+}
 
-    const enter = async (): Promise<void> => {
-      outside = members.filter(({ device }) => !vm.attachmentOf(device.id));
-      await mover.retry(members);
-      requireCurrent();
-      const missing = moves.filter(({ record }) => !this.isIn(record, vm));
-      // "vmm args" leaves a detached device out, so the detach must end even if the VM takes it only at its start.
-      const failed = missing.find(({ record }) => missing.length < moves.length || !this.needsRestart(record));
-      if (failed) throw mover.whyNot(failed.record);
-      const late = missing[0] && mover.whyNot(missing[0].record);
-      loan?.keep();
-      for (const { record, pick } of moves) choices.attach(devicesWith(record), pick);
-      for (const member of members) this.endHolds(member, vm.name);
-      if (!late) return;
-      const note = missing[0]?.isDetached ? ". It is no longer detached, so the VM gets it at that start" : "";
-      throw new Failure(late.code, late.message + note);
-    };
-
-    // Otherwise storage would stay where it has got to, and so would a device that had no VM before.
-    const undo = async (error: unknown): Promise<never> => {
-      const entered = outside.filter(({ device }) => vm.attachmentOf(device.id));
-      if (entered.length === 0 || !claim.isCurrent()) throw error;
-      mover.pending.claim(members, null);
-      await mover.pending.claim(entered, null).attempt({ name: "undo" }, () => mover.reconcile(members));
-      throw error;
-    };
-
-    try {
-      await Promise.all(records.map((record) => mover.refreshVms(record, vm)));
-      requireCurrent();
-      const obstacle = vm.obstacle();
-      if (obstacle) throw obstacle;
-      for (const { record, pick } of moves) choices.requireRoomFor(devicesWith(record), pick);
-      await claim.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, () => enter().catch(undo));
-    } finally {
-      // After a failure, this puts the devices back where they were.
-      if (claim.isCurrent()) await mover.reconcile(members);
-    }
-  }
-
-  /** Somebody has asked for the device to be in a VM, which ends the holds that wait for that. */
-  endHolds(record: DeviceRecord, vm?: string): void {
-    this.suspensions.end(record);
-    this.newcomers.end(record, vm);
-  }
-
-  private isIn(record: DeviceRecord, vm: Vm): boolean {
-    const { hasArrived, fault, target } = this.mover.snapshot(record);
-    return hasArrived && !fault && target?.name === vm.name;
-  }
-
-  private needsRestart(record: DeviceRecord): boolean {
-    const failures = this.context.table
-      .groupOf(record)
-      .map((member) => this.mover.snapshot(member).failedStep?.failure);
-    return failures.some((failure) => failure instanceof NeedsRestart);
-  }
+function needsRestart(mover: Mover, record: DeviceRecord): boolean {
+  return mover.groupOf(record).some(({ failedStep }) => failedStep?.failure instanceof NeedsRestart);
 }

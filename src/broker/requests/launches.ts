@@ -2,16 +2,12 @@ import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { returnsToHost } from "../desired/goal.ts";
 import type { VmStarts } from "../desired/holds/vm-starts.ts";
-import type { Context } from "../desired/owner.ts";
-import type { AttachRequests } from "./attach.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
 /** Takes a VM's cards from the host before it starts, and gives back those with `returnToHost` if it does not. */
 export class Launches {
   constructor(
-    private readonly context: Pick<Context, "table" | "planOf">,
     private readonly mover: Mover,
-    private readonly attach: Pick<AttachRequests, "endHolds">,
     private readonly starts: VmStarts,
   ) {}
 
@@ -45,12 +41,12 @@ export class Launches {
     const ids = this.cardsOf(vm).map(({ device }) => device.id);
     await mover.forEachGroup(ids, async ({ record, plan }, group) => {
       if (plan.goal.place === "host") return;
-      for (const member of group) this.attach.endHolds(member);
+      mover.endHolds(group);
       await mover.retry(group);
       const { isDetached, isInVm, hasArrived, handover } = mover.snapshot(record);
       if (isDetached) return;
       const isReady = isInVm ? hasArrived : handover?.done.has("take");
-      const hasFailed = this.context.table.groupOf(record).some((member) => mover.snapshot(member).failedStep);
+      const hasFailed = mover.groupOf(record).some(({ failedStep }) => failedStep);
       if (!isReady || hasFailed) throw mover.whyNot(record);
     });
   }
@@ -61,11 +57,11 @@ export class Launches {
   }
 
   private cardsOf(vm: string): DeviceRecord[] {
-    const { table, planOf } = this.context;
+    const { table, planOf } = this.mover.context;
     return table.all().filter((record) => record.device.kind === "pci" && planOf(record).goal.vm === vm);
   }
 
   private returningCards(vm: string): DeviceRecord[] {
-    return this.cardsOf(vm).filter((record) => returnsToHost(this.context.planOf(record)));
+    return this.cardsOf(vm).filter((record) => returnsToHost(this.mover.context.planOf(record)));
   }
 }

@@ -7,26 +7,18 @@ import type { DeviceRecord } from "../desired/device-table.ts";
 import { isReleased } from "../desired/goal.ts";
 import type { Answers } from "../desired/grants/answers.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
-import type { Context } from "../desired/owner.ts";
-import type { Planner } from "../desired/planner.ts";
 import { programUsing } from "../reconcile/host-programs.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
-import type { AttachRequests } from "./attach.ts";
-import type { DetachRequests } from "./detach.ts";
+import { moveTo } from "./attach.ts";
+import { takeOut } from "./detach.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
 /** The requests that decide about a USB device without a rule: a loan, a release and an answer. */
 export class Loans {
   constructor(
-    private readonly context: Pick<Context, "config" | "host" | "vms" | "table" | "enqueueAll">,
     private readonly mover: Mover,
-    private readonly parts: {
-      planner: Pick<Planner, "verdictIf" | "hostVerdict">;
-      answers: Answers;
-      prompts: Pick<Prompts, "end">;
-      attach: Pick<AttachRequests, "moveTo" | "endHolds">;
-      detach: Pick<DetachRequests, "takeOut">;
-    },
+    private readonly answers: Answers,
+    private readonly prompts: Pick<Prompts, "end">,
   ) {}
 
   /** Why the device can be lent to no VM, or null. */
@@ -35,21 +27,21 @@ export class Loans {
     const refuse = (code: "protected" | "not_allowed", reason: string): Failure =>
       new Failure(code, `${device.label} cannot be lent, because ${reason}`);
     if (isHub(device)) return refuse("protected", "it is a hub, and hubs stay with the host");
-    const verdict = this.parts.planner.verdictIf(record, decisionOf(loanTo("any VM")));
+    const verdict = this.mover.planner.verdictIf(record, decisionOf(loanTo("any VM")));
     if (verdict.to === "vm" && verdict.loan) return null;
     return refuse(verdict.to === "host" && verdict.cause === "protected" ? "protected" : "not_allowed", verdict.reason);
   }
 
   async lend(id: string, vmName: string, permanent: boolean): Promise<void> {
-    const { answers, attach } = this.parts;
+    const { mover, answers } = this;
     const { record, device } = this.findUsb(id);
-    const vm = this.mover.vmNamed(vmName);
+    const vm = mover.vmNamed(vmName);
     answers.requireUsb(vm.name);
     const refusal = this.refusal(id);
     if (refusal) throw refusal;
     if (permanent) this.requireOwnSerial(device);
     const answer = loanTo(vm.name, permanent);
-    await attach.moveTo([record], vm, {
+    await moveTo(mover, [record], vm, {
       decision: decisionOf(answer),
       keep: () => answers.accept(record, device, answer),
     });
@@ -57,19 +49,18 @@ export class Loans {
 
   /** Gives the host no more than its own verdict. A loan ends even if that is to ask or to block. */
   async release(id: string): Promise<void> {
-    const { host, vms, table } = this.context;
-    const { planner, answers, attach, detach } = this.parts;
-    const { mover } = this;
+    const { mover, answers } = this;
+    const { host, vms, table } = mover.context;
     const { record, device, plan, isInVm } = mover.find(id);
     const hasRule = plan.verdict.to === "vm" && plan.verdict.rule !== null;
-    const onHost = hasRule ? planner.hostVerdict(record) : plan.verdict;
+    const onHost = hasRule ? plan.hostVerdict() : plan.verdict;
     if (onHost.to === "blocked" && (hasRule || !isInVm)) {
       throw new Failure("not_allowed", `${device.label} is kept from the host, because ${onHost.reason}`);
     }
     answers.endLoan(record);
-    attach.endHolds(record);
+    mover.endHolds([record]);
     table.setMayLackDrivers(record, true);
-    if (hasRule) await detach.takeOut(mover.find(id), "release", "host");
+    if (hasRule) await takeOut(mover, mover.find(id), "release", "host");
     else await mover.takeOut(record, [record], { name: "release" });
 
     const { handover, failedStep, plan: outcome } = mover.snapshot(record);
@@ -87,9 +78,8 @@ export class Loans {
   }
 
   async answer(id: string, given: Answer): Promise<void> {
-    const { config, enqueueAll } = this.context;
-    const { answers, prompts, attach } = this.parts;
-    const { mover } = this;
+    const { mover, answers, prompts } = this;
+    const { config, enqueueAll } = mover.context;
     const found = mover.find(id);
     const { record, device } = found;
     const answer = { ...given, vm: given.verdict === "allow" ? given.vm : null };
@@ -99,7 +89,7 @@ export class Loans {
     this.requireAnswerable(found, answer);
     const vm = answer.vm === null ? undefined : mover.vmNamed(answer.vm);
     answers.accept(record, device, answer);
-    attach.endHolds(record);
+    mover.endHolds([record]);
     prompts.end(record, "answered");
 
     await mover.pending.claim([record], answer.vm).attempt({ name: "answer" }, async () => {
@@ -115,9 +105,9 @@ export class Loans {
   }
 
   /** A device that has a rule gets a say about the host only once it has been released. */
-  private requireAnswerable({ record, device, plan: { verdict, holds } }: DeviceSnapshot, { vm }: Answer): void {
-    if (isAnswerable(isReleased({ holds }) && vm === null ? this.parts.planner.hostVerdict(record) : verdict)) return;
-    throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${verdict.reason}`);
+  private requireAnswerable({ device, plan }: DeviceSnapshot, { vm }: Answer): void {
+    if (isAnswerable(isReleased(plan) && vm === null ? plan.hostVerdict() : plan.verdict)) return;
+    throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${plan.verdict.reason}`);
   }
 
   private findUsb(id: string): { record: DeviceRecord; device: UsbDevice } {
@@ -128,7 +118,7 @@ export class Loans {
 
   /** Cheap adapters of one model often share a serial number, and a loan that is stored by it would take them all. */
   private requireOwnSerial({ id, identity, serial, label }: UsbDevice): void {
-    const twin = this.context.table.withIdentity(identity).find(({ device }) => device.id !== id);
+    const twin = this.mover.context.table.withIdentity(identity).find(({ device }) => device.id !== id);
     if (!twin || serial === null) return;
     const cause = `${label} has the same serial number as ${twin.device.label}, so a permanent loan would take both`;
     throw new Failure("not_allowed", `${cause}; lend it once, or write a rule with its socket`);

@@ -14,8 +14,8 @@ import type { DeviceSnapshot, Snapshots } from "../reconcile/snapshot.ts";
 /** What every request does: find its devices, wait for the reconciler to move them, and explain a failure. */
 export class Mover {
   constructor(
-    private readonly context: Pick<Context, "table" | "vms" | "enqueue">,
-    private readonly planner: Planner,
+    readonly context: Context,
+    readonly planner: Pick<Planner, "planOf" | "invalidate" | "verdictIf">,
     private readonly snapshots: Snapshots,
     private readonly retries: Pick<Retries, "clear">,
     private readonly reasonOf: (record: DeviceRecord) => string,
@@ -32,6 +32,10 @@ export class Mover {
 
   snapshot(record: DeviceRecord): DeviceSnapshot {
     return this.snapshots.of(record);
+  }
+
+  groupOf(record: DeviceRecord): DeviceSnapshot[] {
+    return this.snapshots.groupOf(record);
   }
 
   vmNamed(name: string): Vm {
@@ -53,17 +57,15 @@ export class Mover {
    */
   async forEachGroup(
     ids: readonly string[],
-    work: (first: DeviceSnapshot, group: DeviceRecord[], warn: (warning: string) => void) => Promise<void>,
+    work: (first: DeviceSnapshot, group: DeviceRecord[]) => Promise<string | undefined>,
   ): Promise<string[]> {
     const groups = new Map<DeviceRecord, DeviceRecord[]>();
     for (const id of ids.filter((candidate) => this.context.table.get(candidate))) {
       const group = this.passedThroughWith(this.find(id).record);
       if (group[0]) groups.set(group[0], group);
     }
-    const warnings: string[] = [];
-    const warn = (warning: string): void => void warnings.push(warning);
-    await allOrFailures([...groups].map(([first, group]) => work(this.snapshot(first), group, warn)));
-    return warnings;
+    const warnings = await allOrFailures([...groups].map(([first, group]) => work(this.snapshot(first), group)));
+    return warnings.flatMap((warning) => warning ?? []);
   }
 
   /** Asks `target`, and the VMs that may have the device but have not said so lately. */
@@ -71,6 +73,11 @@ export class Mover {
     const { holders, possibleHolder } = this.snapshot(record);
     const involved = new Set([target, possibleHolder, ...holders.filter((vm) => vm.state !== "running")]);
     await Promise.all([...involved].map((vm) => vm?.refresh()));
+  }
+
+  /** See `Owner.requested`. */
+  endHolds(group: readonly DeviceRecord[], vm?: string): void {
+    for (const record of group) for (const owner of this.context.owners) owner.requested?.(record, vm);
   }
 
   /** Has the reconciler try at once, whatever failed before. */
@@ -98,12 +105,12 @@ export class Mover {
 
   /** A confined guest cannot undo what the host did. */
   requireAuthority({ record, device }: DeviceSnapshot, by: Requester): void {
-    if (by !== "guest" || !this.snapshots.groupOf(record).some(({ plan }) => plan.bindsGuests)) return;
+    if (by !== "guest" || !this.groupOf(record).some(({ plan }) => plan.bindsGuests)) return;
     throw new Failure("not_allowed", `the host took ${device.label} out of its VM, and a guest cannot undo that`);
   }
 
   refusalToRelease(record: DeviceRecord): Failure | null {
-    const isolated = this.snapshots.groupOf(record).find(({ plan }) => isIsolated(plan.verdict));
+    const isolated = this.groupOf(record).find(({ plan }) => isIsolated(plan.verdict));
     if (!isolated) return null;
     return new Failure("not_allowed", `${isolated.device.label} is in isolatedPciDevices, so it stays off the host`);
   }
@@ -117,7 +124,7 @@ export class Mover {
 
     const notAnswering = [...holders, possibleHolder, unqueriedVm].map((vm) => vm?.obstacle()).find(Boolean);
     if (notAnswering) return about(device, notAnswering);
-    const failed = [member, ...this.snapshots.groupOf(record)].find(({ failedStep }) => failedStep);
+    const failed = [member, ...this.groupOf(record)].find(({ failedStep }) => failedStep);
     if (failed?.failedStep) return about(failed.device, failed.failedStep.failure);
     if (fault) return about(device, new Failure("unsupported", fault));
     const reason = this.reasonOf(record);

@@ -7,52 +7,50 @@ import type { Replugs } from "../desired/grants/replugs.ts";
 import { skipsSuspend } from "../desired/holds/hold.ts";
 import type { Sleep } from "../desired/holds/sleep.ts";
 import type { Suspensions } from "../desired/holds/suspensions.ts";
-import type { Context } from "../desired/owner.ts";
-import type { AttachRequests } from "./attach.ts";
 import { type Mover, refusalToEnter, superseded, whyItStays } from "./mover.ts";
 
 /** The requests that take devices out of their VMs for a while: a script's suspend, and the host's sleep. */
 export class SuspendRequests {
   constructor(
-    private readonly context: Pick<Context, "table" | "vms" | "planOf">,
     private readonly mover: Mover,
-    private readonly attach: Pick<AttachRequests, "endHolds">,
     private readonly suspensions: Suspensions,
     private readonly sleep: Sleep,
     private readonly replugs: Pick<Replugs, "noteWake">,
   ) {}
 
   suspend(ids: readonly string[], by: Requester): Promise<string[]> {
-    return this.mover.forEachGroup(ids, async (first, group, warn) => {
-      if (skipsSuspend(first.plan.rules)) return;
+    return this.mover.forEachGroup(ids, async (first, group) => {
+      if (skipsSuspend(first.plan.rules)) return undefined;
       const warning = whyItStays(first, "suspend");
-      if (warning) return warn(warning);
+      if (warning) return warning;
       for (const record of group) this.suspensions.begin(record, by);
       await this.mover.takeOut(first.record, group);
+      return undefined;
     });
   }
 
   resume(ids: readonly string[], by: Requester): Promise<string[]> {
     const { mover } = this;
-    return mover.forEachGroup(ids, async ({ record, device, plan, isDetached }, group, warn) => {
+    return mover.forEachGroup(ids, async ({ record, device, plan, isDetached }, group) => {
       if (isDetached) {
-        if (by === "host") for (const member of group) this.suspensions.end(member);
-        return mover.reconcile(group);
+        if (by === "host") for (const member of group) this.suspensions.requested(member);
+        await mover.reconcile(group);
+        return undefined;
       }
       mover.requireAuthority(mover.snapshot(record), by);
       const isSuperseded = mover.pending.watchForRemoval(record);
-      await mover.refreshVms(record, this.context.vms.named(plan.goal.vm ?? ""));
+      await mover.refreshVms(record, mover.context.vms.named(plan.goal.vm ?? ""));
       if (isSuperseded()) throw superseded(device);
       mover.requireAuthority(mover.snapshot(record), by);
-      for (const member of group) this.attach.endHolds(member);
+      mover.endHolds(group);
       await mover.retry(group);
       const outcome = mover.snapshot(record);
-      if (record.gone || (outcome.hasArrived && !outcome.fault)) return;
+      if (record.gone || (outcome.hasArrived && !outcome.fault)) return undefined;
       // A script's resume can come just before logind reports the wake, which then brings the device back.
       const stays = outcome.isInVm && isHeldBy(outcome.plan, "storage");
       const warning = stays ? whyItStays(outcome, "resume") : refusalToEnter(outcome)?.message;
       if (!warning) throw mover.whyNot(record);
-      warn(warning);
+      return warning;
     });
   }
 
@@ -90,8 +88,9 @@ export class SuspendRequests {
   }
 
   private keptOutBySleep(): DeviceRecord[] {
-    return this.context.table.all().filter((record) => {
-      const plan = this.context.planOf(record);
+    const { table, planOf } = this.mover.context;
+    return table.all().filter((record) => {
+      const plan = planOf(record);
       return isHeldBy(plan, "sleep") && plan.goal.place === "nowhere" && plan.verdict.to === "vm";
     });
   }

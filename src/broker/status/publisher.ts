@@ -1,4 +1,3 @@
-import type { Failure } from "../../common/failure.ts";
 import type { Device } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { DeviceView, VmView } from "../control.ts";
@@ -114,14 +113,6 @@ export class StatusPublisher implements ReconcileListener {
     const view = this.viewOf(record);
     this.lastLines.set(record, lineFor(view));
     this.context.log.info(`Attached ${record.device.label} to ${vm.name}: ${view.reason}`);
-  }
-
-  detached({ device }: DeviceRecord, vm: Vm): void {
-    this.context.log.info(`Detached ${device.label} from ${vm.name}`);
-  }
-
-  attachFailed({ device }: DeviceRecord, vm: Vm, failure: Failure): void {
-    this.context.emit({ type: "attach_failed", device, vm: vm.name, failure });
   }
 
   private logState(record: DeviceRecord, view: DeviceView): void {

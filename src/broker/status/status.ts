@@ -1,13 +1,10 @@
 import { InUseByProgram } from "../../common/failure.ts";
 import type { Vm } from "../actual/vm.ts";
-import type { DeviceState } from "../control.ts";
+import type { DeviceView } from "../control.ts";
 import type { Activity } from "../reconcile/executor.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 
-export interface Status {
-  state: DeviceState;
-  reason: string;
-}
+type Status = Pick<DeviceView, "state" | "reason">;
 
 /** The VM that users are told has the device. */
 export function holderOf({ target, holders }: DeviceSnapshot): Vm | undefined {

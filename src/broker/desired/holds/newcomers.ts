@@ -37,7 +37,7 @@ export class Newcomers implements Owner {
   }
 
   found(record: DeviceRecord, isKnown: boolean): void {
-    if (this.attachConnected) this.end(record);
+    if (this.attachConnected) this.requested(record);
     else if (!isKnown && !this.context.handovers.of(record.device.id)) this.notes.set(record, "found");
   }
 
@@ -46,7 +46,7 @@ export class Newcomers implements Owner {
   }
 
   settled(record: DeviceRecord, { tentative }: Plan, arrivedIn: Vm | undefined): void {
-    if (arrivedIn && !tentative) this.end(record, arrivedIn.name);
+    if (arrivedIn && !tentative) this.requested(record, arrivedIn.name);
   }
 
   isJustPlugged(record: DeviceRecord): boolean {
@@ -55,11 +55,11 @@ export class Newcomers implements Owner {
 
   /** A reload has given the device another rule, which applies even without `-a`. */
   ruleChanged(record: DeviceRecord): void {
-    if (this.notes.get(record) === "found") this.end(record);
+    if (this.notes.get(record) === "found") this.requested(record);
   }
 
-  /** The device has reached a VM, or somebody has asked for that. With `vm`, it stays in that one from now on. */
-  end(record: DeviceRecord, vm?: string): void {
+  /** With `vm`, it stays in that one from now on. */
+  requested(record: DeviceRecord, vm?: string): void {
     if (vm !== undefined) this.context.grants.give(record, { source: "choice", lifetime: "plug", vm });
     this.notes.set(record, undefined);
   }

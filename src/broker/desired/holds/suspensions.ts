@@ -42,7 +42,7 @@ export class Suspensions implements Owner {
     writeOrWarn(log, () => this.cards.set(device.address, { id: device.id, label: device.label, vm: holder.name }));
   }
 
-  end(record: DeviceRecord): void {
+  requested(record: DeviceRecord): void {
     this.notes.set(record, undefined);
   }
 
