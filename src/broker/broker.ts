@@ -84,13 +84,15 @@ export class Broker {
     if (guardChanged || usbGuard.read().problem) await usbGuard.apply(enable);
     this.endUnwatchedSleep();
     this.emit({ type: "settings" });
-    const staying = table.all().filter((record) => {
-      const { plan, isInVm, hasArrived } = mover.snapshot(record);
-      return isHeldBy(plan, "storage") && isInVm && !hasArrived;
+    return table.all().flatMap((record) => {
+      const { device, plan, isInVm, hasArrived, storageBehind } = mover.snapshot(record);
+      if (storageBehind && ["vm", "nowhere"].includes(plan.goal.place)) {
+        return `${device.label} stays with the host while a VM can write to ${storageBehind.label}`;
+      }
+      if (!isHeldBy(plan, "storage") || !isInVm || hasArrived) return [];
+      const { vm, reason } = publisher.viewOf(record);
+      return `${device.label} stays in ${vm}: ${reason}`;
     });
-    return staying
-      .map((one) => publisher.viewOf(one))
-      .map(({ device, vm, reason }) => `${device.label} stays in ${vm}: ${reason}`);
   }
 
   /** Takes a config that differs only in its VMs, and plans every device again. */

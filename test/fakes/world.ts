@@ -118,7 +118,7 @@ class World {
 
   async reload(config) {
     this.config = await toConfig(config);
-    await this.#broker?.configure(this.config);
+    return this.#broker?.configure(this.config);
   }
 
   #subscribe(listener) {

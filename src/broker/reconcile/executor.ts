@@ -52,16 +52,10 @@ export class Executor {
   /** Why the step must not be taken now, because somebody else uses the device. */
   obstacleTo(step: Step): Failure | null {
     const { host, vms } = this.context;
-    if (step.kind === "authorize" && !step.authorized) return this.storageBehind(step.member.device);
+    const storage = step.kind === "authorize" && !step.authorized && step.member.storageBehind;
+    if (storage) return new Failure("in_use", `it cannot be blocked while a VM can write to ${storage.label}`);
     const overlap = PHASES[step.kind] === "enter" ? this.overlapOf(step.member.device) : null;
     return overlap ?? hostProgramIn(step, host, vms);
-  }
-
-  /** Blocking a USB device would pull whatever is connected through it. */
-  private storageBehind(device: Device): Failure | null {
-    const storage = this.context.table.overlapping(device).find((one) => isHeldBy(this.planner.planOf(one), "storage"));
-    if (!storage) return null;
-    return new Failure("in_use", `it cannot be blocked while a VM can write to ${storage.device.label}`);
   }
 
   /** Two writers on one medium ruin it, so only one of a disk, its partitions and its parents is lent at a time. */

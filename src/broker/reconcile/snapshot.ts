@@ -94,6 +94,13 @@ export class DeviceSnapshot {
     return this.hasArrived ? this.target?.attachmentOf(this.device.id)?.fault : undefined;
   }
 
+  /** Storage that must stay in its VM, and is connected through this USB device or controller. */
+  get storageBehind(): Device | undefined {
+    const { table, planOf } = this.sources.context;
+    const behind = this.device.kind === "block" ? [] : table.overlapping(this.device);
+    return behind.find((record) => isHeldBy(planOf(record), "storage"))?.device;
+  }
+
   /** Why it has no `target`, although it should be in a VM. */
   get whyNoTarget(): string {
     return noSuchVm(this.plan.goal.vm ?? "", this.sources.context.config().vms);

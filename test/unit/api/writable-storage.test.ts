@@ -43,7 +43,7 @@ describe.each(Object.keys(STORAGE))("writable %s storage", (kind) => {
 
   test.each(Object.keys(RELOADS))("stays after a reload that %s, and after a restart", async (change) => {
     const { daemon, expectToStay } = await inWork(kind);
-    await daemon.reload(RELOADS[change]);
+    expectReplyToSaySo({ warnings: await daemon.reload(RELOADS[change]) });
     await expectToStay();
     await daemon.restart();
     await expectToStay();
@@ -147,6 +147,17 @@ test("a card stays with the storage controller of its IOMMU group", async () => 
   expect(daemon.vmOf(devices[0])).not.toBe("chat");
 });
 
+test("a storage controller stays on an attach by the tag of a card of its group that is in no VM", async () => {
+  const card = pciDevice({ address: "0000:01:00.1" });
+  const { daemon, moves } = await inWork("pci");
+  await daemon.plug(card);
+  const allow = [{ address: card.address }];
+  await daemon.reload(rules("pci", { targetVm: "chat", pciIommuAddAll: true, allow }));
+  const warnings = await daemon.world.control.attach(card.id, null, "host", true);
+  expect(moves).toEqual([]);
+  expectReplyToSaySo({ warnings });
+});
+
 test("a new readOnly is in force only from the next attach, and status says so", async () => {
   const { daemon, device, moves } = await inWork("block");
   await daemon.reload(rules("block", { readOnly: true }));
@@ -186,7 +197,7 @@ describe("what the storage is connected through stays too", () => {
       },
       [parent, disk],
     );
-    await daemon.reload(RELOADS[change]);
+    expectReplyToSaySo({ warnings: await daemon.reload(RELOADS[change]) });
     expect([daemon.vmOf(disk), daemon.world.host.hasDriver(parent)]).toEqual(["work", true]);
     expect((await daemon.statusOf(parent)).reason).toContain(disk.label);
     await daemon.ok("block_detach", { device: disk.id });
@@ -196,7 +207,8 @@ describe("what the storage is connected through stays too", () => {
   test("a stick, after a reload that gives its USB controller to a VM", async () => {
     const { daemon, device, moves } = await inWork("usb");
     const controller = await daemon.plug(pciDevice({ address: "0000:00:14.0" }));
-    await daemon.reload({ pciPassthrough: [{ targetVm: "chat", allow: [{ address: controller.address }] }] });
+    const pciPassthrough = [{ targetVm: "chat", allow: [{ address: controller.address }] }];
+    expectReplyToSaySo({ warnings: await daemon.reload({ pciPassthrough }) });
     expect([moves, daemon.world.host.hasDriver(controller)]).toEqual([[], true]);
     await daemon.ok("usb_detach", { device: device.id });
     expect(daemon.vmOf(controller)).toBe("chat");

@@ -36,8 +36,7 @@ export class WritableStorage implements Owner {
 
   holdsOn({ device, verdict, group, rules }: Subject): Hold[] {
     const { vms, handovers } = this.context;
-    const unsure = vms.possibleHolder(device.id);
-    return [...vms.holders(device.id), ...(unsure && unsure.state !== "running" ? [unsure] : [])].flatMap((vm) => {
+    return vms.all().flatMap((vm) => {
       const storage = group.find((member) => this.isWritableIn(vm, member.device))?.device;
       if (!storage || (verdict.to !== "vm" && isForeign(device, vm, handovers))) return [];
       const yieldsTo = ["attach", "detach", "release", "answer", "undo"];
@@ -49,9 +48,10 @@ export class WritableStorage implements Owner {
   }
 
   private isWritableIn(vm: Vm, device: Device): boolean {
+    if (!isStorage(device)) return false;
     const attachment = vm.attachmentOf(device.id);
-    const mayBeInUse = attachment ? !attachment.fault && !attachment.pending : vm.isUncertainAbout(device.id);
-    if (!isStorage(device) || !mayBeInUse) return false;
+    if (!attachment && (vm.state === "running" || !vm.isUncertainAbout(device.id))) return false;
+    if (attachment?.fault || attachment?.pending) return false;
     if (device.kind !== "block") return true;
     return !device.readOnly && (attachment?.writable ?? !this.context.handovers.of(device.id)?.undo.options?.readOnly);
   }
