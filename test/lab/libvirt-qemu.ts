@@ -3,23 +3,21 @@ import { expect } from "vitest";
 import { type Lab, type UsbDevice, waitFor } from "./harness/index.ts";
 import type { LibvirtDomain } from "./harness/vms/libvirt.ts";
 
-const pidOf = async (lab: Lab, { config }: LibvirtDomain) => lab.run(["cat", `/run/libvirt/qemu/${config.domain}.pid`]);
-
 /** By descriptor. */
 export async function filesOf(lab: Lab, domain: LibvirtDomain): Promise<Record<string, string>> {
-  const { stdout } = await lab.exec(`find /proc/${await pidOf(lab, domain)}/fd -type l -printf '%f %l\\n'`);
+  const { stdout } = await lab.exec(`find /proc/${await domain.pid()}/fd -type l -printf '%f %l\\n'`);
   return Object.fromEntries([...stdout.matchAll(/^(\d+) (.*)$/gm)].map(([, fd, path]) => [fd, path]));
 }
 
 /** The USB nodes in its private /dev. */
 export async function usbNodesOf(lab: Lab, domain: LibvirtDomain): Promise<string[]> {
-  const root = `/proc/${await pidOf(lab, domain)}/root`;
+  const root = `/proc/${await domain.pid()}/root`;
   return (await lab.run(`find ${root}/dev/bus/usb -type c`)).replaceAll(root, "").split("\n");
 }
 
 /** The nodes that a process can open with that QEMU's user, /dev and cgroup. */
 export async function openableBy(lab: Lab, domain: LibvirtDomain, nodes: string[]): Promise<string[]> {
-  const pid = await pidOf(lab, domain);
+  const pid = await domain.pid();
   const opened = await lab.run(`
     sh -ec 'echo $$ > "/sys/fs/cgroup$(cut -d: -f3 /proc/${pid}/cgroup)/cgroup.procs"
       for node in /dev/null ${nodes.join(" ")}; do

@@ -146,7 +146,7 @@ class LibvirtBackend implements Backend {
     if (!ours || !(kind === "evdev" || (kind === "block" && deviceId === null))) return;
     const disks = domain.entries.filter((other) => other !== entry && other.kind === "block");
     try {
-      removeNode(this.name, domain, entry, disks.map(nodeOf));
+      removeNode(domain, entry, disks.map(nodeOf));
     } catch (error) {
       this.context.log.warn(`Domain ${this.name} may keep access to the node of ${entry.alias}: ${messageOf(error)}`);
     }

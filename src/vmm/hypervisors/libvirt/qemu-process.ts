@@ -6,6 +6,8 @@ import type { VmRun } from "../../backend.ts";
 import { ALIAS_PREFIX } from "./device-xml.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
 
+const STATE_FOLDER = "/run/libvirt/qemu";
+
 /** libvirt names a domain's UUID on the command line of its QEMU. */
 export function runOfDomain({ id, uuid }: LiveDomain): VmRun {
   return { id, owns: (pid) => readAttribute(`/proc/${pid}`, "cmdline")?.includes(`\0-uuid\0${uuid}\0`) ?? null };
@@ -24,9 +26,11 @@ export function hasOpen(domain: LiveDomain, node: string): boolean | null {
  * libvirt withdraws access by the entry's path, which leads nowhere after an unplug, so QEMU could otherwise open the
  * next device with that number. `inUse` has the nodes that other entries need.
  */
-export function removeNode(name: string, domain: LiveDomain, { alias, kind }: Entry, inUse: readonly unknown[]): void {
-  const pid = Number(readAttribute("/run/libvirt/qemu", `${name}.pid`));
-  if (domain.isStarting || !runOfDomain(domain).owns(pid)) return;
+export function removeNode(domain: LiveDomain, { alias, kind }: Entry, inUse: readonly unknown[]): void {
+  // Not by the domain's name, which libvirt escapes there.
+  const pidFiles = listFolder(STATE_FOLDER).filter((name) => name.endsWith(".pid"));
+  const pid = pidFiles.map((name) => Number(readAttribute(STATE_FOLDER, name))).find(runOfDomain(domain).owns);
+  if (domain.isStarting || pid === undefined) return;
   const root = `/proc/${pid}/root`;
   const folder = kind === "evdev" ? "/dev/input" : "/dev";
   const file = listFolder(root + folder).find((one) => alias.startsWith(`${ALIAS_PREFIX}${kind}-${one}-`));

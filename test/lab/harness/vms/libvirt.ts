@@ -7,6 +7,8 @@ export interface LibvirtDomain {
   config: { name: string; type: "libvirt"; domain: string };
   /** Runs a virsh command on this domain. */
   virsh(command: string, ...args: string[]): Promise<string>;
+  /** Of its QEMU, while it runs. */
+  pid(): Promise<string | undefined>;
   /** What its QEMU has open; nothing while it is shut off. */
   openFiles(): Promise<string[]>;
   /** The nodes under /dev/bus/usb that its QEMU has open, leaving out those of unplugged devices. */
@@ -40,11 +42,14 @@ export async function defineDomain(agent: Agent, name: string, domain = name): P
     </domain>`,
   );
   await agent.run(["virsh", "define", file]);
+  // libvirt escapes the name of this one file as it does XML.
+  const pid = () => agent.attribute(`/run/libvirt/qemu/${domain.replaceAll("'", "&apos;")}.pid`);
   const openFiles = async () => {
-    const pid = await agent.attribute(`/run/libvirt/qemu/${domain}.pid`);
-    return pid ? agent.openFiles(pid) : [];
+    const running = await pid();
+    return running ? agent.openFiles(running) : [];
   };
   return {
+    pid,
     openFiles,
     config: { name, type: "libvirt", domain },
     virsh: (command, ...args) => agent.run(["virsh", "--quiet", command, uuid, ...args]),
