@@ -1,6 +1,6 @@
 import { messageOf } from "../common/failure.ts";
 import { KeyedQueues } from "../common/serial-queue.ts";
-import { withTimeout } from "../common/wait.ts";
+import { within } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
 import { queueKeyOf } from "../model/device.ts";
 import type { BrokerEvent, Control, Requester } from "./control.ts";
@@ -52,8 +52,7 @@ export class Broker {
     deviceEvents.addExisting(devices);
     for (const owner of owners) owner.configured?.();
 
-    const refreshed = Promise.all(vms.all().map((vm) => vm.idle()));
-    await withTimeout(refreshed, FIRST_REFRESH_MS, () => new Error("a VM is slow")).catch(() => {});
+    await within(Promise.all(vms.all().map((vm) => vm.idle())), FIRST_REFRESH_MS);
     this.started = true;
     for (const { undo } of handovers.all()) void this.queues.of(queueKeyOf(undo.device)).runCoalesced();
     context.enqueueAll();

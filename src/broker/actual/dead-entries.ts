@@ -1,28 +1,22 @@
 import { asFailure, type Failure } from "../../common/failure.ts";
-import type { Log } from "../../common/log.ts";
 import type { Attachment } from "../../vmm/backend.ts";
 import type { Attachments } from "./attachments.ts";
-import type { LostEntry } from "./kernel-check.ts";
-
-export interface DeadEntriesOptions {
-  attachments: Attachments;
-  vmName(): string;
-  isPresent(deviceId: string): boolean;
-  /** Has the hypervisor remove the entry. */
-  detach(entry: Attachment): Promise<void>;
-  log: Log;
-}
+import type { KernelCheckEnvironment, LostEntry } from "./kernel-check.ts";
 
 /** The entries that one VM still lists although their device was unplugged, or the VM has lost it. */
 export class DeadEntries {
   /** By handle: the warning about each entry that is still there. */
   private warned = new Map<string, string>();
 
-  constructor(private readonly options: DeadEntriesOptions) {}
+  constructor(
+    private readonly vm: { readonly name: string },
+    private readonly attachments: Attachments,
+    private readonly environment: Pick<KernelCheckEnvironment, "deviceOf" | "log">,
+    private readonly detach: (entry: Attachment) => Promise<void>,
+  ) {}
 
   all(): Attachment[] {
-    const { attachments, isPresent } = this.options;
-    return attachments.all().filter(({ deviceId }) => deviceId === null || !isPresent(deviceId));
+    return this.attachments.all().filter(({ deviceId }) => deviceId === null || !this.environment.deviceOf(deviceId));
   }
 
   warnings(): string[] {
@@ -37,13 +31,13 @@ export class DeadEntries {
   forget(lost: readonly LostEntry[]): void {
     for (const entry of lost) {
       this.logLoss(entry);
-      this.options.attachments.delete(entry.attachment);
+      this.attachments.delete(entry.attachment);
     }
   }
 
   /** Removes ours and forgets other people's. Resolves to the failure that stopped it, if the VM does not answer. */
   async remove(lost: readonly LostEntry[]): Promise<Failure | null> {
-    const { attachments } = this.options;
+    const { attachments } = this;
     const lostIds = new Map<string, string>();
     for (const entry of lost) {
       this.logLoss(entry);
@@ -59,16 +53,15 @@ export class DeadEntries {
 
   /** Like `remove`, for the entries of one unplugged device alone. */
   removeUnplugged(deviceId: string): Promise<Failure | null> {
-    const { attachments, isPresent } = this.options;
-    return this.removeEach(isPresent(deviceId) ? [] : attachments.allOf(deviceId), new Map());
+    return this.removeEach(this.environment.deviceOf(deviceId) ? [] : this.attachments.allOf(deviceId), new Map());
   }
 
   /** `lostIds` has, by handle, the device of each entry that the VM has lost. */
   private async removeEach(entries: Attachment[], lostIds: ReadonlyMap<string, string>): Promise<Failure | null> {
-    const { attachments, vmName, detach, log } = this.options;
+    const { attachments, vm, detach } = this;
     for (const entry of entries) {
       const dead = attachments.markDead(entry);
-      const danger = dead.leadsTo && `The dead entry ${dead.handle} may give ${vmName()} access to ${dead.leadsTo}`;
+      const danger = dead.leadsTo && `The dead entry ${dead.handle} may give ${vm.name} access to ${dead.leadsTo}`;
       if (danger) this.warnOnce(dead, danger);
       try {
         if (dead.ours) await detach(dead);
@@ -77,8 +70,8 @@ export class DeadEntries {
         if (lostId !== undefined) attachments.setUncertain(lostId, false);
       } catch (error) {
         const failure = asFailure(error);
-        const message = `Cannot remove the dead entry ${dead.handle} from ${vmName()}: ${failure.message}`;
-        if (failure.code === "vm_down" || !this.warnOnce(dead, message)) log.debug(message);
+        const message = `Cannot remove the dead entry ${dead.handle} from ${vm.name}: ${failure.message}`;
+        if (failure.code === "vm_down" || !this.warnOnce(dead, message)) this.environment.log.debug(message);
         if (failure.code === "vm_unresponsive") return failure;
       }
     }
@@ -86,15 +79,14 @@ export class DeadEntries {
   }
 
   private logLoss({ device, attachment, evidence }: LostEntry): void {
-    const { log, vmName } = this.options;
-    log[attachment.ours ? "info" : "debug"](`${vmName()} has lost ${device.label}: ${evidence}`);
+    this.environment.log[attachment.ours ? "info" : "debug"](`${this.vm.name} has lost ${device.label}: ${evidence}`);
   }
 
   /** False if there has been a warning about this entry already. */
   private warnOnce({ handle }: Attachment, message: string): boolean {
     if (this.warned.has(handle)) return false;
     this.warned.set(handle, message);
-    this.options.log.warn(message);
+    this.environment.log.warn(message);
     return true;
   }
 }

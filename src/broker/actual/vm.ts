@@ -1,5 +1,6 @@
 import { asFailure, Failure } from "../../common/failure.ts";
 import { Batches, SerialQueue } from "../../common/serial-queue.ts";
+import { Timer } from "../../common/timer.ts";
 import type { HandoverName } from "../../devices/host.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Device, DeviceKind, UsbDevice } from "../../model/device.ts";
@@ -10,11 +11,12 @@ import type { VmView } from "../control.ts";
 import { Attachments } from "./attachments.ts";
 import { DeadEntries } from "./dead-entries.ts";
 import { KernelCheck, type KernelCheckEnvironment, type LostEntry } from "./kernel-check.ts";
-import { RefreshTimer } from "./refresh-timer.ts";
 import { VmState } from "./vm-state.ts";
 
 /** The commands for this many devices fit in a socket's buffer, so a batch never waits for the hypervisor to read. */
 const MAX_BATCH = 16;
+/** A socket can exist for some seconds before it accepts connections, and no event marks that moment. */
+const RECHECKS_WHILE_DOWN = 9;
 
 export interface VmChange {
   previous: VmView["state"];
@@ -57,7 +59,9 @@ export class Vm extends VmState {
   private readonly kernel: KernelCheck;
   private lastRun: VmRun | undefined;
   private hinted = false;
-  private readonly timer = new RefreshTimer(() => void this.refresh());
+  /** Refreshes it again and again while its state is unsettled. No timer runs otherwise. */
+  private readonly timer = new Timer();
+  private rechecksLeft = 0;
   private closed = false;
   /** How many calls of `whileStopped` are under way, and how many there have been. */
   private readonly stops = { open: 0, total: 0 };
@@ -68,13 +72,9 @@ export class Vm extends VmState {
   ) {
     super();
     this.kernel = new KernelCheck(environment, () => void this.refresh());
-    this.deadEntries = new DeadEntries({
-      attachments: this.attachments,
-      vmName: () => this.name,
-      isPresent: (id) => environment.deviceOf(id) !== undefined,
-      detach: async (entry) => this.backend?.detach(entry),
-      log: environment.log,
-    });
+    this.deadEntries = new DeadEntries(this, this.attachments, environment, async (entry) =>
+      this.backend?.detach(entry),
+    );
   }
 
   get config(): VmConfig {
@@ -158,7 +158,8 @@ export class Vm extends VmState {
 
   /** Refreshes it now and, if it is down, a few more times. */
   expectStart(): void {
-    this.timer.expectStart();
+    this.rechecksLeft = RECHECKS_WHILE_DOWN;
+    this.timer.reset();
     void this.refresh();
   }
 
@@ -352,10 +353,20 @@ export class Vm extends VmState {
     return this.attachments.size < before;
   }
 
+  private scheduleRefresh(): void {
+    const { state, timer } = this;
+    if (state === "running") this.rechecksLeft = 0;
+    const isUnsettled =
+      state === "down" ? this.rechecksLeft-- > 0 : state !== "running" || this.deadEntries.all().length > 0;
+    timer.clear();
+    if (isUnsettled) timer.retry(() => this.refresh());
+    else timer.reset();
+  }
+
   private report(change: Omit<VmChange, "hinted">): void {
     const { hinted } = this;
     this.hinted = false;
-    this.timer.update(this.state, this.deadEntries.all().length > 0);
+    this.scheduleRefresh();
     this.kernel.watchOnly(this.attachments.all());
     if (!this.closed) this.environment.refreshed(this, { ...change, hinted });
   }

@@ -30,7 +30,7 @@ export async function attach(
     const message = `${device.label} may go to ${vms.join(" or ")}, but not to ${vm.name}, because ${reason}`;
     throw new Failure("not_allowed", message);
   }
-  mover.requireAuthority(found, by);
+  mover.requireAuthority(record, by);
   const warning = byTag && !(found.hasArrived && found.target === vm) && whyItStays(found, "tag");
   if (!warning) await moveTo(mover, [record], vm);
   return warning ? [warning] : [];

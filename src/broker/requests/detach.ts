@@ -35,16 +35,16 @@ export async function takeOut(
 /** For every kind but USB, whose release may also end a loan. */
 export async function releaseToDriver(mover: Mover, id: string, by: Requester): Promise<void> {
   const { host, exclusively } = mover.context;
-  const found = mover.find(id);
-  mover.requireAuthority(found, by);
-  const refusal = mover.refusalToRelease(found.record);
+  const { record } = mover.find(id);
+  mover.requireAuthority(record, by);
+  const refusal = mover.refusalToRelease(record);
   if (refusal) throw refusal;
-  const leaving = mover.groupOf(found.record).find(({ plan }) => plan.verdict.to === "vm" || isHeldBy(plan, "storage"));
+  const leaving = mover.groupOf(record).find(({ plan }) => plan.verdict.to === "vm" || isHeldBy(plan, "storage"));
   if (leaving) await takeOut(mover, leaving, "release", by);
-  await exclusively(found.record, async () => {
-    const busy = mover.groupOf(found.record).find(({ handover, isInVm }) => handover || isInVm);
+  await exclusively(record, async () => {
+    const busy = mover.groupOf(record).find(({ handover, isInVm }) => handover || isInVm);
     if (busy) throw mover.whyNot(busy.record);
-    const cards = mover.groupOf(found.record).filter(({ device }) => device.kind === "pci" && !device.bridge);
+    const cards = mover.groupOf(record).filter(({ device }) => device.kind === "pci" && !device.bridge);
     await allOrFailures(
       cards.map((card) => host.handovers[card.purpose().handover].release(card.device, { byUser: true })),
     );
@@ -52,12 +52,10 @@ export async function releaseToDriver(mover: Mover, id: string, by: Requester): 
 }
 
 export async function resetUsb(mover: Mover, id: string, by: Requester): Promise<void> {
-  const { host, table } = mover.context;
-  const found = mover.find(id);
-  const { record, device } = found;
-  if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
-  mover.requireAuthority(found, by);
-  await mover.context.exclusively(record, async () => {
+  const { host, table, exclusively } = mover.context;
+  const { record, device } = mover.findUsb(id);
+  mover.requireAuthority(record, by);
+  await exclusively(record, async () => {
     const protection = host.protection(device);
     if (protection) throw new Failure("protected", `${device.label} is not reset, because ${protection}`);
     await host.resetUsb(device);

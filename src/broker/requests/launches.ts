@@ -16,7 +16,7 @@ export class Launches {
     for (const { device } of this.cardsOf(vm)) {
       const card = this.mover.find(device.id);
       if (card.isDetached) continue;
-      this.mover.requireAuthority(card, by);
+      this.mover.requireAuthority(card.record, by);
       const refusal = refusalToEnter(card);
       if (refusal) throw refusal;
     }

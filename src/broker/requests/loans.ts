@@ -3,7 +3,6 @@ import type { UsbDevice } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable } from "../../model/verdict.ts";
 import { type Answer, decisionOf, loanTo } from "../../policy/answers.ts";
-import type { DeviceRecord } from "../desired/device-table.ts";
 import { isReleased } from "../desired/goal.ts";
 import type { Answers } from "../desired/grants/answers.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
@@ -23,7 +22,7 @@ export class Loans {
 
   /** Why the device can be lent to no VM, or null. */
   refusal(id: string): Failure | null {
-    const { record, device } = this.findUsb(id);
+    const { record, device } = this.mover.findUsb(id);
     const refuse = (code: "protected" | "not_allowed", reason: string): Failure =>
       new Failure(code, `${device.label} cannot be lent, because ${reason}`);
     if (isHub(device)) return refuse("protected", "it is a hub, and hubs stay with the host");
@@ -34,7 +33,7 @@ export class Loans {
 
   async lend(id: string, vmName: string, permanent: boolean): Promise<void> {
     const { mover, answers } = this;
-    const { record, device } = this.findUsb(id);
+    const { record, device } = this.mover.findUsb(id);
     const vm = mover.vmNamed(vmName);
     answers.requireUsb(vm.name);
     const refusal = this.refusal(id);
@@ -108,12 +107,6 @@ export class Loans {
   private requireAnswerable({ device, plan }: DeviceSnapshot, { vm }: Answer): void {
     if (isAnswerable(isReleased(plan) && vm === null ? plan.hostVerdict() : plan.verdict)) return;
     throw new Failure("not_allowed", `no answer applies to ${device.label}, because ${plan.verdict.reason}`);
-  }
-
-  private findUsb(id: string): { record: DeviceRecord; device: UsbDevice } {
-    const { record, device } = this.mover.find(id);
-    if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
-    return { record, device };
   }
 
   /** Cheap adapters of one model often share a serial number, and a loan that is stored by it would take them all. */

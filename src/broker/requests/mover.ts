@@ -1,6 +1,6 @@
 import { allOrFailures, deviceGone, Failure } from "../../common/failure.ts";
 import { noVmNamed } from "../../common/text.ts";
-import type { Device } from "../../model/device.ts";
+import type { Device, UsbDevice } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
@@ -28,6 +28,12 @@ export class Mover {
     if (!record) throw new Failure("device_gone", "the device is no longer connected");
     for (const member of this.context.table.groupOf(record)) this.planner.invalidate(member);
     return this.snapshot(record);
+  }
+
+  findUsb(id: string): { record: DeviceRecord; device: UsbDevice } {
+    const { record, device } = this.find(id);
+    if (device.kind !== "usb") throw new Failure("unsupported", `${device.label} is not a USB device`);
+    return { record, device };
   }
 
   snapshot(record: DeviceRecord): DeviceSnapshot {
@@ -104,9 +110,12 @@ export class Mover {
   }
 
   /** A confined guest cannot undo what the host did. */
-  requireAuthority({ record, device }: DeviceSnapshot, by: Requester): void {
+  requireAuthority(record: DeviceRecord, by: Requester): void {
     if (by !== "guest" || !this.groupOf(record).some(({ plan }) => plan.bindsGuests)) return;
-    throw new Failure("not_allowed", `the host took ${device.label} out of its VM, and a guest cannot undo that`);
+    throw new Failure(
+      "not_allowed",
+      `the host took ${record.device.label} out of its VM, and a guest cannot undo that`,
+    );
   }
 
   refusalToRelease(record: DeviceRecord): Failure | null {

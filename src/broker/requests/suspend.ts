@@ -37,11 +37,11 @@ export class SuspendRequests {
         await mover.reconcile(group);
         return undefined;
       }
-      mover.requireAuthority(mover.snapshot(record), by);
+      mover.requireAuthority(record, by);
       const isSuperseded = mover.pending.watchForRemoval(record);
       await mover.refreshVms(record, mover.context.vms.named(plan.goal.vm ?? ""));
       if (isSuperseded()) throw superseded(device);
-      mover.requireAuthority(mover.snapshot(record), by);
+      mover.requireAuthority(record, by);
       mover.endHolds(group);
       await mover.retry(group);
       const outcome = mover.snapshot(record);
