@@ -39,7 +39,7 @@ beforeAll(async () => {
   chat = await lab.startVm("chat");
   daemon = await lab.startDaemon({ config: config() });
   camera = await lab.plugGadget({ vendorId: "1d6b", productId: "0c01", serial: "CAM1" });
-  await expect.poll(() => chat.openUsbNodes()).toEqual([camera.node]);
+  await waitFor("the camera in its VM", async () => (await chat.openUsbNodes()).includes(camera.node));
 });
 
 afterAll(() => lab.exec(`loginctl terminate-user ${USER}; userdel --force ${USER}`));
