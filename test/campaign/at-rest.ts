@@ -109,7 +109,9 @@ function checkDevice(model, view) {
 function checkWritable(model, { device, reason, detached }, holder, says) {
   const { role, chosen } = model.plugs.get(device.id);
   model.require(!detached && model.detached.get(role) !== true, `it was detached: ${says}`);
-  model.require(holder === (chosen ?? holder), `it should be in [${chosen}]: ${says}`);
+  // With chooseVm: running, a stick goes on to another VM when the chosen one stops.
+  const mayHaveMovedOn = model.policy.desktop && device.kind === "usb";
+  model.require(mayHaveMovedOn || holder === (chosen ?? holder), `it should be in [${chosen}]: ${says}`);
   model.require(!model.isAsleep || model.skipOnSuspend(device) !== false, `the host sleeps, yet ${says}`);
   const isOutdated =
     !model.permissions.mayEnter(model.policy, device, holder) || (device.kind === "block" && model.policy.readOnly);

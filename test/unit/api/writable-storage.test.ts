@@ -83,6 +83,19 @@ describe.each(Object.keys(STORAGE))("writable %s storage", (kind) => {
     expect(daemon.vmOf(device)).toBe(null);
   });
 
+  test("leaves once its VM answers a detach, even if its rule is gone by then", async () => {
+    const { daemon, device } = await inWork(kind);
+    daemon.world.vm("work").freeze();
+    daemon.world.vm("work").hint();
+    await daemon.settle();
+    const detach = daemon.world.control.detach(device.id).catch(({ code }) => code);
+    await daemon.reload(RELOADS["deletes its rule"]);
+    expect(await detach).toBe("vm_unresponsive");
+    daemon.world.vm("work").thaw();
+    await daemon.settle();
+    expect(daemon.vmOf(device)).toBe(null);
+  });
+
   test("stays on a switch to the host, and leaves on a detach of its tag", async () => {
     const { daemon, device, moves } = await inWork(kind);
     expectReplyToSaySo(await daemon.ask("switch", { tag: "data", host: true }));

@@ -32,10 +32,12 @@ export class ForeignDevices implements Owner {
 
 /** A guest may have data that it has not written yet, so storage leaves it only when somebody asks for that device. */
 export class WritableStorage implements Owner {
-  constructor(private readonly context: Pick<Context, "vms" | "handovers">) {}
+  constructor(private readonly context: Pick<Context, "vms" | "handovers" | "choices">) {}
 
   holdsOn({ device, verdict, group, rules }: Subject): Hold[] {
-    const { vms, handovers } = this.context;
+    const { vms, handovers, choices } = this.context;
+    // A detach that the guest has not obeyed yet still counts, even if the rule has gone since.
+    if (group.some((member) => choices.isDetached(member.device))) return [];
     return vms.all().flatMap((vm) => {
       const storage = group.find((member) => this.isWritableIn(vm, member.device))?.device;
       if (!storage || (verdict.to !== "vm" && isForeign(device, vm, handovers))) return [];
