@@ -1,7 +1,7 @@
 import { asFailure, InUseByProgram } from "../../common/failure.ts";
 import type { Host, KernelView } from "../../devices/host.ts";
 import { describeOpener } from "../../linux/open-files.ts";
-import type { Device } from "../../model/device.ts";
+import { type Device, isStorage } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Vms } from "../actual/vms.ts";
 import { PHASES, type Step } from "./steps.ts";
@@ -14,7 +14,9 @@ export function hostProgramIn(step: Step, host: Pick<Host, "inspect">, vms: Pick
   const { device, handover, failedStep, isAuthorized, isJustPlugged } = step.member;
   // A `prepare` hook may be what stops the program. It gets one chance, and does not run again at every retry.
   const isRetry = PHASES[step.kind] === "enter" && !handover && failedStep?.failure instanceof InUseByProgram;
-  if (device.kind !== "usb" || (step.kind !== "take" && !isRetry)) return null;
+  // A VM that has not answered yet may be writing to it.
+  const blocksStorage = step.kind === "authorize" && !step.authorized && isStorage(device);
+  if (device.kind !== "usb" || (step.kind !== "take" && !isRetry && !blocksStorage)) return null;
 
   // A pass over /proc is too slow for a device that was just plugged in, which no VM can have yet.
   return programUsing(host.inspect(device), vms, { searchProc: isAuthorized !== false && !isJustPlugged });

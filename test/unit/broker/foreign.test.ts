@@ -1,7 +1,7 @@
 // Devices that somebody else put in a VM, such as the disk that it boots from.
 import { expect, test } from "vitest";
 import { blockDevice, pciDevice } from "../../fakes/devices.ts";
-import { keyboard, pass, plug, recordMoves, restart, useWorlds, VMS } from "./support.ts";
+import { keyboard, pass, plug, recordMoves, restart, stick, useWorlds, VMS } from "./support.ts";
 
 const open = useWorlds();
 const KINDS = {
@@ -101,4 +101,22 @@ test("a release does not say ok while a VM that is not in the config has the dev
   world.vm("work").stop();
   await Promise.all([world.control.release(device.id), pass(1000)]);
   expect(world.host.hasDriver(device)).toBe(true);
+});
+
+test("a stick that nothing allows is not blocked under a VM that has it and is slow to say so", async () => {
+  const world = await open({ usbAuthorization: { enable: true, unmatched: "block" } });
+  world.close();
+  // As after a boot, when the kernel lets everything in and the VM starts before the daemon.
+  world.host.guarded = false;
+  const device = world.plug(stick());
+  world.vm("work").addByHand(device);
+  world.vm("work").freeze();
+  await restart(world);
+  await pass(3000);
+  world.vm("work").thaw();
+  await pass(10_000);
+  expect([world.host.authorized.has(device.id), world.view(device).vm]).toEqual([true, "work"]);
+  world.vm("work").stop();
+  await pass(10_000);
+  expect(world.host.authorized.has(device.id)).toBe(false);
 });
