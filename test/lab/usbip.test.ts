@@ -26,7 +26,7 @@ const config = (more) => ({
 const guarded = config({
   usbPassthrough: [
     { targetVm: "work", allow: ["1-1", "2-3"].map((path) => ({ serial: "lent", path })) },
-    { targetVm: "relayed", allow: [{ serial: "lent", path: "1-2" }] },
+    { targetVm: "relayed", allow: [{ serial: "lent", path: "1-5" }] },
   ],
   usbAuthorization: { enable: true, hostAllow: [{ serial: "lent" }, { serial: "own" }] },
 });
@@ -42,7 +42,9 @@ beforeAll(async () => {
 });
 
 const imported = async () => (await imports(lab)).map(({ node }) => node);
-const listedPorts = async () => (await lab.attribute("/sys/bus/usb/drivers/usbip-host/match_busid")).trim();
+/** Those that this file uses. Another file on this machine may have left a port listed, which only a reboot frees. */
+const listedPorts = async () =>
+  ((await lab.attribute("/sys/bus/usb/drivers/usbip-host/match_busid")).match(/\b(1-1|1-5|2-3)\b/g) ?? []).join(" ");
 const hostSide = async ({ sysPath }) => ({
   driver: await lab.linkName(`${sysPath}/driver`),
   authorized: await lab.attribute(`${sysPath}/authorized`),
@@ -147,7 +149,7 @@ describe("with authorization on", () => {
   });
 
   test("a keyboard waits for a hypervisor's vsock socket, types through it, and outlives its death", async () => {
-    const relayed = await lab.plugUsb("kbd", { port: 2, serial: "lent" });
+    const relayed = await lab.plugUsb("kbd", { port: 5, serial: "lent" });
     await reach(relayed, /the agent in relayed is not up/);
     const relay = await startRelay(lab, vsockSocket);
     await typeThrough(lab, relayed);
