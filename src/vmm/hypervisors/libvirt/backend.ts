@@ -77,13 +77,13 @@ class LibvirtBackend implements Backend {
     if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
     if (entry.inputLinux) this.inputObjects.push(entry.alias);
     const attachment = attachmentOf(entry, [device]);
-    this.limitAccess(domain, entry, attachment);
+    this.limitAccess(domain, attachment);
     if (attachment.deviceId === null)
       throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
     return attachment;
   }
 
-  async detach({ handle, ours }: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
+  async detach({ handle, ours, kind }: Attachment, { waitForGuest = true }: DetachOptions = {}): Promise<void> {
     if (this.inputObjects.includes(handle) && !isStillPlugged(handle)) return this.retire(handle);
     const find = (domain: LiveDomain | null): Entry | undefined =>
       domain?.entries.find((entry) => handleOf(entry) === handle);
@@ -102,7 +102,10 @@ class LibvirtBackend implements Backend {
 
     const event = this.nextEvent();
     const { domain, complaint } = await this.virsh.inspect("detach-device-alias", "--live", `--alias=${alias}`);
-    if (!find(domain)) return;
+    const left = find(domain);
+    // The entry of an unplugged disk may be gone before any `list` has seen it dead.
+    if (domain && (!left || nodeOf(left) === null)) this.limitAccess(domain, { handle, ours, kind, deviceId: null });
+    if (!left) return;
     if (complaint && !/already in the process of unplug/.test(complaint)) {
       throw refusal(this.name, `remove ${alias}`, complaint);
     }
@@ -131,7 +134,7 @@ class LibvirtBackend implements Backend {
   private attachmentsOf(domain: LiveDomain, present: readonly Device[]): Attachment[] {
     const pairs = domain.entries.map((entry) => ({ entry, attachment: attachmentOf(entry, present) }));
     return pairs.flatMap(({ entry, attachment }) => {
-      this.limitAccess(domain, entry, attachment);
+      this.limitAccess(domain, attachment);
       if (attachment.ours) return this.retired.has(entry.alias) ? [] : attachment;
       // The path of an input device's entry, such as a by-id link, leads to the next plug too, which QEMU never opens.
       const device = present.find(({ id }) => id === attachment.deviceId);
@@ -142,13 +145,13 @@ class LibvirtBackend implements Backend {
   }
 
   /** QEMU opens an input device only once. It opens a disk again when it is saved, so that node stays until the unplug. */
-  private limitAccess(domain: LiveDomain, entry: Entry, { ours, kind, deviceId }: Attachment): void {
+  private limitAccess(domain: LiveDomain, { handle: alias, ours, kind, deviceId }: Attachment): void {
     if (!ours || !(kind === "evdev" || (kind === "block" && deviceId === null))) return;
-    const disks = domain.entries.filter((other) => other !== entry && other.kind === "block");
+    const disks = domain.entries.filter((other) => other.alias !== alias && other.kind === "block");
     try {
-      removeNode(domain, entry, disks.map(nodeOf));
+      removeNode(domain, { alias, kind }, disks.map(nodeOf));
     } catch (error) {
-      this.context.log.warn(`Domain ${this.name} may keep access to the node of ${entry.alias}: ${messageOf(error)}`);
+      this.context.log.warn(`Domain ${this.name} may keep access to the node of ${alias}: ${messageOf(error)}`);
     }
   }
 

@@ -26,7 +26,11 @@ export function hasOpen(domain: LiveDomain, node: string): boolean | null {
  * libvirt withdraws access by the entry's path, which leads nowhere after an unplug, so QEMU could otherwise open the
  * next device with that number. `inUse` has the nodes that other entries need.
  */
-export function removeNode(domain: LiveDomain, { alias, kind }: Entry, inUse: readonly unknown[]): void {
+export function removeNode(
+  domain: LiveDomain,
+  { alias, kind }: Pick<Entry, "alias" | "kind">,
+  inUse: readonly unknown[],
+): void {
   // Not by the domain's name, which libvirt escapes there.
   const pidFiles = listFolder(STATE_FOLDER).filter((name) => name.endsWith(".pid"));
   const pid = pidFiles.map((name) => Number(readAttribute(STATE_FOLDER, name))).find(runOfDomain(domain).owns);

@@ -7,7 +7,7 @@ import { run } from "../../../../src/common/run.ts";
 import { requirePresent } from "../../../../src/linux/sysfs.ts";
 import type { Attachment, Backend } from "../../../../src/vmm/backend.ts";
 import { openBackend } from "../../../../src/vmm/hypervisors/libvirt/backend.ts";
-import { hasOpen } from "../../../../src/vmm/hypervisors/libvirt/qemu-process.ts";
+import { hasOpen, removeNode } from "../../../../src/vmm/hypervisors/libvirt/qemu-process.ts";
 import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
 import { scratchFolder } from "../../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../../fakes/devices.ts";
@@ -349,4 +349,11 @@ describe("a guest that takes its time", () => {
     domain.devices.push(entry);
     expect(await waits()).toBe(true);
   });
+});
+
+test("a disk's node leaves QEMU's /dev with a detach that no list came before", async () => {
+  const attachment = await backend.attach(blockDevice(), {});
+  vi.mocked(removeNode).mockClear();
+  await backend.detach(attachment);
+  expect(removeNode).toHaveBeenCalledWith(expect.anything(), { alias: attachment.handle, kind: "block" }, []);
 });
