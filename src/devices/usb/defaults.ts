@@ -100,15 +100,17 @@ export class AuthorizationDefaults {
       if (readAttribute(device, "authorized") !== "0") await this.probeDrivers(device);
       else if (await write(device, "authorized", "1")) restored.admitted.push(device);
     }
-    if (restored.problems.length === 0) this.forgetEarlier(restored.problems);
+    if (restored.problems.length === 0) this.forgetEarlier();
     return restored;
   }
 
-  private forgetEarlier(problems: string[]): void {
-    try {
-      for (const [folder] of this.earlier.entries()) this.earlier.delete(folder);
-    } catch (error) {
-      problems.push(messageOf(error));
+  private forgetEarlier(): void {
+    for (const [folder] of this.earlier.entries()) {
+      try {
+        writeEventually(() => this.earlier.delete(folder));
+      } catch {
+        // The settings are back all the same, and the journal catches up once there is room.
+      }
     }
   }
 

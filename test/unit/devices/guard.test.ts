@@ -70,10 +70,13 @@ test.each(["itself", "a later daemon, once there is room"])(
     const running = guard(journals());
     running.enable();
     expect([settings(usbcore, ...hubs), running.check()]).toEqual(["0 0 0", null]);
-    rmSync(runtimeDir);
-    if (who !== "itself") retryWrites();
-    await (who === "itself" ? running : guard(journals())).restore();
-    expect(settings(usbcore, ...hubs)).toBe("1 1 2");
+    if (who !== "itself") {
+      rmSync(runtimeDir);
+      retryWrites();
+    }
+    const restoring = who === "itself" ? running : guard(journals());
+    await restoring.restore();
+    expect([settings(usbcore, ...hubs), restoring.check()]).toEqual(["1 1 2", null]);
   },
 );
 
