@@ -55,7 +55,8 @@ class LibvirtBackend implements Backend {
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
-    const { domain } = await this.virsh.inspect();
+    const mayRun = this.listedRun ?? (await this.virsh.runningUuid());
+    const domain = mayRun ? (await this.virsh.inspect()).domain : null;
     this.listedRun = domain ? runOfDomain(domain) : undefined;
     if (!domain) this.retired.clear();
     this.inputObjects = domain?.entries.filter((entry) => entry.inputLinux && isOurs(entry)).map(handleOf) ?? [];

@@ -1,6 +1,7 @@
 import { Failure, messageOf } from "../../../common/failure.ts";
 import type { Log } from "../../../common/log.ts";
 import { run } from "../../../common/run.ts";
+import { Batches, SerialQueue } from "../../../common/serial-queue.ts";
 import { followEvents } from "../../shared/event-feed.ts";
 import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 import { SYSTEM_URI } from "./address.ts";
@@ -34,6 +35,9 @@ function connectionArgs(uri: string | undefined): string[] {
   return ["--quiet", `--connect=${uri ?? SYSTEM_URI}`];
 }
 
+/** By URI. Discovery can find hundreds of domains that are off, so those who ask together share one process. */
+const runningLists = new Map<string | undefined, Batches<null, Output>>();
+
 /** One domain, by name. */
 export class Virsh {
   constructor(
@@ -41,10 +45,18 @@ export class Virsh {
     private readonly uri: string | undefined,
   ) {}
 
+  /** Undefined if the domain does not run. */
+  async runningUuid(): Promise<string | undefined> {
+    const { uri } = this;
+    const lists =
+      runningLists.get(uri) ?? new Batches(new SerialQueue(), Infinity, () => runBatch(uri, [LIST_RUNNING]));
+    runningLists.set(uri, lists);
+    return this.uuidIn((await lists.add(null)).stdout);
+  }
+
   /** Runs the command, if any, and reads the domain after it, all in one process. `complaint` is virsh's error. */
   async inspect(...command: string[]): Promise<{ domain: LiveDomain | null; complaint: string }> {
-    const isAmbiguous = LOOKS_LIKE_ID_OR_UUID.test(this.name);
-    const target = isAmbiguous ? this.uuidIn((await runBatch(this.uri, [LIST_RUNNING])).stdout) : this.name;
+    const target = LOOKS_LIKE_ID_OR_UUID.test(this.name) ? await this.runningUuid() : this.name;
     if (target === undefined) return { domain: null, complaint: "" };
     const commands = [command, ["domcontrol"], ["domstate", "--reason"], ["dumpxml"]].filter(
       (words) => words.length > 0,

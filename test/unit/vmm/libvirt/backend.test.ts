@@ -176,6 +176,7 @@ describe("the domain", () => {
   });
 
   test("is not taken for stopped when its XML is too long to read", async () => {
+    await backend.list([]);
     const stdout = "ok\n<domain type='kvm' id='1'>\n  <metadata>and so on";
     vi.mocked(run).mockResolvedValue({ exitCode: 0, timedOut: false, stdout, stderr: "" });
     await expect(backend.list([])).rejects.toThrow("over 1 MiB");
@@ -356,4 +357,11 @@ test("a disk's node leaves QEMU's /dev with a detach that no list came before", 
   vi.mocked(removeNode).mockClear();
   await backend.detach(attachment);
   expect(removeNode).toHaveBeenCalledWith(expect.anything(), { alias: attachment.handle, kind: "block" }, []);
+});
+
+test("200 domains that are off cost one virsh together", async () => {
+  const names = Array.from({ length: 200 }, (_, index) => libvirt.define(`off-${index}`).name);
+  const lists = await Promise.all([...names, "work"].map((name) => open(name).list([])));
+  expect(lists).toEqual([...names.map(() => null), []]);
+  expect(libvirt.runs).toHaveLength(2);
 });
