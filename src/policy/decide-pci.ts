@@ -2,7 +2,7 @@ import type { PciDevice } from "../model/device.ts";
 import type { DecisionContext, HostVerdict, Rule, Verdict } from "../model/verdict.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Match, Policy } from "./policy.ts";
-import { describeMiss, satisfies } from "./selector.ts";
+import { describeMiss, firstMatch, type Selector } from "./selector.ts";
 
 /** A member of an IOMMU group, and the rule that matches it. */
 interface Member {
@@ -60,11 +60,22 @@ function decideInGroup(policy: Policy, device: PciDevice, context: DecisionConte
  */
 function matchByAddress(policy: Policy, card: PciDevice, vm: string | undefined): Match<PciDevice> | undefined {
   if (vm === undefined) return undefined;
-  const naming = policy.pciByAddress.get(card.address) ?? [];
+  return selectorsNaming(policy, card).find(
+    ({ entry }) => entry.rule.vms.includes(vm) && !firstMatch(entry.deny, card),
+  );
+}
+
+/** The `allow` selectors that name the card's address, whatever else they ask for. */
+export function selectorsNaming(
+  policy: Policy,
+  card: PciDevice,
+): (Match<PciDevice> & { selector: Selector<PciDevice> })[] {
   return policy.pci.entries
     .flatMap((entry) => entry.allow.map((selector) => ({ entry, selector })))
     .map((match, order) => ({ ...match, order }))
-    .find(({ entry, selector }) => naming.includes(selector) && entry.rule.vms.includes(vm) && !entry.deny.first(card));
+    .filter(({ selector }) =>
+      selector.clauses[0]?.conditions.some(({ names, holds }) => names.includes("address") && holds(card)),
+    );
 }
 
 /**
@@ -105,11 +116,8 @@ function moveWithGroup(device: PciDevice, first: Member, matches: Member[]): Ver
 
 /** A selector names this address, but describes another card. */
 function changedCard(policy: Policy, device: PciDevice): HostVerdict | null {
-  for (const { name, clauses } of policy.pciByAddress.get(device.address) ?? []) {
-    const [clause] = clauses;
-    if (clause && !clauses.some((candidate) => satisfies(candidate, device))) {
-      return staysBecause(`another card is at the address in ${name}, which ${describeMiss(clause, device)}`);
-    }
-  }
-  return null;
+  const { selector } = selectorsNaming(policy, device).find((one) => !firstMatch([one.selector], device)) ?? {};
+  if (!selector?.clauses[0]) return null;
+  const miss = describeMiss(selector.clauses[0], device);
+  return staysBecause(`another card is at the address in ${selector.name}, which ${miss}`);
 }

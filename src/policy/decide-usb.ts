@@ -3,6 +3,7 @@ import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-cla
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Policy } from "./policy.ts";
+import { firstMatch } from "./selector.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 const NOT_COVERED = "no rule or remembered answer covers it";
@@ -10,7 +11,7 @@ const NOT_COVERED = "no rule or remembered answer covers it";
 export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionContext): Verdict {
   const hub = isHub(device);
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
-  const passthrough = hub ? null : (byFollowRule(policy, device, context) ?? byPassthroughRule(policy, device));
+  const passthrough = hub ? undefined : byPassthroughRule(policy, device, context);
   const verdict =
     passthrough ?? byLoan(policy, device, context.userDecision) ?? decideForHost(policy, device, context.userDecision);
   return verdict.to === "host" ? verdict : (protectionOf(device, context) ?? verdict);
@@ -42,26 +43,23 @@ function byBlockRule(policy: Policy, device: UsbDevice): Verdict | null {
     : null;
 }
 
-function byFollowRule(policy: Policy, device: UsbDevice, { follows }: DecisionContext): Verdict | null {
-  const match = follows && policy.usb.match(follows.origin);
-  if (!match) return null;
-  const { rule, deny } = match.entry;
-  if (!rule.follow || !rule.vms.includes(follows.vm) || deny.first(device)) return null;
-  if (policy.usb.match(device)?.entry === match.entry) return null;
-  const reason = `it took the place of ${follows.origin.label}, and ${rule.name} follows that socket`;
-  return { ...byRule(match), reason };
-}
-
-function byPassthroughRule(policy: Policy, device: UsbDevice): Verdict | null {
-  const match = policy.usb.match(device);
-  return match ? byRule(match) : null;
+function byPassthroughRule(policy: Policy, device: UsbDevice, { follows }: DecisionContext): Verdict | undefined {
+  const own = policy.usb.match(device);
+  const followed = follows && policy.usb.match(follows.origin);
+  if (followed && followed.entry !== own?.entry) {
+    const { rule, deny } = followed.entry;
+    const reason = `it took the place of ${follows.origin.label}, and ${rule.name} follows that socket`;
+    if (rule.follow && rule.vms.includes(follows.vm) && !firstMatch(deny, device))
+      return { ...byRule(followed), reason };
+  }
+  return own && byRule(own);
 }
 
 function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict {
-  const denied = policy.hostDeny.first(device);
-  if (denied) return { to: "blocked", cause: "rule", reason: `it matches ${denied.selector.name}` };
-  const allowed = policy.hostAllow.first(device);
-  if (allowed) return { to: "host", cause: "rule", reason: `it matches ${allowed.selector.name}` };
+  const denied = firstMatch(policy.hostDeny, device);
+  if (denied) return { to: "blocked", cause: "rule", reason: `it matches ${denied.name}` };
+  const allowed = firstMatch(policy.hostAllow, device);
+  if (allowed) return { to: "host", cause: "rule", reason: `it matches ${allowed.name}` };
   const hostRule = policy.hostRules.match(device)?.entry.rule;
   if (hostRule) return byHostRule(device, hostRule, decision);
   const forDisk = byBlockRule(policy, device);

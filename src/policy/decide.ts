@@ -4,7 +4,7 @@ import { decidePci } from "./decide-pci.ts";
 import { decideUsb } from "./decide-usb.ts";
 import { byRule, protectionOf, UNMATCHED } from "./outcomes.ts";
 import { evdevRulesFor, type Policy, type RuleEntry } from "./policy.ts";
-import { type Selector, satisfies } from "./selector.ts";
+import { firstMatch, type Selector, satisfies } from "./selector.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
 export function decide(policy: Policy, device: Device, given: DecisionContext): Verdict {
@@ -39,7 +39,7 @@ function decideBlock(policy: Policy, device: BlockDevice, context: DecisionConte
 /** A rule that denies a partition denies its whole disk too, which would show it. */
 function deniedPartition(policy: Policy, disk: BlockDevice): HostVerdict | null {
   const denies = ({ deny }: RuleEntry<BlockDevice>, facts: Partial<BlockDevice>): boolean =>
-    deny.first({ ...disk, partitions: [], ...facts }) !== undefined;
+    firstMatch(deny, { ...disk, partitions: [], ...facts }) !== undefined;
   const entry = policy.block.entries.find((each) => fieldsMatching(each.allow, disk).length > 0 && !denies(each, {}));
   if (!entry) return null;
   const denied = disk.partitions?.find((partition) => denies(entry, partition));

@@ -1,21 +1,18 @@
 import type { UsbDevice } from "../model/device.ts";
 import type { Policy } from "./policy.ts";
-import type { Clause, SelectorList } from "./selector.ts";
+import type { Clause, Selector } from "./selector.ts";
 
 /**
  * Whether a `driverPath` in a list that refuses devices could change where the device goes, once its drivers are known.
  */
 export function mayDenyByDriver(policy: Policy, device: UsbDevice): boolean {
-  const byDriver = <D>({ selectors }: Pick<SelectorList<D>, "selectors">): Clause<D>[] =>
+  const byDriver = <D>(selectors: readonly Selector<D>[]): Clause<D>[] =>
     selectors.flatMap(({ clauses }) => clauses).filter(({ fields }) => fields.driverPath !== undefined);
   const winner = policy.usb.match(device)?.entry;
-  const lists: Pick<SelectorList<UsbDevice>, "selectors">[] = policy.usb.entries
-    .filter((entry) => entry === winner || entry.rule.follow)
-    .map(({ deny }) => deny);
+  const lists = policy.usb.entries.filter((entry) => entry === winner || entry.rule.follow).map(({ deny }) => deny);
   if (!winner && policy.authorization) {
     lists.push(policy.hostDeny);
-    for (const { rule, allow, deny } of policy.hostRules.entries)
-      lists.push(rule.action === "allow" ? deny : { selectors: allow });
+    for (const { rule, allow, deny } of policy.hostRules.entries) lists.push(rule.action === "allow" ? deny : allow);
   }
   const holdsOtherwise = ({ conditions }: Clause<UsbDevice>): boolean =>
     conditions.every(({ names, holds }) => names.includes("driverPath") || holds(device));

@@ -1,17 +1,16 @@
 import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
 import type { HostAction, HostRule, Rule } from "../model/verdict.ts";
-import { matches, type Selector, type SelectorList } from "./selector.ts";
+import { firstMatch, type Selector } from "./selector.ts";
 
 export interface RuleEntry<D extends Device, R = Rule> {
   rule: R;
   allow: readonly Selector<D>[];
-  deny: SelectorList<D>;
+  deny: readonly Selector<D>[];
 }
 
 export interface Match<D extends Device, R = Rule> {
   entry: RuleEntry<D, R>;
-  selector: Selector<D>;
-  /** The selector's place among the `allow` selectors of all rules. */
+  /** The matching selector's place among the `allow` selectors of all rules. */
   order: number;
 }
 
@@ -23,9 +22,8 @@ export class RuleList<D extends Device, R = Rule> {
   match(device: D): Match<D, R> | undefined {
     let earlier = 0;
     for (const entry of this.entries) {
-      const index = entry.allow.findIndex((selector) => matches(selector, device));
-      const selector = index < 0 ? undefined : entry.allow[index];
-      if (selector && !entry.deny.first(device)) return { entry, selector, order: earlier + index };
+      const selector = firstMatch(entry.allow, device);
+      if (selector && !firstMatch(entry.deny, device)) return { entry, order: earlier + entry.allow.indexOf(selector) };
       earlier += entry.allow.length;
     }
     return undefined;
@@ -44,15 +42,13 @@ export interface Policy {
   blockRulesByUsb: RuleList<UsbDevice>;
   /** USB authorization is on. */
   authorization: boolean;
-  hostAllow: SelectorList<UsbDevice>;
-  hostDeny: SelectorList<UsbDevice>;
+  hostAllow: readonly Selector<UsbDevice>[];
+  hostDeny: readonly Selector<UsbDevice>[];
   /** An entry's `allow` has the rule's selectors, whatever its action, and its `deny` the exceptions. */
   hostRules: RuleList<UsbDevice, HostRule>;
   unmatched: HostAction;
-  exemptWhileLocked: SelectorList<UsbDevice>;
+  exemptWhileLocked: readonly Selector<UsbDevice>[];
   isolatedPci: ReadonlySet<string>;
-  /** The `allow` selectors that name each address. */
-  pciByAddress: ReadonlyMap<string, Selector<PciDevice>[]>;
   /** Some selector needs `UsbDevice.driverPaths`. */
   usesDriverPath: boolean;
   /** Some selector needs `UsbDevice.fingerprint`. */

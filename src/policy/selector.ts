@@ -21,24 +21,12 @@ export interface Selector<D> {
   clauses: Clause<D>[];
 }
 
-export function satisfies<D>(clause: Clause<D>, device: D): boolean {
-  for (const condition of clause.conditions) if (!condition.holds(device)) return false;
-  return true;
+export function satisfies<D>({ conditions }: Clause<D>, device: D): boolean {
+  return conditions.every(({ holds }) => holds(device));
 }
 
-export function matches<D>(selector: Selector<D>, device: D): boolean {
-  for (const clause of selector.clauses) if (satisfies(clause, device)) return true;
-  return false;
-}
-
-/** Selectors, of which any one will do. */
-export class SelectorList<D> {
-  constructor(readonly selectors: readonly Selector<D>[]) {}
-
-  first(device: D): { selector: Selector<D> } | undefined {
-    const selector = this.selectors.find((candidate) => matches(candidate, device));
-    return selector && { selector };
-  }
+export function firstMatch<D>(selectors: readonly Selector<D>[], device: D): Selector<D> | undefined {
+  return selectors.find(({ clauses }) => clauses.some((clause) => satisfies(clause, device)));
 }
 
 export function describeFields(fields: Fields, names: readonly string[] = Object.keys(fields)): string {

@@ -1,7 +1,7 @@
 import type { Device } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
 import { evdevRulesFor, type Policy, type RuleEntry } from "./policy.ts";
-import { describeFields, describeMiss, type Selector, SelectorList, satisfies } from "./selector.ts";
+import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
 
 /** The result of trying one rule on a device. */
 export interface Step {
@@ -32,7 +32,7 @@ export function trace(policy: Policy, device: Device, verdict: Verdict, maxDetai
     [...passthrough.entries, ...ofHost] as NamedEntry<Device>[]
   ).entries()) {
     const hit = describeHit(allow, device);
-    const denial = hit && describeHit(deny.selectors, device);
+    const denial = hit && describeHit(deny, device);
     const matches = hit && !denial;
     if (isMatched && !matches) continue;
     if (matches && !isMatched) {
@@ -51,10 +51,9 @@ export function trace(policy: Policy, device: Device, verdict: Verdict, maxDetai
 }
 
 function hostEntries(policy: Policy): NamedEntry<never>[] {
-  const lists = (["hostDeny", "hostAllow"] as const).filter((list) => policy[list].selectors.length > 0);
-  const deny = new SelectorList([]);
+  const lists = (["hostDeny", "hostAllow"] as const).filter((list) => policy[list].length > 0);
   return [
-    ...lists.map((list) => ({ rule: { name: `usbAuthorization.${list}` }, allow: policy[list].selectors, deny })),
+    ...lists.map((list) => ({ rule: { name: `usbAuthorization.${list}` }, allow: policy[list], deny: [] })),
     ...policy.hostRules.entries,
   ];
 }

@@ -1,10 +1,10 @@
 // From the file's rules to a Policy.
 
-import type { DeviceKind, DeviceOf, PciDevice, UsbDevice } from "../../model/device.ts";
+import type { DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
 import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../../model/verdict.ts";
 import { mayDenyByDriver } from "../../policy/driver-denial.ts";
 import { type Policy, type RuleEntry, RuleList } from "../../policy/policy.ts";
-import { type Selector, SelectorList } from "../../policy/selector.ts";
+import type { Selector } from "../../policy/selector.ts";
 import { needsFingerprint } from "../../policy/usbguard-conditions.ts";
 import { quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
@@ -32,27 +32,24 @@ export class PolicyBuilder {
 
   async build(): Promise<Policy> {
     const { file, selectors } = this;
-    const pci = await this.rules("pci", file.pciPassthrough);
     const block = await this.rules("block", file.blockPassthrough);
-    const usb = await this.rules("usb", file.usbPassthrough);
     const evdev = await this.rules("evdev", file.evdevPassthrough);
     const evdevOnUsb = new RuleList(evdev.entries.filter(({ rule }) => rule.includeUsb));
     const { enable = false, unmatched = "ask", ...forHost } = file.usbAuthorization ?? {};
     return withDriverCheck({
-      usb,
-      pci,
+      usb: await this.rules("usb", file.usbPassthrough),
+      pci: await this.rules("pci", file.pciPassthrough),
       evdev,
       evdevOnUsb,
       block,
       blockRulesByUsb: new RuleList(block.entries.map((entry) => this.asUsbRule(entry))),
       authorization: enable,
-      hostAllow: new SelectorList(await selectors.build("usb", forHost.hostAllow, false)),
-      hostDeny: new SelectorList(await selectors.build("usb", forHost.hostDeny, true)),
+      hostAllow: await selectors.build("usb", forHost.hostAllow, false),
+      hostDeny: await selectors.build("usb", forHost.hostDeny, true),
       hostRules: await this.hostRules(forHost.hostRules),
       unmatched,
-      exemptWhileLocked: new SelectorList(await selectors.build("usb", forHost.exemptWhileLocked, false, true)),
+      exemptWhileLocked: await selectors.build("usb", forHost.exemptWhileLocked, false, true),
       isolatedPci: new Set(file.isolatedPciDevices?.flatMap(functionsOf)),
-      pciByAddress: byAddress(pci),
       usesDriverPath: [...selectors.origins.values()].some(({ fields }) => fields.driverPath !== undefined),
       usesInput: evdev.entries.length > 0,
       usesUsbInput: evdevOnUsb.entries.length > 0,
@@ -74,7 +71,7 @@ export class PolicyBuilder {
         const message = `${name} has "deny" but no "allow", and a deny cancels only its own rule; move it into one`;
         this.places.fault(written, "deny", message);
       }
-      if (vms.length > 0) entries.push({ rule, allow: allowed, deny: new SelectorList(denied) });
+      if (vms.length > 0) entries.push({ rule, allow: allowed, deny: denied });
     }
     return new RuleList(entries);
   }
@@ -91,7 +88,7 @@ export class PolicyBuilder {
       }
       const matched = await this.selectors.build("usb", written[action], action !== "allow", true);
       const excepted = await this.selectors.build("usb", written.except, action === "allow", true);
-      entries.push({ rule: { name, action }, allow: matched, deny: new SelectorList(excepted) });
+      entries.push({ rule: { name, action }, allow: matched, deny: excepted });
     }
     return new RuleList(entries);
   }
@@ -103,7 +100,7 @@ export class PolicyBuilder {
   /** A block rule as it applies to a USB device whose disk has not appeared yet: only USB fields can be tested. */
   private asUsbRule({ rule, allow, deny }: RuleEntry<DeviceOf<"block">>): RuleEntry<UsbDevice> {
     const usbPart = (selector: Selector<never>): Selector<UsbDevice>[] => this.selectors.usbPartOf(selector);
-    return { rule, allow: allow.flatMap(usbPart), deny: new SelectorList(deny.selectors.flatMap(usbPart)) };
+    return { rule, allow: allow.flatMap(usbPart), deny: deny.flatMap(usbPart) };
   }
 }
 
@@ -113,22 +110,7 @@ function withDriverCheck(rest: Omit<Policy, "mayDenyByDriver">): Policy {
   return policy;
 }
 
-const PCI_FUNCTIONS = [..."01234567"];
-
 /** `0000:01:00.*` stands for every function of a card. */
 function functionsOf(address: string): string[] {
-  return address.endsWith("*") ? PCI_FUNCTIONS.map((digit) => address.replace("*", digit)) : [address];
-}
-
-function byAddress(rules: RuleList<PciDevice>): Map<string, Selector<PciDevice>[]> {
-  const selectors = new Map<string, Selector<PciDevice>[]>();
-  for (const selector of rules.entries.flatMap((entry) => entry.allow)) {
-    const address = selector.clauses[0]?.fields.address;
-    for (const card of address ? functionsOf(address) : []) {
-      const earlier = selectors.get(card);
-      if (earlier) earlier.push(selector);
-      else selectors.set(card, [selector]);
-    }
-  }
-  return selectors;
+  return address.endsWith("*") ? [..."01234567"].map((digit) => address.replace("*", digit)) : [address];
 }

@@ -40,12 +40,12 @@ export function lintSelectors(
   findShadowed(policy.evdevOnUsb.entries, warn);
   findShadowed(policy.block.entries, warn);
   for (const list of policy.authorization ? [policy.hostDeny, policy.hostAllow] : []) {
-    for (const selector of list.selectors) warn(selector, usbWinners.shadowOver(selector));
-    usbWinners.add(list.selectors);
+    for (const selector of list) warn(selector, usbWinners.shadowOver(selector));
+    usbWinners.add(list);
   }
   for (const { allow, deny } of policy.authorization ? policy.hostRules.entries : []) {
     for (const selector of allow) warn(selector, usbWinners.shadowOver(selector));
-    if (deny.selectors.length === 0) usbWinners.add(allow);
+    if (deny.length === 0) usbWinners.add(allow);
   }
 }
 
@@ -105,13 +105,13 @@ function findShadowed<D extends Device>(
   const winners = new Coverage();
   for (const { rule, allow, deny } of entries) {
     const denied = new Coverage();
-    denied.add(deny.selectors);
+    denied.add(deny);
     for (const selector of allow) {
       // A selector for a whole disk takes none of its partitions.
       const forVolume = rule.kind === "block" && selector.clauses.some((clause) => namesVolume(clause.fields));
       warn(selector, denied.shadowOver(selector) ?? winners.shadowOver(selector, forVolume ? namesVolume : undefined));
     }
-    if (deny.selectors.length === 0) winners.add(allow);
+    if (deny.length === 0) winners.add(allow);
   }
   return winners;
 }

@@ -1,3 +1,4 @@
+import { selectorsNaming } from "../../../policy/decide-pci.ts";
 import type { Vm } from "../../actual/vm.ts";
 import type { Context, Owner } from "../owner.ts";
 
@@ -10,11 +11,12 @@ export class FoundCards implements Owner {
 
   vmRefreshed(vm: Vm, { startedOrStopped }: { startedOrStopped: boolean }): void {
     const { config, table, grants } = this.context;
-    const { pci, pciByAddress } = config().policy;
+    const { policy } = config();
     for (const record of table.all()) {
       const { device } = record;
       if (device.kind !== "pci") continue;
-      if (vm.attachmentOf(device.id)?.ours === false && pciByAddress.has(device.address) && !pci.match(device)) {
+      const isForeign = vm.attachmentOf(device.id)?.ours === false;
+      if (isForeign && selectorsNaming(policy, device).length > 0 && !policy.pci.match(device)) {
         grants.give(record, { source: "hypervisor", lifetime: "plug", vm: vm.name });
       } else if (grants.find(record, "hypervisor")?.vm === vm.name && (startedOrStopped || vm.state === "down")) {
         grants.revoke(record, "hypervisor");

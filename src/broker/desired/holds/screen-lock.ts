@@ -1,4 +1,5 @@
 import { isPlainHub } from "../../../model/usb-classes.ts";
+import { firstMatch } from "../../../policy/selector.ts";
 import type { Screen } from "../../control.ts";
 import type { DeviceRecord, Note } from "../device-table.ts";
 import type { Context, Owner } from "../owner.ts";
@@ -27,7 +28,7 @@ export class ScreenLock implements Owner {
   holdsOn({ record, device }: Subject): Hold[] {
     if (!this.isWaiting.get(record) || device.kind !== "usb") return [];
     // An exempt keyboard may be behind a hub, or have one built in.
-    if (isPlainHub(device) || this.context.config().policy.exemptWhileLocked.first(device)) return [];
+    if (isPlainHub(device) || firstMatch(this.context.config().policy.exemptWhileLocked, device)) return [];
     const cause = this.reported.state === "unlocked" ? "logind is being asked about the screen" : this.reported.reason;
     return [{ owner: "screen-lock", effect: "blocked", reason: `it is newly plugged in, and ${cause}` }];
   }
