@@ -72,7 +72,8 @@ function killGroup(pid: number): void {
 }
 
 /** Where a program would be started from, or null. */
-export function findProgram(program: string, { path = process.env.PATH ?? "" }: { path?: string } = {}): string | null {
+export function findProgram(program: string): string | null {
+  const path = process.env.PATH ?? "";
   const places = program.includes("/") ? [program] : path.split(delimiter).map((folder) => join(folder, program));
   return places.find((place) => canAccess(place, constants.X_OK) && statSync(place).isFile()) ?? null;
 }

@@ -13,11 +13,10 @@ import { type PciDevice, slotOf } from "../model/device.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import type { Rule } from "../model/verdict.ts";
 import { hypervisorOf } from "../vmm/registry.ts";
-import type { System } from "./system.ts";
 
 const MANUAL = "see docs/guides/gaming-vm.md";
 
-export async function checkCards(config: Config, system: System): Promise<Finding[]> {
+export async function checkCards(config: Config, root: string): Promise<Finding[]> {
   const rules = config.policy.pci.entries.map(({ rule }) => rule).filter((rule) => rule.returnToHost);
   if (rules.length === 0) return [];
   const { inspectHost } = await import("../devices/linux-host.ts");
@@ -30,7 +29,7 @@ export async function checkCards(config: Config, system: System): Promise<Findin
       if (matched.length === 0) return warning("cards", `no card matches ${rule.name}`, "compare it with lspci -Dnn");
       return matched.flatMap((card) => checkCard(card, rule, cards));
     }),
-    ...vms.flatMap((vm) => checkStartHook(vm, system)),
+    ...vms.flatMap((vm) => checkStartHook(vm, root)),
   ];
 }
 
@@ -49,7 +48,7 @@ export function checkCard(card: PciDevice, rule: Rule, all: readonly PciDevice[]
   ];
 }
 
-export function checkStartHook(vm: VmConfig, { root }: Pick<System, "root">): Finding[] {
+export function checkStartHook(vm: VmConfig, root: string): Finding[] {
   const { hookPaths } = hypervisorOf(vm);
   if (!hookPaths) return [];
   const callsUs = (path: string): boolean =>

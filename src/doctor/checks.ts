@@ -6,42 +6,37 @@ import { noSuchVm } from "../config/suggest.ts";
 import type { VmConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { readAccepted } from "../state/accepted-config.ts";
-import { withListedVms } from "../vmm/discovery.ts";
+import { listVms, withListedVms } from "../vmm/discovery.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
 import { checkKernel } from "./kernel.ts";
 import { kindsFor, rulesOf } from "./needs.ts";
 import { checkPermissions } from "./permissions.ts";
 import { checkLogind, checkPrograms } from "./programs.ts";
-import type { System } from "./system.ts";
 import { checkUsbguard } from "./usbguard.ts";
 import { checkVm } from "./vms.ts";
 
-/** Changes nothing. Without a usable config, it checks the machine alone. */
-export async function runChecks(configPath: string | undefined, system: System): Promise<Finding[]> {
-  const path = configPath ?? findConfig(system.root);
+/** Changes nothing. Without a usable config, it checks the machine alone. `root` holds `sys`, `run` and `etc`. */
+export async function runChecks(configPath: string | undefined, root = "/"): Promise<Finding[]> {
+  const path = configPath ?? findConfig(root);
   const { config: written, findings } = await readConfig(path);
-  const config = written?.general.discoverVms ? await withDiscoveredVms(written, system, findings) : written;
-  findings.push(
-    ...(await checkKernel(config, system)),
-    ...checkUsbguard(config, system),
-    ...checkPermissions(config, system),
-  );
+  const config = written?.general.discoverVms ? await withDiscoveredVms(written, findings) : written;
+  findings.push(...(await checkKernel(config, root)), ...checkUsbguard(config, root), ...checkPermissions(config));
   if (config === null) return findings;
   const rest = await Promise.all([
     checkApi(config.general.api),
-    checkLogind(config, system),
-    checkCards(config, system),
-    ...config.vms.map((vm) => checkVm(vm, config, system)),
+    checkLogind(config),
+    checkCards(config, root),
+    ...config.vms.map((vm) => checkVm(vm, config)),
   ]);
-  return [...findings, ...checkPrograms(config, system), ...rest.flat()];
+  return [...findings, ...checkPrograms(config), ...rest.flat()];
 }
 
 /** Only those that a rule names, as a host may have many others that are shut off. */
-async function withDiscoveredVms(config: Config, system: System, findings: Finding[]): Promise<Config> {
+async function withDiscoveredVms(config: Config, findings: Finding[]): Promise<Config> {
   const fix = "make sure that the hypervisor is running, and that this user may use it";
   const failures: Finding[] = [];
-  const listed = await system.listVms((message) => failures.push(warning("config", message, fix)));
+  const listed = await listVms((message) => failures.push(warning("config", message, fix)));
   findings.push(...(failures.length > 0 ? failures : checkVmNames(config, withListedVms(config, listed))));
   const named = listed.filter((vm) => kindsFor(config, vm).size > 0);
   return { ...config, vms: withListedVms(config, named) };

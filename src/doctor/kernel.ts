@@ -5,9 +5,9 @@ import { messageOf } from "../common/failure.ts";
 import { findProgram, run } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { listFolder } from "../linux/sysfs.ts";
+import { Udev } from "../linux/udev.ts";
 import { type Finding, ok, problemIf } from "../model/finding.ts";
 import { type Needs, needsOf } from "./needs.ts";
-import type { System } from "./system.ts";
 
 const MODPROBE_TIMEOUT_MS = 10_000;
 
@@ -28,23 +28,23 @@ const MODULES = [
 type Module = (typeof MODULES)[number];
 
 /** Without a config, it looks at what most configs need. */
-export async function checkKernel(config: Config | null, system: System): Promise<Finding[]> {
+export async function checkKernel(config: Config | null, root: string): Promise<Finding[]> {
   const needs = needsOf(config);
   const matters = (need: keyof Needs): boolean => needs[need] || (config === null && need === "vfio");
-  const modprobe = findProgram(config?.general.modprobe ?? "modprobe", system);
+  const modprobe = findProgram(config?.general.modprobe ?? "modprobe");
   const modules = MODULES.filter(({ need }) => matters(need));
   return [
-    await checkUdev(needs.devices, system),
-    checkUsb(needs.usb, system),
-    ...(matters("vfio") ? [checkIommu(needs.vfio, system)] : []),
-    ...(await Promise.all(modules.map((module) => checkModule(module, needs[module.need], modprobe, system)))),
+    checkUdev(needs.devices, root),
+    checkUsb(needs.usb, root),
+    ...(matters("vfio") ? [checkIommu(needs.vfio, root)] : []),
+    ...(await Promise.all(modules.map((module) => checkModule(module, needs[module.need], modprobe, root)))),
   ];
 }
 
-async function checkUdev(needed: boolean, { root, loadUdev }: System): Promise<Finding> {
+function checkUdev(needed: boolean, root: string): Finding {
   const problem = problemIf(needed);
   try {
-    await loadUdev();
+    new Udev();
   } catch (error) {
     const fix = "install libudev (libudev1 on Debian), or set VHOTPLUG_LIBUDEV to its path";
     return problem("udev", `libudev cannot be loaded: ${messageOf(error)}`, fix);
@@ -54,14 +54,14 @@ async function checkUdev(needed: boolean, { root, loadUdev }: System): Promise<F
   return problem("udev", "udevd is not running, so new devices are not noticed", fix);
 }
 
-function checkUsb(needed: boolean, { root }: System): Finding {
+function checkUsb(needed: boolean, root: string): Finding {
   const buses = listFolder(join(root, "sys/bus/usb/devices")).filter((name) => /^usb\d+$/.test(name));
   if (buses.length > 0) return ok("usb", `USB buses: ${buses.length}`);
   const fix = "load the controller's driver (modprobe xhci_pci), and make sure that no VM has the controller";
   return problemIf(needed)("usb", "this machine has no USB bus", fix);
 }
 
-function checkIommu(needed: boolean, { root }: System): Finding {
+function checkIommu(needed: boolean, root: string): Finding {
   const groups = listFolder(join(root, "sys/kernel/iommu_groups"));
   if (groups.length > 0) return ok("iommu", `IOMMU groups: ${groups.length}`);
   // The firmware has these tables only when the IOMMU is on there.
@@ -72,9 +72,9 @@ function checkIommu(needed: boolean, { root }: System): Finding {
   return problemIf(needed)("iommu", "the IOMMU is off, and PCI passthrough needs it", fix);
 }
 
-async function checkModule(module: Module, needed: boolean, modprobe: string | null, system: System): Promise<Finding> {
+async function checkModule(module: Module, needed: boolean, modprobe: string | null, root: string): Promise<Finding> {
   const { name, purpose, option, path } = module;
-  if (existsSync(join(system.root, "sys", path))) return ok("modules", `${name} is loaded`);
+  if (existsSync(join(root, "sys", path))) return ok("modules", `${name} is loaded`);
   const problem = problemIf(needed);
   if (modprobe === null) {
     const message = `${name} is not loaded, and there is no modprobe to load it for ${purpose}`;

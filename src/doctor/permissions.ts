@@ -4,14 +4,13 @@ import { canAccess } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { error, type Finding, ok, problemIf } from "../model/finding.ts";
 import { needsOf } from "./needs.ts";
-import type { System } from "./system.ts";
 
 const CHECK = "permissions";
 
-export function checkPermissions(config: Config | null, { uid }: System): Finding[] {
+export function checkPermissions(config: Config | null): Finding[] {
   const notRoot = problemIf(needsOf(config).devices);
   const user =
-    uid === 0
+    process.geteuid?.() === 0
       ? ok(CHECK, "running as root")
       : notRoot(CHECK, "only root can take devices from the host", "run the daemon, and this command, with sudo");
   if (config === null) return [user];

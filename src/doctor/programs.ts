@@ -1,13 +1,13 @@
 import { messageOf } from "../common/failure.ts";
 import { findProgram } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
+import { BusConnection } from "../linux/dbus/connection.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import type { Program } from "../vmm/hypervisor.ts";
 import { programsFor } from "../vmm/registry.ts";
 import { rulesOf } from "./needs.ts";
-import type { System } from "./system.ts";
 
-export function checkPrograms(config: Config, system: System): Finding[] {
+export function checkPrograms(config: Config): Finding[] {
   const { general, policy, vms } = config;
   const kmod = (key: "modprobe" | "modinfo"): Program => ({
     name: general[key],
@@ -20,26 +20,28 @@ export function checkPrograms(config: Config, system: System): Finding[] {
   const hooks = rulesOf(config).flatMap(({ hook, name }) =>
     hook ? [{ name: hook, fix: `make it executable (chmod +x), or correct the hook of ${name}` }] : [],
   );
-  return [...locate("programs", programs, system), ...locate("hooks", hooks, system)];
+  return [...locate("programs", programs), ...locate("hooks", hooks)];
 }
 
-function locate(check: string, programs: readonly Program[], system: System): Finding[] {
+function locate(check: string, programs: readonly Program[]): Finding[] {
   const byName = new Map(programs.map((program) => [program.name, program]));
   return [...byName.values()].map(({ name, fix, optional }) => {
-    const path = findProgram(name, system);
+    const path = findProgram(name);
     if (path !== null) return ok(check, `found ${path}`);
     return (optional ? warning : error)(check, `${name} is missing, or not executable`, fix);
   });
 }
 
-export async function checkLogind({ general, usbAuthorization }: Config, system: System): Promise<Finding[]> {
+export async function checkLogind({ general, usbAuthorization }: Config): Promise<Finding[]> {
   const options = [
     ...(general.detachOnSleep ? ["detachOnSleep"] : []),
     ...(usbAuthorization.enable && usbAuthorization.holdWhileLocked ? ["holdWhileLocked"] : []),
   ];
   if (options.length === 0) return [];
   try {
-    await system.askLogind();
+    const bus = new BusConnection("system");
+    const logind = { destination: "org.freedesktop.login1", path: "/", interface: "org.freedesktop.DBus.Peer" };
+    await bus.call(logind, "Ping").finally(() => bus.close());
     return [ok("logind", "logind answers")];
   } catch (cause) {
     const fix = `systemctl start dbus systemd-logind, or turn off ${options.join(" and ")}`;

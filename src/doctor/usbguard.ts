@@ -4,7 +4,6 @@ import { join } from "node:path";
 import type { Config } from "../config/config.ts";
 import { listFolder, readAttribute } from "../linux/sysfs.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
-import type { System } from "./system.ts";
 
 /** As in /proc/PID/comm, which has 15 characters at most. */
 const USBGUARD = "usbguard-daemon";
@@ -12,7 +11,7 @@ const GNOME = "gsd-usb-protect";
 /** With this, a call on the system bus starts USBGuard. */
 const USBGUARD_BUS_SERVICE = "usr/share/dbus-1/system-services/org.usbguard1.service";
 
-export function checkUsbguard(config: Config | null, { root }: System): Finding[] {
+export function checkUsbguard(config: Config | null, root: string): Finding[] {
   const pids = listFolder(join(root, "proc")).filter((name) => /^\d+$/.test(name));
   const pidByProgram = new Map(pids.map((pid) => [readAttribute(join(root, "proc", pid), "comm"), pid]));
   const usbguard = pidByProgram.get(USBGUARD);

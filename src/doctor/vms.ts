@@ -8,11 +8,10 @@ import type { Journal } from "../state/journal.ts";
 import { findingOf } from "../vmm/probe.ts";
 import { canTake, mistakeInAddress, openBackend, programsFor } from "../vmm/registry.ts";
 import { kindsFor } from "./needs.ts";
-import type { System } from "./system.ts";
 
-export async function checkVm(vm: VmConfig, config: Config, system: System): Promise<Finding[]> {
+export async function checkVm(vm: VmConfig, config: Config): Promise<Finding[]> {
   const check = `vm ${vm.name}`;
-  const missing = programsFor(vm, config.general).find(({ name }) => findProgram(name, system) === null);
+  const missing = programsFor(vm, config.general).find(({ name }) => findProgram(name) === null);
   if (missing) return [warning(check, `it cannot be checked without ${missing.name}`, missing.fix)];
 
   const place = vm.socket ?? `domain ${vm.domain ?? vm.name}`;

@@ -1,6 +1,10 @@
 import { mkdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { onTestFinished, vi } from "vitest";
 import { runChecks } from "../../src/doctor/checks.ts";
+import * as dbus from "../../src/linux/dbus/connection.ts";
+import * as udev from "../../src/linux/udev.ts";
+import * as discovery from "../../src/vmm/discovery.ts";
 import { scratchFolder } from "./device-files.ts";
 
 const HEALTHY = [
@@ -10,11 +14,31 @@ const HEALTHY = [
   "sys/bus/pci/drivers/vfio-pci/bind",
 ];
 
+/** For what is not in files, until the test ends. */
+function standIn(system) {
+  class Udev {
+    constructor() {
+      system.loadUdev();
+    }
+  }
+  class Bus {
+    call = () => system.askLogind();
+    close = () => {};
+  }
+  vi.spyOn(process, "geteuid").mockImplementation(() => system.uid);
+  vi.spyOn(discovery, "listVms").mockImplementation((warn) => system.listVms(warn));
+  vi.spyOn(udev, "Udev").mockImplementation(Udev as never);
+  vi.spyOn(dbus, "BusConnection").mockImplementation(Bus as never);
+  onTestFinished(() => void vi.restoreAllMocks());
+}
+
 /** A made-up machine in a folder. Every file in it is executable, and its `bin` is all of PATH. */
 export function fakeSystem(files = HEALTHY) {
   const root = scratchFolder();
-  const services = { loadUdev: async () => {}, askLogind: async () => {}, listVms: async (_warn) => [] };
-  const system = { root, uid: 0, path: join(root, "bin"), ...services };
+  const system = { uid: 0, loadUdev() {}, askLogind: async () => {}, listVms: async (_warn) => [] };
+  standIn(system);
+  vi.stubEnv("PATH", join(root, "bin"));
+  onTestFinished(() => void vi.unstubAllEnvs());
   const write = (name, text = "", mode = 0o755) => {
     mkdirSync(dirname(join(root, name)), { recursive: true });
     writeFileSync(join(root, name), text, { mode });
@@ -28,7 +52,7 @@ export function fakeSystem(files = HEALTHY) {
   };
   /** A line for each finding whose `check` starts with `topic`. */
   const findings = async (config, topic = "") =>
-    (await runChecks(config && writeConfig(config), system))
+    (await runChecks(config && writeConfig(config), root))
       .filter(({ check }) => check.startsWith(topic))
       .map(({ level, check, message, fix }) => `${level} ${check}: ${message}${fix ? ` => ${fix}` : ""}`);
   const problems = async (config) => (await findings(config)).filter((line) => !/^ok |is not running \(/.test(line));

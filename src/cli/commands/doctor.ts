@@ -1,12 +1,11 @@
 import { asciiJson } from "../../common/text.ts";
 import { runChecks } from "../../doctor/checks.ts";
-import { thisSystem } from "../../doctor/system.ts";
 import type { Finding, Level } from "../../model/finding.ts";
 import { print, table } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
 
 export async function doctor({ config, json }: Values): Promise<number> {
-  const findings = await runChecks(config, thisSystem());
+  const findings = await runChecks(config);
   if (json) process.stdout.write(`${asciiJson(findings, 2)}\n`);
   else print(...report(findings));
   return findings.some(({ level }) => level === "error") ? 1 : 0;

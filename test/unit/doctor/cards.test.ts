@@ -24,7 +24,7 @@ test("it warns of another card in the group, and of a boot card whose rule has n
 });
 
 test("libvirt's hook must exist and be executable", () => {
-  const levels = () => checkStartHook({ name: "games", type: "libvirt" }, { root }).map(({ level }) => level);
+  const levels = () => checkStartHook({ name: "games", type: "libvirt" }, root).map(({ level }) => level);
   expect(levels()).toEqual(["warning"]);
   const hook = join(root, "etc/libvirt/hooks/qemu.d/vhotplug");
   mkdirSync(dirname(hook), { recursive: true });

@@ -77,7 +77,9 @@ test("a refused file is reported with the config that stands in for it, until th
 
 test("a missing libudev is named", async () => {
   const { system, problems } = fakeSystem();
-  system.loadUdev = () => Promise.reject(new Error("no such file"));
+  system.loadUdev = () => {
+    throw new Error("no such file");
+  };
   expect(await problems({})).toEqual(like(/libudev cannot be loaded: no such file => .*VHOTPLUG_LIBUDEV/));
 });
 
