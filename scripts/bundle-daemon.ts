@@ -14,7 +14,6 @@ const MAIN_MODULES = [
   "src/cli/commands/daemon.ts",
   "src/config/parse/json.ts",
   "src/api/actions/launch-args.ts",
-  "src/linux/notify.ts",
   "src/vmm/hypervisors/qemu/backend.ts",
 ];
 /** V8 compares only the length of the source with that of its cache. */

@@ -3,20 +3,13 @@ import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
-import { parseConfig } from "../config/load.ts";
+import { type Loaded, parseConfig } from "../config/load.ts";
 import { acceptedFileOf, findConfig, ignoredConfigs, loadConfigOrBuiltIn } from "../config/locate.ts";
 import { ACCEPTED_FORMAT, type AcceptedConfig, readAccepted } from "../state/accepted-config.ts";
 import { writeOrWarn } from "../state/journal.ts";
 import { FileStore } from "../state/store.ts";
 
 const REMINDER_MS = 3_600_000;
-
-export interface ReadConfig {
-  config: Config;
-  warnings: string[];
-  /** Call it once the config is in force. */
-  accept(): void;
-}
 
 /** The daemon's config file, and the copy that stands in for it while it is refused. */
 export class ConfigFile {
@@ -35,27 +28,29 @@ export class ConfigFile {
     private readonly log: Log,
   ) {}
 
-  async read(): Promise<ReadConfig> {
+  async read(): Promise<Loaded> {
     // A new file replaces the built-in settings, but deleting the file does not bring them back.
     this.path = this.named ?? findConfig() ?? this.path;
     const { config, warnings, text } = await loadConfigOrBuiltIn(this.path);
     this.text = text;
-    const accept = (): void => {
-      this.problem = null;
-      clearInterval(this.reminder);
-      this.keep({ text, guardsUsb: config.usbAuthorization.enable, runtimeDir: config.general.runtimeDir });
-    };
-    return { config, warnings: [...warnings, ...(this.named ? [] : ignoredConfigs())], accept };
+    return { config, warnings: [...warnings, ...(this.named ? [] : ignoredConfigs())] };
+  }
+
+  /** Call it once the config that `read` gave last is in force. */
+  accept({ usbAuthorization, general }: Config): void {
+    this.problem = null;
+    clearInterval(this.reminder);
+    this.keep({ text: this.text as string, guardsUsb: usbAuthorization.enable, runtimeDir: general.runtimeDir });
   }
 
   /** For a start that `error` has stopped. Rejects with that if there is no other config to run on. */
-  async fallBack(error: unknown): Promise<ReadConfig> {
+  async fallBack(error: unknown): Promise<Loaded> {
     const { text = "" } = this.lastAccepted() ?? {};
     const loaded = text === this.text ? null : await parseConfig(text, this.path ?? "").catch(() => null);
     if (!loaded) throw error;
     this.text = text;
     this.refuse(error);
-    return { config: loaded.config, warnings: [], accept() {} };
+    return { config: loaded.config, warnings: [] };
   }
 
   lastAccepted(): AcceptedConfig | null {

@@ -18,7 +18,7 @@ import { ConfigFile } from "./config-file.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
 import { listenForReloads } from "./reload-socket.ts";
-import { type ServiceManager, serviceManager } from "./service-manager.ts";
+import { feedWatchdog, tellSystemd } from "./service-manager.ts";
 import { VmDiscovery } from "./vm-discovery.ts";
 
 /** Where things are stored cannot change under a running daemon. */
@@ -54,7 +54,6 @@ export class Daemon {
     private readonly options: DaemonOptions,
     private readonly file: ConfigFile,
     private readonly first: FirstSteps,
-    private readonly systemd: ServiceManager,
   ) {
     const { log, attachConnected } = options;
     const { config, host, openJournal } = first;
@@ -86,8 +85,8 @@ export class Daemon {
   static start(options: DaemonOptions): Promise<Daemon> {
     const file = new ConfigFile(options.configPath, options.log);
     return takeFirstSteps(file, options.log, async (first) => {
-      const systemd = await serviceManager(options.log);
-      const listen = (steps: FirstSteps): Promise<Daemon> => new Daemon(options, file, steps, systemd).listen();
+      feedWatchdog(options.log);
+      const listen = (steps: FirstSteps): Promise<Daemon> => new Daemon(options, file, steps).listen();
       const daemon = await listen(first).catch((error: unknown) => first.fallBack(error).then(listen));
       await daemon.reloads.run(() => daemon.begin());
       return daemon;
@@ -106,7 +105,7 @@ export class Daemon {
 
   /** Devices stay where they are, and what is blocked stays blocked. */
   async stop(): Promise<void> {
-    this.systemd.stopping();
+    tellSystemd("STOPPING", this.options.log);
     this.reloadSocket?.close();
     this.discovery.stop();
     this.broker.close();
@@ -136,14 +135,14 @@ export class Daemon {
     await this.broker.start();
     await this.services.configure(this.serviceContext(this.config));
     await this.discover();
-    this.first.accept();
+    if (this.file.problem === null) this.file.accept(this.written);
     this.api.setConfigProblem(this.file.problem);
     this.markReady();
     if (this.file.path === undefined) {
       log.info(`There is no ${USUAL_CONFIG}, so ${BUILT_IN_NAME} apply: only the devices that you lend are moved`);
       log.info("Lend one in `vhotplugcli console`, or with `vhotplugcli usb attach DEVICE --vm NAME --permanent`");
     } else if (this.config.vms.length === 0) log.info("The config names no VM, and none was discovered");
-    this.systemd.ready();
+    tellSystemd("READY", log);
     log.info("Waiting for new devices");
   }
 
@@ -164,7 +163,7 @@ export class Daemon {
   private async reloadAndReport(): Promise<string[]> {
     const { log } = this.options;
     const earlier = this.written;
-    this.systemd.reloading();
+    tellSystemd("RELOADING", log);
     try {
       const warnings = await this.applyFile();
       for (const warning of warnings) log.warn(warning);
@@ -177,14 +176,14 @@ export class Daemon {
     } finally {
       this.api.setConfigProblem(this.file.problem);
       if (!this.config.usbAuthorization.enable) this.first.locks.unlockUsb();
-      this.systemd.ready();
+      tellSystemd("READY", log);
     }
   }
 
   private async applyFile(): Promise<string[]> {
     this.api.rereadToken();
     const unusable = Object.values(this.stores).flatMap((store) => store.refresh?.() ?? []);
-    const { config: read, warnings, accept } = await this.file.read();
+    const { config: read, warnings } = await this.file.read();
     const current = this.config.general;
     const fixed = FIXED_AT_START.filter((key) => read.general[key] !== current[key]);
     const general = { ...read.general, ...Object.fromEntries(fixed.map((key) => [key, current[key]])) };
@@ -193,7 +192,7 @@ export class Daemon {
 
     const problems = await this.switchTo(config);
     this.written = written;
-    accept();
+    this.file.accept(read);
     problems.push(...(await this.broker.configure(config)));
     await this.discover();
     const { problem } = this.broker.control.protection();

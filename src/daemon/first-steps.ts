@@ -3,18 +3,20 @@ import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import { type Log, SILENT_LOG } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
+import type { Loaded } from "../config/load.ts";
 import type { Host } from "../devices/host.ts";
 import { LinuxHost } from "../devices/linux-host.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
 import { DEFAULT_RUNTIME_DIR } from "../model/config.ts";
 import { journalsIn, type OpenJournal } from "../state/journal.ts";
-import type { ConfigFile, ReadConfig } from "./config-file.ts";
+import type { ConfigFile } from "./config-file.ts";
 import { Locks } from "./locks.ts";
 
 const GUARDED = 'USB is guarded: new devices stay blocked until the daemon runs, or until "vhotplug restore"';
 const NOT_GUARDED = "USB is not guarded: the host lets in every new device";
 
-export interface FirstSteps extends ReadConfig {
+export interface FirstSteps {
+  config: Config;
   openJournal: OpenJournal;
   host: Host;
   locks: Locks;
@@ -39,8 +41,7 @@ export async function takeFirstSteps<T>(
       const fix = 'There is no accepted config to use instead; mend the file until "vhotplug check" passes';
       throw withGuardState(`${file.explain(error)}\n${fix}`);
     });
-  const { config } = read;
-  const { runtimeDir } = config.general;
+  const { runtimeDir } = read.config.general;
   locks.lockRuntimeDir(runtimeDir);
   const openJournal = journalsIn(runtimeDir, log);
   const lockUsbFor = ({ usbAuthorization, policy }: Config): void => {
@@ -48,14 +49,14 @@ export async function takeFirstSteps<T>(
     if (usbAuthorization.enable) locks.lockUsb();
     else if (couldLetIn) locks.requireNoOtherUsbGuard();
   };
-  const inForce = { ...config };
+  const inForce = { ...read.config };
   const host = new LinuxHost(inForce, log, openJournal);
-  const begin = (read: ReadConfig): FirstSteps => {
-    lockUsbFor(read.config);
-    Object.assign(inForce, read.config);
-    if (inForce.usbAuthorization.enable) host.usbGuard.enable();
-    for (const warning of read.warnings) log.warn(warning);
-    return { ...read, openJournal, host, locks, lockUsbFor, fallBack: (error) => file.fallBack(error).then(begin) };
+  const begin = ({ config, warnings }: Loaded): FirstSteps => {
+    lockUsbFor(config);
+    Object.assign(inForce, config);
+    if (config.usbAuthorization.enable) host.usbGuard.enable();
+    for (const warning of warnings) log.warn(warning);
+    return { config, openJournal, host, locks, lockUsbFor, fallBack: (error) => file.fallBack(error).then(begin) };
   };
   return rest(begin(read)).catch((error: unknown) => {
     throw withGuardState(error);

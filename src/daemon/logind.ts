@@ -1,20 +1,11 @@
-// What logind says about sleep, and the lock that makes it wait.
+// The way to logind, and the lock that makes it wait before a sleep.
 import { closeSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import { BusConnection, type Target } from "../linux/dbus/connection.ts";
 
 export const LOGIND = "org.freedesktop.login1";
 
-const MANAGER: Target = { destination: LOGIND, path: "/org/freedesktop/login1", interface: `${LOGIND}.Manager` };
-
-export interface SleepListener {
-  /** `delayMs` is how long logind waits for us before a sleep. A `signal` with the present state follows. */
-  subscribed(delayMs: number): void;
-  /** True before the host sleeps, and false once it is awake or the sleep has failed. */
-  signal(sleeping: boolean): void;
-  /** Called at most once, and nothing follows it. */
-  lost(reason: string): void;
-}
+export const MANAGER: Target = { destination: LOGIND, path: "/org/freedesktop/login1", interface: `${LOGIND}.Manager` };
 
 /**
  * Connects to the system bus and runs `begin`. The connection stays until the returned function is called, or until
@@ -40,19 +31,6 @@ export function onSystemBus(begin: (bus: BusConnection) => Promise<void>, lost: 
       lost(reason);
     });
   return close;
-}
-
-/** Listens until the returned function is called. */
-export function listenForSleep(listener: SleepListener): () => void {
-  const subscribe = async (bus: BusConnection): Promise<void> => {
-    bus.onSignal(({ isBroadcast, interface: from, body }) => {
-      if (isBroadcast && from === MANAGER.interface) listener.signal(body[0] === true);
-    });
-    await bus.subscribe({ sender: LOGIND, interface: MANAGER.interface, member: "PrepareForSleep" });
-    listener.subscribed(Number(await bus.property(MANAGER, "InhibitDelayMaxUSec")) / 1000);
-    listener.signal((await bus.property(MANAGER, "PreparingForSleep")) === true);
-  };
-  return onSystemBus(subscribe, listener.lost);
 }
 
 /** Makes logind wait before a sleep, until the returned function is called or the daemon dies. */

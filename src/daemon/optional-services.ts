@@ -83,23 +83,29 @@ export class OptionalServices {
   }
 
   /** For the daemon's start, and for the way back from a reload that failed. What goes wrong is logged. */
-  configure(context: ServiceContext): Promise<void> {
+  async configure(context: ServiceContext): Promise<void> {
     this.journal ??= journalsIn(context.config.general.runtimeDir, context.log)("console");
-    return this.applyAll(context, (problem) => context.log.error(problem));
+    for (const problem of await this.reload(context, context.config)) context.log.error(problem);
   }
 
   /**
    * Rejects if a service cannot start with settings that differ from `earlier`. One that did not work before either
    * gives a warning, so that it cannot hold up every later change.
    */
-  async reload(context: ServiceContext, earlier: Config): Promise<string[]> {
-    const warnings: string[] = [];
-    await this.applyAll(context, (problem, { settings }) => {
-      const isChanged = !isDeepStrictEqual(settings(context.config, this.journal), settings(earlier, this.journal));
-      if (isChanged) throw new Failure("host_error", problem);
-      warnings.push(problem);
+  reload(context: ServiceContext, earlier: Config): Promise<string[]> {
+    return this.queue.run(async () => {
+      this.context = context;
+      const warnings: string[] = [];
+      for (const [name, service] of Object.entries<Service>(SERVICES)) {
+        const problem = await this.apply(name, service);
+        if (problem === null) continue;
+        const { settings } = service;
+        const isChanged = !isDeepStrictEqual(settings(context.config, this.journal), settings(earlier, this.journal));
+        if (isChanged) throw new Failure("host_error", problem);
+        warnings.push(problem);
+      }
+      return warnings;
     });
-    return warnings;
   }
 
   async close(): Promise<void> {
@@ -108,16 +114,6 @@ export class OptionalServices {
 
   private console(): ConsoleServer | undefined {
     return this.running.get("console")?.part as ConsoleServer | undefined;
-  }
-
-  private applyAll(context: ServiceContext, report: (problem: string, service: Service) => void): Promise<void> {
-    return this.queue.run(async () => {
-      this.context = context;
-      for (const [name, service] of Object.entries<Service>(SERVICES)) {
-        const problem = await this.apply(name, service);
-        if (problem) report(problem, service);
-      }
-    });
   }
 
   /** Resolves to what went wrong, if anything. */

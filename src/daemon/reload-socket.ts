@@ -5,7 +5,7 @@ import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { peerCredentials } from "../linux/peer.ts";
 
-export type ReloadOutcome = { warnings: string[] } | { error: string };
+type ReloadOutcome = { warnings: string[] } | { error: string };
 
 /** An abstract socket, which needs no file and ends with its process. Anybody can connect, so both ends check. */
 const addressOf = (pid: number): string => `\0vhotplug/reload/${pid}`;

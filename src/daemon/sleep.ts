@@ -2,7 +2,8 @@ import type { Control } from "../broker/control.ts";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { Timer } from "../common/timer.ts";
-import { delaySleep, listenForSleep } from "./logind.ts";
+import type { BusConnection } from "../linux/dbus/connection.ts";
+import { delaySleep, LOGIND, MANAGER, onSystemBus } from "./logind.ts";
 
 /** The part of logind's delay that devices get to leave. The rest is for logging those that did not. */
 const SHARE_OF_DELAY = 0.9;
@@ -13,6 +14,7 @@ export class SleepWatch {
   private stopListening?: () => void;
   private unlock?: () => void;
   private hasWarned = false;
+  /** How long logind waits for us before a sleep. */
   private delayMs = 0;
   /** What logind said last. Null until it has said anything. */
   private sleeping: boolean | null = null;
@@ -31,19 +33,24 @@ export class SleepWatch {
   }
 
   private listen(): void {
-    this.stopListening = listenForSleep({
-      subscribed: (delayMs) => {
-        this.delayMs = delayMs;
-        this.timer.reset();
-        this.hasWarned = false;
-        this.log.info("Devices will leave their VMs while the host sleeps");
-        this.lock();
-      },
-      signal: (sleeping) => {
-        if (sleeping !== this.sleeping) void (sleeping ? this.beforeSleep() : this.afterWake());
-      },
-      lost: (reason) => this.listenLater(reason),
-    });
+    const subscribe = async (bus: BusConnection): Promise<void> => {
+      bus.onSignal(({ isBroadcast, interface: from, body }) => {
+        if (isBroadcast && from === MANAGER.interface) this.follow(body[0] === true);
+      });
+      await bus.subscribe({ sender: LOGIND, interface: MANAGER.interface, member: "PrepareForSleep" });
+      this.delayMs = Number(await bus.property(MANAGER, "InhibitDelayMaxUSec")) / 1000;
+      this.timer.reset();
+      this.hasWarned = false;
+      this.log.info("Devices will leave their VMs while the host sleeps");
+      this.lock();
+      this.follow((await bus.property(MANAGER, "PreparingForSleep")) === true);
+    };
+    this.stopListening = onSystemBus(subscribe, (reason) => this.listenLater(reason));
+  }
+
+  /** `sleeping` is true before the host sleeps, and false once it is awake or the sleep has failed. */
+  private follow(sleeping: boolean): void {
+    if (sleeping !== this.sleeping) void (sleeping ? this.beforeSleep() : this.afterWake());
   }
 
   /** The daemon starts before the system bus does. */

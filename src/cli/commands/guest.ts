@@ -1,7 +1,7 @@
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { openLog } from "../../daemon/log.ts";
-import { serviceManager } from "../../daemon/service-manager.ts";
+import { feedWatchdog, tellSystemd } from "../../daemon/service-manager.ts";
 import { Agent } from "../../guest/agent.ts";
 import { peerRule } from "../../guest/peers.ts";
 import { Vhci } from "../../guest/vhci.ts";
@@ -26,7 +26,8 @@ export async function guest(values: Values): Promise<number> {
   const log = openLog({ debug: Boolean(values.debug) });
   const listener = listen(port, new Agent({ vhci, accepts, log }), log);
   const stopped = new Promise((resolve) => process.once("SIGTERM", resolve).once("SIGINT", resolve));
-  (await serviceManager(log)).ready();
+  feedWatchdog(log);
+  tellSystemd("READY", log);
   log.info(`Waiting for the host's devices on vsock port ${port}`);
   await stopped;
   listener.close();

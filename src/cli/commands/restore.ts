@@ -25,7 +25,7 @@ const SYSTEMCTL_TIMEOUT_MS = 60_000;
 /** Undoes USB authorization. It is for emergencies, so it needs neither a usable config nor the journals. */
 export async function restore({ config }: { config?: string }): Promise<number> {
   if (process.getuid?.() !== 0) throw new Failure("permission_denied", "restore needs root: sudo vhotplug restore");
-  const log = openLog({ debug: false });
+  const log = openLog();
   const acceptedFile = acceptedFileOf(config ?? USUAL_CONFIG);
   const accepted = readAccepted(acceptedFile);
   const directory = accepted?.runtimeDir ?? (await runtimeDir(config, log));
@@ -74,11 +74,7 @@ async function freeClaimedPorts(problems: string[], log: Log): Promise<void> {
   // systemd refuses to clean a failed unit.
   await systemctl(["reset-failed"], problems);
   await systemctl(["clean", "--what=fdstore"], problems);
-  await awaitFreePorts(problems, log);
-}
-
-/** systemd closes descriptors in the background, and only an attempt to claim a port shows that it is free. */
-async function awaitFreePorts(problems: string[], log: Log): Promise<void> {
+  // It closes descriptors in the background, and only an attempt to claim a port shows that it is free.
   const claims = new PortClaims(log);
   const { devices } = await inspectHost(null, log);
   const isFree = (device: UsbDevice): Promise<boolean> =>

@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from "vitest";
-import { delaySleep, listenForSleep } from "../../../src/daemon/logind.ts";
+import { delaySleep, MANAGER, onSystemBus } from "../../../src/daemon/logind.ts";
 import { SleepWatch } from "../../../src/daemon/sleep.ts";
 import { memoryLog } from "../../fakes/memory.ts";
 
@@ -8,10 +8,10 @@ vi.mock("../../../src/daemon/logind.ts");
 afterEach(() => vi.useRealTimers());
 
 function watch() {
-  const seen = { locks: 0, listeners: [], log: memoryLog() };
+  const seen = { locks: 0, connections: [], log: memoryLog() };
   const control = { beforeSleep: vi.fn(async () => []), afterWake: vi.fn(async () => {}) };
-  vi.mocked(listenForSleep).mockImplementation((listener) => {
-    seen.listeners.push(listener);
+  vi.mocked(onSystemBus).mockImplementation((begin, lost) => {
+    seen.connections.push({ begin, lost });
     return () => {};
   });
   vi.mocked(delaySleep).mockImplementation(() => {
@@ -19,12 +19,26 @@ function watch() {
     return () => seen.locks--;
   });
   const watcher = new SleepWatch(control, seen.log);
-  seen.listeners[0].subscribed(5000);
-  return { seen, control, watcher, signal: (sleeping) => seen.listeners.at(-1).signal(sleeping) };
+  return { seen, control, watcher };
+}
+
+/** logind answers that the host is awake. Resolves to a function that sends its signal. */
+async function answer({ begin }) {
+  const properties = { InhibitDelayMaxUSec: 5_000_000n, PreparingForSleep: false };
+  const bus = { onSignal: vi.fn(), subscribe: async () => {}, property: async (_, name) => properties[name] };
+  await begin(bus);
+  return (sleeping) => bus.onSignal.mock.calls[0][0]({ ...MANAGER, isBroadcast: true, body: [sleeping] });
+}
+
+async function watchAwakeHost() {
+  const { seen, control } = watch();
+  const signal = await answer(seen.connections[0]);
+  control.afterWake.mockClear();
+  return { seen, control, signal };
 }
 
 test("sleep is held up until the guests have let go, and the lock is taken again at the wake", async () => {
-  const { seen, control, signal } = watch();
+  const { seen, control, signal } = await watchAwakeHost();
   let letGo = (_stayed) => {};
   control.beforeSleep.mockReturnValue(new Promise((resolve) => (letGo = resolve)));
   signal(true);
@@ -37,7 +51,7 @@ test("sleep is held up until the guests have let go, and the lock is taken again
 });
 
 test("a wake that comes while a guest is still letting go keeps the lock for the next sleep", async () => {
-  const { seen, control, signal } = watch();
+  const { seen, control, signal } = await watchAwakeHost();
   signal(true);
   signal(false);
   await control.beforeSleep.mock.results[0].value;
@@ -45,7 +59,7 @@ test("a wake that comes while a guest is still letting go keeps the lock for the
 });
 
 test("a device that stays is named in the log, and does not keep the host awake", async () => {
-  const { seen, control, signal } = watch();
+  const { seen, control, signal } = await watchAwakeHost();
   control.beforeSleep.mockResolvedValue([
     { device: { label: "the card" }, vm: "work", reason: "work does not answer" },
   ]);
@@ -56,11 +70,11 @@ test("a device that stays is named in the log, and does not keep the host awake"
 });
 
 test.each([
-  ["says that the host is awake", (listener) => listener.signal(false)],
-  ["cannot be reached", (listener) => listener.lost("no such file")],
+  ["says that the host is awake", answer],
+  ["cannot be reached", ({ lost }) => lost("no such file")],
 ])("a sleep that an earlier daemon began ends when logind %s", async (_, happen) => {
   const { seen, control, watcher } = watch();
-  happen(seen.listeners[0]);
+  await happen(seen.connections[0]);
   watcher.close();
   expect(control.afterWake).toHaveBeenCalledOnce();
 });
@@ -69,12 +83,12 @@ test("a missing system bus is reported once and tried again until the watch is c
   vi.useFakeTimers();
   const { seen, watcher } = watch();
   for (const attempt of [1, 2, 3]) {
-    expect(seen.listeners).toHaveLength(attempt);
-    seen.listeners.at(-1).lost("no such file");
+    expect(seen.connections).toHaveLength(attempt);
+    seen.connections.at(-1).lost("no such file");
     vi.runOnlyPendingTimers();
   }
   expect(seen.log.lines.filter((line) => line.startsWith("warn"))).toHaveLength(1);
-  seen.listeners.at(-1).lost("no such file");
+  seen.connections.at(-1).lost("no such file");
   watcher.close();
   expect(vi.getTimerCount()).toBe(0);
 });
