@@ -45,7 +45,7 @@ export const VHOTPLUGCLI: Command = {
     },
     { name: "json", summary: "Print the daemon's replies and events as JSON" },
     { name: "debug", short: "d", summary: "Show what is sent and received" },
-    { name: "no-debug", summary: "Cancel an earlier --debug", cancels: "debug" },
+    { name: "no-debug", summary: "Cancel an earlier --debug" },
     { name: "version", summary: "Print the version" },
     { name: "help", short: "h", summary: "Show help for a command" },
   ],

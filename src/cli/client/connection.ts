@@ -2,23 +2,20 @@ import type { Duplex } from "node:stream";
 import { LineSplitter } from "../../api/protocol/framing.ts";
 import type { ActionName, ApiEvent, Fields, OkReply, Reply } from "../../api/protocol/messages.ts";
 import { Failure } from "../../common/failure.ts";
+import { parseJson } from "../../common/text.ts";
 
 const MAX_REPLY_BYTES = 16 * 1024 * 1024;
 
 /** The daemon is not there or went away, so a later try may work. */
 export class Unreachable extends Error {}
 
-interface Waiter {
-  resolve(reply: Reply): void;
-  reject(error: Error): void;
-}
-
 /** The client's end of the API. Replies come in the order of the requests, with events between them. */
 export class Connection {
   /** Resolves when either side has ended the connection. */
   readonly closed: Promise<void>;
-  private readonly waiters: Waiter[] = [];
-  private readonly listeners: ((event: ApiEvent) => void)[] = [];
+  /** Set it before requesting `enable_notifications`: pending prompts follow that reply at once. */
+  onEvent?: (event: ApiEvent) => void;
+  private readonly waiters: { resolve(reply: Reply): void; reject(error: Error): void }[] = [];
   private ending: Error | null = null;
 
   constructor(
@@ -46,11 +43,6 @@ export class Connection {
     throw new Failure(code, error, details);
   }
 
-  /** Add listeners before requesting `enable_notifications`: pending prompts follow its reply at once. */
-  onEvent(listener: (event: ApiEvent) => void): void {
-    this.listeners.push(listener);
-  }
-
   close(reason: Error = new Unreachable("The daemon closed the connection")): void {
     this.ending ??= reason;
     for (const waiter of this.waiters.splice(0)) waiter.reject(this.ending);
@@ -59,18 +51,10 @@ export class Connection {
 
   private receive(line: string | null): void {
     this.debug(`Received: ${line}`);
-    const message = parseMessage(line);
-    if (message === null) this.close(new Failure("unsupported", "the program at that address is not vhotplug"));
-    else if ("event" in message) for (const listener of this.listeners) listener(message);
-    else this.waiters.shift()?.resolve(message);
-  }
-}
-
-function parseMessage(line: string | null): Reply | ApiEvent | null {
-  try {
-    const message = JSON.parse(line ?? "") as Reply | ApiEvent;
-    return "event" in message || "result" in message ? message : null;
-  } catch {
-    return null;
+    const parsed = parseJson(line ?? "");
+    const message = parsed instanceof Object ? parsed : {};
+    if ("event" in message) this.onEvent?.(message as ApiEvent);
+    else if ("result" in message) this.waiters.shift()?.resolve(message as Reply);
+    else this.close(new Failure("unsupported", "the program at that address is not vhotplug"));
   }
 }

@@ -16,7 +16,7 @@ function withoutAdditions(event: object): object {
 
 async function listen(values: Values): Promise<void> {
   const subscribe = async (connection: Connection): Promise<void> => {
-    connection.onEvent((event) => (values.json ? printJson(event) : note("INFO", pythonRepr(withoutAdditions(event)))));
+    connection.onEvent = values.json ? printJson : (event) => note("INFO", pythonRepr(withoutAdditions(event)));
     await connection.request("enable_notifications", { all: Boolean(values.all) });
     note("INFO", "Listening for notifications");
   };

@@ -30,11 +30,7 @@ function list<K extends DeviceKind>(kind: K): Command {
     name: "list",
     summary: "List the devices that a rule gives to a VM",
     flags: [
-      {
-        name: "connected",
-        summary: "Leave out the devices that were detached with `detach`",
-        conflicts: "disconnected",
-      },
+      { name: "connected", summary: "Leave out the devices that were detached with `detach`" },
       {
         name: "disconnected",
         summary: "List only the devices that were detached with `detach`",

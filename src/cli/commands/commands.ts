@@ -25,15 +25,12 @@ const DAEMON_FLAGS: Flag[] = [
     short: "a",
     summary: "Also attach the devices that are already plugged in when the daemon starts",
   },
-  {
-    name: "no-attach-connected",
-    summary: "Leave those devices where they are (the default)",
-    cancels: "attach-connected",
-  },
+  { name: "no-attach-connected", summary: "Leave those devices where they are (the default)" },
   DEBUG,
-  { name: "no-debug", summary: "Cancel an earlier --debug", cancels: "debug" },
+  { name: "no-debug", summary: "Cancel an earlier --debug" },
   { name: "log-json", summary: "Log one JSON object per line" },
   { name: "version", short: "V", summary: "Print the version" },
+  { name: "help", short: "h", summary: "Show help for a command" },
 ];
 
 const COMMANDS: Command[] = [
@@ -123,10 +120,7 @@ export const VHOTPLUG: Command = {
   name: "vhotplug",
   summary:
     "Gives USB, PCI, input and block devices to virtual machines. Without a command, runs the daemon, which needs no config.",
-  flags: [
-    ...DAEMON_FLAGS.map((flag) => ({ ...flag, beforeCommandOnly: true })),
-    { name: "help", short: "h", summary: "Show help for a command" },
-  ],
+  flags: DAEMON_FLAGS,
   commands: COMMANDS,
   otherProgram: {
     name: "vhotplugcli",

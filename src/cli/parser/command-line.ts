@@ -102,9 +102,10 @@ export class CommandLine {
     if (!flag.value && rest) this.readShortFlags(rest);
   }
 
-  private set({ name, value, conflicts, cancels }: Flag, text: string): void {
-    if (conflicts && this.values[conflicts]) throw new UsageError(`--${name} is not allowed with --${conflicts}`);
-    if (cancels) delete this.values[cancels];
+  private set({ name, value, conflicts }: Flag, text: string): void {
+    const rival = conflicts ?? this.command.flags?.find((flag) => flag.conflicts === name)?.name;
+    if (rival && this.values[rival]) throw new UsageError(`--${name} is not allowed with --${rival}`);
+    if (name.startsWith("no-")) delete this.values[name.replace("no-", "")];
     this.values[name] = value ? checked(`--${name}`, value, text) : text;
     this.awaiting = null;
   }

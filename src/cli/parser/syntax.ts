@@ -13,17 +13,13 @@ export interface Value {
 }
 
 export interface Flag {
-  /** Without the dashes. */
+  /** Without the dashes. `no-X` takes back an earlier `X`. */
   name: string;
   short?: string;
   summary: string;
   value?: Value;
-  /** A flag that cannot be given with this one. */
+  /** A flag that cannot be given with this one, in either order. */
   conflicts?: string;
-  /** A flag that this one takes back. */
-  cancels?: string;
-  /** The root's flags are allowed after any command, unless they have this. */
-  beforeCommandOnly?: boolean;
 }
 
 /** By the name of the flag; a flag without a value has "true". The operand is under `operand`. */
@@ -45,8 +41,11 @@ export interface Command {
 
 export const WHOLE_NUMBER: Value = { name: "N", form: [/^\d+$/, "a whole number"] };
 
-/** The root's flags that are allowed at the end of `path`, which leads from the root to a command. */
-export function globalFlags(path: readonly Command[]): readonly Flag[] {
-  const flags = path[0]?.flags ?? [];
-  return path.length === 1 ? flags : flags.filter((flag) => !flag.beforeCommandOnly);
+/**
+ * The root's flags that are allowed at the end of `path`, which leads from the root to a command.
+ * A root that runs by itself shares only `--help` with its commands.
+ */
+export function globalFlags([root, command]: readonly Command[]): readonly Flag[] {
+  const flags = root?.flags ?? [];
+  return command && root?.run ? flags.filter(({ name }) => name === "help") : flags;
 }

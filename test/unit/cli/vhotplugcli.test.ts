@@ -227,6 +227,8 @@ test.each([
   ["usb", 2, /a command is required/],
   ["usb lsit", 2, /unknown command "lsit"/],
   ["usb list --connected --disconnected", 2, /not allowed with/],
+  ["usb list --disconnected --connected", 2, /not allowed with/],
+  ["switch desk --to-host --vm work", 2, /--vm is not allowed with --to-host/],
   ["usb attach --bus one --port 1", 2, /--bus must be a whole number/],
   ["usb attach --p 1", 2, /could be --port, --pid/],
   ["usb suspend --vm", 2, /--vm needs a value/],

@@ -44,7 +44,7 @@ async function subscribe(connection: Connection, values: Values, asker: Asker, s
       },
     });
   };
-  connection.onEvent((event) => {
+  connection.onEvent = (event) => {
     if (event.event === "usb_request") {
       pending.add(event.nonce);
       ask(event, Date.now() + event.expires_in * 1000);
@@ -52,7 +52,7 @@ async function subscribe(connection: Connection, values: Values, asker: Asker, s
       pending.delete(event.nonce);
       asker.withdraw(event.nonce, event.outcome);
     }
-  });
+  };
   void connection.closed.then(() => {
     if (stop.aborted) return;
     // Newest first, or withdrawing the oldest would show the next one for a moment.
