@@ -7,9 +7,9 @@ import type { ProbeContext } from "../../probe.ts";
 import { NeedsRestart, unless } from "../../shared/failures.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import { VmmWatch } from "../../shared/vmm-watch.ts";
-import { CrosvmClient, type RunningVm } from "./client.ts";
 import { DEFAULT_OPTIONS, type Options } from "./commands.ts";
-import { RunNotes } from "./notes.ts";
+import { findProcess } from "./process.ts";
+import { RunningVm } from "./running-vm.ts";
 import { CrosvmUsb } from "./usb.ts";
 import { CrosvmVfio } from "./vfio.ts";
 
@@ -20,16 +20,14 @@ export function openBackend(context: BackendContext, overrides: Partial<Options>
   const options = { ...DEFAULT_OPTIONS, ...overrides };
   const { name } = context.vm;
   const watch = new VmmWatch(context);
-  const client = new CrosvmClient(context, watch, options);
   let current: { vm: RunningVm; usb: CrosvmUsb } | undefined;
   let cards: PciDevice[] = [];
   const recheck = new Timer();
 
   async function running(): Promise<{ vm: RunningVm; usb: CrosvmUsb; vfio: CrosvmVfio }> {
-    const process = client.process();
-    if (current?.vm.process !== process) {
-      const notes = new RunNotes(context.openJournal("crosvm"), watch.socket, process.run);
-      const vm = { name, client, process, notes, options, commandLine: await process.commandLine() };
+    const process = findProcess(watch);
+    if (current?.vm.process.run !== process.run) {
+      const vm = new RunningVm(context, watch, options, process, await process.commandLine());
       current = { vm, usb: new CrosvmUsb(vm) };
     }
     return { ...current, vfio: new CrosvmVfio(current.vm, cards) };

@@ -2,8 +2,20 @@ import { statSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { openersOf } from "../../../linux/open-files.ts";
 import { listFolder, readAttribute } from "../../../linux/sysfs.ts";
-import { runOfListener } from "../../shared/vmm-watch.ts";
+import { runOfListener, type VmmWatch } from "../../shared/vmm-watch.ts";
 import { CommandLine } from "./command-line.ts";
+import { listenerPid } from "./seqpacket.ts";
+
+/** The process that listens on the VM's socket now. Throws `vm_down` if there is none. */
+export function findProcess(watch: VmmWatch): CrosvmProcess {
+  try {
+    const process = new CrosvmProcess(listenerPid(watch.socket), watch.socket);
+    watch.connectedTo(process.pid);
+    return process;
+  } catch (error) {
+    throw watch.connectFailure(error);
+  }
+}
 
 /** One run of crosvm, as /proc shows it. */
 export class CrosvmProcess {

@@ -1,6 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
-import type { RunningVm } from "./client.ts";
 import type { Listing, UsbCommand, UsbReply, UsbResult } from "./commands.ts";
+import type { RunningVm } from "./running-vm.ts";
 
 const LIST: UsbCommand = { action: "list" };
 /** Each lasts 2 s. */
@@ -54,9 +54,9 @@ export class UsbChannel {
   }
 
   private async send(command: UsbCommand): Promise<Exclude<UsbReply, { kind: "no_controller" }>> {
-    const { name, client, commandLine } = this.vm;
+    const { name, commandLine } = this.vm;
     // With --no-usb, crosvm answers as if its controller had hung.
-    const reply = commandLine.has("--no-usb") ? null : await client.usb(command);
+    const reply = commandLine.has("--no-usb") ? null : await this.vm.usb(command);
     if (reply === null || reply.kind === "no_controller") {
       throw new Failure("unsupported", `${name} has no USB controller; start crosvm without --no-usb`);
     }

@@ -7,9 +7,9 @@ import { type Finding, ok } from "../../../model/finding.ts";
 import type { Attachment } from "../../backend.ts";
 import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
 import { unless } from "../../shared/failures.ts";
-import type { RunningVm } from "./client.ts";
 import type { Listing, UsbResult } from "./commands.ts";
 import type { PortEntry } from "./notes.ts";
+import type { RunningVm } from "./running-vm.ts";
 import { UsbChannel } from "./usb-channel.ts";
 
 const USB2_PORTS = [1, 2, 3, 4, 5, 6, 7, 8];
@@ -96,7 +96,7 @@ export class CrosvmUsb {
     const listing = await this.channel.list();
     // An unplug frees a port, and nothing would show if another device had taken an unlisted one since.
     const stale = this.entries().filter(([port, { model, node }]) =>
-      port > this.vm.client.lastListedPort ? !existsSync(node) : listing.get(port) !== model,
+      port > this.vm.lastListedPort ? !existsSync(node) : listing.get(port) !== model,
     );
     this.vm.notes.update((notes) => {
       for (const [port] of stale) delete notes.ports[port];
@@ -130,7 +130,7 @@ export class CrosvmUsb {
   ): Promise<Failure> {
     const refusedAt = now();
     const [speed, ports] = device.speed >= SUPER_SPEED ? ["USB 3", USB3_PORTS] : ["USB 2", USB2_PORTS];
-    const listedPorts = ports.filter((port) => port <= this.vm.client.lastListedPort);
+    const listedPorts = ports.filter((port) => port <= this.vm.lastListedPort);
     const [firstFree, secondFree] = listedPorts.filter((port) => !before.has(port));
     // With ports to spare, the guest is not up, and the device is on the first free one. Looking first takes too long.
     if (reason === "no_available_port" && firstFree !== undefined && secondFree !== undefined) {

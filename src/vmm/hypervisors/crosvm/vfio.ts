@@ -7,8 +7,8 @@ import type { PciDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
 import { NeedsRestart } from "../../shared/failures.ts";
 import { busPathOf, namesCard } from "../../shared/host-paths.ts";
-import type { RunningVm } from "./client.ts";
 import type { CardState } from "./notes.ts";
+import type { RunningVm } from "./running-vm.ts";
 
 /**
  * The cards of one run of crosvm.
@@ -48,7 +48,7 @@ export class CrosvmVfio {
 
   /** Always waits for the guest, since the fork answers nothing else meanwhile. */
   async detach({ deviceId }: Attachment): Promise<void> {
-    const { name, client } = this.vm;
+    const { name } = this.vm;
     const card = this.present.find(({ id }) => id === deviceId);
     if (card === undefined) return;
     const isHeld = async (): Promise<boolean> => (await this.list()).some((entry) => entry.deviceId === deviceId);
@@ -57,7 +57,7 @@ export class CrosvmVfio {
     if (!this.isRemovable(card) || !includesCard(await this.listedPaths(), card)) {
       throw new Failure("unsupported", `crosvm cannot give ${card.address} back; stop ${name} to free it`);
     }
-    const wasRemoved = await client.vfio("remove", busPathOf(card));
+    const wasRemoved = await this.vm.vfio("remove", busPathOf(card));
     // The cards of an IOMMU group share a slot, and leave it together.
     if (wasRemoved) for (const member of this.slotOf(card)) this.note(member, null);
     if (await isHeld()) throw new Failure("vm_refused", `the guest in ${name} has not let go of ${card.address}`);
@@ -65,7 +65,7 @@ export class CrosvmVfio {
 
   /** Null unless this is Ghaf's fork. Only the fork has removable cards, so no other crosvm is asked. */
   private async listedPaths(): Promise<string[] | null> {
-    return this.vm.options.arch === "x64" && this.hasSlots ? this.vm.client.listCards() : null;
+    return this.vm.options.arch === "x64" && this.hasSlots ? this.vm.listCards() : null;
   }
 
   private removableEntry(card: PciDevice, listed: readonly string[]): Attachment | null {
@@ -92,12 +92,12 @@ export class CrosvmVfio {
   }
 
   private async addToHotplugSlot(card: PciDevice): Promise<void> {
-    const { name, client, process } = this.vm;
+    const { name, process } = this.vm;
     const problem = this.hotplugProblem(card);
     if (problem !== null) throw new NeedsRestart(`${problem}; restart ${name} with "vmm args"`);
     if (process.isYoungerThan(this.vm.options.cardBootWaitMs)) throw this.guestNotUp();
     this.note(card, "adding");
-    if (await client.vfio("add", busPathOf(card))) return;
+    if (await this.vm.vfio("add", busPathOf(card))) return;
     if (process.openAmong([this.groupNode(card)]).size > 0) {
       throw new NeedsRestart(this.lost(card, "crosvm got it before the guest was ready"));
     }
@@ -129,12 +129,12 @@ export class CrosvmVfio {
   }
 
   private async addToOwnSlot(card: PciDevice): Promise<void> {
-    const { name, client } = this.vm;
+    const { name } = this.vm;
     const refused = new NeedsRestart(`crosvm refused to take ${card.address} back; restart ${name}`);
     if (this.noted(card) === "adding") throw refused;
     this.note(card, "adding");
     const askedAt = now();
-    if (await client.vfio("add", busPathOf(card))) return;
+    if (await this.vm.vfio("add", busPathOf(card))) return;
     const isLate = now() - askedAt >= this.vm.options.lateRefusalMs;
     if (!isLate || isOpen(card) || includesCard(await this.listedPaths(), card)) throw refused;
     this.note(card, null);
