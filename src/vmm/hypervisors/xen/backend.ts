@@ -9,8 +9,8 @@ import type { ProbeContext } from "../../probe.ts";
 import { followEvents } from "../../shared/event-feed.ts";
 import { GuestPorts } from "../../shared/guest-ports.ts";
 import { blockBus } from "./block.ts";
-import type { Bus, DomainView, Entry } from "./bus.ts";
-import { type Domain, findDomain, type Hardware, readHardware } from "./domain.ts";
+import type { Bus, Entry } from "./bus.ts";
+import { afresh, type Domain, findDomain } from "./domain.ts";
 import { pciBus } from "./pci.ts";
 import { usbBus } from "./usb.ts";
 import { UsedPorts } from "./used-ports.ts";
@@ -86,7 +86,7 @@ class XenBackend implements Backend {
       this.placed.set(slotOf(domain, handle), device);
       this.usedPorts.mark(slotOf(domain, handle), true);
       await attach();
-      const entry = await findEntry(bus, viewOf(domain), handle);
+      const entry = await findEntry(bus, afresh(domain), handle);
       if (!entry || entry.lost)
         throw new Failure("vm_refused", `xl reported success, but ${this.name} does not have ${device.label}`);
       return this.attachmentOf(domain, device.kind, entry, [device]);
@@ -101,7 +101,7 @@ class XenBackend implements Backend {
       const key = slotOf(domain, handle);
       const entry = await findEntry(bus, domain, handle);
       await entry?.remove({ dead: deviceId === null, placed: this.placed.get(key) });
-      if (entry && (await findEntry(bus, viewOf(domain), handle))) {
+      if (entry && (await findEntry(bus, afresh(domain), handle))) {
         throw new Failure("vm_refused", `the guest in Xen domain ${this.name} has not let go of the device`);
       }
       if (domain.shutDown) return;
@@ -129,12 +129,12 @@ class XenBackend implements Backend {
   }
 
   /** Null when the domain does not run, or ended during the work. */
-  private async inDomain<T>(work: (domain: DomainView) => Promise<T>): Promise<T | null> {
+  private async inDomain<T>(work: (domain: Domain) => Promise<T>): Promise<T | null> {
     const domain = await findDomain(this.name);
     this.lastId = domain?.id;
     if (!domain) return null;
     try {
-      return await work(viewOf(domain));
+      return await work(domain);
     } catch (error) {
       if ((await findDomain(this.name)) === null) return null;
       throw error;
@@ -174,11 +174,6 @@ function slotOf({ uuid }: Domain, handle: string): string {
   return `${uuid} ${handle}`;
 }
 
-function viewOf(domain: Domain): DomainView {
-  let hardware: Promise<Hardware> | undefined;
-  return { ...domain, hardware: () => (hardware ??= readHardware(domain)) };
-}
-
-async function findEntry(bus: Bus, domain: DomainView, handle: string): Promise<Entry | undefined> {
+async function findEntry(bus: Bus, domain: Domain, handle: string): Promise<Entry | undefined> {
   return (await bus.entries(domain)).find((entry) => entry.handle === handle);
 }

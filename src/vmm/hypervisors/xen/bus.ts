@@ -1,7 +1,7 @@
 import type { Device } from "../../../model/device.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
-import type { Domain, Hardware } from "./domain.ts";
+import type { Domain } from "./domain.ts";
 
 /** A host device in a domain. */
 export interface Entry extends Pick<Attachment, "caveat" | "pending" | "writable"> {
@@ -19,18 +19,13 @@ export interface Entry extends Pick<Attachment, "caveat" | "pending" | "writable
   remove(known: { dead: boolean; placed: Device | undefined }): Promise<void>;
 }
 
-export interface DomainView extends Domain {
-  /** Read at most once per view. */
-  hardware(): Promise<Hardware>;
-}
-
 /** How one kind of device gets into a domain. */
 export interface Bus<D extends Device = Device> {
-  entries(domain: DomainView): Promise<Entry[]>;
+  entries(domain: Domain): Promise<Entry[]>;
   sourceOf(device: D): string;
   /** Finds a place for the device. Nothing is attached yet, so that the handle can be journalled first. */
   plan(
-    domain: DomainView,
+    domain: Domain,
     device: D,
     options: AttachOptions & { vm: string; guestPorts: GuestPorts },
   ): Promise<{ handle: string; attach(): Promise<void> }>;

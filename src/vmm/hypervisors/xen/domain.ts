@@ -14,6 +14,8 @@ export interface Domain {
   uuid: string;
   /** Its guest has ended or is rebooting. xl is taking it apart, unless its config says to preserve it. */
   shutDown: boolean;
+  /** Read at most once. `afresh` gives a domain that reads it again. */
+  hardware(): Promise<Hardware>;
 }
 
 export interface Controller {
@@ -39,7 +41,7 @@ export interface Disk {
   writable: boolean;
 }
 
-export interface Hardware {
+interface Hardware {
   hvm: boolean;
   controllers: Controller[];
   disks: Disk[];
@@ -56,7 +58,12 @@ export async function findDomain(name: string): Promise<Domain | null> {
   if (state.includes("p") && Number(cpuSeconds) === 0 && !(await isBuilt(id))) {
     throw new Failure("vm_not_ready", `Xen domain ${name} is still being created`);
   }
-  return { id: Number(id), uuid, shutDown: state.includes("s") };
+  return afresh({ id: Number(id), uuid, shutDown: state.includes("s") });
+}
+
+export function afresh(domain: Omit<Domain, "hardware">): Domain {
+  let hardware: Promise<Hardware> | undefined;
+  return { ...domain, hardware: () => (hardware ??= readHardware(domain.id)) };
 }
 
 /** Xen knows only the domains that run, so a name that is missing need not be wrong. */
@@ -71,7 +78,7 @@ async function isBuilt(id: string): Promise<boolean> {
 }
 
 /** From xenstore, because `xl usb-list` shows the port of an unplugged device as free and `block-list` has no paths. */
-export async function readHardware({ id }: Domain): Promise<Hardware> {
+export async function readHardware(id: number): Promise<Hardware> {
   const root = `/libxl/${id}`;
   const store = await readStore([root]);
   const folders = (kind: string): [number, string][] =>

@@ -1,7 +1,7 @@
 import { Failure } from "../../../common/failure.ts";
 import type { PciDevice } from "../../../model/device.ts";
-import type { Bus, DomainView } from "./bus.ts";
-import { XENBUS_CONNECTED } from "./domain.ts";
+import type { Bus } from "./bus.ts";
+import { type Domain, XENBUS_CONNECTED } from "./domain.ts";
 import { change, query, readStore, xl } from "./xl.ts";
 
 const NO_GUEST_DRIVER =
@@ -38,23 +38,23 @@ function handleOf(address: string): string {
   return `pci ${address}`;
 }
 
-async function cardsOf({ id }: DomainView): Promise<string[]> {
+async function cardsOf({ id }: Domain): Promise<string[]> {
   const table = await query("xl", ["pci-list", id]);
   return [...table.matchAll(/^[\da-f]{2}\.\d (\S+)/gm)].map(([, address = ""]) => address);
 }
 
-function backendFolder({ id }: DomainView): string {
+function backendFolder({ id }: Domain): string {
   return `/local/domain/0/backend/pci/${id}/0`;
 }
 
 /** An HVM domain has the bus too, but gets its cards from QEMU. */
-async function isBusSilent(domain: DomainView): Promise<boolean> {
+async function isBusSilent(domain: Domain): Promise<boolean> {
   if ((await domain.hardware()).hvm) return false;
   const folder = backendFolder(domain);
   return (await readStore([folder])).get(`${folder}/state`) !== XENBUS_CONNECTED;
 }
 
 /** What xl does after the last card of a guest that answers. pciback lets go of the card when its folder does. */
-function removeBus(domain: DomainView): Promise<void> {
+function removeBus(domain: Domain): Promise<void> {
   return change("xenstore-rm", [`/local/domain/${domain.id}/device/pci/0`, backendFolder(domain)]);
 }

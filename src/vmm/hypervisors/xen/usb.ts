@@ -1,7 +1,7 @@
 import { Failure, messageOf } from "../../../common/failure.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
-import type { Bus, DomainView } from "./bus.ts";
-import { type Controller, readHardware } from "./domain.ts";
+import type { Bus } from "./bus.ts";
+import { type Controller, type Domain, readHardware } from "./domain.ts";
 import { change, xl } from "./xl.ts";
 
 const HIGH_SPEED = 480;
@@ -87,10 +87,10 @@ function suits({ type, version }: Controller, speed: number): boolean {
 }
 
 /** `usbdev-attach` would add one by itself, but for an HVM domain only to xenstore and not to QEMU. */
-async function addController(domain: DomainView, hvm: boolean, device: UsbDevice): Promise<Port[]> {
+async function addController(domain: Domain, hvm: boolean, device: UsbDevice): Promise<Port[]> {
   const options = hvm ? ["type=devicemodel", "version=3", "ports=15"] : ["type=auto", "version=2", "ports=8"];
   await xl("usbctrl-attach", domain.id, ...options);
-  const free = freePortsFor(device, (await readHardware(domain)).controllers);
+  const free = freePortsFor(device, (await readHardware(domain.id)).controllers);
   if (free.length > 0) return free;
   throw new Failure("vm_refused", "xl usbctrl-attach succeeded, but the domain has no new USB controller");
 }
@@ -99,7 +99,7 @@ async function addController(domain: DomainView, hvm: boolean, device: UsbDevice
  * Does what `usbdev-detach` refuses to do for an unplugged device. Until then the port belongs to whatever is plugged
  * into that socket next, and no domain at all can be given a USB device.
  */
-async function freePort(domain: DomainView, controller: Controller, port: number, placed?: Device): Promise<void> {
+async function freePort(domain: Domain, controller: Controller, port: number, placed?: Device): Promise<void> {
   if (controller.type === "devicemodel" && placed?.kind === "usb") {
     await xl("qemu-monitor-command", domain.id, `device_del xenusb-${placed.bus}-${placed.devnum}`);
   }
