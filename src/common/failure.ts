@@ -72,6 +72,15 @@ export function errnoOf(error: unknown): string | undefined {
   return error instanceof Error ? (error as NodeJS.ErrnoException).code : undefined;
 }
 
+/** For a look at something that may be missing or out of reach, where the reason does not matter. */
+export function orNull<T>(look: () => T): T | null {
+  try {
+    return look();
+  } catch {
+    return null;
+  }
+}
+
 /** Waits for all of the work. If any of it fails, rejects with the first failure's code and every distinct message. */
 export async function allOrFailures<T>(work: Promise<T>[]): Promise<T[]> {
   const outcomes = await Promise.allSettled(work);

@@ -1,6 +1,7 @@
 // Where a VM's entry says that the VM is: when two entries mean the same, and what may be wrong with one.
 import { realpathSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { orNull } from "../../common/failure.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { Hypervisor } from "../hypervisor.ts";
 
@@ -32,11 +33,8 @@ export function realSocket(path: string): string {
 }
 
 function resolveExistingPart(path: string): string {
-  try {
-    return realpathSync(path);
-  } catch {
-    return dirname(path) === path ? path : join(resolveExistingPart(dirname(path)), basename(path));
-  }
+  const real = orNull(() => realpathSync(path));
+  return real ?? (dirname(path) === path ? path : join(resolveExistingPart(dirname(path)), basename(path)));
 }
 
 export function mistakeInCase(place: string, domain: string, known: readonly string[]): string | null {

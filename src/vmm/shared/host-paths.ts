@@ -1,4 +1,5 @@
-import { readlinkSync, realpathSync } from "node:fs";
+import { realpathSync } from "node:fs";
+import { orNull } from "../../common/failure.ts";
 import { isLink } from "../../devices/links.ts";
 import type { PciDevice } from "../../model/device.ts";
 
@@ -16,17 +17,5 @@ export function namesCard(path: string, card: PciDevice): boolean {
 export function nodeBehind(path: string): string | null {
   // Other paths are not resolved, since they may be on a network file system that hangs.
   if (!path.startsWith("/dev/") && !isLink(path)) return path;
-  try {
-    return realpathSync(path);
-  } catch {
-    return null;
-  }
-}
-
-export function linkTarget(path: string): string | null {
-  try {
-    return readlinkSync(path);
-  } catch {
-    return null;
-  }
+  return orNull(() => realpathSync(path));
 }

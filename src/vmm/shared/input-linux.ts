@@ -3,7 +3,7 @@
 // When its device is unplugged, an input-linux object closes its descriptor but keeps the number. Deleting the object
 // would close that number again, and by then it may be a disk's or a monitor's. So such an object is never deleted.
 import { closeSync, constants, openSync } from "node:fs";
-import { errnoOf, InUseByProgram } from "../../common/failure.ts";
+import { errnoOf, InUseByProgram, orNull } from "../../common/failure.ts";
 import { libcFunction } from "../../linux/libc.ts";
 import { deviceId } from "../../linux/sysfs.ts";
 import type { EvdevDevice } from "../../model/device.ts";
@@ -36,11 +36,7 @@ export function hasHotkey(device: EvdevDevice): boolean {
 /** Asks the kernel about the device whose id ends `handle`, since udev reports an unplug later than QEMU sees it. */
 export function isStillPlugged(handle: string): boolean {
   const [id, sysName] = /evdev-(event\d+)-\w+$/.exec(handle) ?? [];
-  try {
-    return deviceId("evdev", `/sys/class/input/${sysName}`) === id;
-  } catch {
-    return false;
-  }
+  return orNull(() => deviceId("evdev", `/sys/class/input/${sysName}`)) === id;
 }
 
 /** The arguments of a `qom-set` that keeps hotkeys away from the stale descriptor of an unplugged device's object. */

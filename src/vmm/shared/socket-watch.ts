@@ -1,10 +1,9 @@
-import { type BigIntStats, statSync } from "node:fs";
+import { readlinkSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { errnoOf, messageOf } from "../../common/failure.ts";
+import { errnoOf, messageOf, orNull } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { watchEntry } from "../../linux/inotify.ts";
 import type { Watch } from "../../linux/poll.ts";
-import { linkTarget } from "./host-paths.ts";
 
 const MAX_LINKS = 40;
 
@@ -32,7 +31,7 @@ export function watchSocket(path: string, changed: () => void, log?: Log): Watch
     watchers = [];
     walk(path, watchStep);
     for (const watcher of old) watcher.close();
-    const stats = statOrNull(path);
+    const stats = orNull(() => statSync(path, { bigint: true }));
     return stats ? `${stats.dev}:${stats.ino}:${stats.ctimeNs}` : "";
   };
   const refresh = (): void => {
@@ -57,7 +56,7 @@ function walk(path: string, visit: (folder: string, name: string) => void): void
   for (let name = names.shift(); name !== undefined && links < MAX_LINKS; name = names.shift()) {
     if (name === "") continue;
     visit(folder, name);
-    const target = linkTarget(join(folder, name));
+    const target = orNull(() => readlinkSync(join(folder, name)));
     if (target === null) {
       folder = join(folder, name);
     } else {
@@ -65,13 +64,5 @@ function walk(path: string, visit: (folder: string, name: string) => void): void
       names.unshift(...target.split("/"));
       if (target.startsWith("/")) folder = "/";
     }
-  }
-}
-
-export function statOrNull(path: string): BigIntStats | null {
-  try {
-    return statSync(path, { bigint: true });
-  } catch {
-    return null;
   }
 }

@@ -1,11 +1,11 @@
 import { statSync } from "node:fs";
-import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
+import { errnoOf, Failure, messageOf, orNull } from "../../common/failure.ts";
 import { Timer } from "../../common/timer.ts";
 import type { Watch } from "../../linux/poll.ts";
 import { watchExit } from "../../linux/process-exit.ts";
 import { readAttribute } from "../../linux/sysfs.ts";
 import type { BackendContext, VmRun } from "../backend.ts";
-import { statOrNull, watchSocket } from "./socket-watch.ts";
+import { watchSocket } from "./socket-watch.ts";
 
 /** How often a VM is asked for a change that leaves no sign on the host, as when its guest ejects a disk. */
 export const SILENT_CHANGE_MS = 30_000;
@@ -94,7 +94,7 @@ export class VmmWatch {
 
   /** Nothing announces that a socket begins to listen. An old one that refuses was left behind by a dead process. */
   private recheckIfNew(): void {
-    const age = Math.abs(Date.now() - Number(statOrNull(this.socket)?.ctimeMs ?? 0));
+    const age = Math.abs(Date.now() - (orNull(() => statSync(this.socket).ctimeMs) ?? 0));
     if (age > LISTEN_WITHIN_MS) this.recheck.clear();
     else this.recheck.set(Math.min(SOONEST_RECHECK_MS + age / 2, SLOWEST_RECHECK_MS), this.context.changed);
   }

@@ -1,13 +1,14 @@
 // Which host device is behind each entry. Our own ids say so, unlike those from the VM's command line, from the Python
 // vhotplug, or from anybody else.
 
-import { existsSync } from "node:fs";
+import { existsSync, readlinkSync } from "node:fs";
 import { basename } from "node:path";
+import { orNull } from "../../../common/failure.ts";
 import { listFolder } from "../../../linux/sysfs.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
-import { linkTarget, nodeBehind } from "../../shared/host-paths.ts";
+import { nodeBehind } from "../../shared/host-paths.ts";
 import { deviceIdIn, type Entry, pathOf } from "./entries.ts";
 import { readInputObjects } from "./input-objects.ts";
 
@@ -122,7 +123,8 @@ export class AttachmentReader {
 
   /** False when QEMU has only an unplugged device of that name open, and undefined when nothing can be told. */
   private hasOpen(node: string): boolean | undefined {
-    this.openFiles ??= listFolder(`/proc/${this.pid}/fd`).map((fd) => linkTarget(`/proc/${this.pid}/fd/${fd}`));
+    const folder = `/proc/${this.pid}/fd`;
+    this.openFiles ??= listFolder(folder).map((fd) => orNull(() => readlinkSync(`${folder}/${fd}`)));
     if (this.openFiles.includes(node)) return true;
     return this.openFiles.includes(`${node} (deleted)`) ? false : undefined;
   }
