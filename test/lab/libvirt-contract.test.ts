@@ -20,7 +20,7 @@ const hypervisor = {
   stop: () => domain.virsh("destroy"),
   freeze: () => signalLibvirtd("STOP"),
   thaw: () => signalLibvirtd("CONT"),
-  holds: async () => (await domain.virsh("dumpxml")).match(/(?<=<address )bus='\d+' device='\d+'/g) ?? [],
+  holds: async () => (await domain.liveXml()).match(/(?<=<address )bus='\d+' device='\d+'/g) ?? [],
   addressOf: ({ busnum, devnum }) => `bus='${busnum}' device='${devnum}'`,
 };
 

@@ -13,8 +13,7 @@ let daemon: Daemon;
 let savedDefinition: string;
 let config: object;
 
-const liveXml = () => domain.virsh("dumpxml");
-const ourAliases = async () => (await liveXml()).match(/(?<=alias name=')ua-vhp-[^']+/g) ?? [];
+const ourAliases = async () => (await domain.liveXml()).match(/(?<=alias name=')ua-vhp-[^']+/g) ?? [];
 const listed = async (device) =>
   (await lab.api({ action: "usb_list" })).usb_devices.find(({ device_node }) => device_node === device.node);
 
@@ -100,7 +99,7 @@ test("a disk, a card and an input device reach the live domain only", async () =
   const disk = await (await lab.plugUsb("storage", { serial: "disk" })).blockNode();
   await expect.poll(ourAliases).toHaveLength(3);
 
-  const xml = await liveXml();
+  const xml = await domain.virsh("dumpxml");
   expect(xml).toMatch(/type='raw'[^>]*>\s*<source dev='\/dev\/vhotplug\/.*<readonly\/>.*<\/disk>/s);
   const nodeOf = (source) => lab.run(["realpath", xml.match(source)[1]]);
   expect(await nodeOf(/<source dev='(.*?)'/)).toBe(disk);

@@ -9,6 +9,8 @@ export interface LibvirtDomain {
   virsh(command: string, ...args: string[]): Promise<string>;
   /** Of its QEMU, while it runs. */
   pid(): Promise<string | undefined>;
+  /** libvirt's own record of the running domain, which takes no virsh to read; empty while it is shut off. */
+  liveXml(): Promise<string>;
   /** What its QEMU has open; nothing while it is shut off. */
   openFiles(): Promise<string[]>;
   /** The nodes under /dev/bus/usb that its QEMU has open, leaving out those of unplugged devices. */
@@ -51,6 +53,7 @@ export async function defineDomain(agent: Agent, name: string, domain = name): P
   return {
     pid,
     openFiles,
+    liveXml: async () => (await agent.attribute(`/run/libvirt/qemu/${domain}.xml`)) ?? "",
     config: { name, type: "libvirt", domain },
     virsh: (command, ...args) => agent.run(["virsh", "--quiet", command, uuid, ...args]),
     async openUsbNodes() {
