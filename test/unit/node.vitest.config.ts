@@ -1,18 +1,19 @@
-// What runs on each further version of Node: all but the tests of pure logic and of the repository's own files.
+// What runs on each further version of Node: the tests that use its processes, sockets, files, threads or native modules.
 import { fileURLToPath } from "node:url";
 import { defineConfig } from "vitest/config";
 import all from "../../vitest.config.ts";
 
+const FILES = [
+  "{cli,common,console,daemon,guest,linux,metrics,state,vmm}/*",
+  "api/{access,framing,transport}",
+  "config/{memory,reading}",
+  "devices/{inventory,links,protection}",
+  "policy/pattern",
+  "vmm/*/{contract,monitor}",
+  "vmm/usbip/*",
+];
+
 export default defineConfig({
   root: fileURLToPath(new URL("../..", import.meta.url)),
-  test: {
-    ...all.test,
-    exclude: [
-      "test/campaign/**",
-      "test/unit/{broker,docs,cli/usbguard,config/typing}/**",
-      // Patterns run under a time limit of Node's.
-      "test/unit/policy/!(pattern).test.ts",
-      "test/unit/imports.test.ts",
-    ],
-  },
+  test: { ...all.test, include: FILES.map((files) => `test/unit/${files}.test.ts`) },
 });
