@@ -13,7 +13,8 @@ export default defineConfig({
     sequence: { sequencer: LongestFirst },
     testTimeout: 600_000,
     hookTimeout: 600_000,
-    expect: { poll: { timeout: 60_000, interval: 250 } },
+    // A poll takes CPU from what it waits for, while a pause leaves the core to another worker.
+    expect: { poll: { timeout: 90_000, interval: 500 } },
     reporters: [fileTimes, "verbose"],
   },
 });

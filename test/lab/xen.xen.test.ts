@@ -9,6 +9,9 @@ let guest: XenGuest;
 let daemon: Daemon;
 let config: object;
 
+/** In dom0 each of Xen's tools takes about a second of the one processor, which the daemon needs too. */
+const poll = <T>(read: () => T, timeout = 120_000) => expect.poll(read, { interval: 1500, timeout });
+
 const usbList = async () => (await lab.run(["xl", "usb-list", guest.name])).match(/Bus \w+ Device \w+/g) ?? [];
 const asListed = ({ busnum, devnum }) =>
   `Bus ${busnum.toString(16).padStart(3, "0")} Device ${devnum.toString(16).padStart(3, "0")}`;
@@ -32,7 +35,7 @@ describe("a USB device", () => {
   test("plugged before its domain is created shows in xl usb-list", async () => {
     keyboard = await lab.plugUsb("kbd", { serial: "wanted", port: 3 });
     guest = await lab.startXenGuest("guest", { paused: true, config: ['passthrough="enabled"'] });
-    await expect.poll(usbList).toEqual([asListed(keyboard)]);
+    await poll(usbList).toEqual([asListed(keyboard)]);
   });
 
   test("leaves on request, and comes back on request", async () => {
@@ -45,9 +48,9 @@ describe("a USB device", () => {
 
   test("gives up its port when it is unplugged, and returns in another socket", async () => {
     await keyboard.unplug();
-    await expect.poll(reservedPorts).toEqual([]);
+    await poll(reservedPorts).toEqual([]);
     keyboard = await lab.plugUsb("kbd", { serial: "wanted", port: 4 });
-    await expect.poll(usbList).toEqual([asListed(keyboard)]);
+    await poll(usbList).toEqual([asListed(keyboard)]);
   });
 
   test("does not pass its port on to a stranger that took its socket while the daemon was down", async () => {
@@ -56,13 +59,13 @@ describe("a USB device", () => {
     const stranger = await lab.plugUsb("mouse", { serial: "other", port: 4 });
     expect(await usbList()).toEqual([asListed(stranger)]);
     daemon = await lab.startDaemon();
-    await expect.poll(reservedPorts).toEqual([]);
+    await poll(reservedPorts).toEqual([]);
   });
 });
 
 test("a disk is attached by rule, read-only, and removed when it is unplugged", async () => {
   const stick = await lab.plugUsb("storage", { serial: "disk" });
-  await expect.poll(() => diskValues("hotplug-status")).toEqual(["connected"]);
+  await poll(() => diskValues("hotplug-status")).toEqual(["connected"]);
   expect(await lab.run(["xl", "block-list", guest.name])).toMatch(/^51776 /m);
   expect(await diskValues("physical-device-path")).toEqual([await stick.blockNode()]);
   expect(await diskValues("mode")).toEqual(["r"]);
@@ -70,7 +73,7 @@ test("a disk is attached by rule, read-only, and removed when it is unplugged", 
   expect((await lab.exec(["python3", "-c", exclusiveOpen])).stderr).toContain("busy");
 
   await stick.unplug();
-  await expect.poll(() => lab.run(["xl", "block-list", guest.name])).not.toContain("51776");
+  await poll(() => lab.run(["xl", "block-list", guest.name])).not.toContain("51776");
 });
 
 describe("a card", () => {
@@ -82,7 +85,7 @@ describe("a card", () => {
   test("goes to its domain through pciback, and leaves a guest that does not answer", async () => {
     card = await lab.plugNic();
     await daemon.reload({ ...config, pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
-    await expect.poll(pciList).toContain(card.address);
+    await poll(pciList).toContain(card.address);
     expect(await ask("pci_detach")).toMatchObject({ result: "ok" });
     expect(await pciList()).toBe("");
     expect(await card.driver()).toBe("pciback");
@@ -91,7 +94,7 @@ describe("a card", () => {
   test("is taken up by a running guest, and returns to its driver on release", async () => {
     await lab.run(["xl", "unpause", guest.name]);
     expect(await ask("pci_attach")).toMatchObject({ result: "ok" });
-    await expect.poll(() => busValues("state"), { timeout: 180_000 }).toEqual([XENBUS_CONNECTED]);
+    await poll(() => busValues("state"), 180_000).toEqual([XENBUS_CONNECTED]);
     expect(await busValues("dev-0")).toEqual([card.address]);
 
     expect(await ask("pci_release")).toMatchObject({ result: "ok" });
@@ -103,7 +106,7 @@ describe("a card", () => {
 
 test("a disk that Xen carries through a reboot is not pulled from under the new guest", async () => {
   await lab.plugUsb("storage", { serial: "disk" });
-  await expect.poll(() => diskValues("state")).toEqual([XENBUS_CONNECTED]);
+  await poll(() => diskValues("state")).toEqual([XENBUS_CONNECTED]);
   const from = daemon.log().length;
   await lab.run(["xl", "reboot", guest.name]);
   await daemon.waitForLog(/ is attached to work| Detached /, { from, timeoutMs: 300_000 });
@@ -115,11 +118,11 @@ test("a disk that Xen carries through a reboot is not pulled from under the new 
 test("a card goes to its domain through pciback, and back to its driver when the rule goes", async () => {
   const card = await lab.plugNic();
   await daemon.reload({ ...config, pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
-  await expect.poll(() => lab.run(["xl", "pci-list", guest.name])).toContain(card.address);
+  await poll(() => lab.run(["xl", "pci-list", guest.name])).toContain(card.address);
   expect(await card.driver()).toBe("pciback");
 
   await guest.destroy();
   await daemon.reload(config);
-  await expect.poll(() => card.driver()).toBe("e1000");
+  await poll(() => card.driver()).toBe("e1000");
   expect(await lab.run(["xl", "pci-assignable-list"])).toBe("");
 });
