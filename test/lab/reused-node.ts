@@ -5,6 +5,8 @@ export async function replaceStick(lab: Lab, stick: UsbDevice): Promise<void> {
   const node = await stick.blockNode();
   const port = stick.sysName.split("-")[1];
   let plugged = stick;
+  // A stopped daemon's claim keeps the node's name taken. This ends it, as a reboot would.
+  await lab.run(["losetup", "--detach-all"]);
   // The kernel frees the name only when udev, too, has closed the old disk.
   await waitFor(`another stick to get ${node}`, async () => {
     await plugged.unplug();
