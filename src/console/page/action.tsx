@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { ChallengeDialog } from "./challenge-dialog.tsx";
 import { useSettling, wasSteadyWhenPressed } from "./click-guard.ts";
-import { type Request, type Task, useModel } from "./tasks.ts";
+import { daemon, type Request, type Task } from "./tasks.ts";
 
 interface Props {
   label: string;
@@ -18,7 +18,7 @@ export function Action({ label, look, question, task, work }: Props): JSX.Elemen
   const button = useRef<HTMLButtonElement>(null);
   const settling = useSettling(button);
   const [challenging, setChallenging] = useState(false);
-  const unavailable = useModel().link !== "online" || task.pending !== undefined;
+  const unavailable = daemon.model.link !== "online" || task.pending !== undefined;
 
   const press = (event: MouseEvent): void => {
     const byPointer = event.detail > 0;

@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import type { Activity } from "../handshake.ts";
 import { shortened } from "../wording.ts";
 import { Quoted, Reason } from "./parts.tsx";
-import { useModel } from "./tasks.ts";
+import { daemon } from "./tasks.ts";
 
 function Entry({ entry }: { entry: Activity }): JSX.Element {
   const time = new Date(entry.at);
@@ -30,7 +30,7 @@ function Entry({ entry }: { entry: Activity }): JSX.Element {
 }
 
 export function RecentActivity(): JSX.Element {
-  const { activity } = useModel();
+  const { activity } = daemon.model;
   const [latest] = activity;
   return (
     <section aria-labelledby="activity">

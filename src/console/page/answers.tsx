@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import type { WireAnswer } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
 import { Problem, Quoted } from "./parts.tsx";
-import { useModel, useTask } from "./tasks.ts";
+import { daemon, useTask } from "./tasks.ts";
 
 function describeScope({ scope, vid, pid, serial, socket }: WireAnswer): string {
   if (scope === "vendor") return `Anything from vendor ${vid}`;
@@ -47,7 +47,7 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
 }
 
 export function Answers(): JSX.Element {
-  const { answers } = useModel();
+  const { answers } = daemon.model;
   return (
     <section aria-labelledby="answers" data-anchor="answers" tabIndex={-1}>
       <h2 id="answers">Remembered answers</h2>

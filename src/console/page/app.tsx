@@ -8,7 +8,7 @@ import { Icon } from "./parts.tsx";
 import { Prompts } from "./prompts.tsx";
 import { Protection } from "./protection.tsx";
 import { Switches } from "./switches.tsx";
-import { useModel } from "./tasks.ts";
+import { daemon } from "./tasks.ts";
 
 const GET_A_LINK = (
   <>
@@ -40,7 +40,7 @@ function ConnectionProblem({ link, loaded }: Model): JSX.Element | null {
 }
 
 export function App(): JSX.Element {
-  const model = useModel();
+  const { model } = daemon;
   return (
     <>
       <header class="top">

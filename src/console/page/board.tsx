@@ -5,7 +5,7 @@ import type { VmView } from "../../broker/control.ts";
 import { isUnmanaged, VM_WORDING } from "../wording.ts";
 import { DeviceCard } from "./device-card.tsx";
 import { Icon, type IconName, Reason } from "./parts.tsx";
-import { useModel } from "./tasks.ts";
+import { daemon } from "./tasks.ts";
 
 interface ListProps {
   devices: DeviceStatus[];
@@ -83,7 +83,7 @@ function placeOf({ vm, state, target_vm }: DeviceStatus): string | null {
 }
 
 export function Board(): JSX.Element {
-  const { devices, vms } = useModel();
+  const { devices, vms } = daemon.model;
   const outside = devices.filter((device) => !vms.some(({ name }) => name === placeOf(device)));
   return (
     <section aria-labelledby="devices">

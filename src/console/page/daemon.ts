@@ -11,6 +11,7 @@ const LOST = "the connection to the daemon was lost";
 
 export class Daemon {
   model: Model = EMPTY;
+  onChange = (): void => {};
   private socket: WebSocket | null = null;
   /** By the id of the request, since replies may come in any order. Null stands for a lost connection. */
   private readonly waiters = new Map<RequestId | undefined, (reply: Reply | null) => void>();
@@ -18,8 +19,6 @@ export class Daemon {
   private readonly backoff = new Backoff({ firstMs: 250, longestMs: 3000 });
   private retry: number | undefined;
   private key: string | undefined;
-
-  constructor(readonly onChange: () => void) {}
 
   connect(token: string | null): void {
     clearTimeout(this.retry);

@@ -5,7 +5,7 @@ import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
 import { Action } from "./action.tsx";
 import { Icon, Problem } from "./parts.tsx";
-import { type Request, type Task, useModel } from "./tasks.ts";
+import { daemon, type Request, type Task } from "./tasks.ts";
 
 const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
   high: ["bad", "High risk"],
@@ -40,7 +40,7 @@ interface Props {
 
 /** The risk of a device and the four ways to answer for it. */
 export function Decision({ name, device, risk, task, send }: Props): JSX.Element {
-  const { vms } = useModel();
+  const { vms } = daemon.model;
   const [scope, setScope] = useState<AnswerScope>("device");
   const [vm, setVm] = useState("");
   const ids = `${device.vid}:${device.pid}`;

@@ -8,16 +8,16 @@ import { Action } from "./action.tsx";
 import { Decision } from "./decision.tsx";
 import { Loan } from "./loan.tsx";
 import { Icon, Problem, Quoted, Reason } from "./parts.tsx";
-import { type Request, type Task, useModel, useTask } from "./tasks.ts";
+import { daemon, type Request, type Task, useTask } from "./tasks.ts";
 
 /** The VMs that run, and do not have the device already. */
-function useOtherVms({ vm: holder }: DeviceStatus): string[] {
-  return useModel().vms.flatMap(({ name, state }) => (state === "running" && name !== holder ? name : []));
+function otherVms({ vm: holder }: DeviceStatus): string[] {
+  return daemon.model.vms.flatMap(({ name, state }) => (state === "running" && name !== holder ? name : []));
 }
 
 function DeviceActions({ device, task }: { device: DeviceStatus; task: Task }): JSX.Element {
   const { id, kind, vm: holder, allowed_vms: allowed, state, loan } = device;
-  const destinations = useOtherVms(device).filter((vm) => allowed.includes(vm));
+  const destinations = otherVms(device).filter((vm) => allowed.includes(vm));
   const isOnItsWay = holder === null && ["waiting", "attaching", "failed", "suspended"].includes(state);
   const mayReturn = loan !== null || (state === "detached" && (kind === "pci" || kind === "usb"));
   const detach = (request: Request): Promise<unknown> => request(`${kind}_detach`, { device: id });
@@ -50,7 +50,7 @@ export function DeviceCard({ device }: { device: DeviceStatus }): JSX.Element {
   const [panel, setPanel] = useState<{ name: "review" | "loan"; details: Payload<"usb_inspect"> } | null>(null);
   const [tone, state] = DEVICE_WORDING[device.state];
   const answerable = device.answerable && device.state !== "asking";
-  const borrowers = useOtherVms(device);
+  const borrowers = otherVms(device);
   const lendable = device.lendable && device.state !== "asking" && borrowers.length > 0;
   const review = answerable && panel?.name === "review" ? panel.details : null;
   const loan = lendable && panel?.name === "loan" ? panel.details : null;

@@ -1,24 +1,16 @@
 import { render } from "preact";
 import { App } from "./app.tsx";
 import { watchLayout } from "./click-guard.ts";
-import { Daemon } from "./daemon.ts";
 import { keepFocus } from "./focus.ts";
-import { PageContext, type Progress } from "./tasks.ts";
+import { daemon } from "./tasks.ts";
 
 const TOKEN_KEY = "vhotplug-token";
 const root = document.getElementById("app") as HTMLElement;
-const daemon = new Daemon(draw);
-const tasks = new Map<string, Progress>();
 
 function draw(): void {
   const { model } = daemon;
   document.title = model.prompts.length > 0 ? `(${model.prompts.length}) Answer needed · vhotplug` : "vhotplug";
-  render(
-    <PageContext.Provider value={{ daemon, tasks }}>
-      <App />
-    </PageContext.Provider>,
-    root,
-  );
+  render(<App />, root);
 }
 
 /** Moves the token from the link into this tab's storage, so that it is not on the screen or in a bookmark. */
@@ -38,6 +30,7 @@ function takeToken(): string | null {
 
 watchLayout(root);
 keepFocus(root);
+daemon.onChange = draw;
 draw();
 daemon.connect(takeToken());
 // Opening a new link in this tab changes only the fragment.

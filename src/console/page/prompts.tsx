@@ -4,7 +4,7 @@ import { usbFacts, usbName } from "../wording.ts";
 import { Decision } from "./decision.tsx";
 import type { TimedPrompt } from "./model.ts";
 import { clock, Icon, Quoted, useSecondsUntil } from "./parts.tsx";
-import { useModel, useTask } from "./tasks.ts";
+import { daemon, useTask } from "./tasks.ts";
 
 function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
   const seconds = useSecondsUntil(prompt.endsAt);
@@ -51,47 +51,41 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
 /**
  * Points the way up while the prompts are out of sight. Scrolling there unasked would move things under the pointer.
  */
-function PromptsHeading(): JSX.Element {
-  const heading = useRef<HTMLHeadingElement>(null);
+function PromptList({ prompts }: { prompts: TimedPrompt[] }): JSX.Element {
+  const section = useRef<HTMLElement>(null);
   const [inSight, setInSight] = useState(true);
   useEffect(() => {
     const observer = new IntersectionObserver((entries) => setInSight(entries.at(-1)?.isIntersecting ?? true));
-    if (heading.current?.parentElement) observer.observe(heading.current.parentElement);
+    if (section.current) observer.observe(section.current);
     return () => observer.disconnect();
   }, []);
   return (
-    <>
-      <h2 id="prompts" ref={heading}>
-        Needs your answer
-      </h2>
+    <section ref={section} aria-labelledby="prompts" data-anchor="prompts" tabIndex={-1}>
+      <h2 id="prompts">Needs your answer</h2>
       {!inSight && (
         <button type="button" class="primary reminder" onClick={() => scrollTo(0, 0)}>
           ↑ A device needs your answer
         </button>
       )}
-    </>
+      <div class="prompts">
+        {prompts.map((prompt) => (
+          <PromptCard key={prompt.nonce} prompt={prompt} />
+        ))}
+      </div>
+    </section>
   );
 }
 
 /** Oldest first, so that a new one never takes the place of one that the user is reading. */
 export function Prompts(): JSX.Element {
-  const { prompts } = useModel();
+  const { prompts } = daemon.model;
   const newest = prompts.at(-1);
   return (
     <>
       <p class="unseen" role="alert">
         {newest && `${usbName(newest)} needs your answer. Its risk is ${newest.risk.level}.`}
       </p>
-      {newest && (
-        <section aria-labelledby="prompts" data-anchor="prompts" tabIndex={-1}>
-          <PromptsHeading />
-          <div class="prompts">
-            {prompts.map((prompt) => (
-              <PromptCard key={prompt.nonce} prompt={prompt} />
-            ))}
-          </div>
-        </section>
-      )}
+      {newest && <PromptList prompts={prompts} />}
     </>
   );
 }

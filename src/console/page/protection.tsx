@@ -4,38 +4,32 @@ import type { Tone } from "../wording.ts";
 import { Action } from "./action.tsx";
 import type { Model } from "./model.ts";
 import { clock, Icon, Problem, useSecondsUntil } from "./parts.tsx";
-import { type Request, type Task, useModel, useTask } from "./tasks.ts";
+import { daemon, type Request, type Task, useTask } from "./tasks.ts";
 
 const PAUSE_MINUTES = [1, 5, 15, 60];
 
 function PauseControls({ paused, task }: { paused: boolean; task: Task }): JSX.Element {
   const [minutes, setMinutes] = useState(5);
   const pause = (seconds: number) => (request: Request) => request("pause_protection", { seconds });
+  if (paused) return <Action label="Resume now" look="primary" task={task} work={pause(0)} />;
   return (
-    <>
-      {paused ? (
-        <Action key="resume" label="Resume now" look="primary" task={task} work={pause(0)} />
-      ) : (
-        <div class="actions">
-          <Action
-            label="Pause"
-            task={task}
-            question={`Let in unknown USB devices for ${minutes} min?`}
-            work={pause(minutes * 60)}
-          />
-          <select
-            aria-label="Length of the pause"
-            value={minutes}
-            onChange={(event) => setMinutes(Number(event.currentTarget.value))}
-          >
-            {PAUSE_MINUTES.map((value) => (
-              <option key={value} value={value}>{`for ${value} min`}</option>
-            ))}
-          </select>
-        </div>
-      )}
-      <Problem task={task} />
-    </>
+    <div class="actions">
+      <Action
+        label="Pause"
+        task={task}
+        question={`Let in unknown USB devices for ${minutes} min?`}
+        work={pause(minutes * 60)}
+      />
+      <select
+        aria-label="Length of the pause"
+        value={minutes}
+        onChange={(event) => setMinutes(Number(event.currentTarget.value))}
+      >
+        {PAUSE_MINUTES.map((value) => (
+          <option key={value} value={value}>{`for ${value} min`}</option>
+        ))}
+      </select>
+    </div>
   );
 }
 
@@ -47,7 +41,7 @@ function wording({ enabled, problem }: Model["protection"], pause: number): [Ton
 }
 
 export function Protection(): JSX.Element {
-  const { protection } = useModel();
+  const { protection } = daemon.model;
   const task = useTask("pause");
   const { enabled, pausedUntil } = protection;
   const seconds = useSecondsUntil(pausedUntil);
@@ -62,6 +56,7 @@ export function Protection(): JSX.Element {
         <p class="facts">{meaning}</p>
       </div>
       {enabled && <PauseControls paused={seconds > 0} task={task} />}
+      {enabled && <Problem task={task} />}
     </section>
   );
 }

@@ -2,11 +2,11 @@ import type { JSX } from "preact";
 import type { DeviceStatus } from "../../api/protocol/messages.ts";
 import { Action } from "./action.tsx";
 import { Problem, Quoted } from "./parts.tsx";
-import { useModel, useTask } from "./tasks.ts";
+import { daemon, useTask } from "./tasks.ts";
 
 function Switch({ tag, devices }: { tag: string; devices: DeviceStatus[] }): JSX.Element {
   const task = useTask(`tag ${tag}`);
-  const destinations = useModel().vms.filter(
+  const destinations = daemon.model.vms.filter(
     ({ name, state }) =>
       state === "running" &&
       devices.every(({ allowed_vms }) => allowed_vms.includes(name)) &&
@@ -47,7 +47,7 @@ function Switch({ tag, devices }: { tag: string; devices: DeviceStatus[] }): JSX
 
 /** One row for each tag that a connected device has. */
 export function Switches(): JSX.Element | null {
-  const { devices } = useModel();
+  const { devices } = daemon.model;
   const tags = [...new Set(devices.flatMap(({ tag }) => tag ?? []))].sort();
   if (tags.length === 0) return null;
   return (

@@ -1,14 +1,12 @@
 // How the parts of the page see the daemon, and send it requests.
-import { type Context, createContext } from "preact";
-import { useContext, useId } from "preact/hooks";
+import { useId } from "preact/hooks";
 import { messageOf } from "../../common/failure.ts";
 import type { Tone } from "../wording.ts";
-import type { Daemon } from "./daemon.ts";
-import type { Model } from "./model.ts";
+import { Daemon } from "./daemon.ts";
 
 export type Request = Daemon["request"];
 
-export interface Progress {
+interface Progress {
   /** The name of the work under way. */
   pending?: string;
   /** Its failure, or else the warnings of its replies. */
@@ -22,18 +20,13 @@ export interface Task extends Progress {
   dismiss(): void;
 }
 
-/** `tasks` are kept apart from the cards, because a prompt closes and a card moves before its request has ended. */
-type Page = { daemon: Daemon; tasks: Map<string, Progress> };
+export const daemon: Daemon = new Daemon();
 
-export const PageContext: Context<Page> = createContext({} as Page);
-
-export function useModel(): Model {
-  return useContext(PageContext).daemon.model;
-}
+/** Kept apart from the cards, because a prompt closes and a card moves before its request has ended. */
+const tasks = new Map<string, Progress>();
 
 /** The only way to send a request, so that no failure or warning goes unseen. */
 export function useTask(subject: string): Task {
-  const { daemon, tasks } = useContext(PageContext);
   const report = (progress: Progress): void => {
     if (progress.pending || progress.problem) tasks.set(subject, progress);
     else tasks.delete(subject);
