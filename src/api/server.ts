@@ -21,6 +21,7 @@ export interface PreparedApi {
 }
 
 export class ApiServer {
+  readonly events: EventHub;
   private readonly context: SessionContext;
   private readonly connections: Connections;
   /** By address. */
@@ -34,8 +35,8 @@ export class ApiServer {
   private early: { socket: Socket; peer: Peer; address: string }[] = [];
 
   constructor(context: ApiContext) {
-    const events = new EventHub(context.control);
-    this.context = { ...context, events, token: () => this.token, configProblem: () => this.problem };
+    this.events = new EventHub(context.control);
+    this.context = { ...context, events: this.events, token: () => this.token, configProblem: () => this.problem };
     this.connections = new Connections(this.context);
   }
 
@@ -51,7 +52,7 @@ export class ApiServer {
   setConfigProblem(problem: string | null): void {
     if (problem === this.problem) return;
     this.problem = problem;
-    this.context.events.publish({ type: "settings" });
+    this.events.publish({ type: "settings" });
   }
 
   /** A token that has left its file is revoked, even if the reload that follows is refused. */
@@ -85,7 +86,7 @@ export class ApiServer {
     this.listeners.clear();
     for (const { socket } of this.early.splice(0)) socket.destroy();
     this.connections.close();
-    this.context.events.close();
+    this.events.close();
   }
 
   private commit(api: ApiConfig, token: string | null): void {

@@ -1,5 +1,6 @@
-import type { ApiEvent, DeviceStatus, Reply } from "../api/protocol/messages.ts";
-import type { ApiServer } from "../api/server.ts";
+import type { Access } from "../api/access/client.ts";
+import type { Subscriber } from "../api/events.ts";
+import type { ApiEvent, DeviceStatus } from "../api/protocol/messages.ts";
 import { type Activity, MAX_ACTIVITY } from "./handshake.ts";
 import { DEVICE_WORDING, isUnmanaged, type Tone, VM_WORDING } from "./wording.ts";
 
@@ -18,25 +19,15 @@ function deviceChange({ id, name, state, vm, reason }: DeviceStatus): Change | n
 }
 
 /** Listens to the API from the daemon's start, so that a page opened later can show what led up to now. */
-export class ActivityLog {
+export class ActivityLog implements Subscriber {
   private readonly recent: (Activity & Change)[] = [];
   private count = 0;
   private paused = false;
-  readonly close: () => void;
 
-  constructor(
-    api: ApiServer,
-    private readonly onEntry: (entry: Activity) => void,
-  ) {
-    const session = api.openSession({
-      name: "the console's activity list",
-      access: () => ({ permissions: ["listen", "status"] }),
-      send: (line) => this.receive(JSON.parse(line) as ApiEvent | Reply),
-      backlog: () => 0,
-      drop: () => {},
-    });
-    void session.receive(JSON.stringify({ action: "enable_notifications", all: true }));
-    this.close = () => session.close();
+  constructor(private readonly onEntry: (entry: Activity) => void) {}
+
+  access(): Access {
+    return { permissions: ["listen", "status"] };
   }
 
   /** Oldest first. */
@@ -44,8 +35,8 @@ export class ActivityLog {
     return [...this.recent];
   }
 
-  private receive(message: ApiEvent | Reply): void {
-    const latest = "event" in message ? this.changeIn(message) : null;
+  send(event: ApiEvent): void {
+    const latest = this.changeIn(event);
     if (latest === null) return;
     const before = this.recent.findLast(({ about }) => about === latest.about);
     if (before?.happened === latest.happened && before.detail === latest.detail) return;

@@ -33,7 +33,9 @@ function sendActivity(page: WebSocket, entries: Activity[], key?: string): void 
 /** The pages that are open, each with an API session of its own. */
 export class PageSessions {
   private readonly open = new Set<WebSocket>();
-  private readonly activity: ActivityLog;
+  private readonly activity = new ActivityLog((entry) => {
+    for (const page of this.open) sendActivity(page, [entry]);
+  });
   private readonly upgrader = new WebSocketServer({
     noServer: true,
     clientTracking: false,
@@ -46,9 +48,7 @@ export class PageSessions {
     private readonly link: Link,
     private readonly key: string,
   ) {
-    this.activity = new ActivityLog(api, (entry) => {
-      for (const page of this.open) sendActivity(page, [entry]);
-    });
+    api.events.add(this.activity, true);
   }
 
   /** Calls `onAdmitted` if the request has the token and there is room. */
@@ -71,7 +71,7 @@ export class PageSessions {
   }
 
   close(): void {
-    this.activity.close();
+    this.api.events.remove(this.activity);
     for (const page of this.open) page.terminate();
   }
 

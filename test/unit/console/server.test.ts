@@ -23,16 +23,17 @@ async function serve({ runtimeDir = scratchFolder(), ...settings } = {}) {
     sessions.push(session);
     return { receive: async (line) => void session.lines.push(line), close: () => (session.open = false) };
   };
+  const subscribers = new Set();
+  const events = { add: (one) => subscribers.add(one), remove: (one) => subscribers.delete(one) };
   const log = memoryLog();
   const general = { runtimeDir, console: { enable: true, host: "127.0.0.1", port: 0, allowedHosts: [], ...settings } };
   const server = await startConsole(
-    { config: { general }, api: { openSession }, log },
+    { config: { general }, api: { openSession, events }, log },
     journalsIn(runtimeDir, log)("console"),
   );
   onTestFinished(() => server.close());
   const url = new URL(server.link);
   const token = url.hash.replace("#token=", "");
-  const [listener] = sessions.splice(0);
 
   const get = async (path, options = {}) => {
     const [response] = await once(request({ host: "127.0.0.1", port: url.port, path, ...options }).end(), "response");
@@ -52,7 +53,9 @@ async function serve({ runtimeDir = scratchFolder(), ...settings } = {}) {
     });
     return { socket, outcome };
   };
-  const publish = (event) => listener.client.send(JSON.stringify(event));
+  const publish = (event) => {
+    for (const subscriber of subscribers) subscriber.send(event);
+  };
   return { server, url, token, log, sessions, get, open, publish };
 }
 
