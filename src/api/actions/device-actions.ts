@@ -10,7 +10,7 @@ import { isElsewhere, requesterOf, vmFor } from "../access/own-devices.ts";
 import type { Fields, Listed, Payload, Warnings } from "../protocol/messages.ts";
 import { listed, ruleOf } from "../protocol/wire.ts";
 import { type Call, perform, visibleDevices } from "./call.ts";
-import { type Naming, onePerGroup, requireTag, requireVm, select } from "./select.ts";
+import { inListOrder, type Naming, onePerGroup, requireTag, requireVm, select } from "./select.ts";
 
 type ForVm = Fields<"usb_suspend">;
 
@@ -22,14 +22,6 @@ function withWarnings(warnings: string[]): Warnings {
 
 function passedThrough(call: Call, kind: DeviceKind): DeviceView[] {
   return visibleDevices(call).filter((view) => view.device.kind === kind && view.verdict.to === "vm");
-}
-
-/** The Python tool's order: PCI by selector and then address, the rest as udev lists them. */
-function inListOrder(a: DeviceView, b: DeviceView): number {
-  const rank = ({ device, verdict }: DeviceView): number =>
-    device.kind === "pci" && verdict.to === "vm" ? verdict.order : 0;
-  const place = ({ device }: DeviceView): string => (device.kind === "pci" ? device.address : device.sysPath);
-  return rank(a) - rank(b) || (place(a) < place(b) ? -1 : 1);
 }
 
 export function list<K extends DeviceKind>(

@@ -11,7 +11,7 @@ import type { VmVerdict } from "../../model/verdict.ts";
 import type { LaunchSyntax } from "../../vmm/launch-syntax.ts";
 import { hypervisorOf } from "../../vmm/registry.ts";
 import type { Fields } from "../protocol/messages.ts";
-import { vmNamed } from "./select.ts";
+import { inListOrder, vmNamed } from "./select.ts";
 
 const NVIDIA = "10de";
 const DISPLAY_CLASS = 3;
@@ -65,13 +65,8 @@ async function planLaunch(context: LaunchContext, request: Fields<"vmm_args">): 
   }
   const hasPciRule = config.policy.pci.entries.some(({ rule }) => rule.vms.includes(vm.name));
   const adapted = hasPciRule ? await syntax.forVmWithCards?.({ vm, general: config.general, log }) : undefined;
-  return {
-    ...context,
-    vm,
-    syntax: adapted ?? syntax,
-    busPrefix,
-    firstIndex: Number(request.qemu_bus_start_index ?? 0),
-  };
+  const firstIndex = Number(request.qemu_bus_start_index ?? 0);
+  return { ...context, vm, syntax: adapted ?? syntax, busPrefix, firstIndex };
 }
 
 /** The devices that the rules give to the VM, those that the user detached among them. */
@@ -108,9 +103,7 @@ function numbered<C extends DeviceView>(
 }
 
 function pciWords(launch: Launch): string[] {
-  const assigned = assignedDevices(launch, "pci").sort(
-    (a, b) => a.verdict.order - b.verdict.order || comparePaths(a.device.address, b.device.address),
-  );
+  const assigned = assignedDevices(launch, "pci").sort(inListOrder);
   const words = numbered(launch, assigned, ({ device, verdict: { rule } }, index) => {
     const sharesSlot = (other: AssignedDevice<"pci">): boolean =>
       other.verdict.rule?.sameSlot === true && slotOf(other.device.address) === slotOf(device.address);
@@ -126,7 +119,7 @@ function evdevWords(launch: Launch): string[] {
   const comesLater = ({ rule }: VmVerdict): boolean => Boolean(rule?.inputLinux) || rule?.chooseVm === "running";
   const assigned = assignedDevices(launch, "evdev")
     .filter(({ verdict }) => !comesLater(verdict))
-    .sort((a, b) => comparePaths(a.device.sysPath, b.device.sysPath));
+    .sort(inListOrder);
   return numbered(launch, assigned, ({ device }, index) => {
     if (launch.syntax.evdev === undefined) refuse(launch, `the input device ${device.label}`);
     return launch.syntax.evdev(linkFor(device, launch.vm.name), index);
@@ -162,12 +155,6 @@ function acpiWords(launch: Launch): string[] {
     else launch.log.warn(`Leaving out the ACPI table ${path}, whose owner cannot be set: ${problem}`);
   }
   return words;
-}
-
-/** In the order in which udev lists devices: folder by folder, whatever the locale. */
-function comparePaths(a: string, b: string): number {
-  const key = (path: string): Buffer => Buffer.from(path.replaceAll("/", "\0"));
-  return Buffer.compare(key(a), key(b));
 }
 
 function refuse({ vm }: Launch, what: string): never {

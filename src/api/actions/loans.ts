@@ -3,18 +3,18 @@ import type { DeviceView } from "../../broker/control.ts";
 import { Failure } from "../../common/failure.ts";
 import { listNames } from "../../common/text.ts";
 import type { Permission } from "../../model/config.ts";
+import { hasAny } from "../access/client.ts";
 import type { Fields, Warnings } from "../protocol/messages.ts";
 import { isLendable, ruleOf } from "../protocol/wire.ts";
 import { type Call, perform, requirePermission } from "./call.ts";
 import { attach } from "./device-actions.ts";
-
 import { select } from "./select.ts";
 
 /** `control` is not among them, since every guest has it. */
 export const MAY_LEND: readonly Permission[] = ["answer", "admin"];
 
 export async function attachOrLend(call: Call, fields: Fields<"usb_attach">): Promise<Warnings> {
-  const { permissions, onlyVm } = call.access;
+  const { onlyVm } = call.access;
   const permanent = fields.permanent ?? false;
   if (permanent) {
     requirePermission(call, "a permanent loan", MAY_LEND);
@@ -29,7 +29,7 @@ export async function attachOrLend(call: Call, fields: Fields<"usb_attach">): Pr
   const { device, verdict } = view;
   const current = verdict.to === "vm" ? verdict.vms[0] : undefined;
   const vm = fields.vm || current;
-  const mayLend = MAY_LEND.some((permission) => permissions.includes(permission));
+  const mayLend = hasAny(call.access, MAY_LEND);
   if (mayLend && vm !== undefined && (permanent || vm !== current)) {
     const what = `lend ${device.label} to ${vm} ${permanent ? "permanently" : "once"}`;
     await perform(call, what, () => call.control.lend(device.id, vm, permanent));

@@ -57,20 +57,26 @@ export function onePerGroup(views: DeviceView[]): DeviceView[] {
   return views.filter((view) => view === views.find((other) => groupOf(other) === groupOf(view)));
 }
 
+/** The Python tool's order: PCI by selector and then address, the rest as udev lists them, folder by folder. */
+export function inListOrder(a: DeviceView, b: DeviceView): number {
+  const rank = ({ device, verdict }: DeviceView): number =>
+    device.kind === "pci" && verdict.to === "vm" ? verdict.order : 0;
+  const place = ({ device }: DeviceView): string =>
+    device.kind === "pci" ? device.address : device.sysPath.replaceAll("/", "\0");
+  return rank(a) - rank(b) || (place(a) < place(b) ? -1 : 1);
+}
+
 function isCalled(device: Device, name: string): boolean {
-  if (name === device.id) return true;
-  if (device.kind === "pci") return [device.address, idsOf(device)].some((known) => isPciName(known, name));
-  return [device.sysName, device.node, ...linksOf(device)].includes(name) || idsOf(device) === name.toLowerCase();
+  const lowerCase = name.toLowerCase();
+  if (name === device.id || lowerCase === idsOf(device)) return true;
+  // lspci leaves out domain 0.
+  if (device.kind === "pci") return [lowerCase, `0000:${lowerCase}`].includes(device.address);
+  return [device.sysName, device.node, ...linksOf(device)].includes(name);
 }
 
 /** The links that udev lists. A client's own path is never resolved, since it could lead the daemon anywhere. */
 function linksOf(device: Exclude<Device, { kind: "pci" }>): string[] {
   return (device.kind === "evdev" ? device.properties.DEVLINKS : device.links)?.split(" ") ?? [];
-}
-
-/** lspci leaves out domain 0. */
-function isPciName(known: string | null, name: string): boolean {
-  return known === name.toLowerCase() || known === `0000:${name.toLowerCase()}`;
 }
 
 /** A hub shares its root port with everything behind it, and is never what is meant. */

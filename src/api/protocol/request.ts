@@ -1,5 +1,6 @@
 import type { ErrorObject } from "ajv";
 import { Failure } from "../../common/failure.ts";
+import { parseJson } from "../../common/text.ts";
 import { MAX_LINE_BYTES } from "./framing.ts";
 import type { Envelope, Request } from "./schema.ts";
 import { validateEnvelope, validateFields } from "./validators.generated.js";
@@ -10,7 +11,9 @@ const EXAMPLE = 'a request is one JSON object on one line, such as {"action":"us
 /** The first half of the checks: enough to know whom a reply is for. */
 export function parseEnvelope(line: string | null): Envelope {
   if (line === null) throw new Failure("limit_exceeded", `a request may have ${MAX_LINE_BYTES} bytes at most`);
-  const message = parseJson(line);
+  // Trimming also drops a byte order mark.
+  const message = parseJson(line.trim());
+  if (message === undefined) throw new Failure("bad_request", `not valid JSON: ${EXAMPLE}`);
   if (typeof message !== "object" || message === null || Array.isArray(message)) {
     throw new Failure("bad_request", `not an object: ${EXAMPLE}`);
   }
@@ -25,15 +28,6 @@ export function parseEnvelope(line: string | null): Envelope {
 export function checkFields(message: Envelope): Request {
   if (!validateFields(message)) throw describeError(validateFields.errors);
   return message;
-}
-
-function parseJson(line: string): unknown {
-  try {
-    // Trimming also drops a byte order mark.
-    return JSON.parse(line.trim());
-  } catch {
-    throw new Failure("bad_request", `not valid JSON: ${EXAMPLE}`);
-  }
 }
 
 function nestsDeeperThan(value: unknown, levels: number): boolean {

@@ -58,12 +58,12 @@ export class Connections {
     });
     log.debug(`${name} connected`);
     this.open.set(socket, { peer, address, session });
-    socket.on("close", () => session.close());
-    // The connection counts until its last request has run, or a client could get around the limits by hanging up.
     const served = this.serve(socket, peer, session).catch(() => socket.destroy());
-    void Promise.all([served, new Promise((resolve) => socket.on("close", resolve))]).then(() =>
-      this.open.delete(socket),
-    );
+    socket.on("close", () => {
+      session.close();
+      // The connection counts until its last request has run, or a client could get around the limits by hanging up.
+      void served.then(() => this.open.delete(socket));
+    });
   }
 
   /** Ends the connections that a new config does not admit. */
