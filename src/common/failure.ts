@@ -72,10 +72,10 @@ export function errnoOf(error: unknown): string | undefined {
   return error instanceof Error ? (error as NodeJS.ErrnoException).code : undefined;
 }
 
-/** For a look at something that may be missing or out of reach, where the reason does not matter. */
-export function orNull<T>(look: () => T): T | null {
+/** For work on something that may be missing or out of reach, where the reason does not matter. */
+export function orNull<T>(work: () => T): T | null {
   try {
-    return look();
+    return work();
   } catch {
     return null;
   }

@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { Failure } from "./failure.ts";
+import { Failure, orNull } from "./failure.ts";
 
 const MAX_OUTPUT_CHARACTERS = 1 << 20;
 /** How long to wait for the last output of a program whose own children keep its pipes open. */
@@ -10,7 +10,6 @@ const DRAIN_MS = 100;
 export interface RunOptions {
   timeoutMs: number;
   env?: Readonly<Record<string, string>>;
-  input?: string;
 }
 
 export interface RunResult {
@@ -41,7 +40,7 @@ export function run(program: string, args: readonly string[], options: RunOption
         if (result[name].length < MAX_OUTPUT_CHARACTERS) result[name] += text;
       });
     }
-    child.stdin.on("error", () => {}).end(options.input);
+    child.stdin.on("error", () => {}).end();
 
     const finish = (): void => {
       clearTimeout(timer);
@@ -49,7 +48,8 @@ export function run(program: string, args: readonly string[], options: RunOption
     };
     let timer = setTimeout(() => {
       result.timedOut = true;
-      killGroup(pid);
+      // It may have ended by itself in the meantime.
+      orNull(() => process.kill(-pid, "SIGKILL"));
       timer = setTimeout(finish, DRAIN_MS);
     }, options.timeoutMs);
 
@@ -61,14 +61,6 @@ export function run(program: string, args: readonly string[], options: RunOption
     });
     child.on("close", finish);
   });
-}
-
-function killGroup(pid: number): void {
-  try {
-    process.kill(-pid, "SIGKILL");
-  } catch {
-    // It ended by itself in the meantime.
-  }
 }
 
 /** Where a program would be started from, or null. */

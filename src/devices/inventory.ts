@@ -1,7 +1,6 @@
 import { existsSync } from "node:fs";
 import { backoffMs, type Delays } from "../common/backoff.ts";
 import { messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
 import { isPresent, listDevices } from "../linux/sysfs.ts";
 import type { UdevRecord } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
@@ -16,8 +15,7 @@ export interface InventoryOptions {
   sysRoot: string;
   readers: readonly DeviceReader[];
   context: ReadContext;
-  log: Log;
-  listener: Pick<HostListener, "present" | "gone">;
+  listener?: Pick<HostListener, "present" | "gone">;
   maxRetries?: number;
 }
 
@@ -127,7 +125,7 @@ export class Inventory {
       return;
     }
     this.attempts.delete(sysPath);
-    if (isThere) this.options.log.warn(`Ignoring the device at ${sysPath}: ${messageOf(error)}`);
+    if (isThere) this.options.context.log.warn(`Ignoring the device at ${sysPath}: ${messageOf(error)}`);
   }
 
   private cancel(sysPath: string): void {
@@ -139,7 +137,7 @@ export class Inventory {
     const previous = this.known.get(device.sysPath);
     if (previous && JSON.stringify(previous) === JSON.stringify(device)) return;
     this.known.set(device.sysPath, device);
-    this.options.listener.present(device);
+    this.options.listener?.present(device);
   }
 
   private dropIfUnplugged(sysPath: string): boolean {
@@ -152,7 +150,7 @@ export class Inventory {
 
   private drop(device: Device): void {
     this.known.delete(device.sysPath);
-    this.options.listener.gone(device.id);
+    this.options.listener?.gone(device.id);
   }
 }
 

@@ -2,7 +2,7 @@
 // /dev/sda may be another disk, so they are given a link that leads to one plug of one device, or nowhere.
 import { chmodSync, mkdirSync, readFileSync, rmSync, symlinkSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { errnoOf, Failure, messageOf, orNull } from "../common/failure.ts";
 import { listFolder, requirePresent } from "../linux/sysfs.ts";
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
 
@@ -37,9 +37,7 @@ export function revokeLinks(device: Device, newVm: string): void {
 
 /** Tidies up. A link that cannot be removed leads nowhere already. */
 export function removeLinksOf(isGone: (deviceId: string) => boolean): void {
-  try {
-    removeWhere((id, _vm, boot) => isGone(id) || boot !== thisBoot());
-  } catch {}
+  orNull(() => removeWhere((id, _vm, boot) => isGone(id) || boot !== thisBoot()));
 }
 
 /** Also true for a link that no longer exists. */

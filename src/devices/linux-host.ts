@@ -46,14 +46,7 @@ export async function inspectHost(
     log.warn("libudev is not installed, so names and file system labels may be missing");
   }
   const context: ReadContext = { config, log, lookUp: (sysPath) => udev?.lookUp(sysPath) ?? kernelRecord(sysPath) };
-  const inventory = new Inventory({
-    sysRoot: "/sys",
-    readers: READERS,
-    context,
-    log,
-    listener: { present() {}, gone() {} },
-    maxRetries: 0,
-  });
+  const inventory = new Inventory({ sysRoot: "/sys", readers: READERS, context, maxRetries: 0 });
   await inventory.scan();
   // A disk that the daemon has lent is open in a hypervisor, which is no use by the host. Only root may read that.
   const lent = config && journalsIn(config.general.runtimeDir, { ...log, warn() {} })<string>(LENT_DISKS);
@@ -77,7 +70,6 @@ export class LinuxHost implements Host {
   readonly inspect: Host["inspect"] = inspectDevice;
   readonly bindUsbDrivers: Host["bindUsbDrivers"] = bindHostDrivers;
   readonly unbindUsbDrivers: Host["unbindUsbDrivers"] = unbindHostDrivers;
-  private readonly log: Log;
   private readonly context: ReadContext & { config: HostConfig };
   private readonly inventory: Inventory;
   private readonly claims: PortClaims;
@@ -98,7 +90,6 @@ export class LinuxHost implements Host {
   private usageEventSeen = false;
 
   constructor(config: HostConfig, log: Log, openJournal: OpenJournal) {
-    this.log = log;
     this.context = { config, log, lookUp: (sysPath) => this.events?.lookUp(sysPath) ?? null };
     this.claims = new PortClaims(log);
     this.useWatches = new UseWatches(log);
@@ -107,7 +98,6 @@ export class LinuxHost implements Host {
       sysRoot: "/sys",
       readers: READERS,
       context: this.context,
-      log,
       listener: { present: (device) => this.listener?.present(device), gone: (id) => this.forget(id) },
     });
     this.usbGuard = new KernelUsbGuard(new AuthorizationDefaults(openJournal), this.claims, log);
@@ -123,14 +113,14 @@ export class LinuxHost implements Host {
   }
 
   async start(listener: HostListener): Promise<Device[]> {
-    this.events = new HostEvents([...READERS, ...OTHER_EVENTS], this.log);
+    this.events = new HostEvents([...READERS, ...OTHER_EVENTS], this.context.log);
     this.usbGuard.controllersChanged();
     await this.inventory.scan();
     const devices = this.inventory.devices();
     const isGone = (id: string): boolean => !devices.some((device) => device.id === id);
     for (const [id] of this.lent.entries().filter(([id]) => isGone(id))) {
       this.lent.delete(id);
-      endClaim(id).catch((error: unknown) => this.log.warn(messageOf(error)));
+      endClaim(id).catch((error: unknown) => this.context.log.warn(messageOf(error)));
     }
     for (const id of this.claims.deviceIds()) if (isGone(id)) void this.claims.free(id);
     removeLinksOf(isGone);
@@ -173,7 +163,7 @@ export class LinuxHost implements Host {
   }
 
   private afterEvents(lost: boolean): void {
-    if (lost) this.log.warn("Some udev events were lost; looking at every device again");
+    if (lost) this.context.log.warn("Some udev events were lost; looking at every device again");
     const rescan = lost || this.suspectsLoss;
     const usageChanged = rescan || this.usageEventSeen;
     this.suspectsLoss = this.usageEventSeen = false;

@@ -1,8 +1,8 @@
 // Record locks, as in fcntl(2). The kernel ends one when its process ends, and no child inherits it.
 // A process also loses the lock when it closes any descriptor of that file, so it must not open the file twice.
 import { closeSync, constants, openSync } from "node:fs";
-import { errnoOf } from "../common/failure.ts";
-import { closeOnError, libcFunction } from "./libc.ts";
+import { errnoOf, orNull } from "../common/failure.ts";
+import { closeAfter, closeOnError, libcFunction } from "./libc.ts";
 
 const F_GETLK = 5;
 const F_SETLK = 6;
@@ -35,17 +35,8 @@ export function tryLock(path: string): FileLock | LockHolder {
 
 /** Null when nobody has the lock, or when this user may not know. */
 export function lockHolder(path: string): LockHolder | null {
-  let fd: number;
-  try {
-    fd = openSync(path, constants.O_RDWR | constants.O_NOFOLLOW);
-  } catch {
-    return null;
-  }
-  try {
-    return holderOf(fd);
-  } finally {
-    closeSync(fd);
-  }
+  const fd = orNull(() => openSync(path, constants.O_RDWR | constants.O_NOFOLLOW));
+  return fd === null ? null : closeAfter(fd, holderOf);
 }
 
 function wholeFile(): Buffer {

@@ -1,4 +1,5 @@
 import { constants, readSync } from "node:fs";
+import { orNull } from "../common/failure.ts";
 import { CLOEXEC, libcFunction } from "./libc.ts";
 import { type Watch, watchOwned } from "./poll.ts";
 
@@ -62,11 +63,9 @@ function closeQueueIfUnused(): void {
 
 function forget(fd: number, listener: Listener): void {
   if (!listeners.delete(listener)) return;
-  try {
-    if ([...listeners].every(({ watchId }) => watchId !== listener.watchId)) removeWatch(fd, listener.watchId);
-  } catch {
-    // The watch went with its file or folder.
-  }
+  const isShared = [...listeners].some(({ watchId }) => watchId === listener.watchId);
+  // The watch may have gone with its file or folder.
+  if (!isShared) orNull(() => removeWatch(fd, listener.watchId));
   closeQueueIfUnused();
 }
 

@@ -66,6 +66,15 @@ export function closeOnError<T>(fd: number, setUp: () => T): T {
   }
 }
 
+/** Uses a new descriptor, and closes it whatever happens. */
+export function closeAfter<T>(fd: number, use: (fd: number) => T): T {
+  try {
+    return use(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
 export function systemError(syscall: string, errno: number): NodeJS.ErrnoException {
   // Node's own table lacks those that libuv never meets.
   const code = NAMES.find((name) => koffi.os.errno[name] === errno) ?? `errno ${errno}`;

@@ -1,6 +1,5 @@
-import { closeSync } from "node:fs";
 import { sendMessage } from "./fd-passing.ts";
-import { CLOEXEC } from "./libc.ts";
+import { CLOEXEC, closeAfter } from "./libc.ts";
 import { AF_UNIX, SOCK_DGRAM, socket, unixAddress } from "./socket.ts";
 
 const FIRST_INHERITED_FD = 3;
@@ -13,12 +12,8 @@ export function notify(lines: readonly string[], fds: readonly number[] = []): b
   const path = process.env.NOTIFY_SOCKET;
   if (!path) return false;
   const address = unixAddress(path.replace(/^@/, "\0"));
-  const fd = socket(AF_UNIX, SOCK_DGRAM | CLOEXEC, 0);
-  try {
-    sendMessage(fd, Buffer.from(lines.join("\n")), fds, address);
-  } finally {
-    closeSync(fd);
-  }
+  const message = Buffer.from(lines.join("\n"));
+  closeAfter(socket(AF_UNIX, SOCK_DGRAM | CLOEXEC, 0), (fd) => sendMessage(fd, message, fds, address));
   return true;
 }
 

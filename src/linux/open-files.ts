@@ -1,7 +1,7 @@
 // Which processes have a device open. It reads /proc, and never opens the device itself.
 // Seeing other users' processes takes CAP_SYS_PTRACE and CAP_DAC_READ_SEARCH; those that stay hidden are left out.
 import { constants, readlinkSync } from "node:fs";
-import { errnoOf } from "../common/failure.ts";
+import { errnoOf, orNull } from "../common/failure.ts";
 import { libcFunction } from "./libc.ts";
 import { listFolder, readAttribute } from "./sysfs.ts";
 
@@ -56,12 +56,8 @@ function openAmong(pid: number, keys: ReadonlySet<string | null>): Set<string | 
 
 /** False in a container or without the rights, where it proves nothing that `openersOf` finds nobody. */
 export function seesEveryProcess(): boolean {
-  try {
-    // Unlike this process's own link, init's is missing when /proc is mounted to hide other users.
-    if (readlinkSync("/proc/1/ns/pid") !== FIRST_PID_NAMESPACE) return false;
-  } catch {
-    return false;
-  }
+  // Unlike this process's own link, init's is missing when /proc is mounted to hide other users.
+  if (orNull(() => readlinkSync("/proc/1/ns/pid")) !== FIRST_PID_NAMESPACE) return false;
   return !otherProcesses().some(isHidden);
 }
 

@@ -1,14 +1,13 @@
 // Who is at the other end of a connection.
-import { closeSync, readSync, writeSync } from "node:fs";
+import { readSync, writeSync } from "node:fs";
 import type { Socket } from "node:net";
-import { errnoOf } from "../common/failure.ts";
 import { fdOf } from "./fd-passing.ts";
-import { CLOEXEC } from "./libc.ts";
+import { CLOEXEC, closeAfter } from "./libc.ts";
 import { getsockopt, socket as openSocket, SOCK_DGRAM, SOCK_NONBLOCK, SOL_SOCKET } from "./socket.ts";
 
 const SO_PEERCRED = 17;
 const SO_PEERGROUPS = 59;
-const USUAL_GROUP_COUNT = 64;
+const NGROUPS_MAX = 65_536;
 const AF_INET = 2;
 const AF_INET6 = 10;
 const AF_NETLINK = 16;
@@ -16,6 +15,9 @@ const IPPROTO_TCP = 6;
 const NETLINK_SOCK_DIAG = 4;
 const SOCK_DIAG_BY_FAMILY = 20;
 const NLM_F_REQUEST = 1;
+
+/** Room for as many groups as a process can have. Pages that are never written to cost no memory. */
+let groups: Uint32Array | undefined;
 
 export interface PeerCredentials {
   /** 0 when the peer is in a PID namespace that this process cannot see. */
@@ -33,17 +35,11 @@ export function peerCredentials(socket: Socket | number): PeerCredentials {
 }
 
 /** The peer's supplementary groups at that same moment. They need not include its `gid`. */
-export function peerGroups(socket: Socket, room: number = USUAL_GROUP_COUNT): number[] {
-  const groups = new Uint32Array(room);
+export function peerGroups(socket: Socket): number[] {
+  groups ??= new Uint32Array(NGROUPS_MAX);
   const bytes = Uint32Array.of(groups.byteLength);
-  const count = (): number => (bytes[0] as number) / groups.BYTES_PER_ELEMENT;
-  try {
-    getsockopt(fdOf(socket), SOL_SOCKET, SO_PEERGROUPS, groups, bytes);
-  } catch (error) {
-    if (errnoOf(error) === "ERANGE") return peerGroups(socket, count());
-    throw error;
-  }
-  return [...groups.subarray(0, count())];
+  getsockopt(fdOf(socket), SOL_SOCKET, SO_PEERGROUPS, groups, bytes);
+  return [...groups.subarray(0, (bytes[0] as number) / groups.BYTES_PER_ELEMENT)];
 }
 
 /** The owner of the other end of a TCP connection on loopback. Undefined for any other peer, and for one that has left. */
@@ -60,15 +56,13 @@ export function loopbackPeerUid(socket: Socket): number | undefined {
   request.set(to, 44);
 
   const reply = Buffer.alloc(1024);
-  let fd: number | undefined;
   try {
-    fd = openSocket(AF_NETLINK, SOCK_DGRAM | SOCK_NONBLOCK | CLOEXEC, NETLINK_SOCK_DIAG);
-    writeSync(fd, request);
-    readSync(fd, reply);
+    closeAfter(openSocket(AF_NETLINK, SOCK_DGRAM | SOCK_NONBLOCK | CLOEXEC, NETLINK_SOCK_DIAG), (fd) => {
+      writeSync(fd, request);
+      readSync(fd, reply);
+    });
   } catch {
     return undefined;
-  } finally {
-    if (fd !== undefined) closeSync(fd);
   }
   // For want of a connection, the kernel describes a listener on that port. A closed socket has no inode, and uid 0.
   const isPeer = reply.readUInt16LE(4) === SOCK_DIAG_BY_FAMILY && reply.readUInt16BE(22) === socket.localPort;

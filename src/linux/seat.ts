@@ -1,16 +1,14 @@
+import { orNull } from "../common/failure.ts";
 import { loadLibsystemd } from "./dbus/sd-bus.ts";
 
 type Native = (name: string, text: [string], ...rest: unknown[]) => number;
 
-let login: Record<"active" | "state" | "class", Native> | undefined;
+let login: Record<"active" | "state" | "class", Native> | null = null;
 
 /** Whether logind has this user's session in front on the machine's own screen. False where there is no logind. */
 export function isAtSeat(uid: number): boolean {
-  try {
-    login ??= loadFunctions();
-  } catch {
-    return false;
-  }
+  login ??= orNull(loadFunctions);
+  if (login === null) return false;
   const [session, state, kind, owner]: [[string], [string], [string], [number]] = [[""], [""], [""], [-1]];
   if (login.active("seat0", session, owner) < 0 || owner[0] !== uid) return false;
   login.state(session[0], state);

@@ -3,9 +3,9 @@
 import { closeSync, openSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
-import { errnoOf } from "../common/failure.ts";
+import { errnoOf, orNull } from "../common/failure.ts";
 import { waitUntil } from "../common/wait.ts";
-import { CLOEXEC, closeOnError, ioctl, libcFunction, systemError } from "./libc.ts";
+import { CLOEXEC, closeAfter, closeOnError, ioctl, libcFunction, systemError } from "./libc.ts";
 import { type Watch, watchReadable } from "./poll.ts";
 import { AF_UNIX, bind, connect, getsockopt, SOCK_NONBLOCK, SOCK_STREAM, SOL_SOCKET, socket } from "./socket.ts";
 
@@ -126,28 +126,18 @@ function pendingError(fd: number): number {
 
 /** Makes a Node socket of a connection, and closes `fd`. It stays writable when the peer has finished sending. */
 export function streamOf(fd: number): Socket {
-  try {
+  return closeAfter(fd, () => {
     // Node refuses a vsock, but checks the family only once. So it is given a Unix socket, which is then replaced.
     const standIn = openSocket(AF_UNIX);
     const stream = new Socket({ fd: standIn, readable: true, writable: true, allowHalfOpen: true });
     dup3(fd, standIn, CLOEXEC);
     return stream;
-  } finally {
-    closeSync(fd);
-  }
+  });
 }
 
 /** This machine's own address, which is 3 or more in a guest. Null when it has none. */
 export function localCid(): number | null {
-  let fd: number | undefined;
-  try {
-    fd = openSync("/dev/vsock", "r");
-    const cid = new Uint32Array(1);
-    ioctl(fd, GET_LOCAL_CID, cid);
-    return cid[0] === CID_ANY ? null : (cid[0] as number);
-  } catch {
-    return null;
-  } finally {
-    if (fd !== undefined) closeSync(fd);
-  }
+  const cid = Uint32Array.of(CID_ANY);
+  orNull(() => closeAfter(openSync("/dev/vsock", "r"), (fd) => ioctl(fd, GET_LOCAL_CID, cid)));
+  return cid[0] === CID_ANY ? null : (cid[0] as number);
 }

@@ -1,6 +1,7 @@
 import { readSync } from "node:fs";
 import { uptime } from "node:os";
 import { now } from "../common/clock.ts";
+import { orNull } from "../common/failure.ts";
 import { CLOEXEC, libcFunction } from "./libc.ts";
 import { type Watch, watchOwned } from "./poll.ts";
 
@@ -27,11 +28,8 @@ export function watchWakes(woke: () => void): Watch {
   timerfdSettime(fd, TFD_TIMER_ABSTIME | TFD_TIMER_CANCEL_ON_SET, NEVER, null);
   let sleptBeforeMs = sleptMs();
   return watchOwned(fd, () => {
-    try {
-      readSync(fd, Buffer.alloc(8));
-    } catch {
-      // The read fails with ECANCELED, and that makes the timer ready for the next jump.
-    }
+    // The read fails with ECANCELED, and that makes the timer ready for the next jump.
+    orNull(() => readSync(fd, Buffer.alloc(8)));
     const hasSlept = sleptMs() - sleptBeforeMs > SHORTEST_SLEEP_MS;
     sleptBeforeMs = sleptMs();
     if (hasSlept) woke();

@@ -1,5 +1,6 @@
 import { realpathSync } from "node:fs";
 import { basename, join } from "node:path";
+import { orNull } from "../../common/failure.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import { isClaim } from "./claims.ts";
 import { diskOf, partitionsOf } from "./topology.ts";
@@ -112,11 +113,8 @@ export class BlockUsage {
 
   private nameOf(node: string): string | null {
     if (!node.startsWith("/dev/")) return null;
-    try {
-      return basename(realpathSync.native(join(this.roots.dev, node.slice("/dev/".length))));
-    } catch {
-      return basename(node);
-    }
+    const path = join(this.roots.dev, node.slice("/dev/".length));
+    return basename(orNull(() => realpathSync.native(path)) ?? node);
   }
 
   private folderOf(name: string): string {

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { errnoOf, messageOf } from "../../common/failure.ts";
+import { errnoOf, messageOf, orNull } from "../../common/failure.ts";
 import { listDevices, readAttribute, writeAttribute } from "../../linux/sysfs.ts";
 import type { Journal, OpenJournal } from "../../state/journal.ts";
 import { writeEventually } from "../../state/save-later.ts";
@@ -106,11 +106,8 @@ export class AuthorizationDefaults {
 
   private forgetEarlier(): void {
     for (const [folder] of this.earlier.entries()) {
-      try {
-        writeEventually(() => this.earlier.delete(folder));
-      } catch {
-        // The settings are back all the same, and the journal catches up once there is room.
-      }
+      // If this fails, the settings are back all the same, and the journal catches up once there is room.
+      orNull(() => writeEventually(() => this.earlier.delete(folder)));
     }
   }
 

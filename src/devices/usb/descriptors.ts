@@ -29,28 +29,12 @@ export interface Descriptors {
 /** Reads a device's `descriptors` file, whatever the device put there. Null when even the first one is missing. */
 export function parseDescriptors(bytes: Buffer): Descriptors | null {
   if (bytes.length < DEVICE_BYTES) return null;
-  const { configurations, interfaces, consistent } = walk(bytes);
-  return {
-    vendor: bytes.readUInt16LE(8),
-    product: bytes.readUInt16LE(10),
-    release: bytes.readUInt16LE(12),
-    class: bytes.readUInt8(4),
-    subclass: bytes.readUInt8(5),
-    protocol: bytes.readUInt8(6),
-    strings: { manufacturer: bytes[14] !== 0, product: bytes[15] !== 0, serial: bytes[16] !== 0 },
-    configurations,
-    interfaces,
-    malformed: !consistent || configurations.length !== bytes[17],
-  };
-}
-
-/** Goes by each descriptor's own length, as the kernel does, so that a false total length hides nothing. */
-function walk(bytes: Buffer): Pick<Descriptors, "configurations" | "interfaces"> & { consistent: boolean } {
   const configurations: number[] = [];
   const interfaces: NumberedInterface[] = [];
   let consistent = true;
   let offset = DEVICE_BYTES;
   let declaredEnd = DEVICE_BYTES;
+  // Goes by each descriptor's own length, as the kernel does, so that a false total length hides nothing.
   while (offset < bytes.length) {
     const length = bytes.readUInt8(offset);
     if (length < 2 || offset + length > bytes.length) break;
@@ -67,7 +51,18 @@ function walk(bytes: Buffer): Pick<Descriptors, "configurations" | "interfaces">
     }
     offset += length;
   }
-  return { configurations, interfaces, consistent: consistent && offset === bytes.length && offset === declaredEnd };
+  return {
+    vendor: bytes.readUInt16LE(8),
+    product: bytes.readUInt16LE(10),
+    release: bytes.readUInt16LE(12),
+    class: bytes.readUInt8(4),
+    subclass: bytes.readUInt8(5),
+    protocol: bytes.readUInt8(6),
+    strings: { manufacturer: bytes[14] !== 0, product: bytes[15] !== 0, serial: bytes[16] !== 0 },
+    configurations,
+    interfaces,
+    malformed: !consistent || offset !== bytes.length || offset !== declaredEnd || configurations.length !== bytes[17],
+  };
 }
 
 export function distinctInterfaces(interfaces: readonly UsbInterface[]): UsbInterface[] {

@@ -1,8 +1,8 @@
 import { type FSWatcher, watch } from "node:fs";
 import { join } from "node:path";
-import { Backoff } from "../../common/backoff.ts";
 import { errnoOf, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
+import { Timer } from "../../common/timer.ts";
 import type { UsbDevice } from "../../model/device.ts";
 
 /**
@@ -13,10 +13,8 @@ export class GuardWatcher {
   private defaults: FSWatcher[] = [];
   /** By sysfs path, so that each port has one watch however many devices come and go. */
   private readonly devices = new Map<string, { id: string; watcher: FSWatcher | null }>();
-  private retry?: NodeJS.Timeout;
-  private readonly backoff = new Backoff();
+  private readonly timer = new Timer();
   private hasWarned = false;
-  private closed = false;
 
   constructor(
     private readonly changed: () => void,
@@ -27,7 +25,7 @@ export class GuardWatcher {
 
   /** Not at once, as the listener may be the one that asked for the check. */
   tell(): void {
-    queueMicrotask(() => this.closed || this.changed());
+    queueMicrotask(() => this.timer.closed || this.changed());
   }
 
   /** Starts afresh each time, because a controller that comes back has new files at the old paths. */
@@ -50,9 +48,9 @@ export class GuardWatcher {
   }
 
   retryIf(hasFailed: boolean): void {
-    clearTimeout(this.retry);
-    if (!hasFailed) this.backoff.reset();
-    else if (!this.closed) this.retry = setTimeout(this.check, this.backoff.nextMs());
+    this.timer.clear();
+    if (hasFailed) this.timer.retry(this.check);
+    else this.timer.reset();
   }
 
   clear(): void {
@@ -62,13 +60,13 @@ export class GuardWatcher {
   }
 
   close(): void {
-    this.closed = true;
+    this.timer.close();
     this.clear();
   }
 
   private watchFile(path: string, written: () => void): FSWatcher | null {
     try {
-      return this.closed ? null : watch(path, written).on("error", written);
+      return this.timer.closed ? null : watch(path, written).on("error", written);
     } catch (error) {
       if (errnoOf(error) === "ENOENT") return null;
       if (!this.hasWarned) this.log.warn(`A change to ${path} will not be noticed at once: ${messageOf(error)}`);

@@ -5,7 +5,7 @@ import type { Journal } from "../../state/journal.ts";
 import type { Handover, HandoverContext } from "../host.ts";
 import { AuthorizationDefaults } from "./defaults.ts";
 import { writeAuthorized } from "./guard.ts";
-import * as kernelDriver from "./usbip-driver.ts";
+import * as driver from "./usbip-driver.ts";
 import { endExport } from "./usbip-stub.ts";
 
 /**
@@ -18,18 +18,14 @@ export class UsbipHandover implements Handover<UsbDevice> {
   private readonly taken: Journal<string>;
   private readonly defaults: AuthorizationDefaults;
   /** By id, for the devices that were seen to be bound. */
-  private readonly pins = new Map<string, kernelDriver.Pin>();
+  private readonly pins = new Map<string, driver.Pin>();
 
-  constructor(
-    private readonly context: HandoverContext,
-    private readonly driver: typeof kernelDriver = kernelDriver,
-  ) {
+  constructor(private readonly context: HandoverContext) {
     this.taken = context.openJournal("usbip-host");
     this.defaults = new AuthorizationDefaults(context.openJournal);
   }
 
   async take(device: UsbDevice, { live }: { live: boolean }): Promise<void> {
-    const { driver } = this;
     const { id, sysPath, label } = device;
     if (live && !driver.isBound(sysPath)) return;
     if (sysPath.includes("/vhci_hcd.")) {
@@ -57,7 +53,7 @@ export class UsbipHandover implements Handover<UsbDevice> {
   }
 
   private async bind(device: UsbDevice): Promise<void> {
-    const { driver, pins } = this;
+    const { pins } = this;
     const { id, sysPath } = device;
     const pin = pins.get(id) ?? (await withPinnedPath(device, () => driver.pin(sysPath)));
     try {
@@ -73,7 +69,6 @@ export class UsbipHandover implements Handover<UsbDevice> {
   }
 
   private async giveBack(device: UsbDevice): Promise<void> {
-    const { driver } = this;
     const { sysPath } = device;
     if (!isPresent(device)) return;
     await endExport(device);
@@ -92,7 +87,6 @@ export class UsbipHandover implements Handover<UsbDevice> {
 
   /** The table keeps the port of an unplugged device. */
   private async clearPort({ id, sysPath, sysName }: UsbDevice): Promise<void> {
-    const { driver } = this;
     const isTakenAgain = this.taken.entries().some(([other, path]) => other !== id && path === sysPath);
     if (isTakenAgain || !driver.isListed(sysPath)) return;
     if (driver.isBound(sysPath)) return this.freeSuccessor(sysPath);
@@ -102,10 +96,10 @@ export class UsbipHandover implements Handover<UsbDevice> {
 
   /** The table catches a new device only if the generic driver passes over it, as it does for an iPhone. */
   private async freeSuccessor(sysPath: string): Promise<void> {
-    const pin = await this.driver.pin(sysPath);
+    const pin = await driver.pin(sysPath);
     try {
-      await this.driver.unbind(sysPath);
-      await this.driver.unlist(sysPath);
+      await driver.unbind(sysPath);
+      await driver.unlist(sysPath);
     } finally {
       pin.close();
     }

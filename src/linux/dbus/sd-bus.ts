@@ -1,5 +1,6 @@
 // The functions of sd-bus, systemd's D-Bus library.
 import koffi, { type LibraryHandle } from "koffi";
+import { orNull } from "../../common/failure.ts";
 import { systemError } from "../libc.ts";
 
 /** elogind and basu offer the same functions where there is no systemd. */
@@ -52,11 +53,8 @@ export function loadLibsystemd(): LibraryHandle {
   const { VHOTPLUG_LIBSYSTEMD: chosen } = process.env;
   const names = chosen ? [chosen] : LIBRARIES;
   for (const name of names) {
-    try {
-      return koffi.load(name);
-    } catch {
-      // The next one may be installed.
-    }
+    const library = orNull(() => koffi.load(name));
+    if (library) return library;
   }
   throw new Error(`${names[0]} cannot be loaded; install libsystemd, or set VHOTPLUG_LIBSYSTEMD to its path`);
 }

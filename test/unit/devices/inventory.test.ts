@@ -15,8 +15,7 @@ function setUp(readers = [usbReader, blockReader]) {
   const inventory = new Inventory({
     sysRoot: machine.roots.sys,
     readers,
-    context: { config: null, lookUp: (sysPath) => (unprocessed.has(sysPath) ? null : kernelRecord(sysPath)) },
-    log,
+    context: { config: null, log, lookUp: (sysPath) => (unprocessed.has(sysPath) ? null : kernelRecord(sysPath)) },
     listener: {
       present: (device) => reports.push(`+${device.sysName}`),
       gone: (id) => reports.push(`-${id.replace(/^\w+-(\d+-[\d_]+|\w+)-.*/, "$1")}`),

@@ -1,10 +1,13 @@
 import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
+import * as kernelDriver from "../../../src/devices/usb/usbip-driver.ts";
 import { UsbipHandover } from "../../../src/devices/usb/usbip-host.ts";
 import { scratchFolder, withFiles } from "../../fakes/device-files.ts";
 import { usbDevice } from "../../fakes/devices.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
+
+vi.mock("../../../src/devices/usb/usbip-driver.ts");
 
 /** One port of a kernel that records what would hurt it. Its `failAt`th change fails. */
 function setUp({ sealed = false, failAt = 0, root = scratchFolder() } = {}) {
@@ -40,6 +43,7 @@ function setUp({ sealed = false, failAt = 0, root = scratchFolder() } = {}) {
     }),
     offerToHost: change(probe),
   };
+  for (const [name, mock] of Object.entries(kernelDriver)) mock.mockImplementation(driver[name]);
   const openJournal = memoryJournals();
   if (sealed) openJournal("usb-defaults").set("usbcore", "1");
   const context = { general: () => ({ modprobe: "modprobe" }), log: memoryLog(), openJournal };
@@ -49,7 +53,7 @@ function setUp({ sealed = false, failAt = 0, root = scratchFolder() } = {}) {
     authorized,
     restart() {
       port.pinned = [];
-      return new UsbipHandover(context, driver);
+      return new UsbipHandover(context);
     },
     unplug(successorsDriver = null) {
       renameSync(device.sysPath, `${device.sysPath}.gone`);

@@ -76,7 +76,7 @@ test("a socket names its peer, and a closed one is refused", async () => {
   const socket = connect(server.address());
   await once(socket, "connect");
   expect(peerCredentials(socket)).toEqual({ pid: process.pid, uid: process.getuid(), gid: process.getgid() });
-  expect(new Set([...peerGroups(socket, 1), process.getgid()])).toEqual(new Set(process.getgroups()));
+  expect(new Set([...peerGroups(socket), process.getgid()])).toEqual(new Set(process.getgroups()));
   socket.destroy();
   server.close();
   expect(() => writeWithFds(socket, Buffer.from("x"), [0])).toThrow("the socket is closed");
