@@ -38,6 +38,7 @@ async function timeRequests(devices: number): Promise<Times> {
     log: world.log,
     client: { name: "bench" },
     access,
+    configProblem: () => null,
   };
   const held = (): number => VMS.reduce((sum, name) => sum + world.vm(name).holds().length, 0);
 

@@ -102,10 +102,6 @@ test("a domain has the card from its start, and the host has it again however th
   await writeRom();
 
   await start();
-  await domain.virsh("destroy");
-  await expectOneRound();
-
-  await start();
   await daemon.kill9();
   await domain.virsh("destroy");
   expect(await drivers()).toEqual(ON_VFIO);

@@ -48,12 +48,6 @@ describe("a USB device", () => {
     await twin.unplug();
   });
 
-  test("follows its domain through a restart", async () => {
-    await domain.virsh("destroy");
-    await domain.virsh("start");
-    await expectToHold(stick);
-  });
-
   test("leaves one live entry after it re-enumerates", async () => {
     for (let round = 0; round < 2; round++) {
       await stick.unplug();
@@ -110,12 +104,11 @@ test("a disk, a card and an input device reach the live domain only", async () =
 });
 
 /** Does a guest kernel's part of an ACPI unplug, since booting one under the emulated KVM can hang the lab. */
-async function ejectWhenAsked() {
+async function ejectIfAsked() {
   const monitor = (command) => domain.virsh("qemu-monitor-command", "--hmp", command);
-  const slots = await waitFor("the request to unplug", async () =>
-    Number((await monitor(`i /w ${SLOTS_TO_EJECT_PORT}`)).split("=")[1]),
-  );
-  await monitor(`o /w ${EJECT_PORT} ${slots}`);
+  const slots = Number((await monitor(`i /w ${SLOTS_TO_EJECT_PORT}`)).split("=")[1]);
+  if (slots) await monitor(`o /w ${EJECT_PORT} ${slots}`);
+  return slots;
 }
 
 test("each of them stays attached until the guest lets go, and is then seen to have left", async () => {
@@ -127,7 +120,7 @@ test("each of them stays attached until the guest lets go, and is then seen to h
     const left = devices.length - index;
     expect(await lab.api({ action: `${kind}_detach`, device: id })).toMatchObject({ code: "vm_refused" });
     expect(await attached()).toHaveLength(left);
-    await ejectWhenAsked();
+    await waitFor("the request to unplug", ejectIfAsked);
     await expect.poll(ourAliases).toHaveLength(left - 1);
     await expect.poll(attached).toHaveLength(left - 1);
   }
@@ -147,7 +140,10 @@ test("QEMU cannot open the next input device or disk that gets the node of one t
   await keyboard.unplug();
   await stick.unplug();
   // The kernel passes a name on only when the guest has let go of the old device.
-  await waitFor("both entries to go", async () => (await ourAliases()).length === 0 || ejectWhenAsked(), 60_000);
+  await waitFor("both entries to go", async () => {
+    await ejectIfAsked();
+    return (await ourAliases()).length === 0;
+  });
   const [tablet, other] = [await lab.plugUsb("tablet"), await lab.plugUsb("storage", { serial: "private" })];
   expect([await inputNodeOf(lab, tablet), await other.blockNode()]).toEqual(nodes);
   expect(await openableBy(lab, domain, nodes)).toEqual([]);

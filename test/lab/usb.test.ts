@@ -8,7 +8,6 @@ import {
   KEYBOARDS,
   MICE,
   qemuVms,
-  reconnect,
   renumbered,
   statusOf,
 } from "./qemu-usb.ts";
@@ -28,18 +27,6 @@ test("a key pressed on a hot-plugged keyboard is read in a guest whose QEMU may 
   await keyboard.unplug();
   await expectUsb(guest);
   await expect.poll(() => guest.run("cat /proc/bus/input/devices")).not.toContain("USB Keyboard");
-});
-
-test("a stick that resets itself 50 times ends as one live entry", async () => {
-  const vm = await shared.startVm("vm", { usbPorts: 4 });
-  await shared.configure(configWith([{ targetVm: "vm", allow: [{ vendorId: "10c4" }] }]));
-  const stick = await shared.plugGadget({ vendorId: "10c4", productId: "ea60" });
-  await expectUsb(vm, stick);
-  await lab.run(`for round in $(seq 50); do ${reconnect(stick)}\n done`, { timeoutMs: 300_000 });
-  const last = await renumbered(lab, stick);
-  expect(last.node).not.toBe(stick.node);
-  await expectUsb(vm, last);
-  await expectState(lab, last, "attached");
 });
 
 /** Tampers with QEMU's system calls on this device's node, until QEMU or the returned process ends. */

@@ -114,15 +114,3 @@ test("a disk that Xen carries through a reboot is not pulled from under the new 
   expect(daemon.log().slice(from)).not.toContain("Detached");
   expect(await diskValues("frontend-id")).toEqual([await lab.run(["xl", "domid", guest.name])]);
 });
-
-test("a card goes to its domain through pciback, and back to its driver when the rule goes", async () => {
-  const card = await lab.plugNic();
-  await daemon.reload({ ...config, pciPassthrough: [{ targetVm: "work", allow: [{ address: card.address }] }] });
-  await poll(() => lab.run(["xl", "pci-list", guest.name])).toContain(card.address);
-  expect(await card.driver()).toBe("pciback");
-
-  await guest.destroy();
-  await daemon.reload(config);
-  await poll(() => card.driver()).toBe("e1000");
-  expect(await lab.run(["xl", "pci-assignable-list"])).toBe("");
-});

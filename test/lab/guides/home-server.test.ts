@@ -69,14 +69,14 @@ afterEach(async ({ task }) => {
   await lab.exec(`umount --lazy ${MODULES}`);
 });
 
-test.each(["a tarball", "a git URL"])("installed from %s, it keeps a stick in its VM", async (source) => {
+test("installed from a tarball, it keeps a stick in its VM", async () => {
   const guide = new Guide(lab, "home-server");
   const clone = makeTempDir();
   const prefix = mkdtempSync(join(inject("labProduct"), "installed-"));
   commitWorkTree(clone);
-  guide.substitute("/path/to/clone", clone);
-  const ways = { "a tarball": guide.take("npm pack"), "a git URL": guide.take("git+file:") };
-  await runOutside(ways[source].text, clone, prefix);
+  // The system tests install it in this way.
+  expect(guide.take("git+file:").text).toContain("npm install --global --install-links git+file://");
+  await runOutside(guide.take("npm pack").text, clone, prefix);
   rmSync(clone, { recursive: true });
   await mountPrefix(prefix);
 
@@ -103,11 +103,8 @@ test.each(["a tarball", "a git URL"])("installed from %s, it keeps a stick in it
   await expectInVm();
   await guide.run("status");
 
-  // It is slow, and does not depend on how the package came.
-  if (source === "a tarball") {
-    await imitateReboot();
-    await expectInVm();
-  }
+  await imitateReboot();
+  await expectInVm();
 
   const [{ added, last_seen }] = await loans();
   guide.substitute("2026-12-24  2026-12-24", `${added.slice(0, 10)} ${last_seen.slice(0, 10)}`);

@@ -81,6 +81,16 @@ test.each([
   expect([world.host.isOnHost(card), world.vm("work").holds()]).toEqual([!leaves, []]);
 });
 
+test("a card that has left its VM returns to the host when its rule goes", async () => {
+  const { world, card } = await withCards({ pciPassthrough: [rule()] });
+  world.vm("work").stop();
+  await pass();
+  expect(world.host.isOnHost(card)).toBe(false);
+  await world.reload({ vms: VMS });
+  await pass();
+  expect(world.host.isOnHost(card)).toBe(true);
+});
+
 test("a card that the guest will not let go stays attached, and reaches no second VM", async () => {
   const { world, card } = await withCards({ pciPassthrough: [rule()] });
   world.vm("work").stubborn = true;
