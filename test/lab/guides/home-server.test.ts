@@ -74,9 +74,10 @@ test("installed from a tarball, it keeps a stick in its VM", async () => {
   const clone = makeTempDir();
   const prefix = mkdtempSync(join(inject("labProduct"), "installed-"));
   commitWorkTree(clone);
-  // The system tests install it in this way.
+  const fromTarball = guide.take("npm pack");
+  // The system tests install it in this other way.
   expect(guide.take("git+file:").text).toContain("npm install --global --install-links git+file://");
-  await runOutside(guide.take("npm pack").text, clone, prefix);
+  await runOutside(fromTarball.text, clone, prefix);
   rmSync(clone, { recursive: true });
   await mountPrefix(prefix);
 
