@@ -48,7 +48,9 @@ async function findGap(rig) {
     const view = devices.find(({ id }) => id.startsWith(`usb-${device.sysName}-`));
     const [holder = null] = holdersIn(nodes, device);
     const isExcused = allowed.length === 0 || ["detached", "choosing"].includes(view?.state);
-    const isRight = view?.vm === holder && (isExcused ? holder === null : allowed.includes(holder));
+    // A reload leaves writable storage in its VM, and the status must say so.
+    const mayStay = name === "stick" && /is writable storage/.test(view?.reason);
+    const isRight = view?.vm === holder && (isExcused ? holder === null : mayStay || allowed.includes(holder));
     if (!isRight) return `the ${name} is in ${holder}, and shown as ${JSON.stringify(view)}`;
     if (holder) attached++;
   }
