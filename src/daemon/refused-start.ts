@@ -3,6 +3,7 @@ import { parseDocument } from "yaml";
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { readTextFile } from "../common/text-file.ts";
+import { readFlag } from "../config/schema/spelling.ts";
 import { closest } from "../config/suggest.ts";
 import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
 import { DEFAULT_RUNTIME_DIR } from "../model/config.ts";
@@ -37,7 +38,7 @@ export function guardSettingsIn(path: string): { guardsUsb: boolean; runtimeDir?
     const section = valueAt(root, "usbAuthorization");
     const runtimeDir = valueAt(valueAt(root, "general"), "runtimeDir");
     const enable = valueAt(section, "enable") ?? (valueAt(section, "disable") === false || section);
-    return { guardsUsb: /^(true|yes|on|1)$/i.test(`${enable}`), ...(typeof runtimeDir === "string" && { runtimeDir }) };
+    return { guardsUsb: readFlag(`${enable}`) === true, ...(typeof runtimeDir === "string" && { runtimeDir }) };
   } catch {
     return { guardsUsb: false };
   }

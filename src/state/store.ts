@@ -14,7 +14,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { errnoOf, Failure, messageOf, orNull } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { asciiJson } from "../common/text.ts";
 import { decodeText } from "../common/text-file.ts";
@@ -137,7 +137,8 @@ export class FileStore<T> implements Store<T> {
       this.known = text;
       sync(dirname(this.path));
     } catch (error) {
-      for (const path of paths) discard(`${path}.new`);
+      // The write's own error matters more than one from this.
+      for (const path of paths) orNull(() => rmSync(`${path}.new`, { force: true }));
       throw new WriteFailure(this.path, error, () => this.saveLater(text));
     }
     if (this.unsaved === null) return;
@@ -178,11 +179,7 @@ export class FileStore<T> implements Store<T> {
 
 /** For commands that must change nothing. Null when the file is missing, out of reach or damaged. */
 export function readStoredOrNull<T>(path: string, format: Format<T>): T | null {
-  try {
-    return parse(path, decodeText(readFileSync(path)), format);
-  } catch {
-    return null;
-  }
+  return orNull(() => parse(path, decodeText(readFileSync(path)), format));
 }
 
 function parse<T>(path: string, text: string, format: Format<T>): T {
@@ -224,13 +221,5 @@ function sync(path: string): void {
     fsyncSync(fd);
   } finally {
     closeSync(fd);
-  }
-}
-
-function discard(path: string): void {
-  try {
-    rmSync(path, { force: true });
-  } catch {
-    // The caller reports the write's own error, which matters more.
   }
 }

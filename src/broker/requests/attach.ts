@@ -39,10 +39,10 @@ export async function attach(
 /** Moves all of the devices with their groups, or none. */
 export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm: Vm, loan?: Loan): Promise<void> {
   const { table, choices } = mover.context;
-  const refusal = records.map((record) => refusalToEnter(mover.snapshot(record))).find(Boolean);
+  const before = records.map((record) => mover.snapshot(record));
+  const refusal = before.map(refusalToEnter).find(Boolean);
   if (refusal) throw refusal;
-  const moves = records.map((record) => {
-    const { plan, isDetached } = mover.snapshot(record);
+  const moves = before.map(({ record, plan, isDetached }) => {
     const isPick = plan.verdict.to === "vm" && plan.verdict.rule?.userChooses;
     return { record, isDetached, pick: isPick ? vm.name : null };
   });
