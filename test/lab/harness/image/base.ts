@@ -11,15 +11,18 @@ const packages = `
   qemu-system-x86 ovmf nodejs python3 python3-pyudev python3-psutil
   lvm2 cryptsetup-bin mdadm fdisk e2fsprogs dosfstools fuse3 fuse2fs
   socat procps iproute2 pciutils usbutils strace usbguard
-  libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
+  libvirt-daemon-system libvirt-clients apparmor sudo libpam-systemd dbus-user-session
+  greetd weston pipewire wireplumber alsa-utils uhubctl
+  usbredirect qemu-system-modules-spice openssh-server openssl tcpdump
   xen-hypervisor-4.20-amd64 xen-utils-4.20 qemu-system-xen`
   .trim()
   .split(/\s+/);
 
 const unwanted = [
   "/usr/share/{doc,man,info,locale}/*",
-  "/usr/lib/modules/*/kernel/drivers/{gpu,infiniband,staging,iio,comedi,net/wireless}/*",
-  "/usr/lib/modules/*/kernel/{sound/soc,sound/pci,drivers/media/pci,drivers/media/dvb-frontends}/*",
+  "/usr/lib/modules/*/kernel/drivers/{infiniband,staging,iio,comedi,net/wireless}/*",
+  "/usr/lib/modules/*/kernel/drivers/gpu/drm/{amd,i915,nouveau,radeon,xe}/*",
+  "/usr/lib/modules/*/kernel/{sound/soc,drivers/media/pci,drivers/media/dvb-frontends}/*",
 ].flatMap((pattern) => {
   const [head, choices = "", tail] = pattern.split(/[{}]/);
   return choices.split(",").map((choice) => `${head}${choice}${tail}`);

@@ -44,7 +44,7 @@ const init = `
   until mount -t ext4 -o noatime /dev/vda /mnt; do sleep 0.1; done
   cp -r /overlay/. /mnt
   cd /mnt/etc/systemd/system
-  rm -f *.wants/libvirt* *.wants/virt*
+  rm -f *.wants/libvirt* *.wants/virt* *.wants/ssh* display-manager.service
   for unit in ${maskedUnits.join(" ")}; do ln -sf /dev/null $unit; done
   ln -s ../lab-agent.service multi-user.target.wants/
   cd /

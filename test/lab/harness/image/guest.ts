@@ -14,7 +14,7 @@ const guestMemoryMiB = 192;
 
 /** Kernel options that save work under emulation. Fixed addresses let QEMU reuse translated code. */
 export const fastKernel =
-  "quiet mitigations=off nokaslr norandmaps init_on_alloc=0 nowatchdog audit=0 apparmor=0 " +
+  "quiet mitigations=off nokaslr norandmaps init_on_alloc=0 nowatchdog " +
   "cryptomgr.notests no_timer_check tsc=reliable rcupdate.rcu_cpu_stall_suppress=1";
 
 /** A saved kernel has calibrated its clock against this processor. */

@@ -18,8 +18,6 @@ export interface LibvirtDomain {
 }
 
 export async function startLibvirtd(agent: Agent): Promise<void> {
-  // The image has neither virtlogd's units running nor AppArmor.
-  await agent.writeFile("/etc/libvirt/qemu.conf", 'stdio_handler = "file"\nsecurity_driver = "none"\n');
   await agent.run(["systemctl", "start", "libvirtd"]);
 }
 
