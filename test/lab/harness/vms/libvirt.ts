@@ -17,8 +17,11 @@ export interface LibvirtDomain {
   openUsbNodes(): Promise<string[]>;
 }
 
+/** AppArmor lets no domain load this small firmware from /usr/share/qemu. */
+const FIRMWARE = "/var/lib/libvirt/images/qboot.rom";
+
 export async function startLibvirtd(agent: Agent): Promise<void> {
-  await agent.run(["systemctl", "start", "libvirtd"]);
+  await agent.run(`cp /usr/share/qemu/qboot.rom ${FIRMWARE}; systemctl start libvirtd`);
 }
 
 /** With its sockets, which would start it again. Domains keep running. */
@@ -36,7 +39,7 @@ export async function defineDomain(agent: Agent, name: string, domain = name): P
       <name>${domain}</name>
       <uuid>${uuid}</uuid>
       <memory unit='MiB'>16</memory>
-      <os><type arch='x86_64' machine='pc'>hvm</type><loader type='rom'>/usr/share/qemu/qboot.rom</loader></os>
+      <os><type arch='x86_64' machine='pc'>hvm</type><loader type='rom'>${FIRMWARE}</loader></os>
       <features><acpi/><tcg><tb-cache unit='MiB'>4</tb-cache></tcg></features>
       <devices><controller type='usb' model='qemu-xhci' ports='15'/><memballoon model='none'/></devices>
     </domain>`,
