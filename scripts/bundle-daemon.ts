@@ -13,7 +13,6 @@ const MAIN_MODULES = [
   ENTRY,
   "src/cli/commands/daemon.ts",
   "src/config/parse/json.ts",
-  "src/api/actions/launch-args.ts",
   "src/vmm/hypervisors/qemu/backend.ts",
 ];
 /** V8 compares only the length of the source with that of its cache. */

@@ -4,8 +4,7 @@ import { join } from "node:path";
 import { version } from "../package.json";
 import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
 import { VHOTPLUG } from "../src/cli/commands/commands.ts";
-import { flagSyntax, usage } from "../src/cli/parser/help.ts";
-import type { Command, Flag } from "../src/cli/parser/syntax.ts";
+import { type Command, type Flag, flagSyntax, usage } from "../src/cli/parser/syntax.ts";
 import { USB_CLASSES } from "../src/model/usb-classes.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 

@@ -7,9 +7,8 @@ import { readTokenFile } from "./access/token.ts";
 import type { ApiContext } from "./actions/call.ts";
 import { EventHub } from "./events.ts";
 import { Connections } from "./transport/connections.ts";
-import { type Listener, type ListenerContext, listenForGuests, listenTcp } from "./transport/listeners.ts";
+import { type Listener, type ListenerContext, listenForGuests, listenTcp, listenUnix } from "./transport/listeners.ts";
 import { ApiSession, type SessionContext } from "./transport/session.ts";
-import { listenUnix } from "./transport/unix-listener.ts";
 
 /** Resolves to null when this machine lacks the transport. */
 type Listen = (api: ApiConfig, context: ListenerContext) => Promise<Listener | null>;

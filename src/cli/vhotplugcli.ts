@@ -1,4 +1,4 @@
-import { main } from "./client/main.ts";
+import { main } from "./client/commands.ts";
 import { exitAfter } from "./output.ts";
 
 void exitAfter(main(process.argv.slice(2)));

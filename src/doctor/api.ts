@@ -1,13 +1,13 @@
 import { existsSync, lstatSync } from "node:fs";
 import { dirname } from "node:path";
 import { readTokenFile } from "../api/access/token.ts";
-import { connectionError } from "../api/transport/unix-listener.ts";
+import { connectionError } from "../api/transport/listeners.ts";
 import { messageOf } from "../common/failure.ts";
 import { groupId, userId } from "../linux/accounts.ts";
 import { MAX_SOCKET_PATH_BYTES } from "../linux/socket.ts";
 import type { ApiConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
-import { checkFolder } from "./permissions.ts";
+import { checkFolder } from "./machine.ts";
 
 const CHECK = "api";
 const KEY = "general.api.unixSocket";

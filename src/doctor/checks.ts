@@ -9,10 +9,8 @@ import { readAccepted } from "../state/accepted-config.ts";
 import { listVms, withListedVms } from "../vmm/discovery.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
-import { checkKernel } from "./kernel.ts";
+import { checkKernel, checkLogind, checkPermissions, checkPrograms } from "./machine.ts";
 import { kindsFor, rulesOf } from "./needs.ts";
-import { checkPermissions } from "./permissions.ts";
-import { checkLogind, checkPrograms } from "./programs.ts";
 import { checkUsbguard } from "./usbguard.ts";
 import { checkVm } from "./vms.ts";
 

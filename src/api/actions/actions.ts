@@ -14,9 +14,8 @@ import {
   respond,
   status,
 } from "./daemon-actions.ts";
-import { attach, detachOrRelease, list, resume, suspend, switchTag } from "./device-actions.ts";
+import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
 import { vmmArgs, vmStarting, vmStopped } from "./launch.ts";
-import { attachOrLend, MAY_LEND } from "./loans.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;

@@ -5,6 +5,7 @@ import type { Config } from "../../config/config.ts";
 import type { Permission } from "../../model/config.ts";
 import { type Access, type Client, hasAny } from "../access/client.ts";
 import { seenBy, withoutDetails } from "../access/own-devices.ts";
+import type { Warnings } from "../protocol/messages.ts";
 
 /** What the API gets from the daemon. */
 export interface ApiContext {
@@ -28,6 +29,10 @@ export interface Call extends ApiContext {
 
 export function visibleDevices({ control, access }: Call): DeviceView[] {
   return control.devices().flatMap((view) => seenBy(access, view) ?? []);
+}
+
+export function withWarnings(warnings: string[]): Warnings {
+  return warnings.length > 0 ? { warnings } : {};
 }
 
 export function requirePermission(call: Call, what: string, anyOf: readonly Permission[]): void {

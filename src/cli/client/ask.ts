@@ -2,7 +2,7 @@
 import type { ActionName, Fields, OkReply } from "../../api/protocol/messages.ts";
 import { note, print, printJson } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
-import { connect } from "./connect.ts";
+import { connect } from "./connection.ts";
 
 /** One request on a connection of its own. The warnings of any reply are shown here. */
 export async function ask<A extends ActionName>(values: Values, action: A, fields: Fields<A>): Promise<OkReply<A>> {

@@ -1,11 +1,17 @@
+// The command line of `vhotplugcli`.
 import { HOST_CID } from "../../api/access/access.ts";
-import { print } from "../output.ts";
-import { type Command, WHOLE_NUMBER } from "../parser/syntax.ts";
-import { SCRIPTS } from "./completion.ts";
-import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET } from "./connect.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
+import { note, print, printJson } from "../output.ts";
+import { CommandLine, UsageError } from "../parser/command-line.ts";
+import { type Command, usage, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
+import { COMPLETE, complete, SCRIPTS } from "./completion.ts";
+import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET, Unreachable } from "./connection.ts";
 import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
 import { DEVICE_COMMANDS } from "./device-commands.ts";
 import { VMM } from "./vmm-commands.ts";
+
+const FAILED = 1;
+const BAD_USAGE = 2;
 
 const COMPLETION: Command = {
   name: "completion",
@@ -52,3 +58,28 @@ export const VHOTPLUGCLI: Command = {
   commands: [STATUS, ...DEVICE_COMMANDS, VMM, ...DAEMON_COMMANDS, COMPLETION],
   otherProgram: { name: "vhotplug", commands: ["check", "explain", "init", "import", "doctor", "restore", "guest"] },
 };
+
+/** Resolves to the exit code. */
+export async function main(words: string[]): Promise<number> {
+  const line = new CommandLine(VHOTPLUGCLI);
+  try {
+    return words[0] === COMPLETE ? await complete(VHOTPLUGCLI, words.slice(1)) : await line.run(words);
+  } catch (error) {
+    if (!(error instanceof UsageError)) return report(error, line.command, line.values);
+    note("ERROR", error.message);
+    process.stderr.write(`usage: ${usage(line.path)}\nAdd --help for more.\n`);
+    return BAD_USAGE;
+  }
+}
+
+function report(error: unknown, { goal }: Command, { json }: Values): number {
+  const refused = error instanceof Failure;
+  if (json) {
+    const code = refused ? error.code : error instanceof Unreachable ? "unreachable" : "bad_request";
+    printJson({ result: "failed", error: messageOf(error), code, ...(refused && error.details) });
+  }
+  const message = refused ? `Failed to ${goal}: ${error.message}` : messageOf(error);
+  // The problems of a config come one per line.
+  for (const part of refused && error.code === "config_error" ? message.split("\n") : [message]) note("ERROR", part);
+  return FAILED;
+}

@@ -1,5 +1,5 @@
 // The shells only pass on the words so far; the candidates come from the command tree and the daemon.
-import { withTimeout } from "../../common/wait.ts";
+import { within } from "../../common/wait.ts";
 import { print } from "../output.ts";
 import { CommandLine, UsageError } from "../parser/command-line.ts";
 import type { Command, Value, Values } from "../parser/syntax.ts";
@@ -68,7 +68,7 @@ export async function complete(root: Command, words: string[]): Promise<number> 
 async function valuesOf({ choices, source }: Value, values: Values): Promise<readonly string[]> {
   if (!source) return choices ?? [];
   // With no daemon to ask, there is simply nothing to offer.
-  return withTimeout(askDaemon(source, values), DAEMON_TIMEOUT_MS, () => new Error()).catch(() => []);
+  return (await within(askDaemon(source, values), DAEMON_TIMEOUT_MS)) ?? [];
 }
 
 async function askDaemon(source: Value["source"], values: Values): Promise<string[]> {

@@ -1,8 +1,7 @@
 import { note, printJson } from "../output.ts";
 import type { Command, Values } from "../parser/syntax.ts";
 import { confirm, show } from "./ask.ts";
-import { stayConnected } from "./connect.ts";
-import type { Connection } from "./connection.ts";
+import { type Connection, stayConnected } from "./connection.ts";
 import { answersReport, protectionLine, pythonRepr, statusReport } from "./reports.ts";
 
 const SECONDS_PER: Record<string, number> = { m: 60, h: 3600 };

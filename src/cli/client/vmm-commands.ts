@@ -5,7 +5,7 @@ import { withTimeout } from "../../common/wait.ts";
 import { printJson } from "../output.ts";
 import { type Command, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import { ask } from "./ask.ts";
-import { whileUnreachable } from "./connect.ts";
+import { whileUnreachable } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
 
 const ACTIONS = { prepare: "vm_starting", release: "vm_stopped" } as const;

@@ -2,8 +2,7 @@
 // shortened flags that argparse accepts, cannot stop halfway for completion, and adds a quarter to a client's run time.
 import { version } from "../../../package.json";
 import { print } from "../output.ts";
-import { help } from "./help.ts";
-import { type Command, type Flag, globalFlags, type Value, type Values } from "./syntax.ts";
+import { type Command, type Flag, globalFlags, help, type Value, type Values } from "./syntax.ts";
 
 export class UsageError extends Error {}
 

@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, onTestFinished, test, vi } from "vitest";
-import { launchArgs } from "../../../src/api/actions/launch-args.ts";
+import { launchArgs } from "../../../src/api/actions/launch.ts";
 import { linkPattern } from "../../fakes/device-files.ts";
 import { evdevDevice, pciDevice } from "../../fakes/devices.ts";
 import { crosvmProgram, ScriptedCrosvm } from "../../fakes/hypervisors/crosvm.ts";

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { wirePrompt } from "../../../src/api/protocol/wire.ts";
-import { parseAnswer, TerminalQuestions } from "../../../src/cli/client/answering/questions.ts";
+import { parseAnswer, TerminalQuestions } from "../../../src/cli/client/answering/terminal.ts";
 import { assessRisk } from "../../../src/policy/risk.ts";
 import { usbDevice } from "../../fakes/devices.ts";
 

@@ -6,7 +6,7 @@ import { dirname, join } from "node:path";
 import { Readable } from "node:stream";
 import { promisify } from "node:util";
 import { describe, expect, inject, onTestFinished, test, vi } from "vitest";
-import { main } from "../../../src/cli/client/main.ts";
+import { main } from "../../../src/cli/client/commands.ts";
 import { blockDevice, evdevDevice, pciDevice } from "../../fakes/devices.ts";
 import { camera, headset, keyboard, serve, stick, tempDir } from "../api/support.ts";
 

@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test } from "vitest";
-import { launchArgs } from "../../../src/api/actions/launch-args.ts";
+import { launchArgs } from "../../../src/api/actions/launch.ts";
 import { openBackend } from "../../../src/vmm/registry.ts";
 import { pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { createWorld } from "../../fakes/world.ts";

@@ -5,8 +5,7 @@ import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
 import type { Values } from "../../parser/syntax.ts";
 import { ask as askDaemon } from "../ask.ts";
-import { stayConnected } from "../connect.ts";
-import type { Connection } from "../connection.ts";
+import { type Connection, stayConnected } from "../connection.ts";
 
 const SEAT_RETRY_MS = 2000;
 
