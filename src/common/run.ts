@@ -71,10 +71,5 @@ export function findProgram(program: string): string | null {
 }
 
 export function canAccess(path: string, mode: number): boolean {
-  try {
-    accessSync(path, mode);
-    return true;
-  } catch {
-    return false;
-  }
+  return orNull(() => accessSync(path, mode)) !== null;
 }

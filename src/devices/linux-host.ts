@@ -1,4 +1,4 @@
-import { messageOf } from "../common/failure.ts";
+import { messageOf, orNull } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { isPresent } from "../linux/sysfs.ts";
 import { kernelRecord, Udev, type UdevRecord } from "../linux/udev.ts";
@@ -21,12 +21,11 @@ import { vfioHandover } from "./pci/vfio.ts";
 import type { DeviceReader, HostConfig, ReadContext } from "./reader.ts";
 import { AuthorizationDefaults } from "./usb/defaults.ts";
 import { KernelUsbGuard } from "./usb/guard.ts";
-import { bindHostDrivers, unbindHostDrivers } from "./usb/host-drivers.ts";
 import { PortClaims } from "./usb/port-claims.ts";
 import { usbReader } from "./usb/reader.ts";
 import { resetUsb } from "./usb/reset.ts";
 import { isRootHubPath } from "./usb/topology.ts";
-import { usbfsHandover } from "./usb/usbfs-handover.ts";
+import { bindHostDrivers, unbindHostDrivers, usbfsHandover } from "./usb/usbfs-handover.ts";
 import { UsbipHandover } from "./usb/usbip-host.ts";
 
 const LENT_DISKS = "lent-disks";
@@ -39,12 +38,8 @@ export async function inspectHost(
   config: HostConfig | null,
   log: Log,
 ): Promise<{ devices: Device[]; protection(device: Device, naming?: Naming): string | null }> {
-  let udev: Udev | undefined;
-  try {
-    udev = new Udev(READERS);
-  } catch {
-    log.warn("libudev is not installed, so names and file system labels may be missing");
-  }
+  const udev = orNull(() => new Udev(READERS));
+  if (udev === null) log.warn("libudev is not installed, so names and file system labels may be missing");
   const context: ReadContext = { config, log, lookUp: (sysPath) => udev?.lookUp(sysPath) ?? kernelRecord(sysPath) };
   const inventory = new Inventory({ sysRoot: "/sys", readers: READERS, context, maxRetries: 0 });
   await inventory.scan();

@@ -90,11 +90,7 @@ export function programOf(pid: number): string {
 
 /** Equal for two paths that lead to the same device, or to the same ordinary file. Null if there is none. */
 function fileKey(path: string): string | null {
-  try {
-    statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, WANTED_FIELDS, status);
-  } catch {
-    return null;
-  }
+  if (orNull(() => statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, WANTED_FIELDS, status)) === null) return null;
   const type = status.readUInt16LE(FIELD.mode) & constants.S_IFMT;
   const field = (offset: number): bigint => status.readBigUInt64LE(offset);
   if (type === constants.S_IFBLK) return `block ${field(FIELD.deviceNumber)}`;

@@ -13,7 +13,7 @@ import {
 } from "node:fs";
 import { basename, join, resolve } from "node:path";
 import { promisify } from "node:util";
-import { deviceGone, errnoOf, Failure, messageOf } from "../common/failure.ts";
+import { deviceGone, errnoOf, Failure, messageOf, orNull } from "../common/failure.ts";
 import { withTimeout } from "../common/wait.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 
@@ -26,11 +26,7 @@ const IF_THERE = { throwIfNoEntry: false } as const;
 
 /** An attribute without its final newline, or null when it cannot be read. */
 export function readAttribute(sysPath: string, name: string): string | null {
-  try {
-    return readFileSync(`${sysPath}/${name}`, AS_TEXT).replace(/\n$/, "");
-  } catch {
-    return null;
-  }
+  return orNull(() => readFileSync(`${sysPath}/${name}`, AS_TEXT).replace(/\n$/, ""));
 }
 
 export function requireAttribute(sysPath: string, name: string): string {
@@ -42,21 +38,13 @@ export function requireAttribute(sysPath: string, name: string): string {
 /** The last part of where a link such as `driver` points, or null when there is none. */
 export function readLinkName(sysPath: string, name: string): string | null {
   const path = `${sysPath}/${name}`;
-  try {
-    // Many links are missing, and an exception costs more than a look.
-    return lstatSync(path, IF_THERE) ? basename(readlinkSync(path)) : null;
-  } catch {
-    return null;
-  }
+  // Many links are missing, and an exception costs more than a look.
+  return orNull(() => (lstatSync(path, IF_THERE) ? basename(readlinkSync(path)) : null));
 }
 
 /** The names in a folder; none when it does not exist. */
 export function listFolder(path: string): string[] {
-  try {
-    return readdirSync(path);
-  } catch {
-    return [];
-  }
+  return orNull(() => readdirSync(path)) ?? [];
 }
 
 /** The sysfs paths of the devices of a bus or class. */
@@ -68,15 +56,12 @@ export function listDevices(sysRoot: string, subsystem: string): string[] {
 
 /** Where a link in sysfs leads, at a fraction of the cost of realpath. `folder` must have no link in its own path. */
 export function followLink(folder: string, name: string): string | null {
-  try {
-    const target = readlinkSync(`${folder}/${name}`);
-    // The kernel's links go up and then down. `resolve` would take longer than the system call.
-    const [, up, down] = /^((?:\.\.\/)+)([^.].*)$/.exec(target) ?? [];
-    if (up === undefined) return resolve(folder, target);
-    return [...folder.split("/").slice(0, -up.length / "../".length), down].join("/");
-  } catch {
-    return null;
-  }
+  const target = orNull(() => readlinkSync(`${folder}/${name}`));
+  if (target === null) return null;
+  // The kernel's links go up and then down. `resolve` would take longer than the system call.
+  const [, up, down] = /^((?:\.\.\/)+)([^.].*)$/.exec(target) ?? [];
+  if (up === undefined) return resolve(folder, target);
+  return [...folder.split("/").slice(0, -up.length / "../".length), down].join("/");
 }
 
 const stuckKeys = new Set<string>();
@@ -124,12 +109,8 @@ export function requirePresent(device: Device): void {
 
 /** Runs `work` with a path that leads to this very device or nowhere, whatever is plugged in meanwhile. */
 export async function withPinnedPath<T>(device: Device, work: (sysPath: string) => Promise<T>): Promise<T> {
-  let folder: number;
-  try {
-    folder = openSync(device.sysPath, constants.O_RDONLY | constants.O_DIRECTORY);
-  } catch {
-    throw deviceGone(device);
-  }
+  const folder = orNull(() => openSync(device.sysPath, constants.O_RDONLY | constants.O_DIRECTORY));
+  if (folder === null) throw deviceGone(device);
   try {
     if (!device.id.startsWith(deviceId(device.kind, device.sysPath, fstatSync(folder).ino))) throw deviceGone(device);
     return await work(`/proc/self/fd/${folder}`);

@@ -198,11 +198,8 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 
 /** Renaming onto a symbolic link would replace the link and not its target. The target need not exist yet. */
 export function followLinks(path: string, linksLeft: number = MAX_LINKS): string {
-  try {
-    return linksLeft > 0 ? followLinks(resolve(realpathSync(dirname(path)), readlinkSync(path)), linksLeft - 1) : path;
-  } catch {
-    return path;
-  }
+  const target = orNull(() => resolve(realpathSync(dirname(path)), readlinkSync(path)));
+  return target === null || linksLeft === 0 ? path : followLinks(target, linksLeft - 1);
 }
 
 function readIfThere(path: string): string | null {

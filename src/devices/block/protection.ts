@@ -76,11 +76,7 @@ export class DiskProtection {
   /** A mount, swap space or stacked device. The kernel announces the end of each of these. */
   private backedBy(parts: readonly string[]): string | null {
     const usage = new BlockUsage(this.roots);
-    return (
-      parts.flatMap((path) => usage.usesOf(path))[0]?.text ??
-      parts.map((path) => usage.holderOf(path)).find(Boolean) ??
-      null
-    );
+    return usage.firstUseOf(parts) ?? parts.map((path) => usage.holderOf(path)).find(Boolean) ?? null;
   }
 
   private relianceOn(device: Device, parts: readonly string[]): string | null {

@@ -85,11 +85,9 @@ export function relianceOnNetwork(device: Device, roots: Roots): string | null {
   const isRemote = (path: string): boolean =>
     [path, ...nvmeControllersOf(path)].some((each) => NETWORK_DISK.test(each));
   const disks = listDevices(roots.sys, "block").filter(isRemote);
-  const shares = readMounts(roots.proc, "self").filter(({ type }) => NETWORK_FILE_SYSTEM.test(type));
-  const [use] = [
-    ...shares.map(({ path }) => `the mount ${path}`),
-    ...disks.flatMap((disk) => new BlockUsage(roots).usesOf(disk).map(({ text }) => text)),
-  ];
+  const share = readMounts(roots.proc, "self").find(({ type }) => NETWORK_FILE_SYSTEM.test(type));
+  const diskUse = disks.length > 0 ? new BlockUsage(roots).firstUseOf(disks) : undefined;
+  const use = share ? `the mount ${share.path}` : diskUse;
   return use ? `the host uses storage on the network, and may reach ${use} through it` : null;
 }
 

@@ -66,6 +66,10 @@ export class BlockUsage {
     });
   }
 
+  firstUseOf(sysPaths: readonly string[]): string | undefined {
+    return sysPaths.flatMap((path) => this.usesOf(path))[0]?.text;
+  }
+
   /** A device-mapper, RAID or loop device that is built on it, a partition of it or its disk, mounted or not. */
   holderOf(sysPath: string): string | null {
     const [name, disk] = [basename(sysPath), basename(diskOf(sysPath))];

@@ -1,9 +1,8 @@
 import { closeSync, readFileSync, readSync, writeFileSync, writeSync } from "node:fs";
 import fc from "fast-check";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { Agent } from "../../../src/guest/agent.ts";
+import { Agent, peerRule } from "../../../src/guest/agent.ts";
 import { MAX_LINE_BYTES, readLine } from "../../../src/guest/line.ts";
-import { peerRule } from "../../../src/guest/peers.ts";
 import { formatRequest, parseRequest, SPEED_CODES } from "../../../src/guest/protocol.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { memoryLog } from "../../fakes/memory.ts";
