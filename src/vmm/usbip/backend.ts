@@ -1,5 +1,6 @@
 import { statSync } from "node:fs";
 import { asFailure, Failure } from "../../common/failure.ts";
+import { SerialQueue } from "../../common/serial-queue.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { endExport, isExported, startExport } from "../../devices/usb/usbip-stub.ts";
 import type { VmConfig } from "../../model/config.ts";
@@ -10,8 +11,7 @@ import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions,
 import { findingOf, type ProbeContext } from "../probe.ts";
 import { parseKey } from "../shared/address.ts";
 import { AgentClient } from "./agent-client.ts";
-import { watchLoss } from "./loss-watch.ts";
-import { PresenceCheck } from "./presence-check.ts";
+import { ExportWatch } from "./export-watch.ts";
 
 const HANDLE_PREFIX = "usbip:";
 /** For a hypervisor that does not report a guest's reboot. */
@@ -26,11 +26,10 @@ export class UsbipBackend implements Backend {
   /** Shared by all VMs and keyed by device id, so that two VMs can never both claim one export. */
   private readonly journal: Journal<{ owner: string; device: UsbDevice }>;
   private readonly agent: AgentClient;
-  private readonly presenceCheck: PresenceCheck;
-  /** By device id: ends the watch for its loss. */
-  private readonly watches = new Map<string, () => void>();
-  /** The ids of devices that are still connected, but that the guest says it does not have. */
-  private readonly missingInGuest = new Set<string>();
+  /** By device id. */
+  private readonly watches = new Map<string, ExportWatch>();
+  /** The watches ask one at a time, so that they never crowd out an attach. */
+  private readonly questions = new SerialQueue();
   private rebootCheck: NodeJS.Timeout | undefined;
   /** The exports of an earlier daemon or config have been checked to lead to this VM. */
   private isAddressChecked = false;
@@ -46,10 +45,6 @@ export class UsbipBackend implements Backend {
     const { vm, general, openJournal } = context;
     this.journal = openJournal("usbip-exports");
     this.agent = new AgentClient(vm, general.usbipPort, timeouts.answerMs);
-    this.presenceCheck = new PresenceCheck(this.agent, ({ id }) => {
-      this.missingInGuest.add(id);
-      context.changed();
-    });
   }
 
   run(): VmRun | undefined {
@@ -106,9 +101,8 @@ export class UsbipBackend implements Backend {
 
   close(): void {
     this.closed = true;
-    this.presenceCheck.close();
     clearInterval(this.rebootCheck);
-    for (const unwatch of this.watches.values()) unwatch();
+    for (const watch of this.watches.values()) watch.close();
     this.hypervisor.close();
   }
 
@@ -133,27 +127,21 @@ export class UsbipBackend implements Backend {
 
   private listExports(): Attachment[] {
     return this.devices().map((device) => {
-      const live = isExported(device) && !this.missingInGuest.has(device.id);
-      if (live && !this.closed) {
-        this.watch(device);
-        this.presenceCheck.add(device);
-      }
+      const live = isExported(device) && !this.watches.get(device.id)?.isMissingInGuest;
+      if (live) this.watch(device)?.askGuest();
       return attachmentOf(device, live);
     });
   }
 
   /** The guest's kernel frees its port when the connection ends. */
   private async remove(id: string): Promise<void> {
-    this.watches.get(id)?.();
+    this.watches.get(id)?.close();
     this.watches.delete(id);
     if (this.watches.size === 0) clearInterval(this.rebootCheck);
-    this.presenceCheck.drop(id);
     const device = this.devices().find((other) => other.id === id);
-    if (device) {
-      await endExport(device);
-      this.journal.delete(id);
-    }
-    this.missingInGuest.delete(id);
+    if (!device) return;
+    await endExport(device);
+    this.journal.delete(id);
   }
 
   /** A stored address may be spelt in any way. */
@@ -164,13 +152,17 @@ export class UsbipBackend implements Backend {
       .flatMap(([, { owner, device }]) => (this.keyOf(parseKey(owner)) === key ? device : []));
   }
 
-  private watch(device: UsbDevice): void {
-    if (this.closed || this.watches.has(device.id)) return;
+  private watch(device: UsbDevice): ExportWatch | undefined {
+    if (this.closed) return undefined;
     if (this.watches.size === 0 && this.hypervisor.rebootsUnnoticed) {
-      this.rebootCheck = setInterval(() => this.listExports(), REBOOT_CHECK_MS);
+      this.rebootCheck = setInterval(() => {
+        for (const watch of this.watches.values()) watch.askGuest();
+      }, REBOOT_CHECK_MS);
     }
-    const watch = watchLoss(device, () => this.context.changed());
+    const find = () => this.questions.run(() => this.agent.find(device));
+    const watch = this.watches.get(device.id) ?? new ExportWatch(device, find, this.context.changed);
     this.watches.set(device.id, watch);
+    return watch;
   }
 
   /** On a connection of its own, since the first one belongs to the kernels by now. */

@@ -12,8 +12,7 @@ import { isReadOnly } from "../../shared/disks.ts";
 import { unless } from "../../shared/failures.ts";
 import { busPathOf, namesCard, nodeBehind } from "../../shared/host-paths.ts";
 import { SILENT_CHANGE_MS, VmmWatch } from "../../shared/vmm-watch.ts";
-import { RestClient } from "./rest.ts";
-import { readVmInfo, type VmInfo } from "./vm-info.ts";
+import { RestClient, readVmInfo, type VmInfo } from "./rest.ts";
 
 const OUR_ID = /^vhp-((?:pci|block)-.+)$/;
 const NOT_BOOTED = { pending: true, caveat: "the VM has not booted, and gets the device when it does" };

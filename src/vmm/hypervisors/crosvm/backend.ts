@@ -1,3 +1,4 @@
+import { readFile } from "node:fs/promises";
 import { Failure } from "../../../common/failure.ts";
 import { Timer } from "../../../common/timer.ts";
 import type { Device, PciDevice } from "../../../model/device.ts";
@@ -7,9 +8,9 @@ import type { ProbeContext } from "../../probe.ts";
 import { NeedsRestart, unless } from "../../shared/failures.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import { VmmWatch } from "../../shared/vmm-watch.ts";
+import { CommandLine } from "./command-line.ts";
 import { DEFAULT_OPTIONS, type Options } from "./commands.ts";
-import { findProcess } from "./process.ts";
-import { RunningVm } from "./running-vm.ts";
+import { findListener, RunningVm } from "./running-vm.ts";
 import { CrosvmUsb } from "./usb.ts";
 import { CrosvmVfio } from "./vfio.ts";
 
@@ -25,9 +26,10 @@ export function openBackend(context: BackendContext, overrides: Partial<Options>
   const recheck = new Timer();
 
   async function running(): Promise<{ vm: RunningVm; usb: CrosvmUsb; vfio: CrosvmVfio }> {
-    const process = findProcess(watch);
-    if (current?.vm.process.run !== process.run) {
-      const vm = new RunningVm(context, watch, options, process, await process.commandLine());
+    const listener = findListener(watch);
+    if (current?.vm.listener.run !== listener.run) {
+      const argv = await readFile(`/proc/${listener.pid}/cmdline`, "utf8").catch(() => "");
+      const vm = new RunningVm(context, watch, options, listener, new CommandLine(argv.split("\0")));
       current = { vm, usb: new CrosvmUsb(vm) };
     }
     return { ...current, vfio: new CrosvmVfio(current.vm, cards) };
@@ -67,9 +69,8 @@ export function openBackend(context: BackendContext, overrides: Partial<Options>
   }
 
   async function vsock(): Promise<Vsock> {
-    const { commandLine, process } = (await running()).vm;
-    if (commandLine.cid !== undefined || (process.isVisible && !commandLine.has("--cfg")))
-      return { cid: commandLine.cid };
+    const { commandLine, isVisible } = (await running()).vm;
+    if (commandLine.cid !== undefined || (isVisible && !commandLine.has("--cfg"))) return { cid: commandLine.cid };
     throw new Failure("unsupported", `cannot check the CID of ${name}; give --vsock on crosvm's command line`);
   }
 

@@ -53,11 +53,11 @@ export class CrosvmUsb {
   }
 
   async attach(device: UsbDevice): Promise<Attachment> {
-    const { notes, process } = this.vm;
+    const { notes } = this.vm;
     const before = await this.refresh();
     const held = this.entries().find(([, entry]) => entry.deviceId === device.id && !entry.leftover);
     if (held) return attachmentOf(...held, true);
-    if (process.isYoungerThan(this.vm.options.usbBootWaitMs) || now() < this.nextAttachAt) {
+    if (this.vm.isYoungerThan(this.vm.options.usbBootWaitMs) || now() < this.nextAttachAt) {
       throw this.guestNotUp();
     }
     const entry = entryFor(device, true);
@@ -119,7 +119,7 @@ export class CrosvmUsb {
       delete ports[port];
     });
     // Until then, whoever gets the device next cannot claim its interfaces.
-    await waitUntil(() => this.vm.process.openAmong([node]).size === 0, CLOSE_TIMEOUT_MS);
+    await waitUntil(() => this.vm.openAmong([node]).size === 0, CLOSE_TIMEOUT_MS);
   }
 
   /** `no_available_port` means either that the ports are full, or that the guest is not up. */
@@ -153,13 +153,13 @@ export class CrosvmUsb {
 
   /** Notes the ports that another program filled. Returns the devices that are in the VM on an unknown port. */
   private adoptForeign(listing: Listing, present: readonly UsbDevice[]): Attachment[] {
-    const { notes, process } = this.vm;
+    const { notes } = this.vm;
     const known = notes.current.ports;
     const foreign = new Map([...listing].filter(([port]) => known[port] === undefined));
     if (foreign.size === 0) return [];
     const placed = new Set(Object.values(known).map(({ deviceId }) => deviceId));
-    const openNodes = process.openAmong(present.map(({ node }) => node));
-    const candidates = present.filter(({ id, node }) => !placed.has(id) && (openNodes.has(node) || !process.isVisible));
+    const openNodes = this.vm.openAmong(present.map(({ node }) => node));
+    const candidates = present.filter(({ id, node }) => !placed.has(id) && (openNodes.has(node) || !this.vm.isVisible));
     return candidates.flatMap((device) => {
       const model = modelOf(device);
       const [port, ...morePorts] = portsWith(foreign, model);

@@ -28,7 +28,7 @@ export class CrosvmVfio {
   async list(): Promise<Attachment[]> {
     const { present } = this;
     const listed = await this.listedPaths();
-    const openGroups = this.vm.process.openAmong(present.map((card) => this.groupNode(card)));
+    const openGroups = this.vm.openAmong(present.map((card) => this.groupNode(card)));
     return present.flatMap(
       (card) =>
         (listed && this.isRemovable(card) ? this.removableEntry(card, listed) : this.fixedEntry(card, openGroups)) ??
@@ -92,13 +92,13 @@ export class CrosvmVfio {
   }
 
   private async addToHotplugSlot(card: PciDevice): Promise<void> {
-    const { name, process } = this.vm;
+    const { name } = this.vm;
     const problem = this.hotplugProblem(card);
     if (problem !== null) throw new NeedsRestart(`${problem}; restart ${name} with "vmm args"`);
-    if (process.isYoungerThan(this.vm.options.cardBootWaitMs)) throw this.guestNotUp();
+    if (this.vm.isYoungerThan(this.vm.options.cardBootWaitMs)) throw this.guestNotUp();
     this.note(card, "adding");
     if (await this.vm.vfio("add", busPathOf(card))) return;
-    if (process.openAmong([this.groupNode(card)]).size > 0) {
+    if (this.vm.openAmong([this.groupNode(card)]).size > 0) {
       throw new NeedsRestart(this.lost(card, "crosvm got it before the guest was ready"));
     }
     this.note(card, null);
@@ -111,14 +111,14 @@ export class CrosvmVfio {
 
   /** Why the guest would not see the card in crosvm's one hot-plug slot. crosvm accepts such a card all the same. */
   private hotplugProblem(card: PciDevice): string | null {
-    const { commandLine, notes, process } = this.vm;
+    const { commandLine, notes } = this.vm;
     // There crosvm would answer yes and do nothing.
     if (this.vm.options.arch !== "x64") return "crosvm hot-plugs PCI only on x86_64";
-    if (!process.isVisible) return "vhotplug cannot see crosvm's process, so it does not know which cards it has";
+    if (!this.vm.isVisible) return "vhotplug cannot see crosvm's process, so it does not know which cards it has";
     if (commandLine.has("--pci-hotplug-slots")) return "--pci-hotplug-slots leaves crosvm no slot for a card";
     if (this.hasSlots) return "crosvm has slots only for the cards that it started with";
     const launchedGroups = this.present.flatMap((other) => (this.isLaunched(other) ? this.groupNode(other) : []));
-    const openGroups = [...process.openAmong(this.present.map((other) => this.groupNode(other)))];
+    const openGroups = [...this.vm.openAmong(this.present.map((other) => this.groupNode(other)))];
     // The guest takes a second add for a press of the slot's eject button.
     if (Object.keys(notes.current.cards).length > 0 || openGroups.some((node) => !launchedGroups.includes(node))) {
       return "crosvm can hot-plug only one card";

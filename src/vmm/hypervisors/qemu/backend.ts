@@ -22,11 +22,10 @@ import { GuestPorts } from "../../shared/guest-ports.ts";
 import { SILENT_CHANGE_MS } from "../../shared/vmm-watch.ts";
 import { AttachmentReader } from "./attachments.ts";
 import { attachBlock, nodeNameFor, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
-import { type Entry, pathOf, readEntries } from "./entries.ts";
+import { type Entry, pathOf, readEntries, removeEntry } from "./entries.ts";
 import { removeLeftoverSets } from "./fd-sets.ts";
 import { addInputObject, isInputObject, removeInputObject } from "./input-objects.ts";
 import { ADD_ROOT_PORT, attachEvdev, attachPci, openBuses } from "./pci.ts";
-import { removeEntry } from "./removal.ts";
 import { attachUsb, openUsbNode } from "./usb.ts";
 import { UsbPorts } from "./usb-ports.ts";
 

@@ -1,6 +1,8 @@
+import { waitUntil, within } from "../../../common/wait.ts";
 import { DEVICE_KINDS, type Device } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
-import type { Qmp } from "../../qmp/qmp.ts";
+import { type Qmp, type Reply, refusalOf } from "../../qmp/qmp.ts";
+import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 
 const NAMED = "/machine/peripheral";
 const UNNAMED = "/machine/peripheral-anon";
@@ -42,10 +44,41 @@ export async function hasEntry(qmp: Qmp, handle: string): Promise<boolean> {
 export async function childrenOf(qmp: Qmp, path: string): Promise<Entry[]> {
   const reply = await qmp.send("qom-list", { path });
   // Older releases make each of these folders only when it gets its first device.
-  if (reply.error?.class === "DeviceNotFound") return [];
+  if (isNotFound(reply)) return [];
   if (!Array.isArray(reply.return)) throw new Error(`QEMU does not list ${path}: ${reply.error?.desc ?? "no list"}`);
   return (reply.return as { name: string; type: string }[]).flatMap(({ name, type }) => {
     const driver = /^child<(.+)>$/.exec(type)?.[1];
     return driver ? [{ handle: name, driver }] : [];
   });
+}
+
+const isNotFound = ({ error }: Reply): boolean => error?.class === "DeviceNotFound";
+const ALREADY_ASKED = /already in the process of unplug/;
+/** The guest is turning the slot on or off. QEMU drops a request that comes meanwhile. */
+const isBusy = (reply: Reply): boolean => /guest is busy/.test(refusalOf(reply) ?? "");
+const STAYS = "it stays until the VM stops, unless it is put on a pcie-root-port";
+const NOT_PLUGGABLE: KnownRefusal = [/not support hot|Hot-unplug failed|not hotpluggable/, "unsupported", STAYS];
+
+/** Asks for a device back. False when the guest has not let go after `waitMs`; it may still do so. */
+export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs: number): Promise<boolean> {
+  // The event can come before the reply.
+  const deleted = qmp.whenDeleted(pathOf(handle));
+  const ask = (): Promise<Reply> => qmp.send("device_del", { id: handle });
+  const isGone = async (): Promise<boolean> => !(await hasEntry(qmp, handle));
+  let reply = await ask();
+  if (isNotFound(reply)) return true;
+  const isPassedOn = async (): Promise<boolean> => {
+    if (isBusy(reply)) reply = await ask();
+    return !isBusy(reply);
+  };
+  if (!(await waitUntil(isPassedOn, waitMs))) return false;
+  const refusal = refusalOf(reply);
+  if (refusal !== null && !isNotFound(reply) && !ALREADY_ASKED.test(refusal)) {
+    throw explainRefusal(`QEMU refused to remove the device: ${refusal}`, [NOT_PLUGGABLE]);
+  }
+  // Everything else sits on PCI, where only the event says that QEMU has closed the host's device too.
+  if (kind === "usb" && (await Promise.race([deleted, isGone()]))) return true;
+
+  // If the connection has ended, `isGone` says so.
+  return (await within(deleted, waitMs)) || isGone();
 }

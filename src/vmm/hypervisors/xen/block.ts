@@ -2,8 +2,7 @@ import { isLink, linkFor } from "../../../devices/links.ts";
 import type { BlockDevice } from "../../../model/device.ts";
 import { diskLetters, isReadOnly } from "../../shared/disks.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
-import type { Bus } from "./bus.ts";
-import { defunctDisks } from "./domain.ts";
+import { type Bus, defunctDisks } from "./domain.ts";
 import { xl } from "./xl.ts";
 
 /** xvda to xvdd double as an HVM guest's IDE disks. */

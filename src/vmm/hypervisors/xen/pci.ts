@@ -1,7 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
 import type { PciDevice } from "../../../model/device.ts";
-import type { Bus } from "./bus.ts";
-import { type Domain, XENBUS_CONNECTED } from "./domain.ts";
+import { type Bus, type Domain, XENBUS_CONNECTED } from "./domain.ts";
 import { change, query, readStore, xl } from "./xl.ts";
 
 const NO_GUEST_DRIVER =

@@ -1,7 +1,6 @@
 import { Failure, messageOf } from "../../../common/failure.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
-import type { Bus } from "./bus.ts";
-import { type Controller, type Domain, readHardware } from "./domain.ts";
+import { type Bus, type Controller, type Domain, readHardware } from "./domain.ts";
 import { change, xl } from "./xl.ts";
 
 const HIGH_SPEED = 480;
@@ -10,6 +9,8 @@ const NO_GUEST_DRIVER = "the guest has not connected to its paravirtual USB cont
 interface Port {
   controller: Controller;
   port: number;
+  /** The sysfs name for which it is reserved, or "" if it is free. */
+  source: string;
 }
 
 export const usbBus: Bus<UsbDevice> = {
@@ -17,29 +18,24 @@ export const usbBus: Bus<UsbDevice> = {
 
   async entries(domain) {
     const { controllers } = await domain.hardware();
-    return controllers.flatMap((controller) =>
-      controller.ports.flatMap((source, index) => {
-        if (source === "") return [];
-        const port = index + 1;
-        return {
-          handle: handleOf(controller, port, source),
-          source,
-          caveat: controller.connected ? undefined : NO_GUEST_DRIVER,
-          pending: !controller.connected,
-          fastest: controller.version === 2 ? HIGH_SPEED : undefined,
-          async remove({ dead, placed }) {
-            try {
-              // Bare numbers: xl reads the "controller=N" of its manual as 0.
-              if (!dead) return await xl("usbdev-detach", domain.id, controller.id, port);
-            } catch (error) {
-              // This one means that the device was unplugged a moment ago.
-              if (!messageOf(error).includes("Unknown device at controller")) throw error;
-            }
-            await freePort(domain, controller, port, placed);
-          },
-        };
-      }),
-    );
+    const used = portsOf(controllers).filter(({ source }) => source !== "");
+    return used.map(({ controller, port, source }) => ({
+      handle: handleOf(controller, port, source),
+      source,
+      caveat: controller.connected ? undefined : NO_GUEST_DRIVER,
+      pending: !controller.connected,
+      fastest: controller.version === 2 ? HIGH_SPEED : undefined,
+      async remove({ dead, placed }) {
+        try {
+          // Bare numbers: xl reads the "controller=N" of its manual as 0.
+          if (!dead) return await xl("usbdev-detach", domain.id, controller.id, port);
+        } catch (error) {
+          // This one means that the device was unplugged a moment ago.
+          if (!messageOf(error).includes("Unknown device at controller")) throw error;
+        }
+        await freePort(domain, controller, port, placed);
+      },
+    }));
   },
 
   async plan(domain, device, { guestPorts }) {
@@ -64,19 +60,21 @@ function handleOf(controller: Controller, port: number, sysName: string): string
   return `usb ${controller.id}/${port} ${sysName}`;
 }
 
+function portsOf(controllers: readonly Controller[]): Port[] {
+  return controllers.flatMap((controller) =>
+    controller.ports.map((source, index) => ({ controller, port: index + 1, source })),
+  );
+}
+
 function placeOf({ controller, port }: Port): string {
   return `${controller.id}/${port}`;
 }
 
 /** On the controllers of the highest USB version that have a free port and suit the device's speed. */
 function freePortsFor(device: UsbDevice, controllers: readonly Controller[]): Port[] {
-  const usable = controllers.filter((controller) => controller.ports.includes("") && suits(controller, device.speed));
-  const best = Math.max(...usable.map(({ version }) => version));
-  return usable
-    .filter(({ version }) => version === best)
-    .flatMap((controller) =>
-      controller.ports.flatMap((source, index) => (source === "" ? { controller, port: index + 1 } : [])),
-    );
+  const usable = portsOf(controllers).filter(({ controller, source }) => !source && suits(controller, device.speed));
+  const best = Math.max(...usable.map(({ controller }) => controller.version));
+  return usable.filter(({ controller }) => controller.version === best);
 }
 
 /** xl does not check this, and lists a device that QEMU has dropped for its speed. */

@@ -1,5 +1,6 @@
 import { Failure, type FailureCode } from "../../../common/failure.ts";
 import { run } from "../../../common/run.ts";
+import type { KnownRefusal } from "../../shared/failures.ts";
 
 /** Longer than the 10 s that libxl gives a guest or its QEMU, and than the reset of a slow card. */
 const CHANGE_TIMEOUT_MS = 40_000;
@@ -7,32 +8,32 @@ const READ_TIMEOUT_MS = 15_000;
 
 type Words = readonly (string | number)[];
 
-const KNOWN_ERRORS: { said: RegExp; code: FailureCode; fix: string }[] = [
-  {
-    said: /device model required but not running/,
-    code: "no_free_port",
-    fix: 'add usbctrl = ["type=qusb,version=2,ports=8"] to the domain\'s config and restart it',
-  },
-  {
-    said: /backend type not supported by device model/,
-    code: "no_free_port",
-    fix: "this QEMU cannot add a qusb controller; give the domain more ports with usbctrl in its config",
-  },
-  {
-    said: /cannot determine if device is assigned/,
-    code: "vm_refused",
-    fix: "a USB port of some domain is still reserved for an unplugged device (see the Xen page of the manual)",
-  },
-  {
-    said: /disk_safe_remove failed/,
-    code: "vm_refused",
-    fix: "the guest has not let go of the disk; it must be running, with the disk unmounted",
-  },
-  {
-    said: /xc_assign_device failed: Operation not supported/,
-    code: "unsupported",
-    fix: 'add passthrough = "enabled" to the domain\'s config and restart it; the host needs an IOMMU',
-  },
+const KNOWN_ERRORS: KnownRefusal[] = [
+  [
+    /device model required but not running/,
+    "no_free_port",
+    'add usbctrl = ["type=qusb,version=2,ports=8"] to the domain\'s config and restart it',
+  ],
+  [
+    /backend type not supported by device model/,
+    "no_free_port",
+    "this QEMU cannot add a qusb controller; give the domain more ports with usbctrl in its config",
+  ],
+  [
+    /cannot determine if device is assigned/,
+    "vm_refused",
+    "a USB port of some domain is still reserved for an unplugged device (see the Xen page of the manual)",
+  ],
+  [
+    /disk_safe_remove failed/,
+    "vm_refused",
+    "the guest has not let go of the disk; it must be running, with the disk unmounted",
+  ],
+  [
+    /xc_assign_device failed: Operation not supported/,
+    "unsupported",
+    'add passthrough = "enabled" to the domain\'s config and restart it; the host needs an IOMMU',
+  ],
 ];
 
 /** Runs one of Xen's tools to change something. */
@@ -51,8 +52,8 @@ async function runTool(program: string, args: Words, code: FailureCode, timeoutM
   if (timedOut) throw new Failure("vm_unresponsive", `${command} did not finish within ${timeoutMs / 1000} s`);
   if (exitCode === 0) return stdout;
   const message = `${command} failed: ${errorTextIn(stderr) || "it gave no reason"}`;
-  const known = KNOWN_ERRORS.find(({ said }) => said.test(stderr));
-  throw known ? new Failure(known.code, `${message}; ${known.fix}`) : new Failure(code, message);
+  const [, knownCode, fix] = KNOWN_ERRORS.find(([said]) => said.test(stderr)) ?? [];
+  throw knownCode ? new Failure(knownCode, `${message}; ${fix}`) : new Failure(code, message);
 }
 
 /** Changes a domain. */
