@@ -1,5 +1,4 @@
 import type { Failure } from "../common/failure.ts";
-import type { VmType } from "../model/config.ts";
 import type { Device, UsbDevice } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
 import type { Answer, RememberedAnswer } from "../policy/answers.ts";
@@ -50,7 +49,7 @@ export type SwitchTarget = { vm: string | null } | "next";
 
 export interface VmView {
   name: string;
-  type: VmType;
+  type: string;
   state: "unknown" | "running" | "down" | "unresponsive";
   reason: string;
   /** A sentence for each entry of an unplugged device that it has not given up. */

@@ -35,8 +35,7 @@ export async function loadConfig(path: string, options?: LoadOptions): Promise<L
 export async function parseConfig(text: string, fileName: string, options: LoadOptions = {}): Promise<Loaded> {
   const { root, problems, json } = await parseDocument(text, fileName);
   if (root.kind !== "map") {
-    problems.error(root.offset, 'a config is a mapping with keys such as "vms" and "usbPassthrough"');
-    throw problems.failure();
+    throw problems.fatal(root.offset, 'a config is a mapping with keys such as "vms" and "usbPassthrough"');
   }
   const places = new Places(problems, json);
   checkKeys(root, CONFIG_SHAPE, "", places);

@@ -38,6 +38,12 @@ export class Problems {
     this.error(offset, message);
   }
 
+  /** An error that ends the reading. */
+  fatal(offset: number, message: string): Failure {
+    this.error(offset, message);
+    return this.failure();
+  }
+
   warnings(): string[] {
     return this.lines("warning");
   }

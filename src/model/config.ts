@@ -1,9 +1,7 @@
-/** The name of a hypervisor in `vmm/registry.ts`. */
-export type VmType = string;
-
 export interface VmConfig {
   name: string;
-  type: VmType;
+  /** The name of a hypervisor in `vmm/registry.ts`. */
+  type: string;
   socket?: string;
   domain?: string;
   uri?: string;

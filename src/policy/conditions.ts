@@ -1,8 +1,9 @@
 // What each field of a selector means.
-import type { BlockDevice, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
+import type { BlockDevice, DeviceKind, DeviceOf, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
 import type { EvdevFields, Fields, PciFields, UsbFields, VolumeFields } from "../model/selector-fields.ts";
 import { asUdevName } from "../model/udev-text.ts";
 import { hasOnlyClasses, interfaceCode, USB_CLASSES } from "../model/usb-classes.ts";
+import type { Condition } from "./selector.ts";
 import {
   conditionsFrom,
   custom,
@@ -12,11 +13,8 @@ import {
   type Matchers,
   pattern,
   place,
-} from "./matchers.ts";
-import type { Condition } from "./selector.ts";
+} from "./selector.ts";
 import { USBGUARD } from "./usbguard-conditions.ts";
-
-export type ConditionsOf<D> = (fields: Fields, context: MatchContext) => Condition<D>[];
 
 export function describeInterfaces(device: UsbDevice): string {
   const text = device.interfaces.map(interfaceCode).join(" ");
@@ -137,12 +135,6 @@ export function namesVolume(fields: Fields): boolean {
   return VOLUME_FIELDS.some((name) => name in fields);
 }
 
-export const usbConditions: ConditionsOf<UsbDevice> = (fields, context) => conditionsFrom(USB, fields, context);
-
-export const pciConditions: ConditionsOf<PciDevice> = (fields, context) => conditionsFrom(PCI, fields, context);
-
-export const evdevConditions: ConditionsOf<EvdevDevice> = (fields, context) => conditionsFrom(EVDEV, fields, context);
-
 const WHOLE_DISK: Condition<BlockDevice> = {
   names: [],
   holds: (device) => device.partition === null,
@@ -166,8 +158,8 @@ function orOneOfItsPartitions(conditions: Condition<BlockDevice>[], fields: Fiel
   };
 }
 
-export const blockConditions: ConditionsOf<BlockDevice> = (fields, context) => {
-  const ofParent = usbConditions(fields, context).map(
+function blockConditions(fields: Fields, context: MatchContext): Condition<BlockDevice>[] {
+  const ofParent = conditionsFrom(USB, fields, context).map(
     ({ names, holds, actual }): Condition<BlockDevice> => ({
       names,
       holds: ({ usbParent }) => usbParent !== null && holds(usbParent),
@@ -178,4 +170,11 @@ export const blockConditions: ConditionsOf<BlockDevice> = (fields, context) => {
   if (!namesVolume(fields)) return context.denies ? ofParent : [...ofParent, WHOLE_DISK];
   const ofVolume = conditionsFrom(VOLUME, fields, context);
   return [...ofParent, ...(context.denies ? [orOneOfItsPartitions(ofVolume, fields)] : ofVolume)];
+}
+
+export const CONDITIONS: { [K in DeviceKind]: (fields: Fields, context: MatchContext) => Condition<DeviceOf<K>>[] } = {
+  usb: (fields, context) => conditionsFrom(USB, fields, context),
+  pci: (fields, context) => conditionsFrom(PCI, fields, context),
+  evdev: (fields, context) => conditionsFrom(EVDEV, fields, context),
+  block: blockConditions,
 };

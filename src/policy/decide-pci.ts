@@ -1,7 +1,7 @@
 import type { PciDevice } from "../model/device.ts";
 import type { DecisionContext, HostVerdict, Rule, Verdict } from "../model/verdict.ts";
-import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Match, Policy } from "./policy.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED } from "./policy.ts";
 import { describeMiss, firstMatch, type Selector } from "./selector.ts";
 
 /** A member of an IOMMU group, and the rule that matches it. */

@@ -1,8 +1,8 @@
 import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
-import { byRule, protectedBy, protectionOf, UNMATCHED } from "./outcomes.ts";
 import type { Policy } from "./policy.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED } from "./policy.ts";
 import { firstMatch } from "./selector.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";

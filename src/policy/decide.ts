@@ -2,8 +2,7 @@ import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
 import { type DecisionContext, EXACT_FIELDS, type HostVerdict, type Naming, type Verdict } from "../model/verdict.ts";
 import { decidePci } from "./decide-pci.ts";
 import { decideUsb } from "./decide-usb.ts";
-import { byRule, protectionOf, UNMATCHED } from "./outcomes.ts";
-import { evdevRulesFor, type Policy, type RuleEntry } from "./policy.ts";
+import { byRule, evdevRulesFor, type Policy, protectionOf, type RuleEntry, UNMATCHED } from "./policy.ts";
 import { firstMatch, type Selector, satisfies } from "./selector.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */

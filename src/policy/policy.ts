@@ -1,5 +1,5 @@
 import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
-import type { HostAction, HostRule, Rule } from "../model/verdict.ts";
+import type { DecisionContext, HostAction, HostRule, HostVerdict, Rule, VmVerdict } from "../model/verdict.ts";
 import { firstMatch, type Selector } from "./selector.ts";
 
 export interface RuleEntry<D extends Device, R = Rule> {
@@ -7,6 +7,8 @@ export interface RuleEntry<D extends Device, R = Rule> {
   allow: readonly Selector<D>[];
   deny: readonly Selector<D>[];
 }
+
+export type NamedEntry<D extends Device> = RuleEntry<D, { name: string }>;
 
 export interface Match<D extends Device, R = Rule> {
   entry: RuleEntry<D, R>;
@@ -63,4 +65,30 @@ export interface Policy {
 /** The rules that apply to an input device. */
 export function evdevRulesFor(policy: Policy, device: EvdevDevice): RuleList<EvdevDevice> {
   return device.properties.ID_BUS === "usb" ? policy.evdevOnUsb : policy.evdev;
+}
+
+/** What USB authorization tries, in order. `hostDeny` and `hostAllow` count as a rule each. */
+export function hostEntries(policy: Policy): NamedEntry<UsbDevice>[] {
+  if (!policy.authorization) return [];
+  const lists = (["hostDeny", "hostAllow"] as const).filter((list) => policy[list].length > 0);
+  return [
+    ...lists.map((list) => ({ rule: { name: `usbAuthorization.${list}` }, allow: policy[list], deny: [] })),
+    ...policy.hostRules.entries,
+  ];
+}
+
+export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: "no rule matches it" };
+
+export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): VmVerdict {
+  const reason = `it matches ${rule.name}`;
+  return { to: "vm", reason, vms: rule.vms, rule, order, iommuMember: false, isolated: false };
+}
+
+export function protectedBy(reason: string): HostVerdict {
+  return { to: "host", cause: "protected", reason };
+}
+
+export function protectionOf(device: Device, context: DecisionContext): HostVerdict | null {
+  const reason = context.protection(device);
+  return reason === null ? null : protectedBy(reason);
 }

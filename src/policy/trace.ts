@@ -1,6 +1,6 @@
 import type { Device } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
-import { evdevRulesFor, type Policy, type RuleEntry } from "./policy.ts";
+import { evdevRulesFor, hostEntries, type NamedEntry, type Policy } from "./policy.ts";
 import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
 
 /** The result of trying one rule on a device. */
@@ -18,12 +18,10 @@ export interface Trace {
   unlisted: number;
 }
 
-type NamedEntry<D extends Device> = RuleEntry<D, { name: string }>;
-
 /** Once the steps have `maxDetails` details, only the rule that matches first is still listed. */
 export function trace(policy: Policy, device: Device, verdict: Verdict, maxDetails = Number.POSITIVE_INFINITY): Trace {
   const passthrough = device.kind === "evdev" ? evdevRulesFor(policy, device) : policy[device.kind];
-  const ofHost = device.kind === "usb" && policy.authorization ? hostEntries(policy) : [];
+  const ofHost = device.kind === "usb" ? hostEntries(policy) : [];
   const hostDecided = verdict.to === "ask" || (verdict.to !== "vm" && verdict.cause === "rule");
   const result: Trace = { steps: [], unlisted: 0 };
   let room = maxDetails;
@@ -48,14 +46,6 @@ export function trace(policy: Policy, device: Device, verdict: Verdict, maxDetai
     }
   }
   return result;
-}
-
-function hostEntries(policy: Policy): NamedEntry<never>[] {
-  const lists = (["hostDeny", "hostAllow"] as const).filter((list) => policy[list].length > 0);
-  return [
-    ...lists.map((list) => ({ rule: { name: `usbAuthorization.${list}` }, allow: policy[list], deny: [] })),
-    ...policy.hostRules.entries,
-  ];
 }
 
 function describeMisses<D>(selectors: readonly Selector<D>[], device: D): string[] {

@@ -3,7 +3,7 @@
 import type { UsbDevice, UsbFingerprint } from "../model/device.ts";
 import type { FieldName, Fields, UsbguardFields } from "../model/selector-fields.ts";
 import { interfaceCode } from "../model/usb-classes.ts";
-import type { Matcher, Matchers } from "./matchers.ts";
+import type { Matcher, Matchers } from "./selector.ts";
 
 /** A fact that is not known matches a selector that denies and no other, so hiding it gains a device nothing. */
 function fact(key: keyof UsbFingerprint): Matcher<UsbDevice> {

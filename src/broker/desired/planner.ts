@@ -1,7 +1,7 @@
 import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import { decideForHost } from "../../policy/decide-usb.ts";
-import { UNMATCHED } from "../../policy/outcomes.ts";
+import { UNMATCHED } from "../../policy/policy.ts";
 import type { DeviceRecord } from "./device-table.ts";
 import { firstAllowed, goalKey, goalOf, type Plan } from "./goal.ts";
 import type { Answers } from "./grants/answers.ts";

@@ -6,8 +6,7 @@ import { findConfig, USUAL_CONFIG } from "../../config/locate.ts";
 import { defaultRouteInterfaces } from "../../linux/default-route.ts";
 import type { Device } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
-import { lossesOf, lossWarnings } from "../../policy/host-losses.ts";
-import { keyboardLockout } from "../../policy/lockout.ts";
+import { keyboardLockout, lossesOf, lossWarnings } from "../../policy/host-losses.ts";
 import { openMachine, verdictOn } from "../offline/machine.ts";
 
 export async function check({ config: path = findConfig() }: { config?: string }): Promise<number> {

@@ -3,20 +3,10 @@ import { messageOf } from "../../common/failure.ts";
 import type { DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
 import { asUdevSerial } from "../../model/udev-text.ts";
-import {
-  blockConditions,
-  type ConditionsOf,
-  evdevConditions,
-  namesVolume,
-  PATTERN_FIELDS,
-  pciConditions,
-  usbConditions,
-  VOLUME_FIELDS,
-} from "../../policy/conditions.ts";
+import { CONDITIONS, namesVolume, PATTERN_FIELDS, VOLUME_FIELDS } from "../../policy/conditions.ts";
 import { legacyClauses, pickFields } from "../../policy/legacy.ts";
-import type { MatchContext } from "../../policy/matchers.ts";
 import { compileNameOrPattern, compilePattern } from "../../policy/pattern.ts";
-import type { Selector } from "../../policy/selector.ts";
+import type { MatchContext, Selector } from "../../policy/selector.ts";
 import { comparesWithLegacy } from "../lint/settings.ts";
 import { quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
@@ -40,13 +30,6 @@ export interface Origin {
   /** It stands in a list that the Python tool did not have, and that legacy matching leaves alone. */
   alwaysStrict: boolean;
 }
-
-const CONDITIONS: { [K in DeviceKind]: ConditionsOf<DeviceOf<K>> } = {
-  usb: usbConditions,
-  pci: pciConditions,
-  evdev: evdevConditions,
-  block: blockConditions,
-};
 
 /** The fields of each kind of selector. */
 const FIELD_SHAPES = Object.values(CONFIG_SHAPE.properties ?? {}).map(
@@ -97,7 +80,7 @@ export class SelectorBuilder {
     const origin = this.origins.get(selector);
     if (!origin || (origin.context.denies && namesVolume(origin.fields))) return [];
     const fields = pickFields(origin.fields, (name) => !VOLUME_FIELDS.includes(name));
-    const conditions = usbConditions(fields, origin.context);
+    const conditions = CONDITIONS.usb(fields, origin.context);
     return conditions.length > 0 ? [{ name: selector.name, clauses: [{ fields, conditions }] }] : [];
   }
 

@@ -3,6 +3,7 @@
 import { DEFAULT_RUNTIME_DIR, type VmConfig } from "../../model/config.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
+import type { Rule } from "../../model/verdict.ts";
 import { canTake, hypervisorOf } from "../../vmm/registry.ts";
 import { MAX_LISTED, quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
@@ -12,14 +13,10 @@ import { isWithin, simplified, suggestion } from "../suggest.ts";
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
 /** The keys of a rule that name VMs or depend on them. */
-export interface Targets {
+export interface Targets extends Pick<Rule, "guestReset" | "inputLinux" | "grabToggle" | "autoOvmf"> {
   targetVm?: string;
   allowedVms?: string[];
   allow?: object[];
-  guestReset?: boolean;
-  inputLinux?: boolean;
-  grabToggle?: string;
-  autoOvmf?: boolean;
 }
 
 export class VmChecks {

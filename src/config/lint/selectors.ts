@@ -4,7 +4,7 @@ import type { Fields } from "../../model/selector-fields.ts";
 import { USB_CLASSES } from "../../model/usb-classes.ts";
 import { namesVolume, VOLUME_FIELDS } from "../../policy/conditions.ts";
 import { hasNewerFields, legacyClauses, pickFields } from "../../policy/legacy.ts";
-import type { Policy, RuleEntry } from "../../policy/policy.ts";
+import { hostEntries, type Policy, type RuleEntry } from "../../policy/policy.ts";
 import { describeFields, type Selector } from "../../policy/selector.ts";
 import type { Origin } from "../build/selectors.ts";
 import type { Places } from "../schema/places.ts";
@@ -39,11 +39,7 @@ export function lintSelectors(
   );
   findShadowed(policy.evdevOnUsb.entries, warn);
   findShadowed(policy.block.entries, warn);
-  for (const list of policy.authorization ? [policy.hostDeny, policy.hostAllow] : []) {
-    for (const selector of list) warn(selector, usbWinners.shadowOver(selector));
-    usbWinners.add(list);
-  }
-  for (const { allow, deny } of policy.authorization ? policy.hostRules.entries : []) {
+  for (const { allow, deny } of hostEntries(policy)) {
     for (const selector of allow) warn(selector, usbWinners.shadowOver(selector));
     if (deny.length === 0) usbWinners.add(allow);
   }

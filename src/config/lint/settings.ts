@@ -3,6 +3,7 @@ import type { Places } from "../schema/places.ts";
 import type { ConfigFile } from "../schema/schema.ts";
 
 const MAX_TCP_PORT = 65535;
+const UNTIL_ENABLED = "until usbAuthorization.enable is true";
 
 /** Only JSON can have been written for the Python tool. A file that asks for strict matching needs no comparison. */
 export function comparesWithLegacy({ general }: ConfigFile, { isJson }: Places): boolean {
@@ -36,14 +37,10 @@ export function checkSettings(file: ConfigFile, places: Places): void {
   }
   for (const key of ["hostDeny", "hostRules"] as const) {
     if (!authorization?.[key]?.length || authorization.enable) continue;
-    places.warn(authorization, key, `${key} blocks nothing until usbAuthorization.enable is true`);
+    places.warn(authorization, key, `${key} blocks nothing ${UNTIL_ENABLED}`);
   }
   if (authorization?.holdWhileLocked && !authorization.enable) {
-    places.warn(
-      authorization,
-      "holdWhileLocked",
-      "holdWhileLocked has no effect until usbAuthorization.enable is true",
-    );
+    places.warn(authorization, "holdWhileLocked", `holdWhileLocked has no effect ${UNTIL_ENABLED}`);
   } else if (authorization?.holdWhileLocked && !authorization.exemptWhileLocked?.length) {
     const message =
       "if the keyboard fails at the lock screen, no other can be plugged in; list a spare one in exemptWhileLocked";

@@ -1,6 +1,6 @@
 import { printParseErrorCode, visit } from "jsonc-parser";
 import type { Problems } from "../problems.ts";
-import { checkEncoding, type List, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "./nodes.ts";
+import { checkEncoding, type List, MAX_DEPTH, type Mapping, TOO_DEEP, type Tree } from "./nodes.ts";
 
 const EXPLANATIONS: Record<string, string> = {
   CloseBraceExpected: 'a "}" is missing',
@@ -28,7 +28,7 @@ export function jsonTree(text: string, problems: Problems): Tree | null {
   };
   const begin = (container: List | Mapping): void => {
     add(container);
-    if (open.push(container) > MAX_DEPTH + 1) throw tooDeep(container.offset, problems);
+    if (open.push(container) > MAX_DEPTH + 1) throw problems.fatal(container.offset, TOO_DEEP);
   };
   visit(
     text,

@@ -1,9 +1,9 @@
 // JSON and YAML become one tree, in which every value keeps its place and its spelling.
-import type { Failure } from "../../common/failure.ts";
 import { BAD_BYTE } from "../../common/text-file.ts";
 import type { Problems } from "../problems.ts";
 
 export const MAX_DEPTH = 32;
+export const TOO_DEEP = `nested deeper than the limit of ${MAX_DEPTH} levels`;
 
 export type Tree = Leaf | List | Mapping;
 
@@ -33,11 +33,6 @@ export interface Entry {
   key: string;
   offset: number;
   value: Tree;
-}
-
-export function tooDeep(offset: number, problems: Problems): Failure {
-  problems.error(offset, `nested deeper than the limit of ${MAX_DEPTH} levels`);
-  return problems.failure();
 }
 
 /** `written` is a key or a value as it stands in the file. With a byte lost, it would match nothing, or name another file. */

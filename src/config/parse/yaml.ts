@@ -10,15 +10,15 @@ import {
   Parser,
   type YAMLMap,
 } from "yaml";
-import type { Failure } from "../../common/failure.ts";
 import { type Problems, quote } from "../problems.ts";
-import { checkEncoding, type Entry, MAX_DEPTH, type Mapping, type Tree, tooDeep } from "./nodes.ts";
+import { checkEncoding, type Entry, MAX_DEPTH, type Mapping, TOO_DEEP, type Tree } from "./nodes.ts";
 
 /**
  * The library keeps an object for every word, mark and run of spaces, and then a node for every value: up to 1 KB for
  * two bytes of text. This is room for over 10,000 selectors.
  */
 const MAX_TOKENS = 200_000;
+const TOO_LONG = `longer than YAML's limit of ${MAX_TOKENS} tokens; write a config this large as JSON`;
 const MAX_ALIASES = 1000;
 const MAX_VALUES = 500_000;
 /** Later ones mostly follow from the first. */
@@ -69,18 +69,13 @@ function* tokens(source: string, problems: Problems): Generator<CST.Token> {
   let count = 0;
   for (const lexeme of new Lexer().lex(source)) {
     // The mark before a plain value is no part of the text.
-    if (lexeme !== CST.SCALAR && ++count > MAX_TOKENS) throw tooLong(parser.offset, problems);
+    if (lexeme !== CST.SCALAR && ++count > MAX_TOKENS) throw problems.fatal(parser.offset, TOO_LONG);
     if (!lexeme.startsWith("#")) checkEncoding(lexeme, parser.offset, problems);
     yield* parser.next(lexeme);
     // The stack also holds the document and the current scalar.
-    if (parser.stack.length > MAX_DEPTH + 2) throw tooDeep(parser.offset, problems);
+    if (parser.stack.length > MAX_DEPTH + 2) throw problems.fatal(parser.offset, TOO_DEEP);
   }
   yield* parser.end();
-}
-
-function tooLong(offset: number, problems: Problems): Failure {
-  problems.error(offset, `longer than YAML's limit of ${MAX_TOKENS} tokens; write a config this large as JSON`);
-  return problems.failure();
 }
 
 class TreeBuilder {
@@ -137,12 +132,11 @@ class TreeBuilder {
     const anchor = this.anchors.get(name);
     this.values += anchor?.values ?? 0;
     if (anchor && ++this.aliases <= MAX_ALIASES && this.values <= MAX_VALUES) return anchor.tree;
-    this.problems.error(
+    throw this.problems.fatal(
       offset,
       anchor
         ? `too many aliases: the limit is ${MAX_ALIASES}, expanding to ${MAX_VALUES} values`
         : `the alias ${quote(`*${name}`)} has no anchor before it; quote text that starts with "*"`,
     );
-    throw this.problems.failure();
   }
 }

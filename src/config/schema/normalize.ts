@@ -1,10 +1,9 @@
 // Walks the file along with the schema: settles the spelling of values, and drops what is null or switched off.
 import { itemsOf, type Mapping, type Tree, textOf, valueOfKey } from "../parse/nodes.ts";
 import { codePoint } from "../problems.ts";
-import { readPastedValues } from "./pasted-values.ts";
 import type { Places } from "./places.ts";
 import { isCommonKey, isSelector, isSwitchable, isVm, pathTo, type Shape, SWITCHES, shapeOfKey } from "./shape.ts";
-import { readFlag, readValue } from "./spelling.ts";
+import { readFlag, readPastedValues, readValue } from "./spelling.ts";
 
 /** They come along from web pages, and nobody can see why a name that has one matches nothing. */
 const INVISIBLE = /[\u00a0\u00ad\u2007\u200b\u202f\u2060\ufeff]/;
