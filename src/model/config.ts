@@ -5,6 +5,8 @@ export interface VmConfig {
   socket?: string;
   domain?: string;
   uri?: string;
+  /** What a rename does not change, such as a domain's UUID. Known only if its hypervisor has listed the VM. */
+  identity?: string;
   /** The guest's vsock address. */
   cid?: number;
   /** Send USB devices by USB/IP over vsock instead of through the hypervisor. */

@@ -23,10 +23,15 @@ export async function listVms(warn: (message: string) => void): Promise<VmConfig
   return vms;
 }
 
-/** A config's own entries win, by name and by key, even those that are switched off. */
+/** A config's own entries win, by name and by key, even those that are switched off. They only gain their identity. */
 export function withListedVms({ vms, leftOutVms = [] }: Settings, listed: readonly VmConfig[]): VmConfig[] {
   const own = [...vms, ...leftOutVms];
   const names = new Set(own.map(({ name }) => name));
   const keys = new Set(own.map((vm) => keyOf({ name: "", type: "", ...vm })));
-  return [...vms, ...listed.filter((vm) => !names.has(vm.name) && !keys.has(keyOf(vm)))];
+  const identities = new Map(listed.map((vm) => [keyOf(vm), vm.identity]));
+  const identified = vms.map((vm) => {
+    const identity = identities.get(keyOf(vm));
+    return identity === undefined ? vm : { ...vm, identity };
+  });
+  return [...identified, ...listed.filter((vm) => !names.has(vm.name) && !keys.has(keyOf(vm)))];
 }

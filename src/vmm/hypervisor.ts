@@ -49,7 +49,7 @@ export interface Hypervisor {
 export interface VmDirectory {
   /** One of these exists while it can be asked. */
   sockets: readonly string[];
-  /** The system's VMs, running or not. Rejects if the hypervisor does not answer. */
+  /** The system's VMs, running or not, each with its `identity`. Rejects if the hypervisor does not answer. */
   list(): Promise<VmConfig[]>;
   /** Calls `changed` whenever the list may have changed, until the returned function is called. */
   watch(log: Log, changed: () => void): Promise<() => void>;

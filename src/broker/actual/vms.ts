@@ -6,6 +6,7 @@ import { Vm, type VmEnvironment } from "./vm.ts";
 function backendSettings(vm: VmConfig, { general }: Settings): string {
   return JSON.stringify([
     vm.name,
+    vm.identity,
     vm.socket,
     vm.cid,
     vm.usbip,
