@@ -2,7 +2,7 @@ import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
 import type { Device } from "../model/device.ts";
 import { type Access, hasAny, MAY_ANSWER_PROMPTS } from "./access/client.ts";
 import { seenBy, withoutDetails } from "./access/own-devices.ts";
-import type { ApiEvent, TimedEvent } from "./protocol/messages.ts";
+import type { ApiEvent, Fields, HistoryEntry, TimedEvent } from "./protocol/messages.ts";
 import { deviceStatus, identified, protectionOf, wirePrompt } from "./protocol/wire.ts";
 
 export interface Subscriber {
@@ -10,11 +10,12 @@ export interface Subscriber {
   send(event: TimedEvent): void;
 }
 
+type Wishes = Fields<"enable_notifications">;
+
 /** Tells each subscriber as much of the broker's events as it asked for and may know. */
 export class EventHub {
   readonly close: () => void;
-  /** With whether each also wants the events that the Python tool lacks. */
-  private readonly subscribers = new Map<Subscriber, boolean>();
+  private readonly subscribers = new Map<Subscriber, Wishes>();
   /** Who may hear of an unplug depends on the device's verdict, which the broker has forgotten by then. */
   private readonly lastViews = new Map<string, DeviceView>();
 
@@ -23,10 +24,10 @@ export class EventHub {
     this.close = control.subscribe((event) => this.publish(event));
   }
 
-  add(subscriber: Subscriber, all: boolean): void {
+  add(subscriber: Subscriber, wishes: Wishes): void {
     const pending = this.subscribers.has(subscriber) ? [] : this.control.prompts();
-    this.subscribers.set(subscriber, all);
-    for (const prompt of pending) this.sendTo(subscriber, all, { type: "prompt", prompt });
+    this.subscribers.set(subscriber, wishes);
+    for (const prompt of pending) this.sendTo(subscriber, wishes, { type: "prompt", prompt });
   }
 
   remove(subscriber: Subscriber): void {
@@ -35,17 +36,25 @@ export class EventHub {
 
   publish(event: BrokerEvent): void {
     if (event.type === "device_state") this.lastViews.set(event.view.device.id, event.view);
-    for (const [subscriber, all] of this.subscribers) this.sendTo(subscriber, all, event);
+    for (const [subscriber, wishes] of this.subscribers) this.sendTo(subscriber, wishes, event);
     if (event.type === "disconnected") this.lastViews.delete(event.device.id);
   }
 
-  private sendTo(subscriber: Subscriber, all: boolean, event: BrokerEvent): void {
+  publishEntry(entry: HistoryEntry): void {
+    for (const [subscriber, { history }] of this.subscribers) {
+      const access = history ? subscriber.access() : null;
+      if (!access?.permissions.includes("status") || access.onlyVm !== undefined) continue;
+      subscriber.send({ event: "history_entry", entry, time: entry.time });
+    }
+  }
+
+  private sendTo(subscriber: Subscriber, { all }: Wishes, event: BrokerEvent): void {
     const access = subscriber.access();
     const { permissions, onlyVm } = access;
     const listens = permissions.includes("listen");
     const messages = [
       listens && this.classicEvent(event, access),
-      hasAny(access, MAY_ANSWER_PROMPTS) && onlyVm === undefined && this.promptEvent(event, all),
+      hasAny(access, MAY_ANSWER_PROMPTS) && onlyVm === undefined && this.promptEvent(event, Boolean(all)),
       listens && permissions.includes("status") && all && this.stateEvent(event, access),
     ];
     for (const message of messages) if (message) subscriber.send({ ...message, time: new Date().toISOString() });

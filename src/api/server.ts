@@ -6,6 +6,7 @@ import type { Client } from "./access/client.ts";
 import { readTokenFile } from "./access/token.ts";
 import type { ApiContext } from "./actions/call.ts";
 import { EventHub } from "./events.ts";
+import { History } from "./history.ts";
 import { Connections } from "./transport/connections.ts";
 import { type Listener, type ListenerContext, listenForGuests, listenTcp, listenUnix } from "./transport/listeners.ts";
 import { ApiSession, type SessionContext } from "./transport/session.ts";
@@ -35,7 +36,11 @@ export class ApiServer {
 
   constructor(context: ApiContext) {
     this.events = new EventHub(context.control);
-    this.context = { ...context, events: this.events, token: () => this.token, configProblem: () => this.problem };
+    const { events } = this;
+    const history = new History(context.control, context.historyPath, context.log, (entry) =>
+      events.publishEntry(entry),
+    );
+    this.context = { ...context, events, history, token: () => this.token, configProblem: () => this.problem };
     this.connections = new Connections(this.context);
   }
 
@@ -86,6 +91,7 @@ export class ApiServer {
     for (const { socket } of this.early.splice(0)) socket.destroy();
     this.connections.close();
     this.events.close();
+    this.context.history.close();
   }
 
   private commit(api: ApiConfig, token: string | null): void {

@@ -40,6 +40,15 @@ export interface DeviceView {
   detached: boolean;
   /** It was suspended and has not been resumed, even if its VM's end has lifted the suspension. */
   awaitsResume: boolean;
+  reservation: ReservationView | null;
+}
+
+export interface ReservationView {
+  /** The client, and what it calls its job. */
+  holder: string;
+  vm: string;
+  /** ISO 8601. */
+  since: string;
 }
 
 /** `guest` is a VM with `ownDevicesOnly`, which cannot undo what the host did. `host` is every other client. */

@@ -146,7 +146,7 @@ class PageSessions {
     private readonly link: Link,
     private readonly key: string,
   ) {
-    api.events.add(this.activity, true);
+    api.events.add(this.activity, { all: true });
   }
 
   /** Calls `onAdmitted` if the request has the token and there is room. */

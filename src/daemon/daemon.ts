@@ -115,7 +115,9 @@ export class Daemon {
 
   /** Before the broker starts, so that a config that fails here has moved no device. */
   private async listen(): Promise<this> {
+    const { persistency, statePath, runtimeDir } = this.config.general;
     this.api = await startApi({
+      historyPath: persistency ? `${statePath}.history.jsonl` : `${runtimeDir}/history.jsonl`,
       config: () => this.config,
       control: this.broker.control,
       log: this.options.log,

@@ -57,6 +57,7 @@ export async function serveWorld(overrides = {}) {
         config: () => world.config,
         control,
         log,
+        historyPath: join(folder, "history"),
         reload: async () => [],
         consoleLink: () => services.consoleLink(),
         revokeConsole: () => services.revokeConsole(),

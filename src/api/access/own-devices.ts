@@ -16,6 +16,7 @@ export function seenBy({ onlyVm }: Access, view: DeviceView): DeviceView | null 
     verdict: { ...view.verdict, vms: [onlyVm], rule: view.verdict.rule && { ...view.verdict.rule, name: "" } },
     vm: own(view.vm),
     target: own(view.target),
+    reservation: null,
   };
 }
 

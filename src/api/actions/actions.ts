@@ -7,6 +7,7 @@ import { type Call, perform, requirePermission } from "./call.ts";
 import {
   answerForDevice,
   forgetAnswer,
+  history,
   inspect,
   openPrompts,
   pause,
@@ -70,6 +71,7 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   vm_starting: ["admin", vmStarting, "host"],
   vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],
+  history: ["status", history, "host"],
   reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
   console_link: ["admin", async (call) => ({ link: await perform(call, "open a console", call.consoleLink) }), "host"],
   console_revoke: ["admin", (call) => perform(call, "revoke the console", call.revokeConsole), "host"],

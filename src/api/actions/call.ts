@@ -3,8 +3,10 @@ import { asFailure, Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import type { Config } from "../../config/config.ts";
 import type { Permission } from "../../model/config.ts";
+import type { Device } from "../../model/device.ts";
 import { type Access, type Client, hasAny } from "../access/client.ts";
-import { seenBy, withoutDetails } from "../access/own-devices.ts";
+import { isElsewhere, seenBy, withoutDetails } from "../access/own-devices.ts";
+import type { History } from "../history.ts";
 import type { Warnings } from "../protocol/messages.ts";
 
 /** What the API gets from the daemon. */
@@ -12,6 +14,7 @@ export interface ApiContext {
   config(): Config;
   control: Control;
   log: Log;
+  historyPath: string;
   /** Resolves to the new config's warnings. */
   reload(): Promise<string[]>;
   consoleLink(): Promise<string>;
@@ -24,6 +27,7 @@ export interface ApiContext {
 export interface Call extends ApiContext {
   client: Pick<Client, "name" | "howToGrant">;
   access: Access;
+  history: History;
   configProblem(): string | null;
 }
 
@@ -42,14 +46,41 @@ export function requirePermission(call: Call, what: string, anyOf: readonly Perm
   throw new Failure("permission_denied", advice ? `${message}; ${advice}` : message);
 }
 
-/** Does something that changes the world, and logs who asked for it. `what` follows "asks to". */
-export async function perform<T>(call: Call, what: string, work: () => T | Promise<T>): Promise<T> {
+/** Does something that changes the world, and records who asked for it. `what` follows "asks to". */
+export async function perform<T>(
+  call: Call,
+  what: string,
+  work: () => T | Promise<T>,
+  ids: readonly string[] = [],
+): Promise<T> {
+  const devices = ids.flatMap((id) => call.control.device(id)?.device ?? []);
+  const record = (event: "requested" | "refused", detail: string): void => {
+    for (const device of devices.length > 0 ? devices : [null]) {
+      call.history.add(event, device, { by: call.client.name, detail });
+    }
+  };
   call.log.info(`${call.client.name} asks to ${what}`);
+  record("requested", what);
   try {
     return await work();
   } catch (error) {
     const failure = asFailure(error);
     call.log.warn(`Could not ${what} for ${call.client.name}: ${failure.message}`);
+    record("refused", failure.message);
     throw call.access.onlyVm === undefined ? failure : withoutDetails(failure);
   }
+}
+
+/** `perform`, for a request that moves one device. */
+export async function performOn<T>(
+  call: Call,
+  { id, label }: Device,
+  what: string,
+  work: () => Promise<T>,
+): Promise<T> {
+  const { onlyVm } = call.access;
+  const view = onlyVm === undefined ? undefined : call.control.device(id);
+  // A confined guest may not move a device that another VM has or is waiting for.
+  if (view && onlyVm && isElsewhere(view, onlyVm)) throw new Failure("in_use", `${label} is in use elsewhere`);
+  return perform(call, what, work, [id]);
 }

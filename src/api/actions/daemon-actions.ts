@@ -8,26 +8,54 @@ import type { Answer } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
 import { hasAny, MAY_ANSWER_PROMPTS } from "../access/client.ts";
 import { requesterOf } from "../access/own-devices.ts";
-import type { Fields, Payload, WirePrompt } from "../protocol/messages.ts";
-import { deviceStatus, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
-import { type Call, perform, visibleDevices } from "./call.ts";
-import { requireMovable } from "./device-actions.ts";
-import { requireVm, select } from "./select.ts";
+import type { Fields, HistoryEntry, Payload, WirePrompt } from "../protocol/messages.ts";
+import { deviceStatus, historyDevice, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
+import { type Call, perform, performOn, visibleDevices } from "./call.ts";
+import { isCalled, requireVm, select } from "./select.ts";
 
-export function status(call: Call): Payload<"status"> {
+export function status(call: Call, { device: name }: Fields<"status">): Payload<"status"> {
   const { control, access } = call;
   const { onlyVm } = access;
   const mayAnswer = hasAny(access, MAY_ANSWER_PROMPTS);
   const prompts = onlyVm === undefined ? openPrompts(call) : [];
   const problem = call.configProblem();
   const mayReadConfig = access.permissions.includes("admin") && onlyVm === undefined;
+  const views = visibleDevices(call).filter(({ device }) => !name || isCalled(device, name));
   return {
-    devices: byKindAndPlace(visibleDevices(call)).map(deviceStatus),
+    devices: byKindAndPlace(views).map(deviceStatus),
     vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
     prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
     protection: protectionOf(control),
     ...(problem && { config_problem: mayReadConfig ? problem : "root can see why with `vhotplug check`" }),
   };
+}
+
+export function history(call: Call, { device: name, limit }: Fields<"history">): Payload<"history"> {
+  const entries = call.history.entries();
+  return { entries: (name ? entriesAbout(call, name, entries) : entries).slice(-(limit ?? 100)) };
+}
+
+/** With the daemon's starts since the first of them, as nothing is recorded while it is down. */
+function entriesAbout({ control }: Call, name: string, entries: HistoryEntry[]): HistoryEntry[] {
+  // A node or link names only a connected device, whose earlier plugs count too.
+  const keyOf = (one: NonNullable<HistoryEntry["device"]>): string =>
+    [one.kind, one.name, one.ids, one.serial, one.socket ?? one.sys_name].join();
+  const connected = control
+    .devices()
+    .flatMap(({ device }) => (isCalled(device, name) ? keyOf(historyDevice(device)) : []));
+  const spellings = [name, name.toLowerCase(), `0000:${name.toLowerCase()}`];
+  const isAbout = ({ device }: HistoryEntry): boolean =>
+    device !== null &&
+    (connected.includes(keyOf(device)) ||
+      [device.id, device.sys_name, device.ids, device.serial, device.socket].some(
+        (one) => one && spellings.includes(one),
+      ));
+  const first = entries.findIndex(isAbout);
+  if (first >= 0) return entries.slice(first).filter((entry) => isAbout(entry) || entry.event === "started");
+  if (connected.length > 0) return [];
+  const known = entries.flatMap(({ device }) => (device ? `${device.serial ?? device.sys_name} (${device.name})` : []));
+  const others = known.length > 0 ? `; it has ${listNames([...new Set(known.reverse())])}` : "";
+  throw new Failure("not_found", `the history has no device called ${name}${others}`);
 }
 
 export function openPrompts({ control }: Call): WirePrompt[] {
@@ -60,8 +88,9 @@ export async function inspect(call: Call, fields: Fields<"usb_inspect">): Promis
 
 export function reset(call: Call, fields: Fields<"usb_reset">): Promise<void> {
   const [{ device }] = select(call, "usb", fields) as [DeviceView];
-  requireMovable(call, device);
-  return perform(call, `reset ${device.label}`, () => call.control.resetUsb(device.id, requesterOf(call.access)));
+  return performOn(call, device, `reset ${device.label}`, () =>
+    call.control.resetUsb(device.id, requesterOf(call.access)),
+  );
 }
 
 function answerOf(verdict: Answer["verdict"], { scope, permanent, vm }: Fields<"usb_allow">): Answer {
@@ -78,14 +107,14 @@ export function respond(call: Call, fields: Fields<"usb_response">): Promise<voi
   requireVm(call, answer.vm, "unknown_vm");
   const prompt = call.control.prompts().find(({ nonce }) => nonce === fields.nonce);
   const what = describe(answer, prompt?.device.label ?? "a device that has no prompt");
-  return perform(call, what, () => call.control.respond(fields.nonce, answer));
+  return perform(call, what, () => call.control.respond(fields.nonce, answer), prompt ? [prompt.device.id] : []);
 }
 
 export function answerForDevice(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
   const answer = answerOf(verdict, fields);
   const [{ device }] = select(call, "usb", fields) as [DeviceView];
   requireVm(call, answer.vm, "unknown_vm");
-  return perform(call, describe(answer, device.label), () => call.control.answer(device.id, answer));
+  return performOn(call, device, describe(answer, device.label), () => call.control.answer(device.id, answer));
 }
 
 export function forgetAnswer(call: Call, { answer }: Fields<"answers_delete">): Promise<void> {

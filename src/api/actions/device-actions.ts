@@ -8,10 +8,10 @@ import { KINDS } from "../../model/kinds.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import type { RuleList } from "../../policy/policy.ts";
 import { hasAny } from "../access/client.ts";
-import { isElsewhere, requesterOf, vmFor } from "../access/own-devices.ts";
+import { requesterOf, vmFor } from "../access/own-devices.ts";
 import type { Fields, Listed, Payload, Warnings } from "../protocol/messages.ts";
 import { isLendable, listed, ruleOf } from "../protocol/wire.ts";
-import { type Call, perform, requirePermission, visibleDevices, withWarnings } from "./call.ts";
+import { type Call, perform, performOn, requirePermission, visibleDevices, withWarnings } from "./call.ts";
 import { inListOrder, type Naming, onePerGroup, requireTag, requireVm, select } from "./select.ts";
 
 type ForVm = Fields<"usb_suspend">;
@@ -34,13 +34,6 @@ export function list<K extends DeviceKind>(
     .map((view) => listed<K>(view));
 }
 
-/** A confined guest may not move a device that another VM has or is waiting for. */
-export function requireMovable({ control, access: { onlyVm } }: Call, { id, label }: Device): void {
-  if (onlyVm === undefined) return;
-  const view = control.device(id);
-  if (view && isElsewhere(view, onlyVm)) throw new Failure("in_use", `${label} is in use elsewhere`);
-}
-
 /** The tag of the device's rule, even if the host must keep it for now. An attach by tag can then say why it fails. */
 function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
   const { device, verdict } = view;
@@ -53,12 +46,11 @@ export async function attach(call: Call, kind: DeviceKind, fields: Naming & ForV
   const vm = vmFor(call.access, fields.vm);
   const views = select(call, kind, fields, (view) => tagForAttach(call, view));
   if (views.length === 0) requireVm(call, vm, "unknown_vm");
-  const attached = views.map(async ({ device }) => {
-    requireMovable(call, device);
-    return perform(call, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
+  const attached = views.map(({ device }) =>
+    performOn(call, device, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
       call.control.attach(device.id, vm, requesterOf(call.access), Boolean(fields.tag)),
-    );
-  });
+    ),
+  );
   return withWarnings((await allOrFailures(attached)).flat());
 }
 
@@ -69,10 +61,9 @@ export async function detachOrRelease(
   naming: Naming,
 ): Promise<void> {
   await allOrFailures(
-    select(call, kind, naming).map(async ({ device }) => {
-      requireMovable(call, device);
-      await perform(call, `${how} ${device.label}`, () => call.control[how](device.id, requesterOf(call.access)));
-    }),
+    select(call, kind, naming).map(({ device }) =>
+      performOn(call, device, `${how} ${device.label}`, () => call.control[how](device.id, requesterOf(call.access))),
+    ),
   );
 }
 
@@ -89,7 +80,7 @@ export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Prom
     })
     .map((view) => view.device.id);
   const what = `suspend ${describe(kind, vm)}`;
-  return withWarnings(await perform(call, what, () => call.control.suspend(ids, requesterOf(call.access))));
+  return withWarnings(await perform(call, what, () => call.control.suspend(ids, requesterOf(call.access)), ids));
 }
 
 export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<Warnings> {
@@ -133,7 +124,7 @@ export async function switchTag(call: Call, { tag, vm, host, next }: Fields<"swi
   if (ids.length === 0) throw new Failure("not_found", `no device that may go to a VM has the tag ${quoted} now`);
   requireVm(call, vm || null, "unknown_vm");
   const what = `switch the devices tagged ${quoted} to ${vm || (next ? "their next place" : "the host")}`;
-  const outcome = await perform(call, what, () => call.control.switch(ids, next ? "next" : { vm: vm || null }));
+  const outcome = await perform(call, what, () => call.control.switch(ids, next ? "next" : { vm: vm || null }), ids);
   return { vm: outcome.vm, ...withWarnings(outcome.warnings) };
 }
 
@@ -164,7 +155,7 @@ export async function attachOrLend(call: Call, fields: Fields<"usb_attach">): Pr
   const mayLend = hasAny(call.access, MAY_LEND);
   if (mayLend && vm !== undefined && (permanent || vm !== current)) {
     const what = `lend ${device.label} to ${vm} ${permanent ? "permanently" : "once"}`;
-    await perform(call, what, () => call.control.lend(device.id, vm, permanent));
+    await performOn(call, device, what, () => call.control.lend(device.id, vm, permanent));
     return {};
   }
   if (current !== undefined || !isLendable(view)) return attach(call, "usb", fields);

@@ -66,7 +66,7 @@ export function inListOrder(a: DeviceView, b: DeviceView): number {
   return rank(a) - rank(b) || (place(a) < place(b) ? -1 : 1);
 }
 
-function isCalled(device: Device, name: string): boolean {
+export function isCalled(device: Device, name: string): boolean {
   const lowerCase = name.toLowerCase();
   if (name === device.id || lowerCase === idsOf(device)) return true;
   // lspci leaves out domain 0.

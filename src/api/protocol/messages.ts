@@ -1,7 +1,7 @@
 // What goes over the wire. Types only, so that any client can import them.
 // Every line is pure ASCII. A client may send many requests at once: each runs when the one before it has finished.
 
-import type { DeviceState, Screen, VmView } from "../../broker/control.ts";
+import type { DeviceState, ReservationView, Screen, VmView } from "../../broker/control.ts";
 import type { FailureCode } from "../../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../../model/device.ts";
 import type { LoanTerm } from "../../model/verdict.ts";
@@ -111,6 +111,33 @@ export interface DeviceStatus {
   /** No rule stands against a loan by `usb_attach`. */
   lendable: boolean;
   loan: LoanTerm | null;
+  /** Who has it to themselves for now. */
+  reservation: ReservationView | null;
+}
+
+export interface HistoryEntry {
+  /** ISO 8601. */
+  time: string;
+  /**
+   * The state that a device came to, with the reason in `detail`; a request or its refusal, with the client in `by`;
+   * a VM's new state; a pause of USB protection, or its end; or the daemon's start.
+   */
+  event:
+    | Exclude<DeviceState, "attaching" | "detaching">
+    | "plugged"
+    | "unplugged"
+    | "requested"
+    | "refused"
+    | `vm_${Exclude<VmView["state"], "unknown">}`
+    | "paused"
+    | "unpaused"
+    | "started";
+  device:
+    | (Pick<DeviceStatus, "id" | "kind" | "sys_name" | "name" | "ids" | "serial"> & { socket: string | null })
+    | null;
+  vm: string | null;
+  by: string | null;
+  detail: string;
 }
 
 export interface WirePrompt {
@@ -217,6 +244,8 @@ interface Payloads {
   /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */
   switch: { vm: string | null };
   status: Status;
+  /** The latest, oldest first. */
+  history: { entries: HistoryEntry[] };
   /** A bad config fails with `config_error`, one problem per line of `error`, and changes nothing. */
   reload: { warnings: string[] };
   prompts_list: { prompts: WirePrompt[] };
@@ -279,7 +308,10 @@ export type StateEvent =
   /** The pause, the remembered answers or the config changed: ask again for what you show of them. */
   | { event: "settings_changed"; protection: Protection };
 
-export type ApiEvent = ClassicEvent | PromptEvent | StateEvent;
+/** For subscribers with `history` and the `status` permission. */
+export type HistoryEvent = { event: "history_entry"; entry: HistoryEntry };
+
+export type ApiEvent = ClassicEvent | PromptEvent | StateEvent | HistoryEvent;
 
 /** An event as it is sent. `time` is ISO 8601. */
 export type TimedEvent = ApiEvent & { time: string };

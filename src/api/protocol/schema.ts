@@ -66,6 +66,7 @@ const request = <T extends TProperties>(title: string, fields: T): TObject<T> =>
 export const REQUESTS = {
   enable_notifications: request("Subscribes to events", {
     all: flag("whether to get the events that the Python tool lacks"),
+    history: flag("whether to get each new entry of the history"),
   }),
   usb_list: request(LIST, filter),
   usb_attach: request(ATTACH, { ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
@@ -110,7 +111,11 @@ export const REQUESTS = {
   }),
   vm_starting: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
-  status: request("Returns all devices, VMs and prompts", {}),
+  status: request("Returns all devices or those of one name, and the VMs and prompts", { device }),
+  history: request("Returns what happened lately", {
+    device,
+    limit: optional<number>(["integer"], "a whole number from 1 to 1000", { minimum: 1, maximum: 1000 }),
+  }),
   reload: request("Reads the config again", {}),
   answers_list: request("Lists remembered answers and loans", {}),
   answers_delete: request("Forgets a remembered answer", { answer: required("the id of a remembered answer") }),

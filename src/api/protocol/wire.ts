@@ -9,6 +9,7 @@ import { isAnswerable, type Rule } from "../../model/verdict.ts";
 import type { RememberedAnswer } from "../../policy/answers.ts";
 import type {
   DeviceStatus,
+  HistoryEntry,
   Identified,
   Listed,
   Protection,
@@ -130,7 +131,14 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
     target_vm: view.target,
     lendable: isLendable(view),
     loan,
+    reservation: view.reservation,
   };
+}
+
+export function historyDevice(device: Device): NonNullable<HistoryEntry["device"]> {
+  const { id, kind, sysName, socket } = device;
+  const serial = device.kind === "usb" ? device.serial : null;
+  return { id, kind, sys_name: sysName, name: deviceName(device), ids: idsOf(device), serial, socket };
 }
 
 export function usbDetails(device: UsbDevice): UsbDetails {

@@ -14,7 +14,7 @@ export const MAX_PENDING_REQUESTS = 64;
 /** Sent to one connection and not yet read by it. */
 export const MAX_BACKLOG_BYTES = 1024 * 1024;
 
-export interface SessionContext extends ApiContext, Pick<Call, "configProblem"> {
+export interface SessionContext extends ApiContext, Pick<Call, "configProblem" | "history"> {
   events: EventHub;
   token(): string | null;
 }
@@ -58,8 +58,7 @@ export class ApiSession implements Subscriber {
       const payload = await dispatch({ ...this.context, client: this.client, access: this.access() }, request);
       this.send({ result: "ok", ...payload, id });
       // Only now, since clients take the first line after a request for its reply.
-      if (request.action === "enable_notifications" && !this.closed)
-        this.context.events.add(this, request.all ?? false);
+      if (request.action === "enable_notifications" && !this.closed) this.context.events.add(this, request);
     } catch (error) {
       this.fail(asFailure(error), id);
     } finally {

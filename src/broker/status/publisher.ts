@@ -60,6 +60,7 @@ export class StatusPublisher implements ReconcileListener {
       defaultVm: goal.vm ?? null,
       detached: member.isDetached,
       awaitsResume: this.suspensions.awaitsResume(record),
+      reservation: null,
     };
   }
 

@@ -1,8 +1,8 @@
 import { note, printJson } from "../output.ts";
-import type { Command, Values } from "../parser/syntax.ts";
+import { type Command, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import { confirm, show } from "./ask.ts";
 import { type Connection, stayConnected } from "./connection.ts";
-import { answersReport, protectionLine, pythonRepr, statusReport } from "./reports.ts";
+import { answersReport, historyReport, protectionLine, pythonRepr, statusReport } from "./reports.ts";
 
 const SECONDS_PER: Record<string, number> = { m: 60, h: 3600 };
 
@@ -40,6 +40,15 @@ export const STATUS: Command = {
 };
 
 export const DAEMON_COMMANDS: Command[] = [
+  {
+    name: "history",
+    summary: "Show plugs, moves, failures and requests, with their times",
+    operand: { name: "DEVICE", summary: "Only this device, which may be gone", source: "usb" },
+    flags: [{ name: "limit", summary: "How many of the latest entries (default: 100)", value: WHOLE_NUMBER }],
+    goal: "get the history",
+    run: (values) =>
+      show(values, "history", { device: values.operand, limit: values.limit ? +values.limit : null }, historyReport),
+  },
   {
     name: "listen",
     summary: "Show events as they happen",

@@ -83,6 +83,19 @@ export function inspection({ device, usb_device: usb, risk }: Payload<"usb_inspe
   return [`${device.ids} ${device.name}`, ...table(rows).map((line) => `  ${line}`)];
 }
 
+export function historyReport({ entries }: Payload<"history">): string[] {
+  const rows = entries.map(({ time, event, device, vm, by, detail }) => {
+    const subject = device ? [device.sys_name, shortened(device.name)] : ["-", "-"];
+    return [localTime(new Date(time)), ...subject, event, vm ?? "-", by ? `${by}: ${detail}` : detail];
+  });
+  return tableOr("Nothing has happened.", ["TIME", "DEVICE", "NAME", "EVENT", "VM", "DETAIL"], rows);
+}
+
+function localTime(date: Date): string {
+  const shifted = new Date(date.getTime() - date.getTimezoneOffset() * 60_000);
+  return shifted.toJSON()?.slice(0, 19).replace("T", " ") ?? "-";
+}
+
 export function answersReport({ answers }: Payload<"answers_list">): string[] {
   const covers = ({ vid, pid, serial, socket }: WireAnswer): string => `${vid}:${pid ?? "*"} ${serial ?? socket ?? ""}`;
   const rows = answers.map((answer) => {

@@ -104,6 +104,7 @@ export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], re
     config: () => world.config,
     control: world.control,
     log: world.log,
+    historyPath: `${path}.history`,
     reload: reload ?? (async () => ["a warning"]),
     consoleLink: async () => "a link",
     revokeConsole: async () => {},
