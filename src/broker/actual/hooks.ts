@@ -22,10 +22,12 @@ export function hookRunner(timeoutSeconds: () => number, log: Log): RunHook {
     const seconds = timeoutSeconds();
     const env = environmentFor(device, { ACTION: action, VM: vm });
     log.debug(`Running ${title} for ${device.label}`);
-    const { run } = await import("../../common/run.ts");
-    const result = await run(program, [action], { timeoutMs: seconds * 1000, env }).catch((error: unknown) => {
-      throw new Failure("hook_failed", `${title} failed: ${messageOf(error)}`);
-    });
+    const { runUnconfined } = await import("../../linux/unconfined.ts");
+    const result = await runUnconfined(program, [action], { timeoutMs: seconds * 1000, env }).catch(
+      (error: unknown) => {
+        throw new Failure("hook_failed", `${title} failed: ${messageOf(error)}`);
+      },
+    );
 
     const lines = `${result.stdout}\n${result.stderr}`
       .split(/\r?\n/)
