@@ -1,5 +1,5 @@
 // Builds the two commands as CommonJS, which Node starts faster than a tree of ES modules.
-import { chmodSync, readFileSync, rmSync } from "node:fs";
+import { chmodSync, readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { type BuildOptions, build } from "esbuild";
@@ -44,8 +44,6 @@ const { values } = parseArgs({ options: { outdir: { type: "string" } } });
 const outdir = resolve(values.outdir ?? join(ROOT, "dist"));
 
 await generate();
-// A code cache that another Node has left would be that of an older source.
-rmSync(join(outdir, "lib"), { recursive: true, force: true });
 await bundleDaemon(outdir, OPTIONS, LICENCES);
 for (const [command, { entry, banner }] of Object.entries(COMMANDS)) {
   const outfile = join(outdir, `${command}.cjs`);

@@ -1,11 +1,13 @@
 // Packs the modules of `vhotplug` into two bundles, which src/cli/launcher.ts loads. `main` has what nearly every daemon
 // needs, and is compiled ahead. `extras` has the other commands, back ends and services, and costs nothing until used.
 import { execFileSync } from "node:child_process";
+import { createHash } from "node:crypto";
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
-import { dirname, join, relative, resolve } from "node:path";
+import { join, relative, resolve } from "node:path";
 import { type BuildOptions, build, type Metafile, type Plugin, transform } from "esbuild";
-import { BUNDLES, type Bundle, codeCacheOf, sourceOf } from "../src/cli/bundles.ts";
-import { ROOT, writeIfChanged } from "./generate.ts";
+import { dependencies } from "../package.json";
+import { BUILD_FILE, BUNDLES, type Bundle, sourceOf } from "../src/cli/bundles.ts";
+import { ROOT } from "./generate.ts";
 
 const ENTRY = "src/cli/vhotplug.ts";
 /** These and their static imports make up `main`. */
@@ -71,19 +73,6 @@ function leaveOutOthers(bundle: Bundle, homes: Map<string, Bundle>): Plugin {
   };
 }
 
-/** Reads a source, and prints its code cache. Without `--no-lazy`, V8 compiles a function only at its first call. */
-const COMPILER = `
-  v8.setFlagsFromString("--no-lazy");
-  const script = new vm.Script(fs.readFileSync(0, "utf8"), { filename: process.argv[1] });
-  v8.setFlagsFromString("--lazy");
-  process.stdout.write(script.createCachedData());`;
-
-/** In a process of its own, whose fixed seed makes the build reproducible. */
-function compileAhead(source: string, filename: string): Buffer {
-  const args = ["--random-seed=1", "--eval", COMPILER, filename];
-  return execFileSync(process.execPath, args, { input: source, maxBuffer: Number.POSITIVE_INFINITY });
-}
-
 export async function bundleDaemon(outdir: string, common: BuildOptions, licences: string): Promise<void> {
   const options = { ...common, absWorkingDir: ROOT, write: false } as const;
   const { inputs } = (await build({ ...options, entryPoints: [ENTRY], metafile: true })).metafile;
@@ -92,6 +81,7 @@ export async function bundleDaemon(outdir: string, common: BuildOptions, licence
     imports.flatMap(({ path }) => (homes.get(path) === homes.get(importer) ? [] : path)),
   );
 
+  const sources = new Map<Bundle, string>();
   for (const bundle of BUNDLES) {
     const offered = [...new Set([ENTRY, ...importedAcross])].filter((module) => homes.get(module) === bundle);
     const contents = `return {${offered.map((module) => `"${module}": () => require("./${module}")`).join()}}`;
@@ -107,9 +97,19 @@ export async function bundleDaemon(outdir: string, common: BuildOptions, licence
       target: common.target,
     });
     const source = `${EDIT_NOTICE}(function (require) {"use strict";\n${code}})\n${bundle === "main" ? licences : ""}`;
-    const path = join(outdir, sourceOf(bundle));
-    mkdirSync(dirname(path), { recursive: true });
-    writeIfChanged(path, source);
-    if (bundle === "main") writeFileSync(join(outdir, codeCacheOf(bundle)), compileAhead(source, sourceOf(bundle)));
+    sources.set(bundle, source);
   }
+
+  const hash = createHash("sha256")
+    .update([...sources.values()].join())
+    .digest("hex")
+    .slice(0, 16);
+  mkdirSync(join(outdir, "lib"), { recursive: true });
+  for (const [bundle, source] of sources) writeFileSync(join(outdir, sourceOf(bundle)), `${source}// ${hash}\n`);
+  writeFileSync(join(outdir, BUILD_FILE), `${hash}\n${JSON.stringify(dependencies)}\n`);
+
+  const outfile = join(outdir, "compile.cjs");
+  await build({ ...common, entryPoints: [join(ROOT, "scripts/compile-ahead.ts")], outfile });
+  // The fixed seed makes the build reproducible.
+  execFileSync(process.execPath, ["--random-seed=1", outfile]);
 }

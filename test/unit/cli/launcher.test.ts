@@ -4,10 +4,10 @@ import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, truncateSync, w
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { beforeEach, expect, inject, test } from "vitest";
-import { codeCacheOf, sourceOf } from "../../../src/cli/bundles.ts";
+import { BUILD_FILE, codeCacheOf, readBuild, sourceOf } from "../../../src/cli/bundles.ts";
 
 let dist: string;
-const cache = () => join(dist, codeCacheOf("main"));
+const cache = () => join(dist, codeCacheOf("main", readBuild(dist).hash));
 
 /** Prints whether V8 took a cache for each bundle. */
 const SPY = `
@@ -24,10 +24,10 @@ beforeEach(() => {
   return () => rmSync(dist, { recursive: true });
 });
 
-function check({ preload = "", flags = [] } = {}) {
+function check({ preload = "", flags = [], config = "config.json" } = {}) {
   writeFileSync(join(dist, "spy.cjs"), SPY + preload);
-  const args = [...flags, "-r", "./spy.cjs", "vhotplug.cjs", "check", "config.json"];
-  return execFileSync(process.execPath, args, { cwd: dist, encoding: "utf8", env: {} });
+  const args = [...flags, "-r", "./spy.cjs", "vhotplug.cjs", "check", config];
+  return execFileSync(process.execPath, args, { cwd: dist, encoding: "utf8", env: {}, stdio: "pipe" });
 }
 
 test("the Node that built the package takes its code cache", () => {
@@ -48,15 +48,34 @@ test("the command works under other flags of V8", () => {
   expect(check({ flags: ["--no-opt"] })).toMatch(/^cached: false\n.*config.json is valid/s);
 });
 
-test("a running command keeps its own release when the package is replaced", () => {
-  const upgrade = `
-    const { renameSync, writeFileSync } = require("node:fs");
-    vm.Script = class extends vm.Script {
-      constructor(...args) {
-        super(...args);
-        writeFileSync("new.js", "throw new Error('another release')");
-        renameSync("new.js", "${sourceOf("extras")}");
-      }
-    };`;
-  expect(check({ preload: upgrade })).toContain("config.json is valid");
+/** Changes the files once the command has started. */
+const meanwhile = (change: string) => `
+  const { renameSync, writeFileSync } = require("node:fs");
+  vm.Script = class extends vm.Script {
+    constructor(...args) { super(...args); ${change} }
+  };`;
+const OTHER_RELEASE = `"throw new Error('another release')"`;
+
+test.each([
+  ["replaced", `writeFileSync("new.js", ${OTHER_RELEASE}); renameSync("new.js", "${sourceOf("extras")}")`],
+  ["overwritten in place", `writeFileSync("${sourceOf("extras")}", ${OTHER_RELEASE})`],
+])("a running command keeps its own release when a bundle is %s", (_name, change) => {
+  expect(check({ preload: meanwhile(change) })).toContain("config.json is valid");
+});
+
+test("a command does not start in the middle of an upgrade", () => {
+  writeFileSync(join(dist, sourceOf("extras")), "console.log('another release')");
+  expect(() => check()).toThrow("extras.js is of another release");
+});
+
+test("after an upgrade, a running command loads only npm packages that suit it", () => {
+  writeFileSync(join(dist, "config.yaml"), "general: {}");
+  const upgrade = (dependencies) => ({
+    config: "config.yaml",
+    preload: meanwhile(`writeFileSync("${BUILD_FILE}", ${JSON.stringify(`other\n${dependencies}\n`)})`),
+  });
+  const original = readFileSync(join(dist, BUILD_FILE));
+  expect(check(upgrade(readBuild(dist).dependencies))).toContain("is valid");
+  writeFileSync(join(dist, BUILD_FILE), original);
+  expect(() => check(upgrade('{"yaml":"^99"}'))).toThrow("vhotplug was upgraded since it started; restart it");
 });
