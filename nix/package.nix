@@ -65,6 +65,7 @@ stdenv.mkDerivation {
       ../examples
       ../man
       ../package.json
+      ../packaging
       ../schemas
       ../scripts
       ../src

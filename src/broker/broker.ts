@@ -8,7 +8,7 @@ import type { DeviceRecord } from "./desired/device-table.ts";
 import { allowedVms, isHeldBy } from "./desired/goal.ts";
 import { upgradeNotes } from "./desired/old-notes.ts";
 import { attach } from "./requests/attach.ts";
-import { releaseToDriver, resetUsb, takeOut } from "./requests/detach.ts";
+import { releaseAll, releaseToDriver, resetUsb, takeOut } from "./requests/detach.ts";
 import { switchDevices } from "./requests/switch.ts";
 import { viewOfVm } from "./status/publisher.ts";
 import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
@@ -128,6 +128,7 @@ export class Broker {
       attach: (id, vm, by = "host", byTag = false) => attach(mover, id, vm, by, byTag),
       detach: async (id, by = "host") => takeOut(mover, mover.find(id), "detach", by),
       release,
+      releaseAll: () => releaseAll(mover, this.components.removal),
       switch: (ids, target) => switchDevices(mover, ids, target, release),
       lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
       loanRefusal: (id) => loans.refusal(id),

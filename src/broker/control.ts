@@ -111,6 +111,8 @@ export interface Control {
   detach(id: string, by?: Requester): Promise<void>;
   /** Detaches, and gives the device back to its host driver. A permanent loan resumes at the next replug. */
   release(id: string, by?: Requester): Promise<void>;
+  /** Until the daemon restarts. Resolves to a warning for each device that the host did not get back. */
+  releaseAll(): Promise<string[]>;
   /** Moves all of the devices or none, apart from writable storage, which stays. `vm` is null for the host. */
   switch(ids: readonly string[], target: SwitchTarget): Promise<{ vm: string | null; warnings: string[] }>;
   /** Attaches a USB device that no rule covers, until it is unplugged or from now on. A failure stores nothing. */

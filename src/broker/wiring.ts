@@ -18,6 +18,7 @@ import { Prompts } from "./desired/grants/prompts.ts";
 import { Replugs } from "./desired/grants/replugs.ts";
 import { Detaches } from "./desired/holds/detaches.ts";
 import { Newcomers } from "./desired/holds/newcomers.ts";
+import { Removal } from "./desired/holds/removal.ts";
 import { ScreenLock } from "./desired/holds/screen-lock.ts";
 import { Sleep } from "./desired/holds/sleep.ts";
 import { ForeignDevices, WritableStorage } from "./desired/holds/stays.ts";
@@ -103,8 +104,10 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const newcomers = new Newcomers(context, environment.attachConnected);
   const sleep = new Sleep(context);
   const starts = new VmStarts(context);
+  const removal = new Removal();
   context.owners.push(
     screenLock,
+    removal,
     new Detaches(context),
     suspensions,
     newcomers,
@@ -134,7 +137,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const mover = new Mover(context, planner, snapshots, retries, (record) => publisher.viewOf(record).reason, pending);
   return {
     ...{ context, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover },
-    ...{ answers, pause, prompts, screenLock, suspensions, newcomers, notes, sleep },
+    ...{ answers, pause, prompts, screenLock, suspensions, newcomers, notes, sleep, removal },
     loans: new Loans(mover, answers, prompts),
     suspend: new SuspendRequests(mover, suspensions, sleep, replugs),
     launches: new Launches(mover, starts),

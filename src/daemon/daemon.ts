@@ -14,10 +14,11 @@ import { retryWrites } from "../state/save-later.ts";
 import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
 import { FileStore, type Format, type Store } from "../state/store.ts";
 import { mistakeInAddress, openBackend } from "../vmm/registry.ts";
+import { keepCardList } from "./card-list.ts";
+import { listenFor } from "./command-socket.ts";
 import { ConfigFile } from "./config-file.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
-import { listenForReloads } from "./reload-socket.ts";
 import { feedWatchdog, tellSystemd } from "./service-manager.ts";
 import { VmDiscovery } from "./vm-discovery.ts";
 
@@ -48,7 +49,7 @@ export class Daemon {
   private written: Config;
   private config: Config;
   private api!: ApiServer;
-  private reloadSocket?: { close(): void };
+  private commandSockets: { close(): void }[] = [];
 
   private constructor(
     private readonly options: DaemonOptions,
@@ -106,7 +107,7 @@ export class Daemon {
   /** Devices stay where they are, and what is blocked stays blocked. */
   async stop(): Promise<void> {
     tellSystemd("STOPPING", this.options.log);
-    this.reloadSocket?.close();
+    for (const socket of this.commandSockets) socket.close();
     this.discovery.stop();
     this.broker.close();
     retryWrites();
@@ -133,8 +134,10 @@ export class Daemon {
 
   private async begin(): Promise<void> {
     const { log } = this.options;
-    this.reloadSocket = listenForReloads(this.reload, log);
+    const release = (): Promise<string[]> => this.reloads.run(() => this.broker.control.releaseAll());
+    this.commandSockets = [listenFor("reload", this.reload, log), listenFor("release", release, log)];
     await this.broker.start();
+    keepCardList(this.broker.control, () => this.config, log);
     await this.services.configure(this.serviceContext(this.config));
     await this.discover();
     if (this.file.problem === null) this.file.accept(this.written);

@@ -54,7 +54,7 @@ async function checkSocket(path: string): Promise<Finding> {
   const errno = await connectionError(path);
   if (errno === undefined) return ok(CHECK, `a daemon listens on ${path}`);
   if (errno === "EACCES") {
-    return warning(CHECK, `this user may not use ${path}`, `use sudo, or join the group in ${KEY}Group`);
+    return warning(CHECK, `this user may not use ${path}`, `use sudo, or join the vhotplug group (${KEY}Group)`);
   }
   if (errno === "EAGAIN") return error(CHECK, `the daemon on ${path} is stuck`, "systemctl restart vhotplug");
   const folder = checkFolder(CHECK, dirname(path), KEY);

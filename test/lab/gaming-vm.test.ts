@@ -1,10 +1,8 @@
-import { readFileSync } from "node:fs";
 import { buildSync } from "esbuild";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, test } from "vitest";
 import { type Daemon, type PciDevice, useLab, vmSocket, waitFor } from "./harness/index.ts";
-import { defineDomain, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
+import { defineDomain, installHook, LIBVIRT_HOOK, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
 
-const LIBVIRT_HOOK = "/etc/libvirt/hooks/qemu.d/vhotplug";
 const [HOOK, CALLS, ROM] = ["desktop", "calls", "card.rom"].map((name) => `/run/lab/${name}`);
 const ON_HOST = ["uio_pci_generic", "e1000"];
 const ON_VFIO = ["vfio-pci", "vfio-pci"];
@@ -53,9 +51,7 @@ beforeAll(async () => {
   await lab.writeFile(CALLS, "");
   await writeRom();
 
-  const manual = readFileSync(new URL("../../docs/guides/gaming-vm.md", import.meta.url), "utf8");
-  const script = /#!\/bin\/sh\ncase \$2.*?esac\n/s.exec(manual)[0];
-  await lab.writeFile(LIBVIRT_HOOK, script, 0o755);
+  await installHook(lab);
   await startLibvirtd(lab);
   domain = await defineDomain(lab, "games");
   const hostdev = (n, rom, multifunction) => `
@@ -69,8 +65,6 @@ beforeAll(async () => {
   await lab.run("virsh define /run/lab/games.xml");
   daemon = await lab.startDaemon({ config: configFor(domain.config) });
 });
-
-afterAll(() => lab.run(`rm -f ${LIBVIRT_HOOK}`));
 
 test("a domain has the card from its start, and the host has it again however the domain ends", async () => {
   const definition = await domain.virsh("dumpxml", "--inactive");

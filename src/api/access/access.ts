@@ -103,7 +103,7 @@ export function howToGrant(peer: Peer, config: Config, permission: Permission): 
   }
   if (peer.transport === "unix") {
     if (api.grants.seat.includes(permission)) return "it is only for the user at this machine's screen";
-    return `run as root, join general.api.unixSocketGroup, or ${grant("seat")} for the user at this machine's screen`;
+    return `run as root, join the socket's group, or ${grant("seat")} for the user at this machine's screen`;
   }
   const guest = guestOf(peer, config);
   if (isAdmitted(peer, api) && guest) {

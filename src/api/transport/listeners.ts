@@ -137,6 +137,11 @@ export async function connectionError(path: string): Promise<string | undefined>
     .finally(() => socket.destroy());
 }
 
+/** The packages make this group. */
+function usualGroup(): string | undefined {
+  return process.geteuid?.() === 0 && groupId("vhotplug") !== null ? "vhotplug" : undefined;
+}
+
 function setAccess(path: string, api: ApiConfig, log: Log): SocketAccess {
   const resolve = (name: string | undefined, what: string, lookUp: typeof userId): number | null => {
     const id = name === undefined ? null : lookUp(name);
@@ -144,7 +149,7 @@ function setAccess(path: string, api: ApiConfig, log: Log): SocketAccess {
     return id;
   };
   const uid = resolve(api.unixSocketUser, "user", userId) ?? (process.geteuid?.() as number);
-  const group = resolve(api.unixSocketGroup, "group", groupId);
+  const group = resolve(api.unixSocketGroup ?? usualGroup(), "group", groupId);
   const gid = group ?? (process.getegid?.() as number);
   const mode = api.unixSocketMode ? Number.parseInt(api.unixSocketMode, 8) : group === null ? PRIVATE : WITH_GROUP;
 

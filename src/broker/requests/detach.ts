@@ -2,8 +2,9 @@
 import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
 import type { Requester } from "../control.ts";
 import { isHeldBy } from "../desired/goal.ts";
+import type { Removal } from "../desired/holds/removal.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
-import { type Mover, notForAnyVm } from "./mover.ts";
+import { type Mover, notForAnyVm, whyItStays } from "./mover.ts";
 
 export async function takeOut(
   mover: Mover,
@@ -49,6 +50,19 @@ export async function releaseToDriver(mover: Mover, id: string, by: Requester): 
       cards.map((card) => host.handovers[card.purpose().handover].release(card.device, { byUser: true })),
     );
   });
+}
+
+/** Moves nothing while a guest may have data to write. What somebody else put in a VM stays there. */
+export async function releaseAll(mover: Mover, removal: Removal): Promise<string[]> {
+  const { table } = mover.context;
+  const all = table.all().map(({ device }) => mover.find(device.id));
+  const storage = all.flatMap((one) => (one.handover && isHeldBy(one.plan, "storage") && whyItStays(one, "")) || []);
+  if (storage.length > 0) throw new Failure("in_use", storage.join("\n"));
+  removal.hasBegun = true;
+  const taken = all.filter(({ handover }) => handover).map(({ record }) => record);
+  for (const record of taken) table.setMayLackDrivers(record, true);
+  await mover.retry(table.all());
+  return taken.flatMap((record) => (mover.snapshot(record).handover ? mover.whyNot(record).message : []));
 }
 
 export async function resetUsb(mover: Mover, id: string, by: Requester): Promise<void> {

@@ -132,7 +132,7 @@ function explain(error: unknown, transport: string): string {
       return `nothing listens there. Start vhotplug, with "${transport}" in general.api.transports`;
     case "EACCES":
       return (
-        "permission denied. Run as root, or join the group in general.api.unixSocketGroup. To let the user at this " +
+        "permission denied. Run as root, or join the vhotplug group (general.api.unixSocketGroup). To let the user at this " +
         `machine's screen answer prompts, add "grants: {seat: [prompt]}" to general.api`
       );
     case "EAFNOSUPPORT":

@@ -15,6 +15,11 @@ const DEVICES: Flag = {
   summary: "Read the devices from a JSON list instead of this machine",
   value: { name: "FILE" },
 };
+const PID: Flag = {
+  name: "pid",
+  summary: "The daemon's process id; needed only if its config sets general.runtimeDir",
+  value: { name: "PID", form: ABOVE_ZERO },
+};
 const JSON_ARRAY: Flag = { name: "json", summary: "Print a JSON array" };
 const DEBUG: Flag = { name: "debug", short: "d", summary: "Log every step" };
 
@@ -79,14 +84,14 @@ const COMMANDS: Command[] = [
   {
     name: "reload",
     summary: "Make the running daemon read its config again; fails if the config is refused",
-    flags: [
-      {
-        name: "pid",
-        summary: "The daemon's process id; needed only if its config sets general.runtimeDir",
-        value: { name: "PID", form: ABOVE_ZERO },
-      },
-    ],
-    run: async (values) => (await import("./reload.ts")).reload(values),
+    flags: [PID],
+    run: async (values) => (await import("./tell-daemon.ts")).tellDaemon("reload", values),
+  },
+  {
+    name: "release",
+    summary: "Give every device back to the host until the daemon restarts; fails while a VM has writable storage",
+    flags: [PID],
+    run: async (values) => (await import("./tell-daemon.ts")).tellDaemon("release", values),
   },
   {
     name: "restore",

@@ -57,7 +57,7 @@ const api = section(
     ),
     unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
     unixSocketUser: text("The Unix socket's owner, who gets every permission."),
-    unixSocketGroup: text("The Unix socket's group. Its members get every permission."),
+    unixSocketGroup: text("The Unix socket's group, by default vhotplug if it exists. Members get every permission."),
     unixSocketMode: shaped(
       "The Unix socket's mode, in octal. The default is 0600, or 0660 with a group.",
       "mode",

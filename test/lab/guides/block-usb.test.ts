@@ -1,5 +1,5 @@
 import { afterAll, expect, test } from "vitest";
-import { type UsbDevice, useLab } from "../harness/index.ts";
+import { installPackage, type UsbDevice, useLab } from "../harness/index.ts";
 import { Guide, settled } from "./guide.ts";
 
 const lab = useLab({ shared: true });
@@ -28,7 +28,7 @@ test("only trusted devices get a driver, with a list of one's own and with USBGu
   const plugStick = () => lab.plugUsb("storage", { port: 2, serial: "4C5300" });
   const plugStranger = () => lab.plugUsb("kbd", { port: 3, serial: "other" });
   let keyboard = await plugKeyboard();
-  await lab.startDaemon({ config: null });
+  await installPackage(lab);
 
   await guide.run("init --authorize");
   const check = await guide.run("vhotplug check");

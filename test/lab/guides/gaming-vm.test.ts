@@ -1,16 +1,15 @@
 import { afterAll, expect, test } from "vitest";
-import { useLab, waitFor } from "../harness/index.ts";
+import { installPackage, useLab, waitFor } from "../harness/index.ts";
 import { defineDomain, startLibvirtd } from "../harness/vms/libvirt.ts";
 import { Guide, settled } from "./guide.ts";
 
-const LIBVIRT_HOOK = "/etc/libvirt/hooks/qemu.d/vhotplug";
 const DESKTOP = "/run/systemd/system/display-manager.service";
 /** What a guest writes to the `pc` machine's ACPI register to switch itself off. */
 const POWER_OFF = "o /h 0x604 0x2000";
 
 const lab = useLab({ shared: true });
 
-afterAll(() => lab.exec(`rm -f ${LIBVIRT_HOOK} ${DESKTOP}; systemctl stop display-manager`));
+afterAll(() => lab.exec(`rm -f ${DESKTOP}; systemctl stop display-manager`));
 
 /** A card with two functions, and a stand-in for a desktop that has it open. */
 async function startDesktop() {
@@ -40,14 +39,13 @@ test("the card, keyboard and mouse go to the VM at its start, and back to the de
     await lab.writeFile("/run/lab/win11.xml", xml);
     await lab.run("virsh define /run/lab/win11.xml");
   };
-  await lab.startDaemon({ config: null });
+  await installPackage(lab);
 
   await guide.save("/etc/vhotplug/config.yaml");
   await guide.save("/etc/vhotplug/desktop");
   // The lab's domain has one PCI bus.
   guide.substitute("bus='5' slot='0'", "bus='0' slot='9'");
   await define(definition.replace("</devices>", `${guide.take("virsh edit").text}</devices>`));
-  await guide.save(LIBVIRT_HOOK);
   await guide.run("chmod");
   guide.substitute("IOMMU group 14", `IOMMU group ${card[0].iommuGroup}`);
   guide.substitute("pid 337", `pid ${await lab.run("systemctl show -P MainPID display-manager")}`);

@@ -93,7 +93,7 @@ export class Guide {
     }
   }
 
-  /** Runs a command line, and gives what a terminal would show. The lab has no sudo, so a line with it runs as root. */
+  /** Runs a command line, and gives what a terminal would show. A line with sudo runs as root, and others as nobody. */
   async type(command: string): Promise<string> {
     const script = `exec 2>&1; cd /run/lab; sudo() { "$@"; }; ${command}`;
     const user = /\bsudo /.test(command) ? undefined : "nobody";

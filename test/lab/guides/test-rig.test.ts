@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { type Gadget, type GadgetOptions, useLab } from "../harness/index.ts";
+import { type Gadget, type GadgetOptions, installPackage, useLab } from "../harness/index.ts";
 import { expectUsb } from "../qemu-usb.ts";
 import { Guide, settled } from "./guide.ts";
 
@@ -28,7 +28,7 @@ test("boards stay with their VM into the boot loader and out of it", async () =>
     await settled(lab, "attached", ...boards);
     await expectUsb(vm, ...boards);
   };
-  await lab.startDaemon({ config: null });
+  await installPackage(lab);
   const vm = await lab.startVm("runner", { usbPorts: 0, args: guide.take("-qmp").text.trim().split(/\s+/) });
   await reenumerate(FIRMWARE);
   await settled(lab, "host", ...boards);

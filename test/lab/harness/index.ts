@@ -9,6 +9,8 @@
 //
 //   lab.startDaemon({ config, configName, args, env })
 //     → { pid, log(), waitForLog(pattern, { from }), reload(config), signal(), stop(), kill9() }
+//   installPackage(lab): the .deb and its service instead, until the reset; offerPackage(lab) leaves that to the test
+//   lab.reboot(): a real one, after which the test calls lab.replace()
 //   lab.api({ action: "usb_list" }) → the reply
 //
 //   lab.plugUsb("kbd" | "mouse" | "tablet" | "storage" | "hub", { port, serial, image, properties })
@@ -36,6 +38,7 @@ export type { UsbDevice } from "./devices/sysfs.ts";
 export { ensureHostPackages } from "./host.ts";
 export { Lab } from "./lab.ts";
 export type { Json, LineConnection } from "./lines.ts";
+export { installPackage, offerPackage } from "./package.ts";
 export { Qmp } from "./qmp.ts";
 export { type ExecResult, quote } from "./shell.ts";
 export { useLab } from "./use-lab.ts";

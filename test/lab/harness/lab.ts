@@ -14,7 +14,7 @@ import type { UsbDevice } from "./devices/sysfs.ts";
 import type { Variant } from "./image/hardware.ts";
 import { connectLocal, type Json } from "./lines.ts";
 import { Machine, type MachineSource } from "./machine.ts";
-import { stageProduct } from "./product.ts";
+import { mountShares, stageProduct } from "./product.ts";
 import { Qmp } from "./qmp.ts";
 import { afterUnplug, beforeUnplug } from "./reset.ts";
 import { Guest } from "./vms/guest.ts";
@@ -74,6 +74,20 @@ export class Lab extends Agent {
   async replace(): Promise<void> {
     this.#leave();
     await this.open(true);
+  }
+
+  /** A real reboot, with the devices still plugged in and libvirt enabled as Debian has it. Call `replace` afterwards. */
+  async reboot(): Promise<void> {
+    // The lab's initramfs disables libvirt in /etc, to keep the saved lab small.
+    const wants = "/usr/local/lib/systemd/system/multi-user.target.wants";
+    await this.run(`mkdir -p ${wants}; ln -sf /usr/lib/systemd/system/libvirtd.service ${wants}
+      ln -sf /usr/lib/systemd/system/libvirt-guests.service ${wants}`);
+    await this.qmp.execute("set-action", { reboot: "reset" });
+    await this.spawn(["systemctl", "reboot"]);
+    await this.qmp.event("RESET", 300_000);
+    this.detach();
+    await this.attach(join(this.#dir, "agent.sock"), 300_000);
+    await this.run(`mkdir -m 777 /run/lab; ${mountShares}`);
   }
 
   /** Returns once the daemon has logged that it is waiting for devices. */
@@ -154,7 +168,9 @@ export class Lab extends Agent {
     const kernel = await this.run("dmesg | tail -n 40", { timeoutMs: 20_000 }).catch(() =>
       readFileSync(join(this.#dir, "console.log"), "utf8").slice(-4000),
     );
+    const service = this.#daemons.length === 0 && this.run("journalctl -u vhotplug -n 80 -o cat").catch(() => "");
     const sections = [
+      ["the service", await service],
       ...this.#daemons.map((daemon) => [`daemon ${daemon.pid}`, daemon.log()]),
       ...this.#vms.map((vm) => [`VM ${vm.name}`, vm.process?.output.stderr]),
       ["kernel", kernel],

@@ -12,7 +12,7 @@ export async function buildProduct(dir: string): Promise<void> {
   const prebuilt = process.env.VHOTPLUG_LAB_DIST;
   if (prebuilt) cpSync(prebuilt, dist, { recursive: true });
   else await runOnHost([process.execPath, "--import=tsx", "scripts/build.ts", "--outdir", dist], { cwd: repoRoot });
-  for (const name of ["package.json", "schemas", "examples", "systemd"]) {
+  for (const name of ["package.json", "schemas", "examples", "systemd", "packaging"]) {
     if (existsSync(join(repoRoot, name))) cpSync(join(repoRoot, name), join(dir, name), { recursive: true });
   }
 }
@@ -31,13 +31,32 @@ export async function stageProduct(): Promise<Shares> {
 const mount = (tag: keyof Shares, path: string, cache: string) =>
   `mount -t 9p --mkdir -o ro,msize=512000,cache=${cache} ${tag} ${path}`;
 
-export const linkCommands =
+const linkCommands =
   "for name in vhotplug vhotplugcli; do ln -sf /opt/vhotplug/dist/$name.cjs /usr/local/bin/$name; done";
 
-/** Puts the shares in place inside the lab. */
-export const installProduct = `
+export const mountShares = `
   ${mount("product", "/opt/vhotplug", "loose")}
   ${mount("modules", "/opt/vhotplug/node_modules", "loose")}
   ${mount("repo", "/opt/repo", "mmap")}
-  ${mount("peer", "/opt/peer", "loose")}
-  ${linkCommands}`;
+  ${mount("peer", "/opt/peer", "loose")}`;
+
+/** Puts the shares and the commands in place inside the lab. */
+export const installProduct = `${mountShares}\n${linkCommands}`;
+
+const ASIDE = "/var/lib/lab-aside";
+
+/** Takes the harness's own commands and unit away, for a test that installs the product as a user does. */
+export const setAside = `
+  mkdir -p ${ASIDE}; mv /etc/systemd/system/vhotplug.service* ${ASIDE}; rm /usr/local/bin/vhotplug*`;
+
+/** Undoes that, and whatever the test has left of its installation. The daemon has been stopped. */
+export const putBack = `
+  if [ -d ${ASIDE} ]; then
+    rm -rf /run/vhotplug /var/lib/vhotplug
+    dpkg --purge vhotplug
+    umount --lazy /usr/bin/node || true
+    rm -f /etc/systemd/system/*.wants/vhotplug*
+    cp -r ${ASIDE}/* /etc/systemd/system; rm -r ${ASIDE}
+    ${linkCommands}
+    systemctl daemon-reload
+  fi`;

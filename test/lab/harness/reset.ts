@@ -1,6 +1,7 @@
 // Scripts that undo what a case did inside the lab. Starting a program is slow there,
 // so each step first checks, with shell built-ins, whether it has anything to do.
 import { removeGadgets } from "./devices/gadgets.ts";
+import { putBack } from "./product.ts";
 
 const stopProcesses = `
   kill_group() {
@@ -20,7 +21,7 @@ const stopProcesses = `
   if [ -d /run/libvirt/qemu ]; then
     kill -9 $(grep -h . /run/libvirt/qemu/*.pid)
     systemctl stop 'libvirtd*' 'virt*'
-    rm -rf /run/libvirt/qemu /etc/libvirt/qemu/*.xml
+    rm -rf /run/libvirt/qemu /etc/libvirt/qemu/*.xml /etc/libvirt/hooks/qemu.d/vhotplug
   fi
   if [ -e /proc/xen/capabilities ]; then
     xl list | while read -r name id rest; do
@@ -52,6 +53,7 @@ export const beforeUnplug = `
   ${stopProcesses}
   ${releaseDisks}
   set -e
+  ${putBack}
   ${removeGadgets("*")}`;
 
 export const afterUnplug = `

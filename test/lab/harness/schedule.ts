@@ -6,7 +6,7 @@ import { BaseSequencer, type Reporter, type TestModule, type TestSpecification }
  * Xen's files go first and together, since a worker that changes its machine starts with a cold one.
  * The others here take far longer than their size suggests.
  */
-const FIRST = [/\.xen\.test\.ts$/, /\/guides\//, /-contract\.test\.ts$/];
+const FIRST = [/\.xen\.test\.ts$/, /\/guides\//, /\/(package|npm-install)\.test\.ts$/, /-contract\.test\.ts$/];
 
 function rank({ moduleId }: TestSpecification): number {
   const index = FIRST.findIndex((pattern) => pattern.test(moduleId));

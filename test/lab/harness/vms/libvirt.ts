@@ -63,3 +63,10 @@ export async function defineDomain(agent: Agent, name: string, domain = name): P
     },
   };
 }
+
+export const LIBVIRT_HOOK = "/etc/libvirt/hooks/qemu.d/vhotplug";
+
+/** The hook that the packages install, until the reset. Call it before `startLibvirtd`. */
+export async function installHook(agent: Agent): Promise<void> {
+  await agent.writeFile(LIBVIRT_HOOK, await agent.readFile("/opt/vhotplug/packaging/libvirt-hook"), 0o755);
+}
