@@ -131,6 +131,7 @@ export class Broker {
       releaseAll: () => releaseAll(mover, this.components.removal),
       switch: (ids, target) => switchDevices(mover, ids, target, release),
       lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
+      setSlots: async (vm, count) => mover.vmNamed(vm).setSlots(count),
       loanRefusal: (id) => loans.refusal(id),
       suspend: (ids, by = "host") => suspend.suspend(ids, by),
       resume: (ids, by = "host") => suspend.resume(ids, by),

@@ -115,8 +115,13 @@ export interface Control {
   releaseAll(): Promise<string[]>;
   /** Moves all of the devices or none, apart from writable storage, which stays. `vm` is null for the host. */
   switch(ids: readonly string[], target: SwitchTarget): Promise<{ vm: string | null; warnings: string[] }>;
-  /** Attaches a USB device that no rule covers, until it is unplugged or from now on. A failure stores nothing. */
-  lend(id: string, vm: string, permanent: boolean): Promise<void>;
+  /**
+   * Attaches a USB device that no rule covers, until it is unplugged or from now on. A failure stores nothing.
+   * It reserves a slot if the VM needs one, and resolves to warnings that say so.
+   */
+  lend(id: string, vm: string, permanent: boolean): Promise<string[]>;
+  /** See `Backend.setSlots`. */
+  setSlots(vm: string, count: number): Promise<string>;
   /** Why no VM can be lent this USB device, or null. */
   loanRefusal(id: string): Failure | null;
   suspend(ids: readonly string[], by?: Requester): Promise<string[]>;

@@ -41,7 +41,7 @@ import { SuspendRequests } from "./requests/suspend.ts";
 import { StatusPublisher } from "./status/publisher.ts";
 
 /** All that the broker uses outside itself. */
-export interface BrokerEnvironment extends Pick<Context, "host" | "openJournal" | "log"> {
+export interface BrokerEnvironment extends Pick<Context, "claims" | "host" | "openJournal" | "log"> {
   attachConnected: boolean;
   openBackend(context: BackendContext): Promise<Backend>;
   mistakeInAddress?(vm: VmConfig): Promise<string | null>;
@@ -90,6 +90,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
       table.withIdentity(identity).flatMap(({ device }) => (host.isPresent(device) ? device : [])),
     ),
     savedAnswers: new SavedAnswers(stores.answers),
+    claims: environment.claims,
     grants: new Grants(table),
     owners: [],
     planOf: (record) => planner.planOf(record),

@@ -20,7 +20,7 @@ import { ConfigFile } from "./config-file.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
 import { feedWatchdog, tellSystemd } from "./service-manager.ts";
-import { VmDiscovery } from "./vm-discovery.ts";
+import { ClaimWatch, VmDiscovery } from "./vm-discovery.ts";
 
 /** Where things are stored cannot change under a running daemon. */
 const FIXED_AT_START = ["persistency", "statePath", "runtimeDir"] as const;
@@ -44,6 +44,7 @@ export class Daemon {
   private readonly reload = (): Promise<string[]> => this.reloads.run(() => this.reloadAndReport());
   private markReady = ignore;
   private readonly discovery: VmDiscovery;
+  private readonly claims: ClaimWatch;
   private readonly stores: BrokerOptions["stores"];
   /** The config as it was read, and with the VMs that were discovered. */
   private written: Config;
@@ -62,6 +63,7 @@ export class Daemon {
     this.discovery = new VmDiscovery(openJournal("discovered-vms"), log, changed);
     const { persistency, statePath } = config.general;
     const replan = (): void => void this.reloads.run(async () => this.broker.setVms(this.config));
+    this.claims = new ClaimWatch(log, replan);
     const open = <T>(path: string, format: Format<T>): Store<T> =>
       persistency
         ? new FileStore(path, format, log, { unsaved: openJournal("unsaved-files"), changed: replan })
@@ -72,6 +74,7 @@ export class Daemon {
     this.broker = new Broker({
       config: this.config,
       attachConnected,
+      claims: () => this.claims.all,
       host,
       openBackend,
       mistakeInAddress,
@@ -109,6 +112,7 @@ export class Daemon {
     tellSystemd("STOPPING", this.options.log);
     for (const socket of this.commandSockets) socket.close();
     this.discovery.stop();
+    this.claims.stop();
     this.broker.close();
     retryWrites();
     await Promise.all([this.services.close(), this.api.close()]);
@@ -136,6 +140,7 @@ export class Daemon {
     const { log } = this.options;
     const release = (): Promise<string[]> => this.reloads.run(() => this.broker.control.releaseAll());
     this.commandSockets = [listenFor("reload", this.reload, log), listenFor("release", release, log)];
+    await this.claims.start();
     await this.broker.start();
     keepCardList(this.broker.control, () => this.config, log);
     await this.services.configure(this.serviceContext(this.config));

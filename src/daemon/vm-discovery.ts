@@ -6,15 +6,16 @@ import { SerialQueue } from "../common/serial-queue.ts";
 import { Timer } from "../common/timer.ts";
 import type { Config } from "../config/config.ts";
 import type { Watch } from "../linux/poll.ts";
+import type { Claims } from "../model/claims.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
-import { installedDirectories, withListedVms } from "../vmm/discovery.ts";
-import type { VmDirectory } from "../vmm/hypervisor.ts";
+import { installed, installedDirectories, withListedVms } from "../vmm/discovery.ts";
+import type { Directory } from "../vmm/hypervisor.ts";
 import { watchSocket } from "../vmm/shared/socket-watch.ts";
 
 /** Keeps up with the VMs that hypervisors list themselves, for `general.discoverVms`. */
 export class VmDiscovery {
-  private readonly watchers = new Map<string, DirectoryWatcher>();
+  private readonly watchers = new Map<string, DirectoryWatcher<VmConfig[]>>();
 
   constructor(
     /** The last list of each hypervisor. Without it, a restart during an outage would take devices out of their VMs. */
@@ -34,7 +35,10 @@ export class VmDiscovery {
   async start(): Promise<void> {
     for (const [type, directory] of installedDirectories()) {
       if (this.watchers.has(type)) continue;
-      this.watchers.set(type, new DirectoryWatcher(type, directory, this.log, (vms) => this.accept(type, vms)));
+      this.watchers.set(
+        type,
+        new DirectoryWatcher(`the VMs of ${type}`, directory, this.log, (vms) => this.accept(type, vms)),
+      );
     }
     await Promise.all([...this.watchers.values()].map((watcher) => watcher.refresh()));
   }
@@ -54,8 +58,39 @@ export class VmDiscovery {
   }
 }
 
+/** Keeps up with the devices that hypervisors give to VMs by their own settings, whatever the config says. */
+export class ClaimWatch {
+  all: Claims = new Map();
+  private readonly byType = new Map<string, Claims>();
+  private watchers: DirectoryWatcher<Claims>[] = [];
+
+  constructor(
+    private readonly log: Log,
+    private readonly changed: () => void,
+  ) {}
+
+  /** Resolves once each hypervisor has been asked. Never rejects. */
+  async start(): Promise<void> {
+    this.watchers = installed(({ claims }) => claims).map(
+      ([type, claims]) =>
+        new DirectoryWatcher(`the devices of ${type}`, claims, this.log, (list) => this.accept(type, list)),
+    );
+    await Promise.all(this.watchers.map((watcher) => watcher.refresh()));
+  }
+
+  stop(): void {
+    for (const watcher of this.watchers) watcher.close();
+  }
+
+  private accept(type: string, claims: Claims): void {
+    if (isDeepStrictEqual(claims, this.byType.get(type) ?? new Map())) return;
+    this.all = new Map([...this.byType.set(type, claims).values()].flatMap((list) => [...list]));
+    this.changed();
+  }
+}
+
 /** Reads one hypervisor's list after each of its events. A list that cannot be read leaves the last one in force. */
-class DirectoryWatcher {
+class DirectoryWatcher<List> {
   private readonly reads = new SerialQueue(() => this.read());
   private readonly timer = new Timer();
   private readonly socketWatches: Watch[];
@@ -63,10 +98,10 @@ class DirectoryWatcher {
   private lastProblem: string | null = null;
 
   constructor(
-    private readonly type: string,
-    private readonly directory: VmDirectory,
+    private readonly subject: string,
+    private readonly directory: Directory<List>,
     private readonly log: Log,
-    private readonly listed: (vms: VmConfig[]) => void,
+    private readonly listed: (list: List) => void,
   ) {
     this.socketWatches = directory.sockets.map((path) => watchSocket(path, () => void this.refresh(), log));
   }
@@ -91,11 +126,11 @@ class DirectoryWatcher {
     // A hypervisor that is installed but switched off costs no process, timer or code.
     if (!this.directory.sockets.some(existsSync)) return this.stopEvents();
     try {
-      const vms = await this.directory.list();
+      const list = await this.directory.list();
       if (this.timer.closed) return;
       this.lastProblem = null;
       this.timer.reset();
-      this.listed(vms);
+      this.listed(list);
       if (this.events) return;
       this.events = this.directory.watch(this.log, () => void this.refresh());
       await this.events;
@@ -104,7 +139,7 @@ class DirectoryWatcher {
     } catch (error) {
       if (this.timer.closed) return;
       const problem = messageOf(error);
-      if (problem !== this.lastProblem) this.log.info(`Cannot list the VMs of ${this.type} for now: ${problem}`);
+      if (problem !== this.lastProblem) this.log.info(`Cannot list ${this.subject} for now: ${problem}`);
       this.lastProblem = problem;
       this.timer.retry(() => this.refresh());
     }

@@ -52,7 +52,7 @@ function checkVmNames(config: Config, vms: readonly VmConfig[]): Finding[] {
 async function readConfig(path: string | undefined): Promise<{ config: Config | null; findings: Finding[] }> {
   if (path === undefined) {
     const fix =
-      "you need none to lend devices to libvirt VMs; for rules, write /etc/vhotplug/config.yaml (see vhotplug init)";
+      "you need none to lend devices to libvirt and Proxmox VMs; for rules, write /etc/vhotplug/config.yaml (see vhotplug init)";
     return { config: null, findings: [warning("config", "there is no config, so only the machine is checked", fix)] };
   }
   const fix = `correct it, then run vhotplug check -c ${path}`;

@@ -14,7 +14,7 @@ export async function checkVm(vm: VmConfig, config: Config): Promise<Finding[]> 
   const missing = programsFor(vm, config.general).find(({ name }) => findProgram(name) === null);
   if (missing) return [warning(check, `it cannot be checked without ${missing.name}`, missing.fix)];
 
-  const place = vm.socket ?? `domain ${vm.domain ?? vm.name}`;
+  const place = vm.socket ?? (vm.vmid ? `VMID ${vm.vmid}` : `domain ${vm.domain ?? vm.name}`);
   const down = async (): Promise<Finding> => {
     const mistake = await mistakeInAddress(vm);
     if (mistake) return warning(check, `it is not running: ${mistake}`, "correct its entry in vms");

@@ -32,9 +32,12 @@ export function watchEntry(folder: string, name: string, changed: () => void): W
   return listen(folder, ENTRY_EVENTS, name, changed);
 }
 
-/** Calls `closed` when any process closes a file that it had open for writing, also by dying. */
-export function watchClose(path: string, closed: () => void): Watch {
-  return listen(path, IN_CLOSE_WRITE, "", closed);
+/**
+ * Calls `closed` when any process closes a file that it had open for writing, also by dying.
+ * For a folder, that is its file `name`, or without one any of its files.
+ */
+export function watchClose(path: string, closed: () => void, name = ""): Watch {
+  return listen(path, IN_CLOSE_WRITE, name, closed);
 }
 
 function listen(path: string, events: number, name: string, changed: () => void): Watch {
@@ -77,7 +80,7 @@ function deliver(events: Buffer): void {
     const [name] = events.toString("utf8", start + EVENT_HEADER_BYTES, end).split("\0", 1);
     for (const listener of listeners) {
       // An event without a name is about the watched path itself, such as its unmounting.
-      const matches = listener.watchId === watchId && (name === "" || name === listener.name);
+      const matches = listener.watchId === watchId && (!name || !listener.name || name === listener.name);
       if (matches || watchId === QUEUE_OVERFLOW) concerned.add(listener);
     }
     start = end;

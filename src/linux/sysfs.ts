@@ -67,10 +67,15 @@ export function followLink(folder: string, name: string): string | null {
 const stuckKeys = new Set<string>();
 
 /** For work that a driver can hold up for ever. That blocks one of Node's four threads, so `key` then gets no other. */
-export async function unlessStuck<T>(key: string, start: () => Promise<T>, whenLate: string): Promise<T> {
+export async function unlessStuck<T>(
+  key: string,
+  start: () => Promise<T>,
+  whenLate: string,
+  timeoutMs: number = DRIVER_TIMEOUT_MS,
+): Promise<T> {
   if (stuckKeys.has(key)) throw new Failure("timeout", whenLate);
   const work = start().finally(() => stuckKeys.delete(key));
-  return withTimeout(work, DRIVER_TIMEOUT_MS, () => {
+  return withTimeout(work, timeoutMs, () => {
     stuckKeys.add(key);
     return new Failure("timeout", whenLate);
   });

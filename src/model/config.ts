@@ -5,6 +5,7 @@ export interface VmConfig {
   socket?: string;
   domain?: string;
   uri?: string;
+  vmid?: number;
   /** What a rename does not change, such as a domain's UUID. Known only if its hypervisor has listed the VM. */
   identity?: string;
   /** The guest's vsock address. */
@@ -20,7 +21,7 @@ export interface VmConfig {
 }
 
 /** An entry of `vms` that is not used, mostly because it is switched off. Discovery must not bring it back. */
-export type LeftOutVm = Partial<Pick<VmConfig, "name" | "type" | "domain">>;
+export type LeftOutVm = Partial<Pick<VmConfig, "name" | "type" | "domain" | "vmid">>;
 
 /** What a VM that is left out of the config was limited to on the API. It takes permissions away, and gives none. */
 export interface GuestLimits {

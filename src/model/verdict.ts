@@ -1,3 +1,4 @@
+import type { Claims } from "./claims.ts";
 import type { Device, DeviceKind, UsbDevice } from "./device.ts";
 
 /** A passthrough rule without its selectors. */
@@ -115,6 +116,7 @@ export const EXACT_FIELDS: Record<DeviceKind, readonly string[]> = {
 export interface DecisionContext {
   /** Why the host must keep a device, or null. Asked only where the answer matters, as it may be slow. */
   protection(device: Device, naming?: Naming): string | null;
+  claims?: Claims;
   /** The other devices with the same `Device.unit`, such as the rest of an IOMMU group. */
   siblings?: readonly Device[];
   /** It appeared in the socket that `origin` had just left, while that one belonged to `vm`. */

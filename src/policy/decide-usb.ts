@@ -1,3 +1,4 @@
+import { claimOn } from "../model/claims.ts";
 import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
@@ -11,7 +12,9 @@ const NOT_COVERED = "no rule or remembered answer covers it";
 export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionContext): Verdict {
   const hub = isHub(device);
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
-  const passthrough = hub ? undefined : byPassthroughRule(policy, device, context);
+  const passthrough = hub
+    ? undefined
+    : (byClaim(policy, device, context) ?? byPassthroughRule(policy, device, context));
   const verdict =
     passthrough ?? byLoan(policy, device, context.userDecision) ?? decideForHost(policy, device, context.userDecision);
   return verdict.to === "host" ? verdict : (protectionOf(device, context) ?? verdict);
@@ -21,6 +24,15 @@ export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionCo
 export function decideForHost(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict {
   if (policy.authorization) return authorize(policy, device, decision);
   return decision?.loan && decision.vm === null ? { ...UNMATCHED, reason: decision.reason } : UNMATCHED;
+}
+
+/** Any device can have the ids or the port that a hypervisor asks for, so a claim does not authorize it. */
+function byClaim(policy: Policy, device: UsbDevice, { claims, userDecision }: DecisionContext): Verdict | null {
+  const claim = claimOn(claims, device);
+  if (claim === null) return null;
+  if (!policy.authorization) return protectedBy(claim);
+  const verdict = authorize(policy, device, userDecision?.vm ? undefined : userDecision);
+  return { ...verdict, reason: `${claim}, and ${verdict.reason}` };
 }
 
 /** A loan takes a device that the host may use, but not one that a rule blocks or needs for another purpose. */

@@ -35,6 +35,11 @@ export interface Backend {
   attachUsbBatch?(requests: readonly AttachRequest<UsbDevice>[]): Promise<(Attachment | Failure)[]>;
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
   detach(attachment: Attachment, options?: DetachOptions): Promise<void>;
+  /**
+   * For a VM that takes USB devices only in slots that its own config reserves: changes their number to `count`, or
+   * adds one. Resolves to a sentence that says what has changed.
+   */
+  setSlots?(count?: number): Promise<string>;
   /** Where the host reaches the running guest's vsock. Absent if the hypervisor has none. */
   vsock?(): Promise<Vsock>;
   /** For `doctor`: looks at the VM's controllers and ports, and changes nothing. Null or `vm_down` if it does not run. */

@@ -1,14 +1,31 @@
 // The VMs that hypervisors list themselves, for `general.discoverVms`.
+
 import { messageOf } from "../common/failure.ts";
 import { findProgram } from "../common/run.ts";
+import type { Claims } from "../model/claims.ts";
 import type { Settings, VmConfig } from "../model/config.ts";
-import type { VmDirectory } from "./hypervisor.ts";
+import type { Hypervisor, VmDirectory } from "./hypervisor.ts";
 import { HYPERVISORS, keyOf } from "./registry.ts";
 
+/** What `pick` finds in each hypervisor whose programs are installed. */
+export function installed<T>(pick: (hypervisor: Hypervisor) => T | undefined): [type: string, T][] {
+  return HYPERVISORS.flatMap((hypervisor) => {
+    const picked = pick(hypervisor);
+    const { type, programs = [] } = hypervisor;
+    return picked && programs.every(({ name }) => findProgram(name)) ? [[type, picked]] : [];
+  });
+}
+
 export function installedDirectories(): [type: string, VmDirectory][] {
-  return HYPERVISORS.flatMap(({ type, directory, programs = [] }) =>
-    directory && programs.every(({ name }) => findProgram(name)) ? [[type, directory]] : [],
+  return installed(({ directory }) => directory);
+}
+
+/** Asks each hypervisor once. One that cannot be asked gets a warning, and adds none. */
+export async function listClaims(warn: (message: string) => void): Promise<Claims> {
+  const lists = installed(({ claims }) => claims).map(([type, claims]) =>
+    claims.list().catch((error: unknown) => warn(`cannot list the devices of ${type}: ${messageOf(error)}`)),
   );
+  return new Map((await Promise.all(lists)).flatMap((list) => [...(list ?? [])]));
 }
 
 /** Asks each hypervisor once. One that cannot be asked gets a warning, and adds none. */

@@ -1,5 +1,6 @@
 import type { Log } from "../common/log.ts";
 import type { HandoverName } from "../devices/host.ts";
+import type { Claims } from "../model/claims.ts";
 import type { VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
@@ -13,7 +14,7 @@ export interface Hypervisor {
   /** The `type` of its VMs in the config. */
   type: string;
   /** The key of a VM's entry that says where to find it. */
-  address: "socket" | "domain";
+  address: "socket" | "domain" | "vmid";
   /** A VM's entry may also have a `uri`. */
   usesUri?: boolean;
   /** Equal for the entries that lead to one VM, whatever they call it and however they spell its address. */
@@ -43,14 +44,18 @@ export interface Hypervisor {
   mistakeIn(vm: VmConfig): Promise<string | null>;
   /** Present if it keeps a list of its VMs. */
   directory?: VmDirectory;
+  /** Present if its own settings give devices to its VMs, which rules and loans must then leave alone. */
+  claims?: Directory<Claims>;
 }
 
-/** A hypervisor's own list of VMs, from which `general.discoverVms` and `init` take theirs. */
-export interface VmDirectory {
+/** A hypervisor's own list of VMs, from which `general.discoverVms` and `init` take theirs. Each has its `identity`. */
+export type VmDirectory = Directory<VmConfig[]>;
+
+export interface Directory<List> {
   /** One of these exists while it can be asked. */
   sockets: readonly string[];
-  /** The system's VMs, running or not, each with its `identity`. Rejects if the hypervisor does not answer. */
-  list(): Promise<VmConfig[]>;
+  /** Covers the system's VMs, running or not. Rejects if the hypervisor does not answer. */
+  list(): Promise<List>;
   /** Calls `changed` whenever the list may have changed, until the returned function is called. */
   watch(log: Log, changed: () => void): Promise<() => void>;
 }

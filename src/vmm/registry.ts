@@ -1,4 +1,5 @@
 // The only file outside a hypervisor's folder that imports from it.
+
 import type { HandoverName } from "../devices/host.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { DeviceKind } from "../model/device.ts";
@@ -8,6 +9,7 @@ import type { Hypervisor, Program } from "./hypervisor.ts";
 import { cloudHypervisor } from "./hypervisors/cloud-hypervisor/hypervisor.ts";
 import { crosvm } from "./hypervisors/crosvm/hypervisor.ts";
 import { libvirt } from "./hypervisors/libvirt/hypervisor.ts";
+import { proxmox } from "./hypervisors/proxmox/hypervisor.ts";
 import { qemu } from "./hypervisors/qemu/hypervisor.ts";
 import { xen } from "./hypervisors/xen/hypervisor.ts";
 import { formatKey } from "./shared/address.ts";
@@ -15,7 +17,7 @@ import { formatKey } from "./shared/address.ts";
 export { exampleVm } from "./hypervisors/qemu/hypervisor.ts";
 
 /** In the order in which messages list them. */
-export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, xen];
+export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, proxmox, xen];
 
 export const VM_TYPES: readonly string[] = HYPERVISORS.map(({ type }) => type);
 

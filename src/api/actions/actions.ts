@@ -16,7 +16,7 @@ import {
   status,
 } from "./daemon-actions.ts";
 import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
-import { vmmArgs, vmStarting, vmStopped } from "./launch.ts";
+import { vmmArgs, vmSlots, vmStarting, vmStopped } from "./launch.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
@@ -68,6 +68,7 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   pause_protection: ["admin", pause, "host"],
 
   vmm_args: ["control", vmmArgs],
+  vm_slots: ["admin", vmSlots, "host"],
   vm_starting: ["admin", vmStarting, "host"],
   vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],

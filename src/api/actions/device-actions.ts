@@ -155,8 +155,7 @@ export async function attachOrLend(call: Call, fields: Fields<"usb_attach">): Pr
   const mayLend = hasAny(call.access, MAY_LEND);
   if (mayLend && vm !== undefined && (permanent || vm !== current)) {
     const what = `lend ${device.label} to ${vm} ${permanent ? "permanently" : "once"}`;
-    await performOn(call, device, what, () => call.control.lend(device.id, vm, permanent));
-    return {};
+    return withWarnings(await performOn(call, device, what, () => call.control.lend(device.id, vm, permanent)));
   }
   if (current !== undefined || !isLendable(view)) return attach(call, "usb", fields);
   const vms = listNames(call.control.vms().map(({ name }) => name)) || "there is none yet";

@@ -179,6 +179,10 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
   return { vmm_args: words, ...withWarnings(warnings) };
 }
 
+export async function vmSlots(call: Call, { vm, count }: Fields<"vm_slots">): Promise<Payload<"vm_slots">> {
+  return { change: await perform(call, `give ${vm} ${count} USB slots`, () => call.control.setSlots(vm, count)) };
+}
+
 /** The hook runs for every domain, so one that the config does not name is no error. */
 function vmOfDomain(call: Call, domain: string): string | undefined {
   return call.config().vms.find((vm) => hypervisorOf(vm).hookPaths && (vm.domain ?? vm.name) === domain)?.name;

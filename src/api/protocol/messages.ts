@@ -241,6 +241,8 @@ interface Payloads {
     loan_refusal: string | null;
   };
   vmm_args: { vmm_args: string[] };
+  /** `change` is a sentence for the user. */
+  vm_slots: { change: string };
   /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */
   switch: { vm: string | null };
   status: Status;

@@ -109,6 +109,10 @@ export const REQUESTS = {
     qemu_bus_start_index: count("the number of the first root port"),
     require_pci: flag("whether to fail when no PCI device matches"),
   }),
+  vm_slots: request("Sets how many USB slots a Proxmox VM reserves", {
+    vm: required("the name of a VM"),
+    count: Type.Integer({ minimum: 0, maximum: 14, description: "a whole number from 0 to 14" }),
+  }),
   vm_starting: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   status: request("Returns all devices or those of one name, and the VMs and prompts", { device }),

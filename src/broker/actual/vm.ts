@@ -199,6 +199,20 @@ export class Vm extends VmState {
     });
   }
 
+  get hasSlots(): boolean {
+    return this.backend?.setSlots !== undefined;
+  }
+
+  /** See `Backend.setSlots`. It waits its turn, so no device enters a slot that is being removed. */
+  setSlots(count?: number): Promise<string> {
+    return this.queue.run(async () => {
+      if (!this.backend?.setSlots) throw new Failure("unsupported", `${this.name} takes USB devices without slots`);
+      const change = await this.backend.setSlots(count);
+      this.environment.log.info(change);
+      return change;
+    });
+  }
+
   /** Removes the entries of a device that was unplugged. If that works, the VM's other devices are not looked at. */
   removeStale(deviceId: string): void {
     void this.queue.run(async () => {

@@ -14,7 +14,10 @@ export class Planner {
   private readonly plans = new WeakMap<DeviceRecord, { plan: Plan; revision: number | null }>();
 
   constructor(
-    private readonly context: Pick<Context, "config" | "host" | "table" | "vms" | "choices" | "grants" | "owners">,
+    private readonly context: Pick<
+      Context,
+      "config" | "claims" | "host" | "table" | "vms" | "choices" | "grants" | "owners"
+    >,
     private readonly answers: Pick<Answers, "decisionFor" | "decisionForHost">,
     private readonly pending: Pick<PendingRequests, "of">,
   ) {}
@@ -65,6 +68,7 @@ export class Planner {
     const siblings = group.flatMap((other) => (other === record ? [] : other.device));
     const decided = decide(policy, device, {
       protection: (one, naming) => host.protection(one, { probe, naming, inVm: holdersOf(one.id).length > 0 }),
+      claims: this.context.claims?.(),
       siblings,
       foundIn: (card) => group.flatMap((one) => (one.device === card && grants.find(one, "hypervisor")?.vm) || [])[0],
       follows: origin && chosenVm !== undefined ? { origin, vm: chosenVm } : undefined,

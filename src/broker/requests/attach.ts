@@ -1,5 +1,5 @@
 // The requests that put devices in a VM. They are saved only once they have succeeded.
-import { Failure } from "../../common/failure.ts";
+import { asFailure, Failure } from "../../common/failure.ts";
 import type { UserDecision } from "../../model/verdict.ts";
 import { NeedsRestart } from "../../vmm/shared/failures.ts";
 import type { Vm } from "../actual/vm.ts";
@@ -93,6 +93,24 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
   } finally {
     // After a failure, this puts the devices back where they were.
     if (claim.isCurrent()) await mover.reconcile(members);
+  }
+}
+
+/**
+ * Tries a move until the VM has a slot for it, since a device that was waiting may get a new slot first.
+ * Resolves to a sentence for each change to the VM, and a failure tells of them too.
+ */
+export async function reservingSlots(vm: Vm, move: () => Promise<void>, changes: string[] = []): Promise<string[]> {
+  const fail = (error: unknown): never => {
+    const { code, message } = asFailure(error);
+    throw changes.length === 0 ? error : new Failure(code, [message, ...changes].join(". "));
+  };
+  try {
+    await move();
+    return changes;
+  } catch (error) {
+    if (!vm.hasSlots || asFailure(error).code !== "no_free_port") fail(error);
+    return reservingSlots(vm, move, [...changes, await vm.setSlots().catch(fail)]);
   }
 }
 

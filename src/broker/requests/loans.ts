@@ -8,7 +8,7 @@ import type { Answers } from "../desired/grants/answers.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
 import { programUsing } from "../reconcile/host-programs.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
-import { moveTo } from "./attach.ts";
+import { moveTo, reservingSlots } from "./attach.ts";
 import { takeOut } from "./detach.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
@@ -31,7 +31,7 @@ export class Loans {
     return refuse(verdict.to === "host" && verdict.cause === "protected" ? "protected" : "not_allowed", verdict.reason);
   }
 
-  async lend(id: string, vmName: string, permanent: boolean): Promise<void> {
+  async lend(id: string, vmName: string, permanent: boolean): Promise<string[]> {
     const { mover, answers } = this;
     const { record, device } = this.mover.findUsb(id);
     const vm = mover.vmNamed(vmName);
@@ -40,10 +40,8 @@ export class Loans {
     if (refusal) throw refusal;
     if (permanent) this.requireOwnSerial(device);
     const answer = loanTo(vm.name, permanent);
-    await moveTo(mover, [record], vm, {
-      decision: decisionOf(answer),
-      keep: () => answers.accept(record, device, answer),
-    });
+    const loan = { decision: decisionOf(answer), keep: () => answers.accept(record, device, answer) };
+    return reservingSlots(vm, () => moveTo(mover, [record], vm, loan));
   }
 
   /** Gives the host no more than its own verdict. A loan ends even if that is to ask or to block. */

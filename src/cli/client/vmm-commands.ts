@@ -1,10 +1,10 @@
-// The commands for the scripts and hooks that start a VM.
+// The commands that prepare a VM for its devices.
 import type { OkReply } from "../../api/protocol/messages.ts";
 import { Failure } from "../../common/failure.ts";
 import { withTimeout } from "../../common/wait.ts";
 import { printJson } from "../output.ts";
 import { type Command, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
-import { ask } from "./ask.ts";
+import { ask, show } from "./ask.ts";
 import { whileUnreachable } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
 
@@ -83,8 +83,20 @@ const HOOK: Command = {
   run: hook,
 };
 
+const SLOTS: Command = {
+  name: "slots",
+  summary: "Reserve USB slots in a Proxmox VM's config, or give them back",
+  flags: [vmFlag("The VM to change")],
+  operand: { ...WHOLE_NUMBER, summary: "How many slots it is to have, from 0 to 14", required: true },
+  goal: "change the VM's slots",
+  async run(values) {
+    if (!values.vm) throw new Error("You must specify --vm");
+    await show(values, "vm_slots", { vm: values.vm, count: Number(values.operand) }, ({ change }) => [change]);
+  },
+};
+
 export const VMM: Command = {
   name: "vmm",
-  summary: "Commands for the scripts and hooks that start a VM",
-  commands: [ARGS, HOOK],
+  summary: "Prepare a VM for its devices",
+  commands: [ARGS, HOOK, SLOTS],
 };

@@ -48,9 +48,10 @@ export function exampleConfig(machine: Machine, vms: readonly VmConfig[]): strin
 
 function vmSection(vms: readonly VmConfig[]): string {
   if (vms.length === 0) return EXAMPLE_VMS;
-  const lines = vms.flatMap(({ name, type }, index) => [
+  const lines = vms.flatMap(({ name, type, vmid }, index) => [
     `- name: ${index === 0 ? "&vm " : ""}${scalar(name)}`,
     `  type: ${type}`,
+    ...(vmid ? [`  vmid: ${vmid}`] : []),
   ]);
   return listLines("vms", lines).join("\n");
 }

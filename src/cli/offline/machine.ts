@@ -1,4 +1,5 @@
 // What the commands that need no daemon know of the devices.
+
 import type { Log } from "../../common/log.ts";
 import { printable } from "../../common/text.ts";
 import { readTextFile } from "../../common/text-file.ts";
@@ -8,11 +9,13 @@ import { DEVICE_KINDS, type Device } from "../../model/device.ts";
 import type { DecisionContext, UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import type { Policy } from "../../policy/policy.ts";
+import { listClaims } from "../../vmm/discovery.ts";
 import { parseDeviceList } from "./device-list.ts";
 
 export interface Machine {
   devices: Device[];
   protection: DecisionContext["protection"];
+  claims?: DecisionContext["claims"];
 }
 
 export function warn(message: string): void {
@@ -30,11 +33,11 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
     DEVICE_KINDS.indexOf(a.kind) - DEVICE_KINDS.indexOf(b.kind) ||
     a.sysName.localeCompare(b.sysName, "en", { numeric: a.kind !== "pci" });
   const complete = devices.map((device) => (device.kind === "usb" ? withFingerprintIfReadable(device) : device));
-  return { devices: (await Promise.all(complete)).sort(byPlace), protection };
+  return { devices: (await Promise.all(complete)).sort(byPlace), protection, claims: await listClaims(warn) };
 }
 
 /** Without `userDecision`, it is the verdict for a device that the user has said nothing about. */
 export function verdictOn(machine: Machine, policy: Policy, device: Device, userDecision?: UserDecision): Verdict {
   const siblings = machine.devices.filter((other) => other !== device && other.unit === device.unit);
-  return decide(policy, device, { protection: machine.protection, siblings, userDecision });
+  return decide(policy, device, { protection: machine.protection, claims: machine.claims, siblings, userDecision });
 }

@@ -49,9 +49,9 @@ export function dropIdleVms(file: Unchecked, places: Places): IdleVms {
   return dropped.length > 0 ? { leftOutVms: dropped.map(namesOf), guestLimits: dropped.flatMap(limitsOf) } : {};
 }
 
-function namesOf({ name, type, domain }: Unchecked): LeftOutVm {
+function namesOf({ name, type, domain, vmid }: Unchecked): LeftOutVm {
   const text = (value: unknown): string | undefined => (typeof value === "string" ? value : undefined);
-  return { name: text(name), type: text(type), domain: text(domain) };
+  return { name: text(name), type: text(type), domain: text(domain), vmid: Number(vmid) || undefined };
 }
 
 function limitsOf({ name, cid, permissions, ownDevicesOnly }: Unchecked): GuestLimits[] {

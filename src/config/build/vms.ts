@@ -5,6 +5,7 @@ import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
 import type { Rule } from "../../model/verdict.ts";
 import { canTake, hypervisorOf } from "../../vmm/registry.ts";
+import { refusalOfProxmoxVm } from "../../vmm/shared/address.ts";
 import { MAX_LISTED, quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
 import type { ConfigFile } from "../schema/schema.ts";
@@ -36,7 +37,7 @@ export class VmChecks {
     this.entries.forEach((entry) => {
       if (entry.type && hypervisorOf({ type: entry.type }).address === "domain") entry.domain ??= entry.name;
     });
-    for (const key of ["name", "socket", "domain", "cid", "vsockSocket"] as const) this.refuseDuplicates(key);
+    for (const key of ["name", "socket", "domain", "vmid", "cid", "vsockSocket"] as const) this.refuseDuplicates(key);
     this.entries.forEach((entry) => {
       const { description: _description, enable: _enable, disable: _disable, name, type, ...settings } = entry;
       const vm = name && type ? { name, type, ...settings } : null;
@@ -100,10 +101,14 @@ export class VmChecks {
       vm.socket = `${this.file.general?.runtimeDir ?? DEFAULT_RUNTIME_DIR}/no-socket-${this.list.length}`;
       places.fault(entry, null, `${subject} needs "socket", as it gets devices only from vmm args without one`);
     }
+    if (address === "vmid") vm.identity = String(vm.vmid);
+    if (address === "vmid" && vm.vmid === undefined) places.error(entry, null, `${subject} needs "vmid"; see qm list`);
+    const refusal = address === "socket" && refusalOfProxmoxVm(vm.socket ?? "");
+    if (refusal) places.error(entry, "socket", refusal);
     if (vm.usbip && vm.cid === undefined && vm.vsockSocket === undefined) {
       places.error(entry, "usbip", `${subject} needs "cid" or "vsockSocket" for usbip`);
     }
-    const unused = [address === "socket" ? "domain" : "socket", ...(usesUri ? [] : ["uri"])];
+    const unused = ["socket", "domain", "vmid", "uri"].filter((key) => key !== address && !(key === "uri" && usesUri));
     for (const key of unused) if (key in vm) places.warn(entry, key, `${subject} does not use "${key}"`);
     for (const key of ["permissions", "ownDevicesOnly"] as const) {
       if (vm[key] && vm.cid === undefined)

@@ -28,6 +28,7 @@ export const vm = section(
       `The name of its domain, for ${typesWith(({ address }) => address === "domain")}. The default is the VM's name.`,
     ),
     uri: text(`The connection URI, for ${typesWith(({ usesUri }) => usesUri)}.`),
+    vmid: integer(`Its VMID. Required for ${typesWith(({ address }) => address === "vmid")}.`, 100, 999_999_999),
     cid: vsockCid("The guest's vsock address."),
     usbip: flag("Send USB devices by USB/IP over vsock. Needs cid or vsockSocket."),
     vsockSocket: text("For a hypervisor that offers the guest's vsock as a Unix socket: the path of that socket."),

@@ -37,6 +37,7 @@ export class Monitor {
         if (!this.linger.closed && error === this.qmp?.failure) await this.connection();
         throw asFailure(error, "vm_refused");
       } finally {
+        if (this.isHealthy && this.timeouts.isShared) this.disconnect();
         if (this.isHealthy) this.linger.set(LINGER_MS, () => this.disconnect());
       }
     });

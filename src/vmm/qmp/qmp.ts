@@ -11,6 +11,8 @@ const MAX_ERROR_CHARACTERS = 500;
 export interface QmpTimeouts {
   greetingMs: number;
   replyMs: number;
+  /** The VM's manager uses this socket too, so it gets its turn after each piece of work. */
+  isShared?: boolean;
 }
 
 export interface SendOptions {
@@ -162,7 +164,8 @@ export class Qmp {
   }
 
   private stall({ command }: Expected, timeoutMs: number): void {
-    const cause = command ? "" : "; it is frozen, or another client holds the socket (give vhotplug its own -qmp)";
+    const fix = this.timeouts.isShared ? "" : " (give vhotplug its own -qmp)";
+    const cause = command ? "" : `; it is frozen, or another client holds the socket${fix}`;
     const message = `QEMU did not answer on ${this.path} in ${timeoutMs / 1000} s${cause}`;
     this.stalled = new Failure("vm_unresponsive", message);
     for (const { reject } of this.expected) reject(this.stalled);

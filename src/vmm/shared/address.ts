@@ -37,6 +37,13 @@ function resolveExistingPart(path: string): string {
   return real ?? (dirname(path) === path ? path : join(resolveExistingPart(dirname(path)), basename(path)));
 }
 
+/** Says why a VM whose socket or command line has this text must not be treated as plain QEMU. Null if it may be. */
+export function refusalOfProxmoxVm(text: string): string | null {
+  const vmid = /\/run\/qemu-server\/(\d+)\.qmp\b/.exec(text)?.[1];
+  const cause = "Proxmox runs this VM, and could not load a snapshot or hibernation with a device added in this way";
+  return vmid ? `${cause}; in place of its type and socket, write "type: proxmox" and "vmid: ${vmid}"` : null;
+}
+
 export function mistakeInCase(place: string, domain: string, known: readonly string[]): string | null {
   const meant = known.find((name) => name !== domain && name.toLowerCase() === domain.trim().toLowerCase());
   return meant === undefined ? null : `${place} has no domain "${domain}"; did you mean "${meant}"?`;

@@ -24,6 +24,7 @@ async function actionsAllowedWith(permissions) {
       verdict: "allow",
       answer: "a",
       seconds: 1,
+      count: 1,
     });
     if (reply.code !== "permission_denied") allowed.push(action);
   }

@@ -7,9 +7,10 @@ import { orNull } from "../../../common/failure.ts";
 import { listFolder } from "../../../linux/sysfs.ts";
 import type { Device, DeviceKind, DeviceOf, UsbDevice } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
+import { type Entry, pathOf } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
-import { deviceIdIn, type Entry, pathOf } from "./entries.ts";
+import { deviceIdIn } from "./entries.ts";
 import { readInputObjects } from "./input-objects.ts";
 
 const KIND_OF_DRIVER = new Map<string, DeviceKind>([

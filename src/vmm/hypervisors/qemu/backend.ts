@@ -2,6 +2,7 @@ import { Failure } from "../../../common/failure.ts";
 import { Timer } from "../../../common/timer.ts";
 import { revokeLinks } from "../../../devices/links.ts";
 import { closeWhenOpen } from "../../../devices/nodes.ts";
+import { readAttribute } from "../../../linux/sysfs.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
 import type { Finding } from "../../../model/finding.ts";
 import type {
@@ -16,13 +17,15 @@ import type {
 } from "../../backend.ts";
 import { type ProbeContext, pciSlotsFinding } from "../../probe.ts";
 import { Monitor } from "../../qmp/monitor.ts";
+import { type Entry, pathOf, readEntries } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
+import { refusalOfProxmoxVm } from "../../shared/address.ts";
 import { unless } from "../../shared/failures.ts";
 import { GuestPorts } from "../../shared/guest-ports.ts";
 import { SILENT_CHANGE_MS } from "../../shared/vmm-watch.ts";
 import { AttachmentReader } from "./attachments.ts";
 import { attachBlock, nodeNameFor, openBlockNode, removeDisk, removeLeftoverDisks } from "./block.ts";
-import { type Entry, pathOf, readEntries, removeEntry } from "./entries.ts";
+import { removeEntry } from "./entries.ts";
 import { removeLeftoverSets } from "./fd-sets.ts";
 import { addInputObject, isInputObject, removeInputObject } from "./input-objects.ts";
 import { ADD_ROOT_PORT, attachEvdev, attachPci, openBuses } from "./pci.ts";
@@ -179,6 +182,9 @@ class QemuBackend implements Backend {
 
   private use<T>(work: (qmp: Qmp, cache: RunCache, pid: number) => Promise<T>): Promise<T> {
     return this.monitor.use((qmp, run) => {
+      // The config's check sees only Proxmox's own socket, and not a second one or a link.
+      const refusal = !this.cache.has(run) && refusalOfProxmoxVm(readAttribute(`/proc/${run.pid}`, "cmdline") ?? "");
+      if (refusal) throw new Failure("unsupported", refusal);
       const cache = this.cache.get(run) ?? { awaitingRelease: new Set(), held: [] };
       this.cache.set(run, cache);
       return work(qmp, cache, run.pid ?? 0).catch((error: unknown) => {

@@ -4,9 +4,10 @@ import { waitUntil } from "../../../common/wait.ts";
 import { openNode } from "../../../devices/nodes.ts";
 import type { BlockDevice } from "../../../model/device.ts";
 import type { Attachment, AttachOptions } from "../../backend.ts";
+import type { Entry } from "../../qmp/objects.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { isReadOnly, sectorSizes } from "../../shared/disks.ts";
-import { attachmentFor, type Entry, handleFor } from "./entries.ts";
+import { attachmentFor, handleFor } from "./entries.ts";
 import { withFdSet, withNodeName } from "./fd-sets.ts";
 import { addToFirstBus, noFreePort, openBuses } from "./pci.ts";
 

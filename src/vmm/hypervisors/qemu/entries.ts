@@ -1,19 +1,11 @@
 import { waitUntil, within } from "../../../common/wait.ts";
 import { DEVICE_KINDS, type Device } from "../../../model/device.ts";
 import type { Attachment } from "../../backend.ts";
+import { hasEntry, isNotFound, pathOf } from "../../qmp/objects.ts";
 import { type Qmp, type Reply, refusalOf } from "../../qmp/qmp.ts";
 import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 
-const NAMED = "/machine/peripheral";
-const UNNAMED = "/machine/peripheral-anon";
 const OUR_HANDLE = new RegExp(`^vhp-((?:${DEVICE_KINDS.join("|")})-[\\w-]+-\\w+)$`);
-
-/** A device that QEMU was given, at its start or later. */
-export interface Entry {
-  /** Its id or, if it has none, its object path. `device_del` takes either. */
-  handle: string;
-  driver: string;
-}
 
 export function handleFor(device: Device): string {
   return `vhp-${device.id}`;
@@ -28,31 +20,6 @@ export function deviceIdIn(handle: string): string | null {
   return OUR_HANDLE.exec(handle)?.[1] ?? null;
 }
 
-export function pathOf(handle: string): string {
-  return handle.startsWith("/") ? handle : `${NAMED}/${handle}`;
-}
-
-export async function readEntries(qmp: Qmp): Promise<Entry[]> {
-  const [named, unnamed] = await Promise.all([childrenOf(qmp, NAMED), childrenOf(qmp, UNNAMED)]);
-  return [...named, ...unnamed.map(({ handle, driver }) => ({ handle: `${UNNAMED}/${handle}`, driver }))];
-}
-
-export async function hasEntry(qmp: Qmp, handle: string): Promise<boolean> {
-  return (await qmp.property(pathOf(handle), "type")) !== undefined;
-}
-
-export async function childrenOf(qmp: Qmp, path: string): Promise<Entry[]> {
-  const reply = await qmp.send("qom-list", { path });
-  // Older releases make each of these folders only when it gets its first device.
-  if (isNotFound(reply)) return [];
-  if (!Array.isArray(reply.return)) throw new Error(`QEMU does not list ${path}: ${reply.error?.desc ?? "no list"}`);
-  return (reply.return as { name: string; type: string }[]).flatMap(({ name, type }) => {
-    const driver = /^child<(.+)>$/.exec(type)?.[1];
-    return driver ? [{ handle: name, driver }] : [];
-  });
-}
-
-const isNotFound = ({ error }: Reply): boolean => error?.class === "DeviceNotFound";
 const ALREADY_ASKED = /already in the process of unplug/;
 /** The guest is turning the slot on or off. QEMU drops a request that comes meanwhile. */
 const isBusy = (reply: Reply): boolean => /guest is busy/.test(refusalOf(reply) ?? "");

@@ -4,9 +4,10 @@ import { requirePresent } from "../../../linux/sysfs.ts";
 import type { Device, EvdevDevice } from "../../../model/device.ts";
 import type { GrabToggle } from "../../../model/verdict.ts";
 import type { Attachment } from "../../backend.ts";
+import { childrenOf, hasEntry } from "../../qmp/objects.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { hasHotkey, isStillPlugged, requireUngrabbed, retirement } from "../../shared/input-linux.ts";
-import { attachmentFor, childrenOf, deviceIdIn, handleFor, hasEntry } from "./entries.ts";
+import { attachmentFor, deviceIdIn, handleFor } from "./entries.ts";
 
 const OBJECTS = "/objects";
 

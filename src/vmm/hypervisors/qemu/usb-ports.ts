@@ -2,10 +2,10 @@ import { Failure } from "../../../common/failure.ts";
 import { SUPER_SPEED as SUPER, type UsbDevice } from "../../../model/device.ts";
 import { type Finding, warning } from "../../../model/finding.ts";
 import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
+import { type Entry, pathOf, readEntries } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
 import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
-import { type Entry, pathOf, readEntries } from "./entries.ts";
 
 // In Mbit/s.
 const LOW = 1.5;

@@ -4,10 +4,11 @@ import { openNode } from "../../../devices/nodes.ts";
 import { requirePresent } from "../../../linux/sysfs.ts";
 import type { UsbDevice } from "../../../model/device.ts";
 import type { Attachment, AttachRequest } from "../../backend.ts";
+import { pathOf } from "../../qmp/objects.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
 import type { GuestPorts } from "../../shared/guest-ports.ts";
-import { attachmentFor, handleFor, pathOf } from "./entries.ts";
+import { attachmentFor, handleFor } from "./entries.ts";
 import { withFdSet, withNodeName } from "./fd-sets.ts";
 import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
 

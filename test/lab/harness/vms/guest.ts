@@ -17,8 +17,10 @@ const restartClock = `
 export class Guest extends Vm {
   #shellSocket: string;
   #shell!: GuestShell;
+  #state: string;
 
-  constructor(agent: Agent, name: string, options: Omit<LaunchOptions, "args">) {
+  /** `args` may add only devices that a saved state need not have. `state` is a file from `save`. */
+  constructor(agent: Agent, name: string, options: LaunchOptions & { state?: string }) {
     const shellSocket = `/run/lab/${name}.shell`;
     const ram = `mem-path=${guestDir}/ram,share=off,readonly=on,rom=off`;
     const hardware = [
@@ -27,13 +29,14 @@ export class Guest extends Vm {
     ];
     super(agent, name, hardware, options);
     this.#shellSocket = shellSocket;
+    this.#state = options.state ?? `${guestDir}/state`;
   }
 
   override async start(): Promise<void> {
     // A device that the daemon added before the state had loaded would break the load.
     const hidden = `/run/lab/${this.name}.loading`;
     await this.launch(hidden);
-    await this.monitor.restoreState(`file:${guestDir}/state`);
+    await this.monitor.restoreState(`file:${this.#state}`);
     this.#shell = new GuestShell(await this.agent.connect(this.#shellSocket));
     await this.run(restartClock);
     await this.agent.rename(hidden, this.socket);

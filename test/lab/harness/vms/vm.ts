@@ -84,6 +84,16 @@ export class Vm {
     return this.monitor.event(name, timeoutMs);
   }
 
+  /** Pauses it, and writes its state to a file. */
+  save(file: string): Promise<void> {
+    return this.monitor.saveState(file);
+  }
+
+  /** For a VM that was started with `-incoming defer`. Rejects if QEMU exits. */
+  load(file: string): Promise<void> {
+    return this.monitor.restoreState(`file:${file}`);
+  }
+
   /** What QEMU holds besides its own controller and root ports. */
   devices(): Promise<VmDevice[]> {
     return describeDevices(this.agent, this.monitor, this.pid);
