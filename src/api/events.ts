@@ -3,7 +3,7 @@ import type { Device } from "../model/device.ts";
 import { type Access, hasAny, MAY_ANSWER_PROMPTS } from "./access/client.ts";
 import { seenBy, withoutDetails } from "./access/own-devices.ts";
 import type { ApiEvent, Fields, HistoryEntry, TimedEvent } from "./protocol/messages.ts";
-import { deviceStatus, identified, protectionOf, wirePrompt } from "./protocol/wire.ts";
+import { deviceStatus, identified, loanStatus, protectionOf, wirePrompt } from "./protocol/wire.ts";
 
 export interface Subscriber {
   access(): Access;
@@ -111,6 +111,8 @@ export class EventHub {
       }
       case "vm_state":
         return isOwn(event.view.name, access) ? { event: "vm_state", vm: event.view } : null;
+      case "loan_state":
+        return access.onlyVm === undefined ? { event: "loan_state", loan: loanStatus(event.view) } : null;
       case "settings":
         return { event: "settings_changed", protection: protectionOf(this.control) };
       default:

@@ -56,6 +56,7 @@ export class Broker {
     this.started = true;
     for (const { undo } of handovers.all()) void this.queues.of(queueKeyOf(undo.device)).runCoalesced();
     context.enqueueAll();
+    this.components.loanStates.after({ type: "settings" });
     this.endUnwatchedSleep();
   }
 
@@ -98,6 +99,7 @@ export class Broker {
   setVms(config: Config): void {
     this.config = config;
     this.components.context.vms.configure(config);
+    this.components.answers.configured();
     this.components.context.enqueueAll();
     this.emit({ type: "settings" });
   }
@@ -112,8 +114,10 @@ export class Broker {
     const { context, publisher, mover, loans, suspend, launches } = this.components;
     const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
     const { table, vms } = context;
-    const release = (id: string, by: Requester = "host"): Promise<void> =>
-      table.get(id)?.device.kind === "usb" ? loans.release(id) : releaseToDriver(mover, id, by);
+    const release = async (id: string, by: Requester = "host"): Promise<void> => {
+      const { record, device } = mover.find(id);
+      return device.kind === "usb" || answers.decisionFor(record) ? loans.release(id) : releaseToDriver(mover, id, by);
+    };
     return {
       devices: () => table.all().map((record) => publisher.viewOf(record)),
       device: (id) => {
@@ -121,6 +125,7 @@ export class Broker {
         return record && publisher.viewOf(record);
       },
       vms: () => vms.configured().map(viewOfVm),
+      loans: () => this.components.loanStates.all(),
       subscribe: (listener) => {
         this.listeners.add(listener);
         return () => this.listeners.delete(listener);
@@ -130,7 +135,7 @@ export class Broker {
       release,
       releaseAll: () => releaseAll(mover, this.components.removal),
       switch: (ids, target) => switchDevices(mover, ids, target, release),
-      lend: (id, vm, permanent) => loans.lend(id, vm, permanent),
+      lend: (id, vm, permanent, options) => loans.lend(id, vm, permanent, options),
       setSlots: async (vm, count) => mover.vmNamed(vm).setSlots(count),
       loanRefusal: (id) => loans.refusal(id),
       suspend: (ids, by = "host") => suspend.suspend(ids, by),
@@ -183,5 +188,6 @@ export class Broker {
         this.options.log.error(`Cannot pass on a ${event.type} event: ${messageOf(error)}`);
       }
     }
+    if (this.started) this.components.loanStates.after(event);
   }
 }

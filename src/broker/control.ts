@@ -1,7 +1,7 @@
 import type { Failure } from "../common/failure.ts";
 import type { Device, UsbDevice } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
-import type { Answer, RememberedAnswer } from "../policy/answers.ts";
+import type { Answer, LoanScope, RememberedAnswer } from "../policy/answers.ts";
 import type { Risk } from "../policy/risk.ts";
 
 export const DEVICE_STATES = [
@@ -51,6 +51,24 @@ export interface ReservationView {
   since: string;
 }
 
+export const LOAN_STATES = ["attached", "waiting", "missing", "orphaned"] as const;
+
+/** A permanent loan. `waiting`: its device is connected, but not in its VM. `orphaned`: that VM is gone. */
+export interface LoanView {
+  loan: RememberedAnswer;
+  state: (typeof LOAN_STATES)[number];
+  reason: string;
+  /** The ids of the connected devices that it covers. */
+  devices: string[];
+}
+
+export interface LoanOptions {
+  /** What a permanent loan covers. */
+  scope?: LoanScope;
+  /** The user gave the disk's serial number or one of its links, so it may be one that the host relies on. */
+  isNamedExactly?: boolean;
+}
+
 /** `guest` is a VM with `ownDevicesOnly`, which cannot undo what the host did. `host` is every other client. */
 export type Requester = "host" | "guest";
 
@@ -91,6 +109,7 @@ export type BrokerEvent =
   | { type: "prompt_closed"; prompt: Prompt; outcome: "answered" | "timeout" | "unplugged" | "withdrawn" }
   | { type: "device_state"; view: DeviceView }
   | { type: "vm_state"; view: VmView }
+  | { type: "loan_state"; view: LoanView }
   /** Remembered answers, the pause, the screen lock or the config changed. */
   | { type: "settings" };
 
@@ -103,6 +122,7 @@ export interface Control {
   devices(): DeviceView[];
   device(id: string): DeviceView | undefined;
   vms(): VmView[];
+  loans(): LoanView[];
   subscribe(listener: (event: BrokerEvent) => void): () => void;
 
   /** Without `vm`: where it is, else the remembered VM, else the rule's first. A failure changes no choice. */
@@ -116,13 +136,13 @@ export interface Control {
   /** Moves all of the devices or none, apart from writable storage, which stays. `vm` is null for the host. */
   switch(ids: readonly string[], target: SwitchTarget): Promise<{ vm: string | null; warnings: string[] }>;
   /**
-   * Attaches a USB device that no rule covers, until it is unplugged or from now on. A failure stores nothing.
-   * It reserves a slot if the VM needs one, and resolves to warnings that say so.
+   * Attaches a device that no rule covers, until it is unplugged or from now on. A permanent loan waits for a VM that
+   * is down. A failure stores nothing. It reserves a slot if the VM needs one. Warnings say either.
    */
-  lend(id: string, vm: string, permanent: boolean): Promise<string[]>;
+  lend(id: string, vm: string, permanent: boolean, options?: LoanOptions): Promise<string[]>;
   /** See `Backend.setSlots`. */
   setSlots(vm: string, count: number): Promise<string>;
-  /** Why no VM can be lent this USB device, or null. */
+  /** Why no VM can be lent this device, or null. */
   loanRefusal(id: string): Failure | null;
   suspend(ids: readonly string[], by?: Requester): Promise<string[]>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */

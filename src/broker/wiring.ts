@@ -38,6 +38,7 @@ import { Launches } from "./requests/launches.ts";
 import { Loans } from "./requests/loans.ts";
 import { Mover } from "./requests/mover.ts";
 import { SuspendRequests } from "./requests/suspend.ts";
+import { LoanStates } from "./status/loans.ts";
 import { StatusPublisher } from "./status/publisher.ts";
 
 /** All that the broker uses outside itself. */
@@ -118,6 +119,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     new WritableStorage(context),
     new FoundCards(context),
     pause,
+    answers,
     new Enrolment(context, answers),
     prompts,
   );
@@ -140,6 +142,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     ...{ context, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover },
     ...{ answers, pause, prompts, screenLock, suspensions, newcomers, notes, sleep, removal },
     loans: new Loans(mover, answers, prompts),
+    loanStates: new LoanStates(context, publisher),
     suspend: new SuspendRequests(mover, suspensions, sleep, replugs),
     launches: new Launches(mover, starts),
   };

@@ -7,6 +7,8 @@ const MAX_NAME = 80;
 
 export const CONFIG_REFUSED = "The config file is refused, so the last accepted one is in force";
 
+export const NO_SERIAL = "It has no serial number, so it is remembered only in this port, unless you choose its model.";
+
 export type Tone = "good" | "plain" | "busy" | "caution" | "bad";
 
 /** A state without `happened` is left out of the recent activity. */

@@ -9,6 +9,7 @@ import { readAccepted } from "../state/accepted-config.ts";
 import { listVms, withListedVms } from "../vmm/discovery.ts";
 import { checkApi } from "./api.ts";
 import { checkCards } from "./cards.ts";
+import { checkLoans } from "./loans.ts";
 import { checkKernel, checkLogind, checkPermissions, checkPrograms } from "./machine.ts";
 import { kindsFor, rulesOf } from "./needs.ts";
 import { checkUsbguard } from "./usbguard.ts";
@@ -20,6 +21,8 @@ export async function runChecks(configPath: string | undefined, root = "/"): Pro
   const { config: written, findings } = await readConfig(path);
   const config = written?.general.discoverVms ? await withDiscoveredVms(written, findings) : written;
   findings.push(...(await checkKernel(config, root)), ...checkUsbguard(config, root), ...checkPermissions(config));
+  const settings = path === undefined ? (await loadConfigOrBuiltIn(path)).config : written;
+  if (settings) findings.push(...(await checkLoans(settings, root)));
   if (config === null) return findings;
   const rest = await Promise.all([
     checkApi(config.general.api),

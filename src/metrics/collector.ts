@@ -1,7 +1,8 @@
-// The metrics, in Prometheus's text format. Every label is one of our own words, or a VM's name from the config.
+// The metrics, in Prometheus's text format.
 import { version } from "../../package.json";
-import { type BrokerEvent, type Control, DEVICE_STATES, type VmView } from "../broker/control.ts";
+import { type BrokerEvent, type Control, DEVICE_STATES, LOAN_STATES, type VmView } from "../broker/control.ts";
 import { FAILURE_CODES } from "../common/failure.ts";
+import { printable } from "../common/text.ts";
 import { listFolder } from "../linux/sysfs.ts";
 import { DEVICE_KINDS } from "../model/device.ts";
 
@@ -33,6 +34,7 @@ export class Collector {
       family("vhotplug_config_refused", "1 while the config file is refused.", Number(isConfigRefused)),
       family("vhotplug_devices", "Connected devices.", deviceSamples(control)),
       family("vhotplug_vm_state", "1 for the state that each VM is in.", vmSamples(control)),
+      family("vhotplug_loan_state", "1 for the state that each permanent loan is in.", loanSamples(control)),
       family("vhotplug_usb_protection", "1 while USB authorization is on and not paused.", Number(isAuthorizing)),
       family("vhotplug_prompts_pending", "Prompts that wait for an answer.", control.prompts().length),
       family("vhotplug_attaches_total", "Devices that went into a VM.", this.counted("attached", "kind", DEVICE_KINDS)),
@@ -69,6 +71,13 @@ function vmSamples(control: Control): Sample[] {
   return control
     .vms()
     .flatMap((vm) => VM_STATES.map((state): Sample => [{ vm: vm.name, state }, Number(vm.state === state)]));
+}
+
+function loanSamples(control: Control): Sample[] {
+  return control.loans().flatMap(({ loan: { id, name, vm }, state: current }) => {
+    const labels = { loan: id, device: printable(name), vm: vm ?? "" };
+    return LOAN_STATES.map((state): Sample => [{ ...labels, state }, Number(state === current)]);
+  });
 }
 
 function processFamilies(): string[] {

@@ -115,6 +115,8 @@ export interface EvdevDevice extends DeviceBase {
   kind: "evdev";
   node: string;
   name: string;
+  /** A Bluetooth device has its address here. */
+  serial?: string;
   pathTag: string | null;
   properties: Record<string, string>;
 }
@@ -134,6 +136,9 @@ export interface BlockDevice extends DeviceBase, Volume {
   kind: "block";
   /** Those that lie inside it. Null if a disk has a partition table, but the kernel shows none of its partitions. */
   partitions?: Volume[] | null;
+  /** Those of its disk, if udev knows them. */
+  model?: string;
+  serial?: string;
   sizeBytes: number;
   /** The medium itself is write-protected. */
   readOnly: boolean;
@@ -172,6 +177,11 @@ export function deviceName(device: Device): string {
     case "block":
       return words(device.usbParent && deviceName(device.usbParent), device.fsLabel);
   }
+}
+
+export function serialOf(device: Device): string | null {
+  if (device.kind === "pci") return null;
+  return device.serial ?? (device.kind === "block" ? device.usbParent?.serial : null) ?? null;
 }
 
 /** Devices with the same key are handled one step at a time: those of a USB port, or of an IOMMU group. */

@@ -93,9 +93,13 @@ export type LoanTerm = "once" | "permanent";
 export interface UserDecision {
   verdict: "allow" | "block";
   vm: string | null;
+  /** See `VmConfig.identity`. */
+  vmIdentity?: string;
   reason: string;
-  /** It comes from `usb attach` or `usb release`, not from a prompt, and holds without USB authorization too. */
+  /** It comes from an attach or a release, not from a prompt, and holds without USB authorization too. */
   loan?: LoanTerm;
+  /** The loan does not name exactly this device. See `Naming`. */
+  loose?: boolean;
 }
 
 /**

@@ -3,7 +3,7 @@ import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
 import type { Policy } from "./policy.ts";
-import { byRule, protectedBy, protectionOf, UNMATCHED } from "./policy.ts";
+import { byRule, protectedBy, protectionOf, UNMATCHED, withoutRule } from "./policy.ts";
 import { firstMatch } from "./selector.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
@@ -36,7 +36,7 @@ function byClaim(policy: Policy, device: UsbDevice, { claims, userDecision }: De
 }
 
 /** A loan takes a device that the host may use, but not one that a rule blocks or needs for another purpose. */
-function byLoan(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict | null {
+export function byLoan(policy: Policy, device: UsbDevice, decision: UserDecision | undefined): Verdict | null {
   if (!decision?.loan || decision.vm === null || isHub(device)) return null;
   const onHost = authorize(policy, device, undefined);
   if (onHost.to === "blocked" && onHost.cause === "rule") {
@@ -93,14 +93,5 @@ function byUserDecision(device: UsbDevice, { verdict, vm, reason, loan }: UserDe
   if (vm === null) return { to: "host", cause: "answer", reason };
   if (isHub(device))
     return { to: "blocked", cause: "answer", reason: `it was allowed only for ${vm}, and a hub cannot go to a VM` };
-  return {
-    to: "vm",
-    reason,
-    vms: [vm],
-    rule: null,
-    ...(loan && { loan }),
-    order: Number.MAX_SAFE_INTEGER,
-    iommuMember: false,
-    isolated: false,
-  };
+  return withoutRule(vm, reason, loan);
 }

@@ -2,8 +2,8 @@ import { claimOn } from "../model/claims.ts";
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
 import { type DecisionContext, EXACT_FIELDS, type HostVerdict, type Naming, type Verdict } from "../model/verdict.ts";
 import { decidePci } from "./decide-pci.ts";
-import { decideUsb } from "./decide-usb.ts";
-import { byRule, evdevRulesFor, type Policy, protectionOf, type RuleEntry, UNMATCHED } from "./policy.ts";
+import { byLoan, decideUsb } from "./decide-usb.ts";
+import { byRule, evdevRulesFor, type Policy, protectionOf, type RuleEntry, UNMATCHED, withoutRule } from "./policy.ts";
 import { firstMatch, type Selector, satisfies } from "./selector.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
@@ -26,17 +26,23 @@ export function decide(policy: Policy, device: Device, given: DecisionContext): 
 
 function decideEvdev(policy: Policy, device: EvdevDevice, context: DecisionContext): Verdict {
   const match = evdevRulesFor(policy, device).match(device);
-  return match ? (protectionOf(device, context) ?? byRule(match)) : UNMATCHED;
+  const verdict = match ? byRule(match) : lent(context);
+  return verdict.to === "vm" ? (protectionOf(device, context) ?? verdict) : verdict;
 }
 
 function decideBlock(policy: Policy, device: BlockDevice, context: DecisionContext): Verdict {
   const match = policy.block.match(device);
-  if (!match) return deniedPartition(policy, device) ?? UNMATCHED;
+  const verdict = match ? byRule(match) : (deniedPartition(policy, device) ?? lent(context));
+  if (verdict.to !== "vm") return verdict;
   const parent = device.usbParent && decideUsb(policy, device.usbParent, { protection: context.protection });
   if (parent?.to === "vm") {
     return { to: "host", cause: "rule", reason: `its whole USB device goes to a VM, as ${parent.reason}` };
   }
-  return protectionOf(device, context) ?? byRule(match);
+  return protectionOf(device, context) ?? verdict;
+}
+
+function lent({ userDecision: decision }: DecisionContext): Verdict {
+  return decision?.loan && decision.vm !== null ? withoutRule(decision.vm, decision.reason, decision.loan) : UNMATCHED;
 }
 
 /** A rule that denies a partition denies its whole disk too, which would show it. */
@@ -50,17 +56,20 @@ function deniedPartition(policy: Policy, disk: BlockDevice): HostVerdict | null 
   return { to: "host", cause: "rule", reason: `${entry.rule.name} denies ${which}, so it is not given whole` };
 }
 
-function namingOf(policy: Policy, device: Device, { follows }: DecisionContext): Naming {
+function namingOf(policy: Policy, device: Device, { follows, userDecision }: DecisionContext): Naming {
   switch (device.kind) {
     case "usb": {
-      // One that is lent, blocked or asked about must gain nothing by looking like a disk of the host's.
       const match = policy.usb.match(device);
-      return match || follows ? namingIn(match?.entry, device) : "exact";
+      if (match || follows) return namingIn(match?.entry, device);
+      // One that is blocked or asked about must gain nothing by looking like a disk of the host's.
+      return userDecision?.loose && byLoan(policy, device, userDecision)?.to === "vm" ? "loose" : "exact";
     }
     case "pci":
       return policy.isolatedPci.has(device.address) ? "exact" : namingIn(policy.pci.match(device)?.entry, device);
-    case "block":
-      return namingIn(policy.block.match(device)?.entry, device);
+    case "block": {
+      const match = policy.block.match(device);
+      return match || userDecision?.loose ? namingIn(match?.entry, device) : "exact";
+    }
     case "evdev":
       return "exact";
   }

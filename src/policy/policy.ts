@@ -1,5 +1,13 @@
 import type { BlockDevice, Device, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
-import type { DecisionContext, HostAction, HostRule, HostVerdict, Rule, VmVerdict } from "../model/verdict.ts";
+import type {
+  DecisionContext,
+  HostAction,
+  HostRule,
+  HostVerdict,
+  LoanTerm,
+  Rule,
+  VmVerdict,
+} from "../model/verdict.ts";
 import { firstMatch, type Selector } from "./selector.ts";
 
 export interface RuleEntry<D extends Device, R = Rule> {
@@ -82,6 +90,12 @@ export const UNMATCHED: HostVerdict = { to: "host", cause: "unmatched", reason: 
 export function byRule<D extends Device>({ entry: { rule }, order }: Match<D>): VmVerdict {
   const reason = `it matches ${rule.name}`;
   return { to: "vm", reason, vms: rule.vms, rule, order, iommuMember: false, isolated: false };
+}
+
+/** For a device that the user sends to a VM. */
+export function withoutRule(vm: string, reason: string, loan: LoanTerm | undefined): VmVerdict {
+  const order = Number.MAX_SAFE_INTEGER;
+  return { to: "vm", reason, vms: [vm], rule: null, ...(loan && { loan }), order, iommuMember: false, isolated: false };
 }
 
 export function protectedBy(reason: string): HostVerdict {

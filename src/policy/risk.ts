@@ -37,8 +37,17 @@ function hazardOf({ class: code, subclass, protocol }: UsbInterface): Hazard | n
   return code === USB_CLASSES.hub ? "hub" : null;
 }
 
+/** CDC-ACM, with no commands or with AT commands. With a vendor's protocol it may be RNDIS, which is a network. */
+function isSerialPort({ class: code, subclass, protocol }: UsbInterface): boolean {
+  return code === USB_CLASSES.communications && subclass === 2 && protocol <= 6;
+}
+
 export function hazardsOf(device: UsbDevice): Hazard[] {
-  const hazards = new Set(device.interfaces.map(hazardOf).filter((hazard) => hazard !== null));
+  const hasPort = device.interfaces.some(isSerialPort);
+  const others = device.interfaces.filter(
+    (one) => !isSerialPort(one) && !(hasPort && one.class === USB_CLASSES["cdc-data"]),
+  );
+  const hazards = new Set(others.map(hazardOf).filter((hazard) => hazard !== null));
   // Bluetooth's driver also binds by the class of the whole device.
   if (device.deviceClass === USB_CLASSES.wireless && !hazards.has("network")) hazards.add("wireless");
   if (device.malformed) hazards.add("hidden");
@@ -53,6 +62,7 @@ export function assessRisk(device: UsbDevice): Risk {
     reasons.unshift("This storage device can also act as a keyboard, which is a common attack.");
   }
   const cautions = [...classes].flatMap((code) => CAUTION_REASONS.get(code) ?? []);
+  if (device.interfaces.some(isSerialPort)) cautions.push("It is a serial port, which programs on the host can open.");
   if (hazards.length > 0) return { level: "high", reasons: [...reasons, ...cautions] };
   if (cautions.length > 0) return { level: "medium", reasons: cautions };
   return { level: "low", reasons: ["It shows no input, network or storage function."] };

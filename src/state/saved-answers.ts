@@ -1,10 +1,13 @@
-import { deviceName, type UsbDevice } from "../model/device.ts";
+import { isDeepStrictEqual } from "node:util";
+import { type Device, deviceName, type UsbDevice } from "../model/device.ts";
 import {
-  ANSWER_SCOPES,
   type Answer,
+  covers,
   findAnswer,
   isAbout,
   type RememberedAnswer,
+  SCOPES,
+  type Scope,
   subjectOf,
 } from "../policy/answers.ts";
 import { hazardsOf } from "../policy/risk.ts";
@@ -20,7 +23,7 @@ const listOf = (answers: readonly RememberedAnswer[], enrolled: boolean): Answer
   enrolled ? Object.assign([...answers], { enrolled }) : [...answers];
 
 export const ANSWERS_FORMAT: Format<AnswerList> = {
-  version: 1,
+  version: 2,
   empty: () => [],
   encode: (answers) => ({ answers, enrolled: answers.enrolled }),
   decode({ answers, enrolled }) {
@@ -39,10 +42,10 @@ function isAnswer(value: unknown): value is RememberedAnswer {
   if (!isRecord(value)) return false;
   const { id, vendorId, name, added, lastSeen, vm, productId, serial, socket } = value;
   return (
-    [id, vendorId, name, added, lastSeen].every((field) => typeof field === "string") &&
-    [vm, productId, serial, socket].every((field) => field === null || typeof field === "string") &&
+    [id, name, added, lastSeen].every((field) => typeof field === "string") &&
+    [vm, vendorId, productId, serial, socket].every((field) => field === null || typeof field === "string") &&
     (value.verdict === "allow" || value.verdict === "block") &&
-    ANSWER_SCOPES.some((scope) => scope === value.scope) &&
+    SCOPES.some((scope) => scope === value.scope) &&
     Array.isArray(value.hazards)
   );
 }
@@ -66,11 +69,11 @@ export class SavedAnswers {
     return [...this.answers];
   }
 
-  find(device: UsbDevice): RememberedAnswer | undefined {
+  find(device: Device): RememberedAnswer | undefined {
     return findAnswer(this.answers, device);
   }
 
-  remember(device: UsbDevice, answer: Answer): void {
+  remember(device: Device, answer: Answer<Scope>): void {
     this.change((answers) => withAnswer(answers, device, answer));
   }
 
@@ -86,11 +89,17 @@ export class SavedAnswers {
     this.change((answers) => answers.filter((answer) => answer.id !== id));
   }
 
-  markSeen(device: UsbDevice): void {
-    const seen = this.find(device);
-    if (!seen || Math.abs(Date.now() - Date.parse(seen.lastSeen)) < LAST_SEEN_STEP_MS) return;
-    const lastSeen = new Date().toISOString();
-    this.change((answers) => answers.map((answer) => (answer.id === seen.id ? { ...answer, lastSeen } : answer)));
+  /** Notes the time on the loans of these devices and, unless `loansOnly`, on the answer that applies to each. */
+  markSeen(devices: readonly Device[], { loansOnly = false } = {}): void {
+    const isSeen = (answer: RememberedAnswer): boolean =>
+      Math.abs(Date.now() - Date.parse(answer.lastSeen)) >= LAST_SEEN_STEP_MS &&
+      devices.some((device) => covers(answer, device) && (answer.loan || (!loansOnly && this.find(device) === answer)));
+    this.update((answer) => (isSeen(answer) ? { ...answer, lastSeen: new Date().toISOString() } : answer));
+  }
+
+  /** Saves only if `edit` changes an answer. */
+  update(edit: (answer: RememberedAnswer) => RememberedAnswer): void {
+    if (this.answers.some((answer) => !isDeepStrictEqual(edit(answer), answer))) this.change((all) => all.map(edit));
   }
 
   private change(edit: (answers: AnswerList) => AnswerList, enrolled?: boolean): void {
@@ -107,14 +116,12 @@ export class SavedAnswers {
  */
 function withAnswer(
   answers: readonly RememberedAnswer[],
-  device: UsbDevice,
-  { verdict, scope, vm, loan }: Answer,
+  device: Device,
+  { verdict, scope, vm, vmIdentity, loan }: Answer<Scope>,
   origin?: { enrolled: true },
 ): RememberedAnswer[] {
   const isReplaced = (old: RememberedAnswer): boolean =>
-    isAbout(old, device) &&
-    ANSWER_SCOPES.indexOf(old.scope) <= ANSWER_SCOPES.indexOf(scope) &&
-    !(loan && old.vm === null);
+    isAbout(old, device) && SCOPES.indexOf(old.scope) <= SCOPES.indexOf(scope) && !(loan && old.vm === null);
   const widened = answers.find(
     (old) => isAbout(old, device) && old.scope === scope && old.verdict === verdict && old.vm === vm,
   );
@@ -123,10 +130,11 @@ function withAnswer(
     id: widened?.id ?? crypto.randomUUID().slice(0, 8),
     verdict,
     vm,
+    ...(vmIdentity && { vmIdentity }),
     ...(loan && { loan }),
     ...origin,
     ...subjectOf(device, scope),
-    hazards: [...new Set([...(widened?.hazards ?? []), ...hazardsOf(device)])],
+    hazards: [...new Set([...(widened?.hazards ?? []), ...(device.kind === "usb" ? hazardsOf(device) : [])])],
     name: deviceName(device),
     added: widened?.added ?? now,
     lastSeen: now,

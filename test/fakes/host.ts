@@ -10,6 +10,8 @@ export class FakeHost {
   protections = new Map();
   /** The same, for a use that only a probe finds. */
   hiddenUses = new Map();
+  /** The ids of those that the host relies on, and gives up only for an exact name. */
+  reliedOn = new Set();
   /** The id of each device that was probed. */
   probes = [];
   authorized = new Set();
@@ -198,9 +200,10 @@ export class FakeHost {
       },
       isPresent: ({ id }) => this.devices.has(id),
       configure: async () => {},
-      protection: (device, { probe = true, inVm = false } = {}) => {
+      protection: (device, { probe = true, inVm = false, naming = "exact" } = {}) => {
         const { id } = device;
         if (probe) this.probes.push(id);
+        if (this.reliedOn.has(id) && naming !== "exact" && !inVm) return "/etc/fstab names it";
         const open = inVm ? undefined : this.#openDiskOf(device);
         return this.protections.get(id) ?? open ?? ((probe && this.hiddenUses.get(id)) || null);
       },

@@ -121,6 +121,13 @@ class World {
     return this.#broker?.configure(this.config);
   }
 
+  /** As discovery does, when the hypervisor lists these VMs. Each is a name and an identity. */
+  discover(identities) {
+    const vms = Object.entries(identities).map(([name, identity]) => ({ name, type: "libvirt", identity }));
+    this.config = { ...this.config, vms };
+    this.#broker?.setVms(this.config);
+  }
+
   #subscribe(listener) {
     this.#listeners.add(listener);
     return () => this.#listeners.delete(listener);

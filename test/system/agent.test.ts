@@ -80,6 +80,7 @@ test("shows each prompt with buttons, answers it, and closes it when it ends", a
   expect(first).toMatchObject({ summary: expect.stringContaining("high"), urgency: 2, timeout: 0 });
   expect(first.body).toMatch(/&lt;b&gt;A &amp; B&lt;\/b&gt; 1 \(046d:c31c at 1-1\)\nIt is a keyboard/);
   expect(first.actions.slice(0, 4)).toEqual(["block", "Block", "allow", "Allow once"]);
+  expect(first.body).toContain("remembered only in this port");
 
   service.press(first, "allow-always");
   service.press(second, "block");
@@ -88,6 +89,10 @@ test("shows each prompt with buttons, answers it, and closes it when it ends", a
   await service.showing(1);
   await world.unplug(devices[2]);
   await service.showing(0);
+
+  await world.plug(usbDevice({ sysName: "1-5" }));
+  service.press((await service.showing(1))[0], "allow-model");
+  await expect.poll(() => world.control.rememberedAnswers().at(-1)).toMatchObject({ verdict: "allow", scope: "model" });
 });
 
 test("says when an answer is refused, and asks again", async () => {

@@ -34,7 +34,7 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   enable_notifications: [["listen", ...MAY_ANSWER_PROMPTS], () => {}],
 
   usb_list: ["list", (call, fields) => ({ usb_devices: list(call, "usb", fields) })],
-  usb_attach: ["control", attachOrLend],
+  usb_attach: ["control", (call, fields) => attachOrLend(call, "usb", fields)],
   usb_detach: ["control", (call, fields) => detachOrRelease(call, "detach", "usb", fields)],
   usb_release: [MAY_LEND, (call, fields) => detachOrRelease(call, "release", "usb", fields), "host"],
   usb_suspend: ["control", (call, fields) => suspend(call, "usb", fields)],
@@ -50,12 +50,14 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   pci_release: ["admin", (call, fields) => detachOrRelease(call, "release", "pci", fields), "host"],
 
   evdev_list: ["status", (call, fields) => ({ evdev_devices: list(call, "evdev", fields) })],
-  evdev_attach: ["admin", (call, fields) => attach(call, "evdev", fields)],
+  evdev_attach: ["admin", (call, fields) => attachOrLend(call, "evdev", fields)],
   evdev_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "evdev", fields)],
+  evdev_release: ["admin", (call, fields) => detachOrRelease(call, "release", "evdev", fields), "host"],
 
   block_list: ["status", (call, fields) => ({ block_devices: list(call, "block", fields) })],
-  block_attach: ["admin", (call, fields) => attach(call, "block", fields)],
+  block_attach: ["admin", (call, fields) => attachOrLend(call, "block", fields)],
   block_detach: ["admin", (call, fields) => detachOrRelease(call, "detach", "block", fields)],
+  block_release: ["admin", (call, fields) => detachOrRelease(call, "release", "block", fields), "host"],
 
   switch: ["admin", switchTag, "host"],
 

@@ -4,6 +4,7 @@ import type { Log } from "../../common/log.ts";
 import type { Config } from "../../config/config.ts";
 import type { Permission } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
+import type { Answer, Scope } from "../../policy/answers.ts";
 import { type Access, type Client, hasAny } from "../access/client.ts";
 import { isElsewhere, seenBy, withoutDetails } from "../access/own-devices.ts";
 import type { History } from "../history.ts";
@@ -37,6 +38,12 @@ export function visibleDevices({ control, access }: Call): DeviceView[] {
 
 export function withWarnings(warnings: string[]): Warnings {
   return warnings.length > 0 ? { warnings } : {};
+}
+
+/** For a permanent answer or loan that holds in fewer places than the user may think. */
+export function portWarnings(device: Device | undefined, { permanent, scope }: Answer<Scope>): string[] {
+  if (!permanent || scope !== "device" || device?.kind !== "usb" || device.serial !== null) return [];
+  return [`${device.label} has no serial number, so this holds only in that port; --scope model covers every port`];
 }
 
 export function requirePermission(call: Call, what: string, anyOf: readonly Permission[]): void {

@@ -8,9 +8,9 @@ import type { Answer } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
 import { hasAny, MAY_ANSWER_PROMPTS } from "../access/client.ts";
 import { requesterOf } from "../access/own-devices.ts";
-import type { Fields, HistoryEntry, Payload, WirePrompt } from "../protocol/messages.ts";
-import { deviceStatus, historyDevice, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
-import { type Call, perform, performOn, visibleDevices } from "./call.ts";
+import type { Fields, HistoryEntry, Payload, Warnings, WirePrompt } from "../protocol/messages.ts";
+import { deviceStatus, historyDevice, loanStatus, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
+import { type Call, perform, performOn, portWarnings, visibleDevices, withWarnings } from "./call.ts";
 import { isCalled, requireVm, select } from "./select.ts";
 
 export function status(call: Call, { device: name }: Fields<"status">): Payload<"status"> {
@@ -23,6 +23,7 @@ export function status(call: Call, { device: name }: Fields<"status">): Payload<
   const views = visibleDevices(call).filter(({ device }) => !name || isCalled(device, name));
   return {
     devices: byKindAndPlace(views).map(deviceStatus),
+    loans: onlyVm === undefined ? control.loans().map(loanStatus) : [],
     vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
     prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
     protection: protectionOf(control),
@@ -102,19 +103,25 @@ function describe({ verdict, scope, permanent, vm }: Answer, subject: string): s
   return `${verdict} ${subject}${vm ? ` for ${vm}` : ""} ${permanent ? `always (scope: ${scope})` : "once"}`;
 }
 
-export function respond(call: Call, fields: Fields<"usb_response">): Promise<void> {
+export async function respond(call: Call, fields: Fields<"usb_response">): Promise<Warnings> {
   const answer = answerOf(fields.verdict, fields);
   requireVm(call, answer.vm, "unknown_vm");
   const prompt = call.control.prompts().find(({ nonce }) => nonce === fields.nonce);
   const what = describe(answer, prompt?.device.label ?? "a device that has no prompt");
-  return perform(call, what, () => call.control.respond(fields.nonce, answer), prompt ? [prompt.device.id] : []);
+  await perform(call, what, () => call.control.respond(fields.nonce, answer), prompt ? [prompt.device.id] : []);
+  return withWarnings(portWarnings(prompt?.device, answer));
 }
 
-export function answerForDevice(call: Call, verdict: Answer["verdict"], fields: Fields<"usb_allow">): Promise<void> {
+export async function answerForDevice(
+  call: Call,
+  verdict: Answer["verdict"],
+  fields: Fields<"usb_allow">,
+): Promise<Warnings> {
   const answer = answerOf(verdict, fields);
   const [{ device }] = select(call, "usb", fields) as [DeviceView];
   requireVm(call, answer.vm, "unknown_vm");
-  return performOn(call, device, describe(answer, device.label), () => call.control.answer(device.id, answer));
+  await performOn(call, device, describe(answer, device.label), () => call.control.answer(device.id, answer));
+  return withWarnings(portWarnings(device, answer));
 }
 
 export function forgetAnswer(call: Call, { answer }: Fields<"answers_delete">): Promise<void> {

@@ -4,8 +4,9 @@ import { Failure, type FailureCode } from "../../common/failure.ts";
 import { listNames, noVmNamed } from "../../common/text.ts";
 import type { Config } from "../../config/config.ts";
 import type { VmConfig } from "../../model/config.ts";
-import { DEVICE_KINDS, type Device, type DeviceKind } from "../../model/device.ts";
+import { DEVICE_KINDS, type Device, type DeviceKind, serialOf } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
+import { asUdevName } from "../../model/udev-text.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import type { Fields } from "../protocol/schema.ts";
 import { deviceStatus, idsOf, ruleOf } from "../protocol/wire.ts";
@@ -21,6 +22,9 @@ const HOW_TO_NAME: Record<DeviceKind, string> = {
   block: '"device" or "device_node"',
 };
 
+/** A USB device's sysfs name or VID:PID. A device must not get another's name by claiming it as its serial number. */
+const SYSTEM_NAME = /^(\d{1,2}-\d{1,2}(\.\d{1,2})*|[\da-f]{4}:[\da-f]{4})$/i;
+
 type TagOf = (view: DeviceView) => string | undefined;
 
 const ruleTag: TagOf = (view) => ruleOf(view)?.tag;
@@ -32,7 +36,7 @@ export function select(call: Call, kind: DeviceKind, naming: Naming, tagOf: TagO
     const found = ofKind.filter((view) => matches(view.device));
     const subject = `${KINDS[kind].inReplies} device ${description}`;
     if (found.length === 0) throw notFound(subject, listable(call, ofKind));
-    if (found.length > 1) throw ambiguous(subject, found);
+    if (found.length > 1) throw ambiguous(subject, found, ofKind);
     return found;
   };
   const name = naming.device || naming.device_node || naming.address;
@@ -71,7 +75,20 @@ export function isCalled(device: Device, name: string): boolean {
   if (name === device.id || lowerCase === idsOf(device)) return true;
   // lspci leaves out domain 0.
   if (device.kind === "pci") return [lowerCase, `0000:${lowerCase}`].includes(device.address);
-  return [device.sysName, device.node, ...linksOf(device)].includes(name);
+  const socket = isPartition(device) ? null : device.socket;
+  return [device.sysName, device.node, socket].includes(name) || isExactName(device, name);
+}
+
+/** One of its links, or its serial number as udev or as lsusb spells it. */
+export function isExactName(device: Device, name: string): boolean {
+  if (device.kind === "pci") return false;
+  const serial = isPartition(device) || SYSTEM_NAME.test(name) ? null : serialOf(device);
+  return linksOf(device).includes(name) || (serial !== null && [name, asUdevName(name)].includes(serial));
+}
+
+/** A serial number or a socket names the whole disk. */
+function isPartition(device: Device): boolean {
+  return device.kind === "block" && device.partition !== null;
 }
 
 /** The links that udev lists. A client's own path is never resolved, since it could lead the daemon anywhere. */
@@ -96,10 +113,11 @@ function notFound(description: string, present: DeviceView[]): Failure {
   return new Failure("not_found", `${description} not found in the system${others}`);
 }
 
-function ambiguous(description: string, found: DeviceView[]): Failure {
+function ambiguous(description: string, found: DeviceView[], all: DeviceView[]): Failure {
+  const works = (name: string): boolean => all.filter(({ device }) => isCalled(device, name)).length === 1;
   const candidates = found.map(deviceStatus).map(({ id, sys_name, name, serial }) => ({ id, sys_name, name, serial }));
   const names = candidates
-    .map(({ sys_name, name, serial }) => `${sys_name} (${name}${serial ? `, serial ${serial}` : ""})`)
+    .map(({ sys_name, name, serial }) => `${sys_name} (${name}${serial && works(serial) ? `, serial ${serial}` : ""})`)
     .join(", ");
   return new Failure("ambiguous", `${description} is ambiguous; name one of ${names}`, { candidates });
 }

@@ -1,11 +1,11 @@
 // What goes over the wire. Types only, so that any client can import them.
 // Every line is pure ASCII. A client may send many requests at once: each runs when the one before it has finished.
 
-import type { DeviceState, ReservationView, Screen, VmView } from "../../broker/control.ts";
+import type { DeviceState, LoanView, ReservationView, Screen, VmView } from "../../broker/control.ts";
 import type { FailureCode } from "../../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../../model/device.ts";
 import type { LoanTerm } from "../../model/verdict.ts";
-import type { AnswerScope } from "../../policy/answers.ts";
+import type { Scope } from "../../policy/answers.ts";
 import type { Hazard, Risk } from "../../policy/risk.ts";
 import type { ActionName } from "./schema.ts";
 
@@ -27,6 +27,7 @@ export interface WireUsbDevice {
   portnum: number | null;
   serial: string | null;
   sys_name: string;
+  socket: string | null;
 }
 
 export interface WirePciDevice {
@@ -50,6 +51,8 @@ export interface WireEvdevDevice {
   name: string;
   path_tag: string | null;
   sys_name: string;
+  serial: string | null;
+  socket: string | null;
 }
 
 export interface WireBlockDevice {
@@ -60,6 +63,8 @@ export interface WireBlockDevice {
   uuid: string | null;
   size_bytes: number;
   sys_name: string;
+  serial: string | null;
+  socket: string | null;
 }
 
 export interface WireDevices {
@@ -104,11 +109,12 @@ export interface DeviceStatus {
   disconnected: boolean;
   /** No rule covers it, so `usb_allow` and `usb_block` apply. */
   answerable: boolean;
-  /** Of a USB device. */
+  /** Either also names the device in a request. A partition has those of its disk, which name the disk. */
   serial: string | null;
+  socket: string | null;
   /** The VM that it is meant for, also while it waits or is detached. */
   target_vm: string | null;
-  /** No rule stands against a loan by `usb_attach`. */
+  /** No rule stands against a loan by an attach. */
   lendable: boolean;
   loan: LoanTerm | null;
   /** Who has it to themselves for now. */
@@ -157,11 +163,14 @@ export interface WirePrompt {
 export interface WireAnswer {
   id: string;
   verdict: "allow" | "block";
-  scope: AnswerScope;
+  kind: DeviceKind;
+  scope: Scope;
   vm: string | null;
-  /** It was made by `usb_attach`, and holds without USB authorization too. */
+  /** It was made by an attach, and holds without USB authorization too. */
   loan?: true;
-  vid: string;
+  /** What it is about, in words. */
+  covers: string;
+  vid: string | null;
   pid: string | null;
   serial: string | null;
   socket: string | null;
@@ -171,6 +180,8 @@ export interface WireAnswer {
   added: string;
   last_seen: string;
 }
+
+export type LoanStatus = WireAnswer & Omit<LoanView, "loan">;
 
 /** The state of USB authorization. */
 export interface Protection {
@@ -186,6 +197,8 @@ export interface Protection {
 
 export interface Status {
   devices: DeviceStatus[];
+  /** The permanent ones, also those whose device is missing. A confined guest gets none. */
+  loans: LoanStatus[];
   vms: VmView[];
   /** The nonce is null for a client that may not answer. */
   prompts: (Omit<WirePrompt, "nonce"> & { nonce: string | null })[];
@@ -200,7 +213,6 @@ export interface Status {
 export interface UsbDetails extends WireUsbDevice {
   manufacturer: string | null;
   product: string | null;
-  socket: string | null;
   removable: string;
   /** In Mbit/s. */
   speed: number;
@@ -307,6 +319,7 @@ export type StateEvent =
   | { event: "device_gone"; device: Omit<DeviceStatus, "state"> & { state: "gone" } }
   | { event: "attach_failed"; device: DeviceStatus; vm: string; code: FailureCode; error: string }
   | { event: "vm_state"; vm: VmView }
+  | { event: "loan_state"; loan: LoanStatus }
   /** The pause, the remembered answers or the config changed: ask again for what you show of them. */
   | { event: "settings_changed"; protection: Protection };
 

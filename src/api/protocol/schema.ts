@@ -9,7 +9,7 @@ import {
   Type,
 } from "@sinclair/typebox";
 import type { Options } from "ajv";
-import { ANSWER_SCOPES, type AnswerScope } from "../../policy/answers.ts";
+import { ANSWER_SCOPES, type AnswerScope, LOAN_SCOPES, type LoanScope } from "../../policy/answers.ts";
 
 type Field<T> = TOptional<TUnsafe<T | null>>;
 
@@ -36,7 +36,7 @@ export const ENVELOPE = Type.Object({
 
 const vm = text("the name of a VM");
 const tag = text("the tag of a rule");
-const device = text("a device's id, sysfs name, node or VID:PID");
+const device = text("a device's id, sysfs name, node, serial number, socket or VID:PID");
 const filter = { disconnected: flag("whether the user detached the device"), tag };
 const byNode = { device, device_node: text("the path of a device node") };
 const oneUsb = {
@@ -50,6 +50,10 @@ const pci = { device, address: text("a PCI address"), tag, vid: hexId("vendor"),
 const reach = {
   scope: optional<AnswerScope>(["string"], '"device", "model" or "vendor"', { enum: [...ANSWER_SCOPES, null] }),
   permanent: flag("whether to remember the answer"),
+};
+const loan = {
+  permanent: flag("whether to remember a loan"),
+  scope: optional<LoanScope>(["string"], '"device", "model" or "socket"', { enum: [...LOAN_SCOPES, null] }),
 };
 
 const LIST = "Lists the devices that a rule or an answer gives to a VM";
@@ -69,7 +73,7 @@ export const REQUESTS = {
     history: flag("whether to get each new entry of the history"),
   }),
   usb_list: request(LIST, filter),
-  usb_attach: request(ATTACH, { ...oneUsb, tag, vm, permanent: flag("whether to remember a loan") }),
+  usb_attach: request(ATTACH, { ...oneUsb, tag, vm, ...loan }),
   usb_detach: request(DETACH, { ...oneUsb, tag }),
   usb_release: request(RELEASE, { ...oneUsb, tag }),
   usb_suspend: request(SUSPEND, { vm }),
@@ -92,11 +96,13 @@ export const REQUESTS = {
   pci_suspend: request(SUSPEND, { vm }),
   pci_resume: request(RESUME, { vm }),
   evdev_list: request(LIST, filter),
-  evdev_attach: request(ATTACH, { ...byNode, tag, vm }),
+  evdev_attach: request(ATTACH, { ...byNode, tag, vm, ...loan }),
   evdev_detach: request(DETACH, { ...byNode, tag }),
+  evdev_release: request(RELEASE, { ...byNode, tag }),
   block_list: request(LIST, filter),
-  block_attach: request(ATTACH, { ...byNode, tag, vm }),
+  block_attach: request(ATTACH, { ...byNode, tag, vm, ...loan }),
   block_detach: request(DETACH, { ...byNode, tag }),
+  block_release: request(RELEASE, { ...byNode, tag }),
   switch: request("Moves every device of a tag", {
     tag: required("the tag of a rule"),
     vm,
@@ -115,7 +121,7 @@ export const REQUESTS = {
   }),
   vm_starting: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
-  status: request("Returns all devices or those of one name, and the VMs and prompts", { device }),
+  status: request("Returns all devices or those of one name, and the loans, VMs and prompts", { device }),
   history: request("Returns what happened lately", {
     device,
     limit: optional<number>(["integer"], "a whole number from 1 to 1000", { minimum: 1, maximum: 1000 }),

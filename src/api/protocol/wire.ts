@@ -1,17 +1,25 @@
 // From the broker's terms to the protocol's. Key order matters: clients print fields as they come.
 
-import type { Control, DeviceView, Prompt } from "../../broker/control.ts";
+import type { Control, DeviceView, LoanView, Prompt } from "../../broker/control.ts";
 import { allowedVms } from "../../broker/desired/goal.ts";
 import { hex } from "../../common/text.ts";
-import { type Device, type DeviceKind, type DeviceOf, deviceName, type UsbDevice } from "../../model/device.ts";
+import {
+  type Device,
+  type DeviceKind,
+  type DeviceOf,
+  deviceName,
+  serialOf,
+  type UsbDevice,
+} from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable, type Rule } from "../../model/verdict.ts";
-import type { RememberedAnswer } from "../../policy/answers.ts";
+import { describeSubject, type RememberedAnswer } from "../../policy/answers.ts";
 import type {
   DeviceStatus,
   HistoryEntry,
   Identified,
   Listed,
+  LoanStatus,
   Protection,
   UsbDetails,
   WireAnswer,
@@ -35,6 +43,7 @@ const WIRE_FORMS: { [K in DeviceKind]: (device: DeviceOf<K>) => WireDevices[K] }
     portnum: device.ports[0] ?? null,
     serial: device.serial,
     sys_name: device.sysName,
+    socket: device.socket,
   }),
   pci: (device) => ({
     address: device.address,
@@ -56,6 +65,8 @@ const WIRE_FORMS: { [K in DeviceKind]: (device: DeviceOf<K>) => WireDevices[K] }
     name: device.name,
     path_tag: device.pathTag,
     sys_name: device.sysName,
+    serial: serialOf(device),
+    socket: device.socket,
   }),
   block: (device) => ({
     device_node: device.node,
@@ -65,6 +76,8 @@ const WIRE_FORMS: { [K in DeviceKind]: (device: DeviceOf<K>) => WireDevices[K] }
     uuid: device.fsUuid,
     size_bytes: device.sizeBytes,
     sys_name: device.sysName,
+    serial: serialOf(device),
+    socket: device.socket,
   }),
 };
 
@@ -105,7 +118,8 @@ export function listed<K extends DeviceKind>(view: DeviceView): Listed<K> {
 
 /** As far as its verdict tells. `Control.loanRefusal` also looks at how the host uses it. */
 export function isLendable({ device, verdict }: DeviceView): boolean {
-  if (device.kind !== "usb" || isHub(device)) return false;
+  if (device.kind !== "usb") return device.kind !== "pci" && isAnswerable(verdict);
+  if (isHub(device)) return false;
   return isAnswerable(verdict) || (verdict.to === "host" && verdict.cause === "rule");
 }
 
@@ -127,7 +141,8 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
     vm: view.vm,
     disconnected: view.detached,
     answerable: device.kind === "usb" && isAnswerable(verdict) && !unguarded && !loan,
-    serial: device.kind === "usb" ? device.serial : null,
+    serial: serialOf(device),
+    socket: device.socket,
     target_vm: view.target,
     lendable: isLendable(view),
     loan,
@@ -137,13 +152,13 @@ export function deviceStatus(view: DeviceView): DeviceStatus {
 
 export function historyDevice(device: Device): NonNullable<HistoryEntry["device"]> {
   const { id, kind, sysName, socket } = device;
-  const serial = device.kind === "usb" ? device.serial : null;
+  const serial = serialOf(device);
   return { id, kind, sys_name: sysName, name: deviceName(device), ids: idsOf(device), serial, socket };
 }
 
 export function usbDetails(device: UsbDevice): UsbDetails {
-  const { manufacturer, product, socket, removable, speed, interfaces, malformed } = device;
-  const more = { manufacturer, product, socket, removable, speed, interface_list: interfaces, malformed };
+  const { manufacturer, product, removable, speed, interfaces, malformed } = device;
+  const more = { manufacturer, product, removable, speed, interface_list: interfaces, malformed };
   const { hash = null, parentHash = null, connectType = null } = device.fingerprint ?? {};
   return { ...wireDevice<"usb">(device), ...more, hash, parent_hash: parentHash, connect_type: connectType };
 }
@@ -164,8 +179,13 @@ export function wirePrompt({ nonce, device, risk, expiresAt }: Prompt, control: 
   };
 }
 
-export function wireAnswer({ vendorId, productId, lastSeen, ...answer }: RememberedAnswer): WireAnswer {
-  return { ...answer, vid: vendorId, pid: productId, last_seen: lastSeen };
+export function wireAnswer(answer: RememberedAnswer): WireAnswer {
+  const { vendorId, productId, lastSeen, kind = "usb", identity: _device, vmIdentity: _vm, ...rest } = answer;
+  return { ...rest, kind, covers: describeSubject(answer), vid: vendorId, pid: productId, last_seen: lastSeen };
+}
+
+export function loanStatus({ loan, ...view }: LoanView): LoanStatus {
+  return { ...wireAnswer(loan), ...view };
 }
 
 export function protectionOf(control: Control): Protection {

@@ -18,7 +18,7 @@ export class Planner {
       Context,
       "config" | "claims" | "host" | "table" | "vms" | "choices" | "grants" | "owners"
     >,
-    private readonly answers: Pick<Answers, "decisionFor" | "decisionForHost">,
+    private readonly answers: Pick<Answers, "decisionFor" | "decisionForHost" | "remarkOn">,
     private readonly pending: Pick<PendingRequests, "of">,
   ) {}
 
@@ -85,7 +85,10 @@ export class Planner {
     const all = owners.flatMap((owner) => owner.holdsOn?.(subject) ?? []);
     const holds = holdsInForce(all, request?.name);
     const block = holds.find(({ effect }) => effect === "blocked");
-    const verdict: Verdict = block ? { to: "blocked", cause: "locked", reason: block.reason } : decided;
+    const isUncovered = decided.to !== "vm" && ["unmatched", "default"].includes(decided.cause);
+    const remark = isUncovered && this.answers.remarkOn(record);
+    const explained = remark ? { ...decided, reason: `${decided.reason}; ${remark}` } : decided;
+    const verdict: Verdict = block ? { to: "blocked", cause: "locked", reason: block.reason } : explained;
 
     const rememberedVm = choices.rememberedVm(device);
     const stateOf = (name: string) => vms.named(name)?.state;

@@ -62,7 +62,7 @@ export class DeviceEvents implements HostListener {
   }
 
   gone(id: string): void {
-    const { table, vms, enqueue, lastPlanOf } = this.context;
+    const { table, vms, savedAnswers, log, enqueue, lastPlanOf } = this.context;
     const { replugs, executor, hookResets, retries, publisher } = this.parts;
     const record = hookResets.defersUnplug(id) ? undefined : table.get(id);
     if (!record) return;
@@ -71,6 +71,7 @@ export class DeviceEvents implements HostListener {
     executor.unplugged(record);
     retries.clear(record);
     vms.removeStale(id);
+    writeOrWarn(log, () => savedAnswers.markSeen([record.device], { loansOnly: true }));
     publisher.disconnected(record);
     void enqueue(record);
   }
@@ -99,6 +100,6 @@ export class DeviceEvents implements HostListener {
   private recognize(device: Device, predecessor: Device | null | "unknown"): void {
     const { choices, savedAnswers, log } = this.context;
     writeOrWarn(log, () => choices.notice(device, predecessor));
-    if (device.kind === "usb") writeOrWarn(log, () => savedAnswers.markSeen(device));
+    writeOrWarn(log, () => savedAnswers.markSeen([device]));
   }
 }

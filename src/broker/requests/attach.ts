@@ -10,6 +10,8 @@ import { type Mover, notForAnyVm, refusalToEnter, superseded, whyItStays } from 
 /** An attach of a device that no rule sends to the VM. */
 interface Loan {
   decision: UserDecision;
+  /** If the VM is down, it is enough that the device is in no other. */
+  mayWait: boolean;
   /** Called once the device is in the VM. If it throws, the device goes back. */
   keep(): void;
 }
@@ -55,13 +57,16 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
       if (!claim.isCurrent()) throw superseded(record.device);
     }
   };
+  const waits = (): boolean => loan?.mayWait === true && vm.state === "down";
   let outside: DeviceRecord[] = [];
 
   const enter = async (): Promise<void> => {
     outside = members.filter(({ device }) => !vm.attachmentOf(device.id));
     await mover.retry(members);
     requireCurrent();
-    const missing = moves.filter(({ record }) => !isIn(mover, record, vm));
+    const missing = moves.filter(({ record }) =>
+      waits() ? mover.snapshot(record).mayBeInVm : !isIn(mover, record, vm),
+    );
     // "vmm args" leaves a detached device out, so the detach must end even if the VM takes it only at its start.
     const failed = missing.find(({ record }) => missing.length < moves.length || !needsRestart(mover, record));
     if (failed) throw mover.whyNot(failed.record);
@@ -87,7 +92,7 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
     await Promise.all(records.map((record) => mover.refreshVms(record, vm)));
     requireCurrent();
     const obstacle = vm.obstacle();
-    if (obstacle) throw obstacle;
+    if (obstacle && !waits()) throw obstacle;
     for (const { record, pick } of moves) choices.requireRoomFor(devicesWith(record), pick);
     await claim.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, () => enter().catch(undo));
   } finally {

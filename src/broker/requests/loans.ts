@@ -1,8 +1,9 @@
 import { Failure } from "../../common/failure.ts";
-import type { UsbDevice } from "../../model/device.ts";
+import type { Device } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable } from "../../model/verdict.ts";
-import { type Answer, decisionOf, loanTo } from "../../policy/answers.ts";
+import { type Answer, decisionOf, isAbout, loanTo, type Scope, subjectOf } from "../../policy/answers.ts";
+import type { LoanOptions } from "../control.ts";
 import { isReleased } from "../desired/goal.ts";
 import type { Answers } from "../desired/grants/answers.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
@@ -12,7 +13,7 @@ import { moveTo, reservingSlots } from "./attach.ts";
 import { takeOut } from "./detach.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
-/** The requests that decide about a USB device without a rule: a loan, a release and an answer. */
+/** The requests that decide about a device without a rule: a loan, a release and an answer. */
 export class Loans {
   constructor(
     private readonly mover: Mover,
@@ -21,27 +22,43 @@ export class Loans {
   ) {}
 
   /** Why the device can be lent to no VM, or null. */
-  refusal(id: string): Failure | null {
-    const { record, device } = this.mover.findUsb(id);
+  refusal(id: string, { scope = "device", isNamedExactly }: LoanOptions = {}): Failure | null {
+    const { record, device } = this.mover.find(id);
     const refuse = (code: "protected" | "not_allowed", reason: string): Failure =>
       new Failure(code, `${device.label} cannot be lent, because ${reason}`);
-    if (isHub(device)) return refuse("protected", "it is a hub, and hubs stay with the host");
-    const verdict = this.mover.planner.verdictIf(record, decisionOf(loanTo("any VM")));
+    if (device.kind === "pci") return refuse("not_allowed", "a PCI device needs a rule");
+    if (device.kind === "usb" && isHub(device)) return refuse("protected", "it is a hub, and hubs stay with the host");
+    // Disks change their names between boots, so a slip must not give away one that the host relies on.
+    const loose = scope !== "device" || (device.kind === "block" && !isNamedExactly);
+    const verdict = this.mover.planner.verdictIf(record, { ...decisionOf(loanTo("any VM")), loose });
     if (verdict.to === "vm" && verdict.loan) return null;
     return refuse(verdict.to === "host" && verdict.cause === "protected" ? "protected" : "not_allowed", verdict.reason);
   }
 
-  async lend(id: string, vmName: string, permanent: boolean): Promise<string[]> {
-    const { mover, answers } = this;
-    const { record, device } = this.mover.findUsb(id);
-    const vm = mover.vmNamed(vmName);
-    answers.requireUsb(vm.name);
-    const refusal = this.refusal(id);
+  /** Throws what `lend` would before anything moves. */
+  checkLoan(id: string, vmName: string, permanent: boolean, options: LoanOptions = {}): void {
+    const { device } = this.mover.find(id);
+    this.answers.requireTaker(this.mover.vmNamed(vmName).name, device);
+    const refusal = this.refusal(id, options);
     if (refusal) throw refusal;
-    if (permanent) this.requireOwnSerial(device);
-    const answer = loanTo(vm.name, permanent);
-    const loan = { decision: decisionOf(answer), keep: () => answers.accept(record, device, answer) };
-    return reservingSlots(vm, () => moveTo(mover, [record], vm, loan));
+    if (permanent) this.requireRecognizable(device, options.scope ?? "device");
+  }
+
+  async lend(id: string, vmName: string, permanent: boolean, options: LoanOptions = {}): Promise<string[]> {
+    this.checkLoan(id, vmName, permanent, options);
+    const { mover, answers } = this;
+    const { record, device } = mover.find(id);
+    const vm = mover.vmNamed(vmName);
+    const answer = loanTo(vm.name, permanent, options.scope);
+    const loan = {
+      decision: decisionOf(answer),
+      mayWait: permanent,
+      keep: () => answers.accept(record, device, answer),
+    };
+    const warnings = await reservingSlots(vm, () => moveTo(mover, [record], vm, loan));
+    if (answer.scope !== "device") mover.context.enqueueAll();
+    if (vm.state === "down") warnings.push(`${vm.name} is not running, so ${device.label} will wait for it`);
+    return warnings;
   }
 
   /** Gives the host no more than its own verdict. A loan ends even if that is to ask or to block. */
@@ -108,10 +125,19 @@ export class Loans {
   }
 
   /** Cheap adapters of one model often share a serial number, and a loan that is stored by it would take them all. */
-  private requireOwnSerial({ id, identity, serial, label }: UsbDevice): void {
-    const twin = this.mover.context.table.withIdentity(identity).find(({ device }) => device.id !== id);
-    if (!twin || serial === null) return;
-    const cause = `${label} has the same serial number as ${twin.device.label}, so a permanent loan would take both`;
-    throw new Failure("not_allowed", `${cause}; lend it once, or write a rule with its socket`);
+  private requireRecognizable(device: Device, scope: Scope): void {
+    const subject = subjectOf(device, scope);
+    if (scope !== "device") {
+      if (scope === "socket" ? subject.socket : (subject.productId ?? subject.model)) return;
+      throw new Failure("not_allowed", `the ${scope} of ${device.label} is not known; use --scope device`);
+    }
+    const others = this.mover.context.table.withIdentity(device.identity).filter((one) => one.device.id !== device.id);
+    const twin = others.find((one) => isAbout(subject, one.device));
+    if (!twin) return;
+    const same = `has the same ${subject.serial === null ? "name and socket" : "serial number"} as ${twin.device.label}`;
+    throw new Failure(
+      "not_allowed",
+      `${device.label} ${same}, so a permanent loan would take both; use --scope socket`,
+    );
   }
 }

@@ -1,14 +1,15 @@
-import { note, printJson } from "../output.ts";
+import { note, print, printJson } from "../output.ts";
 import { type Command, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
-import { confirm, show } from "./ask.ts";
+import { ask, confirm, show } from "./ask.ts";
 import { type Connection, stayConnected } from "./connection.ts";
-import { answersReport, historyReport, protectionLine, pythonRepr, statusReport } from "./reports.ts";
+import { answersReport, historyReport, problemsIn, protectionLine, pythonRepr, statusReport } from "./reports.ts";
 
+const NEEDS_ATTENTION = 3;
 const SECONDS_PER: Record<string, number> = { m: 60, h: 3600 };
 
 /** Scripts parse these lines, so fields that were added to the events are left to `--json`. */
 function withoutAdditions(event: object): object {
-  const withoutId = ({ id: _id, ...device }: { id?: string }): object => device;
+  const withoutId = ({ id: _id, socket: _socket, ...device }: Record<string, unknown>): object => device;
   const kept = Object.entries(event).filter(([key]) => key !== "time" && key !== "name");
   return Object.fromEntries(kept.map(([key, value]) => [key, key.endsWith("_device") ? withoutId(value) : value]));
 }
@@ -31,12 +32,28 @@ function pause(values: Values): Promise<void> {
   return show(values, "pause_protection", { seconds }, ({ protection }) => [protectionLine(protection)]);
 }
 
+/** Silent when all is well, since cron mails any output. */
+async function check(values: Values): Promise<number> {
+  const reply = await ask(values, "status", {});
+  const problems = problemsIn(reply);
+  if (values.json) printJson(reply);
+  else print(...problems);
+  return problems.length > 0 ? NEEDS_ATTENTION : 0;
+}
+
 export const STATUS: Command = {
   name: "status",
   summary: "Show where each device is and why, and which VMs are running",
-  flags: [{ name: "all", summary: "Also show the PCI, input and block devices that stay with the host" }],
+  flags: [
+    { name: "all", summary: "Also show the PCI, input and block devices that stay with the host" },
+    {
+      name: "check",
+      summary: "Show only failed devices, and loans that lack their device or VM. Exit with 3 if there are any",
+    },
+  ],
   goal: "get the status",
-  run: (values) => show(values, "status", {}, (reply) => statusReport(reply, Boolean(values.all))),
+  run: (values) =>
+    values.check ? check(values) : show(values, "status", {}, (reply) => statusReport(reply, Boolean(values.all))),
 };
 
 export const DAEMON_COMMANDS: Command[] = [
@@ -76,7 +93,7 @@ export const DAEMON_COMMANDS: Command[] = [
   },
   {
     name: "answers",
-    summary: "List or delete the USB devices that are always allowed, blocked or lent",
+    summary: "List or delete the devices that are always allowed, blocked or lent",
     commands: [
       {
         name: "list",

@@ -2,7 +2,7 @@ import type { Naming } from "../../api/actions/select.ts";
 import type { ActionName, Listed } from "../../api/protocol/messages.ts";
 import type { DeviceKind } from "../../model/device.ts";
 import { KINDS } from "../../model/kinds.ts";
-import { ANSWER_SCOPES } from "../../policy/answers.ts";
+import { ANSWER_SCOPES, LOAN_SCOPES } from "../../policy/answers.ts";
 import { type Command, type Flag, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import { confirm, show } from "./ask.ts";
 import { inspection, pythonStr } from "./reports.ts";
@@ -71,7 +71,9 @@ export function vmFlag(summary: string): Flag {
 function list<K extends DeviceKind>(kind: K): Command {
   // Scripts parse these lines, which stay those of the Python tool.
   const fieldLines = ({ disconnected: _added, id: _id, ...fields }: Listed<K>): string[] =>
-    Object.entries(fields).map(([key, value]) => `  ${key.padEnd(16)}: ${pythonStr(value)}`);
+    Object.entries(fields)
+      .filter(([key]) => key !== "socket")
+      .map(([key, value]) => `  ${key.padEnd(16)}: ${pythonStr(value)}`);
   const lines = (device: Listed<K>, short: boolean): string[] => [
     HEADLINES[kind](device).map(pythonStr).join(" "),
     ...(short ? [] : [...fieldLines(device), ""]),
@@ -117,14 +119,18 @@ function onDevice(kind: DeviceKind, name: keyof typeof DONE | "inspect", summary
   return {
     name,
     summary,
-    operand: { name: "DEVICE", summary: `The device, such as ${EXAMPLES[kind]}`, source: kind },
+    operand: {
+      name: "DEVICE",
+      summary: `The device, such as ${EXAMPLES[kind]}${kind === "pci" ? "" : ", or its serial number or socket"}`,
+      source: kind,
+    },
     flags: [...ways.flat(), ...flags],
     goal: `${name} ${KINDS[kind].inClient}`,
     run(values) {
       if (name === "inspect") return show(values, "usb_inspect", named(values), inspection);
       const { vm, permanent, scope } = values;
       if (scope && !permanent) {
-        throw new Error("--scope needs --permanent; without it, the answer is for this device until it is unplugged");
+        throw new Error("--scope needs --permanent; without it, it holds for this device until it is unplugged");
       }
       const fields = { ...named(values), vm, scope, permanent: permanent ? true : undefined };
       return confirm(values, `${kind}_${name}` as ActionName, fields, DONE[name]);
@@ -133,7 +139,14 @@ function onDevice(kind: DeviceKind, name: keyof typeof DONE | "inspect", summary
 }
 
 const TO_VM = vmFlag("The VM (default: the one chosen last, or else the first in the device's rule)");
-const PERMANENT_LOAN = { name: "permanent", summary: "Remember the loan, so that it survives replugs and reboots" };
+const LOAN: Flag[] = [
+  { name: "permanent", summary: "Remember the loan through replugs and reboots. The VM need not be running" },
+  {
+    name: "scope",
+    summary: "With --permanent: this device (the default), any of its model, or whatever is in its socket",
+    value: { name: "SCOPE", choices: LOAN_SCOPES },
+  },
+];
 const REACH: Flag[] = [
   { name: "permanent", summary: "Remember the answer" },
   {
@@ -147,10 +160,11 @@ function forEveryKind(kind: DeviceKind): Command[] {
   const lend = "Give a device to a VM. If no rule covers it, it is lent until it is unplugged";
   return [
     list(kind),
-    kind === "usb"
-      ? onDevice(kind, "attach", lend, TO_VM, PERMANENT_LOAN)
+    kind !== "pci"
+      ? onDevice(kind, "attach", lend, TO_VM, ...LOAN)
       : onDevice(kind, "attach", "Give a device to a VM, taking it from another if need be", TO_VM),
     onDevice(kind, "detach", "Take a device out of its VM, and keep it out until you attach it again"),
+    onDevice(kind, "release", "Detach a device and give it back to its host driver"),
   ];
 }
 
@@ -166,7 +180,6 @@ function forUsbAndPci(kind: "usb" | "pci"): Command[] {
     ...forEveryKind(kind),
     command("suspend", "Take devices from their VMs before the host sleeps", "suspended"),
     command("resume", "Give devices back to their VMs, except those that were detached with `detach`", "resumed"),
-    onDevice(kind, "release", "Detach a device and give it back to its host driver"),
   ];
 }
 

@@ -1,5 +1,5 @@
 // Replies as people read them.
-import type { Payload, Protection, WireAnswer } from "../../api/protocol/messages.ts";
+import type { LoanStatus, Payload, Protection } from "../../api/protocol/messages.ts";
 import { hex } from "../../common/text.ts";
 import { CONFIG_REFUSED } from "../../console/wording.ts";
 import { usbClassName } from "../../model/usb-classes.ts";
@@ -8,12 +8,15 @@ import { table } from "../output.ts";
 const NAME_WIDTH = 40;
 
 export function statusReport(status: Payload<"status">, all: boolean): string[] {
-  const { devices, vms, prompts, protection, config_problem } = status;
+  const { devices, loans = [], vms, prompts, protection, config_problem } = status;
   // A machine has dozens of bridges, buttons and disks that nobody asked about.
   const shown = devices.filter((device) => all || device.kind === "usb" || device.state !== "host" || device.rule);
   const deviceRows = shown.map(({ kind, sys_name, ids, name, state, vm, reason }) => {
     return [kind, sys_name, ids ?? "-", shortened(name), state, vm ?? "-", reason];
   });
+  for (const { kind, vid, pid, name, state, reason } of loans.filter((loan) => loan.state === "missing")) {
+    deviceRows.push([kind, "-", vid ? `${vid}:${pid}` : "-", shortened(name), state, "-", reason]);
+  }
   const hidden = devices.length - shown.length;
   const vmRows = vms.map(({ name, type, state, reason }) => [name, type, state, reason]);
   return [
@@ -22,6 +25,7 @@ export function statusReport(status: Payload<"status">, all: boolean): string[] 
     "",
     ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
     ...vms.flatMap(({ warnings }) => warnings.map((warning) => `Warning: ${warning}`)),
+    ...loans.flatMap((loan) => (loan.state === "orphaned" ? `Warning: ${loanLine(loan)}` : [])),
     "",
     protectionLine(protection),
     ...screenLines(protection),
@@ -29,6 +33,17 @@ export function statusReport(status: Payload<"status">, all: boolean): string[] 
       return `${sys_name} (${risk.level} risk) waits ${expires_in} s more for: vhotplugcli usb allow|block ${sys_name}`;
     }),
     ...(config_problem ? ["", `Warning: ${CONFIG_REFUSED}:`, ...config_problem.split("\n")] : []),
+  ];
+}
+
+function loanLine({ id, name, state, reason }: LoanStatus): string {
+  return `${name} (answer ${id}) is ${state}: ${reason}`;
+}
+
+export function problemsIn({ devices, loans }: Payload<"status">): string[] {
+  return [
+    ...loans.filter(({ state }) => state === "missing" || state === "orphaned").map(loanLine),
+    ...devices.flatMap((one) => (one.state === "failed" ? `${one.name} at ${one.sys_name} failed: ${one.reason}` : [])),
   ];
 }
 
@@ -97,11 +112,10 @@ function localTime(date: Date): string {
 }
 
 export function answersReport({ answers }: Payload<"answers_list">): string[] {
-  const covers = ({ vid, pid, serial, socket }: WireAnswer): string => `${vid}:${pid ?? "*"} ${serial ?? socket ?? ""}`;
   const rows = answers.map((answer) => {
-    const { id, verdict, loan, scope, name, vm, added, last_seen } = answer;
+    const { id, verdict, loan, scope, covers, name, vm, added, last_seen } = answer;
     const days = [added, last_seen].map((time) => time.slice(0, 10));
-    return [id, loan ? "lend" : verdict, scope, covers(answer), name, vm ?? "-", ...days];
+    return [id, loan ? "lend" : verdict, scope, covers, name, vm ?? "-", ...days];
   });
   const header = ["ID", "VERDICT", "SCOPE", "COVERS", "NAME", "VM", "ADDED", "LAST SEEN"];
   return rows.length > 0 ? table([header, ...rows]) : [];

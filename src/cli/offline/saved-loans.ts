@@ -16,7 +16,7 @@ export function readSavedLoans({
 }: Settings): (device: Device) => UserDecision | undefined {
   const answers = general.persistency ? readAnswers(general.statePath) : [];
   return (device) => {
-    const answer = device.kind === "usb" ? findAnswer(answers, device) : undefined;
+    const answer = findAnswer(answers, device);
     const isItsVm = ({ name }: LeftOutVm): boolean => name === answer?.vm;
     const isForKnownVm = vms.some(isItsVm) || (general.discoverVms && !leftOutVms.some(isItsVm));
     return answer?.loan && isForKnownVm ? rememberedDecision(answer) : undefined;

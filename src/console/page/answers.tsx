@@ -4,7 +4,9 @@ import { Action } from "./action.tsx";
 import { Problem, Quoted } from "./parts.tsx";
 import { daemon, useTask } from "./tasks.ts";
 
-function describeScope({ scope, vid, pid, serial, socket }: WireAnswer): string {
+function describeScope({ kind, scope, covers, vid, pid, serial, socket }: WireAnswer): string {
+  if (scope === "socket") return `Anything in socket ${covers}`;
+  if (kind !== "usb") return scope === "model" ? `Any ${covers}` : covers;
   if (scope === "vendor") return `Anything from vendor ${vid}`;
   if (scope === "model") return `Any ${vid}:${pid}`;
   return serial === null ? `${vid}:${pid} in socket ${socket}` : `${vid}:${pid}, serial ${serial}`;

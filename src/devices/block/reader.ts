@@ -63,6 +63,9 @@ function describe(record: UdevRecord, context: ReadContext): BlockDevice | null 
     sysName,
     ...volume,
     partitions: volumesOn(record, context),
+    model,
+    // With a model, ID_SERIAL begins with that, and is set even if the disk has no serial number.
+    serial: properties.ID_SERIAL_SHORT || (model ? undefined : properties.ID_SERIAL),
     sizeBytes,
     readOnly: requireAttribute(sysPath, "ro") === "1",
     usbParent: null,

@@ -36,6 +36,7 @@ function readEvdevDevice({ sysPath, sysName, properties }: UdevRecord, context: 
     sysName,
     node,
     name,
+    serial: uniq || undefined,
     pathTag,
     properties: lasting,
   };

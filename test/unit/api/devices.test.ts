@@ -27,6 +27,7 @@ describe("lists", () => {
         portnum: 1,
         serial: "CAM1",
         sys_name: "3-1.4",
+        socket: "pci-0000:00:14.0/1.4",
         allowed_vms: ["chat"],
         vm: "chat",
         disconnected: false,

@@ -73,7 +73,10 @@ test("a loan that fails stores nothing and leaves the device where it was", asyn
   expect(await lend({ permanent: true })).toMatchObject({ code: "state_error" });
   world.diskFull = false;
   await world.vm("work").stop();
-  expect(await lend({ permanent: true })).toMatchObject({ code: "vm_down" });
+  expect(await lend()).toMatchObject({ code: "vm_down" });
+  world.diskFull = true;
+  expect(await lend({ permanent: true })).toMatchObject({ code: "state_error" });
+  world.diskFull = false;
   await world.vm("work").start();
   expect([holds("work"), holds("chat"), world.control.rememberedAnswers()]).toEqual([[], [device.id], []]);
 });

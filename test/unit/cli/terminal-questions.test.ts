@@ -46,7 +46,10 @@ describe("the terminal", () => {
     expect(screen).toEqual(expect.arrayContaining(["  Risk: HIGH", "  - It is a keyboard, and can type commands."]));
     questions.read(`allow ${code().toUpperCase()} always to work`);
     expect(answers).toEqual([["one", { verdict: "allow", permanent: true, scope: "device", vm: "work" }]]);
-    await expect.poll(() => screen.at(-1)).toMatch(/^Allowed for work, always for this device: Logitech/);
+    await expect.poll(() => screen.at(-1)).toMatch(/^Allowed for work, always for this model in this port: Logitech/);
+    expect(screen.join()).toContain(
+      "no serial number, so it is remembered only in this port, unless you choose its model",
+    );
   });
 
   test("takes nothing from Enter or a guess at yes", () => {

@@ -246,7 +246,7 @@ test("help needs no daemon and no required argument", async () => {
 });
 
 test.each([
-  ["usb re", ["resume", "release", "reset"]],
+  ["usb re", ["release", "resume", "reset"]],
   ["usb list --d", ["--disconnected", "--debug"]],
   ["usb attach ", ["1-1"]],
   ["usb attach 1-1 --vm ", ["work", "chat"]],

@@ -18,10 +18,13 @@ const yamlRule = (selector) =>
 describe("the examples", () => {
   const forEditors = new Ajv({ strict: false }).compile(schema);
 
-  test.each(readdirSync("examples"))("%s has no fault, for vhotplug or for an editor", async (name) => {
-    expect((await loadConfig(`examples/${name}`, { pedantic: true })).warnings).toEqual([]);
-    expect(forEditors(parse(example(name))) || forEditors.errors).toBe(true);
-  });
+  test.each(readdirSync("examples").filter((name) => !name.startsWith("prometheus")))(
+    "%s has no fault, for vhotplug or for an editor",
+    async (name) => {
+      expect((await loadConfig(`examples/${name}`, { pedantic: true })).warnings).toEqual([]);
+      expect(forEditors(parse(example(name))) || forEditors.errors).toBe(true);
+    },
+  );
 
   test("the laptop is the same in JSON and YAML", async () => {
     expect(asData(await load(example("laptop.json")))).toBe(asData(await load(example("laptop.yaml"))));

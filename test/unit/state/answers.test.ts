@@ -74,7 +74,7 @@ test("deleting or seeing one answer leaves the others as they are", () => {
   });
   const answers = new SavedAnswers({ load: () => [first, second, third], save() {} });
   answers.forget(first.id);
-  answers.markSeen(device({ serial: "B" }));
+  answers.markSeen([device({ serial: "B" })]);
   expect(answers.all()).toEqual([{ ...second, lastSeen: expect.not.stringMatching(/^2020/) }, third]);
 });
 

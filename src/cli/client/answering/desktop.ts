@@ -1,13 +1,13 @@
 import type { WirePrompt } from "../../../api/protocol/messages.ts";
 import { messageOf } from "../../../common/failure.ts";
-import { shortened, usbFacts, usbName } from "../../../console/wording.ts";
+import { NO_SERIAL, shortened, usbFacts, usbName } from "../../../console/wording.ts";
 import type { Answer } from "../../../policy/answers.ts";
 import { note } from "../../output.ts";
 import type { Values } from "../../parser/syntax.ts";
 import { type Asker, followPrompts, type Question } from "./follow.ts";
 import { type Notice, Notifications, type Shown } from "./notifications.ts";
 
-type Button = { label: string } & Pick<Answer, "verdict" | "permanent">;
+type Button = { label: string; scope?: "model" } & Pick<Answer, "verdict" | "permanent">;
 
 /**
  * Blocking comes first, where the focus starts; some desktops show only three. None has the key "default",
@@ -16,16 +16,21 @@ type Button = { label: string } & Pick<Answer, "verdict" | "permanent">;
 const BUTTONS: ReadonlyMap<string, Button> = new Map([
   ["block", { label: "Block", verdict: "block", permanent: false }],
   ["allow", { label: "Allow once", verdict: "allow", permanent: false }],
+  ["allow-model", { label: "Always allow model", verdict: "allow", permanent: true, scope: "model" }],
   ["allow-always", { label: "Always allow", verdict: "allow", permanent: true }],
   ["block-always", { label: "Always block", verdict: "block", permanent: true }],
 ]);
 
 function noticeFor(prompt: WirePrompt): Notice {
   const { usb_device, risk } = prompt;
+  const lacksSerial = usb_device.serial === null;
+  const buttons = [...BUTTONS].filter(([, { scope }]) => !scope || lacksSerial);
   return {
     summary: `Allow this USB device? Its risk is ${risk.level}`,
-    body: [`${usbName(prompt)} (${usbFacts(usb_device)})`, ...risk.reasons].join("\n"),
-    buttons: Object.fromEntries([...BUTTONS].map(([key, { label }]) => [key, label])),
+    body: [`${usbName(prompt)} (${usbFacts(usb_device)})`, ...risk.reasons, ...(lacksSerial ? [NO_SERIAL] : [])].join(
+      "\n",
+    ),
+    buttons: Object.fromEntries(buttons.map(([key, { label }]) => [key, label])),
     withoutButtons: "Answer with `vhotplugcli prompt` or in the console.",
   };
 }
@@ -78,11 +83,11 @@ class DesktopQuestions implements Asker {
     }
   }
 
-  private async answer({ prompt, respond }: Question, { verdict, permanent }: Button): Promise<void> {
+  private async answer({ prompt, respond }: Question, { verdict, permanent, scope }: Button): Promise<void> {
     if (!this.pending.has(prompt.nonce)) return;
     void this.withdraw(prompt.nonce);
     try {
-      await respond({ verdict, permanent, scope: "device", vm: null });
+      await respond({ verdict, permanent, scope: scope ?? "device", vm: null });
     } catch (error) {
       const body = shortened(`${usbName(prompt)}: ${messageOf(error)}`, 400);
       note("ERROR", body);

@@ -3,7 +3,7 @@ import type { WirePrompt } from "../../../api/protocol/messages.ts";
 import { Failure, messageOf } from "../../../common/failure.ts";
 import { noVmNamed } from "../../../common/text.ts";
 import { meetsChallenge, newChallenge } from "../../../console/challenge.ts";
-import { usbFacts, usbName } from "../../../console/wording.ts";
+import { NO_SERIAL, usbFacts, usbName } from "../../../console/wording.ts";
 import type { Answer, AnswerScope } from "../../../policy/answers.ts";
 import { print } from "../../output.ts";
 import type { Values } from "../../parser/syntax.ts";
@@ -44,9 +44,10 @@ function titleOf(prompt: WirePrompt): string {
   return `${usbName(prompt)} (${usbFacts(prompt.usb_device)})`;
 }
 
-function describe({ verdict, permanent, scope, vm }: Answer): string {
+function describe({ verdict, permanent, scope, vm }: Answer, { usb_device }: WirePrompt): string {
   const what = verdict === "block" ? "Blocked" : `Allowed for ${vm ?? "the host"}`;
-  return `${what}, ${permanent ? `always for this ${scope}` : "until it is unplugged"}`;
+  const covered = scope === "device" && usb_device.serial === null ? "model in this port" : scope;
+  return `${what}, ${permanent ? `always for this ${covered}` : "until it is unplugged"}`;
 }
 
 /** Shows the pending prompts in a terminal, one at a time and oldest first. */
@@ -107,7 +108,7 @@ export class TerminalQuestions implements Asker {
   private send({ prompt, respond }: Question, answer: Answer): void {
     this.waiting.shift();
     const reported = respond(answer).then(
-      () => this.terminal.say(`${describe(answer)}: ${titleOf(prompt)}`),
+      () => this.terminal.say(`${describe(answer, prompt)}: ${titleOf(prompt)}`),
       (error: unknown) => this.terminal.say(`Problem with ${titleOf(prompt)}: ${messageOf(error)}`),
     );
     this.sending = Promise.all([this.sending, reported]);
@@ -126,6 +127,7 @@ export class TerminalQuestions implements Asker {
       `New USB device: ${titleOf(prompt)}`,
       `  Risk: ${prompt.risk.level.toUpperCase()}`,
       ...prompt.risk.reasons.map((reason) => `  - ${reason}`),
+      ...(prompt.usb_device.serial === null ? [`  ${NO_SERIAL}`] : []),
       `  It stays blocked unless you answer within ${Math.max(0, Math.round((endsAt - Date.now()) / 1000))} s.`,
     ];
     for (const line of lines) this.terminal.say(line);

@@ -1,0 +1,23 @@
+# Alerts for Prometheus. List this file under rule_files, and turn on general.metrics in vhotplug's config.
+groups:
+  - name: vhotplug
+    rules:
+      - alert: LentDeviceMissing
+        expr: vhotplug_loan_state{state="missing"} == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.device }}, which is lent to {{ $labels.vm }}, is not connected"
+      - alert: LoanHasNoVm
+        expr: vhotplug_loan_state{state="orphaned"} == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.device }} is lent to {{ $labels.vm }}, but that VM is gone"
+      - alert: DeviceFailed
+        expr: vhotplug_devices{state="failed"} > 0
+        for: 5m
+        annotations:
+          summary: "A device cannot be moved; see vhotplugcli status"
+      - alert: ConfigRefused
+        expr: vhotplug_config_refused == 1
+        annotations:
+          summary: "The config file is refused; see vhotplug check"
