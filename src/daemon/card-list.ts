@@ -12,7 +12,8 @@ export function keepCardList(control: Pick<Control, "devices" | "subscribe">, co
   const path = join(dirname(acceptedFile("config")), "cards");
   const write = (): void => {
     const lines = control.devices().flatMap(({ device, verdict }) => {
-      const isOurs = device.kind === "pci" && (verdict.to === "vm" || config().policy.pci.match(device));
+      const isOurs =
+        device.kind === "pci" && (["vm", "reserved"].includes(verdict.to) || config().policy.pci.match(device));
       return isOurs ? `${device.address}\n` : [];
     });
     if (lines.join("") === (orNull(() => readFileSync(path, "utf8")) ?? "")) return;

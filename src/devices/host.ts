@@ -1,7 +1,7 @@
 import type { Log } from "../common/log.ts";
 import type { Opener } from "../linux/open-files.ts";
 import type { GeneralConfig } from "../model/config.ts";
-import type { Device, UsbDevice } from "../model/device.ts";
+import type { Device, EvdevDevice, UsbDevice } from "../model/device.ts";
 import type { Naming } from "../model/verdict.ts";
 import type { OpenJournal } from "../state/journal.ts";
 import type { HostConfig } from "./reader.ts";
@@ -26,6 +26,8 @@ export interface Host {
   handovers: Record<HandoverName, Handover>;
   usbGuard: UsbGuard;
   resetUsb(device: UsbDevice): Promise<void>;
+  /** Tells whoever has the device that no key or button is down. */
+  releaseKeys(device: EvdevDevice): Promise<void>;
   close(): void;
 }
 
@@ -66,12 +68,16 @@ export interface HostListener {
 export type HandoverName = "usbfs" | "usbip" | "vfio" | "pciback" | "plain" | "descriptor";
 
 /**
- * One way to make a device ready for a hypervisor. Both steps can be repeated, also by a later daemon, and never
+ * One way to make a device ready for a hypervisor. All steps can be repeated, also by a later daemon, and never
  * touch another device that has taken this one's place.
  */
 export interface Handover<D extends Device = Device> {
   /** The device stays taken when it leaves a guest, until it is meant for the host again. */
   readonly sticky: boolean;
+  /** Comes before every other step, the rule's hook included. */
+  begin?(device: D, options: Omit<TakeOptions, "live">): Promise<void>;
+  /** Undoes `begin`, after every other step. Never rejects. */
+  end?(device: D): Promise<void>;
   take(device: D, options: TakeOptions): Promise<void>;
   /**
    * Undoes `take`, even half of one. The device may be gone. `byUser` also offers the host one that was never taken.
@@ -109,4 +115,7 @@ export interface TakeOptions {
   live: boolean;
   /** The host may be using it. */
   returnsToHost?: boolean;
+  stopsDesktop?: boolean;
+  /** A rule of its IOMMU group has a hook. */
+  hasHook?: boolean;
 }

@@ -8,6 +8,7 @@ import { type Journal, journalsIn, type OpenJournal } from "../state/journal.ts"
 import { diskHandover, endClaim } from "./block/claims.ts";
 import { DiskProtection } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
+import { releaseKeys } from "./evdev/keys.ts";
 import { evdevReader } from "./evdev/reader.ts";
 import type { Handover, HandoverContext, HandoverName, Host, HostListener, ProtectionOptions } from "./host.ts";
 import { HostEvents } from "./host-events.ts";
@@ -61,6 +62,7 @@ export class LinuxHost implements Host {
   readonly handovers: Record<HandoverName, Handover>;
   readonly usbGuard: KernelUsbGuard;
   readonly resetUsb: Host["resetUsb"] = resetUsb;
+  readonly releaseKeys: Host["releaseKeys"] = releaseKeys;
   readonly isPresent: Host["isPresent"] = isPresent;
   readonly inspect: Host["inspect"] = inspectDevice;
   readonly bindUsbDrivers: Host["bindUsbDrivers"] = bindHostDrivers;

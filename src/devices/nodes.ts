@@ -3,7 +3,7 @@ import { promisify } from "node:util";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import { withTimeout } from "../common/wait.ts";
 import { readAttribute, requirePresent } from "../linux/sysfs.ts";
-import type { BlockDevice, UsbDevice } from "../model/device.ts";
+import type { Device, PciDevice } from "../model/device.ts";
 
 /** Opening wakes a sleeping device, and waits for a driver that is busy with it. */
 const OPEN_TIMEOUT_MS = 10_000;
@@ -17,7 +17,7 @@ export function openInTime(node: string, flags: number, timeoutMs: number = OPEN
 }
 
 /** Opens the node of this very device: node names are reused, so it must still be there after the open. */
-export async function openNode(device: UsbDevice | BlockDevice, flags: number): Promise<number> {
+export async function openNode(device: Exclude<Device, PciDevice>, flags: number): Promise<number> {
   const opening = openInTime(device.node, flags);
   try {
     const fd = await opening;

@@ -38,7 +38,7 @@ export function checkCard(card: PciDevice, rule: Rule, all: readonly PciDevice[]
   if (card.iommuGroup === null) return [error(check, "it is in no IOMMU group", "turn the IOMMU on")];
   const group = all.filter(({ iommuGroup }) => iommuGroup === card.iommuGroup);
   const others = group.filter(({ address }) => slotOf(address) !== slotOf(card.address)).map(({ label }) => label);
-  const uses = [...(isBootCard(card) ? ["the host booted on it"] : []), ...usersOf(group)];
+  const uses = [...(isBootCard(card) ? ["the host booted on it"] : []), ...usersOf(group).map(({ text }) => text)];
   const fix = `give ${rule.name} a hook that stops what uses the card; ${MANUAL}`;
   return [
     others.length === 0

@@ -7,7 +7,7 @@ export interface Rule {
   name: string;
   kind: DeviceKind;
   vms: string[];
-  /** It has `allowedVms`, so the user picks one. */
+  /** It has `allowedVms`, so the user picks one. A card goes to the one that starts instead. */
   userChooses: boolean;
   tag?: string;
   skipOnSuspend?: boolean;
@@ -24,6 +24,7 @@ export interface Rule {
   pciIommuAddAll?: boolean;
   pciIommuSkipIfShared?: boolean;
   returnToHost?: boolean;
+  stopDesktop?: boolean;
   sameSlot?: boolean;
   romFile?: string;
   autoOvmf?: boolean;

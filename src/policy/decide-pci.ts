@@ -12,6 +12,8 @@ interface Member {
 
 const ruleOf = (member: Member): Rule => member.match.entry.rule;
 
+const vmsOf = (member: Member): string => ruleOf(member).vms.toSorted().join(" or ");
+
 /** `localeCompare` would load 2.5 MiB of tables. */
 const byAddress = (a: Member, b: Member): number => (a.card.address < b.card.address ? -1 : 1);
 
@@ -85,7 +87,7 @@ export function selectorsNaming(
 function withoutOverruled(matches: Member[]): Member[] {
   const [lowest] = matches.toSorted(byAddress);
   if (!lowest || !ruleOf(lowest).pciIommuAddAll) return matches;
-  return matches.filter((member) => ruleOf(member).vms[0] === ruleOf(lowest).vms[0]);
+  return matches.filter((member) => vmsOf(member) === vmsOf(lowest));
 }
 
 function reasonToStay(
@@ -99,9 +101,9 @@ function reasonToStay(
     if (reason !== null)
       return protectedBy(`it shares its IOMMU group with ${card.address}, which the host keeps because ${reason}`);
   }
-  const conflicting = matches.find((member) => ruleOf(member).vms[0] !== ruleOf(first).vms[0]);
+  const conflicting = matches.find((member) => vmsOf(member) !== vmsOf(first));
   if (!conflicting) return null;
-  const describe = (member: Member): string => `${member.card.address} is meant for ${ruleOf(member).vms[0]}`;
+  const describe = (member: Member): string => `${member.card.address} is meant for ${vmsOf(member)}`;
   return staysBecause(`its IOMMU group cannot be split, but ${describe(first)} and ${describe(conflicting)}`);
 }
 

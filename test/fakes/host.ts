@@ -39,6 +39,8 @@ export class FakeHost {
   onRequest = (_change, _device, _option) => {};
   /** Called when the kernel begins to hold new USB devices back. */
   onGuard = () => {};
+  /** Called at the `begin` and the `end` of a card's hand-over. */
+  onEdge = (_edge, _device, _options) => {};
   #listener = null;
   #guardProblem = null;
   #guardChanged = () => {};
@@ -184,6 +186,10 @@ export class FakeHost {
     };
     const handover = (name) => ({
       sticky: STICKY[name],
+      ...(name === "vfio" && {
+        begin: async (device, options) => this.onEdge("begin", device, options),
+        end: async (device) => this.onEdge("end", device),
+      }),
       take: step("take", (device) => this.#take(device, name)),
       release: step("release", ({ id }) => {
         this.sealed.delete(id);
@@ -238,6 +244,7 @@ export class FakeHost {
       },
       bindUsbDrivers: step("bind", ({ id }) => this.#openers(id).length === 0 && this.unbound.delete(id)),
       unbindUsbDrivers: step("unbind", ({ id }) => this.unbound.add(id)),
+      releaseKeys: async () => {},
       resetUsb: step("reset", ({ id }) => this.resets.push(id)),
       close: () => {
         isAlive = false;

@@ -4,10 +4,17 @@ import { defineDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
 import { filesOf, inputNodeOf, openableBy } from "./libvirt-qemu.ts";
 
 const EV_KEY = 1;
-const KEY_CODES = { a: 30, b: 48, c: 46, d: 32, e: 18 };
+const KEY_CODES = { a: 30, b: 48, c: 46, d: 32, e: 18, ctrl: 29, meta_l: 125, left: 272 };
 const TRY_GRAB = "import fcntl, sys; fcntl.ioctl(open(sys.argv[1]), 0x40044590, 1)";
 const KEEP_GRAB =
   "import fcntl, signal, sys; f = open(sys.argv[1]); fcntl.ioctl(f, 0x40044590, 1); print(1); signal.pause()";
+const PRINT_KEYS = `
+import json, struct, sys
+device = open(sys.argv[1], "rb", buffering=0)
+print("open")
+while True:
+  event = dict(zip(["type", "code", "value"], struct.unpack("16xHHi", device.read(24))))
+  if event["type"] == 1 and event["value"] < 2: print(json.dumps(event))`;
 
 const lab = useLab();
 
@@ -61,7 +68,7 @@ async function startGuest(name) {
   const events = await guest.recordInput(/Keyboard/);
   const got = async (key) => (await events()).some(({ type, code }) => type === EV_KEY && code === KEY_CODES[key]);
   const expectToGet = (key) => waitFor(`${key} in ${name}`, () => lab.sendKey(key).then(() => got(key)), 25_000);
-  return { guest, config: guest.config, got, expectToGet };
+  return { guest, config: guest.config, events, got, expectToGet };
 }
 
 test("keys go to whichever guest runs, and the hotkey moves them to the host and back, also after a replug", async () => {
@@ -98,6 +105,49 @@ test("keys go to whichever guest runs, and the hotkey moves them to the host and
   await waitFor("the grab", () => remapper.output.stdout);
   const attach = await lab.exec(["vhotplugcli", "-t", "unix", "evdev", "attach", keyboard.node, "--vm", "games"]);
   expect(attach.stdout + attach.stderr).toContain("another program has grabbed");
+});
+
+test("a key or button that is held during a switch is released on the side that loses it", async () => {
+  const games = await startGuest("games");
+  await games.guest.qmp("device_add", { driver: "usb-mouse" });
+  const inGuest = [games.events, await games.guest.recordInput(/Mouse/)];
+  const config = configFor(games);
+  const daemon = await lab.startDaemon({ config });
+  const devices = [await plug("kbd"), await plug("mouse")];
+  const onHost = [];
+  for (const { node } of devices) {
+    const { output } = await lab.spawn(["python3", "-uc", PRINT_KEYS, node]);
+    await waitFor("the host's reader", () => output.stdout);
+    onHost.push(async () => output.stdout.match(/{.*}/g)?.map((line) => JSON.parse(line)) ?? []);
+  }
+  const set = (key, down) =>
+    lab.qmp.execute("input-send-event", {
+      events: [
+        { type: "key", data: { down, key: { type: "qcode", data: key } } },
+        { type: "btn", data: { down, button: "left" } },
+      ],
+    });
+  const switchWhileHolding = async (key, loser, ...flags) => {
+    const isDown = async (events, code) =>
+      (await events()).findLast((event) => event.type === EV_KEY && event.code === code)?.value > 0;
+    const down = () => Promise.all([isDown(loser[0], KEY_CODES[key]), isDown(loser[1], KEY_CODES.left)]);
+    await set(key, true);
+    await expect.poll(down).toEqual([true, true]);
+    await switchTo(...flags);
+    await expect.poll(down).toEqual([false, false]);
+    await set(key, false);
+  };
+  await settled("games", ...devices);
+
+  await switchWhileHolding("ctrl", inGuest, "--to-host");
+  await switchWhileHolding("meta_l", onHost, "--vm", "games");
+  await expectGrabbed(true, ...devices);
+
+  // A virtio input device takes the keyboard at once, whatever is down.
+  await switchTo("--to-host");
+  await daemon.reload({ ...config, evdevPassthrough: [{ ...config.evdevPassthrough[0], inputLinux: false }] });
+  await switchWhileHolding("meta_l", onHost, "--vm", "games");
+  await expectGrabbed(true, ...devices);
 });
 
 test("a libvirt domain takes the keyboard and mouse, has the hotkey after a replug, and gives them back", async () => {

@@ -77,6 +77,7 @@ function assignedDevices<K extends DeviceKind>({ control, vm }: Launch, kind: K)
   return control.devices().filter((view): view is AssignedDevice<K> => {
     if (view.device.kind !== kind || view.verdict.to !== "vm") return false;
     const { vms } = view.verdict;
+    if (kind === "pci") return vms.includes(vm.name);
     return (view.vm !== null && vms.includes(view.vm) ? view.vm : vms[0]) === vm.name;
   });
 }
@@ -188,8 +189,23 @@ function vmOfDomain(call: Call, domain: string): string | undefined {
   return call.config().vms.find((vm) => hypervisorOf(vm).hookPaths && (vm.domain ?? vm.name) === domain)?.name;
 }
 
-export async function vmStarting(call: Call, { domain }: Fields<"vm_starting">): Promise<void> {
+/** A domain would take a card that it lists from the running desktop, along with the card's IOMMU group. */
+function requireAllowed(call: Call, vm: string, cards: readonly string[]): void {
+  const all = call.control.devices().flatMap(({ device }) => (device.kind === "pci" ? device : []));
+  for (const card of all.filter(({ address }) => cards.includes(address))) {
+    const rules = all.flatMap(
+      (one) => (one.unit === card.unit && call.config().policy.pci.match(one)?.entry.rule) || [],
+    );
+    const rule = rules.find(({ returnToHost, vms }) => returnToHost && !vms.includes(vm));
+    if (!rule) continue;
+    const cause = `${rule.name} keeps it for ${rule.vms.join(" or ")}; list ${vm} in that rule's allowedVms`;
+    throw new Failure("not_allowed", `${vm} cannot have ${card.label}, because ${cause}`);
+  }
+}
+
+export async function vmStarting(call: Call, { domain, cards }: Fields<"vm_starting">): Promise<void> {
   const vm = vmOfDomain(call, domain);
+  requireAllowed(call, vm ?? domain, cards ?? []);
   if (vm === undefined) return;
   await perform(call, `prepare the start of ${vm}`, () => {
     for (const { device, verdict } of call.control.devices()) {

@@ -119,7 +119,10 @@ export const REQUESTS = {
     vm: required("the name of a VM"),
     count: Type.Integer({ minimum: 0, maximum: 14, description: "a whole number from 0 to 14" }),
   }),
-  vm_starting: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
+  vm_starting: request(START_HOOK, {
+    domain: required("the name of a libvirt domain"),
+    cards: optional<string[]>(["array"], "the addresses of the PCI cards that it lists", { items: { type: "string" } }),
+  }),
   vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   status: request("Returns all devices or those of one name, and the loans, VMs and prompts", { device }),
   history: request("Returns what happened lately", {

@@ -46,11 +46,10 @@ interface State {
 export type HandoverState = Readonly<State>;
 
 /** What a device is being prepared for. */
-export interface Purpose {
+export interface Purpose extends Omit<TakeOptions, "live"> {
   handover: HandoverName;
   vm: VmConfig | null;
   hook: Hook | null;
-  returnsToHost?: boolean;
 }
 
 /** The steps on the host before an attach, and the steps that undo them. */
@@ -90,11 +89,16 @@ export class Handovers {
   }
 
   async perform(step: PreparationStep, device: Device, purpose: Purpose): Promise<void> {
-    const { hook, returnsToHost } = purpose;
+    const { hook, handover, vm: _vm, ...options } = purpose;
+    const method = this.host.handovers[handover];
+    if (method.begin && !this.of(device.id)?.done.size) {
+      this.recordBefore(device, purpose, {}).needsRedo = true;
+      await method.begin(device, options);
+    }
     const change = { prepare: { prepared: hook }, take: { taken: true }, add: { added: hook } }[step];
     const state = this.recordBefore(device, purpose, change);
     state.needsRedo = true;
-    if (step === "take") await this.take(state, purpose.handover, device, { live: false, returnsToHost });
+    if (step === "take") await this.take(state, handover, device, { live: false, ...options });
     else if (hook) await this.runHook(hook, step, device);
     state.done.add(step);
     state.needsRedo = false;
@@ -167,7 +171,9 @@ export class Handovers {
     state.done.delete("prepare");
   }
 
-  end(state: HandoverState): void {
+  async end(state: HandoverState): Promise<void> {
+    const method = this.host.handovers[state.undo.handover];
+    if (method.end) await method.end(state.undo.device);
     this.unindex(state);
     writeOrWarn(this.log, () => this.journal.delete(state.undo.device.id));
   }
@@ -177,7 +183,7 @@ export class Handovers {
     if (state.undo.added) await this.withdraw(state);
     await this.undoTakeOfGoneDevice(state);
     if (state.undo.prepared) await this.unprepare(state);
-    this.end(state);
+    await this.end(state);
   }
 
   /** Keeps the hooks that have run for a card with a new id from a rescan. It must be taken from the host again. */

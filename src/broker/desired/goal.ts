@@ -44,13 +44,15 @@ export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {
   const followsRunning = verdict.rule?.chooseVm === "running";
   // A suspension ends when its VM stops, so a suspended device must not switch to another running VM.
   const running = followsRunning && !isHeldBy(inputs, "suspend") ? runningVm(verdict, inputs) : undefined;
-  const vm = running ?? firstAllowed(verdict, [chosenVm, ...holders, rememberedVm, verdict.vms[0]]) ?? "";
+  const turn = returnsToHost({ verdict, rules }) ? whoseTurn(verdict, inputs) : undefined;
+  const vm = running ?? firstAllowed(verdict, [turn, chosenVm, ...holders, rememberedVm, verdict.vms[0]]) ?? "";
   const onHost = (reason: string): Goal => ({ place: "host", vm, state: "host", reason });
 
   const firm = out.find(({ instead }) => instead);
   const isStopped = stateOf(vm) === "down" && !holds.some(({ effect }) => effect === "off-host");
   if (firm?.instead !== "host" && isStopped && returnsToHost({ verdict, rules })) {
-    return onHost(`${vm} is not running, and its rule has returnToHost`);
+    const stopped = verdict.vms.length > 1 ? "none of its VMs is running" : `${vm} is not running`;
+    return onHost(`${stopped}, and its rule has returnToHost`);
   }
   if (!firm && followsRunning && running === undefined && inputs.hostVerdict().to === "host") {
     return onHost(`none of its VMs (${verdict.vms.join(", ")}) is running`);
@@ -74,6 +76,13 @@ function runningVm(verdict: VmVerdict, { chosenVm, holders, rememberedVm, stateO
     verdict,
     preferred.filter((name) => name && mayRun(name)),
   );
+}
+
+/** The VM of a card with `returnToHost`: the one that is starting, or else one that is not known to be down. */
+function whoseTurn(verdict: VmVerdict, { holds, chosenVm, holders, stateOf }: GoalInputs): string | undefined {
+  const starting = holds.map((hold) => (hold.effect === "off-host" ? hold.startingVm : undefined));
+  const mayRun = [chosenVm, ...holders, ...verdict.vms].filter((name) => name && (stateOf(name) ?? "down") !== "down");
+  return firstAllowed(verdict, [...starting, ...mayRun]);
 }
 
 export function firstAllowed(verdict: Verdict, names: readonly (string | null | undefined)[]): string | undefined {

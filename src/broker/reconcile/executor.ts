@@ -76,7 +76,11 @@ export class Executor {
   private async perform(step: Step): Promise<void> {
     const { host, table, handovers } = this.context;
     const { member } = step;
-    const { record, device } = member;
+    const { record, device, failedStep } = member;
+    // Not at each retry after a refusal, since somebody may be typing.
+    const isLikelyToMove = !failedStep || failedStep.failure.code === "vm_not_ready";
+    const moves = step.kind === "attach" || step.kind === "detach";
+    if (device.kind === "evdev" && moves && isLikelyToMove) await host.releaseKeys(device);
     switch (step.kind) {
       case "adopt":
         return this.adopt(member, step.vm);

@@ -107,7 +107,8 @@ export class Reconciler {
     if (goalKey(snapshots.of(record).plan.goal) !== goal) return;
     const phase = PHASES[kind];
     // Each further try would stop and start the desktop.
-    const final = kind === "take" && group.some(({ plan }) => returnsToHost(plan));
+    const stopsDesktop = kind === "prepare" && member.purpose().stopsDesktop === true;
+    const final = stopsDesktop || (kind === "take" && group.some(({ plan }) => returnsToHost(plan)));
     const disruptive = device.kind === "pci" || member.purpose().hook !== null || failure instanceof CostlyRefusal;
     retries.add(record, { phase, failure, goal, final }, disruptive);
     const isDelay = failure.code === "vm_not_ready" || failure instanceof InUseByProgram;

@@ -172,11 +172,16 @@ export class DeviceSnapshot {
   purpose(leader: DeviceSnapshot = this): Purpose {
     const { verdict, goal } = this.plan;
     const program = hookOf(verdict);
+    const { rules } = leader.plan;
     return {
       handover: this.wantedHandover ?? leader.wantedHandover ?? this.handover?.undo.handover ?? "vfio",
       vm: this.canAttach && this.target ? this.target.config : null,
       hook: program !== undefined && goal.vm !== undefined ? { program, vm: goal.vm } : null,
-      ...(returnsToHost(leader.plan) && { returnsToHost: true }),
+      ...(returnsToHost(leader.plan) && {
+        returnsToHost: true,
+        stopsDesktop: rules.some((rule) => rule.stopDesktop),
+        hasHook: rules.some((rule) => rule.hook),
+      }),
     };
   }
 

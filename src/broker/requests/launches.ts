@@ -1,8 +1,13 @@
+import { Failure } from "../../common/failure.ts";
+import { waitUntil } from "../../common/wait.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { returnsToHost } from "../desired/goal.ts";
+import { allowedVms, returnsToHost } from "../desired/goal.ts";
 import type { VmStarts } from "../desired/holds/vm-starts.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
+
+/** How long a start waits for a VM that has its card, and may be shutting down. */
+const TURN_TIMEOUT_MS = 10_000;
 
 /** Takes a VM's cards from the host before it starts, and gives back those with `returnToHost` if it does not. */
 export class Launches {
@@ -13,6 +18,14 @@ export class Launches {
 
   async reserve(vm: string, by: Requester): Promise<void> {
     await this.mover.vmNamed(vm).refresh();
+    const wait = this.rivalOf(vm);
+    if (wait) {
+      this.mover.context.log.info(`The start of ${vm} waits, as ${wait}`);
+      await waitUntil(() => !this.rivalOf(vm), TURN_TIMEOUT_MS);
+    }
+    // There is no await between this check and the hold, or two starts could both pass it.
+    const rival = this.rivalOf(vm);
+    if (rival) throw new Failure("in_use", rival);
     for (const { device } of this.cardsOf(vm)) {
       const card = this.mover.find(device.id);
       if (card.isDetached) continue;
@@ -26,6 +39,11 @@ export class Launches {
       await this.giveBack(vm);
       throw error;
     }
+    // A hypervisor grabs the input devices on its command line, perhaps while Enter is still down.
+    const { table, host, planOf } = this.mover.context;
+    for (const record of table.all()) {
+      if (record.device.kind === "evdev" && planOf(record).goal.vm === vm) await host.releaseKeys(record.device);
+    }
   }
 
   beforeStart(vm: string): Promise<void> {
@@ -36,12 +54,23 @@ export class Launches {
     return this.mover.vmNamed(vm).whileStopped(() => this.giveBack(vm));
   }
 
+  /** Says which other VM has its turn on one of this VM's cards. */
+  private rivalOf(vm: string): string | undefined {
+    for (const { device } of this.returningCards(vm)) {
+      const { plan, holders } = this.mover.find(device.id);
+      const starting = plan.holds.map((hold) => (hold.effect === "off-host" ? hold.startingVm : undefined));
+      const rival = [...holders.map(({ name }) => name), ...starting].find((name) => name && name !== vm);
+      if (rival) return `${rival} has ${device.label}; shut ${rival} down first`;
+    }
+    return undefined;
+  }
+
   private async takeCards(vm: string): Promise<void> {
     const { mover } = this;
     const ids = this.cardsOf(vm).map(({ device }) => device.id);
     await mover.forEachGroup(ids, async ({ record, plan }, group) => {
       if (plan.goal.place === "host") return;
-      mover.endHolds(group);
+      mover.endHolds(group, vm);
       await mover.retry(group);
       const { isDetached, isInVm, hasArrived, handover } = mover.snapshot(record);
       if (isDetached) return;
@@ -58,7 +87,7 @@ export class Launches {
 
   private cardsOf(vm: string): DeviceRecord[] {
     const { table, planOf } = this.mover.context;
-    return table.all().filter((record) => record.device.kind === "pci" && planOf(record).goal.vm === vm);
+    return table.all().filter((card) => card.device.kind === "pci" && allowedVms(planOf(card).verdict).includes(vm));
   }
 
   private returningCards(vm: string): DeviceRecord[] {

@@ -64,7 +64,7 @@ export class PolicyBuilder {
       const { allow, deny, targetVm, allowedVms: _vms, ...options } = own;
       const name = this.nameOf(written);
       const vms = this.vms.targetsOf(written, kind);
-      const rule = { name, kind, vms, userChooses: targetVm === undefined, ...options };
+      const rule = { name, kind, vms, userChooses: targetVm === undefined && kind !== "pci", ...options };
       const allowed = await this.selectors.build(kind, allow, false);
       const denied = await this.selectors.build(kind, deny, true);
       if (!allow && deny?.length) {

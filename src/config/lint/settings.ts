@@ -47,6 +47,8 @@ export function checkSettings(file: ConfigFile, places: Places): void {
     places.warn(authorization, "holdWhileLocked", message);
   }
   file.pciPassthrough?.forEach((rule) => {
+    const key = rule.stopDesktop ? "stopDesktop" : !rule.targetVm && rule.allowedVms?.length ? "allowedVms" : null;
+    if (key && !rule.returnToHost) places.error(rule, key, `${key} needs "returnToHost: true" in a PCI rule`);
     if (rule.autoOvmf && !(general?.ovmfCode && general.ovmfVars)) {
       places.warn(rule, "autoOvmf", "autoOvmf needs general.ovmfCode and general.ovmfVars");
     }

@@ -68,11 +68,13 @@ export const RULE_LISTS = {
     guestReset: flag(`Whether the guest may reset the device. Not with usbip. VM types: ${WITH_GUEST_RESET}.`),
   }),
   pciPassthrough: rules("PCI devices for VMs.", PCI_FIELDS, {
+    allowedVms: list("VMs that take turns on the card, in place of targetVm. Needs returnToHost.", Type.String()),
     pciIommuAddAll: flag("Attach the rest of the card's IOMMU group too."),
     pciIommuSkipIfShared: flag("Leave the card with the host if it shares its IOMMU group. A bridge counts too."),
     returnToHost: flag(
       "Give the card back to the host whenever the VM is off. The rest of its IOMMU group returns with it.",
     ),
+    stopDesktop: flag("Stop the display manager while a VM has the card. Needs returnToHost."),
     sameSlot: flag(
       "Put the card's functions in one guest slot. They keep their function numbers. For qemu. " +
         "The rule must cover function 0. A hot-plug needs them in one IOMMU group, and a free PCIe root port. " +

@@ -11,30 +11,57 @@ import { driverOf, isVfioDriver } from "./rebinder.ts";
 
 /** These survive an unplug at any time, so a program that has one open holds up no driver. `vfio-dev` is the VM's. */
 const SKIPPED_FOLDERS = /^(usb\d+|input\d*|vfio-dev)$/;
+/** They close a sound card by themselves when its driver is unbound. The unbind waits for ever for one that does not. */
+const SOUND_SERVERS = /^(pipewire|wireplumber|pulseaudio|alsactl)/;
 /** A desktop's programs end a moment after its display manager has stopped. */
 const PAUSES_MS = [250, 750, 2000];
 
-/** Such as `Xorg (pid 812) has /dev/dri/card0 open`, for each program and node. */
-export function usersOf(cards: readonly Pick<PciDevice, "sysPath" | "address">[]): string[] {
+type Card = Pick<PciDevice, "sysPath" | "address">;
+
+export interface CardUser {
+  /** Such as `Xorg (pid 812) has /dev/dri/card0 open`. */
+  text: string;
+  /** The system's service or scope that it runs in. Null in a user's session. */
+  unit: string | null;
+}
+
+/** The programs that would hold up an unbind, once for each node. */
+export function usersOf(cards: readonly Card[]): CardUser[] {
   const nodes = cards.flatMap(({ sysPath, address }) => [...nodesBelow(sysPath), ...nvidiaNodes(address)]);
   return [...openersOf(nodes)].flatMap(([node, openers]) =>
-    openers.map((opener) => `${describeOpener(opener)} has ${node} open`),
+    openers
+      .filter(({ program }) => !(node.startsWith("/dev/snd/") && SOUND_SERVERS.test(program)))
+      .map((opener) => ({ text: `${describeOpener(opener)} has ${node} open`, unit: systemUnitOf(opener.pid) })),
   );
 }
 
-/** Looks at the whole group, so that no function loses its driver if another cannot follow. */
-export async function requireNoUsers(card: PciDevice): Promise<void> {
-  const group = groupMembers(card.sysPath)
+/** What leaves the host along with the card, itself included. */
+export function groupOf(card: Card): Card[] {
+  return groupMembers(card.sysPath)
     .filter((sysPath) => !isBridge(sysPath))
     .map((sysPath) => ({ sysPath, address: basename(sysPath) }));
-  let users = usersOf(group);
-  for (const pause of PAUSES_MS) {
-    if (users.length === 0) return;
-    await delay(pause);
-    users = usersOf(group);
-  }
-  if (users.length > 0)
-    throw new Failure("in_use", `${users.join(", ")}; stop that program first, for example in the rule's hook`);
+}
+
+/** Looks at the whole group, so that no function loses its driver if another cannot follow. */
+export async function remainingUsers(card: Card, pausesMs: readonly number[] = PAUSES_MS): Promise<CardUser[]> {
+  const users = usersOf(groupOf(card));
+  if (users.length === 0 || pausesMs.length === 0) return users;
+  await delay(pausesMs[0]);
+  return remainingUsers(card, pausesMs.slice(1));
+}
+
+export async function requireNoUsers(card: Card, stopsDesktop = false): Promise<void> {
+  const users = await remainingUsers(card, stopsDesktop ? [...PAUSES_MS, 3000, 4000] : PAUSES_MS);
+  if (users.length > 0) throw inUseBy(users);
+}
+
+export function inUseBy(users: readonly CardUser[]): Failure {
+  return new Failure("in_use", `${users.map(({ text }) => text).join(", ")}; "vhotplug doctor" says how to free it`);
+}
+
+function systemUnitOf(pid: number): string | null {
+  const path = /^0::(.*)/m.exec(readAttribute(`/proc/${pid}`, "cgroup") ?? "")?.[1] ?? "";
+  return path.startsWith("/user.slice/") ? null : (/[^/]+\.(service|scope)/.exec(path)?.[0] ?? null);
 }
 
 function nodesBelow(folder: string): string[] {

@@ -51,7 +51,7 @@ export class HostConsole {
     }
   }
 
-  /** Never fails: the card's own driver may have replaced the firmware's frame buffer by now. */
+  /** Never fails. Binding vfio-pci to a VGA card makes the kernel remove the firmware's frame buffer for good. */
   async restore(card: Card): Promise<void> {
     const unbound = this.journal.get(card.id);
     if (unbound === undefined) return;
@@ -63,6 +63,11 @@ export class HostConsole {
       const path = join(this.devices, device);
       const isUnbound = existsSync(path) && readLinkName(path, "driver") === null;
       if (isUnbound) await write(join(this.drivers, driver), device);
+    }
+    const isLost = unbound.frameBuffers.some(({ device }) => !existsSync(join(this.devices, device)));
+    if (isLost && listFolder(join(card.sysPath, "graphics")).length === 0) {
+      const cause = "the firmware's frame buffer is gone, and the card's driver has none";
+      this.log.warn(`The text console on ${card.label} stays dark until a reboot, as ${cause}`);
     }
     for (const name of unbound.consoles) {
       if (readAttribute(join(this.consoles, name), "bind") === "0") await write(join(this.consoles, name), "1");

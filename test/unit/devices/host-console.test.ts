@@ -1,7 +1,7 @@
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { HostConsole } from "../../../src/devices/pci/host-console.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
 
@@ -26,10 +26,12 @@ function machine(bootVga) {
   }
   symlinkSync(join(sys, DRIVER), join(sys, LINK));
   const journal = memoryJournals()("host-console");
+  const log = memoryLog();
   return {
     sys,
+    log,
     card: { id: "card", label: "card", sysPath: join(sys, "card") },
-    daemon: () => new HostConsole(journal, memoryLog(), sys),
+    daemon: () => new HostConsole(journal, log, sys),
     written: () => [CONSOLE, `${DRIVER}/unbind`, `${DRIVER}/bind`].map((path) => readFileSync(join(sys, path), "utf8")),
   };
 }
@@ -41,6 +43,15 @@ test("the boot card's consoles and frame buffer are unbound, and a later daemon 
   rmSync(join(sys, LINK));
   await daemon().restore(card);
   expect(written()).toEqual(["1", "efi-framebuffer.0", "efi-framebuffer.0"]);
+});
+
+test("the log says that the console stays dark when vfio-pci has removed the firmware's frame buffer", async () => {
+  const { sys, card, daemon, log } = machine("1");
+  const warn = vi.spyOn(log, "warn");
+  await daemon().release(card);
+  rmSync(join(sys, dirname(LINK)), { recursive: true });
+  await daemon().restore(card);
+  expect(warn).toHaveBeenCalledWith(expect.stringContaining("stays dark until a reboot"));
 });
 
 test("a second card leaves the console alone", async () => {

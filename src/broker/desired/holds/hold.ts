@@ -20,8 +20,8 @@ type Effect =
   | { effect: "blocked" }
   /** It is in no VM. Without `instead`, the host still gets it if its rule says so while its VM is down. */
   | { effect: "out"; state: DeviceState; instead?: "host" | "nowhere" | "untouched" }
-  /** It leaves the host, although its VM does not run yet. */
-  | { effect: "off-host" }
+  /** It is off the host, although none of its VMs runs. `startingVm` is the one that it is for. */
+  | { effect: "off-host"; startingVm?: string }
   /** It is not taken out of this VM. */
   | { effect: "stays"; vm: Vm };
 

@@ -6,25 +6,33 @@ import type { Hold, Subject } from "./hold.ts";
 
 /** Nothing reports a hypervisor that exits before it has opened its socket. */
 const START_TIMEOUT_MS = 30_000;
+/** How long a card that several VMs share waits for the next, so that the desktop is not started in between. */
+const NEXT_START_MS = 3000;
 
-/** Keeps the cards of a VM that is about to start off the host. */
+/** Keeps cards off the host while a VM is about to start, and briefly after the end of one that shares them. */
 export class VmStarts implements Owner {
   /** The VMs whose cards are being made ready. A VM is listed once for each request. */
   private readonly preparing: string[] = [];
   /** The VMs whose `returnToHost` cards are ready, and must not return while the VM starts. */
   private readonly timers = new Map<string, NodeJS.Timeout>();
+  /** By id, the shared cards whose VM has just ended. */
+  private readonly justFreed = new Map<string, NodeJS.Timeout>();
   private readonly journal: Journal<true>;
 
-  constructor(private readonly context: Pick<Context, "vms" | "enqueueAll" | "openJournal" | "log">) {
+  constructor(
+    private readonly context: Pick<Context, "vms" | "table" | "lastPlanOf" | "enqueueAll" | "openJournal" | "log">,
+  ) {
     this.journal = context.openJournal("starting-vms");
     for (const [vm] of this.journal.entries()) this.awaitStart(vm);
   }
 
-  holdsOn({ device, verdict, rules }: Subject): Hold[] {
+  holdsOn({ device, verdict, rules, group }: Subject): Hold[] {
     const isStarting = (vm: string): boolean =>
       this.preparing.includes(vm) || (this.timers.has(vm) && returnsToHost({ verdict, rules }));
     const vm = device.kind === "pci" ? allowedVms(verdict).find(isStarting) : undefined;
-    return vm === undefined ? [] : [{ owner: "vm-start", effect: "off-host", reason: `${vm} is about to start` }];
+    if (vm) return [{ owner: "vm-start", effect: "off-host", startingVm: vm, reason: `${vm} is about to start` }];
+    const isJustFreed = returnsToHost({ verdict, rules }) && group.some((one) => this.justFreed.has(one.device.id));
+    return isJustFreed ? [{ owner: "vm-end", effect: "off-host", reason: "another VM may be about to start" }] : [];
   }
 
   /** The VM's time to start begins once `prepare` has succeeded, so that a slow hook does not use it up. */
@@ -39,7 +47,8 @@ export class VmStarts implements Owner {
     }
   }
 
-  vmRefreshed(vm: Vm, { previous, restarted }: VmChange): void {
+  vmRefreshed(vm: Vm, { previous, restarted, left = [] }: VmChange): void {
+    if (vm.state === "down") for (const id of left) this.awaitNextVm(id);
     if (vm.state === "running" && (previous !== "running" || restarted)) this.end(vm.name);
   }
 
@@ -50,7 +59,17 @@ export class VmStarts implements Owner {
   }
 
   close(): void {
-    for (const timer of this.timers.values()) clearTimeout(timer);
+    for (const timer of [...this.timers.values(), ...this.justFreed.values()]) clearTimeout(timer);
+  }
+
+  private awaitNextVm(id: string): void {
+    const { table, lastPlanOf, enqueueAll } = this.context;
+    const record = table.get(id);
+    const plan = record && lastPlanOf(record);
+    if (!plan || !returnsToHost(plan) || allowedVms(plan.verdict).length < 2) return;
+    clearTimeout(this.justFreed.get(id));
+    const timer = setTimeout(() => this.justFreed.delete(id) && enqueueAll(), NEXT_START_MS);
+    this.justFreed.set(id, timer);
   }
 
   private awaitStart(vm: string): void {
