@@ -56,7 +56,10 @@ export const VHOTPLUGCLI: Command = {
     { name: "help", short: "h", summary: "Show help for a command" },
   ],
   commands: [STATUS, ...DEVICE_COMMANDS, VMM, ...DAEMON_COMMANDS, COMPLETION],
-  otherProgram: { name: "vhotplug", commands: ["check", "explain", "init", "import", "doctor", "restore", "guest"] },
+  otherProgram: {
+    name: "vhotplug",
+    commands: ["check", "explain", "init", "import", "doctor", "release", "restore", "guest"],
+  },
 };
 
 /** Resolves to the exit code. */
