@@ -25,7 +25,6 @@ let
     environment.systemPackages = option (types.listOf types.package) [ ];
     systemd.package = option types.package (package "systemd");
     systemd.services = option (types.attrsOf types.anything) { };
-    virtualisation.libvirtd.package = option types.package (package "libvirt");
     virtualisation.xen.package = option types.package (package "xen");
   };
 

@@ -1,5 +1,5 @@
 // The VMs that hypervisors list themselves, for `general.discoverVms`.
-
+import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import { findProgram } from "../common/run.ts";
 import type { Claims } from "../model/claims.ts";
@@ -32,6 +32,7 @@ export async function listClaims(warn: (message: string) => void): Promise<Claim
 export async function listVms(warn: (message: string) => void): Promise<VmConfig[]> {
   const vms: VmConfig[] = [];
   for (const [type, directory] of installedDirectories()) {
+    if (!directory.sockets.some(existsSync)) continue;
     await directory.list().then(
       (listed) => vms.push(...listed),
       (error: unknown) => warn(`cannot list the VMs of ${type}: ${messageOf(error)}`),

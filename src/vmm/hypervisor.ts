@@ -42,10 +42,19 @@ export interface Hypervisor {
   loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
   /** Says what is wrong with the address of a VM that seems to be down. Null if nothing is known to be. */
   mistakeIn(vm: VmConfig): Promise<string | null>;
+  /** What the VM starts with, also while it is off. Rejects if there is no such VM. */
+  describe?(vm: VmConfig): Promise<VmDefinition>;
   /** Present if it keeps a list of its VMs. */
   directory?: VmDirectory;
   /** Present if its own settings give devices to its VMs, which rules and loans must then leave alone. */
   claims?: Directory<Claims>;
+}
+
+export interface VmDefinition {
+  /** The PCI addresses of the host's cards in it. */
+  cards: string[];
+  /** Of the hypervisor: 10004000 for 10.4.0. */
+  version: number;
 }
 
 /** A hypervisor's own list of VMs, from which `general.discoverVms` and `init` take theirs. Each has its `identity`. */

@@ -1,5 +1,6 @@
 import type { Failure } from "../common/failure.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
+import { SUPER, type UsbPort } from "./shared/guest-ports.ts";
 
 export interface ProbeContext {
   /** The `check` of its findings. */
@@ -15,6 +16,14 @@ export interface ProbeContext {
 export function usbPortsFinding({ check, needsUsb }: ProbeContext, free: number | null, fix: string): Finding {
   if (free === null) return problemIf(needsUsb)(check, "it has no USB controller", fix);
   return free > 0 ? ok(check, `free USB ports: ${free}`) : warning(check, "it has no free USB port", fix);
+}
+
+/** For a hypervisor that tells the speed of each port. */
+export function usbPortsFindings(context: ProbeContext, ports: readonly UsbPort[], fix: string): Finding[] {
+  const speeds = ports.filter(({ holder }) => holder === null).map(({ fastest }) => fastest);
+  const findings = [usbPortsFinding(context, ports.length > 0 ? speeds.length : null, fix)];
+  if (speeds.length === 0 || speeds.includes(SUPER)) return findings;
+  return [...findings, warning(context.check, `its free USB ports run at ${Math.max(...speeds)} Mbit/s at most`, fix)];
 }
 
 /** Only a warning, as the VM may have got its devices at its start. */

@@ -83,12 +83,7 @@ test("nothing is loaded for what is absent, null or disabled", () => {
 
 test("each hypervisor's programs are provided, unless the config names its own", () => {
   const vms = ["libvirt", "xen", "crosvm"].map((type) => ({ name: type, type }));
-  expect(needs({ vms }).packages).toEqual([
-    "config.virtualisation.libvirtd.package",
-    "pkgs.util-linux",
-    "config.virtualisation.xen.package",
-    "pkgs.crosvm",
-  ]);
+  expect(needs({ vms }).packages).toEqual(["config.virtualisation.xen.package", "pkgs.util-linux", "pkgs.crosvm"]);
   expect(needs({ vms: vms[2], general: { crosvm: "/opt/crosvm" } }).packages).toEqual([]);
 });
 

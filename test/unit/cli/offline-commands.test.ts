@@ -1,5 +1,3 @@
-import { writeFileSync } from "node:fs";
-import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { parse } from "yaml";
 import { check } from "../../../src/cli/commands/check.ts";
@@ -7,13 +5,14 @@ import { explain } from "../../../src/cli/commands/explain.ts";
 import { init } from "../../../src/cli/commands/getting-started.ts";
 import { inspectHost } from "../../../src/devices/linux-host.ts";
 import { defaultRouteInterfaces } from "../../../src/linux/default-route.ts";
-import { domainNames } from "../../../src/vmm/hypervisors/libvirt/virsh.ts";
+import { domainsAt } from "../../../src/vmm/hypervisors/libvirt/domain.ts";
+import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { evdevDevice, interfaces, pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { load, rule, tempFile, VMS } from "../config/support.ts";
 
 vi.mock("../../../src/devices/linux-host.ts", () => ({ inspectHost: vi.fn() }));
-vi.mock("../../../src/vmm/hypervisors/libvirt/virsh.ts", () => ({ domainNames: vi.fn(async () => []) }));
+vi.mock("../../../src/vmm/hypervisors/libvirt/domain.ts", () => ({ domainsAt: vi.fn(async () => []) }));
 vi.mock("../../../src/linux/default-route.ts", () => ({ defaultRouteInterfaces: vi.fn(() => []) }));
 
 const connect = (...devices) => vi.mocked(inspectHost).mockResolvedValue({ devices, protection: () => null });
@@ -269,11 +268,8 @@ describe("init on this machine", () => {
 
   test("lists the domains of libvirt", async () => {
     connect(usbDevice());
-    const bin = scratchFolder();
-    writeFileSync(join(bin, "virsh"), "", { mode: 0o755 });
-    vi.stubEnv("PATH", bin);
-    onTestFinished(() => void vi.unstubAllEnvs());
-    vi.mocked(domainNames).mockResolvedValueOnce(["haos", "win: 11"]);
+    libvirt.directory.sockets = [scratchFolder()];
+    vi.mocked(domainsAt).mockResolvedValueOnce([{ name: "haos" }, { name: "win: 11" }]);
     const { config, warnings } = await load((await run(init, {})).stdout, { pedantic: true });
     expect([config.vms.map(({ domain }) => domain), warnings]).toEqual([["haos", "win: 11"], []]);
   });

@@ -4,46 +4,43 @@ import { beforeEach, expect, onTestFinished, test, vi } from "vitest";
 import { findConfig, loadConfigOrBuiltIn } from "../../../src/config/locate.ts";
 import { VmDiscovery } from "../../../src/daemon/vm-discovery.ts";
 import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
-import * as virsh from "../../../src/vmm/hypervisors/libvirt/virsh.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";
 import { toConfig } from "../../fakes/world.ts";
 
-vi.mock("../../../src/vmm/hypervisors/libvirt/virsh.ts");
-
-const { domainNames: list, watchEvents: watch } = vi.mocked(virsh);
-
+/** Gives the names of libvirt's domains. */
+const list = vi.fn();
+const watch = vi.fn();
 let socket: string;
 
 beforeEach(() => {
   vi.resetAllMocks();
-  const bin = scratchFolder();
-  writeFileSync(join(bin, "virsh"), "", { mode: 0o755 });
-  vi.stubEnv("PATH", bin);
-  socket = join(bin, "libvirt-sock");
-  libvirt.directory.sockets = [socket];
+  socket = join(scratchFolder(), "libvirt-sock");
   writeFileSync(socket, "");
-  return () => void vi.unstubAllEnvs();
+  const entryOf = (name) => ({ name, type: "libvirt", domain: name, identity: `uuid of ${name}` });
+  libvirt.directory = { sockets: [socket], list: async () => (await list()).map(entryOf), watch };
 });
 
 async function discover(vms = [], found = memoryJournals()("vms")) {
   const config = await toConfig({ vms, general: { discoverVms: true } });
   const discovery = new VmDiscovery(found, memoryLog(), () => {});
   onTestFinished(() => discovery.stop());
-  watch.mockReturnValue(() => {});
+  watch.mockResolvedValue(() => {});
   await discovery.start();
-  return { found, names: () => discovery.addTo(config).vms.map(({ name }) => name) };
+  const all = () => discovery.addTo(config).vms;
+  return { discovery, found, all, names: () => all().map(({ name }) => name) };
 }
 
 test("the config's own entries win, and an event brings a new domain", async () => {
   list.mockResolvedValue(["haos", "taken", "win"]);
-  const { names } = await discover([
+  const { names, all } = await discover([
     { name: "home", type: "libvirt", domain: "haos" },
     { name: "taken", type: "qemu", socket: "/no/such.qmp" },
   ]);
   expect(names()).toEqual(["home", "taken", "win"]);
+  expect(all().map(({ identity }) => identity)).toEqual(["uuid of haos", undefined, "uuid of win"]);
   list.mockResolvedValue(["new"]);
-  watch.mock.calls[0][3]();
+  watch.mock.calls[0][1]();
   await expect.poll(names).toEqual(["home", "taken", "new"]);
 });
 
@@ -72,19 +69,13 @@ test("the last list stands, also for a new daemon, until the hypervisor answers 
   await expect.poll(names).toEqual([]);
 });
 
-test("a hypervisor that is not installed is not asked", async () => {
-  vi.stubEnv("PATH", scratchFolder());
-  expect((await discover()).names()).toEqual([]);
-  expect(list).not.toHaveBeenCalled();
-});
-
 test("a hypervisor is asked and followed only while its socket exists", async () => {
   rmSync(socket);
   list.mockResolvedValue(["haos"]);
   const { names } = await discover();
   expect(list).not.toHaveBeenCalled();
   const unwatch = vi.fn();
-  watch.mockReturnValue(unwatch);
+  watch.mockResolvedValue(unwatch);
   writeFileSync(socket, "");
   await expect.poll(() => watch).toHaveBeenCalled();
   rmSync(socket);

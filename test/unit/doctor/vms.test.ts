@@ -89,19 +89,18 @@ test("a VM on USB/IP whose cid is not the hypervisor's is an error", async () =>
 
 test("libvirt's free ports come from the live domain", async () => {
   const libvirt = new ScriptedLibvirt();
-  script(libvirt);
   const domain = libvirt.define("guest", [
     "<controller type='usb' model='qemu-xhci' ports='15'><address type='pci' bus='0x01'/></controller>",
     "<input type='tablet' bus='usb'><address type='usb' bus='0' port='1'/></input>",
     ...[1, 2].map((index) => `<controller type='pci' index='${index}' model='pcie-root-port'/>`),
   ]);
-  const check = checker({ type: "libvirt", domain: "guest" }, ["virsh"]);
+  const check = checker({ type: "libvirt", domain: "guest", uri: libvirt.uri });
   expect(await check(USB)).toEqual(like(DOWN));
   libvirt.start(domain);
   expect(await check({ ...USB, ...PCI })).toEqual(like(RUNNING, "USB ports: 14$", "PCIe.*: 1$"));
   domain.devices = ["<controller type='usb' model='none'/>"];
   expect(await check(USB)).toEqual(like(RUNNING, "^error.*no USB controller => .*virsh edit"));
-  libvirt.daemon = "down";
+  libvirt.down();
   expect(await check(USB)).toEqual(like("^error vm work: libvirt does not answer"));
 });
 

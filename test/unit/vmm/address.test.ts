@@ -5,7 +5,9 @@ import { keyOf, mistakeInAddress } from "../../../src/vmm/registry.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { KEYBOARDS, keyboard, pass, plug, recordMoves, useWorlds } from "../broker/support.ts";
 
-vi.mock("../../../src/vmm/hypervisors/libvirt/virsh.ts", () => ({ domainNames: async () => ["haos", "win11"] }));
+vi.mock("../../../src/vmm/hypervisors/libvirt/domain.ts", () => ({
+  domainsAt: async () => [{ name: "haos" }, { name: "win11" }],
+}));
 
 const makeWorld = useWorlds();
 const qemu = (socket) => ({ name: "work", type: "qemu", socket });

@@ -1,5 +1,3 @@
-import { mkdirSync, rmSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
 import { now } from "../../../common/clock.ts";
 import { Failure, messageOf } from "../../../common/failure.ts";
 import { within } from "../../../common/wait.ts";
@@ -9,17 +7,16 @@ import type { Device } from "../../../model/device.ts";
 import type { Finding } from "../../../model/finding.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions, VmRun, Vsock } from "../../backend.ts";
 import type { ProbeContext } from "../../probe.ts";
+import { choosePort, GuestPorts, placeOf, slowPortCaveat } from "../../shared/guest-ports.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import { isStillPlugged, requireUngrabbed, retirement } from "../../shared/input-linux.ts";
 import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
+import { Domain } from "./domain.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
-import { probe } from "./probe.ts";
+import { ADD_USB, probe, usbPortsOf } from "./probe.ts";
 import { hasOpen, removeNode, runOfDomain } from "./qemu-process.ts";
-import { refusal, Virsh, watchEvents } from "./virsh.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
-/** A reboot changes nothing here, but the guest loses what it had by USB/IP. */
-const RELEVANT_EVENTS = ["lifecycle", "reboot", "device-added", "device-removed", "device-removal-failed"];
 
 export function openBackend(context: BackendContext): Backend {
   return new LibvirtBackend(context);
@@ -27,8 +24,8 @@ export function openBackend(context: BackendContext): Backend {
 
 class LibvirtBackend implements Backend {
   private readonly name: string;
-  private readonly virsh: Virsh;
-  private readonly unfollow: () => void;
+  private readonly domain: Domain;
+  private readonly guestPorts: GuestPorts;
   /** Ends the wait of a `detach`. */
   private wake?: () => void;
   /** The handles of entries that the guest was asked for and has not given up. */
@@ -39,15 +36,12 @@ class LibvirtBackend implements Backend {
   private listedRun: VmRun | undefined;
 
   constructor(private readonly context: BackendContext) {
-    const { vm, log } = context;
-    this.name = vm.domain ?? vm.name;
-    this.virsh = new Virsh(this.name, vm.uri);
-    const changed = (): void => {
+    this.domain = new Domain(context.vm, () => {
       this.wake?.();
       context.changed();
-    };
-    const lineStarts = RELEVANT_EVENTS.map((event) => `event '${event}' for domain '${this.name}'`);
-    this.unfollow = watchEvents(vm.uri, lineStarts, log, changed);
+    });
+    this.name = this.domain.name;
+    this.guestPorts = new GuestPorts(context);
   }
 
   run(): VmRun | undefined {
@@ -55,8 +49,7 @@ class LibvirtBackend implements Backend {
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
-    const mayRun = this.listedRun ?? (await this.virsh.runningUuid());
-    const domain = mayRun ? (await this.virsh.inspect()).domain : null;
+    const domain = await this.domain.inspect();
     this.listedRun = domain ? runOfDomain(domain) : undefined;
     if (!domain) this.retired.clear();
     this.inputObjects = domain?.entries.filter((entry) => entry.inputLinux && isOurs(entry)).map(handleOf) ?? [];
@@ -66,18 +59,22 @@ class LibvirtBackend implements Backend {
   }
 
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
-    const diskTargets = device.kind === "block" ? (await this.inspectRunning()).domain.diskTargets : [];
+    // Each event brings a new reading, so a USB device need not wait for one.
+    const before = (device.kind === "usb" && this.domain.live) || this.running(await this.domain.inspect());
+    const ports = usbPortsOf(before.devices);
+    const port =
+      device.kind === "usb" && ports.length > 0 ? choosePort(device, ports, ADD_USB, this.guestPorts) : undefined;
     // libvirt takes a number or a path, which an unplugged device passes on to the next one.
     requirePresent(device);
     if (device.kind === "evdev" && options.inputLinux) requireUngrabbed(device);
     this.leaving.delete(aliasOf(device));
-    const file = this.writeRequest(deviceXml(device, this.context.vm.name, options, diskTargets));
-    const attaching = this.inspectRunning("attach-device", "--live", `--file=${file}`);
-    const { domain, complaint } = await attaching.finally(() => rmSync(file, { force: true }));
+    const outcome = await this.domain.attach(deviceXml(device, this.context.vm.name, options, before, port));
+    const domain = this.running(outcome.domain);
     const entry = domain.entries.find(({ alias }) => alias === aliasOf(device));
-    if (!entry) throw refusal(this.name, `take ${device.label}`, complaint);
+    if (!entry) throw this.domain.refusal(`take ${device.label}`, outcome.complaint);
+    if (port && device.kind === "usb") this.guestPorts.note(device, placeOf(port));
     if (entry.inputLinux) this.inputObjects.push(entry.alias);
-    const attachment = attachmentOf(entry, [device]);
+    const attachment = attachmentOf(domain, entry, [device]);
     this.limitAccess(domain, attachment);
     if (attachment.deviceId === null)
       throw new Failure("vm_refused", `libvirt did not find ${device.label} on the host`);
@@ -91,7 +88,7 @@ class LibvirtBackend implements Backend {
     let alias = handle;
     if (!ours) {
       // libvirt's own aliases, such as hostdev0, pass from one device to another.
-      const { domain } = await this.virsh.inspect();
+      const domain = await this.domain.inspect();
       const entry = find(domain);
       if (!domain || !entry || (entry.inputLinux && !this.isSafeToDelete(domain, entry))) return;
       // Whichever alias a detach names, libvirt removes the first evdev entry, unless the named one has an address.
@@ -102,13 +99,13 @@ class LibvirtBackend implements Backend {
     }
 
     const event = this.nextEvent();
-    const { domain, complaint } = await this.virsh.inspect("detach-device-alias", "--live", `--alias=${alias}`);
+    const { domain, complaint } = await this.domain.detach(alias);
     const left = find(domain);
     // The entry of an unplugged disk may be gone before any `list` has seen it dead.
     if (domain && (!left || nodeOf(left) === null)) this.limitAccess(domain, { handle, ours, kind, deviceId: null });
     if (!left) return;
     if (complaint && !/already in the process of unplug/.test(complaint)) {
-      throw refusal(this.name, `remove ${alias}`, complaint);
+      throw this.domain.refusal(`remove ${alias}`, complaint);
     }
 
     // Waiting holds up all else for this VM, so a guest gets the wait only once. An event announces a late release.
@@ -121,19 +118,19 @@ class LibvirtBackend implements Backend {
   }
 
   async vsock(): Promise<Vsock> {
-    return { cid: (await this.inspectRunning()).domain.cid };
+    return { cid: this.running(await this.domain.inspect()).cid };
   }
 
   async probe(context: ProbeContext): Promise<Finding[]> {
-    return probe(context, (await this.inspectRunning()).domain.devices);
+    return probe(context, this.running(await this.domain.inspect()).devices);
   }
 
   close(): void {
-    this.unfollow();
+    this.domain.close();
   }
 
   private attachmentsOf(domain: LiveDomain, present: readonly Device[]): Attachment[] {
-    const pairs = domain.entries.map((entry) => ({ entry, attachment: attachmentOf(entry, present) }));
+    const pairs = domain.entries.map((entry) => ({ entry, attachment: attachmentOf(domain, entry, present) }));
     return pairs.flatMap(({ entry, attachment }) => {
       this.limitAccess(domain, attachment);
       if (attachment.ours) return this.retired.has(entry.alias) ? [] : attachment;
@@ -173,9 +170,8 @@ class LibvirtBackend implements Backend {
   }
 
   private async askQemu(action: string, execute: string, args: object): Promise<void> {
-    const command = JSON.stringify({ execute, arguments: args });
-    const { domain, complaint } = await this.virsh.inspect("qemu-monitor-command", `--cmd=${command}`);
-    if (domain && complaint) throw refusal(this.name, action, complaint);
+    const { domain, complaint } = await this.domain.askQemu(execute, args);
+    if (domain && complaint) throw this.domain.refusal(action, complaint);
   }
 
   /** Looks for the entry after each event, of which `first` is the earliest. False when the time ran out. */
@@ -184,7 +180,7 @@ class LibvirtBackend implements Backend {
     for (let event = first; now() < deadline; ) {
       await within(event, deadline - now());
       event = this.nextEvent();
-      if (!find((await this.virsh.inspect()).domain)) return true;
+      if (!find(await this.domain.inspect())) return true;
     }
     return false;
   }
@@ -195,23 +191,9 @@ class LibvirtBackend implements Backend {
     });
   }
 
-  private async inspectRunning(...command: string[]): Promise<{ domain: LiveDomain; complaint: string }> {
-    const { domain, complaint } = await this.virsh.inspect(...command);
-    if (domain) return { domain, complaint };
+  private running(domain: LiveDomain | null): LiveDomain {
+    if (domain) return domain;
     throw new Failure("vm_down", `libvirt domain ${this.name} is not running`);
-  }
-
-  /** virsh reads a device only from a file, and cannot open the socket that Node gives it as standard input. */
-  private writeRequest(xml: string): string {
-    const { general, vm } = this.context;
-    const path = join(general.runtimeDir, `libvirt-${encodeURIComponent(vm.name)}.xml`);
-    try {
-      mkdirSync(general.runtimeDir, { recursive: true, mode: 0o700 });
-      writeFileSync(path, xml, { mode: 0o600 });
-    } catch (error) {
-      throw new Failure("state_error", `cannot write ${path}: ${messageOf(error)}`);
-    }
-    return path;
   }
 }
 
@@ -228,7 +210,7 @@ function handleOf(entry: Entry): string {
 }
 
 /** An entry of ours must match by alias too: a newer device may have got the number or node of an unplugged one. */
-function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
+function attachmentOf(domain: LiveDomain, entry: Entry, present: readonly Device[]): Attachment {
   const ours = isOurs(entry);
   const attachment: Attachment = { handle: handleOf(entry), kind: entry.kind, deviceId: null, ours };
   const { source } = entry;
@@ -237,7 +219,8 @@ function attachmentOf(entry: Entry, present: readonly Device[]): Attachment {
   const device = present.find((each) => (resolved === null ? isLinkTo(source, each) : sourceOf(each) === resolved));
   if (!device) return attachment;
   if (ours && aliasOf(device) !== entry.alias) return { ...attachment, leadsTo: device.label };
-  return { ...attachment, deviceId: device.id, ...(entry.writable && { writable: true }) };
+  const caveat = device.kind === "usb" && slowPortCaveat(device, entry.alias, usbPortsOf(domain.devices), ADD_USB);
+  return { ...attachment, deviceId: device.id, ...(entry.writable && { writable: true }), ...(caveat && { caveat }) };
 }
 
 function sourceOf(device: Device): string {

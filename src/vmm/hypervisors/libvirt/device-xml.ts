@@ -3,7 +3,9 @@ import { linkFor } from "../../../devices/links.ts";
 import { type Device, functionOf } from "../../../model/device.ts";
 import type { AttachOptions } from "../../backend.ts";
 import { diskLetters, isReadOnly, sectorSizes } from "../../shared/disks.ts";
+import type { UsbPort } from "../../shared/guest-ports.ts";
 import { hasHotkey } from "../../shared/input-linux.ts";
+import { childOf, type LiveDomain } from "./domain-xml.ts";
 
 /** libvirt keeps only aliases that start with `ua-`. */
 export const ALIAS_PREFIX = "ua-vhp-";
@@ -12,8 +14,14 @@ export function aliasOf(device: Device): string {
   return ALIAS_PREFIX + device.id;
 }
 
-/** What `virsh attach-device` reads to give the device to `vm`. A disk gets a name that is not among `diskTargets`. */
-export function deviceXml(device: Device, vm: string, options: AttachOptions, diskTargets: readonly string[]): string {
+/** What gives the device to `vm`, in a place that `domain` has free. A USB device without a `port` gets any. */
+export function deviceXml(
+  device: Device,
+  vm: string,
+  options: AttachOptions,
+  domain: LiveDomain,
+  port?: UsbPort,
+): string {
   const alias = element("alias", { name: aliasOf(device) });
   switch (device.kind) {
     case "usb": {
@@ -28,7 +36,8 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
       const names = device.vendorId === "0000" ? [address] : [...ids, address];
       // Optional, so that a domain saved with the device can be restored without it.
       const source = { startupPolicy: "optional", guestReset: options.guestReset === false ? "off" : undefined };
-      return element("hostdev", { mode: "subsystem", type: "usb" }, element("source", source, ...names), alias);
+      const place = port ? element("address", { type: "usb", bus: port.bus, port: port.name }) : "";
+      return element("hostdev", { mode: "subsystem", type: "usb" }, element("source", source, ...names), alias, place);
     }
     case "pci": {
       const [domain, bus, slot, func] = device.address.split(/[:.]/).map((digits) => `0x${digits}`);
@@ -48,11 +57,9 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
         const hotkey = hasHotkey(device) && { grab: "all", repeat: "on", grabToggle: options.inputLinux.grabToggle };
         const source = element("source", { dev: linkFor(device, vm), ...hotkey });
         // Whichever alias a detach names, libvirt removes the first evdev entry with the same address. QEMU never sees
-        // the address, so any will do that no other plug has.
-        const address = element("address", {
-          type: "isa",
-          iobase: `0x${Number(device.id.split("-").pop()).toString(16)}`,
-        });
+        // the address, so any will do that no other entry has.
+        const taken = domain.devices.map((other) => Number(childOf(other, "address")?.attributes.iobase ?? 0));
+        const address = element("address", { type: "isa", iobase: `0x${(Math.max(0, ...taken) + 1).toString(16)}` });
         return element("input", { type: "evdev" }, source, alias, address);
       }
       const source = element("source", { evdev: linkFor(device, vm) });
@@ -68,7 +75,7 @@ export function deviceXml(device: Device, vm: string, options: AttachOptions, di
         element("driver", { name: "qemu", type: "raw", cache: "none", error_policy: "report" }),
         element("source", { dev: linkFor(device, vm) }),
         sizes ? element("blockio", sizes) : "",
-        element("target", { dev: freeTarget(diskTargets), bus: "virtio" }),
+        element("target", { dev: freeTarget(domain.diskTargets), bus: "virtio" }),
         isReadOnly(device, options) ? element("readonly", {}) : "",
         alias,
       );

@@ -16,6 +16,7 @@ export interface Entry {
 export interface LiveDomain {
   /** Differs after every start and restore. */
   id: string;
+  name: string;
   uuid: string;
   /** Its QEMU may have yet to open its devices. */
   isStarting: boolean;
@@ -35,6 +36,7 @@ export function parseDomain(xml: string, isStarting = false): LiveDomain | null 
   const devices = elementsOf(parent);
   return {
     id: domain.attributes.id ?? "",
+    name: childOf(domain, "name")?.text ?? "",
     uuid: childOf(domain, "uuid")?.text ?? "",
     isStarting,
     devices,
@@ -48,6 +50,12 @@ export function parseDomain(xml: string, isStarting = false): LiveDomain | null 
       .filter(({ name }) => name === "disk")
       .flatMap((disk) => childOf(disk, "target")?.attributes.dev ?? []),
   };
+}
+
+/** The addresses of the host's PCI cards that a definition names. */
+export function cardsIn(xml: string): string[] {
+  const origins = elementsOf(childOf(parseXml(xml).root, "devices")).map(originOf);
+  return origins.flatMap((origin) => (origin?.kind === "pci" && origin.source) || []);
 }
 
 function originOf(element: XmlElement): Omit<Entry, "alias"> | null {
@@ -83,6 +91,6 @@ export function elementsOf(parent: XmlElement | null | undefined): XmlElement[] 
   return parent?.children.filter((node) => node instanceof XmlElement) ?? [];
 }
 
-function childOf(parent: XmlElement | undefined, name: string): XmlElement | undefined {
+export function childOf(parent: XmlElement | null | undefined, name: string): XmlElement | undefined {
   return elementsOf(parent).find((element) => element.name === name);
 }

@@ -1,9 +1,8 @@
-import { type Hypervisor, SETPRIV_PACKAGE } from "../../hypervisor.ts";
-import { key, mistakeInDomain } from "./address.ts";
+import type { Hypervisor } from "../../hypervisor.ts";
+import { key, mistakeInDomain, SYSTEM_SOCKETS } from "./address.ts";
 
 const type = "libvirt";
-const ANY_DOMAIN = "event 'lifecycle' for domain ";
-const loadVirsh = (): Promise<typeof import("./virsh.ts")> => import("./virsh.ts");
+const load = (): Promise<typeof import("./domain.ts")> => import("./domain.ts");
 
 export const libvirt: Hypervisor = {
   type,
@@ -14,14 +13,15 @@ export const libvirt: Hypervisor = {
   pciHandover: "vfio",
   supportsGuestReset: true,
   supportsInputLinux: true,
-  programs: [{ name: "virsh", fix: "install libvirt's clients (libvirt-clients on Debian)" }],
-  nixPackages: [{ attribute: "config.virtualisation.libvirtd.package" }, SETPRIV_PACKAGE],
   hookPaths: ["/etc/libvirt/hooks/qemu.d", "/etc/libvirt/hooks/qemu", "/var/lib/libvirt/hooks/qemu.d"],
   loadBackend: () => import("./backend.ts"),
-  mistakeIn: async (vm) => mistakeInDomain(vm, await (await loadVirsh()).domainNames(vm.uri)),
+  describe: async (vm) => (await load()).describe(vm),
+  // A domain that has an identity was listed, so it exists.
+  mistakeIn: async (vm) => (vm.identity ? null : mistakeInDomain(vm, await (await load()).domainsAt(vm.uri))),
   directory: {
-    sockets: ["/run/libvirt/libvirt-sock", "/run/libvirt/virtqemud-sock"],
-    list: async () => (await (await loadVirsh()).domainNames()).map((name) => ({ name, type, domain: name })),
-    watch: async (log, changed) => (await loadVirsh()).watchEvents(undefined, [ANY_DOMAIN], log, changed),
+    sockets: SYSTEM_SOCKETS,
+    list: async () =>
+      (await (await load()).domainsAt()).map(({ name, uuid }) => ({ name, type, domain: name, identity: uuid })),
+    watch: async (_log, changed) => (await load()).reader().watch((_domain, isLifecycle) => isLifecycle && changed()),
   },
 };

@@ -1,16 +1,21 @@
 import { Failure } from "../../../common/failure.ts";
-import { SUPER_SPEED as SUPER, type UsbDevice } from "../../../model/device.ts";
+import type { UsbDevice } from "../../../model/device.ts";
 import { type Finding, warning } from "../../../model/finding.ts";
-import { type ProbeContext, usbPortsFinding } from "../../probe.ts";
+import { type ProbeContext, usbPortsFindings } from "../../probe.ts";
 import { type Entry, pathOf, readEntries } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
-import type { GuestPorts } from "../../shared/guest-ports.ts";
+import {
+  choosePort,
+  FULL,
+  freeFor,
+  type GuestPorts,
+  HIGH,
+  LOW,
+  SUPER,
+  slowPortCaveat,
+  type UsbPort,
+} from "../../shared/guest-ports.ts";
 import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
-
-// In Mbit/s.
-const LOW = 1.5;
-const FULL = 12;
-const HIGH = 480;
 
 const XHCI_DEFAULT_PORTS = 4;
 /** What `-machine microvm,usb=on` has. Its ports cannot be configured. */
@@ -19,20 +24,6 @@ const EHCI_PORTS = 6;
 const UHCI_PORTS = 2;
 
 export const BEST_CONTROLLER = "-device qemu-xhci,p2=15,p3=15";
-
-export interface UsbPort {
-  bus: string;
-  /** Such as `2`, or `4.1` behind a hub. */
-  name: string;
-  slowest: number;
-  fastest: number;
-  /** The id of the device in it (empty if it has none), or null when it is free. */
-  holder: string | null;
-}
-
-export function placeOf({ bus, name }: UsbPort): string {
-  return `${bus}/${name}`;
-}
 
 /** The VM's USB ports, kept between calls so that an attach need not ask first. */
 export class UsbPorts {
@@ -72,16 +63,7 @@ export class UsbPorts {
   choose(device: UsbDevice, earlier?: GuestPorts): UsbPort | null {
     if (this.ports === null) return null;
     if (this.ports.length === 0) throw new Failure("unsupported", `the VM has no USB controller; ${this.advice}`);
-    const usable = freeFor(device, this.ports).sort((one, other) => other.fastest - one.fastest);
-    const isAdequate = (port: UsbPort): boolean => !isBehindHub(port) && !slowsDown(port, device);
-    const suitable = usable.some(isAdequate) ? usable.filter(isAdequate) : usable;
-    const free = earlier?.preferred(device, suitable, placeOf) ?? suitable;
-    // On the best controller, faster ports are kept for the devices that need them.
-    const adequate = free.filter((port) => port.bus === free[0]?.bus && isAdequate(port));
-    const best = adequate.find(({ fastest }) => fastest === adequate.at(-1)?.fastest) ?? free[0];
-    if (best) return best;
-    const cause = `the VM has no free USB port for a device of ${device.speed} Mbit/s`;
-    throw new Failure("no_free_port", `${cause}; ${this.advice}`);
+    return choosePort(device, this.ports, this.advice, earlier);
   }
 
   added(handle: string, port: UsbPort | null): void {
@@ -97,13 +79,7 @@ export class UsbPorts {
   probe(context: ProbeContext): Finding[] {
     const { ports, advice } = this;
     if (ports === null) return [warning(context.check, "this QEMU does not list its USB ports", advice)];
-    const speeds = ports.filter(({ holder }) => holder === null).map(({ fastest }) => fastest);
-    const findings = [usbPortsFinding(context, ports.length > 0 ? speeds.length : null, advice)];
-    if (speeds.length === 0 || speeds.includes(SUPER)) return findings;
-    return [
-      ...findings,
-      warning(context.check, `its free USB ports run at ${Math.max(...speeds)} Mbit/s at most`, advice),
-    ];
+    return usbPortsFindings(context, ports, advice);
   }
 
   /** What to tell the user about the place where this device sits, if anything. */
@@ -111,24 +87,8 @@ export class UsbPorts {
     if (this.ports === null && device.speed > FULL) {
       return `QEMU does not list its USB ports, so the device may be behind a ${FULL} Mbit/s hub`;
     }
-    const port = this.ports?.find(({ holder }) => holder === handle);
-    if (!port || !slowsDown(port, device)) return undefined;
-    const place = isBehindHub(port) ? "behind QEMU's hub" : `on ${port.bus}`;
-    return `it runs at ${port.fastest} instead of ${device.speed} Mbit/s ${place}; use ${BEST_CONTROLLER}`;
+    return slowPortCaveat(device, handle, this.ports ?? [], `use ${BEST_CONTROLLER}`);
   }
-}
-
-function freeFor(device: UsbDevice, ports: readonly UsbPort[]): UsbPort[] {
-  const speed = Math.max(device.speed, LOW);
-  return ports.filter((port) => port.holder === null && speed >= port.slowest && !(isBehindHub(port) && speed > FULL));
-}
-
-export function slowsDown(port: UsbPort, device: UsbDevice): boolean {
-  return port.fastest < Math.min(device.speed, SUPER);
-}
-
-function isBehindHub(port: UsbPort): boolean {
-  return port.name.includes(".");
 }
 
 type Speeds = Pick<UsbPort, "slowest" | "fastest">;

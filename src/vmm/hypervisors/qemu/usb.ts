@@ -7,10 +7,10 @@ import type { Attachment, AttachRequest } from "../../backend.ts";
 import { pathOf } from "../../qmp/objects.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { explainRefusal, type KnownRefusal } from "../../shared/failures.ts";
-import type { GuestPorts } from "../../shared/guest-ports.ts";
+import { type GuestPorts, placeOf, slowsDown, type UsbPort } from "../../shared/guest-ports.ts";
 import { attachmentFor, handleFor } from "./entries.ts";
 import { withFdSet, withNodeName } from "./fd-sets.ts";
-import { BEST_CONTROLLER, placeOf, slowsDown, type UsbPort, UsbPorts } from "./usb-ports.ts";
+import { BEST_CONTROLLER, UsbPorts } from "./usb-ports.ts";
 
 /** What QEMU says when a port or a bus is not as it was last seen. */
 const PORT_REFUSED = /not found \(in use\?\)|Bus '.*' not found/;

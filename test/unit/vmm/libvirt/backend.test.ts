@@ -1,47 +1,38 @@
-import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { mkdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { afterEach, beforeEach, describe, expect, onTestFinished, test, vi } from "vitest";
 import { CostlyRefusal, deviceGone } from "../../../../src/common/failure.ts";
-import { run } from "../../../../src/common/run.ts";
 import { requirePresent } from "../../../../src/linux/sysfs.ts";
 import type { Attachment, Backend } from "../../../../src/vmm/backend.ts";
 import { openBackend } from "../../../../src/vmm/hypervisors/libvirt/backend.ts";
 import { hasOpen, removeNode } from "../../../../src/vmm/hypervisors/libvirt/qemu-process.ts";
-import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
 import { scratchFolder } from "../../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../../fakes/devices.ts";
 import { ScriptedLibvirt } from "../../../fakes/hypervisors/libvirt.ts";
 import { memoryJournals, memoryLog } from "../../../fakes/memory.ts";
 
-vi.mock("../../../../src/common/run.ts");
 vi.mock("../../../../src/vmm/hypervisors/libvirt/qemu-process.ts", { spy: true });
-vi.mock("../../../../src/vmm/shared/event-feed.ts");
 vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), requirePresent: vi.fn() }));
 
-const runtimeDir = mkdtempSync(join(tmpdir(), "libvirt-"));
 let libvirt: ScriptedLibvirt;
 let domain: ReturnType<ScriptedLibvirt["define"]>;
 let backend: Backend;
-const changed = vi.fn();
 
-function open(name, uri = undefined) {
-  const vm = { name: "vm", type: "libvirt", domain: name, uri };
-  return openBackend({ vm, general: { runtimeDir }, log: memoryLog(), openJournal: memoryJournals(), changed });
+function open(name) {
+  const vm = { name: "vm", type: "libvirt", domain: name, uri: libvirt.uri };
+  const opened = openBackend({ vm, general: {}, log: memoryLog(), openJournal: memoryJournals(), changed() {} });
+  onTestFinished(() => opened.close());
+  return opened;
 }
 
 beforeEach(() => {
   libvirt = new ScriptedLibvirt();
-  vi.mocked(run).mockImplementation(libvirt.run);
-  vi.mocked(followEvents).mockImplementation(libvirt.follow);
   domain = libvirt.start(libvirt.define("work"));
-  changed.mockClear();
   vi.mocked(hasOpen).mockReturnValue(true);
   vi.mocked(requirePresent).mockReset();
   backend = open("work");
 });
 afterEach(() => vi.useRealTimers());
-afterAll(() => rmSync(runtimeDir, { recursive: true }));
 
 describe("attach", () => {
   test.each([usbDevice(), pciDevice(), evdevDevice(), blockDevice()])(
@@ -59,13 +50,10 @@ describe("attach", () => {
       expect(await open("work").list([device])).toEqual([attachment]);
       await backend.detach(attachment);
       expect(domain.devices).toEqual([]);
-      expect(readdirSync(runtimeDir)).toEqual([]);
     },
   );
 
-  test("a USB device is named by unpadded numbers together with its ids, in one virsh run each way", async () => {
-    await backend.detach(await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), {}));
-    expect(libvirt.runs).toHaveLength(2);
+  test("a USB device is named by unpadded numbers together with its ids", async () => {
     await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), { guestReset: false });
     expect(domain.devices[0]).toMatch(/guestReset='off'><vendor id='0x046d'.*'0xc31c'.*<address bus='8' device='10'>/);
     await backend.attach(usbDevice({ vendorId: "0000" }), {});
@@ -136,6 +124,39 @@ describe("attach", () => {
   });
 });
 
+describe("a USB port", () => {
+  const portOf = ({ id }) => /bus='(\d)' port='([\d.]+)'/.exec(domain.devices.find((xml) => xml.includes(id))).slice(1);
+
+  test("stays with each twin, when they are replugged in the other order", async () => {
+    domain.devices = ["<controller type='usb' index='0' model='qemu-xhci' ports='15'/>"];
+    const plug = async (sysNames) => {
+      const twins = sysNames.map((sysName) => usbDevice({ sysName }));
+      for (const twin of twins) await backend.attach(twin, {});
+      const ports = twins.map(portOf);
+      for (const attachment of await backend.list(twins)) await backend.detach(attachment);
+      return ports;
+    };
+    const first = await plug(["1-1", "1-2"]);
+    expect(await plug(["1-2", "1-1"])).toEqual(first.toReversed());
+  });
+
+  test("is a fast one if any is free, a slow one is reported, and other people's are left alone", async () => {
+    domain.devices = [
+      "<controller type='usb' index='0' model='piix3-uhci'/>",
+      "<controller type='usb' index='1' model='qemu-xhci' ports='2'/>",
+      "<hub type='usb'><address type='usb' bus='0' port='1'/></hub>",
+      "<redirdev bus='usb'><address type='usb' bus='1' port='1'/></redirdev>",
+    ];
+    const [fast, slowed, third] = ["1-1", "1-2", "1-3"].map((sysName) => usbDevice({ sysName, speed: 480 }));
+    expect(await backend.attach(fast, {})).not.toHaveProperty("caveat");
+    const { caveat } = await backend.attach(slowed, {});
+    expect([...portOf(fast), ...portOf(slowed)]).toEqual(["1", "2", "0", "2"]);
+    expect(caveat).toMatch(/^it runs at 12 instead of 480 Mbit.s on controller 0; .*qemu-xhci/);
+    expect(await open("work").list([slowed])).toContainEqual(expect.objectContaining({ caveat }));
+    await expect(backend.attach(third, {})).rejects.toMatchObject({ code: "no_free_port" });
+  });
+});
+
 describe("the domain", () => {
   test.each([
     "1",
@@ -164,10 +185,9 @@ describe("the domain", () => {
   });
 
   test.each([
-    ["libvirtd is down", () => Object.assign(libvirt, { daemon: "down" })],
-    ["libvirtd hangs", () => Object.assign(libvirt, { daemon: "frozen" })],
+    ["libvirtd is down", () => libvirt.down()],
     ["looking it up fails although it runs", () => Object.assign(domain, { hidden: true })],
-    ["its QEMU sits on a command", () => Object.assign(domain, { control: "occupied (31.204s)" })],
+    ["its QEMU sits on a command", () => Object.assign(domain, { control: [2, 31_204] })],
   ])("may still hold its devices when %s", async (_, fail) => {
     const attachment = await backend.attach(usbDevice(), {});
     fail();
@@ -175,38 +195,10 @@ describe("the domain", () => {
     await expect(backend.detach(attachment)).rejects.toMatchObject({ code: "vm_unresponsive" });
   });
 
-  test("is not taken for stopped when its XML is too long to read", async () => {
-    await backend.list([]);
-    const stdout = "ok\n<domain type='kvm' id='1'>\n  <metadata>and so on";
-    vi.mocked(run).mockResolvedValue({ exitCode: 0, timedOut: false, stdout, stderr: "" });
-    await expect(backend.list([])).rejects.toThrow("over 1 MiB");
-  });
-
   test("has the CID that libvirt gave it", async () => {
     expect(await backend.vsock()).toEqual({ cid: undefined });
     domain.devices.push("<vsock model='virtio'><cid auto='yes' address='5'/></vsock>");
     expect(await backend.vsock()).toEqual({ cid: 5 });
-  });
-
-  test("is reached through its URI", async () => {
-    await open("work", "qemu+unix:///system?socket=/run/other").list([]);
-    const connect = expect.arrayContaining(["--connect=qemu+unix:///system?socket=/run/other"]);
-    expect(vi.mocked(run).mock.lastCall[1]).toEqual(connect);
-    expect(vi.mocked(followEvents).mock.lastCall[1]).toEqual(connect);
-  });
-
-  test("is looked at again after its own events and a change of connection, and no others", () => {
-    const [listener] = libvirt.listeners;
-    libvirt.start(libvirt.define("work2"));
-    libvirt.announce(domain, "rtc-change", "1");
-    expect(changed).not.toHaveBeenCalled();
-    libvirt.stop(domain);
-    listener.line("event 'reboot' for domain 'work'");
-    listener.lost();
-    listener.line("qemu:///system");
-    expect(changed).toHaveBeenCalledTimes(4);
-    backend.close();
-    expect(libvirt.listeners.size).toBe(0);
   });
 });
 
@@ -309,39 +301,39 @@ describe("a guest that takes its time", () => {
   beforeEach(async () => {
     attachment = await backend.attach(pciDevice(), {});
     domain.letsGo = false;
-    vi.useFakeTimers();
+    vi.useFakeTimers({ toFake: ["setTimeout", "clearTimeout", "performance", "hrtime"] });
   });
+
+  /** Starts a detach, and resolves once libvirt has answered it. */
+  async function askForIt() {
+    const outcome = { isWaiting: true, ended: undefined };
+    outcome.ended = backend.detach(attachment).then(() => "left", String);
+    void outcome.ended.then(() => Object.assign(outcome, { isWaiting: false }));
+    libvirt.calls = [];
+    while (!libvirt.calls.includes("xml")) await new Promise(setImmediate);
+    for (let turns = 0; turns < 3; turns++) await new Promise(setImmediate);
+    return outcome;
+  }
 
   test.each([null, "Device ua-x is already in the process of unplug"])(
     "is waited for, without polling",
     async (said) => {
       domain.refusal = said;
-      const done = vi.fn();
-      const detached = backend.detach(attachment).then(done);
+      const outcome = await askForIt();
       await vi.advanceTimersByTimeAsync(5000);
-      expect(done).not.toHaveBeenCalled();
-      expect(libvirt.runs).toHaveLength(2);
+      expect([outcome.isWaiting, libvirt.calls]).toEqual([true, ["detach", "control", "state", "xml"]]);
       libvirt.remove(domain, attachment.handle);
-      await detached;
+      expect(await outcome.ended).toBe("left");
       expect(vi.getTimerCount()).toBe(0);
     },
   );
 
-  test("keeps the card if it never answers", async () => {
-    const failed = expect(backend.detach(attachment)).rejects.toThrow("has not let go");
-    await vi.runAllTimersAsync();
-    await failed;
-    expect(domain.devices).toHaveLength(1);
-  });
-
-  test("holds up the VM's other devices only once for each stay of the card", async () => {
+  test("keeps the card if it never answers, and holds up the VM's other devices only once for each stay of the card", async () => {
     const waits = async () => {
-      const failed = expect(backend.detach(attachment)).rejects.toThrow("has not let go");
-      await vi.advanceTimersByTimeAsync(0);
-      const waiting = vi.getTimerCount() > 0;
-      await vi.runAllTimersAsync();
-      await failed;
-      return waiting;
+      const { isWaiting, ended } = await askForIt();
+      vi.advanceTimersByTime(10_000);
+      expect([await ended, domain.devices.length]).toEqual([expect.stringContaining("has not let go"), 1]);
+      return isWaiting;
     };
     expect([await waits(), await waits()]).toEqual([true, false]);
     const [entry] = domain.devices;
@@ -357,11 +349,4 @@ test("a disk's node leaves QEMU's /dev with a detach that no list came before", 
   vi.mocked(removeNode).mockClear();
   await backend.detach(attachment);
   expect(removeNode).toHaveBeenCalledWith(expect.anything(), { alias: attachment.handle, kind: "block" }, []);
-});
-
-test("200 domains that are off cost one virsh together", async () => {
-  const names = Array.from({ length: 200 }, (_, index) => libvirt.define(`off-${index}`).name);
-  const lists = await Promise.all([...names, "work"].map((name) => open(name).list([])));
-  expect(lists).toEqual([...names.map(() => null), []]);
-  expect(libvirt.runs).toHaveLength(2);
 });
