@@ -12,10 +12,11 @@ import { makeTempDir } from "../test/lab/harness/qemu.ts";
 import { markdownTable, type Row } from "./figure.ts";
 import { measureFirstAnswer } from "./lab/first-answer.ts";
 import { hotplugRows, measureHotplug } from "./lab/hotplug.ts";
+import { measureRemote } from "./lab/remote.ts";
 import type { Contestants } from "./lab/rig.ts";
 import { measureStartup } from "./lab/startup.ts";
 
-const LAB_FIGURES = ["latency", "frozen", "lab-idle", "first-answer", "startup"];
+const LAB_FIGURES = ["latency", "frozen", "lab-idle", "first-answer", "startup", "remote"];
 
 // Imported late, since some need the validators that the build generates.
 const LOCAL_FIGURES: Record<string, (dist: string) => Promise<Row[]>> = {
@@ -63,6 +64,11 @@ async function measureInLab(wanted: string[], contestants: Contestants): Promise
     if (wanted.includes("startup")) {
       progress("startup");
       rows.push(...(await measureStartup(lab, contestants)));
+    }
+    if (wanted.includes("remote")) {
+      progress("remote");
+      await lab.reset();
+      rows.push(...(await measureRemote(lab)));
     }
     return rows;
   } finally {

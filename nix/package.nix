@@ -9,6 +9,7 @@
   stdenv,
   systemdLibs,
   udev,
+  usbredir,
 }:
 let
   manifest = lib.importJSON ../package.json;
@@ -102,6 +103,7 @@ stdenv.mkDerivation {
 
     makeWrapper ${node} $out/bin/vhotplug --add-flags ${installed}/dist/vhotplug.cjs \
       --set-default VHOTPLUG_LIBUDEV ${lib.getLib udev}/lib/libudev.so.1 \
+      --set-default VHOTPLUG_LIBUSBREDIRHOST ${lib.getLib usbredir}/lib/libusbredirhost.so.1 \
       --set-default VHOTPLUG_LIBSYSTEMD ${libsystemd}
     # The client starts as a shell script, which chooses Node's flags.
     substituteInPlace ${installed}/dist/vhotplugcli.cjs --replace-fail node=node node=${node} \

@@ -50,4 +50,10 @@ for (const [command, { entry, banner }] of Object.entries(COMMANDS)) {
   await build({ ...OPTIONS, entryPoints: [join(ROOT, "src/cli", entry)], outfile, banner: { js: banner } });
   chmodSync(outfile, 0o755);
 }
+// A program of its own, which starts sooner and takes less memory than one with the daemon's code.
+await build({
+  ...OPTIONS,
+  entryPoints: [join(ROOT, "src/remote/relay/main.ts")],
+  outfile: join(outdir, "lib/relay.cjs"),
+});
 writeManPages(join(ROOT, "man"), join(outdir, "man"));

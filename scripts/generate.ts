@@ -11,7 +11,7 @@ import { bundlePage } from "./bundle-page.ts";
 
 export const ROOT: string = fileURLToPath(new URL("..", import.meta.url));
 
-const SCHEMA_FOLDERS = ["src/api/protocol", "src/config/schema", "src/cli/offline"];
+const SCHEMA_FOLDERS = ["src/api/protocol", "src/config/schema", "src/cli/offline", "src/remote"];
 
 interface SchemaModule {
   /** By name: each becomes schemas/NAME.schema.json. */

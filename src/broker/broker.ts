@@ -41,7 +41,8 @@ export class Broker {
   }
 
   /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
-  async start(): Promise<void> {
+  async start(config: Config = this.config): Promise<void> {
+    this.config = config;
     const { context, usbGuard, deviceEvents, notes, sleep } = this.components;
     const { vms, handovers, owners } = context;
     upgradeNotes(notes, sleep, this.options.log);

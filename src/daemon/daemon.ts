@@ -19,6 +19,7 @@ import { listenFor } from "./command-socket.ts";
 import { ConfigFile } from "./config-file.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
+import { RemoteVms } from "./remote-vms.ts";
 import { feedWatchdog, tellSystemd } from "./service-manager.ts";
 import { ClaimWatch, VmDiscovery } from "./vm-discovery.ts";
 
@@ -45,6 +46,7 @@ export class Daemon {
   private markReady = ignore;
   private readonly discovery: VmDiscovery;
   private readonly claims: ClaimWatch;
+  private readonly remoteVms: RemoteVms;
   private readonly stores: BrokerOptions["stores"];
   /** The config as it was read, and with the VMs that were discovered. */
   private written: Config;
@@ -61,6 +63,13 @@ export class Daemon {
     const { config, host, openJournal } = first;
     const changed = (): void => void this.reloads.run(async () => this.takeDiscoveredVms());
     this.discovery = new VmDiscovery(openJournal("discovered-vms"), log, changed);
+    this.remoteVms = new RemoteVms({
+      config: () => this.discovery.addTo(this.written),
+      control: () => this.broker.control,
+      changed: () => this.reloads.run(async () => this.takeDiscoveredVms()),
+      openJournal,
+      log,
+    });
     const { persistency, statePath } = config.general;
     const replan = (): void => void this.reloads.run(async () => this.broker.setVms(this.config));
     this.claims = new ClaimWatch(log, replan);
@@ -76,7 +85,7 @@ export class Daemon {
       attachConnected,
       claims: () => this.claims.all,
       host,
-      openBackend,
+      openBackend: (context) => openBackend({ ...context, sender: async () => (await this.remoteVms.load()).sender }),
       mistakeInAddress,
       runHook: hookRunner(() => this.config.general.hookTimeout, log),
       stores: this.stores,
@@ -114,6 +123,7 @@ export class Daemon {
     this.discovery.stop();
     this.claims.stop();
     this.broker.close();
+    this.remoteVms.loaded?.close();
     retryWrites();
     await Promise.all([this.services.close(), this.api.close()]);
   }
@@ -130,6 +140,7 @@ export class Daemon {
         this.markReady = resolve;
       }),
       reload: this.reload,
+      peers: this.remoteVms,
       consoleLink: () => this.services.consoleLink(),
       revokeConsole: () => this.services.revokeConsole(),
     });
@@ -141,7 +152,9 @@ export class Daemon {
     const release = (): Promise<string[]> => this.reloads.run(() => this.broker.control.releaseAll());
     this.commandSockets = [listenFor("reload", this.reload, log), listenFor("release", release, log)];
     await this.claims.start();
-    await this.broker.start();
+    await this.remoteVms.start();
+    this.config = this.withAllVms(this.written);
+    await this.broker.start(this.config);
     keepCardList(this.broker.control, () => this.config, log);
     await this.services.configure(this.serviceContext(this.config));
     await this.discover();
@@ -157,14 +170,19 @@ export class Daemon {
   }
 
   private async discover(): Promise<void> {
-    if (!this.written.general.discoverVms) return this.discovery.stop();
     // A list that comes later is taken then.
-    await within(this.discovery.start(), DISCOVERY_MS);
+    if (this.written.general.discoverVms) await within(this.discovery.start(), DISCOVERY_MS);
+    else this.discovery.stop();
     this.takeDiscoveredVms();
   }
 
+  private withAllVms(written: Config): Config {
+    return this.remoteVms.addTo(this.discovery.addTo(written));
+  }
+
   private takeDiscoveredVms(): void {
-    const config = this.discovery.addTo(this.written);
+    void this.remoteVms.loaded?.configure();
+    const config = this.withAllVms(this.written);
     if (isDeepStrictEqual(config.vms, this.config.vms)) return;
     this.config = config;
     this.broker.setVms(config);
@@ -192,13 +210,15 @@ export class Daemon {
 
   private async applyFile(): Promise<string[]> {
     this.api.rereadToken();
-    const unusable = Object.values(this.stores).flatMap((store) => store.refresh?.() ?? []);
+    await this.remoteVms.start();
+    const stores = [...Object.values(this.stores), this.remoteVms.loaded];
+    const unusable = stores.flatMap((store) => store?.refresh?.() ?? []);
     const { config: read, warnings } = await this.file.read();
     const current = this.config.general;
     const fixed = FIXED_AT_START.filter((key) => read.general[key] !== current[key]);
     const general = { ...read.general, ...Object.fromEntries(fixed.map((key) => [key, current[key]])) };
     const written = { ...read, general };
-    const config = this.discovery.addTo(written);
+    const config = this.withAllVms(written);
 
     const problems = await this.switchTo(config);
     this.written = written;

@@ -1,7 +1,10 @@
 import { errnoOf } from "../common/failure.ts";
 import { libcFunction } from "./libc.ts";
 import { type Watch, watchOwned } from "./poll.ts";
+import { readAttribute } from "./sysfs.ts";
 
+/** Among the fields of /proc/PID/stat that follow the program's name. */
+const START_TIME_FIELD = 19;
 /** The same on every architecture. glibc has had a function for it only since 2.36. */
 const SYS_PIDFD_OPEN = 434;
 
@@ -22,4 +25,9 @@ export function watchExit(pid: number, exited: () => void): Watch {
     exited();
   });
   return watch;
+}
+
+/** With its pid, this names a process for good. Undefined if there is no such process. */
+export function startTimeOf(pid: number): string | undefined {
+  return readAttribute(`/proc/${pid}`, "stat")?.split(") ").at(-1)?.split(" ")[START_TIME_FIELD];
 }

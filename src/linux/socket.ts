@@ -16,6 +16,15 @@ export const shutdown: LibcFunction = libcFunction("int shutdown(int, int)");
 export const getsockopt: LibcFunction = libcFunction("int getsockopt(int, int, int, void *, void *)");
 export const setsockopt: LibcFunction = libcFunction("int setsockopt(int, int, int, void *, int)");
 
+const socketpair = libcFunction("int socketpair(int, int, int, void *)");
+
+/** Two Unix sockets that are connected to each other. */
+export function socketPair(): [number, number] {
+  const fds = new Int32Array(2);
+  socketpair(AF_UNIX, SOCK_STREAM | CLOEXEC, 0, fds);
+  return [fds[0] as number, fds[1] as number];
+}
+
 /** Returns a non-blocking descriptor, which the caller owns. */
 export function connectUnix(path: string, type: number): number {
   if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {

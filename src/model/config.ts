@@ -78,6 +78,8 @@ export interface GeneralConfig {
   /** Without `enable`, it is served only once root asks for it. */
   console: { enable?: boolean; host: string; port: number; allowedHosts: string[] };
   metrics: { enable: boolean; host: string; port: number };
+  /** Without `host`, every address. */
+  peers: { host?: string; port: number };
 }
 
 export interface AcpiTable {
@@ -107,3 +109,4 @@ export interface Settings {
 export const DEFAULT_RUNTIME_DIR = "/run/vhotplug";
 /** Below 1024, so that no ordinary user of a guest can stand in for the agent. */
 export const DEFAULT_USBIP_PORT = 324;
+export const DEFAULT_PEER_PORT = 2002;

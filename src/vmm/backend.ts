@@ -3,7 +3,9 @@ import type { Log } from "../common/log.ts";
 import type { GeneralConfig, VmConfig } from "../model/config.ts";
 import type { Device, DeviceKind, UsbDevice } from "../model/device.ts";
 import type { Finding } from "../model/finding.ts";
+import type { UsbStreams } from "../model/usb-stream.ts";
 import type { GrabToggle } from "../model/verdict.ts";
+import type { Sender } from "../remote/sender.ts";
 import type { OpenJournal } from "../state/journal.ts";
 import type { ProbeContext } from "./probe.ts";
 
@@ -19,6 +21,10 @@ export interface Backend {
   readonly listsUsbFromKernel?: boolean;
   /** It is not told when a guest reboots, so USB/IP has to check from time to time. */
   readonly rebootsUnnoticed?: boolean;
+  /** After `list` gave null: why the VM counts as down although it may be running. */
+  readonly absence?: string;
+  /** Present if the VM can take a USB device from another machine. An instance that is used for this does nothing else. */
+  readonly streams?: UsbStreams;
   /**
    * What the VM holds, or null when it certainly does not run. Has every entry that is one of the `present` devices,
    * whoever made it, and every dead entry of ours. Other people's other entries are left out.
@@ -110,6 +116,8 @@ export interface BackendContext {
   general: GeneralConfig;
   log: Log;
   openJournal: OpenJournal;
+  /** Reaches the paired machines. Only the daemon has it. */
+  sender?(): Promise<Sender>;
   /** To be called, without polling, whenever the VM may have started, stopped or changed what it holds. */
   changed(): void;
 }

@@ -11,13 +11,15 @@ import { crosvm } from "./hypervisors/crosvm/hypervisor.ts";
 import { libvirt } from "./hypervisors/libvirt/hypervisor.ts";
 import { proxmox } from "./hypervisors/proxmox/hypervisor.ts";
 import { qemu } from "./hypervisors/qemu/hypervisor.ts";
+import { remote } from "./hypervisors/remote/hypervisor.ts";
 import { xen } from "./hypervisors/xen/hypervisor.ts";
 import { formatKey } from "./shared/address.ts";
 
 export { exampleVm } from "./hypervisors/qemu/hypervisor.ts";
+export { remoteVm } from "./hypervisors/remote/hypervisor.ts";
 
 /** In the order in which messages list them. */
-export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, proxmox, xen];
+export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, proxmox, xen, remote];
 
 export const VM_TYPES: readonly string[] = HYPERVISORS.map(({ type }) => type);
 

@@ -59,6 +59,7 @@ export async function serveWorld(overrides = {}) {
         log,
         historyPath: join(folder, "history"),
         reload: async () => [],
+        peers: {},
         consoleLink: () => services.consoleLink(),
         revokeConsole: () => services.revokeConsole(),
       });

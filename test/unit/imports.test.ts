@@ -12,7 +12,7 @@ const ROWS = [
   ["linux", "policy"],
   ["state"],
   ["devices"],
-  ["guest"],
+  ["guest", "remote"],
   ["vmm"],
   ["config"],
   ["broker"],

@@ -4,7 +4,7 @@ import { defineConfig } from "vitest/config";
 import all from "../../vitest.config.ts";
 
 const FILES = [
-  "{cli,common,console,daemon,guest,linux,metrics,state,vmm}/*",
+  "{cli,common,console,daemon,guest,linux,metrics,remote,state,vmm}/*",
   "api/{access,framing,transport}",
   "config/{memory,reading}",
   "devices/{inventory,links,protection}",

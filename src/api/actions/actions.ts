@@ -17,6 +17,7 @@ import {
 } from "./daemon-actions.ts";
 import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
 import { vmmArgs, vmSlots, vmStarting, vmStopped } from "./launch.ts";
+import { invitePeer, joinPeer, listPeers, removePeer, setPeer } from "./peers.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
@@ -68,6 +69,12 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   answers_list: ["answer", ({ control }) => ({ answers: control.rememberedAnswers().map(wireAnswer) }), "host"],
   answers_delete: ["answer", forgetAnswer, "host"],
   pause_protection: ["admin", pause, "host"],
+
+  peer_invite: ["admin", invitePeer, "host"],
+  peer_join: ["admin", joinPeer, "host"],
+  peer_set: ["admin", setPeer, "host"],
+  peer_remove: ["admin", removePeer, "host"],
+  peer_list: ["status", listPeers, "host"],
 
   vmm_args: ["control", vmmArgs],
   vm_slots: ["admin", vmSlots, "host"],

@@ -5,6 +5,7 @@ import type { Config } from "../../config/config.ts";
 import type { Permission } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
 import type { Answer, Scope } from "../../policy/answers.ts";
+import type { Peers } from "../../remote/peers.ts";
 import { type Access, type Client, hasAny } from "../access/client.ts";
 import { isElsewhere, seenBy, withoutDetails } from "../access/own-devices.ts";
 import type { History } from "../history.ts";
@@ -20,6 +21,7 @@ export interface ApiContext {
   reload(): Promise<string[]>;
   consoleLink(): Promise<string>;
   revokeConsole(): Promise<void>;
+  peers: { loaded?: Peers; load(): Promise<Peers> };
   /** Requests wait for this, as the API listens before the devices are known. */
   ready?: Promise<void>;
 }

@@ -13,9 +13,10 @@ import { deviceStatus, historyDevice, loanStatus, protectionOf, usbDetails, wire
 import { type Call, perform, performOn, portWarnings, visibleDevices, withWarnings } from "./call.ts";
 import { isCalled, requireVm, select } from "./select.ts";
 
-export function status(call: Call, { device: name }: Fields<"status">): Payload<"status"> {
+export async function status(call: Call, { device: name }: Fields<"status">): Promise<Payload<"status">> {
   const { control, access } = call;
   const { onlyVm } = access;
+  const peers = onlyVm === undefined && call.peers.loaded ? await call.peers.loaded.list() : [];
   const mayAnswer = hasAny(access, MAY_ANSWER_PROMPTS);
   const prompts = onlyVm === undefined ? openPrompts(call) : [];
   const problem = call.configProblem();
@@ -27,6 +28,7 @@ export function status(call: Call, { device: name }: Fields<"status">): Payload<
     vms: control.vms().filter(({ name }) => name === (onlyVm ?? name)),
     prompts: prompts.map((prompt) => ({ ...prompt, nonce: mayAnswer ? prompt.nonce : null })),
     protection: protectionOf(control),
+    ...(peers.length > 0 && { peers }),
     ...(problem && { config_problem: mayReadConfig ? problem : "root can see why with `vhotplug check`" }),
   };
 }

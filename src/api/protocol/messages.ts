@@ -4,6 +4,7 @@
 import type { DeviceState, LoanView, ReservationView, Screen, VmView } from "../../broker/control.ts";
 import type { FailureCode } from "../../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../../model/device.ts";
+import type { PeerView } from "../../model/usb-stream.ts";
 import type { LoanTerm } from "../../model/verdict.ts";
 import type { Scope } from "../../policy/answers.ts";
 import type { Hazard, Risk } from "../../policy/risk.ts";
@@ -203,6 +204,8 @@ export interface Status {
   /** The nonce is null for a client that may not answer. */
   prompts: (Omit<WirePrompt, "nonce"> & { nonce: string | null })[];
   protection: Protection;
+  /** Only on a machine that is paired. */
+  peers?: PeerView[];
   /**
    * Only while the config file is refused and the last accepted one is in force: what is wrong, one problem per line.
    * It can quote the file, so a client without `admin` gets a general sentence.
@@ -266,6 +269,9 @@ interface Payloads {
   answers_list: { answers: WireAnswer[] };
   /** `seconds: 0` ends the pause. Fails with `unsupported` while USB authorization is off. */
   pause_protection: { protection: Protection };
+  peer_invite: { secret: string; port: number; expires_in: number };
+  peer_join: { vms: string[] };
+  peer_list: { peers: PeerView[] };
   console_link: { link: string };
 }
 

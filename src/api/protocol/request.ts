@@ -1,7 +1,7 @@
 import type { ErrorObject } from "ajv";
 import { Failure } from "../../common/failure.ts";
+import { MAX_LINE_BYTES } from "../../common/lines.ts";
 import { parseJson } from "../../common/text.ts";
-import { MAX_LINE_BYTES } from "./framing.ts";
 import type { Envelope, Request } from "./schema.ts";
 import { validateEnvelope, validateFields } from "./validators.generated.js";
 

@@ -56,6 +56,10 @@ const loan = {
   scope: optional<LoanScope>(["string"], '"device", "model" or "socket"', { enum: [...LOAN_SCOPES, null] }),
 };
 
+const peer = required("the name of another machine");
+const vmList = { description: "a list of names of VMs", items: required("the name of a VM"), maxItems: 256 };
+const storage = flag("whether storage may go to the other machine");
+
 const LIST = "Lists the devices that a rule or an answer gives to a VM";
 const ATTACH = "Gives a device to a VM";
 const DETACH = "Keeps a device out of every VM until an attach";
@@ -135,6 +139,23 @@ export const REQUESTS = {
   pause_protection: request("Lets in the USB devices that no rule or answer names", {
     seconds: Type.Integer({ minimum: 0, maximum: 86_400, description: "a whole number from 0 to 86400" }),
   }),
+  peer_invite: request("Returns a secret with which a machine can pair", {
+    peer,
+    vms: Type.Unsafe<string[]>({ type: "array", ...vmList }),
+    seconds: optional<number>(["integer"], "a whole number from 1 to 86400", { minimum: 1, maximum: 86_400 }),
+  }),
+  peer_join: request("Pairs with a machine that has VMs", {
+    peer: required("the address of the other machine"),
+    secret: required("the secret from peer_invite"),
+    storage,
+  }),
+  peer_set: request("Changes a pair", {
+    peer,
+    vms: optional<string[]>(["array"], vmList.description, vmList),
+    storage,
+  }),
+  peer_remove: request("Removes a pair", { peer }),
+  peer_list: request("Lists the pairs", {}),
   console_link: request("Starts the console if need be, and returns its link", {}),
   console_revoke: request("Ends every link to the console, and every open page", {}),
 };

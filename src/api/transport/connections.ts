@@ -1,6 +1,7 @@
 import type { Socket } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { Failure } from "../../common/failure.ts";
+import { LineSplitter, MAX_LINE_BYTES } from "../../common/lines.ts";
 import { asciiJson } from "../../common/text.ts";
 import {
   accessOf,
@@ -12,7 +13,6 @@ import {
   originOf,
   type Peer,
 } from "../access/access.ts";
-import { LineSplitter, MAX_LINE_BYTES } from "../protocol/framing.ts";
 import { ApiSession, failedReply, type SessionContext } from "./session.ts";
 
 /** Of one transport. A user or guest that the config names gets in beyond it. */

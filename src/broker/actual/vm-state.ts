@@ -10,6 +10,9 @@ export abstract class VmState {
   /** What looks wrong with the VM's address in the config, which would explain why it seems to be down. */
   protected addressMistake: string | null = null;
 
+  /** See `Backend.absence`. */
+  protected absence: string | undefined;
+
   get state(): VmView["state"] {
     return this.current;
   }
@@ -37,6 +40,7 @@ export abstract class VmState {
   get reason(): string {
     if (this.isStarting) return `${this.name} is starting: ${this.lastFailure?.message}`;
     if (this.current === "unresponsive") return `${this.name} does not answer: ${this.lastFailure?.message}`;
+    if (this.current === "down" && this.absence) return `${this.name} is out of reach: ${this.absence}`;
     if (this.current === "down" && this.addressMistake) return `${this.name} is not running: ${this.addressMistake}`;
     const phrases = { unknown: "has not answered yet", running: "is running", down: "is not running" };
     return `${this.name} ${phrases[this.current]}`;

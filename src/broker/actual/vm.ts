@@ -296,6 +296,7 @@ export class Vm extends VmState {
       const backend = this.backend ?? (await this.open());
       if (isOutdated()) return;
       const listed = await backend.list(this.environment.presentDevices());
+      this.absence = backend.absence;
       if (listed) lost = await this.kernel.findLost(listed, backend);
       if (isOutdated()) return;
       restarted = listed !== null && this.isNewRun(backend.run?.());

@@ -8,6 +8,7 @@ import { COMPLETE, complete, SCRIPTS } from "./completion.ts";
 import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET, Unreachable } from "./connection.ts";
 import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
 import { DEVICE_COMMANDS } from "./device-commands.ts";
+import { PEERS } from "./peer-commands.ts";
 import { VMM } from "./vmm-commands.ts";
 
 const FAILED = 1;
@@ -55,7 +56,7 @@ export const VHOTPLUGCLI: Command = {
     { name: "version", summary: "Print the version" },
     { name: "help", short: "h", summary: "Show help for a command" },
   ],
-  commands: [STATUS, ...DEVICE_COMMANDS, VMM, ...DAEMON_COMMANDS, COMPLETION],
+  commands: [STATUS, ...DEVICE_COMMANDS, VMM, PEERS, ...DAEMON_COMMANDS, COMPLETION],
   otherProgram: {
     name: "vhotplug",
     commands: ["check", "explain", "init", "import", "doctor", "release", "restore", "guest"],

@@ -3,6 +3,7 @@ import type { LoanStatus, Payload, Protection } from "../../api/protocol/message
 import { hex } from "../../common/text.ts";
 import { CONFIG_REFUSED } from "../../console/wording.ts";
 import { usbClassName } from "../../model/usb-classes.ts";
+import type { PeerView } from "../../model/usb-stream.ts";
 import { table } from "../output.ts";
 
 const NAME_WIDTH = 40;
@@ -26,6 +27,7 @@ export function statusReport(status: Payload<"status">, all: boolean): string[] 
     ...tableOr("No VMs.", ["VM", "TYPE", "STATE", "REASON"], vmRows),
     ...vms.flatMap(({ warnings }) => warnings.map((warning) => `Warning: ${warning}`)),
     ...loans.flatMap((loan) => (loan.state === "orphaned" ? `Warning: ${loanLine(loan)}` : [])),
+    ...(status.peers ? ["", ...peersReport(status.peers)] : []),
     "",
     protectionLine(protection),
     ...screenLines(protection),
@@ -45,6 +47,19 @@ export function problemsIn({ devices, loans }: Payload<"status">): string[] {
     ...loans.filter(({ state }) => state === "missing" || state === "orphaned").map(loanLine),
     ...devices.flatMap((one) => (one.state === "failed" ? `${one.name} at ${one.sys_name} failed: ${one.reason}` : [])),
   ];
+}
+
+export function peersReport(peers: readonly PeerView[]): string[] {
+  const rows = peers.map(({ name, direction, vms, storage, problem }) => {
+    const role = direction === "from" ? "has devices" : storage ? "has VMs, gets storage" : "has VMs";
+    return [name, role, vms.join(","), problem === null ? "connected" : `not connected: ${problem}`];
+  });
+  const streams = peers.flatMap(({ name, direction, devices }) =>
+    devices.map(({ label, vm }) =>
+      direction === "to" ? `${vm} on ${name} has ${label}` : `${vm} has ${label} on ${name}`,
+    ),
+  );
+  return [...tableOr("No peers.", ["PEER", "ROLE", "VMS", "STATE"], rows), ...streams];
 }
 
 /** One long name would push every reason off the screen. */

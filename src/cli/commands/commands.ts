@@ -137,6 +137,7 @@ export const VHOTPLUG: Command = {
       "block",
       "switch",
       "vmm",
+      "peer",
       "listen",
       "prompt",
       "agent",

@@ -1,7 +1,7 @@
 // The schema of `vms` and `general`.
 
 import { Type } from "@sinclair/typebox";
-import { DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/config.ts";
+import { DEFAULT_PEER_PORT, DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/config.ts";
 import {
   choice,
   flag,
@@ -134,6 +134,10 @@ export const general = section("Settings of the daemon.", {
     },
     SWITCHABLE,
   ),
+  peers: section("Where paired machines call. Nothing listens until you invite one.", {
+    host: text("The address to listen on. The default is all."),
+    port: port("The port to listen on.", DEFAULT_PEER_PORT),
+  }),
   metrics: section(
     "Prometheus metrics.",
     {

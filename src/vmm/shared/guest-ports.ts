@@ -19,13 +19,16 @@ export interface UsbPort {
   holder: string | null;
 }
 
+/** All that is known of a device on another machine. */
+export type Speed = Pick<UsbDevice, "speed">;
+
 export function placeOf({ bus, name }: UsbPort): string {
   return `${bus}/${name}`;
 }
 
 /** The best free port. Throws when there is none, with `advice` on how to get more. */
 export function choosePort(
-  device: UsbDevice,
+  device: UsbDevice | Speed,
   ports: readonly UsbPort[],
   advice: string,
   earlier?: GuestPorts,
@@ -33,7 +36,7 @@ export function choosePort(
   const usable = freeFor(device, ports).sort((one, other) => other.fastest - one.fastest);
   const isAdequate = (port: UsbPort): boolean => !isBehindHub(port) && !slowsDown(port, device);
   const suitable = usable.some(isAdequate) ? usable.filter(isAdequate) : usable;
-  const free = earlier?.preferred(device, suitable, placeOf) ?? suitable;
+  const free = ("id" in device && earlier?.preferred(device, suitable, placeOf)) || suitable;
   // On the best controller, faster ports are kept for the devices that need them.
   const adequate = free.filter((port) => port.bus === free[0]?.bus && isAdequate(port));
   const best = adequate.find(({ fastest }) => fastest === adequate.at(-1)?.fastest) ?? free[0];
@@ -55,12 +58,12 @@ export function slowPortCaveat(
   return `it runs at ${port.fastest} instead of ${device.speed} Mbit/s ${place}; ${advice}`;
 }
 
-export function freeFor(device: UsbDevice, ports: readonly UsbPort[]): UsbPort[] {
+export function freeFor(device: Speed, ports: readonly UsbPort[]): UsbPort[] {
   const speed = Math.max(device.speed, LOW);
   return ports.filter((port) => port.holder === null && speed >= port.slowest && !(isBehindHub(port) && speed > FULL));
 }
 
-export function slowsDown(port: UsbPort, device: UsbDevice): boolean {
+export function slowsDown(port: UsbPort, device: Speed): boolean {
   return port.fastest < Math.min(device.speed, SUPER);
 }
 

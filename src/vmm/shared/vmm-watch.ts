@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { errnoOf, Failure, messageOf, orNull } from "../../common/failure.ts";
 import { Timer } from "../../common/timer.ts";
 import type { Watch } from "../../linux/poll.ts";
-import { watchExit } from "../../linux/process-exit.ts";
+import { startTimeOf, watchExit } from "../../linux/process-exit.ts";
 import { readAttribute } from "../../linux/sysfs.ts";
 import type { BackendContext, VmRun } from "../backend.ts";
 import { watchSocket } from "./socket-watch.ts";
@@ -13,8 +13,6 @@ export const SILENT_CHANGE_MS = 30_000;
 const LISTEN_WITHIN_MS = 30_000;
 const SOONEST_RECHECK_MS = 10;
 const SLOWEST_RECHECK_MS = 2_000;
-/** Among the fields of /proc/PID/stat that follow the program's name. */
-const START_TIME_FIELD = 19;
 
 /** Notices the start and the end of a hypervisor that listens on a socket, with no connection kept open. */
 export class VmmWatch {
@@ -102,7 +100,7 @@ export class VmmWatch {
 
 /** `pid` is 0 when the process cannot be seen from here. */
 export function runOfListener(pid: number, socket: string): VmRun {
-  const startTime = readAttribute(`/proc/${pid}`, "stat")?.split(") ").at(-1)?.split(" ")[START_TIME_FIELD];
+  const startTime = startTimeOf(pid);
   const madeAt = (): number => statSync(socket, { throwIfNoEntry: false })?.mtimeMs ?? 0;
   // init listens for a VM that it starts on demand, and outlives it.
   const id = startTime !== undefined && pid !== 1 ? `${pid}-${startTime}` : `socket-${madeAt()}`;

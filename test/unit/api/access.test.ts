@@ -25,6 +25,9 @@ async function actionsAllowedWith(permissions) {
       answer: "a",
       seconds: 1,
       count: 1,
+      peer: "attic",
+      secret: "s",
+      vms: ["work"],
     });
     if (reply.code !== "permission_denied") allowed.push(action);
   }

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { LineSplitter, MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
+import { LineSplitter, MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 
 import { serve } from "./support.ts";
 

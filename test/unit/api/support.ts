@@ -108,6 +108,7 @@ export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], re
     reload: reload ?? (async () => ["a warning"]),
     consoleLink: async () => "a link",
     revokeConsole: async () => {},
+    peers: {},
   };
   onTestFinished(() => world.close());
   let api = await startApi(context);

@@ -3,10 +3,10 @@ import { existsSync, linkSync, readFileSync, statSync, writeFileSync } from "nod
 import { Server } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
 import { startApi } from "../../../src/api/server.ts";
 import { MAX_CONNECTIONS_PER_PEER } from "../../../src/api/transport/connections.ts";
 import { MAX_BACKLOG_BYTES, MAX_PENDING_REQUESTS } from "../../../src/api/transport/session.ts";
+import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 import { ALL_PERMISSIONS } from "../../../src/model/config.ts";
 import { camera, dial, serve, tempDir } from "./support.ts";
 

@@ -5,7 +5,7 @@ import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
-import { MAX_LINE_BYTES } from "../../../src/api/protocol/framing.ts";
+import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, MAX_ACTIVITY } from "../../../src/console/handshake.ts";
 import { decryptLink } from "../../../src/console/link.ts";
 import { MAX_PAGES, startConsole } from "../../../src/console/server.ts";

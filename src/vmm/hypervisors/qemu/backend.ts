@@ -5,6 +5,7 @@ import { closeWhenOpen } from "../../../devices/nodes.ts";
 import { readAttribute } from "../../../linux/sysfs.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
 import type { Finding } from "../../../model/finding.ts";
+import type { UsbStreams } from "../../../model/usb-stream.ts";
 import type {
   Attachment,
   AttachOptions,
@@ -29,6 +30,7 @@ import { removeEntry } from "./entries.ts";
 import { removeLeftoverSets } from "./fd-sets.ts";
 import { addInputObject, isInputObject, removeInputObject } from "./input-objects.ts";
 import { ADD_ROOT_PORT, attachEvdev, attachPci, openBuses } from "./pci.ts";
+import { qemuStreams } from "./streams.ts";
 import { attachUsb, openUsbNode } from "./usb.ts";
 import { UsbPorts } from "./usb-ports.ts";
 
@@ -62,6 +64,7 @@ export function openBackend(context: BackendContext, timeouts: Partial<typeof TI
 class QemuBackend implements Backend {
   /** QEMU reports a reboot only to a client that stays connected, which the daemon does not. */
   readonly rebootsUnnoticed = true;
+  readonly streams: UsbStreams;
   private readonly monitor: Monitor;
   private readonly guestPorts: GuestPorts;
   private readonly cache = new WeakMap<VmRun, RunCache>();
@@ -73,6 +76,7 @@ class QemuBackend implements Backend {
   ) {
     this.guestPorts = new GuestPorts(context);
     this.monitor = new Monitor(context, timeouts);
+    this.streams = qemuStreams(this.monitor, this.recheck, context.changed);
   }
 
   run(): VmRun | undefined {

@@ -27,7 +27,11 @@ const STAYS = "it stays until the VM stops, unless it is put on a pcie-root-port
 const NOT_PLUGGABLE: KnownRefusal = [/not support hot|Hot-unplug failed|not hotpluggable/, "unsupported", STAYS];
 
 /** Asks for a device back. False when the guest has not let go after `waitMs`; it may still do so. */
-export async function removeEntry(qmp: Qmp, { handle, kind }: Attachment, waitMs: number): Promise<boolean> {
+export async function removeEntry(
+  qmp: Qmp,
+  { handle, kind }: Pick<Attachment, "handle" | "kind">,
+  waitMs: number,
+): Promise<boolean> {
   // The event can come before the reply.
   const deleted = qmp.whenDeleted(pathOf(handle));
   const ask = (): Promise<Reply> => qmp.send("device_del", { id: handle });

@@ -11,6 +11,7 @@ import {
   type GuestPorts,
   HIGH,
   LOW,
+  type Speed,
   SUPER,
   slowPortCaveat,
   type UsbPort,
@@ -60,7 +61,7 @@ export class UsbPorts {
   }
 
   /** The best free port, or null to leave the choice to QEMU. Throws when there is none. */
-  choose(device: UsbDevice, earlier?: GuestPorts): UsbPort | null {
+  choose(device: UsbDevice | Speed, earlier?: GuestPorts): UsbPort | null {
     if (this.ports === null) return null;
     if (this.ports.length === 0) throw new Failure("unsupported", `the VM has no USB controller; ${this.advice}`);
     return choosePort(device, this.ports, this.advice, earlier);

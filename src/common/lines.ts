@@ -1,5 +1,5 @@
 const NEWLINE = 0x0a;
-/** Of a request. */
+/** Of a request, from a client or a peer. */
 export const MAX_LINE_BYTES = 16 * 1024;
 
 /** Cuts a stream into lines, wherever its chunks end. It never holds more than `maxBytes`. */

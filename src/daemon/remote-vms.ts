@@ -1,0 +1,70 @@
+import { existsSync } from "node:fs";
+import type { Control } from "../broker/control.ts";
+import { messageOf } from "../common/failure.ts";
+import type { Log } from "../common/log.ts";
+import type { Config } from "../config/config.ts";
+import type { Peers, PeersEnvironment } from "../remote/peers.ts";
+import type { OpenJournal } from "../state/journal.ts";
+import { withListedVms } from "../vmm/discovery.ts";
+import { openBackend, remoteVm } from "../vmm/registry.ts";
+
+export interface RemoteVmsEnvironment extends Pick<PeersEnvironment, "changed" | "command"> {
+  /** With this machine's own VMs alone. */
+  config(): Config;
+  control(): Control;
+  openJournal: OpenJournal;
+  log: Log;
+  openBackend?: typeof openBackend;
+}
+
+/** Joins the daemon to its peers. Their code is loaded only on a machine that has been paired, or is being paired. */
+export class RemoteVms {
+  loaded: Peers | undefined;
+
+  constructor(private readonly environment: RemoteVmsEnvironment) {}
+
+  /** Loads them if there are any. Before the broker starts, or it would take devices out of the VMs that it does not know yet. */
+  async start(): Promise<void> {
+    if (!existsSync(this.path)) return;
+    await this.load().catch((error: unknown) => this.environment.log.error(`No peer is served: ${messageOf(error)}`));
+  }
+
+  async load(): Promise<Peers> {
+    const { Peers } = await import("../remote/peers.ts");
+    this.loaded ??= this.connect(Peers);
+    return this.loaded;
+  }
+
+  /** A VM of this machine keeps its name, unless the machine has joined itself so that the VM can migrate. */
+  addTo(config: Config): Config {
+    const remote = this.loaded?.remoteVms() ?? [];
+    if (remote.length === 0) return config;
+    const vms = config.vms.filter((vm) => !remote.some(({ name, isOwn }) => isOwn && name === vm.name));
+    const listed = remote.map(({ name }) => remoteVm(name));
+    return { ...config, vms: withListedVms({ ...config, vms }, listed) };
+  }
+
+  private get path(): string {
+    return `${this.environment.config().general.statePath}.peers`;
+  }
+
+  private connect(create: typeof Peers): Peers {
+    const { config, control, openJournal, log, openBackend: open = openBackend } = this.environment;
+    const peers = new create({
+      ...this.environment,
+      path: this.path,
+      address: () => config().general.peers,
+      localVms: () => config().vms.filter(({ type, name }) => type !== remoteVm(name).type),
+      openVm: (vm, changed) =>
+        open({ vm: { ...vm, usbip: false }, general: config().general, log, openJournal, changed }),
+      isWanted: (name) =>
+        control()
+          .devices()
+          .some(({ target, detached }) => target === name && !detached),
+    });
+    control().subscribe((event) => {
+      if (event.type === "device_state" && event.view.target !== null) peers.sender.wanted(event.view.target);
+    });
+    return peers;
+  }
+}

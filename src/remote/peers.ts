@@ -1,0 +1,241 @@
+import type { Socket } from "node:net";
+import { isDeepStrictEqual } from "node:util";
+import { Failure, messageOf } from "../common/failure.ts";
+import { SerialQueue } from "../common/serial-queue.ts";
+import { listNames } from "../common/text.ts";
+import { Timer } from "../common/timer.ts";
+import { within } from "../common/wait.ts";
+import type { GeneralConfig } from "../model/config.ts";
+import type { PeerView } from "../model/usb-stream.ts";
+import { type OpenJournal, writeOrWarn } from "../state/journal.ts";
+import { FileStore, type Format } from "../state/store.ts";
+import { MAX_VMS } from "./limits.ts";
+import { Receiver, type ReceiverEnvironment } from "./receiver.ts";
+import { randomHex, relayCommand } from "./relays.ts";
+import type { Pair } from "./schema.ts";
+import { join, Sender } from "./sender.ts";
+import { INVITATION, type Listener, listen } from "./tcp.ts";
+import { secure } from "./tls.ts";
+import { arePairs } from "./validators.generated.js";
+
+const PAIRS_FORMAT: Format<Pair[]> = {
+  version: 1,
+  mode: 0o600,
+  empty: () => [],
+  encode: (pairs) => ({ pairs }),
+  decode({ pairs }) {
+    if (arePairs(pairs)) return pairs;
+    throw new Error("it does not hold a list of pairs");
+  },
+};
+
+/** How long `list` waits for a machine that was not connected. */
+const CALL_MS = 2000;
+
+export interface PeersEnvironment extends Pick<ReceiverEnvironment, "log" | "localVms" | "openVm"> {
+  path: string;
+  openJournal: OpenJournal;
+  address(): GeneralConfig["peers"];
+  /** Whether a device is meant for this VM. */
+  isWanted(name: string): boolean;
+  /** The pairs have changed, and so may `remoteVms`. */
+  changed(): Promise<void>;
+  /** Starts a relay. */
+  command?(id: string): string[];
+}
+
+/** The machines that this one is paired with. It listens only while it has invited one, or may get devices from one. */
+export class Peers {
+  readonly sender: Sender;
+  private readonly receiver: Receiver;
+  private readonly store: FileStore<Pair[]>;
+  private pairs: Pair[];
+  private invitation: { name: string; vms: string[]; secret: string; expiresAt: number } | null = null;
+  private readonly expiry = new Timer();
+  private listener: (Listener & { address: GeneralConfig["peers"] }) | null = null;
+  private listenProblem: string | null = null;
+  private readonly relisten = new Timer();
+  private readonly queue = new SerialQueue(() => this.listenIfNeeded());
+
+  constructor(private readonly environment: PeersEnvironment) {
+    const { path, log, openJournal, command = relayCommand } = environment;
+    this.store = new FileStore(path, PAIRS_FORMAT, log, { unsaved: openJournal("unsaved-files") });
+    this.pairs = this.store.load((restored) => {
+      this.pairs = restored;
+      void this.apply();
+    });
+    this.sender = new Sender({ ...environment, command, journal: openJournal("sent-streams") });
+    this.receiver = new Receiver({ ...environment, command, journal: openJournal("received-streams") });
+    void this.sender.configure(this.going("to"));
+  }
+
+  /** Call it once this machine's VMs are known, and whenever they or the address have changed. */
+  async configure(): Promise<void> {
+    await Promise.all([this.receiver.configure(this.going("from")), this.queue.runCoalesced()]);
+  }
+
+  /** See `Store.refresh`. */
+  refresh(): string | null {
+    return this.store.refresh();
+  }
+
+  /** The VMs of the machines that this one has joined. One `isOwn` if this machine has joined itself for it. */
+  remoteVms(): { name: string; isOwn: boolean }[] {
+    const pairs = this.going("to");
+    const own = pairs.filter(({ id }) => this.going("from").some((other) => other.id === id)).flatMap(({ vms }) => vms);
+    return [...new Set(pairs.flatMap(({ vms }) => vms))].map((name) => ({ name, isOwn: own.includes(name) }));
+  }
+
+  /** Replaces an earlier invitation. */
+  async invite(name: string, vms: string[], seconds: number): Promise<{ secret: string; port: number }> {
+    await this.check({ name, vms, direction: "from", id: INVITATION, key: randomHex(32) });
+    const secret = randomHex(16);
+    this.invitation = { name, vms, secret, expiresAt: Date.now() + 1000 * seconds };
+    this.expiry.set(1000 * seconds, () => this.endInvitation());
+    await this.queue.runCoalesced();
+    if (this.listener) return { secret: secret.replace(/(.{4})(?!$)/g, "$1-"), port: this.listener.port };
+    const failure = new Failure("host_error", this.listenProblem ?? "the daemon is stopping");
+    this.endInvitation();
+    throw failure;
+  }
+
+  async join(address: string, typed: string, storage: boolean): Promise<{ vms: string[]; warnings: string[] }> {
+    const secret = typed.replace(/[\s-]/g, "").toLowerCase();
+    if (!/^[0-9a-f]{32}$/.test(secret)) {
+      throw new Failure("bad_request", "the secret has 32 digits and letters from a to f, as `peer invite` prints it");
+    }
+    this.requireName(address, "to");
+    const { id, key, vms } = await join(address, secret);
+    await this.put({ name: address, direction: "to", id, key, vms, storage });
+    return { vms, warnings: vms.flatMap((vm) => this.sharedName(vm, address) ?? []) };
+  }
+
+  async set(name: string, change: { vms?: string[]; storage?: boolean }): Promise<void> {
+    const earlier = this.named(name);
+    const pair = { ...earlier, vms: change.vms ?? earlier.vms, storage: change.storage ?? earlier.storage };
+    if (pair.direction === "from" && change.storage !== undefined) {
+      throw new Failure("bad_request", `storage is allowed on the machine that has the device, which is ${name}`);
+    }
+    await this.check(pair);
+    if (this.named(name) !== earlier) throw new Failure("superseded", `the pair with ${name} has changed meanwhile`);
+    await this.put(pair);
+  }
+
+  /** Takes effect even on a full disk. Also withdraws an invitation. */
+  async remove(name: string): Promise<void> {
+    if (this.invitation?.name === name) this.invitation = null;
+    else this.named(name);
+    this.pairs = this.pairs.filter((pair) => pair.name !== name);
+    writeOrWarn(this.environment.log, () => this.store.save(this.pairs));
+    await this.apply();
+  }
+
+  async list(): Promise<PeerView[]> {
+    const { sender, receiver } = this;
+    await within(Promise.all([...sender.servers.values()].map((server) => server.connect())), CALL_MS);
+    return this.pairs.map(({ name, direction, vms, storage, id }) => {
+      const streams = (direction === "to" ? sender : receiver).relays.all().filter(({ pairId }) => pairId === id);
+      const absence = receiver.links.has(id) ? null : (this.listenProblem ?? "it has not called, or is gone");
+      const problem = direction === "to" ? (sender.servers.get(id)?.problem ?? null) : absence;
+      return { name, direction, vms, storage, problem, devices: streams.map(({ label, vm }) => ({ label, vm })) };
+    });
+  }
+
+  /** Streams go on. */
+  close(): void {
+    for (const part of [this.expiry, this.relisten, this.listener, this.sender, this.receiver]) part?.close();
+  }
+
+  private going(direction: Pair["direction"]): Pair[] {
+    return this.pairs.filter((pair) => pair.direction === direction);
+  }
+
+  private named(name: string): Pair {
+    const pair = this.pairs.find((one) => one.name === name);
+    if (pair) return pair;
+    const known = listNames(this.pairs.map((one) => one.name)) || "none";
+    throw new Failure("not_found", `there is no peer named ${name}; this machine has ${known}`);
+  }
+
+  private requireName(name: string, direction: Pair["direction"]): void {
+    if (!this.pairs.some((pair) => pair.name === name && pair.direction !== direction)) return;
+    throw new Failure("in_use", `${name} is a peer in the other direction already; use another name or address`);
+  }
+
+  private async check(pair: Pair): Promise<void> {
+    const { name, direction, vms } = pair;
+    this.requireName(name, direction);
+    if (vms.length === 0 || !arePairs([pair])) {
+      throw new Failure("bad_request", `name 1 to ${MAX_VMS} different VMs, each in 128 printable characters at most`);
+    }
+    if (direction === "from") for (const vm of vms) await this.receiver.requireVm(vm);
+  }
+
+  /** A peer names its VMs itself, so the user must learn which devices it can get by that. */
+  private sharedName(vm: string, peer: string): string | null {
+    const other = this.going("to").find(({ name, vms }) => name !== peer && vms.includes(vm));
+    if (other) return `${other.name} has a VM ${vm} too; the two count as one VM, whose devices go to where it runs`;
+    const isLocal = this.environment.localVms().some(({ name }) => name === vm);
+    const isOwn = this.remoteVms().some(({ name, isOwn }) => name === vm && isOwn);
+    return isLocal && !isOwn ? `this machine has a VM ${vm} of its own, which keeps that name and its devices` : null;
+  }
+
+  /** Replaces the pair of the same name. */
+  private async put(pair: Pair): Promise<void> {
+    const pairs = [...this.pairs.filter(({ name }) => name !== pair.name), pair];
+    this.store.save(pairs);
+    this.pairs = pairs;
+    await this.apply();
+  }
+
+  private async apply(): Promise<void> {
+    await Promise.all([this.sender.configure(this.going("to")), this.configure()]);
+    await this.environment.changed();
+  }
+
+  private endInvitation(): void {
+    this.invitation = null;
+    void this.configure();
+  }
+
+  private async admit(keyName: string, socket: Socket): Promise<void> {
+    if (keyName !== INVITATION) return this.receiver.admit(keyName, socket);
+    const { invitation } = this;
+    if (!invitation) throw new Error("nobody is invited");
+    const { remoteAddress } = socket;
+    const tls = await secure(socket, invitation.secret, "listener");
+    // By the wall clock too, since a timer stands still while the machine sleeps.
+    if (this.invitation !== invitation || Date.now() > invitation.expiresAt) throw new Error("its secret has expired");
+    this.invitation = null;
+    this.expiry.clear();
+    const welcome = { id: randomHex(16), key: randomHex(32), vms: invitation.vms };
+    const { log } = this.environment;
+    await this.put({ ...welcome, name: invitation.name, direction: "from" }).catch((error: unknown) => {
+      log.error(`Cannot pair with ${invitation.name}: ${messageOf(error)}`);
+      this.endInvitation();
+      throw error;
+    });
+    log.info(`Paired with ${invitation.name} at ${remoteAddress}, which may reach ${listNames(welcome.vms)}`);
+    tls.end(`${JSON.stringify(welcome)}\n`, () => tls.destroy());
+  }
+
+  /** An address may be missing early in a boot, so a failure is retried. */
+  private async listenIfNeeded(): Promise<void> {
+    const { log } = this.environment;
+    const address = this.invitation || this.going("from").length > 0 ? this.environment.address() : undefined;
+    this.relisten.clear();
+    if (isDeepStrictEqual(address, this.listener?.address)) return;
+    this.listener?.close();
+    this.listener = null;
+    if (!address) return;
+    try {
+      this.listener = { ...(await listen(address, log, (keyName, socket) => this.admit(keyName, socket))), address };
+      this.listenProblem = null;
+      if (this.relisten.closed) this.listener.close();
+    } catch (error) {
+      if (this.listenProblem !== messageOf(error)) log.error(`No peer can call: ${messageOf(error)}`);
+      this.listenProblem = messageOf(error);
+      this.relisten.retry(() => this.queue.runCoalesced());
+    }
+  }
+}

@@ -1,0 +1,235 @@
+// The VM's machine: it tells its peers whether their VMs run, and plugs their streams in.
+import { closeSync } from "node:fs";
+import type { Socket } from "node:net";
+import { isDeepStrictEqual } from "node:util";
+import { asFailure, Failure, messageOf } from "../common/failure.ts";
+import { SerialQueue } from "../common/serial-queue.ts";
+import type { VmConfig } from "../model/config.ts";
+import type { UsbStreams } from "../model/usb-stream.ts";
+import { MAX_OPEN_REQUESTS, MAX_STREAMS, REFUSALS } from "./limits.ts";
+import { Link } from "./link.ts";
+import { type RelayEnvironment, Relays, randomHex, type Stream } from "./relays.ts";
+import type { Answer, Pair, Refusal, Request } from "./schema.ts";
+import { HANDSHAKE_MS, secure } from "./tls.ts";
+import { isRequest } from "./validators.generated.js";
+
+/** The part of a back end that is used here. */
+export interface StreamBackend {
+  streams?: UsbStreams;
+  run?(): { id: string } | undefined;
+  close(): void;
+}
+
+export interface ReceiverEnvironment extends RelayEnvironment {
+  localVms(): readonly VmConfig[];
+  openVm(vm: VmConfig, changed: () => void): Promise<StreamBackend>;
+}
+
+interface OpenVm {
+  config: VmConfig;
+  backend: Promise<StreamBackend>;
+  /** Its routine removes dead entries. */
+  queue: SerialQueue;
+  isPortAwaited?: boolean;
+  lastProblem?: string;
+}
+
+/** An entry in a VM, which waits for the peer to call with its ticket. */
+interface Offer extends Stream {
+  key: string;
+  fd: number;
+  expiry: NodeJS.Timeout;
+}
+
+export class Receiver {
+  readonly relays: Relays;
+  /** By the pair's id. */
+  readonly links = new Map<string, Link<Request, Answer>>();
+  private pairs: readonly Pair[] = [];
+  private readonly vms = new Map<string, OpenVm>();
+  /** By ticket. */
+  private readonly offers = new Map<string, Offer>();
+  private readonly openRequests = new Map<string, number>();
+
+  constructor(private readonly environment: ReceiverEnvironment) {
+    this.relays = new Relays(environment, ({ vm }) => this.tidy(vm));
+  }
+
+  /** Also for a change of this machine's VMs. Resolves once no stream is left that these pairs do not allow. */
+  async configure(pairs: readonly Pair[]): Promise<void> {
+    this.pairs = pairs;
+    for (const [id, link] of this.links) if (!this.pair(id)) link.close("the pair was removed");
+    for (const [ticket, { pairId, vm }] of this.offers) if (!this.allows(pairId, vm)) this.withdraw(ticket);
+    await this.relays.keepOnly(pairs);
+    const named = new Set(this.pairs.flatMap(({ vms }) => vms));
+    for (const [name, { config }] of this.vms) {
+      if (!named.has(name) || !isDeepStrictEqual(config, this.configOf(name))) void this.closeVm(name);
+    }
+    for (const name of named) this.vmChanged(name);
+  }
+
+  /** Throws unless this machine has such a VM, and its hypervisor takes streams. */
+  async requireVm(name: string): Promise<void> {
+    await this.streamsOf(this.open(name));
+  }
+
+  /** Rejects for a caller that does not have the key that it names. */
+  async admit(keyName: string, socket: Socket): Promise<void> {
+    const offer = this.offers.get(keyName);
+    if (offer) {
+      const { key, fd, expiry: _expiry, ...stream } = offer;
+      const starting = this.relays.start(stream, socket, fd, key);
+      this.withdraw(keyName);
+      return starting.catch((error: unknown) => this.environment.log.warn(`For ${stream.label}, ${messageOf(error)}`));
+    }
+    const pair = this.pair(keyName);
+    if (!pair) throw new Error("it is not paired");
+    const tls = await secure(socket, pair.key, "listener");
+    if (!this.pair(pair.id)) throw new Error("its pair was removed");
+    this.links.get(pair.id)?.close("it called again");
+    const link: Link<Request, Answer> = new Link(tls, isRequest, (request) => void this.serve(link, pair.id, request));
+    this.links.set(pair.id, link);
+    this.environment.log.info(`${pair.name} has connected`);
+    void link.closed.then((why) => {
+      if (this.links.get(pair.id) === link) this.links.delete(pair.id);
+      this.environment.log.info(`${pair.name} is no longer connected: ${why}`);
+    });
+  }
+
+  /** Streams go on. */
+  close(): void {
+    this.pairs = [];
+    this.relays.close();
+    for (const link of this.links.values()) link.close();
+    for (const ticket of this.offers.keys()) this.withdraw(ticket);
+    for (const name of this.vms.keys()) void this.closeVm(name);
+  }
+
+  private pair(pairId: string): Pair | undefined {
+    return this.pairs.find(({ id }) => id === pairId);
+  }
+
+  private allows(pairId: string, vm: string): boolean {
+    return this.pair(pairId)?.vms.includes(vm) === true;
+  }
+
+  private async serve(link: Link<Request, Answer>, pairId: string, request: Request): Promise<void> {
+    const { openRequests } = this;
+    const count = (change: number): unknown => openRequests.set(pairId, (openRequests.get(pairId) ?? 0) + change);
+    const refuse = (code: Refusal): void => link.send({ is: "refused", id: request.id, code });
+    // The same whether or not there is such a VM.
+    if (!this.allows(pairId, request.vm)) return refuse("not_allowed");
+    if (openRequests.get(pairId) === MAX_OPEN_REQUESTS) return link.close("it has too many open requests");
+    count(1);
+    let vm: OpenVm | undefined;
+    try {
+      const opened = this.open(request.vm);
+      vm = opened;
+      link.send(await opened.queue.run(() => this.answer(opened, pairId, request)));
+    } catch (error) {
+      const { code, message } = asFailure(error);
+      const refusal = code === "unknown_vm" ? "vm_down" : code;
+      refuse(Object.hasOwn(REFUSALS, refusal) ? (refusal as Refusal) : "vm_refused");
+      if (!vm || refusal === "vm_down" || message === vm.lastProblem) return;
+      Object.assign(vm, { lastProblem: message }, code === "no_free_port" && { isPortAwaited: true });
+      this.environment.log[code === "vm_not_ready" ? "info" : "warn"](
+        `${request.vm} takes no stream for now: ${message}`,
+      );
+    } finally {
+      count(-1);
+    }
+  }
+
+  private async answer(vm: OpenVm, pairId: string, request: Request): Promise<Answer> {
+    const { id } = request;
+    if (!(await this.removeDeadEntries(vm))) throw new Failure("vm_down", "it is not running");
+    if (request.ask === "state") return { is: "running", id, run: (await vm.backend).run?.()?.id ?? "-" };
+
+    const stream = { id: randomHex(8), pairId, vm: request.vm, label: request.label };
+    const isFull = (): boolean => this.streams().filter((one) => one.pairId === pairId).length >= MAX_STREAMS;
+    const full = new Failure("limit_exceeded", `its peer has ${MAX_STREAMS} streams already`);
+    if (isFull()) throw full;
+    const fd = await (await this.streamsOf(vm)).add(stream.id, request.speed);
+    // The pair may have changed meanwhile, or another of its VMs may have taken its last stream.
+    const refusal = this.allows(pairId, stream.vm) ? isFull() && full : new Failure("not_allowed", "its pair changed");
+    const [ticket, key] = [randomHex(16), randomHex(32)];
+    this.offers.set(ticket, { ...stream, key, fd, expiry: setTimeout(() => this.withdraw(ticket), HANDSHAKE_MS) });
+    if (refusal) {
+      this.withdraw(ticket);
+      throw refusal;
+    }
+    vm.lastProblem = undefined;
+    this.environment.log.info(`${this.pair(pairId)?.name} gives ${stream.label} to ${stream.vm}`);
+    return { is: "plugged", id, ticket, key };
+  }
+
+  private streams(): Stream[] {
+    return [...this.relays.all(), ...this.offers.values()];
+  }
+
+  private withdraw(ticket: string): void {
+    const { fd, expiry, vm } = this.offers.get(ticket) as Offer;
+    this.offers.delete(ticket);
+    clearTimeout(expiry);
+    closeSync(fd);
+    this.tidy(vm);
+  }
+
+  /** A stream leaves its entry behind, and so does a migration or a restore. False if the VM does not run. */
+  private async removeDeadEntries(vm: OpenVm): Promise<boolean> {
+    const streams = await this.streamsOf(vm);
+    const ids = await streams.list();
+    const dead = ids?.filter((id) => !this.streams().some((stream) => stream.id === id)) ?? [];
+    // QEMU refuses this during a migration.
+    for (const id of dead) await streams.remove(id).catch(ignore);
+    if (dead.length > 0 && vm.isPortAwaited) {
+      vm.isPortAwaited = false;
+      this.vmChanged(vm.config.name);
+    }
+    return ids !== null;
+  }
+
+  private tidy(name: string): void {
+    if (this.configOf(name)) void this.open(name).queue.runCoalesced();
+  }
+
+  private vmChanged(name: string): void {
+    for (const [pairId, link] of this.links) if (this.allows(pairId, name)) link.send({ is: "changed", vm: name });
+  }
+
+  private configOf(name: string): VmConfig | undefined {
+    return this.environment.localVms().find((vm) => vm.name === name);
+  }
+
+  private open(name: string): OpenVm {
+    const known = this.vms.get(name);
+    if (known) return known;
+    const config = this.configOf(name);
+    if (!config) throw new Failure("unknown_vm", `this machine has no VM named ${name}`);
+    const vm: OpenVm = {
+      config,
+      backend: this.environment.openVm(config, () => this.vmChanged(name)),
+      // What fails here is tried again at the peer's next question.
+      queue: new SerialQueue(() => this.removeDeadEntries(vm).then(ignore, ignore)),
+    };
+    this.vms.set(name, vm);
+    return vm;
+  }
+
+  private async streamsOf({ backend, config }: OpenVm): Promise<UsbStreams> {
+    const { streams } = await backend;
+    if (streams) return streams;
+    throw new Failure(
+      "unsupported",
+      `${config.name} is a ${config.type} VM, which takes no device from another machine`,
+    );
+  }
+
+  private closeVm(name: string): Promise<void> {
+    const { queue, backend } = this.vms.get(name) as OpenVm;
+    this.vms.delete(name);
+    return queue.run(async () => (await backend).close()).catch(ignore);
+  }
+}
+
+function ignore(): void {}
