@@ -14,7 +14,7 @@ type Facts = Partial<Pick<HistoryEntry, "vm" | "by" | "detail">>;
 export class History {
   private readonly file: HistoryFile<HistoryEntry>;
   /** What was last recorded about each connected device, so that retries with the same result are listed once. */
-  private readonly devices = new Map<string, Pick<DeviceView, "state" | "vm" | "reason"> | null>();
+  private readonly devices = new Map<string, { vm: string | null; summary: string } | null>();
   private readonly vmsSeenUp = new Set<string>();
   private isPaused = false;
   private unsubscribe: (() => void) | null;
@@ -69,13 +69,15 @@ export class History {
     }
   }
 
-  private deviceChanged({ device, state, vm, target, reason, verdict }: DeviceView): void {
+  private deviceChanged({ device, state, vm, target, reason, verdict, reservation }: DeviceView): void {
     const last = this.devices.get(device.id);
     // A machine has dozens of bridges, buttons and disks that no rule is about.
     if (last === undefined && device.kind !== "usb" && state === "host" && verdict.to !== "vm") return;
     if (state === "attaching" || state === "detaching") return;
-    if (last?.state === state && last.vm === vm && last.reason === reason) return;
-    this.devices.set(device.id, { state, vm, reason });
+    // An attached device's reason also changes with its VM's health, which has entries of its own.
+    const summary = [state, vm, state === "attached" ? reservation?.holder : reason].join();
+    if (last?.summary === summary) return;
+    this.devices.set(device.id, { vm, summary });
     this.add(state, device, { vm: vm ?? (state === "waiting" || state === "failed" ? target : null), detail: reason });
   }
 }

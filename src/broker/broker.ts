@@ -114,6 +114,7 @@ export class Broker {
   private createControl(): Control {
     const { context, publisher, mover, loans, suspend, launches } = this.components;
     const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
+    const { reservations, queue } = this.components;
     const { table, vms } = context;
     const release = async (id: string, by: Requester = "host"): Promise<void> => {
       const { record, device } = mover.find(id);
@@ -146,6 +147,15 @@ export class Broker {
       beforeStart: (vm) => launches.beforeStart(vm),
       afterStop: (vm) => launches.afterStop(vm),
       resetUsb: (id, by = "host") => resetUsb(mover, id, by),
+      reserveDevice: (request) => queue.add(request),
+      keepReservation: (key, tell) => queue.keep(key, tell),
+      endReservation: (key) => queue.giveBack(key),
+      reservedDevices: () => reservations.all().flatMap(({ got }) => got?.origin ?? []),
+      reservationRefusal: (id, key) => {
+        const record = table.get(id);
+        return record ? reservations.refusal(record, key) : null;
+      },
+      overrule: (id, by, work) => queue.overrule(mover.find(id).record, by, work),
       beforeSleep: async (timeoutMs) => (await suspend.beforeSleep(timeoutMs)).map((one) => publisher.viewOf(one)),
       afterWake: () => suspend.afterWake(),
       screenChanged: (screen, askAgain) => screenLock.update(screen, askAgain),

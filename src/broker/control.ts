@@ -69,6 +69,17 @@ export interface LoanOptions {
   isNamedExactly?: boolean;
 }
 
+export interface ReservationRequest extends Omit<ReservationView, "since"> {
+  wants: { tag: string } | Pick<UsbDevice, "socket" | "sysName">;
+}
+
+export interface ReservationNews {
+  /** `waiting`: for its turn. `reserved`: it has a socket, whose device is not in the VM just now. */
+  state: "waiting" | "reserved" | "attached" | "ended";
+  reason: string;
+  device: UsbDevice | null;
+}
+
 /** `guest` is a VM with `ownDevicesOnly`, which cannot undo what the host did. `host` is every other client. */
 export type Requester = "host" | "guest";
 
@@ -156,6 +167,18 @@ export interface Control {
   /** For the same hypervisor, when the VM has ended or did not start. Resolves once its cards have been dealt with. */
   afterStop(vm: string): Promise<void>;
   resetUsb(id: string, by?: Requester): Promise<void>;
+
+  /** Joins the queue for a USB device. Returns the reservation's key, which must go to `keepReservation`. */
+  reserveDevice(request: ReservationRequest): string;
+  /** Call the result when the holder is gone. That ends the reservation and is true, unless it has been kept anew. */
+  keepReservation(key: string, tell: (news: ReservationNews) => void): () => boolean;
+  endReservation(key: string): Promise<void>;
+  /** As they were when they were reserved. */
+  reservedDevices(): UsbDevice[];
+  /** Why a request without this key must leave the device alone, or null. */
+  reservationRefusal(id: string, key?: string): Failure | null;
+  /** Does `work` as if the device were not reserved. The reservation ends only if that succeeds. */
+  overrule<T>(id: string, by: string, work: () => Promise<T>): Promise<T>;
 
   /** Keeps devices out of their VMs until `afterWake`. Resolves to those that have not left when the time is up. */
   beforeSleep(timeoutMs: number): Promise<DeviceView[]>;

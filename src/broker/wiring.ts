@@ -19,6 +19,7 @@ import { Replugs } from "./desired/grants/replugs.ts";
 import { Detaches } from "./desired/holds/detaches.ts";
 import { Newcomers } from "./desired/holds/newcomers.ts";
 import { Removal } from "./desired/holds/removal.ts";
+import { Reservations } from "./desired/holds/reservations.ts";
 import { ScreenLock } from "./desired/holds/screen-lock.ts";
 import { Sleep } from "./desired/holds/sleep.ts";
 import { ForeignDevices, WritableStorage } from "./desired/holds/stays.ts";
@@ -37,6 +38,7 @@ import { Snapshots } from "./reconcile/snapshot.ts";
 import { Launches } from "./requests/launches.ts";
 import { Loans } from "./requests/loans.ts";
 import { Mover } from "./requests/mover.ts";
+import { ReservationQueue } from "./requests/reservation-queue.ts";
 import { SuspendRequests } from "./requests/suspend.ts";
 import { LoanStates } from "./status/loans.ts";
 import { StatusPublisher } from "./status/publisher.ts";
@@ -104,6 +106,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const screenLock = new ScreenLock(context);
   const suspensions = new Suspensions(context);
   const newcomers = new Newcomers(context, environment.attachConnected);
+  const reservations = new Reservations(context);
   const sleep = new Sleep(context);
   const starts = new VmStarts(context);
   const removal = new Removal();
@@ -112,6 +115,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     removal,
     new Detaches(context),
     suspensions,
+    reservations,
     newcomers,
     sleep,
     starts,
@@ -131,16 +135,20 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const snapshots = new Snapshots(context, retries, newcomers);
   const hookResets = new HookResets(host, () => deviceEvents);
   const executor = new Executor(context, planner, usbGuard, hookResets);
-  const publisher = new StatusPublisher(context, snapshots, executor, prompts, suspensions);
+  const publisher = new StatusPublisher(context, snapshots, executor, prompts, suspensions, reservations);
   const reconciler = new Reconciler(context, { snapshots, executor, retries, listener: publisher });
 
   // What sets the loop going
   const vmEvents: VmEvents = new VmEvents(context, retries, publisher);
   const deviceEvents: DeviceEvents = new DeviceEvents(context, { replugs, executor, hookResets, retries, publisher });
   const mover = new Mover(context, planner, snapshots, retries, (record) => publisher.viewOf(record).reason, pending);
+  const queue = new ReservationQueue(mover, reservations, (record) => publisher.viewOf(record));
+  context.owners.push(queue);
   return {
     ...{ context, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover },
     ...{ answers, pause, prompts, screenLock, suspensions, newcomers, notes, sleep, removal },
+    reservations,
+    queue,
     loans: new Loans(mover, answers, prompts),
     loanStates: new LoanStates(context, publisher),
     suspend: new SuspendRequests(mover, suspensions, sleep, replugs),

@@ -31,7 +31,7 @@ export interface GuestLimits {
 }
 
 /** `list`, `listen` and `control` cover what the Python tool had. */
-export const ALL_PERMISSIONS = ["list", "listen", "control", "status", "prompt", "answer", "admin"] as const;
+export const ALL_PERMISSIONS = ["list", "listen", "control", "status", "prompt", "answer", "reserve", "admin"] as const;
 
 export type Permission = (typeof ALL_PERMISSIONS)[number];
 

@@ -16,7 +16,7 @@ export interface Rule {
   follow?: number;
   guestReset?: boolean;
   rememberChoice?: boolean;
-  chooseVm?: "ask" | "running";
+  chooseVm?: "ask" | "running" | "reservation";
   includeUsb?: boolean;
   inputLinux?: boolean;
   grabToggle?: GrabToggle;

@@ -1,3 +1,5 @@
+import { checkReserved } from "./reservations.ts";
+
 /** The daemon gives up on a device that its VM has lost this often. */
 const MAX_LOSSES = 5;
 
@@ -66,6 +68,7 @@ function checkDevice(model, view) {
   }
   if (model.isProtected(device)) return model.require(host.isOnHost(device) && !isHeld, `protected, yet ${says}`);
 
+  if (checkReserved(model, view, holders, says)) return;
   if (model.isWritableInVm(device)) return checkWritable(model, view, holders[0], says);
   if (model.isKeptOutBySleep(device)) return model.require(!isHeld, `the host sleeps, yet ${says}`);
 

@@ -7,6 +7,7 @@ import { DeviceTable } from "../../src/broker/desired/device-table.ts";
 import { Enrolment } from "../../src/broker/desired/grants/enrolment.ts";
 import { allowedBecause, grantFor } from "../../src/broker/desired/grants/grants.ts";
 import { Replugs } from "../../src/broker/desired/grants/replugs.ts";
+import { Reservations } from "../../src/broker/desired/holds/reservations.ts";
 import { Sleep } from "../../src/broker/desired/holds/sleep.ts";
 import { ForeignDevices, WritableStorage } from "../../src/broker/desired/holds/stays.ts";
 import { DeviceEvents } from "../../src/broker/events/device-events.ts";
@@ -14,6 +15,7 @@ import { VmEvents } from "../../src/broker/events/vm-events.ts";
 import { Executor } from "../../src/broker/reconcile/executor.ts";
 import { DeviceSnapshot } from "../../src/broker/reconcile/snapshot.ts";
 import { Loans } from "../../src/broker/requests/loans.ts";
+import { ReservationQueue } from "../../src/broker/requests/reservation-queue.ts";
 import { SuspendRequests } from "../../src/broker/requests/suspend.ts";
 import { Choices } from "../../src/state/choices.ts";
 import { runCampaign } from "./sequence.ts";
@@ -95,6 +97,9 @@ test.each([
   ],
   ["leaves a device unsealed when authorization begins", Handovers, "requireAdoption", nothing, /could bind/],
   ["says ok to a loan that it does not make", Loans, "lend", async () => {}, /it was lent/, "loans"],
+  ["lets a reserved device go elsewhere", Reservations, "holdsOn", noHolds, /job/, "jobs"],
+  ["gives a job a device that is not free", ReservationQueue, "obstacleTo", nothing, /two jobs|its job is in/, "jobs"],
+  ["keeps a dead job's reservation", Reservations, "delete", nothing, /its job is in undefined/, "jobs"],
   ["moves one card of a group alone", DeviceTable, "groupOf", (entry) => [entry], /still on the host|should be/],
 ])("a broker that %s is caught", async (_, owner, method, sabotage, symptom, theme = "all") => {
   vi.spyOn(owner.prototype, method).mockImplementation(sabotage);

@@ -1,4 +1,5 @@
 import { Permissions } from "./permissions.ts";
+import { Jobs } from "./reservations.ts";
 import { HOOKED_ROLES, STICK_ROLES } from "./setting.ts";
 
 const UNDOES = { remove: "add", unprepare: "prepare" };
@@ -13,6 +14,7 @@ export class Model {
   /** By device id: `{ role, ... }`, with what was asked and answered for this plug. */
   plugs = new Map();
   permissions = new Permissions(this);
+  jobs = new Jobs(this);
   /** Between logind's two signals. */
   isAsleep = false;
   /** The sleep could not be written down, so a new daemon knows nothing of it until it has asked logind. */
@@ -110,6 +112,7 @@ export class Model {
     const { role, open, quitProgram, staysOut } = this.plugs.get(device.id);
     const isAllowed = this.policies.some((policy) => this.permissions.mayEnter(policy, device, vm.name));
     this.require(isAllowed, `the ${role} was offered to ${vm.name}, which no rule or answer allows`);
+    this.jobs.checkOffer(vm, device);
     this.require(!quitProgram, `the ${role} was offered to ${vm.name} while a host program had it`);
     const sleeps = this.isKeptOutBySleep(device) && !this.isSleepUnsaved;
     this.require(!sleeps, `the ${role} was offered to ${vm.name} while the host was going to sleep`);
@@ -141,7 +144,7 @@ export class Model {
     const note = this.plugs.get(device.id);
     const wasAskedFor = this.detached.has(note.role) || note.wasRequested;
     this.require(this.ownerOf(device) !== vm || wasAskedFor, `${vm.name} lost its own ${note.role} unasked`);
-    const mayLeave = note.mayLeave || this.detached.has(note.role);
+    const mayLeave = note.mayLeave || this.detached.has(note.role) || this.jobs.mayBeReturned(device);
     // A restored VM can have an entry for a stick that a host driver has, and so its guest has not.
     const isLost = device.kind === "usb" && this.world.host.hasDriver(device);
     const isPulled = vm.holds().includes(device.id) && this.isWritableInVm(device) && !isLost && !mayLeave;

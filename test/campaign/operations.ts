@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { Failure } from "../../src/common/failure.ts";
 import { LOAN_OPERATIONS } from "./loans.ts";
 import { OUTSIDE_OPERATIONS } from "./outsiders.ts";
+import { RESERVATION_OPERATIONS } from "./reservations.ts";
 import { ALL_ROLES, HARDWARE, POLICIES, ROLES, VM_NAMES } from "./setting.ts";
 import { SUSPEND_OPERATIONS } from "./suspensions.ts";
 
@@ -22,6 +23,7 @@ export const OPERATIONS = {
   freezeVm: [2, [vm], ({ world }, name) => world.vm(name).freeze()],
   thawVm: [2, [vm], ({ world }, name) => world.vm(name).thaw()],
   attach: [4, [role, fc.option(vm)], attach],
+  force: [1, [pick(["keyboard", "camera", "stick"]), vm], (run, name, target) => attach(run, name, target, true)],
   detach: [4, [role], (run, name) => takeOut(run, name, "detach")],
   release: [1, [], (run) => takeOut(run, "card", "release")],
   reserve: [1, [vm], reserve],
@@ -36,6 +38,7 @@ export const OPERATIONS = {
   fillRuntimeDir: [1, [fc.boolean()], fillRuntimeDir],
   ...SUSPEND_OPERATIONS,
   ...LOAN_OPERATIONS,
+  ...RESERVATION_OPERATIONS,
   ...OUTSIDE_OPERATIONS,
   fault: [2, [pick(["refuse", "notReady", "stubborn", "full", "take", "hook"]), vm, role], fault],
 };
@@ -50,6 +53,20 @@ export const THEMES = {
   vms: ["plug", "startVm", "restartVm", "revertVm", "saveVm", "restoreVm", "suspend", "restart", "crash", "freezeVm"],
   hostUse: ["plug", "mount", "unmount", "startProgram", "quitProgram", "startVmWithOwn", "stopVm", "startVm", "reload"],
   loans: ["replug", "lend", "giveBack", "attach", "detach", "startVm", "stopVm", "restart", "reload", "sleep", "wake"],
+  jobs: [
+    "plug",
+    "replug",
+    "startJob",
+    "finishJob",
+    "killJob",
+    "force",
+    "attach",
+    "restart",
+    "crash",
+    "reload",
+    "thawVm",
+    "freezeVm",
+  ],
   sleep: ["replug", "mount", "unmount", "reload", "attach", "restart", "sleep", "wake", "suspend", "resume"],
 };
 
@@ -116,7 +133,7 @@ function isSeen(run, name) {
   return listed(run, name).some(({ id }) => run.world.host.devices.has(id));
 }
 
-function attach(run, name, target) {
+function attach(run, name, target, isForced = false) {
   const { model } = run;
   const group = listed(run, name);
   const notes = group.map((device) => {
@@ -124,7 +141,7 @@ function attach(run, name, target) {
     const before = note.pending++ > 0 ? "unknown" : model.detached.get(note.role);
     if (model.detached.has(note.role)) model.detached.set(note.role, "unknown");
     Object.assign(note, { chosen: undefined, wasRequested: true, staysOut: false, suspendedIn: undefined });
-    Object.assign(note, { givenBack: false, mayLeave: true });
+    Object.assign(note, { givenBack: false, mayLeave: true, isReturned: false });
     return { note, before, ticket: run.claim(note.role) };
   });
   // A stick that is not there cannot be told from its twin.
@@ -132,8 +149,12 @@ function attach(run, name, target) {
     model.detached.set(TWIN_OF[name], "unknown");
   }
   if (group.length === 0) return;
+  const { id } = group[0];
+  const job = isForced && model.jobs.holderOf(group[0]);
+  if (job) job.isContested = true;
   run.request(
-    (control) => control.attach(group[0].id, target),
+    (control) =>
+      job ? control.overrule(id, "an admin", () => control.attach(id, target)) : control.attach(id, target),
     (failure) => {
       for (const { note, before, ticket } of notes) {
         note.pending--;

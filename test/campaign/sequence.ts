@@ -115,6 +115,7 @@ class Run {
     if (this.world.isRunning && (!this.#isServing || this.#reloading === this.#starts)) return;
     const starts = this.#starts;
     this.#reloading = starts;
+    for (const note of this.model.plugs.values()) note.isReturned = false;
     this.model.policies.push(POLICIES[index]);
     for (const note of this.model.plugs.values()) Object.assign(note, { chosen: undefined, suspendedIn: undefined });
     this.model.noteWhatMayLeave();
@@ -133,6 +134,7 @@ class Run {
     this.world.restart({ attachConnected }).then(() => {
       if (starts !== this.#starts) return;
       this.#isServing = true;
+      this.model.jobs.reconnect();
       // The daemon asks logind at its start.
       if (this.model.isAsleep) void this.world.control.beforeSleep?.(4500);
       else this.wake();
@@ -160,6 +162,7 @@ class Run {
       for (const name of VM_NAMES) world.vm(name).start();
       world.vm("c").leavesDriversAlone = true;
       world.control.subscribe((event) => this.model.permissions.noteEvent(event));
+      world.control.subscribe((event) => this.model.jobs.noteEvent(event));
       world.hook = async (call) => {
         this.model.noteHook(call);
         if (this.failingHooks > 0 && this.failingHooks--) throw new Error("the hook failed");

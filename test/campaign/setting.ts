@@ -2,6 +2,7 @@
 import { blockDevice, interfaces, pciDevice, usbDevice } from "../fakes/devices.ts";
 
 export const VM_NAMES = ["a", "b", "c"];
+export const USB_TAG = "boards";
 
 const usb = (vendorId, classes) => (sysName) => [usbDevice({ sysName, vendorId, interfaces: interfaces(classes) })];
 const stick = usb("0003", ":080650:");
@@ -35,6 +36,7 @@ const SKIPPING = { keyboard: true, stick: false, twin: false };
  * The VMs that each role may go to. `sibling` has no rule of its own, and comes along where it is listed.
  * `hostAllow` and `hostDeny` list roles. With `tolerant`, what is connected when authorization begins is remembered.
  * With `desktop`, a USB device goes to whichever of its VMs runs, and the card is the host's while its VM is down.
+ * With `pool`, a USB device that may go to several VMs waits for a reservation.
  * `skipOnSuspend` has the value that a role's rule gives that option.
  */
 export const POLICIES = [
@@ -48,6 +50,7 @@ export const POLICIES = [
   { desktop: true, keyboard: ["a", "b"], stick: ["b", "c"], card: ["a"], sibling: ["a"] },
   { desktop: true, guarded: true, hostAllow: ["keyboard"], keyboard: ["b", "a"], camera: ["a", "c"], card: ["b"] },
   { keyboard: ["b"], camera: ["a"], stick: ["a"], disk: ["c"], skipOnSuspend: { ...SKIPPING, disk: false } },
+  { pool: true, guarded: true, keyboard: VM_NAMES, camera: VM_NAMES, stick: ["a", "b"], card: ["c"] },
 ].map((policy) => ({
   vms: VM_NAMES,
   guarded: false,
@@ -70,7 +73,10 @@ export function configFor(policy) {
     const target = vms.length > 1 ? { allowedVms: vms } : { targetVm: vms[0] };
     return { ...target, allow: [selector], hook, skipOnSuspend: policy.skipOnSuspend[role], ...options };
   };
-  const usbOptions = policy.desktop ? { chooseVm: "running" } : {};
+  const usbOptions = (role) => ({
+    tag: USB_TAG,
+    chooseVm: policy.desktop ? "running" : policy.pool && policy[role]?.length > 1 ? "reservation" : null,
+  });
   const cardOptions = { pciIommuAddAll: "sibling" in policy, returnToHost: policy.desktop };
   return {
     vms: policy.vms.map((name) => ({ name, type: "qemu", socket: `/run/${name}.sock` })),
@@ -81,7 +87,7 @@ export function configFor(policy) {
       hostAllow: policy.hostAllow.map(byVendor),
       hostDeny: policy.hostDeny.map(byVendor),
     },
-    usbPassthrough: ["keyboard", "camera", "stick"].flatMap((role) => rule(role, byVendor(role), usbOptions)),
+    usbPassthrough: ["keyboard", "camera", "stick"].flatMap((role) => rule(role, byVendor(role), usbOptions(role))),
     pciPassthrough: [rule("card", { address: "0000:01:00.0" }, cardOptions)].flat(),
     blockPassthrough: [
       rule("disk", { label: "WHOLE" }, { readOnly: policy.readOnly }),

@@ -18,6 +18,7 @@ import {
 import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
 import { vmmArgs, vmSlots, vmStarting, vmStopped } from "./launch.ts";
 import { invitePeer, joinPeer, listPeers, removePeer, setPeer } from "./peers.ts";
+import { endReservation, keepReservation, MAY_RESERVE, reserve } from "./reservations.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
@@ -42,6 +43,9 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   usb_resume: ["control", (call, fields) => resume(call, "usb", fields)],
   usb_inspect: ["status", inspect],
   usb_reset: ["admin", reset],
+  usb_reserve: [MAY_RESERVE, reserve, "host"],
+  reservation_keep: [MAY_RESERVE, keepReservation, "host"],
+  reservation_end: [MAY_RESERVE, endReservation, "host"],
 
   pci_list: ["list", (call, fields) => ({ pci_devices: list(call, "pci", fields) })],
   pci_attach: ["control", (call, fields) => attach(call, "pci", fields)],
@@ -94,7 +98,7 @@ export async function dispatch(call: Call, request: Request): Promise<object> {
   if (reach === "host" && call.access.onlyVm !== undefined) {
     throw new Failure("permission_denied", `${request.action} is not allowed for a guest with ownDevicesOnly`);
   }
-  const payload: Warnings = (await run(call, request)) ?? {};
+  const payload: Warnings = (await run({ ...call, reserved: request as Call["reserved"] }, request)) ?? {};
   if (call.access.onlyVm === undefined || !payload.warnings) return payload;
   // Like the broker's errors, its warnings can mention other VMs and devices.
   for (const warning of payload.warnings) call.log.warn(`Left out for ${call.client.name}: ${warning}`);

@@ -9,7 +9,7 @@ import type { Peers } from "../../remote/peers.ts";
 import { type Access, type Client, hasAny } from "../access/client.ts";
 import { isElsewhere, seenBy, withoutDetails } from "../access/own-devices.ts";
 import type { History } from "../history.ts";
-import type { Warnings } from "../protocol/messages.ts";
+import type { Fields, TimedEvent, Warnings } from "../protocol/messages.ts";
 
 /** What the API gets from the daemon. */
 export interface ApiContext {
@@ -31,6 +31,9 @@ export interface Call extends ApiContext {
   client: Pick<Client, "name" | "howToGrant">;
   access: Access;
   history: History;
+  session: { send(event: TimedEvent): void; whenClosed(listener: () => void): void };
+  /** What the request says about its device's reservation. */
+  reserved?: Pick<Fields<"usb_reset">, "reservation" | "force">;
   configProblem(): string | null;
 }
 
@@ -80,7 +83,7 @@ export async function perform<T>(
   }
 }
 
-/** `perform`, for a request that moves one device. */
+/** `perform`, for a request that moves one device, which must not be reserved by somebody else. */
 export async function performOn<T>(
   call: Call,
   { id, label }: Device,
@@ -91,5 +94,12 @@ export async function performOn<T>(
   const view = onlyVm === undefined ? undefined : call.control.device(id);
   // A confined guest may not move a device that another VM has or is waiting for.
   if (view && onlyVm && isElsewhere(view, onlyVm)) throw new Failure("in_use", `${label} is in use elsewhere`);
-  return perform(call, what, work, [id]);
+  const unlessReserved = (): Promise<T> => {
+    const refusal = call.control.reservationRefusal(id, call.reserved?.reservation ?? undefined);
+    if (!refusal) return work();
+    if (!call.reserved?.force || onlyVm !== undefined) throw refusal;
+    requirePermission(call, "force", ["admin"]);
+    return call.control.overrule(id, call.client.name, work);
+  };
+  return perform(call, what, unlessReserved, [id]);
 }

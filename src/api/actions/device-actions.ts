@@ -132,6 +132,8 @@ export async function switchTag(call: Call, { tag, vm, host, next }: Fields<"swi
   const quoted = JSON.stringify(tag);
   if (ids.length === 0) throw new Failure("not_found", `no device that may go to a VM has the tag ${quoted} now`);
   requireVm(call, vm || null, "unknown_vm");
+  const refusal = ids.map((id) => call.control.reservationRefusal(id)).find(Boolean);
+  if (refusal) throw refusal;
   const what = `switch the devices tagged ${quoted} to ${vm || (next ? "their next place" : "the host")}`;
   const outcome = await perform(call, what, () => call.control.switch(ids, next ? "next" : { vm: vm || null }), ids);
   return { vm: outcome.vm, ...withWarnings(outcome.warnings) };

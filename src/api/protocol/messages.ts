@@ -1,7 +1,7 @@
 // What goes over the wire. Types only, so that any client can import them.
 // Every line is pure ASCII. A client may send many requests at once: each runs when the one before it has finished.
 
-import type { DeviceState, LoanView, ReservationView, Screen, VmView } from "../../broker/control.ts";
+import type { DeviceState, LoanView, ReservationNews, ReservationView, Screen, VmView } from "../../broker/control.ts";
 import type { FailureCode } from "../../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../../model/device.ts";
 import type { PeerView } from "../../model/usb-stream.ts";
@@ -255,6 +255,8 @@ interface Payloads {
     /** Why the device cannot be lent, or null if it can. */
     loan_refusal: string | null;
   };
+  /** The reply comes at once, with the key. `reservation` events tell the rest, and the first may come before it. */
+  usb_reserve: { reservation: string };
   vmm_args: { vmm_args: string[] };
   /** `change` is a sentence for the user. */
   vm_slots: { change: string };
@@ -332,7 +334,14 @@ export type StateEvent =
 /** For subscribers with `history` and the `status` permission. */
 export type HistoryEvent = { event: "history_entry"; entry: HistoryEntry };
 
-export type ApiEvent = ClassicEvent | PromptEvent | StateEvent | HistoryEvent;
+/** For the connection that holds the reservation, which needs no subscription. */
+export interface ReservationEvent extends Omit<ReservationNews, "device"> {
+  event: "reservation";
+  reservation: string;
+  usb_device: (UsbDetails & { id: string }) | null;
+}
+
+export type ApiEvent = ClassicEvent | PromptEvent | StateEvent | HistoryEvent | ReservationEvent;
 
 /** An event as it is sent. `time` is ISO 8601. */
 export type TimedEvent = ApiEvent & { time: string };

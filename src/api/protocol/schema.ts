@@ -46,6 +46,11 @@ const oneUsb = {
   vid: hexId("vendor"),
   pid: hexId("product"),
 };
+const reserved = {
+  reservation: text("the key of the device's reservation"),
+  force: flag("whether to end somebody else's reservation"),
+};
+const reservation = required("the key of a reservation");
 const pci = { device, address: text("a PCI address"), tag, vid: hexId("vendor"), did: hexId("device") };
 const reach = {
   scope: optional<AnswerScope>(["string"], '"device", "model" or "vendor"', { enum: [...ANSWER_SCOPES, null] }),
@@ -77,12 +82,20 @@ export const REQUESTS = {
     history: flag("whether to get each new entry of the history"),
   }),
   usb_list: request(LIST, filter),
-  usb_attach: request(ATTACH, { ...oneUsb, tag, vm, ...loan }),
-  usb_detach: request(DETACH, { ...oneUsb, tag }),
-  usb_release: request(RELEASE, { ...oneUsb, tag }),
+  usb_attach: request(ATTACH, { ...oneUsb, ...reserved, tag, vm, ...loan }),
+  usb_detach: request(DETACH, { ...oneUsb, ...reserved, tag }),
+  usb_release: request(RELEASE, { ...oneUsb, ...reserved, tag }),
   usb_suspend: request(SUSPEND, { vm }),
   usb_resume: request(RESUME, { vm }),
-  usb_reset: request("Resets a device, unless the host uses a disk on it", oneUsb),
+  usb_reset: request("Resets a device, unless the host uses a disk on it", { ...oneUsb, ...reserved }),
+  usb_reserve: request("Reserves a device until the connection ends", {
+    device,
+    tag,
+    vm: required("the name of a VM"),
+    job: text("what others are told that the device is for"),
+  }),
+  reservation_keep: request("Takes a reservation up again after the daemon's restart", { reservation }),
+  reservation_end: request("Gives a reserved device back", { reservation }),
   usb_inspect: request("Describes a device and its risk", oneUsb),
   usb_allow: request("Lets in a device that no rule covers", { ...oneUsb, ...reach, vm }),
   usb_block: request("Blocks a device that no rule covers", { ...oneUsb, ...reach }),

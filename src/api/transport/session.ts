@@ -31,6 +31,7 @@ export class ApiSession implements Subscriber {
   private closed = false;
   private disconnected = false;
   private revoked = false;
+  private readonly closeListeners: (() => void)[] = [];
 
   constructor(
     private readonly context: SessionContext,
@@ -55,7 +56,8 @@ export class ApiSession implements Subscriber {
       }
       await this.context.ready;
       const request = checkFields(message);
-      const payload = await dispatch({ ...this.context, client: this.client, access: this.access() }, request);
+      const call = { ...this.context, client: this.client, session: this, access: this.access() };
+      const payload = await dispatch(call, request);
       this.send({ result: "ok", ...payload, id });
       // Only now, since clients take the first line after a request for its reply.
       if (request.action === "enable_notifications" && !this.closed) this.context.events.add(this, request);
@@ -71,6 +73,12 @@ export class ApiSession implements Subscriber {
   close(): void {
     this.closed = true;
     this.context.events.remove(this);
+    for (const listener of this.closeListeners.splice(0)) listener();
+  }
+
+  whenClosed(listener: () => void): void {
+    if (this.closed) listener();
+    else this.closeListeners.push(listener);
   }
 
   /** Its rights end now. It is dropped after the reply that it is waiting for, which may be to this very reload. */

@@ -41,11 +41,13 @@ export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {
   if (verdict.to !== "vm") return goalOutsideVms(verdict);
   const { holds, rules, chosenVm, holders, rememberedVm, stateOf } = inputs;
   const out = holds.filter((hold) => hold.effect === "out");
-  const followsRunning = verdict.rule?.chooseVm === "running";
+  const only = holds.find((hold) => hold.effect === "only");
+  const followsRunning = !only && verdict.rule?.chooseVm === "running";
   // A suspension ends when its VM stops, so a suspended device must not switch to another running VM.
   const running = followsRunning && !isHeldBy(inputs, "suspend") ? runningVm(verdict, inputs) : undefined;
   const turn = returnsToHost({ verdict, rules }) ? whoseTurn(verdict, inputs) : undefined;
-  const vm = running ?? firstAllowed(verdict, [turn, chosenVm, ...holders, rememberedVm, verdict.vms[0]]) ?? "";
+  const vm =
+    running ?? firstAllowed(verdict, [only?.vm ?? turn, chosenVm, ...holders, rememberedVm, verdict.vms[0]]) ?? "";
   const onHost = (reason: string): Goal => ({ place: "host", vm, state: "host", reason });
 
   const firm = out.find(({ instead }) => instead);
@@ -59,7 +61,7 @@ export function goalOf(verdict: Verdict, inputs: GoalInputs): Goal {
   }
   const hold = firm ?? out[0];
   if (hold) return { place: hold.instead ?? "nowhere", vm, state: hold.state, reason: hold.reason };
-  return { place: "vm", vm, options: attachOptionsOf(verdict), reason: verdict.reason };
+  return { place: "vm", vm, options: attachOptionsOf(verdict), reason: only?.reason ?? verdict.reason };
 }
 
 export function goalOutsideVms({ to, reason }: Verdict): GoalOutsideVms {

@@ -5,7 +5,7 @@ import { NeedsRestart } from "../../vmm/shared/failures.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { type Mover, notForAnyVm, refusalToEnter, superseded, whyItStays } from "./mover.ts";
+import { type Mover, notForAnyVm, notForThisVm, refusalToEnter, superseded, whyItStays } from "./mover.ts";
 
 /** An attach of a device that no rule sends to the VM. */
 interface Loan {
@@ -24,14 +24,10 @@ export async function attach(
   byTag: boolean,
 ): Promise<string[]> {
   const found = mover.find(id);
-  const { record, device, plan } = found;
+  const { record, plan } = found;
   if (plan.verdict.to !== "vm") throw notForAnyVm(found);
-  const { vms, reason } = plan.verdict;
   const vm = mover.vmNamed(vmName ?? plan.goal.vm ?? "");
-  if (!vms.includes(vm.name)) {
-    const message = `${device.label} may go to ${vms.join(" or ")}, but not to ${vm.name}, because ${reason}`;
-    throw new Failure("not_allowed", message);
-  }
+  if (!plan.verdict.vms.includes(vm.name)) throw notForThisVm(found, vm.name);
   mover.requireAuthority(record, by);
   const warning = byTag && !(found.hasArrived && found.target === vm) && whyItStays(found, "tag");
   if (!warning) await moveTo(mover, [record], vm);

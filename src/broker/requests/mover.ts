@@ -4,7 +4,7 @@ import type { Device, UsbDevice } from "../../model/device.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { isIsolated } from "../desired/goal.ts";
+import { allowedVms, isIsolated } from "../desired/goal.ts";
 import type { Context } from "../desired/owner.ts";
 import type { NamingRequest, PendingRequests } from "../desired/pending-requests.ts";
 import type { Planner } from "../desired/planner.ts";
@@ -155,6 +155,11 @@ export function superseded(device: Device): Failure {
 export function notForAnyVm({ device, plan: { verdict } }: DeviceSnapshot): Failure {
   const code = verdict.to === "host" && verdict.cause === "protected" ? "protected" : "no_rule";
   return new Failure(code, `${device.label} cannot go to a VM, because ${verdict.reason}`);
+}
+
+export function notForThisVm({ device, plan: { verdict } }: DeviceSnapshot, vm: string): Failure {
+  const vms = allowedVms(verdict).join(" or ");
+  return new Failure("not_allowed", `${device.label} may go to ${vms}, but not to ${vm}, because ${verdict.reason}`);
 }
 
 /** Why no request can put the device in a VM now, or null. */

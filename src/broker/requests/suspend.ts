@@ -5,6 +5,7 @@ import type { DeviceRecord } from "../desired/device-table.ts";
 import { isHeldBy } from "../desired/goal.ts";
 import type { Replugs } from "../desired/grants/replugs.ts";
 import { skipsSuspend } from "../desired/holds/hold.ts";
+import { isUnreserved } from "../desired/holds/reservations.ts";
 import type { Sleep } from "../desired/holds/sleep.ts";
 import type { Suspensions } from "../desired/holds/suspensions.ts";
 import { type Mover, refusalToEnter, superseded, whyItStays } from "./mover.ts";
@@ -32,7 +33,7 @@ export class SuspendRequests {
   resume(ids: readonly string[], by: Requester): Promise<string[]> {
     const { mover } = this;
     return mover.forEachGroup(ids, async ({ record, device, plan, isDetached }, group) => {
-      if (isDetached) {
+      if (isDetached || isUnreserved(plan)) {
         if (by === "host") for (const member of group) this.suspensions.requested(member);
         await mover.reconcile(group);
         return undefined;

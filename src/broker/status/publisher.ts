@@ -5,6 +5,7 @@ import type { DeviceView, VmView } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { allowedVms } from "../desired/goal.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
+import { isUnreserved, type Reservations } from "../desired/holds/reservations.ts";
 import type { Suspensions } from "../desired/holds/suspensions.ts";
 import type { Context } from "../desired/owner.ts";
 import type { Activity, Executor } from "../reconcile/executor.ts";
@@ -44,6 +45,7 @@ export class StatusPublisher implements ReconcileListener {
     private readonly executor: Pick<Executor, "activityOf">,
     private readonly prompts: Pick<Prompts, "update" | "end">,
     private readonly suspensions: Pick<Suspensions, "awaitsResume">,
+    private readonly reservations: Pick<Reservations, "viewOf">,
   ) {}
 
   viewOf(record: DeviceRecord): DeviceView {
@@ -60,7 +62,7 @@ export class StatusPublisher implements ReconcileListener {
       defaultVm: goal.vm ?? null,
       detached: member.isDetached,
       awaitsResume: this.suspensions.awaitsResume(record),
-      reservation: null,
+      reservation: this.reservations.viewOf(record),
     };
   }
 
@@ -85,7 +87,7 @@ export class StatusPublisher implements ReconcileListener {
       this.logState(record, view);
       emit({ type: "device_state", view });
     }
-    if (state === "choosing" && before?.state !== state) {
+    if (state === "choosing" && before?.state !== state && !isUnreserved(planOf(record))) {
       emit({ type: "select_vm", device, vms: [...allowedVms(view.verdict)] });
     }
     this.prompts.update(record, planOf(record));
@@ -202,6 +204,6 @@ function lineFor({ device, state, vm, reason }: DeviceView): string {
   return `${device.label} ${LOG_PHRASES[state]}${state === "attached" ? ` to ${vm}` : ""}: ${reason}`;
 }
 
-function fingerprint({ state, reason, vm, target, detached, verdict }: DeviceView): string {
-  return [state, reason, vm, target, detached, ...allowedVms(verdict)].join("\n");
+function fingerprint({ state, reason, vm, target, detached, verdict, reservation }: DeviceView): string {
+  return [state, reason, vm, target, detached, reservation?.holder, ...allowedVms(verdict)].join("\n");
 }

@@ -13,6 +13,8 @@ import { VMM } from "./vmm-commands.ts";
 
 const FAILED = 1;
 const BAD_USAGE = 2;
+/** As with env(1) and timeout(1), so that it is not taken for the wrapped command's own failure. */
+const WRAPPER_FAILED = 125;
 
 const COMPLETION: Command = {
   name: "completion",
@@ -76,7 +78,7 @@ export async function main(words: string[]): Promise<number> {
   }
 }
 
-function report(error: unknown, { goal }: Command, { json }: Values): number {
+function report(error: unknown, { goal, wrapsCommand }: Command, { json }: Values): number {
   const refused = error instanceof Failure;
   if (json) {
     const code = refused ? error.code : error instanceof Unreachable ? "unreachable" : "bad_request";
@@ -85,5 +87,5 @@ function report(error: unknown, { goal }: Command, { json }: Values): number {
   const message = refused ? `Failed to ${goal}: ${error.message}` : messageOf(error);
   // The problems of a config come one per line.
   for (const part of refused && error.code === "config_error" ? message.split("\n") : [message]) note("ERROR", part);
-  return FAILED;
+  return wrapsCommand ? WRAPPER_FAILED : FAILED;
 }

@@ -21,6 +21,13 @@ const TAG: Flag = {
   value: { name: "TAG", source: "tag" },
 };
 
+const FORCE: Flag = { name: "force", summary: "Even if somebody else has reserved it, which ends the reservation" };
+const TIMEOUT: Flag = {
+  name: "timeout",
+  summary: "Fail after waiting this long (default: never)",
+  value: { name: "SECONDS", form: [/^[1-9]\d{0,5}$/, "a whole number from 1 to 999999"] },
+};
+
 /** Each inner list is a set of flags that names a device. */
 const NAMING_FLAGS: Record<DeviceKind, Flag[][]> = {
   usb: [
@@ -45,6 +52,11 @@ const EXAMPLES: Record<DeviceKind, string> = {
   evdev: "event3",
   block: "sdb1",
 };
+
+function operandFor(kind: DeviceKind): NonNullable<Command["operand"]> {
+  const others = kind === "pci" ? "" : ", or its serial number or socket";
+  return { name: "DEVICE", summary: `The device, such as ${EXAMPLES[kind]}${others}`, source: kind };
+}
 
 /** The request's fields that name a device, in one of `ways` or by the operand. */
 function namedBy(values: Values, ways: Flag[][], example: string): Naming {
@@ -116,15 +128,12 @@ const DONE = {
 function onDevice(kind: DeviceKind, name: keyof typeof DONE | "inspect", summary: string, ...flags: Flag[]): Command {
   const ways = ["attach", "detach", "release"].includes(name) ? [...NAMING_FLAGS[kind], [TAG]] : NAMING_FLAGS[kind];
   const named = (values: Values): Naming => namedBy(values, ways, EXAMPLES[kind]);
+  const mayBeReserved = kind === "usb" && ["attach", "detach", "release", "reset"].includes(name);
   return {
     name,
     summary,
-    operand: {
-      name: "DEVICE",
-      summary: `The device, such as ${EXAMPLES[kind]}${kind === "pci" ? "" : ", or its serial number or socket"}`,
-      source: kind,
-    },
-    flags: [...ways.flat(), ...flags],
+    operand: operandFor(kind),
+    flags: [...ways.flat(), ...flags, ...(mayBeReserved ? [FORCE] : [])],
     goal: `${name} ${KINDS[kind].inClient}`,
     run(values) {
       if (name === "inspect") return show(values, "usb_inspect", named(values), inspection);
@@ -133,7 +142,11 @@ function onDevice(kind: DeviceKind, name: keyof typeof DONE | "inspect", summary
         throw new Error("--scope needs --permanent; without it, it holds for this device until it is unplugged");
       }
       const fields = { ...named(values), vm, scope, permanent: permanent ? true : undefined };
-      return confirm(values, `${kind}_${name}` as ActionName, fields, DONE[name]);
+      const reserved = mayBeReserved && {
+        reservation: process.env.VHOTPLUG_RESERVATION,
+        force: values.force ? true : undefined,
+      };
+      return confirm(values, `${kind}_${name}` as ActionName, { ...fields, ...reserved }, DONE[name]);
     },
   };
 }
@@ -165,6 +178,14 @@ function forEveryKind(kind: DeviceKind): Command[] {
       : onDevice(kind, "attach", "Give a device to a VM, taking it from another if need be", TO_VM),
     onDevice(kind, "detach", "Take a device out of its VM, and keep it out until you attach it again"),
     onDevice(kind, "release", "Detach a device and give it back to its host driver"),
+    {
+      name: "wait",
+      summary: "Wait until a device is attached, even one that is not plugged in yet",
+      operand: { ...operandFor(kind), required: true },
+      flags: [vmFlag("Until it is attached to this VM"), TIMEOUT],
+      goal: `wait for ${KINDS[kind].inClient}`,
+      run: async (values) => (await import("./waiting.ts")).wait(kind, values),
+    },
   ];
 }
 
@@ -184,6 +205,20 @@ function forUsbAndPci(kind: "usb" | "pci"): Command[] {
 }
 
 const USB_ONLY: Command[] = [
+  {
+    name: "run",
+    summary: "Reserve a device for a VM while a command runs, waiting in turn",
+    operand: operandFor("usb"),
+    wrapsCommand: true,
+    flags: [
+      { ...TAG, summary: "Any free device whose rule has this tag" },
+      vmFlag("The VM (required)"),
+      TIMEOUT,
+      { name: "job", summary: "What others are told that it is for (default: the program)", value: { name: "NAME" } },
+    ],
+    goal: "reserve USB",
+    run: async (values, command) => (await import("./waiting.ts")).run(values, command),
+  },
   onDevice("usb", "inspect", "Show what a device is, where it is and why"),
   onDevice("usb", "reset", "Reset a device that hangs"),
   onDevice(

@@ -137,6 +137,7 @@ export const VHOTPLUG: Command = {
       "block",
       "switch",
       "vmm",
+      "history",
       "peer",
       "listen",
       "prompt",

@@ -12,6 +12,7 @@ export class CommandLine {
   readonly values: Values = {};
   /** A flag whose value is the next word. */
   awaiting: Flag | null = null;
+  private readonly rest: string[] = [];
   private flagsEnded = false;
 
   constructor(root: Command) {
@@ -31,7 +32,7 @@ export class CommandLine {
       return 0;
     }
     this.finish();
-    return (await command.run?.(values)) ?? 0;
+    return (await command.run?.(values, this.rest)) ?? 0;
   }
 
   /** Throws `UsageError`, as `finish` does. */
@@ -39,6 +40,7 @@ export class CommandLine {
     const isFlag = !this.flagsEnded && /^-[^\d]/.test(word);
     if (this.awaiting && isFlag) throw this.missingValue();
     if (this.awaiting) this.set(this.awaiting, word);
+    else if (this.flagsEnded && this.command.wrapsCommand) this.rest.push(word);
     else if (!isFlag) this.readName(word);
     else if (word === "--") this.flagsEnded = true;
     else if (word.startsWith("--")) this.readLongFlag(word);
@@ -46,10 +48,11 @@ export class CommandLine {
   }
 
   finish(): void {
-    const { commands, run, operand } = this.command;
+    const { commands, run, operand, wrapsCommand } = this.command;
     if (this.awaiting) throw this.missingValue();
     if (commands && !run) throw new UsageError(`a command is required: ${namesOf(commands)}`);
     if (operand?.required && this.values.operand === undefined) throw new UsageError(`${operand.name} is required`);
+    if (wrapsCommand && !this.rest[0]) throw new UsageError("a command is required after --");
   }
 
   private missingValue(): UsageError {

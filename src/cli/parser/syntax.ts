@@ -31,9 +31,11 @@ export interface Command {
   summary: string;
   flags?: readonly Flag[];
   operand?: Value & { summary: string; required?: boolean };
+  /** It takes a command line after `--`, which `run` gets as `rest`. */
+  wrapsCommand?: boolean;
   commands?: readonly Command[];
   /** May resolve to an exit code. A command that only groups others has none. */
-  run?(values: Values): Promise<number> | Promise<void>;
+  run?(values: Values, rest: string[]): Promise<number> | Promise<void>;
   /** Follows "Failed to" when the daemon refuses. */
   goal?: string;
   /** Commands that people look for here, and the program that has them. */
@@ -62,10 +64,11 @@ export function flagSyntax({ name, short, value }: Flag): string {
 
 /** `path` leads from the root to a command. */
 export function usage(path: readonly Command[]): string {
-  const { commands, run, operand } = path.at(-1) as Command;
+  const { commands, run, operand, wrapsCommand } = path.at(-1) as Command;
   const last = operand && (operand.required ? placeholder(operand) : `[${placeholder(operand)}]`);
   const command = run ? "[COMMAND]" : "COMMAND";
-  return [...path.map(({ name }) => name), commands ? command : last, "[OPTIONS]"].filter(Boolean).join(" ");
+  const options = wrapsCommand ? "[OPTIONS] -- COMMAND..." : "[OPTIONS]";
+  return [...path.map(({ name }) => name), commands ? command : last, options].filter(Boolean).join(" ");
 }
 
 export function help(path: readonly Command[]): string[] {

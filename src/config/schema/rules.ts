@@ -58,6 +58,10 @@ const USER_CHOICE = {
 export const RULE_LISTS = {
   usbPassthrough: rules("USB devices for VMs.", USB_FIELDS, {
     ...USER_CHOICE,
+    chooseVm: choice(["ask", "running", "reservation"], {
+      description:
+        "Whether to ask the user (the default), take the first running VM, or wait for `usb run` to reserve the device. Needs allowedVms.",
+    }),
     follow: Type.Number({
       description:
         "Seconds after an unplug in which any device in the same socket goes to the same VM. " +

@@ -20,6 +20,7 @@ async function actionsAllowedWith(permissions) {
       vm: "work",
       tag: "cam",
       domain: "work",
+      reservation: "r",
       nonce: "n",
       verdict: "allow",
       answer: "a",

@@ -14,6 +14,8 @@ export type Grant = { lifetime: "plug" | "sleep" | "dropout" } & (
   | { source: "answer" | "timeout"; decision: UserDecision }
   /** It was sent to this one of its rule's VMs, or somebody else put it there. */
   | { source: "choice" | "hypervisor"; vm: string }
+  /** Who made that choice, if it did not just follow from the rule. */
+  | { source: "request"; by: "user" | "reservation" }
   /** It took the place of `origin`, whose rule follows the socket. */
   | { source: "follow"; origin: UsbDevice }
 );

@@ -54,13 +54,15 @@ export class Replugs {
     if (follows) grants.give(record, { source: "follow", lifetime: "plug", origin });
     if (vm !== undefined && (follows || sleptThrough || (isSame && wasSuspended))) {
       grants.give(record, { source: "choice", lifetime: "plug", vm });
+      const request = grants.find(unplug.record, "request");
+      if (request) grants.give(record, request);
     }
     const wasLetIn = vm !== undefined || goal?.place === "host" || goal?.place === "untouched";
     return { predecessor: unplug.device, isBack: wasLetIn && sleptThrough };
   }
 }
 
-function placeOf(device: UsbDevice): string {
+export function placeOf(device: Pick<UsbDevice, "socket" | "sysName">): string {
   return device.socket ?? device.sysName;
 }
 

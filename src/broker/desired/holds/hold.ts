@@ -20,6 +20,8 @@ type Effect =
   | { effect: "blocked" }
   /** It is in no VM. Without `instead`, the host still gets it if its rule says so while its VM is down. */
   | { effect: "out"; state: DeviceState; instead?: "host" | "nowhere" | "untouched" }
+  /** It goes to this one of its rule's VMs, whatever is chosen. */
+  | { effect: "only"; vm: string }
   /** It is off the host, although none of its VMs runs. `startingVm` is the one that it is for. */
   | { effect: "off-host"; startingVm?: string }
   /** It is not taken out of this VM. */

@@ -41,7 +41,7 @@ export class WritableStorage implements Owner {
     return vms.all().flatMap((vm) => {
       const storage = group.find((member) => this.isWritableIn(vm, member.device))?.device;
       if (!storage || (verdict.to !== "vm" && isForeign(device, vm, handovers))) return [];
-      const yieldsTo = ["attach", "detach", "release", "answer", "undo"];
+      const yieldsTo = ["attach", "detach", "release", "answer", "undo", "returned"];
       if (rules.some((rule) => rule.skipOnSuspend === false)) yieldsTo.push("sleep", "suspend");
       const subject = storage === device ? "it" : `${storage.label} in its IOMMU group`;
       const reason = `${subject} is writable storage, which stays until it is detached or unplugged, or ${vm.name} stops`;
