@@ -11,10 +11,11 @@ let
     type = "derivation";
     outPath = "/${name}";
   };
-  pkgs = lib.genAttrs [ "crosvm" "kmod" "util-linux" ] package // {
+  pkgs = lib.genAttrs [ "coreutils" "crosvm" "kmod" "util-linux" ] package // {
     callPackage = _file: _arguments: package "vhotplug";
     stdenv.buildPlatform.canExecute = _platform: true;
     writeText = name: text: package "${builtins.hashString "sha256" text}-${name}";
+    writeShellScript = pkgs.writeText;
     runCommand = name: _environment: script: pkgs.writeText name script;
   };
 
@@ -24,6 +25,9 @@ let
     environment.etc = option (types.attrsOf types.anything) { };
     environment.systemPackages = option (types.listOf types.package) [ ];
     systemd.package = option types.package (package "systemd");
+    systemd.packages = option (types.listOf types.package) [ ];
+    users.groups = option (types.attrsOf types.anything) { };
+    virtualisation.libvirtd.hooks.qemu = option (types.attrsOf types.package) { };
     systemd.services = option (types.attrsOf types.anything) { };
     virtualisation.xen.package = option types.package (package "xen");
   };
@@ -38,7 +42,7 @@ let
   };
 in
 {
-  inherit (evaluated.config) boot environment;
+  inherit (evaluated.config) boot environment users virtualisation;
   inherit (evaluated.config.systemd) services;
   inherit (evaluated.config.services.vhotplug) config;
 }

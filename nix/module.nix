@@ -102,6 +102,13 @@ in
     (lib.mkIf cfg.enable {
       boot.kernelModules = needs.kernelModules;
       environment.systemPackages = [ cfg.package ];
+      users.groups.vhotplug = { };
+      virtualisation.libvirtd.hooks.qemu.vhotplug = pkgs.writeShellScript "vhotplug-hook" ''
+        PATH=${lib.makeBinPath [ cfg.package pkgs.coreutils config.systemd.package ]}
+        ${builtins.readFile ../packaging/libvirt-hook}
+      '';
+      # The desktop agent's unit, and what the package adds to other services.
+      systemd.packages = [ cfg.package ];
       # The unit names this fixed path, so a new config leaves the unit as it is and causes only a reload.
       environment.etc."vhotplug/config.json".source = configFile;
 
@@ -113,6 +120,7 @@ in
             ++ lib.optional cfg.debug "--debug"
           );
           ExecReload = "${vhotplug} reload --pid $MAINPID";
+          ExecStopPost = "-${config.systemd.package}/bin/systemctl stop vhotplug-run-*.service";
         }
         // {
           reloadTriggers = [ configFile ];

@@ -110,6 +110,10 @@ stdenv.mkDerivation {
       --replace-fail libsystemd.so.0 ${libsystemd}
     ln -s ${installed}/dist/vhotplugcli.cjs $out/bin/vhotplugcli
 
+    mkdir -p $out/lib/systemd/{system,user}
+    find systemd -name '*.d' -exec cp -r {} $out/lib/systemd/system ';'
+    cp packaging/vhotplug-agent.service $out/lib/systemd/user
+    find $out/lib/systemd -type f -exec sed -Ei "s,^(Exec[A-Za-z]+=[-+]*)vhotplug,\1$out/bin/vhotplug," {} +
     installManPage ${toString manifest.man}
     installShellCompletion --cmd vhotplugcli --bash completion.bash --fish completion.fish --zsh completion.zsh
     runHook postInstall

@@ -40,7 +40,7 @@ contents:
   - { src: doc, dst: /usr/share/doc/vhotplug, type: tree }
   # Scripts and not links, because AppArmor lets libvirt run only what really lies in /usr/bin.
   - { src: bin/*, dst: /usr/bin/ }
-  - { src: units/*, dst: /usr/lib/systemd/system/ }
+  - { src: units/, dst: /usr/lib/systemd/system }
   - { src: user-units/*, dst: /usr/lib/systemd/user/ }
   - { src: packaging/libvirt-hook, dst: /etc/libvirt/hooks/qemu.d/vhotplug }
   - { dst: /etc/libvirt/hooks/qemu.d, type: dir, packager: rpm }

@@ -44,6 +44,11 @@ function write(path: string, data: string | Buffer, mode = 0o644): void {
   fs.writeFileSync(path, data, { mode });
 }
 
+function filesIn(folder: string): string[] {
+  const names = fs.readdirSync(folder, { recursive: true, encoding: "utf8" });
+  return names.filter((name) => fs.lstatSync(join(folder, name)).isFile());
+}
+
 function run(cwd: string, [program = "", ...args]: string[]): void {
   execFileSync(program, args, { cwd, stdio: ["ignore", "ignore", "inherit"] });
 }
@@ -95,7 +100,7 @@ function layOut(stage: string, dist: string): void {
 
   // By their full paths, since systemd would prefer what npm has left in /usr/local.
   const unit = (path: string): string => read(path).replace(/^(Exec\w+=\W*)(?=vhotplug)/gm, "$1/usr/bin/");
-  for (const name of fs.readdirSync(join(ROOT, "systemd"))) write(join(stage, "units", name), unit(`systemd/${name}`));
+  for (const name of filesIn(join(ROOT, "systemd"))) write(join(stage, "units", name), unit(`systemd/${name}`));
   write(join(stage, "user-units/vhotplug-agent.service"), unit("packaging/vhotplug-agent.service"));
   for (const [shell, script] of Object.entries(SCRIPTS)) write(join(stage, "completion", shell), `${script}\n`);
 
@@ -118,18 +123,18 @@ function addModules(stage: string, arch: Arch): void {
   const quietly = ["--prefer-offline", "--no-audit", "--no-fund", "--loglevel=error"];
   run(fetched, ["npm", "ci", "--prefix=.", "--omit=dev", "--ignore-scripts", ...target, ...quietly]);
   fs.rmSync(join(stage, "lib/node_modules"), { recursive: true, force: true });
-  for (const name of fs.readdirSync(join(fetched, "node_modules"), { recursive: true, encoding: "utf8" })) {
-    const path = join("node_modules", name);
-    if (!NEEDED.test(path) || NOT_NEEDED.test(path) || !fs.statSync(join(fetched, path)).isFile()) continue;
-    write(join(stage, "lib", path), fs.readFileSync(join(fetched, path)));
+  for (const path of filesIn(join(fetched, "node_modules")).map((name) => join("node_modules", name))) {
+    if (NEEDED.test(path) && !NOT_NEEDED.test(path))
+      write(join(stage, "lib", path), fs.readFileSync(join(fetched, path)));
   }
 }
 
-function describe(arch: Arch): object {
+function describe(arch: Arch, format: string): object {
   const description = structuredClone(DESCRIPTION);
-  for (const format of Object.values<{ depends: string[] }>(description.overrides)) {
-    format.depends = format.depends.filter((name) => !(options.node && name.startsWith("nodejs")));
-  }
+  const own: { depends: string[] } = description.overrides[format];
+  own.depends = own.depends.filter((name) => !(options.node && name.startsWith("nodejs")));
+  // nfpm gives the folders of a tree a mode that pacman warns about. Only rpm needs them listed.
+  if (format === "archlinux") for (const entry of description.contents) if (entry.type === "tree") delete entry.type;
   return { ...description, version, arch };
 }
 
@@ -147,8 +152,10 @@ function main(stage: string): void {
   fs.mkdirSync(built);
   for (const arch of arches) {
     addModules(stage, arch);
-    write(join(stage, "nfpm.yaml"), JSON.stringify(describe(arch)));
-    for (const format of formats) run(stage, [...nfpm, "package", "--packager", format, "--target", built]);
+    for (const format of formats) {
+      write(join(stage, "nfpm.yaml"), JSON.stringify(describe(arch, format)));
+      run(stage, [...nfpm, "package", "--packager", format, "--target", built]);
+    }
   }
   fs.cpSync(built, options.outdir, { recursive: true });
   for (const name of fs.readdirSync(built)) console.log(join(options.outdir, name));

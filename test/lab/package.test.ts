@@ -7,6 +7,7 @@ import { buildPackage, RELEASE } from "./harness/package.ts";
 import { defineDomain, LIBVIRT_HOOK, type LibvirtDomain, startLibvirtd } from "./harness/vms/libvirt.ts";
 
 const CONFIG = "/etc/vhotplug/config.yaml";
+const RUNNING = { state: "running" };
 const OWN_HOOK = "#!/bin/sh\nexit 0\n";
 /** Prints whether V8 took the code cache. */
 const SPY = `const vm = require("vm");
@@ -14,6 +15,7 @@ const SPY = `const vm = require("vm");
 
 const lab = useLab({ shared: true });
 let domain: LibvirtDomain;
+let other: LibvirtDomain;
 let keyboard: UsbDevice;
 
 const daemonPid = () => lab.run("systemctl show -P MainPID vhotplug");
@@ -59,7 +61,7 @@ test("the installation and one command, without sudo, put a keyboard in a confin
   expect(await lab.readLink(`/proc/${await daemonPid()}/exe`)).toBe("/usr/bin/node");
 
   await domain.virsh("start");
-  await expect.poll(async () => (await lab.api({ action: "status" })).vms).toMatchObject([{ state: "running" }]);
+  await expect.poll(async () => (await lab.api({ action: "status" })).vms).toMatchObject([RUNNING]);
   await lab.run(`vhotplugcli -t unix usb attach ${keyboard.sysName} --vm work --permanent`, { user: "alice" });
   await expectInConfinedDomain();
   const stranger = await lab.exec("socat -u /dev/null UNIX-CONNECT:/var/lib/vhotplug/vhotplug.sock", {
@@ -95,23 +97,40 @@ test("an upgrade restarts the daemon only on a config that passes, and replugs n
   expect(await descriptors()).toBe(held);
 });
 
+test("while the daemon is down, a domain starts with a card that has no rule", async () => {
+  const card = await lab.plugNic(0);
+  other = await defineDomain(lab, "other");
+  const hostdev =
+    "<hostdev mode='subsystem' type='pci' managed='yes'><source><address bus='1' slot='0'/></source></hostdev>";
+  await lab.writeFile("/run/lab/card.xml", hostdev);
+  await other.virsh("attach-device", "/run/lab/card.xml", "--config");
+  await lab.run("systemctl stop vhotplug");
+  await other.virsh("start");
+  expect(await card.driver()).toBe("vfio-pci");
+  await lab.run("systemctl start vhotplug");
+  await expect.poll(async () => (await lab.api({ action: "status" })).vms).toMatchObject([RUNNING, RUNNING]);
+});
+
 test("a removal waits for writable storage, gives devices back and unblocks USB, and a purge leaves nothing", async () => {
-  const stranger = await lab.plugUsb("mouse");
-  const stick = await lab.plugUsb("storage", { serial: "S1" });
-  await expect.poll(() => Promise.all([stranger, stick].map(stateOf))).toEqual(["blocked", "blocked"]);
-  expect(await lab.api({ action: "usb_attach", device: stick.sysName, vm: "work" })).toMatchObject({ result: "ok" });
+  const devices = [await lab.plugUsb("mouse"), await lab.plugUsb("mouse"), await lab.plugUsb("storage")];
+  const [stranger, mouse, stick] = devices;
+  await expect.poll(() => Promise.all(devices.map(stateOf))).toEqual(["blocked", "blocked", "blocked"]);
+  for (const { sysName } of [mouse, stick]) {
+    expect(await lab.api({ action: "usb_attach", device: sysName, vm: "other" })).toMatchObject({ result: "ok" });
+  }
   const refused = await lab.exec("dpkg --remove vhotplug");
-  expect([refused.code, refused.stderr]).toEqual([1, expect.stringMatching(/stays in work.*not removed/s)]);
-  expect(await domain.openUsbNodes()).toHaveLength(2);
+  expect([refused.code, refused.stderr]).toEqual([1, expect.stringMatching(/stays in other.*not removed/s)]);
+  expect(await other.openUsbNodes()).toHaveLength(2);
   await stick.unplug();
 
+  await domain.virsh("managedsave");
   await lab.run("systemctl stop vhotplug; dpkg --remove vhotplug");
-  expect(await domain.openUsbNodes()).toEqual([]);
-  expect(await domain.liveXml()).not.toContain("ua-vhp-");
-  for (const device of [keyboard, stranger]) await expect.poll(device.drivers).toEqual(["usbhid"]);
+  expect(await other.liveXml()).not.toContain("ua-vhp-");
   expect(await lab.attribute("/sys/bus/usb/devices/usb1/authorized_default")).toBe("1");
-  await domain.virsh("destroy");
   await domain.virsh("start");
+  expect(await domain.virsh("domstate", "--reason")).toBe("running (restored)");
+  expect([await domain.openUsbNodes(), await other.openUsbNodes()]).toEqual([[], []]);
+  for (const device of [keyboard, mouse, stranger]) await expect.poll(device.drivers).toEqual(["usbhid"]);
 
   await lab.run("rm /etc/libvirt/hooks/vhotplug.old; dpkg --purge vhotplug");
   const folders = "/dev /etc /run /var/lib /usr/bin /usr/lib /usr/share";

@@ -40,7 +40,9 @@ test("the flake has the outputs that configurations import", () => {
   expect(outputs).toEqual([`${root}nix/module.nix`, ["vhotplug"]]);
 });
 
-test.each(filesIn("systemd"))("every setting of %s reaches NixOS", (file) => {
+const UNITS = filesIn("systemd").filter((file) => file.endsWith(".service"));
+
+test.each(UNITS)("every setting of %s reaches NixOS", (file) => {
   const { unitConfig, serviceConfig, ...options } = readUnit(read(file));
   const ownOptions = Object.entries(options).map(([name, value]) => [
     name[0].toUpperCase() + name.slice(1),
@@ -54,6 +56,23 @@ test.each(filesIn("systemd"))("every setting of %s reaches NixOS", (file) => {
       .sort(),
   );
   expect(serviceConfig.Type).toBe("notify");
+});
+
+test("the module gives libvirt the packages' hook, and makes the group", () => {
+  const { hook, groups } = evaluate(`
+    let
+      module = import ./nix/module.nix {
+        config = { services.vhotplug.package = "/vhotplug"; systemd.package = "/systemd"; };
+        pkgs = { coreutils = "/coreutils"; writeShellScript = _name: text: text; };
+        lib = {
+          mkMerge = builtins.head;
+          mkIf = _condition: value: value;
+          makeBinPath = packages: builtins.concatStringsSep ":" (map (package: package + "/bin") packages);
+        };
+      };
+    in { hook = module.config.virtualisation.libvirtd.hooks.qemu.vhotplug; inherit (module.config.users) groups; }`);
+  expect(hook).toBe(`PATH=/vhotplug/bin:/coreutils/bin:/systemd/bin\n${read("packaging/libvirt-hook")}\n`);
+  expect(groups).toEqual({ vhotplug: {} });
 });
 
 test.each(["Restart=no\nRestart=always", "ExecStart=one \\\ntwo"])("a unit with %j is refused", (lines) => {

@@ -69,23 +69,28 @@ export async function buildBase(): Promise<Base> {
 
 async function bootstrap(dir: string): Promise<void> {
   const tarball = join(dir, "root.tar");
-  const keyring = "/usr/share/keyrings/debian-archive-keyring.gpg";
-  await runOnHost(
-    [
-      "mmdebstrap",
-      ...options,
-      ...(existsSync(keyring) ? [`--keyring=${keyring}`] : []),
-      ...(await inheritedAptOptions()),
-      suite,
-      tarball,
-      `deb ${await debianMirror()} ${suite} main`,
-    ],
-    { onStderr: (text) => text.match(/(?<=^I: ).*/gm)?.forEach(progress) },
-  );
+  await mmdebstrap(options, tarball);
   progress("making the disk");
   const asRoot = process.getuid?.() === 0 ? [] : ["fakeroot"];
   await runOnHost([...asRoot, "sh", "-ec", makeDisk], { cwd: dir });
   rmSync(tarball);
+}
+
+/** For the lab's release of Debian, from this machine's mirror. */
+export async function mmdebstrap(flags: string[], target: string): Promise<void> {
+  const keyring = "/usr/share/keyrings/debian-archive-keyring.gpg";
+  await runOnHost(
+    [
+      "mmdebstrap",
+      ...flags,
+      ...(existsSync(keyring) ? [`--keyring=${keyring}`] : []),
+      ...(await inheritedAptOptions()),
+      suite,
+      target,
+      `deb ${await debianMirror()} ${suite} main`,
+    ],
+    { onStderr: (text) => text.match(/(?<=^I: ).*/gm)?.forEach(progress) },
+  );
 }
 
 async function debianMirror(): Promise<string> {
