@@ -10,6 +10,7 @@ import { UsbGuardState } from "./actual/usb-guard-state.ts";
 import { Vms } from "./actual/vms.ts";
 import { DeviceTable, type Notes } from "./desired/device-table.ts";
 import { Answers } from "./desired/grants/answers.ts";
+import { Arrivals } from "./desired/grants/arrivals.ts";
 import { Enrolment } from "./desired/grants/enrolment.ts";
 import { FoundCards } from "./desired/grants/found-cards.ts";
 import { Grants } from "./desired/grants/grants.ts";
@@ -124,6 +125,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
     new FoundCards(context),
     pause,
     answers,
+    new Arrivals(context),
     new Enrolment(context, answers),
     prompts,
   );

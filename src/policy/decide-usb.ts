@@ -77,8 +77,9 @@ function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | u
   const forDisk = byBlockRule(policy, device);
   if (forDisk) return forDisk;
   if (decision) return byUserDecision(device, decision);
-  if (policy.unmatched === "ask") return { to: "ask", cause: "unmatched", reason: NOT_COVERED };
-  const reason = `${NOT_COVERED}, and usbAuthorization.unmatched is ${policy.unmatched}`;
+  const uncovered = policy.skippedRule ?? NOT_COVERED;
+  if (policy.unmatched === "ask") return { to: "ask", cause: "unmatched", reason: uncovered };
+  const reason = `${uncovered}, and usbAuthorization.unmatched is ${policy.unmatched}`;
   return { to: policy.unmatched === "allow" ? "host" : "blocked", cause: "default", reason };
 }
 

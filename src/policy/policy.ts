@@ -16,7 +16,7 @@ export interface RuleEntry<D extends Device, R = Rule> {
   deny: readonly Selector<D>[];
 }
 
-export type NamedEntry<D extends Device> = RuleEntry<D, { name: string }>;
+export type NamedEntry<D extends Device> = RuleEntry<D, { name: string; conditions?: HostCondition[] }>;
 
 export interface Match<D extends Device, R = Rule> {
   entry: RuleEntry<D, R>;
@@ -40,6 +40,16 @@ export class RuleList<D extends Device, R = Rule> {
   }
 }
 
+/** A host rule's `ifAllowed`, which wants a match among the devices that were let in earlier, or `unlessAllowed`. */
+export interface HostCondition {
+  wanted: boolean;
+  selectors: readonly Selector<UsbDevice>[];
+  /** The same for the same selectors, also after a reload. */
+  key: string;
+}
+
+export type ConditionalRule = HostRule & { conditions: HostCondition[] };
+
 /** All of a config that decides where a device belongs, ready for `decide`. */
 export interface Policy {
   usb: RuleList<UsbDevice>;
@@ -55,7 +65,9 @@ export interface Policy {
   hostAllow: readonly Selector<UsbDevice>[];
   hostDeny: readonly Selector<UsbDevice>[];
   /** An entry's `allow` has the rule's selectors, whatever its action, and its `deny` the exceptions. */
-  hostRules: RuleList<UsbDevice, HostRule>;
+  hostRules: RuleList<UsbDevice, ConditionalRule>;
+  /** Why `policyFor` has left out a host rule. */
+  skippedRule?: string;
   unmatched: HostAction;
   exemptWhileLocked: readonly Selector<UsbDevice>[];
   isolatedPci: ReadonlySet<string>;

@@ -46,6 +46,8 @@ export interface Backend {
    * adds one. Resolves to a sentence that says what has changed.
    */
   setSlots?(count?: number): Promise<string>;
+  /** How many it will have at its next start. */
+  countSlots?(): Promise<number>;
   /** Where the host reaches the running guest's vsock. Absent if the hypervisor has none. */
   vsock?(): Promise<Vsock>;
   /** For `doctor`: looks at the VM's controllers and ports, and changes nothing. Null or `vm_down` if it does not run. */

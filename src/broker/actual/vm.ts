@@ -203,6 +203,11 @@ export class Vm extends VmState {
     return this.backend?.setSlots !== undefined;
   }
 
+  /** For a VM that is down, where no attach can find that a slot is lacking. Says what has changed. */
+  async ensureSlots(count: number): Promise<string[]> {
+    return ((await this.backend?.countSlots?.()) ?? count) < count ? [await this.setSlots(count)] : [];
+  }
+
   /** See `Backend.setSlots`. It waits its turn, so no device enters a slot that is being removed. */
   setSlots(count?: number): Promise<string> {
     return this.queue.run(async () => {

@@ -1,6 +1,7 @@
 import type { UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
 import { decideForHost } from "../../policy/decide-usb.ts";
+import { policyFor } from "../../policy/host-conditions.ts";
 import { UNMATCHED } from "../../policy/policy.ts";
 import type { DeviceRecord } from "./device-table.ts";
 import { firstAllowed, goalKey, goalOf, type Plan } from "./goal.ts";
@@ -59,7 +60,7 @@ export class Planner {
   private plan(record: DeviceRecord, probe: boolean, decision?: UserDecision): Plan {
     const { config, host, table, vms, choices, grants, owners } = this.context;
     const { device } = record;
-    const { policy } = config();
+    const policy = policyFor(config().policy, device, grants.find(record, "arrival")?.earlier);
     const request = this.pending.of(record);
     const chosenVm = request?.vm ?? grants.find(record, "choice")?.vm;
     const origin = grants.find(record, "follow")?.origin;

@@ -55,7 +55,9 @@ export class Loans {
       mayWait: permanent,
       keep: () => answers.accept(record, device, answer),
     };
-    const warnings = await reservingSlots(vm, () => moveTo(mover, [record], vm, loan));
+    const needsSlot = permanent && device.kind === "usb" && vm.hasSlots && vm.state === "down";
+    const changes = needsSlot ? await vm.ensureSlots(this.othersWaitingFor(vm.name, id) + 1) : [];
+    const warnings = await reservingSlots(vm, () => moveTo(mover, [record], vm, loan), changes);
     if (answer.scope !== "device") mover.context.enqueueAll();
     if (vm.state === "down") warnings.push(`${vm.name} is not running, so ${device.label} will wait for it`);
     return warnings;
@@ -116,6 +118,12 @@ export class Loans {
       const { code, message } = (isForVm && refusalToEnter(outcome)) || mover.whyNot(record);
       throw new Failure(code, `the answer was accepted, but ${message}`);
     });
+  }
+
+  private othersWaitingFor(vm: string, id: string): number {
+    const { table, planOf } = this.mover.context;
+    const others = table.all().filter(({ device }) => device.kind === "usb" && device.id !== id);
+    return others.map(planOf).filter(({ goal }) => goal.place === "vm" && goal.vm === vm).length;
   }
 
   /** A device that has a rule gets a say about the host only once it has been released. */

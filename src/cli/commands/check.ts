@@ -7,7 +7,7 @@ import { defaultRouteInterfaces } from "../../linux/default-route.ts";
 import type { Device } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { keyboardLockout, lossesOf, lossWarnings } from "../../policy/host-losses.ts";
-import { openMachine, verdictOn } from "../offline/machine.ts";
+import { judge, openMachine } from "../offline/machine.ts";
 
 export async function check({ config: path = findConfig() }: { config?: string }): Promise<number> {
   if (path === undefined) throw new Failure("not_found", `there is no ${USUAL_CONFIG}; to check another, name it`);
@@ -24,7 +24,8 @@ async function machineWarnings(config: Config): Promise<string[]> {
   try {
     const machine = await openMachine(config);
     const { devices } = machine;
-    const verdictOf = (device: Device): Verdict => verdictOn(machine, config.policy, device);
+    const judged = judge(machine, config.policy);
+    const verdictOf = (device: Device): Verdict => judged(device).verdict;
     const lockout = enable ? keyboardLockout(devices, verdictOf) : null;
     const losses = lossWarnings(devices, lossesOf(devices, verdictOf), defaultRouteInterfaces());
     return lockout ? [lockout, ...losses] : losses;

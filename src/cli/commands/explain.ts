@@ -6,7 +6,7 @@ import type { Verdict } from "../../model/verdict.ts";
 import { lossAt, lossesOf, lossWarnings } from "../../policy/host-losses.ts";
 import { trace } from "../../policy/trace.ts";
 import { type Explanation, explanationAsData, explanationAsText } from "../offline/explanation.ts";
-import { openMachine, verdictOn, warn } from "../offline/machine.ts";
+import { judge, openMachine, warn } from "../offline/machine.ts";
 import { readSavedLoans } from "../offline/saved-loans.ts";
 import type { Values } from "../parser/syntax.ts";
 
@@ -20,15 +20,15 @@ export async function explain(options: Values): Promise<number> {
   const { devices } = machine;
   const isThisMachine = options.devices === undefined;
   const loanOf = isThisMachine ? readSavedLoans(config) : undefined;
-  const verdicts = new Map(devices.map((one) => [one, verdictOn(machine, config.policy, one, loanOf?.(one))]));
-  const verdictOf = (device: Device): Verdict => verdicts.get(device) as Verdict;
+  const judged = judge(machine, config.policy, loanOf);
+  const verdictOf = (device: Device): Verdict => judged(device).verdict;
   // A list from a file does not say which controller each device is on, and may not have every keyboard.
   const losses = isThisMachine ? lossesOf(devices, verdictOf) : [];
   const cards = losses.filter(({ device }) => device.kind === "pci");
   const explanations = devices.map((device): Explanation => {
-    const verdict = verdictOf(device);
+    const { policy, verdict } = judged(device);
     const leavesWith = device.kind === "pci" ? undefined : lossAt(device.sysPath, cards)?.device;
-    return { device, verdict, ...trace(config.policy, device, verdict, MAX_DETAILS / devices.length), leavesWith };
+    return { device, verdict, ...trace(policy, device, verdict, MAX_DETAILS / devices.length), leavesWith };
   });
   if (options.json) console.log(asciiJson(explanations.map(explanationAsData), 2));
   else console.log(explanations.map(explanationAsText).join("\n\n") || "There are no devices.");

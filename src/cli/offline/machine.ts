@@ -5,9 +5,10 @@ import { printable } from "../../common/text.ts";
 import { readTextFile } from "../../common/text-file.ts";
 import type { Config } from "../../config/config.ts";
 import { withFingerprintIfReadable } from "../../devices/usb/fingerprint.ts";
-import { DEVICE_KINDS, type Device } from "../../model/device.ts";
+import { DEVICE_KINDS, type Device, type UsbDevice } from "../../model/device.ts";
 import type { DecisionContext, UserDecision, Verdict } from "../../model/verdict.ts";
 import { decide } from "../../policy/decide.ts";
+import { byArrival, matchesAmong, policyFor } from "../../policy/host-conditions.ts";
 import type { Policy } from "../../policy/policy.ts";
 import { listClaims } from "../../vmm/discovery.ts";
 import { parseDeviceList } from "./device-list.ts";
@@ -36,8 +37,21 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
   return { devices: (await Promise.all(complete)).sort(byPlace), protection, claims: await listClaims(warn) };
 }
 
-/** Without `userDecision`, it is the verdict for a device that the user has said nothing about. */
-export function verdictOn(machine: Machine, policy: Policy, device: Device, userDecision?: UserDecision): Verdict {
-  const siblings = machine.devices.filter((other) => other !== device && other.unit === device.unit);
-  return decide(policy, device, { protection: machine.protection, claims: machine.claims, siblings, userDecision });
+/** Gives each device's verdict and the policy behind it. Of all that the user has said, only `loanOf` counts. */
+export function judge(
+  { devices, protection }: Machine,
+  whole: Policy,
+  loanOf?: (device: Device) => UserDecision | undefined,
+): (device: Device) => { policy: Policy; verdict: Verdict } {
+  const allowed: UsbDevice[] = [];
+  const results = new Map<Device, { policy: Policy; verdict: Verdict }>();
+  const usb = devices.filter((device) => device.kind === "usb").sort(byArrival);
+  for (const device of new Set([...usb, ...devices])) {
+    const policy = policyFor(whole, device, matchesAmong(whole, allowed));
+    const siblings = devices.filter((other) => other !== device && other.unit === device.unit);
+    const verdict = decide(policy, device, { protection, siblings, userDecision: loanOf?.(device) });
+    if (device.kind === "usb" && verdict.to === "host") allowed.push(device);
+    results.set(device, { policy, verdict });
+  }
+  return (device) => results.get(device) as { policy: Policy; verdict: Verdict };
 }

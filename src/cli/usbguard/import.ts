@@ -109,7 +109,7 @@ export class Importer {
         this.warn(place, 'a controller cannot be blocked; to block its ports, use a path like "1-*"');
       return ["# Controllers need no rule.", leftOut];
     }
-    const { match, except, labels, warnings } = translate(rule);
+    const { match, labels, warnings, ...lists } = translate(rule);
     for (const warning of warnings) this.warn(place, warning);
     const remarks = warnings.map((warning) => comment(` Note: ${warning}.`));
     if (match.length === 0) return [...remarks, leftOut];
@@ -122,7 +122,7 @@ export class Importer {
     const [first, ...rest] = [
       ...(labels.length > 0 ? [`description: ${scalar(labels.join(", "))}`] : []),
       ...selectors(action, match),
-      ...(except.length > 0 ? selectors("except", except) : []),
+      ...Object.entries(lists).flatMap(([key, list]) => (list.length > 0 ? selectors(key, list) : [])),
     ];
     return [...remarks, ...(warnings.length > 0 ? [comment(` Was: ${text}`)] : []), `- ${first}`, ...indented(rest)];
   }

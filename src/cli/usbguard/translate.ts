@@ -1,8 +1,9 @@
 // From one USBGuard rule to selectors. Where the two cannot mean the same, the selectors let in less.
 
+import { orNull } from "../../common/failure.ts";
 import { CONNECT_TYPES, HASH_SHAPE } from "../../model/device.ts";
 import type { UsbFields } from "../../model/selector-fields.ts";
-import type { Attribute, AttributeName, Operator, UsbguardRule } from "./rule-parser.ts";
+import { type Attribute, type AttributeName, type Operator, parseRuleLine, type UsbguardRule } from "./rule-parser.ts";
 
 /** Sets on several attributes need a selector for each combination. A rule may have this many beyond its values. */
 const MAX_COMBINATIONS = 1000;
@@ -41,6 +42,8 @@ export interface Translation {
   /** Any one will do. One without fields matches every device. With none, the rule is left out. */
   match: UsbFields[];
   except: UsbFields[];
+  ifAllowed: UsbFields[];
+  unlessAllowed: UsbFields[];
   labels: string[];
   /** How it differs from the original, or why it is left out. */
   warnings: string[];
@@ -63,7 +66,14 @@ export function isAboutController({ attributes }: UsbguardRule): boolean {
 }
 
 class Translator {
-  private readonly result: Translation = { match: [], except: [], labels: [], warnings: [] };
+  private readonly result: Translation = {
+    match: [],
+    except: [],
+    ifAllowed: [],
+    unlessAllowed: [],
+    labels: [],
+    warnings: [],
+  };
   private readonly allows: boolean;
 
   constructor(private readonly rule: UsbguardRule) {
@@ -88,7 +98,11 @@ class Translator {
     const { name, operator } = attribute;
     const values = attribute.values.filter((value) => value !== null);
     if (name === "with-interface") return [{ [INTERFACE_FIELDS[operator]]: values.map((one) => one.toLowerCase()) }];
-    if (name === "if") return this.conditions(operator, values) ? [{}] : [];
+    if (name === "if") {
+      const mustAllHold = operator !== "one-of" || values.length === 1;
+      const rest = values.filter((one) => !(mustAllHold && this.takesAllowedMatches(one, operator === "none-of")));
+      return rest.length === 0 || this.conditions(operator, rest) ? [{}] : [];
+    }
     if (name === "label") {
       this.result.labels.push(...values);
       if (values.includes(GNOME_LABEL))
@@ -133,6 +147,19 @@ class Translator {
     const outcome = this.allows ? "here it allows only the listed values" : "so it does here";
     this.warn(`in USBGuard, match-all on ${name} holds for every device, and ${outcome}`);
     return this.allows ? possible : [{}];
+  }
+
+  /** Turns the condition into `ifAllowed` or `unlessAllowed`, if it is an `allowed-matches` that these can express. */
+  private takesAllowedMatches(condition: string, isInverted: boolean): boolean {
+    const [, not, query] = /^(!?)allowed-matches\((.*)\)$/s.exec(condition) ?? [];
+    const rule = query === undefined ? null : orNull(() => parseRuleLine(`allow ${query}`, "").rule);
+    if (!rule || isAboutController(rule)) return false;
+    const { match, except, warnings } = translate(rule);
+    const list = this.result[Boolean(not) === isInverted ? "ifAllowed" : "unlessAllowed"];
+    // A list is satisfied by any one match, so it cannot ask for two devices.
+    if (except.length > 0 || warnings.length > 0 || (list === this.result.ifAllowed && list.length > 0)) return false;
+    list.push(...match);
+    return true;
   }
 
   /** Whether the rule is to apply. Only `true` and `false` can be evaluated here. */

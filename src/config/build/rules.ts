@@ -1,9 +1,15 @@
 // From the file's rules to a Policy.
 
 import type { DeviceKind, DeviceOf, UsbDevice } from "../../model/device.ts";
-import { HOST_ACTIONS, type HostAction, type HostRule, type Rule } from "../../model/verdict.ts";
+import { HOST_ACTIONS, type HostAction, type Rule } from "../../model/verdict.ts";
 import { mayDenyByDriver } from "../../policy/driver-denial.ts";
-import { type Policy, type RuleEntry, RuleList } from "../../policy/policy.ts";
+import {
+  type ConditionalRule,
+  type HostCondition,
+  type Policy,
+  type RuleEntry,
+  RuleList,
+} from "../../policy/policy.ts";
 import type { Selector } from "../../policy/selector.ts";
 import { needsFingerprint } from "../../policy/usbguard-conditions.ts";
 import { quote } from "../problems.ts";
@@ -20,7 +26,8 @@ type WrittenRule = Switches &
     deny?: WrittenSelector[];
   };
 
-type WrittenHostRule = Switches & Partial<Record<HostAction | "except", WrittenSelector[]>>;
+type WrittenHostRule = Switches &
+  Partial<Record<HostAction | "except" | "ifAllowed" | "unlessAllowed", WrittenSelector[]>>;
 
 export class PolicyBuilder {
   constructor(
@@ -76,8 +83,8 @@ export class PolicyBuilder {
     return new RuleList(entries);
   }
 
-  private async hostRules(list: WrittenHostRule[] | undefined): Promise<RuleList<UsbDevice, HostRule>> {
-    const entries: RuleEntry<UsbDevice, HostRule>[] = [];
+  private async hostRules(list: WrittenHostRule[] | undefined): Promise<RuleList<UsbDevice, ConditionalRule>> {
+    const entries: RuleEntry<UsbDevice, ConditionalRule>[] = [];
     for (const written of withoutHoles(list)) {
       const name = this.nameOf(written);
       const [action, second] = HOST_ACTIONS.filter((key) => written[key]);
@@ -88,7 +95,13 @@ export class PolicyBuilder {
       }
       const matched = await this.selectors.build("usb", written[action], action !== "allow", true);
       const excepted = await this.selectors.build("usb", written.except, action === "allow", true);
-      entries.push({ rule: { name, action }, allow: matched, deny: excepted });
+      const conditions: HostCondition[] = [];
+      for (const key of (["ifAllowed", "unlessAllowed"] as const).filter((one) => written[one])) {
+        const wanted = key === "ifAllowed";
+        const selectors = await this.selectors.build("usb", written[key], wanted !== (action === "allow"), true);
+        conditions.push({ wanted, selectors, key: JSON.stringify([action, key, written[key]]) });
+      }
+      entries.push({ rule: { name, action, conditions }, allow: matched, deny: excepted });
     }
     return new RuleList(entries);
   }

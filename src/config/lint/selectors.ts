@@ -39,9 +39,9 @@ export function lintSelectors(
   );
   findShadowed(policy.evdevOnUsb.entries, warn);
   findShadowed(policy.block.entries, warn);
-  for (const { allow, deny } of hostEntries(policy)) {
+  for (const { rule, allow, deny } of hostEntries(policy)) {
     for (const selector of allow) warn(selector, usbWinners.shadowOver(selector));
-    if (deny.length === 0) usbWinners.add(allow);
+    if (deny.length === 0 && !rule.conditions?.length) usbWinners.add(allow);
   }
 }
 

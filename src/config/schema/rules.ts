@@ -39,6 +39,8 @@ export const HOST_RULES = list(
       block: selectors("Devices that are blocked without a prompt.", USB_FIELDS),
       ask: selectors("Devices that get a prompt, unless a remembered answer covers them.", USB_FIELDS),
       except: selectors("Devices that skip this rule and go on to the next.", USB_FIELDS),
+      ifAllowed: selectors("The rule applies only if the host has such a device at the plug.", USB_FIELDS),
+      unlessAllowed: selectors("The rule does not apply if the host has such a device at the plug.", USB_FIELDS),
     },
     { "x-form": "rule" },
   ),

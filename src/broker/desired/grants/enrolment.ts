@@ -1,6 +1,7 @@
 import type { UsbDevice } from "../../../model/device.ts";
 import { isPlainHub } from "../../../model/usb-classes.ts";
 import { decideForHost } from "../../../policy/decide-usb.ts";
+import { policyFor } from "../../../policy/host-conditions.ts";
 import { type Journal, writeOrWarn } from "../../../state/journal.ts";
 import type { DeviceRecord } from "../device-table.ts";
 import { isHeldBy, isReleased } from "../goal.ts";
@@ -38,10 +39,11 @@ export class Enrolment implements Owner {
   }
 
   private wouldLoseDriver(record: DeviceRecord, device: UsbDevice): boolean {
-    const { config, host, handovers, planOf } = this.context;
+    const { config, host, handovers, grants, planOf } = this.context;
     if (isPlainHub(device) || handovers.of(device.id) || !host.usbGuard.isAuthorized(device)) return false;
     // An answer for this once does not count, since it would not let the device in at the next boot.
-    const onHost = decideForHost(config().policy, device, this.answers.rememberedForHost(device));
+    const policy = policyFor(config().policy, device, grants.find(record, "arrival")?.earlier);
+    const onHost = decideForHost(policy, device, this.answers.rememberedForHost(device));
     const plan = planOf(record);
     const goesToVm = plan.verdict.to === "vm" && plan.verdict.rule?.chooseVm !== "running";
     const isForHost = !goesToVm || isHeldBy(plan, "start") || isReleased(plan);

@@ -1,5 +1,6 @@
 import type { UsbDevice } from "../../../model/device.ts";
 import type { UserDecision } from "../../../model/verdict.ts";
+import type { EarlierMatches } from "../../../policy/host-conditions.ts";
 import type { DeviceRecord, DeviceTable, Note } from "../device-table.ts";
 
 /**
@@ -18,6 +19,8 @@ export type Grant = { lifetime: "plug" | "sleep" | "dropout" } & (
   | { source: "request"; by: "user" | "reservation" }
   /** It took the place of `origin`, whose rule follows the socket. */
   | { source: "follow"; origin: UsbDevice }
+  /** What the host had when it came, for the conditions of host rules. */
+  | { source: "arrival"; earlier: EarlierMatches }
 );
 
 /** The grants of each plug: at most one from each source. */

@@ -111,6 +111,10 @@ class ProxmoxBackend implements Backend {
     return changeSlots(this.node, { name: this.context.vm.name, config, kind: HOST_SLOT, count, inUse });
   }
 
+  async countSlots(): Promise<number> {
+    return reservedIn((await this.node.config(this.vmid)).next, HOST_SLOT).length;
+  }
+
   async probe({ check, needsUsb, mayGetUsb }: ProbeContext): Promise<Finding[] | null> {
     const machine = await this.monitor.use(readMachine);
     if (!machine.hasGuest) return null;

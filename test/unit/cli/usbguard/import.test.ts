@@ -61,6 +61,10 @@ const many = (count) => Array.from({ length: count }, (_, index) => `"${index}"`
 test.each([
   ["allow 046d:* if localtime(8:00-17:00)", "no condition like localtime(8:00-17:00), so the rule is left out", []],
   ["block 046d:* if !rule-applied", "so the rule always applies", [{ vendorId: "046d" }]],
+  ["allow if allowed-matches(id none-of { 046d:* })", "no condition like allowed-matches", []],
+  ["allow if one-of { allowed-matches(046d:*) random }", "no condition like allowed-matches", []],
+  ["allow if { allowed-matches(046d:*) allowed-matches(1050:*) }", "like allowed-matches(1050:*)", []],
+  ["allow if !allowed-matches(nonsense)", "no condition like !allowed-matches", []],
   ['allow hash "044b5e168d40ee0245478416caf3d998"', "no device can match this hash", []],
   [String.raw`allow name "\xff"`, "no device can match this name", []],
   ['allow name match-all { "a" }', "allows only the listed values", [{ exactName: "a" }]],
@@ -75,6 +79,21 @@ test.each([
   expect(stderr.split("\n")[0]).toMatch(/^f:2: warning: /);
   expect(stderr).toContain(warning);
   expect(hostRules.flatMap(({ allow, block }) => allow ?? block)).toEqual(selectors);
+});
+
+const KEYBOARD = "with-interface equals { 03:01:01 }";
+
+test.each([
+  [`!allowed-matches(${KEYBOARD})`, { unlessAllowed: [{ interfacesEquals: ["03:01:01"] }] }],
+  ["allowed-matches(id 1050:*)", { ifAllowed: [{ vendorId: "1050" }] }],
+  [
+    "none-of { allowed-matches(1050:*) !allowed-matches(046d:*) false }",
+    { ifAllowed: [{ vendorId: "046d" }], unlessAllowed: [{ vendorId: "1050" }] },
+  ],
+])("keeps the condition %s", async (condition, lists) => {
+  const { hostRules, stderr } = await imported({ f: `allow ${KEYBOARD} if ${condition}` });
+  expect(hostRules).toEqual([{ allow: [{ interfacesEquals: ["03:01:01"] }], ...lists }]);
+  expect(stderr).not.toContain("warning");
 });
 
 describe("the daemon's conf file", () => {

@@ -104,6 +104,15 @@ describe("reserving", () => {
     expect([pve.calls, pve.slots(100)]).toEqual([[`--usb1 ${SLOT}`], { usb0: "1234", usb1: device.node }]);
   });
 
+  test("a loan to a VM that is down reserves a slot for its start, once", async () => {
+    const { pve, qemu, world, plug, expectState } = await setUp();
+    await qemu.stop();
+    await expectState(plug(), "waiting", "not running");
+    const { id } = plug(LENDABLE);
+    for (const length of [2, 1]) expect(await world.control.lend(id, "haos", true)).toHaveLength(length);
+    expect(pve.calls).toEqual([`--usb1 ${SLOT}`]);
+  });
+
   test("only slots without a device are given back", async () => {
     const { pve, world, plug, expectState } = await setUp({ usb0: SLOT, usb1: "spice" });
     await expectState(plug(), "attached");

@@ -1,0 +1,23 @@
+import { expect, test } from "vitest";
+import { loanTo } from "../../../src/policy/answers.ts";
+import { SavedAnswers } from "../../../src/state/saved-answers.ts";
+import { usbDevice } from "../../fakes/devices.ts";
+import { fakeSystem } from "../../fakes/system.ts";
+
+test("a loan's VM is looked for by its identity, also without a config", async () => {
+  const { system, write, findings } = fakeSystem();
+  const saved = new SavedAnswers({ load: () => [], save() {} });
+  saved.remember(usbDevice(), { ...loanTo("haos", true), vmIdentity: "A" });
+  write("var/lib/vhotplug/vhotplug.state.answers", JSON.stringify({ version: 2, answers: saved.all() }));
+  const withDomain = async (name, identity) => {
+    system.listVms = async () => [{ name, type: "libvirt", identity }];
+    return (await findings(undefined, "loans")).join();
+  };
+  expect(await withDomain("home", "A")).toMatch(/^ok .* is lent to home/);
+  expect(await withDomain("haos", "B")).toMatch(/^warning .* that VM is gone => .*answers delete \w{8}/);
+  system.listVms = async (warn) => {
+    warn("cannot list the VMs");
+    return [];
+  };
+  expect((await findings(undefined, "loans")).join()).toMatch(/^warning loans: cannot list the VMs/);
+});
