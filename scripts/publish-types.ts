@@ -6,7 +6,8 @@ import type { TObject, TSchema } from "@sinclair/typebox";
 import { ENVELOPE, REQUESTS } from "../src/api/protocol/schema.ts";
 import { ROOT } from "./generate.ts";
 
-function typeOf({ enum: values, type }: TSchema): string {
+function typeOf({ enum: values, type, items }: TSchema): string {
+  if (type === "array") return `(${typeOf(items)})[]`;
   if (values) return values.map((value: unknown) => JSON.stringify(value)).join(" | ");
   return [type].flat().join(" | ").replace("integer", "number");
 }
