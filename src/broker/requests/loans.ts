@@ -1,4 +1,4 @@
-import { Failure } from "../../common/failure.ts";
+import { asFailure, Failure } from "../../common/failure.ts";
 import type { Device } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable } from "../../model/verdict.ts";
@@ -57,7 +57,12 @@ export class Loans {
     };
     const needsSlot = permanent && device.kind === "usb" && vm.hasSlots && vm.state === "down";
     const changes = needsSlot ? await vm.ensureSlots(this.othersWaitingFor(vm.name, id) + 1) : [];
-    const warnings = await reservingSlots(vm, () => moveTo(mover, [record], vm, loan), changes);
+    const warnings = await reservingSlots(vm, () => moveTo(mover, [record], vm, loan), changes).catch((error) => {
+      const { code, message } = asFailure(error);
+      throw code === "vm_down" && !permanent
+        ? new Failure(code, `${message}; only a permanent loan can wait for it`)
+        : error;
+    });
     if (answer.scope !== "device") mover.context.enqueueAll();
     if (vm.state === "down") warnings.push(`${vm.name} is not running, so ${device.label} will wait for it`);
     return warnings;

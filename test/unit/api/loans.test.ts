@@ -73,7 +73,7 @@ test("a loan that fails stores nothing and leaves the device where it was", asyn
   expect(await lend({ permanent: true })).toMatchObject({ code: "state_error" });
   world.diskFull = false;
   await world.vm("work").stop();
-  expect(await lend()).toMatchObject({ code: "vm_down" });
+  expect(await lend()).toMatchObject({ code: "vm_down", error: expect.stringContaining("a permanent loan can wait") });
   world.diskFull = true;
   expect(await lend({ permanent: true })).toMatchObject({ code: "state_error" });
   world.diskFull = false;
