@@ -55,8 +55,9 @@ test("three jobs share two boards through a power cycle, a boot loader, a crash 
   expect(cycled.node).not.toBe(a.node);
   await expectUsb(vms[0]);
 
-  const first = await startJob(vms[0], "has E661A");
+  // The board that has been connected for longer goes first.
   const second = await startJob(vms[1], "has E661B");
+  const first = await startJob(vms[0], "has E661A");
   const third = await startJob(vms[2], "Waiting");
   await b.unplug();
   const bootLoader = await lab.plugGadget({ ...BOOT_LOADER, port: 1 });
