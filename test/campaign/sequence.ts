@@ -134,7 +134,7 @@ class Run {
     this.world.restart({ attachConnected }).then(() => {
       if (starts !== this.#starts) return;
       this.#isServing = true;
-      this.model.jobs.reconnect();
+      if (this.isServing) this.model.jobs.reconnect();
       // The daemon asks logind at its start.
       if (this.model.isAsleep) void this.world.control.beforeSleep?.(4500);
       else this.wake();
