@@ -73,9 +73,18 @@ test("a guest types after a replug, restarts of the VM and the daemon, and a sav
   await guest.kill();
 }, 240_000);
 
+test("a disk that a VM's config names by its path keeps its USB device", async () => {
+  const stick = await lab.plugUsb("storage");
+  await writeVm(lab, 102, { scsi1: `${await stick.blockNode()},size=16M` });
+  await expectReason(stick, "Proxmox's config of VM 102 names it in scsi1");
+  await stick.unplug();
+});
+
 test.each(["pc", "q35"])(
   "on %s, a VM in a backup gets nothing, and a saved one loads by its config",
   async (machine) => {
+    const guarded = { ...config, usbAuthorization: { enable: true } };
+    await daemon.waitForLog("Reloaded", { from: await daemon.reload(guarded) });
     const server = { name: "server", machine, usb3: SLOT };
     await writeVm(lab, 101, { ...server, lock: "backup" });
     let vm = await startProxmoxVm(lab, 101, ["-S"]);
@@ -85,6 +94,7 @@ test.each(["pc", "q35"])(
     expect(await slotsOf(vm)).toEqual(["usb3 port 4 free"]);
     await vm.qmp("cont");
     await expectHeld(vm, mouse);
+    expect(await mouse.drivers()).not.toContain("usbhid");
 
     await writeVm(lab, 101, { ...server, lock: "snapshot" });
     await vm.save(STATE);
@@ -113,9 +123,3 @@ test.each(["pc", "q35"])(
     await expect.poll(() => vm.process.output.stderr).toContain("Unknown savevm section");
   },
 );
-
-test("a disk that a VM's config names by its path keeps its USB device", async () => {
-  const stick = await lab.plugUsb("storage");
-  await writeVm(lab, 102, { scsi1: `${await stick.blockNode()},size=16M` });
-  await expectReason(stick, "Proxmox's config of VM 102 names it in scsi1");
-});

@@ -8,7 +8,7 @@ import { createWorld } from "../../../fakes/world.ts";
 
 const CONFIG = {
   vms: [{ name: "haos", type: "proxmox", vmid: 100 }],
-  usbPassthrough: [{ targetVm: "haos", allow: [{ vendorId: "046d" }] }],
+  usbPassthrough: [{ targetVm: "haos", follow: 30, allow: [{ vendorId: "046d" }] }],
 };
 const LENDABLE = { vendorId: "1cf1", productId: "0030" };
 
@@ -45,6 +45,14 @@ describe("slots", () => {
     unplug(second);
     await expectSlots({ usb2: "ffff", usb13: "ffff" });
     await expectSlots({ usb2: "ffff", usb13: plug({ serial: "b" }).node });
+  });
+
+  test("a board keeps a VM's only slot through its boot loader", async () => {
+    const { plug, unplug, expectState, expectSlots } = await setUp();
+    const board = plug({ sysName: "2-1" });
+    await expectState(board, "attached");
+    unplug(board);
+    await expectSlots({ usb0: plug({ sysName: "2-1", vendorId: "0483" }).node });
   });
 
   test("a device that QEMU refuses leaves the placeholder", async () => {
