@@ -20,7 +20,7 @@ export function bundlePage(root: string): string {
   const page = join(root, "src/console/page");
   const preactLicence = readFileSync(join(root, "node_modules/preact/LICENSE"), "utf8");
   const script = `${bundle(join(page, "main.tsx"))}/* Includes Preact.\n${preactLicence}*/\n`;
-  const styles = ["theme", "controls", "layout", "cards"].map((name) => bundle(join(page, `styles/${name}.css`)));
+  const styles = ["theme", "controls", "layout", "rows"].map((name) => bundle(join(page, `styles/${name}.css`)));
   const assets = [
     ["/", { type: "text/html", text: readFileSync(join(page, "index.html"), "utf8") }],
     ["/icon.svg", { type: "image/svg+xml", text: readFileSync(join(page, "icon.svg"), "utf8") }],

@@ -9,6 +9,7 @@ import { allowedVms, isHeldBy } from "./desired/goal.ts";
 import { upgradeNotes } from "./desired/old-notes.ts";
 import { attach } from "./requests/attach.ts";
 import { releaseAll, releaseToDriver, resetUsb, takeOut } from "./requests/detach.ts";
+import { Offers } from "./requests/offers.ts";
 import { switchDevices } from "./requests/switch.ts";
 import { viewOfVm } from "./status/publisher.ts";
 import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
@@ -116,6 +117,7 @@ export class Broker {
     const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
     const { reservations, queue } = this.components;
     const { table, vms } = context;
+    const offers = new Offers(mover, loans, answers);
     const release = async (id: string, by: Requester = "host"): Promise<void> => {
       const { record, device } = mover.find(id);
       return device.kind === "usb" || answers.decisionFor(record) ? loans.release(id) : releaseToDriver(mover, id, by);
@@ -140,6 +142,8 @@ export class Broker {
       lend: (id, vm, permanent, options) => loans.lend(id, vm, permanent, options),
       setSlots: async (vm, count) => mover.vmNamed(vm).setSlots(count),
       loanRefusal: (id) => loans.refusal(id),
+      offers: (id, permanent, options) => offers.forDevice(id, permanent, options),
+      switchOffers: (ids) => offers.forSwitch(ids),
       suspend: (ids, by = "host") => suspend.suspend(ids, by),
       resume: (ids, by = "host") => suspend.resume(ids, by),
       requireCardsBack: (vm) => suspensions.requireCardsBack(vm, this.control.devices()),

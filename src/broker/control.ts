@@ -85,6 +85,15 @@ export type Requester = "host" | "guest";
 
 export type SwitchTarget = { vm: string | null } | "next";
 
+/** A request that makes sense for a device now. `lend_ahead` is a permanent loan to a VM that is down. */
+export interface Offer {
+  verb: "attach" | "lend" | "lend_ahead" | "allow" | "detach" | "release" | "switch";
+  /** Null for the host, and for a loan that no VM can have. */
+  vm: string | null;
+  /** What it would fail with, as far as that is known without trying. */
+  refusal: Failure | null;
+}
+
 export interface VmView {
   name: string;
   type: string;
@@ -155,6 +164,8 @@ export interface Control {
   setSlots(vm: string, count: number): Promise<string>;
   /** Why no VM can be lent this device, or null. */
   loanRefusal(id: string): Failure | null;
+  offers(id: string, permanent: boolean, options: LoanOptions): Offer[];
+  switchOffers(ids: readonly string[]): Offer[];
   suspend(ids: readonly string[], by?: Requester): Promise<string[]>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
   resume(ids: readonly string[], by?: Requester): Promise<string[]>;

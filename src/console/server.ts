@@ -4,23 +4,19 @@ import type { Duplex } from "node:stream";
 import { type WebSocket, WebSocketServer } from "ws";
 import { isToken } from "../api/access/token.ts";
 import type { ApiServer } from "../api/server.ts";
-import { MAX_BACKLOG_BYTES } from "../api/transport/session.ts";
 import type { Failure } from "../common/failure.ts";
 import { MAX_LINE_BYTES } from "../common/lines.ts";
 import type { Log } from "../common/log.ts";
-import { asciiJson } from "../common/text.ts";
 import type { Config } from "../config/config.ts";
 import { hasKnownHost, isFromOwnPage, isLoopback, urlHost } from "../http/origin.ts";
 import { HttpServer, sendText } from "../http/server.ts";
 import { ALL_PERMISSIONS } from "../model/config.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
-import { ActivityLog } from "./activity.ts";
 import { ASSETS } from "./assets.generated.js";
 import {
-  type Activity,
-  type ActivityEvent,
   CLOSE_BAD_TOKEN,
   CLOSE_TOO_MANY,
+  type Greeting,
   LINK_PATH,
   SOCKET_PATH,
   SUBPROTOCOL,
@@ -123,17 +119,9 @@ function offeredToken(request: IncomingMessage): string {
   return offers?.find((offer) => offer.startsWith(TOKEN_PREFIX))?.slice(TOKEN_PREFIX.length) ?? "";
 }
 
-function sendActivity(page: WebSocket, entries: Activity[], key?: string): void {
-  if (page.bufferedAmount > MAX_BACKLOG_BYTES) page.terminate();
-  else page.send(asciiJson({ event: "console_activity", entries, key } satisfies ActivityEvent));
-}
-
 /** The pages that are open, each with an API session of its own. */
 class PageSessions {
   private readonly open = new Set<WebSocket>();
-  private readonly activity = new ActivityLog((entry) => {
-    for (const page of this.open) sendActivity(page, [entry]);
-  });
   private readonly upgrader = new WebSocketServer({
     noServer: true,
     clientTracking: false,
@@ -145,9 +133,7 @@ class PageSessions {
     private readonly api: ApiServer,
     private readonly link: Link,
     private readonly key: string,
-  ) {
-    api.events.add(this.activity, { all: true });
-  }
+  ) {}
 
   /** Calls `onAdmitted` if the request has the token and there is room. */
   upgrade(request: IncomingMessage, socket: Duplex, head: Buffer, onAdmitted: () => void): void {
@@ -169,7 +155,6 @@ class PageSessions {
   }
 
   close(): void {
-    this.api.events.remove(this.activity);
     for (const page of this.open) page.terminate();
   }
 
@@ -189,6 +174,6 @@ class PageSessions {
     });
     // Under any other name, the page may be one that another user has left in the browser.
     const isOwnName = headers.host?.split(":")[0] === this.link.host;
-    sendActivity(page, this.activity.entries(), isOwnName ? this.key : undefined);
+    page.send(JSON.stringify({ event: "console_greeting", key: isOwnName ? this.key : undefined } satisfies Greeting));
   }
 }

@@ -1,6 +1,7 @@
 // How devices are presented, in the page, the terminal and notifications alike.
 import type { DeviceStatus, UsbDetails, WirePrompt, WireUsbDevice } from "../api/protocol/messages.ts";
 import type { DeviceState, VmView } from "../broker/control.ts";
+import type { FailureCode } from "../common/failure.ts";
 import { printable } from "../common/text.ts";
 
 const MAX_NAME = 80;
@@ -11,8 +12,8 @@ export const NO_SERIAL = "It has no serial number, so it is remembered only in t
 
 export type Tone = "good" | "plain" | "busy" | "caution" | "bad";
 
-/** A state without `happened` is left out of the recent activity. */
-type Wording = [tone: Tone, label: string, happened?: string];
+/** `happened` is for the history. */
+export type Wording = [tone: Tone, label: string, happened?: string];
 
 export const DEVICE_WORDING: Record<DeviceState, Wording> = {
   host: ["plain", "On host", "is with the host"],
@@ -31,10 +32,20 @@ export const DEVICE_WORDING: Record<DeviceState, Wording> = {
 
 export const VM_WORDING: Record<VmView["state"], Wording> = {
   unknown: ["plain", "Unknown"],
-  running: ["good", "Running", "is running"],
-  down: ["plain", "Not running", "is not running"],
-  unresponsive: ["bad", "Not responding", "is not responding"],
+  running: ["good", "Running"],
+  down: ["plain", "Not running"],
+  unresponsive: ["bad", "Not responding"],
 };
+
+const ADVICE: Partial<Record<FailureCode, string>> = {
+  vm_down: "start it first",
+  vm_unresponsive: "if it does not recover, check that its process is not stopped, or restart the VM",
+};
+
+/** Adds the cure for the failures whose message has none. */
+export function withAdvice(message: string, code?: FailureCode): string {
+  return code && ADVICE[code] ? `${message}; ${ADVICE[code]}` : message;
+}
 
 /** Text from a device, fit for one line and too short to push a warning out of sight. */
 export function shortened(text: string, most: number = MAX_NAME): string {

@@ -26,19 +26,19 @@ export function launch(program, args, env = {}) {
   return running;
 }
 
-export async function serveWorld(overrides = {}) {
+export async function serveWorld({ stopped = [], ...overrides } = {}) {
   const folder = scratchFolder();
   const unixSocket = join(folder, "api.sock");
-  const vms = overrides.vms ?? VMS;
+  const vms = (overrides.vms ?? VMS).map((vm) => (vm.name ? vm : { name: vm, type: "qemu" }));
   const world = await createWorld({
     usbAuthorization: { enable: true, promptTimeout: 300 },
     usbPassthrough: [{ description: "Camera", allowedVms: VMS, allow: [{ interfaceClass: "video" }] }],
     blockPassthrough: [{ description: "Backups", targetVm: "work", allow: [{ label: "BACKUP" }] }],
     ...overrides,
-    vms: vms.map((name) => ({ name, type: "qemu", socket: join(folder, `${name}.qmp`) })),
+    vms: vms.map((vm) => ({ ...vm, socket: join(folder, `${vm.name}.qmp`) })),
     general: { runtimeDir: folder, api: { transports: ["unix"], unixSocket }, console: { enable: true, port: 0 } },
   });
-  for (const name of vms) await world.vm(name).start();
+  for (const { name } of vms) if (!stopped.includes(name)) await world.vm(name).start();
 
   let api: ApiServer;
   let services: OptionalServices;

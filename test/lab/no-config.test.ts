@@ -1,7 +1,6 @@
 // A newcomer's first minute: libvirt, no config, and one keyboard.
-import { beforeAll, expect, onTestFinished, test } from "vitest";
-import { launchBrowser } from "../support/browser.ts";
-import { forwardPort } from "./harness/forward.ts";
+import { beforeAll, expect, test } from "vitest";
+import { openConsole } from "./console-page.ts";
 import { type Daemon, type UsbDevice, useLab } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
 
@@ -91,22 +90,12 @@ test("the loan returns when a backup is unpacked and the daemon reloads", async 
 test("a browser lends it in three clicks to a domain that was defined later", async () => {
   later = await defineDomain(lab, "later");
   await later.virsh("start");
-  const link = new URL(await cli("console"));
-  const forward = await forwardPort(lab, Number(link.port));
-  link.port = String(forward.port);
-  const browser = await launchBrowser();
-  onTestFinished(async () => {
-    await browser.close();
-    forward.close();
-  });
-  const page = await browser.newPage();
-  page.setDefaultTimeout(90_000);
-  await page.goto(link.href);
+  const page = await openConsole(lab, await cli("console"));
   const row = (place) =>
-    page.getByRole("region", { name: place, exact: true }).getByRole("listitem").filter({ hasText: "serial K1" });
+    page.getByRole("region", { name: place, exact: true }).getByRole("listitem").filter({ hasText: "K1" });
 
   await row("Host").getByRole("button", { name: "Lend…" }).click();
-  await row("Host").getByLabel("Remember").click();
+  await row("Host").getByRole("checkbox").click();
   await row("Host").getByRole("button", { name: "Lend to later" }).click();
   await row("later").getByText("permanently").waitFor();
   expect(await later.openUsbNodes()).toEqual([keyboard.node]);

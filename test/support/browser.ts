@@ -8,3 +8,19 @@ export function launchBrowser(): Promise<Browser> {
   if (executablePath === undefined) throw new Error("these tests need chromium on PATH");
   return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
 }
+
+export const region = (page, name) => page.getByRole("region", { name, exact: true });
+export const button = (within, name) => within.getByRole("button", { name, exact: true });
+/** The console's row for a device, a tag or an answer, under the heading `place`. */
+export const row = (page, place, name) => region(page, place).getByRole("listitem", { name });
+
+/** Opens a device's row unless it is open, and gives it back. */
+export async function open(device) {
+  const toggle = device.locator("[aria-expanded]");
+  if ((await toggle.getAttribute("aria-expanded")) === "false") await toggle.click();
+  return device;
+}
+
+export async function press(device, name) {
+  await button(await open(device), name).click();
+}

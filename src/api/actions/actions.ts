@@ -17,6 +17,7 @@ import {
 } from "./daemon-actions.ts";
 import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
 import { vmmArgs, vmSlots, vmStarting, vmStopped } from "./launch.ts";
+import { offers } from "./offers.ts";
 import { invitePeer, joinPeer, listPeers, removePeer, setPeer } from "./peers.ts";
 import { endReservation, keepReservation, MAY_RESERVE, reserve } from "./reservations.ts";
 
@@ -85,6 +86,7 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   vm_starting: ["admin", vmStarting, "host"],
   vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],
+  offers: ["admin", offers, "host"],
   history: ["status", history, "host"],
   reload: ["admin", async (call) => ({ warnings: await perform(call, "reload the config", call.reload) }), "host"],
   console_link: ["admin", async (call) => ({ link: await perform(call, "open a console", call.consoleLink) }), "host"],

@@ -1,14 +1,22 @@
 // What goes over the wire. Types only, so that any client can import them.
 // Every line is pure ASCII. A client may send many requests at once: each runs when the one before it has finished.
 
-import type { DeviceState, LoanView, ReservationNews, ReservationView, Screen, VmView } from "../../broker/control.ts";
+import type {
+  DeviceState,
+  LoanView,
+  Offer,
+  ReservationNews,
+  ReservationView,
+  Screen,
+  VmView,
+} from "../../broker/control.ts";
 import type { FailureCode } from "../../common/failure.ts";
 import type { DeviceKind, UsbInterface } from "../../model/device.ts";
 import type { PeerView } from "../../model/usb-stream.ts";
 import type { LoanTerm } from "../../model/verdict.ts";
 import type { Scope } from "../../policy/answers.ts";
 import type { Hazard, Risk } from "../../policy/risk.ts";
-import type { ActionName } from "./schema.ts";
+import type { ActionName, Request } from "./schema.ts";
 
 export type { ActionName, Fields, Request } from "./schema.ts";
 
@@ -147,6 +155,12 @@ export interface HistoryEntry {
   detail: string;
 }
 
+export interface WireOffer extends Omit<Offer, "refusal"> {
+  /** What to send for it. */
+  request: Request;
+  refusal: Pick<FailedReply, "code" | "error"> | null;
+}
+
 export interface WirePrompt {
   /** For `usb_response`. It works once, and not after an unplug. */
   nonce: string;
@@ -263,6 +277,8 @@ interface Payloads {
   /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */
   switch: { vm: string | null };
   status: Status;
+  /** `permanent` and `scope` are the terms of the loans among them. */
+  offers: { offers: WireOffer[] };
   /** The latest, oldest first. */
   history: { entries: HistoryEntry[] };
   /** A bad config fails with `config_error`, one problem per line of `error`, and changes nothing. */

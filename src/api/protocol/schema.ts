@@ -142,6 +142,10 @@ export const REQUESTS = {
   }),
   vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   status: request("Returns all devices or those of one name, and the loans, VMs and prompts", { device }),
+  offers: request("Lists the moves of a device by its id, or else the switches, with their refusals", {
+    device,
+    ...loan,
+  }),
   history: request("Returns what happened lately", {
     device,
     limit: optional<number>(["integer"], "a whole number from 1 to 1000", { minimum: 1, maximum: 1000 }),

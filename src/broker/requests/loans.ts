@@ -13,6 +13,10 @@ import { moveTo, reservingSlots } from "./attach.ts";
 import { takeOut } from "./detach.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
+function hasRule({ plan: { verdict } }: DeviceSnapshot): boolean {
+  return verdict.to === "vm" && verdict.rule !== null;
+}
+
 /** The requests that decide about a device without a rule: a loan, a release and an answer. */
 export class Loans {
   constructor(
@@ -68,20 +72,25 @@ export class Loans {
     return warnings;
   }
 
+  refusalToRelease(found: DeviceSnapshot): Failure | null {
+    const { device, plan, isInVm } = found;
+    const onHost = hasRule(found) ? plan.hostVerdict() : plan.verdict;
+    if (onHost.to !== "blocked" || (isInVm && !hasRule(found))) return null;
+    return new Failure("not_allowed", `${device.label} is kept from the host, because ${onHost.reason}`);
+  }
+
   /** Gives the host no more than its own verdict. A loan ends even if that is to ask or to block. */
   async release(id: string): Promise<void> {
     const { mover, answers } = this;
     const { host, vms, table } = mover.context;
-    const { record, device, plan, isInVm } = mover.find(id);
-    const hasRule = plan.verdict.to === "vm" && plan.verdict.rule !== null;
-    const onHost = hasRule ? plan.hostVerdict() : plan.verdict;
-    if (onHost.to === "blocked" && (hasRule || !isInVm)) {
-      throw new Failure("not_allowed", `${device.label} is kept from the host, because ${onHost.reason}`);
-    }
+    const found = mover.find(id);
+    const { record, device, isInVm } = found;
+    const refusal = this.refusalToRelease(found);
+    if (refusal) throw refusal;
     answers.endLoan(record);
     mover.endHolds([record]);
     table.setMayLackDrivers(record, true);
-    if (hasRule) await takeOut(mover, mover.find(id), "release", "host");
+    if (hasRule(found)) await takeOut(mover, mover.find(id), "release", "host");
     else await mover.takeOut(record, [record], { name: "release" });
 
     const { handover, failedStep, plan: outcome } = mover.snapshot(record);

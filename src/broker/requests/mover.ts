@@ -127,12 +127,12 @@ export class Mover {
   /** Why a device is not where a request wanted it. */
   whyNot(record: DeviceRecord): Failure {
     const member = this.snapshot(record);
-    const { device, plan, holders, possibleHolder, target, unqueriedVm, fault } = member;
+    const { device, plan, target, fault } = member;
     const about = ({ label }: Device, { code, message }: Failure): Failure => new Failure(code, `${label}: ${message}`);
     if (record.gone) return deviceGone(device);
 
-    const notAnswering = [...holders, possibleHolder, unqueriedVm].map((vm) => vm?.obstacle()).find(Boolean);
-    if (notAnswering) return about(device, notAnswering);
+    const silence = notAnswering(member);
+    if (silence) return about(device, silence);
     const failed = [member, ...this.groupOf(record)].find(({ failedStep }) => failedStep);
     if (failed?.failedStep) return about(failed.device, failed.failedStep.failure);
     if (fault) return about(device, new Failure("unsupported", fault));
@@ -160,6 +160,11 @@ export function notForAnyVm({ device, plan: { verdict } }: DeviceSnapshot): Fail
 export function notForThisVm({ device, plan: { verdict } }: DeviceSnapshot, vm: string): Failure {
   const vms = allowedVms(verdict).join(" or ");
   return new Failure("not_allowed", `${device.label} may go to ${vms}, but not to ${vm}, because ${verdict.reason}`);
+}
+
+/** The failure of a VM that has or may have the device, and must answer before it can move. */
+export function notAnswering({ holders, possibleHolder, unqueriedVm }: DeviceSnapshot): Failure | null {
+  return [...holders, possibleHolder, unqueriedVm].map((vm) => vm?.obstacle()).find(Boolean) ?? null;
 }
 
 /** Why no request can put the device in a VM now, or null. */

@@ -16,7 +16,7 @@ export async function switchDevices(
   const moving = all.filter((member) => !whyItStays(member, "tag"));
   const vm = target === "next" ? nextPlace(mover, moving.length > 0 ? moving : all) : target.vm;
   // A keyboard must not leave without its mouse, so what can be refused is refused before anything moves.
-  const refusal = refusalOf(mover, moving, vm);
+  const refusal = refusalToSwitch(mover, moving, vm);
   if (refusal) throw refusal;
   const records = moving.map(({ record }) => record);
   if (vm !== null) await moveTo(mover, records, mover.vmNamed(vm));
@@ -25,7 +25,11 @@ export async function switchDevices(
   return { vm, warnings: elsewhere.flatMap((member) => whyItStays(member, "tag") ?? []) };
 }
 
-function refusalOf(mover: Mover, members: readonly DeviceSnapshot[], place: string | null): Failure | null {
+export function refusalToSwitch(
+  mover: Mover,
+  members: readonly DeviceSnapshot[],
+  place: string | null,
+): Failure | null {
   for (const { record, device, plan } of members) {
     const refusal = place === null && mover.refusalToRelease(record);
     if (refusal) return refusal;
@@ -46,7 +50,7 @@ function nextPlace(mover: Mover, members: readonly DeviceSnapshot[]): string | n
   const places = [...vms, undefined];
   const after = places.indexOf(members.find(({ isInVm }) => isInVm)?.holders[0]) + 1;
   for (const vm of [...places.slice(after), ...places.slice(0, after)]) {
-    if ((!vm || vm.state === "running") && !refusalOf(mover, members, vm?.name ?? null)) return vm?.name ?? null;
+    if ((!vm || vm.state === "running") && !refusalToSwitch(mover, members, vm?.name ?? null)) return vm?.name ?? null;
   }
   throw new Failure("vm_down", "no VM that may have all of these devices is running, and the host may not use them");
 }

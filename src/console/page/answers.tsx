@@ -1,8 +1,9 @@
 import type { JSX } from "preact";
 import type { WireAnswer } from "../../api/protocol/messages.ts";
-import { Action } from "./action.tsx";
-import { Problem, Quoted } from "./parts.tsx";
-import { daemon, useTask } from "./tasks.ts";
+import { Action } from "./controls/action.tsx";
+import { Problem, Quoted } from "./controls/parts.tsx";
+import { answerMatches } from "./devices/places.ts";
+import { daemon, useTask } from "./state/tasks.ts";
 
 function describeScope({ kind, scope, covers, vid, pid, serial, socket }: WireAnswer): string {
   if (scope === "socket") return `Anything in socket ${covers}`;
@@ -48,8 +49,9 @@ function AnswerRow({ answer }: { answer: WireAnswer }): JSX.Element {
   );
 }
 
-export function Answers(): JSX.Element {
-  const { answers } = daemon.model;
+export function Answers({ query }: { query: string }): JSX.Element | null {
+  const answers = daemon.model.answers.filter((answer) => answerMatches(query, answer));
+  if (query && answers.length === 0) return null;
   return (
     <section aria-labelledby="answers" data-anchor="answers" tabIndex={-1}>
       <h2 id="answers">Remembered answers</h2>

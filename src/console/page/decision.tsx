@@ -1,11 +1,12 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import type { WireUsbDevice } from "../../api/protocol/messages.ts";
+import type { Identified } from "../../api/protocol/messages.ts";
 import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
-import { Action } from "./action.tsx";
-import { Icon, Problem } from "./parts.tsx";
-import { daemon, type Request, type Task } from "./tasks.ts";
+import { NO_SERIAL } from "../wording.ts";
+import { Action } from "./controls/action.tsx";
+import { Icon } from "./controls/parts.tsx";
+import { type Request, type Task, useQuery } from "./state/tasks.ts";
 
 const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
   high: ["bad", "High risk"],
@@ -32,7 +33,7 @@ function RiskNote({ risk }: { risk: Risk }): JSX.Element {
 
 interface Props {
   name: string;
-  device: WireUsbDevice;
+  device: Identified<"usb">;
   risk: Risk;
   task: Task;
   send(request: Request, answer: Answer): Promise<unknown>;
@@ -40,7 +41,7 @@ interface Props {
 
 /** The risk of a device and the four ways to answer for it. */
 export function Decision({ name, device, risk, task, send }: Props): JSX.Element {
-  const { vms } = daemon.model;
+  const offers = useQuery("offers", { device: device.id })?.offers.filter(({ verb }) => verb === "allow");
   const [scope, setScope] = useState<AnswerScope>("device");
   const [vm, setVm] = useState("");
   const ids = `${device.vid}:${device.pid}`;
@@ -63,9 +64,9 @@ export function Decision({ name, device, risk, task, send }: Props): JSX.Element
           Allow it for
           <select value={vm} onChange={(event) => setVm(event.currentTarget.value)}>
             <option value="">the host</option>
-            {vms.map((choice) => (
-              <option key={choice.name} value={choice.name}>
-                {choice.name}
+            {offers?.map(({ vm, refusal }) => (
+              <option key={vm} value={vm ?? ""} disabled={refusal !== null}>
+                {refusal?.error ?? vm}
               </option>
             ))}
           </select>
@@ -80,6 +81,7 @@ export function Decision({ name, device, risk, task, send }: Props): JSX.Element
             ))}
           </select>
         </label>
+        {device.serial === null && <p class="quiet">{NO_SERIAL}</p>}
       </div>
       <div class="verdicts">
         <Action task={task} label="Block once" look={risky ? "danger" : undefined} work={answer("block", false)} />
@@ -98,7 +100,6 @@ export function Decision({ name, device, risk, task, send }: Props): JSX.Element
           question={`Always allow ${scope === "device" ? `${name} at ${device.sys_name}` : scopes[scope]} ${place}?`}
         />
       </div>
-      <Problem task={task} />
     </div>
   );
 }

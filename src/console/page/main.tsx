@@ -1,8 +1,8 @@
 import { render } from "preact";
 import { App } from "./app.tsx";
-import { watchLayout } from "./click-guard.ts";
-import { keepFocus } from "./focus.ts";
-import { daemon } from "./tasks.ts";
+import { watchLayout } from "./controls/click-guard.ts";
+import { keepFocus } from "./controls/focus.ts";
+import { daemon, dropOutdatedProblems } from "./state/tasks.ts";
 
 const TOKEN_KEY = "vhotplug-token";
 const root = document.getElementById("app") as HTMLElement;
@@ -10,6 +10,7 @@ const root = document.getElementById("app") as HTMLElement;
 function draw(): void {
   const { model } = daemon;
   document.title = model.prompts.length > 0 ? `(${model.prompts.length}) Answer needed · vhotplug` : "vhotplug";
+  dropOutdatedProblems();
   render(<App />, root);
 }
 

@@ -1,10 +1,10 @@
 import type { JSX } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
 import { usbFacts, usbName } from "../wording.ts";
+import { clock, Icon, Problem, Quoted, useSecondsUntil } from "./controls/parts.tsx";
 import { Decision } from "./decision.tsx";
-import type { TimedPrompt } from "./model.ts";
-import { clock, Icon, Quoted, useSecondsUntil } from "./parts.tsx";
-import { daemon, useTask } from "./tasks.ts";
+import type { TimedPrompt } from "./state/model.ts";
+import { daemon, useTask } from "./state/tasks.ts";
 
 function Countdown({ prompt }: { prompt: TimedPrompt }): JSX.Element {
   const seconds = useSecondsUntil(prompt.endsAt);
@@ -44,6 +44,7 @@ function PromptCard({ prompt }: { prompt: TimedPrompt }): JSX.Element {
         task={task}
         send={(request, answer) => request("usb_response", { nonce, ...answer })}
       />
+      <Problem task={task} />
     </article>
   );
 }

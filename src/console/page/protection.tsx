@@ -1,10 +1,10 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { Tone } from "../wording.ts";
-import { Action } from "./action.tsx";
-import type { Model } from "./model.ts";
-import { clock, Icon, Problem, useSecondsUntil } from "./parts.tsx";
-import { daemon, type Request, type Task, useTask } from "./tasks.ts";
+import { Action } from "./controls/action.tsx";
+import { clock, Icon, Problem, useSecondsUntil } from "./controls/parts.tsx";
+import type { Model } from "./state/model.ts";
+import { daemon, type Request, type Task, useTask } from "./state/tasks.ts";
 
 const PAUSE_MINUTES = [1, 5, 15, 60];
 
@@ -34,7 +34,7 @@ function PauseControls({ paused, task }: { paused: boolean; task: Task }): JSX.E
 }
 
 function wording({ enabled, problem }: Model["protection"], pause: number): [Tone, title: string, meaning: string] {
-  if (problem) return ["bad", "Protection has failed", problem];
+  if (problem) return ["bad", "Protection has failed", "Unknown USB devices may get in"];
   if (!enabled) return ["plain", "Protection is off", "Set usbAuthorization.enable to be asked"];
   if (pause === 0) return ["good", "Protection is on", "Unknown USB devices wait for you"];
   return ["caution", `Paused for ${clock(pause)}`, "Unknown USB devices are let in"];

@@ -6,7 +6,7 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
 import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
-import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, MAX_ACTIVITY } from "../../../src/console/handshake.ts";
+import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY } from "../../../src/console/handshake.ts";
 import { decryptLink } from "../../../src/console/link.ts";
 import { MAX_PAGES, startConsole } from "../../../src/console/server.ts";
 import { MAX_UNAUTHENTICATED } from "../../../src/http/server.ts";
@@ -22,12 +22,10 @@ async function serve({ runtimeDir = scratchFolder(), ...settings } = {}) {
     sessions.push(session);
     return { receive: async (line) => void session.lines.push(line), close: () => (session.open = false) };
   };
-  const subscribers = new Set();
-  const events = { add: (one) => subscribers.add(one), remove: (one) => subscribers.delete(one) };
   const log = memoryLog();
   const general = { runtimeDir, console: { enable: true, host: "127.0.0.1", port: 0, allowedHosts: [], ...settings } };
   const server = await startConsole(
-    { config: { general }, api: { openSession, events }, log },
+    { config: { general }, api: { openSession }, log },
     journalsIn(runtimeDir, log)("console"),
   );
   onTestFinished(() => server.close());
@@ -52,13 +50,10 @@ async function serve({ runtimeDir = scratchFolder(), ...settings } = {}) {
     });
     return { socket, outcome };
   };
-  const publish = (event) => {
-    for (const subscriber of subscribers) subscriber.send(event);
-  };
-  return { server, url, token, log, sessions, get, open, publish };
+  return { server, url, token, log, sessions, get, open };
 }
 
-const ADMITTED = { event: "console_activity" };
+const ADMITTED = { event: "console_greeting" };
 
 describe("the page's files", () => {
   test("come with a strict policy, and refer to nothing elsewhere", async () => {
@@ -194,7 +189,7 @@ describe("the link", () => {
   test("gives no key to a page under a name that another user could have served", async () => {
     const { open, url } = await serve();
     const host = `127.0.0.1:${url.port}`;
-    expect(await open({ origin: `http://${host}`, headers: { host } }).outcome).toEqual({ ...ADMITTED, entries: [] });
+    expect(await open({ origin: `http://${host}`, headers: { host } }).outcome).toEqual(ADMITTED);
   });
 
   test("leads to the daemon over IPv6 too, where a browser tries first", async () => {
@@ -229,33 +224,5 @@ describe("starting", () => {
     await expect(serve({ port: Number(url.port) })).rejects.toThrow(
       /another program has that port; see general.console/,
     );
-  });
-});
-
-describe("recent activity", () => {
-  const state = (id, state, reason = "") => ({
-    event: "device_state",
-    device: { id, kind: "usb", name: id, state, reason, vm: "work" },
-  });
-
-  test("reaches a page opened later, without the steps between or repeated failures", async () => {
-    const { open, publish } = await serve();
-    for (const step of ["attaching", "failed", "attaching", "failed", "attaching", "attached"])
-      publish(state("cam", step));
-    for (const paused_for of [0, 60, 30, 0]) publish({ event: "settings_changed", protection: { paused_for } });
-    const { entries } = await open().outcome;
-    expect(entries.map(({ subject, happened }) => `${subject} ${happened}`)).toEqual([
-      "cam failed",
-      "cam was attached to work",
-      "Protection was paused",
-      "Protection is on again",
-    ]);
-  });
-
-  test("keeps only the newest", async () => {
-    const { open, publish } = await serve();
-    for (let number = 0; number <= MAX_ACTIVITY; number++) publish(state(`device ${number}`, "host"));
-    const { entries } = await open().outcome;
-    expect([entries.length, entries[0].subject]).toEqual([MAX_ACTIVITY, "device 1"]);
   });
 });

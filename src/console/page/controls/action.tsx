@@ -1,11 +1,15 @@
 import type { JSX } from "preact";
 import { useRef, useState } from "preact/hooks";
+import { daemon, type Request, type Task } from "../state/tasks.ts";
 import { ChallengeDialog } from "./challenge-dialog.tsx";
 import { useSettling, wasSteadyWhenPressed } from "./click-guard.ts";
-import { daemon, type Request, type Task } from "./tasks.ts";
 
 interface Props {
   label: string;
+  /** The end of the label, if the page shows the rest beside it. */
+  text?: string;
+  /** Disables it. The element with this id says why. */
+  refusalId?: string;
   look?: "primary" | "danger";
   /** Marks an action that lets a device in. Without a pointer, it is confirmed with a code under this heading. */
   question?: string;
@@ -14,11 +18,11 @@ interface Props {
 }
 
 /** A button that sends a request. It is never `disabled`, which would cost it the focus. */
-export function Action({ label, look, question, task, work }: Props): JSX.Element {
+export function Action({ label, text = label, refusalId, look, question, task, work }: Props): JSX.Element {
   const button = useRef<HTMLButtonElement>(null);
   const settling = useSettling(button);
   const [challenging, setChallenging] = useState(false);
-  const unavailable = daemon.model.link !== "online" || task.pending !== undefined;
+  const unavailable = daemon.model.link !== "online" || task.pending !== undefined || refusalId !== undefined;
 
   const press = (event: MouseEvent): void => {
     const byPointer = event.detail > 0;
@@ -31,19 +35,19 @@ export function Action({ label, look, question, task, work }: Props): JSX.Elemen
     if (confirmed) void task.run(label, work);
   };
 
-  const classes = [look, unavailable && "unavailable", settling && question && "unavailable"];
   return (
     <>
       <button
         ref={button}
         type="button"
-        class={classes.filter(Boolean).join(" ")}
-        aria-describedby={task.nameId}
+        class={look}
+        aria-label={label}
+        aria-describedby={refusalId ?? task.nameId}
         aria-disabled={unavailable || settling}
         aria-busy={task.pending === label}
         onClick={press}
       >
-        {label}
+        {text}
       </button>
       {challenging && question && <ChallengeDialog question={question} onDone={finishChallenge} />}
     </>

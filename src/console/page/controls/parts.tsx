@@ -1,8 +1,8 @@
 // The small pieces that every part of the page is made of.
 import type { JSX } from "preact";
 import { useEffect, useState } from "preact/hooks";
-import { forReader, shortened } from "../wording.ts";
-import type { Task } from "./tasks.ts";
+import { forReader, shortened } from "../../wording.ts";
+import type { Task } from "../state/tasks.ts";
 
 const MAX_SENTENCE = 400;
 
@@ -16,9 +16,14 @@ export function Reason({ text }: { text: string }): JSX.Element {
   return <bdi dir="ltr">{shortened(forReader(text), MAX_SENTENCE)}</bdi>;
 }
 
+function bringIntoSight(element: Element | null): void {
+  // After the rest of the update, which may move it.
+  queueMicrotask(() => element?.scrollIntoView({ block: "nearest" }));
+}
+
 export function Problem({ task }: { task: Task }): JSX.Element | null {
   return task.problem === undefined ? null : (
-    <div class={`problem ${task.problem.tone}`}>
+    <div ref={bringIntoSight} class={`problem ${task.problem.tone}`}>
       <p role="alert">
         <Reason text={task.problem.text} />
       </p>
@@ -57,6 +62,7 @@ const PATHS = {
   vm: "M12 3l8 4.5v9L12 21l-8-4.5v-9zM4 7.5l8 4.5 8-4.5M12 12v9",
   shield: "M12 3l8 3v6c0 4.5-3.2 7.7-8 9-4.8-1.3-8-4.5-8-9V6z",
   warning: "M12 4l9.5 16h-19zM12 10v4.5M12 17.3h.01",
+  search: "M11 4a7 7 0 1 0 0 14 7 7 0 0 0 0-14zM16 16l4.5 4.5",
   lock: "M5 11h14v9H5zM8 11V8a4 4 0 0 1 8 0v3",
 } as const;
 

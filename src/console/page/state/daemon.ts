@@ -1,13 +1,24 @@
 // Keeps the model equal to what the daemon knows, across lost connections.
 
-import type { ActionName, Fields, OkReply, Reply, RequestId } from "../../api/protocol/messages.ts";
-import { Backoff } from "../../common/backoff.ts";
-import { CLOSE_BAD_TOKEN, CLOSE_TOO_MANY, LINK_PATH, SOCKET_PATH, SUBPROTOCOL, TOKEN_PREFIX } from "../handshake.ts";
-import { decryptLink, randomText } from "../link.ts";
-import { changesFrom, EMPTY, type Model, type PageEvent, timed } from "./model.ts";
+import type { ActionName, ApiEvent, Fields, OkReply, Reply, RequestId } from "../../../api/protocol/messages.ts";
+import { Backoff } from "../../../common/backoff.ts";
+import { Failure } from "../../../common/failure.ts";
+import {
+  CLOSE_BAD_TOKEN,
+  CLOSE_TOO_MANY,
+  type Greeting,
+  LINK_PATH,
+  SOCKET_PATH,
+  SUBPROTOCOL,
+  TOKEN_PREFIX,
+} from "../../handshake.ts";
+import { decryptLink, randomText } from "../../link.ts";
+import { changesFrom, EMPTY, MAX_ACTIVITY, type Model, timed } from "./model.ts";
 
-const ANSWER_TIMEOUT_MS = 5000;
-const LOST = "the connection to the daemon was lost";
+const ANSWER_TIMEOUT_MS = 6000;
+const PING_INTERVAL_MS = 2000;
+const REDRAW_DELAY_MS = 30;
+const LOST = "the daemon did not reply, and may still carry this out";
 
 export class Daemon {
   model: Model = EMPTY;
@@ -17,11 +28,12 @@ export class Daemon {
   private readonly waiters = new Map<RequestId | undefined, (reply: Reply | null) => void>();
   private lastId = 0;
   private readonly backoff = new Backoff({ firstMs: 250, longestMs: 3000 });
-  private retry: number | undefined;
+  /** For the next attempt to connect, or the next ping, or its deadline. */
+  private timer: number | undefined;
+  private redraw: number | undefined;
   private key: string | undefined;
 
   connect(token: string | null): void {
-    clearTimeout(this.retry);
     this.hangUp();
     if (token === null) {
       this.update({ link: "no token" });
@@ -30,11 +42,15 @@ export class Daemon {
     const url = new URL(`.${SOCKET_PATH}`, location.href.replace(/^http/, "ws"));
     this.socket = new WebSocket(url, [SUBPROTOCOL, TOKEN_PREFIX + token]);
     this.socket.onopen = () => {
-      this.update({ prompts: [], activity: [] });
-      this.load(this.request("enable_notifications", { all: true }));
+      this.update({ prompts: [] });
+      this.load(this.subscribe());
+      this.pingLater(token);
     };
-    this.socket.onmessage = ({ data }: MessageEvent<string>) => this.receive(JSON.parse(data) as Reply | PageEvent);
-    this.socket.onclose = ({ code }) => this.handleClose(code, token);
+    this.socket.onmessage = ({ data }: MessageEvent<string>) =>
+      this.receive(JSON.parse(data) as Reply | ApiEvent | Greeting);
+    this.socket.onclose = ({ code }) =>
+      this.handleClose(code === CLOSE_TOO_MANY ? "crowded" : code === CLOSE_BAD_TOKEN ? "bad token" : "offline", token);
+    this.timer = window.setTimeout(() => this.handleClose("silent", token), ANSWER_TIMEOUT_MS);
   }
 
   async request<A extends ActionName>(action: A, fields: Fields<A>): Promise<OkReply<A>> {
@@ -44,20 +60,41 @@ export class Daemon {
     const reply = await new Promise<Reply | null>((resolve) => this.waiters.set(id, resolve));
     this.waiters.delete(id);
     if (reply?.result === "ok") return reply as OkReply<A>;
-    throw new Error(reply?.error ?? LOST);
+    throw new Failure(reply?.code ?? "timeout", reply?.error ?? LOST);
+  }
+
+  /** The page asks, so that a daemon with no page open has no timer. */
+  private pingLater(token: string): void {
+    const ping = (): void => {
+      this.timer = window.setTimeout(() => this.handleClose("silent", token), ANSWER_TIMEOUT_MS);
+      const answered = (): void => {
+        this.pingLater(token);
+        // Open rows then ask for their offers again, since no event tells of a mount.
+        this.update({});
+      };
+      this.request("prompts_list", {}).then(answered, () => {});
+    };
+    clearTimeout(this.timer);
+    this.timer = window.setTimeout(ping, PING_INTERVAL_MS);
   }
 
   private hangUp(): void {
+    clearTimeout(this.timer);
     if (this.socket) this.socket.onclose = null;
     this.socket?.close();
     for (const settle of this.waiters.values()) settle(null);
   }
 
-  private receive(message: Reply | PageEvent): void {
+  private receive(message: Reply | ApiEvent | Greeting): void {
     if (!("event" in message)) this.waiters.get(message.id)?.(message);
-    else if (message.event === "settings_changed") this.load();
+    else if (message.event === "console_greeting") this.key ??= message.key;
     else this.update(changesFrom(message, this.model));
-    if ("key" in message) this.key ??= message.key;
+    if ("event" in message && message.event === "settings_changed") this.load();
+  }
+
+  private async subscribe(): Promise<void> {
+    await this.request("enable_notifications", { all: true, history: true });
+    this.update({ activity: (await this.request("history", { limit: MAX_ACTIVITY })).entries.toReversed() });
   }
 
   /** Each reply is applied as it comes, since the events that follow it are newer. */
@@ -66,27 +103,27 @@ export class Daemon {
     const fetchAll = async (): Promise<void> => {
       await after;
       this.update({ answers: (await this.request("answers_list", {})).answers });
-      const { devices, vms, protection, config_problem: configProblem } = await this.request("status", {});
+      const { devices, vms, loans, protection, config_problem: configProblem } = await this.request("status", {});
       this.backoff.reset();
-      this.update({ link: "online", loaded: true, devices, vms, configProblem, protection: timed(protection) });
+      this.update({ link: "online", loaded: true, devices, vms, loans, configProblem, protection: timed(protection) });
     };
     // A page that could not load must not look up to date, so it connects again.
     fetchAll().catch(() => socket?.close());
   }
 
-  private handleClose(code: number, token: string): void {
+  private handleClose(link: Model["link"], token: string): void {
     this.hangUp();
-    if (code === CLOSE_BAD_TOKEN) {
-      this.update({ ...EMPTY, link: "bad token" });
+    if (link === "bad token") {
+      this.update({ ...EMPTY, link });
       return;
     }
-    this.update({ link: code === CLOSE_TOO_MANY ? "crowded" : "offline", prompts: [] });
+    this.update({ link, prompts: [] });
     this.reconnectLater(token);
   }
 
   private reconnectLater(token: string): void {
     const reconnect = (): Promise<void> => this.reconnect(token).catch(() => this.reconnectLater(token));
-    this.retry = window.setTimeout(reconnect, this.backoff.nextMs());
+    this.timer = window.setTimeout(reconnect, this.backoff.nextMs());
   }
 
   /** Whoever has the port now is sent nothing, and is not believed, until it shows that it knows the key. */
@@ -105,6 +142,10 @@ export class Daemon {
 
   private update(changes: Partial<Model>): void {
     this.model = { ...this.model, ...changes };
-    this.onChange();
+    // A VM's start or a hub's plug sends events in a burst, which is drawn once.
+    this.redraw ??= window.setTimeout(() => {
+      this.redraw = undefined;
+      this.onChange();
+    }, REDRAW_DELAY_MS);
   }
 }

@@ -1,54 +1,14 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
-import type { Browser } from "playwright-core";
-import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { WebSocket } from "ws";
-import { CLOSE_BAD_TOKEN } from "../../src/console/handshake.ts";
-import { blockDevice, evdevDevice, interfaces, pciDevice, usbDevice } from "../fakes/devices.ts";
-import { camera, launch, serveWorld } from "../fakes/served-world.ts";
-import { launchBrowser } from "../support/browser.ts";
+import { CLOSE_BAD_TOKEN } from "../../../src/console/handshake.ts";
+import { blockDevice, evdevDevice, interfaces, pciDevice, usbDevice } from "../../fakes/devices.ts";
+import { camera, launch, serveWorld } from "../../fakes/served-world.ts";
+import { button, open, press, region, row } from "../../support/browser.ts";
+import { browser, openConsole, stopClock, visit } from "./support.ts";
 
-let browser: Browser;
-
-beforeAll(async () => {
-  browser = await launchBrowser();
-});
-
-afterAll(() => browser?.close());
-
-/** Opens a page that must end the test with no error, no breach of its policy and no request elsewhere. */
-async function visit(link, options = {}) {
-  const page = await browser.newPage(options);
-  const faults = [];
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("console", (message) => /Content Security|Trusted/i.test(message.text()) && faults.push(message.text()));
-  const own = new RegExp(`^http://\\w+\\.localhost:${new URL(link).port}/`);
-  page.on("request", (request) => !own.test(request.url()) && faults.push(request.url()));
-  onTestFinished(async () => {
-    await page.close();
-    expect(faults).toEqual([]);
-  });
-  await page.goto(link);
-  return page;
-}
-
-async function openConsole(config, options) {
-  const served = await serveWorld(config);
-  const page = await visit(served.link(), options);
-  await region(page, "Host").waitFor();
-  return { ...served, page };
-}
-
-const region = (page, name) => page.getByRole("region", { name, exact: true });
-const button = (within, name) => within.getByRole("button", { name, exact: true });
-const card = (page, place, name) => region(page, place).getByRole("listitem", { name });
 const focused = (page) => page.evaluate(() => document.activeElement.tagName);
-
-/** What follows then comes right after a move, however slow this machine is. */
-async function stopClock(page) {
-  await page.clock.install();
-  await page.clock.pauseAt(Date.now() + 60_000);
-}
 
 test("answers a prompt for good, and forgets the answer", async () => {
   const { page, world, view } = await openConsole();
@@ -62,13 +22,13 @@ test("answers a prompt for good, and forgets the answer", async () => {
   await prompt.getByLabel("“Always” covers").selectOption("model");
   await prompt.getByLabel("Allow it for").selectOption("work");
   await button(prompt, "Always allow").click();
-  await card(page, "work", "Keyboard K120").waitFor();
+  await row(page, "work", "Keyboard K120").waitFor();
   expect(world.vm("work").holds()).toEqual([keyboard.id]);
   expect(world.control.rememberedAnswers()).toMatchObject([{ verdict: "allow", scope: "model", vm: "work" }]);
   expect(await prompt.count()).toBe(0);
   expect(view(keyboard).state).toBe("attached");
 
-  await button(card(page, "Remembered answers", "Keyboard K120"), "Delete").click();
+  await button(row(page, "Remembered answers", "Keyboard K120"), "Delete").click();
   await page.getByText("Answers given with “Always” appear here").waitFor();
   expect(world.control.rememberedAnswers()).toEqual([]);
 });
@@ -81,7 +41,7 @@ test("shows a prompt from before it was opened, and allows a device that was blo
   await button(page, "Block once").click();
   await expect.poll(() => view(keyboard).state).toBe("blocked");
 
-  const blocked = card(page, "Host", "Keyboard K120");
+  const blocked = row(page, "Host", "Keyboard K120");
   await button(blocked, "Allow…").click();
   await blocked.getByText("High risk").waitFor();
   await button(blocked, "Allow once").click();
@@ -94,52 +54,52 @@ test("moves a device between VMs, and says why when it cannot", async () => {
   const { page, world } = await openConsole();
   const webcam = camera();
   await world.plug(webcam);
-  await button(card(page, "Host", "BRIO"), "Attach to work").click();
-  await button(card(page, "work", "BRIO"), "Move to media").click();
-  await card(page, "media", "BRIO").waitFor();
+  await press(row(page, "Host", "BRIO"), "Attach to work");
+  await press(row(page, "work", "BRIO"), "Move to media");
+  await row(page, "media", "BRIO").waitFor();
   expect([world.vm("work").holds(), world.vm("media").holds()]).toEqual([[], [webcam.id]]);
 
-  await button(card(page, "media", "BRIO"), "Detach").click();
-  await card(page, "Host", "BRIO").getByText("Detached", { exact: true }).waitFor();
+  await press(row(page, "media", "BRIO"), "Detach");
+  await row(page, "Host", "BRIO").getByText("Detached", { exact: true }).waitFor();
   await world.vm("work").stop();
+  await page.getByText("Stopped VMs without devices (1)").click();
   await region(page, "work").getByText("Not running", { exact: true }).waitFor();
-  expect(await card(page, "Host", "BRIO").getByRole("button").allTextContents()).toEqual([
-    "Attach to media",
-    "Return to host",
-  ]);
-  expect(await card(page, "Host", "BRIO").textContent()).toContain("you detached it");
+  await (await open(row(page, "Host", "BRIO"))).getByText("work is not running; start it first").waitFor();
+  expect(await button(page, "Attach to work").isEnabled()).toBe(false);
+  expect(await row(page, "Host", "BRIO").textContent()).toContain("you detached it");
 
   world.diskFull = true;
-  await button(card(page, "Host", "BRIO"), "Attach to media").click();
-  expect(await card(page, "Host", "BRIO").getByRole("alert").textContent()).toContain("no space left");
+  await press(row(page, "Host", "BRIO"), "Attach to media");
+  expect(await row(page, "Host", "BRIO").getByRole("alert").textContent()).toContain("no space left");
   expect(world.vm("media").holds()).toEqual([]);
 });
 
-test("shows a device that waits under its VM, with only what can be done", async () => {
+test("shows a device that waits under its VM, and can keep it out", async () => {
   const { page, world } = await openConsole({
     usbPassthrough: [{ targetVm: "work", allow: [{ interfaceClass: "video" }] }],
   });
   await world.plug(camera());
-  await card(page, "work", "BRIO").getByText("it matches USB rule 1").waitFor();
+  await row(page, "work", "BRIO").getByText("it matches USB rule 1").waitFor();
   await world.vm("work").stop();
-  await card(page, "work", "BRIO").getByText("Waiting", { exact: true }).waitFor();
-  expect(await card(page, "work", "BRIO").getByRole("button").allTextContents()).toEqual(["Do not attach"]);
+  await row(page, "work", "BRIO").getByText("Waiting", { exact: true }).waitFor();
+  await press(row(page, "work", "BRIO"), "Detach");
+  await row(page, "Host", "BRIO").getByText("Detached", { exact: true }).waitFor();
 });
 
 test("lends a device, shows the rule that would, and takes it back", async () => {
   const { page, world } = await openConsole({ usbAuthorization: {} }, { viewport: { width: 340, height: 700 } });
   const keyboard = usbDevice({ serial: "K1" });
   await world.plug(keyboard);
-  await button(card(page, "Host", "K120"), "Lend…").click();
+  await button(row(page, "Host", "K120"), "Lend…").click();
   await page.getByText("Show as a rule").click();
-  expect(await page.locator("pre").last().textContent()).toMatch(/targetVm: "media".*serial: "K1"/s);
+  expect(await page.locator("pre").last().textContent()).toMatch(/targetVm: "work".*serial: "K1"/s);
   expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBeLessThanOrEqual(340);
   await button(page, "Lend to media").click();
-  await card(page, "media", "K120").getByText("Attached", { exact: true }).waitFor();
+  await row(page, "media", "K120").getByText("Attached", { exact: true }).waitFor();
   expect([world.vm("media").holds(), world.control.rememberedAnswers()]).toEqual([[keyboard.id], []]);
 
-  await button(page, "Return to host").click();
-  await card(page, "Host", "K120").getByText("you gave it back to the host").waitFor();
+  await press(row(page, "media", "K120"), "Return to host");
+  await row(page, "Host", "K120").getByText("you gave it back to the host").waitFor();
   expect(world.vm("media").holds()).toEqual([]);
 });
 
@@ -154,9 +114,9 @@ test.each([
   });
   const device = make();
   await world.plug(device);
-  await button(region(page, "work").getByRole("listitem").filter({ hasText: kind }), "Detach").click();
+  await press(region(page, "work").getByRole("listitem").filter({ hasText: kind }), "Detach");
   await expect.poll(() => world.vm("work").holds()).toEqual([]);
-  await button(region(page, "Host"), "Attach to work").click();
+  await press(region(page, "Host").getByRole("listitem"), "Attach to work");
   await expect.poll(() => world.vm("work").holds()).toEqual([device.id]);
 });
 
@@ -165,7 +125,7 @@ test("shows a product name made of HTML as text, within a phone's width", async 
   const html = '<img src=x onerror="alert(1)"><b>Safe</b>';
   await world.plug(usbDevice({ vendorName: null, productName: `${html}\u202e${"W".repeat(300)}` }));
   await button(page, "Always block").click();
-  await card(page, "Remembered answers", html).waitFor();
+  await row(page, "Remembered answers", html).waitFor();
   await world.plug(
     usbDevice({ sysName: "1-2", productId: "0001", vendorName: null, productName: html + "W".repeat(300) }),
   );
@@ -180,7 +140,9 @@ test("says at once when protection has failed, and why", async () => {
   const { page, world } = await openConsole();
   await page.getByText("Protection is on").waitFor();
   world.host.breakGuard("usb1 is open");
-  await expect.poll(() => region(page, "Protection").textContent()).toBe("Protection has failedusb1 is open");
+  const banner = page.getByRole("alert").filter({ hasText: "protection" });
+  expect(await banner.textContent()).toBe("USB protection has failedusb1 is open");
+  expect(await page.getByText("Protection is on").count()).toBe(0);
 });
 
 test("says that the config file is refused, until it is mended", async () => {
@@ -236,9 +198,8 @@ test("takes no click on an allow button that slid under the pointer", async () =
   expect(await page.locator("button:hover").textContent()).toBe("Allow once");
   await page.mouse.down();
   await page.mouse.up();
-  await page.clock.resume();
 
-  await button(page, "Block once").click();
+  await button(page, "Block once").press("Enter");
   await expect.poll(() => view(second).state).toBe("blocked");
 });
 
@@ -256,14 +217,14 @@ test("holds an allow button that moved because the page got shorter", async () =
   await expect.poll(() => allow.isEnabled()).toBe(false);
 });
 
-test("keeps the focus across updates, and follows a card that moves", async () => {
+test("keeps the focus across updates, and follows a row that moves", async () => {
   const { page, world } = await openConsole();
   await world.plug(camera());
-  await button(page, "Attach to media").focus();
+  await button(await open(row(page, "Host", "BRIO")), "Attach to media").focus();
   await world.plug(usbDevice());
   await page.getByRole("article").waitFor();
   await page.keyboard.press("Enter");
-  await card(page, "media", "BRIO").and(page.locator(":focus")).waitFor();
+  await row(page, "media", "BRIO").and(page.locator(":focus")).waitFor();
   expect(await focused(page)).toBe("LI");
 });
 
@@ -375,8 +336,8 @@ test("shows the warnings of a reply, until they are dismissed", async () => {
   const { page, world } = await openConsole({ usbPassthrough: [rule] });
   const stick = usbDevice({ sysName: "1-2", productName: "Stick", interfaces: interfaces(":080650:") });
   for (const device of [usbDevice(), stick]) await world.plug(device);
-  const desk = card(page, "Switch by tag", "desk");
-  await card(page, "work", "Stick").waitFor();
+  const desk = row(page, "Switch by tag", "desk");
+  await row(page, "work", "Stick").waitFor();
   await button(desk, "Switch to media").click();
   expect(await desk.getByRole("alert").textContent()).toMatch(/1-2.* stays in work, because it is writable storage/);
   expect(world.vm("work").holds()).toEqual([stick.id]);
@@ -389,10 +350,10 @@ test("switches the devices of a tag to another VM and to the host", async () => 
   const { page, world, view } = await openConsole({ evdevPassthrough: [rule] });
   const keyboard = evdevDevice();
   await world.plug(keyboard);
-  await card(page, "work", keyboard.name).waitFor();
-  await button(card(page, "Switch by tag", "desk"), "Switch to media").click();
+  await row(page, "work", keyboard.name).waitFor();
+  await button(row(page, "Switch by tag", "desk"), "Switch to media").click();
   await expect.poll(() => world.vm("media").holds()).toEqual([keyboard.id]);
-  await card(page, "media", keyboard.name).waitFor();
-  await button(card(page, "Switch by tag", "desk"), "Switch to the host").click();
+  await row(page, "media", keyboard.name).waitFor();
+  await button(row(page, "Switch by tag", "desk"), "Switch to the host").click();
   await expect.poll(() => view(keyboard).state).toBe("host");
 });

@@ -41,7 +41,8 @@ function noteMoves(): void {
 }
 
 export function watchLayout(root: Element): void {
-  new MutationObserver(noteMoves).observe(root, { childList: true, characterData: true, subtree: true });
+  const changes = { childList: true, characterData: true, attributeFilter: ["open"], subtree: true };
+  new MutationObserver(noteMoves).observe(root, changes);
   addEventListener("scroll", () => (knownScroll = scrollY));
   addEventListener("resize", noteMoves);
   addEventListener("pointerdown", () => (pressedAt = performance.now()), { capture: true });

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useId, useLayoutEffect, useRef, useState } from "preact/hooks";
-import { backoffMs } from "../../common/backoff.ts";
-import { CHALLENGE_LENGTH, meetsChallenge, newChallenge } from "../challenge.ts";
+import { backoffMs } from "../../../common/backoff.ts";
+import { CHALLENGE_LENGTH, meetsChallenge, newChallenge } from "../../challenge.ts";
 
 const FREE_MISSES = 2;
 const LOCK_DELAYS = { firstMs: 2000, longestMs: Number.POSITIVE_INFINITY };

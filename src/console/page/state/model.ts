@@ -1,24 +1,34 @@
-import type { ApiEvent, DeviceStatus, Protection, WireAnswer, WirePrompt } from "../../api/protocol/messages.ts";
-import type { VmView } from "../../broker/control.ts";
-import { type Activity, type ActivityEvent, MAX_ACTIVITY } from "../handshake.ts";
+import type {
+  ApiEvent,
+  DeviceStatus,
+  HistoryEntry,
+  LoanStatus,
+  Protection,
+  WireAnswer,
+  WirePrompt,
+} from "../../../api/protocol/messages.ts";
+import type { VmView } from "../../../broker/control.ts";
 
-export type PageEvent = ApiEvent | ActivityEvent;
+export const MAX_ACTIVITY = 100;
 
 /** Times are on this browser's clock. */
 export type TimedPrompt = WirePrompt & { endsAt: number };
 
 export interface Model {
-  link: "connecting" | "online" | "offline" | "crowded" | "no token" | "bad token";
+  link: "connecting" | "online" | "offline" | "silent" | "crowded" | "no token" | "bad token";
   /** The daemon has been heard from, so the lists below are what it said last. */
   loaded: boolean;
   devices: DeviceStatus[];
   vms: VmView[];
   prompts: TimedPrompt[];
   answers: WireAnswer[];
+  loans: LoanStatus[];
   /** Newest first. */
-  activity: Activity[];
+  activity: HistoryEntry[];
   protection: { enabled: boolean; pausedUntil: number; problem?: string };
   configProblem?: string;
+  /** How often the config, the answers or the pause have changed. */
+  settingsChanges: number;
 }
 
 export const EMPTY: Model = {
@@ -28,9 +38,11 @@ export const EMPTY: Model = {
   vms: [],
   prompts: [],
   answers: [],
+  loans: [],
   activity: [],
   protection: { enabled: false, pausedUntil: 0 },
   configProblem: undefined,
+  settingsChanges: 0,
 };
 
 export function timed({ enabled, paused_for, problem }: Protection): Model["protection"] {
@@ -44,7 +56,7 @@ function put<T>(list: readonly T[], item: T, key: keyof T): T[] {
 }
 
 /** The parts of the model that an event changes. */
-export function changesFrom(event: PageEvent, model: Model): Partial<Model> {
+export function changesFrom(event: ApiEvent, model: Model): Partial<Model> {
   switch (event.event) {
     case "device_state":
       return { devices: put(model.devices, event.device, "id") };
@@ -56,8 +68,12 @@ export function changesFrom(event: PageEvent, model: Model): Partial<Model> {
       return { prompts: put(model.prompts, { ...event, endsAt: Date.now() + event.expires_in * 1000 }, "nonce") };
     case "usb_request_closed":
       return { prompts: model.prompts.filter(({ nonce }) => nonce !== event.nonce) };
-    case "console_activity":
-      return { activity: [...event.entries.toReversed(), ...model.activity].slice(0, MAX_ACTIVITY) };
+    case "loan_state":
+      return { loans: put(model.loans, event.loan, "id") };
+    case "history_entry":
+      return { activity: [event.entry, ...model.activity].slice(0, MAX_ACTIVITY) };
+    case "settings_changed":
+      return { settingsChanges: model.settingsChanges + 1 };
     default:
       return {};
   }
