@@ -212,7 +212,7 @@ describe("warnings", () => {
     [usb(rule("a", ids, { owner: "me" })), 'unknown key "owner"'],
     [usb(rule("a", ids, { notes: { enable: true } })), 'unknown key "notes"'],
     [usb(rule("a", ids, { allowedBy: ["me"] })), 'unknown key "allowedBy"'],
-    [{ pciPassthrough: [rule("a", { deviceClass: 2 }, { follow: 5 })] }, "belongs in a rule of usbPassthrough"],
+    [{ pciPassthrough: [rule("a", { deviceClass: 2 }, { follow: null })] }, "belongs in a rule of usbPassthrough"],
     [usb(rule("a", ids, { enable: null })), "usbPassthrough[0] is off in legacy matching, but on in strict"],
     [usb(rule("a", { ...ids, enable: null })), "allow[0] is off in legacy matching"],
     [
