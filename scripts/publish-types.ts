@@ -7,9 +7,12 @@ import { ENVELOPE, REQUESTS } from "../src/api/protocol/schema.ts";
 import { ROOT } from "./generate.ts";
 
 function typeOf({ enum: values, type, items }: TSchema): string {
-  if (type === "array") return `(${typeOf(items)})[]`;
   if (values) return values.map((value: unknown) => JSON.stringify(value)).join(" | ");
-  return [type].flat().join(" | ").replace("integer", "number");
+  return [type]
+    .flat()
+    .join(" | ")
+    .replace("integer", "number")
+    .replace("array", () => `(${typeOf(items)})[]`);
 }
 
 function objectOf({ properties, required = [] }: TObject, indent: string): string {
