@@ -7,7 +7,7 @@ import { type Finding, ok, warning } from "../model/finding.ts";
 import type { Journal } from "../state/journal.ts";
 import { findingOf } from "../vmm/probe.ts";
 import { canTake, mistakeInAddress, openBackend, programsFor } from "../vmm/registry.ts";
-import { kindsFor } from "./needs.ts";
+import { kindsFor, rulesOf } from "./needs.ts";
 
 export async function checkVm(vm: VmConfig, config: Config): Promise<Finding[]> {
   const check = `vm ${vm.name}`;
@@ -18,6 +18,8 @@ export async function checkVm(vm: VmConfig, config: Config): Promise<Finding[]> 
   const down = async (): Promise<Finding> => {
     const mistake = await mistakeInAddress(vm);
     if (mistake) return warning(check, `it is not running: ${mistake}`, "correct its entry in vms");
+    const isOftenOff = rulesOf(config).some(({ returnToHost, vms }) => returnToHost && vms.includes(vm.name));
+    if (isOftenOff) return ok(check, `it is off (${place})`);
     return warning(check, `it is not running (${place})`, "start it and run doctor again, or correct its entry in vms");
   };
   const kinds = [...kindsFor(config, vm)];

@@ -39,6 +39,10 @@ export interface Hypervisor {
   launchSyntax?: LaunchSyntax;
   /** Where it looks for the hook that reports a start or a stop: files, or folders of them. */
   hookPaths?: readonly string[];
+  /** The services that look there, when they start or reload. */
+  hookServices?: readonly string[];
+  /** Why this version cannot honour a rule's options, with the way round after a semicolon. Null if it can. */
+  tooOldFor?(options: { inputLinux?: unknown; guestReset?: boolean }, version: number): string | null;
   loadBackend(): Promise<{ openBackend(context: BackendContext): Backend }>;
   /** Says what is wrong with the address of a VM that seems to be down. Null if nothing is known to be. */
   mistakeIn(vm: VmConfig): Promise<string | null>;

@@ -7,7 +7,7 @@ import type { VmStarts } from "../desired/holds/vm-starts.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
 /** How long a start waits for a VM that has its card, and may be shutting down. */
-const TURN_TIMEOUT_MS = 10_000;
+const TURN_TIMEOUT_MS = 15_000;
 
 /** Takes a VM's cards from the host before it starts, and gives back those with `returnToHost` if it does not. */
 export class Launches {

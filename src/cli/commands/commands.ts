@@ -59,6 +59,11 @@ const COMMANDS: Command[] = [
     flags: [
       DEVICES,
       { name: "authorize", summary: "Print a config that allows the connected USB devices and blocks all others" },
+      {
+        name: "gaming",
+        summary: "Print a config that gives a libvirt domain its cards, the keyboard and the mouse while it runs",
+        value: { name: "DOMAIN" },
+      },
     ],
     run: async (values) => (await import("./getting-started.ts")).init(values),
   },

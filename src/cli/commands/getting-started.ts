@@ -1,13 +1,33 @@
 // What a new user runs first: the two commands that show this machine and suggest the next step.
+import { parseConfig } from "../../config/load.ts";
 import { deviceName } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { listVms } from "../../vmm/discovery.ts";
+import { hypervisorOf } from "../../vmm/registry.ts";
 import { authorizationConfig, exampleConfig } from "../offline/example-config.ts";
+import { gamingConfig } from "../offline/gaming-config.ts";
 import { openMachine, warn } from "../offline/machine.ts";
 import { print, table } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
 
-export async function init({ devices, authorize }: Values): Promise<number> {
+/** Input devices on USB are read only for a config that asks for them. */
+const WITH_USB_INPUT = "evdevPassthrough: [{ targetVm: any, includeUsb: true, allow: [{ name: . }] }]";
+
+async function initGaming(domain: string, listFile?: string): Promise<number> {
+  const { config } = await parseConfig(`${WITH_USB_INPUT}\ngeneral: { discoverVms: true }`, "init.yaml");
+  const [{ devices }, vms] = await Promise.all([openMachine(config, listFile), listVms(warn)]);
+  const domains = [];
+  for (const vm of vms) {
+    const definition = await hypervisorOf(vm).describe?.(vm);
+    if (definition) domains.push({ ...vm, ...definition });
+  }
+  console.log(gamingConfig(domain, domains, devices));
+  return 0;
+}
+
+export async function init({ devices, authorize, gaming }: Values): Promise<number> {
+  if (gaming !== undefined && authorize) throw new Error("Give --gaming or --authorize, not both");
+  if (gaming !== undefined) return initGaming(gaming, devices);
   const machine = await openMachine(null, devices);
   if (authorize) console.log(authorizationConfig(machine));
   else console.log(exampleConfig(machine, devices === undefined ? await listVms(warn) : []));

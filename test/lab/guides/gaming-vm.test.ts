@@ -1,71 +1,161 @@
-import { afterAll, expect, test } from "vitest";
-import { installPackage, useLab, waitFor } from "../harness/index.ts";
-import { defineDomain, startLibvirtd } from "../harness/vms/libvirt.ts";
-import { Guide, settled } from "./guide.ts";
+// The cases follow one another on one desktop.
+import { readFileSync } from "node:fs";
+import { afterAll, afterEach, beforeAll, expect, test } from "vitest";
+import { desktopLogs, expectUsers, plugDisplay, SOUND, startDesktop } from "../desktop.ts";
+import { installPackage, type PciDevice, useLab, waitFor } from "../harness/index.ts";
+import { defineDomain, LIBVIRT_HOOK, type LibvirtDomain, startLibvirtd } from "../harness/vms/libvirt.ts";
+import { Guide } from "./guide.ts";
 
-const DESKTOP = "/run/systemd/system/display-manager.service";
+const ON_HOST = ["bochs-drm", "snd_ens1370"];
+const ON_VFIO = ["vfio-pci", "vfio-pci"];
 /** What a guest writes to the `pc` machine's ACPI register to switch itself off. */
 const POWER_OFF = "o /h 0x604 0x2000";
 
 const lab = useLab({ shared: true });
+const guide = new Guide(lab, "gaming-vm");
+let card: PciDevice[];
+let win11: LibvirtDomain;
+let steam: LibvirtDomain;
+let hostdevs: string;
 
-afterAll(() => lab.exec(`rm -f ${DESKTOP}; systemctl stop display-manager`));
+const drivers = () => Promise.all(card.map((part) => part.driver()));
+const weston = async () => (await lab.exec("pidof weston")).stdout.trim();
+const doctor = async () => (await lab.exec("vhotplug doctor")).stdout;
+const log = () => lab.run("journalctl -u vhotplug -o cat");
+const desktopStarts = async () => (await log()).match(/Starting display-manager/g)?.length;
 
-/** A card with two functions, and a stand-in for a desktop that has it open. */
-async function startDesktop() {
-  const card = await lab.plugCard([{ driver: "secondary-vga", properties: { vgamem_mb: 1 } }, {}], 0);
-  await lab.writeFile(DESKTOP, "[Service]\nStandardInput=file:/dev/uio0\nExecStart=sleep infinity\n");
-  await lab.run(`
-    modprobe uio_pci_generic; cd ${card[0].sysPath}
-    echo uio_pci_generic > driver_override; echo ${card[0].address} > subsystem/drivers_probe
-    systemctl start display-manager`);
-  await waitFor("the second function's driver", card[1].driver);
-  return card;
+async function define(name: string, devices: string) {
+  const domain = await defineDomain(lab, name);
+  const path = `/run/lab/${name}.xml`;
+  await lab.writeFile(path, (await lab.readFile(path)).replace("</devices>", `${devices}</devices>`));
+  await lab.run(["virsh", "define", path]);
+  return domain;
 }
 
-test("the card, keyboard and mouse go to the VM at its start, and back to the desktop at its end", async () => {
-  const guide = new Guide(lab, "gaming-vm");
-  const card = await startDesktop();
-  const host = async () => [
-    ...(await Promise.all(card.map((part) => part.driver()))),
-    (await lab.exec("systemctl is-active display-manager")).stdout.trim(),
-  ];
-  await lab.plugUsb("kbd", { port: 1 });
-  await lab.plugUsb("mouse", { port: 2 });
-  await startLibvirtd(lab);
-  const domain = await defineDomain(lab, "win11");
-  const definition = await domain.virsh("dumpxml");
-  const define = async (xml) => {
-    await lab.writeFile("/run/lab/win11.xml", xml);
-    await lab.run("virsh define /run/lab/win11.xml");
-  };
-  await installPackage(lab);
+async function expectDesktop() {
+  await expectUsers(lab, card, "weston", "wireplumber", "alsactl");
+  expect(await drivers()).toEqual(ON_HOST);
+  expect(await lab.attribute("/sys/class/vtconsole/vtcon1/bind")).toBe("1");
+}
 
-  await guide.save("/etc/vhotplug/config.yaml");
-  await guide.save("/etc/vhotplug/desktop");
-  // The lab's domain has one PCI bus.
+/** Both functions, the keyboard and the mouse. */
+async function expectIn(domain: LibvirtDomain) {
+  const held = async () =>
+    (await domain.openFiles())
+      .join()
+      .match(/vfio-device|input\/event/g)
+      ?.sort();
+  await expect.poll(held).toEqual(["input/event", "input/event", "vfio-device", "vfio-device"]);
+  expect(await drivers()).toEqual(ON_VFIO);
+}
+
+beforeAll(async () => {
+  card = await plugDisplay(lab, 0, SOUND);
+  await startLibvirtd(lab);
+  await installPackage(lab);
+  await startDesktop(lab);
+});
+
+afterEach(async ({ task }) => {
+  if (task.result?.state === "fail") console.error(await desktopLogs(lab));
+});
+
+afterAll(() => lab.replace());
+
+test("from init and one reload, a domain takes the card from the desktop, and gives it back", async () => {
+  // The lab's domains have one PCI bus.
   guide.substitute("bus='5' slot='0'", "bus='0' slot='9'");
-  await define(definition.replace("</devices>", `${guide.take("virsh edit").text}</devices>`));
-  await guide.run("chmod");
-  guide.substitute("IOMMU group 14", `IOMMU group ${card[0].iommuGroup}`);
-  guide.substitute("pid 337", `pid ${await lab.run("systemctl show -P MainPID display-manager")}`);
+  hostdevs = guide.take("virsh edit").text;
+  win11 = await define("win11", hostdevs);
+  // As virt-manager writes it.
+  steam = await define("steam", hostdevs.replaceAll("managed='no'", "managed='yes'"));
+  await expectDesktop();
+  await guide.run("init --gaming");
+  guide.substitute("IOMMU group 14", `IOMMU group ${await lab.linkName(`${card[0].sysPath}/iommu_group`)}`);
+  guide.substitute("pid 337", `pid ${await weston()}`);
   await guide.run("doctor");
 
   await guide.run("virsh start");
-  expect(await host()).toEqual(["vfio-pci", "vfio-pci", "inactive"]);
-  const held = () => lab.run("readlink /proc/$(cat /run/libvirt/qemu/win11.pid)/fd/*");
-  await expect.poll(async () => (await held()).match(/vfio-device|input\/event/g)).toHaveLength(4);
-  await settled(lab, "attached", ...card, { sysName: "event4" }, { sysName: "event5" });
-  await guide.run("status");
+  await expectIn(win11);
+  expect(await weston()).toBe("");
+  await expect(steam.virsh("start")).rejects.toThrow(/win11 has .* at 0000:01:00.0; shut win11 down first/);
+  await expectIn(win11);
 
-  await domain.virsh("qemu-monitor-command", "--hmp", POWER_OFF).catch(() => {});
-  await expect.poll(host).toEqual(["uio_pci_generic", "e1000", "active"]);
+  await win11.virsh("qemu-monitor-command", "--hmp", POWER_OFF).catch(() => {});
+  await expectDesktop();
   await guide.run("lspci");
+});
 
-  await define(definition);
+test("the card passes straight on to a domain that starts as the first ends, and returns after kill -9", async () => {
+  const before = await desktopStarts();
+  await steam.virsh("start");
+  await expectIn(steam);
+  const pid = Number(await steam.pid());
+  const next = win11.virsh("start");
+  await waitFor("the second start", async () => (await log()).includes("The start of win11 waits"));
+  await lab.signal(pid, "SIGTERM");
+  await next;
+  await expectIn(win11);
+  expect([await weston(), await desktopStarts()]).toEqual(["", before]);
+
+  await lab.signal(Number(await win11.pid()), "SIGKILL");
+  await expectDesktop();
+});
+
+test("a domain with autostart gets the card, which returns although the daemon was down at its end", async () => {
+  await steam.virsh("autostart");
+  await lab.run("systemctl stop libvirtd; rm -f /run/libvirt/qemu/autostarted; systemctl start libvirtd");
+  await expectIn(steam);
+  await lab.run("systemctl kill --signal=STOP vhotplug");
+  await lab.signal(Number(await steam.pid()), "SIGKILL");
+  await lab.run("systemctl kill --signal=KILL vhotplug");
+  await expectDesktop();
+});
+
+test("the desktop survives a start that is refused, and returns after one that fails", async () => {
+  const before = await weston();
+  const service = await lab.spawn(["sh", "-c", "exec sleep 600 < /dev/dri/card0"]);
+  await expect(win11.virsh("start")).rejects.toThrow(/sleep \(pid \d+\) has \/dev\/dri\/card0 open/);
+  await lab.run(`cp -p ${LIBVIRT_HOOK} /run/lab/hook; mv /run/lab/hook ${LIBVIRT_HOOK}`);
+  await lab.run(`tr -d '\\n' < /run/lab/steam.xml | sed 's,<hostdev.*</hostdev>,,' | virsh define /dev/stdin`);
+  const report = await doctor();
+  expect(report).toMatch(/warning .* sleep \(pid \d+\) has \/dev\/dri\/card0 open\n.*fix: end it/);
+  expect(report).toMatch(/warning .* has not looked for hooks .*\n.*fix: systemctl reload libvirtd/);
+  expect(report).toMatch(/warning +vm steam +0000:01:00.0 is not in its definition/);
+  await service.kill();
+  await lab.run("systemctl reload libvirtd");
+  expect(await doctor()).toContain(`${LIBVIRT_HOOK} is loaded`);
+  expect([await weston(), await drivers()]).toEqual([before, ON_HOST]);
+
+  await lab.run(`sed 's,</source>,&<rom file="/no.rom"/>,' /run/lab/steam.xml | virsh define /dev/stdin`);
+  await expect(steam.virsh("start")).rejects.toThrow(/no\.rom/);
+  await expectDesktop();
+  expect(await weston()).not.toBe(before);
+
+  await win11.virsh("start");
+  await expectIn(win11);
+  await win11.virsh("destroy");
+  await expectDesktop();
+});
+
+test("with the manual's udev rule, a desktop on another card keeps running", async () => {
+  const manual = readFileSync(new URL("../../../docs/reference/pci.md", import.meta.url), "utf8");
+  await lab.writeFile("/etc/udev/rules.d/72-vhotplug.rules", /^SUBSYSTEM==.*\n/m.exec(manual)[0]);
+  const second = await plugDisplay(lab, 1);
+  // In place of the reboot.
+  await lab.run(`
+    systemctl stop display-manager
+    udevadm control --reload; udevadm trigger --settle --subsystem-match=drm
+    systemctl start display-manager`);
+  await expectUsers(lab, second, "weston");
+  const before = await weston();
+
+  await win11.virsh("start");
+  await expectIn(win11);
+  await win11.virsh("destroy");
+  await expectUsers(lab, card, "wireplumber");
+  expect([await weston(), await drivers()]).toEqual([before, ON_HOST]);
+  expect(await lab.run("loginctl list-seats --no-legend")).toBe("seat0");
   await guide.run("sudo rm");
-  await domain.virsh("start");
-  expect(await host()).toEqual(["uio_pci_generic", "e1000", "active"]);
-  expect(await held()).not.toMatch(/vfio|input\/event/);
   guide.expectNothingLeft();
 });

@@ -32,7 +32,7 @@
 
 export type { ExecOptions, LabProcess } from "./agent/client.ts";
 export { apiSocket, type Daemon, type DaemonOptions } from "./daemon.ts";
-export type { PciDevice, UsbOptions } from "./devices/emulated.ts";
+export type { PciDevice, PciFunction, UsbOptions } from "./devices/emulated.ts";
 export type { Gadget, GadgetOptions } from "./devices/gadgets.ts";
 export type { UsbDevice } from "./devices/sysfs.ts";
 export { ensureHostPackages } from "./host.ts";

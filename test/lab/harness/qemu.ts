@@ -21,7 +21,8 @@ export function words(text: string): string[] {
 export async function launchQemu(dir: string, argv: string[], env: Record<string, string> = {}): Promise<Qemu> {
   const monitor = join(dir, "owner.sock");
   const child = spawn(...tiedToUs([...argv, "-qmp", `unix:${monitor},server=on,wait=off`]), {
-    env: { ...process.env, ...env },
+    // An emulated sound card must not play on this machine.
+    env: { ...process.env, QEMU_AUDIO_DRV: "none", ...env },
     stdio: ["ignore", "ignore", "inherit"],
   });
   const exited = new Promise((resolve) => child.on("close", resolve));

@@ -44,7 +44,7 @@ test.each(["runs", "is about to start"])("a second start is refused while the fi
   const { world, start, calls } = await withCard();
   await (state === "runs" ? start("play") : world.control.beforeStart("play"));
   const refused = expect(world.control.beforeStart("work")).rejects.toThrow(/play has .*0000:01:00.0; shut play down/);
-  await Promise.all([refused, pass(11_000)]);
+  await Promise.all([refused, pass(16_000)]);
   await world.control.afterStop("work");
   expect(world.view(card).target).toBe("play");
   expect(world.host.taken.size).toBe(2);
@@ -54,7 +54,7 @@ test.each(["runs", "is about to start"])("a second start is refused while the fi
 test("of two starts at the same moment, one gets the card", async () => {
   const { world } = await withCard();
   const starts = Promise.allSettled(["play", "work"].map((name) => world.control.beforeStart(name)));
-  await pass(11_000);
+  await pass(16_000);
   expect((await starts).map(({ status }) => status)).toEqual(["fulfilled", "rejected"]);
 });
 

@@ -15,6 +15,7 @@ import { Domain } from "./domain.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
 import { ADD_USB, probe, usbPortsOf } from "./probe.ts";
 import { hasOpen, removeNode, runOfDomain } from "./qemu-process.ts";
+import { tooOldFor } from "./versions.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
 
@@ -71,6 +72,8 @@ class LibvirtBackend implements Backend {
     const outcome = await this.domain.attach(deviceXml(device, this.context.vm.name, options, before, port));
     const domain = this.running(outcome.domain);
     const entry = domain.entries.find(({ alias }) => alias === aliasOf(device));
+    const tooOld = !entry && tooOldFor(options, await this.domain.connection.version());
+    if (tooOld) throw new Failure("unsupported", tooOld);
     if (!entry) throw this.domain.refusal(`take ${device.label}`, outcome.complaint);
     if (port && device.kind === "usb") this.guestPorts.note(device, placeOf(port));
     if (entry.inputLinux) this.inputObjects.push(entry.alias);

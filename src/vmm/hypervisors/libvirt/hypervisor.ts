@@ -1,5 +1,6 @@
 import type { Hypervisor } from "../../hypervisor.ts";
 import { key, mistakeInDomain, SYSTEM_SOCKETS } from "./address.ts";
+import { tooOldFor } from "./versions.ts";
 
 const type = "libvirt";
 const load = (): Promise<typeof import("./domain.ts")> => import("./domain.ts");
@@ -14,6 +15,8 @@ export const libvirt: Hypervisor = {
   supportsGuestReset: true,
   supportsInputLinux: true,
   hookPaths: ["/etc/libvirt/hooks/qemu.d", "/etc/libvirt/hooks/qemu", "/var/lib/libvirt/hooks/qemu.d"],
+  hookServices: ["libvirtd.service", "virtqemud.service"],
+  tooOldFor,
   loadBackend: () => import("./backend.ts"),
   describe: async (vm) => (await load()).describe(vm),
   // A domain that has an identity was listed, so it exists.

@@ -53,6 +53,15 @@ describe("attach", () => {
     },
   );
 
+  test("a libvirt that is too old for inputLinux is named, with the way round", async () => {
+    libvirt.version = 10_000_000;
+    domain.refusal = "Operation not supported: input device on bus 'none' cannot be hot plugged.";
+    await expect(backend.attach(evdevDevice(), { inputLinux: { grabToggle: "ctrl-ctrl" } })).rejects.toMatchObject({
+      code: "unsupported",
+      message: expect.stringContaining("needs libvirt 10.4, and this is 10.0; remove inputLinux"),
+    });
+  });
+
   test("a USB device is named by unpadded numbers together with its ids", async () => {
     await backend.attach(usbDevice({ sysName: "8-1", devnum: 10 }), { guestReset: false });
     expect(domain.devices[0]).toMatch(/guestReset='off'><vendor id='0x046d'.*'0xc31c'.*<address bus='8' device='10'>/);
