@@ -12,11 +12,12 @@ import { makeTempDir } from "../test/lab/harness/qemu.ts";
 import { markdownTable, type Row } from "./figure.ts";
 import { measureFirstAnswer } from "./lab/first-answer.ts";
 import { hotplugRows, measureHotplug } from "./lab/hotplug.ts";
+import { LIBVIRT_FIGURES, measureLibvirt } from "./lab/libvirt.ts";
 import { measureRemote } from "./lab/remote.ts";
 import type { Contestants } from "./lab/rig.ts";
 import { measureStartup } from "./lab/startup.ts";
 
-const LAB_FIGURES = ["latency", "frozen", "lab-idle", "first-answer", "startup", "remote"];
+const LAB_FIGURES = ["latency", "frozen", "lab-idle", "first-answer", "startup", "remote", ...LIBVIRT_FIGURES];
 
 // Imported late, since some need the validators that the build generates.
 const LOCAL_FIGURES: Record<string, (dist: string) => Promise<Row[]>> = {
@@ -40,7 +41,7 @@ function progress(message: string): void {
   console.error(`[${process.uptime().toFixed(0).padStart(3)} s] ${message}`);
 }
 
-async function measureInLab(wanted: string[], contestants: Contestants): Promise<Row[]> {
+async function measureInLab(wanted: string[], contestants: Contestants, libvirtFloor: string): Promise<Row[]> {
   const { ours, floor, peer } = contestants;
   progress("starting the lab");
   const lab = await Lab.start();
@@ -70,6 +71,10 @@ async function measureInLab(wanted: string[], contestants: Contestants): Promise
       await lab.reset();
       rows.push(...(await measureRemote(lab)));
     }
+    if (LIBVIRT_FIGURES.some((name) => wanted.includes(name))) {
+      progress("libvirt");
+      rows.push(...(await measureLibvirt(lab, wanted, libvirtFloor)));
+    }
     return rows;
   } finally {
     await lab.close();
@@ -77,16 +82,16 @@ async function measureInLab(wanted: string[], contestants: Contestants): Promise
 }
 
 /** Returns the command that starts it in the lab. */
-async function buildFloor(dist: string): Promise<string> {
-  const entry = fileURLToPath(new URL("lab/floor-daemon.ts", import.meta.url));
+async function buildFloor(dist: string, name: string): Promise<string> {
+  const entry = fileURLToPath(new URL(`lab/${name}.ts`, import.meta.url));
   await build({
     entryPoints: [entry],
-    outfile: join(dist, "floor.cjs"),
+    outfile: join(dist, `${name}.cjs`),
     bundle: true,
     packages: "external",
     platform: "node",
   });
-  return "node /opt/vhotplug/dist/floor.cjs";
+  return `node /opt/vhotplug/dist/${name}.cjs`;
 }
 
 async function measure({ only: wanted = FIGURES, peer, peerDir }: Options): Promise<void> {
@@ -99,8 +104,11 @@ async function measure({ only: wanted = FIGURES, peer, peerDir }: Options): Prom
   process.env.VHOTPLUG_LAB_DIST = dist;
   if (peerDir) process.env.VHOTPLUG_LAB_PEER = peerDir;
 
-  const contestants = { ours: "vhotplug", floor: await buildFloor(dist), peer };
-  const rows = LAB_FIGURES.some((name) => wanted.includes(name)) ? await measureInLab(wanted, contestants) : [];
+  const contestants = { ours: "vhotplug", floor: await buildFloor(dist, "floor-daemon"), peer };
+  const libvirtFloor = await buildFloor(dist, "libvirt-floor");
+  const rows = LAB_FIGURES.some((name) => wanted.includes(name))
+    ? await measureInLab(wanted, contestants, libvirtFloor)
+    : [];
   for (const [name, measureFigure] of Object.entries(LOCAL_FIGURES)) {
     if (!wanted.includes(name)) continue;
     progress(name);

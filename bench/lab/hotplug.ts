@@ -42,7 +42,7 @@ interface Hotplug {
 type LastEvent = (source: "KERNEL" | "UDEV") => Promise<number>;
 
 /** udevadm stamps events with the monotonic clock, and QEMU with the wall clock. */
-async function watchUdev(lab: Lab): Promise<LastEvent> {
+export async function watchUdev(lab: Lab): Promise<LastEvent> {
   const offset = Number(await lab.run(["python3", "-Sc", "import time; print(time.time() - time.monotonic())"]));
   // As the newest listener, and at real-time priority, it sees each event before the daemon does.
   await lab.spawn(`exec chrt --fifo 50 udevadm monitor --subsystem-match=usb/usb_device > ${UDEV_LOG}`);

@@ -141,6 +141,9 @@ export class Daemon {
       }),
       reload: this.reload,
       peers: this.remoteVms,
+      vmFound: async (vm) => {
+        if (this.discovery.add(vm)) await this.reloads.run(async () => this.takeDiscoveredVms());
+      },
       consoleLink: () => this.services.consoleLink(),
       revokeConsole: () => this.services.revokeConsole(),
     });

@@ -43,18 +43,27 @@ export class VmDiscovery {
     await Promise.all([...this.watchers.values()].map((watcher) => watcher.refresh()));
   }
 
+  /** For a VM that its hypervisor has named in another way than by its list. False if it was known. */
+  add(vm: VmConfig): boolean {
+    const others = (this.found.get(vm.type) ?? []).filter(
+      (one) => one.name !== vm.name && one.identity !== vm.identity,
+    );
+    return this.watchers.has(vm.type) && this.accept(vm.type, [...others, vm]);
+  }
+
   stop(): void {
     for (const watcher of this.watchers.values()) watcher.close();
     this.watchers.clear();
   }
 
-  private accept(type: string, listed: VmConfig[]): void {
+  private accept(type: string, listed: VmConfig[]): boolean {
     const { found, log, changed } = this;
     const vms = listed.toSorted((a, b) => (a.name < b.name ? -1 : 1));
-    if (isDeepStrictEqual(vms, found.get(type))) return;
+    if (isDeepStrictEqual(vms, found.get(type))) return false;
     writeOrWarn(log, () => found.set(type, vms));
     log.info(`The VMs of ${type} are: ${vms.map(({ name }) => name).join(", ") || "none"}`);
     changed();
+    return true;
   }
 }
 

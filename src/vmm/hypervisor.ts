@@ -2,7 +2,7 @@ import type { Log } from "../common/log.ts";
 import type { HandoverName } from "../devices/host.ts";
 import type { Claims } from "../model/claims.ts";
 import type { VmConfig } from "../model/config.ts";
-import type { DeviceKind } from "../model/device.ts";
+import type { Device, DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
 import type { LaunchSyntax } from "./launch-syntax.ts";
 
@@ -48,10 +48,18 @@ export interface Hypervisor {
   mistakeIn(vm: VmConfig): Promise<string | null>;
   /** What the VM starts with, also while it is off. Rejects if there is no such VM. */
   describe?(vm: VmConfig): Promise<VmDefinition>;
+  /** For its hook: what an entry of a saved VM must be to open one of these devices, or nothing. Null if it cannot. */
+  renewEntry?(vm: string, entry: SavedEntry, devices: readonly Device[]): Promise<SavedEntry | null>;
   /** Present if it keeps a list of its VMs. */
   directory?: VmDirectory;
   /** Present if its own settings give devices to its VMs, which rules and loans must then leave alone. */
   claims?: Directory<Claims>;
+}
+
+export interface SavedEntry {
+  alias: string;
+  /** A path, or BUS:DEVICE for USB. */
+  source: string;
 }
 
 export interface VmDefinition {

@@ -21,6 +21,9 @@ export { remoteVm } from "./hypervisors/remote/hypervisor.ts";
 /** In the order in which messages list them. */
 export const HYPERVISORS: readonly Hypervisor[] = [qemu, crosvm, cloudHypervisor, libvirt, proxmox, xen, remote];
 
+/** The one whose hook runs `vmm hook`. */
+export const HOOKED: Hypervisor = libvirt;
+
 export const VM_TYPES: readonly string[] = HYPERVISORS.map(({ type }) => type);
 
 export function hypervisorOf(vm: Pick<VmConfig, "type">): Hypervisor {

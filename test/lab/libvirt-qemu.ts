@@ -3,6 +3,18 @@ import { expect } from "vitest";
 import { type Lab, type UsbDevice, waitFor } from "./harness/index.ts";
 import type { LibvirtDomain } from "./harness/vms/libvirt.ts";
 
+// QEMU's ACPI hot-plug registers on the `pc` machine, with a bit for each PCI slot.
+const SLOTS_TO_EJECT_PORT = 0xae04;
+const EJECT_PORT = 0xae08;
+
+/** Does a guest kernel's part of an ACPI unplug, since booting one under the emulated KVM can hang the lab. */
+export async function ejectIfAsked(domain: LibvirtDomain): Promise<number> {
+  const monitor = (command) => domain.virsh("qemu-monitor-command", "--hmp", command);
+  const slots = Number((await monitor(`i /w ${SLOTS_TO_EJECT_PORT}`)).split("=")[1]);
+  if (slots) await monitor(`o /w ${EJECT_PORT} ${slots}`);
+  return slots;
+}
+
 /** By descriptor. */
 export async function filesOf(lab: Lab, domain: LibvirtDomain): Promise<Record<string, string>> {
   const { stdout } = await lab.exec(`find /proc/${await domain.pid()}/fd -type l -printf '%f %l\\n'`);

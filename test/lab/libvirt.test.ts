@@ -1,11 +1,7 @@
 import { beforeAll, describe, expect, test } from "vitest";
 import { type Daemon, type UsbDevice, useLab, waitFor } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
-import { inputNodeOf, openableBy, usbNodesOf } from "./libvirt-qemu.ts";
-
-// QEMU's ACPI hot-plug registers on the `pc` machine, with a bit for each PCI slot.
-const SLOTS_TO_EJECT_PORT = 0xae04;
-const EJECT_PORT = 0xae08;
+import { ejectIfAsked, inputNodeOf, openableBy, usbNodesOf } from "./libvirt-qemu.ts";
 
 const lab = useLab({ shared: true });
 let domain: LibvirtDomain;
@@ -13,7 +9,10 @@ let daemon: Daemon;
 let savedDefinition: string;
 let config: object;
 
-const ourAliases = async () => (await domain.liveXml()).match(/(?<=alias name=')ua-vhp-[^']+/g) ?? [];
+const aliasesIn = (xml) => xml.match(/(?<=alias name=')ua-vhp-[^']+/g) ?? [];
+const ourAliases = async () => aliasesIn(await domain.liveXml());
+/** libvirt does not update its file when a second request to unplug meets the guest's answer to the first. */
+const aliasesLeft = async () => aliasesIn(await domain.virsh("dumpxml"));
 const listed = async (device) =>
   (await lab.api({ action: "usb_list" })).usb_devices.find(({ device_node }) => device_node === device.node);
 
@@ -55,6 +54,24 @@ describe("a USB device", () => {
     }
     await expectToHold(stick);
     expect(await usbNodesOf(lab, domain)).toEqual([stick.node]);
+  });
+
+  test("keeps its port in the guest when it and its twin are replugged in the other order", async () => {
+    const portOf = async ({ devnum }) =>
+      new RegExp(`device='${devnum}'/>.*?port='(\\d+)'`, "s").exec(await domain.liveXml())[1];
+    let twin = await lab.plugUsb("kbd", { serial: "wanted", port: 4 });
+    await expectToHold(stick, twin);
+    const ports = [await portOf(stick), await portOf(twin)];
+    await stick.unplug();
+    await twin.unplug();
+    await expectToHold();
+    twin = await lab.plugUsb("kbd", { serial: "wanted", port: 4 });
+    await expectToHold(twin);
+    expect(await portOf(twin)).toBe(ports[1]);
+    await twin.unplug();
+    stick = await lab.plugUsb("kbd", { serial: "wanted", port: 3 });
+    await expectToHold(stick);
+    expect(await portOf(stick)).toBe(ports[0]);
   });
 
   test("stays in its domain while libvirtd is down, and one plugged meanwhile follows", async () => {
@@ -103,14 +120,6 @@ test("a disk, a card and an input device reach the live domain only", async () =
   expect(await domain.virsh("dumpxml", "--inactive")).toBe(savedDefinition);
 });
 
-/** Does a guest kernel's part of an ACPI unplug, since booting one under the emulated KVM can hang the lab. */
-async function ejectIfAsked() {
-  const monitor = (command) => domain.virsh("qemu-monitor-command", "--hmp", command);
-  const slots = Number((await monitor(`i /w ${SLOTS_TO_EJECT_PORT}`)).split("=")[1]);
-  if (slots) await monitor(`o /w ${EJECT_PORT} ${slots}`);
-  return slots;
-}
-
 test("each of them stays attached until the guest lets go, and is then seen to have left", async () => {
   const attached = async () => (await lab.api({ action: "status" })).devices.filter(({ vm }) => vm === "work");
   await expect.poll(attached).toHaveLength(3);
@@ -120,8 +129,8 @@ test("each of them stays attached until the guest lets go, and is then seen to h
     const left = devices.length - index;
     expect(await lab.api({ action: `${kind}_detach`, device: id })).toMatchObject({ code: "vm_refused" });
     expect(await attached()).toHaveLength(left);
-    await waitFor("the request to unplug", ejectIfAsked);
-    await expect.poll(ourAliases).toHaveLength(left - 1);
+    await waitFor("the request to unplug", () => ejectIfAsked(domain));
+    await expect.poll(aliasesLeft).toHaveLength(left - 1);
     await expect.poll(attached).toHaveLength(left - 1);
   }
 });
@@ -141,8 +150,8 @@ test("QEMU cannot open the next input device or disk that gets the node of one t
   await stick.unplug();
   // The kernel passes a name on only when the guest has let go of the old device.
   await waitFor("both entries to go", async () => {
-    await ejectIfAsked();
-    return (await ourAliases()).length === 0;
+    await ejectIfAsked(domain);
+    return (await aliasesLeft()).length === 0;
   });
   const [tablet, other] = [await lab.plugUsb("tablet"), await lab.plugUsb("storage", { serial: "private" })];
   expect([await inputNodeOf(lab, tablet), await other.blockNode()]).toEqual(nodes);

@@ -16,7 +16,7 @@ import {
   status,
 } from "./daemon-actions.ts";
 import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
-import { vmmArgs, vmSlots, vmStarting, vmStopped } from "./launch.ts";
+import { vmmArgs, vmRestoring, vmSlots, vmStarting, vmStopped } from "./launch.ts";
 import { offers } from "./offers.ts";
 import { invitePeer, joinPeer, listPeers, removePeer, setPeer } from "./peers.ts";
 import { endReservation, keepReservation, MAY_RESERVE, reserve } from "./reservations.ts";
@@ -84,6 +84,7 @@ export const ACTIONS: { [A in ActionName]: Action<A> } = {
   vmm_args: ["control", vmmArgs],
   vm_slots: ["admin", vmSlots, "host"],
   vm_starting: ["admin", vmStarting, "host"],
+  vm_restoring: ["admin", vmRestoring, "host"],
   vm_stopped: ["admin", vmStopped, "host"],
   status: ["status", status],
   offers: ["admin", offers, "host"],

@@ -2,7 +2,7 @@ import type { Control, DeviceView } from "../../broker/control.ts";
 import { asFailure, Failure } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import type { Config } from "../../config/config.ts";
-import type { Permission } from "../../model/config.ts";
+import type { Permission, VmConfig } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
 import type { Answer, Scope } from "../../policy/answers.ts";
 import type { Peers } from "../../remote/peers.ts";
@@ -19,6 +19,8 @@ export interface ApiContext {
   historyPath: string;
   /** Resolves to the new config's warnings. */
   reload(): Promise<string[]>;
+  /** A hook has named a VM. Resolves once `config` has it, if VMs are discovered. */
+  vmFound?(vm: VmConfig): Promise<void>;
   consoleLink(): Promise<string>;
   revokeConsole(): Promise<void>;
   peers: { loaded?: Peers; load(): Promise<Peers> };

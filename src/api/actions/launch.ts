@@ -10,7 +10,7 @@ import type { VmConfig } from "../../model/config.ts";
 import { type DeviceKind, type DeviceOf, slotOf } from "../../model/device.ts";
 import type { VmVerdict } from "../../model/verdict.ts";
 import type { LaunchSyntax } from "../../vmm/launch-syntax.ts";
-import { hypervisorOf } from "../../vmm/registry.ts";
+import { HOOKED, hypervisorOf } from "../../vmm/registry.ts";
 import { requesterOf, vmFor } from "../access/own-devices.ts";
 import type { Fields, Payload } from "../protocol/messages.ts";
 import { type Call, perform, withWarnings } from "./call.ts";
@@ -186,7 +186,26 @@ export async function vmSlots(call: Call, { vm, count }: Fields<"vm_slots">): Pr
 
 /** The hook runs for every domain, so one that the config does not name is no error. */
 function vmOfDomain(call: Call, domain: string): string | undefined {
-  return call.config().vms.find((vm) => hypervisorOf(vm).hookPaths && (vm.domain ?? vm.name) === domain)?.name;
+  return call.config().vms.find((vm) => vm.type === HOOKED.type && (vm.domain ?? vm.name) === domain)?.name;
+}
+
+/** libvirt starts its autostart domains before it answers any client, so discovery may not know this one yet. */
+async function startingVm(call: Call, domain: string, uuid?: string | null): Promise<string | undefined> {
+  if (uuid) await call.vmFound?.({ name: domain, type: HOOKED.type, domain, identity: uuid });
+  return vmOfDomain(call, domain);
+}
+
+export async function vmRestoring(call: Call, fields: Fields<"vm_restoring">): Promise<Payload<"vm_restoring">> {
+  const vm = await startingVm(call, fields.domain, fields.uuid);
+  const devices = call.control.devices().flatMap(({ device, verdict, target, state, vm: holder }) => {
+    const isMeant =
+      target === vm &&
+      (holder ?? vm) === vm &&
+      verdict.to === "vm" &&
+      ["waiting", "attaching", "attached"].includes(state);
+    return isMeant && !(fields.writable && verdict.rule?.readOnly) ? device : [];
+  });
+  return { entry: (await HOOKED.renewEntry?.(vm ?? fields.domain, fields, devices)) ?? null };
 }
 
 /** A domain would take a card that it lists from the running desktop, along with the card's IOMMU group. */
@@ -203,8 +222,8 @@ function requireAllowed(call: Call, vm: string, cards: readonly string[]): void 
   }
 }
 
-export async function vmStarting(call: Call, { domain, cards }: Fields<"vm_starting">): Promise<void> {
-  const vm = vmOfDomain(call, domain);
+export async function vmStarting(call: Call, { domain, uuid, cards }: Fields<"vm_starting">): Promise<void> {
+  const vm = await startingVm(call, domain, uuid);
   requireAllowed(call, vm ?? domain, cards ?? []);
   if (vm === undefined) return;
   await perform(call, `prepare the start of ${vm}`, () => {

@@ -272,6 +272,8 @@ interface Payloads {
   /** The reply comes at once, with the key. `reservation` events tell the rest, and the first may come before it. */
   usb_reserve: { reservation: string };
   vmm_args: { vmm_args: string[] };
+  /** The alias and source that the entry must have now, or null if it may open nothing. */
+  vm_restoring: { entry: { alias: string; source: string } | null };
   /** `change` is a sentence for the user. */
   vm_slots: { change: string };
   /** The request has exactly one of `vm`, `host` and `next`. The reply names the new VM, or null for the host. */

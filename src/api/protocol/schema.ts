@@ -138,7 +138,15 @@ export const REQUESTS = {
   }),
   vm_starting: request(START_HOOK, {
     domain: required("the name of a libvirt domain"),
+    uuid: text("its UUID"),
     cards: optional<string[]>(["array"], "the addresses of the PCI cards that it lists", { items: { type: "string" } }),
+  }),
+  vm_restoring: request("Says what an entry of a saved domain may open, for libvirt's hook", {
+    domain: required("the name of a libvirt domain"),
+    uuid: text("its UUID"),
+    alias: required("the entry's alias"),
+    source: required("the entry's path, or BUS:DEVICE"),
+    writable: flag("whether the guest can write to it"),
   }),
   vm_stopped: request(START_HOOK, { domain: required("the name of a libvirt domain") }),
   status: request("Returns all devices or those of one name, and the loans, VMs and prompts", { device }),

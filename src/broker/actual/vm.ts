@@ -115,9 +115,9 @@ export class Vm extends VmState {
     return this.hasNeverAnswered && this.kernel.mayBeInSomeVm(device);
   }
 
-  /** Null until its back end is open. */
+  /** Null until its back end is open, unless the hypervisor itself is waiting for the hand-over. */
   handover(kind: DeviceKind): HandoverName | null {
-    return this.backend && handoverOf(this.config, kind);
+    return this.backend || this.stops.open > 0 ? handoverOf(this.config, kind) : null;
   }
 
   /** Takes its entry in the config, or null if it has none any more. */

@@ -7,10 +7,7 @@ import { type Command, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import { ask, show } from "./ask.ts";
 import { whileUnreachable } from "./connection.ts";
 import { vmFlag } from "./device-commands.ts";
-
-const ACTIONS = { prepare: "vm_starting", release: "vm_stopped" } as const;
-/** libvirt's own protocol carries a quarter of this. */
-const MAX_XML_MIB = 16;
+import { hook } from "./libvirt-hook.ts";
 
 async function vmmArgs(values: Values): Promise<void> {
   const { vm, json, timeout } = values;
@@ -28,24 +25,6 @@ async function vmmArgs(values: Values): Promise<void> {
   const reply = await (seconds > 0 ? withTimeout(asking, seconds * 1000, late) : asking);
   if (json) printJson(reply);
   else process.stdout.write(reply.vmm_args.join(" "));
-}
-
-async function readXml(): Promise<string> {
-  let xml = "";
-  for await (const chunk of process.stdin.setEncoding("latin1")) {
-    xml += chunk;
-    if (xml.length > MAX_XML_MIB * 2 ** 20) throw new Error(`A domain's XML may have ${MAX_XML_MIB} MiB at most`);
-  }
-  return xml;
-}
-
-/** Prints nothing, since libvirt can take a hook's output for a domain's XML. */
-async function hook(values: Values): Promise<void> {
-  const { domain, operand } = values;
-  if (!domain) throw new Error("You must specify --domain");
-  // A domain without a card must start even while the daemon is down.
-  if (!/<hostdev [^<>]*type=['"]pci['"]/.test(await readXml())) return;
-  await ask(values, ACTIONS[operand as keyof typeof ACTIONS], { domain });
 }
 
 const ARGS: Command = {
@@ -76,10 +55,16 @@ const ARGS: Command = {
 
 const HOOK: Command = {
   name: "hook",
-  summary: "For libvirt's qemu hook: move a domain's PCI cards, given its XML on standard input",
+  summary:
+    "For libvirt's qemu hook: move a domain's PCI cards, or correct the XML of a saved one, given on standard input",
   flags: [{ name: "domain", summary: "The domain's name", value: { name: "NAME" } }],
-  operand: { name: "OPERATION", summary: "prepare or release", required: true, choices: Object.keys(ACTIONS) },
-  goal: "move the domain's cards",
+  operand: {
+    name: "OPERATION",
+    summary: "prepare, release, restore or migrate",
+    required: true,
+    choices: ["prepare", "release", "restore", "migrate"],
+  },
+  goal: "settle the domain's devices",
   run: hook,
 };
 

@@ -169,7 +169,9 @@ export class Lab extends Agent {
       readFileSync(join(this.#dir, "console.log"), "utf8").slice(-4000),
     );
     const service = this.#daemons.length === 0 && this.run("journalctl -u vhotplug -n 80 -o cat").catch(() => "");
+    const libvirt = this.run("[ -d /run/libvirt/qemu ]; journalctl -u libvirtd -u libvirt-guests -n 30 -o cat");
     const sections = [
+      ["libvirt", await libvirt.catch(() => "")],
       ["the service", await service],
       ...this.#daemons.map((daemon) => [`daemon ${daemon.pid}`, daemon.log()]),
       ...this.#vms.map((vm) => [`VM ${vm.name}`, vm.process?.output.stderr]),

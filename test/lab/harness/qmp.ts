@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { Json, LineConnection } from "./lines.ts";
 import { waitFor } from "./wait.ts";
 
-const ignoreSharedRam = {
+export const ignoreSharedRam = {
   capabilities: [{ capability: "x-ignore-shared", state: true }],
 };
 

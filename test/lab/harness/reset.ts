@@ -22,6 +22,7 @@ const stopProcesses = `
     kill -9 $(grep -h . /run/libvirt/qemu/*.pid)
     systemctl stop 'libvirtd*' 'virt*'
     rm -rf /run/libvirt/qemu /etc/libvirt/qemu/*.xml /etc/libvirt/hooks/qemu.d/vhotplug
+    rm -rf /etc/libvirt/qemu/autostart /var/lib/libvirt/qemu/save/* /var/lib/libvirt/qemu/snapshot/*
   fi
   if [ -e /proc/xen/capabilities ]; then
     xl list | while read -r name id rest; do

@@ -69,6 +69,13 @@ test("the last list stands, also for a new daemon, until the hypervisor answers 
   await expect.poll(names).toEqual([]);
 });
 
+test("a domain that a hook names is known before libvirt answers, in place of its earlier name", async () => {
+  list.mockResolvedValue(["haos", "win"]);
+  const { discovery, names } = await discover();
+  const renamed = { name: "games", type: "libvirt", domain: "games", identity: "uuid of win" };
+  expect([discovery.add(renamed), discovery.add(renamed), names()]).toEqual([true, false, ["games", "haos"]]);
+});
+
 test("a hypervisor is asked and followed only while its socket exists", async () => {
   rmSync(socket);
   list.mockResolvedValue(["haos"]);

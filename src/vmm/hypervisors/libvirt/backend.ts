@@ -10,7 +10,7 @@ import type { ProbeContext } from "../../probe.ts";
 import { choosePort, GuestPorts, placeOf, slowPortCaveat } from "../../shared/guest-ports.ts";
 import { nodeBehind } from "../../shared/host-paths.ts";
 import { isStillPlugged, requireUngrabbed, retirement } from "../../shared/input-linux.ts";
-import { ALIAS_PREFIX, aliasOf, deviceXml } from "./device-xml.ts";
+import { ALIAS_PREFIX, aliasOf, deviceXml, isAliasOf } from "./device-xml.ts";
 import { Domain } from "./domain.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
 import { ADD_USB, probe, usbPortsOf } from "./probe.ts";
@@ -217,11 +217,12 @@ function attachmentOf(domain: LiveDomain, entry: Entry, present: readonly Device
   const ours = isOurs(entry);
   const attachment: Attachment = { handle: handleOf(entry), kind: entry.kind, deviceId: null, ours };
   const { source } = entry;
-  if (source === null) return attachment;
+  // The hook gave such an entry a placeholder.
+  if (source === null || (ours && entry.alias.endsWith("-gone"))) return attachment;
   const resolved = isLink(source) ? null : (nodeBehind(source) ?? source);
   const device = present.find((each) => (resolved === null ? isLinkTo(source, each) : sourceOf(each) === resolved));
   if (!device) return attachment;
-  if (ours && aliasOf(device) !== entry.alias) return { ...attachment, leadsTo: device.label };
+  if (ours && !isAliasOf(entry.alias, device)) return { ...attachment, leadsTo: device.label };
   const caveat = device.kind === "usb" && slowPortCaveat(device, entry.alias, usbPortsOf(domain.devices), ADD_USB);
   return { ...attachment, deviceId: device.id, ...(entry.writable && { writable: true }), ...(caveat && { caveat }) };
 }

@@ -1,6 +1,6 @@
 import { Failure } from "../../../common/failure.ts";
 import { linkFor } from "../../../devices/links.ts";
-import { type Device, functionOf } from "../../../model/device.ts";
+import { type BlockDevice, type Device, functionOf } from "../../../model/device.ts";
 import type { AttachOptions } from "../../backend.ts";
 import { diskLetters, isReadOnly, sectorSizes } from "../../shared/disks.ts";
 import type { UsbPort } from "../../shared/guest-ports.ts";
@@ -11,7 +11,18 @@ import { childOf, type LiveDomain } from "./domain-xml.ts";
 export const ALIAS_PREFIX = "ua-vhp-";
 
 export function aliasOf(device: Device): string {
-  return ALIAS_PREFIX + device.id;
+  return ALIAS_PREFIX + device.id + (device.kind === "block" ? fingerprintOf(device) : "");
+}
+
+/** A disk's alias ends with this, by which a saved domain finds the disk after a reboot. */
+export function fingerprintOf({ identity, sizeBytes, fsUuid, partitions }: BlockDevice): string {
+  const facts = JSON.stringify([identity, sizeBytes, fsUuid, partitions?.map((one) => one.fsUuid)]);
+  return `--${process.getBuiltinModule("node:crypto").createHash("sha256").update(facts).digest("hex").slice(0, 12)}`;
+}
+
+/** A fingerprint does not count, since it changes when the guest formats the disk. */
+export function isAliasOf(alias: string, device: Device): boolean {
+  return alias.replace(/--\w+$/, "") === ALIAS_PREFIX + device.id;
 }
 
 /** What gives the device to `vm`, in a place that `domain` has free. A USB device without a `port` gets any. */

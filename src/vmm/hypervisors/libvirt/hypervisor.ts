@@ -18,6 +18,7 @@ export const libvirt: Hypervisor = {
   hookServices: ["libvirtd.service", "virtqemud.service"],
   tooOldFor,
   loadBackend: () => import("./backend.ts"),
+  renewEntry: async (...args) => (await import("./saved-entries.ts")).renew(...args),
   describe: async (vm) => (await load()).describe(vm),
   // A domain that has an identity was listed, so it exists.
   mistakeIn: async (vm) => (vm.identity ? null : mistakeInDomain(vm, await (await load()).domainsAt(vm.uri))),

@@ -10,7 +10,7 @@ export type { InputEvent };
  * The guest was saved without KVM, so its time stamp counter starts again from zero. Its timers would stand still for
  * as long as its boot took. Choosing the clock source anew makes it count from here.
  */
-const restartClock = `
+export const restartClock = `
   for source in acpi_pm tsc; do echo $source > /sys/devices/system/clocksource/clocksource0/current_clocksource; done`;
 
 /** A VM with a running kernel and busybox. Its hardware is fixed, since it resumes a saved state. */

@@ -29,21 +29,26 @@ export async function stopLibvirtd(agent: Agent): Promise<void> {
   await agent.run(["systemctl", "stop", "libvirtd*"]);
 }
 
-/** Defines it, and leaves it shut off. */
-export async function defineDomain(agent: Agent, name: string, domain = name): Promise<LibvirtDomain> {
+/** Defines it, and leaves it shut off. `devices` is XML. */
+export function defineDomain(agent: Agent, name: string, domain = name, devices = ""): Promise<LibvirtDomain> {
+  const hardware = `
+    <memory unit='MiB'>16</memory>
+    <os><type arch='x86_64' machine='pc'>hvm</type><loader type='rom'>${FIRMWARE}</loader></os>
+    <features><acpi/><tcg><tb-cache unit='MiB'>4</tb-cache></tcg></features>
+    <devices><controller type='usb' model='qemu-xhci' ports='15'/><memballoon model='none'/>${devices}</devices>`;
+  return defineXml(agent, name, domain, "qemu", hardware);
+}
+
+export async function defineXml(
+  agent: Agent,
+  name: string,
+  domain: string,
+  type: string,
+  hardware: string,
+): Promise<LibvirtDomain> {
   const file = `/run/lab/${name}.xml`;
   const uuid = randomUUID();
-  await agent.writeFile(
-    file,
-    `<domain type='qemu'>
-      <name>${domain}</name>
-      <uuid>${uuid}</uuid>
-      <memory unit='MiB'>16</memory>
-      <os><type arch='x86_64' machine='pc'>hvm</type><loader type='rom'>${FIRMWARE}</loader></os>
-      <features><acpi/><tcg><tb-cache unit='MiB'>4</tb-cache></tcg></features>
-      <devices><controller type='usb' model='qemu-xhci' ports='15'/><memballoon model='none'/></devices>
-    </domain>`,
-  );
+  await agent.writeFile(file, `<domain type='${type}'><name>${domain}</name><uuid>${uuid}</uuid>${hardware}</domain>`);
   await agent.run(["virsh", "define", file]);
   // libvirt escapes the name of this one file as it does XML.
   const pid = () => agent.attribute(`/run/libvirt/qemu/${domain.replaceAll("'", "&apos;")}.pid`);

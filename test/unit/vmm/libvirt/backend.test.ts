@@ -41,7 +41,7 @@ describe("attach", () => {
       const attachment = await backend.attach(device, {});
       const writable = device.kind === "block" || undefined;
       expect(attachment).toEqual({
-        handle: `ua-vhp-${device.id}`,
+        handle: expect.stringMatching(`^ua-vhp-${device.id}(--\\w{12})?$`),
         kind: device.kind,
         deviceId: device.id,
         ours: true,
