@@ -114,6 +114,8 @@ test("a domain with autostart gets the card, which returns although the daemon w
 
 test("the desktop survives a start that is refused, and returns after one that fails", async () => {
   const before = await weston();
+  const other = await define("other", hostdevs);
+  await expect(other.virsh("start")).rejects.toThrow(/keeps it for win11 or steam/);
   const service = await lab.spawn(["sh", "-c", "exec sleep 600 < /dev/dri/card0"]);
   await expect(win11.virsh("start")).rejects.toThrow(/sleep \(pid \d+\) has \/dev\/dri\/card0 open/);
   await lab.run(`cp -p ${LIBVIRT_HOOK} /run/lab/hook; mv /run/lab/hook ${LIBVIRT_HOOK}`);
