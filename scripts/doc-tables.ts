@@ -3,8 +3,6 @@
 import { readdirSync } from "node:fs";
 import { ACTIONS } from "../src/api/actions/actions.ts";
 import { type ActionName, REQUESTS } from "../src/api/protocol/schema.ts";
-import { VHOTPLUGCLI } from "../src/cli/client/commands.ts";
-import type { Command } from "../src/cli/parser/syntax.ts";
 import { type ConfigKey, configKeyGroups } from "./config-keys.ts";
 
 /** The first row is the heading. */
@@ -12,8 +10,6 @@ type Table = string[][];
 
 export const TABLES: Record<string, () => Table> = {
   actions: actionTable,
-  authorization: authorizationTable,
-  commands: commandTable,
   "rule-options": ruleOptionTable,
 };
 
@@ -75,32 +71,9 @@ function actionTable(): Table {
   ];
 }
 
-/** Commands that differ only in their first word share a row, as `usb|pci release` does. */
-function commandTable(): Table {
-  const leaves = (command: Command, before: string[]): { words: string[]; summary: string }[] => {
-    const words = [...before, command.name];
-    if (command.commands) return command.commands.flatMap((child) => leaves(child, words));
-    return [{ words: command.operand ? [...words, command.operand.name] : words, summary: command.summary }];
-  };
-  const commands = (VHOTPLUGCLI.commands ?? []).flatMap((command) => leaves(command, []));
-  const rows = grouped(commands, ({ words, summary }) => [words.slice(1), summary]).map((group) => {
-    const [{ words, summary }] = group;
-    return [code([group.map((command) => command.words[0]).join("|"), ...words.slice(1)].join(" ")), summary];
-  });
-  return [["Command", "Purpose"], ...rows];
-}
-
 /** With the names of keys and commands as code. The man page has the whole description. */
 function firstSentence({ description }: ConfigKey): string {
   return description.replace(/\.(?: .*)?$/, "").replace(/\b[a-z]+[A-Z]\w*|vmm args/g, code);
-}
-
-function authorizationTable(): Table {
-  const keys = configKeyGroups().get("usbAuthorization") ?? [];
-  return [
-    ["Key", "Default", "Meaning"],
-    ...keys.map((key) => [code(key.name), key.default ? code(key.default) : "", firstSentence(key)]),
-  ];
 }
 
 function ruleOptionTable(): Table {

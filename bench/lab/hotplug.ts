@@ -115,15 +115,15 @@ export function hotplugRows(ours: Hotplug, floor: Hotplug, peer?: Hotplug): Row[
     return { ours: times(ours), floor: times(floor), peer: peer && times(peer) };
   };
   const rows = [
-    ...comparedRows("udev event to `device_add`", samplesOf("commandMs"), 0.15),
     ...comparedRows("Kernel event to QEMU's open of the device", samplesOf("openedMs")),
+    ...comparedRows("Its part from udev's event to `device_add`", samplesOf("commandMs")),
   ];
   if (ours.frozen) {
-    const typical = (plugs: Plug[]): number => median(plugs.map(({ commandMs }) => commandMs));
+    const typical = (plugs: Plug[]): number => median(plugs.map(({ openedMs }) => openedMs));
     const shown = ({ frozen, normal }: Hotplug): string =>
       frozen?.length ? withRatio(typical(frozen), typical(normal)) : `none within ${duration(GIVE_UP_MS)}`;
     rows.push({
-      figure: "udev event to `device_add` while another VM is frozen",
+      figure: "Kernel event to QEMU's open while another VM is frozen",
       ours: shown(ours),
       peer: peer && shown(peer),
       target: "at most 2x its normal figure",
