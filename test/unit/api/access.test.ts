@@ -20,6 +20,8 @@ async function actionsAllowedWith(permissions) {
       vm: "work",
       tag: "cam",
       domain: "work",
+      alias: "a",
+      source: "s",
       reservation: "r",
       nonce: "n",
       verdict: "allow",
