@@ -85,7 +85,7 @@ test("a missing page or heading is noticed", () => {
     "docs/reference/cli.md: docs/reference/no.md",
     "docs/reference/cli.md: docs/reference/cli.md#no",
   ]);
-  const message = "See docs/reference/cloud\\-hypervisor.md, docs/no.md or docs/reference/api.md#no.";
+  const message = "See docs/hypervisors/cloud\\-hypervisor.md, docs/no.md or docs/reference/api.md#no.";
   expect(broken(pagesNamedIn("man", message))).toEqual(["man: docs/no.md", "man: docs/reference/api.md#no"]);
 });
 
