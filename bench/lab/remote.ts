@@ -4,9 +4,10 @@ import { type Guest, type Lab, type UsbDevice, waitFor } from "../../test/lab/ha
 import { DEVICE_MACHINE, removeServers, Server } from "../../test/lab/remote/servers.ts";
 import { median, type Row, rounded, withSpread } from "../figure.ts";
 
-const ROUNDS = 7;
+const ROUNDS = 9;
 const SMALL_READS = 100;
-const LARGE_MIB = 8;
+const LARGE_MIB = 4;
+const WARM_UP_ROUNDS = 2;
 const WAYS = ["ours", "tunnel", "bare"] as const;
 
 type Way = (typeof WAYS)[number];
@@ -67,13 +68,17 @@ export async function measureRemote(lab: Lab): Promise<Row[]> {
     /** In milliseconds for each block, by the guest's clock. */
     const read = async (way: Way, size: string, count: number): Promise<number> => {
       const dd = `dd if=${diskOf(way)} of=/dev/null iflag=direct bs=${size} count=${count}`;
-      const script = `read start idle < /proc/uptime; ${dd}; read end idle < /proc/uptime; echo $start $end`;
-      const [start = 0, end = 0] = (await guest.run(script)).split(" ").map(Number);
+      const look = `read time rest < /proc/uptime; read reads rest < /sys/block/${diskOf(way).slice(5)}/stat; echo $time $reads`;
+      const [start = 0, before = 0, end = 0, after = 0] = (await guest.run(`${look}; ${dd}; ${look}`))
+        .split(/\s/)
+        .map(Number);
+      // With blocks smaller than a page, busybox silently reads through the cache.
+      if (after - before < count) throw new Error(`${count} blocks took only ${after - before} reads`);
       return (1000 * (end - start)) / count;
     };
     const inTurns = async (size: string, count: number): Promise<Record<Way, number[]>> => {
       const samples: Record<Way, number[]> = { ours: [], tunnel: [], bare: [] };
-      for (const way of WAYS) await read(way, size, count);
+      for (let round = 0; round < WARM_UP_ROUNDS; round++) for (const way of WAYS) await read(way, size, count);
       for (let round = 0; round < ROUNDS; round++) {
         for (const way of WAYS) samples[way].push(await read(way, size, count));
       }
@@ -82,7 +87,7 @@ export async function measureRemote(lab: Lab): Promise<Row[]> {
     const rate = (samples: number[]): string =>
       `${rounded(1000 / median(samples))} MiB/s, ${withSpread(samples)} for each`;
     return [
-      ...rowsOf("A 512-byte read from another machine", await inTurns("512", SMALL_READS), withSpread),
+      ...rowsOf("A 4 KiB read from another machine", await inTurns("4k", SMALL_READS), withSpread),
       ...rowsOf("Reading a stick on another machine", await inTurns("1M", LARGE_MIB), rate),
     ];
   } finally {

@@ -152,7 +152,11 @@ export class Daemon {
 
   private async begin(): Promise<void> {
     const { log } = this.options;
-    const release = (): Promise<string[]> => this.reloads.run(() => this.broker.control.releaseAll());
+    const release = (): Promise<string[]> =>
+      this.reloads.run(async () => {
+        await this.remoteVms.loaded?.release();
+        return this.broker.control.releaseAll();
+      });
     this.commandSockets = [listenFor("reload", this.reload, log), listenFor("release", release, log)];
     await this.claims.start();
     await this.remoteVms.start();

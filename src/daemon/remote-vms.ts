@@ -25,7 +25,9 @@ export class RemoteVms {
 
   /** Loads them if there are any. Before the broker starts, or it would take devices out of the VMs that it does not know yet. */
   async start(): Promise<void> {
-    if (!existsSync(this.path)) return;
+    // If the file was deleted, the streams of its pairs must be ended.
+    const hasStreams = (name: string): boolean => this.environment.openJournal(name).entries().length > 0;
+    if (!existsSync(this.path) && !["sent-streams", "received-streams"].some(hasStreams)) return;
     await this.load().catch((error: unknown) => this.environment.log.error(`No peer is served: ${messageOf(error)}`));
   }
 

@@ -1,7 +1,7 @@
 import type { Duplex } from "node:stream";
 import { LineSplitter, MAX_LINE_BYTES } from "../common/lines.ts";
 import { parseJson } from "../common/text.ts";
-import { MAX_MESSAGES_PER_SECOND, rateLimit } from "./limits.ts";
+import { MAX_MESSAGES_PER_SECOND, rateLimit } from "./protocol.ts";
 import { whyUnreachable } from "./tcp.ts";
 
 /** Lines of JSON between two daemons. A peer that breaks a rule or a limit loses the connection. */

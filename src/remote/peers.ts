@@ -9,7 +9,7 @@ import type { GeneralConfig } from "../model/config.ts";
 import type { PeerView } from "../model/usb-stream.ts";
 import { type OpenJournal, writeOrWarn } from "../state/journal.ts";
 import { FileStore, type Format } from "../state/store.ts";
-import { MAX_VMS } from "./limits.ts";
+import { MAX_HANDSHAKES_PER_SECOND, MAX_VMS, rateLimit } from "./protocol.ts";
 import { Receiver, type ReceiverEnvironment } from "./receiver.ts";
 import { randomHex, relayCommand } from "./relays.ts";
 import type { Pair } from "./schema.ts";
@@ -51,6 +51,8 @@ export class Peers {
   private readonly store: FileStore<Pair[]>;
   private pairs: Pair[];
   private invitation: { name: string; vms: string[]; secret: string; expiresAt: number } | null = null;
+  private readonly mayShakeHands = rateLimit(MAX_HANDSHAKES_PER_SECOND);
+  private isReleased = false;
   private readonly expiry = new Timer();
   private listener: (Listener & { address: GeneralConfig["peers"] }) | null = null;
   private listenProblem: string | null = null;
@@ -71,7 +73,13 @@ export class Peers {
 
   /** Call it once this machine's VMs are known, and whenever they or the address have changed. */
   async configure(): Promise<void> {
-    await Promise.all([this.receiver.configure(this.going("from")), this.queue.runCoalesced()]);
+    await Promise.all([this.receiver.configure(this.isReleased ? [] : this.going("from")), this.queue.runCoalesced()]);
+  }
+
+  /** Takes the peers' devices out of this machine's VMs, and takes no more until the daemon restarts. */
+  release(): Promise<void> {
+    this.isReleased = true;
+    return this.configure();
   }
 
   /** See `Store.refresh`. */
@@ -82,18 +90,25 @@ export class Peers {
   /** The VMs of the machines that this one has joined. One `isOwn` if this machine has joined itself for it. */
   remoteVms(): { name: string; isOwn: boolean }[] {
     const pairs = this.going("to");
-    const own = pairs.filter(({ id }) => this.going("from").some((other) => other.id === id)).flatMap(({ vms }) => vms);
+    const own = pairs.flatMap(({ isOwn, vms }) => (isOwn ? vms : []));
     return [...new Set(pairs.flatMap(({ vms }) => vms))].map((name) => ({ name, isOwn: own.includes(name) }));
   }
 
   /** Replaces an earlier invitation. */
-  async invite(name: string, vms: string[], seconds: number): Promise<{ secret: string; port: number }> {
-    await this.check({ name, vms, direction: "from", id: INVITATION, key: randomHex(32) });
+  async invite(
+    name: string,
+    vms: string[],
+    seconds: number,
+  ): Promise<{ secret: string; port: number; warnings: string[] }> {
+    const warnings = await this.check({ name, vms, direction: "from", id: INVITATION, key: randomHex(32) });
+    if (this.pairs.some((pair) => pair.name === name)) {
+      warnings.push(`joining will replace the pair with ${name}, and unplug its devices; \`peer set\` changes its VMs`);
+    }
     const secret = randomHex(16);
     this.invitation = { name, vms, secret, expiresAt: Date.now() + 1000 * seconds };
     this.expiry.set(1000 * seconds, () => this.endInvitation());
     await this.queue.runCoalesced();
-    if (this.listener) return { secret: secret.replace(/(.{4})(?!$)/g, "$1-"), port: this.listener.port };
+    if (this.listener) return { secret: secret.replace(/(.{4})(?!$)/g, "$1-"), port: this.listener.port, warnings };
     const failure = new Failure("host_error", this.listenProblem ?? "the daemon is stopping");
     this.endInvitation();
     throw failure;
@@ -105,20 +120,27 @@ export class Peers {
       throw new Failure("bad_request", "the secret has 32 digits and letters from a to f, as `peer invite` prints it");
     }
     this.requireName(address, "to");
-    const { id, key, vms } = await join(address, secret);
-    await this.put({ name: address, direction: "to", id, key, vms, storage });
+    const earlier = this.pairs;
+    const { welcome, isLocal } = await join(address, secret);
+    const { id, key, vms } = welcome;
+    if ([...earlier, ...this.going("to")].some((pair) => pair.id === id)) {
+      throw new Failure("not_allowed", `${address} has answered with the id of another pair`);
+    }
+    const isOwn = isLocal && this.going("from").some((pair) => pair.id === id);
+    await this.put({ name: address, direction: "to", id, key, vms, storage, isOwn });
     return { vms, warnings: vms.flatMap((vm) => this.sharedName(vm, address) ?? []) };
   }
 
-  async set(name: string, change: { vms?: string[]; storage?: boolean }): Promise<void> {
+  async set(name: string, change: { vms?: string[]; storage?: boolean }): Promise<string[]> {
     const earlier = this.named(name);
     const pair = { ...earlier, vms: change.vms ?? earlier.vms, storage: change.storage ?? earlier.storage };
     if (pair.direction === "from" && change.storage !== undefined) {
       throw new Failure("bad_request", `storage is allowed on the machine that has the device, which is ${name}`);
     }
-    await this.check(pair);
+    const warnings = await this.check(pair);
     if (this.named(name) !== earlier) throw new Failure("superseded", `the pair with ${name} has changed meanwhile`);
     await this.put(pair);
+    return change.vms ? warnings : [];
   }
 
   /** Takes effect even on a full disk. Also withdraws an invitation. */
@@ -162,13 +184,15 @@ export class Peers {
     throw new Failure("in_use", `${name} is a peer in the other direction already; use another name or address`);
   }
 
-  private async check(pair: Pair): Promise<void> {
+  /** Resolves to warnings. */
+  private async check(pair: Pair): Promise<string[]> {
     const { name, direction, vms } = pair;
     this.requireName(name, direction);
     if (vms.length === 0 || !arePairs([pair])) {
       throw new Failure("bad_request", `name 1 to ${MAX_VMS} different VMs, each in 128 printable characters at most`);
     }
-    if (direction === "from") for (const vm of vms) await this.receiver.requireVm(vm);
+    if (direction === "to") return vms.flatMap((vm) => this.sharedName(vm, name) ?? []);
+    return (await Promise.all(vms.map((vm) => this.receiver.checkVm(vm)))).flat();
   }
 
   /** A peer names its VMs itself, so the user must learn which devices it can get by that. */
@@ -177,7 +201,7 @@ export class Peers {
     if (other) return `${other.name} has a VM ${vm} too; the two count as one VM, whose devices go to where it runs`;
     const isLocal = this.environment.localVms().some(({ name }) => name === vm);
     const isOwn = this.remoteVms().some(({ name, isOwn }) => name === vm && isOwn);
-    return isLocal && !isOwn ? `this machine has a VM ${vm} of its own, which keeps that name and its devices` : null;
+    return isLocal && !isOwn ? `this machine has a VM ${vm} of its own, which gets the devices while it is here` : null;
   }
 
   /** Replaces the pair of the same name. */
@@ -201,7 +225,7 @@ export class Peers {
   private async admit(keyName: string, socket: Socket): Promise<void> {
     if (keyName !== INVITATION) return this.receiver.admit(keyName, socket);
     const { invitation } = this;
-    if (!invitation) throw new Error("nobody is invited");
+    if (!invitation || !this.mayShakeHands()) throw new Error("it is not invited, or calls too often");
     const { remoteAddress } = socket;
     const tls = await secure(socket, invitation.secret, "listener");
     // By the wall clock too, since a timer stands still while the machine sleeps.

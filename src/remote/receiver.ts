@@ -6,11 +6,18 @@ import { asFailure, Failure, messageOf } from "../common/failure.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
 import type { VmConfig } from "../model/config.ts";
 import type { UsbStreams } from "../model/usb-stream.ts";
-import { MAX_OPEN_REQUESTS, MAX_STREAMS, REFUSALS } from "./limits.ts";
 import { Link } from "./link.ts";
+import {
+  HANDSHAKE_MS,
+  MAX_HANDSHAKES_PER_SECOND,
+  MAX_OPEN_REQUESTS,
+  MAX_STREAMS,
+  REFUSALS,
+  rateLimit,
+} from "./protocol.ts";
 import { type RelayEnvironment, Relays, randomHex, type Stream } from "./relays.ts";
 import type { Answer, Pair, Refusal, Request } from "./schema.ts";
-import { HANDSHAKE_MS, secure } from "./tls.ts";
+import { secure } from "./tls.ts";
 import { isRequest } from "./validators.generated.js";
 
 /** The part of a back end that is used here. */
@@ -49,6 +56,7 @@ export class Receiver {
   private readonly vms = new Map<string, OpenVm>();
   /** By ticket. */
   private readonly offers = new Map<string, Offer>();
+  private readonly mayShakeHands = rateLimit(MAX_HANDSHAKES_PER_SECOND);
   private readonly openRequests = new Map<string, number>();
 
   constructor(private readonly environment: ReceiverEnvironment) {
@@ -68,9 +76,11 @@ export class Receiver {
     for (const name of named) this.vmChanged(name);
   }
 
-  /** Throws unless this machine has such a VM, and its hypervisor takes streams. */
-  async requireVm(name: string): Promise<void> {
+  /** Resolves to a warning if there is no such VM, which may yet migrate here. Rejects if it takes no streams. */
+  async checkVm(name: string): Promise<string[]> {
+    if (!this.configOf(name)) return [`this machine has no VM named ${name} for now`];
     await this.streamsOf(this.open(name));
+    return [];
   }
 
   /** Rejects for a caller that does not have the key that it names. */
@@ -83,7 +93,7 @@ export class Receiver {
       return starting.catch((error: unknown) => this.environment.log.warn(`For ${stream.label}, ${messageOf(error)}`));
     }
     const pair = this.pair(keyName);
-    if (!pair) throw new Error("it is not paired");
+    if (!pair || !this.mayShakeHands()) throw new Error("it is not paired, or calls too often");
     const tls = await secure(socket, pair.key, "listener");
     if (!this.pair(pair.id)) throw new Error("its pair was removed");
     this.links.get(pair.id)?.close("it called again");
@@ -128,9 +138,8 @@ export class Receiver {
       link.send(await opened.queue.run(() => this.answer(opened, pairId, request)));
     } catch (error) {
       const { code, message } = asFailure(error);
-      const refusal = code === "unknown_vm" ? "vm_down" : code;
-      refuse(Object.hasOwn(REFUSALS, refusal) ? (refusal as Refusal) : "vm_refused");
-      if (!vm || refusal === "vm_down" || message === vm.lastProblem) return;
+      refuse(Object.hasOwn(REFUSALS, code) ? (code as Refusal) : "vm_refused");
+      if (!vm || code === "vm_down" || message === vm.lastProblem) return;
       Object.assign(vm, { lastProblem: message }, code === "no_free_port" && { isPortAwaited: true });
       this.environment.log[code === "vm_not_ready" ? "info" : "warn"](
         `${request.vm} takes no stream for now: ${message}`,

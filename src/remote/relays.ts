@@ -11,7 +11,7 @@ import { fdOf } from "../linux/fd-passing.ts";
 import type { Watch } from "../linux/poll.ts";
 import { startTimeOf, watchExit } from "../linux/process-exit.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
-import { HANDSHAKE_MS } from "./tls.ts";
+import { HANDSHAKE_MS } from "./protocol.ts";
 
 /** For a relay to reset its device and let go. */
 const STOP_MS = 3000;
@@ -36,7 +36,8 @@ export function randomHex(bytes: number): string {
 export function relayCommand(id: string): string[] {
   const relay = [process.execPath, join(dirname(realpathSync(process.argv[1] ?? "")), "lib/relay.cjs")];
   if (!process.env.INVOCATION_ID || process.getuid?.() !== 0) return relay;
-  const properties = ["MemoryMax=256M", "After=network.target"].map((property) => `--property=${property}`);
+  // With its default dependencies, a shutdown would end it before the guest has unmounted its disk.
+  const properties = ["MemoryMax=256M", "DefaultDependencies=no"].map((property) => `--property=${property}`);
   return ["systemd-run", "--scope", "--quiet", "--collect", `--unit=vhotplug-stream-${id}`, ...properties, ...relay];
 }
 
@@ -69,7 +70,7 @@ export class Relays {
     const { journal, log, command } = this.environment;
     const [program = "", ...args] = [...command(stream.id), stream.deviceId ? "device" : "vm"];
     const { PATH, LD_LIBRARY_PATH, VHOTPLUG_LIBUSBREDIRHOST } = process.env;
-    const env = { PATH, LD_LIBRARY_PATH, VHOTPLUG_LIBUSBREDIRHOST };
+    const env = { PATH, LD_LIBRARY_PATH, VHOTPLUG_LIBUSBREDIRHOST, UV_USE_IO_URING: "0" };
     try {
       const child = spawn(program, args, { stdio: ["pipe", "pipe", "pipe", fdOf(wire), fd], env, detached: true });
       wire.destroy();

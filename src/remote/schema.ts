@@ -1,6 +1,6 @@
 // What paired machines say to each other, and what each stores of the other. Runs at build time only.
 import { type Static, Type } from "@sinclair/typebox";
-import { MAX_VMS, REFUSALS } from "./limits.ts";
+import { MAX_VMS, REFUSALS } from "./protocol.ts";
 
 const hex = (bytes: number) => Type.String({ pattern: `^[0-9a-f]{${2 * bytes}}$` });
 const text = Type.String({ minLength: 1, maxLength: 256 });
@@ -34,6 +34,8 @@ const PAIR = Type.Object({
   /** Whether devices go to the peer, or come from it. */
   direction: Type.Unsafe<"to" | "from">({ enum: ["to", "from"] }),
   storage: Type.Optional(Type.Boolean()),
+  /** This machine has joined itself. */
+  isOwn: Type.Optional(Type.Boolean()),
 });
 
 export type Refusal = keyof typeof REFUSALS;

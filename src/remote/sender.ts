@@ -3,12 +3,12 @@ import { asFailure, errnoOf, Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { Timer } from "../common/timer.ts";
 import { withTimeout } from "../common/wait.ts";
-import { REFUSALS } from "./limits.ts";
 import { Link } from "./link.ts";
+import { HANDSHAKE_MS, REFUSALS } from "./protocol.ts";
 import { type RelayEnvironment, Relays, randomHex, type Stream } from "./relays.ts";
 import type { Answer, Pair, Request, Welcome } from "./schema.ts";
 import { call, INVITATION, parseAddress, whyUnreachable } from "./tcp.ts";
-import { HANDSHAKE_MS, secure } from "./tls.ts";
+import { secure } from "./tls.ts";
 import { isAnswer, isWelcome } from "./validators.generated.js";
 
 /** Longer than any timeout of a hypervisor there. */
@@ -24,18 +24,19 @@ export class Unreachable extends Failure {
   }
 }
 
-/** Trades the secret of an invitation for a pair's key. */
-export async function join(address: string, secret: string): Promise<Welcome> {
+/** Trades the secret of an invitation for a pair's key. `isLocal` if the address is this machine's own. */
+export async function join(address: string, secret: string): Promise<{ welcome: Welcome; isLocal: boolean }> {
   const socket = await call(parseAddress(address), INVITATION).catch((error: unknown) => {
     const fix = "run `vhotplugcli peer invite` there first, and open its port in the firewall";
     throw new Failure("host_error", `${address} cannot be reached: ${whyUnreachable(error)}; ${fix}`);
   });
+  const isLocal = socket.remoteAddress === socket.localAddress || socket.remoteAddress?.startsWith("127.") === true;
   const welcomed = async (): Promise<Welcome> => {
     const tls = await secure(socket, secret, "caller");
     return new Promise((resolve, reject) => new Link(tls, isWelcome, resolve).closed.then(reject));
   };
   try {
-    return await withTimeout(welcomed(), HANDSHAKE_MS, () => new Error("late"));
+    return { welcome: await withTimeout(welcomed(), HANDSHAKE_MS, () => new Error("late")), isLocal };
   } catch {
     throw new Failure("not_allowed", `${address} refuses the secret, which is wrong, used or expired`);
   } finally {

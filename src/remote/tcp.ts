@@ -8,8 +8,7 @@ import { withTimeout } from "../common/wait.ts";
 import { fdOf } from "../linux/fd-passing.ts";
 import { setsockopt } from "../linux/socket.ts";
 import { DEFAULT_PEER_PORT, type GeneralConfig } from "../model/config.ts";
-import { MAX_HANDSHAKES_PER_SECOND, MAX_STRANGERS, rateLimit } from "./limits.ts";
-import { HANDSHAKE_MS } from "./tls.ts";
+import { HANDSHAKE_MS, MAX_STRANGERS } from "./protocol.ts";
 
 /** Stands for the key of the open invitation. Other keys go by 16 random bytes in hex. */
 export const INVITATION = "0".repeat(32);
@@ -54,6 +53,7 @@ export async function call(address: { host: string; port: number }, keyName: str
 export function whyUnreachable(error: unknown): string {
   const code = errnoOf(error) ?? "";
   if (code === "ECONNREFUSED") return "nothing listens on its port";
+  if (code === "ECONNRESET") return "it broke off the connection";
   if (/^(ENOTFOUND|EAI_)/.test(code)) return "its name is not known";
   return /^(ETIMEDOUT|EHOSTUNREACH|ENETUNREACH)$/.test(code) ? "it does not answer" : messageOf(error) || code;
 }
@@ -71,10 +71,9 @@ export async function listen(
 ): Promise<Listener> {
   /** At the limit the oldest is closed, so idle ones cannot lock anybody out. */
   const strangers = new Set<Socket>();
-  const mayShakeHands = rateLimit(MAX_HANDSHAKES_PER_SECOND);
   const greet = async (socket: Socket): Promise<void> => {
     const keyName = GREETING.exec(await readExactly(socket, greeting(INVITATION).length))?.[1];
-    if (!keyName || !mayShakeHands()) throw new Error("it is not vhotplug, or calls too often");
+    if (!keyName) throw new Error("it is not vhotplug");
     watchPeer(socket);
     await admit(keyName, socket);
   };

@@ -1,11 +1,10 @@
 import type { Socket } from "node:net";
 import { connect, createServer, type TLSSocket } from "node:tls";
 import { withTimeout } from "../common/wait.ts";
+import { CIPHER, HANDSHAKE_MS, IDENTITY } from "./protocol.ts";
 
-export const HANDSHAKE_MS = 15_000;
-
-/** ChaCha20 is fast on small computers too, which often lack AES instructions. No certificate is trusted. */
-const OPTIONS = { minVersion: "TLSv1.3" as const, ciphers: "TLS_CHACHA20_POLY1305_SHA256", ca: [] };
+/** No certificate is trusted. */
+const OPTIONS = { minVersion: "TLSv1.3" as const, ciphers: CIPHER, ca: [] };
 
 /**
  * TLS 1.3 with a pre-shared key, given in hex. The side that listened is the TLS client: the caller is then silent
@@ -22,7 +21,7 @@ export function secure(socket: Socket, key: string, side: "caller" | "listener")
       const server = createServer({ ...OPTIONS, pskCallback: () => psk }, (tls) => finish(tls.on("error", reject)));
       server.on("tlsClientError", reject).emit("connection", socket);
     } else {
-      const tls = connect({ ...OPTIONS, socket, pskCallback: () => ({ psk, identity: "vhotplug" }) });
+      const tls = connect({ ...OPTIONS, socket, pskCallback: () => ({ psk, identity: IDENTITY }) });
       tls.on("secureConnect", () => finish(tls)).on("error", reject);
     }
   });

@@ -47,6 +47,10 @@ async function readVm(lab: Lab, vmid: number) {
       `-device usb-host,bus=xhci.0,port=${Number(index) + 1},vendorid=0x${vendor},productid=0x${product},id=usb${index}`,
     ),
   );
+  for (const [, index] of config.matchAll(/^usb(\d+): spice$/gm)) {
+    const device = `usb-redir,chardev=usbredirchardev${index},id=usbredirdev${index},bus=xhci.0,port=${Number(index) + 1}`;
+    usb.push("-chardev", `spicevmc,id=usbredirchardev${index},name=usbredir`, "-device", device);
+  }
   return { machine: config.includes("machine: q35") ? ("q35" as const) : ("pc" as const), usb };
 }
 

@@ -14,7 +14,8 @@ export async function invitePeer(call: Call, fields: Fields<"peer_invite">): Pro
   const { peer, vms } = fields;
   const seconds = fields.seconds ?? INVITATION_SECONDS;
   const what = `invite ${peer} to ${listNames(vms)}`;
-  return { ...(await change(call, what, (peers) => peers.invite(peer, vms, seconds))), expires_in: seconds };
+  const { warnings, ...invitation } = await change(call, what, (peers) => peers.invite(peer, vms, seconds));
+  return { ...invitation, expires_in: seconds, ...withWarnings(warnings) };
 }
 
 export async function joinPeer(
@@ -27,9 +28,11 @@ export async function joinPeer(
   return { vms, ...withWarnings(warnings) };
 }
 
-export function setPeer(call: Call, { peer, vms, storage }: Fields<"peer_set">): Promise<void> {
+export function setPeer(call: Call, { peer, vms, storage }: Fields<"peer_set">): Promise<Payload<"peer_set">> {
   const settings = { vms: vms ?? undefined, storage: storage ?? undefined };
-  return change(call, `set ${JSON.stringify(settings)} for ${peer}`, (peers) => peers.set(peer, settings));
+  return change(call, `set ${JSON.stringify(settings)} for ${peer}`, (peers) =>
+    peers.set(peer, settings).then(withWarnings),
+  );
 }
 
 export function removePeer(call: Call, { peer }: Fields<"peer_remove">): Promise<void> {

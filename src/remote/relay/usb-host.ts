@@ -1,31 +1,23 @@
 // Serves one USB device with libusbredirhost. The `usbredirect` program can only use a TCP port, which every local
 // user could reach, and finds its device by a number that the next plug may have.
-import type { Duplex } from "node:stream";
 import koffi, { type LibraryHandle } from "koffi";
-import { Failure, messageOf } from "../../common/failure.ts";
+import { end, Poll } from "./descriptors.ts";
+import { loadUsbredirhost } from "./usbredirhost.ts";
+import { linked, type Wire } from "./wire.ts";
 
 const LIBUSB_OPTION_NO_DEVICE_DISCOVERY = 2;
 const LOG_ERRORS = 1;
 const POLLOUT = 4;
-const READ_ERRORS: Record<number, string> = { [-3]: "the VM rejected it", [-4]: "the device is gone" };
-
-/** It brings libusb along. */
-export function loadUsbredirhost(): LibraryHandle {
-  try {
-    return koffi.load(process.env.VHOTPLUG_LIBUSBREDIRHOST || "libusbredirhost.so.1");
-  } catch (error) {
-    const fix = "install usbredir (libusbredirhost1 on Debian)";
-    throw new Failure("unsupported", `this machine cannot send devices: ${messageOf(error)}; ${fix}`);
-  }
-}
+const GONE = "the device is gone";
+const READ_ERRORS: Record<number, string> = { [-3]: "the VM has rejected it", [-4]: GONE };
 
 /** `fd` is the device's node. Returns the function that claims the device and serves it. */
-export function openUsbHost(fd: number, end: (why: string) => never): (wire: Duplex) => void {
+export function openUsbHost(fd: number): (wire: Wire) => void {
   const library = loadUsbredirhost();
-  const copy = koffi.load(null).func("void memcpy(void *, const void *, size_t)");
   const handleEvents = library.func("int libusb_handle_events_timeout(void *, void *)");
   const readFromGuest = library.func("int usbredirhost_read_guest_data(void *)");
   const writeToGuest = library.func("int usbredirhost_write_guest_data(void *)");
+  const hasOutput = library.func("int usbredirhost_has_data_to_write(void *)");
   const noWait = new BigInt64Array(2);
 
   const handle = [null];
@@ -37,65 +29,43 @@ export function openUsbHost(fd: number, end: (why: string) => never): (wire: Dup
 
   return (wire) => {
     let lastError = "the device cannot be claimed";
-    let unread: Buffer = Buffer.alloc(0);
     const log = (_context: unknown, _level: number, message: string): void => {
       lastError = message;
     };
-    const read = (_context: unknown, target: unknown, wanted: number): number => {
-      const length = Math.min(wanted, unread.length);
-      if (length === 0) return 0;
-      copy(target, unread, length);
-      unread = unread.subarray(length);
-      return length;
-    };
-    const write = (_context: unknown, source: unknown, length: number): number => {
-      const packet = Buffer.allocUnsafe(length);
-      copy(packet, source, length);
-      wire.write(packet);
-      return length;
-    };
-    const logType = koffi.pointer(koffi.proto("void Log(void *, int, const char *)"));
-    const transferType = koffi.pointer(koffi.proto("int Transfer(void *, void *, int)"));
-    const callbacks = [koffi.register(log, logType), ...[read, write].map((one) => koffi.register(one, transferType))];
-    const open = library.func(
-      "void *usbredirhost_open(void *, void *, Log *, Transfer *, Transfer *, void *, str, int, int)",
-    );
-    const host: unknown = open(null, handle[0], ...callbacks, null, "vhotplug", LOG_ERRORS, 0);
+    const logger = koffi.register(log, koffi.pointer(koffi.proto("void Log(void *, int, const char *)")));
+    // OpenSSL's two functions have the form of its callbacks. It takes their -1 for an error, but resumes after one.
+    const [read, write] = ["SSL_read", "SSL_write"].map((name) => linked.symbol(name));
+    const open = library.func("void *usbredirhost_open(void *, void *, Log *, void *, void *, void *, str, int, int)");
+    const host: unknown = open(null, handle[0], logger, read, write, wire.ssl, "vhotplug", LOG_ERRORS, 0);
     if (!host) end(lastError);
     // This resets the device, so that its next user does not find it in the middle of a command.
     process.on("exit", () => library.func("void usbredirhost_close(void *)")(host));
 
-    /** While the peer does not read, it gets to ask for no more, and the library bounds what the device sends unasked. */
-    const flush = (): void => {
-      if (wire.writableNeedDrain) return void wire.pause();
-      // What is ready together goes in one TLS record.
-      wire.cork();
-      writeToGuest(host);
-      wire.uncork();
+    let isSending = false;
+    const send = (): void => {
+      if (!isSending && !hasOutput(host)) return;
+      const result: number = writeToGuest(host);
+      if (result < 0) wire.requireOpen(result);
+      isSending = !wire.flush() || result < 0;
+      // A peer that does not read gets to ask for no more, and the library bounds what a device sends unasked.
+      wire.poll.want(!isSending, isSending);
     };
-    wire.on("drain", () => {
-      wire.resume();
-      flush();
-    });
-    wire.on("data", (chunk: Buffer) => {
-      unread = chunk;
+    wire.poll.ready = () => {
+      if (isSending) return send();
       const result: number = readFromGuest(host);
-      if (result < 0) end(READ_ERRORS[result] ?? lastError);
-      flush();
-    });
-
-    const polls = pollFdsOf(library).map(({ fd, events }) =>
-      koffi.node.poll(fd, events & POLLOUT ? { writable: true } : { readable: true }, (pollStatus: unknown) => {
+      if (result < -1) end(READ_ERRORS[result] ?? lastError);
+      wire.requireOpen(result);
+      send();
+    };
+    for (const { fd, events } of pollFdsOf(library)) {
+      const poll = new Poll(fd, GONE);
+      poll.want(!(events & POLLOUT), Boolean(events & POLLOUT));
+      poll.ready = () => {
         handleEvents(null, noWait);
-        flush();
-        if (pollStatus !== 0) end("the device is gone");
-      }),
-    );
-    // A handle that is garbage-collected stops polling.
-    wire.on("close", () => {
-      for (const poll of polls) poll.close();
-    });
-    flush();
+        send();
+      };
+    }
+    wire.poll.ready();
   };
 }
 

@@ -31,13 +31,13 @@ export class Server {
   }
 
   /** Leaves its daemon stopped. */
-  async create(vms: object[]): Promise<this> {
+  async create(vms: object[], path = "/usr/local/bin:/usr/sbin:/usr/bin"): Promise<this> {
     const { name, address } = this;
     const folder = this.#folder;
     const general = { statePath: `${folder}/state`, runtimeDir: `${folder}/run`, api: { unixSocket: this.socket } };
     await this.#lab.writeFile(`${folder}/config.json`, JSON.stringify({ vms, general }));
     const shipped = await this.#lab.readFile("/opt/vhotplug/systemd/vhotplug.service");
-    const own = "ExecStart=vhotplug -c /run/lab/%i/config.json\nNetworkNamespacePath=/run/netns/%i";
+    const own = `ExecStart=vhotplug -c /run/lab/%i/config.json\nNetworkNamespacePath=/run/netns/%i\nEnvironment=PATH=${path}`;
     await this.#lab.writeFile(UNIT, shipped.replace(/^ExecStart=.*/m, own).replace(/^Restart=.*/m, ""));
     await this.#lab.run(`
       if [ ! -e /sys/class/net/lan ]; then

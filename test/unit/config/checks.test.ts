@@ -37,6 +37,7 @@ test("an empty config gets every default", async () => {
         grants: { unix: [], tcp: [], vsock: [], seat: [] },
       },
       console: { host: "127.0.0.1", port: 2001, allowedHosts: [] },
+      peers: { port: 2002 },
       metrics: { enable: false, host: "127.0.0.1", port: 9775 },
     },
   });

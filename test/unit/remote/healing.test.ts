@@ -1,4 +1,6 @@
-import { readFileSync } from "node:fs";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { expect, test, vi } from "vitest";
 import { Sender } from "../../../src/remote/sender.ts";
 import { interfaces } from "../../fakes/devices.ts";
@@ -16,8 +18,29 @@ test("both machines name the device and each other, and the wire shows neither i
   expect(cable.seen).toContain("vhotplug 1 ");
   expect(cable.seen).not.toMatch(/haos|046d:c31c|ping 0|\/node/);
   for (const pid of [...attic.relays(), ...server.relays()]) {
-    expect(readFileSync(`/proc/${pid}/status`, "utf8")).not.toMatch(/^Uid:.*\b0\b/m);
+    for (const thread of readdirSync(`/proc/${pid}/task`)) {
+      expect(readFileSync(`/proc/${pid}/task/${thread}/status`, "utf8")).not.toMatch(/^[UG]id:.*\b0\b/m);
+    }
   }
+});
+
+test("more data than every buffer holds arrives whole, although the VM stops reading for a while", async () => {
+  const { haos } = await startShared();
+  const [{ socket }] = haos.entries.values();
+  const sent = randomBytes(64 << 20);
+  const chunks = [];
+  let [length, written] = [0, 0];
+  socket.pause().removeAllListeners("data");
+  const writing = (async () => {
+    for (; written < sent.length; written += 1 << 20) {
+      if (!socket.write(sent.subarray(written, written + (1 << 20)))) await once(socket, "drain");
+    }
+  })();
+  await expect.poll(() => written).toBeGreaterThan(16 << 20);
+  socket.on("data", (chunk) => (length += chunks[chunks.push(chunk) - 1].length)).resume();
+  await writing;
+  await expect.poll(() => length).toBe(sent.length);
+  expect(Buffer.concat(chunks).equals(sent)).toBe(true);
 });
 
 test("the stream outlives both daemons, and can be ended without the other", async () => {
@@ -38,6 +61,23 @@ test("the stream outlives both daemons, and can be ended without the other", asy
   await server.start();
   await list(attic);
   await expect.poll(async () => (await list(attic)) && haos.holds()).toEqual([]);
+});
+
+test("a stream stays when its running VM loses its name, and ends when the pairs' file is gone", async () => {
+  const { attic, server, device, haos } = await startShared();
+  const relays = attic.relays();
+  const { vms } = server.config;
+  server.config.vms = [];
+  await (await server.peers()).configure();
+  await attic.world.control.attach(device.id, "haos");
+  await haos.expectEcho(device);
+  expect(attic.relays()).toEqual(relays);
+
+  server.config.vms = vms;
+  server.stop();
+  rmSync(server.pairsFile);
+  await server.start();
+  await expect.poll(() => haos.holds()).toEqual([]);
 });
 
 test.each(["attic", "server"])("the device is back after a restart of the machine %s", async (name) => {
@@ -149,6 +189,7 @@ test("storage waits for an explicit yes, and a full VM for a free port", async (
 test.each([
   ["the VM's machine removes the pair", ({ server }) => [server, (peers) => peers.remove("attic")]],
   ["the device's machine removes the pair", ({ attic, cable }) => [attic, (peers) => peers.remove(cable.address)]],
+  ["the VM's machine releases all", ({ server }) => [server, (peers) => peers.release()]],
   ["the VM is taken out of the pair", ({ server }) => [server, (peers) => peers.set("attic", { vms: ["secret-vm"] })]],
 ])("the stream has ended when %s", async (_, choose) => {
   const shared = await startShared();

@@ -21,7 +21,14 @@ beforeAll(async () => {
   vi.stubEnv("VHOTPLUG_LIBUSBREDIRHOST", "libc.so.6");
   const setup = (bundler) => bundler.onResolve({ filter: /usb-host/ }, () => ({ path: local("echo-device.ts") }));
   const entryPoints = [local("../../../src/remote/relay/main.ts")];
-  await build({ entryPoints, outfile: relay, bundle: true, platform: "node", plugins: [{ name: "echo", setup }] });
+  await build({
+    entryPoints,
+    outfile: relay,
+    bundle: true,
+    platform: "node",
+    external: ["koffi"],
+    plugins: [{ name: "echo", setup }],
+  });
 });
 
 /** A hypervisor that takes streams. */
@@ -111,6 +118,7 @@ export async function startMachine(vms = [], sections = {}) {
   });
   const machine = {
     world,
+    config,
     port,
     address: `127.0.0.1:${port}`,
     pairsFile: join(folder, "state.peers"),

@@ -1,13 +1,13 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { readFileSync, statSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { createServer } from "node:tls";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 import { SILENT_LOG } from "../../../src/common/log.ts";
-import { MAX_MESSAGES_PER_SECOND, MAX_STRANGERS, MAX_STREAMS } from "../../../src/remote/limits.ts";
+import { MAX_MESSAGES_PER_SECOND, MAX_STRANGERS, MAX_STREAMS } from "../../../src/remote/protocol.ts";
 import { call, listen, parseAddress } from "../../../src/remote/tcp.ts";
 import { secure } from "../../../src/remote/tls.ts";
 import { LineConnection } from "../../lab/harness/lines.ts";
@@ -86,7 +86,8 @@ test("a secret works once and in time, however it is typed, and a wrong guess do
 test("mistakes in a command are named, and change nothing", async () => {
   const server = await startMachine(["haos"]);
   const peers = await server.peers();
-  await expect(peers.invite("attic", ["hass"], 600)).rejects.toThrow("this machine has no VM named hass");
+  expect((await peers.invite("attic", ["hass"], 600)).warnings).toEqual(["this machine has no VM named hass for now"]);
+  await peers.remove("attic");
   await expect(peers.invite("attic", [], 600)).rejects.toThrow("name 1 to 16 different VMs");
   await expect(peers.join("http://server", "0".repeat(32), false)).rejects.toThrow("is not an address");
   await expect(peers.join(server.address, "0".repeat(32), false)).rejects.toThrow("nothing listens on its port; run");
@@ -96,6 +97,31 @@ test("mistakes in a command are named, and change nothing", async () => {
     "another program has that port",
   );
   expect([await peers.list(), await isListening(server)]).toEqual([[], false]);
+});
+
+test("a peer cannot pass for this machine by answering with the id of its own pair", async () => {
+  const { server, id } = await startPaired();
+  const secret = "0123".repeat(8);
+  const impostor = await listen({ host: "127.0.0.1", port: 0 }, SILENT_LOG, async (_, socket) => {
+    (await secure(socket, secret, "listener")).end(`${JSON.stringify({ id, key: WRONG_KEY, vms: ["secret-vm"] })}\n`);
+  });
+  const joining = (await server.peers()).join(`127.0.0.1:${impostor.port}`, secret, false);
+  await expect(joining.finally(impostor.close)).rejects.toThrow("the id of another pair");
+  expect(server.vmView("secret-vm").type).toBe("qemu");
+});
+
+test("a restored backup brings its pairs back", async () => {
+  const [attic, server] = [await startMachine(), await startMachine(["haos"])];
+  await pair(attic, server);
+  const backup = readFileSync(server.pairsFile, "utf8");
+  const peers = await server.peers();
+  await peers.remove("attic");
+  writeFileSync(server.pairsFile, `\ufeff${backup.replaceAll("\n", "\r\n")}`);
+  expect(peers.refresh()).toBeNull();
+  await expect.poll(async () => (await (await attic.peers()).list())[0].problem).toBeNull();
+  writeFileSync(server.pairsFile, backup.replace('"key"', '"kee"'));
+  expect(peers.refresh()).toContain("does not hold a list of pairs");
+  expect(await peers.list()).toMatchObject([{ name: "attic" }]);
 });
 
 test("a caller without the key gets nothing", async () => {

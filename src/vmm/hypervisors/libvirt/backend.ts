@@ -5,6 +5,7 @@ import { isLink, isLinkTo } from "../../../devices/links.ts";
 import { requirePresent } from "../../../linux/sysfs.ts";
 import type { Device } from "../../../model/device.ts";
 import type { Finding } from "../../../model/finding.ts";
+import type { UsbStreams } from "../../../model/usb-stream.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, DetachOptions, VmRun, Vsock } from "../../backend.ts";
 import type { ProbeContext } from "../../probe.ts";
 import { choosePort, GuestPorts, placeOf, slowPortCaveat } from "../../shared/guest-ports.ts";
@@ -15,6 +16,7 @@ import { Domain } from "./domain.ts";
 import type { Entry, LiveDomain } from "./domain-xml.ts";
 import { ADD_USB, probe, usbPortsOf } from "./probe.ts";
 import { hasOpen, removeNode, runOfDomain } from "./qemu-process.ts";
+import { libvirtStreams } from "./streams.ts";
 import { tooOldFor } from "./versions.ts";
 
 const RELEASE_TIMEOUT_MS = 10_000;
@@ -24,6 +26,7 @@ export function openBackend(context: BackendContext): Backend {
 }
 
 class LibvirtBackend implements Backend {
+  readonly streams: UsbStreams;
   private readonly name: string;
   private readonly domain: Domain;
   private readonly guestPorts: GuestPorts;
@@ -34,7 +37,6 @@ class LibvirtBackend implements Backend {
   /** The handles of our input-linux entries. A retired one has lost its device, and stays until the domain stops. */
   private inputObjects: string[] = [];
   private readonly retired = new Set<string>();
-  private listedRun: VmRun | undefined;
 
   constructor(private readonly context: BackendContext) {
     this.domain = new Domain(context.vm, () => {
@@ -42,16 +44,16 @@ class LibvirtBackend implements Backend {
       context.changed();
     });
     this.name = this.domain.name;
+    this.streams = libvirtStreams(this.domain);
     this.guestPorts = new GuestPorts(context);
   }
 
   run(): VmRun | undefined {
-    return this.listedRun;
+    return this.domain.live ? runOfDomain(this.domain.live) : undefined;
   }
 
   async list(present: readonly Device[]): Promise<Attachment[] | null> {
     const domain = await this.domain.inspect();
-    this.listedRun = domain ? runOfDomain(domain) : undefined;
     if (!domain) this.retired.clear();
     this.inputObjects = domain?.entries.filter((entry) => entry.inputLinux && isOurs(entry)).map(handleOf) ?? [];
     const attachments = domain && this.attachmentsOf(domain, present);

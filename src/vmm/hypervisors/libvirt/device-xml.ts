@@ -94,6 +94,17 @@ export function deviceXml(
   }
 }
 
+export function redirdevXml(alias: string, path: string, port: UsbPort): string {
+  // With this, a restored or migrated domain starts although the socket is gone.
+  const source = element(
+    "source",
+    { mode: "connect", path },
+    element("reconnect", { enabled: "yes", timeout: 86_400 }),
+  );
+  const place = element("address", { type: "usb", bus: port.bus, port: port.name });
+  return element("redirdev", { bus: "usb", type: "unix" }, source, element("alias", { name: alias }), place);
+}
+
 function freeTarget(taken: readonly string[]): string {
   for (let index = 0; ; index++) {
     const name = `vd${diskLetters(index)}`;

@@ -6,6 +6,7 @@ import { requirePresent } from "../../../linux/sysfs.ts";
 import { claimOn, namesOf } from "../../../model/claims.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
 import { type Finding, ok } from "../../../model/finding.ts";
+import type { UsbStreams } from "../../../model/usb-stream.ts";
 import type { Attachment, AttachOptions, Backend, BackendContext, VmRun } from "../../backend.ts";
 import { findingOf, type ProbeContext } from "../../probe.ts";
 import { Monitor } from "../../qmp/monitor.ts";
@@ -17,6 +18,7 @@ import { type Content, type Machine, readMachine, runsGuest } from "./machine.ts
 import { type ProxmoxNode, THIS_NODE } from "./node.ts";
 import { changeSlots, noFreeSlot } from "./reserve.ts";
 import { HOST_SLOT, reportUnplug, reservedIn, swap } from "./slots.ts";
+import { plugStream, readStreams, restoreSlot } from "./streams.ts";
 import type { PveConfig } from "./vm-config.ts";
 
 /** Proxmox gives up on the socket after 5 s, and on the lock after 10 s. */
@@ -31,6 +33,20 @@ export function openBackend(
 }
 
 class ProxmoxBackend implements Backend {
+  readonly streams: UsbStreams = {
+    list: () =>
+      this.monitor
+        .use(async (qmp) =>
+          (await runsGuest(qmp)) ? (await readStreams(qmp)).flatMap((id) => id ?? []) : this.awaitGuest(),
+        )
+        .catch(unless("vm_down")),
+    add: (id) => this.withLock((qmp, { hasSlots }, config) => plugStream(qmp, config, hasSlots, id)),
+    remove: (id) =>
+      this.withLock(async (qmp) => {
+        const index = (await readStreams(qmp)).indexOf(id);
+        if (index >= 0) await restoreSlot(qmp, index);
+      }),
+  };
   private readonly vmid: number;
   private readonly monitor: Monitor;
   private readonly guestPorts: GuestPorts;
@@ -58,10 +74,7 @@ class ProxmoxBackend implements Backend {
     const machine = await this.monitor.use(readMachine).catch(unless("vm_down"));
     if (!machine) return null;
     if (!machine.hasGuest && !machine.contents.some(({ is }) => is === "ours")) {
-      // After a backup in stop mode, Proxmox lets the guest run without taking its lock.
-      const isSame = () => this.monitor.use(runsGuest).then((runs) => !runs, isNotDown);
-      this.recheck.poll(this.timeouts.recheckMs, isSame, this.context.changed);
-      return null;
+      return this.awaitGuest();
     }
     // A broken slot ruins no saved state, so it can wait until Proxmox is done. The next swap mends it too.
     const config = await this.node.config(this.vmid).catch(() => null);
@@ -129,6 +142,13 @@ class ProxmoxBackend implements Backend {
     this.recheck.close();
     this.lockWatch.close();
     this.monitor.close();
+  }
+
+  /** After a backup in stop mode, Proxmox lets the guest run without taking its lock. */
+  private awaitGuest(): null {
+    const isSame = () => this.monitor.use(runsGuest).then((runs) => !runs, isNotDown);
+    this.recheck.poll(this.timeouts.recheckMs, isSame, this.context.changed);
+    return null;
   }
 
   /** For every change to the VM. It mends the broken slots first. */

@@ -3,7 +3,7 @@ import { asFailure, Failure, messageOf } from "../../../common/failure.ts";
 import { Timer } from "../../../common/timer.ts";
 import { openNode } from "../../../devices/nodes.ts";
 import { type Device, isStorage, SUPER_SPEED } from "../../../model/device.ts";
-import { loadUsbredirhost } from "../../../remote/relay/usb-host.ts";
+import { loadUsbredirhost } from "../../../remote/relay/usbredirhost.ts";
 import type { Stream } from "../../../remote/relays.ts";
 import { type Sender, type Server, type Sighting, Unreachable } from "../../../remote/sender.ts";
 import type { Attachment, Backend, BackendContext, VmRun } from "../../backend.ts";
@@ -53,7 +53,11 @@ class RemoteBackend implements Backend {
     const busy = sightings.find(isBusy)?.failure;
     if (busy) this.recheck.poll(RECHECK_MS, isSame, this.context.changed);
     else this.recheck.clear();
-    const doubts = sightings.flatMap(({ failure }) => (failure && failure.code !== "vm_down" ? failure.message : []));
+    // A VM that can migrate is often known to one machine alone.
+    const known = sightings.filter(({ failure }) => failure?.code !== "unknown_vm");
+    const doubts = (known.length > 0 ? known : sightings).flatMap(({ failure }) =>
+      failure && failure.code !== "vm_down" ? failure.message : [],
+    );
     this.absence =
       sightings.length > 0 ? doubts.join("; ") || undefined : "no peer has it; see `vhotplugcli peer join`";
     if (host || streams.length > 0) return streams.map((stream) => attachmentOf(stream, sender));
