@@ -7,7 +7,7 @@ import { canAccess } from "../common/run.ts";
 import type { Config } from "../config/config.ts";
 import { inspectDevice } from "../devices/kernel-view.ts";
 import { type CardUser, usersOf } from "../devices/pci/card-users.ts";
-import { DISPLAY_MANAGER, hasOtherScreen, NVIDIA_SERVICES, SESSION_KEEPERS } from "../devices/pci/desktop.ts";
+import { DISPLAY_MANAGER, NVIDIA_SERVICES, otherGraphicsCards, SESSION_KEEPERS } from "../devices/pci/desktop.ts";
 import { describeOpener } from "../linux/open-files.ts";
 import { listFolder, readAttribute } from "../linux/sysfs.ts";
 import { showUnit } from "../linux/systemctl.ts";
@@ -74,7 +74,8 @@ async function checkUsers(card: PciDevice, rule: Rule, users: readonly CardUser[
     if (isDesktop && rule.stopDesktop) return ok(check, `${text}; a VM's start stops the desktop`);
     if (rule.hook) return ok(check, `${text}; its rule has a hook`);
     if (!isDesktop) return warning(check, text, `end it before the VM starts, or give ${rule.name} a hook that does`);
-    return warning(check, text, `give ${rule.name} "stopDesktop: true"${hasOtherScreen(card) ? offSeat : ""}`);
+    const alternative = otherGraphicsCards(card).length > 0 ? offSeat : "";
+    return warning(check, text, `give ${rule.name} "stopDesktop: true"${alternative}`);
   });
 }
 

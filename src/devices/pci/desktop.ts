@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
-import { listFolder } from "../../linux/sysfs.ts";
+import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import { showUnit, systemdTool } from "../../linux/systemctl.ts";
 import type { PciDevice } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
@@ -17,13 +17,19 @@ export const NVIDIA_SERVICES = ["nvidia-persistenced.service", "nvidia-powerd.se
 /** These keep a copy of the descriptors of a session, until it ends. */
 export const SESSION_KEEPERS = ["init.scope", "systemd-logind.service"];
 
-/** Whether the host has a graphics card outside this one's IOMMU group. */
-export function hasOtherScreen(card: PciDevice, sys = "/sys"): boolean {
+/** The DRM folders of the graphics cards outside this one's IOMMU group. */
+export function otherGraphicsCards(card: PciDevice, sys = "/sys"): string[] {
   const folder = join(sys, "class/drm");
   const own = groupOf(card).map(({ sysPath }) => `${sysPath}/`);
   return listFolder(folder)
     .flatMap((name) => (/^card\d+$/.test(name) ? realpathSync(join(folder, name)) : []))
-    .some((path) => path.includes("/pci") && !own.some((prefix) => path.startsWith(prefix)));
+    .filter((path) => path.includes("/pci") && !own.some((prefix) => path.startsWith(prefix)));
+}
+
+function mayHaveMonitor(drmFolder: string): boolean {
+  return listFolder(drmFolder)
+    .filter((name) => /^card\d+-(?!Writeback)/.test(name))
+    .some((port) => readAttribute(join(drmFolder, port), "status") !== "disconnected");
 }
 
 export class Desktop {
@@ -42,7 +48,7 @@ export class Desktop {
       const hasSystemd = existsSync(join(this.sys, "../run/systemd/system"));
       const units = hasSystemd && driverOf(card) === "nvidia" ? [...NVIDIA_SERVICES] : [];
       const users = stopsDesktop ? usersOf(groupOf(card)) : [];
-      if (stopsDesktop && (users.length > 0 || !hasOtherScreen(card, this.sys))) units.unshift(DISPLAY_MANAGER);
+      if (stopsDesktop && (users.length > 0 || !(await this.hasOtherScreen(card)))) units.unshift(DISPLAY_MANAGER);
       const running = new Map<string, string>();
       for (const unit of units) {
         const { Id = unit, ActiveState, Job } = await showUnit(unit, "Id", "ActiveState", "Job");
@@ -74,6 +80,13 @@ export class Desktop {
         writeOrWarn(this.log, () => (others.length > 0 ? this.stopped.set(unit, others) : this.stopped.delete(unit)));
       }
     });
+  }
+
+  /** A desktop that starts on a card with no monitor stays there. One that runs may only have its monitor switched off. */
+  private async hasOtherScreen(card: PciDevice): Promise<boolean> {
+    const others = otherGraphicsCards(card, this.sys);
+    if (others.length === 0) return false;
+    return others.some(mayHaveMonitor) || (await showUnit(DISPLAY_MANAGER, "ActiveState")).ActiveState === "active";
   }
 
   private async startUnit(unit: string): Promise<void> {

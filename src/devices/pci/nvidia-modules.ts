@@ -2,6 +2,7 @@
 import { existsSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Failure, messageOf } from "../../common/failure.ts";
+import { SerialQueue } from "../../common/serial-queue.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
 import type { PciDevice } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
@@ -13,6 +14,8 @@ const TIMEOUT_MS = 30_000;
 
 export class NvidiaModules {
   private readonly unloaded: Journal<true>;
+  /** Loading them for one card while another is being unbound would hang that unbind. */
+  private readonly queue = new SerialQueue();
 
   constructor(
     private readonly context: HandoverContext,
@@ -21,9 +24,23 @@ export class NvidiaModules {
     this.unloaded = context.openJournal("unloaded-modules");
   }
 
-  /** Rejects if an unbind would hang. */
-  async unload(card: PciDevice): Promise<void> {
-    if (driverOf(card) !== DRIVER) return;
+  /** Runs `unbind` with the modules unloaded, or rejects if it would hang. */
+  without(card: PciDevice, unbind: () => Promise<void>): Promise<void> {
+    if (driverOf(card) !== DRIVER) return unbind();
+    return this.queue.run(async () => {
+      await this.unload();
+      await unbind();
+      // Another card may still need them.
+      await this.load();
+    });
+  }
+
+  /** Never rejects. */
+  reload(): Promise<void> {
+    return this.queue.run(() => this.load());
+  }
+
+  private async unload(): Promise<void> {
     const { modprobe } = this.context.general();
     // `modprobe -r` would unload the driver itself too, before it is recorded as the card's.
     const rmmod = modprobe.includes("/") ? join(dirname(modprobe), "rmmod") : "rmmod";
@@ -36,8 +53,8 @@ export class NvidiaModules {
     }
   }
 
-  /** The driver does not load them until it has a card. Never rejects. */
-  async reload(): Promise<void> {
+  /** The driver does not load them until it has a card. */
+  private async load(): Promise<void> {
     const { log, general } = this.context;
     if (!listFolder(join(this.sys, "bus/pci/drivers", DRIVER)).some((name) => name.includes(":"))) return;
     for (const [name] of this.unloaded.entries().reverse()) {

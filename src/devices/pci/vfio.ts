@@ -35,10 +35,7 @@ export function vfioHandover(context: HandoverContext, system: VfioSystem = LINU
     }
     const waitForNode = (): Promise<void> => waitForGroupNode(card, system);
     if (isOnVfio(card)) return waitForNode();
-    await modules.unload(card);
-    await rebinder.take(card, waitForNode);
-    // Another card may still need them.
-    await modules.reload();
+    await modules.without(card, () => rebinder.take(card, waitForNode));
   }
 
   async function giveBack(card: PciDevice, { byUser = false }: { byUser?: boolean } = {}): Promise<void> {

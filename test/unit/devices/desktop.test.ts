@@ -127,6 +127,23 @@ test("a module that a desktop on another card keeps loaded refuses the start, un
   expect(existsSync(moduleFolder("nvidia_uvm"))).toBe(true);
 });
 
+test("of two NVIDIA cards that leave at once, neither is unbound with nvidia_drm loaded", async () => {
+  const cards = [nvidiaCard(), bus.plug("0000:02:00.0", { driver: "nvidia", group: 8 })];
+  put(join(bus.driverFolder("nvidia"), "0000:02:00.0"));
+  const wouldHang = [];
+  const write = bus.write.bind(bus);
+  bus.write = async (path, value) => {
+    if (path.endsWith("/unbind")) {
+      if (value === cards[1].address) await new Promise((resolve) => setTimeout(resolve, 100));
+      wouldHang.push(existsSync(moduleFolder("nvidia_drm")));
+    }
+    return write(path, value);
+  };
+  const daemon = handover();
+  await Promise.all(cards.map((card) => daemon.take(card, OPTIONS)));
+  expect(wouldHang).toEqual([false, false]);
+});
+
 test.each([
   ["is off", "ActiveState=inactive\nJob=\n", []],
   ["is queued at boot", "ActiveState=inactive\nJob=117\n", [`systemctl stop ${DM}`, `systemctl start ${DM}`]],
@@ -136,6 +153,19 @@ test.each([
   await take(card);
   await giveBack(card);
   expect(changes.filter((change) => change !== "unbind")).toEqual(expected);
+});
+
+test.each([
+  ["disconnected", "ActiveState=inactive\nJob=117\n", true],
+  ["connected", "ActiveState=inactive\nJob=117\n", false],
+  ["disconnected", "ActiveState=active\n", false],
+])("beside a card whose port is %s, a display manager with %j is stopped: %s", async (status, shown, isStopped) => {
+  units[DM] = shown;
+  const other = bus.plug("0000:00:02.0", { group: 8 });
+  addNode(other, "dri/card1");
+  put(join(other.sysPath, "dri/card1/card1-HDMI-A-1/status"), `${status}\n`);
+  await take(bus.plug("0000:01:00.0"));
+  expect(changes.includes(`systemctl stop ${DM}`)).toBe(isStopped);
 });
 
 test("the desktop waits for the last of two cards", async () => {

@@ -6,12 +6,12 @@ import { checkDefinition, checkGroup, checkStartHook } from "../../../src/doctor
 import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
 import { pciDevice } from "../../fakes/devices.ts";
 
-const host = vi.hoisted(() => ({ units: {}, users: [], hasOtherScreen: false }));
+const host = vi.hoisted(() => ({ units: {}, users: [], otherCards: [] }));
 vi.mock("../../../src/linux/systemctl.ts", () => ({ showUnit: async (unit) => host.units[unit] ?? {} }));
 vi.mock("../../../src/devices/pci/card-users.ts", () => ({ usersOf: () => host.users }));
 vi.mock("../../../src/devices/pci/desktop.ts", async (original) => ({
   ...(await original()),
-  hasOtherScreen: () => host.hasOtherScreen,
+  otherGraphicsCards: () => host.otherCards,
 }));
 
 const root = mkdtempSync(join(tmpdir(), "vhotplug-cards-"));
@@ -36,7 +36,7 @@ test("it says for each program on the card whether a start ends it, and how to m
   expect(await fixes({})).toEqual(['give rule "stopDesktop: true"', endIt]);
   expect(await fixes({ stopDesktop: true })).toEqual([null, endIt]);
   expect(await fixes({ hook: "/hook" })).toEqual([null, null]);
-  host.hasOtherScreen = true;
+  host.otherCards = ["card1"];
   expect((await fixes({}))[0]).toContain('KERNELS=="0000:01:00.0", ENV{ID_SEAT}');
 });
 
