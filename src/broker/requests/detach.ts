@@ -1,7 +1,7 @@
 // The requests that take a device from its guest. A detach is saved first, so it holds even if the guest stalls.
 import { allOrFailures, asFailure, Failure } from "../../common/failure.ts";
 import type { Requester } from "../control.ts";
-import { isHeldBy } from "../desired/goal.ts";
+import { isHeldBy, returnsToHost } from "../desired/goal.ts";
 import type { Removal } from "../desired/holds/removal.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import { type Mover, notForAnyVm, whyItStays } from "./mover.ts";
@@ -52,12 +52,18 @@ export async function releaseToDriver(mover: Mover, id: string, by: Requester): 
   });
 }
 
-/** Moves nothing while a guest may have data to write. What somebody else put in a VM stays there. */
+/**
+ * Moves nothing while a guest may have data to write, or has a card that the desktop waits for: if the guest kept that,
+ * nothing would bring the screen back. What somebody else put in a VM stays there.
+ */
 export async function releaseAll(mover: Mover, removal: Removal): Promise<string[]> {
   const { table } = mover.context;
   const all = table.all().map(({ device }) => mover.find(device.id));
   const storage = all.flatMap((one) => (one.handover && isHeldBy(one.plan, "storage") && whyItStays(one, "")) || []);
-  if (storage.length > 0) throw new Failure("in_use", storage.join("\n"));
+  const cards = all.flatMap(({ device, plan, possibleHolder, holders: [vm = possibleHolder] }) =>
+    vm && returnsToHost(plan) ? `${vm.name} has ${device.label}, which returns when that VM shuts down` : [],
+  );
+  if (storage.length + cards.length > 0) throw new Failure("in_use", [...storage, ...cards].join("\n"));
   removal.hasBegun = true;
   const taken = all.filter(({ handover }) => handover).map(({ record }) => record);
   for (const record of taken) table.setMayLackDrivers(record, true);

@@ -94,7 +94,8 @@ const COMMANDS: Command[] = [
   },
   {
     name: "release",
-    summary: "Give every device back to the host until the daemon restarts; fails while a VM has writable storage",
+    summary:
+      "Give every device back until the daemon restarts, unless a VM has writable storage or a returnToHost card",
     flags: [PID],
     run: async (values) => (await import("./tell-daemon.ts")).tellDaemon("release", values),
   },

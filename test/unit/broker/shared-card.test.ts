@@ -85,8 +85,10 @@ test("the second VM keeps the card through a restart of the daemon, before and a
   expect(calls()).toEqual(["prepare play"]);
 });
 
-test("a start does not wait for another VM whose hypervisor has never answered", async () => {
+// At boot, libvirt answers nobody until its autostart domains run.
+test.each([200, 15_000])("a start does not wait for another VM that is silent for %i ms", async (timeoutMs) => {
   const { world } = await withCard();
+  world.vm("work").timeoutMs = timeoutMs;
   world.vm("work").start();
   world.vm("work").freeze();
   await restart(world);
@@ -120,6 +122,16 @@ test("the desktop stops before the hook and starts after it, once for two VMs an
   world.host.failingTakes.set(sound.id, 100);
   await Promise.all([expect(start("work")).rejects.toThrow("does not let go"), pass(60_000)]);
   expect(steps).toEqual(round);
+});
+
+test("a removal waits for a VM with the desktop's card, since nothing would start the desktop later", async () => {
+  const { world, start, stop } = await withCard();
+  await start("work");
+  world.vm("work").stubborn = true;
+  await expect(world.control.releaseAll()).rejects.toThrow(/work has .*0000:01:00.0, which returns/);
+  await stop("work");
+  expect(await world.control.releaseAll()).toEqual([]);
+  expect(world.host.taken.size).toBe(0);
 });
 
 test.each([{ allowedVms: ["work"] }, { targetVm: "work", stopDesktop: true }])("%j needs returnToHost", (keys) =>
