@@ -1,28 +1,40 @@
-// Tells libvirt's hook which PCI cards are ours, so that it need not ask a daemon that may be down about other domains.
+// Tells libvirt's hook where to ask, and about which cards: it must not ask a daemon that may be down about other domains.
 import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { dirname, join, resolve } from "node:path";
+import { transportsOf } from "../api/access/access.ts";
 import type { Control } from "../broker/control.ts";
 import { orNull } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
+import { DEFAULT_SOCKET } from "../model/config.ts";
 import { acceptedFile } from "../state/accepted-config.ts";
 import { writeOrWarn } from "../state/journal.ts";
 
 export function keepCardList(control: Pick<Control, "devices" | "subscribe">, config: () => Config, log: Log): void {
-  const path = join(dirname(acceptedFile("config")), "cards");
   const write = (): void => {
-    const lines = control.devices().flatMap(({ device, verdict }) => {
-      const isOurs =
-        device.kind === "pci" && (["vm", "reserved"].includes(verdict.to) || config().policy.pci.match(device));
-      return isOurs ? `${device.address}\n` : [];
+    const { general, policy } = config();
+    // If the hook cannot ask, a listed card stops its domain. Only a card that the desktop may be using is worth that.
+    const canAsk = transportsOf(general.api).includes("unix");
+    const cards = control.devices().flatMap(({ device, verdict }) => {
+      if (device.kind !== "pci") return [];
+      const rule = policy.pci.match(device)?.entry.rule;
+      const isListed = canAsk ? rule || ["vm", "reserved"].includes(verdict.to) : rule?.returnToHost;
+      return isListed ? device.address : [];
     });
-    if (lines.join("") === (orNull(() => readFileSync(path, "utf8")) ?? "")) return;
-    mkdirSync(dirname(path), { recursive: true });
-    writeFileSync(`${path}.new`, lines.join(""));
-    renameSync(`${path}.new`, path);
+    replace("api-socket", general.api.unixSocket === DEFAULT_SOCKET ? [] : [resolve(general.api.unixSocket)]);
+    replace("cards", cards);
   };
   writeOrWarn(log, write);
   control.subscribe((event) => {
     if (event.type === "settings" || ("device" in event && event.device.kind === "pci")) writeOrWarn(log, write);
   });
+}
+
+function replace(name: string, lines: readonly string[]): void {
+  const path = join(dirname(acceptedFile("config")), name);
+  const text = lines.map((line) => `${line}\n`).join("");
+  if (text === (orNull(() => readFileSync(path, "utf8")) ?? "")) return;
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(`${path}.new`, text);
+  renameSync(`${path}.new`, path);
 }

@@ -107,6 +107,7 @@ export interface Settings {
 
 /** Also needed by commands that run without a config. */
 export const DEFAULT_RUNTIME_DIR = "/run/vhotplug";
+export const DEFAULT_SOCKET = "/var/lib/vhotplug/vhotplug.sock";
 /** Below 1024, so that no ordinary user of a guest can stand in for the agent. */
 export const DEFAULT_USBIP_PORT = 324;
 export const DEFAULT_PEER_PORT = 2002;

@@ -1,11 +1,12 @@
 // The command line of `vhotplugcli`.
 import { HOST_CID } from "../../api/access/access.ts";
 import { Failure, messageOf } from "../../common/failure.ts";
+import { DEFAULT_SOCKET } from "../../model/config.ts";
 import { note, print, printJson } from "../output.ts";
 import { CommandLine, UsageError } from "../parser/command-line.ts";
 import { type Command, usage, type Values, WHOLE_NUMBER } from "../parser/syntax.ts";
 import { COMPLETE, complete, SCRIPTS } from "./completion.ts";
-import { DEFAULT_HOST, DEFAULT_PORT, DEFAULT_SOCKET, Unreachable } from "./connection.ts";
+import { DEFAULT_HOST, DEFAULT_PORT, Unreachable } from "./connection.ts";
 import { DAEMON_COMMANDS, STATUS } from "./daemon-commands.ts";
 import { DEVICE_COMMANDS } from "./device-commands.ts";
 import { PEERS } from "./peer-commands.ts";

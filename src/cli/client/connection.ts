@@ -8,10 +8,10 @@ import type { ActionName, ApiEvent, Fields, OkReply, Reply } from "../../api/pro
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import { LineSplitter } from "../../common/lines.ts";
 import { parseJson } from "../../common/text.ts";
+import { DEFAULT_SOCKET } from "../../model/config.ts";
 import { note } from "../output.ts";
 import type { Values } from "../parser/syntax.ts";
 
-export const DEFAULT_SOCKET = "/var/lib/vhotplug/vhotplug.sock";
 export const DEFAULT_HOST = "127.0.0.1";
 export const DEFAULT_PORT = 2000;
 const CONNECT_TIMEOUT_MS = 10_000;

@@ -1,7 +1,7 @@
 // The schema of `vms` and `general`.
 
 import { Type } from "@sinclair/typebox";
-import { DEFAULT_PEER_PORT, DEFAULT_RUNTIME_DIR, DEFAULT_USBIP_PORT } from "../../model/config.ts";
+import { DEFAULT_PEER_PORT, DEFAULT_RUNTIME_DIR, DEFAULT_SOCKET, DEFAULT_USBIP_PORT } from "../../model/config.ts";
 import {
   choice,
   flag,
@@ -56,7 +56,7 @@ const api = section(
         "Without this key, the guests with a cid in vms may.",
       vsockCid("A guest's CID."),
     ),
-    unixSocket: text("The Unix socket's path.", { default: "/var/lib/vhotplug/vhotplug.sock" }),
+    unixSocket: text("The Unix socket's path.", { default: DEFAULT_SOCKET }),
     unixSocketUser: text("The Unix socket's owner, who gets every permission."),
     unixSocketGroup: text("The Unix socket's group, by default vhotplug if it exists. Members get every permission."),
     unixSocketMode: shaped(

@@ -48,6 +48,11 @@ test.each([
   expect(hook(operation, devices)).toEqual({ status: 1, output });
 });
 
+test("the client is sent to the socket that the daemon has named", () => {
+  writeFileSync(join(folder, "api-socket"), "/run/my api.sock\n");
+  expect(hook("prepare", card("01")).output).toMatch(/^-t\|unix\|-u\|\/run\/my api.sock\|vmm\|/);
+});
+
 test.each(["cards", "vhotplugcli", "cat"])("without %s, it stops no domain", (name) => {
   rmSync(join(folder, name));
   expect(hook("prepare", card("01")).status).toBe(0);
