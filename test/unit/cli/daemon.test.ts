@@ -99,7 +99,9 @@ test("a start on a refused file uses the last accepted config, and says so until
     expect(daemon.lines().join("\n")).toMatch(new RegExp(`ERROR .*${cause}.*ERROR The earlier config stays`, "s"));
     expect(status()).toMatchObject({ vms: [{ name: "second" }], config_problem: expect.stringContaining(cause) });
   }
-  const modes = readdirSync(join(folder, "accepted")).map((name) => statSync(join(folder, "accepted", name)).mode);
+  const modes = readdirSync(join(folder, "accepted"))
+    .filter((name) => name.includes(".accepted"))
+    .map((name) => statSync(join(folder, "accepted", name)).mode);
   expect(modes.map((mode) => mode & 0o777)).toEqual([0o600, 0o600]);
 
   writeConfig("third");
