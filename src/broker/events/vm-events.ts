@@ -19,7 +19,7 @@ export class VmEvents {
     const { previous, hinted, freed, restarted, left = [] } = change;
     const changed = previous !== vm.state;
     const startedOrStopped = restarted || (changed && previous !== "unknown" && [previous, vm.state].includes("down"));
-    if (changed) this.publisher.vmChanged(vm);
+    if (changed) this.publisher.vmChanged(vm, previous);
     if (freed) this.portFreed(vm);
     for (const id of left) this.noteLeft(id, vm, vm.state === "running" && !startedOrStopped);
     for (const owner of this.context.owners) owner.vmRefreshed?.(vm, { ...change, startedOrStopped });

@@ -109,8 +109,10 @@ export class StatusPublisher implements ReconcileListener {
     emit({ type: "disconnected", device });
   }
 
-  vmChanged(vm: Vm): void {
-    this.context.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : "info"](`VM ${vm.reason}`);
+  vmChanged(vm: Vm, previous: Vm["state"]): void {
+    // A hypervisor may list hundreds of VMs that are off.
+    const level = previous === "unknown" && vm.state === "down" && vm.config.identity ? "debug" : "info";
+    this.context.log[vm.state === "unresponsive" && !vm.isStarting ? "warn" : level](`VM ${vm.reason}`);
     if (!vm.removedFromConfig) this.context.emit({ type: "vm_state", view: viewOfVm(vm) });
   }
 

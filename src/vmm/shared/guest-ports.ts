@@ -75,10 +75,14 @@ type LastUser = Pick<UsbDevice, "identity" | "socket">;
 
 /** Which device last had each USB port of one VM. A guest names devices by their ports, so they should keep them. */
 export class GuestPorts {
-  private readonly lastUsers: Journal<LastUser>;
+  private journal: Journal<LastUser> | undefined;
 
-  constructor(private readonly context: { vm: { name: string }; openJournal: OpenJournal; log: Log }) {
-    this.lastUsers = context.openJournal(`guest-ports-${encodeURIComponent(context.vm.name)}`);
+  constructor(private readonly context: { vm: { name: string }; openJournal: OpenJournal; log: Log }) {}
+
+  /** Read at its first use, since most VMs are off. */
+  private get lastUsers(): Journal<LastUser> {
+    this.journal ??= this.context.openJournal(`guest-ports-${encodeURIComponent(this.context.vm.name)}`);
+    return this.journal;
   }
 
   /** The ports that the device had before, else those that no device has had, else all of them. */

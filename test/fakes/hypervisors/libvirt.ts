@@ -133,7 +133,11 @@ export class ScriptedLibvirt {
     if (call === "subscribe") client.events.add(args.int());
     if (["open", "authPolkit", "subscribe"].includes(call)) return [1];
     if (call === "version") return [0, this.version];
-    if (call === "list") return [this.domains.length, ...this.domains.map(refOf), this.domains.length];
+    if (call === "list") {
+      const [, onlyRunning] = [args.int(), args.int()];
+      const listed = this.domains.filter(({ id }) => id !== null || !onlyRunning);
+      return [listed.length, ...listed.map(refOf), listed.length];
+    }
 
     const { uuid } = args.domain();
     const domain = this.domains.find((one) => one.uuid === uuid);

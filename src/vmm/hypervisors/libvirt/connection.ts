@@ -30,6 +30,7 @@ export const EVENTS = {
   removalFailed: [22, 367],
 } as const;
 const AUTH_POLKIT = 2;
+const ONLY_RUNNING = 1;
 /** libvirt stops reading a socket that has five calls under way, as when each waits for a frozen domain. */
 const CALLS_PER_SOCKET = 4;
 /** libvirt finishes a slower job without us. */
@@ -69,16 +70,21 @@ export class Connection {
   private main: Line | undefined;
   private wasLost = false;
   private readonly reconnect = new Timer();
-  private readonly lists = new Batches(new SerialQueue(), Infinity, () => this.use(listDomains));
+  private readonly lists = new Batches(new SerialQueue(), Infinity, () =>
+    this.use((channel) => listDomains(channel, 0)),
+  );
+  private readonly runningLists = new Batches(new SerialQueue(), Infinity, () =>
+    this.use((channel) => listDomains(channel, ONLY_RUNNING)),
+  );
 
   constructor(
     private readonly uri: string,
     private readonly readOnly: boolean,
   ) {}
 
-  /** Running or not. Those who ask together share one call. */
-  domains(): Promise<DomainRef[]> {
-    return this.lists.add(null);
+  /** Those who ask together share one call. */
+  domains({ onlyRunning = false } = {}): Promise<DomainRef[]> {
+    return (onlyRunning ? this.runningLists : this.lists).add(null);
   }
 
   /** 10004000 for 10.4.0. */
@@ -173,8 +179,8 @@ export class Connection {
   }
 }
 
-async function listDomains(channel: Channel): Promise<DomainRef[]> {
-  const reply = await channel.call(PROCEDURES.list, [1, 0]);
+async function listDomains(channel: Channel, flags: number): Promise<DomainRef[]> {
+  const reply = await channel.call(PROCEDURES.list, [1, flags]);
   const domains = [];
   for (let left = reply.int(); left > 0; left--) domains.push(reply.domain());
   return domains;

@@ -97,7 +97,7 @@ export class Domain {
   }
 
   private async findRunning(): Promise<DomainRef | undefined> {
-    return (await this.connection.domains()).find((ref) => ref.id >= 0 && this.is(ref));
+    return (await this.connection.domains({ onlyRunning: true })).find((ref) => this.is(ref));
   }
 
   private async locate(): Promise<DomainRef | undefined> {
