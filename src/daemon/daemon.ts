@@ -140,6 +140,7 @@ export class Daemon {
         this.markReady = resolve;
       }),
       reload: this.reload,
+      refreshClaims: () => this.claims.refresh(),
       peers: this.remoteVms,
       vmFound: async (vm) => {
         if (this.discovery.add(vm)) await this.reloads.run(async () => this.takeDiscoveredVms());
@@ -217,6 +218,7 @@ export class Daemon {
 
   private async applyFile(): Promise<string[]> {
     this.api.rereadToken();
+    await this.claims.refresh();
     await this.remoteVms.start();
     const stores = [...Object.values(this.stores), this.remoteVms.loaded];
     const unusable = stores.flatMap((store) => store?.refresh?.() ?? []);

@@ -78,12 +78,16 @@ export class ClaimWatch {
     private readonly changed: () => void,
   ) {}
 
-  /** Resolves once each hypervisor has been asked. Never rejects. */
-  async start(): Promise<void> {
+  start(): Promise<void> {
     this.watchers = installed(({ claims }) => claims).map(
       ([type, claims]) =>
         new DirectoryWatcher(`the devices of ${type}`, claims, this.log, (list) => this.accept(type, list)),
     );
+    return this.refresh();
+  }
+
+  /** Resolves once each hypervisor has been asked. Never rejects. Proxmox does not announce a change to a mapping. */
+  async refresh(): Promise<void> {
     await Promise.all(this.watchers.map((watcher) => watcher.refresh()));
   }
 

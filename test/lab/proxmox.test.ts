@@ -80,6 +80,20 @@ test("a disk that a VM's config names by its path keeps its USB device", async (
   await stick.unplug();
 });
 
+test("a reload or an attach notices that a resource mapping has come or gone", async () => {
+  const keyboard = await lab.plugUsb("kbd");
+  await expectReason(keyboard, "desk is not running");
+  await lab.run(
+    `mkdir /etc/pve/mapping; printf 'keys\\n\\tmap node=pve1,path=${keyboard.sysName}\\n' >/etc/pve/mapping/usb.cfg`,
+  );
+  await lab.api({ action: "reload" });
+  await expectReason(keyboard, "it is Proxmox's resource mapping keys");
+  await lab.run("rm -r /etc/pve/mapping");
+  const reply = await lab.api({ action: "usb_attach", device_node: keyboard.node, vm: "desk" });
+  expect(reply, reply.error).toMatchObject({ code: "vm_down" });
+  await keyboard.unplug();
+});
+
 test.each(["pc", "q35"])(
   "on %s, a VM in a backup gets nothing, and a saved one loads by its config",
   async (machine) => {

@@ -21,6 +21,8 @@ export interface ApiContext {
   reload(): Promise<string[]>;
   /** A hook has named a VM. Resolves once `config` has it, if VMs are discovered. */
   vmFound?(vm: VmConfig): Promise<void>;
+  /** Asks the hypervisors again which devices their own settings name. */
+  refreshClaims?(): Promise<void>;
   consoleLink(): Promise<string>;
   revokeConsole(): Promise<void>;
   peers: { loaded?: Peers; load(): Promise<Peers> };

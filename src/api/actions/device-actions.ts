@@ -157,6 +157,7 @@ export async function attachOrLend(call: Call, kind: DeviceKind, fields: Fields<
     if (onlyVm !== undefined)
       throw new Failure("permission_denied", "a loan is not allowed for a guest with ownDevicesOnly");
   }
+  await call.refreshClaims?.();
   const views = onlyVm === undefined ? select(call, kind, fields) : [];
   if (permanent) for (const view of views) requireLastingChoice(view, scope);
   const [view] = views;

@@ -4,6 +4,7 @@ import { basename } from "node:path";
 import { orNull } from "../../../common/failure.ts";
 import { hex } from "../../../common/text.ts";
 import { readAttribute } from "../../../linux/sysfs.ts";
+import { serialNames } from "../../../model/claims.ts";
 import { PLACEHOLDER_IDS } from "./slots.ts";
 import { type PveConfig, parseProperties } from "./vm-config.ts";
 
@@ -35,8 +36,12 @@ export function usbHostName({ hostbus, hostport, vendorid, productid }: Record<s
 
 function namesIn(key: string, value: string): string[] {
   if (/^(usb|hostpci)\d+$/.test(key)) return hostNames(parseProperties(value).host);
-  if (/^(ide|sata|scsi|virtio|serial|parallel)\d+$/.test(key))
-    return usbNodeBehind(parseProperties(value, "file").file);
+  if (/^(ide|sata|scsi|virtio|serial|parallel)\d+$/.test(key)) {
+    const { file = "" } = parseProperties(value, "file");
+    // A rule would take a new plug before its driver has made the path.
+    const id = /^\/dev\/\w+\/by-id\/(.*?)(-\d+:\d+|-if\w\w)?(-part\d+|-port\d+)?$/.exec(file)?.[1];
+    return [...usbNodeBehind(file), ...serialNames(id ?? "")];
+  }
   const devices = key === "args" ? value.split(/[\s'"]+/).map((word) => parseProperties(word, "driver")) : [];
   return devices.flatMap((one) =>
     one.driver === "usb-host" ? usbHostName(one) : one.driver === "vfio-pci" ? hostNames(one.host) : [],
@@ -49,7 +54,7 @@ function hostNames(value = ""): string[] {
 }
 
 /** The node of the USB device that has this disk or serial port, so the claim ends with the plug. */
-function usbNodeBehind(path = ""): string[] {
+function usbNodeBehind(path: string): string[] {
   const name = path.startsWith("/dev/") && orNull(() => basename(realpathSync(path)));
   return (name ? ["block", "tty", "usbmisc"] : []).flatMap((folder) => {
     const usb = /^.*\/\d+-[\d.]+(?=\/)/.exec(orNull(() => realpathSync(`/sys/class/${folder}/${name}`)) ?? "")?.[0];

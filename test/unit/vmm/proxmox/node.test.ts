@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { describe, expect, test, vi } from "vitest";
 import { SILENT_LOG } from "../../../../src/common/log.ts";
 import { parseConfig } from "../../../../src/config/load.ts";
+import { claimOn } from "../../../../src/model/claims.ts";
 import { decide } from "../../../../src/policy/decide.ts";
 import { HOST_SLOT, reservedIn } from "../../../../src/vmm/hypervisors/proxmox/slots.ts";
 import { keyOf } from "../../../../src/vmm/registry.ts";
@@ -89,6 +90,23 @@ describe("a claimed device", () => {
     expect((await verdictOn({}, stick, { userDecision: loan })).to).toBe("host");
     expect((await verdictOn({ usbPassthrough }, usbDevice({ sysName: "3-1.3" }))).to).toBe("vm");
   });
+
+  test.each([
+    ["scsi1", "/dev/disk/by-id/usb-WD_Elements_25A3_57583132-0:0,size=4T", "57583132"],
+    ["sata0", "file=/dev/disk/by-id/usb-Maker_Disk_AB-123456-0:1-part2", "AB-123456"],
+    ["virtio0", "/dev/disk/by-id/ata-ST4000_ZFN0ABCD", " ZFN0ABCD "],
+    ["serial0", "/dev/serial/by-id/usb-dresden_elektronik_ConBee_II_DE_2132105-if00-port0", "DE 2132105"],
+  ])(
+    "is known by the serial number in the path of %s, before its driver has made that path",
+    async (key, path, serial) => {
+      const pve = new FakeProxmox();
+      pve.set(100, { [key]: path, serial1: "/dev/serial/by-id/usb-Silicon_Labs_CP2102_0001-if00-port0" });
+      const claims = await pve.node.claims();
+      expect(claimOn(claims, usbDevice({ serial }))).toBe(`Proxmox's config of VM 100 names it in ${key}`);
+      for (const other of ["", "0001", `9${serial.trim()}9`])
+        expect(claimOn(claims, usbDevice({ serial: other }))).toBe(null);
+    },
+  );
 
   test("still needs authorization, as any device can be plugged into that port", async () => {
     const [config, device] = [{ usbAuthorization: { enable: true } }, usbDevice({ sysName: "2-3" })];
