@@ -153,11 +153,9 @@ export class Daemon {
 
   private async begin(): Promise<void> {
     const { log } = this.options;
+    const releaseOwn = (): Promise<string[]> => this.broker.control.releaseAll();
     const release = (): Promise<string[]> =>
-      this.reloads.run(async () => {
-        await this.remoteVms.loaded?.release();
-        return this.broker.control.releaseAll();
-      });
+      this.reloads.run(() => this.remoteVms.loaded?.releaseAfter(releaseOwn) ?? releaseOwn());
     this.commandSockets = [listenFor("reload", this.reload, log), listenFor("release", release, log)];
     await this.claims.start();
     await this.remoteVms.start();

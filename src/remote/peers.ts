@@ -2,7 +2,7 @@ import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import { Failure, messageOf } from "../common/failure.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
-import { listNames } from "../common/text.ts";
+import { listNames, printable } from "../common/text.ts";
 import { Timer } from "../common/timer.ts";
 import { within } from "../common/wait.ts";
 import type { GeneralConfig } from "../model/config.ts";
@@ -76,10 +76,18 @@ export class Peers {
     await Promise.all([this.receiver.configure(this.isReleased ? [] : this.going("from")), this.queue.runCoalesced()]);
   }
 
-  /** Takes the peers' devices out of this machine's VMs, and takes no more until the daemon restarts. */
-  release(): Promise<void> {
+  /** Takes the peers' devices out of this machine's VMs, and takes no more until a restart. A refusal ends none. */
+  async releaseAfter(releaseOwn: () => Promise<string[]>): Promise<string[]> {
+    const storage = this.receiver.relays.all().filter(({ isStorage }) => isStorage);
+    const lines = storage.map(({ vm, label, pairId }) => {
+      const peer = this.pairs.find(({ id }) => id === pairId)?.name;
+      return `${vm} has ${label} on ${peer}, which is storage; detach it there, or run: vhotplugcli peer remove ${peer}`;
+    });
+    if (lines.length > 0) throw new Failure("in_use", lines.map(printable).join("\n"));
+    const problems = await releaseOwn();
     this.isReleased = true;
-    return this.configure();
+    await this.configure();
+    return problems;
   }
 
   /** See `Store.refresh`. */

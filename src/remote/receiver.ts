@@ -154,7 +154,7 @@ export class Receiver {
     if (!(await this.removeDeadEntries(vm))) throw new Failure("vm_down", "it is not running");
     if (request.ask === "state") return { is: "running", id, run: (await vm.backend).run?.()?.id ?? "-" };
 
-    const stream = { id: randomHex(8), pairId, vm: request.vm, label: request.label };
+    const stream = { id: randomHex(8), pairId, vm: request.vm, label: request.label, isStorage: request.isStorage };
     const isFull = (): boolean => this.streams().filter((one) => one.pairId === pairId).length >= MAX_STREAMS;
     const full = new Failure("limit_exceeded", `its peer has ${MAX_STREAMS} streams already`);
     if (isFull()) throw full;

@@ -24,6 +24,8 @@ export interface Stream {
   label: string;
   /** Only on the device's machine. */
   deviceId?: string;
+  /** Only on the VM's machine. */
+  isStorage?: boolean;
 }
 
 type Relay = Stream & { pid: number; startTime: string | undefined };

@@ -16,7 +16,14 @@ const WELCOME = Type.Object({
 
 const REQUEST = Type.Union([
   Type.Object({ id, ask: Type.Literal("state"), vm }),
-  Type.Object({ id, ask: Type.Literal("plug"), vm, label: text, speed: Type.Number({ minimum: 0, maximum: 5000 }) }),
+  Type.Object({
+    id,
+    ask: Type.Literal("plug"),
+    vm,
+    label: text,
+    speed: Type.Number({ minimum: 0, maximum: 5000 }),
+    isStorage: Type.Optional(Type.Boolean()),
+  }),
 ]);
 
 /** A refusal has no text, since the hypervisor's words can name other VMs, devices and files. */

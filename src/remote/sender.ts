@@ -3,6 +3,7 @@ import { asFailure, errnoOf, Failure } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { Timer } from "../common/timer.ts";
 import { withTimeout } from "../common/wait.ts";
+import { isStorage, type UsbDevice } from "../model/device.ts";
 import { Link } from "./link.ts";
 import { HANDSHAKE_MS, REFUSALS } from "./protocol.ts";
 import { type RelayEnvironment, Relays, randomHex, type Stream } from "./relays.ts";
@@ -88,9 +89,10 @@ export class Server {
   }
 
   /** `fd` is the device's node. */
-  async send(device: { id: string; label: string; speed: number }, fd: number, vm: string): Promise<Stream> {
+  async send(device: UsbDevice, fd: number, vm: string): Promise<Stream> {
     const label = device.label.slice(0, 256);
-    const { ticket, key } = await this.ask({ ask: "plug", vm, label, speed: device.speed }, "plugged");
+    const facts = { label, speed: device.speed, isStorage: isStorage(device) };
+    const { ticket, key } = await this.ask({ ask: "plug", vm, ...facts }, "plugged");
     const wire = await call(this.address, ticket).catch((error: unknown) => {
       throw new Unreachable(this.pair.name, whyUnreachable(error));
     });

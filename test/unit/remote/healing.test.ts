@@ -186,10 +186,27 @@ test("storage waits for an explicit yes, and a full VM for a free port", async (
   await haos.expectEcho(stick);
 });
 
+test("a release is refused while a peer's storage is in a VM, and one that is refused ends no stream", async () => {
+  const { attic, server, cable, device, haos } = await startShared();
+  const refuse = vi.fn().mockRejectedValue(new Error("a local disk is in a VM"));
+  await expect((await server.peers()).releaseAfter(refuse)).rejects.toThrow("a local disk");
+  expect(server.relays()).toHaveLength(1);
+
+  attic.unplug(device);
+  await (await attic.peers()).set(cable.address, { storage: true });
+  const stick = attic.plug({ sysName: "1-2", interfaces: interfaces(":080650:") });
+  await haos.expectEcho(stick);
+  server.stop();
+  await server.start();
+  await expect((await server.peers()).releaseAfter(refuse)).rejects.toThrow(/^haos has .* on attic, which is storage/);
+  expect(refuse).toHaveBeenCalledOnce();
+  await haos.expectEcho(stick);
+});
+
 test.each([
   ["the VM's machine removes the pair", ({ server }) => [server, (peers) => peers.remove("attic")]],
   ["the device's machine removes the pair", ({ attic, cable }) => [attic, (peers) => peers.remove(cable.address)]],
-  ["the VM's machine releases all", ({ server }) => [server, (peers) => peers.release()]],
+  ["the VM's machine releases all", ({ server }) => [server, (peers) => peers.releaseAfter(async () => [])]],
   ["the VM is taken out of the pair", ({ server }) => [server, (peers) => peers.set("attic", { vms: ["secret-vm"] })]],
 ])("the stream has ended when %s", async (_, choose) => {
   const shared = await startShared();
