@@ -7,6 +7,11 @@ groups:
         for: 5m
         annotations:
           summary: "{{ $labels.device }}, which is lent to {{ $labels.vm }}, is not connected"
+      - alert: LentDeviceKeptOut
+        expr: vhotplug_loan_state{state="waiting"} == 1 and on(instance, vm) vhotplug_vm_state{state="running"} == 1
+        for: 5m
+        annotations:
+          summary: "{{ $labels.device }} is not in {{ $labels.vm }}, which is running"
       - alert: LoanHasNoVm
         expr: vhotplug_loan_state{state="orphaned"} == 1
         for: 5m

@@ -2,6 +2,7 @@ import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
 import type { Device } from "../model/device.ts";
 import { type Access, hasAny, MAY_ANSWER_PROMPTS } from "./access/client.ts";
 import { seenBy, withoutDetails } from "./access/own-devices.ts";
+import { entrySeenBy } from "./history.ts";
 import type { ApiEvent, Fields, HistoryEntry, TimedEvent } from "./protocol/messages.ts";
 import { deviceStatus, identified, loanStatus, protectionOf, wirePrompt } from "./protocol/wire.ts";
 
@@ -44,7 +45,7 @@ export class EventHub {
     for (const [subscriber, { history }] of this.subscribers) {
       const access = history ? subscriber.access() : null;
       if (!access?.permissions.includes("status") || access.onlyVm !== undefined) continue;
-      subscriber.send({ event: "history_entry", entry, time: entry.time });
+      subscriber.send({ event: "history_entry", entry: entrySeenBy(access, entry), time: entry.time });
     }
   }
 

@@ -3,6 +3,7 @@ import type { Log } from "../common/log.ts";
 import type { Device } from "../model/device.ts";
 import { HistoryFile } from "../state/history-file.ts";
 import { isRecord } from "../state/store.ts";
+import type { Access } from "./access/client.ts";
 import type { HistoryEntry } from "./protocol/messages.ts";
 import { historyDevice } from "./protocol/wire.ts";
 
@@ -25,7 +26,7 @@ export class History {
     log: Log,
     private readonly added: (entry: HistoryEntry) => void,
   ) {
-    this.file = new HistoryFile(path, isEntry, log);
+    this.file = new HistoryFile(path, isEntry, log, subjectOf);
     this.unsubscribe = control.subscribe((event) => this.hear(event));
     this.add("started", null);
   }
@@ -80,6 +81,17 @@ export class History {
     this.devices.set(device.id, { vm, summary });
     this.add(state, device, { vm: vm ?? (state === "waiting" || state === "failed" ? target : null), detail: reason });
   }
+}
+
+/** A refusal that is about no device can quote the config, which only an admin may read. */
+export function entrySeenBy({ permissions }: Access, entry: HistoryEntry): HistoryEntry {
+  if (entry.event !== "refused" || entry.device || permissions.includes("admin")) return entry;
+  return { ...entry, detail: "an admin can see why" };
+}
+
+/** By the port and not the device, which can give itself a new name at every plug. */
+function subjectOf({ device, vm, by }: HistoryEntry): string {
+  return [device ? (device.socket ?? device.sys_name) : vm, by !== null].join();
 }
 
 function isEntry(value: unknown): value is HistoryEntry {

@@ -120,6 +120,7 @@ export class Broker {
     const offers = new Offers(mover, loans, answers);
     const release = async (id: string, by: Requester = "host"): Promise<void> => {
       const { record, device } = mover.find(id);
+      queue.beforeDetach(record);
       return device.kind === "usb" || answers.decisionFor(record) ? loans.release(id) : releaseToDriver(mover, id, by);
     };
     return {
@@ -135,7 +136,10 @@ export class Broker {
         return () => this.listeners.delete(listener);
       },
       attach: (id, vm, by = "host", byTag = false) => attach(mover, id, vm, by, byTag),
-      detach: async (id, by = "host") => takeOut(mover, mover.find(id), "detach", by),
+      detach: async (id, by = "host") => {
+        queue.beforeDetach(mover.find(id).record);
+        await takeOut(mover, mover.find(id), "detach", by);
+      },
       release,
       releaseAll: () => releaseAll(mover, this.components.removal),
       switch: (ids, target) => switchDevices(mover, ids, target, release),

@@ -70,7 +70,8 @@ export interface LoanOptions {
 }
 
 export interface ReservationRequest extends Omit<ReservationView, "since"> {
-  wants: { tag: string } | Pick<UsbDevice, "socket" | "sysName">;
+  /** `board` is there if it was named by its serial number, and so is wanted in whichever socket it is by then. */
+  wants: { tag: string } | (Pick<UsbDevice, "socket" | "sysName"> & { board?: UsbDevice });
 }
 
 export interface ReservationNews {

@@ -5,7 +5,7 @@ import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { Peers, PeersEnvironment } from "../remote/peers.ts";
 import type { OpenJournal } from "../state/journal.ts";
-import { withListedVms } from "../vmm/discovery.ts";
+import { withRemoteVms } from "../vmm/discovery.ts";
 import { openBackend, remoteVm } from "../vmm/registry.ts";
 
 export interface RemoteVmsEnvironment extends Pick<PeersEnvironment, "changed" | "command"> {
@@ -37,13 +37,9 @@ export class RemoteVms {
     return this.loaded;
   }
 
-  /** A VM of this machine keeps its name, unless the machine has joined itself so that the VM can migrate. */
   addTo(config: Config): Config {
     const remote = this.loaded?.remoteVms() ?? [];
-    if (remote.length === 0) return config;
-    const vms = config.vms.filter((vm) => !remote.some(({ name, isOwn }) => isOwn && name === vm.name));
-    const listed = remote.map(({ name }) => remoteVm(name));
-    return { ...config, vms: withListedVms({ ...config, vms }, listed) };
+    return remote.length === 0 ? config : { ...config, vms: withRemoteVms(config, remote) };
   }
 
   private get path(): string {

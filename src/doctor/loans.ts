@@ -2,9 +2,10 @@ import { join } from "node:path";
 import type { Settings } from "../model/config.ts";
 import { type Finding, ok, warning } from "../model/finding.ts";
 import { vmOf } from "../policy/answers.ts";
+import { PAIRS_FORMAT, remoteVmsOf } from "../remote/pairs.ts";
 import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
 import { readStoredOrNull } from "../state/store.ts";
-import { listVms, withListedVms } from "../vmm/discovery.ts";
+import { listVms, withListedVms, withRemoteVms } from "../vmm/discovery.ts";
 
 /** Whether the VM of each permanent loan still exists. Only root may read the loans. */
 export async function checkLoans(config: Settings, root: string): Promise<Finding[]> {
@@ -14,7 +15,9 @@ export async function checkLoans(config: Settings, root: string): Promise<Findin
   if (loans.length === 0) return [];
   const failures: Finding[] = [];
   const unlisted = (message: string) => failures.push(warning("loans", message, "make sure that it is running"));
-  const vms = withListedVms(config, discoverVms ? await listVms(unlisted) : []);
+  const local = withListedVms(config, discoverVms ? await listVms(unlisted) : []);
+  const pairs = readStoredOrNull(join(root, `${statePath}.peers`), PAIRS_FORMAT) ?? [];
+  const vms = withRemoteVms({ ...config, vms: local }, remoteVmsOf(pairs));
   return loans.map((loan) => {
     const vm = vmOf(loan, { ...config, vms });
     if (vm) return ok("loans", `${loan.name} is lent to ${vm.name}`);

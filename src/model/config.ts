@@ -8,6 +8,8 @@ export interface VmConfig {
   vmid?: number;
   /** What a rename does not change, such as a domain's UUID. Known only if its hypervisor has listed the VM. */
   identity?: string;
+  /** It stands for this machine's VM of that name, and for its namesakes on the paired machines. */
+  migrates?: boolean;
   /** The guest's vsock address. */
   cid?: number;
   /** Send USB devices by USB/IP over vsock instead of through the hypervisor. */

@@ -26,3 +26,9 @@ export interface PeerView {
   problem: string | null;
   devices: { label: string; vm: string }[];
 }
+
+/** A VM of a paired machine. It `isOwn` if this machine has joined itself for it. */
+export interface RemoteVm {
+  name: string;
+  isOwn: boolean;
+}

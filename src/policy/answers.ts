@@ -93,11 +93,15 @@ export function covers(answer: RememberedAnswer, device: Device): boolean {
 
 /**
  * The narrowest answer that covers the device, from a list that has the oldest first. A loan goes before other answers,
- * except for one that was given later to exempt this device.
+ * except for one that was given later to exempt this device. A socket is neither wider nor narrower than a model, so its
+ * loan yields to every later answer.
  */
 export function findAnswer(answers: readonly RememberedAnswer[], device: Device): RememberedAnswer | undefined {
   const width = ({ scope }: RememberedAnswer): number => SCOPES.indexOf(scope);
-  const found = answers.filter((answer) => covers(answer, device)).sort((a, b) => width(a) - width(b));
+  const found = answers
+    .filter((answer) => covers(answer, device))
+    .filter(({ scope }, index, covering) => scope !== "socket" || index === covering.length - 1)
+    .sort((a, b) => width(a) - width(b));
   const loan = found.find((answer) => answer.loan);
   if (!loan) return found[0];
   return found.find((other) => width(other) < width(loan) && answers.indexOf(other) > answers.indexOf(loan)) ?? loan;
@@ -108,7 +112,9 @@ export function vmOf(
   { vm, vmIdentity }: Pick<Answer, "vm" | "vmIdentity">,
   { vms, general }: Pick<Settings, "vms" | "general">,
 ): VmConfig | undefined {
-  const same = vmIdentity && general.discoverVms ? vms.filter(({ identity }) => identity === vmIdentity) : undefined;
+  const isSame = ({ name, identity, migrates }: VmConfig): boolean =>
+    migrates ? name === vm : identity === vmIdentity;
+  const same = vmIdentity && general.discoverVms ? vms.filter(isSame) : undefined;
   return (same ?? vms).find(({ name }) => name === vm) ?? same?.[0];
 }
 

@@ -6,9 +6,10 @@ import { listNames, printable } from "../common/text.ts";
 import { Timer } from "../common/timer.ts";
 import { within } from "../common/wait.ts";
 import type { GeneralConfig } from "../model/config.ts";
-import type { PeerView } from "../model/usb-stream.ts";
+import type { PeerView, RemoteVm } from "../model/usb-stream.ts";
 import { type OpenJournal, writeOrWarn } from "../state/journal.ts";
-import { FileStore, type Format } from "../state/store.ts";
+import { FileStore } from "../state/store.ts";
+import { PAIRS_FORMAT, remoteVmsOf } from "./pairs.ts";
 import { MAX_HANDSHAKES_PER_SECOND, MAX_VMS, rateLimit } from "./protocol.ts";
 import { Receiver, type ReceiverEnvironment } from "./receiver.ts";
 import { randomHex, relayCommand } from "./relays.ts";
@@ -17,17 +18,6 @@ import { join, Sender } from "./sender.ts";
 import { INVITATION, type Listener, listen } from "./tcp.ts";
 import { secure } from "./tls.ts";
 import { arePairs } from "./validators.generated.js";
-
-const PAIRS_FORMAT: Format<Pair[]> = {
-  version: 1,
-  mode: 0o600,
-  empty: () => [],
-  encode: (pairs) => ({ pairs }),
-  decode({ pairs }) {
-    if (arePairs(pairs)) return pairs;
-    throw new Error("it does not hold a list of pairs");
-  },
-};
 
 /** How long `list` waits for a machine that was not connected. */
 const CALL_MS = 2000;
@@ -95,11 +85,8 @@ export class Peers {
     return this.store.refresh();
   }
 
-  /** The VMs of the machines that this one has joined. One `isOwn` if this machine has joined itself for it. */
-  remoteVms(): { name: string; isOwn: boolean }[] {
-    const pairs = this.going("to");
-    const own = pairs.flatMap(({ isOwn, vms }) => (isOwn ? vms : []));
-    return [...new Set(pairs.flatMap(({ vms }) => vms))].map((name) => ({ name, isOwn: own.includes(name) }));
+  remoteVms(): RemoteVm[] {
+    return remoteVmsOf(this.pairs);
   }
 
   /** Replaces an earlier invitation. */

@@ -1,10 +1,10 @@
-import { appendFileSync, mkdirSync, readFileSync, renameSync, statSync } from "node:fs";
+import { appendFileSync, mkdirSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { parseJson } from "../common/text.ts";
 
-/** A file of this size takes the place of the older one, and a new one begins. */
+/** A file of this size is merged into the older one, which is then cut to this size too. */
 export const MAX_HISTORY_BYTES = 1024 * 1024;
 /** Long enough for a new device to reach its VM first. */
 const WRITE_DELAY_MS = 250;
@@ -20,6 +20,8 @@ export class HistoryFile<T> {
     private readonly path: string,
     private readonly isEntry: (value: unknown) => value is T,
     private readonly log: Log,
+    /** The subjects that have the most entries lose theirs first, so a busy one cannot push out a quiet one's. */
+    private readonly subjectOf: (entry: T) => string,
   ) {}
 
   add(entry: T): void {
@@ -29,8 +31,7 @@ export class HistoryFile<T> {
 
   /** Oldest first, without the lines that are damaged. */
   read(): T[] {
-    const lines = [`${this.path}.old`, this.path].flatMap((path) => textOf(path).split("\n"));
-    return [...lines.filter(Boolean).map(parseJson).filter(this.isEntry), ...this.unwritten];
+    return [...this.written(), ...this.unwritten];
   }
 
   /** What cannot be written now goes along with the next entry. */
@@ -41,15 +42,46 @@ export class HistoryFile<T> {
     try {
       mkdirSync(dirname(this.path), { recursive: true });
       const size = statSync(this.path, { throwIfNoEntry: false })?.size ?? 0;
-      if (size >= MAX_HISTORY_BYTES) renameSync(this.path, `${this.path}.old`);
-      // The newline comes first, so that a line that a power cut tore takes no other with it.
-      appendFileSync(this.path, this.unwritten.map((entry) => `\n${JSON.stringify(entry)}`).join(""), { mode: 0o600 });
+      if (size >= MAX_HISTORY_BYTES) this.rotate();
+      appendFileSync(this.path, this.unwritten.map(lineOf).join(""), { mode: 0o600 });
       this.unwritten = [];
     } catch (error) {
       if (!this.hasFailed) this.log.warn(`Cannot write ${this.path}: ${messageOf(error)}`);
     }
     this.hasFailed = this.unwritten.length > 0;
   }
+
+  private written(): T[] {
+    const lines = [`${this.path}.old`, this.path].flatMap((path) => textOf(path).split("\n"));
+    return lines.filter(Boolean).map(parseJson).filter(this.isEntry);
+  }
+
+  private rotate(): void {
+    const counts = new Map<string, number>();
+    const newestFirst = this.written()
+      .reverse()
+      .map((entry) => {
+        const subject = this.subjectOf(entry);
+        const rank = counts.get(subject) ?? 0;
+        counts.set(subject, rank + 1);
+        return { line: lineOf(entry), rank };
+      });
+    let room = MAX_HISTORY_BYTES;
+    for (const one of newestFirst.toSorted((a, b) => a.rank - b.rank)) {
+      room -= Buffer.byteLength(one.line);
+      if (room < 0) one.line = "";
+    }
+    const kept = newestFirst.reverse().map(({ line }) => line);
+    // First, since it makes room on a full disk.
+    renameSync(this.path, `${this.path}.old`);
+    writeFileSync(`${this.path}.new`, kept.join(""), { mode: 0o600 });
+    renameSync(`${this.path}.new`, `${this.path}.old`);
+  }
+}
+
+/** The newline comes first, so that a line that a power cut tore takes no other with it. */
+function lineOf(entry: unknown): string {
+  return `\n${JSON.stringify(entry)}`;
 }
 
 function textOf(path: string): string {

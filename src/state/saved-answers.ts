@@ -73,6 +73,11 @@ export class SavedAnswers {
     return findAnswer(this.answers, device);
   }
 
+  /** The loan covers the device, and no other answer sends that elsewhere. */
+  lends(loan: RememberedAnswer, device: Device): boolean {
+    return covers(loan, device) && this.find(device)?.vm === loan.vm;
+  }
+
   remember(device: Device, answer: Answer<Scope>): void {
     this.change((answers) => withAnswer(answers, device, answer));
   }
@@ -93,7 +98,7 @@ export class SavedAnswers {
   markSeen(devices: readonly Device[], { loansOnly = false } = {}): void {
     const isSeen = (answer: RememberedAnswer): boolean =>
       Math.abs(Date.now() - Date.parse(answer.lastSeen)) >= LAST_SEEN_STEP_MS &&
-      devices.some((device) => covers(answer, device) && (answer.loan || (!loansOnly && this.find(device) === answer)));
+      devices.some((device) => (answer.loan ? this.lends(answer, device) : !loansOnly && this.find(device) === answer));
     this.update((answer) => (isSeen(answer) ? { ...answer, lastSeen: new Date().toISOString() } : answer));
   }
 
@@ -112,7 +117,7 @@ export class SavedAnswers {
 
 /**
  * Replaces the answers about this device that are as narrow or narrower, since they would override the new one.
- * A loan leaves the answer for the host, which applies again after it.
+ * A loan leaves the answer for the host, which applies again after it. A socket's loan is for other devices too.
  */
 function withAnswer(
   answers: readonly RememberedAnswer[],
@@ -121,7 +126,9 @@ function withAnswer(
   origin?: { enrolled: true },
 ): RememberedAnswer[] {
   const isReplaced = (old: RememberedAnswer): boolean =>
-    isAbout(old, device) && SCOPES.indexOf(old.scope) <= SCOPES.indexOf(scope) && !(loan && old.vm === null);
+    isAbout(old, device) &&
+    (old.scope === "socket" ? scope === "socket" : SCOPES.indexOf(old.scope) <= SCOPES.indexOf(scope)) &&
+    !(loan && old.vm === null);
   const widened = answers.find(
     (old) => isAbout(old, device) && old.scope === scope && old.verdict === verdict && old.vm === vm,
   );

@@ -4,8 +4,9 @@ import { messageOf } from "../common/failure.ts";
 import { findProgram } from "../common/run.ts";
 import type { Claims } from "../model/claims.ts";
 import type { Settings, VmConfig } from "../model/config.ts";
+import type { RemoteVm } from "../model/usb-stream.ts";
 import type { Hypervisor, VmDirectory } from "./hypervisor.ts";
-import { HYPERVISORS, keyOf } from "./registry.ts";
+import { HYPERVISORS, keyOf, remoteVm } from "./registry.ts";
 
 /** What `pick` finds in each hypervisor whose programs are installed. */
 export function installed<T>(pick: (hypervisor: Hypervisor) => T | undefined): [type: string, T][] {
@@ -52,4 +53,11 @@ export function withListedVms({ vms, leftOutVms = [] }: Settings, listed: readon
     return identity === undefined ? vm : { ...vm, identity };
   });
   return [...identified, ...listed.filter((vm) => !names.has(vm.name) && !keys.has(keyOf(vm)))];
+}
+
+/** A VM of this machine keeps its name, unless the machine has joined itself so that the VM can migrate. */
+export function withRemoteVms(config: Settings, remote: readonly RemoteVm[]): VmConfig[] {
+  const vms = config.vms.filter((vm) => !remote.some(({ name, isOwn }) => isOwn && name === vm.name));
+  const listed = remote.map(({ name, isOwn }) => ({ ...remoteVm(name), migrates: isOwn }));
+  return withListedVms({ ...config, vms }, listed);
 }

@@ -11,7 +11,7 @@ import { createWorld } from "../fakes/world.ts";
 const RULES = resolve("examples/prometheus-alerts.yml");
 const promtool = (args, input = "") => execFileSync("promtool", args, { input, encoding: "utf8" });
 
-test("the example alerts fire for a missing device and a VM that is gone, but not for a replug", async () => {
+test("the example alerts fire for a device that is missing or kept out, and a VM that is gone, but not for a replug", async () => {
   const world = await createWorld({});
   onTestFinished(() => world.close());
   const collector = new Collector(world.control);
@@ -20,13 +20,16 @@ test("the example alerts fire for a missing device and a VM that is gone, but no
   await world.vm("haos").start();
   await world.control.lend(stick.id, "haos", true);
   const attached = collector.text(false);
+  await world.control.detach(stick.id);
+  const keptOut = collector.text(false);
   world.unplug(stick);
   const missing = collector.text(false);
   world.discover({});
   const orphaned = collector.text(false);
   promtool(["check", "metrics"], missing);
 
-  const minutes = [attached, missing, missing, attached, ...Array(6).fill(missing), ...Array(6).fill(orphaned)];
+  const lasting = [missing, keptOut, orphaned].flatMap((text) => Array(6).fill(text));
+  const minutes = [attached, missing, missing, attached, ...lasting];
   const samples = minutes.map((text) => new Map(text.match(/^vhotplug.*/gm).map((line) => line.split(/ (?=\S+$)/))));
   const input_series = [...samples[0].keys()].map((series) => ({
     series,
@@ -37,13 +40,14 @@ test("the example alerts fire for a missing device and a VM that is gone, but no
   const alert_rule_test = [
     ["8m", "LentDeviceMissing", []],
     ["9m", "LentDeviceMissing", firing("missing", 'Con"Bee, which is lent to haos, is not connected')],
-    ["15m", "LoanHasNoVm", firing("orphaned", 'Con"Bee is lent to haos, but that VM is gone')],
+    ["15m", "LentDeviceKeptOut", firing("waiting", 'Con"Bee is not in haos, which is running')],
+    ["21m", "LoanHasNoVm", firing("orphaned", 'Con"Bee is lent to haos, but that VM is gone')],
   ].map(([eval_time, alertname, exp_alerts]) => ({ eval_time, alertname, exp_alerts }));
   const file = join(scratchFolder(), "test.json");
   writeFileSync(
     file,
     JSON.stringify({ rule_files: [RULES], tests: [{ interval: "1m", input_series, alert_rule_test }] }),
   );
-  expect(promtool(["check", "rules", RULES])).toContain("4 rules found");
+  expect(promtool(["check", "rules", RULES])).toContain("5 rules found");
   expect(promtool(["test", "rules", file])).toContain("SUCCESS");
 });

@@ -8,15 +8,25 @@ import type { Answer } from "../../policy/answers.ts";
 import { assessRisk } from "../../policy/risk.ts";
 import { hasAny, MAY_ANSWER_PROMPTS } from "../access/client.ts";
 import { requesterOf } from "../access/own-devices.ts";
+import { entrySeenBy } from "../history.ts";
 import type { Fields, HistoryEntry, Payload, Warnings, WirePrompt } from "../protocol/messages.ts";
 import { deviceStatus, historyDevice, loanStatus, protectionOf, usbDetails, wirePrompt } from "../protocol/wire.ts";
-import { type Call, perform, performOn, portWarnings, visibleDevices, withWarnings } from "./call.ts";
+import {
+  type Call,
+  perform,
+  performOn,
+  portWarnings,
+  requirePermission,
+  visibleDevices,
+  withWarnings,
+} from "./call.ts";
 import { isCalled, requireVm, select } from "./select.ts";
 
 export async function status(call: Call, { device: name }: Fields<"status">): Promise<Payload<"status">> {
   const { control, access } = call;
   const { onlyVm } = access;
-  const peers = onlyVm === undefined && call.peers.loaded ? await call.peers.loaded.list() : [];
+  // A peer that is down takes seconds to ask, and `wait` asks about its device after every event.
+  const peers = !name && onlyVm === undefined && call.peers.loaded ? await call.peers.loaded.list() : [];
   const mayAnswer = hasAny(access, MAY_ANSWER_PROMPTS);
   const prompts = onlyVm === undefined ? openPrompts(call) : [];
   const problem = call.configProblem();
@@ -35,7 +45,8 @@ export async function status(call: Call, { device: name }: Fields<"status">): Pr
 
 export function history(call: Call, { device: name, limit }: Fields<"history">): Payload<"history"> {
   const entries = call.history.entries();
-  return { entries: (name ? entriesAbout(call, name, entries) : entries).slice(-(limit ?? 100)) };
+  const latest = (name ? entriesAbout(call, name, entries) : entries).slice(-(limit ?? 100));
+  return { entries: latest.map((entry) => entrySeenBy(call.access, entry)) };
 }
 
 /** With the daemon's starts since the first of them, as nothing is recorded while it is down. */
@@ -127,7 +138,9 @@ export async function answerForDevice(
 }
 
 export function forgetAnswer(call: Call, { answer }: Fields<"answers_delete">): Promise<void> {
-  const ids = call.control.rememberedAnswers().map(({ id }) => id);
+  const answers = call.control.rememberedAnswers();
+  const ids = answers.map(({ id }) => id);
+  if (answers[ids.indexOf(answer)]?.kind) requirePermission(call, "the loan of a disk or input device", ["admin"]);
   if (!ids.includes(answer)) {
     const known = ids.length > 0 ? `the ids are ${listNames(ids)}` : "there are no remembered answers";
     throw new Failure("not_found", `no answer has the id ${answer}; ${known}`);

@@ -80,7 +80,7 @@ export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Prom
   const vm = vmFor(call.access, fields.vm);
   requireVm(call, vm);
   const down = call.control.vms().flatMap(({ name, state }) => (state === "down" ? name : []));
-  const ids = passedThrough(call, kind)
+  const all = passedThrough(call, kind)
     .filter((view) => {
       // One that is waiting or being retried may enter its VM at any moment, or be in it already.
       const isOnItsWay = ON_ITS_WAY.includes(view.state) && !view.detached && !down.includes(view.target ?? "");
@@ -88,8 +88,12 @@ export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Prom
       return holder !== null && holder === (vm ?? holder);
     })
     .map((view) => view.device.id);
+  // The host's sleep script must get every device out.
+  const refusals = all.map((id) => (hasAny(call.access, ["admin"]) ? null : call.control.reservationRefusal(id)));
+  const ids = all.filter((_, index) => !refusals[index]);
   const what = `suspend ${describe(kind, vm)}`;
-  return withWarnings(await perform(call, what, () => call.control.suspend(ids, requesterOf(call.access)), ids));
+  const warnings = await perform(call, what, () => call.control.suspend(ids, requesterOf(call.access)), ids);
+  return withWarnings([...warnings, ...refusals.flatMap((refusal) => refusal?.message ?? [])]);
 }
 
 export function resume(call: Call, kind: DeviceKind, fields: ForVm): Promise<Warnings> {

@@ -7,7 +7,7 @@ import type { UsbDevice } from "../../model/device.ts";
 import type { Fields, Payload } from "../protocol/messages.ts";
 import { usbDetails } from "../protocol/wire.ts";
 import { type Call, perform } from "./call.ts";
-import { isCalled, requireTag, select, vmNamed } from "./select.ts";
+import { isCalled, isExactName, requireTag, select, vmNamed } from "./select.ts";
 
 /** `control` is not among them: every guest has it, and could then keep a camera from its kill switch. */
 export const MAY_RESERVE: readonly Permission[] = ["reserve", "admin"];
@@ -17,7 +17,8 @@ export async function reserve(call: Call, fields: Fields<"usb_reserve">): Promis
   if (!name === !tag) throw new Failure("bad_request", 'give exactly one of "device" and "tag"');
   vmNamed(call.config(), vm);
   const device = name ? deviceCalled(call, name) : undefined;
-  const wants = device ? { socket: device.socket, sysName: device.sysName } : tagFor(call, tag as string, vm);
+  const board = device && isExactName(device, name as string) ? device : undefined;
+  const wants = device ? { socket: device.socket, sysName: device.sysName, board } : tagFor(call, tag as string, vm);
   const holder = job ? `${JSON.stringify(job)} of ${call.client.name}` : call.client.name;
   const what = `reserve ${device?.label ?? `a device tagged ${JSON.stringify(tag)}`} for ${vm}`;
   const add = (): string => call.control.reserveDevice({ wants, vm, holder });

@@ -22,8 +22,13 @@ const HOW_TO_NAME: Record<DeviceKind, string> = {
   block: '"device" or "device_node"',
 };
 
-/** A USB device's sysfs name or VID:PID. A device must not get another's name by claiming it as its serial number. */
-const SYSTEM_NAME = /^(\d{1,2}-\d{1,2}(\.\d{1,2})*|[\da-f]{4}:[\da-f]{4})$/i;
+/** A device must not get another's name by claiming it as its serial number. */
+const SYSTEM_NAMES = [
+  /^(\d{1,2}-\d{1,2}(\.\d{1,2})*|[\da-f]{4}:[\da-f]{4})$/i,
+  /^((sd|vd)[a-z]{1,2}\d{0,3}|(sr|event|nvme\d+n|mmcblk)\d+(p\d+)?)$/,
+  // A node, a socket or an id.
+  /^(\/dev\/|(pci|platform|usb|evdev|block)-)/,
+];
 
 type TagOf = (view: DeviceView) => string | undefined;
 
@@ -82,7 +87,7 @@ export function isCalled(device: Device, name: string): boolean {
 /** One of its links, or its serial number as udev or as lsusb spells it. */
 export function isExactName(device: Device, name: string): boolean {
   if (device.kind === "pci") return false;
-  const serial = isPartition(device) || SYSTEM_NAME.test(name) ? null : serialOf(device);
+  const serial = isPartition(device) || SYSTEM_NAMES.some((form) => form.test(name)) ? null : serialOf(device);
   return linksOf(device).includes(name) || (serial !== null && [name, asUdevName(name)].includes(serial));
 }
 

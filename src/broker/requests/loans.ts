@@ -1,4 +1,5 @@
 import { asFailure, Failure } from "../../common/failure.ts";
+import { listNames } from "../../common/text.ts";
 import type { Device } from "../../model/device.ts";
 import { isHub } from "../../model/usb-classes.ts";
 import { isAnswerable } from "../../model/verdict.ts";
@@ -67,7 +68,11 @@ export class Loans {
         ? new Failure(code, `${message}; only a permanent loan can wait for it`)
         : error;
     });
-    if (answer.scope !== "device") mover.context.enqueueAll();
+    if (answer.scope !== "device") {
+      mover.context.enqueueAll();
+      const others = this.othersLentWith(device, answer.scope, vm.name);
+      if (others.length > 0) warnings.push(`the loan also covers ${listNames(others)}`);
+    }
     if (vm.state === "down") warnings.push(`${vm.name} is not running, so ${device.label} will wait for it`);
     return warnings;
   }
@@ -131,6 +136,16 @@ export class Loans {
       if (!record.gone && (isForVm ? outcome.hasArrived : !outcome.mayBeInVm && !outcome.failedStep)) return;
       const { code, message } = (isForVm && refusalToEnter(outcome)) || mover.whyNot(record);
       throw new Failure(code, `the answer was accepted, but ${message}`);
+    });
+  }
+
+  private othersLentWith(lent: Device, scope: Scope, vm: string): string[] {
+    const { table, planOf } = this.mover.context;
+    return table.all().flatMap((record) => {
+      const { device } = record;
+      if (device.id === lent.id || !isAbout(subjectOf(lent, scope), device)) return [];
+      const { verdict } = planOf(record);
+      return verdict.to === "vm" && verdict.loan && verdict.vms.includes(vm) ? device.label : [];
     });
   }
 

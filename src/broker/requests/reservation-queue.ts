@@ -74,6 +74,17 @@ export class ReservationQueue implements Owner {
     if (!record.gone && mayBeInVm && isHeldBy(plan, "returned")) throw this.mover.whyNot(record);
   }
 
+  /** Only the holder, or an admin by force, can ask to detach a reserved device. */
+  beforeDetach(record: DeviceRecord): void {
+    const { reservations } = this;
+    const reservation = reservations.of(record);
+    if (!reservation) return;
+    const { key, detached = [] } = reservation;
+    const others = detached.filter(({ identity }) => identity !== record.device.identity);
+    const list = reservations.overruled.has(key) ? others : [...others, record.device];
+    writeOrWarn(this.mover.context.log, () => reservations.save({ ...reservation, detached: list }));
+  }
+
   /** See `Control.overrule`. */
   async overrule<T>(record: DeviceRecord, by: string, work: () => Promise<T>): Promise<T> {
     const { reservations } = this;
@@ -119,8 +130,10 @@ export class ReservationQueue implements Owner {
     const reservation = this.reservations.all().find((one) => one.key === key);
     if (!reservation) return;
     const record = this.recordOf(reservation);
+    const { choices, log } = this.mover.context;
     this.reservations.delete(key);
-    this.mover.context.log.info(`The reservation of ${reservation.holder} has ended: ${reason}`);
+    for (const device of reservation.detached ?? []) writeOrWarn(log, () => choices.attach([device], null));
+    log.info(`The reservation of ${reservation.holder} has ended: ${reason}`);
     this.tell(key, { state: "ended", reason, device: null });
     this.clients.delete(key);
     if (record) void this.mover.retry([record]);
@@ -164,9 +177,15 @@ export class ReservationQueue implements Owner {
 
   private candidatesFor({ wants }: ReservationRequest): DeviceSnapshot[] {
     const { table, planOf } = this.mover.context;
+    const board = "tag" in wants ? undefined : wants.board;
+    const itself = board ? table.withIdentity(board.identity) : [];
     const isWanted = (record: DeviceRecord): boolean => {
-      if (record.device.kind !== "usb") return false;
-      if (!("tag" in wants)) return placeOf(record.device) === placeOf(wants);
+      const { device } = record;
+      if (device.kind !== "usb") return false;
+      if (itself.length > 0) return itself.includes(record);
+      // What has taken a board's place may be its boot loader, unless it is another of its model.
+      const isOther = device.vendorId === board?.vendorId && device.productId === board.productId;
+      if (!("tag" in wants)) return placeOf(device) === placeOf(wants) && !isOther;
       const { verdict } = planOf(record);
       return verdict.to === "vm" && verdict.rule?.tag === wants.tag;
     };

@@ -34,10 +34,11 @@ export class LoanStates {
   }
 
   private viewOf(stored: RememberedAnswer): LoanView {
-    const { config, table } = this.context;
+    const { config, table, savedAnswers } = this.context;
     const vm = vmOf(stored, config());
     const loan = { ...stored, vm: vm?.name ?? stored.vm };
-    const views = table.all().flatMap((record) => (covers(loan, record.device) ? this.publisher.viewOf(record) : []));
+    const records = table.all().filter(({ device }) => savedAnswers.lends(stored, device));
+    const views = records.map((record) => this.publisher.viewOf(record));
     const found = { loan, devices: views.map(({ device }) => device.id) };
     if (!vm) return { ...found, state: "orphaned", reason: `it is lent to ${loan.vm}, but that VM is gone` };
     const attached = views.find((view) => view.state === "attached" && view.vm === vm.name);

@@ -48,7 +48,7 @@ export const STATUS: Command = {
     { name: "all", summary: "Also show the PCI, input and block devices that stay with the host" },
     {
       name: "check",
-      summary: "Show only failed devices, and loans that lack their device or VM. Exit with 3 if there are any",
+      summary: "Show only failed devices and unmet loans. Exit with 3 if there are any",
     },
   ],
   goal: "get the status",

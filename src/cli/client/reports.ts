@@ -42,9 +42,12 @@ function loanLine({ id, name, state, reason }: LoanStatus): string {
   return `${name} (answer ${id}) is ${state}: ${reason}`;
 }
 
-export function problemsIn({ devices, loans }: Payload<"status">): string[] {
+export function problemsIn({ devices, loans = [], vms }: Payload<"status">): string[] {
+  const isKeptOut = (loan: LoanStatus): boolean =>
+    vms.some(({ name, state }) => name === loan.vm && state === "running") &&
+    !devices.some(({ id, state }) => loan.devices.includes(id) && ["attaching", "failed"].includes(state));
   return [
-    ...loans.filter(({ state }) => state === "missing" || state === "orphaned").map(loanLine),
+    ...loans.filter((loan) => (loan.state === "waiting" ? isKeptOut(loan) : loan.state !== "attached")).map(loanLine),
     ...devices.flatMap((one) => (one.state === "failed" ? `${one.name} at ${one.sys_name} failed: ${one.reason}` : [])),
   ];
 }

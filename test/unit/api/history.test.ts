@@ -1,6 +1,7 @@
 import { appendFileSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { History } from "../../../src/api/history.ts";
 import { Failure } from "../../../src/common/failure.ts";
 import { HistoryFile, MAX_HISTORY_BYTES } from "../../../src/state/history-file.ts";
 import { blockDevice } from "../../fakes/devices.ts";
@@ -99,9 +100,45 @@ test("new entries go to those who ask for them and may see every device", async 
   }
 });
 
+test("why the config was refused is for admins, here as in status", async () => {
+  const api = { token: "never sent", grants: { tcp: [...CLASSIC, "status"] } };
+  const reload = () => Promise.reject(new Failure("bad_request", "line 3: tokn: s3cret"));
+  const daemon = await serve({ api, reload });
+  const [admin, reader] = [await daemon.owner(), await daemon.tcpClient()];
+  await reader.ask("enable_notifications", { history: true });
+  await admin.ask("reload");
+  expect(JSON.stringify(await admin.ask("history"))).toContain("s3cret");
+  const seen = JSON.stringify([await reader.ask("history"), reader.unread]);
+  expect([seen.match(/refused/g).length, seen.includes("s3cret")]).toEqual([2, false]);
+});
+
+test("a busy device or client pushes out only its own entries", () => {
+  const history = new History({ subscribe: () => () => {} }, join(tempDir(), "history"), memoryLog(), () => {});
+  const [quiet, busy, detail] = [camera(), headset(), "x".repeat(1000)];
+  history.add("unplugged", quiet);
+  for (let n = 0; n < 2000; n++) {
+    history.add("plugged", busy, { detail });
+    history.add("refused", quiet, { by: `pid ${n}`, detail });
+    if (n % 50 === 0) history.file.flush();
+  }
+  history.close();
+  const entries = history.entries();
+  expect(events({ entries: entries.slice(0, 2) })).toEqual(["started", "unplugged"]);
+  expect([entries.length < 2000, entries.at(-1).by]).toEqual([true, "pid 1999"]);
+});
+
 function openFile(path = join(tempDir(), "history")) {
   const log = memoryLog();
-  return { path, log, file: new HistoryFile(path, (value) => typeof value?.n === "number", log) };
+  return {
+    path,
+    log,
+    file: new HistoryFile(
+      path,
+      (value) => typeof value?.n === "number",
+      log,
+      () => "",
+    ),
+  };
 }
 
 test("the files stay bounded, and keep the latest entries in order", () => {

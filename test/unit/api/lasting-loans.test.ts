@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { problemsIn, statusReport } from "../../../src/cli/client/reports.ts";
 import { Collector } from "../../../src/metrics/collector.ts";
 import { blockDevice, evdevDevice, interfaces, usbDevice } from "../../fakes/devices.ts";
-import { camera, keyboard, serve } from "./support.ts";
+import { CLASSIC, camera, keyboard, serve } from "./support.ts";
 
 const zigbee = (facts = {}) =>
   usbDevice({ sysName: "1-4", vendorId: "1cf1", productId: "0030", serial: "Z1", ...SERIAL_PORT, ...facts });
@@ -106,10 +106,68 @@ test("a loan of a model takes those that are connected, and a later answer exemp
   const [first, second] = [zigbee(), zigbee({ sysName: "1-7", serial: "Z2" })];
   const { client, lend, expectIn } = await lending([first, second], { usbAuthorization: { enable: true } });
   await client.ask("usb_allow", { device: "Z2", permanent: true });
-  await lend(first, { scope: "model" });
+  expect((await lend(first, { scope: "model" })).warnings).toEqual([`the loan also covers ${second.label}`]);
   await expectIn("work", first, second);
   expect(await client.ask("usb_block", { device: "Z2", permanent: true })).toEqual(OK);
   await expectIn("work", first);
+});
+
+test.each([
+  ["usb_attach", { vm: "chat", scope: "model" }],
+  ["usb_block", { scope: "model" }],
+  ["usb_block", { scope: "vendor" }],
+])("the loan of a socket outlasts %s %j for a device in it", async (action, fields) => {
+  const first = zigbee();
+  const { world, client, lend, loans, plug, expectIn } = await lending([first], { usbAuthorization: { enable: true } });
+  await lend(first, { scope: "socket" });
+  expect(await client.ask(action, { device: "Z1", permanent: true, ...fields })).toEqual(OK);
+  await expectIn("work");
+  expect((await loans())[0]).toMatchObject({ scope: "socket", state: "missing" });
+  world.unplug(first);
+  await expectIn("work", await plug(zigbee({ vendorId: "0483" })));
+});
+
+test("a device that is lent elsewhere does not hide that another of its model is missing", async () => {
+  const [first, second] = [zigbee(), zigbee({ sysName: "1-7", serial: "Z2" })];
+  const { world, lend, loans } = await lending([first, second]);
+  await lend(second, { vm: "chat" });
+  expect(await lend(first, { scope: "model" })).toEqual(OK);
+  world.unplug(first);
+  expect((await loans()).map(({ vm, state }) => `${vm} ${state}`)).toEqual(["chat attached", "work missing"]);
+});
+
+test("a lent device that stays out of its running VM is a problem", async () => {
+  const device = disk();
+  const { world, client, lend } = await lending([device]);
+  const problems = async () => problemsIn(await client.ask("status"));
+  await world.vm("work").stop();
+  await lend(device);
+  world.host.protect(device, "it backs the mount /mnt");
+  expect(await problems()).toEqual([]);
+  await world.vm("work").start();
+  await expect.poll(problems).toEqual([expect.stringContaining("is waiting: it backs the mount /mnt")]);
+});
+
+test("only a client that may lend a disk may delete its loan", async () => {
+  const device = disk();
+  const api = { token: "never sent", grants: { tcp: [...CLASSIC, "answer"] } };
+  const { lend, loans, tcpClient } = await lending([device], { api });
+  await lend(device);
+  const request = { answer: (await loans())[0].id };
+  expect(await (await tcpClient()).ask("answers_delete", request)).toMatchObject({ code: "permission_denied" });
+  expect(await loans()).toHaveLength(1);
+});
+
+test.each([
+  [zigbee, "pci-0000:00:14.0/9"],
+  [zigbee, "/dev/bus/usb/001/099"],
+  [zigbee, "usb-1-9-77"],
+  [disk, "sdc"],
+  [disk, "nvme0n1p2"],
+])("a serial number does not give a device another's name: %# %s", async (make, name) => {
+  const impostor = make({ serial: name });
+  const { lend } = await lending([impostor]);
+  expect(await lend(impostor, { device: name })).toMatchObject({ code: "not_found" });
 });
 
 test("a lent partition is known under a new name, and its neighbours are not", async () => {

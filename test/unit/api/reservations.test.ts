@@ -10,8 +10,8 @@ useOwnClock();
 
 const VMS = ["work", "chat"];
 const POOL = { allowedVms: VMS, chooseVm: "reservation", tag: "boards", follow: 5, allow: [{ vendorId: "2e8a" }] };
-const board = (port) =>
-  usbDevice({ sysName: `1-${port}`, vendorId: "2e8a", serial: `B${port}`, interfaces: interfaces(":020200:") });
+const board = (port, serial = `B${port}`) =>
+  usbDevice({ sysName: `1-${port}`, vendorId: "2e8a", serial, interfaces: interfaces(":020200:") });
 /** Writable storage, which only `follow` gives to a VM. */
 const bootLoader = (port) => usbDevice({ sysName: `1-${port}`, vendorId: "0483", interfaces: interfaces(":080650:") });
 
@@ -103,6 +103,53 @@ test("the holder may reset its board, but not send it to another VM", async () =
   expect(vmOf(device)).toBe("work");
   await finish();
   expect(vmOf(device)).toBe(null);
+});
+
+test("a board that its job detached is free after that job, unlike one that an admin detached", async () => {
+  const device = board(1);
+  const { job, ask, vmOf } = await rig([device]);
+  const [killed, next] = [await job({ vm: "work" }), await job({ vm: "chat" })];
+  expect(await ask("usb_detach", { device: "B1", reservation: killed.key })).toEqual({ result: "ok" });
+  await killed.kill();
+  expect(vmOf(device)).toBe("chat");
+  await ask("usb_detach", { device: "B1", reservation: next.key });
+  await ask("usb_detach", { device: "B1", force: true });
+  expect((await (await job({ vm: "work" })).news()).reason).toContain("reserved by name");
+});
+
+test("only an admin's suspend takes a board from its job", async () => {
+  const device = board(1);
+  const { job, ask, vmOf, tcpClient } = await rig([device]);
+  await job({ vm: "work", job: "nightly" });
+  expect((await (await tcpClient()).ask("usb_suspend")).warnings).toEqual([expect.stringContaining('"nightly"')]);
+  expect(vmOf(device)).toBe("work");
+  await ask("usb_suspend");
+  expect(vmOf(device)).toBe(null);
+});
+
+test.each([
+  ["B1", "moved"],
+  ["1-1", "other"],
+])("a job that waits for %s gets the %s board after a swap", async (name, wanted) => {
+  const first = board(1);
+  const { job, replace, vmOf, world } = await rig([first]);
+  const [holder, next] = [await job({ vm: "work" }), await job({ device: name, vm: "chat" })];
+  const boards = { other: await replace(first, board(1, "B2")), moved: board(2, "B1") };
+  await holder.kill();
+  expect((await next.news()).state).toBe(wanted === "moved" ? "waiting" : "attached");
+  world.plug(boards.moved);
+  await pass(1000);
+  expect(Object.keys(boards).filter((one) => vmOf(boards[one]) === "chat")).toEqual([wanted]);
+});
+
+test("a job that waits for a serial number gets that board in its boot loader", async () => {
+  const device = board(1);
+  const { job, replace, vmOf } = await rig([device]);
+  const holder = await job({ vm: "work" });
+  const loader = await replace(device, bootLoader(1));
+  await job({ device: "B1", vm: "chat" });
+  await holder.kill();
+  expect(vmOf(loader)).toBe("chat");
 });
 
 test("only an admin's force that succeeds ends a reservation, and the queue then leaves that board alone", async () => {

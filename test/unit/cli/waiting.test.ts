@@ -24,8 +24,9 @@ const ended = async (running) => [await running.exit, running.output];
 /** Nothing may reap an orphan in a container. */
 const runs = (pid) => existsSync(`/proc/${pid}`) && !readFileSync(`/proc/${pid}/stat`, "utf8").includes(") Z ");
 
-test("wait returns once a device that comes later is attached, through a lost connection", async () => {
-  const { cli, world, restartApi } = await start();
+test("wait returns once a device that comes later is attached, through a lost connection and a silent peer", async () => {
+  const { cli, world, restartApi, context } = await start();
+  context.peers.loaded = { list: () => new Promise(() => {}) };
   const [usb, disk] = [cli("-d usb wait 046d:0825 --vm chat"), cli("--json block wait sdb")];
   await expect.poll(() => usb.output).toContain('"devices":[]');
   await restartApi();

@@ -21,3 +21,13 @@ test("a loan's VM is looked for by its identity, also without a config", async (
   };
   expect((await findings(undefined, "loans")).join()).toMatch(/^warning loans: cannot list the VMs/);
 });
+
+test("a VM on a paired machine is not gone", async () => {
+  const { write, findings } = fakeSystem();
+  const saved = new SavedAnswers({ load: () => [], save() {} });
+  saved.remember(usbDevice(), loanTo("haos", true));
+  write("var/lib/vhotplug/vhotplug.state.answers", JSON.stringify({ version: 2, answers: saved.all() }));
+  const pair = { name: "server", direction: "to", id: "a".repeat(32), key: "b".repeat(64), vms: ["haos"] };
+  write("var/lib/vhotplug/vhotplug.state.peers", JSON.stringify({ version: 1, pairs: [pair] }));
+  expect((await findings(undefined, "loans")).join()).toMatch(/^ok .* is lent to haos/);
+});

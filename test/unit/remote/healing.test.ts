@@ -170,6 +170,17 @@ test("a VM of this machine keeps its name, unless the machine joins itself", asy
   await other.vms.haos.expectEcho(device);
 });
 
+test("a loan holds when its machine joins itself for that VM", async () => {
+  const node = await startMachine(["haos"]);
+  node.world.config.vms[0].identity = "a UUID";
+  const device = node.plug();
+  await node.world.vm("haos").start();
+  await node.world.control.lend(device.id, "haos", true);
+  expect(node.world.control.loans()[0].loan.vmIdentity).toBe("a UUID");
+  await pair(node, node);
+  await node.vms.haos.expectEcho(device);
+});
+
 test("storage waits for an explicit yes, and a full VM for a free port", async () => {
   const { attic, server, cable, device, haos } = await startShared();
   haos.ports = 1;

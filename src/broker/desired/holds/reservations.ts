@@ -1,5 +1,5 @@
 import { Failure } from "../../../common/failure.ts";
-import type { UsbDevice } from "../../../model/device.ts";
+import type { Device, UsbDevice } from "../../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../../state/journal.ts";
 import type { Vm } from "../../actual/vm.ts";
 import type { ReservationRequest, ReservationView } from "../../control.ts";
@@ -14,6 +14,8 @@ export interface Reservation extends ReservationRequest {
   key: string;
   /** Absent while it waits. It has the socket of `origin`, whatever is plugged in there. */
   got?: { origin: UsbDevice; since: string };
+  /** What its holder has detached. That ends with it, or a job that is killed would take its board from all others. */
+  detached?: Device[];
 }
 
 /** It is in no VM because nobody has reserved it. */

@@ -28,6 +28,6 @@ export const proxmox: Hypervisor = {
       () => null,
       ({ message }: Error) => message,
     ),
-  directory: directoryOf(async (node) => (await node.vms()).map((vm) => ({ ...vm, type, identity: String(vm.vmid) }))),
+  directory: directoryOf(async (node) => (await node.vms()).map((vm) => ({ ...vm, type }))),
   claims: directoryOf((node) => node.claims()),
 };

@@ -12,7 +12,7 @@ import { unlessStuck } from "../../../linux/sysfs.ts";
 import { runUnconfined } from "../../../linux/unconfined.ts";
 import type { Claims } from "../../../model/claims.ts";
 import { claimsOfMappings, claimsOfVm } from "./claims.ts";
-import { type PveConfig, parseVmConfig } from "./vm-config.ts";
+import { type PveConfig, parseProperties, parseVmConfig } from "./vm-config.ts";
 
 /** LOCK_EX and LOCK_NB. */
 const LOCK_NOW = 2 | 4;
@@ -48,12 +48,14 @@ export class ProxmoxNode {
   }
 
   /** A name is optional and can repeat, so the VMID stands in for one that does not tell the VM from all others. */
-  async vms(): Promise<{ name: string; vmid: number }[]> {
+  async vms(): Promise<{ name: string; vmid: number; identity: string }[]> {
     const configs = (await this.read(readVms)).filter(({ current }) => current.template !== "1");
     const names = configs.flatMap(({ vmid, current }) => [String(vmid), current.name]);
-    return configs.map(({ vmid, current: { name } }) => ({
+    return configs.map(({ vmid, current: { name, smbios1 = "" } }) => ({
       name: name && names.indexOf(name) === names.lastIndexOf(name) ? name : String(vmid),
       vmid,
+      // Proxmox offers a deleted VM's number to the next one, and a restored copy keeps the UUID.
+      identity: `${vmid} ${parseProperties(smbios1).uuid ?? ""}`,
     }));
   }
 

@@ -53,6 +53,19 @@ describe("/etc/pve", () => {
     expect([...claims.keys()]).toEqual(expected.trim().split(" "));
   });
 
+  test("a VM keeps its identity through a rename, but a new one with its VMID has another", async () => {
+    const pve = withFixtures();
+    const identityWith = async (keys) => {
+      pve.set(100, keys);
+      return (await pve.node.vms())[0].identity;
+    };
+    const first = await identityWith({ smbios1: "uuid=5c3b5e2e-0000-4000-8000-000000000001" });
+    expect(await identityWith({ name: "home", smbios1: "serial=QQ==,uuid=5c3b5e2e-0000-4000-8000-000000000001" })).toBe(
+      first,
+    );
+    expect(await identityWith({ smbios1: "uuid=5c3b5e2e-0000-4000-8000-000000000002" })).not.toBe(first);
+  });
+
   test("an unmounted /etc/pve is an error, and not a node without VMs", async () => {
     const pve = withFixtures();
     pve.unmount();
