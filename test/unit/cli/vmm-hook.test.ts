@@ -2,12 +2,15 @@
 import { spawn } from "node:child_process";
 import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, inject, onTestFinished, test } from "vitest";
+import { expect, inject, onTestFinished, test, vi } from "vitest";
 import { startApi } from "../../../src/api/server.ts";
 import { deviceXml } from "../../../src/vmm/hypervisors/libvirt/device-xml.ts";
 import { removeFiles, scratchFolder, withFiles } from "../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../fakes/devices.ts";
 import { createWorld } from "../../fakes/world.ts";
+
+// The daemons that other files start would clear away links in the common folder.
+vi.hoisted(() => vi.stubEnv("VHOTPLUG_LINK_DIR", `${process.env.VHOTPLUG_LINK_DIR}-hook/links`));
 
 const UUID = "00000000-0000-4000-8000-000000000001";
 const OWN = `<disk type='file'><source file='/büro.img'/><alias name='ua-mine'/></disk><input type='mouse'/>
