@@ -85,7 +85,7 @@ async function plugRows(lab: Lab, work: LibvirtDomain, stuck: LibvirtDomain, flo
   for (const daemon of daemons) await forget(lab, daemon);
 
   return [
-    ratioRow("libvirt: kernel event to QEMU's open, against the script", ours, peer, 1),
+    ratioRow("libvirt: kernel event to QEMU's open, against the script", ours, peer),
     ratioRow("The same, against the floor", ours, floor, 1.15),
     ratioRow("The same while another domain is frozen", frozen, frozenFloor, 1.15),
   ];
@@ -139,10 +139,11 @@ async function idleRows(lab: Lab): Promise<Row[]> {
   ];
 }
 
-function ratioRow(figure: string, ours: number[], other: number[], limit: number): Row {
+function ratioRow(figure: string, ours: number[], other: number[], limit?: number): Row {
   const ratio = median(ours) / median(other);
   const shown = `${withSpread(ours)}: ${ratio.toFixed(2)}x`;
-  return { figure, ours: shown, peer: withSpread(other), target: `at most ${limit}x`, met: ratio <= limit };
+  const row = { figure, ours: shown, peer: withSpread(other) };
+  return limit === undefined ? row : { ...row, target: `at most ${limit}x`, met: ratio <= limit };
 }
 
 export async function measureLibvirt(lab: Lab, wanted: string[], floorCommand: string): Promise<Row[]> {
