@@ -197,6 +197,17 @@ test("storage waits for an explicit yes, and a full VM for a free port", async (
   await haos.expectEcho(stick);
 });
 
+test("a VM that is renamed keeps the device that it has, and the next one says why it waits", async () => {
+  const { attic, server, cable, device, haos } = await startShared();
+  const relays = attic.relays();
+  server.world.config.vms[0].name = "home";
+  await (await server.peers()).configure();
+  const next = attic.plug({ sysName: "1-2" });
+  await expect.poll(() => attic.world.view(next)?.reason).toContain(`${cable.address} has no VM of that name`);
+  expect(attic.relays()).toEqual(relays);
+  await haos.expectEcho(device);
+});
+
 test("a release is refused while a peer's storage is in a VM, and one that is refused ends no stream", async () => {
   const { attic, server, cable, device, haos } = await startShared();
   const refuse = vi.fn().mockRejectedValue(new Error("a local disk is in a VM"));
