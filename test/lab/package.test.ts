@@ -97,6 +97,12 @@ test("an upgrade restarts the daemon only on a config that passes, and replugs n
   expect(await descriptors()).toBe(held);
 });
 
+test("an upgrade of Node has the daemon compiled again", async () => {
+  const lib = "/usr/lib/vhotplug/dist/lib";
+  await lab.run(`rm ${lib}/*.cache; dpkg-trigger --by-package nodejs /usr/bin/node; dpkg --triggers-only --pending`);
+  expect(await lab.list(lib)).toContainEqual(expect.stringMatching(/^main\..*\.cache$/));
+});
+
 test("while the daemon is down, a domain starts with a card that has no rule", async () => {
   const card = await lab.plugNic(0);
   other = await defineDomain(lab, "other");
