@@ -42,7 +42,11 @@ async function expectRemoved(): Promise<void> {
   expect(await lab.run(left)).toBe("");
 }
 
-beforeAll(() => lab.run("modprobe overlay; mount -t overlay -o lowerdir=/usr:/opt/peer/amd64/usr tools /usr"));
+beforeAll(() =>
+  lab.run(`
+    modprobe overlay; mkdir /var/tmp/upper /var/tmp/work
+    mount -t overlay -o lowerdir=/usr:/opt/peer/amd64/usr,upperdir=/var/tmp/upper,workdir=/var/tmp/work tools /usr`),
+);
 
 // Their databases know nothing of the system's packages, so they cannot check the dependencies.
 test.each([
