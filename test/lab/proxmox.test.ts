@@ -1,14 +1,14 @@
 import { beforeAll, expect, test } from "vitest";
 import { type Daemon, type Guest, type UsbDevice, useLab, type Vm } from "./harness/index.ts";
 import { SLOT, slotsOf, startProxmoxGuest, startProxmoxVm, useProxmox, writeVm } from "./proxmox-node.ts";
-import { expectToType, KEYBOARDS, MICE, statusOf } from "./qemu-usb.ts";
+import { expectToType, MICE, statusOf } from "./qemu-usb.ts";
 
 const STATE = "/run/lab/state";
-const DESK = { name: "desk", usb0: SLOT, usb1: SLOT };
+const DESK = { name: "desk", usb0: SLOT, usb1: SLOT, usb2: SLOT };
 const config = {
   general: { discoverVms: true },
   usbPassthrough: [
-    { targetVm: "desk", allow: [KEYBOARDS, { interfaceClass: "mass-storage" }] },
+    { targetVm: "desk", allow: [{ interfaceClass: "hid" }, { interfaceClass: "mass-storage" }], deny: [MICE] },
     { targetVm: "server", allow: [MICE] },
   ],
 };
@@ -56,15 +56,19 @@ test("a guest types after a replug, restarts of the VM and the daemon, and a sav
   const stick = await lab.plugUsb("storage");
   const readStick = async () => (await guest.exec("dd if=$(ls /dev/sd?) of=/dev/null count=1 iflag=direct")).code;
   await expect.poll(readStick).toBe(0);
+  const lost = await lab.plugUsb("tablet");
+  await expect.poll(() => countOf(guest, "Tablet")).toBe(1);
   const numbers = async () => (await guest.run("cat /sys/bus/usb/devices/*-[12]/devnum || true")).split("\n");
   const before = await numbers();
   await writeVm(lab, 100, { ...DESK, lock: "suspending" });
   await guest.save(STATE);
   await guest.kill();
+  await lost.unplug();
   guest = await startProxmoxGuest(lab, 100, STATE);
   await writeVm(lab, 100, DESK);
   await expectHeld(guest, keyboard, stick);
-  // The guest has seen both leave and come back.
+  // The guest has seen all three leave, and two come back.
+  await expect.poll(() => countOf(guest, "Tablet")).toBe(0);
   await expect.poll(async () => (await numbers()).filter((number, at) => number !== before[at])).toHaveLength(2);
   await expect.poll(readStick).toBe(0);
   await expectToType(lab, guest);

@@ -65,23 +65,18 @@ export class FakeProxmox {
     return () => renameSync(aside, folder);
   }
 
-  /** With the devices that its config alone gives it. `addressed` has those that a loaded guest believes in. */
-  async start(vmid, { status = "running", addressed = [] } = {}) {
+  /** With the devices that its config alone gives it. */
+  async start(vmid, { status = "running" } = {}) {
     const qemu = new ScriptedQemu(this.node.socketOf(vmid), { controllers: [], rootPorts: 0 });
     this.#qemus.set(vmid, qemu);
     const started = qemu.start();
     const { machine } = qemu;
     machine.status = status;
     for (const [key, value] of Object.entries(this.#read(vmid).main)) this.#hotplug(machine, key, value);
-    for (const id of addressed) machine.devices.get(id).address = 1;
     qemu.overrides = {
-      "human-monitor-command": () =>
-        [...machine.devices.values()]
-          .map((one) => `  Device 0.${one.address ?? 0}, Port 1, ID: ${one.id}\r\n`)
-          .join(""),
       device_add(args, usual) {
         if (args.driver === "usb-host") usual();
-        if (!args.hostdevice) machine.devices.set(args.id, { ...args, attached: args.driver === "usb-hub" });
+        if (!args.hostdevice) machine.devices.set(args.id, { ...args, attached: false });
       },
       device_del: ({ id }) => (machine.devices.has(id) ? machine.remove(id) : refuse("not found", "DeviceNotFound")),
     };

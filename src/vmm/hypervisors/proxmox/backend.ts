@@ -17,7 +17,7 @@ import { GuestPorts } from "../../shared/guest-ports.ts";
 import { type Content, type Machine, readMachine, runsGuest } from "./machine.ts";
 import { type ProxmoxNode, THIS_NODE } from "./node.ts";
 import { changeSlots, noFreeSlot } from "./reserve.ts";
-import { HOST_SLOT, reportUnplug, reservedIn, swap } from "./slots.ts";
+import { HOST_SLOT, reservedIn, swap } from "./slots.ts";
 import { plugStream, readStreams, restoreSlot } from "./streams.ts";
 import type { PveConfig } from "./vm-config.ts";
 
@@ -76,9 +76,9 @@ class ProxmoxBackend implements Backend {
     if (!machine.hasGuest && !machine.contents.some(({ is }) => is === "ours")) {
       return this.awaitGuest();
     }
-    // A broken slot ruins no saved state, so it can wait until Proxmox is done. The next swap mends it too.
+    // An empty slot ruins no saved state, so it can wait until Proxmox is done. The next swap mends it too.
     const config = await this.node.config(this.vmid).catch(() => null);
-    if (config && slotsWith("broken", machine, config).length > 0) await this.withLock(async () => {}).catch(() => {});
+    if (config && slotsWith("empty", machine, config).length > 0) await this.withLock(async () => {}).catch(() => {});
     const devices = present.filter((device) => device.kind === "usb");
     return machine.contents.flatMap((content, index) => this.attachmentsIn(content, `usb${index}`, devices));
   }
@@ -151,7 +151,7 @@ class ProxmoxBackend implements Backend {
     return null;
   }
 
-  /** For every change to the VM. It mends the broken slots first. */
+  /** For every change to the VM. It mends the empty slots first. */
   private withLock<T>(work: (qmp: Qmp, machine: Machine, config: PveConfig) => Promise<T>): Promise<T> {
     return this.node.withLock(this.vmid, async (config) => {
       const { lock } = config.current;
@@ -159,9 +159,9 @@ class ProxmoxBackend implements Backend {
       if (lock && lock !== "backup") throw new Failure("vm_not_ready", `Proxmox has locked VM ${this.vmid} (${lock})`);
       return this.monitor.use(async (qmp) => {
         const machine = await readMachine(qmp);
-        const broken = machine.hasGuest ? slotsWith("broken", machine, config) : [];
-        for (const index of broken) await reportUnplug(qmp, index);
-        return work(qmp, broken.length > 0 ? await readMachine(qmp) : machine, config);
+        const empty = machine.hasGuest ? slotsWith("empty", machine, config) : [];
+        for (const index of empty) await swap(qmp, HOST_SLOT, index);
+        return work(qmp, empty.length > 0 ? await readMachine(qmp) : machine, config);
       });
     });
   }

@@ -1,7 +1,6 @@
 // Proxmox loads a saved state into a QEMU that it builds from the VM's config alone, and QEMU exits if the state has a
 // device that it lacks. It tells devices apart by their type and port. So the config reserves a slot with a
 // placeholder, and a device takes the placeholder's port. It takes its id too, by which Proxmox unplugs it.
-import { pathOf } from "../../qmp/objects.ts";
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { parseProperties } from "./vm-config.ts";
 
@@ -36,24 +35,4 @@ export async function swap(qmp: Qmp, kind: SlotKind, index: number, device?: obj
   ]);
   if (added.error && device) await swap(qmp, kind, index);
   return refusalOf(added);
-}
-
-/** The ids of the USB devices to which the guest has given an address. */
-export async function addressedIds(qmp: Qmp): Promise<string[]> {
-  const { return: table } = await qmp.send("human-monitor-command", { "command-line": "info usb" });
-  return [...String(table).matchAll(/^ *Device \d+\.[1-9].*, ID: (\S+)\s*$/gm)].map(([, id]) => id as string);
-}
-
-/**
- * After a load, the guest still believes in the device that was saved, while the slot has only its placeholder. QEMU
- * would hand the guest's transfers to the next device there before its reset, and abort. Unplugging a device ends that,
- * so each half of the port gets one for a moment. USB 2 is first, since a guest resets such a port before it speaks.
- */
-export async function reportUnplug(qmp: Qmp, index: number): Promise<void> {
-  await Promise.all([
-    swap(qmp, HOST_SLOT, index, { driver: "usb-hub" }),
-    swap(qmp, HOST_SLOT, index, { driver: "usb-bot" }),
-    qmp.send("qom-set", { path: pathOf(`usb${index}`), property: "attached", value: true }),
-    swap(qmp, HOST_SLOT, index),
-  ]);
 }

@@ -63,20 +63,12 @@ describe("slots", () => {
     expect(pve.slots(100)).toEqual({ usb0: "ffff" });
   });
 
-  test("a new daemon mends the swaps that a crash cut short", async () => {
+  test("a new daemon mends a swap that a crash cut short", async () => {
     const { qemu, world, expectSlots } = await setUp({ usb0: SLOT, usb1: SLOT });
     world.close();
     qemu.machine.devices.delete("usb0");
-    qemu.machine.devices.set("usb1", { id: "usb1", driver: "usb-hub" });
     await world.start();
     await expectSlots({ usb0: "ffff", usb1: "ffff" });
-  });
-
-  test("a loaded guest is told once that its saved device is gone", async () => {
-    const { qemu, plug, expectSlots } = await setUp({ usb0: SLOT, usb1: SLOT }, { addressed: ["usb0"] });
-    await expectSlots({ usb0: plug().node, usb1: "ffff" });
-    const added = qemu.sent("device_add").map(({ id, driver }) => `${id} ${driver}`);
-    expect(added).toEqual(["usb0 usb-hub", "usb0 usb-bot", "usb0 usb-host", "usb0 usb-host"]);
   });
 
   test("a device whose slot is deleted from the file by hand leaves no placeholder", async () => {
