@@ -99,6 +99,3 @@ export interface NixPackage {
   /** It is not needed when the config gives a path of its own. */
   unlessSetting?: ProgramSetting;
 }
-
-/** `followEvents` starts its child through setpriv, so that the child ends with the daemon. */
-export const SETPRIV_PACKAGE: NixPackage = { attribute: "pkgs.util-linux" };

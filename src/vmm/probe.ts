@@ -1,6 +1,6 @@
 import type { Failure } from "../common/failure.ts";
 import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
-import { SUPER, type UsbPort } from "./shared/guest-ports.ts";
+import { SUPER, type UsbPort } from "./shared/port-choice.ts";
 
 export interface ProbeContext {
   /** The `check` of its findings. */

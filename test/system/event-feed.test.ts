@@ -16,7 +16,7 @@ function isRunning(pid) {
 
 test("a watcher ends when the daemon is killed", async () => {
   const contents = `require("./event-feed.ts").followEvents("sh", ["-c", "echo $$; exec sleep 600"], console, { line: console.log })`;
-  const resolveDir = fileURLToPath(new URL("../../src/vmm/shared", import.meta.url));
+  const resolveDir = fileURLToPath(new URL("../../src/vmm/hypervisors/xen", import.meta.url));
   const { outputFiles } = buildSync({ stdin: { contents, resolveDir }, bundle: true, platform: "node", write: false });
   const parent = spawn(process.execPath, ["-e", outputFiles[0].text]);
   const pid = Number.parseInt((await once(parent.stdout, "data"))[0], 10);

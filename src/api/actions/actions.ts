@@ -16,10 +16,11 @@ import {
   status,
 } from "./daemon-actions.ts";
 import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
-import { vmmArgs, vmRestoring, vmSlots, vmStarting, vmStopped } from "./launch.ts";
+import { vmmArgs, vmSlots } from "./launch.ts";
 import { offers } from "./offers.ts";
 import { invitePeer, joinPeer, listPeers, removePeer, setPeer } from "./peers.ts";
 import { endReservation, keepReservation, MAY_RESERVE, reserve } from "./reservations.ts";
+import { vmRestoring, vmStarting, vmStopped } from "./start-hook.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;

@@ -1,4 +1,4 @@
-// What a VM's start script or its hypervisor's hook asks. A hypervisor that waits for its hook must not be asked anything.
+// What a VM needs before its start: its hypervisor's arguments, and its USB slots.
 import { existsSync, statSync } from "node:fs";
 import type { Control, DeviceView } from "../../broker/control.ts";
 import { Failure } from "../../common/failure.ts";
@@ -10,7 +10,7 @@ import type { VmConfig } from "../../model/config.ts";
 import { type DeviceKind, type DeviceOf, slotOf } from "../../model/device.ts";
 import type { VmVerdict } from "../../model/verdict.ts";
 import type { LaunchSyntax } from "../../vmm/launch-syntax.ts";
-import { HOOKED, hypervisorOf } from "../../vmm/registry.ts";
+import { hypervisorOf } from "../../vmm/registry.ts";
 import { requesterOf, vmFor } from "../access/own-devices.ts";
 import type { Fields, Payload } from "../protocol/messages.ts";
 import { type Call, perform, withWarnings } from "./call.ts";
@@ -182,62 +182,4 @@ export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<P
 
 export async function vmSlots(call: Call, { vm, count }: Fields<"vm_slots">): Promise<Payload<"vm_slots">> {
   return { change: await perform(call, `give ${vm} ${count} USB slots`, () => call.control.setSlots(vm, count)) };
-}
-
-/** The hook runs for every domain, so one that the config does not name is no error. */
-function vmOfDomain(call: Call, domain: string): string | undefined {
-  return call.config().vms.find((vm) => vm.type === HOOKED.type && (vm.domain ?? vm.name) === domain)?.name;
-}
-
-/** libvirt starts its autostart domains before it answers any client, so discovery may not know this one yet. */
-async function startingVm(call: Call, domain: string, uuid?: string | null): Promise<string | undefined> {
-  if (uuid) await call.vmFound?.({ name: domain, type: HOOKED.type, domain, identity: uuid });
-  return vmOfDomain(call, domain);
-}
-
-export async function vmRestoring(call: Call, fields: Fields<"vm_restoring">): Promise<Payload<"vm_restoring">> {
-  const vm = await startingVm(call, fields.domain, fields.uuid);
-  const devices = call.control.devices().flatMap(({ device, verdict, target, state, vm: holder }) => {
-    const isMeant =
-      target === vm &&
-      (holder ?? vm) === vm &&
-      verdict.to === "vm" &&
-      ["waiting", "attaching", "attached"].includes(state);
-    return isMeant && !(fields.writable && verdict.rule?.readOnly) ? device : [];
-  });
-  return { entry: (await HOOKED.renewEntry?.(vm ?? fields.domain, fields, devices)) ?? null };
-}
-
-/** A domain would take a card that it lists from the running desktop, along with the card's IOMMU group. */
-function requireAllowed(call: Call, vm: string, cards: readonly string[]): void {
-  const all = call.control.devices().flatMap(({ device }) => (device.kind === "pci" ? device : []));
-  for (const card of all.filter(({ address }) => cards.includes(address))) {
-    const rules = all.flatMap(
-      (one) => (one.unit === card.unit && call.config().policy.pci.match(one)?.entry.rule) || [],
-    );
-    const rule = rules.find(({ returnToHost, vms }) => returnToHost && !vms.includes(vm));
-    if (!rule) continue;
-    const cause = `${rule.name} keeps it for ${rule.vms.join(" or ")}; list ${vm} in that rule's allowedVms`;
-    throw new Failure("not_allowed", `${vm} cannot have ${card.label}, because ${cause}`);
-  }
-}
-
-export async function vmStarting(call: Call, { domain, uuid, cards }: Fields<"vm_starting">): Promise<void> {
-  const vm = await startingVm(call, domain, uuid);
-  requireAllowed(call, vm ?? domain, cards ?? []);
-  if (vm === undefined) return;
-  await perform(call, `prepare the start of ${vm}`, () => {
-    for (const { device, verdict } of call.control.devices()) {
-      if (device.kind !== "pci" || device.bridge || verdict.to === "vm") continue;
-      const rule = call.config().policy.pci.match(device)?.entry.rule;
-      if (!rule?.returnToHost || !rule.vms.includes(vm)) continue;
-      throw new Failure("protected", `${vm} cannot have ${device.label}, because ${verdict.reason}`);
-    }
-    return call.control.beforeStart(vm);
-  });
-}
-
-export async function vmStopped(call: Call, { domain }: Fields<"vm_stopped">): Promise<void> {
-  const vm = vmOfDomain(call, domain);
-  if (vm !== undefined) await perform(call, `clean up after ${vm}`, () => call.control.afterStop(vm));
 }

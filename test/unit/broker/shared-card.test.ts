@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { vmStarting } from "../../../src/api/actions/launch.ts";
+import { vmStarting } from "../../../src/api/actions/start-hook.ts";
 import { pciDevice } from "../../fakes/devices.ts";
 import { toConfig } from "../../fakes/world.ts";
 import { pass, restart, useWorlds, VMS } from "./support.ts";

@@ -11,7 +11,7 @@ import { ScriptedXen } from "../../fakes/hypervisors/xen.ts";
 import { fakeSystem, PCI, USB } from "../../fakes/system.ts";
 
 vi.mock("../../../src/common/run.ts", { spy: true });
-vi.mock("../../../src/vmm/shared/event-feed.ts", () => ({ followEvents: () => () => {} }));
+vi.mock("../../../src/vmm/hypervisors/xen/event-feed.ts", () => ({ followEvents: () => () => {} }));
 
 const like = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern));
 const RUNNING = "^ok vm work: it is running";

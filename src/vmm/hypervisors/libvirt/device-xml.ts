@@ -3,8 +3,8 @@ import { linkFor } from "../../../devices/links.ts";
 import { type BlockDevice, type Device, functionOf } from "../../../model/device.ts";
 import type { AttachOptions } from "../../backend.ts";
 import { diskLetters, isReadOnly, sectorSizes } from "../../shared/disks.ts";
-import type { UsbPort } from "../../shared/guest-ports.ts";
 import { hasHotkey } from "../../shared/input-linux.ts";
+import type { UsbPort } from "../../shared/port-choice.ts";
 import { childOf, type LiveDomain } from "./domain-xml.ts";
 
 /** libvirt keeps only aliases that start with `ua-`. */

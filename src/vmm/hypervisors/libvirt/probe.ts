@@ -2,7 +2,7 @@
 import type { XmlElement } from "@rgrove/parse-xml";
 import type { Finding } from "../../../model/finding.ts";
 import { type ProbeContext, pciSlotsFinding, usbPortsFindings } from "../../probe.ts";
-import { FULL, HIGH, LOW, SUPER, type UsbPort } from "../../shared/guest-ports.ts";
+import { FULL, HIGH, LOW, SUPER, type UsbPort } from "../../shared/port-choice.ts";
 import { childOf, elementsOf } from "./domain-xml.ts";
 
 /** By the end of a controller's model. A companion (uhci1 and so on) has the slower devices of its EHCI's ports. */

@@ -10,7 +10,7 @@ import { duplicate } from "../../../linux/libc.ts";
 import { peerCredentials } from "../../../linux/peer.ts";
 import { listFolder } from "../../../linux/sysfs.ts";
 import type { UsbStreams } from "../../../model/usb-stream.ts";
-import { choosePort } from "../../shared/guest-ports.ts";
+import { choosePort } from "../../shared/port-choice.ts";
 import { ALIAS_PREFIX, redirdevXml } from "./device-xml.ts";
 import type { Domain } from "./domain.ts";
 import { childOf, type LiveDomain } from "./domain-xml.ts";

@@ -4,18 +4,18 @@ import { type Finding, warning } from "../../../model/finding.ts";
 import { type ProbeContext, usbPortsFindings } from "../../probe.ts";
 import { type Entry, pathOf, readEntries } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
+import type { GuestPorts } from "../../shared/guest-ports.ts";
 import {
   choosePort,
   FULL,
   freeFor,
-  type GuestPorts,
   HIGH,
   LOW,
   type Speed,
   SUPER,
   slowPortCaveat,
   type UsbPort,
-} from "../../shared/guest-ports.ts";
+} from "../../shared/port-choice.ts";
 import { readBuses, type TreeBus, type TreeDevice } from "./device-tree.ts";
 
 const XHCI_DEFAULT_PORTS = 4;

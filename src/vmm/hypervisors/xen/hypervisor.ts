@@ -1,4 +1,4 @@
-import { type Hypervisor, SETPRIV_PACKAGE } from "../../hypervisor.ts";
+import type { Hypervisor } from "../../hypervisor.ts";
 import { formatKey } from "../../shared/address.ts";
 
 const fix = "install Xen's tools (xen-utils and xenstore-utils on Debian), and put /sbin on PATH";
@@ -10,7 +10,8 @@ export const xen: Hypervisor = {
   kinds: ["usb", "pci", "block"],
   pciHandover: "pciback",
   programs: ["xl", "xenstore-ls", "xenstore-write", "xenstore-rm", "xenstore-watch"].map((name) => ({ name, fix })),
-  nixPackages: [{ attribute: "config.virtualisation.xen.package" }, SETPRIV_PACKAGE],
+  // util-linux has setpriv, which ends xenstore-watch with the daemon.
+  nixPackages: [{ attribute: "config.virtualisation.xen.package" }, { attribute: "pkgs.util-linux" }],
   mistakeIn: async ({ name, domain = name }) => (await import("./domain.ts")).mistakeInName(domain),
   loadBackend: () => import("./backend.ts"),
 };

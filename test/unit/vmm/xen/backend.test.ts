@@ -4,15 +4,15 @@ import { run } from "../../../../src/common/run.ts";
 import { requirePresent } from "../../../../src/linux/sysfs.ts";
 import type { Backend } from "../../../../src/vmm/backend.ts";
 import { openBackend } from "../../../../src/vmm/hypervisors/xen/backend.ts";
+import { followEvents } from "../../../../src/vmm/hypervisors/xen/event-feed.ts";
 import { mistakeInAddress } from "../../../../src/vmm/registry.ts";
-import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
 import { linkPattern, scratchFolder } from "../../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice, usbDevice } from "../../../fakes/devices.ts";
 import { ScriptedXen } from "../../../fakes/hypervisors/xen.ts";
 import { memoryJournals, memoryLog } from "../../../fakes/memory.ts";
 
 vi.mock("../../../../src/common/run.ts");
-vi.mock("../../../../src/vmm/shared/event-feed.ts");
+vi.mock("../../../../src/vmm/hypervisors/xen/event-feed.ts");
 vi.mock("../../../../src/linux/sysfs.ts", async (original) => ({ ...(await original()), requirePresent: vi.fn() }));
 
 let xen: ScriptedXen;

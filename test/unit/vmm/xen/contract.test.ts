@@ -1,12 +1,12 @@
 import { vi } from "vitest";
 import { run } from "../../../../src/common/run.ts";
-import { followEvents } from "../../../../src/vmm/shared/event-feed.ts";
+import { followEvents } from "../../../../src/vmm/hypervisors/xen/event-feed.ts";
 import { ScriptedXen } from "../../../fakes/hypervisors/xen.ts";
 import { backendContract } from "../../../support/contract/suite.ts";
 import { worldRig } from "../../../support/contract/world-rig.ts";
 
 vi.mock("../../../../src/common/run.ts");
-vi.mock("../../../../src/vmm/shared/event-feed.ts");
+vi.mock("../../../../src/vmm/hypervisors/xen/event-feed.ts");
 
 for (const kind of ["usb", "pci"] as const) {
   backendContract(`a scripted Xen, with ${kind} devices,`, () => {

@@ -1,9 +1,9 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { createInterface } from "node:readline";
-import { now } from "../../common/clock.ts";
-import type { Log } from "../../common/log.ts";
-import { run } from "../../common/run.ts";
-import { Timer } from "../../common/timer.ts";
+import { now } from "../../../common/clock.ts";
+import type { Log } from "../../../common/log.ts";
+import { run } from "../../../common/run.ts";
+import { Timer } from "../../../common/timer.ts";
 
 /** A program that ran this long was working, so it is restarted without a long delay. */
 const STABLE_MS = 10_000;

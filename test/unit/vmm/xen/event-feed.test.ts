@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
-import { followEvents } from "../../../src/vmm/shared/event-feed.ts";
-import { memoryLog } from "../../fakes/memory.ts";
+import { followEvents } from "../../../../src/vmm/hypervisors/xen/event-feed.ts";
+import { memoryLog } from "../../../fakes/memory.ts";
 
 const LASTING = ["-c", "echo $$ $LC_ALL; exec sleep 600"];
 

@@ -1,0 +1,40 @@
+import { isDeepStrictEqual } from "node:util";
+import type { Log } from "../common/log.ts";
+import type { Claims } from "../model/claims.ts";
+import { installed } from "../vmm/discovery.ts";
+import { DirectoryWatcher } from "./directory-watcher.ts";
+
+/** Keeps up with the devices that hypervisors give to VMs by their own settings, whatever the config says. */
+export class ClaimWatch {
+  all: Claims = new Map();
+  private readonly byType = new Map<string, Claims>();
+  private watchers: DirectoryWatcher<Claims>[] = [];
+
+  constructor(
+    private readonly log: Log,
+    private readonly changed: () => void,
+  ) {}
+
+  start(): Promise<void> {
+    this.watchers = installed(({ claims }) => claims).map(
+      ([type, claims]) =>
+        new DirectoryWatcher(`the devices of ${type}`, claims, this.log, (list) => this.accept(type, list)),
+    );
+    return this.refresh();
+  }
+
+  /** Resolves once each hypervisor has been asked. Never rejects. Proxmox does not announce a change to a mapping. */
+  async refresh(): Promise<void> {
+    await Promise.all(this.watchers.map((watcher) => watcher.refresh()));
+  }
+
+  stop(): void {
+    for (const watcher of this.watchers) watcher.close();
+  }
+
+  private accept(type: string, claims: Claims): void {
+    if (isDeepStrictEqual(claims, this.byType.get(type) ?? new Map())) return;
+    this.all = new Map([...this.byType.set(type, claims).values()].flatMap((list) => [...list]));
+    this.changed();
+  }
+}
