@@ -96,9 +96,10 @@ export class SavedAnswers {
 
   /** Notes the time on the loans of these devices and, unless `loansOnly`, on the answer that applies to each. */
   markSeen(devices: readonly Device[], { loansOnly = false } = {}): void {
+    const applying = loansOnly ? [] : devices.map((device) => this.find(device)?.id);
     const isSeen = (answer: RememberedAnswer): boolean =>
       Math.abs(Date.now() - Date.parse(answer.lastSeen)) >= LAST_SEEN_STEP_MS &&
-      devices.some((device) => (answer.loan ? this.lends(answer, device) : !loansOnly && this.find(device) === answer));
+      (answer.loan ? devices.some((device) => this.lends(answer, device)) : applying.includes(answer.id));
     this.update((answer) => (isSeen(answer) ? { ...answer, lastSeen: new Date().toISOString() } : answer));
   }
 
