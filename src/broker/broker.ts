@@ -115,12 +115,12 @@ export class Broker {
   private createControl(): Control {
     const { context, publisher, mover, loans, suspend, launches } = this.components;
     const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
-    const { reservations, queue } = this.components;
+    const { reservations, reservationQueue } = this.components;
     const { table, vms } = context;
     const offers = new Offers(mover, loans, answers);
     const release = async (id: string, by: Requester = "host"): Promise<void> => {
       const { record, device } = mover.find(id);
-      queue.beforeDetach(record);
+      reservationQueue.beforeDetach(record);
       return device.kind === "usb" || answers.decisionFor(record) ? loans.release(id) : releaseToDriver(mover, id, by);
     };
     return {
@@ -137,7 +137,7 @@ export class Broker {
       },
       attach: (id, vm, by = "host", byTag = false) => attach(mover, id, vm, by, byTag),
       detach: async (id, by = "host") => {
-        queue.beforeDetach(mover.find(id).record);
+        reservationQueue.beforeDetach(mover.find(id).record);
         await takeOut(mover, mover.find(id), "detach", by);
       },
       release,
@@ -155,15 +155,15 @@ export class Broker {
       beforeStart: (vm) => launches.beforeStart(vm),
       afterStop: (vm) => launches.afterStop(vm),
       resetUsb: (id, by = "host") => resetUsb(mover, id, by),
-      reserveDevice: (request) => queue.add(request),
-      keepReservation: (key, tell) => queue.keep(key, tell),
-      endReservation: (key) => queue.giveBack(key),
+      reserveDevice: (request) => reservationQueue.add(request),
+      keepReservation: (key, tell) => reservationQueue.keep(key, tell),
+      endReservation: (key) => reservationQueue.giveBack(key),
       reservedDevices: () => reservations.all().flatMap(({ got }) => got?.origin ?? []),
       reservationRefusal: (id, key) => {
         const record = table.get(id);
         return record ? reservations.refusal(record, key) : null;
       },
-      overrule: (id, by, work) => queue.overrule(mover.find(id).record, by, work),
+      overrule: (id, by, work) => reservationQueue.overrule(mover.find(id).record, by, work),
       beforeSleep: async (timeoutMs) => (await suspend.beforeSleep(timeoutMs)).map((one) => publisher.viewOf(one)),
       afterWake: () => suspend.afterWake(),
       screenChanged: (screen, askAgain) => screenLock.update(screen, askAgain),

@@ -144,13 +144,13 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
   const vmEvents: VmEvents = new VmEvents(context, retries, publisher);
   const deviceEvents: DeviceEvents = new DeviceEvents(context, { replugs, executor, hookResets, retries, publisher });
   const mover = new Mover(context, planner, snapshots, retries, (record) => publisher.viewOf(record).reason, pending);
-  const queue = new ReservationQueue(mover, reservations, (record) => publisher.viewOf(record));
-  context.owners.push(queue);
+  const reservationQueue = new ReservationQueue(mover, reservations, (record) => publisher.viewOf(record));
+  context.owners.push(reservationQueue);
   return {
     ...{ context, planner, usbGuard, retries, reconciler, publisher, deviceEvents, mover },
     ...{ answers, pause, prompts, screenLock, suspensions, newcomers, notes, sleep, removal },
     reservations,
-    queue,
+    reservationQueue,
     loans: new Loans(mover, answers, prompts),
     loanStates: new LoanStates(context, publisher),
     suspend: new SuspendRequests(mover, suspensions, sleep, replugs),

@@ -1,4 +1,5 @@
-// Tells libvirt's hook where to ask, and about which cards: it must not ask a daemon that may be down about other domains.
+// Writes two files for libvirt's hook: the API's socket, and the cards to ask about. A domain with none of those cards
+// then starts even while the daemon is down.
 import { mkdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { transportsOf } from "../api/access/access.ts";

@@ -62,12 +62,12 @@ export class Daemon {
   ) {
     const { log, attachConnected } = options;
     const { config, host, openJournal } = first;
-    const changed = (): void => void this.reloads.run(async () => this.takeDiscoveredVms());
-    this.discovery = new VmDiscovery(openJournal("discovered-vms"), log, changed);
+    const changed = (): Promise<void> => this.vmsChanged();
+    this.discovery = new VmDiscovery(openJournal("discovered-vms"), log, () => void changed());
     this.remoteVms = new RemoteVms({
       config: () => this.discovery.addTo(this.written),
       control: () => this.broker.control,
-      changed: () => this.reloads.run(async () => this.takeDiscoveredVms()),
+      changed,
       openJournal,
       log,
     });
@@ -144,7 +144,7 @@ export class Daemon {
       refreshClaims: () => this.claims.refresh(),
       peers: this.remoteVms,
       vmFound: async (vm) => {
-        if (this.discovery.add(vm)) await this.reloads.run(async () => this.takeDiscoveredVms());
+        if (this.discovery.add(vm)) await this.vmsChanged();
       },
       consoleLink: () => this.services.consoleLink(),
       revokeConsole: () => this.services.revokeConsole(),
@@ -185,6 +185,10 @@ export class Daemon {
 
   private withAllVms(written: Config): Config {
     return this.remoteVms.addTo(this.discovery.addTo(written));
+  }
+
+  private vmsChanged(): Promise<void> {
+    return this.reloads.run(async () => this.takeDiscoveredVms());
   }
 
   private takeDiscoveredVms(): void {

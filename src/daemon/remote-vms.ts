@@ -23,7 +23,7 @@ export class RemoteVms {
 
   constructor(private readonly environment: RemoteVmsEnvironment) {}
 
-  /** Loads them if there are any. Before the broker starts, or it would take devices out of the VMs that it does not know yet. */
+  /** Loads the peers, if any. Call it before the broker starts, which takes devices out of VMs that it does not know. */
   async start(): Promise<void> {
     // If the file was deleted, the streams of its pairs must be ended.
     const hasStreams = (name: string): boolean => this.environment.openJournal(name).entries().length > 0;

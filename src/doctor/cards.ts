@@ -91,7 +91,7 @@ export async function checkStartHook(type: string, root: string): Promise<Findin
   const install = `install vhotplug's package, or copy its packaging/libvirt-hook to ${hookPaths[0]}`;
   if (!hook) return [error(type, `no hook calls vhotplugcli, ${effect}`, install)];
   for (const unit of hookServices) {
-    // It looks for hooks when it starts or reloads, and either changes its state.
+    // The service looks for hooks only when it starts or reloads. Both set its StateChangeTimestamp.
     const service = await showUnit(unit, "ActiveState", "StateChangeTimestamp").catch(() => null);
     const lookedAt = Date.parse(service?.StateChangeTimestamp?.replace(/^\D+/, "") ?? "") + 1000;
     if (service?.ActiveState !== "active" || !(statSync(join(root, hook)).ctimeMs > lookedAt)) continue;

@@ -147,6 +147,7 @@ export interface BlockDevice extends DeviceBase, Volume {
 
 const USB_MASS_STORAGE = 0x08;
 const PCI_MASS_STORAGE = 0x01;
+export const PCI_DISPLAY = 0x03;
 
 /** Whether a guest may keep files on it: a disk, a USB device with a mass-storage interface or a storage controller. */
 export function isStorage(device: Device): boolean {

@@ -42,7 +42,7 @@ export function lossWarnings(
   ];
 }
 
-export function isKeyboard(device: Device): boolean {
+function isKeyboard(device: Device): boolean {
   if (device.kind === "usb") return hazardsOf(device).includes("keyboard");
   return device.kind === "evdev" && device.properties.ID_INPUT_KEYBOARD === "1";
 }

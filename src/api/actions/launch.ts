@@ -7,7 +7,7 @@ import type { Config } from "../../config/config.ts";
 import { linkFor } from "../../devices/links.ts";
 import { changeOwner } from "../../linux/accounts.ts";
 import type { VmConfig } from "../../model/config.ts";
-import { type DeviceKind, type DeviceOf, slotOf } from "../../model/device.ts";
+import { type DeviceKind, type DeviceOf, PCI_DISPLAY, slotOf } from "../../model/device.ts";
 import type { VmVerdict } from "../../model/verdict.ts";
 import type { LaunchSyntax } from "../../vmm/launch-syntax.ts";
 import { hypervisorOf } from "../../vmm/registry.ts";
@@ -17,7 +17,6 @@ import { type Call, perform, withWarnings } from "./call.ts";
 import { inListOrder, vmNamed } from "./select.ts";
 
 const NVIDIA = "10de";
-const DISPLAY_CLASS = 3;
 /** What QEMU accepts as an id. */
 const QEMU_ID = /^[A-Za-z][\w.-]*$/;
 
@@ -133,8 +132,7 @@ function evdevWords(launch: Launch): string[] {
 /** A detached card counts too: the guest's firmware must not change with the user's choice. */
 function ovmfWords(launch: Launch): string[] {
   const card = assignedDevices(launch, "pci").find(
-    ({ device, verdict }) =>
-      verdict.rule?.autoOvmf && device.vendorId === NVIDIA && device.deviceClass === DISPLAY_CLASS,
+    ({ device, verdict }) => verdict.rule?.autoOvmf && device.vendorId === NVIDIA && device.deviceClass === PCI_DISPLAY,
   )?.device;
   if (card === undefined || launch.syntax.ovmf === "ignored") return [];
   if (launch.syntax.ovmf === undefined) refuse(launch, `OVMF, which autoOvmf asks for with ${card.label}`);

@@ -147,9 +147,7 @@ export interface HistoryEntry {
     | "paused"
     | "unpaused"
     | "started";
-  device:
-    | (Pick<DeviceStatus, "id" | "kind" | "sys_name" | "name" | "ids" | "serial"> & { socket: string | null })
-    | null;
+  device: Pick<DeviceStatus, "id" | "kind" | "sys_name" | "name" | "ids" | "serial" | "socket"> | null;
   vm: string | null;
   by: string | null;
   detail: string;

@@ -6,7 +6,7 @@ import type { DeviceView, ReservationNews, ReservationRequest } from "../control
 import type { DeviceRecord } from "../desired/device-table.ts";
 import { allowedVms, isHeldBy } from "../desired/goal.ts";
 import { placeOf } from "../desired/grants/replugs.ts";
-import { describe, type Reservation, type Reservations } from "../desired/holds/reservations.ts";
+import { type Reservation, type Reservations, reservedFor } from "../desired/holds/reservations.ts";
 import type { Owner } from "../desired/owner.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import { type Mover, notForAnyVm, notForThisVm } from "./mover.ts";
@@ -197,7 +197,7 @@ export class ReservationQueue implements Owner {
     const { record, plan, holders, possibleHolder, unqueriedVm, handover, isInVm } = member;
     const { grants } = this.mover.context;
     const other = this.reservations.of(record);
-    if (other) return `it is ${describe(other)}`;
+    if (other) return `it is ${reservedFor(other)}`;
     if (!allowedVms(plan.verdict).includes(vm)) return `it may not go to ${vm}`;
     const isTaken = grants.find(record, "request")?.by === "user" && plan.chosenVm !== vm;
     if (!isNamedNow && (isTaken || member.isDetached)) return "the user moved it, so it must be reserved by name";

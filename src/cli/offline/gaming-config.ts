@@ -3,13 +3,12 @@
 import { Failure } from "../../common/failure.ts";
 import { listNames, printable } from "../../common/text.ts";
 import type { VmConfig } from "../../model/config.ts";
-import type { Device, PciDevice } from "../../model/device.ts";
+import { type Device, PCI_DISPLAY, type PciDevice } from "../../model/device.ts";
 import { escapePattern } from "../../policy/python-regex.ts";
 import type { VmDefinition } from "../../vmm/hypervisor.ts";
 import { hypervisorOf } from "../../vmm/registry.ts";
 import { indented, listLines, scalar, selectorLines } from "./yaml-lines.ts";
 
-const DISPLAY_CLASS = 3;
 const DESK_KINDS = ["KEYBOARD", "MOUSE", "TOUCHPAD"];
 
 type Domain = VmConfig & VmDefinition;
@@ -47,7 +46,7 @@ function cardRule(group: PciDevice[], domain: Domain, vms: string[]): string[] {
   const listed = group.filter(({ address }) => domain.cards.includes(address));
   const others = group.filter((card) => !listed.includes(card));
   const selectors = listed.flatMap(({ label, address }) => selectorLines({ description: label, address }));
-  const hasScreen = group.some(({ deviceClass }) => deviceClass === DISPLAY_CLASS);
+  const hasScreen = group.some(({ deviceClass }) => deviceClass === PCI_DISPLAY);
   return ruleLines(vms, [
     "returnToHost: true",
     ...(hasScreen ? ["stopDesktop: true # logs you out, unless the desktop runs on another card"] : []),

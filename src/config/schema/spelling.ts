@@ -24,7 +24,7 @@ function readAddress(text: string): string {
 }
 
 /** Also takes the names that udev, libvirt and sysfs have for a card. Without a function, it means all, as in lspci. */
-export function readAddressOrSlot(text: string): string {
+function readAddressOrSlot(text: string): string {
   const bare = text
     .replace(/^(?:pci[-_]|\/sys\/bus\/pci\/devices\/)|\/$/gi, "")
     .replace(/^(\w{4})_(\w\w)_(\w\w)_(\d)$/, "$1:$2:$3.$4");

@@ -17,7 +17,7 @@ export interface Unbound {
   frameBuffers: { device: string; driver: string }[];
 }
 
-export function isBootCard({ sysPath }: Pick<Card, "sysPath">): boolean {
+function isBootCard({ sysPath }: Pick<Card, "sysPath">): boolean {
   return readAttribute(sysPath, "boot_vga") === "1";
 }
 

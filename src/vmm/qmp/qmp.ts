@@ -114,6 +114,11 @@ export class Qmp {
     return (await this.send("qom-get", { path, property }, options)).return;
   }
 
+  /** Such as `running` or `inmigrate`. Empty if QEMU does not say. */
+  async runState(): Promise<string> {
+    return ((await this.send("query-status")).return as { status?: string } | undefined)?.status ?? "";
+  }
+
   /** For one device at a time. False if the connection ends before QEMU announces that it is gone. */
   whenDeleted(path: string): Promise<boolean> {
     return new Promise((resolve) => (this.deletion = { path, resolve }));

@@ -22,9 +22,9 @@ export function streamIdIn(handle: string): string | null {
 
 /** Rejects while QEMU loads a state, which a new device would break. */
 export async function hasMigratedAway(qmp: Qmp): Promise<boolean> {
-  const { status } = ((await qmp.send("query-status")).return ?? {}) as { status?: string };
-  if (status === "inmigrate") throw new Failure("vm_not_ready", "QEMU is still loading the VM's state");
-  return status === "postmigrate";
+  const state = await qmp.runState();
+  if (state === "inmigrate") throw new Failure("vm_not_ready", "QEMU is still loading the VM's state");
+  return state === "postmigrate";
 }
 
 /**

@@ -2,7 +2,7 @@ import { goalOutsideVms, isIsolated } from "../goal.ts";
 import type { Owner } from "../owner.ts";
 import type { Hold, Subject } from "./hold.ts";
 
-/** Gives every device back before vhotplug is removed. Nothing is stored, so the next daemon lends them again. */
+/** Gives every device back before vhotplug is removed. Nothing is stored, so the next daemon attaches them again. */
 export class Removal implements Owner {
   hasBegun = false;
 

@@ -14,7 +14,7 @@ export interface Reservation extends ReservationRequest {
   key: string;
   /** Absent while it waits. It has the socket of `origin`, whatever is plugged in there. */
   got?: { origin: UsbDevice; since: string };
-  /** What its holder has detached. That ends with it, or a job that is killed would take its board from all others. */
+  /** What its holder has detached. These detaches end with it, or a killed job would keep its device from all others. */
   detached?: Device[];
 }
 
@@ -56,7 +56,7 @@ export class Reservations implements Owner {
     const reservation = this.of(record);
     if (!reservation || reservation.key === key) return null;
     const fix = "wait for it with `usb run`, or as an admin attach or detach it with --force";
-    return new Failure("in_use", `${record.device.label} is ${describe(reservation)}; ${fix}`);
+    return new Failure("in_use", `${record.device.label} is ${reservedFor(reservation)}; ${fix}`);
   }
 
   /** Changes nothing if it throws: the next daemon would give away a device whose reservation is not saved. */
@@ -78,7 +78,7 @@ export class Reservations implements Owner {
     if (reservation) {
       if (this.overruled.has(reservation.key)) return [];
       const { vm } = reservation;
-      const hold = { owner: "reservation", reason: `it is ${describe(reservation)}` };
+      const hold = { owner: "reservation", reason: `it is ${reservedFor(reservation)}` };
       if (verdict.vms.includes(vm)) return [{ ...hold, effect: "only", vm }];
       const reason = `${hold.reason}, but may not go there`;
       return [{ ...hold, reason, effect: "out", instead: "nowhere", state: "waiting" }];
@@ -119,6 +119,6 @@ export class Reservations implements Owner {
   }
 }
 
-export function describe({ vm, holder }: Reservation): string {
+export function reservedFor({ vm, holder }: Reservation): string {
   return `reserved for ${vm} by ${holder}`;
 }

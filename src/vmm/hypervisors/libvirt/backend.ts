@@ -64,7 +64,7 @@ class LibvirtBackend implements Backend {
 
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     // Each event brings a new reading, so a USB device need not wait for one.
-    const before = (device.kind === "usb" && this.domain.live) || this.running(await this.domain.inspect());
+    const before = (device.kind === "usb" && this.domain.live) || (await this.domain.inspectRunning());
     const ports = usbPortsOf(before.devices);
     const port =
       device.kind === "usb" && ports.length > 0 ? choosePort(device, ports, ADD_USB, this.guestPorts) : undefined;
@@ -73,7 +73,7 @@ class LibvirtBackend implements Backend {
     if (device.kind === "evdev" && options.inputLinux) requireUngrabbed(device);
     this.leaving.delete(aliasOf(device));
     const outcome = await this.domain.attach(deviceXml(device, this.context.vm.name, options, before, port));
-    const domain = this.running(outcome.domain);
+    const domain = this.domain.requireRunning(outcome.domain);
     const entry = domain.entries.find(({ alias }) => alias === aliasOf(device));
     const tooOld = !entry && tooOldFor(options, await this.domain.connection.version());
     if (tooOld) throw new Failure("unsupported", tooOld);
@@ -124,11 +124,11 @@ class LibvirtBackend implements Backend {
   }
 
   async vsock(): Promise<Vsock> {
-    return { cid: this.running(await this.domain.inspect()).cid };
+    return { cid: (await this.domain.inspectRunning()).cid };
   }
 
   async probe(context: ProbeContext): Promise<Finding[]> {
-    return probe(context, this.running(await this.domain.inspect()).devices);
+    return probe(context, (await this.domain.inspectRunning()).devices);
   }
 
   close(): void {
@@ -196,11 +196,6 @@ class LibvirtBackend implements Backend {
       this.wake = resolve;
     });
   }
-
-  private running(domain: LiveDomain | null): LiveDomain {
-    if (domain) return domain;
-    throw new Failure("vm_down", `libvirt domain ${this.name} is not running`);
-  }
 }
 
 function isOurs({ alias }: Entry): boolean {
@@ -220,7 +215,7 @@ function attachmentOf(domain: LiveDomain, entry: Entry, present: readonly Device
   const ours = isOurs(entry);
   const attachment: Attachment = { handle: handleOf(entry), kind: entry.kind, deviceId: null, ours };
   const { source } = entry;
-  // The hook gave such an entry a placeholder.
+  // When the domain was restored, the hook found no device for this entry, and gave it a placeholder.
   if (source === null || (ours && entry.alias.endsWith("-gone"))) return attachment;
   const resolved = isLink(source) ? null : (nodeBehind(source) ?? source);
   const device = present.find((each) => (resolved === null ? isLinkTo(source, each) : sourceOf(each) === resolved));

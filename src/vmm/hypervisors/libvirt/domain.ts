@@ -73,6 +73,15 @@ export class Domain {
     return this.live;
   }
 
+  async inspectRunning(): Promise<LiveDomain> {
+    return this.requireRunning(await this.inspect());
+  }
+
+  requireRunning(live: LiveDomain | null): LiveDomain {
+    if (live) return live;
+    throw new Failure("vm_down", `libvirt domain ${this.name} is not running`);
+  }
+
   attach(xml: string): Promise<Outcome> {
     return this.change(PROCEDURES.attach, [xml, AFFECT_LIVE]);
   }
@@ -160,18 +169,18 @@ export class Domain {
 }
 
 /** For those who only look. Without root, only a read-only connection is sure to ask for no password. */
-export function reader(uri?: string): Connection {
+export function readingConnection(uri?: string): Connection {
   return connectionTo(uri, process.getuid?.() !== 0);
 }
 
 /** Running or not. */
 export function domainsAt(uri?: string): Promise<DomainRef[]> {
-  return inTime(reader(uri).domains());
+  return inTime(readingConnection(uri).domains());
 }
 
 export async function describe({ name, domain = name, uri }: VmConfig): Promise<VmDefinition> {
   const ref = (await domainsAt(uri)).find((one) => one.name === domain);
   if (!ref) throw new Failure("not_found", `libvirt has no domain "${domain}"`);
-  const xml = await inTime(reader(uri).use((channel) => channel.call(PROCEDURES.xml, [ref, XML_INACTIVE])));
-  return { cards: cardsIn(xml.string()), version: await reader(uri).version() };
+  const xml = await inTime(readingConnection(uri).use((channel) => channel.call(PROCEDURES.xml, [ref, XML_INACTIVE])));
+  return { cards: cardsIn(xml.string()), version: await readingConnection(uri).version() };
 }

@@ -26,6 +26,7 @@ export const libvirt: Hypervisor = {
     sockets: SYSTEM_SOCKETS,
     list: async () =>
       (await (await load()).domainsAt()).map(({ name, uuid }) => ({ name, type, domain: name, identity: uuid })),
-    watch: async (_log, changed) => (await load()).reader().watch((_domain, isLifecycle) => isLifecycle && changed()),
+    watch: async (_log, changed) =>
+      (await load()).readingConnection().watch((_domain, isLifecycle) => isLifecycle && changed()),
   },
 };

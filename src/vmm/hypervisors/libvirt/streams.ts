@@ -25,8 +25,7 @@ export function libvirtStreams(domain: Domain): UsbStreams {
   return {
     list: async () => idsIn(await domain.inspect()),
     async add(id, speed) {
-      const live = await domain.inspect();
-      if (!live) throw new Failure("vm_down", `libvirt domain ${domain.name} is not running`);
+      const live = await domain.inspectRunning();
       const port = choosePort({ speed }, usbPortsOf(live.devices), ADD_USB);
       return acceptQemu(live, id, async (path) => {
         const { complaint } = await domain.attach(redirdevXml(PREFIX + id, path, port));

@@ -91,7 +91,7 @@ class ProxmoxBackend implements Backend {
     return this.withLock(async (qmp, machine, config) => {
       if (!machine.hasGuest) throw new Failure("vm_not_ready", `the guest of VM ${this.vmid} is not running`);
       const [index] = this.guestPorts.preferred(device, slotsWith("placeholder", machine, config), String);
-      if (index === undefined) throw noFreeSlot(this.context.vm.name, config, HOST_SLOT, machine.hasSlots);
+      if (index === undefined) throw noFreeSlot(this.context.vm.name, config, machine.hasSlots);
       const handle = `usb${index}`;
       requirePresent(device);
       const host = { driver: "usb-host", hostdevice: device.node, "guest-reset": guestReset };
@@ -121,7 +121,7 @@ class ProxmoxBackend implements Backend {
     const config = await this.node.config(this.vmid);
     const inUse = machine ? slotsWith("ours", machine, config) : [];
     count ??= reservedIn(config.next, HOST_SLOT).length + 1;
-    return changeSlots(this.node, { name: this.context.vm.name, config, kind: HOST_SLOT, count, inUse });
+    return changeSlots(this.node, { name: this.context.vm.name, config, count, inUse });
   }
 
   async countSlots(): Promise<number> {
@@ -135,7 +135,7 @@ class ProxmoxBackend implements Backend {
     const config = await this.node.config(this.vmid);
     const [free, used] = [slotsWith("placeholder", machine, config), slotsWith("ours", machine, config)];
     if (free.length + used.length > 0) return [ok(check, `USB slots: ${free.length} free, ${used.length} in use`)];
-    return [findingOf(check, noFreeSlot(this.context.vm.name, config, HOST_SLOT, machine.hasSlots), needsUsb)];
+    return [findingOf(check, noFreeSlot(this.context.vm.name, config, machine.hasSlots), needsUsb)];
   }
 
   close(): void {

@@ -42,6 +42,5 @@ export async function readMachine(qmp: Qmp): Promise<Machine> {
 }
 
 export async function runsGuest(qmp: Qmp): Promise<boolean> {
-  const { status = "" } = ((await qmp.send("query-status")).return ?? {}) as { status?: string };
-  return !WITHOUT_GUEST.includes(status);
+  return !WITHOUT_GUEST.includes(await qmp.runState());
 }

@@ -1,32 +1,28 @@
 // Reserving slots in a VM's config, and giving them back.
 import { Failure } from "../../../common/failure.ts";
 import type { ProxmoxNode } from "./node.ts";
-import { reservedIn, SLOT_INDEXES, type SlotKind } from "./slots.ts";
+import { HOST_SLOT, reservedIn, SLOT_INDEXES } from "./slots.ts";
 import { type PveConfig, whyNoSlots } from "./vm-config.ts";
 
-export const NO_MIGRATION = "like any host device, a slot stops live migration";
+const NO_MIGRATION = "like any host device, a slot stops live migration";
 
 export interface SlotChange {
   name: string;
   config: PveConfig;
-  kind: SlotKind;
   /** How many slots the VM is to have. */
   count: number;
   /** The indexes of those that have a device. */
   inUse: readonly number[];
 }
 
-export function slotsCommand(name: string, count: number): string {
+function slotsCommand(name: string, count: number): string {
   return `vhotplugcli vmm slots --vm ${name} ${count}`;
 }
 
 /** Resolves to what the user should know of the change. */
-export async function changeSlots(
-  node: ProxmoxNode,
-  { name, config, kind, count, inUse }: SlotChange,
-): Promise<string> {
+export async function changeSlots(node: ProxmoxNode, { name, config, count, inUse }: SlotChange): Promise<string> {
   const { vmid, current, next } = config;
-  const reserved = reservedIn(next, kind);
+  const reserved = reservedIn(next, HOST_SLOT);
   if (count === reserved.length) return `${name} has ${count} USB slots already`;
   const isMore = count > reserved.length;
   const obstacle = isMore && whyNoSlots(config);
@@ -41,7 +37,10 @@ export async function changeSlots(
       : new Failure("in_use", `${inUse.length} of the USB slots of ${name} are in use; detach their devices first`);
   }
   const keys = candidates.slice(0, needed).map((index) => `usb${index}`);
-  await node.set(config, isMore ? keys.flatMap((key) => [`--${key}`, `host=${kind.host}`]) : ["--delete", `${keys}`]);
+  await node.set(
+    config,
+    isMore ? keys.flatMap((key) => [`--${key}`, `host=${HOST_SLOT.host}`]) : ["--delete", `${keys}`],
+  );
 
   const after = await node.config(vmid);
   const when = keys.some((key) => after.current[key] !== after.next[key]) ? ", from its next start" : "";
@@ -52,8 +51,8 @@ export async function changeSlots(
 }
 
 /** For a running VM with no free slot. Only `no_free_port` means that one more slot would help at once. */
-export function noFreeSlot(name: string, config: PveConfig, kind: SlotKind, hasSlots: boolean): Failure {
-  const [now, next] = [reservedIn(config.current, kind).length, reservedIn(config.next, kind).length];
+export function noFreeSlot(name: string, config: PveConfig, hasSlots: boolean): Failure {
+  const [now, next] = [reservedIn(config.current, HOST_SLOT).length, reservedIn(config.next, HOST_SLOT).length];
   const obstacle = whyNoSlots(config);
   if (obstacle) return new Failure("unsupported", `${name} cannot have USB slots, because ${obstacle}`);
   if (next > now || (now > 0 && !hasSlots)) {

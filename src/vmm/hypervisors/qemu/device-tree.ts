@@ -23,12 +23,12 @@ export interface TreeDevice {
  * what is behind a PCI bridge that the guest has not numbered yet.
  */
 export async function readBuses(qmp: Qmp): Promise<TreeBus[] | null> {
-  const [status, tree] = await Promise.all([
-    qmp.send("query-status"),
+  const [state, tree] = await Promise.all([
+    qmp.runState(),
     qmp.send("human-monitor-command", { "command-line": "info qtree" }),
   ]);
   // A device that the saved state does not have would make it fail to load.
-  if ((status.return as { status?: string } | undefined)?.status === "inmigrate") {
+  if (state === "inmigrate") {
     throw new Failure("vm_not_ready", "QEMU is still loading the VM's state");
   }
   if (tree.error?.desc?.includes("machine initialization")) {
