@@ -52,7 +52,10 @@ export class RemoteVms {
       ...this.environment,
       path: this.path,
       address: () => config().general.peers,
-      localVms: () => config().vms.filter(({ type, name }) => type !== remoteVm(name).type),
+      local: () => {
+        const { vms, general } = config();
+        return { vms: vms.filter(({ type, name }) => type !== remoteVm(name).type), general };
+      },
       openVm: (vm, changed) =>
         open({ vm: { ...vm, usbip: false }, general: config().general, log, openJournal, changed }),
       isWanted: (name) =>

@@ -15,6 +15,10 @@ export const PAIRS_FORMAT: Format<Pair[]> = {
   },
 };
 
+export function identityIn(pair: Pair | undefined, name: string): string | undefined {
+  return pair?.known?.find(({ vm }) => vm === name)?.identity;
+}
+
 /** The VMs of the machines that this one has joined. */
 export function remoteVmsOf(pairs: readonly Pair[]): RemoteVm[] {
   const joined = pairs.filter(({ direction }) => direction === "to");

@@ -9,7 +9,7 @@ import type { GeneralConfig } from "../model/config.ts";
 import type { PeerView, RemoteVm } from "../model/usb-stream.ts";
 import { type OpenJournal, writeOrWarn } from "../state/journal.ts";
 import { FileStore } from "../state/store.ts";
-import { PAIRS_FORMAT, remoteVmsOf } from "./pairs.ts";
+import { identityIn, PAIRS_FORMAT, remoteVmsOf } from "./pairs.ts";
 import { MAX_HANDSHAKES_PER_SECOND, MAX_VMS, rateLimit } from "./protocol.ts";
 import { Receiver, type ReceiverEnvironment } from "./receiver.ts";
 import { randomHex, relayCommand } from "./relays.ts";
@@ -22,7 +22,7 @@ import { arePairs } from "./validators.generated.js";
 /** How long `list` waits for a machine that was not connected. */
 const CALL_MS = 2000;
 
-export interface PeersEnvironment extends Pick<ReceiverEnvironment, "log" | "localVms" | "openVm"> {
+export interface PeersEnvironment extends Pick<ReceiverEnvironment, "log" | "local" | "openVm"> {
   path: string;
   openJournal: OpenJournal;
   address(): GeneralConfig["peers"];
@@ -56,13 +56,18 @@ export class Peers {
       this.pairs = restored;
       void this.apply();
     });
-    this.sender = new Sender({ ...environment, command, journal: openJournal("sent-streams") });
+    const recognizes = this.recognizes.bind(this);
+    this.sender = new Sender({ ...environment, command, recognizes, journal: openJournal("sent-streams") });
     this.receiver = new Receiver({ ...environment, command, journal: openJournal("received-streams") });
     void this.sender.configure(this.going("to"));
   }
 
   /** Call it once this machine's VMs are known, and whenever they or the address have changed. */
   async configure(): Promise<void> {
+    const { vms, general } = this.environment.local();
+    for (const { id } of general.discoverVms ? this.going("from") : []) {
+      for (const { name, identity } of vms) this.learn("from", id, name, identity);
+    }
     await Promise.all([this.receiver.configure(this.isReleased ? [] : this.going("from")), this.queue.runCoalesced()]);
   }
 
@@ -134,7 +139,12 @@ export class Peers {
     }
     const warnings = await this.check(pair);
     if (this.named(name) !== earlier) throw new Failure("superseded", `the pair with ${name} has changed meanwhile`);
-    await this.put(pair);
+    // Naming a VM means the one that has the name now, also for the other machines that it can migrate to.
+    const isKept = ({ vm }: { vm: string }): boolean => !change.vms?.includes(vm);
+    const others = this.pairs.map((one) =>
+      one.direction === "to" && pair.direction === "to" ? { ...one, known: one.known?.filter(isKept) } : one,
+    );
+    await this.put({ ...pair, known: change.vms ? [] : pair.known }, others);
     return change.vms ? warnings : [];
   }
 
@@ -194,14 +204,29 @@ export class Peers {
   private sharedName(vm: string, peer: string): string | null {
     const other = this.going("to").find(({ name, vms }) => name !== peer && vms.includes(vm));
     if (other) return `${other.name} has a VM ${vm} too; the two count as one VM, whose devices go to where it runs`;
-    const isLocal = this.environment.localVms().some(({ name }) => name === vm);
+    const isLocal = this.environment.local().vms.some(({ name }) => name === vm);
     const isOwn = this.remoteVms().some(({ name, isOwn }) => name === vm && isOwn);
     return isLocal && !isOwn ? `this machine has a VM ${vm} of its own, which gets the devices while it is here` : null;
   }
 
+  private recognizes(pairId: string, vm: string, identity: string | undefined): boolean {
+    const known = this.going("to").flatMap((pair) => identityIn(pair, vm) ?? []);
+    if (known.some((one) => one !== identity)) return false;
+    this.learn("to", pairId, vm, identity);
+    return true;
+  }
+
+  /** Only the first identity counts. A machine that has joined itself has the pair's id in both directions. */
+  private learn(direction: Pair["direction"], pairId: string, vm: string, identity: string | undefined): void {
+    const pair = this.going(direction).find(({ id }) => id === pairId);
+    if (!identity || !pair?.vms.includes(vm) || identityIn(pair, vm)) return;
+    pair.known = [...(pair.known ?? []), { vm, identity }];
+    writeOrWarn(this.environment.log, () => this.store.save(this.pairs));
+  }
+
   /** Replaces the pair of the same name. */
-  private async put(pair: Pair): Promise<void> {
-    const pairs = [...this.pairs.filter(({ name }) => name !== pair.name), pair];
+  private async put(pair: Pair, others = this.pairs): Promise<void> {
+    const pairs = [...others.filter(({ name }) => name !== pair.name), pair];
     this.store.save(pairs);
     this.pairs = pairs;
     await this.apply();

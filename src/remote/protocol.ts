@@ -21,7 +21,7 @@ export const MAX_HANDSHAKES_PER_SECOND = 100;
 /** Each phrase follows the name of the VM's machine. */
 export const REFUSALS = {
   vm_down: "says that the VM is not running",
-  unknown_vm: "has no VM of that name",
+  unknown_vm: "has no VM of that name, or a new one; see `vhotplugcli peer set` there",
   vm_not_ready: "says that the VM is not ready",
   vm_unresponsive: "gets no answer from the VM",
   not_allowed: "does not let this machine reach the VM; see `vhotplugcli peer set` there",

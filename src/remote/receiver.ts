@@ -1,12 +1,15 @@
 // The VM's machine: it tells its peers whether their VMs run, and plugs their streams in.
+import { createHash } from "node:crypto";
 import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import { isDeepStrictEqual } from "node:util";
 import { asFailure, Failure, messageOf } from "../common/failure.ts";
 import { SerialQueue } from "../common/serial-queue.ts";
-import type { VmConfig } from "../model/config.ts";
+import type { Settings, VmConfig } from "../model/config.ts";
 import type { UsbStreams } from "../model/usb-stream.ts";
+import { vmOf } from "../policy/answers.ts";
 import { Link } from "./link.ts";
+import { identityIn } from "./pairs.ts";
 import {
   HANDSHAKE_MS,
   MAX_HANDSHAKES_PER_SECOND,
@@ -28,7 +31,8 @@ export interface StreamBackend {
 }
 
 export interface ReceiverEnvironment extends RelayEnvironment {
-  localVms(): readonly VmConfig[];
+  /** With this machine's own VMs alone. */
+  local(): Pick<Settings, "vms" | "general">;
   openVm(vm: VmConfig, changed: () => void): Promise<StreamBackend>;
 }
 
@@ -53,6 +57,7 @@ export class Receiver {
   /** By the pair's id. */
   readonly links = new Map<string, Link<Request, Answer>>();
   private pairs: readonly Pair[] = [];
+  /** By their present names, which a pair may not know. */
   private readonly vms = new Map<string, OpenVm>();
   /** By ticket. */
   private readonly offers = new Map<string, Offer>();
@@ -60,7 +65,7 @@ export class Receiver {
   private readonly openRequests = new Map<string, number>();
 
   constructor(private readonly environment: ReceiverEnvironment) {
-    this.relays = new Relays(environment, ({ vm }) => this.tidy(vm));
+    this.relays = new Relays(environment, (stream) => this.tidy(stream));
   }
 
   /** Also for a change of this machine's VMs. Resolves once no stream is left that these pairs do not allow. */
@@ -69,17 +74,18 @@ export class Receiver {
     for (const [id, link] of this.links) if (!this.pair(id)) link.close("the pair was removed");
     for (const [ticket, { pairId, vm }] of this.offers) if (!this.allows(pairId, vm)) this.withdraw(ticket);
     await this.relays.keepOnly(pairs);
-    const named = new Set(this.pairs.flatMap(({ vms }) => vms));
+    const named = this.pairs.flatMap((pair) => pair.vms.map((name) => this.configOf(name, pair)));
     for (const [name, { config }] of this.vms) {
-      if (!named.has(name) || !isDeepStrictEqual(config, this.configOf(name))) void this.closeVm(name);
+      if (!named.some((one) => isDeepStrictEqual(config, one))) void this.closeVm(name);
     }
-    for (const name of named) this.vmChanged(name);
+    this.vmChanged();
   }
 
   /** Resolves to a warning if there is no such VM, which may yet migrate here. Rejects if it takes no streams. */
   async checkVm(name: string): Promise<string[]> {
-    if (!this.configOf(name)) return [`this machine has no VM named ${name} for now`];
-    await this.streamsOf(this.open(name));
+    const config = this.configOf(name);
+    if (!config) return [`this machine has no VM named ${name} for now`];
+    await this.streamsOf(this.open(config));
     return [];
   }
 
@@ -133,7 +139,9 @@ export class Receiver {
     count(1);
     let vm: OpenVm | undefined;
     try {
-      const opened = this.open(request.vm);
+      const config = this.configOf(request.vm, this.pair(pairId));
+      if (!config) return refuse("unknown_vm");
+      const opened = this.open(config);
       vm = opened;
       link.send(await opened.queue.run(() => this.answer(opened, pairId, request)));
     } catch (error) {
@@ -152,7 +160,11 @@ export class Receiver {
   private async answer(vm: OpenVm, pairId: string, request: Request): Promise<Answer> {
     const { id } = request;
     if (!(await this.removeDeadEntries(vm))) throw new Failure("vm_down", "it is not running");
-    if (request.ask === "state") return { is: "running", id, run: (await vm.backend).run?.()?.id ?? "-" };
+    if (request.ask === "state") {
+      const known = identityIn(this.pair(pairId), request.vm);
+      const identity = known && createHash("sha256").update(known).digest("hex");
+      return { is: "running", id, run: (await vm.backend).run?.()?.id ?? "-", identity };
+    }
 
     const stream = { id: randomHex(8), pairId, vm: request.vm, label: request.label, isStorage: request.isStorage };
     const isFull = (): boolean => this.streams().filter((one) => one.pairId === pairId).length >= MAX_STREAMS;
@@ -177,11 +189,11 @@ export class Receiver {
   }
 
   private withdraw(ticket: string): void {
-    const { fd, expiry, vm } = this.offers.get(ticket) as Offer;
+    const { fd, expiry, ...stream } = this.offers.get(ticket) as Offer;
     this.offers.delete(ticket);
     clearTimeout(expiry);
     closeSync(fd);
-    this.tidy(vm);
+    this.tidy(stream);
   }
 
   /** A stream leaves its entry behind, and so does a migration or a restore. False if the VM does not run. */
@@ -198,23 +210,30 @@ export class Receiver {
     return ids !== null;
   }
 
-  private tidy(name: string): void {
-    if (this.configOf(name)) void this.open(name).queue.runCoalesced();
+  private tidy({ pairId, vm }: Stream): void {
+    const config = this.configOf(vm, this.pair(pairId));
+    if (config) this.open(config);
+    // A pair that has been removed no longer says which VM it meant.
+    for (const { queue } of this.vms.values()) void queue.runCoalesced();
   }
 
-  private vmChanged(name: string): void {
-    for (const [pairId, link] of this.links) if (this.allows(pairId, name)) link.send({ is: "changed", vm: name });
+  /** Without a name, any may have. */
+  private vmChanged(name?: string): void {
+    for (const pair of this.pairs) {
+      const changed = pair.vms.filter((vm) => name === undefined || this.configOf(vm, pair)?.name === name);
+      for (const vm of changed) this.links.get(pair.id)?.send({ is: "changed", vm });
+    }
   }
 
-  private configOf(name: string): VmConfig | undefined {
-    return this.environment.localVms().find((vm) => vm.name === name);
+  /** The VM that the pair knows by this name, whatever it is called now. */
+  private configOf(name: string, pair?: Pair): VmConfig | undefined {
+    return vmOf({ vm: name, vmIdentity: identityIn(pair, name) }, this.environment.local());
   }
 
-  private open(name: string): OpenVm {
+  private open(config: VmConfig): OpenVm {
+    const { name } = config;
     const known = this.vms.get(name);
     if (known) return known;
-    const config = this.configOf(name);
-    if (!config) throw new Failure("unknown_vm", `this machine has no VM named ${name}`);
     const vm: OpenVm = {
       config,
       backend: this.environment.openVm(config, () => this.vmChanged(name)),

@@ -28,7 +28,7 @@ const REQUEST = Type.Union([
 
 /** A refusal has no text, since the hypervisor's words can name other VMs, devices and files. */
 const ANSWER = Type.Union([
-  Type.Object({ is: Type.Literal("running"), id, run: text }),
+  Type.Object({ is: Type.Literal("running"), id, run: text, identity: Type.Optional(hex(32)) }),
   Type.Object({ is: Type.Literal("plugged"), id, ticket: hex(16), key: hex(32) }),
   Type.Object({ is: Type.Literal("refused"), id, code: Type.Unsafe<Refusal>({ enum: Object.keys(REFUSALS) }) }),
   Type.Object({ is: Type.Literal("changed"), vm }),
@@ -43,6 +43,8 @@ const PAIR = Type.Object({
   storage: Type.Optional(Type.Boolean()),
   /** This machine has joined itself. */
   isOwn: Type.Optional(Type.Boolean()),
+  /** The VM that each name stood for when it was first seen. The device's machine has only a hash of the identity. */
+  known: Type.Optional(Type.Array(Type.Object({ vm, identity: Type.String() }))),
 });
 
 export type Refusal = keyof typeof REFUSALS;

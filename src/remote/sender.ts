@@ -170,12 +170,18 @@ interface Watcher {
   changed(): void;
 }
 
+interface SenderEnvironment extends RelayEnvironment {
+  isWanted(name: string): boolean;
+  /** Whether it is the VM that this name has stood for so far. */
+  recognizes(pairId: string, vm: string, identity: string | undefined): boolean;
+}
+
 export class Sender {
   readonly relays: Relays;
   readonly servers = new Map<string, Server>();
   private readonly watchers = new Set<Watcher>();
 
-  constructor(private readonly environment: RelayEnvironment & { isWanted(name: string): boolean }) {
+  constructor(private readonly environment: SenderEnvironment) {
     this.relays = new Relays(environment, ({ vm }) => this.changed([vm]));
   }
 
@@ -200,7 +206,12 @@ export class Sender {
   locate(vm: string): Promise<Sighting[]> {
     const ask = (server: Server): Promise<Sighting> =>
       server.ask({ ask: "state", vm }, "running").then(
-        ({ run }) => ({ server, run }),
+        ({ run, identity }) => {
+          const { id, name, vms } = server.pair;
+          if (this.environment.recognizes(id, vm, identity)) return { server, run };
+          const fix = `to accept it, run: vhotplugcli peer set ${name} --vm ${vms.join(",")}`;
+          return { server, failure: new Failure("not_allowed", `${name} has another VM named ${vm}; ${fix}`) };
+        },
         (error: unknown) => ({ server, failure: asFailure(error) }),
       );
     return Promise.all(this.serversOf(vm).map(ask));
