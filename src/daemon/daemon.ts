@@ -194,7 +194,7 @@ export class Daemon {
   private takeDiscoveredVms(): void {
     void this.remoteVms.loaded?.configure();
     const config = this.withAllVms(this.written);
-    if (isDeepStrictEqual(config.vms, this.config.vms)) return;
+    if (isDeepStrictEqual(config.vms, this.config.vms) && config.awaitsVms === this.config.awaitsVms) return;
     this.config = config;
     this.broker.setVms(config);
   }

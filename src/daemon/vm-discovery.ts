@@ -9,19 +9,22 @@ import { DirectoryWatcher } from "./directory-watcher.ts";
 /** Keeps up with the VMs that hypervisors list themselves, for `general.discoverVms`. */
 export class VmDiscovery {
   private readonly watchers = new Map<string, DirectoryWatcher<VmConfig[]>>();
+  private awaitsVms: boolean;
 
   constructor(
     /** The last list of each hypervisor. Without it, a restart during an outage would take devices out of their VMs. */
     private readonly found: Journal<VmConfig[]>,
     private readonly log: Log,
     private readonly changed: () => void,
-  ) {}
+  ) {
+    this.awaitsVms = found.entries().length === 0;
+  }
 
   /** The config with the VMs that were found. */
   addTo(config: Config): Config {
     if (!config.general.discoverVms) return config;
     const listed = this.found.entries().flatMap(([, vms]) => vms);
-    return { ...config, vms: withListedVms(config, listed) };
+    return { ...config, vms: withListedVms(config, listed), awaitsVms: this.awaitsVms };
   }
 
   /** Resolves once each hypervisor has been asked. Never rejects. */
@@ -30,7 +33,11 @@ export class VmDiscovery {
       if (this.watchers.has(type)) continue;
       this.watchers.set(
         type,
-        new DirectoryWatcher(`the VMs of ${type}`, directory, this.log, (vms) => this.accept(type, vms)),
+        new DirectoryWatcher(`the VMs of ${type}`, directory, this.log, (vms) => {
+          const isFirst = this.awaitsVms;
+          this.awaitsVms = false;
+          if (!this.accept(type, vms) && isFirst) this.changed();
+        }),
       );
     }
     await Promise.all([...this.watchers.values()].map((watcher) => watcher.refresh()));

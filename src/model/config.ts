@@ -95,6 +95,8 @@ export interface AcpiTable {
 export interface Settings {
   vms: VmConfig[];
   leftOutVms?: LeftOutVm[];
+  /** VMs are discovered, but no hypervisor has listed its own since the boot. */
+  awaitsVms?: boolean;
   guestLimits?: GuestLimits[];
   general: GeneralConfig;
   usbAuthorization: {

@@ -119,6 +119,11 @@ export function vmOf(
 }
 
 /** For an answer that is not stored, or not yet. */
+/** For an answer that `vmOf` finds no VM for: whether that VM may only not have been listed yet. */
+export function awaitsVm({ vmIdentity }: Pick<Answer, "vmIdentity">, { awaitsVms }: Settings): boolean {
+  return vmIdentity !== undefined && awaitsVms === true;
+}
+
 export function decisionOf({ verdict, scope, vm, vmIdentity, permanent, loan }: Answer<Scope>): UserDecision {
   const decision = { verdict, vm, vmIdentity };
   if (!loan) return { ...decision, reason: `the user ${verdict === "allow" ? "allowed" : "blocked"} it this once` };

@@ -1,4 +1,4 @@
-import { covers, type RememberedAnswer, vmOf } from "../../policy/answers.ts";
+import { awaitsVm, covers, type RememberedAnswer, vmOf } from "../../policy/answers.ts";
 import type { BrokerEvent, LoanView } from "../control.ts";
 import type { Context } from "../desired/owner.ts";
 import type { StatusPublisher } from "./publisher.ts";
@@ -40,11 +40,13 @@ export class LoanStates {
     const records = table.all().filter(({ device }) => savedAnswers.lends(stored, device));
     const views = records.map((record) => this.publisher.viewOf(record));
     const found = { loan, devices: views.map(({ device }) => device.id) };
-    if (!vm) return { ...found, state: "orphaned", reason: `it is lent to ${loan.vm}, but that VM is gone` };
-    const attached = views.find((view) => view.state === "attached" && view.vm === vm.name);
+    if (!vm && !awaitsVm(stored, config())) {
+      return { ...found, state: "orphaned", reason: `it is lent to ${loan.vm}, but that VM is gone` };
+    }
+    const attached = views.find((view) => view.state === "attached" && view.vm === loan.vm);
     const view = attached ?? views[0];
     if (view) return { ...found, state: attached ? "attached" : "waiting", reason: view.reason };
     const time = `${loan.lastSeen.slice(0, 16).replace("T", " ")} UTC`;
-    return { ...found, state: "missing", reason: `it is lent to ${vm.name}, and was last seen at ${time}` };
+    return { ...found, state: "missing", reason: `it is lent to ${loan.vm}, and was last seen at ${time}` };
   }
 }

@@ -72,6 +72,21 @@ test.each([true, false])("a loan follows a renamed VM, and no namesake gets it (
   expect(world.control.loans()).toMatchObject(permanent ? [{ state: "orphaned", loan: { vm: "home" } }] : []);
 });
 
+test("a loan's VM is not gone while its hypervisor has yet to list any", async () => {
+  const stick = zigbee();
+  const { world, client, lend, loans } = await lending([stick], { usbPassthrough: [] });
+  world.discover({ work: "A" });
+  await lend(stick);
+  await world.vm("work").stop();
+  world.config = { ...world.config, vms: [], awaitsVms: true };
+  await world.restart();
+  expect(await loans()).toMatchObject([{ state: "waiting", reason: expect.stringContaining("not been listed yet") }]);
+  expect(problemsIn(await client.ask("status"))).toEqual([]);
+  world.config = { ...world.config, awaitsVms: false };
+  world.discover({});
+  expect(await loans()).toMatchObject([{ state: "orphaned" }]);
+});
+
 test("answers of format version 1 open whole, and a loan among them learns its VM's identity", async () => {
   const { answers } = JSON.parse(readFileSync("test/fixtures/format-1/vhotplug.state.answers", "utf8"));
   const ids = { id: "0a0a0a0a", vendorId: "1cf1", productId: "0030", serial: "Z1" };

@@ -104,3 +104,15 @@ test("the built-in settings are for a machine with no config, not for one with a
     general: { discoverVms: true, api: { transports: ["unix"] } },
   });
 });
+
+test("after a boot the VMs are awaited until the first list, even if a hook has named one", async () => {
+  const config = await toConfig({ general: { discoverVms: true } });
+  list.mockRejectedValue(new Error("it is starting its domains"));
+  const { discovery, found } = await discover();
+  discovery.add({ name: "win", type: "libvirt", domain: "win", identity: "uuid of win" });
+  expect(discovery.addTo(config).awaitsVms).toBe(true);
+  list.mockResolvedValue(["win"]);
+  await discovery.start();
+  expect(discovery.addTo(config).awaitsVms).toBe(false);
+  expect(new VmDiscovery(found, memoryLog(), () => {}).addTo(config).awaitsVms).toBe(false);
+});

@@ -5,6 +5,7 @@ import { KINDS } from "../../../model/kinds.ts";
 import type { UserDecision } from "../../../model/verdict.ts";
 import {
   type Answer,
+  awaitsVm,
   decisionOf,
   findAnswer,
   isAbout,
@@ -48,7 +49,8 @@ export class Answers implements Owner {
     const { config, savedAnswers } = this.context;
     const { device } = record;
     const orphan = this.decisionsForVms(record).find((decision) => !vmOf(decision, config()));
-    if (orphan) return `${orphan.reason}, but that VM is gone`;
+    if (orphan)
+      return `${orphan.reason}, but that VM ${awaitsVm(orphan, config()) ? "has not been listed yet" : "is gone"}`;
     const elsewhere = savedAnswers.all().find((answer) => {
       const isInForce = answer.verdict === "allow" && (answer.loan || config().usbAuthorization.enable);
       const isForOtherPort = answer.scope === "device" && answer.socket !== null && answer.socket !== device.socket;
