@@ -10,7 +10,7 @@ import { type LoanScope, loanTo } from "../../policy/answers.ts";
 import type { RuleList } from "../../policy/policy.ts";
 import { hasAny } from "../access/client.ts";
 import { requesterOf, vmFor } from "../access/own-devices.ts";
-import type { Fields, Listed, Payload, Warnings } from "../protocol/messages.ts";
+import type { Fields, Lent, Listed, Payload, Warnings } from "../protocol/messages.ts";
 import { isLendable, listed, ruleOf } from "../protocol/wire.ts";
 import {
   type Call,
@@ -151,7 +151,11 @@ function describe(kind: DeviceKind, vm: string | null): string {
 export const MAY_LEND: readonly Permission[] = ["answer", "admin"];
 
 /** An attach that also lends a device that no rule covers. */
-export async function attachOrLend(call: Call, kind: DeviceKind, fields: Fields<"usb_attach">): Promise<Warnings> {
+export async function attachOrLend(
+  call: Call,
+  kind: DeviceKind,
+  fields: Fields<"usb_attach">,
+): Promise<Lent & Warnings> {
   const { onlyVm } = call.access;
   const permanent = fields.permanent ?? false;
   const scope = fields.scope ?? "device";
@@ -175,7 +179,8 @@ export async function attachOrLend(call: Call, kind: DeviceKind, fields: Fields<
     const what = `lend ${device.label} to ${vm} ${permanent ? `permanently (scope: ${scope})` : "once"}`;
     const options = { scope, isNamedExactly: isExactName(device, fields.device || fields.device_node || "") };
     const warnings = await performOn(call, device, what, () => call.control.lend(device.id, vm, permanent, options));
-    return withWarnings([...warnings, ...portWarnings(device, loanTo(vm, permanent, scope))]);
+    warnings.push(...portWarnings(device, loanTo(vm, permanent, scope)));
+    return { ...withWarnings(warnings), ...(call.control.device(device.id)?.vm !== vm && { waiting: true }) };
   }
   if (current !== undefined || !isLendable(view)) return attach(call, kind, fields);
   const vms = listNames(call.control.vms().map(({ name }) => name)) || "there is none yet";

@@ -247,7 +247,12 @@ export interface Warnings {
   warnings?: string[];
 }
 
-interface Payloads {
+export interface Lent {
+  /** The loan is stored, but its VM is not running, so nothing was attached. */
+  waiting?: true;
+}
+
+interface Payloads extends Record<`${"usb" | "evdev" | "block"}_attach`, Lent> {
   /** A suspend skips rules with `skipOnSuspend`, and is not remembered across a reboot. */
   usb_suspend: object;
   /**

@@ -31,6 +31,8 @@ export async function confirm<A extends ActionName>(
   fields: Fields<A>,
   done: string,
 ): Promise<void> {
-  await show(values, action, fields, () => []);
-  if (!values.json) note("INFO", `Successfully ${done}`);
+  const reply = await ask(values, action, fields);
+  if (values.json) printJson(reply);
+  // Scripts take "Successfully attached" to mean that the VM has the device.
+  else note("INFO", `Successfully ${"waiting" in reply ? "lent" : done}`);
 }

@@ -88,6 +88,15 @@ describe("the Python tool's commands", () => {
     },
   );
 
+  test("a loan that must wait for its VM is not called attached", async () => {
+    const { cli, daemon } = await start({ devices: [keyboard()], usbPassthrough: [] });
+    const lend = () => cli(`usb attach ${keyboard().sysName} --vm work --permanent`);
+    await daemon.world.vm("work").stop();
+    expect(await lend()).toMatchObject({ code: 0, stderr: expect.stringMatching(/\nINFO Successfully lent\n$/) });
+    await daemon.world.vm("work").start();
+    expect((await lend()).stderr).toMatch(/INFO Successfully attached\n$/);
+  });
+
   test("a refusal exits 1, on stderr", async () => {
     const { cli } = await start();
     expect(await cli("usb detach --devnode /dev/bus/usb/009/009")).toEqual({
