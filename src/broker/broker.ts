@@ -152,7 +152,7 @@ export class Broker {
       resume: (ids, by = "host") => suspend.resume(ids, by),
       requireCardsBack: (vm) => suspensions.requireCardsBack(vm, this.control.devices()),
       reserve: (vm, by = "host") => launches.reserve(vm, by),
-      beforeStart: (vm) => launches.beforeStart(vm),
+      beforeStart: (vm, listed) => launches.beforeStart(vm, listed),
       afterStop: (vm) => launches.afterStop(vm),
       resetUsb: (id, by = "host") => resetUsb(mover, id, by),
       reserveDevice: (request) => reservationQueue.add(request),

@@ -174,8 +174,11 @@ export interface Control {
   requireCardsBack(vm: string | null): void;
   /** Takes the PCI devices of a VM that is about to start from the host, except those that the user released. */
   reserve(vm: string, by?: Requester): Promise<void>;
-  /** Like `reserve`, for a hypervisor that waits for the outcome and so cannot be asked anything. */
-  beforeStart(vm: string): Promise<void>;
+  /**
+   * Like `reserve`, for a hypervisor that waits for the outcome and so cannot be asked anything. It will take the cards
+   * at the `listed` addresses by itself.
+   */
+  beforeStart(vm: string, listed?: readonly string[]): Promise<void>;
   /** For the same hypervisor, when the VM has ended or did not start. Resolves once its cards have been dealt with. */
   afterStop(vm: string): Promise<void>;
   resetUsb(id: string, by?: Requester): Promise<void>;

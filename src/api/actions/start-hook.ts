@@ -53,7 +53,7 @@ export async function vmStarting(call: Call, { domain, uuid, cards }: Fields<"vm
       if (!rule?.returnToHost || !rule.vms.includes(vm)) continue;
       throw new Failure("protected", `${vm} cannot have ${device.label}, because ${verdict.reason}`);
     }
-    return call.control.beforeStart(vm);
+    return call.control.beforeStart(vm, cards ?? []);
   });
 }
 

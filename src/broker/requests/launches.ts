@@ -2,7 +2,7 @@ import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { allowedVms, returnsToHost } from "../desired/goal.ts";
+import { allowedVms, isReleased, returnsToHost } from "../desired/goal.ts";
 import type { VmStarts } from "../desired/holds/vm-starts.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
@@ -46,7 +46,17 @@ export class Launches {
     }
   }
 
-  beforeStart(vm: string): Promise<void> {
+  beforeStart(vm: string, listed: readonly string[] = []): Promise<void> {
+    const { table, choices, planOf } = this.mover.context;
+    // The hypervisor would pull a released card from under the desktop. A refusal would be for good, since only a
+    // running VM can end a release by an attach.
+    for (const record of this.returningCards(vm)) {
+      const group = table.groupOf(record).map(({ device }) => device);
+      const isListed = group.some((device) => device.kind === "pci" && listed.includes(device.address));
+      if (!isListed || !isReleased(planOf(record))) continue;
+      choices.attach(group, null);
+      void this.mover.reconcile([record]);
+    }
     return this.mover.vmNamed(vm).whileStopped(() => this.reserve(vm, "host"));
   }
 

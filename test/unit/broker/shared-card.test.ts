@@ -139,3 +139,17 @@ test.each([{ allowedVms: ["work"] }, { targetVm: "work", stopDesktop: true }])("
     'needs "returnToHost: true"',
   ),
 );
+
+test("a released card leaves the host for a domain that lists it, and for no other start", async () => {
+  const { world } = await withCard(VMS.map(({ name }) => ({ name, type: "libvirt" })));
+  const { control, log } = world;
+  const call = { control, log, config: () => world.config, client: {}, access: {}, history: { add() {} } };
+  await control.release(card.id);
+  await vmStarting(call, { domain: "work", cards: ["0000:02:00.0"] });
+  expect(world.host.taken.size).toBe(0);
+  await vmStarting(call, { domain: "work", cards: [sound.address] });
+  expect(world.host.taken.size).toBe(2);
+  world.vm("work").start([card]);
+  await pass();
+  expect(world.view(card)).toMatchObject({ state: "attached", vm: "work" });
+});
