@@ -1,5 +1,6 @@
 import type { BrokerEvent, Control, DeviceView } from "../broker/control.ts";
 import type { Log } from "../common/log.ts";
+import { oneLine } from "../common/text.ts";
 import type { Device } from "../model/device.ts";
 import { HistoryFile } from "../state/history-file.ts";
 import { isRecord } from "../state/store.ts";
@@ -34,7 +35,14 @@ export class History {
   add(event: HistoryEntry["event"], about: Device | null, { vm = null, by = null, detail = "" }: Facts = {}): void {
     if (!this.unsubscribe) return;
     const device = about && historyDevice(about);
-    const entry = { time: new Date().toISOString(), event, device, vm, by, detail: detail.slice(0, MAX_DETAIL) };
+    const entry = {
+      time: new Date().toISOString(),
+      event,
+      device,
+      vm,
+      by,
+      detail: oneLine(detail).slice(0, MAX_DETAIL),
+    };
     this.file.add(entry);
     this.added(entry);
   }

@@ -11,6 +11,11 @@ export function printable(text: string): string {
   return text.replace(UNPRINTABLE, escapeCharacter);
 }
 
+/** For a message that may list several problems, where only one line can be shown. */
+export function oneLine(message: string): string {
+  return message.replaceAll("\n", "; ");
+}
+
 /** JSON in plain ASCII: safe in a terminal, and for clients that decode each read on its own. */
 export function asciiJson(value: unknown, indent?: number): string {
   return JSON.stringify(value, null, indent).replace(/[\u007f-\uffff]/g, escapeCharacter);

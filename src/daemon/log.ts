@@ -1,6 +1,6 @@
 import { fstatSync } from "node:fs";
 import type { Log } from "../common/log.ts";
-import { printable } from "../common/text.ts";
+import { oneLine, printable } from "../common/text.ts";
 
 const STDERR = 2;
 
@@ -39,7 +39,7 @@ export async function openJsonLog({ debug = false }: { debug?: boolean }): Promi
 }
 
 function logThrough(debug: boolean, write: (level: keyof Log, message: string) => void): Log {
-  const at = (level: keyof Log) => (message: string) => write(level, printable(message));
+  const at = (level: keyof Log) => (message: string) => write(level, printable(oneLine(message)));
   return { debug: debug ? at("debug") : () => {}, info: at("info"), warn: at("warn"), error: at("error") };
 }
 

@@ -1,8 +1,9 @@
 import { appendFileSync, mkdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { History } from "../../../src/api/history.ts";
 import { Failure } from "../../../src/common/failure.ts";
+import { openLog } from "../../../src/daemon/log.ts";
 import { HistoryFile, MAX_HISTORY_BYTES } from "../../../src/state/history-file.ts";
 import { blockDevice } from "../../fakes/devices.ts";
 import { memoryLog } from "../../fakes/memory.ts";
@@ -176,4 +177,17 @@ test("entries that cannot be written are still shown, and are written with the n
   file.add({ n: 3 });
   file.flush();
   expect(openFile(path).file.read()).toHaveLength(3);
+});
+
+test("a message of several lines reads as one, in the history and in the log", async () => {
+  const { world } = await serve();
+  const history = new History(world.control, join(tempDir(), "history"), memoryLog(), () => {});
+  history.add("refused", null, { detail: "one mistake\nanother" });
+  expect(history.entries().at(-1).detail).toBe("one mistake; another");
+  history.close();
+  const written = [];
+  const write = vi.spyOn(process.stderr, "write").mockImplementation((text) => written.push(text) > 0);
+  openLog().warn("one mistake\nanother\r");
+  write.mockRestore();
+  expect(written).toEqual([expect.stringMatching(/WARNING one mistake; another\\u000d\n$/)]);
 });
