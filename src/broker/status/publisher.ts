@@ -125,12 +125,14 @@ export class StatusPublisher implements ReconcileListener {
   private logState(record: DeviceRecord, view: DeviceView): void {
     const { log } = this.context;
     const { state, verdict } = view;
-    const { failedStep } = this.snapshots.of(record);
+    const { failedStep, plan, target } = this.snapshots.of(record);
     const line = lineFor(view);
     const isTransient = state === "attaching" || state === "detaching" || failedStep?.failure.code === "device_gone";
     const isUnmatched =
       state === "host" && (verdict.to === "reserved" || (verdict.to === "host" && verdict.cause === "unmatched"));
-    if (isTransient || isUnmatched) {
+    // A loan goes on to reserve a slot, and a request that fails logs that itself.
+    const lacksSlot = plan.tentative && target?.hasSlots && failedStep?.failure.code === "no_free_port";
+    if (isTransient || isUnmatched || lacksSlot) {
       log.debug(line);
     } else if (this.lastLines.get(record) !== line) {
       this.lastLines.set(record, line);

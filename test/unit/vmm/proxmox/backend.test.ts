@@ -99,6 +99,7 @@ describe("reserving", () => {
       "Reserved usb1 in the config of haos; like any host device, a slot stops live migration. " +
         "To undo: vhotplugcli vmm slots --vm haos 0",
     ]);
+    expect(world.log.lines.filter((line) => /^error/i.test(line))).toEqual([]);
     await world.control.release(device.id);
     expect(await lend(device)).toEqual([]);
     expect([pve.calls, pve.slots(100)]).toEqual([[`--usb1 ${SLOT}`], { usb0: "1234", usb1: device.node }]);
