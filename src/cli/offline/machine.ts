@@ -39,7 +39,7 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
 
 /** Gives each device's verdict and the policy behind it. Of all that the user has said, only `loanOf` counts. */
 export function judge(
-  { devices, protection }: Machine,
+  { devices, protection, claims }: Machine,
   whole: Policy,
   loanOf?: (device: Device) => UserDecision | undefined,
 ): (device: Device) => { policy: Policy; verdict: Verdict } {
@@ -49,7 +49,7 @@ export function judge(
   for (const device of new Set([...usb, ...devices])) {
     const policy = policyFor(whole, device, matchesAmong(whole, allowed));
     const siblings = devices.filter((other) => other !== device && other.unit === device.unit);
-    const verdict = decide(policy, device, { protection, siblings, userDecision: loanOf?.(device) });
+    const verdict = decide(policy, device, { protection, claims, siblings, userDecision: loanOf?.(device) });
     if (device.kind === "usb" && verdict.to === "host") allowed.push(device);
     results.set(device, { policy, verdict });
   }

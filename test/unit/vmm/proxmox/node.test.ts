@@ -1,6 +1,7 @@
 import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test, vi } from "vitest";
+import { judge } from "../../../../src/cli/offline/machine.ts";
 import { SILENT_LOG } from "../../../../src/common/log.ts";
 import { parseConfig } from "../../../../src/config/load.ts";
 import { claimOn } from "../../../../src/model/claims.ts";
@@ -102,6 +103,13 @@ describe("a claimed device", () => {
     const stick = usbDevice({ vendorId: "1cf1", productId: "0030" });
     expect((await verdictOn({}, stick, { userDecision: loan })).to).toBe("host");
     expect((await verdictOn({ usbPassthrough }, usbDevice({ sysName: "3-1.3" }))).to).toBe("vm");
+  });
+
+  test("is shown as kept by the commands that need no daemon", async () => {
+    const device = usbDevice({ sysName: "3-1.4" });
+    const machine = { devices: [device], protection: () => null, claims: await withFixtures().node.claims() };
+    const { policy } = await toConfig({ vms, usbPassthrough: [{ targetVm: "work", allow: [{ path: "3-1.4" }] }] });
+    expect(judge(machine, policy)(device).verdict).toMatchObject({ to: "host", cause: "protected" });
   });
 
   test.each([
