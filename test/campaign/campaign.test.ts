@@ -28,6 +28,19 @@ test("the broker keeps its promises through random faults", async () => {
   expect(numRuns).toBe(300);
 });
 
+test("the rest of an IOMMU group follows a card whose attach timed out, but succeeded", async () => {
+  const operations = [
+    ["plug", 0, "keyboard", 0],
+    ["reload", 0, 2],
+    ["freezeVm", 0, "a"],
+    ["plug", 0, "stick", 0],
+    ["plug", 0, "card", 0],
+    ["plug", 300, "twin", 0],
+  ];
+  const examples = [[{ policy: 6, delaysMs: [0, 0, 0, 0, 4], operations }]];
+  expect((await runCampaign({ examples, numRuns: 1, endOnFailure: true })).errorInstance).toBeNull();
+});
+
 const nothing = () => undefined;
 const noHolds = () => [];
 

@@ -179,7 +179,10 @@ function takeOut(run, name, action) {
   const twin = TWIN_OF[name];
   if (twin && !model.detached.has(twin) && !isSeen(run, twin)) model.detached.set(twin, "unknown");
   run.request(
-    (control) => control[action](group[0].id),
+    (control) => {
+      if (control.device(group[0].id)?.reservation) model.jobs.noteDetach(group[0], [name, twin]);
+      return control[action](group[0].id);
+    },
     (failure) => {
       if (failure?.code === "protected") model.detached.set(name, "unknown");
       // A VM that has never answered, and that no rule names for the device, is not waited for.

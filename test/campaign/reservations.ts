@@ -35,6 +35,18 @@ export class Jobs {
     if (type === "device_state" && view.reservation) this.usedSockets.add(view.device.socket);
   }
 
+  /** A detach of a reserved device is its holder's, and so ends with the reservation. */
+  noteDetach(device, roles) {
+    const job = this.holderOf(device);
+    if (job) job.detached = [...(job.detached ?? []), ...roles];
+    else this.#doubtDetaches(roles);
+  }
+
+  #doubtDetaches(roles) {
+    const { detached } = this.#model;
+    for (const role of roles) if (detached.has(role)) detached.set(role, "unknown");
+  }
+
   /** As each client does once a daemon serves again. */
   reconnect() {
     for (const job of this.live) this.connect(job);
@@ -57,6 +69,7 @@ export class Jobs {
     if (device && job.state === "attached" && device.id === job.id && !job.isContested) {
       plugs.get(device.id).isReturned = this.#model.world.isRunning && !plugs.get(device.id).pending;
     }
+    this.#doubtDetaches(job.detached ?? []);
     this.live = this.live.filter((other) => other !== job);
   }
 

@@ -40,10 +40,12 @@ export class Retries {
 
   constructor(private readonly enqueue: (record: DeviceRecord) => void) {}
 
-  /** The failed step that still matters: not one for an earlier goal, nor a detach that is needless now. */
-  current(record: DeviceRecord, goal: Goal, isInVm: boolean): FailedStep | undefined {
+  /** The failed step that still matters: not one for an earlier goal, nor a move that has happened after all. */
+  current(record: DeviceRecord, goal: Goal, place: { isInVm: boolean; hasArrived: boolean }): FailedStep | undefined {
     const step = this.failed.get(record);
-    return step?.goal === goalKey(goal) && (step.phase !== "leave" || isInVm) ? step : undefined;
+    if (step?.goal !== goalKey(goal)) return undefined;
+    const hasHappened = step.phase === "leave" ? !place.isInVm : step.phase === "enter" && place.hasArrived;
+    return hasHappened ? undefined : step;
   }
 
   add(

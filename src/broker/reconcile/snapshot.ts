@@ -53,7 +53,7 @@ export class DeviceSnapshot {
     this.target = goal.place === "vm" ? vms.named(goal.vm) : undefined;
     this.handover = handovers.of(this.device.id);
     this.possibleHolder = vms.possibleHolder(this.device.id) ?? this.unresponsiveCandidate();
-    this.failedStep = sources.retries.current(record, goal, this.isInVm);
+    this.failedStep = sources.retries.current(record, goal, this);
   }
 
   get isInVm(): boolean {
