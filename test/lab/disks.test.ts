@@ -143,7 +143,7 @@ describe("block passthrough", () => {
     const original = readFileSync(image);
     const stick = await lab.plugUsb("storage", { serial: "shared", image });
     const disk = await stick.blockNode();
-    await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
+    await waitFor("the guest's disk", async () => (await guest.exec("head -c1 /dev/vda >/dev/null")).code === 0);
     expect(await guest.run("mkdir -p /mnt; mount -t ext4 -o ro /dev/vda /mnt; cat /mnt/note; umount /mnt")).toBe(
       "from the stick",
     );
@@ -177,7 +177,7 @@ describe("block passthrough", () => {
     await lab.run(`mkfs.vfat -I ${await blank.blockNode()}`);
     await blank.unplug();
     const stick = await lab.plugUsb("storage", { serial: "written", image });
-    await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
+    await waitFor("the guest's disk", async () => (await guest.exec("head -c1 /dev/vda >/dev/null")).code === 0);
     await guest.run("mount -t vfat /dev/vda /mnt; echo the only copy > /mnt/letter; umount /mnt");
     await stick.unplug();
     expect(readFileSync(image).includes("the only copy")).toBe(true);

@@ -40,7 +40,8 @@ export async function startAgentIn(lab: Lab, guest: Pick<Guest, "run" | "exec">,
     cd /opt/vhotplug
     cp -r --parents dist node_modules/koffi node_modules/@koromix ${product}
     sync`);
-  await waitFor("the guest's disk", async () => (await guest.exec("test -b /dev/vda")).code === 0);
+  // Its node appears before it can be opened.
+  await waitFor("the guest's disk", async () => (await guest.exec("head -c1 /dev/vda >/dev/null")).code === 0);
   await guest.run(`
     mount -t ext4 -o ro /dev/vda /mnt
     for folder in dev proc sys; do mount -o bind /$folder /mnt/$folder; done`);
