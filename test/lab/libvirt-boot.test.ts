@@ -54,7 +54,8 @@ test("a domain that libvirt-guests cannot save because of our input device is sh
   const state = () => lab.run("systemctl show -P ActiveState libvirt-guests");
   expect(await state()).toBe("deactivating");
   expect(await lab.run("journalctl -u libvirt-guests -o cat")).toContain("cannot migrate domain");
-  await monitor(`o /h ${CONTROL_PORT} ${POWER_OFF}`);
+  // QEMU may exit before it replies.
+  await monitor(`o /h ${CONTROL_PORT} ${POWER_OFF}`).catch((error) => expect(error.message).toContain("monitor"));
   await expect.poll(state).not.toBe("deactivating");
   expect(await domain.virsh("domstate", "--reason")).toBe("shut off (shutdown)");
 });
