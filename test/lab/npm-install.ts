@@ -19,7 +19,10 @@ export async function npmOutside(cwd: string, ...args: string[]): Promise<string
 }
 
 /** Gives the lab an `npm`. Returns a clone of the work tree, by its path here and in the lab. */
-export async function lendNpm(lab: Lab, { withBuildTools = false } = {}): Promise<{ here: string; inLab: string }> {
+export async function lendNpm(
+  lab: Lab,
+  { withBuildTools = false, cached = dependencies } = {},
+): Promise<{ here: string; inLab: string }> {
   const folder = mkdtempSync(join(inject("labProduct"), "npm-"));
   const shared = `/opt/vhotplug/${basename(folder)}`;
   chmodSync(folder, 0o755);
@@ -29,7 +32,7 @@ export async function lendNpm(lab: Lab, { withBuildTools = false } = {}): Promis
   const fetching = join(folder, "fetching");
   const intoCache = ["--ignore-scripts", "--no-audit", "--cache", join(folder, "cache")];
   mkdirSync(fetching);
-  writeFileSync(join(fetching, "package.json"), JSON.stringify({ dependencies }));
+  writeFileSync(join(fetching, "package.json"), JSON.stringify({ dependencies: cached }));
   await npmOutside(fetching, "install", ...intoCache);
   if (withBuildTools) {
     for (const name of ["package.json", "package-lock.json"]) cpSync(join(repoRoot, name), join(fetching, name));

@@ -11,8 +11,8 @@ import { waitFor } from "./harness/wait.ts";
 /** The commit of release 2.0.0. A shallow clone lacks it. */
 const LAST_RELEASE = "0e7bae30fa011bcdf3dcfa435226fc40500e0e15";
 
-/** Builds it from the history, with this checkout's packages. The result is the lab's folder of its command. */
-async function buildLastRelease(): Promise<string> {
+/** Builds it from the history, with this checkout's packages. Gives its folder on this machine. */
+export async function buildLastRelease(): Promise<string> {
   const folder = mkdtempSync(join(inject("labProduct"), "released-"));
   const script = `
     git -C "$1" archive -o "$PWD/source.tar" ${LAST_RELEASE}
@@ -22,7 +22,14 @@ async function buildLastRelease(): Promise<string> {
     rm node_modules
     ln -s vhotplug.cjs dist/vhotplug`;
   await runOnHost(["sh", "-ec", script, "sh", repoRoot, process.execPath], { cwd: folder });
-  return `/opt/vhotplug/${basename(folder)}/dist`;
+  return folder;
+}
+
+async function startLastRelease(lab: Lab) {
+  const dist = `/opt/vhotplug/${basename(await buildLastRelease())}/dist`;
+  const daemon = await lab.startDaemon({ config, env: { PATH: `${dist}:/usr/local/bin:/usr/sbin:/usr/bin` } });
+  if (!(await lab.run(`cat /proc/${daemon.pid}/cmdline`)).includes(dist)) throw new Error("The wrong build runs");
+  return daemon;
 }
 
 const atPort = (port) => [{ bus: 1, port }];
@@ -41,8 +48,7 @@ export const config = {
 };
 
 /** With the last release as the daemon. */
-export async function arrange(lab: Lab) {
-  const built = buildLastRelease();
+export async function arrange(lab: Lab, start = startLastRelease) {
   const ask = async (request) => {
     const reply = await lab.api(request);
     if (reply.result !== "ok") throw new Error(`${request.action}: ${reply.error}`);
@@ -62,10 +68,7 @@ export async function arrange(lab: Lab) {
   const work = await lab.startVm("work", { rootPorts: 2 });
   const play = await lab.startVm("play");
   const card = await lab.plugNic(0);
-  const PATH = `${await built}:/usr/local/bin:/usr/sbin:/usr/bin`;
-  const daemon = await lab.startDaemon({ config, env: { PATH } });
-  if (!(await lab.run(`cat /proc/${daemon.pid}/cmdline`)).includes(await built))
-    throw new Error("The wrong build runs");
+  const daemon = await start(lab);
   await reaches(card, "attached");
 
   const chosen = await plug(1, "choosing");
@@ -88,3 +91,12 @@ export async function arrange(lab: Lab) {
   const inFixtures = { chosen, detached, suspended, allowedAlways, allowedOnce };
   return { daemon, work, play, card, disk, ...inFixtures, lentOnce, lentAlways, stranger };
 }
+
+/**
+ * A replug would give QEMU new descriptors, and a deauthorization would give the host's keyboards new input devices.
+ * A descriptor's path loses its /dev when the daemon that opened it ends.
+ */
+export const footprint = (lab: Lab, { work }: Awaited<ReturnType<typeof arrange>>) =>
+  lab.run(`
+    find /proc/${work.pid}/fd -lname '*/bus/usb/*' -o -lname '*vfio*' -o -lname '*/sda' | xargs stat -c '%n %i'
+    ls /sys/class/input; cat /run/lab/hook.log`);

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { beforeAll, expect, test } from "vitest";
 import { useLab } from "./harness/index.ts";
-import { arrange } from "./upgrade-setup.ts";
+import { arrange, footprint } from "./upgrade-setup.ts";
 
 const lab = useLab({ shared: true });
 
@@ -29,18 +29,12 @@ beforeAll(async () => {
   scene = await arrange(lab);
 }, 300_000);
 
-/** A replug would give QEMU new descriptors, and a deauthorization would give the host's keyboards new input devices. */
-const footprint = () =>
-  lab.run(`
-    find /proc/${scene.work.pid}/fd -lname '*/bus/usb/*' -o -lname '*vfio*' -o -lname '/dev/sd*' | xargs stat -c '%n %i'
-    ls /sys/class/input; cat /run/lab/hook.log`);
-
 const nodesOf = (...devices) => devices.map(({ node }) => node).sort();
 const succeed = async (request) => expect(await lab.api(request)).toEqual({ result: "ok" });
 
 /** Starts this build. `expected` has the state of each device of the scene. */
 async function expectSmoothStart(expected) {
-  const before = await footprint();
+  const before = await footprint(lab, scene);
   scene.daemon = await lab.startDaemon();
   const states = async () => {
     const { devices } = await lab.api({ action: "status" });
@@ -51,7 +45,7 @@ async function expectSmoothStart(expected) {
   expect(await scene.play.openUsbNodes()).toEqual([]);
   await succeed({ action: "usb_resume" });
   await expect.poll(() => scene.play.openUsbNodes()).toEqual([scene.suspended.node]);
-  expect(await footprint()).toBe(before);
+  expect(await footprint(lab, scene)).toBe(before);
   expect(scene.daemon.log()).not.toMatch(/WARN|ERROR|Detached/);
 }
 
