@@ -151,7 +151,7 @@ export class Broker {
       suspend: (ids, by = "host") => suspend.suspend(ids, by),
       resume: (ids, by = "host") => suspend.resume(ids, by),
       requireCardsBack: (vm) => suspensions.requireCardsBack(vm, this.control.devices()),
-      reserve: (vm, by = "host") => launches.reserve(vm, by),
+      prepareStart: (vm, by = "host") => launches.prepareStart(vm, by),
       beforeStart: (vm, listed) => launches.beforeStart(vm, listed),
       afterStop: (vm) => launches.afterStop(vm),
       resetUsb: (id, by = "host") => resetUsb(mover, id, by),

@@ -158,7 +158,7 @@ export interface Control {
   switch(ids: readonly string[], target: SwitchTarget): Promise<{ vm: string | null; warnings: string[] }>;
   /**
    * Attaches a device that no rule covers, until it is unplugged or from now on. A permanent loan waits for a VM that
-   * is down. A failure stores nothing. It reserves a slot if the VM needs one. Warnings say either.
+   * is down. A failure stores nothing. It adds a slot if the VM needs one. Warnings say either.
    */
   lend(id: string, vm: string, permanent: boolean, options?: LoanOptions): Promise<string[]>;
   /** See `Backend.setSlots`. */
@@ -173,9 +173,9 @@ export interface Control {
   /** Throws if a PCI card that a suspend took from this VM, or from any, has vanished since. */
   requireCardsBack(vm: string | null): void;
   /** Takes the PCI devices of a VM that is about to start from the host, except those that the user released. */
-  reserve(vm: string, by?: Requester): Promise<void>;
+  prepareStart(vm: string, by?: Requester): Promise<void>;
   /**
-   * Like `reserve`, for a hypervisor that waits for the outcome and so cannot be asked anything. It will take the cards
+   * Like `prepareStart`, for a hypervisor that waits for the outcome and so cannot be asked anything. It will take the cards
    * at the `listed` addresses by itself.
    */
   beforeStart(vm: string, listed?: readonly string[]): Promise<void>;

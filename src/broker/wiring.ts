@@ -45,7 +45,7 @@ import { LoanStates } from "./status/loans.ts";
 import { StatusPublisher } from "./status/publisher.ts";
 
 /** All that the broker uses outside itself. */
-export interface BrokerEnvironment extends Pick<Context, "claims" | "host" | "openJournal" | "log"> {
+export interface BrokerEnvironment extends Pick<Context, "assignments" | "host" | "openJournal" | "log"> {
   attachConnected: boolean;
   openBackend(context: BackendContext): Promise<Backend>;
   mistakeInAddress?(vm: VmConfig): Promise<string | null>;
@@ -94,7 +94,7 @@ export function createComponents(environment: BrokerEnvironment, callbacks: Brok
       table.withIdentity(identity).flatMap(({ device }) => (host.isPresent(device) ? device : [])),
     ),
     savedAnswers: new SavedAnswers(stores.answers),
-    claims: environment.claims,
+    assignments: environment.assignments,
     grants: new Grants(table),
     owners: [],
     planOf: (record) => planner.planOf(record),

@@ -19,7 +19,7 @@ export function keepCardList(control: Pick<Control, "devices" | "subscribe">, co
     const cards = control.devices().flatMap(({ device, verdict }) => {
       if (device.kind !== "pci") return [];
       const rule = policy.pci.match(device)?.entry.rule;
-      const isListed = canAsk ? rule || ["vm", "reserved"].includes(verdict.to) : rule?.returnToHost;
+      const isListed = canAsk ? rule || ["vm", "companion"].includes(verdict.to) : rule?.returnToHost;
       return isListed ? device.address : [];
     });
     replace("api-socket", general.api.unixSocket === DEFAULT_SOCKET ? [] : [resolve(general.api.unixSocket)]);

@@ -14,8 +14,8 @@ import { retryWrites } from "../state/save-later.ts";
 import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
 import { FileStore, type Format, type Store } from "../state/store.ts";
 import { mistakeInAddress, openBackend } from "../vmm/registry.ts";
+import { AssignmentWatch } from "./assignment-watch.ts";
 import { keepCardList } from "./card-list.ts";
-import { ClaimWatch } from "./claim-watch.ts";
 import { listenFor } from "./command-socket.ts";
 import { ConfigFile } from "./config-file.ts";
 import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
@@ -46,7 +46,7 @@ export class Daemon {
   private readonly reload = (): Promise<string[]> => this.reloads.run(() => this.reloadAndReport());
   private markReady = ignore;
   private readonly discovery: VmDiscovery;
-  private readonly claims: ClaimWatch;
+  private readonly assignments: AssignmentWatch;
   private readonly remoteVms: RemoteVms;
   private readonly stores: BrokerOptions["stores"];
   /** The config as it was read, and with the VMs that were discovered. */
@@ -73,7 +73,7 @@ export class Daemon {
     });
     const { persistency, statePath } = config.general;
     const replan = (): void => void this.reloads.run(async () => this.broker.setVms(this.config));
-    this.claims = new ClaimWatch(log, replan);
+    this.assignments = new AssignmentWatch(log, replan);
     const open = <T>(path: string, format: Format<T>): Store<T> =>
       persistency
         ? new FileStore(path, format, log, { unsaved: openJournal("unsaved-files"), changed: replan })
@@ -84,7 +84,7 @@ export class Daemon {
     this.broker = new Broker({
       config: this.config,
       attachConnected,
-      claims: () => this.claims.all,
+      assignments: () => this.assignments.all,
       host,
       openBackend: (context) => openBackend({ ...context, sender: async () => (await this.remoteVms.load()).sender }),
       mistakeInAddress,
@@ -122,7 +122,7 @@ export class Daemon {
     tellSystemd("STOPPING", this.options.log);
     for (const socket of this.commandSockets) socket.close();
     this.discovery.stop();
-    this.claims.stop();
+    this.assignments.stop();
     this.broker.close();
     this.remoteVms.loaded?.close();
     retryWrites();
@@ -141,7 +141,7 @@ export class Daemon {
         this.markReady = resolve;
       }),
       reload: this.reload,
-      refreshClaims: () => this.claims.refresh(),
+      refreshAssignments: () => this.assignments.refresh(),
       peers: this.remoteVms,
       vmFound: async (vm) => {
         if (this.discovery.add(vm)) await this.vmsChanged();
@@ -158,7 +158,7 @@ export class Daemon {
     const release = (): Promise<string[]> =>
       this.reloads.run(() => this.remoteVms.loaded?.releaseAfter(releaseOwn) ?? releaseOwn());
     this.commandSockets = [listenFor("reload", this.reload, log), listenFor("release", release, log)];
-    await this.claims.start();
+    await this.assignments.start();
     await this.remoteVms.start();
     this.config = this.withAllVms(this.written);
     await this.broker.start(this.config);
@@ -221,7 +221,7 @@ export class Daemon {
 
   private async applyFile(): Promise<string[]> {
     this.api.rereadToken();
-    await this.claims.refresh();
+    await this.assignments.refresh();
     await this.remoteVms.start();
     const stores = [...Object.values(this.stores), this.remoteVms.loaded];
     const unusable = stores.flatMap((store) => store?.refresh?.() ?? []);

@@ -5,7 +5,7 @@ import { kernelRecord, Udev, type UdevRecord } from "../linux/udev.ts";
 import type { Device } from "../model/device.ts";
 import type { Naming } from "../model/verdict.ts";
 import { type Journal, journalsIn, type OpenJournal } from "../state/journal.ts";
-import { diskHandover, endClaim } from "./block/claims.ts";
+import { diskHandover, unlockDisk } from "./block/disk-lock.ts";
 import { DiskProtection } from "./block/protection.ts";
 import { blockReader } from "./block/reader.ts";
 import { releaseKeys } from "./evdev/keys.ts";
@@ -117,7 +117,7 @@ export class LinuxHost implements Host {
     const isGone = (id: string): boolean => !devices.some((device) => device.id === id);
     for (const [id] of this.lent.entries().filter(([id]) => isGone(id))) {
       this.lent.delete(id);
-      endClaim(id).catch((error: unknown) => this.context.log.warn(messageOf(error)));
+      unlockDisk(id).catch((error: unknown) => this.context.log.warn(messageOf(error)));
     }
     for (const id of this.claims.deviceIds()) if (isGone(id)) void this.claims.free(id);
     removeLinksOf(isGone);

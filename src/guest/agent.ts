@@ -2,7 +2,7 @@ import { closeSync } from "node:fs";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { readAttribute } from "../linux/sysfs.ts";
-import { LAST_RESERVED_PORT } from "../linux/vsock.ts";
+import { LAST_PRIVILEGED_PORT } from "../linux/vsock.ts";
 import { readLine, sendLine } from "./line.ts";
 import { parseRequest, type Refusal, type Reply, type Request } from "./protocol.ts";
 import type { Vhci } from "./vhci.ts";
@@ -22,10 +22,10 @@ type PeerRule = (peer: Peer) => boolean;
 /** A process in the guest always appears as the loopback, whichever CID it binds or calls. */
 const RULES: ReadonlyMap<string, PeerRule> = new Map<string, PeerRule>([
   ["host", ({ cid }) => cid === HOST_CID],
-  // Binding a reserved port takes CAP_NET_BIND_SERVICE, so this keeps out the host's other users.
-  ["privileged-host", ({ cid, port }) => cid === HOST_CID && port <= LAST_RESERVED_PORT],
+  // Binding a privileged port takes CAP_NET_BIND_SERVICE, so this keeps out the host's other users.
+  ["privileged-host", ({ cid, port }) => cid === HOST_CID && port <= LAST_PRIVILEGED_PORT],
   // For tests on one machine.
-  ["privileged-loopback", ({ cid, port }) => cid === LOOPBACK_CID && port <= LAST_RESERVED_PORT],
+  ["privileged-loopback", ({ cid, port }) => cid === LOOPBACK_CID && port <= LAST_PRIVILEGED_PORT],
 ]);
 
 /** cloud-hypervisor picks the port itself, and relays only for those who may open its socket on the host. */

@@ -18,7 +18,7 @@ const LISTEN_BACKLOG = 128;
 const ACCEPT_RETRY_MS = 1000;
 const SOURCE_PORTS = 512;
 /** Binding a port up to this one takes CAP_NET_BIND_SERVICE. */
-export const LAST_RESERVED_PORT = 1023;
+export const LAST_PRIVILEGED_PORT = 1023;
 
 /** Source ports are used in turn, as a guest may still remember the last connection from one. */
 let turn = process.pid;
@@ -85,7 +85,7 @@ export async function connectVsock(
 ): Promise<number> {
   const fd = openSocket(AF_VSOCK);
   try {
-    if (privileged) bindReservedPort(fd);
+    if (privileged) bindPrivilegedPort(fd);
     startConnecting(fd, socketAddress(cid, port));
     const settled = await waitUntil(() => poll(Int32Array.of(fd, POLLOUT), 1, 0) > 0, timeoutMs);
     const errno = settled ? pendingError(fd) : constants.errno.ETIMEDOUT;
@@ -98,9 +98,9 @@ export async function connectVsock(
 }
 
 /** Without the privilege, any port will do. */
-function bindReservedPort(fd: number): void {
+function bindPrivilegedPort(fd: number): void {
   for (let tries = 0; tries < SOURCE_PORTS; tries++) {
-    const address = socketAddress(CID_ANY, LAST_RESERVED_PORT - (turn++ % SOURCE_PORTS));
+    const address = socketAddress(CID_ANY, LAST_PRIVILEGED_PORT - (turn++ % SOURCE_PORTS));
     try {
       bind(fd, address, address.byteLength);
       return;

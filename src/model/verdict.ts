@@ -1,4 +1,4 @@
-import type { Claims } from "./claims.ts";
+import type { Assignments } from "./assignments.ts";
 import type { Device, DeviceKind, UsbDevice } from "./device.ts";
 
 /** A passthrough rule without its selectors. */
@@ -80,8 +80,8 @@ export interface HostVerdict {
 }
 
 export interface WithheldVerdict {
-  /** `isolated`: a PCI device kept on vfio-pci. `reserved`: one that leaves the host whenever its group does. */
-  to: "blocked" | "ask" | "isolated" | "reserved";
+  /** `isolated`: a PCI device kept on vfio-pci. `companion`: one that leaves the host whenever its group does. */
+  to: "blocked" | "ask" | "isolated" | "companion";
   reason: string;
   /** `default`: by `usbAuthorization.unmatched`. `locked`: it waits for the screen to be unlocked. */
   cause: "rule" | "answer" | "default" | "unmatched" | "locked";
@@ -121,7 +121,7 @@ export const EXACT_FIELDS: Record<DeviceKind, readonly string[]> = {
 export interface DecisionContext {
   /** Why the host must keep a device, or null. Asked only where the answer matters, as it may be slow. */
   protection(device: Device, naming?: Naming): string | null;
-  claims?: Claims;
+  assignments?: Assignments;
   /** The other devices with the same `Device.unit`, such as the rest of an IOMMU group. */
   siblings?: readonly Device[];
   /** It appeared in the socket that `origin` had just left, while that one belonged to `vm`. */

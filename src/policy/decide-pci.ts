@@ -113,7 +113,7 @@ function moveWithGroup(device: PciDevice, first: Member, matches: Member[]): Ver
   const withAddAll = matches.find((member) => ruleOf(member).pciIommuAddAll);
   const { card, match } = withAddAll ?? first;
   const reason = `it shares its IOMMU group with ${card.address}, which matches ${match.entry.rule.name}`;
-  return withAddAll ? { ...byRule(match), reason, iommuMember: true } : { to: "reserved", cause: "rule", reason };
+  return withAddAll ? { ...byRule(match), reason, iommuMember: true } : { to: "companion", cause: "rule", reason };
 }
 
 /** A selector names this address, but describes another card. */

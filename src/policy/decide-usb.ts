@@ -1,4 +1,4 @@
-import { claimOn } from "../model/claims.ts";
+import { assignmentOf } from "../model/assignments.ts";
 import type { UsbDevice } from "../model/device.ts";
 import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-classes.ts";
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
@@ -14,7 +14,7 @@ export function decideUsb(policy: Policy, device: UsbDevice, context: DecisionCo
   if (hub && (!policy.authorization || isPlainHub(device))) return protectedBy(HUBS_STAY);
   const passthrough = hub
     ? undefined
-    : (byClaim(policy, device, context) ?? byPassthroughRule(policy, device, context));
+    : (byAssignment(policy, device, context) ?? byPassthroughRule(policy, device, context));
   const verdict =
     passthrough ?? byLoan(policy, device, context.userDecision) ?? decideForHost(policy, device, context.userDecision);
   return verdict.to === "host" ? verdict : (protectionOf(device, context) ?? verdict);
@@ -26,13 +26,17 @@ export function decideForHost(policy: Policy, device: UsbDevice, decision: UserD
   return decision?.loan && decision.vm === null ? { ...UNMATCHED, reason: decision.reason } : UNMATCHED;
 }
 
-/** Any device can have the ids or the port that a hypervisor asks for, so a claim does not authorize it. */
-function byClaim(policy: Policy, device: UsbDevice, { claims, userDecision }: DecisionContext): Verdict | null {
-  const claim = claimOn(claims, device);
-  if (claim === null) return null;
-  if (!policy.authorization) return protectedBy(claim);
+/** Any device can have the ids or the port that a hypervisor asks for, so an assignment does not authorize it. */
+function byAssignment(
+  policy: Policy,
+  device: UsbDevice,
+  { assignments, userDecision }: DecisionContext,
+): Verdict | null {
+  const assignment = assignmentOf(assignments, device);
+  if (assignment === null) return null;
+  if (!policy.authorization) return protectedBy(assignment);
   const verdict = authorize(policy, device, userDecision?.vm ? undefined : userDecision);
-  return { ...verdict, reason: `${claim}, and ${verdict.reason}` };
+  return { ...verdict, reason: `${assignment}, and ${verdict.reason}` };
 }
 
 /** A loan takes a device that the host may use, but not one that a rule blocks or needs for another purpose. */

@@ -1,4 +1,4 @@
-import { claimOn } from "../model/claims.ts";
+import { assignmentOf } from "../model/assignments.ts";
 import type { BlockDevice, Device, EvdevDevice } from "../model/device.ts";
 import { type DecisionContext, EXACT_FIELDS, type HostVerdict, type Naming, type Verdict } from "../model/verdict.ts";
 import { decidePci } from "./decide-pci.ts";
@@ -9,7 +9,7 @@ import { firstMatch, type Selector, satisfies } from "./selector.ts";
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
 export function decide(policy: Policy, device: Device, given: DecisionContext): Verdict {
   const protection = (other: Device): string | null =>
-    (other.kind === "usb" ? null : claimOn(given.claims, other)) ??
+    (other.kind === "usb" ? null : assignmentOf(given.assignments, other)) ??
     given.protection(other, namingOf(policy, other, given));
   const context = { ...given, protection };
   switch (device.kind) {

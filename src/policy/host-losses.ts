@@ -14,7 +14,7 @@ export interface Loss {
 export function lossesOf(devices: readonly Device[], verdictOf: (device: Device) => Verdict): Loss[] {
   return devices.flatMap((device) => {
     const { to, reason } = verdictOf(device);
-    return ["vm", "isolated", "reserved"].includes(to) ? { device, reason } : [];
+    return ["vm", "isolated", "companion"].includes(to) ? { device, reason } : [];
   });
 }
 

@@ -42,7 +42,7 @@ export interface Backend {
   /** Resolves once the entry is gone and the guest has let go, also when it was gone before. */
   detach(attachment: Attachment, options?: DetachOptions): Promise<void>;
   /**
-   * For a VM that takes USB devices only in slots that its own config reserves: changes their number to `count`, or
+   * For a VM that takes USB devices only in slots that its own config lists: changes their number to `count`, or
    * adds one. Resolves to a sentence that says what has changed.
    */
   setSlots?(count?: number): Promise<string>;

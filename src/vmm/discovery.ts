@@ -2,7 +2,7 @@
 import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import { findProgram } from "../common/run.ts";
-import type { Claims } from "../model/claims.ts";
+import type { Assignments } from "../model/assignments.ts";
 import type { Settings, VmConfig } from "../model/config.ts";
 import type { RemoteVm } from "../model/usb-stream.ts";
 import type { Hypervisor, VmDirectory } from "./hypervisor.ts";
@@ -22,9 +22,9 @@ export function installedDirectories(): [type: string, VmDirectory][] {
 }
 
 /** Asks each hypervisor once. One that cannot be asked gets a warning, and adds none. */
-export async function listClaims(warn: (message: string) => void): Promise<Claims> {
-  const lists = installed(({ claims }) => claims).map(([type, claims]) =>
-    claims.list().catch((error: unknown) => warn(`cannot list the devices of ${type}: ${messageOf(error)}`)),
+export async function listAssignments(warn: (message: string) => void): Promise<Assignments> {
+  const lists = installed(({ assignments }) => assignments).map(([type, assignments]) =>
+    assignments.list().catch((error: unknown) => warn(`cannot list the devices of ${type}: ${messageOf(error)}`)),
   );
   return new Map((await Promise.all(lists)).flatMap((list) => [...(list ?? [])]));
 }

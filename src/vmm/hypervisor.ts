@@ -1,6 +1,6 @@
 import type { Log } from "../common/log.ts";
 import type { HandoverName } from "../devices/host.ts";
-import type { Claims } from "../model/claims.ts";
+import type { Assignments } from "../model/assignments.ts";
 import type { VmConfig } from "../model/config.ts";
 import type { Device, DeviceKind } from "../model/device.ts";
 import type { Backend, BackendContext } from "./backend.ts";
@@ -53,7 +53,7 @@ export interface Hypervisor {
   /** Present if it keeps a list of its VMs. */
   directory?: VmDirectory;
   /** Present if its own settings give devices to its VMs, which rules and loans must then leave alone. */
-  claims?: Directory<Claims>;
+  assignments?: Directory<Assignments>;
 }
 
 export interface SavedEntry {

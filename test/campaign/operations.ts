@@ -26,7 +26,7 @@ export const OPERATIONS = {
   force: [1, [pick(["keyboard", "camera", "stick"]), vm], (run, name, target) => attach(run, name, target, true)],
   detach: [4, [role], (run, name) => takeOut(run, name, "detach")],
   release: [1, [], (run) => takeOut(run, "card", "release")],
-  reserve: [1, [vm], reserve],
+  prepareStart: [1, [vm], prepareStart],
   answer: [2, [pick(["allow", "block"]), fc.boolean(), fc.option(vm, { freq: 2 })], answer],
   reload: [3, [fc.nat(POLICIES.length - 1)], (run, index) => run.reload(index)],
   loseEvents: [1, [], ({ world }) => Object.assign(world.host, { deaf: true })],
@@ -192,9 +192,9 @@ function takeOut(run, name, action) {
   );
 }
 
-function reserve(run, name) {
+function prepareStart(run, name) {
   for (const note of run.model.plugs.values()) if (ROLES.card.includes(note.role)) note.staysOut = false;
-  run.request((control) => control.reserve(name));
+  run.request((control) => control.prepareStart(name));
 }
 
 function fillRuntimeDir(run, isFull) {

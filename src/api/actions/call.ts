@@ -22,7 +22,7 @@ export interface ApiContext {
   /** A hook has named a VM. Resolves once `config` has it, if VMs are discovered. */
   vmFound?(vm: VmConfig): Promise<void>;
   /** Asks the hypervisors again which devices their own settings name. */
-  refreshClaims?(): Promise<void>;
+  refreshAssignments?(): Promise<void>;
   consoleLink(): Promise<string>;
   revokeConsole(): Promise<void>;
   peers: { loaded?: Peers; load(): Promise<Peers> };

@@ -165,7 +165,7 @@ export async function attachOrLend(
     if (onlyVm !== undefined)
       throw new Failure("permission_denied", "a loan is not allowed for a guest with ownDevicesOnly");
   }
-  await call.refreshClaims?.();
+  await call.refreshAssignments?.();
   const views = onlyVm === undefined ? select(call, kind, fields) : [];
   if (permanent) for (const view of views) requireLastingChoice(view, scope);
   const [view] = views;

@@ -22,7 +22,7 @@ const QEMU_ID = /^[A-Za-z][\w.-]*$/;
 
 interface LaunchContext {
   config: Config;
-  control: Pick<Control, "devices" | "reserve">;
+  control: Pick<Control, "devices" | "prepareStart">;
   log: Log;
 }
 
@@ -33,14 +33,14 @@ interface Launch extends LaunchContext {
   firstIndex: number;
 }
 
-type AssignedDevice<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: VmVerdict };
+type LaunchDevice<K extends DeviceKind> = DeviceView & { device: DeviceOf<K>; verdict: VmVerdict };
 
 /** Takes a VM's cards from the host, and returns the words that start its hypervisor with its devices. */
 export async function launchArgs(context: LaunchContext, request: Fields<"vmm_args">): Promise<string[]> {
   const launch = await planLaunch(context, request);
   const { name } = launch.vm;
   const withheld = withheldCards(launch);
-  if (request.require_pci && assignedDevices(launch, "pci").length === 0) {
+  if (request.require_pci && devicesFor(launch, "pci").length === 0) {
     throw new Failure("not_found", withheld.join("; ") || `no PCI device matches a rule for ${name}`);
   }
   for (const sentence of withheld) launch.log.warn(sentence);
@@ -48,7 +48,7 @@ export async function launchArgs(context: LaunchContext, request: Fields<"vmm_ar
   const firmware = ovmfWords(launch);
   const tables = acpiWords(launch);
   const inputs = evdevWords(launch);
-  await launch.control.reserve(name);
+  await launch.control.prepareStart(name);
   const words = [...firmware, ...(launch.syntax.beforeCards ?? []), ...pciWords(launch), ...tables, ...inputs];
   launch.log.info(`Arguments for ${name}: ${words.join(" ") || "none"}`);
   return words;
@@ -72,8 +72,8 @@ async function planLaunch(context: LaunchContext, request: Fields<"vmm_args">): 
 }
 
 /** The devices that the rules give to the VM, those that the user detached among them. */
-function assignedDevices<K extends DeviceKind>({ control, vm }: Launch, kind: K): AssignedDevice<K>[] {
-  return control.devices().filter((view): view is AssignedDevice<K> => {
+function devicesFor<K extends DeviceKind>({ control, vm }: Launch, kind: K): LaunchDevice<K>[] {
+  return control.devices().filter((view): view is LaunchDevice<K> => {
     if (view.device.kind !== kind || view.verdict.to !== "vm") return false;
     const { vms } = view.verdict;
     if (kind === "pci") return vms.includes(vm.name);
@@ -93,10 +93,10 @@ function withheldCards({ config, control, vm }: Launch): string[] {
 /** A detached device keeps its number, so that the others keep their places in the guest. */
 function numbered<C extends DeviceView>(
   { vm, firstIndex }: Launch,
-  assigned: C[],
+  devices: C[],
   wordsFor: (view: C, index: number) => string[],
 ): string[] {
-  return assigned.flatMap((view, position) => {
+  return devices.flatMap((view, position) => {
     if (view.detached) return [];
     if (view.vm !== null && view.vm !== vm.name) {
       throw new Failure("in_use", `${view.device.label} is still in ${view.vm}`);
@@ -106,11 +106,11 @@ function numbered<C extends DeviceView>(
 }
 
 function pciWords(launch: Launch): string[] {
-  const assigned = assignedDevices(launch, "pci").sort(inListOrder);
-  const words = numbered(launch, assigned, ({ device, verdict: { rule } }, index) => {
-    const sharesSlot = (other: AssignedDevice<"pci">): boolean =>
+  const devices = devicesFor(launch, "pci").sort(inListOrder);
+  const words = numbered(launch, devices, ({ device, verdict: { rule } }, index) => {
+    const sharesSlot = (other: LaunchDevice<"pci">): boolean =>
       other.verdict.rule?.sameSlot === true && slotOf(other.device.address) === slotOf(device.address);
-    const slotIndex = rule?.sameSlot ? launch.firstIndex + assigned.findIndex(sharesSlot) : index;
+    const slotIndex = rule?.sameSlot ? launch.firstIndex + devices.findIndex(sharesSlot) : index;
     return launch.syntax.pci(device, index, rule?.qemuUseRootBus ? null : launch.busPrefix, rule, slotIndex);
   });
   const { pciOption } = launch.syntax;
@@ -120,10 +120,10 @@ function pciWords(launch: Launch): string[] {
 function evdevWords(launch: Launch): string[] {
   // These are attached once the VM runs.
   const comesLater = ({ rule }: VmVerdict): boolean => Boolean(rule?.inputLinux) || rule?.chooseVm === "running";
-  const assigned = assignedDevices(launch, "evdev")
+  const devices = devicesFor(launch, "evdev")
     .filter(({ verdict }) => !comesLater(verdict))
     .sort(inListOrder);
-  return numbered(launch, assigned, ({ device }, index) => {
+  return numbered(launch, devices, ({ device }, index) => {
     if (launch.syntax.evdev === undefined) refuse(launch, `the input device ${device.label}`);
     return launch.syntax.evdev(linkFor(device, launch.vm.name), index);
   });
@@ -131,7 +131,7 @@ function evdevWords(launch: Launch): string[] {
 
 /** A detached card counts too: the guest's firmware must not change with the user's choice. */
 function ovmfWords(launch: Launch): string[] {
-  const card = assignedDevices(launch, "pci").find(
+  const card = devicesFor(launch, "pci").find(
     ({ device, verdict }) => verdict.rule?.autoOvmf && device.vendorId === NVIDIA && device.deviceClass === PCI_DISPLAY,
   )?.device;
   if (card === undefined || launch.syntax.ovmf === "ignored") return [];
@@ -165,14 +165,14 @@ function refuse({ vm }: Launch, what: string): never {
 
 export async function vmmArgs(call: Call, fields: Fields<"vmm_args">): Promise<Payload<"vmm_args">> {
   const vm = vmFor(call.access, fields.vm) as string;
-  const reserve = (name: string): Promise<void> => call.control.reserve(name, requesterOf(call.access));
+  const prepareStart = (name: string): Promise<void> => call.control.prepareStart(name, requesterOf(call.access));
   // Each warning is about something that the VM starts without, which the caller should know too.
   const warnings: string[] = [];
   const warn = (message: string): void => {
     call.log.warn(message);
     warnings.push(message);
   };
-  const control = { devices: call.control.devices, reserve };
+  const control = { devices: call.control.devices, prepareStart };
   const context = { config: call.config(), control, log: { ...call.log, warn } };
   const words = await perform(call, `prepare the start of ${vm}`, () => launchArgs(context, { ...fields, vm }));
   return { vmm_args: words, ...withWarnings(warnings) };

@@ -22,7 +22,7 @@ const HOW_TO_NAME: Record<DeviceKind, string> = {
   block: '"device" or "device_node"',
 };
 
-/** A device must not get another's name by claiming it as its serial number. */
+/** A device must not get another's name by giving it as its serial number. */
 const SYSTEM_NAMES = [
   /^(\d{1,2}-\d{1,2}(\.\d{1,2})*|[\da-f]{4}:[\da-f]{4})$/i,
   /^((sd|vd)[a-z]{1,2}\d{0,3}|(sr|event|nvme\d+n|mmcblk)\d+(p\d+)?)$/,

@@ -58,13 +58,17 @@ export async function listenTcp(api: ApiConfig, { log, accept }: ListenerContext
 
 /** Null on a machine without vsock, where the other transports should still work. */
 export async function listenForGuests(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener | null> {
-  const { LAST_RESERVED_PORT, listenVsock, streamOf } = await import("../../linux/vsock.ts");
+  const { LAST_PRIVILEGED_PORT, listenVsock, streamOf } = await import("../../linux/vsock.ts");
   const port = api.vsockPort ?? api.port;
   try {
     const listener = listenVsock(
       port,
       (fd, cid, from) =>
-        accept(streamOf(fd), { transport: "vsock", cid, isPrivileged: cid <= HOST_CID && from <= LAST_RESERVED_PORT }),
+        accept(streamOf(fd), {
+          transport: "vsock",
+          cid,
+          isPrivileged: cid <= HOST_CID && from <= LAST_PRIVILEGED_PORT,
+        }),
       (error) => log.warn(`Cannot accept a vsock client: ${messageOf(error)}`),
     );
     log.info(`API listening on vsock port ${port}`);

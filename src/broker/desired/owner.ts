@@ -1,7 +1,7 @@
 import type { Log } from "../../common/log.ts";
 import type { Config } from "../../config/config.ts";
 import type { Host } from "../../devices/host.ts";
-import type { Claims } from "../../model/claims.ts";
+import type { Assignments } from "../../model/assignments.ts";
 import type { Choices } from "../../state/choices.ts";
 import type { OpenJournal } from "../../state/journal.ts";
 import type { SavedAnswers } from "../../state/saved-answers.ts";
@@ -34,7 +34,7 @@ export interface Owner {
 /** The state that the broker's classes share. Each picks the part that it needs. */
 export interface Context {
   config(): Config;
-  claims?(): Claims;
+  assignments?(): Assignments;
   host: Host;
   log: Log;
   openJournal: OpenJournal;

@@ -10,7 +10,7 @@ export interface NamingRequest {
   loan?: UserDecision;
 }
 
-interface Claim {
+interface Ticket {
   /** False once a later request wants something else. */
   isCurrent(): boolean;
   /** Puts the request in force while `work` runs. Nothing is saved, so a failure leaves no trace. */
@@ -25,21 +25,21 @@ export class PendingRequests {
   constructor(private readonly enqueue: (record: DeviceRecord) => unknown) {}
 
   /** Supersedes the requests under way that want the devices somewhere else. */
-  claim(group: readonly DeviceRecord[], vm: string | null): Claim {
-    const claimed = group.map((record) => {
+  register(group: readonly DeviceRecord[], vm: string | null): Ticket {
+    const entries = group.map((record) => {
       const earlier = this.latest.get(record);
       const entry = vm !== null && earlier?.vm === vm ? earlier : { vm, attempts: [] };
       this.latest.set(record, entry);
       return { record, entry };
     });
     return {
-      isCurrent: () => claimed.every(({ record, entry }) => this.latest.get(record) === entry),
+      isCurrent: () => entries.every(({ record, entry }) => this.latest.get(record) === entry),
       attempt: async (request, work) => {
-        if (request) for (const { entry } of claimed) entry.attempts.push(request);
+        if (request) for (const { entry } of entries) entry.attempts.push(request);
         try {
           await work();
         } finally {
-          for (const { record, entry } of claimed) {
+          for (const { record, entry } of entries) {
             entry.attempts = entry.attempts.filter((other) => other !== request);
             this.enqueue(record);
           }

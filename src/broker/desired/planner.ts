@@ -17,7 +17,7 @@ export class Planner {
   constructor(
     private readonly context: Pick<
       Context,
-      "config" | "claims" | "host" | "table" | "vms" | "choices" | "grants" | "owners"
+      "config" | "assignments" | "host" | "table" | "vms" | "choices" | "grants" | "owners"
     >,
     private readonly answers: Pick<Answers, "decisionFor" | "decisionForHost" | "remarkOn">,
     private readonly pending: Pick<PendingRequests, "of">,
@@ -69,7 +69,7 @@ export class Planner {
     const siblings = group.flatMap((other) => (other === record ? [] : other.device));
     const decided = decide(policy, device, {
       protection: (one, naming) => host.protection(one, { probe, naming, inVm: holdersOf(one.id).length > 0 }),
-      claims: this.context.claims?.(),
+      assignments: this.context.assignments?.(),
       siblings,
       foundIn: (card) => group.flatMap((one) => (one.device === card && grants.find(one, "hypervisor")?.vm) || [])[0],
       follows: origin && chosenVm !== undefined ? { origin, vm: chosenVm } : undefined,

@@ -91,7 +91,7 @@ function detachStep(member: DeviceSnapshot, mustRollBack: boolean): Step | null 
 
 /** One member keeps its whole IOMMU group off the host. */
 function keepsGroupOffHost({ plan, handover, isInVm }: DeviceSnapshot): boolean {
-  return isInVm || (handover?.undo.kept === true && plan.goal.place !== "host" && plan.verdict.to !== "reserved");
+  return isInVm || (handover?.undo.kept === true && plan.goal.place !== "host" && plan.verdict.to !== "companion");
 }
 
 /** With `returnToHost` a hook restarts the desktop, so every member has its driver again before `unprepare` runs. */

@@ -46,11 +46,11 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
   });
   const devicesWith = (record: DeviceRecord) => table.groupOf(record).map(({ device }) => device);
   const members = records.flatMap((record) => table.groupOf(record));
-  const claim = mover.pending.claim(members, vm.name);
+  const ticket = mover.pending.register(members, vm.name);
   const requireCurrent = (): void => {
     for (const record of records) {
       if (record.gone) throw mover.whyNot(record);
-      if (!claim.isCurrent()) throw superseded(record.device);
+      if (!ticket.isCurrent()) throw superseded(record.device);
     }
   };
   const waits = (): boolean => loan?.mayWait === true && vm.state === "down";
@@ -78,9 +78,9 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
   // Otherwise storage would stay where it has got to, and so would a device that had no VM before.
   const undo = async (error: unknown): Promise<never> => {
     const entered = outside.filter(({ device }) => vm.attachmentOf(device.id));
-    if (entered.length === 0 || !claim.isCurrent()) throw error;
-    mover.pending.claim(members, null);
-    await mover.pending.claim(entered, null).attempt({ name: "undo" }, () => mover.reconcile(members));
+    if (entered.length === 0 || !ticket.isCurrent()) throw error;
+    mover.pending.register(members, null);
+    await mover.pending.register(entered, null).attempt({ name: "undo" }, () => mover.reconcile(members));
     throw error;
   };
 
@@ -90,10 +90,10 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
     const obstacle = vm.obstacle();
     if (obstacle && !waits()) throw obstacle;
     for (const { record, pick } of moves) choices.requireRoomFor(devicesWith(record), pick);
-    await claim.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, () => enter().catch(undo));
+    await ticket.attempt({ name: "attach", vm: vm.name, loan: loan?.decision }, () => enter().catch(undo));
   } finally {
     // After a failure, this puts the devices back where they were.
-    if (claim.isCurrent()) await mover.reconcile(members);
+    if (ticket.isCurrent()) await mover.reconcile(members);
   }
 }
 
@@ -101,7 +101,7 @@ export async function moveTo(mover: Mover, records: readonly DeviceRecord[], vm:
  * Tries a move until the VM has a slot for it, since a device that was waiting may get a new slot first.
  * Resolves to a sentence for each change to the VM, and a failure tells of them too.
  */
-export async function reservingSlots(vm: Vm, move: () => Promise<void>, changes: string[] = []): Promise<string[]> {
+export async function addingSlots(vm: Vm, move: () => Promise<void>, changes: string[] = []): Promise<string[]> {
   const fail = (error: unknown): never => {
     const { code, message } = asFailure(error);
     throw changes.length === 0 ? error : new Failure(code, [message, ...changes].join(". "));
@@ -111,7 +111,7 @@ export async function reservingSlots(vm: Vm, move: () => Promise<void>, changes:
     return changes;
   } catch (error) {
     if (!vm.hasSlots || asFailure(error).code !== "no_free_port") fail(error);
-    return reservingSlots(vm, move, [...changes, await vm.setSlots().catch(fail)]);
+    return addingSlots(vm, move, [...changes, await vm.setSlots().catch(fail)]);
   }
 }
 

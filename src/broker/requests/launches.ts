@@ -16,7 +16,7 @@ export class Launches {
     private readonly starts: VmStarts,
   ) {}
 
-  async reserve(vm: string, by: Requester): Promise<void> {
+  async prepareStart(vm: string, by: Requester): Promise<void> {
     await this.mover.vmNamed(vm).refresh();
     const wait = this.rivalOf(vm);
     if (wait) {
@@ -57,7 +57,7 @@ export class Launches {
       choices.attach(group, null);
       void this.mover.reconcile([record]);
     }
-    return this.mover.vmNamed(vm).whileStopped(() => this.reserve(vm, "host"));
+    return this.mover.vmNamed(vm).whileStopped(() => this.prepareStart(vm, "host"));
   }
 
   afterStop(vm: string): Promise<void> {

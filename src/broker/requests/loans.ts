@@ -10,7 +10,7 @@ import type { Answers } from "../desired/grants/answers.ts";
 import type { Prompts } from "../desired/grants/prompts.ts";
 import { programUsing } from "../reconcile/host-programs.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
-import { moveTo, reservingSlots } from "./attach.ts";
+import { addingSlots, moveTo } from "./attach.ts";
 import { takeOut } from "./detach.ts";
 import { type Mover, refusalToEnter } from "./mover.ts";
 
@@ -62,7 +62,7 @@ export class Loans {
     };
     const needsSlot = permanent && device.kind === "usb" && vm.hasSlots && vm.state === "down";
     const changes = needsSlot ? await vm.ensureSlots(this.othersWaitingFor(vm.name, id) + 1) : [];
-    const warnings = await reservingSlots(vm, () => moveTo(mover, [record], vm, loan), changes).catch((error) => {
+    const warnings = await addingSlots(vm, () => moveTo(mover, [record], vm, loan), changes).catch((error) => {
       const { code, message } = asFailure(error);
       throw code === "vm_down" && !permanent
         ? new Failure(code, `${message}; only a permanent loan can wait for it`)
@@ -127,7 +127,7 @@ export class Loans {
     mover.endHolds([record]);
     prompts.end(record, "answered");
 
-    await mover.pending.claim([record], answer.vm).attempt({ name: "answer" }, async () => {
+    await mover.pending.register([record], answer.vm).attempt({ name: "answer" }, async () => {
       if (answer.permanent) enqueueAll();
       await mover.refreshVms(record, vm);
       await mover.retry([record]);

@@ -98,14 +98,14 @@ export class Mover {
 
   /** For devices whose goal is outside the VMs. Rejects unless they are then in none. */
   async takeOut(first: DeviceRecord, group: readonly DeviceRecord[], request?: NamingRequest): Promise<void> {
-    const claim = this.pending.claim(group, null);
-    await claim.attempt(request, async () => {
+    const ticket = this.pending.register(group, null);
+    await ticket.attempt(request, async () => {
       const { target } = this.snapshot(first);
       // A VM that has just started may have come up with the device.
       await Promise.all([this.retry(group), this.refreshVms(first, target?.state === "down" ? target : undefined)]);
       await this.reconcile([first]);
       const stuck = group.find((record) => !record.gone && this.snapshot(record).mayBeInVm);
-      if (stuck) throw claim.isCurrent() ? this.whyNot(stuck) : superseded(stuck.device);
+      if (stuck) throw ticket.isCurrent() ? this.whyNot(stuck) : superseded(stuck.device);
     });
   }
 

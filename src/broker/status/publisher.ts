@@ -129,8 +129,8 @@ export class StatusPublisher implements ReconcileListener {
     const line = lineFor(view);
     const isTransient = state === "attaching" || state === "detaching" || failedStep?.failure.code === "device_gone";
     const isUnmatched =
-      state === "host" && (verdict.to === "reserved" || (verdict.to === "host" && verdict.cause === "unmatched"));
-    // A loan goes on to reserve a slot, and a request that fails logs that itself.
+      state === "host" && (verdict.to === "companion" || (verdict.to === "host" && verdict.cause === "unmatched"));
+    // A loan goes on to add a slot, and a request that fails logs that itself.
     const lacksSlot = plan.tentative && target?.hasSlots && failedStep?.failure.code === "no_free_port";
     if (isTransient || isUnmatched || lacksSlot) {
       log.debug(line);
@@ -165,7 +165,7 @@ function statusOf(member: DeviceSnapshot, others: readonly DeviceSnapshot[], act
   }
   if (goal.place !== "vm") {
     const isBlocked = goal.place === "untouched" && member.isAuthorized === false;
-    const staysOnHost = plan.verdict.to === "reserved" && !member.handover;
+    const staysOnHost = plan.verdict.to === "companion" && !member.handover;
     return { state: isBlocked ? "blocked" : staysOnHost ? "host" : goal.state, reason: goal.reason };
   }
   if (!target) return { state: "waiting", reason: member.whyNoTarget };

@@ -20,7 +20,7 @@ const DESTINATIONS: Record<Exclude<Verdict["to"], "vm">, string> = {
   blocked: "is blocked",
   ask: "is blocked until the user allows it",
   isolated: "is kept on vfio-pci",
-  reserved: "leaves the host with its IOMMU group, but goes to no VM",
+  companion: "leaves the host with its IOMMU group, but goes to no VM",
 };
 
 /** All that selectors look at, in the form that `--devices` reads back. */
@@ -53,7 +53,8 @@ export function explanationAsData({ device, verdict, steps, unlisted, leavesWith
   return {
     kind: device.kind,
     ...facts(device),
-    verdict: verdict.to,
+    // Scripts know a companion by this name.
+    verdict: verdict.to === "companion" ? "reserved" : verdict.to,
     allowed_vms: verdict.to === "vm" ? verdict.vms : [],
     rule: (verdict.to === "vm" && verdict.rule?.name) || null,
     reason: verdict.reason,

@@ -10,13 +10,13 @@ import type { DecisionContext, UserDecision, Verdict } from "../../model/verdict
 import { decide } from "../../policy/decide.ts";
 import { byArrival, matchesAmong, policyFor } from "../../policy/host-conditions.ts";
 import type { Policy } from "../../policy/policy.ts";
-import { listClaims } from "../../vmm/discovery.ts";
+import { listAssignments } from "../../vmm/discovery.ts";
 import { parseDeviceList } from "./device-list.ts";
 
 export interface Machine {
   devices: Device[];
   protection: DecisionContext["protection"];
-  claims?: DecisionContext["claims"];
+  assignments?: DecisionContext["assignments"];
 }
 
 export function warn(message: string): void {
@@ -34,12 +34,12 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
     DEVICE_KINDS.indexOf(a.kind) - DEVICE_KINDS.indexOf(b.kind) ||
     a.sysName.localeCompare(b.sysName, "en", { numeric: a.kind !== "pci" });
   const complete = devices.map((device) => (device.kind === "usb" ? withFingerprintIfReadable(device) : device));
-  return { devices: (await Promise.all(complete)).sort(byPlace), protection, claims: await listClaims(warn) };
+  return { devices: (await Promise.all(complete)).sort(byPlace), protection, assignments: await listAssignments(warn) };
 }
 
 /** Gives each device's verdict and the policy behind it. Of all that the user has said, only `loanOf` counts. */
 export function judge(
-  { devices, protection, claims }: Machine,
+  { devices, protection, assignments }: Machine,
   whole: Policy,
   loanOf?: (device: Device) => UserDecision | undefined,
 ): (device: Device) => { policy: Policy; verdict: Verdict } {
@@ -49,7 +49,7 @@ export function judge(
   for (const device of new Set([...usb, ...devices])) {
     const policy = policyFor(whole, device, matchesAmong(whole, allowed));
     const siblings = devices.filter((other) => other !== device && other.unit === device.unit);
-    const verdict = decide(policy, device, { protection, claims, siblings, userDecision: loanOf?.(device) });
+    const verdict = decide(policy, device, { protection, assignments, siblings, userDecision: loanOf?.(device) });
     if (device.kind === "usb" && verdict.to === "host") allowed.push(device);
     results.set(device, { policy, verdict });
   }

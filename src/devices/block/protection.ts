@@ -63,7 +63,7 @@ export class DiskProtection {
     const reliance = isNamed ? null : this.relianceOn(device, affected);
     if (reliance !== null || !probe) return reliance;
 
-    // A hypervisor's claim on one partition makes its whole disk busy, so the other partitions are tried one by one.
+    // An exclusive open of one partition makes its whole disk busy, so the other partitions are tried one by one.
     const isClear = (path: string): boolean => !lent.some((other) => overlaps(path, other));
     const toProbe = parts.filter(isUnlent).flatMap((part) => (isClear(part) ? part : overlapping(part)));
     return this.probe(device, toProbe.filter(isClear));
@@ -119,7 +119,7 @@ export class DiskProtection {
     return paths.flatMap((path) => this.context.lookUp(path) ?? []);
   }
 
-  /** An exclusive open of a disk also fails while one of its partitions is claimed, and the other way round. */
+  /** An exclusive open of a disk also fails while one of its partitions is open in that way, and the other way round. */
   private probe(device: Device, parts: readonly string[]): string | null {
     for (const path of parts) {
       const [name, diskName] = [basename(path), basename(diskOf(path))];

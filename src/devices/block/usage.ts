@@ -2,7 +2,7 @@ import { realpathSync } from "node:fs";
 import { basename, join } from "node:path";
 import { orNull } from "../../common/failure.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
-import { isClaim } from "./claims.ts";
+import { isDiskLock } from "./disk-lock.ts";
 import { diskOf, partitionsOf } from "./topology.ts";
 
 export interface Roots {
@@ -47,7 +47,7 @@ export class BlockUsage {
     this.indexMounts();
     this.swaps = new Set(readTable(roots.proc, "swaps").map(([path = ""]) => this.nameOf(unescapePath(path))));
     this.loops = listFolder(join(roots.sys, "block"))
-      .filter((name) => name.startsWith("loop") && !isClaim(this.folderOf(name)))
+      .filter((name) => name.startsWith("loop") && !isDiskLock(this.folderOf(name)))
       .map((loop) => [loop, this.nameOf(readAttribute(this.folderOf(loop), "loop/backing_file") ?? "")]);
   }
 

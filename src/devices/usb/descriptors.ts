@@ -17,7 +17,7 @@ export interface Descriptors {
   class: number;
   subclass: number;
   protocol: number;
-  /** Which strings it claims to have. */
+  /** Which strings it says that it has. */
   strings: { manufacturer: boolean; product: boolean; serial: boolean };
   /** The value that selects each configuration. */
   configurations: number[];

@@ -23,7 +23,7 @@ const REBOOT_CHECK_MS = 10_000;
  */
 export class UsbipBackend implements Backend {
   readonly listsUsbFromKernel = true;
-  /** Shared by all VMs and keyed by device id, so that two VMs can never both claim one export. */
+  /** Shared by all VMs and keyed by device id, so that two VMs can never both have one export. */
   private readonly journal: Journal<{ owner: string; device: UsbDevice }>;
   private readonly agent: AgentClient;
   /** By device id. */

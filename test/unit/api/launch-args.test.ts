@@ -40,7 +40,7 @@ function setUp(
   views,
   { type = "qemu", socket = join(folder, "absent"), general = ovmf, acpiTables = [], policy = NO_RULES } = {},
 ) {
-  const control = { devices: () => views, reserve: vi.fn(async () => {}) };
+  const control = { devices: () => views, prepareStart: vi.fn(async () => {}) };
   const log = memoryLog();
   const config = { vms: [{ name: "gui", type, socket }], general, acpiTables, policy };
   const line = async (request) => (await launchArgs({ config, control, log }, { vm: "gui", ...request })).join(" ");
@@ -63,7 +63,7 @@ test("QEMU gets firmware, cards by selector and then address, tables, and input 
     card(3, { order: 1, rule: { qemuUseRootBus: true } }),
     nvidia({ order: 2 }),
     card(5, { vms: ["net"] }),
-    card(6, { verdict: { to: "reserved" } }),
+    card(6, { verdict: { to: "companion" } }),
   ];
   const { line, control } = setUp(views, { acpiTables: [table("NHLT"), { ...table("other"), targetVm: "net" }] });
   expect((await line({ qemu_bus_prefix: "rp", qemu_bus_start_index: 3 })).split(/ (?=-)/)).toEqual([
@@ -76,7 +76,7 @@ test("QEMU gets firmware, cards by selector and then address, tables, and input 
     expect.stringMatching(`^-device virtio-input-host-pci,evdev=${linkPattern(views[1].device)},id=vhp-evdev-3$`),
     expect.stringMatching(`^-device virtio-input-host-pci,evdev=${linkPattern(views[0].device)},id=vhp-evdev-4$`),
   ]);
-  expect(control.reserve).toHaveBeenCalledExactlyOnceWith("gui");
+  expect(control.prepareStart).toHaveBeenCalledExactlyOnceWith("gui");
 });
 
 test("crosvm and cloud-hypervisor get their own spellings, which a shell leaves as they are", async () => {
@@ -181,12 +181,12 @@ test.each([
 ])("%s is refused before any card leaves the host", async (_name, views, config, request, code) => {
   const { line, control } = setUp([card(2), ...views], config);
   await expect(line(request)).rejects.toMatchObject({ code });
-  expect(control.reserve).not.toHaveBeenCalled();
+  expect(control.prepareStart).not.toHaveBeenCalled();
 });
 
 test("there are no arguments for a card that could not be taken, or that another VM still has", async () => {
   const { line, control } = setUp([card(1)]);
-  control.reserve.mockRejectedValue(new Error("no IOMMU"));
+  control.prepareStart.mockRejectedValue(new Error("no IOMMU"));
   await expect(line()).rejects.toThrow("no IOMMU");
   await expect(setUp([card(1, { vm: "net" })]).line()).rejects.toThrow("still in net");
 });

@@ -11,7 +11,7 @@ import { ALL_PERMISSIONS } from "../../../src/model/config.ts";
 import { camera, dial, serve, tempDir } from "./support.ts";
 
 vi.mock("../../../src/linux/vsock.ts", () => ({
-  LAST_RESERVED_PORT: 1023,
+  LAST_PRIVILEGED_PORT: 1023,
   streamOf: undefined,
   listenVsock() {
     throw Object.assign(new Error("socket failed with EAFNOSUPPORT"), { code: "EAFNOSUPPORT" });

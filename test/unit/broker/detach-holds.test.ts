@@ -168,7 +168,7 @@ test("a confined guest cannot take a card that the host released", async () => {
   await world.control.release(card.id);
   expect(await failure(world.control.attach(card.id, "work", "guest"))).toBe("not_allowed");
   await world.control.detach(card.id, "guest");
-  await world.control.reserve("work", "guest");
+  await world.control.prepareStart("work", "guest");
   await pass(60_000);
   expect(world.host.isOnHost(card)).toBe(true);
 });

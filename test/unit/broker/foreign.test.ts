@@ -62,7 +62,7 @@ test("a card from vmm args is ours, even if the hypervisor cannot tell", async (
   const before = (initial) => initial.vm("work").stop();
   const world = await open({ [list]: [{ targetVm: "work", allow: [selector] }] }, { before });
   const card = await plug(world, make());
-  await world.control.reserve("work");
+  await world.control.prepareStart("work");
   world.vm("work").running = true;
   world.vm("work").addByHand(card);
   await pass();

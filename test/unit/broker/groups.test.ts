@@ -112,7 +112,7 @@ test("cards reserved for a VM that then starts with them are adopted", async () 
     initial.vm("work").stop(),
   );
   expect(taken()).toEqual([]);
-  await world.control.reserve("work");
+  await world.control.prepareStart("work");
   await restart(world, { attachConnected: false });
   expect(taken()).toEqual([card.id, sibling.id]);
 
@@ -128,7 +128,7 @@ test("a reservation that fails says so and takes nothing", async () => {
     initial.vm("work").stop(),
   );
   world.host.failingTakes.set(sibling.id, 1);
-  await expect(world.control.reserve("work")).rejects.toThrow(sibling.label);
+  await expect(world.control.prepareStart("work")).rejects.toThrow(sibling.label);
   expect(taken()).toEqual([]);
 });
 

@@ -165,9 +165,9 @@ test("vmm args takes no other VM's card, no released card, and for a guest no ca
   for (const card of [other, released, suspended]) await plug(world, card);
   await world.control.release(released.id);
   await world.control.suspend([suspended.id]);
-  expect(await failure(world.control.reserve("work", "guest"))).toBe("not_allowed");
+  expect(await failure(world.control.prepareStart("work", "guest"))).toBe("not_allowed");
   expect(world.vm("work").holds()).toEqual([]);
-  await world.control.reserve("work");
+  await world.control.prepareStart("work");
   expect([world.host.isOnHost(other), world.host.isOnHost(released)]).toEqual([true, true]);
 });
 

@@ -34,7 +34,7 @@ test.each([{}, { pciIommuAddAll: true }])("the whole group is back before unprep
 
 test("a card that was reserved outlasts a restart of the daemon, and returns if its VM never appears", async () => {
   const { world, taken, calls } = await withCard();
-  await world.control.reserve("work");
+  await world.control.prepareStart("work");
   await restart(world);
   await pass(20_000);
   expect(taken()).toBe(2);

@@ -29,7 +29,7 @@ test("each card goes only to the domains that list it, and the keyboard to all o
   const domains = [domain("no", [video]), domain("server", []), domain("win 11", [video, disk])];
   expect(await verdicts(domains)).toMatchObject([
     { vms: ["win 11", "no"], rule: { returnToHost: true, stopDesktop: true } },
-    { to: "reserved" },
+    { to: "companion" },
     { vms: ["win 11"], rule: expect.not.objectContaining({ stopDesktop: true }) },
     { vms: ["win 11", "no"], rule: { inputLinux: true } },
     { to: "host" },

@@ -94,7 +94,7 @@ test("a loop device protects the disk below it, mounted or not", () => {
   expect(why("usb", usb)).toBe("it backs the mount /mnt");
 });
 
-test("the empty loop device that claims a lent disk is no use by the host", () => {
+test("the empty loop device that locks a lent disk is no use by the host", () => {
   const { machine, stick, why } = setUp();
   const { disk } = stick(1, "sda");
   machine.disk(null, "loop0", { "loop/backing_file": "/dev/sda", "loop/offset": 2n ** 62n + 40123n });

@@ -16,7 +16,7 @@ describe("PCI", () => {
   const destinations = async (file) => (await verdicts(file)).map((verdict) => verdict.to);
 
   test("a card takes its group from the host, except the bridge", async () => {
-    expect(await destinations({ pciPassthrough: [gpu()] })).toEqual(["vm", "reserved", "host"]);
+    expect(await destinations({ pciPassthrough: [gpu()] })).toEqual(["vm", "companion", "host"]);
     expect(await destinations({ pciPassthrough: [rule("a", { vendorId: "8086" })] })).toEqual(["vm", "vm", "host"]);
   });
 

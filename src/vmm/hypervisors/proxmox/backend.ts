@@ -3,7 +3,7 @@ import { Timer } from "../../../common/timer.ts";
 import { openersOf } from "../../../linux/open-files.ts";
 import type { Watch } from "../../../linux/poll.ts";
 import { requirePresent } from "../../../linux/sysfs.ts";
-import { claimOn, namesOf } from "../../../model/claims.ts";
+import { assignmentOf, namesOf } from "../../../model/assignments.ts";
 import type { Device, UsbDevice } from "../../../model/device.ts";
 import { type Finding, ok } from "../../../model/finding.ts";
 import type { UsbStreams } from "../../../model/usb-stream.ts";
@@ -16,8 +16,8 @@ import { explainRefusal, unless } from "../../shared/failures.ts";
 import { GuestPorts } from "../../shared/guest-ports.ts";
 import { type Content, type Machine, readMachine, runsGuest } from "./machine.ts";
 import { type ProxmoxNode, THIS_NODE } from "./node.ts";
-import { changeSlots, noFreeSlot } from "./reserve.ts";
-import { HOST_SLOT, reservedIn, swap } from "./slots.ts";
+import { changeSlots, noFreeSlot } from "./slot-changes.ts";
+import { HOST_SLOT, slotsIn, swap } from "./slots.ts";
 import { plugStream, readStreams, restoreSlot } from "./streams.ts";
 import type { PveConfig } from "./vm-config.ts";
 
@@ -86,8 +86,8 @@ class ProxmoxBackend implements Backend {
   async attach(device: Device, { guestReset }: AttachOptions): Promise<Attachment> {
     if (device.kind !== "usb") throw new Failure("unsupported", "a Proxmox VM takes only USB devices from vhotplug");
     // Nothing announces a new resource mapping, so the broker may not know of it.
-    const claim = claimOn(await this.node.claims(), device);
-    if (claim) throw new Failure("in_use", claim);
+    const assignment = assignmentOf(await this.node.assignments(), device);
+    if (assignment) throw new Failure("in_use", assignment);
     return this.withLock(async (qmp, machine, config) => {
       if (!machine.hasGuest) throw new Failure("vm_not_ready", `the guest of VM ${this.vmid} is not running`);
       const [index] = this.guestPorts.preferred(device, slotsWith("placeholder", machine, config), String);
@@ -111,7 +111,7 @@ class ProxmoxBackend implements Backend {
     const index = Number(handle.slice("usb".length));
     await this.withLock(async (qmp, { contents }, { current }) => {
       if (contents[index]?.is !== "ours") return;
-      if (reservedIn(current, HOST_SLOT).includes(index)) await swap(qmp, HOST_SLOT, index);
+      if (slotsIn(current, HOST_SLOT).includes(index)) await swap(qmp, HOST_SLOT, index);
       else await qmp.send("device_del", { id: handle });
     }).catch(unless("vm_down"));
   }
@@ -120,12 +120,12 @@ class ProxmoxBackend implements Backend {
     const machine = await this.monitor.use(readMachine).catch(unless("vm_down"));
     const config = await this.node.config(this.vmid);
     const inUse = machine ? slotsWith("ours", machine, config) : [];
-    count ??= reservedIn(config.next, HOST_SLOT).length + 1;
+    count ??= slotsIn(config.next, HOST_SLOT).length + 1;
     return changeSlots(this.node, { name: this.context.vm.name, config, count, inUse });
   }
 
   async countSlots(): Promise<number> {
-    return reservedIn((await this.node.config(this.vmid)).next, HOST_SLOT).length;
+    return slotsIn((await this.node.config(this.vmid)).next, HOST_SLOT).length;
   }
 
   async probe({ check, needsUsb, mayGetUsb }: ProbeContext): Promise<Finding[] | null> {
@@ -180,9 +180,9 @@ class ProxmoxBackend implements Backend {
   }
 }
 
-/** The indexes of the reserved slots with this content. */
+/** The indexes of the slots with this content. */
 function slotsWith(content: Content["is"], { hasSlots, contents }: Machine, { current }: PveConfig): number[] {
-  return hasSlots ? reservedIn(current, HOST_SLOT).filter((index) => contents[index]?.is === content) : [];
+  return hasSlots ? slotsIn(current, HOST_SLOT).filter((index) => contents[index]?.is === content) : [];
 }
 
 function isNotDown({ code }: Failure): boolean {

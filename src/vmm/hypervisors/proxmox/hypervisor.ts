@@ -29,5 +29,5 @@ export const proxmox: Hypervisor = {
       ({ message }: Error) => message,
     ),
   directory: directoryOf(async (node) => (await node.vms()).map((vm) => ({ ...vm, type }))),
-  claims: directoryOf((node) => node.claims()),
+  assignments: directoryOf((node) => node.assignments()),
 };

@@ -1,7 +1,7 @@
 // What a VM's QEMU has in the places of usb0 to usb13.
 import { pathOf, readEntries } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
-import { usbHostName } from "./claims.ts";
+import { usbHostName } from "./assignments.ts";
 import { PLACEHOLDER_IDS, SLOT_INDEXES } from "./slots.ts";
 
 const FILTERS = ["hostbus", "hostport", "vendorid", "productid"];

@@ -10,8 +10,8 @@ import { libcFunction } from "../../../linux/libc.ts";
 import type { Watch } from "../../../linux/poll.ts";
 import { unlessStuck } from "../../../linux/sysfs.ts";
 import { runUnconfined } from "../../../linux/unconfined.ts";
-import type { Claims } from "../../../model/claims.ts";
-import { claimsOfMappings, claimsOfVm } from "./claims.ts";
+import type { Assignments } from "../../../model/assignments.ts";
+import { assignmentsOfMappings, assignmentsOfVm } from "./assignments.ts";
 import { type PveConfig, parseProperties, parseVmConfig } from "./vm-config.ts";
 
 /** LOCK_EX and LOCK_NB. */
@@ -59,12 +59,12 @@ export class ProxmoxNode {
     }));
   }
 
-  claims(): Promise<Claims> {
+  assignments(): Promise<Assignments> {
     return this.read(async (folder, node) => {
       const mapped = async (kind: string) =>
         `${await readFile(join(folder, `mapping/${kind}.cfg`)).catch(ifAbsent(""))}`;
-      const mappings = claimsOfMappings(`${await mapped("usb")}\n${await mapped("pci")}`, node);
-      return new Map([...mappings, ...(await readVms(folder)).flatMap(claimsOfVm)]);
+      const mappings = assignmentsOfMappings(`${await mapped("usb")}\n${await mapped("pci")}`, node);
+      return new Map([...mappings, ...(await readVms(folder)).flatMap(assignmentsOfVm)]);
     });
   }
 

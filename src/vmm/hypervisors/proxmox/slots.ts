@@ -1,5 +1,5 @@
 // Proxmox loads a saved state into a QEMU that it builds from the VM's config alone, and QEMU exits if the state has a
-// device that it lacks. It tells devices apart by their type and port. So the config reserves a slot with a
+// device that it lacks. It tells devices apart by their type and port. So the config fills a slot with a
 // placeholder, and a device takes the placeholder's port. It takes its id too, by which Proxmox unplugs it.
 import { type Qmp, refusalOf } from "../../qmp/qmp.ts";
 import { parseProperties } from "./vm-config.ts";
@@ -8,7 +8,7 @@ export const SLOT_INDEXES: readonly number[] = Array.from({ length: 14 }, (_, in
 export const PLACEHOLDER_IDS = "ffff:ffff";
 
 export interface SlotKind {
-  /** The `host` of a `usbN` line that reserves such a slot. */
+  /** The `host` of a `usbN` line that makes such a slot. */
   host: string;
   /** The device that Proxmox makes of that line, without its place. */
   placeholder(index: number): { id: string; driver: string };
@@ -19,8 +19,8 @@ export const HOST_SLOT: SlotKind = {
   placeholder: (index) => ({ id: `usb${index}`, driver: "usb-host", vendorid: 0xffff, productid: 0xffff }),
 };
 
-/** The indexes of the slots that a section of a config reserves. */
-export function reservedIn(section: Record<string, string>, kind: SlotKind): number[] {
+/** The indexes of the slots in a section of a config. */
+export function slotsIn(section: Record<string, string>, kind: SlotKind): number[] {
   const hostOf = (index: number) => parseProperties(section[`usb${index}`] ?? "").host;
   return SLOT_INDEXES.filter((index) => hostOf(index)?.toLowerCase().replaceAll("0x", "") === kind.host);
 }

@@ -3,7 +3,7 @@ import { Failure } from "../../../common/failure.ts";
 import { pathOf } from "../../qmp/objects.ts";
 import type { Qmp } from "../../qmp/qmp.ts";
 import { addStream, streamIdIn } from "../../qmp/usb-redir.ts";
-import { reservedIn, SLOT_INDEXES, type SlotKind, swap } from "./slots.ts";
+import { SLOT_INDEXES, type SlotKind, slotsIn, swap } from "./slots.ts";
 import { type PveConfig, whyNoSlots } from "./vm-config.ts";
 
 const SPICE_SLOT = {
@@ -22,7 +22,7 @@ export function readStreams(qmp: Qmp): Promise<(string | null)[]> {
 
 export async function plugStream(qmp: Qmp, config: PveConfig, hasSlots: boolean, id: string): Promise<number> {
   const streams = await readStreams(qmp);
-  for (const index of hasSlots ? reservedIn(config.current, SPICE_SLOT) : []) {
+  for (const index of hasSlots ? slotsIn(config.current, SPICE_SLOT) : []) {
     // A SPICE client may have a device in it.
     if (streams[index] || (await read(qmp, index, "attached"))) continue;
     return addStream(qmp, id, async (device) => {

@@ -31,14 +31,14 @@ type UsbFilter = Record<(typeof USB_FILTERS)[number], unknown>;
 export class AttachmentReader {
   private openFiles: (string | null)[] | undefined;
   /** Loses each device that an entry turns out to hold. */
-  private readonly unclaimed: Map<string, Device>;
+  private readonly unmatched: Map<string, Device>;
 
   constructor(
     private readonly qmp: Qmp,
     private readonly pid: number,
     private readonly present: readonly Device[],
   ) {
-    this.unclaimed = new Map(present.map((device) => [device.id, device]));
+    this.unmatched = new Map(present.map((device) => [device.id, device]));
   }
 
   async readAll(entries: readonly Entry[]): Promise<Attachment[]> {
@@ -54,7 +54,7 @@ export class AttachmentReader {
     const id = deviceIdIn(handle);
     if (!kind || id === null) return null;
     // QEMU keeps the entry of a USB device that it has lost hold of, and sends no event.
-    const live = this.unclaimed.delete(id) && (kind !== "usb" || (await this.read(handle, ["attached"]))[0] === true);
+    const live = this.unmatched.delete(id) && (kind !== "usb" || (await this.read(handle, ["attached"]))[0] === true);
     return { handle, kind, deviceId: live ? id : null, ours: true };
   }
 
@@ -76,7 +76,7 @@ export class AttachmentReader {
       const entry = entries.find(({ handle }) => `${pathOf(qdev ?? "")}/`.startsWith(`${pathOf(handle)}/`));
       // A disk on a controller that the machine came with, as with -hda, is no entry.
       const handle = entry?.handle ?? qdev;
-      return device && handle ? [this.claim(handle, device, false)] : [];
+      return device && handle ? [this.match(handle, device, false)] : [];
     });
   }
 
@@ -88,7 +88,7 @@ export class AttachmentReader {
     const exact = Boolean(filter.hostaddr || filter.hostport || resolveNode(filter.hostdevice));
     const alone = matches.length === 1 && (exact || Boolean(filter.vendorid));
     const device = matches.find(({ node }) => this.hasOpen(node) ?? alone);
-    if (device) return this.claim(handle, device, ours);
+    if (device) return this.match(handle, device, ours);
     return ours ? deadAttachment(handle, "usb") : null;
   }
 
@@ -97,7 +97,7 @@ export class AttachmentReader {
     const address = basename(String(sysfsdev || host));
     const ours = INHERITED_PCI.test(handle);
     const device = this.candidates("pci").find((one) => one.address === address);
-    if (device) return this.claim(handle, device, ours);
+    if (device) return this.match(handle, device, ours);
     return ours && !existsSync(`/sys/bus/pci/devices/${address}`) ? deadAttachment(handle, "pci") : null;
   }
 
@@ -106,7 +106,7 @@ export class AttachmentReader {
     const ours = INHERITED_EVDEV.test(handle);
     if (node === null || this.hasOpen(node) === false) return ours ? deadAttachment(handle, "evdev") : null;
     const device = this.candidates("evdev").find((one) => one.node === node);
-    return device ? this.claim(handle, device, ours) : null;
+    return device ? this.match(handle, device, ours) : null;
   }
 
   private read(handle: string, properties: readonly string[]): Promise<unknown[]> {
@@ -114,11 +114,11 @@ export class AttachmentReader {
   }
 
   private candidates<K extends DeviceKind>(kind: K): DeviceOf<K>[] {
-    return [...this.unclaimed.values()].filter((device): device is DeviceOf<K> => device.kind === kind);
+    return [...this.unmatched.values()].filter((device): device is DeviceOf<K> => device.kind === kind);
   }
 
-  private claim(handle: string, device: Device, ours: boolean): Attachment {
-    this.unclaimed.delete(device.id);
+  private match(handle: string, device: Device, ours: boolean): Attachment {
+    this.unmatched.delete(device.id);
     return { handle, kind: device.kind, deviceId: device.id, ours };
   }
 

@@ -144,8 +144,8 @@ async function xhciPortCounts(qmp: Qmp, bus: TreeBus, entries: Entry[]): Promise
 }
 
 /** No controller or hub of QEMU has more than 15. */
-function portCount(claimed: number): number {
-  return Math.min(claimed || 0, 15);
+function portCount(reported: number): number {
+  return Math.min(reported || 0, 15);
 }
 
 function identicalPorts(count: number, slowest: number, fastest: number): Speeds[] {

@@ -4,9 +4,9 @@ import { describe, expect, test, vi } from "vitest";
 import { judge } from "../../../../src/cli/offline/machine.ts";
 import { SILENT_LOG } from "../../../../src/common/log.ts";
 import { parseConfig } from "../../../../src/config/load.ts";
-import { claimOn } from "../../../../src/model/claims.ts";
+import { assignmentOf } from "../../../../src/model/assignments.ts";
 import { decide } from "../../../../src/policy/decide.ts";
-import { HOST_SLOT, reservedIn } from "../../../../src/vmm/hypervisors/proxmox/slots.ts";
+import { HOST_SLOT, slotsIn } from "../../../../src/vmm/hypervisors/proxmox/slots.ts";
 import { keyOf } from "../../../../src/vmm/registry.ts";
 import { parseKey } from "../../../../src/vmm/shared/address.ts";
 import { pciDevice, usbDevice } from "../../../fakes/devices.ts";
@@ -41,17 +41,17 @@ describe("/etc/pve", () => {
     pve.write("qemu-server/100.conf", spell(pve.text(100)));
     const { current, next } = await pve.node.config(100);
     expect([current.name, current.lock, current.args?.slice(0, 7)]).toEqual(["haos", undefined, "-device"]);
-    expect([reservedIn(current, HOST_SLOT), reservedIn(next, HOST_SLOT)]).toEqual([
+    expect([slotsIn(current, HOST_SLOT), slotsIn(next, HOST_SLOT)]).toEqual([
       [2, 5],
       [5, 7],
     ]);
   });
 
-  test("the claims are this node's devices in configs and mappings, without placeholders or snapshots", async () => {
-    const claims = await withFixtures().node.claims();
+  test("the assignments are this node's devices in configs and mappings, without placeholders or snapshots", async () => {
+    const assignments = await withFixtures().node.assignments();
     const expected = `
       03f0:002a 2-3 0000:03:00 0000:04:00.0 0bda:2838 0000:05:00.1 0000:01:00 0000:02:00.1 1cf1:0030 3-1.4 10c4:ea60`;
-    expect([...claims.keys()]).toEqual(expected.trim().split(" "));
+    expect([...assignments.keys()]).toEqual(expected.trim().split(" "));
   });
 
   test("a VM keeps its identity through a rename, but a new one with its VMID has another", async () => {
@@ -70,7 +70,7 @@ describe("/etc/pve", () => {
   test("an unmounted /etc/pve is an error, and not a node without VMs", async () => {
     const pve = withFixtures();
     pve.unmount();
-    for (const read of [pve.node.vms(), pve.node.claims()]) await expect(read).rejects.toThrow("pve-cluster");
+    for (const read of [pve.node.vms(), pve.node.assignments()]) await expect(read).rejects.toThrow("pve-cluster");
   });
 
   test("Proxmox's use of a lock is reported, and ours is not", async () => {
@@ -85,12 +85,16 @@ describe("/etc/pve", () => {
   });
 });
 
-describe("a claimed device", () => {
+describe("an assigned device", () => {
   const vms = [{ name: "work", type: "qemu", socket: "/run/work.qmp" }];
   const loan = { verdict: "allow", vm: "work", loan: "once", reason: "the user lent it" };
   const verdictOn = async (config, device, context = {}) => {
-    const claims = await withFixtures().node.claims();
-    return decide((await toConfig({ vms, ...config })).policy, device, { protection: () => null, claims, ...context });
+    const assignments = await withFixtures().node.assignments();
+    return decide((await toConfig({ vms, ...config })).policy, device, {
+      protection: () => null,
+      assignments,
+      ...context,
+    });
   };
 
   test("is kept from rules and loans, by its ids or its port", async () => {
@@ -107,7 +111,7 @@ describe("a claimed device", () => {
 
   test("is shown as kept by the commands that need no daemon", async () => {
     const device = usbDevice({ sysName: "3-1.4" });
-    const machine = { devices: [device], protection: () => null, claims: await withFixtures().node.claims() };
+    const machine = { devices: [device], protection: () => null, assignments: await withFixtures().node.assignments() };
     const { policy } = await toConfig({ vms, usbPassthrough: [{ targetVm: "work", allow: [{ path: "3-1.4" }] }] });
     expect(judge(machine, policy)(device).verdict).toMatchObject({ to: "host", cause: "protected" });
   });
@@ -122,10 +126,10 @@ describe("a claimed device", () => {
     async (key, path, serial) => {
       const pve = new FakeProxmox();
       pve.set(100, { [key]: path, serial1: "/dev/serial/by-id/usb-Silicon_Labs_CP2102_0001-if00-port0" });
-      const claims = await pve.node.claims();
-      expect(claimOn(claims, usbDevice({ serial }))).toBe(`Proxmox's config of VM 100 names it in ${key}`);
+      const assignments = await pve.node.assignments();
+      expect(assignmentOf(assignments, usbDevice({ serial }))).toBe(`Proxmox's config of VM 100 names it in ${key}`);
       for (const other of ["", "0001", `9${serial.trim()}9`])
-        expect(claimOn(claims, usbDevice({ serial: other }))).toBe(null);
+        expect(assignmentOf(assignments, usbDevice({ serial: other }))).toBe(null);
     },
   );
 
@@ -137,9 +141,9 @@ describe("a claimed device", () => {
   });
 
   test("keeps its IOMMU group on the host", async () => {
-    const [claimed, other] = ["0000:01:00.1", "0000:00:1f.0"].map((address) => pciDevice({ address, iommuGroup: 1 }));
+    const [assigned, other] = ["0000:01:00.1", "0000:00:1f.0"].map((address) => pciDevice({ address, iommuGroup: 1 }));
     const pciPassthrough = [{ targetVm: "work", allow: [{ address: other.address }] }];
-    const { to, reason } = await verdictOn({ pciPassthrough }, other, { siblings: [claimed] });
+    const { to, reason } = await verdictOn({ pciPassthrough }, other, { siblings: [assigned] });
     expect([to, reason]).toEqual(["host", expect.stringContaining("VM 100 names it in hostpci0")]);
   });
 });

@@ -1,31 +1,31 @@
-// The host's devices that Proxmox's own settings name, by the names that `claimOn` looks for.
+// The host's devices that Proxmox's own settings name, by the names that `assignmentOf` looks for.
 import { realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { orNull } from "../../../common/failure.ts";
 import { hex } from "../../../common/text.ts";
 import { readAttribute } from "../../../linux/sysfs.ts";
-import { serialNames } from "../../../model/claims.ts";
+import { serialNames } from "../../../model/assignments.ts";
 import { PLACEHOLDER_IDS } from "./slots.ts";
 import { type PveConfig, parseProperties } from "./vm-config.ts";
 
-type Claim = [name: string, reason: string];
+type Assignment = [name: string, reason: string];
 
 /** A pending change counts, as the VM would otherwise start without its device. */
-export function claimsOfVm({ vmid, current, next }: PveConfig): Claim[] {
+export function assignmentsOfVm({ vmid, current, next }: PveConfig): Assignment[] {
   return [current, next].flatMap(Object.entries).flatMap(([key, value]) => {
     const reason = `Proxmox's config of VM ${vmid} names it in ${key}`;
     const names = namesIn(key, value).filter((name) => name !== PLACEHOLDER_IDS && name !== "spice");
-    return names.map((name): Claim => [name, reason]);
+    return names.map((name): Assignment => [name, reason]);
   });
 }
 
 /** From mapping/usb.cfg or mapping/pci.cfg, where each `map` line says which device it is on one node. */
-export function claimsOfMappings(text: string, node: string): Claim[] {
+export function assignmentsOfMappings(text: string, node: string): Assignment[] {
   return text.split(/^(?=[^\s#])/m).flatMap((section) => {
     const reason = `it is Proxmox's resource mapping ${section.split(/\s/, 1)}`;
     const maps = [...section.matchAll(/^[ \t]+map[ \t]+(.*)/gm)].map(([, map = ""]) => parseProperties(map.trim()));
     const names = maps.flatMap((map) => (map.node === node ? hostNames(map.path ?? map.id) : []));
-    return names.map((name): Claim => [name, reason]);
+    return names.map((name): Assignment => [name, reason]);
   });
 }
 
@@ -53,7 +53,7 @@ function hostNames(value = ""): string[] {
   return names.map((name) => (/^\w\w:\w\w(\.\w)?$/.test(name) ? `0000:${name}` : name));
 }
 
-/** The node of the USB device that has this disk or serial port, so the claim ends with the plug. */
+/** The node of the USB device that has this disk or serial port, so the assignment ends with the plug. */
 function usbNodeBehind(path: string): string[] {
   const name = path.startsWith("/dev/") && orNull(() => basename(realpathSync(path)));
   return (name ? ["block", "tty", "usbmisc"] : []).flatMap((folder) => {

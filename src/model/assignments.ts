@@ -1,7 +1,7 @@
 import type { Device } from "./device.ts";
 
 /** The devices that a hypervisor's own settings give to its VMs: for each of their names, a phrase that says so. */
-export type Claims = ReadonlyMap<string, string>;
+export type Assignments = ReadonlyMap<string, string>;
 
 /** For a serial number, or a text that ends with one. udev writes a space as "_". Unrelated devices share short ones. */
 export function serialNames(text: string): string[] {
@@ -18,6 +18,6 @@ export function namesOf(device: Device): string[] {
   return device.kind === "block" && device.usbParent ? namesOf(device.usbParent) : [];
 }
 
-export function claimOn(claims: Claims | undefined, device: Device): string | null {
-  return (claims?.size && namesOf(device).flatMap((name) => claims.get(name) ?? [])[0]) || null;
+export function assignmentOf(assignments: Assignments | undefined, device: Device): string | null {
+  return (assignments?.size && namesOf(device).flatMap((name) => assignments.get(name) ?? [])[0]) || null;
 }

@@ -1,7 +1,7 @@
-// Reserving slots in a VM's config, and giving them back.
+// Adding slots to a VM's config, and removing them.
 import { Failure } from "../../../common/failure.ts";
 import type { ProxmoxNode } from "./node.ts";
-import { HOST_SLOT, reservedIn, SLOT_INDEXES } from "./slots.ts";
+import { HOST_SLOT, SLOT_INDEXES, slotsIn } from "./slots.ts";
 import { type PveConfig, whyNoSlots } from "./vm-config.ts";
 
 const NO_MIGRATION = "like any host device, a slot stops live migration";
@@ -22,18 +22,18 @@ function slotsCommand(name: string, count: number): string {
 /** Resolves to what the user should know of the change. */
 export async function changeSlots(node: ProxmoxNode, { name, config, count, inUse }: SlotChange): Promise<string> {
   const { vmid, current, next } = config;
-  const reserved = reservedIn(next, HOST_SLOT);
-  if (count === reserved.length) return `${name} has ${count} USB slots already`;
-  const isMore = count > reserved.length;
+  const slots = slotsIn(next, HOST_SLOT);
+  if (count === slots.length) return `${name} has ${count} USB slots already`;
+  const isMore = count > slots.length;
   const obstacle = isMore && whyNoSlots(config);
   if (obstacle) throw new Failure("unsupported", `${name} cannot have USB slots, because ${obstacle}`);
   const candidates = isMore
     ? SLOT_INDEXES.filter((index) => !current[`usb${index}`] && !next[`usb${index}`])
-    : reserved.filter((index) => !inUse.includes(index)).reverse();
-  const needed = Math.abs(count - reserved.length);
+    : slots.filter((index) => !inUse.includes(index)).reverse();
+  const needed = Math.abs(count - slots.length);
   if (candidates.length < needed) {
     throw isMore
-      ? new Failure("limit_exceeded", `${name} has room for ${reserved.length + candidates.length} USB slots at most`)
+      ? new Failure("limit_exceeded", `${name} has room for ${slots.length + candidates.length} USB slots at most`)
       : new Failure("in_use", `${inUse.length} of the USB slots of ${name} are in use; detach their devices first`);
   }
   const keys = candidates.slice(0, needed).map((index) => `usb${index}`);
@@ -46,13 +46,13 @@ export async function changeSlots(node: ProxmoxNode, { name, config, count, inUs
   const when = keys.some((key) => after.current[key] !== after.next[key]) ? ", from its next start" : "";
   const change = `${keys.join(", ")} in the config of ${name}${when}`;
   return isMore
-    ? `Reserved ${change}; ${NO_MIGRATION}. To undo: ${slotsCommand(name, reserved.length)}`
+    ? `Reserved ${change}; ${NO_MIGRATION}. To undo: ${slotsCommand(name, slots.length)}`
     : `Freed ${change}`;
 }
 
 /** For a running VM with no free slot. Only `no_free_port` means that one more slot would help at once. */
 export function noFreeSlot(name: string, config: PveConfig, hasSlots: boolean): Failure {
-  const [now, next] = [reservedIn(config.current, HOST_SLOT).length, reservedIn(config.next, HOST_SLOT).length];
+  const [now, next] = [slotsIn(config.current, HOST_SLOT).length, slotsIn(config.next, HOST_SLOT).length];
   const obstacle = whyNoSlots(config);
   if (obstacle) return new Failure("unsupported", `${name} cannot have USB slots, because ${obstacle}`);
   if (next > now || (now > 0 && !hasSlots)) {

@@ -1,14 +1,14 @@
 import { isDeepStrictEqual } from "node:util";
 import type { Log } from "../common/log.ts";
-import type { Claims } from "../model/claims.ts";
+import type { Assignments } from "../model/assignments.ts";
 import { installed } from "../vmm/discovery.ts";
 import { DirectoryWatcher } from "./directory-watcher.ts";
 
 /** Keeps up with the devices that hypervisors give to VMs by their own settings, whatever the config says. */
-export class ClaimWatch {
-  all: Claims = new Map();
-  private readonly byType = new Map<string, Claims>();
-  private watchers: DirectoryWatcher<Claims>[] = [];
+export class AssignmentWatch {
+  all: Assignments = new Map();
+  private readonly byType = new Map<string, Assignments>();
+  private watchers: DirectoryWatcher<Assignments>[] = [];
 
   constructor(
     private readonly log: Log,
@@ -16,9 +16,9 @@ export class ClaimWatch {
   ) {}
 
   start(): Promise<void> {
-    this.watchers = installed(({ claims }) => claims).map(
-      ([type, claims]) =>
-        new DirectoryWatcher(`the devices of ${type}`, claims, this.log, (list) => this.accept(type, list)),
+    this.watchers = installed(({ assignments }) => assignments).map(
+      ([type, assignments]) =>
+        new DirectoryWatcher(`the devices of ${type}`, assignments, this.log, (list) => this.accept(type, list)),
     );
     return this.refresh();
   }
@@ -32,9 +32,9 @@ export class ClaimWatch {
     for (const watcher of this.watchers) watcher.close();
   }
 
-  private accept(type: string, claims: Claims): void {
-    if (isDeepStrictEqual(claims, this.byType.get(type) ?? new Map())) return;
-    this.all = new Map([...this.byType.set(type, claims).values()].flatMap((list) => [...list]));
+  private accept(type: string, assignments: Assignments): void {
+    if (isDeepStrictEqual(assignments, this.byType.get(type) ?? new Map())) return;
+    this.all = new Map([...this.byType.set(type, assignments).values()].flatMap((list) => [...list]));
     this.changed();
   }
 }

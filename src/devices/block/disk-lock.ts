@@ -17,17 +17,17 @@ const LOOP_CONFIGURE = 0x4c0a;
 const LOOP_CLR_FD = 0x4c01;
 /** The size of `struct loop_config`, and the place of its `lo_offset`. */
 const LOOP_CONFIG = { bytes: 304, offsetAt: 32 };
-/** A claim's offset is this plus the numbers in the disk's id, which leaves it empty and tells whose it is. */
+/** A lock's offset is this plus the numbers in the disk's id, which leaves it empty and tells whose it is. */
 const BEYOND_ANY_DISK = 2n ** 62n;
 /** A loop device lasts until its last user has closed it, and udev may be reading it. */
 const CLEAR_TIMEOUT_MS = 5000;
 
-/** One at a time, or two claims would pick the same free loop device. */
+/** One at a time, or two locks would pick the same free loop device. */
 const configuring = new SerialQueue();
 
 /**
  * Notes in `lent` which disks a hypervisor has, and keeps the host from mounting them. With `byDescriptor`, the
- * hypervisor gets an exclusive descriptor of its own, so only a disk that it opened by itself needs a claim.
+ * hypervisor gets an exclusive descriptor of its own, so only a disk that it opened by itself needs a lock.
  */
 export function diskHandover(lent: Journal<string>, { byDescriptor = false } = {}): Handover {
   return {
@@ -36,25 +36,25 @@ export function diskHandover(lent: Journal<string>, { byDescriptor = false } = {
       if (device.kind !== "block") return;
       if (lent.get(device.id) === undefined) lent.set(device.id, device.sysPath);
       if (byDescriptor && !live) return;
-      await claim(device).catch((error: unknown) => {
+      await lockDisk(device).catch((error: unknown) => {
         if (!(byDescriptor && error instanceof Failure && error.code === "in_use")) throw error;
       });
     },
     async release({ id, kind }) {
       if (kind !== "block") return;
-      await endClaim(id);
+      await unlockDisk(id);
       lent.delete(id);
     },
   };
 }
 
-/** Whether the loop device with this sysfs folder is a claim, and so no use of the disk by the host. */
-export function isClaim(loopPath: string): boolean {
+/** Whether the loop device with this sysfs folder is a lock, and so no use of the disk by the host. */
+export function isDiskLock(loopPath: string): boolean {
   return offsetOf(loopPath) >= BEYOND_ANY_DISK;
 }
 
-async function claim(device: BlockDevice): Promise<void> {
-  if (findClaim(device.id) !== undefined) return;
+async function lockDisk(device: BlockDevice): Promise<void> {
+  if (findLock(device.id) !== undefined) return;
   // When a writer closes a disk, udev reads its partitions and labels again, which the guest may have changed.
   const opening = openNode(device, constants.O_EXCL | constants.O_RDWR).catch((error: Error) =>
     error.cause === "EROFS" ? openNode(device, constants.O_EXCL) : Promise.reject(error),
@@ -75,15 +75,15 @@ async function claim(device: BlockDevice): Promise<void> {
   }
 }
 
-export async function endClaim(deviceId: string): Promise<void> {
-  const loop = findClaim(deviceId);
+export async function unlockDisk(deviceId: string): Promise<void> {
+  const loop = findLock(deviceId);
   if (loop === undefined) return;
   await request(loop, LOOP_CLR_FD);
-  if (await waitUntil(() => findClaim(deviceId) === undefined, CLEAR_TIMEOUT_MS)) return;
+  if (await waitUntil(() => findLock(deviceId) === undefined, CLEAR_TIMEOUT_MS)) return;
   throw new Failure("timeout", `a program has /dev/${loop} open, which keeps the host from mounting the disk`);
 }
 
-function findClaim(deviceId: string): string | undefined {
+function findLock(deviceId: string): string | undefined {
   const wanted = offsetFor(deviceId);
   return listFolder("/sys/block").find((name) => name.startsWith("loop") && offsetOf(`/sys/block/${name}`) === wanted);
 }
@@ -97,7 +97,7 @@ function offsetOf(loopPath: string): bigint {
   return BigInt(readAttribute(loopPath, "loop/offset") ?? 0);
 }
 
-/** The close is off the main thread, since the last one of a claim waits for the disk. */
+/** The close is off the main thread, since the last one of a lock waits for the disk. */
 async function request(name: string, command: number, argument: Buffer | null = null): Promise<number> {
   const file = await promises.open(`/dev/${name}`, "r");
   try {
