@@ -2,9 +2,9 @@
 // What this takes is spent in QEMU, udev and the kernel, and no tuning of vhotplug can win it back.
 
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
-import { sendMessage } from "../../src/linux/fd-passing.ts";
 import { watchReadable } from "../../src/linux/poll.ts";
-import { AF_UNIX, connect, SOCK_STREAM, socket, unixAddress } from "../../src/linux/socket.ts";
+import { sendMessage } from "../../src/linux/sockets/fd-passing.ts";
+import { AF_UNIX, connect, SOCK_STREAM, socket, unixAddress } from "../../src/linux/sockets/socket.ts";
 import { Udev } from "../../src/linux/udev.ts";
 import type { BenchConfig } from "./rig.ts";
 

@@ -3,7 +3,7 @@ import { once } from "node:events";
 import { connect, createServer, type Socket } from "node:net";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import { peerCredentials } from "../linux/peer.ts";
+import { peerCredentials } from "../linux/sockets/peer.ts";
 
 export type DaemonCommand = "reload" | "release";
 

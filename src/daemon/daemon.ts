@@ -14,15 +14,15 @@ import { retryWrites } from "../state/save-later.ts";
 import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
 import { FileStore, type Format, type Store } from "../state/store.ts";
 import { mistakeInAddress, openBackend } from "../vmm/registry.ts";
-import { AssignmentWatch } from "./assignment-watch.ts";
 import { keepCardList } from "./card-list.ts";
 import { listenFor } from "./command-socket.ts";
 import { ConfigFile } from "./config-file.ts";
-import { type FirstSteps, takeFirstSteps } from "./first-steps.ts";
 import { OptionalServices, type ServiceContext } from "./optional-services.ts";
 import { RemoteVms } from "./remote-vms.ts";
 import { feedWatchdog, tellSystemd } from "./service-manager.ts";
-import { VmDiscovery } from "./vm-discovery.ts";
+import { type FirstSteps, takeFirstSteps } from "./start/first-steps.ts";
+import { AssignmentWatch } from "./watches/assignment-watch.ts";
+import { VmDiscovery } from "./watches/vm-discovery.ts";
 
 /** Where things are stored cannot change under a running daemon. */
 const FIXED_AT_START = ["persistency", "statePath", "runtimeDir"] as const;

@@ -41,11 +41,11 @@ const SERVICES = {
   },
   "sleep watch": {
     settings: ({ general }) => general.detachOnSleep || null,
-    start: async ({ control, log }) => new (await import("./sleep.ts")).SleepWatch(control, log),
+    start: async ({ control, log }) => new (await import("./watches/sleep.ts")).SleepWatch(control, log),
   },
   "screen watch": {
     settings: ({ usbAuthorization }) => (usbAuthorization.enable && usbAuthorization.holdWhileLocked) || null,
-    start: async ({ control }) => new (await import("./screen-watch.ts")).ScreenWatch(control),
+    start: async ({ control }) => new (await import("./watches/screen-watch.ts")).ScreenWatch(control),
   },
 } satisfies Record<string, Service>;
 

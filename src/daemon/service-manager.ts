@@ -1,6 +1,6 @@
 import { messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
-import { notify } from "../linux/notify.ts";
+import { notify } from "../linux/systemd/notify.ts";
 
 /** Does nothing when systemd did not start this process. "READY" also ends a reload, whether or not that worked. */
 export function tellSystemd(state: "READY" | "RELOADING" | "STOPPING" | "WATCHDOG", log: Log): void {

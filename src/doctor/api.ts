@@ -4,7 +4,7 @@ import { readTokenFile } from "../api/access/token.ts";
 import { connectionError } from "../api/transport/listeners.ts";
 import { messageOf } from "../common/failure.ts";
 import { groupId, userId } from "../linux/accounts.ts";
-import { MAX_SOCKET_PATH_BYTES } from "../linux/socket.ts";
+import { MAX_SOCKET_PATH_BYTES } from "../linux/sockets/socket.ts";
 import type { ApiConfig } from "../model/config.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";
 import { checkFolder } from "./machine.ts";

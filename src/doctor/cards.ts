@@ -10,7 +10,7 @@ import { type CardUser, usersOf } from "../devices/pci/card-users.ts";
 import { DISPLAY_MANAGER, NVIDIA_SERVICES, otherGraphicsCards, SESSION_KEEPERS } from "../devices/pci/desktop.ts";
 import { describeOpener } from "../linux/open-files.ts";
 import { listFolder, readAttribute } from "../linux/sysfs.ts";
-import { showUnit } from "../linux/systemctl.ts";
+import { showUnit } from "../linux/systemd/systemctl.ts";
 import type { VmConfig } from "../model/config.ts";
 import { type PciDevice, slotOf } from "../model/device.ts";
 import { error, type Finding, ok, warning } from "../model/finding.ts";

@@ -1,8 +1,8 @@
 import { closeSync } from "node:fs";
 import { Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
+import { LAST_PRIVILEGED_PORT } from "../linux/sockets/vsock.ts";
 import { readAttribute } from "../linux/sysfs.ts";
-import { LAST_PRIVILEGED_PORT } from "../linux/vsock.ts";
 import { readLine, sendLine } from "./line.ts";
 import { parseRequest, type Refusal, type Reply, type Request } from "./protocol.ts";
 import type { Vhci } from "./vhci.ts";

@@ -1,8 +1,8 @@
 // Lines on a non-blocking socket that the kernel will take over, so that nothing may be read ahead.
 import { readSync } from "node:fs";
 import { errnoOf, Failure } from "../common/failure.ts";
-import { sendMessage } from "../linux/fd-passing.ts";
 import { readWithin } from "../linux/poll.ts";
+import { sendMessage } from "../linux/sockets/fd-passing.ts";
 
 export const MAX_LINE_BYTES = 64;
 

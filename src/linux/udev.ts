@@ -1,7 +1,7 @@
 import { basename } from "node:path";
 import koffi, { type LibraryHandle } from "koffi";
 import { systemError } from "./libc.ts";
-import { setsockopt } from "./socket.ts";
+import { setsockopt } from "./sockets/socket.ts";
 import { readAttribute, readLinkName } from "./sysfs.ts";
 
 /** A device as udev describes it. */

@@ -1,4 +1,4 @@
-// The fields that a selector can have. Each needs a matcher in policy/conditions.ts, and does not compile without one.
+// The fields that a selector can have. Each needs a matcher in policy/selectors/conditions.ts, and does not compile without one.
 // Run-time code takes only types from here.
 import type { Static, TObject, TProperties } from "@sinclair/typebox";
 import { CONNECT_TYPES, HASH_SHAPE } from "./device.ts";

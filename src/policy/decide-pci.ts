@@ -2,7 +2,7 @@ import type { PciDevice } from "../model/device.ts";
 import type { DecisionContext, HostVerdict, Rule, Verdict } from "../model/verdict.ts";
 import type { Match, Policy } from "./policy.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED } from "./policy.ts";
-import { describeMiss, firstMatch, type Selector } from "./selector.ts";
+import { describeMiss, firstMatch, type Selector } from "./selectors/selector.ts";
 
 /** A member of an IOMMU group, and the rule that matches it. */
 interface Member {

@@ -4,7 +4,7 @@ import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-cla
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
 import type { Policy } from "./policy.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED, withoutRule } from "./policy.ts";
-import { firstMatch } from "./selector.ts";
+import { firstMatch } from "./selectors/selector.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 const NOT_COVERED = "no rule or remembered answer covers it";

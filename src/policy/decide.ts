@@ -4,7 +4,7 @@ import { type DecisionContext, EXACT_FIELDS, type HostVerdict, type Naming, type
 import { decidePci } from "./decide-pci.ts";
 import { byLoan, decideUsb } from "./decide-usb.ts";
 import { byRule, evdevRulesFor, type Policy, protectionOf, type RuleEntry, UNMATCHED, withoutRule } from "./policy.ts";
-import { firstMatch, type Selector, satisfies } from "./selector.ts";
+import { firstMatch, type Selector, satisfies } from "./selectors/selector.ts";
 
 /** Where a device belongs, and why. It depends on nothing but its arguments, and changes nothing. */
 export function decide(policy: Policy, device: Device, given: DecisionContext): Verdict {

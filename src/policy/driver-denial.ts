@@ -1,6 +1,6 @@
 import type { UsbDevice } from "../model/device.ts";
 import type { Policy } from "./policy.ts";
-import type { Clause, Selector } from "./selector.ts";
+import type { Clause, Selector } from "./selectors/selector.ts";
 
 /**
  * Whether a `driverPath` in a list that refuses devices could change where the device goes, once its drivers are known.

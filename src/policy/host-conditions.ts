@@ -1,7 +1,7 @@
 // Host rules that depend on what else the host has let in, such as "only the first keyboard".
 import type { Device, UsbDevice } from "../model/device.ts";
 import { type ConditionalRule, type HostCondition, type Policy, RuleList } from "./policy.ts";
-import { firstMatch } from "./selector.ts";
+import { firstMatch } from "./selectors/selector.ts";
 
 /** By the `key` of each condition: whether one of the devices that were let in earlier matches its selectors. */
 export type EarlierMatches = Readonly<Record<string, boolean>>;

@@ -8,7 +8,7 @@ import type {
   Rule,
   VmVerdict,
 } from "../model/verdict.ts";
-import { firstMatch, type Selector } from "./selector.ts";
+import { firstMatch, type Selector } from "./selectors/selector.ts";
 
 export interface RuleEntry<D extends Device, R = Rule> {
   rule: R;

@@ -1,7 +1,7 @@
 import type { Device } from "../model/device.ts";
 import type { Verdict } from "../model/verdict.ts";
 import { evdevRulesFor, hostEntries, type NamedEntry, type Policy } from "./policy.ts";
-import { describeFields, describeMiss, type Selector, satisfies } from "./selector.ts";
+import { describeFields, describeMiss, type Selector, satisfies } from "./selectors/selector.ts";
 
 /** The result of trying one rule on a device. */
 export interface Step {

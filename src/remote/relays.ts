@@ -7,9 +7,9 @@ import { dirname, join } from "node:path";
 import { Failure, messageOf, orNull } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { within } from "../common/wait.ts";
-import { fdOf } from "../linux/fd-passing.ts";
 import type { Watch } from "../linux/poll.ts";
 import { startTimeOf, watchExit } from "../linux/process-exit.ts";
+import { fdOf } from "../linux/sockets/fd-passing.ts";
 import { type Journal, writeOrWarn } from "../state/journal.ts";
 import { HANDSHAKE_MS } from "./protocol.ts";
 

@@ -5,8 +5,8 @@ import { connect, createServer, type Socket } from "node:net";
 import { errnoOf, Failure, messageOf } from "../common/failure.ts";
 import type { Log } from "../common/log.ts";
 import { withTimeout } from "../common/wait.ts";
-import { fdOf } from "../linux/fd-passing.ts";
-import { setsockopt } from "../linux/socket.ts";
+import { fdOf } from "../linux/sockets/fd-passing.ts";
+import { setsockopt } from "../linux/sockets/socket.ts";
 import { DEFAULT_PEER_PORT, type GeneralConfig } from "../model/config.ts";
 import { HANDSHAKE_MS, MAX_STRANGERS } from "./protocol.ts";
 

@@ -1,8 +1,8 @@
 // Plays udevd to the real libudev, and prints what arrives. It must run in a network namespace of its own.
 import { networkInterfaces } from "node:os";
 import { HostEvents } from "../../src/devices/host-events.ts";
-import { sendMessage } from "../../src/linux/fd-passing.ts";
 import { libcFunction } from "../../src/linux/libc.ts";
+import { sendMessage } from "../../src/linux/sockets/fd-passing.ts";
 import { memoryLog } from "../fakes/memory.ts";
 
 if (Object.keys(networkInterfaces()).length > 0) throw new Error("Run this under unshare --net");

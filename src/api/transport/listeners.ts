@@ -6,9 +6,9 @@ import { dirname } from "node:path";
 import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { groupId, userId } from "../../linux/accounts.ts";
-import { loopbackPeerUid, peerCredentials, peerGroups } from "../../linux/peer.ts";
-import { isAtSeat } from "../../linux/seat.ts";
-import { MAX_SOCKET_PATH_BYTES } from "../../linux/socket.ts";
+import { loopbackPeerUid, peerCredentials, peerGroups } from "../../linux/sockets/peer.ts";
+import { MAX_SOCKET_PATH_BYTES } from "../../linux/sockets/socket.ts";
+import { isAtSeat } from "../../linux/systemd/seat.ts";
 import type { ApiConfig } from "../../model/config.ts";
 import { HOST_CID, type Peer, type SocketAccess } from "../access/access.ts";
 
@@ -58,7 +58,7 @@ export async function listenTcp(api: ApiConfig, { log, accept }: ListenerContext
 
 /** Null on a machine without vsock, where the other transports should still work. */
 export async function listenForGuests(api: ApiConfig, { log, accept }: ListenerContext): Promise<Listener | null> {
-  const { LAST_PRIVILEGED_PORT, listenVsock, streamOf } = await import("../../linux/vsock.ts");
+  const { LAST_PRIVILEGED_PORT, listenVsock, streamOf } = await import("../../linux/sockets/vsock.ts");
   const port = api.vsockPort ?? api.port;
   try {
     const listener = listenVsock(

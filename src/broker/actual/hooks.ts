@@ -22,7 +22,7 @@ export function hookRunner(timeoutSeconds: () => number, log: Log): RunHook {
     const seconds = timeoutSeconds();
     const env = environmentFor(device, { ACTION: action, VM: vm });
     log.debug(`Running ${title} for ${device.label}`);
-    const { runUnconfined } = await import("../../linux/unconfined.ts");
+    const { runUnconfined } = await import("../../linux/systemd/unconfined.ts");
     const result = await runUnconfined(program, [action], { timeoutMs: seconds * 1000, env }).catch(
       (error: unknown) => {
         throw new Failure("hook_failed", `${title} failed: ${messageOf(error)}`);

@@ -93,7 +93,7 @@ async function tokenOf({ "token-file": path }: Values): Promise<string | undefin
 /** The daemon may itself run in a VM, so a local socket is preferred to vsock even in a guest. */
 async function guessTransport({ path }: Values): Promise<string> {
   if (path !== undefined || mayExist(DEFAULT_SOCKET) || !existsSync("/dev/vsock")) return "unix";
-  const { localCid } = await import("../../linux/vsock.ts");
+  const { localCid } = await import("../../linux/sockets/vsock.ts");
   return (localCid() ?? HOST_CID) > HOST_CID ? "vsock" : "unix";
 }
 
@@ -111,7 +111,7 @@ function addressOf(transport: string, values: Values): [description: string, ope
   if (transport === "unix") return [path, () => openSocket({ path })];
   if (transport === "tcp") return [`${host} port ${port}`, () => openSocket({ host, port, noDelay: true })];
   const open = async (): Promise<Socket> => {
-    const { connectVsock, streamOf } = await import("../../linux/vsock.ts");
+    const { connectVsock, streamOf } = await import("../../linux/sockets/vsock.ts");
     return streamOf(await connectVsock(cid, port, CONNECT_TIMEOUT_MS, { privileged: true }));
   };
   return [`vsock CID ${cid} port ${port}`, open];

@@ -5,7 +5,7 @@ import { feedWatchdog, tellSystemd } from "../../daemon/service-manager.ts";
 import { Agent, peerRule } from "../../guest/agent.ts";
 import { Vhci } from "../../guest/vhci.ts";
 import type { Watch } from "../../linux/poll.ts";
-import { listenVsock } from "../../linux/vsock.ts";
+import { listenVsock } from "../../linux/sockets/vsock.ts";
 import { DEFAULT_USBIP_PORT } from "../../model/config.ts";
 import type { Values } from "../parser/syntax.ts";
 

@@ -1,7 +1,7 @@
 import { Failure } from "../../common/failure.ts";
 import { askDaemon, type DaemonCommand } from "../../daemon/command-socket.ts";
-import { daemonOf } from "../../daemon/locks.ts";
 import { openLog } from "../../daemon/log.ts";
+import { daemonOf } from "../../daemon/start/locks.ts";
 import { DEFAULT_RUNTIME_DIR } from "../../model/config.ts";
 
 /** Fails if the daemon refuses. The unit's `ExecReload` runs `reload`, and a removal of the package `release`. */

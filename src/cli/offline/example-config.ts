@@ -5,7 +5,7 @@ import type { VmConfig } from "../../model/config.ts";
 import { DEVICE_KINDS, type Device, type DeviceKind, type UsbDevice } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
 import { interfaceCode, isHub, isPlainHub, USB_CLASSES } from "../../model/usb-classes.ts";
-import { escapePattern } from "../../policy/python-regex.ts";
+import { escapePattern } from "../../policy/selectors/python-regex.ts";
 import { exampleVm, typesWith } from "../../vmm/registry.ts";
 import type { Machine } from "./machine.ts";
 import { HOLD_WHILE_LOCKED, indented, listLines, scalar, selectorLines } from "./yaml-lines.ts";

@@ -3,7 +3,7 @@ import { printable } from "../../common/text.ts";
 import type { Device } from "../../model/device.ts";
 import { interfaceCode } from "../../model/usb-classes.ts";
 import type { Verdict } from "../../model/verdict.ts";
-import { describeInterfaces } from "../../policy/conditions.ts";
+import { describeInterfaces } from "../../policy/selectors/conditions.ts";
 import type { Step, Trace } from "../../policy/trace.ts";
 
 export interface Explanation extends Trace {

@@ -4,7 +4,7 @@ import { Failure } from "../../common/failure.ts";
 import { listNames, printable } from "../../common/text.ts";
 import type { VmConfig } from "../../model/config.ts";
 import { type Device, PCI_DISPLAY, type PciDevice } from "../../model/device.ts";
-import { escapePattern } from "../../policy/python-regex.ts";
+import { escapePattern } from "../../policy/selectors/python-regex.ts";
 import type { VmDefinition } from "../../vmm/hypervisor.ts";
 import { hypervisorOf } from "../../vmm/registry.ts";
 import { indented, listLines, scalar, selectorLines } from "./yaml-lines.ts";

@@ -10,8 +10,8 @@ import {
   type RuleEntry,
   RuleList,
 } from "../../policy/policy.ts";
-import type { Selector } from "../../policy/selector.ts";
-import { needsFingerprint } from "../../policy/usbguard-conditions.ts";
+import type { Selector } from "../../policy/selectors/selector.ts";
+import { needsFingerprint } from "../../policy/selectors/usbguard-conditions.ts";
 import { quote } from "../problems.ts";
 import type { Places } from "../schema/places.ts";
 import type { ConfigFile } from "../schema/schema.ts";

@@ -2,10 +2,10 @@
 import type { Device } from "../../model/device.ts";
 import type { Fields } from "../../model/selector-fields.ts";
 import { USB_CLASSES } from "../../model/usb-classes.ts";
-import { namesVolume, VOLUME_FIELDS } from "../../policy/conditions.ts";
-import { hasNewerFields, legacyClauses, pickFields } from "../../policy/legacy.ts";
 import { hostEntries, type Policy, type RuleEntry } from "../../policy/policy.ts";
-import { describeFields, type Selector } from "../../policy/selector.ts";
+import { namesVolume, VOLUME_FIELDS } from "../../policy/selectors/conditions.ts";
+import { hasNewerFields, legacyClauses, pickFields } from "../../policy/selectors/legacy.ts";
+import { describeFields, type Selector } from "../../policy/selectors/selector.ts";
 import type { Origin } from "../build/selectors.ts";
 import type { Places } from "../schema/places.ts";
 

@@ -5,7 +5,7 @@ import { messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
 import { listFolder, readAttribute } from "../../linux/sysfs.ts";
-import { showUnit, systemdTool } from "../../linux/systemctl.ts";
+import { showUnit, systemdTool } from "../../linux/systemd/systemctl.ts";
 import type { PciDevice } from "../../model/device.ts";
 import { type Journal, writeOrWarn } from "../../state/journal.ts";
 import type { TakeOptions } from "../host.ts";

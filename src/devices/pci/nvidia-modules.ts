@@ -81,6 +81,6 @@ export class NvidiaModules {
 }
 
 async function outputOf(program: string, module: string): Promise<string> {
-  const { runUnconfined } = await import("../../linux/unconfined.ts");
+  const { runUnconfined } = await import("../../linux/systemd/unconfined.ts");
   return runUnconfined(program, [module], { timeoutMs: TIMEOUT_MS }).then(({ stderr }) => stderr.trim(), messageOf);
 }

@@ -5,8 +5,8 @@ import { errnoOf, Failure, messageOf } from "../../common/failure.ts";
 import type { Log } from "../../common/log.ts";
 import { KeyedQueues } from "../../common/serial-queue.ts";
 import { ioctlInThread } from "../../linux/libc.ts";
-import { dropStoredFd, storeFd, takeStoredFds } from "../../linux/notify.ts";
 import { requireAttribute, withPinnedPath } from "../../linux/sysfs.ts";
+import { dropStoredFd, storeFd, takeStoredFds } from "../../linux/systemd/notify.ts";
 import type { UsbDevice } from "../../model/device.ts";
 import { usbNode } from "./reader.ts";
 

@@ -3,7 +3,7 @@ import { closeSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import { duplicate } from "../../linux/libc.ts";
-import { shutdown } from "../../linux/socket.ts";
+import { shutdown } from "../../linux/sockets/socket.ts";
 import { isPresent, readAttribute, withPinnedPath, writeAttribute } from "../../linux/sysfs.ts";
 import type { UsbDevice } from "../../model/device.ts";
 

@@ -1,7 +1,7 @@
 import { asFailure } from "../../common/failure.ts";
 import { SerialQueue } from "../../common/serial-queue.ts";
 import { Timer } from "../../common/timer.ts";
-import { peerCredentials } from "../../linux/peer.ts";
+import { peerCredentials } from "../../linux/sockets/peer.ts";
 import type { BackendContext, VmRun } from "../backend.ts";
 import { VmmWatch } from "../shared/vmm-watch.ts";
 import { Qmp, type QmpTimeouts } from "./qmp.ts";

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { Failure } from "../../common/failure.ts";
 import { parseJson } from "../../common/text.ts";
-import { writeWithFds } from "../../linux/fd-passing.ts";
+import { writeWithFds } from "../../linux/sockets/fd-passing.ts";
 
 /** The longest real message, the device tree of a very large VM, is a tenth of this. */
 const MAX_MESSAGE_CHARACTERS = 8 << 20;

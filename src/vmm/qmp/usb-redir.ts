@@ -1,7 +1,7 @@
 // What every QEMU needs for a USB device from another machine.
 import { closeSync } from "node:fs";
 import { Failure } from "../../common/failure.ts";
-import { socketPair } from "../../linux/socket.ts";
+import { socketPair } from "../../linux/sockets/socket.ts";
 import { explainRefusal, type KnownRefusal } from "../shared/failures.ts";
 import { type Qmp, refusalOf } from "./qmp.ts";
 

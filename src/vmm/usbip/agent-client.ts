@@ -11,8 +11,8 @@ import {
   SPEED_CODES,
   VERSION,
 } from "../../guest/protocol.ts";
-import { connectUnix, SOCK_STREAM } from "../../linux/socket.ts";
-import { connectVsock } from "../../linux/vsock.ts";
+import { connectUnix, SOCK_STREAM } from "../../linux/sockets/socket.ts";
+import { connectVsock } from "../../linux/sockets/vsock.ts";
 import type { VmConfig } from "../../model/config.ts";
 import type { UsbDevice } from "../../model/device.ts";
 

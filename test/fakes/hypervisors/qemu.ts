@@ -3,9 +3,9 @@ import { once } from "node:events";
 import { closeSync, mkdirSync } from "node:fs";
 import { createServer } from "node:net";
 import { dirname } from "node:path";
-import { fdOf } from "../../../src/linux/fd-passing.ts";
 import { libcFunction } from "../../../src/linux/libc.ts";
 import { watchReadable } from "../../../src/linux/poll.ts";
+import { fdOf } from "../../../src/linux/sockets/fd-passing.ts";
 import { receive } from "../../support/unix-socket.ts";
 import { QmpError, ScriptedMachine } from "./qemu-machine.ts";
 

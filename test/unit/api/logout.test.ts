@@ -1,6 +1,6 @@
 // logind sends no signal when a session that leaves a program behind, such as tmux, is logged out of.
 import { expect, onTestFinished, test, vi } from "vitest";
-import { ScreenWatch } from "../../../src/daemon/screen-watch.ts";
+import { ScreenWatch } from "../../../src/daemon/watches/screen-watch.ts";
 import { startDaemon, useOwnClock } from "./running-daemon.ts";
 import { camera, keyboard } from "./support.ts";
 

@@ -10,7 +10,7 @@ import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 import { ALL_PERMISSIONS } from "../../../src/model/config.ts";
 import { camera, dial, serve, tempDir } from "./support.ts";
 
-vi.mock("../../../src/linux/vsock.ts", () => ({
+vi.mock("../../../src/linux/sockets/vsock.ts", () => ({
   LAST_PRIVILEGED_PORT: 1023,
   streamOf: undefined,
   listenVsock() {

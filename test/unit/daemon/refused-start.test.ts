@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { guardSettingsIn } from "../../../src/daemon/refused-start.ts";
+import { guardSettingsIn } from "../../../src/daemon/start/refused-start.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 
 function settingsIn(text) {

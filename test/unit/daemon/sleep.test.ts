@@ -1,9 +1,9 @@
 import { afterEach, expect, test, vi } from "vitest";
-import { delaySleep, MANAGER, onSystemBus } from "../../../src/daemon/logind.ts";
-import { SleepWatch } from "../../../src/daemon/sleep.ts";
+import { delaySleep, MANAGER, onSystemBus } from "../../../src/daemon/watches/logind.ts";
+import { SleepWatch } from "../../../src/daemon/watches/sleep.ts";
 import { memoryLog } from "../../fakes/memory.ts";
 
-vi.mock("../../../src/daemon/logind.ts");
+vi.mock("../../../src/daemon/watches/logind.ts");
 
 afterEach(() => vi.useRealTimers());
 

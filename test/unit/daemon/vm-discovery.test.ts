@@ -2,7 +2,7 @@ import { mkdirSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeEach, expect, onTestFinished, test, vi } from "vitest";
 import { findConfig, loadConfigOrBuiltIn } from "../../../src/config/locate.ts";
-import { VmDiscovery } from "../../../src/daemon/vm-discovery.ts";
+import { VmDiscovery } from "../../../src/daemon/watches/vm-discovery.ts";
 import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { memoryJournals, memoryLog } from "../../fakes/memory.ts";

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { VHOTPLUGCLI } from "../../../src/cli/client/commands.ts";
 import { VHOTPLUG } from "../../../src/cli/commands/commands.ts";
 import { CommandLine } from "../../../src/cli/parser/command-line.ts";
-import { escapePattern } from "../../../src/policy/python-regex.ts";
+import { escapePattern } from "../../../src/policy/selectors/python-regex.ts";
 
 const page = readFileSync("docs/troubleshooting.md", "utf8");
 const code = readdirSync("src", { recursive: true, encoding: "utf8" })

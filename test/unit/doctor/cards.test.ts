@@ -7,7 +7,7 @@ import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
 import { pciDevice } from "../../fakes/devices.ts";
 
 const host = vi.hoisted(() => ({ units: {}, users: [], otherCards: [] }));
-vi.mock("../../../src/linux/systemctl.ts", () => ({ showUnit: async (unit) => host.units[unit] ?? {} }));
+vi.mock("../../../src/linux/systemd/systemctl.ts", () => ({ showUnit: async (unit) => host.units[unit] ?? {} }));
 vi.mock("../../../src/devices/pci/card-users.ts", () => ({ usersOf: () => host.users }));
 vi.mock("../../../src/devices/pci/desktop.ts", async (original) => ({
   ...(await original()),

@@ -5,12 +5,12 @@ import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { sendMessage, writeWithFds } from "../../../src/linux/fd-passing.ts";
 import { libcFunction, systemError } from "../../../src/linux/libc.ts";
-import { dropStoredFd, notify, storeFd, takeStoredFds } from "../../../src/linux/notify.ts";
-import { peerCredentials, peerGroups } from "../../../src/linux/peer.ts";
 import { watchPriority, watchReadable } from "../../../src/linux/poll.ts";
 import { watchExit } from "../../../src/linux/process-exit.ts";
+import { sendMessage, writeWithFds } from "../../../src/linux/sockets/fd-passing.ts";
+import { peerCredentials, peerGroups } from "../../../src/linux/sockets/peer.ts";
+import { dropStoredFd, notify, storeFd, takeStoredFds } from "../../../src/linux/systemd/notify.ts";
 import { bindUnix, receive, SOCK_DGRAM, SOCK_STREAM, socketPair } from "../../support/unix-socket.ts";
 
 function scratch(name) {

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { compilePattern } from "../../../src/policy/pattern.ts";
+import { compilePattern } from "../../../src/policy/selectors/pattern.ts";
 
 test.each([
   // pattern, a match, a miss

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, test, vi } from "vitest";
-import { satisfies } from "../../../src/policy/selector.ts";
+import { satisfies } from "../../../src/policy/selectors/selector.ts";
 import { interfaces, usbDevice } from "../../fakes/devices.ts";
 import { decider, load, rule } from "../config/support.ts";
 

@@ -7,7 +7,7 @@ import { build } from "esbuild";
 import { beforeAll, expect, inject, onTestFinished, vi } from "vitest";
 import { Failure, orNull } from "../../../src/common/failure.ts";
 import { RemoteVms } from "../../../src/daemon/remote-vms.ts";
-import { socketPair } from "../../../src/linux/socket.ts";
+import { socketPair } from "../../../src/linux/sockets/socket.ts";
 import { openBackend } from "../../../src/vmm/registry.ts";
 import { removeFiles, scratchFolder, withFiles } from "../../fakes/device-files.ts";
 import { usbDevice } from "../../fakes/devices.ts";

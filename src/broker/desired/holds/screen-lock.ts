@@ -1,5 +1,5 @@
 import { isPlainHub } from "../../../model/usb-classes.ts";
-import { firstMatch } from "../../../policy/selector.ts";
+import { firstMatch } from "../../../policy/selectors/selector.ts";
 import type { Screen } from "../../control.ts";
 import type { DeviceRecord, Note } from "../device-table.ts";
 import type { Context, Owner } from "../owner.ts";

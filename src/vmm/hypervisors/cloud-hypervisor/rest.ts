@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { request as httpRequest, type IncomingMessage } from "node:http";
 import { Failure } from "../../../common/failure.ts";
 import { parseJson } from "../../../common/text.ts";
-import { peerCredentials } from "../../../linux/peer.ts";
+import { peerCredentials } from "../../../linux/sockets/peer.ts";
 import { noAnswer } from "../../shared/failures.ts";
 import type { VmmWatch } from "../../shared/vmm-watch.ts";
 

@@ -1,10 +1,10 @@
 // crosvm's control socket is of the type SOCK_SEQPACKET, which Node cannot open.
 
 import { closeSync, readSync } from "node:fs";
-import { sendMessage } from "../../../linux/fd-passing.ts";
-import { peerCredentials } from "../../../linux/peer.ts";
 import { readWithin } from "../../../linux/poll.ts";
-import { connectUnix, shutdown } from "../../../linux/socket.ts";
+import { sendMessage } from "../../../linux/sockets/fd-passing.ts";
+import { peerCredentials } from "../../../linux/sockets/peer.ts";
+import { connectUnix, shutdown } from "../../../linux/sockets/socket.ts";
 
 const SOCK_SEQPACKET = 5;
 const SHUT_WR = 1;

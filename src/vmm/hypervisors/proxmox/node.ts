@@ -9,7 +9,7 @@ import { watchClose } from "../../../linux/inotify.ts";
 import { libcFunction } from "../../../linux/libc.ts";
 import type { Watch } from "../../../linux/poll.ts";
 import { unlessStuck } from "../../../linux/sysfs.ts";
-import { runUnconfined } from "../../../linux/unconfined.ts";
+import { runUnconfined } from "../../../linux/systemd/unconfined.ts";
 import type { Assignments } from "../../../model/assignments.ts";
 import { assignmentsOfMappings, assignmentsOfVm } from "./assignments.ts";
 import { type PveConfig, parseProperties, parseVmConfig } from "./vm-config.ts";

@@ -10,7 +10,7 @@ import {
   type Shape,
 } from "../../../../src/config/schema/shape.ts";
 import { validateConfig } from "../../../../src/config/schema/validators.generated.js";
-import { satisfies } from "../../../../src/policy/selector.ts";
+import { satisfies } from "../../../../src/policy/selectors/selector.ts";
 import { load } from "../support.ts";
 import { CIDS, DEVICES } from "./grants.ts";
 

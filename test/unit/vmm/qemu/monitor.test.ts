@@ -1,13 +1,13 @@
 import { closeSync, mkdirSync, renameSync, rmSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
-import { peerCredentials } from "../../../../src/linux/peer.ts";
+import { peerCredentials } from "../../../../src/linux/sockets/peer.ts";
 import { usbDevice } from "../../../fakes/devices.ts";
 import { ScriptedQemu } from "../../../fakes/hypervisors/qemu.ts";
 import { failure, qemuBackend, scriptedQemuBackend } from "../../../support/qemu-backend.ts";
 import { bindUnix, SOCK_STREAM } from "../../../support/unix-socket.ts";
 
-vi.mock("../../../../src/linux/peer.ts", { spy: true });
+vi.mock("../../../../src/linux/sockets/peer.ts", { spy: true });
 
 const impatient = { greetingMs: 100, replyMs: 100 };
 

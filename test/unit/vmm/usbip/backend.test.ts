@@ -157,7 +157,10 @@ test("an export stays the VM's when its address is respelt, also one that versio
 });
 
 // No test here may use the machine's own vsock.
-vi.mock("../../../../src/linux/vsock.ts", async (original) => ({ ...(await original()), connectVsock: vi.fn() }));
+vi.mock("../../../../src/linux/sockets/vsock.ts", async (original) => ({
+  ...(await original()),
+  connectVsock: vi.fn(),
+}));
 
 test.each([
   [{ cid: 4, vsockSocket: undefined }, { cid: 5 }, 'its CID is 5 and not 4; set "cid: 5"'],

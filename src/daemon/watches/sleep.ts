@@ -1,8 +1,8 @@
-import type { Control } from "../broker/control.ts";
-import { messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
-import { Timer } from "../common/timer.ts";
-import type { BusConnection } from "../linux/dbus/connection.ts";
+import type { Control } from "../../broker/control.ts";
+import { messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { Timer } from "../../common/timer.ts";
+import type { BusConnection } from "../../linux/dbus/connection.ts";
 import { delaySleep, LOGIND, MANAGER, onSystemBus } from "./logind.ts";
 
 /** The part of logind's delay that devices get to leave. The rest is for logging those that did not. */

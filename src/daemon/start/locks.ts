@@ -1,9 +1,9 @@
 import { mkdirSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { Failure, messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
-import { type FileLock, type LockHolder, lockHolder, tryLock } from "../linux/file-lock.ts";
-import { readAttribute } from "../linux/sysfs.ts";
+import { Failure, messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { type FileLock, type LockHolder, lockHolder, tryLock } from "../../linux/file-lock.ts";
+import { readAttribute } from "../../linux/sysfs.ts";
 
 /** USB authorization is a setting of the whole machine, so its lock is in no `runtimeDir`. */
 const USB_LOCK = "/run/vhotplug-usb.lock";

@@ -1,6 +1,6 @@
-import { sendMessage } from "./fd-passing.ts";
-import { CLOEXEC, closeAfter } from "./libc.ts";
-import { AF_UNIX, SOCK_DGRAM, socket, unixAddress } from "./socket.ts";
+import { CLOEXEC, closeAfter } from "../libc.ts";
+import { sendMessage } from "../sockets/fd-passing.ts";
+import { AF_UNIX, SOCK_DGRAM, socket, unixAddress } from "../sockets/socket.ts";
 
 const FIRST_INHERITED_FD = 3;
 

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Log } from "../common/log.ts";
-import type { Assignments } from "../model/assignments.ts";
-import { installed } from "../vmm/discovery.ts";
+import type { Log } from "../../common/log.ts";
+import type { Assignments } from "../../model/assignments.ts";
+import { installed } from "../../vmm/discovery.ts";
 import { DirectoryWatcher } from "./directory-watcher.ts";
 
 /** Keeps up with the devices that hypervisors give to VMs by their own settings, whatever the config says. */

@@ -3,10 +3,10 @@
 import { closeSync, openSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
-import { errnoOf, orNull } from "../common/failure.ts";
-import { waitUntil } from "../common/wait.ts";
-import { CLOEXEC, closeAfter, closeOnError, ioctl, libcFunction, systemError } from "./libc.ts";
-import { type Watch, watchReadable } from "./poll.ts";
+import { errnoOf, orNull } from "../../common/failure.ts";
+import { waitUntil } from "../../common/wait.ts";
+import { CLOEXEC, closeAfter, closeOnError, ioctl, libcFunction, systemError } from "../libc.ts";
+import { type Watch, watchReadable } from "../poll.ts";
 import { AF_UNIX, bind, connect, getsockopt, SOCK_NONBLOCK, SOCK_STREAM, SOL_SOCKET, socket } from "./socket.ts";
 
 const AF_VSOCK = 40;

@@ -1,11 +1,11 @@
 import { existsSync } from "node:fs";
-import { messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
-import { SerialQueue } from "../common/serial-queue.ts";
-import { Timer } from "../common/timer.ts";
-import type { Watch } from "../linux/poll.ts";
-import type { Directory } from "../vmm/hypervisor.ts";
-import { watchSocket } from "../vmm/shared/socket-watch.ts";
+import { messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { SerialQueue } from "../../common/serial-queue.ts";
+import { Timer } from "../../common/timer.ts";
+import type { Watch } from "../../linux/poll.ts";
+import type { Directory } from "../../vmm/hypervisor.ts";
+import { watchSocket } from "../../vmm/shared/socket-watch.ts";
 
 /** Reads one hypervisor's list after each of its events. A list that cannot be read leaves the last one in force. */
 export class DirectoryWatcher<List> {

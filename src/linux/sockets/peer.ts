@@ -1,8 +1,8 @@
 // Who is at the other end of a connection.
 import { readSync, writeSync } from "node:fs";
 import type { Socket } from "node:net";
+import { CLOEXEC, closeAfter } from "../libc.ts";
 import { fdOf } from "./fd-passing.ts";
-import { CLOEXEC, closeAfter } from "./libc.ts";
 import { getsockopt, socket as openSocket, SOCK_DGRAM, SOCK_NONBLOCK, SOL_SOCKET } from "./socket.ts";
 
 const SO_PEERCRED = 17;

@@ -1,5 +1,5 @@
 import type { Socket } from "node:net";
-import { addressOf, libcFunction } from "./libc.ts";
+import { addressOf, libcFunction } from "../libc.ts";
 import { SOL_SOCKET } from "./socket.ts";
 
 const SCM_RIGHTS = 1;

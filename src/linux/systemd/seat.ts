@@ -1,5 +1,5 @@
-import { orNull } from "../common/failure.ts";
-import { loadLibsystemd } from "./dbus/sd-bus.ts";
+import { orNull } from "../../common/failure.ts";
+import { loadLibsystemd } from "../dbus/sd-bus.ts";
 
 type Native = (name: string, text: [string], ...rest: unknown[]) => number;
 

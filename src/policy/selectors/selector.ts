@@ -1,5 +1,5 @@
 // Selectors, and the ways in which their fields can be compared with a device.
-import type { FieldName, Fields } from "../model/selector-fields.ts";
+import type { FieldName, Fields } from "../../model/selector-fields.ts";
 import type { Pattern } from "./pattern.ts";
 
 /** One test of a device, which may take several fields. */

@@ -1,15 +1,15 @@
 // What a start does before anything that can fail: it makes sure that it is alone, and blocks new USB devices.
 import { existsSync } from "node:fs";
-import { messageOf } from "../common/failure.ts";
-import { type Log, SILENT_LOG } from "../common/log.ts";
-import type { Config } from "../config/config.ts";
-import type { Loaded } from "../config/load.ts";
-import type { Host } from "../devices/host.ts";
-import { LinuxHost } from "../devices/linux-host.ts";
-import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
-import { DEFAULT_RUNTIME_DIR } from "../model/config.ts";
-import { journalsIn, type OpenJournal } from "../state/journal.ts";
-import type { ConfigFile } from "./config-file.ts";
+import { messageOf } from "../../common/failure.ts";
+import { type Log, SILENT_LOG } from "../../common/log.ts";
+import type { Config } from "../../config/config.ts";
+import type { Loaded } from "../../config/load.ts";
+import type { Host } from "../../devices/host.ts";
+import { LinuxHost } from "../../devices/linux-host.ts";
+import { AuthorizationDefaults } from "../../devices/usb/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../model/config.ts";
+import { journalsIn, type OpenJournal } from "../../state/journal.ts";
+import type { ConfigFile } from "../config-file.ts";
 import { Locks } from "./locks.ts";
 
 const GUARDED = 'USB is guarded: new devices stay blocked until the daemon runs, or until "vhotplug restore"';

@@ -1,8 +1,8 @@
 // The selector fields that mean what USBGuard's attributes do.
 
-import type { UsbDevice, UsbFingerprint } from "../model/device.ts";
-import type { FieldName, Fields, UsbguardFields } from "../model/selector-fields.ts";
-import { interfaceCode } from "../model/usb-classes.ts";
+import type { UsbDevice, UsbFingerprint } from "../../model/device.ts";
+import type { FieldName, Fields, UsbguardFields } from "../../model/selector-fields.ts";
+import { interfaceCode } from "../../model/usb-classes.ts";
 import type { Matcher, Matchers } from "./selector.ts";
 
 /** A fact that is not known matches a selector that denies and no other, so hiding it gains a device nothing. */

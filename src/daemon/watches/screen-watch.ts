@@ -1,8 +1,8 @@
 // Follows what logind reports about the screen lock and the session in front.
-import type { Control, Screen } from "../broker/control.ts";
-import { messageOf } from "../common/failure.ts";
-import { Timer } from "../common/timer.ts";
-import type { BusConnection, Signal, Target } from "../linux/dbus/connection.ts";
+import type { Control, Screen } from "../../broker/control.ts";
+import { messageOf } from "../../common/failure.ts";
+import { Timer } from "../../common/timer.ts";
+import type { BusConnection, Signal, Target } from "../../linux/dbus/connection.ts";
 import { LOGIND, onSystemBus } from "./logind.ts";
 
 /** The machine's own screen and keyboard. A login over the network has no seat. */

@@ -1,15 +1,15 @@
 // A start that has no config to run on. It exits, but must not leave USB open if it was guarded before.
 import { parseDocument } from "yaml";
-import { messageOf } from "../common/failure.ts";
-import type { Log } from "../common/log.ts";
-import { readTextFile } from "../common/text-file.ts";
-import { readFlag } from "../config/schema/spelling.ts";
-import { closest } from "../config/suggest.ts";
-import { AuthorizationDefaults } from "../devices/usb/defaults.ts";
-import { DEFAULT_RUNTIME_DIR } from "../model/config.ts";
-import { journalsIn } from "../state/journal.ts";
-import { isRecord } from "../state/store.ts";
-import type { ConfigFile } from "./config-file.ts";
+import { messageOf } from "../../common/failure.ts";
+import type { Log } from "../../common/log.ts";
+import { readTextFile } from "../../common/text-file.ts";
+import { readFlag } from "../../config/schema/spelling.ts";
+import { closest } from "../../config/suggest.ts";
+import { AuthorizationDefaults } from "../../devices/usb/defaults.ts";
+import { DEFAULT_RUNTIME_DIR } from "../../model/config.ts";
+import { journalsIn } from "../../state/journal.ts";
+import { isRecord } from "../../state/store.ts";
+import type { ConfigFile } from "../config-file.ts";
 import type { Locks } from "./locks.ts";
 
 export function keepUsbGuarded(file: ConfigFile, locks: Locks, log: Log): void {

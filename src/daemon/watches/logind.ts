@@ -1,7 +1,7 @@
 // The way to logind, and the lock that makes it wait before a sleep.
 import { closeSync } from "node:fs";
-import { messageOf } from "../common/failure.ts";
-import { BusConnection, type Target } from "../linux/dbus/connection.ts";
+import { messageOf } from "../../common/failure.ts";
+import { BusConnection, type Target } from "../../linux/dbus/connection.ts";
 
 export const LOGIND = "org.freedesktop.login1";
 

@@ -1,8 +1,8 @@
 // What each field of a selector means.
-import type { BlockDevice, DeviceKind, DeviceOf, EvdevDevice, PciDevice, UsbDevice } from "../model/device.ts";
-import type { EvdevFields, Fields, PciFields, UsbFields, VolumeFields } from "../model/selector-fields.ts";
-import { asUdevName } from "../model/udev-text.ts";
-import { hasOnlyClasses, interfaceCode, USB_CLASSES } from "../model/usb-classes.ts";
+import type { BlockDevice, DeviceKind, DeviceOf, EvdevDevice, PciDevice, UsbDevice } from "../../model/device.ts";
+import type { EvdevFields, Fields, PciFields, UsbFields, VolumeFields } from "../../model/selector-fields.ts";
+import { asUdevName } from "../../model/udev-text.ts";
+import { hasOnlyClasses, interfaceCode, USB_CLASSES } from "../../model/usb-classes.ts";
 import type { Condition } from "./selector.ts";
 import {
   conditionsFrom,

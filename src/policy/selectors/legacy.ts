@@ -1,5 +1,5 @@
 // The Python tool's matching: a selector is several groups of fields, and any one group will do.
-import type { FieldName, Fields } from "../model/selector-fields.ts";
+import type { FieldName, Fields } from "../../model/selector-fields.ts";
 
 export type LegacyKind = "usb" | "pci" | "evdev";
 

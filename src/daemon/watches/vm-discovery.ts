@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Log } from "../common/log.ts";
-import type { Config } from "../config/config.ts";
-import type { VmConfig } from "../model/config.ts";
-import { type Journal, writeOrWarn } from "../state/journal.ts";
-import { installedDirectories, withListedVms } from "../vmm/discovery.ts";
+import type { Log } from "../../common/log.ts";
+import type { Config } from "../../config/config.ts";
+import type { VmConfig } from "../../model/config.ts";
+import { type Journal, writeOrWarn } from "../../state/journal.ts";
+import { installedDirectories, withListedVms } from "../../vmm/discovery.ts";
 import { DirectoryWatcher } from "./directory-watcher.ts";
 
 /** Keeps up with the VMs that hypervisors list themselves, for `general.discoverVms`. */

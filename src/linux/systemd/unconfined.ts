@@ -1,8 +1,8 @@
 // Runs a program as root would in a shell. A child cannot leave the unit's sandbox, so systemd starts it instead.
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { basename, join } from "node:path";
-import { Failure, orNull } from "../common/failure.ts";
-import { findProgram, type RunOptions, type RunResult, run } from "../common/run.ts";
+import { Failure, orNull } from "../../common/failure.ts";
+import { findProgram, type RunOptions, type RunResult, run } from "../../common/run.ts";
 
 /** How much longer than the program systemd itself may take. */
 const SYSTEMD_MS = 10_000;

@@ -1,5 +1,5 @@
 // The C library's socket calls, for the kinds of socket that Node cannot open itself.
-import { CLOEXEC, closeOnError, type LibcFunction, libcFunction } from "./libc.ts";
+import { CLOEXEC, closeOnError, type LibcFunction, libcFunction } from "../libc.ts";
 
 export const AF_UNIX = 1;
 export const SOCK_STREAM = 1;
