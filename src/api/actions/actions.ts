@@ -3,24 +3,17 @@ import type { Permission } from "../../model/config.ts";
 import { MAY_ANSWER_PROMPTS } from "../access/client.ts";
 import type { ActionName, Fields, Payload, Request, Warnings } from "../protocol/messages.ts";
 import { wireAnswer } from "../protocol/wire.ts";
+import { answerForDevice, forgetAnswer, openPrompts, pause, respond } from "./answers.ts";
 import { type Call, perform, requirePermission } from "./call.ts";
-import {
-  answerForDevice,
-  forgetAnswer,
-  history,
-  inspect,
-  openPrompts,
-  pause,
-  reset,
-  respond,
-  status,
-} from "./daemon-actions.ts";
-import { attach, attachOrLend, detachOrRelease, list, MAY_LEND, resume, suspend, switchTag } from "./device-actions.ts";
+import { attach, detachOrRelease, list, reset, resume, suspend, switchTag } from "./devices.ts";
+import { history } from "./history.ts";
 import { vmmArgs, vmSlots } from "./launch.ts";
+import { attachOrLend, MAY_LEND } from "./loans.ts";
 import { offers } from "./offers.ts";
 import { invitePeer, joinPeer, listPeers, removePeer, setPeer } from "./peers.ts";
 import { endReservation, keepReservation, MAY_RESERVE, reserve } from "./reservations.ts";
 import { vmRestoring, vmStarting, vmStopped } from "./start-hook.ts";
+import { inspect, status } from "./status.ts";
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler with nothing to add to "ok" returns nothing
 type Outcome<A extends ActionName> = object extends Payload<A> ? void | Payload<A> : Payload<A>;
