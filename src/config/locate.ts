@@ -38,7 +38,7 @@ export async function loadConfigOrBuiltIn(path: string | undefined): Promise<Loa
 }
 
 /** For a daemon that was given no path, and reads only the first of the usual ones. */
-export function ignoredConfigs(): string[] {
-  const [first, ...others] = usualConfigs();
+export function ignoredConfigs(root = "/"): string[] {
+  const [first, ...others] = usualConfigs(root);
   return others.map((path) => `${path} is not read, because there is ${first}`);
 }

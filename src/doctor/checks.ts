@@ -1,10 +1,10 @@
 import { messageOf } from "../common/failure.ts";
 import type { Config } from "../config/config.ts";
 import { parseConfig } from "../config/load.ts";
-import { acceptedFileOf, findConfig, loadConfigOrBuiltIn } from "../config/locate.ts";
+import { acceptedFileOf, findConfig, ignoredConfigs, loadConfigOrBuiltIn } from "../config/locate.ts";
 import { noSuchVm } from "../config/suggest.ts";
 import type { VmConfig } from "../model/config.ts";
-import { error, type Finding, ok, warning } from "../model/finding.ts";
+import { type Finding, ok, problemIf, warning } from "../model/finding.ts";
 import { readAccepted } from "../state/accepted-config.ts";
 import { listVms, withListedVms } from "../vmm/discovery.ts";
 import { checkApi } from "./api.ts";
@@ -19,6 +19,7 @@ import { checkVm } from "./vms.ts";
 export async function runChecks(configPath: string | undefined, root = "/"): Promise<Finding[]> {
   const path = configPath ?? findConfig(root);
   const { config: written, findings } = await readConfig(path);
+  for (const text of configPath ? [] : ignoredConfigs(root)) findings.push(warning("config", text, "remove one"));
   const config = written?.general.discoverVms ? await withDiscoveredVms(written, findings) : written;
   findings.push(...(await checkKernel(config, root)), ...checkUsbguard(config, root), ...checkPermissions(config));
   const settings = path === undefined ? (await loadConfigOrBuiltIn(path)).config : written;
@@ -69,8 +70,12 @@ async function readConfig(path: string | undefined): Promise<{ config: Config | 
     return { config, findings: [ok("config", `${path} is valid`), ...findings] };
   } catch (cause) {
     const config = (await parseConfig(accepted?.text ?? "", path).catch(() => null))?.config ?? null;
-    const lines = messageOf(cause).split("\n");
-    if (config) lines.push(`the daemon uses the config that it accepted at ${accepted?.time}, which is checked below`);
-    return { config, findings: lines.map((line) => error("config", line, fix)) };
+    const findings = messageOf(cause)
+      .split("\n")
+      .filter((line) => !line.startsWith(`${path}: note: `))
+      .map((line) => problemIf(!/:\d+: warning: /.test(line))("config", line.replace(/ (error|warning):/, ""), fix));
+    const standIn = `the daemon uses the config that it accepted at ${accepted?.time}, which is checked below`;
+    if (config) findings.push(warning("config", standIn, "mend the file, then run vhotplug reload"));
+    return { config, findings };
   }
 }

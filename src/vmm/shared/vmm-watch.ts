@@ -74,7 +74,10 @@ export class VmmWatch {
           ? new Failure("vm_unresponsive", `${name} still runs, but its socket ${socket} was deleted; restart the VM`)
           : new Failure("vm_down", `${name} is not running`);
       case "EAGAIN":
-        return new Failure("vm_unresponsive", `${name} accepts no connection on ${socket}; it is frozen or busy`);
+        return new Failure(
+          "vm_unresponsive",
+          `${name} accepts no connection on ${socket}, so it is frozen or busy; wait, or restart the VM`,
+        );
       case "EPROTOTYPE":
         return new Failure("vm_refused", `${socket} is not a ${type} socket; check ${name}'s type`);
       case "EACCES":

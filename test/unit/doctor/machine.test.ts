@@ -58,8 +58,14 @@ test("without -c, the config in /etc is used", async () => {
   const json = write("etc/vhotplug/config.json", "[");
   expect(await findings(undefined, "config")).toEqual(like(`^error config: ${json}:1`));
   const yaml = write("etc/vhotplug/config.yaml", "vms: 3");
-  expect(await findings(undefined, "config")).toEqual(like(`^error config: ${yaml}:1`));
+  const ignored = `^warning config: ${json} is not read, because there is ${yaml}`;
+  expect(await findings(undefined, "config")).toEqual(like(`^error config: ${yaml}:1`, ignored));
   expect(await findings(undefined, "udev")).toEqual(["ok udev: udevd is running"]);
+});
+
+test("one mistake is one error, and a warning beside it stays a warning", async () => {
+  const { findings } = fakeSystem();
+  expect(await findings({ vmz: [], colour: 1 }, "config")).toEqual(like(/^error .*"vmz"/, /^warning .*"colour"/));
 });
 
 test("a refused file is reported with the config that stands in for it, until the daemon has a mended one", async () => {
@@ -69,7 +75,7 @@ test("a refused file is reported with the config that stands in for it, until th
   vi.stubEnv("VHOTPLUG_ACCEPTED_DIR", root);
   onTestFinished(() => void vi.unstubAllEnvs());
   write(basename(acceptedFileOf(path)), JSON.stringify(accepted));
-  expect(await findings({ vms: 3 }, "config")).toEqual(like(/config.json:1/, /^error .*accepted at noon/));
+  expect(await findings({ vms: 3 }, "config")).toEqual(like(/^error .*config.json:1/, /^warning .*accepted at noon/));
   expect(await findings({ vms: 3 }, "iommu")).toEqual(like(/^error iommu/));
   expect(await findings({}, "config")).toEqual(like(/is valid/, /^warning .*at noon => vhotplug reload/));
   expect(await findings({ ...vmIn(root), ...PCI }, "config")).toEqual(like(/is valid/));

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { createServer } from "node:net";
+import { createServer, Socket } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { run } from "../../../src/common/run.ts";
@@ -45,6 +45,15 @@ test("QEMU's free ports are counted by asking only, and its socket is given back
   await expect.poll(() => qemu.clients).toEqual([]);
   qemu.stop();
   expect(await check(USB)).toEqual(like(DOWN));
+});
+
+test("a frozen VM's fix says what to do", async () => {
+  const { check } = await qemuWith({});
+  const refuse = vi.spyOn(Socket.prototype, "connect").mockImplementation(function (this: Socket) {
+    return this.destroy(Object.assign(new Error("the backlog is full"), { code: "EAGAIN" }));
+  });
+  onTestFinished(() => refuse.mockRestore());
+  expect(await check(USB)).toEqual(like(/^error vm work: .* it is frozen or busy => wait, or restart the VM$/));
 });
 
 test("a missing controller is an error only where a rule sends USB devices", async () => {
