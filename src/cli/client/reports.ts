@@ -42,9 +42,14 @@ function loanLine({ id, name, state, reason }: LoanStatus): string {
   return `${name} (answer ${id}) is ${state}: ${reason}`;
 }
 
-export function problemsIn({ devices, loans = [], vms }: Payload<"status">): string[] {
+export function problemsIn({ devices, loans = [], vms, peers = [] }: Payload<"status">): string[] {
+  // The VMs of a lost peer show as down, but probably still run.
+  const mayRun = [
+    ...vms.flatMap(({ name, state }) => (state === "running" ? name : [])),
+    ...peers.flatMap((peer) => (peer.direction === "to" && peer.problem !== null ? peer.vms : [])),
+  ];
   const isKeptOut = (loan: LoanStatus): boolean =>
-    vms.some(({ name, state }) => name === loan.vm && state === "running") &&
+    mayRun.some((name) => name === loan.vm) &&
     !devices.some(({ id, state }) => loan.devices.includes(id) && ["attaching", "failed"].includes(state));
   return [
     ...loans.filter((loan) => (loan.state === "waiting" ? isKeptOut(loan) : loan.state !== "attached")).map(loanLine),
