@@ -23,11 +23,11 @@ const KINDS: Record<string, string> = {
 
 const ROOT = published.config as Shape;
 
-/** A key that all rules have is listed once, and so is a USB field that selectors of disks have too. */
+/** A key that means the same in all rules is listed once, and so is a USB field that selectors of disks have too. */
 export function configKeyGroups(): KeyGroups {
   const rules = Object.entries(KINDS).map(([key, kind]) => ({ kind, rule: inside(ROOT, key) }));
-  const shared = keysIn(inside(ROOT, "usbPassthrough")).filter(({ name }) =>
-    rules.every(({ rule }) => rule.properties?.[name]),
+  const shared = keysIn(inside(ROOT, "usbPassthrough")).filter(({ name, description }) =>
+    rules.every(({ rule }) => keysIn(rule).some((key) => key.name === name && key.description === description)),
   );
   const usbFields = keysIn(inside(inside(ROOT, "usbPassthrough"), "allow"));
   return new Map([

@@ -73,7 +73,7 @@ function actionTable(): Table {
 
 /** With the names of keys and commands as code. The man page has the whole description. */
 function firstSentence({ description }: ConfigKey): string {
-  return description.replace(/\.(?: .*)?$/, "").replace(/\b[a-z]+[A-Z]\w*|vmm args/g, code);
+  return description.replace(/\.(?: .*)?$/, "").replace(/\b[a-z]+[A-Z]\w*|vmm args|usb run/g, code);
 }
 
 function ruleOptionTable(): Table {

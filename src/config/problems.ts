@@ -2,7 +2,8 @@ import { Failure } from "../common/failure.ts";
 import { hex, printable } from "../common/text.ts";
 
 export const MAX_LISTED = 100;
-const UPGRADE = "vhotplug 2 ran with such mistakes; to upgrade, correct each one as its line says";
+const UPGRADE =
+  "if you come from vhotplug 2, which ran with such mistakes: to upgrade, correct each one as its line says";
 
 type Severity = "error" | "warning";
 

@@ -129,7 +129,9 @@ function explain(error: unknown, transport: string): string {
     case "ENOENT":
     case "ECONNREFUSED":
     case "ECONNRESET":
-      return `nothing listens there. Start vhotplug, with "${transport}" in general.api.transports`;
+      return transport === "unix"
+        ? 'nothing listens there. Start vhotplug. If its config lists general.api.transports, add "unix"'
+        : `nothing listens there. Start vhotplug, with "${transport}" in general.api.transports`;
     case "EACCES":
       return (
         "permission denied. Run as root, or join the vhotplug group (general.api.unixSocketGroup). To let the user at this " +

@@ -92,7 +92,7 @@ function list<K extends DeviceKind>(kind: K): Command {
   ];
   return {
     name: "list",
-    summary: "List the devices that a rule gives to a VM",
+    summary: "List the devices that a rule or a loan gives to a VM",
     flags: [
       { name: "connected", summary: "Leave out the devices that were detached with `detach`" },
       {

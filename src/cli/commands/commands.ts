@@ -1,4 +1,5 @@
 // The command line of `vhotplug`. A command's code is loaded only when it runs.
+import { DEFAULT_USBIP_PORT } from "../../model/config.ts";
 import { CommandLine, UsageError } from "../parser/command-line.ts";
 import type { Command, Flag, Values } from "../parser/syntax.ts";
 
@@ -112,7 +113,7 @@ const COMMANDS: Command[] = [
       {
         name: "port",
         short: "p",
-        summary: "The vsock port; it must match general.usbipPort on the host",
+        summary: `The vsock port; it must match general.usbipPort on the host (default: ${DEFAULT_USBIP_PORT})`,
         value: { name: "PORT", form: ABOVE_ZERO },
       },
       DEBUG,

@@ -62,7 +62,7 @@ export const RULE_LISTS = {
     ...USER_CHOICE,
     chooseVm: choice(["ask", "running", "reservation"], {
       description:
-        "Whether to ask the user (the default), take the first running VM, or wait for `usb run` to reserve the device. Needs allowedVms.",
+        "Whether to ask the user (the default), take the first running VM, or wait for usb run to reserve the device. Needs allowedVms.",
     }),
     follow: Type.Number({
       description:

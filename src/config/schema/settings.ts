@@ -53,7 +53,7 @@ const api = section(
     vsockPort: integer("The vsock port, in place of port.", 0, 2 ** 32 - 2),
     allowedCids: list(
       "The only guests that may connect over vsock. They may list, listen and control. " +
-        "Without this key, the guests with a cid in vms may.",
+        "Without this key, any guest may connect, but only those with a cid in vms get those permissions.",
       vsockCid("A guest's CID."),
     ),
     unixSocket: text("The Unix socket's path.", { default: DEFAULT_SOCKET }),
@@ -114,8 +114,8 @@ export const general = section("Settings of the daemon.", {
     default: false,
   }),
   discoverVms: flag(
-    `Also use the VMs that ${typesWith(({ directory }) => directory)} lists, without an entry in vms. ` +
-      "By default they take loans only. Write true to let rules name them too.",
+    `Also use VMs that have no entry in vms, for the types ${typesWith(({ directory }) => directory)}. ` +
+      "They take only loans, unless this key is written as true: then rules can name them too.",
     { default: true },
   ),
   api,

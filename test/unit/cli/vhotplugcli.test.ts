@@ -229,7 +229,7 @@ describe("new commands", () => {
 });
 
 test.each([
-  ["usb list", 1, /absent: nothing listens there. Start vhotplug/],
+  ["usb list", 1, /absent: nothing listens there. Start vhotplug. If its config lists general.api.transports/],
   ["usb attach --bus 1", 1, /You must specify either --devnode or --bus and --port or --vid and --pid or --tag/],
   ["usb detach 1-1 --tag cam", 1, /not both/],
   ["usb allow 1-1 --scope vendor", 1, /--scope needs --permanent/],

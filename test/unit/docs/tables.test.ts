@@ -1,5 +1,6 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { configKeyGroups } from "../../../scripts/config-keys.ts";
 import { manualPages, TABLES, withCurrentTables } from "../../../scripts/doc-tables.ts";
 
 const pages = manualPages().map((path) => ({ path, text: readFileSync(path, "utf8") }));
@@ -10,6 +11,13 @@ test.each(Object.keys(TABLES))("the table of %s stands on one page, and is curre
   for (const { path, text } of showing) {
     expect(text, `${path} is out of date: run "npm run docs"`).toBe(withCurrentTables(text));
   }
+});
+
+test("a key that means something else in a PCI rule is listed for those rules too", () => {
+  const allowedVms = configKeyGroups()
+    .get("PCI rules")
+    ?.find(({ name }) => name === "allowedVms");
+  expect(allowedVms?.description).toContain("Needs returnToHost");
 });
 
 test("a stale table is replaced, and the text around it is kept", () => {
