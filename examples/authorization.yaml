@@ -20,6 +20,5 @@ usbAuthorization:
       onlyInterfaces: [mass-storage]
 
 general:
-  matching: strict
   console:
     enable: true # `vhotplugcli console` prints the link

@@ -17,6 +17,3 @@ blockPassthrough:
     readOnly: true
     allow:
       - label: ARCHIVE
-
-general:
-  matching: strict

@@ -18,5 +18,4 @@ pciPassthrough:
       - { address: "0000:03:00.0", vendorId: "8086", deviceId: "1533" }
 
 general:
-  matching: strict
   crosvm: /usr/local/bin/crosvm

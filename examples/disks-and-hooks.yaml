@@ -26,5 +26,4 @@ usbPassthrough:
       - { vendorId: "05ac", productName: .*iPhone }
 
 general:
-  matching: strict
   hookTimeout: 10

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../schemas/config.schema.json
 # The graphics card is the desktop's until the VM starts, and again when it has ended.
-# docs/guides/gaming-vm.md has the two hook scripts and the lines for the domain's definition.
+# docs/guides/gaming-vm.md has the lines for the domain's definition.
 
 vms:
   - { name: games, type: libvirt, domain: win11 }
@@ -10,7 +10,7 @@ pciPassthrough:
     targetVm: games
     returnToHost: true
     pciIommuAddAll: true
-    hook: /etc/vhotplug/desktop
+    stopDesktop: true # logs you out, unless the desktop runs on another card
     allow:
       - address: "0000:01:00.0"
 

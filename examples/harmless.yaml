@@ -14,7 +14,6 @@ usbPassthrough:
       - vendorId: "1050"
 
 general:
-  matching: strict
   persistency: false
   runtimeDir: /tmp/vhotplug-demo/run
   api:

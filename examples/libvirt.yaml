@@ -28,6 +28,3 @@ blockPassthrough:
     readOnly: true
     allow:
       - label: ARCHIVE
-
-general:
-  matching: strict

@@ -31,6 +31,3 @@ blockPassthrough:
     readOnly: true
     allow:
       - label: ARCHIVE
-
-general:
-  matching: strict

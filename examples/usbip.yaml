@@ -26,6 +26,3 @@ usbPassthrough:
     targetVm: printing
     allow:
       - interfaceClass: printer
-
-general:
-  matching: strict

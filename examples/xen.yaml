@@ -22,6 +22,3 @@ blockPassthrough:
     readOnly: true
     allow:
       - label: ARCHIVE
-
-general:
-  matching: strict
