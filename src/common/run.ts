@@ -3,7 +3,8 @@ import { accessSync, constants, statSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { Failure, orNull } from "./failure.ts";
 
-const MAX_OUTPUT_CHARACTERS = 1 << 20;
+/** How much is kept of each of a program's two outputs. */
+export const MAX_OUTPUT = 1 << 20;
 /** How long to wait for the last output of a program whose own children keep its pipes open. */
 const DRAIN_MS = 100;
 
@@ -37,7 +38,7 @@ export function run(program: string, args: readonly string[], options: RunOption
     const result: RunResult = { exitCode: null, timedOut: false, stdout: "", stderr: "" };
     for (const name of ["stdout", "stderr"] as const) {
       child[name].setEncoding("utf8").on("data", (text: string) => {
-        if (result[name].length < MAX_OUTPUT_CHARACTERS) result[name] += text;
+        if (result[name].length < MAX_OUTPUT) result[name] += text;
       });
     }
     child.stdin.on("error", () => {}).end();

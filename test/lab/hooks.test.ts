@@ -31,6 +31,7 @@ case $1 in
     mount --mkdir -t tmpfs "$VHOTPLUG_SERIAL" /run/lab/mounted
     echo "$HOME" > /etc/written-by-hook
     sleep 600 & echo $! > /run/lab/left-running
+    yes "$(printf %1000s)" | head -c 8M && du -sm /run/vhotplug/vhotplug-run-* > /run/lab/stored
     echo mounted > /dev/stderr ;;
   add) sleep 600 & echo $! > /run/lab/stuck; wait ;;
   remove) echo "still busy"; exit 3 ;;
@@ -51,6 +52,7 @@ test("a hook runs as in root's shell, and ends at its timeout or with the daemon
   await daemon.waitForLog("add did not finish in 6 s");
   await daemon.waitForLog("remove exited with 3: still busy");
   expect(daemon.log()).toContain("prepare: mounted");
+  expect(await lab.readFile("/run/lab/stored")).toMatch(/^1\s/);
   expect(await lab.readFile("/proc/1/mounts")).toContain("first /run/lab/mounted");
   expect(await lab.run("cat /etc/written-by-hook; rm /etc/written-by-hook; umount /run/lab/mounted")).toBe("/root");
   expect(await lab.readFile(`/proc/${daemon.pid}/status`)).toMatch(/NoNewPrivs:\s1\nSeccomp:\s2/);

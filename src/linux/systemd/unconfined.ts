@@ -2,16 +2,26 @@
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { basename, join } from "node:path";
 import { Failure, orNull } from "../../common/failure.ts";
-import { findProgram, type RunOptions, type RunResult, run } from "../../common/run.ts";
+import { findProgram, MAX_OUTPUT, type RunOptions, type RunResult, run } from "../../common/run.ts";
+import { waitUntil } from "../../common/wait.ts";
 
 /** How much longer than the program systemd itself may take. */
 const SYSTEMD_MS = 10_000;
 
+/** Follows the program's own output, since what it leaves running may keep the pipes open for good. */
+const END = "vhotplug: end of output";
+
 /**
  * Leaves the outcome in the folder `$0`, since systemd-run's own `--pipe` and `--wait` need D-Bus, which starts after the
- * daemon. systemd sends the signal at the timeout, and when the daemon stops.
+ * daemon. The pipes are read in the unit and to their end, so that no writer is blocked or killed once the daemon has
+ * stopped looking. systemd sends the signal at the timeout, and when the daemon stops.
  */
-const WRAPPER = `trap 'kill -KILL 0' TERM; "$@" >>"$0/stdout" 2>>"$0/stderr" & wait $!; echo $? >"$0/status"`;
+const WRAPPER = [
+  `trap 'kill -KILL 0' TERM; mkfifo "$0/1" "$0/2" || exit;`,
+  `keep() { (trap '' XFSZ; ulimit -f ${MAX_OUTPUT / 512}; exec cat >"$1" 2>/dev/null) || exec cat >/dev/null; };`,
+  `keep "$0/stdout" <"$0/1" & keep "$0/stderr" <"$0/2" & exec 3>"$0/1" 4>"$0/2";`,
+  `"$@" >&3 2>&4 3>&- 4>&- & wait $!; echo $? >"$0/status"; echo '${END}' >&3; echo '${END}' >&4`,
+].join(" ");
 
 /**
  * Like `run`, which it is where the daemon has no sandbox. Otherwise the program gets only PATH from the daemon's
@@ -23,7 +33,9 @@ export async function runUnconfined(program: string, args: readonly string[], op
   if (!path) return run(program, args, options);
   const { timeoutMs, env } = options;
   const folder = mkdtempSync(join(RUNTIME_DIRECTORY.split(":")[0] || "/run", "vhotplug-run-"));
-  const read = (name: string): string => orNull(() => readFileSync(join(folder, name), "utf8")) ?? "";
+  const read = (name: string): Buffer => orNull(() => readFileSync(join(folder, name))) ?? Buffer.alloc(0);
+  const isWhole = (output: Buffer): boolean => output.length >= MAX_OUTPUT || output.includes(END);
+  const output = (name: string): string => String(read(name)).split(END)[0] as string;
   const properties = ["Type=oneshot", "User=root", "DefaultDependencies=no", "KillMode=process", "IgnoreSIGPIPE=no"];
   const words = [
     ...["--quiet", "--collect", `--unit=${basename(folder)}`, `--description=${program} for vhotplug`],
@@ -35,10 +47,11 @@ export async function runUnconfined(program: string, args: readonly string[], op
   try {
     const began = performance.now();
     const { stderr } = await run("systemd-run", words, { timeoutMs: timeoutMs + SYSTEMD_MS });
-    const status = read("status");
+    const status = String(read("status"));
     const timedOut = !status && performance.now() - began >= timeoutMs;
     if (!status && !timedOut) throw new Failure("host_error", `systemd did not run ${program}: ${stderr.trim()}`);
-    return { exitCode: status ? Number(status) : null, timedOut, stdout: read("stdout"), stderr: read("stderr") };
+    if (status) await waitUntil(() => isWhole(read("stdout")) && isWhole(read("stderr")), SYSTEMD_MS);
+    return { exitCode: status ? Number(status) : null, timedOut, stdout: output("stdout"), stderr: output("stderr") };
   } finally {
     rmSync(folder, { recursive: true, force: true });
   }

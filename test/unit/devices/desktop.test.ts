@@ -13,7 +13,8 @@ vi.mock("node:fs", async (original) => {
   return { ...fs, promises: { ...fs.promises, writeFile: (path, value) => machine.bus.write(path, value) } };
 });
 vi.mock("node:timers/promises", () => ({ setTimeout: async () => {} }));
-vi.mock("../../../src/common/run.ts", () => ({
+vi.mock("../../../src/common/run.ts", async (original) => ({
+  ...(await original()),
   run: async (program, args) => ({ exitCode: 0, stdout: "", stderr: "", ...machine.run(program, args) }),
 }));
 vi.mock("../../../src/linux/open-files.ts", async (original) => ({
