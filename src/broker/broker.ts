@@ -3,15 +3,11 @@ import { KeyedQueues } from "../common/serial-queue.ts";
 import { within } from "../common/wait.ts";
 import type { Config } from "../config/config.ts";
 import { queueKeyOf } from "../model/device.ts";
-import type { BrokerEvent, Control, Requester } from "./control.ts";
+import type { BrokerEvent, Control } from "./control.ts";
+import { createControl } from "./create-control.ts";
 import type { DeviceRecord } from "./desired/device-table.ts";
 import { allowedVms, isHeldBy } from "./desired/goal.ts";
 import { upgradeNotes } from "./desired/old-notes.ts";
-import { attach } from "./requests/attach.ts";
-import { releaseAll, releaseToDriver, resetUsb, takeOut } from "./requests/detach.ts";
-import { Offers } from "./requests/offers.ts";
-import { switchDevices } from "./requests/switch.ts";
-import { viewOfVm } from "./status/publisher.ts";
 import { type BrokerEnvironment, type Components, createComponents } from "./wiring.ts";
 
 /** How long a VM that does not answer may hold up the first moves, while the others say what they hold. */
@@ -38,7 +34,7 @@ export class Broker {
       enqueue: (record) => this.enqueue(record),
       exclusively: ({ device }, job) => this.queues.of(queueKeyOf(device)).run(job),
     });
-    this.control = this.createControl();
+    this.control = createControl(this.components, this.listeners);
   }
 
   /** Resolves once the devices are known, and the VMs have said what they hold or taken too long. */
@@ -110,72 +106,6 @@ export class Broker {
   close(): void {
     const { context, reconciler, usbGuard, retries } = this.components;
     for (const part of [reconciler, ...context.owners, context.vms, usbGuard, context.host, retries]) part.close?.();
-  }
-
-  private createControl(): Control {
-    const { context, publisher, mover, loans, suspend, launches } = this.components;
-    const { answers, pause, prompts, screenLock, suspensions, usbGuard } = this.components;
-    const { reservations, reservationQueue } = this.components;
-    const { table, vms } = context;
-    const offers = new Offers(mover, loans, answers);
-    const release = async (id: string, by: Requester = "host"): Promise<void> => {
-      const { record, device } = mover.find(id);
-      reservationQueue.beforeDetach(record);
-      return device.kind === "usb" || answers.decisionFor(record) ? loans.release(id) : releaseToDriver(mover, id, by);
-    };
-    return {
-      devices: () => table.all().map((record) => publisher.viewOf(record)),
-      device: (id) => {
-        const record = table.get(id);
-        return record && publisher.viewOf(record);
-      },
-      vms: () => vms.configured().map(viewOfVm),
-      loans: () => this.components.loanStates.all(),
-      subscribe: (listener) => {
-        this.listeners.add(listener);
-        return () => this.listeners.delete(listener);
-      },
-      attach: (id, vm, by = "host", byTag = false) => attach(mover, id, vm, by, byTag),
-      detach: async (id, by = "host") => {
-        reservationQueue.beforeDetach(mover.find(id).record);
-        await takeOut(mover, mover.find(id), "detach", by);
-      },
-      release,
-      releaseAll: () => releaseAll(mover, this.components.removal),
-      switch: (ids, target) => switchDevices(mover, ids, target, release),
-      lend: (id, vm, permanent, options) => loans.lend(id, vm, permanent, options),
-      setSlots: async (vm, count) => mover.vmNamed(vm).setSlots(count),
-      loanRefusal: (id) => loans.refusal(id),
-      offers: (id, permanent, options) => offers.forDevice(id, permanent, options),
-      switchOffers: (ids) => offers.forSwitch(ids),
-      suspend: (ids, by = "host") => suspend.suspend(ids, by),
-      resume: (ids, by = "host") => suspend.resume(ids, by),
-      requireCardsBack: (vm) => suspensions.requireCardsBack(vm, this.control.devices()),
-      prepareStart: (vm, by = "host") => launches.prepareStart(vm, by),
-      beforeStart: (vm, listed) => launches.beforeStart(vm, listed),
-      afterStop: (vm) => launches.afterStop(vm),
-      resetUsb: (id, by = "host") => resetUsb(mover, id, by),
-      reserveDevice: (request) => reservationQueue.add(request),
-      keepReservation: (key, tell) => reservationQueue.keep(key, tell),
-      endReservation: (key) => reservationQueue.giveBack(key),
-      reservedDevices: () => reservations.all().flatMap(({ got }) => got?.origin ?? []),
-      reservationRefusal: (id, key) => {
-        const record = table.get(id);
-        return record ? reservations.refusal(record, key) : null;
-      },
-      overrule: (id, by, work) => reservationQueue.overrule(mover.find(id).record, by, work),
-      beforeSleep: async (timeoutMs) => (await suspend.beforeSleep(timeoutMs)).map((one) => publisher.viewOf(one)),
-      afterWake: () => suspend.afterWake(),
-      screenChanged: (screen, askAgain) => screenLock.update(screen, askAgain),
-      screen: () => screenLock.screen,
-      prompts: () => prompts.all(),
-      respond: async (nonce, answer) => loans.answer(prompts.withNonce(nonce).device.id, answer),
-      answer: (id, answer) => loans.answer(id, answer),
-      rememberedAnswers: () => context.savedAnswers.all(),
-      forgetAnswer: async (id) => answers.forget(id),
-      pauseProtection: (seconds) => pause.set(seconds),
-      protection: () => ({ ...usbGuard.read(), pausedUntil: pause.until }),
-    };
   }
 
   /** Without `detachOnSleep` nobody reports the wake, so the sleep would never end. */

@@ -12,7 +12,7 @@ import type { Hook, RunHook } from "./hooks.ts";
  * What was begun for a device and must be undone, by this daemon or a later one. It is written before each step.
  * The journal stores it as it is, so its keys keep their names.
  */
-export interface UndoRecord {
+interface UndoRecord {
   device: Device;
   handover: HandoverName;
   /** The VM that it may be in. */

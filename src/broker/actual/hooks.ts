@@ -6,7 +6,7 @@ import type { Device } from "../../model/device.ts";
 const MAX_LOGGED_LINES = 100;
 const MAX_LINE_CHARACTERS = 1000;
 
-export type HookAction = "prepare" | "add" | "remove" | "unprepare";
+type HookAction = "prepare" | "add" | "remove" | "unprepare";
 
 export interface Hook {
   program: string;

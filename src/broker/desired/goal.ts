@@ -30,7 +30,7 @@ export interface Plan {
   hostVerdict(): Verdict;
 }
 
-export interface GoalInputs extends Pick<Plan, "holds" | "rules" | "chosenVm" | "hostVerdict"> {
+interface GoalInputs extends Pick<Plan, "holds" | "rules" | "chosenVm" | "hostVerdict"> {
   rememberedVm: string | null;
   /** The VMs that have it now. */
   holders: readonly string[];
@@ -82,9 +82,13 @@ function runningVm(verdict: VmVerdict, { chosenVm, holders, rememberedVm, stateO
 
 /** The VM of a card with `returnToHost`: the one that is starting, or else one that is not known to be down. */
 function whoseTurn(verdict: VmVerdict, { holds, chosenVm, holders, stateOf }: GoalInputs): string | undefined {
-  const starting = holds.map((hold) => (hold.effect === "off-host" ? hold.startingVm : undefined));
   const mayRun = [chosenVm, ...holders, ...verdict.vms].filter((name) => name && (stateOf(name) ?? "down") !== "down");
-  return firstAllowed(verdict, [...starting, ...mayRun]);
+  return firstAllowed(verdict, [...startingVms(holds), ...mayRun]);
+}
+
+/** The VMs whose start keeps the device off the host. */
+export function startingVms(holds: readonly Hold[]): string[] {
+  return holds.flatMap((hold) => (hold.effect === "off-host" && hold.startingVm) || []);
 }
 
 export function firstAllowed(verdict: Verdict, names: readonly (string | null | undefined)[]): string | undefined {

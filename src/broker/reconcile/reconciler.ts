@@ -125,7 +125,9 @@ export class Reconciler {
       // A card that only comes along with its group has no attach that would clear its failure.
       const isCompanion = failedStep?.phase === "enter" && !member.target;
       const wasRetried = failedStep?.due && (failedStep.phase === "host" || member.mustBeOffHost || isCompanion);
-      if (wasRetried || (hasArrived && failedStep?.phase !== "host")) retries.clear(record);
+      // It could not be taken out again after its group failed, and no later pass rolls it back.
+      const staysAfterAll = hasArrived && failedStep?.phase === "leave";
+      if (wasRetried || staysAfterAll) retries.clear(record);
       else if (failedStep && !failedStep.due) isStuck = true;
       this.watchForStart(member);
     }

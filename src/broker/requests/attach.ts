@@ -5,7 +5,8 @@ import { NeedsRestart } from "../../vmm/shared/failures.ts";
 import type { Vm } from "../actual/vm.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { type Mover, notForAnyVm, notForThisVm, refusalToEnter, superseded, whyItStays } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { notForAnyVm, notForThisVm, refusalToEnter, superseded, whyItStays } from "./refusals.ts";
 
 /** An attach of a device that no rule sends to the VM. */
 interface Loan {

@@ -4,7 +4,8 @@ import type { Requester } from "../control.ts";
 import { isHeldBy, returnsToHost } from "../desired/goal.ts";
 import type { Removal } from "../desired/holds/removal.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
-import { type Mover, notForAnyVm, whyItStays } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { notForAnyVm, whyItStays } from "./refusals.ts";
 
 export async function takeOut(
   mover: Mover,

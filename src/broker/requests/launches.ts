@@ -2,9 +2,10 @@ import { Failure } from "../../common/failure.ts";
 import { waitUntil } from "../../common/wait.ts";
 import type { Requester } from "../control.ts";
 import type { DeviceRecord } from "../desired/device-table.ts";
-import { allowedVms, isReleased, returnsToHost } from "../desired/goal.ts";
+import { allowedVms, isReleased, returnsToHost, startingVms } from "../desired/goal.ts";
 import type { VmStarts } from "../desired/holds/vm-starts.ts";
-import { type Mover, refusalToEnter } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { refusalToEnter } from "./refusals.ts";
 
 /** How long a start waits for a VM that has its card, and may be shutting down. */
 const TURN_TIMEOUT_MS = 15_000;
@@ -68,8 +69,7 @@ export class Launches {
   private rivalOf(vm: string): string | undefined {
     for (const { device } of this.returningCards(vm)) {
       const { plan, holders } = this.mover.find(device.id);
-      const starting = plan.holds.map((hold) => (hold.effect === "off-host" ? hold.startingVm : undefined));
-      const rival = [...holders.map(({ name }) => name), ...starting].find((name) => name && name !== vm);
+      const rival = [...holders.map(({ name }) => name), ...startingVms(plan.holds)].find((name) => name !== vm);
       if (rival) return `${rival} has ${device.label}; shut ${rival} down first`;
     }
     return undefined;

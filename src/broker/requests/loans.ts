@@ -12,7 +12,8 @@ import { programUsing } from "../reconcile/host-programs.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import { addingSlots, moveTo } from "./attach.ts";
 import { takeOut } from "./detach.ts";
-import { type Mover, refusalToEnter } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { refusalToEnter } from "./refusals.ts";
 
 function hasRule({ plan: { verdict } }: DeviceSnapshot): boolean {
   return verdict.to === "vm" && verdict.rule !== null;

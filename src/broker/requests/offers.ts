@@ -7,7 +7,8 @@ import { isHeldBy } from "../desired/goal.ts";
 import type { Answers } from "../desired/grants/answers.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import type { Loans } from "./loans.ts";
-import { type Mover, notAnswering, refusalToEnter, whyItStays } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { notAnswering, refusalToEnter, whyItStays } from "./refusals.ts";
 import { refusalToSwitch } from "./switch.ts";
 
 const NO_VMS = "there is no VM to lend it to; add one to vms in the config, or set general.discoverVms";

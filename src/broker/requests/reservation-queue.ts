@@ -9,7 +9,8 @@ import { placeOf } from "../desired/grants/replugs.ts";
 import { type Reservation, type Reservations, reservedFor } from "../desired/holds/reservations.ts";
 import type { Owner } from "../desired/owner.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
-import { type Mover, notForAnyVm, notForThisVm } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { notForAnyVm, notForThisVm } from "./refusals.ts";
 
 /** How long the holders have to connect again after the daemon's start. */
 export const RECONNECT_MS = 30_000;

@@ -8,7 +8,8 @@ import { skipsSuspend } from "../desired/holds/hold.ts";
 import { isUnreserved } from "../desired/holds/reservations.ts";
 import type { Sleep } from "../desired/holds/sleep.ts";
 import type { Suspensions } from "../desired/holds/suspensions.ts";
-import { type Mover, refusalToEnter, superseded, whyItStays } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { refusalToEnter, superseded, whyItStays } from "./refusals.ts";
 
 /** The requests that take devices out of their VMs for a while: a script's suspend, and the host's sleep. */
 export class SuspendRequests {

@@ -4,7 +4,8 @@ import type { SwitchTarget } from "../control.ts";
 import { allowedVms } from "../desired/goal.ts";
 import type { DeviceSnapshot } from "../reconcile/snapshot.ts";
 import { moveTo } from "./attach.ts";
-import { type Mover, whyItStays } from "./mover.ts";
+import type { Mover } from "./mover.ts";
+import { whyItStays } from "./refusals.ts";
 
 export async function switchDevices(
   mover: Mover,

@@ -7,7 +7,7 @@ import type { DeviceRecord, DeviceTable, Note } from "../device-table.ts";
  * A reason why one plug of a device may be somewhere, besides the rules. Those for good are in the state's files.
  * Its `lifetime` says whether a look-alike in the same socket inherits it: never, after a sleep, or also after a dropout.
  */
-export type Grant = { lifetime: "plug" | "sleep" | "dropout" } & (
+type Grant = { lifetime: "plug" | "sleep" | "dropout" } & (
   | /** The user sent it to a VM that no rule names. */ { source: "loan"; decision: UserDecision }
   /** The user took it back for the host, which sets a permanent loan aside. */
   | { source: "return" }
