@@ -14,7 +14,7 @@ import { ApiSession, type SessionContext } from "./transport/session.ts";
 /** Resolves to null when this machine lacks the transport. */
 type Listen = (api: ApiConfig, context: ListenerContext) => Promise<Listener | null>;
 
-export interface PreparedApi {
+interface PreparedApi {
   warnings: string[];
   /** Call it as soon as `ApiContext.config` gives the new config. It cannot fail. */
   commit(): void;

@@ -22,7 +22,7 @@ export interface Loaded {
   warnings: string[];
 }
 
-export interface LoadOptions {
+interface LoadOptions {
   /** For `check`: also refuse a JSON file whose rule names a VM that it does not list. */
   pedantic?: boolean;
 }

@@ -8,7 +8,7 @@ import type { OpenJournal } from "../state/journal.ts";
 import { withRemoteVms } from "../vmm/discovery.ts";
 import { openBackend, remoteVm } from "../vmm/registry.ts";
 
-export interface RemoteVmsEnvironment extends Pick<PeersEnvironment, "changed" | "command"> {
+interface RemoteVmsEnvironment extends Pick<PeersEnvironment, "changed" | "command"> {
   /** With this machine's own VMs alone. */
   config(): Config;
   control(): Control;

@@ -9,7 +9,7 @@ import { watchWakes } from "../linux/wake.ts";
 const EVENTS_PER_TURN = 64;
 const USAGE_FILES = ["/proc/self/mountinfo", "/proc/swaps"];
 
-export interface EventHandlers {
+interface EventHandlers {
   event(record: UdevRecord): void;
   /** A run of events has ended. `lost` when the kernel dropped some. */
   drained(lost: boolean): void;

@@ -11,7 +11,7 @@ import type { DeviceReader, ReadContext } from "./reader.ts";
 const RETRY_DELAYS: Delays = { firstMs: 10, longestMs: 5120 };
 const MAX_RETRIES = 10;
 
-export interface InventoryOptions {
+interface InventoryOptions {
   sysRoot: string;
   readers: readonly DeviceReader[];
   context: ReadContext;

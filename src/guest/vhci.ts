@@ -9,7 +9,7 @@ import { type Reply, SPEED_CODES } from "./protocol.ts";
 
 const STATES: Readonly<Record<number, VhciPort["state"]>> = { 4: "free", 5: "enumerating", 6: "used" };
 
-export interface VhciPort {
+interface VhciPort {
   number: number;
   superSpeed: boolean;
   state: "free" | "enumerating" | "used" | "broken";

@@ -7,7 +7,7 @@ import type { Collector } from "./collector.ts";
 const PATH = "/metrics";
 const EXPOSITION_TYPE = "text/plain; version=0.0.4";
 
-export interface MetricsContext {
+interface MetricsContext {
   config: Config;
   collector: Collector;
   api: { configProblem(): string | null };

@@ -79,7 +79,7 @@ export interface HostVerdict {
   cause: "protected" | "rule" | "answer" | "default" | "unmatched";
 }
 
-export interface WithheldVerdict {
+interface WithheldVerdict {
   /** `isolated`: a PCI device kept on vfio-pci. `companion`: one that leaves the host whenever its group does. */
   to: "blocked" | "ask" | "isolated" | "companion";
   reason: string;

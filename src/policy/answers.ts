@@ -25,7 +25,7 @@ export interface Answer<S extends Scope = AnswerScope> {
 }
 
 /** The devices that an answer is about. What its scope leaves open is null or absent. */
-export interface AnswerSubject {
+interface AnswerSubject {
   scope: Scope;
   /** Absent for USB. */
   kind?: Exclude<DeviceKind, "usb">;

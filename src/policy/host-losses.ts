@@ -5,7 +5,7 @@ import { hazardsOf } from "./risk.ts";
 
 const PCI_BRIDGE_CLASS = 0x06;
 
-export interface Loss {
+interface Loss {
   device: Device;
   reason: string;
 }

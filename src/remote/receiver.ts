@@ -24,7 +24,7 @@ import { secure } from "./tls.ts";
 import { isRequest } from "./validators.generated.js";
 
 /** The part of a back end that is used here. */
-export interface StreamBackend {
+interface StreamBackend {
   streams?: UsbStreams;
   run?(): { id: string } | undefined;
   close(): void;

@@ -5,7 +5,7 @@ import { writeEventually } from "./save-later.ts";
 import type { Store } from "./store.ts";
 
 /** The devices with this identity that are plugged in right now. */
-export type ConnectedWith = (identity: string) => Device[];
+type ConnectedWith = (identity: string) => Device[];
 
 const socketOf = (device: Device): string => device.socket ?? "";
 

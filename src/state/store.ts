@@ -50,7 +50,7 @@ interface Unsaved {
   replaces: string | null;
 }
 
-export interface FileStoreOptions {
+interface FileStoreOptions {
   /** By path. It lets an unsaved change outlive the daemon. */
   unsaved?: Journal<Unsaved>;
   /** Called after `refresh` has found a new value. */

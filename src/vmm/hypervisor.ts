@@ -93,7 +93,7 @@ export interface Program {
   fix: string;
 }
 
-export interface NixPackage {
+interface NixPackage {
   /** Where a NixOS module finds it, starting with `pkgs` or `config`. */
   attribute: string;
   /** It is not needed when the config gives a path of its own. */

@@ -8,7 +8,7 @@ import { suggestion } from "../suggest.ts";
 type Unchecked = Record<string, unknown>;
 
 /** What still counts of the VMs that are left out. Empty if there are none. */
-export type IdleVms = Pick<Settings, "leftOutVms" | "guestLimits">;
+type IdleVms = Pick<Settings, "leftOutVms" | "guestLimits">;
 
 const isMapping = (value: unknown): value is Unchecked => typeof value === "object" && value !== null;
 

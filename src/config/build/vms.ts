@@ -14,7 +14,7 @@ import { isWithin, simplified, suggestion } from "../suggest.ts";
 type VmEntry = NonNullable<ConfigFile["vms"]>[number];
 
 /** The keys of a rule that name VMs or depend on them. */
-export interface Targets extends Pick<Rule, "guestReset" | "inputLinux" | "grabToggle" | "autoOvmf"> {
+interface Targets extends Pick<Rule, "guestReset" | "inputLinux" | "grabToggle" | "autoOvmf"> {
   targetVm?: string;
   allowedVms?: string[];
   allow?: object[];

@@ -40,7 +40,7 @@ interface Thread {
 }
 
 /** "silent" while the disk has not answered. */
-export type ProbeResult = "free" | "busy" | "silent";
+type ProbeResult = "free" | "busy" | "silent";
 
 /**
  * Finds users inside the kernel that no table shows, such as ZFS or a mount after `umount -l`. Only an exclusive open

@@ -15,7 +15,7 @@ const POLL_MS = 2000;
 /** From the plug of a USB disk until the kernel shows it, if it has to spin up. */
 const SPIN_UP_MS = 15_000;
 
-export interface ProtectionContext {
+interface ProtectionContext {
   /** The sysfs paths of the block devices that VMs have, as a hypervisor's use is no reason to take one back. */
   lent(): string[];
   /** Null while udev is still reading the device. */

@@ -24,7 +24,7 @@ const NAME_START = "(?:(?:PART)?(?:UUID|LABEL)|ID)=|/dev/";
 const DEVICE_NAME = new RegExp(`(?<!\\S)(?:${NAME_START})(?:"[^"]*"|\\S+)|(?<=[=:])(?:${NAME_START})[^\\s,]+`, "g");
 
 /** The file that names each device, by the device's path in /dev in lower case. */
-export type Tables = Map<string, string>;
+type Tables = Map<string, string>;
 
 export function readTables({ etc }: Roots): Tables {
   const filesIn = (folder: string): string[] => listFolder(join(etc, folder)).map((name) => `${folder}/${name}`);

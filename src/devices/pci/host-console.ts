@@ -12,7 +12,7 @@ const FIRMWARE_FRAME_BUFFER = /^(efi|vesa|simple)-framebuffer\.\d+$/;
 type Card = Pick<PciDevice, "id" | "label" | "sysPath">;
 
 /** What was unbound for one card. */
-export interface Unbound {
+interface Unbound {
   consoles: string[];
   frameBuffers: { device: string; driver: string }[];
 }

@@ -8,7 +8,7 @@ import type { Journal } from "../../state/journal.ts";
 import type { HandoverContext } from "../host.ts";
 
 /** A driver whose only job is to keep cards for guests. */
-export interface StubDriver {
+interface StubDriver {
   /** As under /sys/bus/pci/drivers. */
   name: string;
   module: string;

@@ -11,7 +11,7 @@ const NONE = "0";
 const ALL = "1";
 const HARDWIRED_ONLY = "2";
 
-export interface Denied {
+interface Denied {
   /** Why a setting is still open. */
   failure?: string;
   /** Why an earlier value is known only to this process, until the journal can be written. */

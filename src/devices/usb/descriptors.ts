@@ -6,7 +6,7 @@ const INTERFACE = 4;
 /** Of a configuration descriptor, and of an interface descriptor. */
 const MINIMUM_BYTES = 9;
 
-export interface NumberedInterface extends UsbInterface {
+interface NumberedInterface extends UsbInterface {
   number: number;
 }
 

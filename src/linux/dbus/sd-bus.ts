@@ -36,7 +36,7 @@ const PROTOTYPES = {
   exitContainer: "int sd_bus_message_exit_container(void *)",
 } as const;
 
-export type SdBus = Record<keyof typeof PROTOTYPES, (...args: unknown[]) => unknown>;
+type SdBus = Record<keyof typeof PROTOTYPES, (...args: unknown[]) => unknown>;
 
 let loaded: SdBus | undefined;
 

@@ -19,7 +19,7 @@ const NLM_F_REQUEST = 1;
 /** Room for as many groups as a process can have. Pages that are never written to cost no memory. */
 let groups: Uint32Array | undefined;
 
-export interface PeerCredentials {
+interface PeerCredentials {
   /** 0 when the peer is in a PID namespace that this process cannot see. */
   pid: number;
   uid: number;

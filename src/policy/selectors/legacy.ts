@@ -1,7 +1,7 @@
 // The Python tool's matching: a selector is several groups of fields, and any one group will do.
 import type { FieldName, Fields } from "../../model/selector-fields.ts";
 
-export type LegacyKind = "usb" | "pci" | "evdev";
+type LegacyKind = "usb" | "pci" | "evdev";
 
 interface Group {
   needs: FieldName[];

@@ -15,7 +15,7 @@ export interface QmpTimeouts {
   isShared?: boolean;
 }
 
-export interface SendOptions {
+interface SendOptions {
   fd?: number;
   /** For a command that may take longer than most. */
   timeoutMs?: number;

@@ -6,7 +6,7 @@ import { type PveConfig, whyNoSlots } from "./vm-config.ts";
 
 const NO_MIGRATION = "like any host device, a slot stops live migration";
 
-export interface SlotChange {
+interface SlotChange {
   name: string;
   config: PveConfig;
   /** How many slots the VM is to have. */

@@ -27,7 +27,7 @@ const KNOWN_REFUSALS: KnownRefusal[] = [
   [/failed to init libusb/, "vm_refused", "QEMU's sandbox must let it see /dev/bus/usb and use netlink"],
 ];
 
-export interface UsbRequest extends AttachRequest<UsbDevice> {
+interface UsbRequest extends AttachRequest<UsbDevice> {
   /** Its descriptor, or null when only QEMU may open the node. */
   opening: Promise<number | null>;
   guestPorts: GuestPorts;

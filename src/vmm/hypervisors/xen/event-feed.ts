@@ -11,7 +11,7 @@ const PROBE_TIMEOUT_MS = 5000;
 /** Options of setpriv that make the kernel end the child when this process ends, even by `kill -9`. */
 const DIE_WITH_PARENT = ["--pdeathsig", "KILL"];
 
-export interface FeedListener {
+interface FeedListener {
   line(text: string): void;
   /** The program has ended after printing something. Events are missed until it is restarted and prints again. */
   lost(): void;
