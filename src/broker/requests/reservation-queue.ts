@@ -203,7 +203,7 @@ export class ReservationQueue implements Owner {
     const isTaken = grants.find(record, "request")?.by === "user" && plan.chosenVm !== vm;
     if (!isNamedNow && (isTaken || member.isDetached)) return "the user moved it, so it must be reserved by name";
     const hold = plan.holds.find((one) =>
-      one.effect === "stays" ? one.vm.name !== vm : one.effect === "out" && !isEndedByReserving(one.owner),
+      one.effect === "stays" ? one.vm.name !== vm : one.effect === "out" && !one.yieldsTo?.includes("reserve"),
     );
     const silentVm = [...holders, possibleHolder, unqueriedVm].find((one) => one && one.state !== "running");
     // The last holder's programs must lose the device, even if the next one has the same VM.
@@ -231,8 +231,4 @@ export class ReservationQueue implements Owner {
     client.last = summary;
     client.tell(news);
   }
-}
-
-function isEndedByReserving(owner: string): boolean {
-  return ["returned", "pool", "choice", "start", "detach"].includes(owner);
 }

@@ -11,7 +11,7 @@ export class Detaches implements Owner {
     const detached = group.map(({ device }) => device).filter((device) => choices.isDetached(device));
     if (verdict.to !== "vm" || detached.length === 0) return [];
     const bindsGuests = detached.some((device) => choices.isDetachedByHost(device));
-    const hold = { owner: "detach", effect: "out", yieldsTo: ["attach"], bindsGuests } as const;
+    const hold = { owner: "detach", effect: "out", yieldsTo: ["attach", "reserve"], bindsGuests } as const;
     if (isIsolated(verdict) || !detached.some((device) => choices.isReleased(device))) {
       return [{ ...hold, instead: "nowhere", state: "detached", reason: "the user detached it" }];
     }

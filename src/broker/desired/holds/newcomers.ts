@@ -21,7 +21,7 @@ export class Newcomers implements Owner {
     if (!note || verdict.to !== "vm" || currentVm !== undefined) return [];
     const { config, choices } = this.context;
     const { rule, vms, loan, isolated } = verdict;
-    const hold = { effect: "out", yieldsTo: ["attach"] } as const;
+    const hold = { effect: "out", yieldsTo: ["attach", "reserve"] } as const;
     if (note === "plugged") {
       const isRemembered = rule?.rememberChoice && vms.includes(choices.rememberedVm(device) ?? "");
       if (!rule?.userChooses || rule.chooseVm === "running" || isRemembered) return [];

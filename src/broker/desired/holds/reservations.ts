@@ -88,7 +88,7 @@ export class Reservations implements Owner {
     const isInPool = verdict.rule?.chooseVm === "reservation" && (by !== "user" || currentVm === undefined);
     if (!isReturned && !isInPool) return [];
     const [owner, reason] = [isReturned ? "returned" : "pool", "it is free for the next reservation"];
-    return [{ owner, reason, effect: "out", instead: "nowhere", state: "choosing", yieldsTo: ["attach"] }];
+    return [{ owner, reason, effect: "out", instead: "nowhere", state: "choosing", yieldsTo: ["attach", "reserve"] }];
   }
 
   found(record: DeviceRecord): void {
