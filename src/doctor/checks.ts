@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { messageOf } from "../common/failure.ts";
 import type { Config } from "../config/config.ts";
 import { parseConfig } from "../config/load.ts";
@@ -59,8 +60,11 @@ async function readConfig(path: string | undefined): Promise<{ config: Config | 
       "you need none to lend devices to libvirt and Proxmox VMs; for rules, write /etc/vhotplug/config.yaml (see vhotplug init)";
     return { config: null, findings: [warning("config", "there is no config, so only the machine is checked", fix)] };
   }
-  const fix = `correct it, then run vhotplug check -c ${path}`;
   const accepted = readAccepted(acceptedFileOf(path));
+  const fix =
+    accepted && !existsSync(path)
+      ? `put the file back, or to run with no config, delete ${acceptedFileOf(path)} and restart the daemon`
+      : `correct it, then run vhotplug check -c ${path}`;
   try {
     const { config, warnings, text } = await loadConfigOrBuiltIn(path);
     const findings = warnings.map((text) => warning("config", text.replace(" warning:", ""), fix));
@@ -75,7 +79,7 @@ async function readConfig(path: string | undefined): Promise<{ config: Config | 
       .filter((line) => !line.startsWith(`${path}: note: `))
       .map((line) => problemIf(!/:\d+: warning: /.test(line))("config", line.replace(/ (error|warning):/, ""), fix));
     const standIn = `the daemon uses the config that it accepted at ${accepted?.time}, which is checked below`;
-    if (config) findings.push(warning("config", standIn, "mend the file, then run vhotplug reload"));
+    if (config) findings.push(warning("config", standIn, fix));
     return { config, findings };
   }
 }

@@ -1,10 +1,11 @@
 import { spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync, readFileSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
 import { basename, join } from "node:path";
 import { expect, inject, onTestFinished, test, vi } from "vitest";
 import { acceptedFileOf } from "../../../src/config/locate.ts";
+import { runChecks } from "../../../src/doctor/checks.ts";
 import { fakeSystem, PCI, USB } from "../../fakes/system.ts";
 
 const like = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern));
@@ -79,6 +80,9 @@ test("a refused file is reported with the config that stands in for it, until th
   expect(await findings({ vms: 3 }, "iommu")).toEqual(like(/^error iommu/));
   expect(await findings({}, "config")).toEqual(like(/is valid/, /^warning .*at noon => vhotplug reload/));
   expect(await findings({ ...vmIn(root), ...PCI }, "config")).toEqual(like(/is valid/));
+  rmSync(path);
+  const fixes = (await runChecks(path, root)).filter(({ check }) => check === "config").map(({ fix }) => fix);
+  expect(fixes).toEqual(like(/^put the file back, or .* delete .*\.accepted/, /^put the file back/));
 });
 
 test("a missing libudev is named", async () => {
