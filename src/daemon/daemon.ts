@@ -10,8 +10,9 @@ import type { Config } from "../config/config.ts";
 import { BUILT_IN_NAME, USUAL_CONFIG } from "../config/locate.ts";
 import { Collector } from "../metrics/collector.ts";
 import { CHOICES_FORMAT } from "../state/choices-format.ts";
+import { answersPath, historyPath } from "../state/paths.ts";
 import { retryWrites } from "../state/save-later.ts";
-import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
+import { ANSWERS_FORMAT } from "../state/saved-answers.ts";
 import { FileStore, type Format, type Store } from "../state/store.ts";
 import { mistakeInAddress, openBackend } from "../vmm/registry.ts";
 import { keepCardList } from "./card-list.ts";
@@ -133,7 +134,7 @@ export class Daemon {
   private async listen(): Promise<this> {
     const { persistency, statePath, runtimeDir } = this.config.general;
     this.api = await startApi({
-      historyPath: persistency ? `${statePath}.history.jsonl` : `${runtimeDir}/history.jsonl`,
+      historyPath: persistency ? historyPath(statePath) : `${runtimeDir}/history.jsonl`,
       config: () => this.config,
       control: this.broker.control,
       log: this.options.log,

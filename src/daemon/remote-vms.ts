@@ -5,6 +5,7 @@ import type { Log } from "../common/log.ts";
 import type { Config } from "../config/config.ts";
 import type { Peers, PeersEnvironment } from "../remote/peers.ts";
 import type { OpenJournal } from "../state/journal.ts";
+import { pairsPath } from "../state/paths.ts";
 import { withRemoteVms } from "../vmm/discovery.ts";
 import { openBackend, remoteVm } from "../vmm/registry.ts";
 
@@ -43,7 +44,7 @@ export class RemoteVms {
   }
 
   private get path(): string {
-    return `${this.environment.config().general.statePath}.peers`;
+    return pairsPath(this.environment.config().general.statePath);
   }
 
   private connect(create: typeof Peers): Peers {

@@ -3,7 +3,8 @@ import type { Settings } from "../model/config.ts";
 import { type Finding, ok, warning } from "../model/finding.ts";
 import { vmOf } from "../policy/answers.ts";
 import { PAIRS_FORMAT, remoteVmsOf } from "../remote/pairs.ts";
-import { ANSWERS_FORMAT, answersPath } from "../state/saved-answers.ts";
+import { answersPath, pairsPath } from "../state/paths.ts";
+import { ANSWERS_FORMAT } from "../state/saved-answers.ts";
 import { readStoredOrNull } from "../state/store.ts";
 import { listVms, withListedVms, withRemoteVms } from "../vmm/discovery.ts";
 
@@ -16,7 +17,7 @@ export async function checkLoans(config: Settings, root: string): Promise<Findin
   const failures: Finding[] = [];
   const unlisted = (message: string) => failures.push(warning("loans", message, "make sure that it is running"));
   const local = withListedVms(config, discoverVms ? await listVms(unlisted) : []);
-  const pairs = readStoredOrNull(join(root, `${statePath}.peers`), PAIRS_FORMAT) ?? [];
+  const pairs = readStoredOrNull(pairsPath(join(root, statePath)), PAIRS_FORMAT) ?? [];
   const vms = withRemoteVms({ ...config, vms: local }, remoteVmsOf(pairs));
   return loans.map((loan) => {
     const vm = vmOf(loan, { ...config, vms });

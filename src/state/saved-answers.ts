@@ -11,7 +11,7 @@ import {
   subjectOf,
 } from "../policy/answers.ts";
 import { hazardsOf } from "../policy/risk.ts";
-import { type Format, followLinks, isRecord, type Store } from "./store.ts";
+import { type Format, isRecord, type Store } from "./store.ts";
 
 /** Keeps a device that resets over and over from wearing out the disk. */
 const LAST_SEEN_STEP_MS = 60_000;
@@ -33,10 +33,6 @@ export const ANSWERS_FORMAT: Format<AnswerList> = {
     return listOf(answers, enrolled === true);
   },
 };
-
-export function answersPath(statePath: string): string {
-  return `${followLinks(statePath)}.answers`;
-}
 
 function isAnswer(value: unknown): value is RememberedAnswer {
   if (!isRecord(value)) return false;

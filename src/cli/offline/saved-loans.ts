@@ -5,7 +5,8 @@ import type { LeftOutVm, Settings } from "../../model/config.ts";
 import type { Device } from "../../model/device.ts";
 import type { UserDecision } from "../../model/verdict.ts";
 import { findAnswer, type RememberedAnswer, rememberedDecision } from "../../policy/answers.ts";
-import { ANSWERS_FORMAT, answersPath } from "../../state/saved-answers.ts";
+import { answersPath } from "../../state/paths.ts";
+import { ANSWERS_FORMAT } from "../../state/saved-answers.ts";
 import { warn } from "./machine.ts";
 
 /** Gives each device's permanent loan. The daemon's store is not used, since it repairs the file that it opens. */

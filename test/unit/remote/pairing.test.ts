@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from "node:fs";
 import { connect } from "node:net";
 import { createServer } from "node:tls";
 import fc from "fast-check";
@@ -10,6 +10,7 @@ import { SILENT_LOG } from "../../../src/common/log.ts";
 import { MAX_MESSAGES_PER_SECOND, MAX_STRANGERS, MAX_STREAMS } from "../../../src/remote/protocol.ts";
 import { call, listen, parseAddress } from "../../../src/remote/tcp.ts";
 import { secure } from "../../../src/remote/tls.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { LineConnection } from "../../lab/harness/lines.ts";
 import { pair, RULE, startMachine } from "./machines.ts";
 
@@ -64,6 +65,14 @@ test("a machine listens only while it has an invitation or a pair, and keeps its
   await peers.remove("attic");
   expect(await isListening(server)).toBe(false);
   await expect.poll(async () => (await (await attic.peers()).list())[0].problem).toBe("nothing listens on its port");
+});
+
+test("the pairs are kept where a linked state file is, as the loans are", async () => {
+  const [attic, server] = [await startMachine(), await startMachine(["haos"])];
+  const persistent = scratchFolder();
+  symlinkSync(`${persistent}/state`, attic.config.general.statePath);
+  await pair(attic, server);
+  expect(readdirSync(persistent)).toContain("state.peers");
 });
 
 test("a secret works once and in time, however it is typed, and a wrong guess does not use it up", async () => {
