@@ -7,7 +7,7 @@
 // A block is passed over only if the paragraph before it says "(untried)".
 import { readFileSync } from "node:fs";
 import { expect } from "vitest";
-import type { Lab } from "../harness/index.ts";
+import type { GadgetOptions, Lab } from "../harness/index.ts";
 
 interface Block {
   language: string;
@@ -106,6 +106,15 @@ export class Guide {
     expect(this.#blocks.slice(this.#position), "blocks that were neither run nor marked as untried").toEqual([]);
   }
 }
+
+/** The Zigbee stick of the guides for servers. */
+export const STICK: GadgetOptions = {
+  vendorId: "1cf1",
+  productId: "0030",
+  product: "ConBee II",
+  serial: "DE2418937",
+  interfaces: ["serial"],
+};
 
 type Named = { sysName: string } | { address: string };
 

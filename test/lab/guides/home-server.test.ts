@@ -1,15 +1,7 @@
 import { beforeAll, expect, test } from "vitest";
 import { offerPackage, useLab } from "../harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd } from "../harness/vms/libvirt.ts";
-import { Guide, settled } from "./guide.ts";
-
-const STICK = {
-  vendorId: "1cf1",
-  productId: "0030",
-  product: "ConBee II",
-  serial: "DE2418937",
-  interfaces: ["serial" as const],
-};
+import { Guide, STICK, settled } from "./guide.ts";
 
 const lab = useLab({ shared: true });
 let haos: LibvirtDomain;

@@ -2,15 +2,8 @@ import { afterAll, afterEach, expect, test } from "vitest";
 import { useLab } from "../harness/index.ts";
 import { defineDomain, startLibvirtd } from "../harness/vms/libvirt.ts";
 import { removeServers, Server, serverLogs } from "../remote/servers.ts";
-import { fits, Guide, settled } from "./guide.ts";
+import { fits, Guide, STICK, settled } from "./guide.ts";
 
-const STICK = {
-  vendorId: "1cf1",
-  productId: "0030",
-  product: "ConBee II",
-  serial: "DE2418937",
-  interfaces: ["serial" as const],
-};
 const SECRET = /(\w{4}-){7}\w{4}/;
 /** The server runs Debian's Node, which unlike the lab's own uses the system's OpenSSL and libuv. */
 const PATH = "/usr/sbin:/usr/bin:/usr/local/bin";
