@@ -15,7 +15,7 @@ import { Receiver, type ReceiverEnvironment } from "./receiver.ts";
 import { randomHex, relayCommand } from "./relays.ts";
 import type { Pair } from "./schema.ts";
 import { join, Sender } from "./sender.ts";
-import { INVITATION, type Listener, listen } from "./tcp.ts";
+import { INVITATION, isSameAddress, type Listener, listen } from "./tcp.ts";
 import { secure } from "./tls.ts";
 import { arePairs } from "./validators.generated.js";
 
@@ -127,8 +127,9 @@ export class Peers {
       throw new Failure("not_allowed", `${address} has answered with the id of another pair`);
     }
     const isOwn = isLocal && this.going("from").some((pair) => pair.id === id);
-    await this.put({ name: address, direction: "to", id, key, vms, storage, isOwn });
-    return { vms, warnings: vms.flatMap((vm) => this.sharedName(vm, address) ?? []) };
+    const name = this.find(address)?.name ?? address;
+    await this.put({ name, direction: "to", id, key, vms, storage, isOwn });
+    return { vms, warnings: vms.flatMap((vm) => this.sharedName(vm, name) ?? []) };
   }
 
   async set(name: string, change: { vms?: string[]; storage?: boolean }): Promise<string[]> {
@@ -141,17 +142,23 @@ export class Peers {
     if (this.named(name) !== earlier) throw new Failure("superseded", `the pair with ${name} has changed meanwhile`);
     // Naming a VM means the one that has the name now, also for the other machines that it can migrate to.
     const isKept = ({ vm }: { vm: string }): boolean => !change.vms?.includes(vm);
+    // If none has it now, the name goes on standing for a VM that was renamed, or has migrated.
+    const { vms: local } = this.environment.local();
+    const isAway = (vm: string): boolean => pair.direction === "from" && !local.some(({ name }) => name === vm);
+    const known = pair.known?.filter((one) => pair.vms.includes(one.vm) && (isKept(one) || isAway(one.vm)));
     const others = this.pairs.map((one) =>
       one.direction === "to" && pair.direction === "to" ? { ...one, known: one.known?.filter(isKept) } : one,
     );
-    await this.put({ ...pair, known: change.vms ? [] : pair.known }, others);
+    await this.put({ ...pair, known }, others);
+    const added = pair.direction === "from" ? pair.vms.filter((vm) => !earlier.vms.includes(vm)) : [];
+    if (added.length > 0) warnings.push(`${name} can use ${listNames(added)} once you have run \`peer set\` there too`);
     return change.vms ? warnings : [];
   }
 
   /** Takes effect even on a full disk. Also withdraws an invitation. */
   async remove(name: string): Promise<void> {
     if (this.invitation?.name === name) this.invitation = null;
-    else this.named(name);
+    else name = this.named(name).name;
     this.pairs = this.pairs.filter((pair) => pair.name !== name);
     writeOrWarn(this.environment.log, () => this.store.save(this.pairs));
     await this.apply();
@@ -177,8 +184,13 @@ export class Peers {
     return this.pairs.filter((pair) => pair.direction === direction);
   }
 
+  private find(name: string): Pair | undefined {
+    const exact = this.pairs.find((pair) => pair.name === name);
+    return exact ?? this.going("to").find((pair) => isSameAddress(pair.name, name));
+  }
+
   private named(name: string): Pair {
-    const pair = this.pairs.find((one) => one.name === name);
+    const pair = this.find(name);
     if (pair) return pair;
     const known = listNames(this.pairs.map((one) => one.name)) || "none";
     throw new Failure("not_found", `there is no peer named ${name}; this machine has ${known}`);
@@ -197,7 +209,7 @@ export class Peers {
       throw new Failure("bad_request", `name 1 to ${MAX_VMS} different VMs, each in 128 printable characters at most`);
     }
     if (direction === "to") return vms.flatMap((vm) => this.sharedName(vm, name) ?? []);
-    return (await Promise.all(vms.map((vm) => this.receiver.checkVm(vm)))).flat();
+    return (await Promise.all(vms.map((vm) => this.receiver.checkVm(vm, pair)))).flat();
   }
 
   /** A peer names its VMs itself, so the user must learn which devices it can get by that. */

@@ -82,8 +82,8 @@ export class Receiver {
   }
 
   /** Resolves to a warning if there is no such VM, which may yet migrate here. Rejects if it takes no streams. */
-  async checkVm(name: string): Promise<string[]> {
-    const config = this.configOf(name);
+  async checkVm(name: string, pair: Pair): Promise<string[]> {
+    const config = this.configOf(name) ?? this.configOf(name, pair);
     if (!config) return [`this machine has no VM named ${name} for now`];
     await this.streamsOf(this.open(config));
     return [];

@@ -28,7 +28,7 @@ export class Unreachable extends Failure {
 /** Trades the secret of an invitation for a pair's key. `isLocal` if the address is this machine's own. */
 export async function join(address: string, secret: string): Promise<{ welcome: Welcome; isLocal: boolean }> {
   const socket = await call(parseAddress(address), INVITATION).catch((error: unknown) => {
-    const fix = "run `vhotplugcli peer invite` there first, and open its port in the firewall";
+    const fix = "check the address, run `vhotplugcli peer invite` there first, and open its port in the firewall";
     throw new Failure("host_error", `${address} cannot be reached: ${whyUnreachable(error)}; ${fix}`);
   });
   const isLocal = socket.remoteAddress === socket.localAddress || socket.remoteAddress?.startsWith("127.") === true;

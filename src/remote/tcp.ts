@@ -35,6 +35,11 @@ export function parseAddress(address: string): { host: string; port: number } {
   throw new Failure("bad_request", `${address} is not an address, such as server, 192.0.2.1:2002 or [2001:db8::1]`);
 }
 
+export function isSameAddress(one: string, other: string): boolean {
+  const short = (address: string): string => address.toLowerCase().replace(new RegExp(`:${DEFAULT_PEER_PORT}$`), "");
+  return short(one) === short(other);
+}
+
 /** Resolves to a socket from which nothing has been read. */
 export async function call(address: { host: string; port: number }, keyName: string): Promise<Socket> {
   const socket = connect(address).pause();

@@ -14,7 +14,7 @@ async function list(machine, identities) {
 }
 
 async function startPaired() {
-  const [attic, server] = [await startMachine(), await startMachine(["haos", "home"])];
+  const [attic, server] = [await startMachine(), await startMachine(["haos", "home", "nas"])];
   await list(server, { haos: "A" });
   await pair(attic, server);
   await expect.poll(() => attic.vmView("haos").state).toBe("running");
@@ -45,6 +45,14 @@ test("a pair follows a renamed VM through a restart, and a new VM with the old n
   expect(server.vms.haos.holds()).toEqual([]);
   await (await server.peers()).remove("attic");
   await expect.poll(() => server.vms.home.holds()).toEqual([]);
+});
+
+test("a renamed VM stays in its pair when another is added, and the user learns of the other machine's step", async () => {
+  const { server, plug } = await startLent();
+  await list(server, { home: "A", nas: "B" });
+  const warnings = await (await server.peers()).set("attic", { vms: ["haos", "nas"] });
+  expect.soft(warnings).toEqual(["attic can use nas once you have run `peer set` there too"]);
+  await server.vms.home.expectEcho(await plug());
 });
 
 test("a VM that replaces the pair's gets the device only once both machines have named it", async () => {

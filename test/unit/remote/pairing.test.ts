@@ -8,7 +8,7 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 import { SILENT_LOG } from "../../../src/common/log.ts";
 import { MAX_MESSAGES_PER_SECOND, MAX_STRANGERS, MAX_STREAMS } from "../../../src/remote/protocol.ts";
-import { call, listen, parseAddress } from "../../../src/remote/tcp.ts";
+import { call, isSameAddress, listen, parseAddress } from "../../../src/remote/tcp.ts";
 import { secure } from "../../../src/remote/tls.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
 import { LineConnection } from "../../lab/harness/lines.ts";
@@ -75,6 +75,17 @@ test("the pairs are kept where a linked state file is, as the loans are", async 
   expect(readdirSync(persistent)).toContain("state.peers");
 });
 
+test("an address names its pair with or without the default port, and in any case", async () => {
+  const [attic, server] = [await startMachine(), await startMachine(["haos"])];
+  const peers = await attic.peers();
+  await pair(attic, server, ["haos"], `localhost:${server.port}`);
+  expect(await pair(attic, server, ["haos"], `LocalHost:${server.port}`)).toEqual({ vms: ["haos"], warnings: [] });
+  expect(await peers.list()).toMatchObject([{ problem: null }]);
+  await peers.remove(`LOCALHOST:${server.port}`);
+  expect(peers.remoteVms()).toEqual([]);
+  expect(["nas", "nas:2002", "nas:20020"].map((name) => isSameAddress("nas:2002", name))).toEqual([true, true, false]);
+});
+
 test("a secret works once and in time, however it is typed, and a wrong guess does not use it up", async () => {
   const [attic, other, server] = [await startMachine(), await startMachine(), await startMachine(["haos"])];
   const peers = await server.peers();
@@ -99,7 +110,7 @@ test("mistakes in a command are named, and change nothing", async () => {
   await peers.remove("attic");
   await expect(peers.invite("attic", [], 600)).rejects.toThrow("name 1 to 16 different VMs");
   await expect(peers.join("http://server", "0".repeat(32), false)).rejects.toThrow("is not an address");
-  await expect(peers.join(server.address, "0".repeat(32), false)).rejects.toThrow("nothing listens on its port; run");
+  await expect(peers.join(server.address, "0".repeat(32), false)).rejects.toThrow("nothing listens on its port; check");
   await expect(peers.remove("attic")).rejects.toThrow("there is no peer named attic; this machine has none");
   const other = await listen({ host: "127.0.0.1", port: server.port }, SILENT_LOG, async () => {});
   await expect(peers.invite("attic", ["haos"], 600).finally(other.close)).rejects.toThrow(
