@@ -8,10 +8,13 @@ groups:
         annotations:
           summary: "{{ $labels.device }}, which is lent to {{ $labels.vm }}, is not connected"
       - alert: LentDeviceKeptOut
-        expr: vhotplug_loan_state{state="waiting"} == 1 and on(instance, vm) vhotplug_vm_state{state="running"} == 1
+        # The VMs of a lost peer show as down, but probably still run.
+        expr: >
+          vhotplug_loan_state{state="waiting"} == 1
+          and on(instance, vm) (vhotplug_vm_state{state="running"} == 1 or vhotplug_vm_state{type="remote"})
         for: 5m
         annotations:
-          summary: "{{ $labels.device }} is not in {{ $labels.vm }}, which is running"
+          summary: "{{ $labels.device }} is not in {{ $labels.vm }}, which is running or on another machine"
       - alert: LoanHasNoVm
         expr: vhotplug_loan_state{state="orphaned"} == 1
         for: 5m

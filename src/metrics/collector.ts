@@ -70,7 +70,9 @@ function deviceSamples(control: Control): Sample[] {
 function vmSamples(control: Control): Sample[] {
   return control
     .vms()
-    .flatMap((vm) => VM_STATES.map((state): Sample => [{ vm: vm.name, state }, Number(vm.state === state)]));
+    .flatMap((vm) =>
+      VM_STATES.map((state): Sample => [{ vm: vm.name, type: vm.type, state }, Number(vm.state === state)]),
+    );
 }
 
 function loanSamples(control: Control): Sample[] {

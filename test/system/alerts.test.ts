@@ -22,26 +22,33 @@ test("the example alerts fire for a device that is missing or kept out, and a VM
   const attached = collector.text(false);
   await world.control.detach(stick.id);
   const keptOut = collector.text(false);
+  await world.vm("haos").stop();
+  await expect.poll(() => world.control.vms()[0].state).toBe("down");
+  const vmIsOff = collector.text(false);
+  const peerIsLost = vmIsOff.replaceAll('type="libvirt"', 'type="remote"');
   world.unplug(stick);
   const missing = collector.text(false);
   world.discover({});
   const orphaned = collector.text(false);
   promtool(["check", "metrics"], missing);
 
-  const lasting = [missing, keptOut, orphaned].flatMap((text) => Array(6).fill(text));
+  const lasting = [missing, keptOut, orphaned, vmIsOff, peerIsLost].flatMap((text) => Array(6).fill(text));
   const minutes = [attached, missing, missing, attached, ...lasting];
   const samples = minutes.map((text) => new Map(text.match(/^vhotplug.*/gm).map((line) => line.split(/ (?=\S+$)/))));
-  const input_series = [...samples[0].keys()].map((series) => ({
+  const input_series = [...new Set(samples.flatMap((sample) => [...sample.keys()]))].map((series) => ({
     series,
-    values: samples.map((sample) => sample.get(series) ?? "_").join(" "),
+    values: samples.map((sample) => sample.get(series) ?? "stale").join(" "),
   }));
   const labels = { loan: world.control.loans()[0].loan.id, device: 'Con"Bee', vm: "haos" };
   const firing = (state, summary) => [{ exp_labels: { ...labels, state }, exp_annotations: { summary } }];
+  const waiting = firing("waiting", 'Con"Bee is not in haos, which is running or on another machine');
   const alert_rule_test = [
     ["8m", "LentDeviceMissing", []],
     ["9m", "LentDeviceMissing", firing("missing", 'Con"Bee, which is lent to haos, is not connected')],
-    ["15m", "LentDeviceKeptOut", firing("waiting", 'Con"Bee is not in haos, which is running')],
+    ["15m", "LentDeviceKeptOut", waiting],
     ["21m", "LoanHasNoVm", firing("orphaned", 'Con"Bee is lent to haos, but that VM is gone')],
+    ["27m", "LentDeviceKeptOut", []],
+    ["33m", "LentDeviceKeptOut", waiting],
   ].map(([eval_time, alertname, exp_alerts]) => ({ eval_time, alertname, exp_alerts }));
   const file = join(scratchFolder(), "test.json");
   writeFileSync(

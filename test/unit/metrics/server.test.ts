@@ -42,7 +42,7 @@ test("the figures follow a device into its VM and out again", async () => {
   world.plug(device);
   await expect.poll(scrape).toMatchObject({
     'vhotplug_devices{kind="usb",state="waiting"}': 1,
-    'vhotplug_vm_state{vm="work",state="down"}': 1,
+    'vhotplug_vm_state{vm="work",type="qemu",state="down"}': 1,
     'vhotplug_attaches_total{kind="usb"}': 0,
   });
   world.vm("work").refusals.push(new Failure("vm_refused", "no"));
@@ -50,8 +50,8 @@ test("the figures follow a device into its VM and out again", async () => {
   await expect.poll(scrape).toMatchObject({
     'vhotplug_devices{kind="usb",state="waiting"}': 0,
     'vhotplug_devices{kind="usb",state="attached"}': 1,
-    'vhotplug_vm_state{vm="work",state="down"}': 0,
-    'vhotplug_vm_state{vm="work",state="running"}': 1,
+    'vhotplug_vm_state{vm="work",type="qemu",state="down"}': 0,
+    'vhotplug_vm_state{vm="work",type="qemu",state="running"}': 1,
     'vhotplug_attach_failures_total{code="vm_refused"}': 1,
     'vhotplug_attaches_total{kind="usb"}': 1,
   });
