@@ -25,7 +25,8 @@ test("a stick reaches a confined domain on another machine, and again after a sa
   // In the lab, both machines would find the server's libvirt.
   await lab.startDaemon({ config: { general: { discoverVms: false } } });
   guide.substitute("server.lan", server.address);
-  for (const verb of ["invite", "list", "remove"]) guide.substitute(`peer ${verb}`, `-u ${server.socket} peer ${verb}`);
+  for (const words of ["peer invite", "peer list", "peer remove attic"])
+    guide.substitute(words, `-u ${server.socket} ${words}`);
 
   const [, invite, invitation] = guide.take("peer invite").text.match(/^\$ (.*?)\n(.*)$/s);
   const printed = await guide.type(invite);
@@ -54,5 +55,7 @@ test("a stick reaches a confined domain on another machine, and again after a sa
   await guide.run("peer remove");
   await expect.poll(aliases).toEqual([]);
   await expect.poll(stick.drivers).toEqual(["cdc_acm", "cdc_acm"]);
+  await guide.run("peer remove");
+  expect((await lab.api({ action: "status" })).vms).toEqual([]);
   guide.expectNothingLeft();
 });

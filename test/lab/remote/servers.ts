@@ -94,7 +94,9 @@ export class Server {
 /** Undoes what the lab's own reset does not. */
 export async function removeServers(lab: Lab): Promise<void> {
   await lab.run(`
-    systemctl stop vhotplug.service 'vhotplug-on@*' 'vhotplug-stream-*'
+    systemctl stop vhotplug.service 'vhotplug-on@*'
+    # Code 5 is for a stream that has ended by itself meanwhile.
+    systemctl stop 'vhotplug-stream-*' || [ $? = 5 ]
     systemctl reset-failed
     ip -all netns delete
     [ ! -e /sys/class/net/lan ] || ip link delete lan
