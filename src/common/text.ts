@@ -43,5 +43,6 @@ export function listNames(names: readonly string[]): string {
 
 /** Without `known`, the caller adds its own advice. */
 export function noVmNamed(name: string, known?: readonly string[]): string {
-  return `there is no VM named ${name}${known ? `; the config has ${listNames(known) || "none"}` : ""}`;
+  const others = known?.length ? `the VMs are ${listNames(known)}` : "there are no VMs";
+  return `there is no VM named ${name}${known ? `; ${others}` : ""}`;
 }

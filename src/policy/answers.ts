@@ -118,7 +118,6 @@ export function vmOf(
   return (same ?? vms).find(({ name }) => name === vm) ?? same?.[0];
 }
 
-/** For an answer that is not stored, or not yet. */
 /** For an answer that `vmOf` finds no VM for: whether that VM may only not have been listed yet. */
 export function awaitsVm({ vmIdentity }: Pick<Answer, "vmIdentity">, { awaitsVms }: Settings): boolean {
   return vmIdentity !== undefined && awaitsVms === true;

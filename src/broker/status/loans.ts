@@ -45,7 +45,8 @@ export class LoanStates {
     }
     const attached = views.find((view) => view.state === "attached" && view.vm === loan.vm);
     const view = attached ?? views[0];
-    if (view) return { ...found, state: attached ? "attached" : "waiting", reason: view.reason };
+    const elsewhere = view?.vm && view.vm !== loan.vm ? `it is lent to ${loan.vm}, but is in ${view.vm}, because ` : "";
+    if (view) return { ...found, state: attached ? "attached" : "waiting", reason: elsewhere + view.reason };
     const time = `${loan.lastSeen.slice(0, 16).replace("T", " ")} UTC`;
     return { ...found, state: "missing", reason: `it is lent to ${loan.vm}, and was last seen at ${time}` };
   }

@@ -163,6 +163,16 @@ test("a lent device that stays out of its running VM is a problem", async () => 
   await expect.poll(problems).toEqual([expect.stringContaining("is waiting: it backs the mount /mnt")]);
 });
 
+test("a loan whose device is in another VM names both VMs", async () => {
+  const stick = zigbee();
+  const { client, lend } = await lending([stick]);
+  await lend(stick);
+  await lend(stick, { vm: "chat", permanent: false });
+  expect(problemsIn(await client.ask("status"))).toEqual([
+    expect.stringContaining("is waiting: it is lent to work, but is in chat, because the user lent it to chat until"),
+  ]);
+});
+
 test("only a client that may lend a disk may delete its loan", async () => {
   const device = disk();
   const api = { token: "never sent", grants: { tcp: [...CLASSIC, "answer"] } };
@@ -228,7 +238,7 @@ test.each([zigbee, disk])("a loan of a socket leaves a later disk that the host 
 test.each([
   [zigbee, { scope: "model", permanent: false }, '"scope" needs "permanent"'],
   [zigbee, { scope: "vendor" }, '"device", "model" or "socket"'],
-  [zigbee, { vm: "wrok" }, "the config has work, chat"],
+  [zigbee, { vm: "wrok" }, "the VMs are work, chat"],
   [camera, { vm: "chat", scope: "model" }, "only a loan can have a scope"],
   [() => blockDevice(), { scope: "model" }, "the model of /dev/sdb is not known"],
   [() => blockDevice(), { scope: "socket" }, "the socket of /dev/sdb is not known"],

@@ -15,8 +15,8 @@ describe("a name that does not exist is answered with those that do", () => {
     ["usb_detach", { tag: "net" }, /the tags are cam$/],
     ["pci_release", { tag: "cam" }, /the tags are net$/],
     ["block_detach", { tag: "cam" }, /there are no tags$/],
-    ["usb_suspend", { vm: "wrok" }, /no VM named wrok; the config has work, chat$/],
-    ["pci_resume", { vm: "wrok" }, /the config has work, chat$/],
+    ["usb_suspend", { vm: "wrok" }, /no VM named wrok; the VMs are work, chat$/],
+    ["pci_resume", { vm: "wrok" }, /the VMs are work, chat$/],
     ["usb_detach", { device: "9-9" }, /^USB device 9-9 not found in the system; there are 1-1 \(.*Webcam.*\), 1-4 /],
     ["answers_delete", { answer: "a1" }, /there are no remembered answers$/],
   ])("%s %j", async (action, fields, error) => {

@@ -42,7 +42,7 @@ test("wait says why it fails", async () => {
   expect(await Promise.all(lines.map((line) => ended(cli(`usb wait ${line}`))))).toEqual([
     [1, expect.stringContaining("gave up after 2 s: 1-1 is attached (chat)")],
     [1, expect.stringContaining("no connected device is called 1-9")],
-    [1, expect.stringContaining("the config has work, chat")],
+    [1, expect.stringContaining("the VMs are work, chat")],
     [2, expect.stringContaining("from 1 to")],
   ]);
 });
