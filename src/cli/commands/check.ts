@@ -8,6 +8,7 @@ import type { Device } from "../../model/device.ts";
 import type { Verdict } from "../../model/verdict.ts";
 import { keyboardLockout, lossesOf, lossWarnings } from "../../policy/host-losses.ts";
 import { judge, openMachine } from "../offline/machine.ts";
+import { readSavedAnswers } from "../offline/saved-answers.ts";
 
 export async function check({ config: path = findConfig() }: { config?: string }): Promise<number> {
   if (path === undefined) throw new Failure("not_found", `there is no ${USUAL_CONFIG}; to check another, name it`);
@@ -24,7 +25,7 @@ async function machineWarnings(config: Config): Promise<string[]> {
   try {
     const machine = await openMachine(config);
     const { devices } = machine;
-    const judged = judge(machine, config.policy);
+    const judged = judge(machine, config.policy, readSavedAnswers(config));
     const verdictOf = (device: Device): Verdict => judged(device).verdict;
     const lockout = enable ? keyboardLockout(devices, verdictOf) : null;
     const losses = lossWarnings(devices, lossesOf(devices, verdictOf), defaultRouteInterfaces());

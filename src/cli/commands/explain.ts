@@ -7,7 +7,7 @@ import { lossAt, lossesOf, lossWarnings } from "../../policy/host-losses.ts";
 import { trace } from "../../policy/trace.ts";
 import { type Explanation, explanationAsData, explanationAsText } from "../offline/explanation.ts";
 import { judge, openMachine, warn } from "../offline/machine.ts";
-import { readSavedLoans } from "../offline/saved-loans.ts";
+import { readSavedAnswers } from "../offline/saved-answers.ts";
 import type { Values } from "../parser/syntax.ts";
 
 /** For all devices together, as the output would otherwise grow with rules times devices. */
@@ -19,8 +19,8 @@ export async function explain(options: Values): Promise<number> {
   const machine = await openMachine(config, options.devices);
   const { devices } = machine;
   const isThisMachine = options.devices === undefined;
-  const loanOf = isThisMachine ? readSavedLoans(config) : undefined;
-  const judged = judge(machine, config.policy, loanOf);
+  const answerFor = isThisMachine ? readSavedAnswers(config, warn) : undefined;
+  const judged = judge(machine, config.policy, answerFor);
   const verdictOf = (device: Device): Verdict => judged(device).verdict;
   // A list from a file does not say which controller each device is on, and may not have every keyboard.
   const losses = isThisMachine ? lossesOf(devices, verdictOf) : [];

@@ -37,11 +37,11 @@ export async function openMachine(config: Config | null, listFile?: string): Pro
   return { devices: (await Promise.all(complete)).sort(byPlace), protection, assignments: await listAssignments(warn) };
 }
 
-/** Gives each device's verdict and the policy behind it. Of all that the user has said, only `loanOf` counts. */
+/** Gives each device's verdict and the policy behind it. Of all that the user has said, only `answerFor` counts. */
 export function judge(
   { devices, protection, assignments }: Machine,
   whole: Policy,
-  loanOf?: (device: Device) => UserDecision | undefined,
+  answerFor?: (device: Device) => UserDecision | undefined,
 ): (device: Device) => { policy: Policy; verdict: Verdict } {
   const allowed: UsbDevice[] = [];
   const results = new Map<Device, { policy: Policy; verdict: Verdict }>();
@@ -49,7 +49,7 @@ export function judge(
   for (const device of new Set([...usb, ...devices])) {
     const policy = policyFor(whole, device, matchesAmong(whole, allowed));
     const siblings = devices.filter((other) => other !== device && other.unit === device.unit);
-    const verdict = decide(policy, device, { protection, assignments, siblings, userDecision: loanOf?.(device) });
+    const verdict = decide(policy, device, { protection, assignments, siblings, userDecision: answerFor?.(device) });
     if (device.kind === "usb" && verdict.to === "host") allowed.push(device);
     results.set(device, { policy, verdict });
   }

@@ -3,8 +3,11 @@ import { parse } from "yaml";
 import { check } from "../../../src/cli/commands/check.ts";
 import { explain } from "../../../src/cli/commands/explain.ts";
 import { init } from "../../../src/cli/commands/getting-started.ts";
+import { SILENT_LOG } from "../../../src/common/log.ts";
 import { inspectHost } from "../../../src/devices/linux-host.ts";
 import { defaultRouteInterfaces } from "../../../src/linux/default-route.ts";
+import { ANSWERS_FORMAT, answersPath, SavedAnswers } from "../../../src/state/saved-answers.ts";
+import { FileStore } from "../../../src/state/store.ts";
 import { domainsAt } from "../../../src/vmm/hypervisors/libvirt/domain.ts";
 import { libvirt } from "../../../src/vmm/hypervisors/libvirt/hypervisor.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
@@ -210,6 +213,25 @@ describe("check", () => {
     connect(keyboard, usbDevice({ sysName: "1-1", vendorId: "05e3", interfaces: interfaces(":090000:ff0000:") }));
     expect(await warnings({ enable: true, hostAllow: [{ interfaceClass: 3 }] })).toContain('"05e3"');
   });
+});
+
+test.each([
+  [{ verdict: "allow" }, { enable: true }, "host"],
+  [{ verdict: "block" }, { enable: true, unmatched: "allow" }, "blocked"],
+  [{ verdict: "block" }, { enable: false }, "host"],
+  [{ verdict: "allow", vm: "a" }, { enable: true }, "vm"],
+  [{ verdict: "allow", vm: "a" }, { enable: false }, "host"],
+  [{ verdict: "allow", vm: "a", loan: true }, { enable: false }, "vm"],
+  [{ verdict: "allow", vm: "gone", loan: true }, { enable: true }, "ask"],
+])("explain and check count the remembered answer %j with %j", async (answer, usbAuthorization, verdict) => {
+  const keyboard = usbDevice();
+  connect(keyboard);
+  const statePath = `${scratchFolder()}/state`;
+  const answers = new SavedAnswers(new FileStore(answersPath(statePath), ANSWERS_FORMAT, SILENT_LOG));
+  answers.remember(keyboard, { scope: "device", permanent: true, vm: null, ...answer });
+  const config = configFile({ usbAuthorization, general: { statePath, discoverVms: false } });
+  expect(await explained(config)).toMatchObject([{ verdict }]);
+  expect((await run(check, { config })).stderr.includes("only keyboard")).toBe(verdict !== "host");
 });
 
 describe("a rule that takes what the host can hardly do without", () => {
