@@ -4,7 +4,7 @@ import { hasOnlyClasses, isHub, isPlainHub, USB_CLASSES } from "../model/usb-cla
 import type { DecisionContext, HostRule, UserDecision, Verdict } from "../model/verdict.ts";
 import type { Policy } from "./policy.ts";
 import { byRule, protectedBy, protectionOf, UNMATCHED, withoutRule } from "./policy.ts";
-import { firstMatch } from "./selectors/selector.ts";
+import { type Clause, type Condition, describeMiss, firstMatch } from "./selectors/selector.ts";
 
 const HUBS_STAY = "it is a hub, and hubs stay with the host";
 const NOT_COVERED = "no rule or remembered answer covers it";
@@ -82,9 +82,26 @@ function authorize(policy: Policy, device: UsbDevice, decision: UserDecision | u
   if (forDisk) return forDisk;
   if (decision) return byUserDecision(device, decision);
   const uncovered = policy.skippedRule ?? NOT_COVERED;
-  if (policy.unmatched === "ask") return { to: "ask", cause: "unmatched", reason: uncovered };
   const reason = `${uncovered}, and usbAuthorization.unmatched is ${policy.unmatched}`;
-  return { to: policy.unmatched === "allow" ? "host" : "blocked", cause: "default", reason };
+  if (policy.unmatched === "allow") return { to: "host", cause: "default", reason };
+  const remark = otherPortRemark(policy, device);
+  if (policy.unmatched === "ask") return { to: "ask", cause: "unmatched", reason: uncovered + remark };
+  return { to: "blocked", cause: "default", reason: reason + remark };
+}
+
+/** Names a selector that would allow this device in another port, since its owner thinks that it is listed. */
+function otherPortRemark({ hostAllow, hostRules }: Policy, device: UsbDevice): string {
+  const ofRules = hostRules.entries.flatMap(({ rule, allow }) => (rule.action === "allow" ? allow : []));
+  const isPort = ({ names }: Condition<UsbDevice>): boolean => names.includes("socket") || names.includes("path");
+  const missesOnlyPort = ({ conditions }: Clause<UsbDevice>): boolean =>
+    !conditions.every(isPort) &&
+    conditions.some((one) => isPort(one) && !one.holds(device)) &&
+    conditions.every((one) => isPort(one) || one.holds(device));
+  for (const { name, clauses } of [...hostAllow, ...ofRules]) {
+    const clause = clauses.find(missesOnlyPort);
+    if (clause) return `; ${name} ${describeMiss(clause, device)}`;
+  }
+  return "";
 }
 
 function byHostRule(device: UsbDevice, rule: HostRule, decision: UserDecision | undefined): Verdict {

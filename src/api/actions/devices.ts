@@ -43,7 +43,10 @@ function tagForAttach({ config }: Call, view: DeviceView): string | undefined {
 export async function attach(call: Call, kind: DeviceKind, fields: Naming & ForVm): Promise<Warnings> {
   const vm = vmFor(call.access, fields.vm);
   const views = select(call, kind, fields, (view) => tagForAttach(call, view));
-  if (views.length === 0) requireVm(call, vm, "unknown_vm");
+  if (views.length === 0) {
+    requireVm(call, vm, "unknown_vm");
+    return nothingTagged(fields);
+  }
   const attached = views.map(({ device }) =>
     performOn(call, device, `attach ${device.label} to ${vm ?? "its VM"}`, () =>
       call.control.attach(device.id, vm, requesterOf(call.access), Boolean(fields.tag)),
@@ -57,12 +60,19 @@ export async function detachOrRelease(
   how: "detach" | "release",
   kind: DeviceKind,
   naming: Naming,
-): Promise<void> {
+): Promise<Warnings> {
+  const views = select(call, kind, naming);
   await allOrFailures(
-    select(call, kind, naming).map(({ device }) =>
+    views.map(({ device }) =>
       performOn(call, device, `${how} ${device.label}`, () => call.control[how](device.id, requesterOf(call.access))),
     ),
   );
+  return views.length === 0 ? nothingTagged(naming) : {};
+}
+
+/** It is no error, as scripts run their kill switch on machines with no camera too. */
+function nothingTagged({ tag }: Naming): Warnings {
+  return withWarnings([`no connected device has the tag ${JSON.stringify(tag)}, so nothing was changed`]);
 }
 
 export async function suspend(call: Call, kind: DeviceKind, fields: ForVm): Promise<Warnings> {

@@ -32,6 +32,25 @@ describe("a pause with unmatched: block", () => {
   });
 });
 
+test.each([
+  [{ hostAllow: [{ vendorId: "046d", socket: "pci-0000:00:14.0/4" }] }, /; \S+hostAllow\[0\] wants socket "\S+4", but/],
+  [{ hostRules: [{ allow: [{ vendorId: "046d", path: "1-4" }] }] }, /; \S+allow\[0\] wants path "1-4", but .* "1-7"$/],
+  [{ hostRules: [{ block: [{ vendorId: "046d", path: "1-4" }] }] }, /is block$/],
+  [{ hostAllow: [{ path: "1-4" }, { vendorId: "1b4f", path: "1-4" }] }, /is block$/],
+])("a keyboard that a rule allows only in another port is told so: %j", async (rules, reason) => {
+  const daemon = await startDaemon(guarded(rules));
+  const moved = await daemon.plug(keyboard({ sysName: "1-7" }));
+  expect(await daemon.statusOf(moved)).toMatchObject({ state: "blocked", reason: expect.stringMatching(reason) });
+});
+
+test("a one-off block is not called a release once authorization is off", async () => {
+  const daemon = await startDaemon(guarded());
+  const device = await daemon.plug(own());
+  await daemon.ok("usb_block", { device: device.id });
+  await daemon.reload(guarded({ enable: false }));
+  expect(await daemon.statusOf(device)).toMatchObject({ state: "host", reason: "no rule matches it" });
+});
+
 describe("a device that is plugged in before the daemon starts", () => {
   test("is remembered at the first start, if no rule covers it, and judged at each later one", async () => {
     const config = guarded({ hostDeny: [{ interfaceClass: 14 }], hostAllow: [{ interfaceClass: 1 }] });

@@ -97,7 +97,7 @@ describe("naming a device", () => {
   test("a tag comes before ids, and may match nothing", async () => {
     const client = await (await serve({ devices: [camera(), headset()] })).tcpClient();
     expect(await client.ask("usb_detach", { tag: "cam", vid: "046d", pid: "0a44" })).toEqual(ok);
-    expect(await client.ask("pci_detach", { tag: "net" })).toEqual(ok);
+    expect(await client.ask("pci_detach", { tag: "net" })).toMatchObject(ok);
     expect(names(await client.ask("usb_list", { disconnected: true }))).toEqual(["1-1"]);
   });
 

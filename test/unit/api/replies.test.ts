@@ -33,10 +33,11 @@ describe("a name that does not exist is answered with those that do", () => {
   });
 });
 
-test("a known tag with no device is ok", async () => {
+test("a known tag with no device is ok, and the reply says that nothing changed", async () => {
   const client = await (await serve()).tcpClient();
-  expect(await client.ask("usb_detach", { tag: "cam" })).toEqual(ok);
-  expect(await client.ask("usb_attach", { tag: "cam" })).toEqual(ok);
+  const warnings = ['no connected device has the tag "cam", so nothing was changed'];
+  expect(await client.ask("usb_detach", { tag: "cam" })).toEqual({ ...ok, warnings });
+  expect(await client.ask("usb_attach", { tag: "cam" })).toEqual({ ...ok, warnings });
   expect(await client.ask("usb_list", { tag: "cam" })).toEqual({ ...ok, usb_devices: [] });
 });
 

@@ -82,7 +82,9 @@ export class Answers implements Owner {
   /** The same without whatever sends the device to a VM. */
   decisionForHost(record: DeviceRecord, device: UsbDevice): UserDecision | undefined {
     const { config, grants } = this.context;
-    if (!config().usbAuthorization.enable) return grants.find(record, "return") && decisionOf(loanTo(null));
+    if (!config().usbAuthorization.enable) {
+      return grants.find(record, "return") && !grants.find(record, "answer") ? decisionOf(loanTo(null)) : undefined;
+    }
     return (
       grants.find(record, "answer")?.decision ??
       this.rememberedForHost(device) ??
