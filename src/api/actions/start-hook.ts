@@ -37,16 +37,16 @@ function requireAllowed(call: Call, vm: string, cards: readonly string[]): void 
     );
     const rule = rules.find(({ returnToHost, vms }) => returnToHost && !vms.includes(vm));
     if (!rule) continue;
-    const cause = `${rule.name} keeps it for ${rule.vms.join(" or ")}; list ${vm} in that rule's allowedVms`;
+    const cause = `${rule.name} keeps it for ${rule.vms.join(" or ")}; list ${vm} in vms and in that rule's allowedVms`;
     throw new Failure("not_allowed", `${vm} cannot have ${card.label}, because ${cause}`);
   }
 }
 
 export async function vmStarting(call: Call, { domain, uuid, cards }: Fields<"vm_starting">): Promise<void> {
   const vm = await startingVm(call, domain, uuid);
-  requireAllowed(call, vm ?? domain, cards ?? []);
-  if (vm === undefined) return;
-  await perform(call, `prepare the start of ${vm}`, () => {
+  await perform(call, `prepare the start of ${vm ?? domain}`, () => {
+    requireAllowed(call, vm ?? domain, cards ?? []);
+    if (vm === undefined) return;
     for (const { device, verdict } of call.control.devices()) {
       if (device.kind !== "pci" || device.bridge || verdict.to === "vm") continue;
       const rule = call.config().policy.pci.match(device)?.entry.rule;

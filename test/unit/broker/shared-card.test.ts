@@ -99,11 +99,20 @@ test.each([200, 15_000])("a start does not wait for another VM that is silent fo
 
 test.each([card, sound])("a domain that lists $address but is not in the rule is refused", async ({ address }) => {
   const { world, calls } = await withCard([...VMS, { name: "other", type: "libvirt" }]);
-  const call = { control: world.control, config: () => world.config };
+  const { control, log } = world;
+  const call = {
+    control,
+    log,
+    config: () => world.config,
+    client: { name: "root" },
+    access: {},
+    history: { add() {} },
+  };
   for (const domain of ["other", "unknown"]) {
     await expect(vmStarting(call, { domain, cards: [address] })).rejects.toThrow(
       new RegExp(`${domain} cannot have .*${address}, because pciPassthrough.0. keeps it for work or play`),
     );
+    expect(log.lines.at(-1)).toContain(`list ${domain} in vms and in that rule's allowedVms`);
   }
   await vmStarting(call, { domain: "unknown", cards: ["0000:02:00.0"] });
   expect(calls()).toEqual([]);
