@@ -167,6 +167,8 @@ export interface Control {
   loanRefusal(id: string): Failure | null;
   offers(id: string, permanent: boolean, options: LoanOptions): Offer[];
   switchOffers(ids: readonly string[]): Offer[];
+  /** Asks its hypervisor again, and does not wait for the answer. */
+  refreshVm(name: string): void;
   suspend(ids: readonly string[], by?: Requester): Promise<string[]>;
   /** Brings in those of the devices that the user has not detached, suspended or not. */
   resume(ids: readonly string[], by?: Requester): Promise<string[]>;

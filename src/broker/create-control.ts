@@ -44,6 +44,7 @@ export function createControl(components: Components, listeners: Set<(event: Bro
     loanRefusal: (id) => loans.refusal(id),
     offers: (id, permanent, options) => offers.forDevice(id, permanent, options),
     switchOffers: (ids) => offers.forSwitch(ids),
+    refreshVm: (name) => void vms.named(name)?.refresh(),
     suspend: (ids, by = "host") => suspend.suspend(ids, by),
     resume: (ids, by = "host") => suspend.resume(ids, by),
     requireCardsBack: (vm) => suspensions.requireCardsBack(vm, devices()),

@@ -37,14 +37,17 @@ export const VM_WORDING: Record<VmView["state"], Wording> = {
   unresponsive: ["bad", "Not responding"],
 };
 
-const ADVICE: Partial<Record<FailureCode, string>> = {
-  vm_down: "start it first",
-  vm_unresponsive: "if it does not recover, check that its process is not stopped, or restart the VM",
-};
+const FROZEN_ADVICE = "if it does not recover, check that its process is not stopped, or restart the VM";
+
+/** A VM also counts as down when it is out of reach or its address is wrong, and then starting it is no cure. */
+export function saysStopped(message: string): boolean {
+  return message.endsWith(" is not running");
+}
 
 /** Adds the cure for the failures whose message has none. */
 export function withAdvice(message: string, code?: FailureCode): string {
-  return code && ADVICE[code] ? `${message}; ${ADVICE[code]}` : message;
+  if (code === "vm_unresponsive") return `${message}; ${FROZEN_ADVICE}`;
+  return code === "vm_down" && saysStopped(message) ? `${message}; start it first` : message;
 }
 
 /** Text from a device, fit for one line and too short to push a warning out of sight. */
@@ -54,7 +57,7 @@ export function shortened(text: string, most: number = MAX_NAME): string {
 }
 
 export function usbName({ name }: WirePrompt): string {
-  return shortened(name) || "Unnamed device";
+  return shortened(name);
 }
 
 export function usbFacts({ vid, pid, sys_name, serial }: WireUsbDevice): string {
@@ -73,6 +76,7 @@ export function forReader(reason: string): string {
   return reason
     .replace(/(^|because )the user always (allow|block)s/, "$1you always $2")
     .replace(/(^|because )the user /, "$1you ")
+    .replace(/use --scope (\w+)$/, "let the loan cover this $1")
     .replace(/ \(answer \w+\)/, "")
     .replace(/\b(usb|pci|evdev|block)Passthrough\[(\d+)\]( ")?/g, (_, kind: string, index: string, quote?: string) =>
       quote ? `the rule${quote}` : `${RULE_LISTS[kind]} rule ${Number(index) + 1}`,

@@ -174,7 +174,7 @@ export function deviceName(device: Device): string {
     case "pci":
       return words(device.vendorName, device.deviceName);
     case "evdev":
-      return device.name;
+      return words(device.name);
     case "block":
       return words(device.usbParent && deviceName(device.usbParent), device.fsLabel);
   }

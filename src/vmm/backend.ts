@@ -32,6 +32,8 @@ export interface Backend {
   list(present: readonly Device[]): Promise<Attachment[] | null>;
   /** The run that has just answered `list`. */
   run?(): VmRun | undefined;
+  /** Throws what attaching all of the devices would, as far as it knows without asking the hypervisor. */
+  checkAttach?(devices: readonly Device[]): void;
   /** Resolves once the hypervisor has confirmed that the device is there. */
   attach(device: Device, options: AttachOptions): Promise<Attachment>;
   /**

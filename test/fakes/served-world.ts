@@ -44,8 +44,11 @@ export async function serveWorld({ stopped = [], ...overrides } = {}) {
   let services: OptionalServices;
   let link: string;
   let port = 0;
+  const pairs = [];
   const served = {
     world,
+    /** The `PeerView` of each pair. */
+    pairs,
     api: () => api,
     link: () => link,
     view: (device) => world.view(device),
@@ -59,7 +62,7 @@ export async function serveWorld({ stopped = [], ...overrides } = {}) {
         log,
         historyPath: join(folder, "history"),
         reload: async () => [],
-        peers: {},
+        peers: { loaded: { list: async () => pairs } },
         consoleLink: () => services.consoleLink(),
         revokeConsole: () => services.revokeConsole(),
       });

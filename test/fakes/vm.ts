@@ -18,6 +18,8 @@ export class FakeVm {
   leavesDriversAlone = false;
   /** False until its guest has configured its USB devices. Until then it has them open without claiming them. */
   guestIsUp = true;
+  /** See `Backend.absence`. */
+  absence = undefined;
   /** Called with "attach" or "detach" just before the change. */
   observe = (_change, _device) => {};
   /** Called at the moment that a daemon asks for an attach. */
@@ -140,7 +142,12 @@ export class FakeVm {
       if (noAnswer) throw noAnswer;
       return outcomes;
     };
+    const absence = () => this.absence;
     return {
+      get absence() {
+        return absence();
+      },
+      checkAttach: (devices) => this.#requireRoom(devices.length),
       list: (present) =>
         call(() => list(present)).catch((error) => (error.code === "vm_down" ? null : Promise.reject(error))),
       run: () => ({ id: String(listedBoot), owns: (pid) => pid === this.#process.pid }),
@@ -214,10 +221,14 @@ export class FakeVm {
       .filter(({ deviceId, ours }) => ours || deviceId !== null);
   }
 
+  #requireRoom(count) {
+    if (this.#byHandle.size + count > this.capacity) throw new Failure("no_free_port", `${this.name} has no free port`);
+  }
+
   #attach(device, options) {
     if (!this.#isPlugged(device.id)) throw new Failure("device_gone", "it was unplugged");
     if (this.refusals.length > 0) throw this.refusals.shift();
-    if (this.#byHandle.size >= this.capacity) throw new Failure("no_free_port", `${this.name} has no free port`);
+    this.#requireRoom(1);
     this.observe("attach", device);
     return { handle: this.#add(device, true, options).handle, kind: device.kind, deviceId: device.id, ours: true };
   }

@@ -9,9 +9,9 @@ const lab = useLab();
 test("a browser sees a loan, a switch, a frozen QEMU, a refusal, and a daemon that hangs and restarts", async () => {
   const work = await lab.startVm("work");
   const media = await lab.startVm("media");
-  const bare = await lab.startVm("bare", { usbPorts: 0 });
+  const small = await lab.startVm("small", { usbPorts: 1 });
   const config = {
-    vms: [work.config, media.config, bare.config],
+    vms: [work.config, media.config, small.config],
     usbPassthrough: [{ allowedVms: ["work", "media"], chooseVm: "running", tag: "desk", allow: [{ serial: "M1" }] }],
     general: { api: { transports: ["unix"] }, console: { enable: true } },
   };
@@ -22,9 +22,22 @@ test("a browser sees a loan, a switch, a frozen QEMU, a refusal, and a daemon th
   const problem = page.locator(".problem");
 
   let keyboard = await lab.plugUsb("kbd", { serial: "K1" });
-  await (await open(row(page, "Host", "Keyboard").filter({ hasText: "K1" }))).getByLabel("Remember after").check();
-  await button(page, "Lend to bare").click();
-  expect(await problem.textContent()).toMatch(/USB controller/);
+  const onHost = await open(row(page, "Host", "Keyboard").filter({ hasText: "K1" }));
+  // QEMU does not tell the daemon when its only port is taken at another monitor, nor when it is free again.
+  const lendToSmall = button(page, "Lend to small");
+  await lendToSmall.waitFor();
+  await small.qmp("device_add", { driver: "usb-tablet", id: "tablet", port: "1" });
+  await lendToSmall.click();
+  expect(await problem.textContent()).toContain("no free USB port");
+  await onHost.getByText("small has no free USB port").waitFor();
+  expect(await lendToSmall.isEnabled()).toBe(false);
+  await small.qmp("device_del", { id: "tablet" });
+  await button(onHost, "Close").click();
+  await lendToSmall.waitFor({ state: "detached" });
+  await open(onHost);
+  await lendToSmall.click({ trial: true });
+
+  await onHost.getByLabel("Remember after").check();
   await button(page, "Lend to work").click();
   await shows("work", "Keyboard", "Attached");
   expect(await work.openUsbNodes()).toEqual([keyboard.node]);

@@ -20,8 +20,7 @@ function switchOffers(control: Control): WireOffer[] {
   });
 }
 
-export function offers({ control }: Call, { device, permanent, scope }: Fields<"offers">): Payload<"offers"> {
-  if (!device) return { offers: switchOffers(control) };
+function deviceOffers(control: Control, device: string, { permanent, scope }: Fields<"offers">): WireOffer[] {
   const kind = control.device(device)?.device.kind;
   if (!kind) throw new Failure("not_found", `no connected device has the id ${device}; status lists the ids`);
   const requestFor = ({ verb, vm }: Offer): Request => {
@@ -32,5 +31,12 @@ export function offers({ control }: Call, { device, permanent, scope }: Fields<"
     return lasts && kind !== "pci" ? { ...attach, action: `${kind}_attach`, permanent: true, scope } : attach;
   };
   const all = control.offers(device, permanent ?? false, { scope: scope ?? undefined });
-  return { offers: all.map((offer) => wireOffer(control, [device], offer, requestFor(offer))) };
+  return all.map((offer) => wireOffer(control, [device], offer, requestFor(offer)));
+}
+
+export function offers({ control }: Call, fields: Fields<"offers">): Payload<"offers"> {
+  const all = fields.device ? deviceOffers(control, fields.device, fields) : switchOffers(control);
+  // QEMU does not announce that somebody else has freed a port.
+  if (fields.refresh) for (const { vm, refusal } of all) if (vm && refusal) control.refreshVm(vm);
+  return { offers: all };
 }

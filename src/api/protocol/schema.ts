@@ -153,6 +153,7 @@ export const REQUESTS = {
   offers: request("Lists the moves of a device by its id, or else the switches, with their refusals", {
     device,
     ...loan,
+    refresh: flag("whether to ask the VMs that refuse again, for the next reply"),
   }),
   history: request("Returns what happened lately", {
     device,

@@ -172,6 +172,12 @@ export class Vm extends VmState {
     });
   }
 
+  /** See `Backend.checkAttach`. Those that it has need no room. */
+  checkAttach(devices: readonly Device[]): void {
+    const entering = devices.filter(({ id }) => !this.attachmentOf(id));
+    if (this.state === "running") this.backend?.checkAttach?.(entering);
+  }
+
   /** `isWanted` is checked just before the hypervisor is called, since the call may have been queued for long. */
   async attach(device: Device, options: AttachOptions, isWanted: () => boolean): Promise<void> {
     const request = { device, options, isWanted };

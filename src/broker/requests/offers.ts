@@ -22,10 +22,22 @@ function thrownBy(check: () => void): Failure | null {
   }
 }
 
+/** It names the VM, since a client shows the refusals of several together. */
+function refusalBy(vm: Vm, members: readonly DeviceSnapshot[]): Failure | null {
+  const failure = thrownBy(() => vm.checkAttach(members.map(({ device }) => device)));
+  return (
+    failure &&
+    new Failure(
+      failure.code,
+      failure.message.replace(/^the VM/, () => vm.name),
+    )
+  );
+}
+
 /** What keeps the devices from leaving where they are, or from entering `vm`. */
 function obstacle(members: readonly DeviceSnapshot[], vm?: Vm, mayWait = false): Failure | null {
   const toEnter = vm ? [...members.map(refusalToEnter), mayWait ? null : vm.obstacle()] : [];
-  return [...toEnter, ...members.map(notAnswering)].find(Boolean) ?? null;
+  return [...toEnter, ...members.map(notAnswering), vm && refusalBy(vm, members)].find(Boolean) ?? null;
 }
 
 export class Offers {

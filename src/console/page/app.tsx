@@ -60,7 +60,7 @@ function Main({ query }: { query: string }): JSX.Element {
   return (
     <main class={daemon.model.link === "online" ? "" : "stale"} data-anchor="main" tabIndex={-1}>
       <Prompts />
-      <Contents places={places} />
+      <Contents places={places} query={query} />
       <Board places={places} query={query} />
       <Switches query={query} />
       <div class="records">

@@ -5,7 +5,7 @@ import type { Answer, AnswerScope } from "../../policy/answers.ts";
 import type { Risk } from "../../policy/risk.ts";
 import { NO_SERIAL } from "../wording.ts";
 import { Action } from "./controls/action.tsx";
-import { Icon } from "./controls/parts.tsx";
+import { Icon, Select } from "./controls/parts.tsx";
 import { type Request, type Task, useQuery } from "./state/tasks.ts";
 
 const RISKS: Record<Risk["level"], [tone: string, title: string]> = {
@@ -71,16 +71,7 @@ export function Decision({ name, device, risk, task, send }: Props): JSX.Element
             ))}
           </select>
         </label>
-        <label>
-          “Always” covers
-          <select value={scope} onChange={(event) => setScope(event.currentTarget.value as AnswerScope)}>
-            {Object.entries(scopes).map(([value, text]) => (
-              <option key={value} value={value}>
-                {text}
-              </option>
-            ))}
-          </select>
-        </label>
+        <Select label="“Always” covers" options={scopes} value={scope} onPick={setScope} />
         {device.serial === null && <p class="quiet">{NO_SERIAL}</p>}
       </div>
       <div class="verdicts">

@@ -69,6 +69,7 @@ test("the search knows names, ids, serial numbers and VMs, and keys alone lend w
   expect([await search("yubikey"), await search("0781:5581"), await search("nas sandisk")]).toEqual([10, 10, 0]);
   expect([await search("debian"), await search("0000:03:00"), await search("runner-21")]).toEqual([3, 1, 0]);
   await region(page, "ci-runner-21").waitFor();
+  expect(await page.getByRole("navigation").getByRole("button").allTextContents()).toEqual([]);
 
   await search("SN1045");
   for (const key of ["Enter", "Enter"]) await page.keyboard.press(key);
@@ -108,7 +109,7 @@ test("axe-core finds nothing with a prompt, a switch, an error and both banners"
   api().setConfigProblem("config.yaml:3: a mistake");
   world.host.breakGuard("usb1 is open");
   await page.getByText("usb1 is open").waitFor();
-  world.vm("media").capacity = 0;
+  world.vm("media").refusals.push(new Failure("vm_refused", "the hypervisor said no"));
   await button(page, "Switch to media").click();
   await page.locator(".problem").waitFor();
   await button(page, "Switch to media").click({ trial: true });

@@ -1,7 +1,7 @@
 // The page says only what is so, and offers only what can work.
 import { expect, test } from "vitest";
 import { Failure } from "../../../src/common/failure.ts";
-import { usbDevice } from "../../fakes/devices.ts";
+import { evdevDevice, usbDevice } from "../../fakes/devices.ts";
 import { camera, serveWorld } from "../../fakes/served-world.ts";
 import { button, open, press, region, row } from "../../support/browser.ts";
 import { descriptionOf, isInSight, openConsole, PHONE, stopClock, visit } from "./support.ts";
@@ -110,7 +110,7 @@ test("on a phone a switch can be read, says where its devices are, and shows its
   expect((await desk.boundingBox()).height).toBeLessThan(200);
   await desk.getByText("Keyboard K120: in work").waitFor();
 
-  world.vm("media").capacity = 0;
+  world.vm("media").refusals.push(new Failure("no_free_port", "media has no free port"));
   await button(desk, "Switch to media").click();
   expect(await desk.getByRole("alert").textContent()).toContain("no free port");
   expect(await isInSight(desk.getByRole("alert"))).toBe(true);
@@ -137,6 +137,93 @@ test("a frozen VM is not offered, and has advice", async () => {
   await expectRefused(button(await open(row(page, "Host", "BRIO")), "Attach to media"), /media does not answer/);
 });
 
+test("a full VM is not offered until it has room", async () => {
+  const { page, world } = await openConsole();
+  world.vm("media").capacity = 0;
+  await world.plug(camera());
+  await expectRefused(button(await open(row(page, "Host", "BRIO")), "Attach to media"), /media has no free port/);
+  world.vm("media").capacity = 1;
+  await button(page, "Attach to media").click();
+  await row(page, "media", "BRIO").getByText("Attached", { exact: true }).waitFor();
+});
+
+test("a VM that is out of reach has its cause, and no advice to start it", async () => {
+  const { page, world } = await openConsole({ stopped: ["work", "media"] });
+  await world.plug(camera());
+  const attach = button(await open(row(page, "Host", "BRIO")), "Attach to media");
+  world.vm("media").absence = "the network is down";
+  world.vm("media").hint();
+  await expectRefused(attach, /^work is not running; start it firstmedia is out of reach: the network is down$/);
+});
+
+test("the note under a VM's name goes with its cause, although the VM's state stays", async () => {
+  const { link, world } = await serveWorld();
+  world.vm("media").absence = "the network is down";
+  world.vm("media").stop();
+  await expect.poll(() => world.control.vms()[1].reason).toContain("out of reach");
+  const page = await visit(link());
+  await page.getByText("Stopped VMs without devices").click();
+  const note = region(page, "media").getByText("the network is down");
+  await note.waitFor();
+  world.vm("media").absence = undefined;
+  world.vm("media").hint();
+  await note.waitFor({ state: "detached" });
+});
+
+test("a device from another machine is listed under its VM for as long as it is there", async () => {
+  const { page, pairs } = await openConsole();
+  const devices = [{ label: "10c4:ea60 at 1-2", vm: "media" }];
+  pairs.push({ name: "attic", direction: "from", devices }, { name: "cellar", direction: "to", devices });
+  await row(page, "media", "10c4:ea60").getByText("it is plugged into attic").waitFor();
+  expect(await page.locator(".row").count()).toBe(1);
+  await page.getByRole("searchbox").fill("attic");
+  await page.getByText("1 device matches").waitFor();
+  devices.pop();
+  await page.getByText("No device matches").waitFor();
+});
+
+test("a device with a blank name has a heading", async () => {
+  const { page, world } = await openConsole({ evdevPassthrough: [] });
+  const device = evdevDevice({ name: " " });
+  await world.plug(device);
+  await page.getByText("without a rule").click();
+  expect(await page.locator(".row h3").textContent()).toBe(device.sysName);
+});
+
+test("a request that was never sent is not said to be under way", async () => {
+  const { page, world, stopServing } = await openConsole(NO_GUARD);
+  await world.plug(usbDevice());
+  await button(await open(row(page, "Host", "K120")), "Lend to work").press("Enter");
+  const code = await page.getByRole("dialog").getByRole("img").getAttribute("aria-label");
+  await stopServing();
+  await page.getByText("Disconnected from the daemon").waitFor();
+  await page.keyboard.type(`${code.replaceAll(" ", "")}\n`);
+  expect(await problems(page).textContent()).toContain("nothing was sent");
+});
+
+test("on a slow connection, a loan cannot be made on the terms from before “Remember” was ticked", async () => {
+  const { link, world } = await serveWorld(NO_GUARD);
+  await world.plug(usbDevice({ serial: "K1" }));
+  let endDelay: () => void;
+  const delay = new Promise((resolve) => (endDelay = resolve));
+  const page = await visit(link(), {}, (blank) =>
+    blank.routeWebSocket(/api/, (socket) => {
+      const daemon = socket.connectToServer();
+      socket.onMessage(async (message) => {
+        if (JSON.parse(message).permanent) await delay;
+        daemon.send(message);
+      });
+    }),
+  );
+  const lend = button(await open(row(page, "Host", "K120")), "Lend to work");
+  await lend.click({ trial: true });
+  await page.getByRole("checkbox").check();
+  expect(await lend.isEnabled()).toBe(false);
+  endDelay();
+  await lend.click();
+  await expect.poll(() => world.control.rememberedAnswers()).toMatchObject([{ vm: "work", serial: "K1" }]);
+});
+
 test("a switch to the host is not offered without hostAllow", async () => {
   const { page, world } = await openConsole({ usbPassthrough: [DESK] });
   await world.plug(usbDevice());
@@ -148,7 +235,8 @@ test("a reserved device names its holder, and cannot be moved", async () => {
   await world.plug(usbDevice());
   world.control.reserveDevice({ holder: "nightly tests", vm: "media", wants: { tag: "desk" } });
   const board = row(page, "media", "K120");
-  await board.getByText(/reserved by nightly tests since/).waitFor();
+  await board.getByText(/reserved .*by nightly tests since/).waitFor();
+  expect((await board.textContent()).match(/nightly tests/g)).toHaveLength(1);
   await expectRefused(button(await open(board), "Move to work"), /reserved for media by nightly tests/);
 });
 

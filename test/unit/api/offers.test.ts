@@ -13,6 +13,8 @@ const freeze = (name) => async (world) => {
   await expect.poll(() => world.control.vms().find((one) => one.name === name).state).toBe("unresponsive");
 };
 
+const fill = (name) => (world) => Object.assign(world.vm(name), { capacity: world.vm(name).entries.length });
+
 const reserve = (world) => world.control.reserveDevice({ holder: "a job", vm: "work", wants: { tag: "desk" } });
 
 /** By name: the device, what differs in the config, what happens before, and the offers, with "!" if refused. */
@@ -21,6 +23,7 @@ const SCENES = {
   "a guarded host": [camera, { usbAuthorization: guarded }, null, "attach chat, !attach off, detach, !release"],
   "a frozen target": [camera, {}, freeze("chat"), "!attach chat, !attach off, detach, release"],
   "a frozen holder": [camera, {}, freeze("work"), "!attach chat, !attach off, !detach, !release"],
+  "a full target": [camera, {}, fill("chat"), "!attach chat, !attach off, detach, release"],
   "a reservation": [camera, {}, reserve, "!attach chat, !attach off, !detach, !release"],
   "a card": [pciDevice, {}, null, "detach, release"],
   "a disk without a rule": [blockDevice, {}, null, "lend work, lend chat, lend_ahead off, lend_ahead firewall"],
@@ -31,6 +34,7 @@ const SCENES = {
     (world, { id }) => world.control.lend(id, "work", false),
     "lend chat, release",
   ],
+  "a full borrower": [keyboard, { vms: vms.slice(0, 2), usbPassthrough: [] }, fill("work"), "!lend work, lend chat"],
   "a blocked keyboard": [
     keyboard,
     { vms: [vms[0], vms[1], vms[3]], usbPassthrough: [], usbAuthorization: guarded },
@@ -69,6 +73,7 @@ test.each(Object.entries(SCENES))("with %s, each request ends as its offer says"
 test.each([
   ["a rule", "switch chat, !switch off, switch"],
   ["a guarded host", "switch chat, !switch off, !switch"],
+  ["a full target", "!switch chat, !switch off, switch"],
   ["a reservation", "!switch chat, !switch off, !switch"],
   ["a frozen holder", "!switch chat, !switch off, !switch"],
 ])("with %s, each switch ends as its offer says", (name, expected) =>
@@ -78,4 +83,13 @@ test.each([
 test("a device that is gone has no offers", async () => {
   const { client } = await offersIn(SCENES["a rule"]);
   expect(await client.ask("offers", { device: "usb-9-9" })).toMatchObject({ code: "not_found" });
+});
+
+test("a loan to a full VM that has the device already can be made permanent", async () => {
+  const device = keyboard();
+  const { world, owner } = await serve({ vms: [vm("work")], usbPassthrough: [], devices: [device] });
+  await world.control.lend(device.id, "work", false);
+  fill("work")(world);
+  const { offers } = await (await owner()).ask("offers", { device: device.id, permanent: true });
+  expect(offers[0]).toMatchObject({ verb: "lend", vm: "work", refusal: null });
 });

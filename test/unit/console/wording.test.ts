@@ -9,6 +9,7 @@ test.each([
   ["the user detached it", "you detached it"],
   ["the user always allows this model (answer 0a1b2c3d)", "you always allow this model"],
   ['it matches usbPassthrough[2] "For the user "', 'it matches the rule "For the user "'],
+  ["a loan would take both; use --scope socket", "a loan would take both; let the loan cover this socket"],
   ["it matches blockPassthrough[0]", "it matches disk rule 1"],
   ["it matches usbAuthorization.hostDeny[1]", "it matches entry 2 of hostDeny"],
 ])("%s reads as %s", (reason, shown) => {

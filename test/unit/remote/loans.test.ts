@@ -4,6 +4,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { offers } from "../../../src/api/actions/offers.ts";
 import { History } from "../../../src/api/history.ts";
 import { scratchFolder } from "../../fakes/device-files.ts";
+import { interfaces } from "../../fakes/devices.ts";
 import { pair, startMachine } from "./machines.ts";
 
 /** Gives a machine's VMs these identities, by name. The others are deleted. */
@@ -90,6 +91,10 @@ test("the offers, the history and a missing device name a paired machine's VM", 
   onTestFinished(() => history.close());
   const offered = () => offers({ control }, { device: device.id, permanent: true }).offers;
   expect(offered()).toMatchObject([{ verb: "lend", vm: "haos", refusal: null, request: { permanent: true } }]);
+  const stick = attic.plug({ sysName: "1-7", productId: "5581", interfaces: interfaces(":080650:") });
+  await expect.poll(() => attic.world.view(stick)).toBeDefined();
+  expect(offers({ control }, { device: stick.id }).offers[0].refusal?.error).toMatch(/peer set .* --storage/);
+  attic.unplug(stick);
   await control.lend(device.id, "haos", true);
   await server.vms.haos.expectEcho(device);
   expect(offered()).toContainEqual(expect.objectContaining({ verb: "release", refusal: null }));

@@ -16,6 +16,31 @@ export function Reason({ text }: { text: string }): JSX.Element {
   return <bdi dir="ltr">{shortened(forReader(text), MAX_SENTENCE)}</bdi>;
 }
 
+interface SelectProps<T extends string> {
+  label: string;
+  /** Puts the label beside it. */
+  inline?: boolean;
+  /** The text of each value. */
+  options: Record<T, string>;
+  value: T;
+  onPick(value: T): void;
+}
+
+export function Select<T extends string>({ label, inline, options, value, onPick }: SelectProps<T>): JSX.Element {
+  return (
+    <label class={inline ? "check" : undefined}>
+      {label}
+      <select value={value} onChange={(event) => onPick(event.currentTarget.value as T)}>
+        {Object.entries<string>(options).map(([one, text]) => (
+          <option key={one} value={one}>
+            {text}
+          </option>
+        ))}
+      </select>
+    </label>
+  );
+}
+
 function bringIntoSight(element: Element | null): void {
   // After the rest of the update, which may move it.
   queueMicrotask(() => element?.scrollIntoView({ block: "nearest" }));

@@ -4,7 +4,7 @@ import type { DeviceStatus } from "../../../api/protocol/messages.ts";
 import { isUnmanaged, VM_WORDING, withAdvice } from "../../wording.ts";
 import { Icon, Reason } from "../controls/parts.tsx";
 import { type Place, type Places, sizeOf } from "./places.ts";
-import { DeviceRow, LoanRow } from "./row.tsx";
+import { DeviceRow, LoanRow, ReceivedRow } from "./row.tsx";
 
 function Rows({ place, devices }: { place: Place; devices: DeviceStatus[] }): JSX.Element {
   return (
@@ -14,6 +14,9 @@ function Rows({ place, devices }: { place: Place; devices: DeviceStatus[] }): JS
       ))}
       {place.loans.map((loan) => (
         <LoanRow key={loan.id} loan={loan} />
+      ))}
+      {place.received.map((one) => (
+        <ReceivedRow key={`${one.peer} ${one.label}`} {...one} />
       ))}
     </ul>
   );

@@ -18,7 +18,8 @@ function Jump({ to, name, tone, count }: { to: string; name: string; tone?: stri
 }
 
 /** Keeps every running VM on the first screen, however many devices come before it. */
-export function Contents({ places: { attention, running, host, stopped } }: { places: Places }): JSX.Element {
+export function Contents({ places, query }: { places: Places; query: string }): JSX.Element {
+  const { attention, running, host, stopped } = places;
   const entry = (place: Place, tone: string): JSX.Element => (
     <Jump key={place.key} to={place.key} name={place.name} tone={tone} count={sizeOf(place)} />
   );
@@ -28,12 +29,16 @@ export function Contents({ places: { attention, running, host, stopped } }: { pl
     <nav aria-label="Contents">
       {sizeOf(attention) > 0 && entry(attention, "bad")}
       {running.map((place) => entry(place, VM_WORDING[place.vm?.state ?? "unknown"][0]))}
-      {entry(host, "busy")}
+      {(!query || sizeOf(host) > 0) && entry(host, "busy")}
       {awaited[0] && <Jump to={awaited[0].key} name="Stopped VMs" tone="plain" count={waiting} />}
-      <hr />
-      {daemon.model.devices.some(({ tag }) => tag) && <Jump to="switches" name="Switch by tag" />}
-      <Jump to="answers" name="Remembered answers" />
-      <Jump to="activity" name="Recent activity" />
+      {!query && (
+        <>
+          <hr />
+          {daemon.model.devices.some(({ tag }) => tag) && <Jump to="switches" name="Switch by tag" />}
+          <Jump to="answers" name="Remembered answers" />
+          <Jump to="activity" name="Recent activity" />
+        </>
+      )}
     </nav>
   );
 }

@@ -1,12 +1,12 @@
 // The daemon says what can be done. This only finds the words for it.
 import type { ComponentChildren, JSX } from "preact";
-import { useId } from "preact/hooks";
-import type { WireOffer } from "../../../api/protocol/messages.ts";
+import { useEffect, useId } from "preact/hooks";
+import type { Fields, WireOffer } from "../../../api/protocol/messages.ts";
 import { listNames } from "../../../common/text.ts";
-import { withAdvice } from "../../wording.ts";
+import { saysStopped, withAdvice } from "../../wording.ts";
 import { Action } from "../controls/action.tsx";
 import { Reason } from "../controls/parts.tsx";
-import type { Request, Task } from "../state/tasks.ts";
+import { type Answered, daemon, type Request, type Task, useQuery } from "../state/tasks.ts";
 
 interface Props {
   offers: WireOffer[];
@@ -20,12 +20,20 @@ interface Props {
   children?: ComponentChildren;
 }
 
+/** Only a new question has the daemon ask the VMs again, so that an open page does not poll them. */
+export function useOffers(fields: Fields<"offers"> | null): Answered<"offers"> | undefined {
+  useEffect(() => {
+    if (fields) daemon.request("offers", { ...fields, refresh: true }).catch(() => {});
+  }, [JSON.stringify(fields)]);
+  return useQuery("offers", fields);
+}
+
 /** Each reason once, and all stopped VMs in one line. */
 function reasonsOf(offers: WireOffer[]): string[] {
-  const stopped = offers.flatMap(({ vm, refusal }) => (vm && refusal?.code === "vm_down" ? vm : []));
+  const stopped = offers.flatMap(({ vm, refusal }) => (vm && refusal && saysStopped(refusal.error) ? vm : []));
   const reasons = offers.flatMap(({ refusal }) => {
     if (refusal === null) return [];
-    const isOneOfMany = refusal.code === "vm_down" && stopped.length > 1;
+    const isOneOfMany = saysStopped(refusal.error) && stopped.length > 1;
     return isOneOfMany
       ? `${listNames(stopped)} are not running; start one first`
       : withAdvice(refusal.error, refusal.code);

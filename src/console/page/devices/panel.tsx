@@ -4,10 +4,10 @@ import type { DeviceStatus, WireOffer } from "../../../api/protocol/messages.ts"
 import type { Answer, LoanScope } from "../../../policy/answers.ts";
 import { NO_SERIAL, ruleText, shortened } from "../../wording.ts";
 import { DeviceHistory } from "../activity.tsx";
-import { Problem } from "../controls/parts.tsx";
+import { Problem, Select } from "../controls/parts.tsx";
 import { Decision } from "../decision.tsx";
 import { type Request, type Task, useQuery } from "../state/tasks.ts";
-import { Offers } from "./offers.tsx";
+import { Offers, useOffers } from "./offers.tsx";
 
 const MAX_UNFOLDED = 6;
 
@@ -27,14 +27,15 @@ interface Props {
 export function DevicePanel({ device, task, close }: Props): JSX.Element | null {
   const [permanent, setPermanent] = useState(false);
   const [scope, setScope] = useState<LoanScope>("device");
-  const offers = useQuery("offers", { device: device.id, permanent, scope })?.offers;
+  const { offers, isStale } = useOffers({ device: device.id, permanent, scope }) ?? {};
   const usb = useQuery("usb_inspect", device.kind === "usb" ? { device: device.id } : null);
   // Everything appears at once, so that no button moves.
   if (!offers || (device.kind === "usb" && !usb)) return null;
 
   const subject = shortened(device.name);
   const only = (...verbs: WireOffer["verb"][]): WireOffer[] => offers.filter(({ verb }) => verbs.includes(verb));
-  const common = { subject, task, onDone: close };
+  // Stale offers would lend on the earlier terms, so they count as busy.
+  const common = { subject, task: isStale ? { pending: "offers", ...task } : task, onDone: close };
   const ahead = only("lend_ahead");
   const borrower = only("lend", "lend_ahead").find(({ refusal }) => !refusal)?.vm;
   const send = async (request: Request, { verdict, vm, ...reach }: Answer): Promise<void> => {
@@ -62,16 +63,7 @@ export function DevicePanel({ device, task, close }: Props): JSX.Element | null 
             />
             Remember after replugs and reboots
           </label>
-          <label class="check">
-            A remembered loan covers
-            <select value={scope} onChange={(event) => setScope(event.currentTarget.value as LoanScope)}>
-              {Object.entries(SCOPES).map(([value, text]) => (
-                <option key={value} value={value}>
-                  {text}
-                </option>
-              ))}
-            </select>
-          </label>
+          <Select inline label="A remembered loan covers" options={SCOPES} value={scope} onPick={setScope} />
           {usb && device.serial === null && scope === "device" && <p class="quiet">{NO_SERIAL}</p>}
         </div>
       )}

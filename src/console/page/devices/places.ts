@@ -15,6 +15,8 @@ export interface Place {
   devices: DeviceStatus[];
   /** Loans whose device or VM is gone. */
   loans: LoanStatus[];
+  /** The devices that it has from other machines. */
+  received: { label: string; peer: string }[];
 }
 
 export interface Places {
@@ -24,8 +26,8 @@ export interface Places {
   stopped: Place[];
 }
 
-export function sizeOf({ devices, loans }: Place): number {
-  return devices.length + loans.length;
+export function sizeOf({ devices, loans, received }: Place): number {
+  return devices.length + loans.length + received.length;
 }
 
 export function deviceMatches(query: string, device: DeviceStatus): boolean {
@@ -47,15 +49,21 @@ function keyOf({ id, vm, state, target_vm }: DeviceStatus, opened: ReadonlySet<s
 }
 
 export function usePlaces(query: string, opened: ReadonlySet<string>): Places {
-  const { devices, vms, loans } = daemon.model;
+  const { devices, vms, loans, peers } = daemon.model;
   // A row stays among the results when it moves, and stays put while a request for it is under way.
   const shown = useMemo(() => new Map<string, string>(), [query]);
   for (const device of devices) {
     const follows = shown.has(device.id) ? !progressOf(device.id).pending : deviceMatches(query, device);
     if (follows) shown.set(device.id, keyOf(device, opened));
   }
+  const streams = peers
+    .flatMap(({ name, direction, devices }) =>
+      direction === "from" ? devices.map((one) => ({ ...one, peer: name })) : [],
+    )
+    .filter((one) => matches(query, Object.values(one)));
   const place = (key: string, name: string, vm?: VmView): Place => {
-    return { key, name, vm, devices: devices.filter(({ id }) => shown.get(id) === key), loans: [] };
+    const received = streams.filter((one) => one.vm === vm?.name);
+    return { key, name, vm, devices: devices.filter(({ id }) => shown.get(id) === key), loans: [], received };
   };
   const rank = (one: Place): number => (one.vm?.state === "unresponsive" ? 0 : sizeOf(one) > 0 ? 1 : 2);
   const guests = vms

@@ -61,18 +61,23 @@ function purposeOf({ state, answerable, lendable, vm, loan, allowed_vms: allowed
   return lendable && !loan && state !== "asking" ? "Lend…" : "Details";
 }
 
+function reasonOf({ reason, reservation }: DeviceStatus): string {
+  if (!reservation) return reason;
+  const [by, since] = [`by ${reservation.holder}`, `since ${timeText(reservation.since)}`];
+  return reason.endsWith(by) ? `${reason} ${since}` : `reserved ${by} ${since}; ${reason}`;
+}
+
 export function DeviceRow({ device, namesVm }: { device: DeviceStatus; namesVm: boolean }): JSX.Element {
-  const { id, kind, name, ids, sys_name, serial, reservation } = device;
+  const { id, kind, name, ids, sys_name, serial } = device;
   const task = useTask(id);
   const [tone, state] = DEVICE_WORDING[device.state];
   const vm = namesVm && (device.vm ?? device.target_vm);
-  const reserved = reservation ? `reserved by ${reservation.holder} since ${timeText(reservation.since)}; ` : "";
   return (
     <Row
       {...{ id, kind, name, task }}
       facts={[kind === "usb" ? null : KINDS[kind].inConsole, ids, sys_name, serial]}
       pill={[tone, vm ? `${state} · ${vm}` : state]}
-      reason={reserved + device.reason}
+      reason={reasonOf(device)}
       label={purposeOf(device)}
     >
       <DevicePanel device={device} task={task} close={() => opened.delete(id)} />
@@ -103,6 +108,18 @@ export function LoanRow({ loan }: { loan: LoanStatus }): JSX.Element {
       </div>
       <Problem task={task} />
       <DeviceHistory device={loan.serial ?? loan.socket ?? ids} />
+    </Row>
+  );
+}
+
+/** A device that another machine has given to a VM of this one. */
+export function ReceivedRow({ label, peer }: { label: string; peer: string }): JSX.Element {
+  const id = `peer ${peer} ${label}`;
+  const task = useTask(id);
+  const reason = `it is plugged into ${peer}`;
+  return (
+    <Row {...{ id, task, reason }} kind="usb" name={label} facts={[]} pill={["good", "Attached"]} label="Details">
+      <p class="quiet">To move it, use the console or the commands on {peer}.</p>
     </Row>
   );
 }

@@ -2,8 +2,8 @@ import type { JSX } from "preact";
 import type { DeviceStatus, WireOffer } from "../../../api/protocol/messages.ts";
 import { DEVICE_WORDING } from "../../wording.ts";
 import { Problem, Quoted } from "../controls/parts.tsx";
-import { daemon, useQuery, useTask } from "../state/tasks.ts";
-import { Offers } from "./offers.tsx";
+import { daemon, useTask } from "../state/tasks.ts";
+import { Offers, useOffers } from "./offers.tsx";
 import { deviceMatches } from "./places.ts";
 
 function Switch({ tag, devices, offers }: { tag: string; devices: DeviceStatus[]; offers: WireOffer[] }): JSX.Element {
@@ -30,7 +30,7 @@ function Switch({ tag, devices, offers }: { tag: string; devices: DeviceStatus[]
 export function Switches({ query }: { query: string }): JSX.Element | null {
   const { devices } = daemon.model;
   const tags = [...new Set(devices.flatMap((one) => (one.tag && deviceMatches(query, one) ? one.tag : [])))].sort();
-  const offers = useQuery("offers", tags.length > 0 ? {} : null)?.offers ?? [];
+  const offers = useOffers(tags.length > 0 ? {} : null)?.offers ?? [];
   if (tags.length === 0) return null;
   return (
     <section aria-labelledby="switches" data-anchor="switches" tabIndex={-1}>

@@ -54,7 +54,7 @@ export class Daemon {
   }
 
   async request<A extends ActionName>(action: A, fields: Fields<A>): Promise<OkReply<A>> {
-    if (this.socket?.readyState !== WebSocket.OPEN) throw new Error(LOST);
+    if (this.socket?.readyState !== WebSocket.OPEN) throw new Error("the daemon is not connected, so nothing was sent");
     const id = ++this.lastId;
     this.socket.send(JSON.stringify({ action, ...fields, id }));
     const reply = await new Promise<Reply | null>((resolve) => this.waiters.set(id, resolve));
@@ -67,12 +67,12 @@ export class Daemon {
   private pingLater(token: string): void {
     const ping = (): void => {
       this.timer = window.setTimeout(() => this.handleClose("silent", token), ANSWER_TIMEOUT_MS);
-      const answered = (): void => {
+      const answered = ({ vms, peers = [] }: OkReply<"status">): void => {
         this.pingLater(token);
-        // Open rows then ask for their offers again, since no event tells of a mount.
-        this.update({});
+        // No event tells of a VM's new reason or a peer's devices. Nor of a mount, so open rows now ask again.
+        this.update({ vms, peers });
       };
-      this.request("prompts_list", {}).then(answered, () => {});
+      this.request("status", {}).then(answered, () => {});
     };
     clearTimeout(this.timer);
     this.timer = window.setTimeout(ping, PING_INTERVAL_MS);
@@ -103,9 +103,10 @@ export class Daemon {
     const fetchAll = async (): Promise<void> => {
       await after;
       this.update({ answers: (await this.request("answers_list", {})).answers });
-      const { devices, vms, loans, protection, config_problem: configProblem } = await this.request("status", {});
+      const { devices, vms, loans, peers = [], protection, config_problem } = await this.request("status", {});
       this.backoff.reset();
-      this.update({ link: "online", loaded: true, devices, vms, loans, configProblem, protection: timed(protection) });
+      const settings = { configProblem: config_problem, protection: timed(protection) };
+      this.update({ link: "online", loaded: true, devices, vms, loans, peers, ...settings });
     };
     // A page that could not load must not look up to date, so it connects again.
     fetchAll().catch(() => socket?.close());

@@ -8,6 +8,7 @@ import type {
   WirePrompt,
 } from "../../../api/protocol/messages.ts";
 import type { VmView } from "../../../broker/control.ts";
+import type { PeerView } from "../../../model/usb-stream.ts";
 
 export const MAX_ACTIVITY = 100;
 
@@ -23,6 +24,7 @@ export interface Model {
   prompts: TimedPrompt[];
   answers: WireAnswer[];
   loans: LoanStatus[];
+  peers: PeerView[];
   /** Newest first. */
   activity: HistoryEntry[];
   protection: { enabled: boolean; pausedUntil: number; problem?: string };
@@ -39,6 +41,7 @@ export const EMPTY: Model = {
   prompts: [],
   answers: [],
   loans: [],
+  peers: [],
   activity: [],
   protection: { enabled: false, pausedUntil: 0 },
   configProblem: undefined,

@@ -90,18 +90,23 @@ export function useTask(subject: string): Task {
 /** One at a time, as the daemon limits a client's unanswered requests. */
 let queries: Promise<unknown> = Promise.resolve();
 
+/** It `isStale` while it is the reply to earlier fields. */
+export type Answered<A extends ActionName> = OkReply<A> & { isStale: boolean };
+
 /** The reply to a question, which is asked again whenever the daemon is heard from. Null fields ask nothing. */
-export function useQuery<A extends ActionName>(action: A, fields: Fields<A> | null): OkReply<A> | undefined {
-  const [reply, setReply] = useState<OkReply<A>>();
+export function useQuery<A extends ActionName>(action: A, fields: Fields<A> | null): Answered<A> | undefined {
+  const [last, setLast] = useState<{ question: string; reply: OkReply<A> }>();
+  const question = JSON.stringify(fields);
   useEffect(() => {
     let isWanted = true;
     // Only an unplug or a lost connection makes it fail, and the page shows both.
     queries = queries.then(async () => {
-      if (isWanted && fields) await daemon.request(action, fields).then(setReply, () => {});
+      const reply = isWanted && fields && (await daemon.request(action, fields).catch(() => null));
+      if (reply) setLast({ question, reply });
     });
     return () => {
       isWanted = false;
     };
-  }, [daemon.model, JSON.stringify(fields)]);
-  return reply;
+  }, [daemon.model, question]);
+  return last && { ...last.reply, isStale: last.question !== question };
 }

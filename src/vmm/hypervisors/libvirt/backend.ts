@@ -62,6 +62,13 @@ class LibvirtBackend implements Backend {
     return attachments?.filter(({ ours, deviceId }) => ours || deviceId !== null) ?? null;
   }
 
+  checkAttach(devices: readonly Device[]): void {
+    const ports = usbPortsOf(this.domain.live?.devices ?? []);
+    for (const device of devices) {
+      if (device.kind === "usb" && ports.length > 0) choosePort(device, ports, ADD_USB).holder = device.id;
+    }
+  }
+
   async attach(device: Device, options: AttachOptions): Promise<Attachment> {
     // Each event brings a new reading, so a USB device need not wait for one.
     const before = (device.kind === "usb" && this.domain.live) || (await this.domain.inspectRunning());

@@ -103,6 +103,11 @@ class QemuBackend implements Backend {
     }).catch(unless("vm_down"));
   }
 
+  checkAttach(devices: readonly Device[]): void {
+    const run = this.run();
+    if (run) this.cache.get(run)?.usbPorts?.requireRoomFor(devices.filter((device) => device.kind === "usb"));
+  }
+
   attach(device: Device, options: AttachOptions): Promise<Attachment> {
     revokeLinks(device, this.context.vm.name);
     switch (device.kind) {

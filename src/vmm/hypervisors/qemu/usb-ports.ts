@@ -60,6 +60,12 @@ export class UsbPorts {
     return this.ports === null || freeFor(device, this.ports).length > 0;
   }
 
+  /** Throws unless there is a port for each. */
+  requireRoomFor(devices: readonly UsbDevice[]): void {
+    const trial = new UsbPorts(structuredClone(this.ports), new Set(), this.hasPci);
+    for (const device of devices) trial.added(device.id, trial.choose(device));
+  }
+
   /** The best free port, or null to leave the choice to QEMU. Throws when there is none. */
   choose(device: UsbDevice | Speed, earlier?: GuestPorts): UsbPort | null {
     if (this.ports === null) return null;

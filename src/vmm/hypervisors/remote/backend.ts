@@ -2,7 +2,7 @@ import { closeSync, constants } from "node:fs";
 import { asFailure, Failure, messageOf } from "../../../common/failure.ts";
 import { Timer } from "../../../common/timer.ts";
 import { openNode } from "../../../devices/nodes.ts";
-import { type Device, isStorage, SUPER_SPEED } from "../../../model/device.ts";
+import { type Device, isStorage, SUPER_SPEED, type UsbDevice } from "../../../model/device.ts";
 import { loadUsbredirhost } from "../../../remote/relay/usbredirhost.ts";
 import type { Stream } from "../../../remote/relays.ts";
 import { type Sender, type Server, type Sighting, Unreachable } from "../../../remote/sender.ts";
@@ -65,24 +65,13 @@ class RemoteBackend implements Backend {
     return null;
   }
 
-  async attach(device: Device): Promise<Attachment> {
+  checkAttach(devices: readonly Device[]): void {
+    for (const device of devices) this.route(device);
+  }
+
+  async attach(given: Device): Promise<Attachment> {
     const sender = await this.sender();
-    const [host, rival] = this.hosts;
-    const { name } = this.context.vm;
-    if (!host) throw new Failure("vm_not_ready", this.absence ?? `${name} is not running`);
-    if (rival)
-      throw new Failure("vm_not_ready", `both ${host.pair.name} and ${rival.pair.name} say that they run ${name}`);
-    if (device.kind !== "usb") throw new Failure("unsupported", "only USB devices can go to another machine");
-    if (isStorage(device) && !host.pair.storage) {
-      const fix = `to accept that, run: vhotplugcli peer set ${host.pair.name} --storage`;
-      throw new Failure(
-        "unsupported",
-        `it is storage, and a cut network would lose what ${name} has not written; ${fix}`,
-      );
-    }
-    if (device.speed > SUPER_SPEED) {
-      throw new Failure("unsupported", `usbredir knows no speed above ${SUPER_SPEED} Mbit/s; use a slower port`);
-    }
+    const [host, device] = this.route(given);
     loadUsbredirhost();
     const fd = await openNode(device, constants.O_RDWR);
     try {
@@ -110,6 +99,27 @@ class RemoteBackend implements Backend {
   close(): void {
     this.recheck.close();
     this.unwatch?.();
+  }
+
+  /** The machine that gets the device. Throws if it cannot go there. */
+  private route(device: Device): [Server, UsbDevice] {
+    const [host, rival] = this.hosts;
+    const { name } = this.context.vm;
+    if (!host) throw new Failure("vm_not_ready", this.absence ?? `${name} is not running`);
+    if (rival)
+      throw new Failure("vm_not_ready", `both ${host.pair.name} and ${rival.pair.name} say that they run ${name}`);
+    if (device.kind !== "usb") throw new Failure("unsupported", "only USB devices can go to another machine");
+    if (isStorage(device) && !host.pair.storage) {
+      const fix = `to accept that, run: vhotplugcli peer set ${host.pair.name} --storage`;
+      throw new Failure(
+        "unsupported",
+        `it is storage, and a cut network would lose what ${name} has not written; ${fix}`,
+      );
+    }
+    if (device.speed > SUPER_SPEED) {
+      throw new Failure("unsupported", `usbredir knows no speed above ${SUPER_SPEED} Mbit/s; use a slower port`);
+    }
+    return [host, device];
   }
 
   private async sender(): Promise<Sender> {

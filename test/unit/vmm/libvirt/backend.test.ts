@@ -158,6 +158,8 @@ describe("a USB port", () => {
     ];
     const [fast, slowed, third] = ["1-1", "1-2", "1-3"].map((sysName) => usbDevice({ sysName, speed: 480 }));
     expect(await backend.attach(fast, {})).not.toHaveProperty("caveat");
+    expect(() => backend.checkAttach([slowed, third])).toThrow("no free USB port");
+    expect(() => backend.checkAttach([slowed, pciDevice()])).not.toThrow();
     const { caveat } = await backend.attach(slowed, {});
     expect([...portOf(fast), ...portOf(slowed)]).toEqual(["1", "2", "0", "2"]);
     expect(caveat).toMatch(/^it runs at 12 instead of 480 Mbit.s on controller 0; .*qemu-xhci/);

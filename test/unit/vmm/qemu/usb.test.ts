@@ -107,6 +107,14 @@ describe("ports", () => {
     expect(qemu.sent("device_add").map(({ port }) => port)).toEqual(["1", "2", "3", "4", "2"]);
   });
 
+  test("a check counts them for all of its devices, and takes none", async () => {
+    const { backend, plug } = await scriptedQemuBackend();
+    await backend.attach(plug(fast()), {});
+    const check = (length) => () => backend.checkAttach(Array.from({ length }, fast));
+    expect(check(4)).toThrow("no free USB port");
+    expect(check(3)).not.toThrow();
+  });
+
   test("a VM without a controller names the option, and works once it has one", async () => {
     const { backend, qemu, plug } = await scriptedQemuBackend({ controllers: [] });
     const device = plug(usbDevice());
