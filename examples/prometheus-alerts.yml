@@ -11,7 +11,7 @@ groups:
         # The VMs of a lost peer show as down, but probably still run.
         expr: >
           vhotplug_loan_state{state="waiting"} == 1
-          and on(instance, vm) (vhotplug_vm_state{state="running"} == 1 or vhotplug_vm_state{type="remote"})
+          and on(instance, vm) (vhotplug_vm_state{state=~"running|unresponsive"} == 1 or vhotplug_vm_state{type="remote"})
         for: 5m
         annotations:
           summary: "{{ $labels.device }} is not in {{ $labels.vm }}, which is running or on another machine"

@@ -22,6 +22,10 @@ test("the example alerts fire for a device that is missing or kept out, and a VM
   const attached = collector.text(false);
   await world.control.detach(stick.id);
   const keptOut = collector.text(false);
+  world.vm("haos").freeze();
+  world.vm("haos").hint();
+  await expect.poll(() => world.control.vms()[0].state).toBe("unresponsive");
+  const vmIsFrozen = collector.text(false);
   await world.vm("haos").stop();
   await expect.poll(() => world.control.vms()[0].state).toBe("down");
   const vmIsOff = collector.text(false);
@@ -32,7 +36,9 @@ test("the example alerts fire for a device that is missing or kept out, and a VM
   const orphaned = collector.text(false);
   promtool(["check", "metrics"], missing);
 
-  const lasting = [missing, keptOut, orphaned, vmIsOff, peerIsLost].flatMap((text) => Array(6).fill(text));
+  const lasting = [missing, keptOut, orphaned, vmIsOff, peerIsLost, attached, vmIsFrozen].flatMap((text) =>
+    Array(6).fill(text),
+  );
   const minutes = [attached, missing, missing, attached, ...lasting];
   const samples = minutes.map((text) => new Map(text.match(/^vhotplug.*/gm).map((line) => line.split(/ (?=\S+$)/))));
   const input_series = [...new Set(samples.flatMap((sample) => [...sample.keys()]))].map((series) => ({
@@ -49,6 +55,7 @@ test("the example alerts fire for a device that is missing or kept out, and a VM
     ["21m", "LoanHasNoVm", firing("orphaned", 'Con"Bee is lent to haos, but that VM is gone')],
     ["27m", "LentDeviceKeptOut", []],
     ["33m", "LentDeviceKeptOut", waiting],
+    ["45m", "LentDeviceKeptOut", waiting],
   ].map(([eval_time, alertname, exp_alerts]) => ({ eval_time, alertname, exp_alerts }));
   const file = join(scratchFolder(), "test.json");
   writeFileSync(

@@ -45,7 +45,7 @@ function loanLine({ id, name, state, reason }: LoanStatus): string {
 export function problemsIn({ devices, loans = [], vms, peers = [] }: Payload<"status">): string[] {
   // The VMs of a lost peer show as down, but probably still run.
   const mayRun = [
-    ...vms.flatMap(({ name, state }) => (state === "running" ? name : [])),
+    ...vms.flatMap(({ name, state }) => (state === "running" || state === "unresponsive" ? name : [])),
     ...peers.flatMap((peer) => (peer.direction === "to" && peer.problem !== null ? peer.vms : [])),
   ];
   const isKeptOut = (loan: LoanStatus): boolean =>

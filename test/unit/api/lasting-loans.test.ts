@@ -163,6 +163,18 @@ test("a lent device that stays out of its running VM is a problem", async () => 
   await expect.poll(problems).toEqual([expect.stringContaining("is waiting: it backs the mount /mnt")]);
 });
 
+test("a lent device that waits for a frozen VM is a problem", async () => {
+  const stick = zigbee();
+  const { world, client, lend, plug } = await lending([stick]);
+  await lend(stick);
+  world.unplug(stick);
+  world.vm("work").freeze();
+  await plug(zigbee());
+  await expect
+    .poll(async () => problemsIn(await client.ask("status")))
+    .toEqual([expect.stringMatching(/is waiting: .*work does not answer/)]);
+});
+
 test("a loan whose device is in another VM names both VMs", async () => {
   const stick = zigbee();
   const { client, lend } = await lending([stick]);
