@@ -1,10 +1,10 @@
 // What runs on each further version of Node: the tests that use its processes, sockets, files, threads or native modules.
 import { fileURLToPath } from "node:url";
 import { defineConfig } from "vitest/config";
-import all from "../../vitest.config.ts";
+import { perRun, perTest } from "../../vitest.config.ts";
 
 const FILES = [
-  "{cli,common,console,daemon,guest,linux,metrics,remote,state,vmm}/*",
+  "{cli,common,console,daemon,guest,linux,metrics,state,vmm}/*",
   "api/{access,framing,transport}",
   "config/{memory,reading}",
   "devices/{inventory,links,protection}",
@@ -15,5 +15,9 @@ const FILES = [
 
 export default defineConfig({
   root: fileURLToPath(new URL("../..", import.meta.url)),
-  test: { ...all.test, include: FILES.map((files) => `test/unit/${files}.test.ts`) },
+  test: {
+    ...perRun,
+    ...perTest,
+    include: [...FILES.map((files) => `test/unit/${files}.test.ts`), "test/system/remote/*.test.ts"],
+  },
 });

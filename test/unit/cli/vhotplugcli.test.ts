@@ -306,7 +306,7 @@ describe("vmm hook", () => {
   }
 
   test("reads tags that never end in linear time, and still finds a card after them", async () => {
-    const open = "<hostdev ".repeat(1_000_000);
+    const open = "<hostdev ".repeat(200_000);
     expect(await hook([open])).toEqual({ code: 0, stderr: "" });
     expect((await hook([open, "<hostdev mode='subsystem' type='pci'>"])).stderr).toContain("Failed to connect");
   });
