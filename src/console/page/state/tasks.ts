@@ -108,5 +108,5 @@ export function useQuery<A extends ActionName>(action: A, fields: Fields<A> | nu
       isWanted = false;
     };
   }, [daemon.model, question]);
-  return last && { ...last.reply, isStale: last.question !== question };
+  return last && Object.assign({ isStale: last.question !== question }, last.reply);
 }
