@@ -1,6 +1,6 @@
-import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync, writeSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { beforeAll, describe, expect, test } from "vitest";
-import { runOnHost } from "./harness/host.ts";
+import { partitionedImage } from "./disk-images.ts";
 import { type Daemon, type Guest, type LabProcess, useLab, type Vm, vmSocket, waitFor } from "./harness/index.ts";
 
 const lab = useLab({ shared: true });
@@ -25,26 +25,6 @@ let daemon: Daemon;
 let vault: Vm;
 let container: LabProcess;
 
-/** A disk with two partitions of 4 MiB, the first of which has a file system with one file. */
-async function partitionedImage(label) {
-  const image = lab.createDisk();
-  const table = Buffer.alloc(512);
-  for (const [index, start] of [1, 5].entries()) {
-    table[450 + 16 * index] = 0x83;
-    table.writeUInt32LE((start * MIB) / 512, 454 + 16 * index);
-    table.writeUInt32LE((4 * MIB) / 512, 458 + 16 * index);
-  }
-  table.writeUInt16LE(0xaa55, 510);
-  const fd = openSync(image, "r+");
-  writeSync(fd, table);
-  closeSync(fd);
-  const files = `${image}.files`;
-  mkdirSync(files);
-  writeFileSync(`${files}/note`, "from the stick");
-  await runOnHost(["mke2fs", "-qF", "-t", "ext2", "-L", label, "-d", files, "-E", `offset=${MIB}`, image, "4M"]);
-  return image;
-}
-
 function statusOf(sysName, matches = () => true) {
   return waitFor(`the status of ${sysName}`, async () => {
     const { devices } = await lab.api({ action: "status" });
@@ -60,9 +40,9 @@ const hold = (...devices) => {
 
 beforeAll(async () => {
   for (const use of ["system", "swap", "mounted", "contained", "idle"]) {
-    sticks[use] = await lab.plugUsb("storage", { serial: "whole", image: await partitionedImage(use) });
+    sticks[use] = await lab.plugUsb("storage", { serial: "whole", image: await partitionedImage(lab, use) });
   }
-  sticks.busy = await lab.plugUsb("storage", { serial: "busy", image: await partitionedImage("busy") });
+  sticks.busy = await lab.plugUsb("storage", { serial: "busy", image: await partitionedImage(lab, "busy") });
   for (const [use, stick] of Object.entries(sticks)) nodes[use] = await stick.blockNode();
   await lab.run("udevadm settle");
   // First, or its namespace would keep a copy of the other mounts.
@@ -139,7 +119,7 @@ describe("block passthrough", () => {
   test("a guest reads a file from a read-only partition, cannot write, keeps it to itself, and survives its loss", async () => {
     await vault.kill();
     guest = await lab.startGuest("guest");
-    const image = await partitionedImage("Shared files");
+    const image = await partitionedImage(lab, "Shared files");
     const original = readFileSync(image);
     const stick = await lab.plugUsb("storage", { serial: "shared", image });
     const disk = await stick.blockNode();
