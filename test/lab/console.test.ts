@@ -1,6 +1,6 @@
 // One page stays open while real devices, QEMUs and the daemon change under it.
 import { expect, test } from "vitest";
-import { button, open, press, region, row } from "../support/browser.ts";
+import { activate, button, open, press, region, row } from "../support/browser.ts";
 import { openConsole } from "./console-page.ts";
 import { useLab } from "./harness/index.ts";
 
@@ -27,7 +27,7 @@ test("a browser sees a loan, a switch, a frozen QEMU, a refusal, and a daemon th
   const lendToSmall = button(page, "Lend to small");
   await lendToSmall.waitFor();
   await small.qmp("device_add", { driver: "usb-tablet", id: "tablet", port: "1" });
-  await lendToSmall.click();
+  await activate(lendToSmall);
   expect(await problem.textContent()).toContain("no free USB port");
   await onHost.getByText("small has no free USB port").waitFor();
   expect(await lendToSmall.isEnabled()).toBe(false);
@@ -38,7 +38,7 @@ test("a browser sees a loan, a switch, a frozen QEMU, a refusal, and a daemon th
   await lendToSmall.click({ trial: true });
 
   await onHost.getByLabel("Remember after").check();
-  await button(page, "Lend to work").click();
+  await activate(button(page, "Lend to work"));
   await shows("work", "Keyboard", "Attached");
   expect(await work.openUsbNodes()).toEqual([keyboard.node]);
 
@@ -52,13 +52,13 @@ test("a browser sees a loan, a switch, a frozen QEMU, a refusal, and a daemon th
   const mouse = await lab.plugUsb("mouse", { serial: "M1" });
   await shows("work", "Mouse", "Attached");
   await media.freeze();
-  await button(page, "Switch to media").click();
+  await activate(button(page, "Switch to media"));
   expect(await problem.textContent()).toContain("media does not answer");
   await region(page, "media").getByText("Not responding").waitFor();
   await media.thaw();
   await region(page, "media").getByText("Running", { exact: true }).waitFor();
   expect(await problem.count()).toBe(0);
-  await button(page, "Switch to media").click();
+  await activate(button(page, "Switch to media"));
   await shows("media", "Mouse", "Attached");
   expect(await media.openUsbNodes()).toEqual([mouse.node]);
 

@@ -1,5 +1,6 @@
 // A newcomer's first minute: libvirt, no config, and one keyboard.
 import { beforeAll, expect, test } from "vitest";
+import { activate } from "../support/browser.ts";
 import { openConsole } from "./console-page.ts";
 import { type Daemon, type UsbDevice, useLab } from "./harness/index.ts";
 import { defineDomain, type LibvirtDomain, startLibvirtd, stopLibvirtd } from "./harness/vms/libvirt.ts";
@@ -96,7 +97,7 @@ test("a browser lends it in three clicks to a domain that was defined later", as
 
   await row("Host").getByRole("button", { name: "Lend…" }).click();
   await row("Host").getByRole("checkbox").click();
-  await row("Host").getByRole("button", { name: "Lend to later" }).click();
+  await activate(row("Host").getByRole("button", { name: "Lend to later" }));
   await row("later").getByText("permanently").waitFor();
   expect(await later.openUsbNodes()).toEqual([keyboard.node]);
   await replug(7);

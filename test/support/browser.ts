@@ -21,6 +21,20 @@ export async function open(device) {
   return device;
 }
 
+/** Clicks until the button acts, since the console ignores a click just after the page has moved the button. */
+export async function activate(action) {
+  const seen = await action.evaluateHandle((element) => {
+    const seen = { busy: false };
+    new MutationObserver(() => (seen.busy ||= element.ariaBusy === "true")).observe(element, { attributes: true });
+    return seen;
+  });
+  for (let tries = 0; tries < 5; tries++) {
+    await action.click();
+    if (await seen.evaluate(({ busy }) => busy)) return;
+  }
+  throw new Error(`${action} ignores clicks`);
+}
+
 export async function press(device, name) {
-  await button(await open(device), name).click();
+  await activate(button(await open(device), name));
 }
