@@ -238,6 +238,10 @@ describe("with libvirt", () => {
   test("a suspension ends with a restart that the daemon did not see", async () => {
     const { daemon, keyboard } = await setUp();
     await succeed({ action: "usb_suspend" });
+    // The restart can take half of the minute after which systemd's watchdog ends a stopped daemon.
+    const fed = () => lab.run("systemctl show -P WatchdogTimestampMonotonic vhotplug");
+    const before = await fed();
+    await expect.poll(fed, { interval: 2000 }).not.toBe(before);
     await unseenBy(daemon, async () => {
       await domain.virsh("destroy");
       await domain.virsh("start");

@@ -15,7 +15,8 @@ const config = {
 const servedDisks = () => storeValues(lab, "/local/domain/0/backend/vbd", "physical-device-path");
 
 test("a saved domain gets its own stick back, but not the disk that took the stick's node", async () => {
-  const guest = await lab.startXenGuest("saved", { hvm: true });
+  // Paused, since a firmware that finds nothing to boot restarts the domain after a minute.
+  const guest = await lab.startXenGuest("saved", { hvm: true, paused: true });
   const stick = await lab.plugUsb("storage", { serial: "lent" });
   const node = await stick.blockNode();
   const daemon = await lab.startDaemon({ config });

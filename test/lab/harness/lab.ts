@@ -82,6 +82,9 @@ export class Lab extends Agent {
     const wants = "/usr/local/lib/systemd/system/multi-user.target.wants";
     await this.run(`mkdir -p ${wants}; ln -sf /usr/lib/systemd/system/libvirtd.service ${wants}
       ln -sf /usr/lib/systemd/system/libvirt-guests.service ${wants}`);
+    // An emulated boot can take five minutes, during which each service has only a share of the one processor.
+    await this.run(`mkdir -p /etc/systemd/system.conf.d
+      printf '[Manager]\\nDefaultTimeoutStartSec=300\\n' > /etc/systemd/system.conf.d/lab.conf`);
     await this.qmp.execute("set-action", { reboot: "reset" });
     await this.spawn(["systemctl", "reboot"]);
     await this.qmp.event("RESET", 300_000);
