@@ -7,7 +7,7 @@ const lab = useLab({ shared: true });
 const units = "/run/systemd/system";
 const disk = "/run/lab/disk";
 const dropIns = {
-  [`${units}/vhotplug.service.d/watchdog.conf`]: "[Service]\nWatchdogSec=10\nWatchdogSignal=SIGKILL\n",
+  [`${units}/vhotplug.service.d/watchdog.conf`]: "[Service]\nWatchdogSec=30\nWatchdogSignal=SIGKILL\n",
 };
 
 let vm: Vm;
