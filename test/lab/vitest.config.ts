@@ -10,7 +10,6 @@ export default defineConfig({
     globalSetup: "test/lab/harness/global-setup.ts",
     // Each worker has a machine of its own, which uses one core except while it waits for a device or a timeout.
     maxWorkers: Math.min(availableParallelism() + 1, 4),
-    runner: "test/lab/harness/runner.ts",
     sequence: { sequencer: LongestFirst },
     testTimeout: 600_000,
     hookTimeout: 600_000,

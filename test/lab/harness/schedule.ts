@@ -2,19 +2,20 @@
 import { statSync } from "node:fs";
 import { BaseSequencer, type Reporter, type TestModule, type TestSpecification } from "vitest/node";
 
-/** These take far longer than their size suggests. */
-const FIRST = [/\/(package|npm-install)\.test\.ts$/, /\/guides\//, /-contract\.test\.ts$/];
+/**
+ * Xen's files go first and together, since a worker that changes its machine starts with a cold one.
+ * The others here take far longer than their size suggests.
+ */
+const FIRST = [/\.xen\.test\.ts$/, /\/guides\//, /\/(package|npm-install)\.test\.ts$/, /-contract\.test\.ts$/];
 
 function rank({ moduleId }: TestSpecification): number {
-  // Xen's files go last and together, since a worker that changes its machine starts with a cold one.
-  if (moduleId.endsWith(".xen.test.ts")) return FIRST.length + 1;
   const index = FIRST.findIndex((pattern) => pattern.test(moduleId));
   return index < 0 ? FIRST.length : index;
 }
 
 const size = ({ moduleId }: TestSpecification): number => statSync(moduleId).size;
 
-/** Starts with the long files, so that no worker runs alone for long. */
+/** Ends on short files, so that no worker runs alone for long. */
 export class LongestFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
     return files.toSorted((a, b) => rank(a) - rank(b) || size(b) - size(a));
@@ -25,11 +26,9 @@ export class LongestFirst extends BaseSequencer {
 export const fileTimes: Reporter = {
   onTestRunEnd(modules: readonly TestModule[]): void {
     const rows = modules
-      .filter((module) => module.state() !== "skipped")
       .map((module) => ({ seconds: Math.round(module.diagnostic().duration / 1000), name: module.relativeModuleId }))
       .sort((a, b) => b.seconds - a.seconds)
       .map(({ seconds, name }) => `${String(seconds).padStart(6)} s  ${name}\n`);
-    const left = modules.filter((module) => module.state() === "skipped").map((module) => module.relativeModuleId);
-    process.stdout.write(`\n${rows.join("")}${left.length > 0 ? `Not run: ${left.join(" ")}\n` : ""}`);
+    process.stdout.write(`\n${rows.join("")}`);
   },
 };
