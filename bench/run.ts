@@ -44,7 +44,7 @@ function progress(message: string): void {
 async function measureInLab(wanted: string[], contestants: Contestants, libvirtFloor: string): Promise<Row[]> {
   const { ours, floor, peer } = contestants;
   progress("starting the lab");
-  const lab = await Lab.start();
+  const lab = await Lab.start("bench");
   const rows: Row[] = [];
   try {
     const parts = { frozen: wanted.includes("frozen"), idle: wanted.includes("lab-idle") };

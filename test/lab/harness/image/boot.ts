@@ -40,7 +40,17 @@ const settings = {
   ].join("\n"),
 };
 
+// At each switch between programs, QEMU forgets where their translated code is. So let each run for longer.
+const lengthenTimeSlice = `
+  if [ "$time_slice_ms" ]; then
+    mount -t debugfs debugfs /sys/kernel/debug
+    echo NO_WAKEUP_PREEMPTION > /sys/kernel/debug/sched/features
+    echo $((time_slice_ms * 1000000)) > /sys/kernel/debug/sched/base_slice_ns
+    umount /sys/kernel/debug
+  fi`;
+
 const init = `
+  ${lengthenTimeSlice}
   until mount -t ext4 -o noatime /dev/vda /mnt; do sleep 0.1; done
   cp -r /overlay/. /mnt
   cd /mnt/etc/systemd/system

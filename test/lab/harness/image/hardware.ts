@@ -4,8 +4,11 @@ import { words } from "../qemu.ts";
 import type { Base } from "./base.ts";
 import { fastKernel, rootPortArgs, xhciArgs } from "./guest.ts";
 
-/** `nested` is `linux` on a processor that lets the lab's own VMs boot a kernel. */
-export type Variant = "linux" | "nested" | "xen";
+/**
+ * `bench` is `linux` with the kernel's usual timers and scheduling. So is `nested`, on a processor that lets the lab's
+ * own VMs boot a kernel.
+ */
+export type Variant = "linux" | "bench" | "nested" | "xen";
 
 /** Folders of this machine that the lab can mount, by 9p tag. */
 export type Shares = Record<"product" | "modules" | "repo" | "peer", string>;
@@ -20,12 +23,14 @@ const clock = process.env.VHOTPLUG_LAB_ICOUNT ? "-icount shift=3" : "";
 const memory = "2560M";
 // The emulated SVM lets the lab's own VMs use KVM, which is some 30 times faster than emulating twice.
 // Keep the model plain: with `-cpu max`, a KVM guest hangs the lab.
-const cpus: Record<Variant, string> = {
-  linux: "qemu64,+svm,+ssse3,+sse4.1,+sse4.2,+popcnt",
-  nested: "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt",
-  // Xen needs nested paging for HVM domains.
-  xen: "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt",
-};
+const cpu = "qemu64,+svm,+ssse3,+sse4.1,+sse4.2,+popcnt";
+// Xen needs nested paging for HVM domains.
+const cpus: Record<Variant, string> = { linux: cpu, bench: cpu, nested: `${cpu},+npt`, xen: `${cpu},+npt` };
+
+// With precise timers, a keyboard gadget interrupts the lab 8,000 times a second, which takes most of its processor.
+// The initramfs reads `time_slice_ms`.
+const lessWork = "highres=off psi=0 cgroup.memory=nokmem time_slice_ms=24";
+const tuning: Record<Variant, string> = { linux: lessWork, bench: "", nested: "", xen: lessWork };
 
 export interface Hardware {
   variant: Variant;
@@ -65,7 +70,7 @@ export function labArgs({ variant, dir, ram, disk, writable, shares }: Hardware)
 }
 
 export function kernelArgs(variant: Variant, base: Base, initrd: string) {
-  const options = `${fastKernel} net.ifnames=0 log_buf_len=4M`;
+  const options = `${fastKernel} net.ifnames=0 log_buf_len=4M ${tuning[variant]}`;
   if (variant === "xen") {
     const xen = "console=com1 dom0_mem=1536M,max:1536M spec-ctrl=no xpti=no pv-l1tf=no bootscrub=off";
     const modules = `${base.kernel} ${options} console=hvc0,${initrd}`;

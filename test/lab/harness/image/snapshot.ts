@@ -33,13 +33,16 @@ const common = `
   mount -t 9p -o ro,msize=512000 product /mnt
   for file in vmlinuz initrd; do copy $file ${guestDir}/$file; done`;
 
+const linux = `${common}
+  for file in ram state; do copy $file ${guestDir}/$file; done
+  modprobe -a kvm_amd vsock_loopback sg
+  cd /usr/lib/x86_64-linux-gnu
+  cat /usr/bin/qemu-system-x86_64 qemu/hw-usb-host.so /usr/bin/journalctl > /dev/null
+  qemu-system-x86_64 -version`;
+
 const warmUp: Record<Variant, string> = {
-  linux: `${common}
-    for file in ram state; do copy $file ${guestDir}/$file; done
-    modprobe -a kvm_amd vsock_loopback sg
-    cd /usr/lib/x86_64-linux-gnu
-    cat /usr/bin/qemu-system-x86_64 qemu/hw-usb-host.so /usr/bin/journalctl > /dev/null
-    qemu-system-x86_64 -version`,
+  linux,
+  bench: linux,
   nested: `${common}
     modprobe -a kvm_amd vsock_loopback`,
   xen: `${common}
