@@ -9,8 +9,8 @@ let guest: XenGuest;
 let daemon: Daemon;
 let config: object;
 
-/** In dom0 each of Xen's tools takes about a second of the one processor, which the daemon needs too. */
-const poll = <T>(read: () => T, timeout = 120_000) => expect.poll(read, { interval: 1500, timeout });
+/** Everything takes longer in dom0. */
+const poll = <T>(read: () => T, timeout = 120_000) => expect.poll(read, { timeout });
 
 const usbList = async () => (await lab.run(["xl", "usb-list", guest.name])).match(/Bus \w+ Device \w+/g) ?? [];
 const asListed = ({ busnum, devnum }) =>

@@ -3,10 +3,14 @@ import { statSync } from "node:fs";
 import { BaseSequencer, type Reporter, type TestModule, type TestSpecification } from "vitest/node";
 
 /**
- * Xen's files go first and together, since a worker that changes its machine starts with a cold one.
- * The others here take far longer than their size suggests.
+ * A new machine is slow until QEMU has translated its code, so the files that need another one go first: Xen's, and
+ * then those that replace theirs. The others here take far longer than their size suggests.
  */
-const FIRST = [/\.xen\.test\.ts$/, /\/guides\//, /\/(package|npm-install)\.test\.ts$/, /-contract\.test\.ts$/];
+const FIRST = [
+  /\.xen\.test\.ts$/,
+  /\/(wake|package|guides\/gaming-vm)\.test\.ts$/,
+  /\/(guides\/.*|npm-install|.*-contract)\.test\.ts$/,
+];
 
 function rank({ moduleId }: TestSpecification): number {
   const index = FIRST.findIndex((pattern) => pattern.test(moduleId));

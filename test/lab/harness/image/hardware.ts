@@ -49,7 +49,7 @@ export function labArgs({ variant, dir, ram, disk, writable, shares }: Hardware)
     ...words(`
       qemu-system-x86_64 -nodefaults -display none -no-reboot
       -machine q35,kernel-irqchip=split,memory-backend=ram,sata=off,smbus=off,vmport=off,smm=off
-      -accel tcg,tb-size=768 -cpu ${cpus[variant]} -smp ${processors} -m ${memory} ${clock}
+      -accel tcg,tb-size=1536 -cpu ${cpus[variant]} -smp ${processors} -m ${memory} ${clock}
       -device intel-iommu,intremap=on,caching-mode=on
       -device virtio-blk-pci,drive=root -device virtio-rng-pci
       -device virtio-serial-pci,max_ports=2 -device virtserialport,chardev=agent,name=agent`),

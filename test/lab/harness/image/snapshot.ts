@@ -40,8 +40,13 @@ const linux = `${common}
   cat /usr/bin/qemu-system-x86_64 qemu/hw-usb-host.so /usr/bin/journalctl > /dev/null
   qemu-system-x86_64 -version`;
 
+// libvirt asks QEMU what it can do, which takes long, and keeps the answer.
+const probeQemu = `
+  systemctl start libvirtd; virsh capabilities > /dev/null
+  systemctl stop 'libvirtd*' 'virt*'; rm -r /run/libvirt/qemu`;
+
 const warmUp: Record<Variant, string> = {
-  linux,
+  linux: `${linux}${probeQemu}`,
   bench: linux,
   nested: `${common}
     modprobe -a kvm_amd vsock_loopback`,
