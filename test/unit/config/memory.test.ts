@@ -1,4 +1,3 @@
-import { setImmediate } from "node:timers/promises";
 import { setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { expect, test, vi } from "vitest";
@@ -13,10 +12,13 @@ test("a loaded config does not keep the file's syntax tree", async () => {
   const tree = new WeakRef(parsing.mock.settledResults[0]?.value.root);
   vi.clearAllMocks();
   vi.restoreAllMocks();
-  // A WeakRef holds its target until the end of the current task.
-  await setImmediate();
-  collectGarbage();
-  expect(tree.deref()).toBeUndefined();
+  // V8 keeps what a function can reach while it compiles that function in the background, so one try is not enough.
+  await expect
+    .poll(() => {
+      collectGarbage();
+      return tree.deref() === undefined;
+    })
+    .toBe(true);
   expect(config.policy.usb.entries).toHaveLength(1);
 });
 
