@@ -14,7 +14,7 @@ export interface PveConfig {
 }
 
 export function parseVmConfig(vmid: number, bytes: Buffer): PveConfig {
-  const [main = "", ...others] = `\n${bytes}`.split(/\n(?=\[[^\]\n]*\]\s*$)/m);
+  const [main = "", ...others] = `\n${bytes}`.split(/^(?=\[.*\][ \t]*$)/m);
   const current = parseSection(main);
   // The other sections are snapshots and Proxmox's own notes.
   const { delete: deleted = "", ...pending } = parseSection(others.find((text) => /^\[pending\]/i.test(text)) ?? "");

@@ -36,6 +36,7 @@ describe("/etc/pve", () => {
   test.each([
     ["as it is", (text) => text],
     ["with a byte-order mark and CRLF", (text) => `\ufeff${text.replace(/^#.*\n/gm, "").replaceAll("\n", "\r\n")}`],
+    ["with CR alone", (text) => text.replaceAll("\n", "\r")],
   ])("snapshots are skipped and pending changes kept apart, in a file %s", async (_, spell) => {
     const pve = withFixtures();
     pve.write("qemu-server/100.conf", spell(pve.text(100)));
