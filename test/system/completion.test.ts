@@ -3,9 +3,10 @@ import { symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, inject, test } from "vitest";
+import { scratchFolder } from "../fakes/device-files.ts";
 import { pciDevice } from "../fakes/devices.ts";
 import { launch } from "../fakes/served-world.ts";
-import { camera, serve, tempDir } from "../unit/api/support.ts";
+import { camera, serve } from "../unit/api/support.ts";
 
 const SHELLS = {
   bash: ["bash --norc", "source ./script"],
@@ -15,7 +16,7 @@ const SHELLS = {
 
 test.each(Object.keys(SHELLS))("Tab completes commands, devices, values and files in %s", async (shell) => {
   const daemon = await serve({ devices: [camera(), pciDevice()] });
-  const dir = tempDir();
+  const dir = scratchFolder();
   const program = join(dir, "vhotplugcli");
   symlinkSync(join(inject("dist"), "vhotplugcli.cjs"), program);
   writeFileSync(join(dir, "script"), (await promisify(execFile)(program, ["completion", shell])).stdout);

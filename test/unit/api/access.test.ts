@@ -5,7 +5,8 @@ import { describe, expect, test } from "vitest";
 import { accessOf, howToGrant, isAdmitted } from "../../../src/api/access/access.ts";
 import { parseConfig } from "../../../src/config/load.ts";
 import { ALL_PERMISSIONS } from "../../../src/model/config.ts";
-import { CLASSIC, camera, dial, headset, keyboard, reader, serve, stick, tempDir, vm } from "./support.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
+import { CLASSIC, camera, dial, headset, keyboard, reader, serve, stick, vm } from "./support.ts";
 
 const denied = { result: "failed", code: "permission_denied" };
 const configOf = async (api, vms = []) =>
@@ -136,7 +137,7 @@ describe("the token", () => {
   });
 
   test("comes from a file as editors save it, and a new one locks out the old on a reload", async () => {
-    const tokenFile = join(tempDir(), "token");
+    const tokenFile = join(scratchFolder(), "token");
     writeFileSync(tokenFile, Buffer.from("\ufefffirst\r\n", "utf16le"));
     const daemon = await serve({ api: { tokenFile } });
     const client = await daemon.tcpClient();

@@ -5,9 +5,10 @@ import { History } from "../../../src/api/history.ts";
 import { Failure } from "../../../src/common/failure.ts";
 import { openLog } from "../../../src/daemon/log.ts";
 import { HistoryFile, MAX_HISTORY_BYTES } from "../../../src/state/history-file.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { blockDevice } from "../../fakes/devices.ts";
 import { memoryLog } from "../../fakes/memory.ts";
-import { CLASSIC, camera, headset, serve, tempDir, vm } from "./support.ts";
+import { CLASSIC, camera, headset, serve, vm } from "./support.ts";
 
 const events = ({ entries }) => entries.map(({ event, vm }) => (vm ? `${event} ${vm}` : event));
 
@@ -114,7 +115,7 @@ test("why the config was refused is for admins, here as in status", async () => 
 });
 
 test("a busy device or client pushes out only its own entries", () => {
-  const history = new History({ subscribe: () => () => {} }, join(tempDir(), "history"), memoryLog(), () => {});
+  const history = new History({ subscribe: () => () => {} }, join(scratchFolder(), "history"), memoryLog(), () => {});
   const [quiet, busy, detail] = [camera(), headset(), "x".repeat(1000)];
   history.add("unplugged", quiet);
   for (let n = 0; n < 2000; n++) {
@@ -128,7 +129,7 @@ test("a busy device or client pushes out only its own entries", () => {
   expect([entries.length < 2000, entries.at(-1).by]).toEqual([true, "pid 1999"]);
 });
 
-function openFile(path = join(tempDir(), "history")) {
+function openFile(path = join(scratchFolder(), "history")) {
   const log = memoryLog();
   return {
     path,
@@ -164,7 +165,7 @@ test("an entry is written by itself, later, and a torn line or an editor's save 
 });
 
 test("entries that cannot be written are still shown, and are written with the next", () => {
-  const folder = join(tempDir(), "state");
+  const folder = join(scratchFolder(), "state");
   writeFileSync(folder, "");
   const { path, file, log } = openFile(join(folder, "history"));
   for (const n of [1, 2]) {
@@ -181,7 +182,7 @@ test("entries that cannot be written are still shown, and are written with the n
 
 test("a message of several lines reads as one, in the history and in the log", async () => {
   const { world } = await serve();
-  const history = new History(world.control, join(tempDir(), "history"), memoryLog(), () => {});
+  const history = new History(world.control, join(scratchFolder(), "history"), memoryLog(), () => {});
   history.add("refused", null, { detail: "one mistake\nanother" });
   expect(history.entries().at(-1).detail).toBe("one mistake; another");
   history.close();

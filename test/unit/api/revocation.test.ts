@@ -5,7 +5,8 @@ import { createServer } from "node:net";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { Connections, MAX_CONNECTIONS, MAX_CONNECTIONS_PER_PEER } from "../../../src/api/transport/connections.ts";
-import { dial, serve, tempDir, vm } from "./support.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
+import { dial, serve, vm } from "./support.ts";
 
 const ok = { result: "ok" };
 const token = "open sesame";
@@ -37,7 +38,7 @@ test("settings that cannot be applied leave the old socket and its clients as th
   await once(busy, "listening");
   const daemon = await serve({ api: { transports: ["unix"] } });
   const client = await daemon.owner();
-  const unixSocket = join(tempDir(), "moved.sock");
+  const unixSocket = join(scratchFolder(), "moved.sock");
   const moved = { ...daemon.world.config.general.api, unixSocket, transports: ["unix", "tcp"] };
 
   await expect(daemon.api.prepare({ ...moved, port: busy.address().port })).rejects.toThrow(/already listening/);
@@ -69,7 +70,7 @@ test("guests that the config does not name cannot fill the transport against one
   world.config.general.api.transports = ["vsock"];
   const connections = new Connections({ ...context, events: { remove() {} }, token: () => null });
   // A Unix socket carries the bytes, and the test says which guest each connection is from.
-  const path = join(tempDir(), "guests.sock");
+  const path = join(scratchFolder(), "guests.sock");
   let cid = 0;
   const server = createServer((socket) => connections.accept(socket, { transport: "vsock", cid }, "vsock"));
   onTestFinished(() => void server.close());

@@ -1,11 +1,10 @@
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
 import { connect } from "node:net";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { accessOf } from "../../../src/api/access/access.ts";
 import { startApi } from "../../../src/api/server.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { interfaces, usbDevice } from "../../fakes/devices.ts";
 import { createWorld } from "../../fakes/world.ts";
 import { LineConnection } from "../../lab/harness/lines.ts";
@@ -60,12 +59,6 @@ export const CLASSIC = ["list", "listen", "control"];
 /** With a token set, the tests' own user counts for nothing on TCP, and has only these grants. */
 const TCP_AS_IN_PYTHON = { token: "never sent", grants: { tcp: CLASSIC } };
 
-export function tempDir() {
-  const dir = mkdtempSync(join(tmpdir(), "vhotplug-api-"));
-  onTestFinished(() => rmSync(dir, { recursive: true }));
-  return dir;
-}
-
 /** Adds `ask`, which takes the next reply and leaves events in `unread`. */
 function conversation(transport) {
   const client = new LineConnection(transport);
@@ -93,7 +86,7 @@ export async function dial(address) {
 
 /** The real API and broker, with both VMs running, on a Unix socket and a TCP port of their own. */
 export async function serve({ api: settings = TCP_AS_IN_PYTHON, devices = [], reload, ...sections } = {}) {
-  const path = join(tempDir(), "api.sock");
+  const path = join(scratchFolder(), "api.sock");
   const configWith = (more) => ({
     ...RULES,
     ...sections,

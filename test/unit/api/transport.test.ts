@@ -8,7 +8,8 @@ import { MAX_CONNECTIONS_PER_PEER } from "../../../src/api/transport/connections
 import { MAX_BACKLOG_BYTES, MAX_PENDING_REQUESTS } from "../../../src/api/transport/session.ts";
 import { MAX_LINE_BYTES } from "../../../src/common/lines.ts";
 import { ALL_PERMISSIONS } from "../../../src/model/config.ts";
-import { camera, dial, serve, tempDir } from "./support.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
+import { camera, dial, serve } from "./support.ts";
 
 vi.mock("../../../src/linux/sockets/vsock.ts", () => ({
   LAST_PRIVILEGED_PORT: 1023,
@@ -48,7 +49,7 @@ describe("the Unix socket", () => {
     expect(modeOf(daemon.path)).toBe(0o600);
     expect(daemon.world.log.lines.join()).toContain('no group "no-such-group"');
 
-    const moved = join(tempDir(), "new/folder/api.sock");
+    const moved = join(scratchFolder(), "new/folder/api.sock");
     await daemon.reconfigure({ unixSocket: moved });
     expect(existsSync(daemon.path)).toBe(false);
     expect(await (await dial({ path: moved })).ask("status")).toMatchObject({ result: "ok" });
@@ -61,7 +62,7 @@ describe("the Unix socket", () => {
   });
 
   test("replaces a dead daemon's socket, but no other file", async () => {
-    const dir = tempDir();
+    const dir = scratchFolder();
     const dead = new Server().listen(join(dir, "was"));
     await once(dead, "listening");
     linkSync(join(dir, "was"), join(dir, "stale"));

@@ -1,12 +1,12 @@
 // The built daemon as a process. Its configs take no device, so it leaves this machine alone.
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { beforeEach, expect, inject, onTestFinished, test, vi } from "vitest";
 import { stringify } from "yaml";
+import { scratchFolder } from "../../fakes/device-files.ts";
 
 const command = (name) => join(inject("dist"), `${name}.cjs`);
 const run = (name, ...args) =>
@@ -16,10 +16,9 @@ let folder: string;
 let configPath: string;
 
 beforeEach(() => {
-  folder = mkdtempSync(join(tmpdir(), "vhotplug-daemon-"));
+  folder = scratchFolder();
   configPath = join(folder, "config.json");
   vi.stubEnv("VHOTPLUG_ACCEPTED_DIR", join(folder, "accepted"));
-  return () => rmSync(folder, { recursive: true });
 });
 
 function writeConfig(vmName, { api: apiSettings, ...more } = {}) {
@@ -31,7 +30,8 @@ function writeConfig(vmName, { api: apiSettings, ...more } = {}) {
 
 async function startDaemon(...flags) {
   const child = spawn(process.execPath, [command("vhotplug"), "-c", configPath, ...flags]);
-  onTestFinished(() => void child.kill("SIGKILL"));
+  // It must be gone before its folder is removed, since it writes its history there a moment late.
+  onTestFinished(() => crash({ child }));
   let log = "";
   child.stderr.on("data", (text) => {
     log += text;
@@ -46,8 +46,7 @@ const status = () =>
 const vmNames = () => status().vms.map(({ name }) => name);
 
 async function crash({ child }) {
-  child.kill("SIGKILL");
-  await once(child, "exit");
+  if (child.kill("SIGKILL")) await once(child, "exit");
 }
 
 test("it waits for a VM, reloads on SIGHUP, outlives a broken file and ends cleanly", async () => {

@@ -7,8 +7,9 @@ import { Readable } from "node:stream";
 import { promisify } from "node:util";
 import { describe, expect, inject, onTestFinished, test, vi } from "vitest";
 import { main } from "../../../src/cli/client/commands.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { blockDevice, evdevDevice, pciDevice } from "../../fakes/devices.ts";
-import { camera, headset, keyboard, serve, stick, tempDir } from "../api/support.ts";
+import { camera, headset, keyboard, serve, stick } from "../api/support.ts";
 
 const program = join(inject("dist"), "vhotplugcli.cjs");
 
@@ -31,7 +32,7 @@ async function start(options) {
   return { daemon, cli: (line) => run("-t", "unix", "-u", daemon.path, ...line.split(" ")) };
 }
 
-const offline = (line) => run("-t", "unix", "-u", join(tempDir(), "absent"), ...line.split(" "));
+const offline = (line) => run("-t", "unix", "-u", join(scratchFolder(), "absent"), ...line.split(" "));
 
 describe("the Python tool's commands", () => {
   test("usb list prints its exact output", async () => {
@@ -108,7 +109,7 @@ describe("the Python tool's commands", () => {
 
   test("vmm args waits for the daemon and prints words without a newline", async () => {
     const { daemon } = await start({ devices: [pciDevice()] });
-    const unixSocket = join(tempDir(), "late.sock");
+    const unixSocket = join(scratchFolder(), "late.sock");
     const flags = ["--vm", "work", "--qemu-bus-prefix", "rp", "--qemu-bus-start-index", "3", "--require-pci"];
     const child = spawn(process.execPath, [program, "-tunix", "-u", unixSocket, "vmm", "args", ...flags]);
     onTestFinished(() => void child.kill());
@@ -120,7 +121,7 @@ describe("the Python tool's commands", () => {
   });
 
   test("vmm args gives up on a daemon that never answers, and on a VM without the PCI device it needs", async () => {
-    const path = join(tempDir(), "mute.sock");
+    const path = join(scratchFolder(), "mute.sock");
     const mute = createServer((socket) => socket.resume()).listen(path);
     onTestFinished(() => void mute.close());
     const words = [program, "-t", "unix", "-u", path, "vmm", "args", "--vm", "work", "--timeout", "0.05"];
@@ -219,7 +220,7 @@ describe("new commands", () => {
 
   test("TCP takes its token from a file", async () => {
     const { daemon } = await start({ api: { token: "secret" } });
-    const file = join(tempDir(), "token");
+    const file = join(scratchFolder(), "token");
     writeFileSync(file, "secret\n");
     const tcp = ["-t", "tcp", "-s", "127.0.0.1", "-p", String(daemon.port)];
     expect(await run(...tcp, "status")).toMatchObject({ code: 1, stderr: expect.stringContaining("the token") });
@@ -270,7 +271,7 @@ test.each([
 
 test("a list loads no package", async () => {
   const { daemon } = await start({ devices: [camera()] });
-  const probe = join(tempDir(), "probe.cjs");
+  const probe = join(scratchFolder(), "probe.cjs");
   writeFileSync(probe, 'process.on("exit", () => console.error(JSON.stringify(Object.keys(require.cache))));');
   const words = ["-r", probe, program, "-t", "unix", "-u", daemon.path, "usb", "list"];
   const { stderr } = await promisify(execFile)(process.execPath, words);
@@ -279,7 +280,7 @@ test("a list loads no package", async () => {
 
 test("in a systemd service Node runs without its compilers, and says nothing about it", async () => {
   const { daemon } = await start({ devices: [camera()] });
-  const probe = join(tempDir(), "probe.cjs");
+  const probe = join(scratchFolder(), "probe.cjs");
   writeFileSync(probe, "console.log(process.execArgv[0]);");
   const env = { PATH: dirname(process.execPath), INVOCATION_ID: "1", NODE_OPTIONS: `--require ${probe}` };
   const output = await promisify(execFile)(program, ["-t", "unix", "-u", daemon.path, "usb", "list"], { env });
@@ -297,7 +298,7 @@ test("status says that the config file is refused, and quotes it only to an admi
 
 describe("vmm hook", () => {
   async function hook(input) {
-    const words = ["-t", "unix", "-u", join(tempDir(), "absent"), "vmm", "hook", "prepare", "--domain", "work"];
+    const words = ["-t", "unix", "-u", join(scratchFolder(), "absent"), "vmm", "hook", "prepare", "--domain", "work"];
     const child = spawn(program, words);
     onTestFinished(() => void child.kill());
     Readable.from(input).pipe(child.stdin.on("error", () => {}));

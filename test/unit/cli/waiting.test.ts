@@ -1,9 +1,10 @@
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, inject, test } from "vitest";
+import { scratchFolder } from "../../fakes/device-files.ts";
 import { blockDevice } from "../../fakes/devices.ts";
 import { launch } from "../../fakes/served-world.ts";
-import { camera, serve, tempDir } from "../api/support.ts";
+import { camera, serve } from "../api/support.ts";
 
 const POOL = { allowedVms: ["work", "chat"], chooseVm: "reservation", tag: "cams", allow: [{ interfaceClass: 14 }] };
 const JOB = ["sh", "-c", 'echo "job $$"; exec sleep 60'];
@@ -54,7 +55,7 @@ test("run tells the command its device, lets it reset that, and ends with its ex
   const running = cli("usb run --tag cams --vm work -- sh -c", script, "sh", "--help");
   expect(await ended(running)).toEqual([7, expect.stringContaining("pci-0000:00:14.0/2.3 1-2 3 CAM1 --help\n")]);
   expect(holds("work")).toEqual([]);
-  expect(await cli("usb run 1-2.3 --vm work --", join(tempDir(), "absent")).exit).toBe(127);
+  expect(await cli("usb run 1-2.3 --vm work --", join(scratchFolder(), "absent")).exit).toBe(127);
   expect(await ended(cli("usb run 1-2.3 --vm work"))).toEqual([2, expect.stringContaining("required after --")]);
   expect((await ended(cli("history CAM1")))[1]).toMatch(
     /^\d{4}-\S+ \S+ +1-2\.3 .* attached +work +it is reserved .* "sh"/m,

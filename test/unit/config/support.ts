@@ -1,9 +1,8 @@
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { onTestFinished } from "vitest";
 import { parseConfig } from "../../../src/config/load.ts";
 import { decide } from "../../../src/policy/decide.ts";
+import { scratchFolder } from "../../fakes/device-files.ts";
 
 export const VMS = ["a", "b"].map((name) => ({ name, type: "qemu", socket: `/run/${name}.qmp` }));
 
@@ -33,8 +32,7 @@ export async function decider(source) {
 export const rule = (targetVm, selector, options = {}) => ({ targetVm, allow: [selector].flat(), ...options });
 
 export function tempFile(contents, name = "file") {
-  const folder = mkdtempSync(join(tmpdir(), "vhotplug-config-"));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const folder = scratchFolder();
   writeFileSync(join(folder, name), contents);
   return join(folder, name);
 }
