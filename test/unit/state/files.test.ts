@@ -29,7 +29,11 @@ beforeEach(() => {
   folder = mkdtempSync(join(tmpdir(), "vhotplug-state-"));
   path = join(folder, "vhotplug.state");
   log = memoryLog();
-  return () => rmSync(folder, { recursive: true });
+  return () => {
+    // A write that still waits would make the folder again.
+    retryWrites();
+    rmSync(folder, { recursive: true });
+  };
 });
 
 const camera = usbDevice({ vendorId: "04f2", productId: "b751" });
