@@ -1,6 +1,7 @@
 // The lab itself as the importing side of USB/IP, over the vsock loopback, which is much quicker than a guest.
 import { afterAll, afterEach, beforeAll, expect } from "vitest";
 import { type Guest, type Lab, vmSocket, waitFor } from "./harness/index.ts";
+import { readyInputNode } from "./harness/input-node.ts";
 
 export const agentUnit = "vhotplug-guest.service";
 const unitPath = `/run/systemd/system/${agentUnit}`;
@@ -75,7 +76,8 @@ export async function typeThrough(lab: Lab, keyboard) {
   const node = await waitFor(`an input device for the import of ${keyboard.sysName}`, async () => {
     const copy = (await imports(lab)).find(({ node }) => node === keyboard.node);
     const inputs = (await lab.readFile("/proc/bus/input/devices")).split("\n\n");
-    return copy && inputs.find((text) => text.match(`vhci_hcd.*/${copy.sysName}/`))?.match(/\bevent\d+/)?.[0];
+    const entry = copy && inputs.find((text) => text.match(`vhci_hcd.*/${copy.sysName}/`));
+    return readyInputNode(lab, entry);
   });
   // Each line is an event's time in eight words, then its type, code and value.
   const reader = await lab.spawn(`exec </dev/input/${node}; echo open; exec stdbuf -oL od -An -v -w24 -tu2`);

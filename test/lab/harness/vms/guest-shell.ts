@@ -1,3 +1,4 @@
+import { readyInputNode } from "../input-node.ts";
 import type { LineConnection } from "../lines.ts";
 import { type ExecResult, quote, stdoutOrThrow } from "../shell.ts";
 import { waitFor } from "../wait.ts";
@@ -39,7 +40,8 @@ export class GuestShell {
     const node = await waitFor(`input device ${name} in the guest`, async () => {
       const devices = (await this.run("cat /proc/bus/input/devices")).split("\n\n");
       const nameOf = (text: string) => text.match(/Name="(.*)"/)?.[1] ?? "";
-      return devices.find((text) => nameOf(text).match(name))?.match(/\bevent\d+/)?.[0];
+      const entry = devices.find((text) => nameOf(text).match(name));
+      return readyInputNode(this, entry);
     });
     const file = `/tmp/input-${this.#commands}`;
     await this.run(`exec 4</dev/input/${node} 5>${file}; cat <&4 >&5 &`);
