@@ -94,7 +94,9 @@ describe("a card", () => {
   test("is taken up by a running guest, and returns to its driver on release", async () => {
     await lab.run(["xl", "unpause", guest.name]);
     expect(await ask("pci_attach")).toMatchObject({ result: "ok" });
-    await poll(() => busValues("state"), 180_000).toEqual([XENBUS_CONNECTED]);
+    // The guest's end connects only after its driver's probe, which a detach would crash.
+    await poll(() => storeValues(lab, "/local/domain", "device/pci/0/state"), 180_000).toEqual([XENBUS_CONNECTED]);
+    await poll(() => busValues("state")).toEqual([XENBUS_CONNECTED]);
     expect(await busValues("dev-0")).toEqual([card.address]);
 
     expect(await ask("pci_release")).toMatchObject({ result: "ok" });
