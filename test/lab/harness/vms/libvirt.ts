@@ -24,9 +24,9 @@ export async function startLibvirtd(agent: Agent): Promise<void> {
   await agent.run(`cp /usr/share/qemu/qboot.rom ${FIRMWARE}; systemctl start libvirtd`);
 }
 
-/** With its sockets, which would start it again. Domains keep running. */
+/** Its sockets go first, or a client that reconnects would start it again. Domains keep running. */
 export async function stopLibvirtd(agent: Agent): Promise<void> {
-  await agent.run(["systemctl", "stop", "libvirtd*"]);
+  await agent.run("systemctl stop 'libvirtd*.socket'; systemctl stop libvirtd.service");
 }
 
 /** Defines it, and leaves it shut off. `devices` is XML. */
